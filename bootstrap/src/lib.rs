@@ -1,0 +1,1 @@
+//! The peer through which others join a prt network.

@@ -1,0 +1,3 @@
+//! The `prt` command.
+
+fn main() {}

@@ -1,0 +1,1 @@
+//! A RISC-V machine whose every step can be proved.

@@ -1,0 +1,1 @@
+//! The libp2p stack that all roles of prt share.

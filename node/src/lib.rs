@@ -1,0 +1,1 @@
+//! A party of prt, and the client that submits jobs.

@@ -1,0 +1,59 @@
+//! The state hashes under a commitment.
+
+use crate::{Hash, Position};
+use serde::{Deserialize, Serialize};
+
+/// A sequence of state hashes in which a repeated hash costs one entry, however long it repeats.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Leaves {
+    /// Each hash with the number of leaves up to the end of its run.
+    runs: Vec<(Hash, u64)>,
+}
+
+impl Leaves {
+    /// Appends one leaf.
+    pub fn push(&mut self, hash: Hash) {
+        self.push_repeated(hash, 1);
+    }
+
+    /// Appends `count` copies of a leaf.
+    pub fn push_repeated(&mut self, hash: Hash, count: u64) {
+        let end = self.len() + count;
+        match self.runs.last_mut() {
+            _ if count == 0 => {}
+            Some(last) if last.0 == hash => last.1 = end,
+            _ => self.runs.push((hash, end)),
+        }
+    }
+
+    /// Appends all of `other`.
+    pub fn append(&mut self, other: &Self) {
+        other.runs().for_each(|(hash, count)| self.push_repeated(hash, count));
+    }
+
+    /// The number of leaves, repeats included.
+    pub fn len(&self) -> u64 {
+        self.runs.last().map_or(0, |run| run.1)
+    }
+
+    /// Whether there are no leaves.
+    pub fn is_empty(&self) -> bool {
+        self.runs.is_empty()
+    }
+
+    /// The leaf at `position`.
+    pub fn get(&self, position: Position) -> Option<Hash> {
+        self.run_at(position).map(|run| run.0)
+    }
+
+    /// Each distinct hash in order, with how often it repeats.
+    pub fn runs(&self) -> impl Iterator<Item = (Hash, u64)> + '_ {
+        let starts = std::iter::once(0).chain(self.runs.iter().map(|run| run.1));
+        self.runs.iter().zip(starts).map(|(run, start)| (run.0, run.1.saturating_sub(start)))
+    }
+
+    /// The leaf at `position`, and the first position past its run.
+    pub(crate) fn run_at(&self, position: Position) -> Option<(Hash, u64)> {
+        self.runs.get(self.runs.partition_point(|run| run.1 <= position.0)).copied()
+    }
+}

@@ -1,0 +1,1 @@
+//! The referee peer of prt: durable log, timers, audit and HTTP view.

@@ -1,0 +1,1 @@
+//! Local networks, dishonest parties, chaos and a simulator for prt.
