@@ -1,1 +1,27 @@
 //! A RISC-V machine whose every step can be proved.
+//!
+//! [`load`] makes a [`Snapshot`] from a file, a [`Machine`] runs it and hashes its states, and
+//! [`Verifier`] checks one step from a state hash and an access log alone. `docs/machine.md`
+//! specifies the state, its hash and every format.
+
+mod access_log;
+mod engine;
+mod isa;
+mod load;
+mod machine;
+mod softfloat;
+mod state;
+
+pub use access_log::{MAX_LOG_BYTES, StepDescription, Verifier, describe};
+pub use engine::{Engine, ParseEngineError};
+pub use isa::{
+    processor::{Drive, PROCESSOR_BYTES, Privilege, RAM_START},
+    trap::Trap,
+};
+pub use load::{LoadError, load, load_elf, load_image};
+pub use machine::Machine;
+pub use state::{
+    chunks::{ChunkError, ChunkId, MAX_CHUNK_BYTES, StateSummary},
+    range_proof::{ProvenRange, RangeProofError, verify_range},
+    snapshot::{OutsideMemory, Snapshot},
+};

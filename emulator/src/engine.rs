@@ -1,0 +1,233 @@
+//! Running a machine. The reference engine is [`isa::step`] in a loop. The others run stretches of
+//! plain instructions from caches, and leave every other step to it.
+//!
+//! No cache may ever be visible. So each page that a cache depends on is flagged, a flagged page is
+//! in no store TLB, and the slow path of a store ([`Core::before_write`]) drops what it affects.
+
+mod arena;
+mod code;
+mod interpreter;
+mod memory;
+mod tlb;
+
+use crate::{
+    isa::{
+        self, Access,
+        processor::{PAGE, Processor, Word},
+    },
+    state::PageData,
+};
+use code::Code;
+use memory::Memory;
+use std::{fmt, str::FromStr};
+
+/// The most console output that a machine holds.
+const CONSOLE_BYTES: usize = 1 << 20;
+
+/// How a [`Machine`](crate::Machine) runs. All engines reach the same states.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Engine {
+    /// The step that the verifier replays, in a loop.
+    Reference,
+    /// Pre-decoded instructions and a TLB.
+    Interpreter,
+    /// Translation to x86-64. On a host that cannot run it, this is the interpreter.
+    Jit,
+}
+
+impl Engine {
+    /// Every engine.
+    pub const ALL: &[Self] = &[Self::Reference, Self::Interpreter, Self::Jit];
+
+    fn name(self) -> &'static str {
+        match self {
+            Self::Reference => "reference",
+            Self::Interpreter => "interpreter",
+            Self::Jit => "jit",
+        }
+    }
+}
+
+/// The fastest engine on this host.
+impl Default for Engine {
+    fn default() -> Self {
+        Self::Interpreter
+    }
+}
+
+impl fmt::Display for Engine {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.name())
+    }
+}
+
+/// The text names no engine.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("the engines are reference, interpreter and jit")]
+#[non_exhaustive]
+pub struct ParseEngineError;
+
+impl FromStr for Engine {
+    type Err = ParseEngineError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let named = |engine: &Self| engine.name().eq_ignore_ascii_case(text.trim());
+        Self::ALL.iter().copied().find(named).ok_or(ParseEngineError)
+    }
+}
+
+/// A running machine's flat state, and the caches over it.
+pub(crate) struct Core {
+    engine: Engine,
+    memory: Memory,
+    code: Code,
+    pub console: Option<Vec<u8>>,
+}
+
+impl Core {
+    /// All memory is zero at first.
+    pub fn new(engine: Engine, processor: &Processor) -> Self {
+        Self { engine, memory: Memory::new(processor), code: Code::default(), console: None }
+    }
+
+    pub fn engine(&self) -> Engine {
+        self.engine
+    }
+
+    pub fn processor(&self) -> &Processor {
+        &self.memory.arena.hot().processor
+    }
+
+    /// Whether this core has room for the memory that `processor` declares.
+    pub fn fits(&self, processor: &Processor) -> bool {
+        processor.ranges().all(|range| self.memory.arena.holds(range.end - 1))
+    }
+
+    /// The processor must [fit](Self::fits).
+    pub fn set_processor(&mut self, processor: &Processor) {
+        self.memory.arena.hot_mut().processor = processor.clone();
+        self.memory.flush();
+    }
+
+    /// Replaces pages without making them dirty. Follow it with [`Self::set_processor`].
+    pub fn load_pages(&mut self, pages: &[(u32, &PageData)]) {
+        self.memory.arena.expect_use(pages.len());
+        for &(page, data) in pages {
+            let address = u64::from(page) * PAGE;
+            // A hostile state may hold data where the guest cannot reach.
+            if self.memory.arena.holds(address) {
+                if self.memory.has(page, memory::CODE) && self.page(page) != data {
+                    self.code.forget(page, &mut self.memory);
+                }
+                self.memory.arena.bytes_mut(address, PAGE).copy_from_slice(data);
+            }
+        }
+    }
+
+    pub fn page(&self, page: u32) -> &PageData {
+        self.bytes(u64::from(page) * PAGE, PAGE).try_into().expect("one page")
+    }
+
+    /// The range must be memory.
+    pub fn bytes(&self, address: u64, length: u64) -> &[u8] {
+        self.memory.arena.bytes(address, length)
+    }
+
+    /// The pages that may have been written since the last [`Self::clean`].
+    pub fn dirty_pages(&self) -> &[u32] {
+        &self.memory.dirty
+    }
+
+    pub fn clean(&mut self) {
+        self.memory.clean();
+    }
+
+    /// Writes a range that lies in one page of memory.
+    #[inline]
+    pub fn write_bytes(&mut self, address: u64, bytes: &[u8]) {
+        self.before_write(address, bytes.len() as u64);
+        self.memory.arena.bytes_mut(address, bytes.len() as u64).copy_from_slice(bytes);
+    }
+
+    fn before_write(&mut self, address: u64, length: u64) {
+        let page = (address / PAGE) as u32;
+        self.memory.mark_dirty(page);
+        if self.memory.has(page, memory::CODE) && self.code.overlaps(address, length) {
+            self.code.forget(page, &mut self.memory);
+        }
+        self.memory.forget_translations_through(address, length);
+    }
+
+    /// Takes `steps` steps, or fewer if the machine halts, and returns how many.
+    pub fn run(&mut self, steps: u64) -> u64 {
+        let mut left = steps;
+        while left > 0 && self.get(Word::HALT) == 0 {
+            if self.engine != Engine::Reference {
+                let quiet = isa::quiet_steps(self).min(left);
+                let done = self.run_quiet(quiet);
+                left -= done;
+                if done == quiet && done > 0 {
+                    continue;
+                }
+            }
+            isa::step(self);
+            left -= 1;
+        }
+        steps - left
+    }
+
+    /// Runs at most `steps` plain instructions, and returns how many.
+    fn run_quiet(&mut self, steps: u64) -> u64 {
+        if steps == 0 || self.get(Word::PC) & 1 != 0 {
+            return 0;
+        }
+        self.memory.follow_mode();
+        // The fast engines read x0 like any register, and a hostile state may hold anything there.
+        let x0 = self.get(Word::x(0));
+        self.set(Word::x(0), 0);
+        let done = steps - interpreter::run(&mut self.memory, &mut self.code, steps);
+        self.set(Word::x(0), x0);
+        if done > 0 {
+            isa::pass_time(self, done, true);
+        }
+        done
+    }
+}
+
+impl Access for Core {
+    #[inline(always)]
+    fn get(&mut self, word: Word) -> u64 {
+        self.memory.get(word)
+    }
+
+    #[inline(always)]
+    fn set(&mut self, word: Word, value: u64) {
+        self.memory.set(word, value);
+    }
+
+    #[inline(always)]
+    fn read(&mut self, address: u64, length: u64) -> u64 {
+        self.memory.read(address, length)
+    }
+
+    fn write(&mut self, address: u64, length: u64, value: u64) {
+        self.write_bytes(address, &value.to_le_bytes()[..length as usize]);
+    }
+
+    fn print(&mut self, byte: u8) {
+        if let Some(console) = self.console.as_mut().filter(|console| console.len() < CONSOLE_BYTES)
+        {
+            console.push(byte);
+        }
+    }
+
+    fn print_memory(&mut self, address: u64, length: u64) {
+        let Some(console) = &mut self.console else { return };
+        let length = length.min((CONSOLE_BYTES - console.len()) as u64);
+        let arena = &self.memory.arena;
+        if length > 0 && arena.hot().processor.covers(address, length) {
+            console.extend(arena.bytes(address, length));
+        }
+    }
+}

@@ -1,0 +1,161 @@
+//! One lazily backed host mapping with a machine's page flags, hot state and guest memory, in that
+//! order, so that generated code reaches them all from one register.
+
+use super::tlb::Tlb;
+use crate::isa::processor::{ADDRESS_SPACE, PAGE, Processor, RAM_START};
+use std::{alloc, ptr::NonNull, slice};
+
+const HUGE_PAGE: usize = 2 << 20;
+const FLAGS_BYTES: usize = (ADDRESS_SPACE / PAGE) as usize;
+/// How far guest memory lies after the hot state.
+pub(super) const HOT_BYTES: usize = size_of::<Hot>().next_multiple_of(PAGE as usize);
+/// Huge pages make a large guest faster and a small one fatter. A guest is large from this many
+/// pages on.
+const LARGE_GUEST: usize = 256;
+
+/// What the fast engines touch all the time. All zeros is a valid value.
+#[repr(C)]
+pub(super) struct Hot {
+    pub processor: Processor,
+    pub tlb: Tlb,
+}
+
+pub(super) struct Arena {
+    mapping: NonNull<libc::c_void>,
+    mapping_bytes: usize,
+    hot: NonNull<Hot>,
+    /// Guest memory, from [`RAM_START`] to the end of the last drive, gaps included.
+    guest_bytes: usize,
+    huge: bool,
+}
+
+// SAFETY: the arena owns its mapping, as a `Box` would.
+unsafe impl Send for Arena {}
+
+impl Arena {
+    /// Room for the physical addresses from [`RAM_START`] up to `end`.
+    pub fn new(end: u64) -> Self {
+        let guest_bytes = usize::try_from(end - RAM_START).expect("a 64-bit host");
+        let mapping_bytes = FLAGS_BYTES + HOT_BYTES + HUGE_PAGE + guest_bytes;
+        let access = libc::PROT_READ | libc::PROT_WRITE;
+        let kind = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
+        // SAFETY: a new anonymous mapping at an address of the kernel's choice affects nothing.
+        let mapping =
+            unsafe { libc::mmap(std::ptr::null_mut(), mapping_bytes, access, kind, -1, 0) };
+        let Some(mapping) = NonNull::new(mapping).filter(|at| at.as_ptr() != libc::MAP_FAILED)
+        else {
+            alloc::handle_alloc_error(
+                alloc::Layout::array::<u8>(mapping_bytes).expect("under 2^37"),
+            );
+        };
+        let start = mapping.addr().get();
+        let guest = (start + FLAGS_BYTES + HOT_BYTES).next_multiple_of(HUGE_PAGE) - start;
+        // SAFETY: the mapping has a huge page to spare for this alignment.
+        let hot = unsafe { mapping.byte_add(guest - HOT_BYTES).cast() };
+        let arena = Self { mapping, mapping_bytes, hot, guest_bytes, huge: false };
+        arena.advise(mapping.as_ptr().cast(), mapping_bytes, false);
+        arena
+    }
+
+    /// Says that the guest is about to use this many pages.
+    #[inline]
+    pub fn expect_use(&mut self, pages: usize) {
+        if pages >= LARGE_GUEST && !self.huge {
+            self.huge = true;
+            self.advise(self.guest(), self.guest_bytes, true);
+        }
+    }
+
+    #[cfg(target_os = "linux")]
+    fn advise(&self, start: *mut u8, length: usize, huge: bool) {
+        let advice = if huge { libc::MADV_HUGEPAGE } else { libc::MADV_NOHUGEPAGE };
+        // SAFETY: this advice changes no content, and failing to take it is harmless.
+        unsafe { libc::madvise(start.cast(), length, advice) };
+    }
+
+    #[cfg(not(target_os = "linux"))]
+    fn advise(&self, _start: *mut u8, _length: usize, _huge: bool) {}
+
+    #[inline(always)]
+    pub fn hot(&self) -> &Hot {
+        // SAFETY: it is mapped, aligned and valid when zeroed, and borrowed as `self` is.
+        unsafe { self.hot.as_ref() }
+    }
+
+    #[inline(always)]
+    pub fn hot_mut(&mut self) -> &mut Hot {
+        // SAFETY: as in `hot`.
+        unsafe { self.hot.as_mut() }
+    }
+
+    /// The flags of a physical page.
+    #[inline(always)]
+    pub fn flags(&mut self, page: u32) -> &mut u8 {
+        let before = FLAGS_BYTES - page as usize % FLAGS_BYTES;
+        // SAFETY: `FLAGS_BYTES` bytes of the mapping lie before the hot state.
+        unsafe { self.hot.cast::<u8>().sub(before).as_mut() }
+    }
+
+    #[inline(always)]
+    fn guest(&self) -> *mut u8 {
+        self.hot.as_ptr().cast::<u8>().wrapping_add(HOT_BYTES)
+    }
+
+    pub fn holds(&self, address: u64) -> bool {
+        address.wrapping_sub(RAM_START) < self.guest_bytes as u64
+    }
+
+    #[inline(always)]
+    pub fn bytes(&self, address: u64, length: u64) -> &[u8] {
+        // SAFETY: guest memory is mapped, and borrowed as `self` is.
+        let guest = unsafe { slice::from_raw_parts(self.guest(), self.guest_bytes) };
+        &guest[(address - RAM_START) as usize..][..length as usize]
+    }
+
+    #[inline(always)]
+    pub fn bytes_mut(&mut self, address: u64, length: u64) -> &mut [u8] {
+        // SAFETY: as in `bytes`.
+        let guest = unsafe { slice::from_raw_parts_mut(self.guest(), self.guest_bytes) };
+        &mut guest[(address - RAM_START) as usize..][..length as usize]
+    }
+
+    /// Reads 1, 2, 4 or 8 bytes.
+    ///
+    /// # Safety
+    ///
+    /// The arena must hold them, `offset` bytes after [`RAM_START`].
+    #[inline(always)]
+    pub unsafe fn load(&self, offset: u64, length: u64) -> u64 {
+        let mut bytes = [0; 8];
+        // SAFETY: the caller vouches for the range.
+        unsafe {
+            self.guest()
+                .add(offset as usize)
+                .copy_to_nonoverlapping(bytes.as_mut_ptr(), length as usize)
+        };
+        u64::from_le_bytes(bytes)
+    }
+
+    /// Writes 1, 2, 4 or 8 bytes.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Self::load`].
+    #[inline(always)]
+    pub unsafe fn store(&mut self, offset: u64, length: u64, value: u64) {
+        let bytes = value.to_le_bytes();
+        // SAFETY: the caller vouches for the range.
+        unsafe {
+            self.guest()
+                .add(offset as usize)
+                .copy_from_nonoverlapping(bytes.as_ptr(), length as usize)
+        };
+    }
+}
+
+impl Drop for Arena {
+    fn drop(&mut self) {
+        // SAFETY: the mapping is ours, and nothing borrows it any more.
+        unsafe { libc::munmap(self.mapping.as_ptr(), self.mapping_bytes) };
+    }
+}

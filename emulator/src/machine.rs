@@ -1,0 +1,208 @@
+//! A machine that runs, with the Merkle tree of the state that it last hashed.
+
+mod commit;
+
+use crate::{
+    Engine, OutsideMemory, Privilege, Snapshot, access_log,
+    engine::Core,
+    isa::{
+        Access,
+        mmu::{self, Intent, Space},
+        processor::{PAGE, PROCESSOR_BYTES, Word},
+    },
+    state::{State, tree::Tree, update::PageWrite},
+};
+use prt_protocol::{Hash, Leaves, Step, Stride};
+use std::{fmt, sync::Arc};
+
+/// A running RISC-V machine. See [`prt_protocol::Machine`] for running, hashing and snapshots.
+pub struct Machine {
+    core: Core,
+    /// The core's memory equals this state's, but for its dirty pages.
+    hashed: State,
+    step: Step,
+    steps_run: u64,
+    threads: usize,
+}
+
+impl Machine {
+    /// A machine in the state and at the step of `snapshot`.
+    pub fn new(snapshot: &Snapshot, engine: Engine) -> Self {
+        let mut core = Core::new(engine, &snapshot.state.processor);
+        load(&mut core, &Tree::Zero, &snapshot.state);
+        let hashed = State::clone(&snapshot.state);
+        Self { core, hashed, step: snapshot.step, steps_run: snapshot.steps_run, threads: 1 }
+    }
+
+    /// How many threads may work on [`hash_strides`](prt_protocol::Machine::hash_strides), the
+    /// caller's included. It is 1 at first, and no hash depends on it.
+    pub fn set_threads(&mut self, threads: usize) {
+        self.threads = threads.max(1);
+    }
+
+    /// The guest's exit code, once it has ended.
+    pub fn exit_code(&self) -> Option<u64> {
+        self.core.processor().exit_code()
+    }
+
+    /// The step, or that of the halt if the machine halted before.
+    pub fn steps_run(&self) -> u64 {
+        self.steps_run
+    }
+
+    /// The address of the next instruction.
+    pub fn pc(&self) -> u64 {
+        self.core.processor()[Word::PC]
+    }
+
+    /// The privilege level.
+    pub fn privilege(&self) -> Privilege {
+        Privilege::from_bits(self.core.processor()[Word::PRIVILEGE])
+    }
+
+    /// What the state holds for integer register `index` modulo 32. Instructions read x0 as zero,
+    /// whatever it holds.
+    pub fn register(&self, index: u8) -> u64 {
+        self.core.processor()[Word::x(index)]
+    }
+
+    /// Sets integer register `index` modulo 32.
+    pub fn set_register(&mut self, index: u8, value: u64) {
+        self.core.set(Word::x(index), value);
+    }
+
+    /// The bits of float register `index` modulo 32.
+    pub fn float_register(&self, index: u8) -> u64 {
+        self.core.processor()[Word::f(index)]
+    }
+
+    /// The processor state, laid out as `docs/machine.md` says.
+    pub fn processor(&self) -> [u8; PROCESSOR_BYTES] {
+        self.core.processor().to_bytes()
+    }
+
+    /// Fills `buffer` from physical memory at `start`.
+    pub fn read_memory(&self, start: u64, buffer: &mut [u8]) -> Result<(), OutsideMemory> {
+        OutsideMemory::check(self.core.processor(), start, buffer.len() as u64)?;
+        if !buffer.is_empty() {
+            buffer.copy_from_slice(self.core.bytes(start, buffer.len() as u64));
+        }
+        Ok(())
+    }
+
+    /// Writes physical memory. The next step and the next hash see it; no device does.
+    pub fn write_memory(&mut self, mut start: u64, mut bytes: &[u8]) -> Result<(), OutsideMemory> {
+        OutsideMemory::check(self.core.processor(), start, bytes.len() as u64)?;
+        while !bytes.is_empty() {
+            let (head, tail) = bytes.split_at(bytes.len().min((PAGE - start % PAGE) as usize));
+            self.core.write_bytes(start, head);
+            (start, bytes) = (start + head.len() as u64, tail);
+        }
+        Ok(())
+    }
+
+    /// The physical address that the running code's `address` maps to, whatever the page's
+    /// permissions. `None` if no page table entry maps it.
+    pub fn translate(&mut self, address: u64) -> Option<u64> {
+        if Space::of(&mut self.core, Intent::Fetch) == Space::Bare {
+            return Some(address);
+        }
+        Some(mmu::walk(&mut self.core, address, Intent::Load, |_, _| {}).ok()?.physical)
+    }
+
+    /// Starts or stops keeping console output. It is off at first.
+    pub fn capture_console(&mut self, on: bool) {
+        self.core.console = on.then(|| self.take_console());
+    }
+
+    /// The console output since the last call. Output past 1 MiB between two calls is lost.
+    pub fn take_console(&mut self) -> Vec<u8> {
+        self.core.console.as_mut().map(std::mem::take).unwrap_or_default()
+    }
+
+    fn rehash(&mut self) {
+        let core = &self.core;
+        let write = |&page: &u32| PageWrite { page, time: 0, data: core.page(page) };
+        let mut writes: Vec<_> = core.dirty_pages().iter().map(write).collect();
+        self.hashed.update(core.processor(), &mut writes, self.threads);
+        self.core.clean();
+    }
+}
+
+/// Brings a core whose clean pages are those of `old` to the state `new`.
+fn load(core: &mut Core, old: &Tree, new: &State) {
+    let mut pages: Vec<_> =
+        core.dirty_pages().iter().map(|&page| (page, new.memory.page(page))).collect();
+    new.memory.differences(old, |page, data| pages.push((page, data)));
+    core.load_pages(&pages);
+    core.clean();
+    core.set_processor(&new.processor);
+}
+
+impl prt_protocol::Machine for Machine {
+    type Snapshot = Snapshot;
+
+    fn step(&self) -> Step {
+        self.step
+    }
+
+    fn run_to(&mut self, step: Step) {
+        if step > self.step {
+            self.steps_run += self.core.run(step.0 - self.step.0);
+            self.step = step;
+        }
+    }
+
+    fn is_halted(&self) -> bool {
+        self.exit_code().is_some()
+    }
+
+    fn state_hash(&mut self) -> Hash {
+        self.rehash();
+        self.hashed.hash
+    }
+
+    fn access_log(&mut self) -> Vec<u8> {
+        self.rehash();
+        access_log::record(&self.hashed)
+    }
+
+    fn snapshot(&mut self) -> Snapshot {
+        self.rehash();
+        Snapshot {
+            state: Arc::new(self.hashed.clone()),
+            step: self.step,
+            steps_run: self.steps_run,
+        }
+    }
+
+    /// It costs the pages that differ, whatever machine the snapshot came from; and all its pages
+    /// the first time that its memory ends higher than any before.
+    fn restore(&mut self, snapshot: &Snapshot) {
+        let state = &*snapshot.state;
+        if self.core.fits(&state.processor) {
+            load(&mut self.core, &self.hashed.memory, state);
+        } else {
+            let console = self.core.console.take();
+            self.core = Core::new(self.core.engine(), &state.processor);
+            self.core.console = console;
+            load(&mut self.core, &Tree::Zero, state);
+        }
+        (self.hashed, self.step, self.steps_run) =
+            (state.clone(), snapshot.step, snapshot.steps_run);
+    }
+
+    fn hash_strides(&mut self, stride: Stride, count: u64, leaves: &mut Leaves) {
+        let end = self.step.after(count, stride);
+        let before = leaves.len();
+        self.steps_run += commit::hash_strides(self, stride, count, leaves);
+        leaves.push_repeated(self.state_hash(), count - (leaves.len() - before));
+        self.step = end;
+    }
+}
+
+impl fmt::Debug for Machine {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Machine({} at step {}, pc {:#x})", self.core.engine(), self.step.0, self.pc())
+    }
+}

@@ -1,0 +1,74 @@
+//! Proofs of several leaves of one tree, which list no label that the leaves determine.
+//!
+//! The missing siblings come by height from the bottom, and from left to right within a height.
+//! With no leaf at all, the one label is the root's.
+
+use super::keccak::{self, Pair};
+use prt_protocol::Hash;
+
+/// Appends the labels that prove the sorted, distinct `leaves`. `label` takes a height and an index.
+pub(crate) fn write_siblings(
+    height: u32,
+    leaves: impl IntoIterator<Item = u32>,
+    label: impl Fn(u32, u32) -> Hash,
+    out: &mut Vec<u8>,
+) {
+    let mut known: Vec<u32> = leaves.into_iter().collect();
+    if known.is_empty() {
+        out.extend(label(height, 0).0);
+    }
+    for height in 0..height {
+        let families = known.chunk_by(|a, b| a / 2 == b / 2);
+        known = families
+            .map(|family| {
+                if let [only] = family {
+                    out.extend(label(height, only ^ 1).0);
+                }
+                family[0] / 2
+            })
+            .collect();
+    }
+}
+
+/// Takes the first `N` bytes off `bytes`.
+pub(crate) fn take<'a, const N: usize>(bytes: &mut &'a [u8]) -> Option<&'a [u8; N]> {
+    let (head, tail) = bytes.split_first_chunk()?;
+    *bytes = tail;
+    Some(head)
+}
+
+/// The roots of `N` trees that differ only in the sorted, distinct `leaves`. `labels` holds `N`
+/// for each leaf. The siblings are taken off `proof`; `None` if it runs out.
+pub(crate) fn roots<const N: usize>(
+    height: u32,
+    mut leaves: Vec<u32>,
+    mut labels: Vec<Hash>,
+    proof: &mut &[u8],
+) -> Option<[Hash; N]> {
+    if leaves.is_empty() {
+        return Some([Hash(*take(proof)?); N]);
+    }
+    let mut pairs: Vec<Pair> = Vec::with_capacity(labels.len());
+    for _ in 0..height {
+        let (mut at, mut parents) = (0, 0);
+        pairs.clear();
+        while let Some(&index) = leaves.get(at) {
+            let own = &labels[N * at..];
+            if leaves.get(at + 1) == Some(&(index ^ 1)) {
+                pairs.extend((0..N).map(|tree| [own[tree].0, own[N + tree].0]));
+                at += 2;
+            } else {
+                let sibling = *take(proof)?;
+                let pair =
+                    |own: &Hash| if index % 2 == 0 { [own.0, sibling] } else { [sibling, own.0] };
+                pairs.extend(own[..N].iter().map(pair));
+                at += 1;
+            }
+            leaves[parents] = index / 2;
+            parents += 1;
+        }
+        leaves.truncate(parents);
+        labels = keccak::digests(&pairs, 1);
+    }
+    labels.try_into().ok()
+}
