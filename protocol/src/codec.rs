@@ -33,3 +33,28 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DecodeError> {
         Err(error) => Err(DecodeError(error.to_string())),
     }
 }
+
+/// A `#[serde(with)]` module for byte strings: `0x` hex in text formats, raw in binary ones.
+pub mod bytes {
+    use serde::{Deserialize, Deserializer, Serializer, de::Error};
+
+    /// Writes the bytes.
+    pub fn serialize<S: Serializer>(bytes: &[u8], serializer: S) -> Result<S::Ok, S::Error> {
+        if serializer.is_human_readable() {
+            serializer.collect_str(&format_args!("0x{}", hex::encode(bytes)))
+        } else {
+            serializer.serialize_bytes(bytes)
+        }
+    }
+
+    /// Reads the bytes.
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<u8>, D::Error> {
+        if deserializer.is_human_readable() {
+            let text = String::deserialize(deserializer)?;
+            hex::decode(text.strip_prefix("0x").unwrap_or(&text)).map_err(Error::custom)
+        } else {
+            // Read as a sequence, a false length fails at the end of the input and allocates little.
+            Vec::deserialize(deserializer)
+        }
+    }
+}

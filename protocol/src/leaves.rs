@@ -43,7 +43,7 @@ impl Leaves {
 
     /// The leaf at `position`.
     pub fn get(&self, position: Position) -> Option<Hash> {
-        self.run_at(position).map(|run| run.0)
+        self.runs.get(self.runs.partition_point(|run| run.1 <= position.0)).map(|run| run.0)
     }
 
     /// Each distinct hash in order, with how often it repeats.
@@ -52,8 +52,29 @@ impl Leaves {
         self.runs.iter().zip(starts).map(|(run, start)| (run.0, run.1.saturating_sub(start)))
     }
 
-    /// The leaf at `position`, and the first position past its run.
-    pub(crate) fn run_at(&self, position: Position) -> Option<(Hash, u64)> {
-        self.runs.get(self.runs.partition_point(|run| run.1 <= position.0)).copied()
+    /// The first `count` leaves.
+    pub fn prefix(&self, count: u64) -> Self {
+        let mut prefix = Self::default();
+        for (hash, run) in self.runs() {
+            prefix.push_repeated(hash, run.min(count - prefix.len()));
+        }
+        prefix
+    }
+
+    /// The level above: one label for each pair, with one hash for each run of equal pairs.
+    pub(crate) fn parents(&self) -> Self {
+        let mut parents = Self::default();
+        let mut unpaired = None;
+        for (hash, mut count) in self.runs().filter(|run| run.1 > 0) {
+            if let Some(left) = unpaired.take() {
+                parents.push(Hash::join(&left, &hash));
+                count -= 1;
+            }
+            if count >= 2 {
+                parents.push_repeated(Hash::join(&hash, &hash), count / 2);
+            }
+            unpaired = (count % 2 == 1).then_some(hash);
+        }
+        parents
     }
 }

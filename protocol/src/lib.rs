@@ -1,13 +1,35 @@
 //! The rules of permissionless refereed tournaments, as pure state machines.
+//!
+//! Nothing here does I/O or reads a clock. [`Rules`] is the referee: it takes moves and the time,
+//! and yields [`Event`]s. [`Party`] is a party's strategy: it turns each [`Prompt`] into an
+//! [`Answer`]. Any machine that implements [`Machine`] and [`StepVerifier`] can be disputed;
+//! [`toy`] is the smallest one.
 #![forbid(unsafe_code)]
 
+mod challenge;
 pub mod codec;
+mod commitment;
+mod event;
 mod hash;
 mod leaves;
 mod machine;
+mod message;
+mod party;
+mod rules;
+mod timeline;
+pub mod toy;
 mod units;
 
+pub use challenge::{Allowances, Challenge, InvalidChallenge};
+pub use commitment::{Commitment, Interval, LastLeaf, Node};
+pub use event::{Ending, Event, Outcome, Pause, VoidCause};
 pub use hash::{Hash, ParseHashError};
 pub use leaves::Leaves;
 pub use machine::{InvalidLog, MAX_ACCESS_LOG_BYTES, Machine, StepVerifier};
-pub use units::{Position, Step, Stride};
+pub use message::{
+    Accepted, Answer, MatchId, Move, PartyId, Pass, Prompt, PromptId, Refusal, Seat, Standing,
+    Task, TeamId, TournamentId,
+};
+pub use party::{InvalidPrompt, Party};
+pub use rules::Rules;
+pub use units::{Millis, Position, Step, Stride};

@@ -33,6 +33,12 @@ pub trait Machine {
     /// Goes back, or forward, to a saved state.
     fn restore(&mut self, snapshot: &Self::Snapshot);
 
+    /// The memory that `snapshot` holds and `earlier` does not share, for a party's budget.
+    fn snapshot_bytes(snapshot: &Self::Snapshot, earlier: &Self::Snapshot) -> u64 {
+        let _ = earlier;
+        size_of_val(snapshot) as u64
+    }
+
     /// Runs `count` strides and appends the state hash after each to `leaves`. Override it to hash
     /// faster; the result must be the same.
     fn hash_strides(&mut self, stride: Stride, count: u64, leaves: &mut Leaves) {

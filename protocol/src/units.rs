@@ -1,6 +1,10 @@
-//! Steps, strides and leaf positions, each with its own type so that they cannot be mixed up.
+//! Steps, strides, leaf positions and time, each with its own type so that they cannot be mixed up.
 
 use serde::{Deserialize, Serialize};
+use std::{
+    ops::{Add, Sub},
+    time::Duration,
+};
 
 /// The state after this many steps, counted from the machine as given.
 #[derive(
@@ -32,5 +36,39 @@ impl Step {
     /// The step `count` strides later.
     pub fn after(self, count: u64, stride: Stride) -> Self {
         Self(self.0.saturating_add(count.saturating_mul(stride.steps())))
+    }
+}
+
+/// A span of the referee's time, or an instant counted from the challenge. Arithmetic saturates.
+#[derive(
+    Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+pub struct Millis(pub u64);
+
+impl Add for Millis {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self(self.0.saturating_add(other.0))
+    }
+}
+
+impl Sub for Millis {
+    type Output = Self;
+
+    fn sub(self, other: Self) -> Self {
+        Self(self.0.saturating_sub(other.0))
+    }
+}
+
+impl From<Duration> for Millis {
+    fn from(duration: Duration) -> Self {
+        Self(duration.as_millis().try_into().unwrap_or(u64::MAX))
+    }
+}
+
+impl From<Millis> for Duration {
+    fn from(millis: Millis) -> Self {
+        Self::from_millis(millis.0)
     }
 }

@@ -1,0 +1,167 @@
+//! The terms of a dispute.
+
+use crate::{Hash, Interval, Millis, PartyId, Step, Stride, codec};
+use serde::{Deserialize, Serialize};
+
+/// The time that each kind of prompt may take for free.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Allowances {
+    /// For opening a node, or sealing a match.
+    pub opening: Millis,
+    /// For an inner commitment.
+    pub commitment: Millis,
+    /// For an access log.
+    pub log: Millis,
+}
+
+/// What is disputed, and on which terms. Start from [`Challenge::new`] and change fields.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Challenge {
+    /// Who keeps time and takes the moves.
+    pub referee: PartyId,
+    /// Who asks for the result.
+    pub submitter: PartyId,
+    /// The state hash at step 0.
+    pub initial_hash: Hash,
+    /// The claim is the state after this many steps.
+    pub step_limit: Stride,
+    /// One for each stage, falling to 0.
+    pub strides: Vec<Stride>,
+    /// The levels that one move opens.
+    pub opening_levels: u8,
+    /// How long entry stays open.
+    pub entry_window: Millis,
+    /// The free time for each prompt.
+    pub allowances: Allowances,
+    /// The time past allowances that each party has for the whole dispute.
+    pub reserve: Millis,
+    /// The leading zero bits of an entry's proof of work.
+    pub entry_work: u8,
+    /// The dispute is void if this many parties enter.
+    pub entry_limit: u32,
+    /// The dispute is void if the referee sheds load for longer than this during entry.
+    pub shedding_limit: Millis,
+    /// Tells apart challenges that are otherwise equal.
+    pub nonce: u64,
+    /// If set, only these parties enter, and entry closes when all have.
+    pub roster: Option<Vec<PartyId>>,
+}
+
+/// Why a challenge cannot be played.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct InvalidChallenge(String);
+
+impl Challenge {
+    /// The largest step limit.
+    pub const MAX_STEP_LIMIT: Stride = Stride(62);
+    /// The most stages.
+    pub const MAX_STAGES: usize = 8;
+    /// The most levels that one move may open.
+    pub const MAX_OPENING_LEVELS: u8 = 8;
+    /// The longest roster: a challenge must fit in one message.
+    pub const MAX_ROSTER: usize = 1024;
+    /// The default entry limit.
+    pub const ENTRY_LIMIT: u32 = 1 << 21;
+    const MAX_ENTRY_WORK: u8 = 40;
+    const MAX_TIME: Millis = Millis(365 * 24 * 3600 * 1000);
+
+    /// An open challenge with clocks that suit a small computation.
+    pub fn new(
+        referee: PartyId,
+        submitter: PartyId,
+        initial_hash: Hash,
+        step_limit: Stride,
+        strides: Vec<Stride>,
+    ) -> Self {
+        let allowance = Millis(30_000);
+        Self {
+            referee,
+            submitter,
+            initial_hash,
+            step_limit,
+            strides,
+            opening_levels: 4,
+            entry_window: Millis(60_000),
+            allowances: Allowances { opening: allowance, commitment: allowance, log: allowance },
+            reserve: Millis(300_000),
+            entry_work: 0,
+            entry_limit: Self::ENTRY_LIMIT,
+            shedding_limit: Millis(600_000),
+            nonce: 0,
+            roster: None,
+        }
+    }
+
+    /// The dispute's id, which covers every field.
+    pub fn id(&self) -> Hash {
+        Hash::of_parts(&[b"prt challenge 1", &codec::encode(self)])
+    }
+
+    /// Checks that the terms make sense.
+    pub fn validate(&self) -> Result<(), InvalidChallenge> {
+        let need = |holds: bool, rule: String| holds.then_some(()).ok_or(InvalidChallenge(rule));
+        let n = self.step_limit.0;
+        let most = Self::MAX_STEP_LIMIT.0;
+        need((1..=most).contains(&n), format!("the step limit must be from 2 to 2^{most}"))?;
+        let most = Self::MAX_STAGES;
+        need((1..=most).contains(&self.strides.len()), format!("give 1 to {most} strides"))?;
+        need(
+            self.strides.is_sorted_by(|a, b| a > b) && self.strides.last() == Some(&Stride(0)),
+            "strides must fall and end in 0, as in 20,10,0".into(),
+        )?;
+        need(
+            self.strides[0].0 < n,
+            format!("the first stride must be below {n}, since the step limit is 2^{n}"),
+        )?;
+        let most = Self::MAX_OPENING_LEVELS;
+        need(
+            (1..=most).contains(&self.opening_levels),
+            format!("a move must open 1 to {most} levels"),
+        )?;
+        let Allowances { opening, commitment, log } = self.allowances;
+        let times = [self.entry_window, opening, commitment, log];
+        need(
+            times.iter().all(|time| (Millis(1)..=Self::MAX_TIME).contains(time))
+                && self.reserve.max(self.shedding_limit) <= Self::MAX_TIME,
+            "the entry window and allowances must be at least 1ms, and no time over a year".into(),
+        )?;
+        let most = Self::MAX_ENTRY_WORK;
+        need(self.entry_work <= most, format!("the entry work must be at most {most} bits"))?;
+        need(self.entry_limit >= 2, "the entry limit must be at least 2".into())?;
+        let Some(mut roster) = self.roster.clone() else { return Ok(()) };
+        roster.sort_unstable();
+        let most = Self::MAX_ROSTER;
+        need(
+            (1..=most).contains(&roster.len()) && roster.is_sorted_by(|a, b| a < b),
+            format!("a roster must name 1 to {most} parties, each once"),
+        )
+    }
+
+    /// The interval of `stage` (0 is the outermost) that begins at `start`, if there is one.
+    pub fn interval(&self, stage: usize, start: Step) -> Option<Interval> {
+        let stride = *self.strides.get(stage)?;
+        let length = stage.checked_sub(1).map_or(self.step_limit, |outer| self.strides[outer]);
+        let height = length.0.checked_sub(stride.0)?;
+        (start.0.is_multiple_of(length.steps()) && start.0 < self.step_limit.steps())
+            .then_some(Interval { start, stride, height })
+    }
+
+    /// The stage that `interval` belongs to, if it is one of this challenge's.
+    pub fn stage_of(&self, interval: &Interval) -> Option<usize> {
+        (0..self.strides.len())
+            .find(|stage| self.interval(*stage, interval.start) == Some(*interval))
+    }
+
+    /// Whether `work` lets `party` enter the dispute with this `id`.
+    pub fn accepts_work(&self, id: &Hash, party: &PartyId, work: u64) -> bool {
+        self.entry_work == 0 || {
+            let digest = Hash::of_parts(&[b"prt work 1", &id.0, &party.0, &work.to_le_bytes()]);
+            let head = u64::from_be_bytes(std::array::from_fn(|at| digest.0[at]));
+            head.leading_zeros() >= self.entry_work.into()
+        }
+    }
+}

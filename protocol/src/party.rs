@@ -1,0 +1,224 @@
+//! A party's strategy: every answer is a function of the prompt and the machine, so a party that
+//! lost its memory only needs time.
+
+use crate::{
+    Answer, Challenge, Commitment, Interval, Leaves, Machine, Position, Prompt, Step, Stride, Task,
+    timeline::Timeline,
+};
+
+/// The most steps, and the most leaves, between two chances to pause.
+const QUANTUM: Stride = Stride(26);
+const QUANTUM_LEAVES: u64 = 1 << 12;
+
+/// The prompt does not belong to the challenge.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[error("the prompt does not fit the challenge")]
+#[non_exhaustive]
+pub struct InvalidPrompt;
+
+#[derive(Debug, Clone)]
+enum Tree {
+    Growing(Leaves),
+    Whole(Commitment),
+}
+
+impl Tree {
+    fn new(interval: Interval, leaves: Leaves) -> Self {
+        if leaves.len() == interval.leaves() {
+            Self::Whole(Commitment::new(leaves).expect("an interval has a power of two of leaves"))
+        } else {
+            Self::Growing(leaves)
+        }
+    }
+}
+
+/// What a party remembers of one dispute: snapshots of type `S`, and one commitment for each stage.
+///
+/// It borrows a machine only while it works, so one machine can serve many parties.
+#[derive(Debug, Clone)]
+pub struct Party<S> {
+    challenge: Challenge,
+    timeline: Timeline<S>,
+    trees: Vec<Option<(Interval, Tree)>>,
+}
+
+impl<S: Clone> Party<S> {
+    /// A party that starts from `initial`, at step 0, and keeps later snapshots within
+    /// `snapshot_budget` bytes, or just the latest if that alone is larger.
+    pub fn new(challenge: Challenge, initial: S, snapshot_budget: u64) -> Self {
+        let trees = vec![None; challenge.strides.len()];
+        Self { challenge, timeline: Timeline::new(initial, snapshot_budget), trees }
+    }
+
+    /// The answer to `prompt`, however long it takes. An entry's proof of work is left at 0.
+    pub fn answer<M: Machine<Snapshot = S>>(
+        &mut self,
+        machine: &mut M,
+        prompt: &Prompt,
+    ) -> Result<Answer, InvalidPrompt> {
+        loop {
+            if let Some(answer) = self.work(machine, prompt, || false)? {
+                return Ok(answer);
+            }
+        }
+    }
+
+    /// Works on `prompt` until it has the answer, or until `keep_going` says no. Each call makes
+    /// progress and ends with a snapshot, from which the next goes on.
+    pub fn work<M: Machine<Snapshot = S>>(
+        &mut self,
+        machine: &mut M,
+        prompt: &Prompt,
+        keep_going: impl FnMut() -> bool,
+    ) -> Result<Option<Answer>, InvalidPrompt> {
+        if let Task::Prove { step, .. } = prompt.task {
+            let arrived = self.reach(machine, step, keep_going)?;
+            return Ok(arrived.then(|| Answer::Prove(machine.access_log())));
+        }
+        self.commit(machine, prompt.interval, keep_going)?;
+        self.answer_from_memory(prompt)
+    }
+
+    /// The answer to `prompt`, if it needs no machine.
+    pub fn answer_from_memory(&self, prompt: &Prompt) -> Result<Option<Answer>, InvalidPrompt> {
+        let Some(tree) = self.commitment(prompt.interval) else { return Ok(None) };
+        let answer = match prompt.task {
+            Task::Prove { .. } => return Ok(None),
+            Task::Commit { .. } => tree
+                .last_leaf(prompt.interval.root())
+                .map(|proof| Answer::Commit { proof, work: 0 }),
+            Task::Open { levels, .. } if levels > self.challenge.opening_levels => None,
+            Task::Open { node, levels } => tree.open(node, levels).map(Answer::Open),
+            Task::Seal { node } => tree.last_leaf(node).map(Answer::Seal),
+        };
+        answer.map(Some).ok_or(InvalidPrompt)
+    }
+
+    /// Works on the commitment to `interval` like [`work`](Self::work), and returns it when whole.
+    pub fn commit<M: Machine<Snapshot = S>>(
+        &mut self,
+        machine: &mut M,
+        interval: Interval,
+        mut keep_going: impl FnMut() -> bool,
+    ) -> Result<Option<&Commitment>, InvalidPrompt> {
+        let stage = self.challenge.stage_of(&interval).ok_or(InvalidPrompt)?;
+        if self.commitment(interval).is_none() {
+            let mut leaves = match self.trees[stage].take() {
+                Some((held, Tree::Growing(leaves))) if held == interval => leaves,
+                _ => Leaves::default(),
+            };
+            // A snapshot within the next stride is as good as one at its start.
+            let next_leaf = interval.before(Position(leaves.len() + 1));
+            machine.restore(self.timeline.nearest(Step(next_leaf.0 - 1)).1);
+            while leaves.len() < interval.leaves() {
+                self.extend(machine, interval, &mut leaves);
+                if !keep_going() {
+                    break;
+                }
+            }
+            self.keep(machine);
+            self.trees[stage] = Some((interval, Tree::new(interval, leaves)));
+        }
+        Ok(self.commitment(interval))
+    }
+
+    /// Does one quantum of work toward the leaves of `interval`.
+    fn extend<M: Machine<Snapshot = S>>(
+        &mut self,
+        machine: &mut M,
+        interval: Interval,
+        leaves: &mut Leaves,
+    ) {
+        let stride_start = interval.before(Position(leaves.len()));
+        let missing = interval.leaves() - leaves.len();
+        if machine.step() < stride_start {
+            if approach(machine, stride_start) && leaves.is_empty() {
+                // Every prompt of the stages below starts at or after this step.
+                self.keep(machine);
+            }
+        } else if machine.is_halted() {
+            leaves.push_repeated(machine.state_hash(), missing);
+            machine.run_to(interval.end());
+        } else if machine.step() == stride_start && interval.stride <= QUANTUM {
+            let count = (QUANTUM.steps() >> interval.stride.0).min(QUANTUM_LEAVES);
+            machine.hash_strides(interval.stride, count.min(missing), leaves);
+        } else if approach(machine, stride_start.after(1, interval.stride)) {
+            leaves.push(machine.state_hash());
+        }
+    }
+
+    /// Works like [`work`](Self::work) on bringing `machine` to `step`, and says if it is there.
+    pub fn reach<M: Machine<Snapshot = S>>(
+        &mut self,
+        machine: &mut M,
+        step: Step,
+        mut keep_going: impl FnMut() -> bool,
+    ) -> Result<bool, InvalidPrompt> {
+        if step.0 > self.challenge.step_limit.steps() {
+            return Err(InvalidPrompt);
+        }
+        machine.restore(self.timeline.nearest(step).1);
+        while !approach(machine, step) && keep_going() {}
+        self.keep(machine);
+        Ok(machine.step() == step)
+    }
+
+    fn keep<M: Machine<Snapshot = S>>(&mut self, machine: &mut M) {
+        self.timeline.insert(machine.step(), machine.snapshot());
+        self.timeline.trim::<M>(machine.step());
+    }
+
+    /// The terms.
+    pub fn challenge(&self) -> &Challenge {
+        &self.challenge
+    }
+
+    fn tree(&self, interval: Interval) -> Option<&Tree> {
+        self.trees.iter().flatten().find(|held| held.0 == interval).map(|held| &held.1)
+    }
+
+    /// The commitment to `interval`, if it is whole and still held.
+    pub fn commitment(&self, interval: Interval) -> Option<&Commitment> {
+        match self.tree(interval)? {
+            Tree::Whole(commitment) => Some(commitment),
+            Tree::Growing(_) => None,
+        }
+    }
+
+    /// The leaves of `interval` so far: what to store, with the snapshots, to resume later.
+    pub fn leaves(&self, interval: Interval) -> Option<&Leaves> {
+        Some(match self.tree(interval)? {
+            Tree::Whole(commitment) => commitment.leaves(),
+            Tree::Growing(leaves) => leaves,
+        })
+    }
+
+    /// The snapshots, earliest first.
+    pub fn snapshots(&self) -> impl Iterator<Item = (Step, &S)> {
+        self.timeline.iter()
+    }
+
+    /// Takes back the first leaves of `interval`, or all of them.
+    pub fn recall_leaves(
+        &mut self,
+        interval: Interval,
+        leaves: Leaves,
+    ) -> Result<(), InvalidPrompt> {
+        let stage =
+            self.challenge.stage_of(&interval).filter(|_| leaves.len() <= interval.leaves());
+        self.trees[stage.ok_or(InvalidPrompt)?] = Some((interval, Tree::new(interval, leaves)));
+        Ok(())
+    }
+
+    /// Takes back the snapshot of `step`.
+    pub fn recall_snapshot(&mut self, step: Step, snapshot: S) {
+        self.timeline.insert(step, snapshot);
+    }
+}
+
+/// Runs one quantum toward `step`, and says if the machine is there.
+fn approach(machine: &mut impl Machine, step: Step) -> bool {
+    let next = if machine.is_halted() { step } else { step.min(machine.step().after(1, QUANTUM)) };
+    machine.run_to(next);
+    next == step
+}

@@ -1,0 +1,275 @@
+//! One match: bisection, the seal, and the access log.
+//!
+//! | phase | who must answer | then |
+//! |---|---|---|
+//! | `Bisect` | both teams | `Bisect` lower down; at the leaves, `Seal` |
+//! | `Seal` | either; skipped if the agreed hash is known | `Prove`, or an inner tournament |
+//! | `Prove` | either | each team with another claim is out |
+//!
+//! A team wins by timeout only if it has answered itself, so two silent teams are both out.
+
+use super::{
+    Rules,
+    bracket::{Parent, Slot},
+    team::Place,
+};
+use crate::{
+    Answer, Ending, Event, Hash, MAX_ACCESS_LOG_BYTES, MatchId, Millis, Move, Node, PartyId,
+    Position, Prompt, PromptId, Refusal, Step, StepVerifier, Task, TeamId, commitment::fold,
+};
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(super) struct Duel {
+    teams: [TeamId; 2],
+    turn: u8,
+    issued: Millis,
+    timer: Option<Millis>,
+    phase: Phase,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+enum Phase {
+    Bisect {
+        /// The leftmost node of its height on which the teams differ.
+        node: Node,
+        labels: [Hash; 2],
+        /// The nearest node to its left, on which they agree.
+        agreed: Option<(Node, Hash)>,
+        /// The side that has opened `node`, with its labels.
+        first: Option<(usize, Vec<Hash>)>,
+    },
+    Seal {
+        step: Step,
+        claims: [Hash; 2],
+        node: Node,
+        label: Hash,
+    },
+    Prove {
+        step: Step,
+        claims: [Hash; 2],
+        agreed: Hash,
+    },
+}
+
+impl Duel {
+    fn has_answered(&self, side: usize) -> bool {
+        matches!(self.phase, Phase::Bisect { first: Some((first, _)), .. } if first == side)
+    }
+}
+
+impl Rules {
+    pub(super) fn start_match(&mut self, id: MatchId, teams: [TeamId; 2]) {
+        self.events.push_back(Event::MatchStarted { id, teams });
+        let phase = Phase::Bisect {
+            node: self.tournament(id.tournament).interval.root(),
+            labels: teams.map(|team| self.team(team).computation_hash),
+            agreed: None,
+            first: None,
+        };
+        self.begin_turn(id, teams, 0, phase);
+    }
+
+    /// The match that `team` is playing, with its side.
+    fn duel_of(&self, team: TeamId) -> Option<(MatchId, &Duel, usize)> {
+        let id = MatchId { tournament: team.tournament, slot: self.team(team).slot };
+        let Slot::Playing(duel) = self.slot(id)? else { return None };
+        Some((id, duel, duel.teams.iter().position(|side| *side == team)?))
+    }
+
+    pub(super) fn team_prompt(&self, team: TeamId) -> Option<Prompt> {
+        let (id, duel, side) = self.duel_of(team)?;
+        (!duel.has_answered(side)).then(|| self.prompt(id, duel, side))
+    }
+
+    fn prompt(&self, id: MatchId, duel: &Duel, side: usize) -> Prompt {
+        let allowances = self.challenge.allowances;
+        let (task, allowance) = match duel.phase {
+            Phase::Bisect { node, .. } => {
+                (Task::Open { node, levels: self.levels_below(node) }, allowances.opening)
+            }
+            Phase::Seal { node, .. } => (Task::Seal { node }, allowances.opening),
+            Phase::Prove { step, claims, agreed } => {
+                let (claim, rival) = (claims[side], claims[1 - side]);
+                (Task::Prove { step, agreed, claim, rival }, allowances.log)
+            }
+        };
+        let due = duel.issued + allowance;
+        Prompt {
+            id: PromptId { tournament: id.tournament, slot: id.slot, turn: duel.turn },
+            interval: self.tournament(id.tournament).interval,
+            task,
+            issued: duel.issued,
+            due,
+            deadline: due + self.team(duel.teams[side]).crew.reserve(),
+        }
+    }
+
+    fn levels_below(&self, node: Node) -> u8 {
+        node.height.min(self.challenge.opening_levels)
+    }
+
+    fn begin_turn(&mut self, id: MatchId, teams: [TeamId; 2], turn: u8, phase: Phase) {
+        let duel = Duel { teams, turn, issued: self.now, timer: None, phase };
+        for (side, team) in teams.into_iter().enumerate() {
+            self.events.push_back(Event::Prompted { team, prompt: self.prompt(id, &duel, side) });
+        }
+        self.resume(id, duel);
+    }
+
+    /// Stores the match, and waits until no side that owes an answer has time left.
+    fn resume(&mut self, id: MatchId, mut duel: Duel) {
+        let owing = (0..2).filter(|side| !duel.has_answered(*side));
+        duel.timer = owing.map(|side| self.prompt(id, &duel, side).deadline).max();
+        self.reschedule(id, None, duel.timer);
+        *self.slot_mut(id) = Slot::Playing(Box::new(duel));
+    }
+
+    fn suspend(&mut self, id: MatchId) -> Duel {
+        let Slot::Playing(duel) = std::mem::replace(self.slot_mut(id), Slot::Nested) else {
+            unreachable!("only a match in play has a prompt or a timer")
+        };
+        self.reschedule(id, duel.timer, None);
+        *duel
+    }
+
+    pub(super) fn time_out(&mut self, id: MatchId) {
+        let duel = self.suspend(id);
+        let winner = (0..2).find(|side| duel.has_answered(*side));
+        self.end_match(id, duel.teams, winner, Ending::Timeout);
+    }
+
+    pub(super) fn play(
+        &mut self,
+        now: Millis,
+        party: PartyId,
+        mv: &Move,
+        verifier: &impl StepVerifier,
+    ) -> Result<(), Refusal> {
+        let place = self.member_of.get(&party).map(|index| self.members[*index as usize].place);
+        let Some(Place::Seated { team, .. }) = place else { return Err(Refusal::NotPrompted) };
+        let (id, duel, side) = self.duel_of(team).ok_or(Refusal::NotPrompted)?;
+        let prompt = self.prompt(id, duel, side);
+        if prompt.id != mv.prompt || duel.has_answered(side) {
+            return Err(Refusal::NotPrompted);
+        }
+        if now >= prompt.deadline {
+            return Err(Refusal::Late);
+        }
+        let shown = self.check(&duel.phase, side, &mv.answer, verifier)?;
+        let rival_expired = now >= self.prompt(id, duel, 1 - side).deadline;
+
+        self.now = now;
+        let mut duel = self.suspend(id);
+        let (teams, next_turn) = (duel.teams, duel.turn + 1);
+        let stopped =
+            if matches!(duel.phase, Phase::Bisect { .. }) { side..side + 1 } else { 0..2 };
+        for &team in &teams[stopped] {
+            let crew = &mut self.team_mut(team).crew;
+            crew.charge(now - prompt.due);
+            let reserve = crew.reserve();
+            self.events.push_back(Event::Answered { id, team, by: party, reserve });
+        }
+        match duel.phase {
+            Phase::Bisect { ref mut first, node, agreed, .. } => match first.take() {
+                None => {
+                    *first = Some((side, shown));
+                    self.resume(id, duel);
+                }
+                Some((_, rival)) => {
+                    let opened = if side == 0 { [shown, rival] } else { [rival, shown] };
+                    self.descend(id, teams, next_turn, node, agreed, opened);
+                }
+            },
+            Phase::Seal { .. } if rival_expired => {
+                self.end_match(id, teams, Some(side), Ending::Timeout);
+            }
+            Phase::Seal { step, claims, .. } => {
+                self.seal(Parent { id, teams, claims }, next_turn, step, shown[0]);
+            }
+            Phase::Prove { claims, .. } => {
+                let winner = claims.iter().position(|claim| *claim == shown[0]);
+                self.end_match(id, teams, winner, Ending::Proof);
+            }
+        }
+        Ok(())
+    }
+
+    /// The hashes that a valid answer shows: the opened labels, the agreed hash, or the true next
+    /// hash.
+    fn check(
+        &self,
+        phase: &Phase,
+        side: usize,
+        answer: &Answer,
+        verifier: &impl StepVerifier,
+    ) -> Result<Vec<Hash>, Refusal> {
+        let reason = match (phase, answer) {
+            (Phase::Bisect { node, labels, .. }, Answer::Open(opened)) => {
+                if opened.len() == 1 << self.levels_below(*node) && fold(opened) == labels[side] {
+                    return Ok(opened.clone());
+                }
+                "the labels do not hash to the team's node".into()
+            }
+            (Phase::Seal { node, label, .. }, Answer::Seal(proof)) => {
+                if proof.label(node.height) == Some(*label) {
+                    return Ok(vec![proof.leaf]);
+                }
+                "the proof does not lead to the agreed node".into()
+            }
+            (Phase::Prove { .. }, Answer::Prove(log)) if log.len() > MAX_ACCESS_LOG_BYTES => {
+                format!("an access log is at most {MAX_ACCESS_LOG_BYTES} bytes")
+            }
+            (Phase::Prove { agreed, .. }, Answer::Prove(log)) => {
+                match verifier.next_hash(agreed, log) {
+                    Ok(next) => return Ok(vec![next]),
+                    Err(error) => error.to_string(),
+                }
+            }
+            _ => "the prompt asks for another kind of move".into(),
+        };
+        Err(Refusal::Invalid(reason))
+    }
+
+    /// Follows the first difference between two openings of `node`.
+    fn descend(
+        &mut self,
+        id: MatchId,
+        teams: [TeamId; 2],
+        turn: u8,
+        node: Node,
+        agreed: Option<(Node, Hash)>,
+        [left, right]: [Vec<Hash>; 2],
+    ) {
+        let levels = self.levels_below(node);
+        let at = left.iter().zip(&right).position(|(a, b)| a != b);
+        let at = at.expect("equal labels hash to equal nodes, and these nodes differ");
+        let before = at.checked_sub(1).map(|at| (node.descendant(levels, at as u64), left[at]));
+        let (node, labels) = (node.descendant(levels, at as u64), [left[at], right[at]]);
+        let agreed = before.or(agreed);
+        if node.height > 0 {
+            let phase = Phase::Bisect { node, labels, agreed, first: None };
+            return self.begin_turn(id, teams, turn, phase);
+        }
+        let tournament = self.tournament(id.tournament);
+        let step = tournament.interval.before(Position(node.index));
+        let split = Parent { id, teams, claims: labels };
+        match agreed {
+            None => self.seal(split, turn, step, tournament.start_hash),
+            Some((Node { height: 0, .. }, leaf)) => self.seal(split, turn, step, leaf),
+            Some((node, label)) => {
+                self.begin_turn(id, teams, turn, Phase::Seal { step, claims: labels, node, label });
+            }
+        }
+    }
+
+    /// The teams agree on the hash at `step`, and differ a stride later.
+    fn seal(&mut self, split: Parent, turn: u8, step: Step, agreed: Hash) {
+        let Parent { id, teams, claims } = split;
+        self.events.push_back(Event::Diverged { id, step, agreed, claims });
+        if self.tournament(id.tournament).stage + 1 == self.challenge.strides.len() {
+            self.begin_turn(id, teams, turn, Phase::Prove { step, claims, agreed });
+        } else {
+            self.open_inner(split, step, agreed);
+        }
+    }
+}

@@ -1,0 +1,200 @@
+//! The referee's rules.
+//!
+//! Every handler checks first and changes state last, so a refused move changes nothing.
+
+mod bracket;
+mod duel;
+mod entry;
+mod standing;
+mod team;
+
+use crate::{
+    Accepted, Answer, Challenge, Event, Hash, InvalidChallenge, MatchId, Millis, Move, Outcome,
+    PartyId, Pause, Refusal, Step, StepVerifier, TournamentId, VoidCause, codec,
+};
+use bracket::Tournament;
+use std::collections::{BTreeSet, HashMap, HashSet, VecDeque};
+use team::Member;
+
+/// One dispute, as the referee sees it.
+///
+/// Give it moves, timeouts and pauses with the referee's time, log each one that it accepts, and
+/// drain [`poll_event`](Self::poll_event). The same log always leads to an equal value, which is
+/// both crash recovery and audit. Signatures are the caller's business.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Rules {
+    challenge: Challenge,
+    id: Hash,
+    now: Millis,
+    records: u64,
+    roster: Option<HashSet<PartyId>>,
+    members: Vec<Member>,
+    member_of: HashMap<PartyId, u32>,
+    /// The outermost tournament and the inner ones that are under way.
+    tournaments: HashMap<TournamentId, Tournament>,
+    opened: u64,
+    /// One for each open entry (slot 0) and each match with a prompt open.
+    timers: BTreeSet<(Millis, MatchId)>,
+    /// The record of each logged move, by fingerprint.
+    logged: HashMap<[u8; 16], u64>,
+    shed_during_entry: Millis,
+    outcome: Option<Outcome>,
+    events: VecDeque<Event>,
+}
+
+impl Rules {
+    /// Opens entry at time 0.
+    pub fn new(challenge: Challenge) -> Result<Self, InvalidChallenge> {
+        challenge.validate()?;
+        let mut rules = Self {
+            id: challenge.id(),
+            now: Millis(0),
+            records: 1,
+            roster: challenge.roster.as_ref().map(|roster| roster.iter().copied().collect()),
+            members: Vec::new(),
+            member_of: HashMap::new(),
+            tournaments: HashMap::new(),
+            opened: 0,
+            timers: BTreeSet::new(),
+            logged: HashMap::new(),
+            shed_during_entry: Millis(0),
+            outcome: None,
+            events: VecDeque::new(),
+            challenge,
+        };
+        let root = rules.open_tournament(0, Step(0), rules.challenge.initial_hash, None);
+        rules.set_entry_timer(root, Some(rules.challenge.entry_window));
+        Ok(rules)
+    }
+
+    /// Takes a move that arrived from `party` at `now`. A time before that of the last record
+    /// counts as that time.
+    pub fn handle_move(
+        &mut self,
+        now: Millis,
+        party: PartyId,
+        mv: &Move,
+        verifier: &impl StepVerifier,
+    ) -> Result<Accepted, Refusal> {
+        if mv.dispute != self.id {
+            return Err(Refusal::OtherDispute);
+        }
+        let fingerprint = fingerprint(&party, mv);
+        if let Some(&record) = self.logged.get(&fingerprint) {
+            return Ok(Accepted::Repeated { record });
+        }
+        if self.outcome.is_some() {
+            return Err(Refusal::Over);
+        }
+        let now = now.max(self.now);
+        let pass = match &mv.answer {
+            Answer::Commit { proof, work } => {
+                Some(self.enter(now, party, mv.prompt, proof, *work)?)
+            }
+            _ => self.play(now, party, mv, verifier).map(|()| None)?,
+        };
+        let record = self.records;
+        self.records += 1;
+        self.logged.insert(fingerprint, record);
+        Ok(Accepted::New { record, pass })
+    }
+
+    /// Enforces every deadline up to `now`. If there was one, this is a record to log.
+    ///
+    /// Calling it late harms nobody: a side that answered has no deadline, and the prompts that
+    /// follow are issued at `now`.
+    pub fn handle_timeout(&mut self, now: Millis) -> bool {
+        let now = now.max(self.now);
+        let before = self.records;
+        while let Some(&(_, id)) = self.timers.first().filter(|timer| timer.0 <= now) {
+            (self.now, self.records) = (now, before + 1);
+            if id.slot == 0 { self.close_entry(id.tournament) } else { self.time_out(id) }
+        }
+        self.records != before
+    }
+
+    /// Notes that the referee's time stands still for `length` of real time. Unless the dispute is
+    /// over, this is a record to log.
+    pub fn handle_pause(&mut self, now: Millis, cause: Pause, length: Millis) -> bool {
+        if self.outcome.is_some() {
+            return false;
+        }
+        self.now = self.now.max(now);
+        self.records += 1;
+        if cause == Pause::Shedding && self.is_entry_open() {
+            self.shed_during_entry = self.shed_during_entry + length;
+            if self.shed_during_entry > self.challenge.shedding_limit {
+                self.finish(Outcome::Void(VoidCause::Shedding));
+            }
+        }
+        true
+    }
+
+    /// The next event, oldest first.
+    pub fn poll_event(&mut self) -> Option<Event> {
+        self.events.pop_front()
+    }
+
+    /// When [`handle_timeout`](Self::handle_timeout) next has work. `None` only after the outcome.
+    pub fn next_deadline(&self) -> Option<Millis> {
+        self.timers.first().map(|timer| timer.0)
+    }
+
+    /// The terms.
+    pub fn challenge(&self) -> &Challenge {
+        &self.challenge
+    }
+
+    /// The challenge's id.
+    pub fn id(&self) -> Hash {
+        self.id
+    }
+
+    /// The time of the last record.
+    pub fn now(&self) -> Millis {
+        self.now
+    }
+
+    /// The number of records, the challenge included.
+    pub fn records(&self) -> u64 {
+        self.records
+    }
+
+    /// The result, once there is one.
+    pub fn outcome(&self) -> Option<Outcome> {
+        self.outcome
+    }
+
+    fn finish(&mut self, outcome: Outcome) {
+        self.timers.clear();
+        self.outcome = Some(outcome);
+        self.events.push_back(Event::Finished(outcome));
+    }
+
+    /// Moves the timer of `id`.
+    fn reschedule(&mut self, id: MatchId, from: Option<Millis>, to: Option<Millis>) {
+        if let Some(time) = from {
+            self.timers.remove(&(time, id));
+        }
+        self.timers.extend(to.map(|time| (time, id)));
+    }
+
+    fn tournament(&self, id: TournamentId) -> &Tournament {
+        self.tournaments.get(&id).expect("members, timers and parents name live tournaments")
+    }
+
+    fn tournament_mut(&mut self, id: TournamentId) -> &mut Tournament {
+        self.tournaments.get_mut(&id).expect("members, timers and parents name live tournaments")
+    }
+}
+
+/// What makes two moves the same. An entry is its sender's own; any other move is its team's.
+/// Passing for another's move takes a second preimage, so half a digest is enough.
+fn fingerprint(party: &PartyId, mv: &Move) -> [u8; 16] {
+    let bytes = match &mv.answer {
+        Answer::Commit { proof, .. } => codec::encode(&(true, mv.prompt, party, proof)),
+        answer => codec::encode(&(false, mv.prompt, answer)),
+    };
+    let digest = Hash::of(&bytes);
+    std::array::from_fn(|at| digest.0[at])
+}

@@ -1,0 +1,82 @@
+//! Questions about parties and teams.
+
+use super::{Rules, team::Place};
+use crate::{Outcome, PartyId, Seat, Standing, TeamId, TournamentId};
+
+impl Rules {
+    /// Where `party` stands, and what it must do.
+    pub fn standing(&self, party: &PartyId) -> Standing {
+        let Some(member) = self.member_of.get(party).map(|index| &self.members[*index as usize])
+        else {
+            let invited = self.is_entry_open() && self.may_enter(party);
+            return if invited { Standing::Invited(self.root_prompt()) } else { Standing::Absent };
+        };
+        let (team, rank, reserve, prompt) = match member.place {
+            Place::Out(ending) => return Standing::Out(ending),
+            _ if matches!(self.outcome, Some(Outcome::Settled { .. })) => return Standing::Won,
+            Place::Seated { team, rank } => {
+                (team, rank, self.team(team).crew.reserve_of(member), self.team_prompt(team))
+            }
+            Place::Summoned { tournament, side, rank } => {
+                let parent = self.tournament(tournament).parent.expect("summoned by a match");
+                let prompt = self.inner_prompt(tournament, side, member.reserve);
+                (parent.teams[side], rank, member.reserve, Some(prompt))
+            }
+        };
+        let mut teams: Vec<_> =
+            std::iter::successors(Some(team), |team| self.parent_of(*team)).collect();
+        teams.reverse();
+        Standing::Playing { seat: Seat { teams, rank, reserve }, prompt }
+    }
+
+    fn parent_of(&self, team: TeamId) -> Option<TeamId> {
+        let parent = self.tournament(team.tournament).parent?;
+        Some(parent.teams[usize::from(self.team(team).final_hash == parent.claims[1])])
+    }
+
+    /// How many parties have entered.
+    pub fn parties(&self) -> u32 {
+        self.members.len() as u32
+    }
+
+    /// The party that entered after `index` others.
+    pub fn party(&self, index: u32) -> Option<PartyId> {
+        self.members.get(index as usize).map(|member| member.id)
+    }
+
+    /// How many teams the outermost tournament has.
+    pub fn teams(&self) -> u32 {
+        self.tournament(TournamentId::ROOT).teams.len() as u32
+    }
+
+    /// The members that `team` has now, by rank: none once it is out, or while they play an inner
+    /// tournament. Skipping ahead takes constant time.
+    pub fn members(&self, team: TeamId) -> impl ExactSizeIterator<Item = &PartyId> {
+        let team =
+            self.tournaments.get(&team.tournament).and_then(|t| t.teams.get(team.index as usize));
+        Members { rules: self, indices: team.map_or(&[][..], |team| &team.crew.members).iter() }
+    }
+}
+
+struct Members<'a> {
+    rules: &'a Rules,
+    indices: std::slice::Iter<'a, u32>,
+}
+
+impl<'a> Iterator for Members<'a> {
+    type Item = &'a PartyId;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.nth(0)
+    }
+
+    fn nth(&mut self, skipped: usize) -> Option<Self::Item> {
+        self.indices.nth(skipped).map(|index| &self.rules.members[*index as usize].id)
+    }
+
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        self.indices.size_hint()
+    }
+}
+
+impl ExactSizeIterator for Members<'_> {}

@@ -1,0 +1,98 @@
+//! Teams, their members, and the reserves that they draw on.
+
+use super::Rules;
+use crate::{Ending, Hash, Millis, PartyId, TeamId, TournamentId};
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(super) struct Member {
+    pub id: PartyId,
+    /// Its reserve when it last entered a tournament. Its team's charge comes off that.
+    pub reserve: Millis,
+    pub place: Place,
+}
+
+/// A party is in exactly one place.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Place {
+    Seated {
+        team: TeamId,
+        rank: u32,
+    },
+    /// Prompted to enter `tournament` for the team on `side` of the parent match.
+    Summoned {
+        tournament: TournamentId,
+        side: usize,
+        rank: u32,
+    },
+    Out(Ending),
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(super) struct Team {
+    pub computation_hash: Hash,
+    pub final_hash: Hash,
+    /// The slot that it last reached, or 0 during entry.
+    pub slot: u32,
+    /// Empty while the members play an inner tournament.
+    pub crew: Crew,
+}
+
+/// A team's members with their shared clock, which is charged once for all of them.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub(super) struct Crew {
+    pub members: Vec<u32>,
+    largest: Millis,
+    charged: Millis,
+}
+
+impl Crew {
+    /// Adds a member before any charge, and returns its rank.
+    pub fn join(&mut self, member: u32, reserve: Millis) -> u32 {
+        self.largest = self.largest.max(reserve);
+        self.members.push(member);
+        self.members.len() as u32 - 1
+    }
+
+    /// Draws time from every member, each down to zero.
+    pub fn charge(&mut self, late: Millis) {
+        self.charged = self.charged + late;
+    }
+
+    /// The largest reserve left.
+    pub fn reserve(&self) -> Millis {
+        self.largest - self.charged
+    }
+
+    pub fn reserve_of(&self, member: &Member) -> Millis {
+        member.reserve - self.charged
+    }
+}
+
+impl Rules {
+    pub(super) fn team(&self, id: TeamId) -> &Team {
+        &self.tournament(id.tournament).teams[id.index as usize]
+    }
+
+    pub(super) fn team_mut(&mut self, id: TeamId) -> &mut Team {
+        &mut self.tournament_mut(id.tournament).teams[id.index as usize]
+    }
+
+    pub(super) fn take_crew(&mut self, id: TeamId) -> Crew {
+        std::mem::take(&mut self.team_mut(id).crew)
+    }
+
+    /// Makes `crew` the members of `team`. Each paid for this with an inner entry, so the cost for
+    /// each move stays constant.
+    pub(super) fn seat_crew(&mut self, team: TeamId, crew: Crew) {
+        for (rank, member) in (0..).zip(&crew.members) {
+            self.members[*member as usize].place = Place::Seated { team, rank };
+        }
+        self.team_mut(team).crew = crew;
+    }
+
+    pub(super) fn eliminate(&mut self, team: TeamId, ending: Ending) {
+        for member in self.take_crew(team).members {
+            self.members[member as usize].place = Place::Out(ending);
+        }
+    }
+}
