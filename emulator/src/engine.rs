@@ -7,6 +7,8 @@
 mod arena;
 mod code;
 mod interpreter;
+#[cfg_attr(not(all(target_arch = "x86_64", target_os = "linux")), path = "engine/no_jit.rs")]
+mod jit;
 mod memory;
 mod tlb;
 
@@ -18,6 +20,7 @@ use crate::{
     state::PageData,
 };
 use code::Code;
+use jit::Jit;
 use memory::Memory;
 use std::{fmt, str::FromStr};
 
@@ -52,7 +55,7 @@ impl Engine {
 /// The fastest engine on this host.
 impl Default for Engine {
     fn default() -> Self {
-        Self::Interpreter
+        if jit::is_supported() { Self::Jit } else { Self::Interpreter }
     }
 }
 
@@ -82,17 +85,28 @@ pub(crate) struct Core {
     engine: Engine,
     memory: Memory,
     code: Code,
+    jit: Jit,
     pub console: Option<Vec<u8>>,
 }
 
 impl Core {
     /// All memory is zero at first.
     pub fn new(engine: Engine, processor: &Processor) -> Self {
-        Self { engine, memory: Memory::new(processor), code: Code::default(), console: None }
+        Self {
+            engine,
+            memory: Memory::new(processor),
+            code: Code::default(),
+            jit: Jit::new(),
+            console: None,
+        }
     }
 
     pub fn engine(&self) -> Engine {
         self.engine
+    }
+
+    pub fn make_jit_eager(&mut self) {
+        self.jit.make_eager();
     }
 
     pub fn processor(&self) -> &Processor {
@@ -186,7 +200,11 @@ impl Core {
         // The fast engines read x0 like any register, and a hostile state may hold anything there.
         let x0 = self.get(Word::x(0));
         self.set(Word::x(0), 0);
-        let done = steps - interpreter::run(&mut self.memory, &mut self.code, steps);
+        let done = steps
+            - match self.engine {
+                Engine::Jit => self.jit.run(&mut self.memory, &mut self.code, steps),
+                _ => interpreter::run(&mut self.memory, &mut self.code, steps),
+            };
         self.set(Word::x(0), x0);
         if done > 0 {
             isa::pass_time(self, done, true);

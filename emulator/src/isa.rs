@@ -6,7 +6,7 @@
 //! give up on one at any point and hand it to [`step`].
 
 mod compressed;
-mod csr;
+pub(crate) mod csr;
 pub(crate) mod decode;
 pub(crate) mod devices;
 pub(crate) mod execute;

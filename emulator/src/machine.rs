@@ -40,6 +40,12 @@ impl Machine {
         self.threads = threads.max(1);
     }
 
+    /// For tests of the JIT: it compiles all code on first sight, and not only what is hot.
+    #[doc(hidden)]
+    pub fn make_jit_eager(&mut self) {
+        self.core.make_jit_eager();
+    }
+
     /// The guest's exit code, once it has ended.
     pub fn exit_code(&self) -> Option<u64> {
         self.core.processor().exit_code()

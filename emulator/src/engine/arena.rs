@@ -1,7 +1,7 @@
 //! One lazily backed host mapping with a machine's page flags, hot state and guest memory, in that
 //! order, so that generated code reaches them all from one register.
 
-use super::tlb::Tlb;
+use super::{jit::Frame, tlb::Tlb};
 use crate::isa::processor::{ADDRESS_SPACE, PAGE, Processor, RAM_START};
 use std::{alloc, ptr::NonNull, slice};
 
@@ -17,6 +17,7 @@ const LARGE_GUEST: usize = 256;
 #[repr(C)]
 pub(super) struct Hot {
     pub processor: Processor,
+    pub frame: Frame,
     pub tlb: Tlb,
 }
 
@@ -86,6 +87,12 @@ impl Arena {
     pub fn hot_mut(&mut self) -> &mut Hot {
         // SAFETY: as in `hot`.
         unsafe { self.hot.as_mut() }
+    }
+
+    /// The hot state, by a pointer that reaches guest memory too.
+    #[inline(always)]
+    pub fn as_ptr(&mut self) -> *mut Hot {
+        self.hot.as_ptr()
     }
 
     /// The flags of a physical page.

@@ -11,7 +11,7 @@ use rustc_hash::FxHashMap;
 
 /// Instructions start at even offsets.
 pub(super) const PLACES: usize = PAGE as usize / 2;
-const MAX_BLOCK: usize = 64;
+pub(super) const MAX_BLOCK: usize = 64;
 /// The cache starts afresh when it has taken about this much.
 const MAX_BYTES: usize = 40 << 20;
 
@@ -31,6 +31,8 @@ pub(super) struct CodePage {
     decoded: Vec<Decoded>,
     /// One bit for each place that a decoded instruction covers.
     covered: [u64; PLACES / 64],
+    /// How often the JIT has come to each place.
+    heat: [u8; PLACES],
     physical: u32,
 }
 
@@ -40,6 +42,17 @@ impl CodePage {
     pub fn block(&self, offset: u64) -> &[Decoded] {
         let block = self.blocks[offset as usize / 2 % PLACES] as usize;
         &self.decoded[block >> 8..(block >> 8) + (block & 0xff)]
+    }
+
+    pub fn heat(&self, offset: u64) -> u8 {
+        self.heat[offset as usize / 2 % PLACES]
+    }
+
+    /// Counts a visit, and returns the number of those before.
+    #[inline(always)]
+    pub fn warm_up(&mut self, offset: u64) -> u8 {
+        let heat = &mut self.heat[offset as usize / 2 % PLACES];
+        std::mem::replace(heat, heat.saturating_add(1))
     }
 
     /// The instruction at an even `offset`, which from now on must not change unnoticed. One that
@@ -56,9 +69,7 @@ impl CodePage {
             self.covered[place / 64] |= 1 << (place % 64);
         }
         // With these gone, only loads, jumps and the like need to mind x0.
-        let op = instruction.op as u8;
-        let arithmetic = op <= Op::Auipc as u8 || (Op::Addi as u8..=Op::Remuw as u8).contains(&op);
-        if arithmetic && instruction.rd == 0 {
+        if instruction.op.is_arithmetic() && instruction.rd == 0 {
             instruction.op = Op::Fence;
         }
         Decoded { instruction, offset: offset as u16 }
@@ -71,7 +82,8 @@ pub(super) fn ends_block(op: Op) -> bool {
     matches!(op, Jal | Jalr | Ecall | Ebreak | Mret | Sret | Wfi | SfenceVma | Illegal)
 }
 
-/// The target of a fetch TLB entry: the low half is the page's index in [`Code`].
+/// The target of a fetch TLB entry: the low half is the page's index in [`Code`], and the high
+/// half the number of the JIT's view of it, or zero.
 #[derive(Clone, Copy)]
 pub(super) struct Fetched(pub u64);
 
@@ -88,9 +100,15 @@ pub(super) struct Code {
     pages: Vec<Option<Box<CodePage>>>,
     by_physical: FxHashMap<u32, usize>,
     bytes: usize,
+    generation: u64,
 }
 
 impl Code {
+    /// Changes whenever the indices of pages are given out anew.
+    pub fn generation(&self) -> u64 {
+        self.generation
+    }
+
     #[inline(always)]
     pub fn page(&self, fetched: Fetched) -> &CodePage {
         self.pages[fetched.index()].as_ref().expect("the TLB names only live pages")
@@ -119,7 +137,7 @@ impl Code {
     pub fn clear(&mut self, memory: &mut Memory) {
         self.by_physical.keys().for_each(|physical| *memory.arena.flags(*physical) &= !CODE);
         memory.filled.clear(&mut memory.arena.hot_mut().tlb, Intent::Fetch);
-        *self = Self::default();
+        *self = Self { generation: self.generation + 1, ..Self::default() };
     }
 
     /// The page of `pc`, which is then in the fetch TLB. `None` if the fetch faults.
@@ -140,11 +158,12 @@ impl Code {
         let index = *self.by_physical.entry(physical).or_insert_with(|| {
             memory.guard(physical, CODE);
             self.bytes += size_of::<CodePage>();
-            let (blocks, covered) = ([0; PLACES], [0; PLACES / 64]);
+            let (blocks, covered, heat) = ([0; PLACES], [0; PLACES / 64], [0; PLACES]);
             self.pages.push(Some(Box::new(CodePage {
                 blocks,
                 decoded: Vec::new(),
                 covered,
+                heat,
                 physical,
             })));
             self.pages.len() - 1

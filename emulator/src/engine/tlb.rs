@@ -56,7 +56,7 @@ impl Tlb {
     }
 
     fn clear(&mut self, space: Space, intent: Intent, slot: usize) {
-        self.0[intent as usize][space as usize][slot].tag = empty_tag(slot);
+        self.0[intent as usize][space as usize][slot] = Entry { tag: empty_tag(slot), target: 0 };
     }
 
     /// Drops all that entry number `index` of any last-level page table can have mapped.

@@ -16,9 +16,9 @@ const SSIP: u64 = 2;
 /// RV64 with A, C, D, F, I, M, S and U.
 const MISA: u64 = 2 << 62 | 0x14_112d;
 const DELEGABLE_EXCEPTIONS: u64 = 0xb3fe;
-const UXL: u64 = 2 << 32;
+pub(crate) const UXL: u64 = 2 << 32;
 const SXL: u64 = 2 << 34;
-const SSTATUS_FIELDS: u64 =
+pub(crate) const SSTATUS_FIELDS: u64 =
     status::SIE | status::SPIE | status::SPP | status::FS | status::SUM | status::MXR;
 const MSTATUS_FIELDS: u64 = SSTATUS_FIELDS
     | (status::MIE | status::MPIE | status::MPP | status::MPRV)
@@ -27,7 +27,7 @@ const MSTATUS_FIELDS: u64 = SSTATUS_FIELDS
 const FFLAGS: u32 = 0x001;
 const FRM: u32 = 0x002;
 const FCSR: u32 = 0x003;
-const SSTATUS: u32 = 0x100;
+pub(crate) const SSTATUS: u32 = 0x100;
 const SIE: u32 = 0x104;
 const SIP: u32 = 0x144;
 const SATP: u32 = 0x180;

@@ -29,6 +29,30 @@ pub(crate) enum Op {
     Illegal,
 }
 
+impl Op {
+    #[inline(always)]
+    fn is_within(self, first: Self, last: Self) -> bool {
+        (first as u8..=last as u8).contains(&(self as u8))
+    }
+
+    /// Whether it does nothing but compute an integer register from others and from constants.
+    pub fn is_arithmetic(self) -> bool {
+        self.is_within(Self::Lui, Self::Auipc) || self.is_within(Self::Addi, Self::Remuw)
+    }
+
+    pub fn is_atomic(self) -> bool {
+        self.is_within(Self::Lr, Self::Amomaxu)
+    }
+
+    pub fn is_float(self) -> bool {
+        self.is_within(Self::Fload, Self::FmvFromInt)
+    }
+
+    pub fn is_csr(self) -> bool {
+        self.is_within(Self::Csrrw, Self::Csrrci)
+    }
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Instruction {
     pub op: Op,

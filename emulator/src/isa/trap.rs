@@ -70,7 +70,7 @@ impl Trap {
 
 /// The value of `mip`. The timer's bit is not stored: it follows from the time.
 #[inline(always)]
-pub(super) fn mip(a: &mut impl Access) -> u64 {
+pub(crate) fn mip(a: &mut impl Access) -> u64 {
     let timer = if a.get(Word::MTIME) >= a.get(Word::MTIMECMP) { MTIP } else { 0 };
     a.get(Word::MIP) & (SUPERVISOR_INTERRUPTS | MSIP) | timer
 }

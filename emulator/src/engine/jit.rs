@@ -1,0 +1,354 @@
+//! The JIT: hot regions of guest code become x86-64, and the interpreter runs the rest.
+//!
+//! Code is compiled for a *view*: one decoded physical page, at one virtual address, in one space.
+//! The fetch TLB holds each slot's view, and generated code checks it on every jump between pages.
+//! So when a page is rewritten or remapped, its code is out of reach at once, with nothing to unlink.
+
+mod access;
+mod buffer;
+mod compile;
+mod float;
+mod frame;
+mod integer;
+mod region;
+mod x86;
+
+pub(super) use frame::Frame;
+
+use super::{
+    code::{Code, Fetched},
+    interpreter::{self, Spaces},
+    memory::Memory,
+    tlb::slot_of,
+};
+use crate::isa::{
+    Access,
+    mmu::{Intent, Space},
+    processor::{PAGE, Word, status},
+    trap::mip,
+};
+use buffer::{Buffer, CAPACITY};
+use compile::VIEW_CHECK_BYTES;
+use float::HostFloats;
+use frame::{Enter, JUMP_SLOTS, Jump, Residents, Routines, USUAL};
+use region::{MAX_REGION, Region};
+use rustc_hash::FxHashMap;
+use std::io;
+
+/// How often the interpreter runs a block before it is worth compiling.
+const WARM: u8 = 32;
+/// Generated code checks its budget only now and then, so it gets this much less than there is.
+const MARGIN: u64 = MAX_REGION as u64;
+/// More than any region takes.
+const REGION_BYTES: usize = 64 << 10;
+const MAX_EXITS: usize = 1 << 19;
+const MAX_VIEWS: usize = 1 << 16;
+
+/// Whether this CPU has the instructions that the JIT emits.
+pub(super) fn is_supported() -> bool {
+    is_x86_feature_detected!("bmi2")
+        && is_x86_feature_detected!("avx")
+        && is_x86_feature_detected!("fma")
+}
+
+#[derive(Clone, Copy)]
+struct View {
+    /// From 1 up.
+    number: u32,
+    /// The page's virtual address.
+    base: u64,
+    space: Space,
+}
+
+/// Why generated code left.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum ExitKind {
+    /// It does not know the code for a target that it has put into the processor's `pc`.
+    Indirect,
+    /// Its view is not in the fetch TLB.
+    Look,
+    /// A jump within the view, ending at `site`, has no region to go to yet.
+    Link,
+    /// The same for a jump to another page; or that page's view has changed.
+    FarLink,
+    Spent,
+    /// The instruction needs the reference step.
+    Step,
+    /// The interpreter is to run this many steps, and generated code to resume at `site`.
+    Assist {
+        steps: u8,
+    },
+}
+
+#[derive(Clone, Copy)]
+struct Exit {
+    pc: u64,
+    site: u32,
+    /// An index into [`Cache::residents`].
+    residents: u32,
+    /// The steps that were paid for and not taken.
+    refund: u8,
+    kind: ExitKind,
+}
+
+/// Generated code, and what is known about it. It lasts as long as one generation of [`Code`].
+struct Cache {
+    buffer: Buffer,
+    routines: Routines,
+    /// Where the next region goes.
+    end: u32,
+    exits: Vec<Exit>,
+    residents: Vec<Residents>,
+    /// By the page's index in [`Code`], its virtual address and the space.
+    views: FxHashMap<(usize, u64, Space), u32>,
+    /// The checked entries, by view and offset.
+    entries: FxHashMap<(u32, u16), u32>,
+    generation: u64,
+    ram_length: u64,
+}
+
+pub(super) struct Jit {
+    /// Made when the first block is warm, so that a short run needs none.
+    cache: Option<Cache>,
+    /// False once the host has refused executable memory.
+    usable: bool,
+    warm: u8,
+}
+
+impl Jit {
+    pub fn new() -> Self {
+        Self { cache: None, usable: is_supported(), warm: WARM }
+    }
+
+    pub fn make_eager(&mut self) {
+        self.warm = 0;
+    }
+
+    /// As [`interpreter::run`].
+    pub fn run(&mut self, memory: &mut Memory, code: &mut Code, mut budget: u64) -> u64 {
+        let spaces = Spaces::of(memory);
+        if self.usable && spaces.fetch == spaces.data {
+            match self.dispatch(memory, code, spaces, &mut budget) {
+                Ok(true) => {}
+                Ok(false) => return budget,
+                Err(_) => (self.cache, self.usable) = (None, false),
+            }
+        }
+        interpreter::run(memory, code, budget)
+    }
+
+    /// Runs until the budget is nearly spent. False if it stops for the reference step instead.
+    fn dispatch(
+        &mut self,
+        memory: &mut Memory,
+        code: &mut Code,
+        spaces: Spaces,
+        budget: &mut u64,
+    ) -> io::Result<bool> {
+        let mut arrived_by: Option<Exit> = None;
+        while *budget > MARGIN {
+            let (pc, link) = (memory.get(Word::PC), arrived_by.take());
+            let Some(fetched) = code.fetch(memory, spaces.fetch, pc) else { return Ok(false) };
+            if code.page_mut(fetched).warm_up(pc) < self.warm {
+                code.prepare(memory, fetched, pc % PAGE);
+                if interpreter::run_blocks::<false>(memory, code, spaces, fetched, budget) {
+                    continue;
+                }
+                return Ok(false);
+            }
+            let cache = match &mut self.cache {
+                Some(cache) => cache,
+                empty => empty.insert(Cache::new(Buffer::new()?, memory, code)?),
+            };
+            if !cache.is_current(memory, code) {
+                let buffer = self.cache.take().expect("just used").buffer;
+                code.clear(memory);
+                memory.arena.hot_mut().frame.jumps.as_flattened_mut().fill(Jump::default());
+                self.cache = Some(Cache::new(buffer, memory, code)?);
+                continue;
+            }
+            let view = cache.view(memory, fetched, spaces.fetch, pc);
+            let entry = cache.region(memory, code, fetched, view, pc)?;
+            cache.link(memory, link, view, pc, entry)?;
+            let exit = cache.execute(memory, code, spaces, entry + VIEW_CHECK_BYTES, budget);
+            match exit.kind {
+                ExitKind::Spent => break,
+                ExitKind::Step | ExitKind::Assist { .. } => return Ok(false),
+                _ => arrived_by = Some(exit),
+            }
+        }
+        Ok(true)
+    }
+}
+
+fn ram_length(memory: &Memory) -> u64 {
+    let ram = memory.arena.hot().processor.ram();
+    ram.end - ram.start
+}
+
+impl Cache {
+    fn new(mut buffer: Buffer, memory: &Memory, code: &Code) -> io::Result<Self> {
+        let mut asm = x86::Assembler::new(0);
+        let routines = frame::routines(&mut asm);
+        let end = asm.position();
+        buffer.write(0, &asm.finish())?;
+        Ok(Self {
+            buffer,
+            routines,
+            end,
+            exits: vec![Exit { pc: 0, site: 0, residents: 0, refund: 0, kind: ExitKind::Indirect }],
+            residents: vec![USUAL],
+            views: FxHashMap::default(),
+            entries: FxHashMap::default(),
+            generation: code.generation(),
+            ram_length: ram_length(memory),
+        })
+    }
+
+    /// Whether the code is still right, and there is room for one more region.
+    fn is_current(&self, memory: &Memory, code: &Code) -> bool {
+        self.generation == code.generation()
+            && self.ram_length == ram_length(memory)
+            && self.end as usize + REGION_BYTES <= CAPACITY
+            && self.exits.len() < MAX_EXITS
+            && self.views.len() < MAX_VIEWS
+    }
+
+    /// The view of the page that was just fetched from, which the fetch TLB then names.
+    fn view(&mut self, memory: &mut Memory, fetched: Fetched, space: Space, pc: u64) -> View {
+        let (base, mut number) = (pc & !(PAGE - 1), (fetched.0 >> 32) as u32);
+        if number == 0 {
+            let next = self.views.len() as u32 + 1;
+            number = *self.views.entry((fetched.index(), base, space)).or_insert(next);
+            let table = &mut memory.arena.hot_mut().tlb.0[Intent::Fetch as usize][space as usize];
+            table[slot_of(pc)].target |= u64::from(number) << 32;
+        }
+        View { number, base, space }
+    }
+
+    fn entry(&self, view: u32, pc: u64) -> Option<u32> {
+        self.entries.get(&(view, (pc % PAGE) as u16)).copied()
+    }
+
+    /// The checked entry of the region at `pc`, which is compiled if need be.
+    fn region(
+        &mut self,
+        memory: &mut Memory,
+        code: &mut Code,
+        fetched: Fetched,
+        view: View,
+        pc: u64,
+    ) -> io::Result<u32> {
+        if let Some(entry) = self.entry(view.number, pc) {
+            return Ok(entry);
+        }
+        let compiled = |offset| self.entry(view.number, offset).is_some();
+        let region = Region::discover(code.page_mut(fetched), memory, pc % PAGE, compiled);
+        let entry = self.end.next_multiple_of(16);
+        self.end = entry;
+        self.entries.insert((view.number, (pc % PAGE) as u16), entry);
+        let bytes = compile::compile(self, view, &region, self.ram_length);
+        self.buffer.write(entry, &bytes)?;
+        self.end += bytes.len() as u32;
+        Ok(entry)
+    }
+
+    /// Lets the exit that has just led to `pc` go straight to `entry` from now on.
+    fn link(
+        &mut self,
+        memory: &mut Memory,
+        exit: Option<Exit>,
+        view: View,
+        pc: u64,
+        entry: u32,
+    ) -> io::Result<()> {
+        let Some(Exit { kind, site, .. }) = exit else { return Ok(()) };
+        let distance = (entry + VIEW_CHECK_BYTES).wrapping_sub(site).to_le_bytes();
+        match kind {
+            ExitKind::Link => self.buffer.write(site - 4, &distance),
+            ExitKind::FarLink => {
+                let patch = [&view.number.to_le_bytes()[..], &[0x0f, 0x84], &distance].concat();
+                self.buffer.write(site - patch.len() as u32, &patch)
+            }
+            _ => {
+                let jumps = &mut memory.arena.hot_mut().frame.jumps[view.space as usize];
+                jumps[pc as usize / 2 % JUMP_SLOTS] =
+                    Jump { tag: pc + 1, code: self.buffer.address(entry) };
+                Ok(())
+            }
+        }
+    }
+
+    /// Runs generated code from `position`, with all the assistance that the interpreter can give.
+    fn execute(
+        &mut self,
+        memory: &mut Memory,
+        code: &mut Code,
+        spaces: Spaces,
+        mut position: u32,
+        budget: &mut u64,
+    ) -> Exit {
+        memory.arena.hot_mut().frame.budget = (*budget - MARGIN) as i64;
+        let mut residents = 0;
+        loop {
+            let exit = self.enter(memory, position, residents);
+            if exit.kind != ExitKind::Indirect {
+                memory.set(Word::PC, exit.pc);
+            }
+            let mut refund = u64::from(exit.refund);
+            if let ExitKind::Assist { steps } = exit.kind {
+                let mut left = steps.into();
+                if let Some((target, offset)) =
+                    memory.arena.hot().tlb.lookup(spaces.fetch, Intent::Fetch, exit.pc, 1)
+                {
+                    code.prepare(memory, Fetched(target), offset);
+                    interpreter::run_blocks::<false>(
+                        memory,
+                        code,
+                        spaces,
+                        Fetched(target),
+                        &mut left,
+                    );
+                }
+                if left == 0 {
+                    (position, residents) = (exit.site, exit.residents);
+                    continue;
+                }
+                refund -= u64::from(steps) - left;
+            }
+            *budget = (MARGIN + refund).strict_add_signed(memory.arena.hot().frame.budget);
+            return exit;
+        }
+    }
+
+    #[inline(always)]
+    fn enter(&mut self, memory: &mut Memory, position: u32, residents: u32) -> Exit {
+        let (mstatus, fcsr) = (memory.get(Word::MSTATUS), memory.get(Word::FCSR));
+        let host_floats = mstatus & status::FS == status::FS && fcsr >> 5 & 7 == 0;
+        let interrupt_waits = mip(memory) & memory.get(Word::MIE) != 0;
+        let hot = memory.arena.hot_mut();
+        hot.frame.host_floats = host_floats.into();
+        hot.frame.unsettable = if interrupt_waits { !0 } else { !status::SIE };
+        for (home, register) in hot.frame.homes.iter_mut().zip(self.residents[residents as usize]) {
+            *home = hot.processor[Word::x(register)];
+        }
+        let floats = host_floats.then(|| HostFloats::begin(fcsr));
+        // SAFETY: the buffer starts with the routine of this type, and `position` is an entry or a
+        // place to resume in code that is current. That code touches only the hot state and guest
+        // memory (see `access`), both of which the arena's pointer reaches and nothing else borrows.
+        let exit = unsafe {
+            let start = std::ptr::with_exposed_provenance::<()>(self.buffer.address(0));
+            std::mem::transmute::<*const (), Enter>(start)(
+                memory.arena.as_ptr(),
+                self.buffer.address(position),
+            )
+        };
+        let (exit, hot) = (self.exits[exit as usize], memory.arena.hot_mut());
+        hot.processor[Word::FCSR] |= floats.map_or(0, HostFloats::end);
+        for (home, register) in hot.frame.homes.iter().zip(self.residents[exit.residents as usize])
+        {
+            hot.processor[Word::x(register)] = *home;
+        }
+        exit
+    }
+}

@@ -1,0 +1,181 @@
+//! Loads, stores and atomics.
+//!
+//! This is all that keeps generated code inside guest memory: every access goes through an offset
+//! that [`Compiler::locate`] has bounded, by the length of RAM or by a page that is in the TLB.
+
+use super::{
+    compile::Compiler,
+    frame,
+    integer::is_division,
+    region::registers,
+    x86::{
+        Alu, Cond, RAX, RCX, RDX, Reg, Rm,
+        Size::{self, *},
+        at,
+    },
+};
+use crate::{
+    engine::tlb::{Entry, SLOTS},
+    isa::{
+        decode::{Instruction, Op},
+        execute::access_length,
+        mmu::{Intent, Space},
+        processor::{PAGE, RAM_START, Word},
+    },
+};
+
+/// A wider window would too often lie across two pages.
+const MAX_WINDOW: i32 = 256;
+
+/// Neighbouring accesses from one base register, checked once. `rdx` holds the offset in guest
+/// memory of the lowest address.
+#[derive(Clone, Copy)]
+pub(super) struct Window {
+    base: u8,
+    low: i32,
+    high: i32,
+    /// The accesses still to come: all that are in range, until the window closes.
+    left: usize,
+}
+
+/// The length of a plain load or store, and whether it stores.
+fn plain_access(instruction: &Instruction) -> Option<(i32, bool)> {
+    use Op::*;
+    let length = match instruction.op {
+        Fload | Fstore => instruction.width(),
+        op @ (Lb | Lh | Lw | Ld | Lbu | Lhu | Lwu | Sb | Sh | Sw | Sd) => access_length(op),
+        _ => return None,
+    };
+    Some((length as i32, matches!(instruction.op, Sb | Sh | Sw | Sd | Fstore)))
+}
+
+impl Compiler<'_> {
+    /// Puts into `to` the offset in guest memory of `length` bytes at a register plus a constant,
+    /// or else assists. Clobbers `rcx`. Whatever may be stored to may also be loaded from.
+    fn locate(&mut self, to: Reg, base: u8, constant: i32, length: i32, stores: bool) {
+        let ram = self.ram_length.min(i32::MAX as u64) as i32;
+        if self.view.space == Space::Bare && !stores && ram >= length {
+            const DOWN_TO_RAM: i32 = -(RAM_START as i64) as i32;
+            self.add_constant(to, base, DOWN_TO_RAM + constant.max(0));
+            if constant < 0 {
+                self.asm.alu_constant(Qword, Alu::Add, to, constant);
+            }
+            self.asm.alu_constant(Qword, Alu::Cmp, to, ram - length);
+            return self.assist_if(Some(Cond::Above));
+        }
+        let intent = if stores { Intent::Store } else { Intent::Load };
+        let [tag, target] = frame::tlb_entry(self.view.space, intent, RCX);
+        self.add_constant(to, base, constant);
+        self.asm.rotate_right(Dword, RCX, to, (PAGE as usize / size_of::<Entry>()).ilog2() as u8);
+        self.asm.alu_constant(Dword, Alu::And, RCX, ((SLOTS - 1) * size_of::<Entry>()) as i32);
+        self.asm.alu(Qword, Alu::Sub, to, tag);
+        self.asm.alu_constant(Qword, Alu::Cmp, to, PAGE as i32 - length);
+        self.assist_if(Some(Cond::Above));
+        self.asm.alu(Qword, Alu::Add, to, target);
+    }
+
+    /// The window that the access at hand can open, and whether anything in it stores.
+    fn plan_window(&self, first: &Instruction) -> (Window, bool) {
+        let mut window = Window { base: first.rs1, low: first.imm, high: first.imm, left: 0 };
+        let mut any_stores = false;
+        for instruction in self.rest_of_body().iter().map(|decoded| &decoded.instruction) {
+            let op = instruction.op;
+            if let Some((length, stores)) =
+                plain_access(instruction).filter(|_| instruction.rs1 == window.base)
+            {
+                let (low, high) =
+                    (window.low.min(instruction.imm), window.high.max(instruction.imm + length));
+                if high - low > MAX_WINDOW {
+                    break;
+                }
+                window = Window { low, high, left: window.left + 1, ..window };
+                any_stores |= stores;
+            }
+            let needs_rdx = is_division(op)
+                || op.is_atomic()
+                || matches!(op, Op::Mulh | Op::Mulhsu | Op::Mulhu);
+            if needs_rdx || registers(instruction).0 == window.base {
+                break;
+            }
+        }
+        (window, any_stores)
+    }
+
+    /// The memory operand of a plain load or store. It leaves `rcx` free.
+    pub fn operand(&mut self, instruction: &Instruction) -> Rm {
+        let &Instruction { rs1, imm, .. } = instruction;
+        let (length, stores) = plain_access(instruction).expect("a load or a store");
+        if self.window.is_none() {
+            let (window, stores) = self.plan_window(instruction);
+            if window.left > 1 {
+                self.locate(RDX, rs1, window.low, window.high - window.low, stores);
+                self.window = Some(window);
+            }
+        }
+        let Some(window) = self.window.filter(|window| window.base == rs1) else {
+            self.locate(RAX, rs1, imm, length, stores);
+            return frame::guest(RAX, 0);
+        };
+        assert!(window.low <= imm && imm + length <= window.high, "an access outside its window");
+        self.window = (window.left > 1).then_some(Window { left: window.left - 1, ..window });
+        frame::guest(RDX, imm - window.low)
+    }
+
+    pub fn load_or_store(&mut self, instruction: &Instruction) {
+        let &Instruction { op, rd, rs2, .. } = instruction;
+        let (operand, length) = (self.operand(instruction), access_length(op));
+        if matches!(op, Op::Sb | Op::Sh | Op::Sw | Op::Sd) {
+            let value = self.read(rs2, RCX);
+            self.asm.store(length, operand, value);
+        } else {
+            let to = self.destination(rd, RCX);
+            self.asm.load(length, matches!(op, Op::Lb | Op::Lh | Op::Lw), to, operand);
+            self.write(rd, to);
+        }
+    }
+
+    pub fn atomic(&mut self, instruction: &Instruction) {
+        use Op::*;
+        let &Instruction { op, rd, rs1, rs2, wide, .. } = instruction;
+        let (length, operand) = (instruction.width(), frame::guest(RAX, 0));
+        self.asm.test_constant(Dword, self.place(rs1), length as i32 - 1);
+        self.assist_if(Some(Cond::NotEqual));
+        self.locate(RAX, rs1, 0, length as i32, op != Lr);
+        let reservation = frame::word(Word::RESERVATION);
+        if matches!(op, Lr | Sc) {
+            self.asm.lea(Qword, RCX, at(RAX, (RAM_START / 2) as i32));
+            self.asm.alu_constant(Qword, Alu::Add, RCX, (RAM_START / 2) as i32 + 1);
+        }
+        if op == Sc {
+            self.asm.alu(Qword, Alu::Cmp, RCX, reservation);
+            self.assist_if(Some(Cond::NotEqual));
+            self.asm.store_constant(Qword, reservation, 0);
+            let value = self.read(rs2, RCX);
+            self.asm.store(length, operand, value);
+            return self.set_constant(rd, 0);
+        }
+        self.asm.load(length, true, RDX, operand);
+        if op == Lr {
+            self.asm.store(8, reservation, RCX);
+            return self.write(rd, RDX);
+        }
+        self.asm.mov(Qword, RCX, self.place(rs2));
+        let mut keep_old_if = |cond| {
+            self.asm.alu(Size::of(wide), Alu::Cmp, RDX, RCX);
+            self.asm.move_if(cond, RCX, RDX);
+        };
+        match op {
+            Amomin => keep_old_if(Cond::Less),
+            Amomax => keep_old_if(Cond::Greater),
+            Amominu => keep_old_if(Cond::Below),
+            Amomaxu => keep_old_if(Cond::Above),
+            Amoadd => self.asm.alu(Qword, Alu::Add, RCX, RDX),
+            Amoxor => self.asm.alu(Qword, Alu::Xor, RCX, RDX),
+            Amoand => self.asm.alu(Qword, Alu::And, RCX, RDX),
+            Amoor => self.asm.alu(Qword, Alu::Or, RCX, RDX),
+            _ => {}
+        }
+        self.asm.store(length, operand, RCX);
+        self.write(rd, RDX);
+    }
+}

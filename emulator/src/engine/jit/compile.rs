@@ -1,0 +1,375 @@
+//! From a region to x86-64: blocks, the step count, jumps and exits.
+//!
+//! A block is straight-line code with at most one jump, at its end, and it pays for all its steps
+//! when it starts. Whatever generated code cannot do (a TLB miss, a NaN, most CSRs) it leaves
+//! before that instruction has changed anything. The interpreter then *assists*: it runs the rest
+//! of the block up to the jump, where generated code resumes. So a block's instructions may share
+//! checks, and generated code never calls out.
+
+use super::{
+    Cache, Exit, ExitKind, View,
+    access::Window,
+    frame::{self, BUDGET, HOMES, JUMP_SLOTS, Residents, USUAL},
+    integer::upper_halves_needed,
+    region::{Region, is_branch, local_target},
+    x86::{Alu, Assembler, Cond, Label, RAX, RCX, Reg, Rm, Size::*, at},
+};
+use crate::{
+    engine::code::{Decoded, MAX_BLOCK, ends_block},
+    isa::{
+        decode::{Instruction, Op},
+        processor::{PAGE, Word},
+    },
+};
+use std::ops::Range;
+
+/// The length of the check of the view, with which a region starts.
+pub(super) const VIEW_CHECK_BYTES: u32 = 16;
+
+pub(super) struct Compiler<'a> {
+    pub asm: Assembler,
+    pub view: View,
+    pub ram_length: u64,
+    cache: &'a mut Cache,
+    region: &'a Region,
+    /// The index of the region's residents in the cache.
+    residents: u32,
+    places: [Rm; 32],
+    /// The start of each block.
+    labels: Vec<Option<Label>>,
+    stubs: Vec<(Label, u32)>,
+    /// Branches out of the region that take more than a jump.
+    detours: Vec<(Label, u64)>,
+    /// The instruction at hand, the end of its block's body, and the end of the block.
+    cursor: Cursor,
+    /// The exit that assists with the instruction at hand, once it is needed.
+    assist: Option<Label>,
+    pub window: Option<Window>,
+    pub floats_checked: bool,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Cursor {
+    index: usize,
+    body_end: usize,
+    end: usize,
+}
+
+/// Compiles `region` for the end of the cache, and adds its exits there.
+pub(super) fn compile(cache: &mut Cache, view: View, region: &Region, ram_length: u64) -> Vec<u8> {
+    let mut places: [Rm; 32] = std::array::from_fn(|register| frame::word(Word::x(register as u8)));
+    for (resident, home) in region.residents.into_iter().zip(HOMES) {
+        places[usize::from(resident)] = home.into();
+    }
+    let mut residents = 0;
+    if region.residents != USUAL {
+        residents = cache.residents.len() as u32;
+        cache.residents.push(region.residents);
+    }
+    let mut compiler = Compiler {
+        asm: Assembler::new(cache.end),
+        view,
+        ram_length,
+        cache,
+        region,
+        residents,
+        places,
+        labels: vec![None; region.instructions.len()],
+        stubs: Vec::with_capacity(region.instructions.len()),
+        detours: Vec::new(),
+        cursor: Cursor::default(),
+        assist: None,
+        window: None,
+        floats_checked: false,
+    };
+    compiler.region();
+    compiler.asm.finish()
+}
+
+fn is_jump(op: Op) -> bool {
+    is_branch(op) || ends_block(op)
+}
+
+impl<'a> Compiler<'a> {
+    fn region(&mut self) {
+        let region = self.region;
+        let loop_heads = self.find_blocks();
+        let entry = self.pc(region.entry);
+        let stale = self.exit(entry, ExitKind::Look, 0, 0);
+        self.check_view(entry, self.view.number, Cond::NotEqual, stale);
+        debug_assert_eq!(self.asm.position(), self.cache.end + VIEW_CHECK_BYTES);
+        self.rehouse(&USUAL, &region.residents);
+        if region.entry != 0 {
+            self.go_to(None, entry);
+        }
+        let mut start = 0;
+        while start < region.instructions.len() {
+            let end = (start + 1..self.labels.len()).find(|at| self.labels[*at].is_some());
+            let end = end.unwrap_or(self.labels.len());
+            self.block(start..end, loop_heads[start]);
+            start = end;
+        }
+        for (label, target) in std::mem::take(&mut self.detours) {
+            self.asm.bind(label);
+            self.leave_for(target);
+        }
+        let leave = self.asm.label_at(self.cache.routines.leave);
+        for (label, exit) in std::mem::take(&mut self.stubs) {
+            self.asm.bind(label);
+            self.asm.constant(RAX, exit.into());
+            self.asm.jump(None, leave);
+        }
+    }
+
+    /// Labels the start of each block, and returns those that must check the budget: the entry, and
+    /// enough others that every cycle has one.
+    fn find_blocks(&mut self) -> Vec<bool> {
+        let region = self.region;
+        let count = region.instructions.len();
+        let (mut starts, mut loop_heads) = (vec![false; count + 1], vec![false; count]);
+        (starts[0], starts[region.entry], loop_heads[region.entry]) = (true, true, true);
+        for (index, decoded) in region.instructions.iter().enumerate() {
+            let op = decoded.instruction.op;
+            let next = region.index_of(end_of(decoded)).filter(|_| !ends_block(op));
+            let target = local_target(decoded).and_then(|target| region.index_of(target));
+            for to in target.into_iter().chain(next.filter(|next| *next != index + 1)) {
+                starts[to] = true;
+                loop_heads[to] |= to <= index;
+            }
+            // A CSR may change what the block's shared checks found.
+            starts[index + 1] |= is_jump(op) || op.is_csr() || next != Some(index + 1);
+        }
+        let mut last = 0;
+        for (index, start) in starts.into_iter().enumerate().take(count) {
+            if start || index - last == MAX_BLOCK {
+                (self.labels[index], last) = (Some(self.asm.label()), index);
+            }
+        }
+        loop_heads
+    }
+
+    fn block(&mut self, Range { start, end }: Range<usize>, loop_head: bool) {
+        let instructions = &self.region.instructions;
+        let last = &instructions[end - 1];
+        let body_end = end - usize::from(is_jump(last.instruction.op));
+        self.asm.bind(self.labels[start].expect("a block has a label"));
+        self.asm.alu_constant(Qword, Alu::Sub, BUDGET, (end - start) as i32);
+        if loop_head {
+            let spent = self.exit(self.pc(start), ExitKind::Spent, end - start, self.residents);
+            self.asm.jump(Some(Cond::Sign), spent);
+        }
+        (self.window, self.floats_checked) = (None, false);
+        let first_exit = self.cache.exits.len();
+        let needed = upper_halves_needed(&instructions[start..body_end]);
+        for index in start..body_end {
+            (self.cursor, self.assist) = (Cursor { index, body_end, end }, None);
+            self.instruction(&instructions[index].instruction, needed >> (index - start) & 1 != 0);
+        }
+        let resume = self.asm.position();
+        self.cache.exits[first_exit..].iter_mut().for_each(|exit| exit.site = resume);
+
+        let next = self.view.base.wrapping_add(end_of(last));
+        if body_end < end {
+            self.jump(body_end, start, next);
+        }
+        if !ends_block(last.instruction.op) && self.region.index_of(end_of(last)) != Some(end) {
+            self.go_to(None, next);
+        }
+    }
+
+    fn instruction(&mut self, instruction: &Instruction, upper_half_needed: bool) {
+        match instruction.op {
+            Op::Fence => {}
+            Op::Auipc => {
+                let value = self.pc(self.cursor.index).wrapping_add(instruction.offset());
+                self.set_constant(instruction.rd, value);
+            }
+            op if op.is_arithmetic() => self.arithmetic(instruction, upper_half_needed),
+            op if op.is_float() => self.float(instruction),
+            op if op.is_csr() => self.csr(instruction),
+            op if op.is_atomic() => self.atomic(instruction),
+            _ => self.load_or_store(instruction),
+        }
+    }
+
+    /// The instruction that ends the block from `start`.
+    fn jump(&mut self, index: usize, start: usize, next: u64) {
+        let instruction = &self.region.instructions[index].instruction;
+        let &Instruction { op, rd, rs1, rs2, imm, .. } = instruction;
+        let pc = self.pc(index);
+        let before =
+            self.region.instructions[start..index].last().map(|decoded| decoded.instruction);
+        let base = match (op, before) {
+            // A far call, whose target is known all the same.
+            (Op::Jalr, Some(before)) if before.op == Op::Auipc && before.rd == rs1 => {
+                self.pc(index - 1).wrapping_add(before.offset())
+            }
+            (Op::Jalr, _) => {
+                self.add_constant(RAX, rs1, imm);
+                self.set_constant(rd, next);
+                return self.jump_indirect();
+            }
+            (Op::Jal, _) => pc,
+            _ if is_branch(op) => {
+                let cond = self.compare(op, rs1, rs2);
+                return self.go_to(Some(cond), pc.wrapping_add(instruction.offset()));
+            }
+            _ => {
+                let step = self.exit(pc, ExitKind::Step, 1, self.residents);
+                return self.asm.jump(None, step);
+            }
+        };
+        let target = base.wrapping_add(instruction.offset()) & !1;
+        self.set_constant(rd, next);
+        if op == Op::Jal && rd == 0 { self.go_to(None, target) } else { self.leave_for(target) }
+    }
+
+    /// Jumps to the address in `rax`, through the jump cache.
+    fn jump_indirect(&mut self) {
+        self.rehouse(&self.region.residents, &USUAL);
+        let [tag, code] = frame::jump_entry(self.view.space, RCX);
+        self.asm.mov(Dword, RCX, RAX);
+        self.asm.alu_constant(Dword, Alu::And, RCX, 2 * (JUMP_SLOTS as i32 - 1));
+        self.asm.alu_constant(Qword, Alu::Or, RAX, 1);
+        self.asm.alu(Qword, Alu::Cmp, RAX, tag);
+        let miss = self.asm.label_at(self.cache.routines.leave_indirect);
+        self.asm.jump(Some(Cond::NotEqual), miss);
+        self.asm.jump_to(code);
+    }
+
+    /// Follows an edge that [`Self::find_blocks`] has seen.
+    fn go_to(&mut self, cond: Option<Cond>, target: u64) {
+        let offset = target.wrapping_sub(self.view.base);
+        if let Some(index) = self.region.index_of(offset) {
+            self.asm.jump(cond, self.labels[index].expect("a jump's target starts a block"));
+        } else if offset < PAGE && self.residents == 0 {
+            self.link(cond, target);
+        } else if cond.is_some() {
+            let detour = self.asm.label();
+            self.asm.jump(cond, detour);
+            self.detours.push((detour, target));
+        } else {
+            self.leave_for(target);
+        }
+    }
+
+    /// Jumps to the entry of another region.
+    fn leave_for(&mut self, target: u64) {
+        self.rehouse(&self.region.residents, &USUAL);
+        if target.wrapping_sub(self.view.base) < PAGE {
+            return self.link(None, target);
+        }
+        // Linking fills in the view that the other page must have, and the region's address.
+        let unlinked = self.exit(target, ExitKind::FarLink, 0, 0);
+        self.check_view(target, u32::MAX, Cond::Equal, unlinked);
+        self.note_site();
+        self.asm.jump(None, unlinked);
+    }
+
+    /// Jumps within the view, which needs no check: all its regions die together.
+    fn link(&mut self, cond: Option<Cond>, target: u64) {
+        if let Some(entry) = self.cache.entry(self.view.number, target) {
+            let entry = self.asm.label_at(entry + VIEW_CHECK_BYTES);
+            return self.asm.jump(cond, entry);
+        }
+        let unlinked = self.exit(target, ExitKind::Link, 0, 0);
+        self.asm.jump(cond, unlinked);
+        self.note_site();
+    }
+
+    fn note_site(&mut self) {
+        self.cache.exits.last_mut().expect("the jump's exit").site = self.asm.position();
+    }
+
+    fn check_view(&mut self, pc: u64, view: u32, cond: Cond, to: Label) {
+        self.asm.op(Dword, &[0x81], Reg(Alu::Cmp as u8), frame::fetched_view(self.view.space, pc));
+        self.asm.raw(&view.to_le_bytes());
+        self.asm.jump(Some(cond), to);
+    }
+
+    fn rehouse(&mut self, from: &Residents, to: &Residents) {
+        let moves = || from.iter().zip(to).zip(HOMES).filter(|((from, to), _)| from != to);
+        moves().for_each(|((from, _), home)| self.asm.store(8, frame::word(Word::x(*from)), home));
+        moves().for_each(|((_, to), home)| self.asm.mov(Qword, home, frame::word(Word::x(*to))));
+    }
+
+    fn exit(&mut self, pc: u64, kind: ExitKind, refund: usize, residents: u32) -> Label {
+        let label = self.asm.label();
+        self.stubs.push((label, self.cache.exits.len() as u32));
+        self.cache.exits.push(Exit { pc, site: 0, residents, refund: refund as u8, kind });
+        label
+    }
+
+    /// Hands the instruction at hand, and the rest of the body, to the interpreter.
+    pub fn assist_if(&mut self, cond: Option<Cond>) {
+        let Cursor { index, body_end, end } = self.cursor;
+        let label = self.assist.unwrap_or_else(|| {
+            let kind = ExitKind::Assist { steps: (body_end - index) as u8 };
+            self.exit(self.pc(index), kind, end - index, self.residents)
+        });
+        self.assist = Some(label);
+        self.asm.jump(cond, label);
+    }
+
+    /// The instruction at hand, and the rest of the body.
+    pub fn rest_of_body(&self) -> &'a [Decoded] {
+        &self.region.instructions[self.cursor.index..self.cursor.body_end]
+    }
+
+    fn pc(&self, index: usize) -> u64 {
+        self.view.base + u64::from(self.region.instructions[index].offset)
+    }
+
+    /// Where a guest register is. The word of x0 is zero while generated code runs.
+    pub fn place(&self, register: u8) -> Rm {
+        self.places[usize::from(register)]
+    }
+
+    /// A host register with the guest register's value: its home, or else `scratch`.
+    pub fn read(&mut self, register: u8, scratch: Reg) -> Reg {
+        match self.place(register) {
+            Rm::Reg(home) => return home,
+            _ if register == 0 => self.asm.constant(scratch, 0),
+            place => self.asm.mov(Qword, scratch, place),
+        }
+        scratch
+    }
+
+    /// Where to compute a guest register's new value: its home, or else `scratch`.
+    pub fn destination(&self, register: u8, scratch: Reg) -> Reg {
+        if let Rm::Reg(home) = self.place(register) { home } else { scratch }
+    }
+
+    pub fn write(&mut self, register: u8, value: Reg) {
+        match self.place(register) {
+            Rm::Reg(home) => self.asm.mov(Qword, home, value),
+            _ if register == 0 => {}
+            place => self.asm.store(8, place, value),
+        }
+    }
+
+    /// Leaves `rax` alone.
+    pub fn set_constant(&mut self, register: u8, value: u64) {
+        match (self.place(register), i32::try_from(value as i64)) {
+            _ if register == 0 => {}
+            (place @ Rm::Mem { .. }, Ok(small)) => self.asm.store_constant(Qword, place, small),
+            _ => {
+                let to = self.destination(register, RCX);
+                self.asm.constant(to, value);
+                self.write(register, to);
+            }
+        }
+    }
+
+    /// Puts a guest register plus a constant into `to`.
+    pub fn add_constant(&mut self, to: Reg, register: u8, constant: i32) {
+        match self.read(register, to) {
+            base if constant == 0 => self.asm.mov(Qword, to, base),
+            base => self.asm.lea(Qword, to, at(base, constant)),
+        }
+    }
+}
+
+fn end_of(decoded: &Decoded) -> u64 {
+    u64::from(decoded.offset) + u64::from(decoded.instruction.length)
+}

@@ -1,0 +1,277 @@
+//! Floats on the host, where it gives RISC-V's result and flags.
+//!
+//! With all exceptions masked and rounding to nearest even, x86 and RISC-V both follow IEEE 754 and
+//! both detect tininess after rounding. They differ only in which NaN comes out, in what an invalid
+//! conversion returns, and in whether `0 * inf + NaN` is invalid. In those cases the interpreter
+//! does the instruction again, and the host has raised no flag that it does not raise too.
+
+use super::{
+    compile::Compiler,
+    frame,
+    x86::{
+        Alu, Cond, Prefix, RAX, RCX, Reg, Rm, Shift,
+        Size::{self, *},
+    },
+};
+use crate::isa::{
+    decode::{Instruction, Op},
+    float::DYNAMIC,
+    processor::Word,
+};
+use std::arch::asm;
+
+const XMM0: Reg = Reg(0);
+const XMM1: Reg = Reg(1);
+const NEAREST_EVEN: u64 = 0;
+const TOWARD_ZERO: u64 = 1;
+
+/// The host's float environment, while generated code may use it.
+pub(super) struct HostFloats {
+    saved: u32,
+}
+
+impl HostFloats {
+    /// All exceptions masked, rounding to nearest even, subnormals kept, no flag raised.
+    const CLEAN: u32 = 0x1f80;
+    const FLAGS: u32 = 0x3f;
+
+    fn read() -> u32 {
+        let mut mxcsr = 0u32;
+        // SAFETY: it stores four bytes into `mxcsr`.
+        unsafe { asm!("stmxcsr [{}]", in(reg) &mut mxcsr, options(nostack, preserves_flags)) };
+        mxcsr
+    }
+
+    fn write(mxcsr: u32) {
+        // SAFETY: the value is the default environment, or the one that was there before.
+        unsafe { asm!("ldmxcsr [{}]", in(reg) &mxcsr, options(nostack, readonly)) };
+    }
+
+    /// The `fflags` for x86's invalid, divide, overflow, underflow and precision flags.
+    fn fflags(mxcsr: u32) -> u64 {
+        let bits = [(0, 4), (2, 3), (3, 2), (4, 1), (5, 0)];
+        bits.into_iter().map(|(from, to)| u64::from(mxcsr >> from & 1) << to).sum()
+    }
+
+    /// Host flags that the guest has raised too may stay, which saves a slow instruction.
+    pub fn begin(fcsr: u64) -> Self {
+        let saved = Self::read();
+        if saved & !Self::FLAGS != Self::CLEAN || Self::fflags(saved) & !fcsr != 0 {
+            Self::write(Self::CLEAN);
+        }
+        Self { saved }
+    }
+
+    /// Returns the `fflags` to raise.
+    pub fn end(self) -> u64 {
+        let fflags = Self::fflags(Self::read());
+        if self.saved & !Self::FLAGS != Self::CLEAN {
+            Self::write(self.saved);
+        }
+        fflags
+    }
+}
+
+fn register(index: u8) -> Rm {
+    frame::word(Word::f(index))
+}
+
+/// The encoding of a scalar instruction of opcode map 1.
+fn scalar(wide: bool, opcode: u8) -> (Prefix, u8, u8) {
+    (if wide { Prefix::F2 } else { Prefix::F3 }, 1, opcode)
+}
+
+impl Compiler<'_> {
+    pub fn float(&mut self, instruction: &Instruction) {
+        use Op::*;
+        let &Instruction { op, rd, rs1, rs2, wide, .. } = instruction;
+        if !std::mem::replace(&mut self.floats_checked, true) {
+            self.asm.alu_constant(Dword, Alu::Cmp, frame::host_floats(), 0);
+            self.assist_if(Some(Cond::Equal));
+        }
+        let nearest = matches!(instruction.rounding(), NEAREST_EVEN | DYNAMIC);
+        match op {
+            Fload => {
+                let operand = self.operand(instruction);
+                self.load_float(wide, XMM0, operand);
+                self.set_float(wide, rd);
+            }
+            Fstore => {
+                let operand = self.operand(instruction);
+                self.load_float(wide, XMM0, register(rs2));
+                self.asm.vex(Dword, scalar(wide, 0x11), XMM0, RAX, operand);
+            }
+            Fadd | Fsub | Fmul | Fdiv if nearest => {
+                let opcode = [0x58, 0x5c, 0x59, 0x5e][op as usize - Fadd as usize];
+                self.first_operand(wide, &[rs1, rs2]);
+                self.asm.vex(Dword, scalar(wide, opcode), XMM0, XMM0, register(rs2));
+                self.set_unless_nan(wide, rd);
+            }
+            Fsqrt if nearest => {
+                self.first_operand(wide, &[rs1]);
+                self.asm.vex(Dword, scalar(wide, 0x51), XMM0, XMM0, XMM0);
+                self.set_unless_nan(wide, rd);
+            }
+            Fmadd | Fmsub | Fnmsub | Fnmadd if nearest => {
+                let opcode = 0xa9 + 2 * (op as u8 - Fmadd as u8);
+                self.first_operand(wide, &[rs1, rs2, instruction.rs3()]);
+                self.load_float(wide, XMM1, register(rs2));
+                self.asm.vex(
+                    Size::of(wide),
+                    (Prefix::P66, 2, opcode),
+                    XMM0,
+                    XMM1,
+                    register(instruction.rs3()),
+                );
+                self.set_unless_nan(wide, rd);
+            }
+            FcvtFloat if nearest => {
+                self.first_operand(!wide, &[rs1]);
+                self.asm.vex(Dword, scalar(!wide, 0x5a), XMM0, XMM0, XMM0);
+                self.set_unless_nan(wide, rd);
+            }
+            Feq | Flt | Fle => {
+                self.first_operand(wide, &[rs2, rs1]);
+                self.asm.alu(Dword, Alu::Xor, RAX, RAX);
+                self.compare_floats(wide, op != Feq, register(rs1));
+                if op == Feq {
+                    self.asm.set_if(Cond::NoParity, RCX);
+                    self.asm.set_if(Cond::Equal, RAX);
+                    self.asm.alu(Dword, Alu::And, RAX, RCX);
+                } else {
+                    self.asm.set_if(if op == Flt { Cond::Above } else { Cond::AboveEqual }, RAX);
+                }
+                self.write(rd, RAX);
+            }
+            Fmin | Fmax => {
+                // Unordered operands compare as equal, and so do the two zeros.
+                self.first_operand(wide, &[rs1, rs2]);
+                self.compare_floats(wide, false, register(rs2));
+                self.assist_if(Some(Cond::Equal));
+                let opcode = if op == Fmin { 0x5d } else { 0x5f };
+                self.asm.vex(Dword, scalar(wide, opcode), XMM0, XMM0, register(rs2));
+                self.set_float(wide, rd);
+            }
+            Fsgnj | Fsgnjn | Fsgnjx => self.inject_sign(instruction),
+            FmvToInt => {
+                self.asm.load(instruction.width(), true, RAX, register(rs1));
+                self.write(rd, RAX);
+            }
+            FmvFromInt => {
+                let value = self.read(rs1, RAX);
+                self.set_float_bits(wide, rd, value);
+            }
+            FcvtFromInt if nearest => self.convert_from_integer(instruction),
+            FcvtToInt if instruction.rounding() == TOWARD_ZERO || nearest && rs2 % 2 == 0 => {
+                self.convert_to_integer(instruction, nearest);
+            }
+            _ => self.assist_if(None),
+        }
+    }
+
+    fn load_float(&mut self, wide: bool, to: Reg, from: Rm) {
+        self.asm.vex(Dword, scalar(wide, 0x10), to, RAX, from);
+    }
+
+    fn require_boxed(&mut self, wide: bool, sources: &[u8]) {
+        for (index, source) in sources.iter().enumerate() {
+            if !wide && !sources[..index].contains(source) {
+                self.asm.alu_constant(Dword, Alu::Cmp, frame::upper_half(Word::f(*source)), -1);
+                self.assist_if(Some(Cond::NotEqual));
+            }
+        }
+    }
+
+    /// Checks all of `sources`, and loads the first into `xmm0`.
+    fn first_operand(&mut self, wide: bool, sources: &[u8]) {
+        self.require_boxed(wide, sources);
+        self.load_float(wide, XMM0, register(sources[0]));
+    }
+
+    /// Compares `xmm0`. With `signaling`, a quiet NaN is invalid too.
+    fn compare_floats(&mut self, wide: bool, signaling: bool, with: Rm) {
+        let prefix = if wide { Prefix::P66 } else { Prefix::None };
+        self.asm.vex(Dword, (prefix, 1, 0x2e + u8::from(signaling)), XMM0, RAX, with);
+    }
+
+    fn set_unless_nan(&mut self, wide: bool, rd: u8) {
+        self.compare_floats(wide, false, XMM0.into());
+        self.assist_if(Some(Cond::Parity));
+        self.set_float(wide, rd);
+    }
+
+    fn set_float(&mut self, wide: bool, rd: u8) {
+        self.asm.vex(Dword, scalar(wide, 0x11), XMM0, RAX, register(rd));
+        self.box_float(wide, rd);
+    }
+
+    fn set_float_bits(&mut self, wide: bool, rd: u8, bits: Reg) {
+        self.asm.store(if wide { 8 } else { 4 }, register(rd), bits);
+        self.box_float(wide, rd);
+    }
+
+    fn box_float(&mut self, wide: bool, rd: u8) {
+        if !wide {
+            self.asm.store_constant(Dword, frame::upper_half(Word::f(rd)), -1);
+        }
+    }
+
+    fn inject_sign(&mut self, instruction: &Instruction) {
+        let &Instruction { op, rd, rs1, rs2, wide, .. } = instruction;
+        let (size, sign) = (Size::of(wide), if wide { 63 } else { 31 });
+        self.require_boxed(wide, &[rs1, rs2]);
+        self.asm.mov(size, RAX, register(rs1));
+        if op != Op::Fsgnj || rs1 != rs2 {
+            // The top bit of `rcx` is to say whether the sign flips.
+            self.asm.mov(size, RCX, register(rs2));
+            if op != Op::Fsgnjx {
+                self.asm.alu(size, Alu::Xor, RCX, RAX);
+            }
+            if op == Op::Fsgnjn {
+                self.asm.alu_constant(size, Alu::Xor, RCX, -1);
+            }
+            self.asm.shift_constant(size, Shift::Right, RCX, sign);
+            self.asm.shift_constant(size, Shift::Left, RCX, sign);
+            self.asm.alu(size, Alu::Xor, RAX, RCX);
+        }
+        self.set_float_bits(wide, rd, RAX);
+    }
+
+    fn convert_from_integer(&mut self, instruction: &Instruction) {
+        let &Instruction { rd, rs1, rs2: kind, wide, .. } = instruction;
+        self.asm.load(if kind < 2 { 4 } else { 8 }, kind == 0, RAX, self.place(rs1));
+        if kind == 3 {
+            self.asm.test(Qword, RAX, RAX);
+            self.assist_if(Some(Cond::Sign));
+        }
+        // Clearing the destination keeps the conversion from waiting for its old value.
+        self.asm.vex(Dword, (Prefix::None, 1, 0x57), XMM0, XMM0, XMM0);
+        self.asm.vex(Qword, scalar(wide, 0x2a), XMM0, XMM0, RAX);
+        self.set_float(wide, rd);
+    }
+
+    fn convert_to_integer(&mut self, instruction: &Instruction, nearest: bool) {
+        let &Instruction { rd, rs1, rs2: kind, wide, .. } = instruction;
+        let size = Size::of(kind >= 2);
+        self.first_operand(wide, &[rs1]);
+        if kind % 2 == 1 {
+            // The host converts only to signed types, so take what is below their limit. As bits,
+            // negative numbers and NaNs are above it.
+            let exponent = if kind == 1 { 31 } else { 63 };
+            let (top, limit) = match wide {
+                true => (frame::upper_half(Word::f(rs1)), (1023 + exponent) << 20),
+                false => (register(rs1), (127 + exponent) << 23),
+            };
+            self.asm.alu_constant(Dword, Alu::Cmp, top, limit);
+            self.assist_if(Some(Cond::AboveEqual));
+        }
+        self.asm.vex(size, scalar(wide, 0x2c + u8::from(nearest)), RAX, RAX, XMM0);
+        // An invalid conversion gives the most negative number, the only one that overflows here.
+        self.asm.alu_constant(size, Alu::Cmp, RAX, 1);
+        self.assist_if(Some(Cond::Overflow));
+        if size == Dword {
+            self.asm.load(4, true, RAX, RAX);
+        }
+        self.write(rd, RAX);
+    }
+}

@@ -1,0 +1,140 @@
+//! What generated code may assume: which host register holds what, and where the state lies.
+
+use super::x86::{Assembler, RAX, RBP, RDI, RSI, Reg, Rm, Size, at, indexed};
+use crate::{
+    engine::{
+        arena::{HOT_BYTES, Hot},
+        tlb::{Entry, SLOTS, slot_of},
+    },
+    isa::{
+        mmu::{Intent, Space},
+        processor::Word,
+    },
+};
+use std::mem::offset_of;
+
+/// `rbp` points this far into the hot state, so that a one-byte offset reaches each x register.
+const BIAS: usize = 128;
+/// The steps left. `rax`, `rcx` and `rdx` are scratch.
+pub(super) const BUDGET: Reg = Reg(15);
+/// The host registers that hold guest registers.
+pub(super) const HOMES: [Reg; 10] =
+    [Reg(3), RSI, RDI, Reg(8), Reg(9), Reg(10), Reg(11), Reg(12), Reg(13), Reg(14)];
+const CALLEE_SAVED: [Reg; 6] = [Reg(3), RBP, Reg(12), Reg(13), Reg(14), Reg(15)];
+
+/// The guest register in each of [`HOMES`]. The others stay in the processor state.
+pub(super) type Residents = [u8; HOMES.len()];
+/// The residents between regions: those that compilers use most.
+pub(super) const USUAL: Residents = [15, 14, 10, 13, 2, 8, 11, 12, 9, 18];
+
+pub(super) const JUMP_SLOTS: usize = 8192;
+
+/// An entry of the cache for indirect jumps.
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+pub(super) struct Jump {
+    /// The guest address plus one, so that zero matches nothing.
+    pub tag: u64,
+    /// The host address of a region's checked entry.
+    pub code: usize,
+}
+
+/// The JIT's part of the hot state. All zeros is a valid value.
+#[repr(C)]
+pub(in crate::engine) struct Frame {
+    pub(super) homes: [u64; HOMES.len()],
+    pub(super) budget: i64,
+    /// Nonzero if `mstatus.FS` is dirty and `frm` rounds to nearest even.
+    pub(super) host_floats: u32,
+    /// The bits of `sstatus` that generated code must not set: all but `SIE`, and that too if an
+    /// interrupt waits for it.
+    pub(super) unsettable: u64,
+    pub(super) jumps: [[Jump; JUMP_SLOTS]; 3],
+}
+
+fn offset(in_hot: usize) -> i32 {
+    in_hot as i32 - BIAS as i32
+}
+
+pub(super) fn word(word: Word) -> Rm {
+    word_part(word, 0)
+}
+
+/// The upper four bytes.
+pub(super) fn upper_half(word: Word) -> Rm {
+    word_part(word, 4)
+}
+
+fn word_part(word: Word, byte: usize) -> Rm {
+    at(RBP, offset(offset_of!(Hot, processor) + 8 * word.index() + byte))
+}
+
+pub(super) fn host_floats() -> Rm {
+    at(RBP, offset(offset_of!(Hot, frame.host_floats)))
+}
+
+pub(super) fn unsettable() -> Rm {
+    at(RBP, offset(offset_of!(Hot, frame.unsettable)))
+}
+
+/// Guest memory, `extra` bytes past the offset in `base`.
+pub(super) fn guest(base: Reg, extra: i32) -> Rm {
+    indexed(RBP, base, 0, offset(HOT_BYTES) + extra)
+}
+
+fn table(space: Space, intent: Intent) -> usize {
+    offset_of!(Hot, tlb) + (3 * intent as usize + space as usize) * SLOTS * size_of::<Entry>()
+}
+
+/// The tag and the target of the TLB entry that lies `entry` bytes into its table.
+pub(super) fn tlb_entry(space: Space, intent: Intent, entry: Reg) -> [Rm; 2] {
+    let fields = [offset_of!(Entry, tag), offset_of!(Entry, target)];
+    fields.map(|field| indexed(RBP, entry, 0, offset(table(space, intent) + field)))
+}
+
+/// The number of the view that the fetch TLB has in the slot of `pc`.
+pub(super) fn fetched_view(space: Space, pc: u64) -> Rm {
+    let entry = table(space, Intent::Fetch) + slot_of(pc) * size_of::<Entry>();
+    at(RBP, offset(entry + offset_of!(Entry, target) + 4))
+}
+
+/// The tag and the code of the jump cache's entry number `twice / 2`.
+pub(super) fn jump_entry(space: Space, twice: Reg) -> [Rm; 2] {
+    let table = offset_of!(Hot, frame.jumps) + space as usize * JUMP_SLOTS * size_of::<Jump>();
+    let fields = [offset_of!(Jump, tag), offset_of!(Jump, code)];
+    fields.map(|field| indexed(RBP, twice, 3, offset(table + field)))
+}
+
+/// Runs generated code from the address in the second argument, and returns its exit's number.
+pub(super) type Enter = unsafe extern "sysv64" fn(*mut Hot, usize) -> u32;
+
+/// The positions of the code that all regions share. [`Enter`] is at 0.
+#[derive(Clone, Copy)]
+pub(super) struct Routines {
+    /// Returns from [`Enter`] with the exit in `eax`.
+    pub leave: u32,
+    /// Leaves by exit 0, for the guest address in `rax`, less one.
+    pub leave_indirect: u32,
+}
+
+pub(super) fn routines(asm: &mut Assembler) -> Routines {
+    let home = |index: usize| at(RBP, offset(offset_of!(Hot, frame.homes) + 8 * index));
+    let budget = at(RBP, offset(offset_of!(Hot, frame.budget)));
+    CALLEE_SAVED.into_iter().for_each(|reg| asm.push(reg));
+    asm.lea(Size::Qword, RBP, at(RDI, BIAS as i32));
+    asm.mov(Size::Qword, RAX, RSI);
+    HOMES.into_iter().enumerate().for_each(|(index, reg)| asm.mov(Size::Qword, reg, home(index)));
+    asm.mov(Size::Qword, BUDGET, budget);
+    asm.jump_to(RAX);
+
+    let leave_indirect = asm.position();
+    asm.lea(Size::Qword, RAX, at(RAX, -1));
+    asm.store(8, word(Word::PC), RAX);
+    asm.constant(RAX, 0);
+    let leave = asm.position();
+    HOMES.into_iter().enumerate().for_each(|(index, reg)| asm.store(8, home(index), reg));
+    asm.store(8, budget, BUDGET);
+    CALLEE_SAVED.into_iter().rev().for_each(|reg| asm.pop(reg));
+    asm.ret();
+    Routines { leave, leave_indirect }
+}

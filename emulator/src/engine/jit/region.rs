@@ -1,0 +1,157 @@
+//! Choosing what to compile together: the warm code of one page that an entry point reaches with
+//! no call, and the guest registers that deserve host registers in it.
+
+use super::frame::{Residents, USUAL};
+use crate::{
+    engine::{
+        code::{CodePage, Decoded, PLACES, ends_block},
+        memory::Memory,
+    },
+    isa::{
+        decode::{Instruction, Op},
+        float::writes_integer,
+        processor::PAGE,
+    },
+};
+
+/// The most instructions in a region, and so the most that run between two checks of the budget.
+pub(super) const MAX_REGION: usize = 256;
+
+pub(super) struct Region {
+    /// In the order in which they are emitted. Two may overlap in memory.
+    pub instructions: Vec<Decoded>,
+    /// For each place, 1 + the index of the instruction that starts there; or 0.
+    indices: [u16; PLACES],
+    pub entry: usize,
+    pub residents: Residents,
+}
+
+pub(super) fn is_branch(op: Op) -> bool {
+    matches!(op, Op::Beq | Op::Bne | Op::Blt | Op::Bge | Op::Bltu | Op::Bgeu)
+}
+
+/// The offset from the page's start at which a branch or a jump that is no call lands.
+pub(super) fn local_target(decoded: &Decoded) -> Option<u64> {
+    let Instruction { op, rd, .. } = decoded.instruction;
+    (is_branch(op) || op == Op::Jal && rd == 0)
+        .then(|| u64::from(decoded.offset).wrapping_add(decoded.instruction.offset()))
+}
+
+/// The integer registers that an instruction writes and reads; x0 stands for none.
+pub(super) fn registers(instruction: &Instruction) -> (u8, [u8; 2]) {
+    use Op::*;
+    let &Instruction { op, rd, rs1, rs2, .. } = instruction;
+    match op {
+        Lui | Auipc | Jal | Csrrwi | Csrrsi | Csrrci => (rd, [0, 0]),
+        Beq | Bne | Blt | Bge | Bltu | Bgeu | Sb | Sh | Sw | Sd => (0, [rs1, rs2]),
+        Jalr | Lb | Lh | Lw | Ld | Lbu | Lhu | Lwu | Addi | Slti | Sltiu | Xori | Ori | Andi
+        | Slli | Srli | Srai | Addiw | Slliw | Srliw | Sraiw | Csrrw | Csrrs | Csrrc => {
+            (rd, [rs1, 0])
+        }
+        Fload | Fstore | FcvtFromInt | FmvFromInt => (0, [rs1, 0]),
+        _ if writes_integer(op) => (rd, [0, 0]),
+        _ if op.is_float() || op == Fence || ends_block(op) => (0, [0, 0]),
+        _ => (rd, [rs1, rs2]),
+    }
+}
+
+impl Region {
+    /// `compiled` tells the offsets at which another region starts; this one will link to those.
+    pub fn discover(
+        page: &mut CodePage,
+        memory: &mut Memory,
+        entry: u64,
+        compiled: impl Fn(u64) -> bool,
+    ) -> Self {
+        let (mut instructions, mut indices) = (Vec::with_capacity(MAX_REGION), [0; PLACES]);
+        let (mut starts, mut next) = (vec![entry], 0);
+        while let Some(&(mut offset)) = starts.get(next) {
+            next += 1;
+            while offset < PAGE
+                && indices[offset as usize / 2] == 0
+                && instructions.len() < MAX_REGION
+            {
+                if offset != entry && page.heat(offset) > 0 && compiled(offset) {
+                    break;
+                }
+                let decoded = page.decode(memory, offset);
+                instructions.push(decoded);
+                indices[offset as usize / 2] = 1;
+                starts.extend(local_target(&decoded).filter(|to| *to < PAGE && page.heat(*to) > 0));
+                if ends_block(decoded.instruction.op) {
+                    break;
+                }
+                offset += u64::from(decoded.instruction.length);
+            }
+        }
+        instructions.sort_unstable_by_key(|decoded| decoded.offset);
+        let entry = instructions.partition_point(|decoded| u64::from(decoded.offset) < entry);
+        let mut region = Self { instructions, indices, entry, residents: USUAL };
+        region.number();
+        let depths = region.loop_depths();
+        if depths[entry] > 0 {
+            region.choose_residents(&depths);
+        } else {
+            // With no loop around the entry, the best order is the one that starts there.
+            region.instructions.rotate_left(entry);
+            region.entry = 0;
+            region.number();
+        }
+        region
+    }
+
+    fn number(&mut self) {
+        for (index, decoded) in self.instructions.iter().enumerate() {
+            self.indices[usize::from(decoded.offset) / 2] = index as u16 + 1;
+        }
+    }
+
+    /// The index of the instruction at an even offset from the page's start.
+    pub fn index_of(&self, offset: u64) -> Option<usize> {
+        usize::from(*self.indices.get(usize::try_from(offset / 2).ok()?)?).checked_sub(1)
+    }
+
+    /// How many call-free loops lie around each instruction, judging by addresses alone.
+    fn loop_depths(&self) -> Vec<u32> {
+        let is_call = |d: &Decoded| ends_block(d.instruction.op) && local_target(d).is_none();
+        let mut ends = vec![0; self.instructions.len()];
+        for (index, decoded) in self.instructions.iter().enumerate() {
+            let head = local_target(decoded).and_then(|target| self.index_of(target));
+            if let Some(head) = head.filter(|head| *head <= index)
+                && !self.instructions[head..index].iter().any(is_call)
+            {
+                ends[head] = index + 1;
+            }
+        }
+        let mut depths = vec![0; ends.len()];
+        for (head, end) in ends.into_iter().enumerate() {
+            depths[head..end.max(head)].iter_mut().for_each(|depth| *depth += 1);
+        }
+        depths
+    }
+
+    fn choose_residents(&mut self, depths: &[u32]) {
+        /// A swap costs four moves, on each pass through the region.
+        const WORTH_A_SWAP: u32 = 4;
+        let mut weights = [0; 32];
+        for (decoded, depth) in
+            self.instructions.iter().zip(depths).filter(|(_, depth)| **depth > 0)
+        {
+            let (written, read) = registers(&decoded.instruction);
+            for register in [written, written, read[0], read[1]] {
+                weights[usize::from(register)] += 1 << (2 * depth.min(&3));
+            }
+        }
+        let weight = |register: &u8| weights[usize::from(*register)];
+        loop {
+            let outsider =
+                (1..32).filter(|register| !self.residents.contains(register)).max_by_key(weight);
+            match (outsider, self.residents.iter_mut().min_by_key(|resident| weight(resident))) {
+                (Some(best), Some(worst)) if weight(&best) > weight(worst) + WORTH_A_SWAP => {
+                    *worst = best
+                }
+                _ => break,
+            }
+        }
+    }
+}

@@ -1,0 +1,23 @@
+//! What stands for the JIT on hosts other than x86-64 Linux: the interpreter.
+
+use super::{code::Code, interpreter, memory::Memory};
+
+pub(super) type Frame = ();
+
+pub(super) fn is_supported() -> bool {
+    false
+}
+
+pub(super) struct Jit;
+
+impl Jit {
+    pub fn new() -> Self {
+        Self
+    }
+
+    pub fn make_eager(&mut self) {}
+
+    pub fn run(&mut self, memory: &mut Memory, code: &mut Code, budget: u64) -> u64 {
+        interpreter::run(memory, code, budget)
+    }
+}
