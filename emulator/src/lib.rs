@@ -5,20 +5,23 @@
 //! specifies the state, its hash and every format.
 
 mod access_log;
+mod disassemble;
 mod engine;
 mod isa;
+pub mod linux;
 mod load;
 mod machine;
 mod softfloat;
 mod state;
 
 pub use access_log::{MAX_LOG_BYTES, StepDescription, Verifier, describe};
+pub use disassemble::disassemble;
 pub use engine::{Engine, ParseEngineError};
 pub use isa::{
     processor::{Drive, PROCESSOR_BYTES, Privilege, RAM_START},
     trap::Trap,
 };
-pub use load::{LoadError, load, load_elf, load_image};
+pub use load::{LoadError, load, load_elf, load_image, parse_size};
 pub use machine::Machine;
 pub use state::{
     chunks::{ChunkError, ChunkId, MAX_CHUNK_BYTES, StateSummary},

@@ -7,6 +7,7 @@ mod machine_file;
 
 pub use elf::load_elf;
 pub use image::load_image;
+pub use machine_file::parse_size;
 
 use crate::{
     Snapshot,

@@ -79,6 +79,11 @@ impl Size {
     }
 }
 
+/// A size or an address as machine files write it: `4096`, `0x1000`, `256M` or `256MiB`.
+pub fn parse_size(text: &str) -> Option<u64> {
+    Size::parse(text).map(|size| size.0)
+}
+
 impl<'de> Deserialize<'de> for Size {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         struct Visitor;
