@@ -146,8 +146,12 @@ impl Challenge {
         let stride = *self.strides.get(stage)?;
         let length = stage.checked_sub(1).map_or(self.step_limit, |outer| self.strides[outer]);
         let height = length.0.checked_sub(stride.0)?;
-        (start.0.is_multiple_of(length.steps()) && start.0 < self.step_limit.steps())
-            .then_some(Interval { start, stride, height })
+        let fits = length <= Self::MAX_STEP_LIMIT && start.0 < self.step_limit.steps();
+        (fits && start.0.is_multiple_of(length.steps())).then_some(Interval {
+            start,
+            stride,
+            height,
+        })
     }
 
     /// The stage that `interval` belongs to, if it is one of this challenge's.

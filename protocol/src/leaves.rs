@@ -1,13 +1,25 @@
 //! The state hashes under a commitment.
 
 use crate::{Hash, Position};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, de::Error};
 
 /// A sequence of state hashes in which a repeated hash costs one entry, however long it repeats.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Leaves {
     /// Each hash with the number of leaves up to the end of its run.
+    #[serde(deserialize_with = "deserialize_runs")]
     runs: Vec<(Hash, u64)>,
+}
+
+/// Lookups and tree building rely on runs that are in order and not empty.
+fn deserialize_runs<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<(Hash, u64)>, D::Error> {
+    let runs = Vec::<(Hash, u64)>::deserialize(input)?;
+    let ends = std::iter::once(0).chain(runs.iter().map(|run| run.1));
+    if ends.is_sorted_by(|a, b| a < b) {
+        Ok(runs)
+    } else {
+        Err(D::Error::custom("the runs of leaves are out of order"))
+    }
 }
 
 impl Leaves {
@@ -49,7 +61,7 @@ impl Leaves {
     /// Each distinct hash in order, with how often it repeats.
     pub fn runs(&self) -> impl Iterator<Item = (Hash, u64)> + '_ {
         let starts = std::iter::once(0).chain(self.runs.iter().map(|run| run.1));
-        self.runs.iter().zip(starts).map(|(run, start)| (run.0, run.1.saturating_sub(start)))
+        self.runs.iter().zip(starts).map(|(run, start)| (run.0, run.1 - start))
     }
 
     /// The first `count` leaves.
@@ -65,7 +77,7 @@ impl Leaves {
     pub(crate) fn parents(&self) -> Self {
         let mut parents = Self::default();
         let mut unpaired = None;
-        for (hash, mut count) in self.runs().filter(|run| run.1 > 0) {
+        for (hash, mut count) in self.runs() {
             if let Some(left) = unpaired.take() {
                 parents.push(Hash::join(&left, &hash));
                 count -= 1;

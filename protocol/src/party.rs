@@ -87,7 +87,7 @@ impl<S: Clone> Party<S> {
             Task::Commit { .. } => tree
                 .last_leaf(prompt.interval.root())
                 .map(|proof| Answer::Commit { proof, work: 0 }),
-            Task::Open { levels, .. } if levels > self.challenge.opening_levels => None,
+            Task::Open { levels, .. } if levels > Challenge::MAX_OPENING_LEVELS => None,
             Task::Open { node, levels } => tree.open(node, levels).map(Answer::Open),
             Task::Seal { node } => tree.last_leaf(node).map(Answer::Seal),
         };

@@ -1,0 +1,9 @@
+//! The rules and a party's strategy, played on the toy machine.
+
+mod clocks;
+mod entry;
+mod faults;
+mod moves;
+mod party;
+mod random;
+mod table;
