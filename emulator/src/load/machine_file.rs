@@ -246,7 +246,7 @@ impl Source<'_> {
             }
             if !(1..=DRIVE_NAME_BYTES).contains(&name.len()) || !name.bytes().all(is_name_byte) {
                 return refuse(format!(
-                    "name a drive with 1 to {DRIVE_NAME_BYTES} of A-Z, a-z, 0-9, _ and -"
+                    "this is no name for a drive; use 1 to {DRIVE_NAME_BYTES} of A-Z, a-z, 0-9, _ and -"
                 ));
             }
             if layout.iter().any(|(other, _)| *other == label) {
@@ -299,9 +299,10 @@ impl Source<'_> {
         range: Range<u64>,
         advice: &str,
     ) -> Result<(), LoadError> {
+        let hex = |range: &Range<u64>| format!("{:#x}..{:#x}", range.start, range.end);
         let overlaps = |other: &Range<u64>| other.start < range.end && range.start < other.end;
         if let Some((other, at)) = layout.iter().find(|(name, at)| *name != label && overlaps(at)) {
-            let why = format!("{label} ({range:#x?}) overlaps {other} ({at:#x?}); {advice}");
+            let why = format!("{label} ({}) overlaps {other} ({}); {advice}", hex(&range), hex(at));
             return Err(self.error_at(place, why));
         }
         layout.push((label, range));
@@ -364,9 +365,10 @@ impl Source<'_> {
 
         let bootargs = description.bootargs.as_ref();
         if let Some(place) = bootargs.filter(|args| args.get_ref().len() > MAX_BOOTARGS_BYTES) {
-            return Err(
-                self.error(place, format!("shorten `bootargs` to {MAX_BOOTARGS_BYTES} bytes"))
-            );
+            return Err(self.error(
+                place,
+                format!("`bootargs` is too long; shorten it to {MAX_BOOTARGS_BYTES} bytes"),
+            ));
         }
         let (place, bootargs) =
             bootargs.map_or((0, ""), |args| (args.span().start, args.get_ref()));

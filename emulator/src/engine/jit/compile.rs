@@ -161,9 +161,9 @@ impl<'a> Compiler<'a> {
         (self.window, self.floats_checked) = (None, false);
         let first_exit = self.cache.exits.len();
         let needed = upper_halves_needed(&instructions[start..body_end]);
-        for index in start..body_end {
+        for (index, decoded) in (start..).zip(&instructions[start..body_end]) {
             (self.cursor, self.assist) = (Cursor { index, body_end, end }, None);
-            self.instruction(&instructions[index].instruction, needed >> (index - start) & 1 != 0);
+            self.instruction(&decoded.instruction, needed >> (index - start) & 1 != 0);
         }
         let resume = self.asm.position();
         self.cache.exits[first_exit..].iter_mut().for_each(|exit| exit.site = resume);

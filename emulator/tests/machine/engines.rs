@@ -1,0 +1,107 @@
+//! The engines never disagree, and neither do the ways of hashing.
+
+use crate::{differential::Dice, support::*};
+use prt_emulator::{Engine, MAX_LOG_BYTES, Machine};
+use prt_protocol::{Leaves, MAX_ACCESS_LOG_BYTES, Machine as _, Step, Stride};
+
+#[test]
+fn random_programs_agree() {
+    for_seeds(400, |dice| {
+        let start = dice.program();
+        dice.compare_engines(&start, 20_000);
+    });
+}
+
+#[test]
+fn garbage_states_agree_and_have_logs() {
+    const { assert!(MAX_LOG_BYTES <= MAX_ACCESS_LOG_BYTES) };
+    for_seeds(400, |dice| {
+        let start = dice.garbage();
+        dice.compare_engines(&start, 2000);
+        let mut machine = Machine::new(&start, Engine::default());
+        assert_eq!(machine.processor(), start.processor(), "loading keeps every byte");
+        (0..20).for_each(|_| assert!(step_with_proof(&mut machine).len() <= MAX_LOG_BYTES));
+    });
+}
+
+#[test]
+fn real_programs_agree_when_cut_at_random_steps() {
+    for name in ["hello", "primes", "sort", "sha256", "matrix", "chase", "floats"] {
+        for_seeds(1, |dice: &mut Dice| dice.compare_engines(&example(name), 3_000_000));
+    }
+}
+
+#[test]
+fn kernels_reach_their_checksums() {
+    for name in ["sort", "sha256", "matrix", "floats"] {
+        let mut machine = Machine::new(&example(name), Engine::default());
+        machine.run_to(Step(1 << 30));
+        assert_eq!(machine.exit_code(), Some(0), "{name}");
+    }
+}
+
+#[test]
+fn strides_hash_alike_on_any_engine_and_threads() {
+    // `chase` dirties more pages in a stride than a batch holds, and `addi` halts on the way.
+    for (name, stride, count) in [
+        ("primes", 0, 3000),
+        ("sort", 7, 700),
+        ("chase", 19, 9),
+        ("addi", 0, 1024),
+        ("addi", 5, 64),
+    ] {
+        let (start, stride) = (example(name), Stride(stride));
+        let mut plain = Machine::new(&start, Engine::Interpreter);
+        let mut expected = Leaves::default();
+        for done in 1..=count {
+            plain.run_to(Step(3).after(done, stride));
+            expected.push(plain.state_hash());
+        }
+        for (mut machine, threads) in machines(&start).into_iter().zip([2, 1, 2, 4]) {
+            machine.set_threads(threads);
+            machine.run_to(Step(3));
+            let mut leaves = Leaves::default();
+            machine.hash_strides(stride, count - 2, &mut leaves);
+            machine.hash_strides(stride, 0, &mut leaves);
+            machine.hash_strides(stride, 2, &mut leaves);
+            assert!(leaves == expected, "{name} on {machine:?}");
+            assert_eq!((machine.step(), machine.steps_run()), (plain.step(), plain.steps_run()));
+            assert_eq!(machine.access_log(), plain.access_log());
+        }
+    }
+}
+
+#[test]
+fn steps_after_the_halt_are_free() {
+    for mut machine in machines(&example("addi")) {
+        let mut leaves = Leaves::default();
+        machine.hash_strides(Stride(0), 1 << 50, &mut leaves);
+        assert_eq!((leaves.len(), machine.step()), (1 << 50, Step(1 << 50)));
+        assert_eq!(leaves.runs().count() as u64, machine.steps_run());
+        let halted = machine.state_hash();
+        machine.run_to(Step(u64::MAX));
+        assert_eq!((machine.state_hash(), machine.exit_code()), (halted, Some(0)));
+    }
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn no_memory_is_both_writable_and_executable() {
+    let mut machine = Machine::new(&example("sort"), Engine::default());
+    machine.run_to(Step(1 << 20));
+    let maps = std::fs::read_to_string("/proc/self/maps").unwrap();
+    assert_eq!(maps.contains("prt-jit"), Engine::default() == Engine::Jit);
+    for line in maps.lines() {
+        let rights = line.split(' ').nth(1).unwrap();
+        assert!(
+            !rights.contains('w') || !rights.contains('x') && !line.contains("prt-jit"),
+            "{line}"
+        );
+    }
+}
+
+#[test]
+fn engine_names_round_trip() {
+    Engine::ALL.iter().for_each(|engine| assert_eq!(engine.to_string().parse(), Ok(*engine)));
+    assert!("turbo".parse::<Engine>().is_err());
+}

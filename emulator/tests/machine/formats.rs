@@ -1,0 +1,67 @@
+//! Golden files, and a second reading of `docs/machine.md` that shares no code with the machine.
+
+use crate::{differential::word, support::*};
+use prt_emulator::{Engine, Machine, RAM_START, Verifier, load, load_image, verify_range};
+use prt_protocol::{Hash, Machine as _, StepVerifier};
+use std::{convert::Infallible, fs, path::PathBuf};
+
+fn golden(name: &str) -> PathBuf {
+    [env!("CARGO_MANIFEST_DIR"), "tests", "machine", "golden", name].iter().collect()
+}
+
+/// A released format never changes: `PRT_BLESS=1` is only for adding a file.
+#[track_caller]
+fn assert_golden(name: &str, bytes: &[u8]) {
+    if std::env::var_os("PRT_BLESS").is_some() && !golden(name).exists() {
+        fs::write(golden(name), bytes).unwrap();
+    }
+    assert!(fs::read(golden(name)).unwrap() == bytes, "{name} has changed");
+}
+
+#[test]
+fn formats_match_their_golden_files() {
+    let start = Setup::new(&[store(8, 9, 9, 0)]).paged().set(&[(9, RAM_START + 252)]).snapshot();
+    let mut image = Vec::new();
+    start.write_image(&mut image).unwrap();
+    assert_golden("state.image", &image);
+    let before = load_image(&image[..]).unwrap().state_hash();
+
+    let log = Machine::new(&start, Engine::default()).access_log();
+    assert_golden("step.log", &log);
+    let proof = start.prove(RAM_START, 4).unwrap();
+    assert_golden("range.proof", &proof);
+    assert_eq!(verify_range(&before, &proof).unwrap().bytes, bytes(&[store(8, 9, 9, 0)]));
+
+    let mut hashes =
+        format!("state {before}\nnext {}\n", Verifier.next_hash(&before, &log).unwrap());
+    hashes += &format!("machine.toml {}\n", load(golden("machine.toml")).unwrap().state_hash());
+    let list = |id: &_, bytes: &[u8]| {
+        Ok::<_, Infallible>(hashes += &format!("chunk {id} {}\n", Hash::of(bytes)))
+    };
+    start.visit_chunks(|_| false, list).unwrap();
+    assert_golden("hashes.txt", hashes.as_bytes());
+}
+
+fn root(bytes: &[u8]) -> Hash {
+    let (left, right) = bytes.split_at(bytes.len() / 2);
+    if bytes.len() == 128 { Hash::of(bytes) } else { Hash::join(&root(left), &root(right)) }
+}
+
+#[test]
+fn the_state_hash_is_the_documented_tree() {
+    for_seeds(3, |dice| {
+        let start =
+            crate::differential::edit(&dice.program(), |words| words[word::RAM_LENGTH] = 1 << 16);
+        let mut machine = Machine::new(&start, Engine::default());
+        machine.run_to(prt_protocol::Step(5000));
+        let mut ram = vec![0; 1 << 16];
+        machine.read_memory(RAM_START, &mut ram).unwrap();
+        let (mut memory, mut zeros) = (root(&ram), root(&[0; 1 << 16]));
+        for bit in 16..36 {
+            let [left, right] =
+                if RAM_START >> bit & 1 == 0 { [memory, zeros] } else { [zeros, memory] };
+            (memory, zeros) = (Hash::join(&left, &right), Hash::join(&zeros, &zeros));
+        }
+        assert_eq!(machine.state_hash(), Hash::join(&root(&machine.processor()), &memory));
+    });
+}

@@ -1,0 +1,11 @@
+//! The machine through its public interface.
+
+mod caches;
+mod differential;
+mod engines;
+mod formats;
+mod loading;
+mod logs;
+mod semantics;
+mod snapshots;
+mod support;
