@@ -111,6 +111,18 @@ fn both_teams_can_time_out_at_the_seal_and_at_the_log() {
 }
 
 #[test]
+fn a_seal_after_the_other_team_has_run_out_ends_the_match() {
+    let mut table = Table::seated(&[4, 0], &[HONEST, &[(40, 1)]]);
+    table.play(0);
+    table.now += ALLOWANCE + 600;
+    table.play(1);
+    table.now = table.play_to(&[0, 1], 1, is_seal).deadline.0;
+    table.play(0);
+    assert_eq!(table.endings(), [Timeout]);
+    table.assert_won(0);
+}
+
+#[test]
 fn time_never_runs_backwards() {
     let mut table = Table::seated(&[0], &[HONEST, &[(40, 1)]]);
     table.play(0);
@@ -124,8 +136,9 @@ fn a_pause_is_logged_and_moves_no_deadline() {
     let mut table = Table::seated(&[0], &[HONEST, &[(40, 1)]]);
     let (before, records) = (table.standing(0), table.rules.records());
     for cause in [Pause::Restart, Pause::Freeze, Pause::Shedding] {
-        assert!(table.rules.handle_pause(Millis(WINDOW + 1), cause, Millis(u64::MAX)));
+        assert!(table.pause(cause, u64::MAX));
     }
     assert_eq!((table.standing(0), table.rules.records()), (before, records + 3));
-    assert_eq!(table.rules.outcome(), None);
+    table.finish(&[0, 1]);
+    table.assert_won(0);
 }

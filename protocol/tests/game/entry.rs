@@ -107,9 +107,7 @@ fn reaching_the_entry_limit_voids_the_dispute() {
 fn shedding_load_for_too_long_during_entry_voids_the_dispute() {
     let mut table = Table::open(&[0], &[&[(9, 1)]], |terms| terms.shedding_limit = Millis(100));
     table.play(0);
-    let mut pause = |cause, length| {
-        (table.rules.handle_pause(Millis(1), cause, Millis(length)), table.rules.outcome())
-    };
+    let mut pause = |cause, length| (table.pause(cause, length), table.rules.outcome());
     assert_eq!(pause(Pause::Restart, 10_000), (true, None));
     assert_eq!(pause(Pause::Shedding, 60), (true, None));
     assert_eq!(pause(Pause::Shedding, 40), (true, None));

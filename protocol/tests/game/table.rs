@@ -84,6 +84,7 @@ pub fn terms(mut toy: Toy, limit: u8, strides: &[u8]) -> Challenge {
 enum Record {
     Move(PartyId, Move),
     Timeout,
+    Pause(Pause, Millis),
 }
 
 pub struct Table {
@@ -186,6 +187,15 @@ impl Table {
         logged
     }
 
+    /// Reports a pause, and says if it was logged.
+    pub fn pause(&mut self, cause: Pause, length: u64) -> bool {
+        let (now, length) = (Millis(self.now), Millis(length));
+        let logged = self.rules.handle_pause(now, cause, length);
+        self.log.extend(logged.then_some((now, Record::Pause(cause, length))));
+        self.drain();
+        logged
+    }
+
     /// Waits for the next deadline.
     pub fn expire(&mut self) {
         assert!(self.tick(self.rules.next_deadline().expect("a live dispute has a deadline").0));
@@ -219,6 +229,9 @@ impl Table {
                     replayed.handle_move(*now, *party, mv, &ToyVerifier).unwrap();
                 }
                 Record::Timeout => assert!(replayed.handle_timeout(*now)),
+                Record::Pause(cause, length) => {
+                    assert!(replayed.handle_pause(*now, *cause, *length))
+                }
             }
         }
         let events: Vec<_> = std::iter::from_fn(|| replayed.poll_event()).collect();
