@@ -3,7 +3,7 @@
 //! Nothing here does I/O or reads a clock. [`Rules`] is the referee: it takes moves and the time,
 //! and yields [`Event`]s. [`Party`] is a party's strategy: it turns each [`Prompt`] into an
 //! [`Answer`]. Any machine that implements [`Machine`] and [`StepVerifier`] can be disputed;
-//! [`toy`] is the smallest one.
+//! [`toy`] is the smallest one, and `examples/collatz.rs` builds another and plays a dispute on it.
 #![forbid(unsafe_code)]
 
 mod challenge;
