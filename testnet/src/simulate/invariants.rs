@@ -1,0 +1,159 @@
+//! The promises of the rules, checked on whatever an event touches.
+
+use super::world::{HONEST, party_id, party_number};
+use prt_protocol::{
+    Ending, Event, MatchId, Millis, Outcome, Prompt, Rules, Seat, Standing, Task, TeamId,
+};
+use std::collections::{HashMap, HashSet};
+
+pub struct Invariants {
+    /// Each party's reserve when it was last seen, or `None` once it is out.
+    reserves: Vec<Option<Millis>>,
+    matches: HashMap<MatchId, [TeamId; 2]>,
+    playing: HashSet<TeamId>,
+    honest_prompt: Option<Prompt>,
+}
+
+fn need(holds: bool, broken: impl FnOnce() -> String) -> Result<(), String> {
+    if holds { Ok(()) } else { Err(broken()) }
+}
+
+impl Invariants {
+    pub fn new(rules: &Rules, sybils: u32) -> Self {
+        Self {
+            reserves: vec![Some(rules.challenge().reserve); sybils as usize + 1],
+            matches: HashMap::new(),
+            playing: HashSet::new(),
+            honest_prompt: None,
+        }
+    }
+
+    /// The honest party is in, unless it let a deadline pass. Call this after each record.
+    pub fn honest(&mut self, rules: &Rules) -> Result<Option<Prompt>, String> {
+        let was_in = self.reserves[HONEST as usize].is_some();
+        let standing = self.party(rules, HONEST)?;
+        if let (true, Standing::Out(ending)) = (was_in, &standing) {
+            let late = self.honest_prompt.is_some_and(|prompt| prompt.deadline <= rules.now());
+            need(late && *ending == Ending::Timeout, || format!("the honest party lost {ending}"))?;
+        }
+        self.honest_prompt = standing.prompt().copied();
+        Ok(self.honest_prompt)
+    }
+
+    pub fn event(&mut self, rules: &Rules, event: &Event) -> Result<(), String> {
+        match *event {
+            Event::Entered { pass, .. } => self.party(rules, party_number(&pass.party)).map(drop),
+            Event::Answered { by, .. } => self.party(rules, party_number(&by)).map(drop),
+            Event::MatchStarted { id, teams } => {
+                let fresh = self.matches.insert(id, teams).is_none();
+                need(fresh && teams.iter().all(|team| self.playing.insert(*team)), || {
+                    format!("{id:?} or one of its teams is already in play")
+                })?;
+                let first = teams.iter().filter_map(|team| rules.members(*team).next());
+                first.map(party_number).try_for_each(|party| self.party(rules, party).map(drop))
+            }
+            Event::MatchEnded { id, winner, .. } => {
+                let teams = self.matches.remove(&id).ok_or(format!("{id:?} ended unstarted"))?;
+                teams.into_iter().try_for_each(|team| {
+                    self.playing.remove(&team);
+                    need(winner == Some(team) || rules.members(team).len() == 0, || {
+                        format!("{team:?} lost and kept its members")
+                    })
+                })
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// The party is in one place, its reserve has not grown, and once out it stays out.
+    fn party(&mut self, rules: &Rules, party: u32) -> Result<Standing, String> {
+        let standing = rules.standing(&party_id(party));
+        let before = &mut self.reserves[party as usize];
+        match &standing {
+            Standing::Out(_) => *before = None,
+            Standing::Playing { seat, prompt } => {
+                need(*before >= Some(seat.reserve), || format!("party {party} regained time"))?;
+                *before = Some(seat.reserve);
+                let summoned = prompt.is_some_and(|p| matches!(p.task, Task::Commit { .. }));
+                need(sits_once(rules, party, seat, summoned), || {
+                    format!("party {party} is not in exactly one place")
+                })?;
+            }
+            _ => need(before.is_some(), || format!("party {party} came back"))?,
+        }
+        Ok(standing)
+    }
+
+    /// At the end, each party that entered is out or in the winning team.
+    pub fn census(&mut self, rules: &Rules) -> Result<(), String> {
+        let winners = match rules.outcome() {
+            Some(Outcome::Settled { team, .. }) => rules.members(team).len(),
+            Some(Outcome::Void(_)) => return Ok(()),
+            _ => 0,
+        };
+        let (mut won, mut out) = (0, 0);
+        for party in 0..self.reserves.len() as u32 {
+            let standing = self.party(rules, party)?;
+            won += usize::from(standing == Standing::Won);
+            out += usize::from(matches!(standing, Standing::Out(_)));
+        }
+        let all_placed = won == winners && won + out == rules.parties() as usize;
+        need(all_placed && self.matches.is_empty(), || "the dispute ended with loose ends".into())
+    }
+}
+
+/// Only its innermost team lists the party, and none does while it is summoned to a new one.
+fn sits_once(rules: &Rules, party: u32, seat: &Seat, summoned: bool) -> bool {
+    let (outer, inner) = seat.teams.split_at(seat.teams.len() - usize::from(!summoned));
+    let listed = |team: &TeamId| rules.members(*team).nth(seat.rank as usize).map(party_number);
+    outer.iter().all(|team| rules.members(*team).len() == 0)
+        && inner.iter().all(|team| listed(team) == Some(party))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::simulate::{Setup, honest::Honest, sybils::Sybils, world::World};
+    use prt_protocol::toy::ToyVerifier;
+
+    /// A match that has just started, and the honest party's first move.
+    fn first_match() -> (Rules, prt_protocol::Move) {
+        let mut world = World::new(&Setup { steps: 16, ..Setup::new(1) });
+        let mut rules = Rules::new(world.challenge.clone()).unwrap();
+        let mut honest = Honest::start(&world, Millis(0));
+        let prompt = |rules: &Rules| *rules.standing(&party_id(HONEST)).prompt().unwrap();
+        let mut entries = Sybils::new(&mut world, &prompt(&rules)).outbox;
+        entries.push((
+            Millis(0),
+            HONEST,
+            honest.hear(Millis(0), &prompt(&rules)).unwrap().unwrap(),
+        ));
+        for (at, party, mv) in entries {
+            rules.handle_move(at, party_id(party), &mv, &ToyVerifier).unwrap();
+        }
+        rules.handle_timeout(world.challenge.entry_window);
+        let mv = honest.hear(rules.now(), &prompt(&rules)).unwrap().unwrap();
+        (rules, mv)
+    }
+
+    #[test]
+    fn a_reserve_that_grows_is_noticed() {
+        let (before, mv) = first_match();
+        let mut after = before.clone();
+        after.handle_move(Millis(100_000), party_id(HONEST), &mv, &ToyVerifier).unwrap();
+        let mut invariants = Invariants::new(&before, 1);
+        assert_eq!(invariants.honest(&after), Ok(None));
+        assert_eq!(invariants.honest(&before), Err("party 0 regained time".into()));
+    }
+
+    #[test]
+    fn an_honest_party_that_is_out_with_no_deadline_missed_is_noticed() {
+        let (before, _) = first_match();
+        let mut after = before.clone();
+        after.handle_timeout(before.next_deadline().unwrap());
+        let mut invariants = Invariants::new(&before, 1);
+        assert!(Invariants::new(&before, 1).honest(&after).is_err());
+        assert!(invariants.census(&before).is_err());
+        assert!(invariants.honest(&before).is_ok() && invariants.honest(&after).is_ok());
+    }
+}

@@ -1,0 +1,102 @@
+//! How Sybils give the honest party the most matches.
+//!
+//! A bracket is `d` rounds deep for the honest party once it has 2^(`d`−1) other teams. It meets
+//! only `d` of them, so the rest need one silent member each, and those `d` get all other Sybils:
+//! each spends its members on an inner tournament that is arranged the same way.
+
+/// For each number of stages, the Sybils that it takes to force each number of matches.
+pub struct Planner {
+    costs: Vec<Vec<u64>>,
+}
+
+/// One tournament, as the Sybils want it.
+pub struct Plan {
+    /// The teams beside the honest one.
+    pub teams: usize,
+    /// The members of each of the honest party's opponents.
+    pub opponents: Vec<usize>,
+}
+
+impl Planner {
+    pub fn new(stages: u8, sybils: u32) -> Self {
+        // Below the last stage an opponent is one Sybil, and forces nothing more.
+        let mut costs = vec![vec![1]];
+        for inner in 0..usize::from(stages) {
+            let cost = |matches| cheapest(&costs[inner], matches).map(|best| best.0);
+            let affordable = (1..).map_while(cost).take_while(|cost| *cost <= sybils.into());
+            costs.push(std::iter::once(1).chain(affordable).collect());
+        }
+        Self { costs }
+    }
+
+    /// The best use of `sybils`, at least one, in a tournament with `stages` to go, its own
+    /// included.
+    pub fn plan(&self, stages: usize, sybils: usize) -> Plan {
+        let matches = self.costs[stages].partition_point(|cost| *cost <= sybils as u64) - 1;
+        let inner = &self.costs[stages - 1];
+        let (_, depth) = cheapest(inner, matches).expect("the table holds only what can be done");
+        let opponents = shares(matches, depth).map(|share| inner[share] as usize).collect();
+        Plan { teams: 1 << (depth - 1), opponents }
+    }
+}
+
+/// The inner matches that each of `depth` opponents must force. Even shares are the cheapest for
+/// two stages, and nearly so for more.
+fn shares(matches: usize, depth: usize) -> impl Iterator<Item = usize> {
+    (0..depth).map(move |opponent| (matches - depth + opponent) / depth)
+}
+
+/// The fewest Sybils that force `matches`, and the depth of their bracket.
+fn cheapest(inner: &[u64], matches: usize) -> Option<(u64, usize)> {
+    let cost = |depth: usize| {
+        let opponents: Option<u64> = shares(matches, depth).map(|share| inner.get(share)).sum();
+        Some((opponents? + (1 << (depth - 1)) - depth as u64, depth))
+    };
+    (1..=matches.min(32)).filter_map(cost).min()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::simulate::{Attack, Setup, simulate};
+
+    fn planned(stages: u8, sybils: u32) -> usize {
+        Planner::new(stages, sybils).costs[usize::from(stages)].len() - 1
+    }
+
+    #[test]
+    fn no_split_of_the_sybils_does_much_better_than_the_plan() {
+        const MOST: usize = 200;
+        // The most matches with each number of Sybils, over every depth and every split.
+        let mut best = vec![0; MOST + 1];
+        for stages in 1..=4 {
+            let inner = std::mem::replace(&mut best, vec![0; MOST + 1]);
+            let mut opponents = vec![0; MOST + 1];
+            for depth in 1..=8 {
+                let add = |all: usize| {
+                    let split = |last: usize| opponents[all - last] + 1 + inner[last];
+                    (1..=(all + 1).saturating_sub(depth)).map(split).max().unwrap_or(0)
+                };
+                opponents = (0..=MOST).map(add).collect();
+                for sybils in 1 << (depth - 1)..=MOST {
+                    best[sybils] = best[sybils].max(opponents[sybils + depth - (1 << (depth - 1))]);
+                }
+            }
+            for (sybils, best) in (0..).zip(&best) {
+                let slack = if stages <= 2 { 0 } else { 2 + best / 10 };
+                let plan = planned(stages, sybils);
+                assert!((plan..=plan + slack).contains(best), "{stages} stages, {sybils} Sybils");
+            }
+        }
+    }
+
+    #[test]
+    fn the_rules_give_the_honest_party_just_the_planned_matches() {
+        for (stages, sybils) in [(1, 1024), (2, 3), (2, 1024), (3, 100), (4, 1024)] {
+            let setup = Setup { stages, attack: Attack::Nested, steps: 256, ..Setup::new(sybils) };
+            let report = simulate(&setup, |_| ()).unwrap();
+            assert!(report.honest_won && report.matches.by_proof > 0);
+            assert_eq!(report.honest_matches as usize, planned(stages, sybils), "{setup:?}");
+        }
+    }
+}

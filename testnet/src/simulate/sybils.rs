@@ -1,0 +1,216 @@
+//! The adversary: one mind behind every dishonest party. It sees all that the referee does.
+
+use super::{
+    Attack,
+    forgery::Forgery,
+    nested::Planner,
+    world::{HONEST, Lie, World, party_number},
+};
+use prt_protocol::{
+    Answer, Event, Hash, Interval, Machine, Millis, Move, Position, Prompt, PromptId, Rules, Task,
+    TeamId,
+};
+use rand::RngExt;
+use std::{collections::HashMap, rc::Rc};
+
+/// How long a sender waits for a receipt before it sends again.
+pub const RETRY: Millis = Millis(1000);
+/// How many commitments a Sybil tries for one that sorts before the true one.
+const TRIES: usize = 4096;
+
+/// A move, with its sender and the time that it reaches the referee.
+pub type Sent = (Millis, u32, Move);
+
+#[derive(Clone)]
+struct Sybil {
+    lie: Lie,
+    silent: bool,
+    /// Its commitment in each stage that it is in.
+    commitments: Vec<Rc<Forgery>>,
+}
+
+pub struct Sybils {
+    dispute: Hash,
+    /// By party number. The honest party's place is not used.
+    all: Vec<Sybil>,
+    /// The Sybils of each team in a match that may open an inner tournament.
+    lineups: HashMap<TeamId, Vec<u32>>,
+    planner: Option<Planner>,
+    pub outbox: Vec<Sent>,
+}
+
+impl Sybils {
+    /// Makes the Sybils, and their answers to `invitation`.
+    pub fn new(world: &mut World, invitation: &Prompt) -> Self {
+        let setup = world.setup;
+        let silent = setup.attack == Attack::Silent;
+        let sybil = |_| Sybil { lie: world.lie(), silent, commitments: Vec::new() };
+        let all = (0..=setup.dishonest).map(sybil).collect();
+        let mut sybils = Self {
+            dispute: world.challenge.id(),
+            all,
+            lineups: HashMap::new(),
+            planner: (setup.attack == Attack::Nested)
+                .then(|| Planner::new(setup.stages, setup.dishonest)),
+            outbox: Vec::new(),
+        };
+        sybils.enter(world, &(1..=setup.dishonest).collect::<Vec<_>>(), invitation, None);
+        sybils
+    }
+
+    /// Reacts to an event. `honest` is the prompt that the honest party has open.
+    pub fn see(
+        &mut self,
+        world: &mut World,
+        rules: &Rules,
+        event: &Event,
+        honest: Option<PromptId>,
+    ) {
+        let Event::Prompted { team, prompt } = event else { return };
+        if let Task::Commit { claim } = prompt.task {
+            let lineup = self.lineups.remove(team).expect("a match precedes its inner tournament");
+            return self.enter(world, &lineup, prompt, claim);
+        }
+        let members = || rules.members(*team).map(party_number).filter(|party| *party != HONEST);
+        if prompt.id.turn == 0 && prompt.interval.stride.0 > 0 {
+            self.lineups.insert(*team, members().collect());
+        }
+        let Some(party) = members().next() else { return };
+        let sybil = &self.all[party as usize];
+        if sybil.silent {
+            return;
+        }
+        let tree = &sybil.commitments[stage(world, prompt)];
+        if world.throws(party) && tree.root() == world.truth(prompt.interval).root() {
+            // It speaks for the true commitment, before the honest party can.
+            let answer = Answer::Open(vec![world.junk(); 1 << world.challenge.opening_levels]);
+            return self.send(prompt.issued, party, prompt, answer);
+        }
+        let answer = match prompt.task {
+            Task::Open { node, levels } => Answer::Open(tree.open(node, levels)),
+            Task::Seal { node } => Answer::Seal(tree.last_leaf(node)),
+            // No two teams share a false leaf before they differ, so what they agree on is true.
+            Task::Prove { step, .. } => Answer::Prove(world.state(step).access_log()),
+            Task::Commit { .. } => unreachable!("handled above"),
+        };
+        let last_stand = honest == Some(prompt.id) && prompt.interval.stride.0 == 0;
+        self.send(arrival(world, party, prompt, last_stand), party, prompt, answer);
+    }
+
+    fn send(&mut self, at: Millis, party: u32, prompt: &Prompt, answer: Answer) {
+        self.outbox.push((at, party, Move { dispute: self.dispute, prompt: prompt.id, answer }));
+    }
+
+    fn enter(&mut self, world: &mut World, parties: &[u32], prompt: &Prompt, claim: Option<Hash>) {
+        let (interval, stage) = (prompt.interval, stage(world, prompt));
+        let commitments = match self.planner {
+            Some(_) if !parties.is_empty() => self.arrange(world, parties, prompt, claim),
+            _ => parties.iter().map(|party| self.commit(world, *party, interval, claim)).collect(),
+        };
+        for (&party, commitment) in parties.iter().zip(commitments) {
+            let answer = Answer::Commit { proof: commitment.last_leaf(interval.root()), work: 0 };
+            self.send(arrival(world, party, prompt, false), party, prompt, answer);
+            let commitments = &mut self.all[party as usize].commitments;
+            commitments.truncate(stage);
+            commitments.push(commitment);
+        }
+    }
+
+    /// The commitment of a Sybil that acts alone.
+    fn commit(
+        &mut self,
+        world: &mut World,
+        party: u32,
+        interval: Interval,
+        claim: Option<Hash>,
+    ) -> Rc<Forgery> {
+        let (truth, lie) = (world.truth(interval), &mut self.all[party as usize].lie);
+        Rc::new(match claim {
+            None if world.throws(party) => {
+                Forgery::new(truth, Position(interval.leaves()), lie.hash, lie.hash)
+            }
+            Some(_) if world.throws(party) => stray(world, interval, claim),
+            None if world.setup.attack == Attack::Late => grind(world, interval, |world| {
+                *lie = world.lie();
+                Forgery::of_lie(truth.clone(), interval, *lie)
+            }),
+            _ => Forgery::of_lie(truth, interval, *lie),
+        })
+    }
+
+    /// A commitment for each of `parties`, as the planner wants them.
+    fn arrange(
+        &mut self,
+        world: &mut World,
+        parties: &[u32],
+        prompt: &Prompt,
+        claim: Option<Hash>,
+    ) -> Vec<Rc<Forgery>> {
+        let stages = world.challenge.strides.len() - stage(world, prompt);
+        let plan = self.planner.as_ref().expect("the attack is nested").plan(stages, parties.len());
+        let interval = prompt.interval;
+        let forge = |_| Rc::new(grind(world, interval, |world| stray(world, interval, claim)));
+        let mut teams: Vec<_> = (0..plan.teams).map(forge).collect();
+        teams.sort_by_key(|team| team.root());
+
+        // The bracket is a heap whose leaves are the teams in that order, the honest one among
+        // them. One team under each sibling of its path gets a crowd and plays. The rest are silent.
+        let truth = world.truth(interval).root();
+        let (count, rank) = (teams.len() + 1, teams.partition_point(|team| team.root() < truth));
+        let path = std::iter::successors(Some(count + rank), |slot| Some(slot / 2));
+        let opponent = |slot: usize| {
+            let leaf = (0..).map(|down| (slot ^ 1) << down).find(|leaf| *leaf >= count);
+            leaf.map(|leaf| leaf - count - usize::from(leaf - count > rank))
+        };
+        let opponents: Vec<_> = path.take_while(|slot| *slot > 1).filter_map(opponent).collect();
+        let crowds = opponents.iter().zip(plan.opponents);
+        let crowds = crowds.flat_map(|(team, size)| std::iter::repeat_n(*team, size - 1));
+        let seats = (0..teams.len()).chain(crowds).chain(std::iter::repeat(opponents[0]));
+        let seat = |(party, team): (&u32, usize)| {
+            self.all[*party as usize].silent = !opponents.contains(&team);
+            teams[team].clone()
+        };
+        parties.iter().zip(seats).map(seat).collect()
+    }
+}
+
+fn stage(world: &World, prompt: &Prompt) -> usize {
+    world.challenge.stage_of(&prompt.interval).expect("prompts fit the challenge")
+}
+
+/// A commitment that leaves the truth at a random leaf, and ends in `claim` if there is one.
+fn stray(world: &mut World, interval: Interval, claim: Option<Hash>) -> Forgery {
+    let (odd, leaf) = (Position(world.rng.random_range(0..interval.leaves() - 1)), world.junk());
+    Forgery::new(world.truth(interval), odd, leaf, claim.unwrap_or(leaf))
+}
+
+/// Forges until a commitment sorts before the true one: the last teams have the longest path.
+fn grind(
+    world: &mut World,
+    interval: Interval,
+    mut forge: impl FnMut(&mut World) -> Forgery,
+) -> Forgery {
+    let truth = world.truth(interval).root();
+    let found = (1..TRIES).map(|_| forge(world)).find(|forgery| forgery.root() < truth);
+    found.unwrap_or_else(|| forge(world))
+}
+
+/// When a Sybil's answer arrives. One that times its moves has a perfect connection.
+fn arrival(world: &mut World, party: u32, prompt: &Prompt, last_stand: bool) -> Millis {
+    let just_before = |time: Millis| time - Millis(1);
+    match world.setup.attack {
+        Attack::Stall => just_before(prompt.deadline),
+        // It saves its reserve for when that holds up the honest party.
+        Attack::Nested => just_before(if last_stand { prompt.deadline } else { prompt.due }),
+        Attack::Late if prompt.task == (Task::Commit { claim: None }) => {
+            Millis(just_before(prompt.due).0 * u64::from(party) / u64::from(world.setup.dishonest))
+        }
+        _ => {
+            let mut at = prompt.issued + world.latency() + world.latency();
+            while world.mishap() {
+                at = at + RETRY;
+            }
+            at
+        }
+    }
+}

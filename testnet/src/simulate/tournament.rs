@@ -1,0 +1,206 @@
+//! The virtual clock and network between the referee, the honest party and the Sybils.
+
+use super::{
+    Report,
+    honest::Honest,
+    invariants::Invariants,
+    referee::Referee,
+    sybils::Sybils,
+    world::{HONEST, World, party_id},
+};
+use prt_protocol::{
+    Accepted, Answer, Ending, Event, Hash, Machine, Millis, Move, Prompt, Standing, TournamentId,
+    codec,
+};
+use rand::RngExt;
+use std::collections::BTreeMap;
+
+/// The longest that a crashed process stays down: twice an allowance.
+const LONGEST_CRASH: u64 = 60_000;
+
+enum Action {
+    /// A move reaches the referee.
+    Arrive(u32, Move),
+    /// A prompt reaches the honest party.
+    Hear(Box<Prompt>),
+    /// The honest party asks for its prompt, in case gossip was lost.
+    Ask,
+}
+
+struct Simulation {
+    world: World,
+    referee: Referee,
+    honest: Honest,
+    sybils: Sybils,
+    invariants: Invariants,
+    /// By time, then in the order that they were planned.
+    agenda: BTreeMap<(Millis, u64), Action>,
+    planned: u64,
+    /// The honest party's messages planned before this died with the referee's connections.
+    cut: u64,
+    now: Millis,
+    paused: Millis,
+    prompt: Option<Prompt>,
+    /// The crashes left to the honest party and to the referee.
+    crashes: [u32; 2],
+    outer_matches: u32,
+    report: Report,
+}
+
+pub fn play(mut world: World, progress: &mut dyn FnMut(f64)) -> Result<Report, String> {
+    let referee = Referee::new(world.challenge.clone())?;
+    let invitation = referee.rules.standing(&party_id(HONEST));
+    let mut simulation = Simulation {
+        honest: Honest::start(&world, Millis(0)),
+        sybils: Sybils::new(&mut world, invitation.prompt().ok_or("entry is not open")?),
+        invariants: Invariants::new(&referee.rules, world.setup.dishonest),
+        agenda: BTreeMap::new(),
+        planned: 0,
+        cut: 0,
+        now: Millis(0),
+        paused: Millis(0),
+        prompt: None,
+        crashes: [world.setup.crashes; 2],
+        outer_matches: 0,
+        report: Report::default(),
+        referee,
+        world,
+    };
+    simulation.plan(Millis(0), Action::Ask);
+    simulation.follow_record()?;
+    for turn in 0u64.. {
+        let Some(deadline) = simulation.referee.rules.next_deadline() else { break };
+        simulation.advance(deadline)?;
+        if turn.is_multiple_of(1 << 12) {
+            progress(simulation.progress());
+        }
+    }
+    simulation.finish()
+}
+
+impl Simulation {
+    fn plan(&mut self, at: Millis, action: Action) {
+        self.agenda.insert((at, self.planned), action);
+        self.planned += 1;
+    }
+
+    /// Sends a message to or from the honest party, which may lose it.
+    fn transmit(&mut self, action: Action) {
+        if !self.world.mishap() {
+            let at = self.now + self.world.latency();
+            self.plan(at, action);
+        }
+    }
+
+    fn advance(&mut self, deadline: Millis) -> Result<(), String> {
+        let Some(next) = self.agenda.first_entry().filter(|next| next.key().0 < deadline) else {
+            self.now = self.now.max(deadline);
+            self.referee.time_out(self.now);
+            return self.follow_record();
+        };
+        let ((at, planned), action) = next.remove_entry();
+        self.now = self.now.max(at);
+        match action {
+            Action::Arrive(HONEST, _) | Action::Hear(_) if planned < self.cut => {}
+            Action::Arrive(party, mv) => self.arrive(party, mv)?,
+            Action::Hear(prompt) => {
+                if let Some(mv) = self.honest.hear(self.now, &prompt)? {
+                    self.report.honest_moves += 1;
+                    self.report.honest_bytes += codec::encode(&mv).len() as u64;
+                    self.transmit(Action::Arrive(HONEST, mv));
+                }
+            }
+            Action::Ask => {
+                if let Some(prompt) = self.prompt.filter(|_| !self.world.mishap()) {
+                    self.transmit(Action::Hear(Box::new(prompt)));
+                }
+                let period = Millis(self.world.challenge.allowances.opening.0 / 4);
+                self.plan(self.now + period, Action::Ask);
+            }
+        }
+        Ok(())
+    }
+
+    fn arrive(&mut self, party: u32, mv: Move) -> Result<(), String> {
+        if self.world.mishap() {
+            let again = self.now + Millis(10 * self.world.latency().0);
+            self.plan(again, Action::Arrive(party, mv.clone()));
+        }
+        let (is_log, before) = (matches!(mv.answer, Answer::Prove(_)), Hash::computed());
+        let result = self.referee.take(self.now, party_id(party), mv);
+        let hashes = Hash::computed() - before;
+        self.report.referee_hashes += hashes;
+        self.report.referee_hashes_for_honest += if party == HONEST { hashes } else { 0 };
+        if let Ok(Accepted::New { .. }) = result {
+            self.report.referee_moves += 1;
+            self.report.referee_steps += u64::from(is_log);
+            self.follow_record()?;
+        }
+        Ok(())
+    }
+
+    /// Checks what the referee just did, and lets everybody react to it.
+    fn follow_record(&mut self) -> Result<(), String> {
+        let prompt = self.invariants.honest(&self.referee.rules)?;
+        let id = |prompt: Option<Prompt>| prompt.map(|prompt| prompt.id);
+        while let Some(event) = self.referee.rules.poll_event() {
+            self.invariants.event(&self.referee.rules, &event)?;
+            self.sybils.see(&mut self.world, &self.referee.rules, &event, id(prompt));
+            if let Event::MatchEnded { id, ending, .. } = event {
+                self.outer_matches += u32::from(id.tournament == TournamentId::ROOT);
+                self.report.matches.by_proof += u64::from(ending == Ending::Proof);
+                self.report.matches.by_timeout += u64::from(ending == Ending::Timeout);
+            }
+        }
+        for (at, party, mv) in std::mem::take(&mut self.sybils.outbox) {
+            self.plan(at, Action::Arrive(party, mv));
+        }
+        let earlier = std::mem::replace(&mut self.prompt, prompt);
+        if let Some(prompt) = prompt.filter(|_| id(prompt) != id(earlier)) {
+            self.report.honest_matches += u64::from(prompt.id.slot != 0 && prompt.id.turn == 0);
+            self.transmit(Action::Hear(Box::new(prompt)));
+            if !self.referee.rules.is_entry_open() {
+                self.maybe_crash()?;
+            }
+        }
+        self.referee.compact()
+    }
+
+    /// Crashes come at the worst time: when the honest party has just been prompted.
+    fn maybe_crash(&mut self) -> Result<(), String> {
+        let [honest, referee] = self.crashes.each_mut().map(|left| {
+            let crashes = *left > 0 && self.world.rng.random_ratio(1, 8);
+            *left -= u32::from(crashes);
+            crashes.then(|| Millis(self.world.rng.random_range(1..=LONGEST_CRASH)))
+        });
+        if let Some(down) = honest {
+            self.honest = Honest::start(&self.world, self.now + down);
+        }
+        if let Some(down) = referee {
+            (self.cut, self.paused) = (self.planned, self.paused + down);
+            self.referee.restart(self.now, down)?;
+        }
+        Ok(())
+    }
+
+    /// Entry is about a fifth of the work.
+    fn progress(&self) -> f64 {
+        let rules = &self.referee.rules;
+        0.2 * f64::from(rules.parties()) / f64::from(self.world.setup.dishonest + 1)
+            + 0.8 * f64::from(self.outer_matches) / f64::from(rules.teams().max(1))
+    }
+
+    fn finish(mut self) -> Result<Report, String> {
+        self.invariants.census(&self.referee.rules)?;
+        self.referee.audit()?;
+        let rules = &self.referee.rules;
+        let outcome = rules.outcome().ok_or("the dispute has no deadline and no outcome")?;
+        let honest_won = rules.standing(&party_id(HONEST)) == Standing::Won;
+        let truth = self.world.state(self.world.end()).state_hash();
+        if honest_won && outcome.final_state_hash() != Some(truth) {
+            return Err("the honest party won with a false result".into());
+        }
+        let delay_seconds = (self.now + self.paused).0 as f64 / 1000.0;
+        Ok(Report { outcome: outcome.name(), honest_won, delay_seconds, ..self.report })
+    }
+}

@@ -1,0 +1,109 @@
+//! What every algorithm shares: the program, the parties' names, and chance.
+
+use super::{Attack, Setup};
+use prt_protocol::{
+    Challenge, Commitment, Hash, Interval, Leaves, Machine, Millis, PartyId, Step, Stride, toy::Toy,
+};
+use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
+use std::{collections::HashMap, rc::Rc};
+
+/// Parties are numbered, and the Sybils follow the honest one.
+pub const HONEST: u32 = 0;
+
+pub fn party_id(party: u32) -> PartyId {
+    let mut id = [0; 32];
+    id[..4].copy_from_slice(&party.to_le_bytes());
+    PartyId(id)
+}
+
+pub fn party_number(id: &PartyId) -> u32 {
+    u32::from_le_bytes(std::array::from_fn(|at| id.0[at]))
+}
+
+/// A machine that is honest until `step`, where it halts in a state of its own.
+#[derive(Debug, Clone, Copy)]
+pub struct Lie {
+    pub step: Step,
+    pub hash: Hash,
+}
+
+pub struct World {
+    pub setup: Setup,
+    pub challenge: Challenge,
+    pub initial: Toy,
+    pub rng: ChaCha8Rng,
+    truths: HashMap<Interval, Rc<Commitment>>,
+}
+
+impl World {
+    pub fn new(setup: &Setup) -> Self {
+        let mut rng = ChaCha8Rng::seed_from_u64(setup.seed);
+        let limit = Stride::covering(setup.steps);
+        let stride = |inner| Stride(limit.0 * inner / setup.stages);
+        loop {
+            let mut initial = Toy::new(rng.random(), limit.steps());
+            let (referee, strides) = (party_id(u32::MAX), (0..setup.stages).rev().map(stride));
+            let challenge =
+                Challenge::new(referee, referee, initial.state_hash(), limit, strides.collect());
+            let truths = HashMap::new();
+            let mut world = Self { setup: *setup, challenge, initial, rng, truths };
+            // Attackers who want their commitments to sort before the true one pick the input too,
+            // so that three in four do.
+            let grinds = matches!(setup.attack, Attack::Late | Attack::Nested);
+            if !grinds || world.truth(world.outermost()).root().0[0] >= 0xc0 {
+                return world;
+            }
+            rng = world.rng;
+        }
+    }
+
+    pub fn outermost(&self) -> Interval {
+        self.challenge.interval(0, Step(0)).expect("the setup is valid")
+    }
+
+    pub fn end(&self) -> Step {
+        self.outermost().end()
+    }
+
+    /// The true state after `step`.
+    pub fn state(&self, step: Step) -> Toy {
+        let mut toy = self.initial;
+        toy.run_to(step);
+        toy
+    }
+
+    /// The true commitment to `interval`, which all Sybils share.
+    pub fn truth(&mut self, interval: Interval) -> Rc<Commitment> {
+        let mut toy = self.state(interval.start);
+        Rc::clone(self.truths.entry(interval).or_insert_with(|| {
+            let mut leaves = Leaves::default();
+            toy.hash_strides(interval.stride, interval.leaves(), &mut leaves);
+            Rc::new(Commitment::new(leaves).expect("an interval has a power of two of leaves"))
+        }))
+    }
+
+    /// The hash of a halted state that nobody else claims.
+    pub fn junk(&mut self) -> Hash {
+        Toy::new(self.rng.random(), 0).state_hash()
+    }
+
+    pub fn lie(&mut self) -> Lie {
+        let last = self.end().0;
+        Lie { step: Step(self.rng.random_range(1..=last)), hash: self.junk() }
+    }
+
+    /// The time that one message takes. Messages overtake each other.
+    pub fn latency(&mut self) -> Millis {
+        Millis(self.rng.random_range(10..=200))
+    }
+
+    /// Draws whether a message is lost, or doubled.
+    pub fn mishap(&mut self) -> bool {
+        self.rng.random_bool(self.setup.loss)
+    }
+
+    /// Whether `party` claims the true result in order to lose with it.
+    pub fn throws(&self, party: u32) -> bool {
+        self.setup.attack == Attack::Throw && party != HONEST && party.is_multiple_of(2)
+    }
+}

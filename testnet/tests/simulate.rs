@@ -1,0 +1,125 @@
+//! The simulator's attacks and algorithms.
+
+use prt_testnet::simulate::{Algorithm, Attack, Error, Report, Setup, simulate};
+
+fn setup(dishonest: u32, attack: Attack, change: impl FnOnce(&mut Setup)) -> Setup {
+    let mut setup = Setup::new(dishonest);
+    (setup.attack, setup.steps) = (attack, 256);
+    change(&mut setup);
+    setup
+}
+
+fn play(setup: Setup) -> Report {
+    simulate(&setup, |_| ()).unwrap_or_else(|error| panic!("{setup:?}: {error}"))
+}
+
+#[test]
+fn the_honest_party_wins_every_attack_through_loss_and_crashes() {
+    for (seed, name) in (0..180).zip(Attack::NAMES.iter().cycle()) {
+        let (attack, dishonest) = (name.parse().unwrap(), [1, 2, 7, 24, 60][seed as usize % 5]);
+        let setup = setup(dishonest, attack, |setup| {
+            (setup.seed, setup.stages, setup.loss) = (seed, 1 + (seed / 30 % 4) as u8, 0.05);
+        });
+        let report = play(setup);
+        assert!(report.honest_won, "{setup:?}: {report:?}");
+        assert_eq!(report.matches.by_proof == 0, attack == Attack::Silent, "{setup:?}");
+        if !matches!(attack, Attack::Silent | Attack::Nested) {
+            assert_eq!(report.matches.by_timeout, 0, "{setup:?}");
+        }
+        if setup.stages == 1 {
+            assert!(report.honest_matches <= (dishonest + 1).next_power_of_two().ilog2().into());
+        }
+    }
+}
+
+#[test]
+fn alone_it_wins_without_a_match() {
+    for name in Attack::NAMES {
+        let report = play(setup(0, name.parse().unwrap(), |_| ()));
+        assert_eq!((report.honest_won, report.honest_matches), (true, 0));
+    }
+}
+
+#[test]
+fn the_seed_decides_the_run() {
+    let run = |seed| play(setup(50, Attack::Throw, |setup| (setup.seed, setup.stages) = (seed, 3)));
+    assert_eq!(run(1), run(1));
+    assert_ne!(run(1), run(2));
+}
+
+#[test]
+fn late_entries_force_the_logarithm_and_no_more() {
+    for (dishonest, matches) in [(1, 1), (2, 2), (63, 6), (64, 7)] {
+        let report = play(setup(dishonest, Attack::Late, |setup| setup.steps = 1 << 12));
+        assert_eq!(report.honest_matches, matches);
+    }
+}
+
+#[test]
+fn the_referees_work_for_each_move_does_not_grow() {
+    let [few, many] = [32, 2048].map(|dishonest| {
+        let report = play(setup(dishonest, Attack::Distinct, |setup| setup.loss = 0.0));
+        report.referee_hashes as f64 / report.referee_moves as f64
+    });
+    assert!(many < 1.1 * few, "{few} and {many}");
+}
+
+#[test]
+fn a_party_that_cannot_reach_the_referee_loses() {
+    let report = play(setup(8, Attack::Distinct, |setup| setup.loss = 0.9));
+    assert_eq!((report.outcome, report.honest_won), ("settled", false));
+}
+
+#[test]
+fn the_linear_algorithm_takes_a_search_for_each_lie() {
+    for dishonest in [1, 10] {
+        let report = play(setup(dishonest, Attack::Distinct, |setup| {
+            (setup.algorithm, setup.steps) = (Algorithm::Linear, 1 << 16);
+        }));
+        let searches = u64::from(dishonest);
+        assert!(report.honest_won);
+        assert_eq!((report.honest_matches, report.matches.by_proof), (searches, searches));
+        assert_eq!(report.honest_moves, 1 + searches * (16 + 1));
+    }
+}
+
+#[test]
+fn reexecution_runs_every_step() {
+    let report = play(setup(9, Attack::Distinct, |setup| setup.algorithm = Algorithm::Reexecute));
+    assert_eq!((report.honest_won, report.honest_matches, report.referee_steps), (true, 0, 256));
+}
+
+#[test]
+fn only_the_naive_bracket_can_be_thrown() {
+    for name in Algorithm::NAMES {
+        let algorithm = name.parse().unwrap();
+        for attack in [Attack::Distinct, Attack::Silent, Attack::Stall, Attack::Throw] {
+            let report = play(setup(16, attack, |setup| setup.algorithm = algorithm));
+            let thrown = (algorithm, attack) == (Algorithm::NaiveBracket, Attack::Throw);
+            assert_eq!(
+                (report.outcome, report.honest_won),
+                ("settled", !thrown),
+                "{name} {attack}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_setup_that_makes_no_sense_is_refused() {
+    let changes: [fn(&mut Setup); 9] = [
+        |setup| setup.dishonest = u32::MAX,
+        |setup| setup.stages = 0,
+        |setup| setup.stages = 9,
+        |setup| (setup.stages, setup.steps) = (3, 4),
+        |setup| setup.steps = u64::MAX,
+        |setup| setup.loss = f64::NAN,
+        |setup| (setup.algorithm, setup.stages) = (Algorithm::Linear, 2),
+        |setup| (setup.algorithm, setup.dishonest) = (Algorithm::Linear, 1 << 20),
+        |setup| (setup.algorithm, setup.attack) = (Algorithm::Reexecute, Attack::Nested),
+    ];
+    for change in changes {
+        let result = simulate(&setup(1, Attack::Distinct, change), |_| ());
+        assert!(matches!(result, Err(Error::Setup(_))), "{result:?}");
+    }
+}
