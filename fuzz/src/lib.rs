@@ -1,0 +1,46 @@
+//! What the fuzz targets share.
+
+use prt_emulator::{Engine, Machine, Snapshot, Verifier, load_elf};
+use prt_protocol::{MAX_ACCESS_LOG_BYTES, Machine as _, Step, StepVerifier, Stride};
+use std::{fs, path::Path};
+
+/// Small programs that print, halt, and use floats and memory.
+pub const PROGRAMS: [&[u8]; 4] = [
+    include_bytes!("../../examples/guests/addi.elf"),
+    include_bytes!("../../examples/guests/hello.elf"),
+    include_bytes!("../../examples/guests/floats.elf"),
+    include_bytes!("../../examples/guests/sort.elf"),
+];
+
+/// Writes the first inputs of `target`. It runs before libFuzzer reads the corpus.
+pub fn seed(target: &str, inputs: impl IntoIterator<Item = impl AsRef<[u8]>>) {
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("corpus").join(target);
+    fs::create_dir_all(&folder).unwrap();
+    for (number, input) in inputs.into_iter().enumerate() {
+        fs::write(folder.join(format!("seed-{number}")), input).unwrap();
+    }
+}
+
+/// States along the first steps of each of [`PROGRAMS`].
+pub fn states() -> Vec<Snapshot> {
+    let mut states = Vec::new();
+    for program in PROGRAMS {
+        let mut machine = Machine::new(&load_elf(program).unwrap(), Engine::Reference);
+        for step in (0..40).map(|index| Step(index * index * index)) {
+            machine.run_to(step);
+            states.push(machine.snapshot());
+        }
+    }
+    states
+}
+
+/// Checks that each of the next `steps` steps from `state` has a log that proves it.
+pub fn assert_provable(state: &Snapshot, steps: u64) {
+    let mut machine = Machine::new(state, Engine::Reference);
+    for _ in 0..steps {
+        let (before, log) = (machine.state_hash(), machine.access_log());
+        assert!(log.len() <= MAX_ACCESS_LOG_BYTES);
+        machine.run_to(machine.step().after(1, Stride(0)));
+        assert_eq!(Verifier.next_hash(&before, &log), Ok(machine.state_hash()));
+    }
+}

@@ -1,0 +1,78 @@
+//! Whatever the other parties send, and whenever, the rules do not panic, a refused move changes
+//! nothing, the log replays, and an honest party that answers at once wins.
+//!
+//! The input is the terms and the lies, then a script for the others and the clock.
+#![no_main]
+
+#[expect(dead_code, reason = "the protocol's tests use the rest")]
+#[path = "../../protocol/tests/game/table.rs"]
+mod table;
+
+use libfuzzer_sys::arbitrary::{Result, Unstructured};
+use prt_protocol::{Hash, Pause, PromptId, TournamentId, codec, toy::Toy};
+use table::{Lie, Table, terms};
+
+const PARTIES: usize = 7;
+
+fn seat(input: &mut Unstructured) -> Result<Table> {
+    let (limit, cuts) = (input.int_in_range(1..=6)?, input.arbitrary::<u8>()?);
+    let strides: Vec<u8> =
+        (0..limit).rev().filter(|stride| (cuts | 1) >> stride & 1 == 1).collect();
+    let toy = Toy::new(0, input.int_in_range(0..=70)?);
+    let mut challenge = terms(toy, limit, &strides);
+    challenge.opening_levels = input.int_in_range(1..=4)?;
+    let mut lies: Vec<Vec<Lie>> = vec![Vec::new(); PARTIES];
+    for party in (1..PARTIES).flat_map(|party| [party; 2]) {
+        let added = *input.choose(&[0, 1, u64::MAX])?;
+        lies[party].push((input.int_in_range(1..=1 << limit)?, added));
+    }
+    Ok(Table::new(toy, challenge, &lies.iter().map(Vec::as_slice).collect::<Vec<_>>()))
+}
+
+fn act(table: &mut Table, input: &mut Unstructured) -> Result<()> {
+    let (party, action) = (input.int_in_range(1..=PARTIES - 1)?, input.int_in_range(0..=15u8)?);
+    match (action, table.prompt(party)) {
+        (0, _) => table.expire(),
+        (1, _) => table.now += u64::from(input.arbitrary::<u8>()?) * 8,
+        (2, _) => assert!(table.pause(*input.choose(&[Pause::Freeze, Pause::Shedding])?, 1)),
+        (_, None) => {}
+        (_, Some(prompt)) => {
+            let author = if action == 3 { input.choose_index(PARTIES)? } else { party };
+            let mut mv = table.answer(author, &prompt);
+            if action == 4 {
+                let [tournament, slot, turn]: [u8; 3] = input.arbitrary()?;
+                let tournament = TournamentId(tournament.into());
+                mv.prompt = PromptId { tournament, slot: slot.into(), turn };
+            } else if action == 5 {
+                let mut bytes = codec::encode(&mv);
+                let at = input.choose_index(bytes.len())?;
+                bytes[at] ^= input.arbitrary::<u8>()?;
+                mv = codec::decode(&bytes).unwrap_or(mv);
+            } else if action == 6 {
+                mv.answer = codec::decode(input.arbitrary()?).unwrap_or(mv.answer);
+            }
+            let _ = table.send(party, &mv);
+        }
+    }
+    Ok(())
+}
+
+fn seed() {
+    let noise = |seed: u8| (0..32).flat_map(|block| Hash::of(&[seed, block]).0).collect::<Vec<_>>();
+    prt_fuzz::seed("rules", (0..64).map(noise));
+}
+
+libfuzzer_sys::fuzz_target!(init: seed(), |input: &[u8]| {
+    let input = &mut Unstructured::new(input);
+    let Ok(mut table) = seat(input) else { return };
+    loop {
+        while table.prompt(0).is_some() {
+            table.play(0);
+        }
+        if input.is_empty() || table.rules.outcome().is_some() || act(&mut table, input).is_err() {
+            break;
+        }
+    }
+    table.finish(&[0]);
+    table.assert_won(0);
+});
