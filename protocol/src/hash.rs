@@ -10,7 +10,7 @@ thread_local! {
 
 /// A Keccak-256 digest. No value is special: all zeros is a hash like any other.
 ///
-/// It is `0x` hex in text formats and 32 raw bytes in binary ones.
+/// It is `0x` hex in text formats and its 32 bytes in the [`codec`](crate::codec).
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[repr(transparent)]
 pub struct Hash(pub [u8; 32]);
@@ -81,7 +81,9 @@ impl Serialize for Hash {
         if serializer.is_human_readable() {
             serializer.collect_str(self)
         } else {
-            self.0.serialize(serializer)
+            // In the codec these are the same 32 bytes, in an eighth of the calls.
+            let words = self.0.as_chunks().0;
+            [0, 1, 2, 3].map(|at| u64::from_le_bytes(words[at])).serialize(serializer)
         }
     }
 }
@@ -91,7 +93,8 @@ impl<'de> Deserialize<'de> for Hash {
         if deserializer.is_human_readable() {
             String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
         } else {
-            <[u8; 32]>::deserialize(deserializer).map(Self)
+            let words = <[u64; 4]>::deserialize(deserializer)?.map(u64::to_le_bytes);
+            Ok(Self(std::array::from_fn(|at| words.as_flattened()[at])))
         }
     }
 }
@@ -106,5 +109,12 @@ mod tests {
         assert_eq!(Hash::of(b"").to_string(), empty);
         assert_eq!(empty.parse(), Ok(Hash::of(b"")));
         assert_eq!(empty[..64].parse::<Hash>(), Err(ParseHashError));
+    }
+
+    #[test]
+    fn is_encoded_as_its_bytes() {
+        let hash = Hash::of(b"");
+        assert_eq!(crate::codec::encode(&hash), hash.0);
+        assert_eq!(crate::codec::decode(&hash.0), Ok(hash));
     }
 }

@@ -55,6 +55,11 @@ impl Leaves {
 
     /// The leaf at `position`.
     pub fn get(&self, position: Position) -> Option<Hash> {
+        // Until a hash repeats, each leaf is a run of its own.
+        let plain = usize::try_from(position.0).ok().and_then(|at| self.runs.get(at));
+        if let Some(run) = plain.filter(|run| run.1 - 1 == position.0) {
+            return Some(run.0);
+        }
         self.runs.get(self.runs.partition_point(|run| run.1 <= position.0)).map(|run| run.0)
     }
 
