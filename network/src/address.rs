@@ -1,0 +1,108 @@
+//! Addresses that people type, and addresses that peers advertise.
+
+use libp2p::{Multiaddr, PeerId, multiaddr::Protocol};
+use std::{fmt, net::IpAddr, str::FromStr};
+
+/// An address with the id of the peer behind it, as each role prints it after `listening`.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct PeerAddress {
+    /// Who.
+    pub peer: PeerId,
+    /// Where, without the `/p2p` part.
+    pub address: Multiaddr,
+}
+
+/// The text is not a [`PeerAddress`].
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error(
+    "expected an address like /ip4/192.0.2.1/tcp/4001/p2p/12D3Koo…, as printed after `listening`"
+)]
+#[non_exhaustive]
+pub struct ParseAddressError;
+
+impl FromStr for PeerAddress {
+    type Err = ParseAddressError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let mut address: Multiaddr = text.trim().parse().map_err(|_| ParseAddressError)?;
+        match (address.pop(), address.iter().nth(1)) {
+            (Some(Protocol::P2p(peer)), Some(Protocol::Tcp(_))) => {
+                Ok(Self { peer, address: address.clone() })
+            }
+            _ => Err(ParseAddressError),
+        }
+    }
+}
+
+impl fmt::Display for PeerAddress {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}/p2p/{}", self.address, self.peer)
+    }
+}
+
+impl PeerAddress {
+    /// The address of a circuit through this peer.
+    pub(crate) fn circuit(&self) -> Multiaddr {
+        self.address.clone().with(Protocol::P2p(self.peer)).with(Protocol::P2pCircuit)
+    }
+}
+
+pub(crate) fn ip_of(address: &Multiaddr) -> Option<IpAddr> {
+    match address.iter().next()? {
+        Protocol::Ip4(ip) => Some(ip.into()),
+        Protocol::Ip6(ip) => Some(ip.into()),
+        _ => None,
+    }
+}
+
+/// Whether every host that `address` names is this one. A dial looks at the last host before the
+/// port, so the first alone does not tell.
+pub(crate) fn is_loopback(address: &Multiaddr) -> bool {
+    address.iter().all(|part| match part {
+        Protocol::Ip4(ip) => ip.is_loopback(),
+        Protocol::Ip6(ip) => ip.is_loopback(),
+        Protocol::Dns(name) | Protocol::Dns4(name) | Protocol::Dns6(name) => name == "localhost",
+        Protocol::Dnsaddr(_) => false,
+        _ => true,
+    })
+}
+
+pub(crate) fn is_relayed(address: &Multiaddr) -> bool {
+    address.iter().any(|part| part == Protocol::P2pCircuit)
+}
+
+/// The advertised addresses that are worth keeping: few, and short.
+pub(crate) fn sift(addresses: impl IntoIterator<Item = Multiaddr>) -> Vec<Multiaddr> {
+    let mut kept: Vec<Multiaddr> = Vec::new();
+    for mut address in addresses.into_iter().filter(|address| address.len() <= 200).take(32) {
+        if matches!(address.iter().last(), Some(Protocol::P2p(_))) {
+            address.pop();
+        }
+        if !kept.contains(&address) {
+            kept.push(address);
+        }
+    }
+    kept.sort_by_key(is_loopback);
+    kept.truncate(8);
+    kept
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_outside_host_passes_for_loopback() {
+        for (address, loopback) in [
+            ("/ip4/127.0.0.1/tcp/1", true),
+            ("/ip6/::1/tcp/1", true),
+            ("/dns4/localhost/tcp/1", true),
+            ("/ip4/0.0.0.0/tcp/1", false),
+            ("/ip4/192.0.2.1/tcp/1", false),
+            ("/ip4/127.0.0.1/tcp/1/ip4/192.0.2.1/tcp/1", false),
+            ("/dns4/example.org/tcp/1", false),
+        ] {
+            assert_eq!(is_loopback(&address.parse().unwrap()), loopback, "{address}");
+        }
+    }
+}

@@ -1,0 +1,143 @@
+//! The libp2p protocols, and why each differs from its defaults.
+
+use crate::{Config, Role, framing::Framing, wire::MAX_REQUEST_BYTES};
+use libp2p::{
+    StreamProtocol,
+    allow_block_list::{self, BlockedPeers},
+    connection_limits::{self, ConnectionLimits},
+    gossipsub::{
+        self, AllowAllSubscriptionFilter, MaxCountSubscriptionFilter, MessageAuthenticity,
+        MessageId,
+    },
+    identify,
+    kad::{
+        self,
+        store::{MemoryStore, MemoryStoreConfig},
+    },
+    ping, relay,
+    request_response::{self, ProtocolSupport},
+    swarm::{NetworkBehaviour, behaviour::toggle::Toggle},
+};
+use prt_protocol::Hash;
+use std::time::Duration;
+
+pub(crate) const KADEMLIA: StreamProtocol = StreamProtocol::new("/prt/kad/1");
+const REQUESTS: StreamProtocol = StreamProtocol::new("/prt/request/1");
+pub(crate) const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
+/// Requests under way to one peer. The rest wait, since streams past the limit are dropped.
+pub(crate) const MAX_REQUESTS: usize = 16;
+/// Topics of one peer: a team for each stage of each dispute, with room to spare.
+const MAX_TOPICS: usize = 1024;
+/// Gossipsub checks its limit against its whole read buffer, which may hold the start of the next
+/// message, so the limit is well above our largest.
+const MAX_FRAME_BYTES: usize = MAX_REQUEST_BYTES + (76 << 10);
+
+#[derive(NetworkBehaviour)]
+pub(crate) struct Behaviour {
+    pub bans: allow_block_list::Behaviour<BlockedPeers>,
+    pub limits: connection_limits::Behaviour,
+    pub requests: request_response::Behaviour<Framing>,
+    pub gossip: gossipsub::Behaviour,
+    pub kademlia: kad::Behaviour<MemoryStore>,
+    pub identify: identify::Behaviour,
+    pub ping: ping::Behaviour,
+    pub circuits: relay::client::Behaviour,
+    pub relay: Toggle<relay::Behaviour>,
+}
+
+impl Behaviour {
+    pub fn new(config: &Config, circuits: relay::client::Behaviour) -> Self {
+        let limits = ConnectionLimits::default()
+            .with_max_pending_incoming(Some((config.max_connections / 2).clamp(8, 1024) as u32))
+            .with_max_established_per_peer(Some(4));
+        let requests = request_response::Config::default()
+            .with_request_timeout(REQUEST_TIMEOUT)
+            .with_max_concurrent_streams(3 * MAX_REQUESTS);
+        let identify = identify::Config::new("prt/1".into(), config.identity.keypair().public())
+            .with_agent_version(concat!("prt/", env!("CARGO_PKG_VERSION")).into())
+            .with_push_listen_addr_updates(true)
+            .with_cache_size(0);
+        let ping = ping::Config::new().with_interval(REQUEST_TIMEOUT).with_timeout(REQUEST_TIMEOUT);
+        Self {
+            bans: Default::default(),
+            limits: connection_limits::Behaviour::new(limits),
+            requests: request_response::Behaviour::new(
+                [(REQUESTS, ProtocolSupport::Full)],
+                requests,
+            ),
+            gossip: gossip(config),
+            kademlia: kademlia(config),
+            identify: identify::Behaviour::new(identify),
+            ping: ping::Behaviour::new(ping),
+            circuits,
+            relay: (config.role == Role::Bootstrap).then(|| relay(config)).into(),
+        }
+    }
+}
+
+/// Scoring stays off: it graylists peers that share an address, and punishes quiet topics.
+fn gossip(config: &Config) -> gossipsub::Behaviour {
+    let settings = gossipsub::ConfigBuilder::default()
+        // Nothing is forwarded before the role has judged it.
+        .validate_messages()
+        .validation_mode(gossipsub::ValidationMode::Strict)
+        // Ids are remembered before validation, so they cover the signed source: nobody can
+        // suppress another's message by sending its content first. Short ids keep IHAVE small.
+        .message_id_fn(|message| {
+            let source = message.source.map(|source| source.to_bytes()).unwrap_or_default();
+            let number = message.sequence_number.unwrap_or(0).to_le_bytes();
+            MessageId::new(&Hash::of_parts(&[&number, &source]).0[..16])
+        })
+        .max_transmit_size(MAX_FRAME_BYTES)
+        .max_control_message_size(MAX_FRAME_BYTES)
+        .max_metadata_gossip(200)
+        // The referee is in no mesh: it sends to each subscriber itself.
+        .flood_publish(true)
+        .heartbeat_initial_delay(Duration::from_millis(100))
+        // A peer that stops reading holds at most this many messages.
+        .connection_handler_queue_len(256)
+        .build()
+        .expect("the settings are consistent");
+    let filter = MaxCountSubscriptionFilter {
+        filter: AllowAllSubscriptionFilter {},
+        max_subscribed_topics: MAX_TOPICS,
+        max_subscriptions_per_request: MAX_TOPICS,
+    };
+    let author = MessageAuthenticity::Signed(config.identity.keypair());
+    gossipsub::Behaviour::new_with_subscription_filter(author, settings, filter)
+        .expect("signing suits strict validation")
+}
+
+/// Only bootstrap peers and referees serve: a party's connections must not grow with the network.
+fn kademlia(config: &Config) -> kad::Behaviour<MemoryStore> {
+    let peer = config.identity.peer();
+    let mut settings = kad::Config::new(KADEMLIA);
+    settings.set_query_timeout(REQUEST_TIMEOUT).set_record_filtering(kad::StoreInserts::FilterBoth);
+    let store = MemoryStoreConfig { max_records: 0, max_provided_keys: 4096, ..Default::default() };
+    let mut kademlia =
+        kad::Behaviour::with_config(peer, MemoryStore::with_config(peer, store), settings);
+    let serves = matches!(config.role, Role::Bootstrap | Role::Referee);
+    kademlia.set_mode(Some(if serves { kad::Mode::Server } else { kad::Mode::Client }));
+    kademlia
+}
+
+/// By default a circuit is cut after two minutes or 128 KiB. Ours must last a dispute and carry a
+/// machine. The limits by address are off, since many parties may share one.
+fn relay(config: &Config) -> relay::Behaviour {
+    let settings = relay::Config {
+        max_reservations: config.max_connections,
+        reservation_rate_limiters: Vec::new(),
+        max_circuits: config.max_connections,
+        // This counts the circuits that end at a referee too.
+        max_circuits_per_peer: config.max_connections / 2,
+        max_circuit_duration: Duration::from_secs(7 * 24 * 3600),
+        max_circuit_bytes: 64 << 30,
+        circuit_src_rate_limiters: Vec::new(),
+        ..Default::default()
+    };
+    let burst = 30.try_into().expect("not zero");
+    let settings = settings.circuit_src_per_peer(burst, Duration::from_secs(1));
+    let mut relay = relay::Behaviour::new(config.identity.peer(), settings);
+    relay.set_status(Some(relay::Status::Enable));
+    relay
+}

@@ -1,0 +1,103 @@
+//! A role's folder: its key, its lock, and the port that it last listened on.
+
+use crate::{Identity, StoreError, store::sync_parent};
+use std::{
+    fs::{self, File, TryLockError},
+    io::{self, Write},
+    path::{Path, PathBuf},
+};
+use tempfile::{NamedTempFile, TempDir};
+
+const KEY_TAG: &str = "prt-key";
+const KEY_VERSION: u32 = 1;
+
+/// A data directory that this process alone holds.
+#[derive(Debug)]
+pub struct DataDir {
+    path: PathBuf,
+    identity: Identity,
+    /// The system lets go of it however the process ends.
+    _lock: File,
+    _temporary: Option<TempDir>,
+}
+
+impl DataDir {
+    /// Takes the directory, making it and its key if need be.
+    pub fn open(path: &Path) -> Result<Self, StoreError> {
+        let identity = Self::identity_in(path)?;
+        let lock_path = path.join("lock");
+        let lock = File::create(&lock_path).map_err(|error| StoreError::io(&lock_path, error))?;
+        match lock.try_lock() {
+            Ok(()) => Ok(Self { path: path.into(), identity, _lock: lock, _temporary: None }),
+            Err(TryLockError::WouldBlock) => Err(StoreError::InUse(path.into())),
+            Err(TryLockError::Error(error)) => Err(StoreError::io(&lock_path, error)),
+        }
+    }
+
+    /// A directory with a new key, removed when this value is dropped.
+    pub fn temporary() -> Result<Self, StoreError> {
+        let directory = TempDir::with_prefix("prt-");
+        let directory = directory.map_err(|error| StoreError::io(&std::env::temp_dir(), error))?;
+        let opened = Self::open(directory.path())?;
+        Ok(Self { _temporary: Some(directory), ..opened })
+    }
+
+    /// The key in `path`, made if there is none. It works while another process holds the
+    /// directory.
+    pub fn identity_in(path: &Path) -> Result<Identity, StoreError> {
+        let file = path.join("key");
+        fs::create_dir_all(path).map_err(|error| StoreError::io(path, error))?;
+        let text = match fs::read(&file) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                create_key(path, &file).and_then(|()| fs::read(&file))
+            }
+            other => other,
+        };
+        let text = text.map_err(|error| StoreError::io(&file, error))?;
+        let text = String::from_utf8_lossy(&text);
+        let words: Vec<_> = text.trim_start_matches('\u{feff}').split_whitespace().collect();
+        let damaged = || StoreError::Damaged(file.clone(), "it holds no key".into());
+        let [KEY_TAG, version, rest @ ..] = &words[..] else { return Err(damaged()) };
+        let mut secret = [0; 32];
+        match (version.parse().map_err(|_| damaged())?, rest) {
+            (KEY_VERSION, [digits]) if hex::decode_to_slice(digits, &mut secret).is_ok() => {
+                Ok(Identity::from_secret(secret))
+            }
+            (KEY_VERSION, _) => Err(damaged()),
+            (other, _) => Err(StoreError::Version(file, other)),
+        }
+    }
+
+    /// The key.
+    pub fn identity(&self) -> &Identity {
+        &self.identity
+    }
+
+    /// The directory.
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// The port that the last run chose for itself.
+    pub fn last_port(&self) -> Option<u16> {
+        fs::read_to_string(self.path.join("port")).ok()?.trim().parse().ok()
+    }
+
+    /// Keeps `port` for the next run. Losing it only costs peers a look-up.
+    pub fn remember_port(&self, port: u16) {
+        if let Err(error) = fs::write(self.path.join("port"), format!("{port}\n")) {
+            tracing::warn!(%error, "cannot remember the port");
+        }
+    }
+}
+
+/// Writes a key with mode 0600, whole or not at all, and never over another.
+fn create_key(directory: &Path, file: &Path) -> io::Result<()> {
+    let mut draft = NamedTempFile::new_in(directory)?;
+    writeln!(draft, "{KEY_TAG} {KEY_VERSION} {}", hex::encode(Identity::generate().secret()))?;
+    draft.as_file().sync_all()?;
+    match draft.persist_noclobber(file) {
+        Err(failed) if failed.error.kind() != io::ErrorKind::AlreadyExists => Err(failed.error),
+        _ => sync_parent(file),
+    }
+}

@@ -1,0 +1,118 @@
+//! Kademlia and identify: finding the referee, and who holds a state.
+
+use super::Driver;
+use crate::{
+    address::{is_relayed, sift},
+    behaviour::KADEMLIA,
+};
+use libp2p::{
+    PeerId, identify,
+    kad::{
+        self, GetProvidersOk, InboundRequest, QueryId, QueryResult, RecordKey, store::RecordStore,
+    },
+};
+use prt_protocol::Hash;
+use rand::seq::IteratorRandom;
+use std::{collections::HashMap, sync::PoisonError};
+use tokio::sync::oneshot;
+
+/// How many providers one look-up dials.
+const PROVIDERS: usize = 4;
+
+#[derive(Default)]
+pub(super) struct Discovery {
+    look_up: Option<QueryId>,
+    providers: HashMap<QueryId, oneshot::Sender<Vec<PeerId>>>,
+}
+
+impl Driver {
+    /// Kademlia, with the bootstrap peers put back that it may have dropped while they were down.
+    fn kademlia(&mut self) -> &mut kad::Behaviour<kad::store::MemoryStore> {
+        let kademlia = &mut self.swarm.behaviour_mut().kademlia;
+        for bootstrap in &self.config.bootstrap {
+            kademlia.add_address(&bootstrap.peer, bootstrap.address.clone());
+        }
+        kademlia
+    }
+
+    /// The query dials `peer` itself as soon as somebody names its address.
+    pub(super) fn look_up(&mut self, peer: PeerId) {
+        if self.discovery.look_up.is_none() {
+            self.discovery.look_up = Some(self.kademlia().get_closest_peers(peer));
+        }
+    }
+
+    pub(super) fn provide(&mut self, state: Hash, holds: bool) {
+        let key = RecordKey::new(&state.0);
+        if !holds {
+            self.kademlia().stop_providing(&key);
+        } else if let Err(error) = self.kademlia().start_providing(key) {
+            tracing::debug!(%error, "cannot announce a state");
+        }
+    }
+
+    pub(super) fn find_providers(&mut self, state: Hash, found: oneshot::Sender<Vec<PeerId>>) {
+        let query = self.kademlia().get_providers(RecordKey::new(&state.0));
+        self.discovery.providers.insert(query, found);
+    }
+
+    pub(super) fn on_kademlia(&mut self, event: kad::Event) {
+        match event {
+            kad::Event::OutboundQueryProgressed { id, result, step, .. } => {
+                if let QueryResult::GetProviders(Ok(GetProvidersOk::FoundProviders {
+                    providers,
+                    ..
+                })) = result
+                {
+                    let local = *self.swarm.local_peer_id();
+                    let others = providers.into_iter().filter(|peer| *peer != local);
+                    self.on_providers(id, others.sample(&mut rand::rng(), PROVIDERS));
+                }
+                if step.last {
+                    self.discovery.providers.remove(&id);
+                    self.discovery.look_up.take_if(|query| *query == id);
+                }
+            }
+            kad::Event::InboundRequest {
+                request: InboundRequest::AddProvider { record: Some(mut record) },
+            } if record.key.as_ref().len() == size_of::<Hash>() => {
+                record.addresses = sift(record.addresses);
+                // A full store only makes this peer a worse guide.
+                let _ = self.swarm.behaviour_mut().kademlia.store_mut().add_provider(record);
+            }
+            _ => {}
+        }
+    }
+
+    /// Dials now, since Kademlia keeps the providers' addresses only while the query runs.
+    fn on_providers(&mut self, query: QueryId, providers: Vec<PeerId>) {
+        if !providers.is_empty()
+            && let Some(found) = self.discovery.providers.remove(&query)
+        {
+            for peer in &providers {
+                self.dial_known(*peer);
+            }
+            let _ = found.send(providers);
+        }
+    }
+
+    pub(super) fn on_identify(&mut self, event: identify::Event) {
+        let identify::Event::Received { peer_id, info, .. } = event else { return };
+        let addresses = sift(info.listen_addrs);
+        self.dialing.learn(&peer_id, &addresses);
+        if info.protocols.contains(&KADEMLIA) {
+            // What it says now replaces what it said, so that no peer can grow the table.
+            let kademlia = &mut self.swarm.behaviour_mut().kademlia;
+            kademlia.remove_peer(&peer_id);
+            for address in addresses.iter().filter(|address| !is_relayed(address)) {
+                kademlia.add_address(&peer_id, address.clone());
+            }
+        }
+        if self.swarm.is_connected(&peer_id) {
+            self.advertised
+                .lock()
+                .unwrap_or_else(PoisonError::into_inner)
+                .insert(peer_id, addresses);
+        }
+    }
+}

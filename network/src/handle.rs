@@ -1,0 +1,294 @@
+//! What a role sees of the network.
+
+use crate::{
+    Identity, Metrics, PeerAddress, Traffic,
+    driver::{self, Command},
+    party_of,
+    wire::{Contact, Gossip, Request, Response, Topic},
+};
+use libp2p::{Multiaddr, PeerId, gossipsub::MessageId, request_response::ResponseChannel};
+use prt_protocol::Hash;
+use std::{
+    collections::HashMap,
+    sync::{Arc, Mutex, PoisonError},
+    time::{Duration, Instant},
+};
+use tokio::sync::{mpsc, oneshot};
+
+/// What a peer is for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Role {
+    /// Serves Kademlia and relays.
+    Bootstrap,
+    /// Serves Kademlia, can be reached through the relays, and gets [`Event::Tick`].
+    Referee,
+    /// Keeps a connection to this referee, and hears its gossip.
+    Party(PeerId),
+    /// Keeps a connection to this referee, and can be reached through the relays.
+    Submitter(PeerId),
+}
+
+/// How to join. Start from [`Config::new`] and change fields.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Config {
+    /// The key.
+    pub identity: Identity,
+    /// The role.
+    pub role: Role,
+    /// Where to listen. If empty, on loopback.
+    pub listen: Vec<Multiaddr>,
+    /// The port to take, if it is free, where `listen` leaves the choice.
+    pub preferred_port: Option<u16>,
+    /// Further addresses to advertise, for a host behind port forwarding.
+    pub announce: Vec<Multiaddr>,
+    /// The peers to join through.
+    pub bootstrap: Vec<PeerAddress>,
+    /// Past this many connections, each new one displaces an old one.
+    pub max_connections: usize,
+}
+
+impl Config {
+    /// A peer on a free loopback port that knows nobody.
+    pub fn new(identity: Identity, role: Role) -> Self {
+        Self {
+            identity,
+            role,
+            listen: Vec::new(),
+            preferred_port: None,
+            announce: Vec::new(),
+            bootstrap: Vec::new(),
+            max_connections: match role {
+                Role::Bootstrap | Role::Referee => 4096,
+                Role::Submitter(_) => 512,
+                Role::Party(_) => 48,
+            },
+        }
+    }
+
+    pub(crate) fn referee(&self) -> Option<PeerId> {
+        match self.role {
+            Role::Bootstrap => None,
+            Role::Referee => Some(self.identity.peer()),
+            Role::Party(referee) | Role::Submitter(referee) => Some(referee),
+        }
+    }
+}
+
+/// Why a peer cannot start.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum StartError {
+    /// The address cannot be bound.
+    #[error("cannot listen on {0}: {1}; give another --listen, such as /ip4/127.0.0.1/tcp/0")]
+    Listen(Multiaddr, String),
+    /// The system's resolver cannot be set up.
+    #[error("cannot resolve host names: {0}; give the bootstrap peers by IP address")]
+    Resolver(std::io::Error),
+}
+
+/// Why a request got no response. Asking again may help.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct RequestError(pub(crate) String);
+
+/// What the network tells a role. The queue is bounded: a role that lags loses events, and the
+/// senders of lost requests hear [`Response::Busy`].
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum Event {
+    /// A request, within its sender's rate limit.
+    Request {
+        /// The authenticated sender.
+        from: PeerId,
+        /// What it asks.
+        request: Box<Request>,
+        /// When it came off the wire.
+        arrived: Instant,
+        /// The way back.
+        reply: Reply,
+    },
+    /// Gossip on its proper topic, and if it is the referee's kind, by the referee.
+    Gossip(Box<Gossip>, Heard),
+    /// The referee is connected, for the first time or again.
+    Connected,
+    /// For a referee: every request that arrived before `at` has been queued or shed.
+    Tick {
+        /// The time.
+        at: Instant,
+        /// Whether any peer was turned away for lack of room since the last tick.
+        shed: bool,
+    },
+}
+
+/// The way to answer one request.
+#[derive(Debug)]
+pub struct Reply {
+    pub(crate) channel: ResponseChannel<Response>,
+    pub(crate) commands: mpsc::WeakUnboundedSender<Command>,
+}
+
+impl Reply {
+    /// Sends `response`, if the peer still waits.
+    pub fn send(self, response: Response) {
+        if let Some(commands) = self.commands.upgrade() {
+            let _ = commands.send(Command::Respond(self.channel, Box::new(response)));
+        }
+    }
+}
+
+/// A gossip message that waits for [`Network::judge`].
+#[derive(Debug)]
+pub struct Heard {
+    /// Who signed it.
+    pub source: PeerId,
+    /// Its size.
+    pub bytes: usize,
+    pub(crate) neighbour: PeerId,
+    pub(crate) id: MessageId,
+}
+
+/// What to do with a gossip message.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Verdict {
+    /// Pass it on.
+    Forward,
+    /// Drop it. An honest peer may have sent it early or late.
+    Ignore,
+    /// Drop it and its sender, since no honest peer sends it.
+    Reject,
+}
+
+/// A running peer. Clones share it, and it stops when the last is dropped. No method but the
+/// `async` ones waits.
+#[derive(Debug, Clone)]
+pub struct Network {
+    /// Unbounded, since each command follows from one event, and those are bounded.
+    pub(crate) commands: mpsc::UnboundedSender<Command>,
+    pub(crate) addresses: Arc<[PeerAddress]>,
+    pub(crate) advertised: Advertised,
+    pub(crate) traffic: Traffic,
+    pub(crate) metrics: Metrics,
+}
+
+/// What each connected peer says of its addresses.
+pub(crate) type Advertised = Arc<Mutex<HashMap<PeerId, Vec<Multiaddr>>>>;
+
+impl Network {
+    /// The longest wait between two dials of the referee or a bootstrap peer.
+    pub const MAX_BACKOFF: Duration = Duration::from_secs(2);
+
+    /// Listens, and starts the swarm on the current Tokio runtime.
+    pub async fn start(config: Config) -> Result<(Self, mpsc::Receiver<Event>), StartError> {
+        driver::start(config).await
+    }
+
+    /// Where it listens.
+    pub fn addresses(&self) -> &[PeerAddress] {
+        &self.addresses
+    }
+
+    /// The port of the first address.
+    pub fn port(&self) -> Option<u16> {
+        driver::port_of(&self.addresses.first()?.address)
+    }
+
+    /// Its byte counts.
+    pub fn traffic(&self) -> &Traffic {
+        &self.traffic
+    }
+
+    /// Its metrics, to which the role adds its own.
+    pub fn metrics(&self) -> &Metrics {
+        &self.metrics
+    }
+
+    fn send(&self, command: Command) {
+        // It fails only while the runtime shuts down.
+        let _ = self.commands.send(command);
+    }
+
+    /// Asks `peer`, which must be the referee, connected, or being dialled after
+    /// [`connect`](Self::connect). It ends within about 20 seconds.
+    pub async fn request(&self, peer: PeerId, request: Request) -> Result<Response, RequestError> {
+        let (sender, receiver) = oneshot::channel();
+        self.send(Command::Request(peer, Box::new(request), sender));
+        receiver.await.unwrap_or_else(|_| Err(RequestError("the network has stopped".into())))
+    }
+
+    /// Asks `peer` again and again until it gives a response other than [`Response::Busy`]. Drop
+    /// the future to give up.
+    pub async fn insist(&self, peer: PeerId, request: Request) -> Response {
+        let mut pause = Duration::from_millis(25);
+        loop {
+            match self.request(peer, request.clone()).await {
+                Ok(Response::Busy) => tracing::debug!(%peer, "the peer is busy"),
+                Ok(response) => return response,
+                Err(error) => tracing::debug!(%peer, %error, "a request failed"),
+            }
+            tokio::time::sleep(pause).await;
+            pause = (2 * pause).min(Self::MAX_BACKOFF / 4);
+        }
+    }
+
+    /// Dials a peer once, unless it is connected.
+    pub fn connect(&self, contact: Contact) {
+        if let Some(peer) = contact.peer() {
+            self.send(Command::Connect(peer, contact.addresses));
+        }
+    }
+
+    /// How to reach `peer`, if it is connected and has said.
+    pub fn contact(&self, peer: &PeerId) -> Option<Contact> {
+        let advertised = self.advertised.lock().unwrap_or_else(PoisonError::into_inner);
+        Some(Contact { addresses: advertised.get(peer)?.clone(), party: party_of(peer)? })
+    }
+
+    /// The connected peers that have said how to reach them.
+    pub fn neighbours(&self) -> Vec<PeerId> {
+        self.advertised.lock().unwrap_or_else(PoisonError::into_inner).keys().copied().collect()
+    }
+
+    /// Marks `peer` as useful just now, which makes it the last to be displaced.
+    pub fn favour(&self, peer: PeerId) {
+        self.send(Command::Favour(peer));
+    }
+
+    /// Disconnects `peer`, and refuses it for a while.
+    pub fn ban(&self, peer: PeerId) {
+        self.send(Command::Ban(peer));
+    }
+
+    /// Starts to hear `topic`.
+    pub fn subscribe(&self, topic: Topic) {
+        self.send(Command::Subscribe(topic, true));
+    }
+
+    /// Stops hearing `topic`.
+    pub fn unsubscribe(&self, topic: Topic) {
+        self.send(Command::Subscribe(topic, false));
+    }
+
+    /// Sends `gossip` to the subscribers of its topic. It may be lost.
+    pub fn publish(&self, gossip: Gossip) {
+        self.send(Command::Publish(Box::new(gossip)));
+    }
+
+    /// Decides on a message from [`Event::Gossip`].
+    pub fn judge(&self, heard: Heard, verdict: Verdict) {
+        self.send(Command::Judge(heard, verdict));
+    }
+
+    /// Tells Kademlia that this peer holds the state with this hash, or no longer does.
+    pub fn provide(&self, state: Hash, holds: bool) {
+        self.send(Command::Provide(state, holds));
+    }
+
+    /// Asks Kademlia who holds a state, and dials some of them.
+    pub async fn providers(&self, state: Hash) -> Vec<PeerId> {
+        let (sender, receiver) = oneshot::channel();
+        self.send(Command::Providers(state, sender));
+        receiver.await.unwrap_or_default()
+    }
+}

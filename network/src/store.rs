@@ -1,0 +1,146 @@
+//! An embedded database that says what it is, and in which version.
+
+use redb::{
+    Database, ReadTransaction, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction,
+};
+use std::{
+    fmt, io,
+    path::{Path, PathBuf},
+};
+
+const FORMAT: TableDefinition<&str, u32> = TableDefinition::new("format");
+const CACHE_BYTES: usize = 4 << 20;
+
+/// Why a data directory or a file in it cannot be used. None of these changes what is stored.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum StoreError {
+    /// Another process has it open.
+    #[error("{} is in use by another prt process; stop that one or give another --data-dir", .0.display())]
+    InUse(PathBuf),
+    /// There is no room to write.
+    #[error("cannot write {}: the disk is full; free some space and start again, nothing stored is lost", .0.display())]
+    Full(PathBuf),
+    /// The content is not what was written.
+    #[error("{} is damaged ({}); restore it from a backup, or move it away to start afresh", .0.display(), .1)]
+    Damaged(PathBuf, String),
+    /// A later release wrote it.
+    #[error("{} has format version {}, which this prt does not know; use a newer prt", .0.display(), .1)]
+    Version(PathBuf, u32),
+    /// The system refused.
+    #[error("cannot use {}: {}", .0.display(), .1)]
+    Io(PathBuf, io::Error),
+}
+
+impl StoreError {
+    /// What an I/O error on `path` means.
+    pub fn io(path: &Path, error: io::Error) -> Self {
+        use io::ErrorKind::{FileTooLarge, InvalidData, QuotaExceeded, StorageFull, UnexpectedEof};
+        match error.kind() {
+            StorageFull | QuotaExceeded | FileTooLarge => Self::Full(path.into()),
+            InvalidData | UnexpectedEof => Self::Damaged(path.into(), error.to_string()),
+            _ => Self::Io(path.into(), error),
+        }
+    }
+
+    fn database(path: &Path, error: redb::Error) -> Self {
+        match error {
+            redb::Error::DatabaseAlreadyOpen => Self::InUse(path.into()),
+            redb::Error::Io(error) => Self::io(path, error),
+            redb::Error::PreviousIo => Self::io(path, io::Error::other("an earlier write failed")),
+            other => Self::Damaged(path.into(), other.to_string()),
+        }
+    }
+}
+
+/// One redb file. Each write is atomic, and on disk when it returns.
+pub struct Store {
+    path: PathBuf,
+    database: Database,
+}
+
+impl Store {
+    /// Opens the store at `path` after checking every page, or makes it with the tables that
+    /// `create` opens. A crash leaves no half-made store, so an empty file is a damaged one.
+    pub fn open(
+        path: &Path,
+        kind: &str,
+        version: u32,
+        create: impl FnOnce(&WriteTransaction) -> Result<(), redb::Error>,
+    ) -> Result<Self, StoreError> {
+        let mut builder = Database::builder();
+        builder.set_cache_size(CACHE_BYTES);
+        let failed = |error: redb::DatabaseError| StoreError::database(path, error.into());
+        if !path.try_exists().map_err(|error| StoreError::io(path, error))? {
+            let draft = path.with_extension("new");
+            let _ = std::fs::remove_file(&draft);
+            let store =
+                Self { path: path.into(), database: builder.create(&draft).map_err(failed)? };
+            store.write(|transaction| {
+                transaction.open_table(FORMAT)?.insert(kind, version)?;
+                create(transaction)
+            })?;
+            std::fs::rename(&draft, path)
+                .and_then(|()| sync_parent(path))
+                .map_err(|error| StoreError::io(path, error))?;
+            return Ok(store);
+        }
+        builder.set_check_integrity_on_open(true);
+        let store = Self { path: path.into(), database: builder.open(path).map_err(failed)? };
+        match store
+            .read(|transaction| Ok(transaction.open_table(FORMAT)?.get(kind)?.map(|v| v.value())))?
+        {
+            Some(found) if found == version => Ok(store),
+            Some(found) => Err(StoreError::Version(path.into(), found)),
+            None => Err(store.damaged(format!("it is no {kind}"))),
+        }
+    }
+
+    /// Runs `read` on a consistent view.
+    pub fn read<T>(
+        &self,
+        read: impl FnOnce(&ReadTransaction) -> Result<T, redb::Error>,
+    ) -> Result<T, StoreError> {
+        let result = self.database.begin_read().map_err(Into::into).and_then(|view| read(&view));
+        result.map_err(|error| StoreError::database(&self.path, error))
+    }
+
+    /// Runs `write`, and commits all of it or nothing.
+    pub fn write<T>(
+        &self,
+        write: impl FnOnce(&WriteTransaction) -> Result<T, redb::Error>,
+    ) -> Result<T, StoreError> {
+        let attempt = || {
+            let mut transaction = self.database.begin_write()?;
+            // With one phase, damage to the last commit would pass for a crash during it, and the
+            // store would silently forget what it had promised.
+            transaction.set_two_phase_commit(true);
+            let value = write(&transaction)?;
+            transaction.commit()?;
+            Ok(value)
+        };
+        attempt().map_err(|error| StoreError::database(&self.path, error))
+    }
+
+    /// The error for content that makes no sense.
+    pub fn damaged(&self, cause: impl fmt::Display) -> StoreError {
+        StoreError::Damaged(self.path.clone(), cause.to_string())
+    }
+
+    /// The file.
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+}
+
+impl fmt::Debug for Store {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Store({})", self.path.display())
+    }
+}
+
+/// Makes a new name in a directory survive a power cut.
+pub(crate) fn sync_parent(path: &Path) -> io::Result<()> {
+    let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty());
+    std::fs::File::open(parent.unwrap_or(Path::new(".")))?.sync_all()
+}

@@ -1,0 +1,166 @@
+//! TCP and relay circuits under noise and yamux.
+
+use crate::{Identity, address::is_loopback};
+use futures::{AsyncRead, AsyncWrite};
+use libp2p::{
+    Multiaddr, PeerId, Transport, TransportError,
+    core::{
+        muxing::StreamMuxerBox,
+        transport::{Boxed, DialOpts, ListenerId, PortUse, TransportEvent},
+        upgrade::Version,
+    },
+    dns, noise, relay, tcp, yamux,
+};
+use prometheus_client::metrics::counter::Counter;
+use std::{
+    io,
+    pin::Pin,
+    task::{Context, Poll},
+    time::Duration,
+};
+
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_STREAMS: usize = 512;
+
+/// The bytes that a peer has put on and taken off TCP, handshakes and framing included.
+#[derive(Debug, Clone, Default)]
+pub struct Traffic {
+    pub(crate) sent: Counter,
+    pub(crate) received: Counter,
+}
+
+impl Traffic {
+    /// Bytes sent.
+    pub fn sent(&self) -> u64 {
+        self.sent.get()
+    }
+
+    /// Bytes received.
+    pub fn received(&self) -> u64 {
+        self.received.get()
+    }
+}
+
+pub(crate) struct Options {
+    pub loopback_only: bool,
+    pub resolve_names: bool,
+    pub traffic: Traffic,
+}
+
+pub(crate) fn build(
+    identity: &Identity,
+    circuits: relay::client::Transport,
+    Options { loopback_only, resolve_names, traffic }: Options,
+) -> io::Result<Boxed<(PeerId, StreamMuxerBox)>> {
+    let tcp = Dialer { inner: tcp::tokio::Transport::new(tcp::Config::default()), loopback_only };
+    let tcp = tcp.map(move |stream, _| Counted { stream, traffic: traffic.clone() });
+    let direct =
+        if resolve_names { dns::tokio::Transport::system(tcp)?.boxed() } else { tcp.boxed() };
+    let mut yamux = yamux::Config::default();
+    yamux.set_max_num_streams(MAX_STREAMS);
+    Ok(circuits
+        .or_transport(direct)
+        .upgrade(Version::V1Lazy)
+        .authenticate(noise::Config::new(&identity.keypair()).map_err(io::Error::other)?)
+        .multiplex(yamux)
+        .timeout(HANDSHAKE_TIMEOUT)
+        .boxed())
+}
+
+/// Every dial of every behaviour passes through here.
+struct Dialer {
+    inner: tcp::tokio::Transport,
+    loopback_only: bool,
+}
+
+impl Transport for Dialer {
+    type Output = <tcp::tokio::Transport as Transport>::Output;
+    type Error = io::Error;
+    type ListenerUpgrade = <tcp::tokio::Transport as Transport>::ListenerUpgrade;
+    type Dial = <tcp::tokio::Transport as Transport>::Dial;
+
+    fn listen_on(
+        &mut self,
+        id: ListenerId,
+        address: Multiaddr,
+    ) -> Result<(), TransportError<io::Error>> {
+        self.inner.listen_on(id, address)
+    }
+
+    fn remove_listener(&mut self, id: ListenerId) -> bool {
+        self.inner.remove_listener(id)
+    }
+
+    fn dial(
+        &mut self,
+        address: Multiaddr,
+        options: DialOpts,
+    ) -> Result<Self::Dial, TransportError<io::Error>> {
+        if self.loopback_only && !is_loopback(&address) {
+            return Err(TransportError::MultiaddrNotSupported(address));
+        }
+        // Dialling from the listening port would collide with the connection of a former run.
+        self.inner.dial(address, DialOpts { port_use: PortUse::New, ..options })
+    }
+
+    fn poll(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<TransportEvent<Self::ListenerUpgrade, io::Error>> {
+        Pin::new(&mut self.inner).poll(context)
+    }
+}
+
+struct Counted<S> {
+    stream: S,
+    traffic: Traffic,
+}
+
+impl<S: AsyncRead + Unpin> AsyncRead for Counted<S> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut [u8],
+    ) -> Poll<io::Result<usize>> {
+        let read = std::task::ready!(Pin::new(&mut self.stream).poll_read(context, buffer))?;
+        self.traffic.received.inc_by(read as u64);
+        Poll::Ready(Ok(read))
+    }
+}
+
+impl<S: AsyncWrite + Unpin> AsyncWrite for Counted<S> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        let written = std::task::ready!(Pin::new(&mut self.stream).poll_write(context, bytes))?;
+        self.traffic.sent.inc_by(written as u64);
+        Poll::Ready(Ok(written))
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(context)
+    }
+
+    fn poll_close(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_close(context)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use libp2p::core::Endpoint;
+
+    #[test]
+    fn a_peer_on_loopback_refuses_to_dial_elsewhere() {
+        let mut dialer = Dialer { inner: Default::default(), loopback_only: true };
+        let options = DialOpts { role: Endpoint::Dialer, port_use: PortUse::Reuse };
+        // A dial connects only when it is polled, and these never are.
+        let mut accepts = |address: &str| dialer.dial(address.parse().unwrap(), options).is_ok();
+        assert!(accepts("/ip4/127.0.0.1/tcp/9"));
+        assert!(!accepts("/ip4/192.0.2.1/tcp/9"));
+        assert!(!accepts("/ip4/127.0.0.1/tcp/9/ip4/192.0.2.1/tcp/9"));
+    }
+}

@@ -1,0 +1,265 @@
+//! The messages between peers, and their encoding.
+//!
+//! Variants are numbered in order, so new ones go last.
+
+use crate::{Receipt, Record, Signed};
+use libp2p::{Multiaddr, PeerId};
+use prt_protocol::{
+    Challenge, Hash, Millis, Move, Outcome, PartyId, Prompt, PromptId, Refusal, Standing, TeamId,
+    codec,
+};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+
+/// The first byte of every message.
+pub const VERSION: u8 = 1;
+/// The largest request, and the largest gossip message.
+pub const MAX_REQUEST_BYTES: usize = 52 << 10;
+/// The largest response.
+pub const MAX_RESPONSE_BYTES: usize = 320 << 10;
+/// The most chunks in one request.
+pub const MAX_CHUNKS: usize = 64;
+
+/// Why bytes are no message.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum WireError {
+    /// The sender speaks another version.
+    #[error("wire version {0} is unknown; this prt speaks version {VERSION}")]
+    Version(u8),
+    /// There are no bytes.
+    #[error("the message is empty")]
+    Empty,
+    /// The bytes do not decode.
+    #[error(transparent)]
+    Malformed(#[from] codec::DecodeError),
+}
+
+/// Encodes a [`Request`], [`Response`] or [`Gossip`].
+pub fn encode<T: Serialize>(message: &T) -> Vec<u8> {
+    codec::encode(&(VERSION, message))
+}
+
+/// Decodes a [`Request`], [`Response`] or [`Gossip`].
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, WireError> {
+    match bytes.split_first().ok_or(WireError::Empty)? {
+        (&VERSION, body) => Ok(codec::decode(body)?),
+        (&other, _) => Err(WireError::Version(other)),
+    }
+}
+
+/// A question to one peer. All but `Chunks` are for a referee.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Request {
+    /// Opens a dispute. Answered by `Opened`.
+    Submit(Signed<Challenge>),
+    /// Answered by `Moved`.
+    Move(Signed<Move>),
+    /// The sender's standing in this dispute. Answered by `Status`.
+    Status(Hash),
+    /// The ids of the disputes under way. Answered by `Live`.
+    Live,
+    /// One dispute, or the live and latest ones. Answered by `Summaries`.
+    Summaries(Option<Hash>),
+    /// Part of a log. Answered by `Records`, with fewer if they do not fit.
+    Records {
+        /// Whose.
+        dispute: Hash,
+        /// The first index.
+        from: u64,
+        /// At most this many.
+        limit: u32,
+    },
+    /// Some peers that may hold this dispute's initial state. Answered by `Contacts`.
+    Providers(Hash),
+    /// Some members of this dispute's winning team. Answered by `Contacts`.
+    Winners(Hash),
+    /// The sender's neighbours in its team. Answered by `Contacts`.
+    Teammates(Hash),
+    /// Parts of a state. Answered by `Chunks`.
+    Chunks(Vec<ChunkName>),
+}
+
+/// The answer to a [`Request`].
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Response {
+    /// The request was not looked at: ask again.
+    Busy,
+    /// The request cannot be served, for this reason.
+    Declined(String),
+    /// The referee has no such dispute.
+    Unknown,
+    /// The challenge's receipt.
+    Opened(Signed<Receipt>),
+    /// What came of a move.
+    Moved {
+        /// The receipt, which for a repeated move is the original's.
+        result: Result<Signed<Receipt>, Refusal>,
+        /// Whether this request is the one that was logged.
+        first: bool,
+        /// The sender's standing afterwards.
+        status: Status,
+    },
+    /// The sender's standing.
+    Status(Status),
+    /// Dispute ids.
+    Live(Vec<Hash>),
+    /// Disputes, newest first.
+    Summaries(Vec<Summary>),
+    /// Consecutive records.
+    Records(Vec<Record>),
+    /// Peers to dial.
+    Contacts(Vec<Contact>),
+    /// Each chunk asked for, or none for one that the peer lacks.
+    Chunks(Vec<Option<Chunk>>),
+}
+
+/// A party's standing at one point of the log.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Status {
+    /// The length of the log: of two reports, the one with more records is newer.
+    pub records: u64,
+    /// The referee's time.
+    pub now: Millis,
+    /// The standing.
+    pub standing: Standing,
+    /// The result, once there is one.
+    pub outcome: Option<Outcome>,
+}
+
+/// How far a dispute has come.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Summary {
+    /// The challenge's id.
+    pub dispute: Hash,
+    /// The state hash at step 0.
+    pub initial_hash: Hash,
+    /// The referee's time.
+    pub now: Millis,
+    /// When entry closes, while it is open.
+    pub entry_closes: Option<Millis>,
+    /// How many have entered.
+    pub parties: u32,
+    /// Teams of the outermost tournament.
+    pub teams: u32,
+    /// Of those, the ones that are not out.
+    pub teams_left: u32,
+    /// The length of the log.
+    pub records: u64,
+    /// The result, once there is one.
+    pub outcome: Option<Outcome>,
+}
+
+/// Where a peer says that it listens.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Contact {
+    /// The peer.
+    pub party: PartyId,
+    /// Its addresses.
+    pub addresses: Vec<Multiaddr>,
+}
+
+impl Contact {
+    /// The peer's id, if its key is valid.
+    pub fn peer(&self) -> Option<PeerId> {
+        crate::peer_of(&self.party)
+    }
+}
+
+/// Names a part of a state by its place in the Merkle tree's height and its label.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct ChunkName {
+    /// 0 for a page.
+    pub level: u8,
+    /// The label.
+    pub hash: Hash,
+}
+
+/// A part of a state.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Chunk(#[serde(with = "codec::bytes")] pub Vec<u8>);
+
+/// A message to a topic. All but `AccessLog` count only if the referee signed them.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Gossip {
+    /// Entry has opened.
+    Challenge(Signed<Challenge>),
+    /// A dispute is over.
+    Outcome {
+        /// Which.
+        dispute: Hash,
+        /// How.
+        outcome: Outcome,
+    },
+    /// News for a team.
+    Notice {
+        /// The dispute.
+        dispute: Hash,
+        /// The team.
+        team: TeamId,
+        /// The length of the log, as in [`Status`].
+        records: u64,
+        /// The referee's time.
+        now: Millis,
+        /// What is new.
+        notice: Notice,
+    },
+    /// A member's access log, for teammates that are slower to make it.
+    AccessLog {
+        /// The receipt of the sender's entry into the team.
+        pass: Signed<Receipt>,
+        /// What the log answers.
+        prompt: PromptId,
+        /// The log.
+        #[serde(with = "codec::bytes")]
+        log: Vec<u8>,
+    },
+}
+
+/// News for a team.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Notice {
+    /// It must move.
+    Prompted(Prompt),
+    /// It has moved, and waits.
+    Waiting,
+    /// It is out.
+    Out,
+}
+
+/// A gossip topic.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Topic {
+    /// This referee's challenges and outcomes.
+    Announcements(PeerId),
+    /// One team of one dispute.
+    Team(Hash, TeamId),
+}
+
+impl Topic {
+    /// Short, since every subscription is told to every neighbour.
+    pub(crate) fn name(&self) -> String {
+        let digest = match self {
+            Self::Announcements(referee) => {
+                Hash::of_parts(&[b"announcements", &referee.to_bytes()])
+            }
+            Self::Team(dispute, team) => {
+                Hash::of_parts(&[b"team", &codec::encode(&(dispute, team))])
+            }
+        };
+        format!("prt/{}", hex::encode(&digest.0[..12]))
+    }
+}
+
+impl Gossip {
+    /// The one topic on which the message may stand, in the network of `referee`.
+    pub(crate) fn topic(&self, referee: PeerId) -> Option<Topic> {
+        Some(match self {
+            Self::Challenge(_) | Self::Outcome { .. } => Topic::Announcements(referee),
+            Self::Notice { dispute, team, .. } => Topic::Team(*dispute, *team),
+            Self::AccessLog { pass, .. } => Topic::Team(pass.body.dispute, pass.body.pass?.team),
+        })
+    }
+}
