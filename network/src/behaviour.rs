@@ -90,7 +90,7 @@ fn gossip(config: &Config) -> gossipsub::Behaviour {
         })
         .max_transmit_size(MAX_FRAME_BYTES)
         .max_control_message_size(MAX_FRAME_BYTES)
-        .max_metadata_gossip(200)
+        .max_control_messages_sent(200)
         // The referee is in no mesh: it sends to each subscriber itself.
         .flood_publish(true)
         .heartbeat_initial_delay(Duration::from_millis(100))

@@ -12,6 +12,7 @@ mod driver;
 mod framing;
 mod handle;
 mod identity;
+pub mod lines;
 mod metrics;
 mod record;
 mod store;

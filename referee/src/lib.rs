@@ -1,1 +1,16 @@
-//! The referee peer of prt: durable log, timers, audit and HTTP view.
+//! The referee peer: it keeps time, logs moves and prompts teams. It holds only the initial hash
+//! of a computation, and takes only the step verifier from the emulator.
+//!
+//! [`Referee`] is the peer. [`audit`] checks a transcript that it wrote, and [`Auditor`] does so
+//! one record at a time.
+#![forbid(unsafe_code)]
+
+mod archive;
+mod audit;
+mod clock;
+mod desk;
+mod http;
+mod ledger;
+
+pub use audit::{Audit, Auditor, Fault, audit};
+pub use desk::{Referee, Settings};

@@ -1,0 +1,186 @@
+//! The referee's store: every log, an index of disputes, and the transcripts beside them.
+
+use prt_network::{
+    Record, Store, StoreError, lines,
+    wire::{MAX_RESPONSE_BYTES, Summary},
+};
+use prt_protocol::{Hash, codec};
+use redb::{ReadableTable, TableDefinition};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use std::{
+    fs::{self, File},
+    io::{self, BufWriter},
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
+
+const VERSION: u32 = 1;
+const RECORDS: TableDefinition<([u8; 32], u64), &[u8]> = TableDefinition::new("records");
+const DISPUTES: TableDefinition<[u8; 32], &[u8]> = TableDefinition::new("disputes");
+/// Disputes by the time that they opened.
+const OPENED: TableDefinition<(u64, [u8; 32]), ()> = TableDefinition::new("opened");
+/// A page of records stops here, so that one more of the largest still fits in a response.
+const PAGE_BYTES: usize = MAX_RESPONSE_BYTES - (64 << 10);
+
+/// A dispute as of its last record. Times are milliseconds since 1970.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Listing {
+    pub opened: u64,
+    pub changed: u64,
+    pub summary: Summary,
+}
+
+/// A handle to the store. Readers never wait for the writer.
+#[derive(Debug, Clone)]
+pub(crate) struct Archive {
+    store: Arc<Store>,
+    transcripts: PathBuf,
+}
+
+fn unix_millis(time: SystemTime) -> u64 {
+    time.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
+}
+
+fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, redb::Error> {
+    codec::decode(bytes).map_err(|error| redb::Error::Corrupted(error.to_string()))
+}
+
+impl Archive {
+    pub fn open(directory: &Path) -> Result<Self, StoreError> {
+        let store = Store::open(&directory.join("referee.redb"), "referee store", VERSION, |new| {
+            new.open_table(RECORDS)?;
+            new.open_table(DISPUTES)?;
+            new.open_table(OPENED)?;
+            Ok(())
+        })?;
+        let transcripts = directory.join("transcripts");
+        fs::create_dir_all(&transcripts).map_err(|error| StoreError::io(&transcripts, error))?;
+        Ok(Self { store: Arc::new(store), transcripts })
+    }
+
+    pub fn damaged(&self, cause: impl std::fmt::Display) -> StoreError {
+        self.store.damaged(cause)
+    }
+
+    /// Adds records, and the summaries of their disputes, in one durable step.
+    pub fn append(&self, records: &[Record], summaries: Vec<Summary>) -> Result<(), StoreError> {
+        let now = unix_millis(SystemTime::now());
+        self.store.write(|transaction| {
+            let mut table = transaction.open_table(RECORDS)?;
+            for record in records {
+                let receipt = &record.receipt.body;
+                table.insert((receipt.dispute.0, receipt.index), &codec::encode(record)[..])?;
+            }
+            let mut disputes = transaction.open_table(DISPUTES)?;
+            for summary in summaries {
+                let id = summary.dispute.0;
+                let old = disputes.get(id)?.map(|old| decode::<Listing>(old.value())).transpose()?;
+                if old.is_none() {
+                    transaction.open_table(OPENED)?.insert((now, id), ())?;
+                }
+                let listing = Listing { opened: old.map_or(now, |old| old.opened), changed: now, summary };
+                disputes.insert(id, &codec::encode(&listing)[..])?;
+            }
+            Ok(())
+        })
+    }
+
+    /// Up to `limit` records from index `from`: as many as fit in a response.
+    pub fn records(&self, dispute: Hash, from: u64, limit: usize) -> Result<Vec<Record>, StoreError> {
+        self.store.read(|transaction| {
+            let (mut records, mut bytes) = (Vec::new(), 0);
+            let table = transaction.open_table(RECORDS)?;
+            for row in table.range((dispute.0, from)..=(dispute.0, u64::MAX))?.take(limit) {
+                let (_, value) = row?;
+                records.push(decode(value.value())?);
+                bytes += value.value().len();
+                if bytes > PAGE_BYTES {
+                    break;
+                }
+            }
+            Ok(records)
+        })
+    }
+
+    /// Every record from index `from`, a page at a time.
+    pub fn pages(
+        &self,
+        dispute: Hash,
+        mut from: u64,
+    ) -> impl Iterator<Item = Result<Vec<Record>, StoreError>> + use<> {
+        let archive = self.clone();
+        std::iter::from_fn(move || {
+            let page = archive.records(dispute, from, usize::MAX);
+            from = page.as_ref().map_or(u64::MAX, |page| from + page.len() as u64);
+            (!page.as_ref().is_ok_and(Vec::is_empty)).then_some(page)
+        })
+    }
+
+    pub fn listing(&self, dispute: Hash) -> Result<Option<Listing>, StoreError> {
+        self.store.read(|transaction| {
+            transaction.open_table(DISPUTES)?.get(dispute.0)?.map(|row| decode(row.value())).transpose()
+        })
+    }
+
+    /// The latest `limit` disputes, newest first.
+    pub fn listings(&self, limit: usize) -> Result<Vec<Listing>, StoreError> {
+        self.store.read(|transaction| {
+            let disputes = transaction.open_table(DISPUTES)?;
+            let mut listings = Vec::new();
+            for row in transaction.open_table(OPENED)?.iter()?.rev().take(limit) {
+                let listing = disputes.get(row?.0.value().1)?;
+                listings.extend(listing.map(|row| decode::<Listing>(row.value())).transpose()?);
+            }
+            Ok(listings)
+        })
+    }
+
+    fn transcript(&self, dispute: Hash) -> PathBuf {
+        self.transcripts.join(format!("{dispute}.jsonl"))
+    }
+
+    /// Writes the transcript of a finished dispute, unless it is there.
+    pub fn write_transcript(&self, dispute: Hash) -> Result<(), StoreError> {
+        let path = self.transcript(dispute);
+        if path.exists() {
+            return Ok(());
+        }
+        let draft = path.with_extension("new");
+        let write = || {
+            let mut file = BufWriter::new(File::create(&draft)?);
+            lines::write_header::<Record>(&mut file)?;
+            for page in self.pages(dispute, 0) {
+                for record in page.map_err(io::Error::other)? {
+                    lines::write_line(&mut file, &record)?;
+                }
+            }
+            file.into_inner()?.sync_all()?;
+            fs::rename(&draft, &path)
+        };
+        write().map_err(|error| {
+            let _ = fs::remove_file(&draft);
+            StoreError::io(&path, error)
+        })
+    }
+
+    /// Deletes the disputes that ended more than `keep` ago, with their transcripts.
+    pub fn prune(&self, keep: Duration) -> Result<(), StoreError> {
+        let before = SystemTime::now().checked_sub(keep).map_or(0, unix_millis);
+        for Listing { opened, changed, summary } in self.listings(usize::MAX)? {
+            if summary.outcome.is_none() || changed > before {
+                continue;
+            }
+            let id = summary.dispute.0;
+            let _ = fs::remove_file(self.transcript(summary.dispute));
+            self.store.write(|transaction| {
+                transaction.open_table(RECORDS)?.retain_in((id, 0)..=(id, u64::MAX), |_, _| false)?;
+                transaction.open_table(DISPUTES)?.remove(id)?;
+                transaction.open_table(OPENED)?.remove((opened, id))?;
+                Ok(())
+            })?;
+            tracing::info!(dispute = %summary.dispute.short(), "pruned");
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,157 @@
+//! What changes a dispute: challenges, moves and the passing of time.
+
+use super::{Desk, Dispute, answers::{Pending, Question}};
+use crate::ledger::{Ledger, Unlogged};
+use prt_network::{
+    Event, Input, PeerId, Receipt, Record, Signed, StoreError, Verdict, party_of,
+    wire::{Gossip, Notice, Request, Response},
+};
+use prt_protocol::{self as protocol, Answer, Challenge, Hash, Millis, Move, Pause};
+use std::time::Instant;
+
+impl Desk {
+    pub(super) fn take(&mut self, event: Event) -> Result<(), StoreError> {
+        match event {
+            Event::Tick { at, shed } => {
+                if shed {
+                    let length = self.clock.pause(Pause::Shedding, at);
+                    self.log_pause(Pause::Shedding, length);
+                }
+                self.advance(at);
+                // Only on a tick, since every move that came before it has been taken.
+                self.log_everywhere(Input::Timeout);
+            }
+            Event::Request { from, request, arrived, reply } => {
+                self.advance(arrived);
+                let question = match *request {
+                    Request::Submit(challenge) => Question::Settled(self.submit(from, challenge)?),
+                    Request::Move(mv) => self.play(from, mv),
+                    other => Question::Reading(other),
+                };
+                self.batch.replies.push(Pending { from, question, reply });
+            }
+            Event::Gossip(_, heard) => self.network.judge(heard, Verdict::Ignore),
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn advance(&mut self, at: Instant) {
+        let length = self.clock.advance(at);
+        self.log_pause(Pause::Freeze, length);
+    }
+
+    pub(super) fn log_pause(&mut self, cause: Pause, length: Option<Millis>) {
+        let Some(length) = length.filter(|_| self.live().next().is_some()) else { return };
+        let name = match cause {
+            Pause::Restart => "restart",
+            Pause::Freeze => "freeze",
+            Pause::Shedding => "shedding",
+        };
+        tracing::info!(cause = name, millis = length.0, "the clocks stand still");
+        self.meters.pauses.get_or_create(&[("cause", name)]).inc();
+        self.log_everywhere(Input::Pause { cause, length });
+    }
+
+    /// Logs `input` in each dispute where it means something.
+    fn log_everywhere(&mut self, input: Input) {
+        for id in self.live().map(|(id, _)| *id).collect::<Vec<_>>() {
+            let _ = self.log(id, input.clone());
+        }
+    }
+
+    /// Applies `input` to a dispute in memory, and queues the record and all that follows from it.
+    fn log(&mut self, id: Hash, input: Input) -> Result<Signed<Receipt>, Unlogged> {
+        let dispute = self.disputes.get_mut(&id).ok_or(Unlogged::Misplaced("no such dispute"))?;
+        let receipt = self.identity.sign(dispute.ledger.extend(dispute.time(&self.clock), &input)?);
+        self.batch.records.push(Record { input, receipt: receipt.clone() });
+        for event in dispute.ledger.events() {
+            self.on_event(id, event);
+        }
+        Ok(receipt)
+    }
+
+    fn on_event(&mut self, dispute: Hash, event: protocol::Event) {
+        let notices = &mut self.batch.notices;
+        match event {
+            protocol::Event::Prompted { team, prompt } => {
+                notices.insert((dispute, team), Notice::Prompted(prompt));
+            }
+            protocol::Event::Answered { team, .. } => {
+                notices.insert((dispute, team), Notice::Waiting);
+            }
+            protocol::Event::MatchEnded { teams, winner, .. } => {
+                for team in teams {
+                    let notice = if Some(team) == winner { Notice::Waiting } else { Notice::Out };
+                    notices.insert((dispute, team), notice);
+                }
+            }
+            protocol::Event::Finished(outcome) => {
+                tracing::info!(dispute = %dispute.short(), "{outcome}");
+                self.meters.outcomes.get_or_create(&[("outcome", outcome.name())]).inc();
+                self.batch.announcements.push(Gossip::Outcome { dispute, outcome });
+                self.log(dispute, Input::Outcome(outcome)).expect("the rules just gave it");
+            }
+            _ => {}
+        }
+    }
+
+    fn submit(&mut self, from: PeerId, signed: Signed<Challenge>) -> Result<Response, StoreError> {
+        let (challenge, own) = (&signed.body, self.identity.party());
+        let declined = |reason: String| Ok(Response::Declined(reason));
+        // The sender must be the signer, or anybody could open a pruned challenge again.
+        if party_of(&from) != Some(challenge.submitter) || !signed.is_by(&challenge.submitter) {
+            return declined("a challenge must be signed and sent by its submitter".into());
+        }
+        if challenge.submitter != own && !self.settings.allow.contains(&challenge.submitter) {
+            return declined(format!("this key may not submit; start the referee with --allow {from}"));
+        }
+        if challenge.referee != own {
+            return declined("the challenge names another referee".into());
+        }
+        let id = challenge.id();
+        if let Some(first) = self.archive.records(id, 0, 1)?.pop() {
+            return Ok(Response::Opened(first.receipt));
+        }
+        if self.disputes.contains_key(&id) {
+            return Ok(Response::Busy);
+        }
+        if self.live().count() >= self.settings.max_disputes {
+            let most = self.settings.max_disputes;
+            return declined(format!("the referee has {most} disputes under way; try again later"));
+        }
+        if challenge.entry_limit > Challenge::ENTRY_LIMIT {
+            return declined(format!("this referee takes at most {} entries", Challenge::ENTRY_LIMIT));
+        }
+        let ledger = match Ledger::new(challenge.clone()) {
+            Ok(ledger) => ledger,
+            Err(error) => return declined(error.to_string()),
+        };
+        tracing::info!(dispute = %id.short(), submitter = %from, "opened");
+        self.disputes.insert(id, Dispute { ledger, origin: (Millis(0), self.clock.now()) });
+        self.network.favour(from);
+        self.batch.announcements.push(Gossip::Challenge(signed.clone()));
+        Ok(Response::Opened(self.log(id, Input::Challenge(signed)).expect("the ledger is new")))
+    }
+
+    fn play(&mut self, from: PeerId, mv: Signed<Move>) -> Question {
+        let dispute = mv.body.dispute;
+        let kind = if matches!(mv.body.answer, Answer::Commit { .. }) { "entry" } else { "answer" };
+        let result = if party_of(&from).is_some_and(|sender| mv.is_by(&sender)) {
+            self.log(dispute, Input::Move(mv))
+        } else {
+            let reason = "a move must be signed by its sender".into();
+            Err(Unlogged::Refused(protocol::Refusal::Invalid(reason)))
+        };
+        let name = match &result {
+            Ok(_) => "logged",
+            Err(Unlogged::Repeated(_)) => "repeated",
+            Err(_) => "refused",
+        };
+        self.meters.moves.get_or_create(&[("kind", kind), ("result", name)]).inc();
+        if result.is_ok() {
+            self.network.favour(from);
+        }
+        Question::Moved(dispute, result)
+    }
+}

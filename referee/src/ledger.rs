@@ -1,0 +1,116 @@
+//! A dispute's rules together with the head of its hash chain. The referee extends a ledger, and
+//! recovery and audit check that a record is the one that extending it would give.
+
+use prt_emulator::Verifier;
+use prt_network::{Input, Receipt, wire::Summary};
+use prt_protocol::{
+    Accepted, Challenge, Event, Hash, InvalidChallenge, Millis, Pass, Refusal, Rules, TournamentId,
+};
+
+/// Why an input makes no record.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Unlogged {
+    #[error("the move breaks the rules: {0}")]
+    Refused(Refusal),
+    #[error("the move repeats record {0}")]
+    Repeated(u64),
+    #[error("{0}")]
+    Misplaced(&'static str),
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Ledger {
+    rules: Rules,
+    head: Hash,
+    records: u64,
+    teams_out: u32,
+    closed: bool,
+}
+
+impl Ledger {
+    /// A ledger with no records: the first must be the challenge.
+    pub fn new(challenge: Challenge) -> Result<Self, InvalidChallenge> {
+        let rules = Rules::new(challenge)?;
+        Ok(Self { head: rules.id(), rules, records: 0, teams_out: 0, closed: false })
+    }
+
+    pub fn rules(&self) -> &Rules {
+        &self.rules
+    }
+
+    pub fn records(&self) -> u64 {
+        self.records
+    }
+
+    /// Whether the outcome is logged.
+    pub fn is_closed(&self) -> bool {
+        self.closed
+    }
+
+    /// Applies `input`, whose signature the caller has checked, and returns its receipt.
+    pub fn extend(&mut self, time: Millis, input: &Input) -> Result<Receipt, Unlogged> {
+        let pass = self.apply(time, input)?;
+        let receipt = Receipt {
+            dispute: self.rules.id(),
+            index: self.records,
+            previous: self.head,
+            time: self.rules.now(),
+            input: input.digest(),
+            pass,
+        };
+        self.head = receipt.digest();
+        self.records += 1;
+        Ok(receipt)
+    }
+
+    fn apply(&mut self, time: Millis, input: &Input) -> Result<Option<Pass>, Unlogged> {
+        let (fits, otherwise) = match input {
+            Input::Challenge(_) => (self.records == 0, "only the first record is a challenge"),
+            Input::Move(mv) => {
+                return match self.rules.handle_move(time, mv.signer, &mv.body, &Verifier) {
+                    Ok(Accepted::New { pass, .. }) => Ok(pass),
+                    Ok(Accepted::Repeated { record }) => Err(Unlogged::Repeated(record)),
+                    Err(refusal) => Err(Unlogged::Refused(refusal)),
+                };
+            }
+            Input::Timeout => (self.rules.handle_timeout(time), "no deadline had passed"),
+            Input::Pause { cause, length } => {
+                (self.rules.handle_pause(time, *cause, *length), "the dispute was over")
+            }
+            Input::Outcome(_) if self.closed => (false, "the dispute was over"),
+            Input::Outcome(outcome) => {
+                self.closed = self.rules.outcome() == Some(*outcome);
+                (self.closed, "the moves do not lead to this outcome")
+            }
+        };
+        if fits { Ok(None) } else { Err(Unlogged::Misplaced(otherwise)) }
+    }
+
+    /// The events since the last call.
+    pub fn events(&mut self) -> Vec<Event> {
+        let events: Vec<_> = std::iter::from_fn(|| self.rules.poll_event()).collect();
+        for event in &events {
+            if let Event::MatchEnded { id, winner, .. } = event
+                && id.tournament == TournamentId::ROOT
+            {
+                self.teams_out += 2 - u32::from(winner.is_some());
+            }
+        }
+        events
+    }
+
+    pub fn summary(&self, now: Millis) -> Summary {
+        let rules = &self.rules;
+        Summary {
+            dispute: rules.id(),
+            initial_hash: rules.challenge().initial_hash,
+            now: if self.closed { rules.now() } else { now },
+            entry_closes: rules.is_entry_open().then_some(rules.challenge().entry_window),
+            parties: rules.parties(),
+            teams: rules.teams(),
+            teams_left: rules.teams() - self.teams_out,
+            records: self.records,
+            outcome: rules.outcome(),
+        }
+    }
+}
