@@ -63,7 +63,9 @@ impl<R: BufRead, T: Line> Lines<R, T> {
         let mut lines = Self { reader, number: 0, item: PhantomData };
         match lines.parse::<Header>() {
             Some(Ok(Header { format, version: VERSION })) if format == T::FORMAT => Ok(lines),
-            Some(Ok(header)) if header.format == T::FORMAT => Err(LinesError::Version(header.version)),
+            Some(Ok(header)) if header.format == T::FORMAT => {
+                Err(LinesError::Version(header.version))
+            }
             Some(Err(LinesError::Io(error))) => Err(error.into()),
             _ => Err(LinesError::Format(T::FORMAT)),
         }

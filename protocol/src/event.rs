@@ -75,6 +75,8 @@ pub enum Event {
     MatchEnded {
         /// Which.
         id: MatchId,
+        /// Who played.
+        teams: [TeamId; 2],
         /// The team that goes on, if any.
         winner: Option<TeamId>,
         /// How.

@@ -48,12 +48,13 @@ fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, redb::Error> {
 
 impl Archive {
     pub fn open(directory: &Path) -> Result<Self, StoreError> {
-        let store = Store::open(&directory.join("referee.redb"), "referee store", VERSION, |new| {
-            new.open_table(RECORDS)?;
-            new.open_table(DISPUTES)?;
-            new.open_table(OPENED)?;
-            Ok(())
-        })?;
+        let store =
+            Store::open(&directory.join("referee.redb"), "referee store", VERSION, |new| {
+                new.open_table(RECORDS)?;
+                new.open_table(DISPUTES)?;
+                new.open_table(OPENED)?;
+                Ok(())
+            })?;
         let transcripts = directory.join("transcripts");
         fs::create_dir_all(&transcripts).map_err(|error| StoreError::io(&transcripts, error))?;
         Ok(Self { store: Arc::new(store), transcripts })
@@ -75,11 +76,13 @@ impl Archive {
             let mut disputes = transaction.open_table(DISPUTES)?;
             for summary in summaries {
                 let id = summary.dispute.0;
-                let old = disputes.get(id)?.map(|old| decode::<Listing>(old.value())).transpose()?;
+                let old =
+                    disputes.get(id)?.map(|old| decode::<Listing>(old.value())).transpose()?;
                 if old.is_none() {
                     transaction.open_table(OPENED)?.insert((now, id), ())?;
                 }
-                let listing = Listing { opened: old.map_or(now, |old| old.opened), changed: now, summary };
+                let listing =
+                    Listing { opened: old.map_or(now, |old| old.opened), changed: now, summary };
                 disputes.insert(id, &codec::encode(&listing)[..])?;
             }
             Ok(())
@@ -87,7 +90,12 @@ impl Archive {
     }
 
     /// Up to `limit` records from index `from`: as many as fit in a response.
-    pub fn records(&self, dispute: Hash, from: u64, limit: usize) -> Result<Vec<Record>, StoreError> {
+    pub fn records(
+        &self,
+        dispute: Hash,
+        from: u64,
+        limit: usize,
+    ) -> Result<Vec<Record>, StoreError> {
         self.store.read(|transaction| {
             let (mut records, mut bytes) = (Vec::new(), 0);
             let table = transaction.open_table(RECORDS)?;
@@ -119,7 +127,11 @@ impl Archive {
 
     pub fn listing(&self, dispute: Hash) -> Result<Option<Listing>, StoreError> {
         self.store.read(|transaction| {
-            transaction.open_table(DISPUTES)?.get(dispute.0)?.map(|row| decode(row.value())).transpose()
+            transaction
+                .open_table(DISPUTES)?
+                .get(dispute.0)?
+                .map(|row| decode(row.value()))
+                .transpose()
         })
     }
 
@@ -174,7 +186,9 @@ impl Archive {
             let id = summary.dispute.0;
             let _ = fs::remove_file(self.transcript(summary.dispute));
             self.store.write(|transaction| {
-                transaction.open_table(RECORDS)?.retain_in((id, 0)..=(id, u64::MAX), |_, _| false)?;
+                transaction
+                    .open_table(RECORDS)?
+                    .retain_in((id, 0)..=(id, u64::MAX), |_, _| false)?;
                 transaction.open_table(DISPUTES)?.remove(id)?;
                 transaction.open_table(OPENED)?.remove((opened, id))?;
                 Ok(())

@@ -1,7 +1,10 @@
 //! Checking a log with nothing but the log.
 
 use crate::ledger::Ledger;
-use prt_network::{Input, Receipt, Record, Signed, lines::{Lines, LinesError}};
+use prt_network::{
+    Input, Receipt, Record, Signed,
+    lines::{Lines, LinesError},
+};
 use prt_protocol::{Event, Hash, Outcome, PartyId, Rules};
 use std::{collections::BTreeMap, io::BufRead};
 
@@ -65,10 +68,15 @@ impl Auditor {
             return Err(fault.clone());
         }
         let index = self.records();
-        self.check(index, record).map_err(|reason| self.fault.insert(Fault { index, reason }).clone())
+        self.check(index, record)
+            .map_err(|reason| self.fault.insert(Fault { index, reason }).clone())
     }
 
-    fn check(&mut self, index: u64, Record { input, receipt }: &Record) -> Result<Vec<Event>, String> {
+    fn check(
+        &mut self,
+        index: u64,
+        Record { input, receipt }: &Record,
+    ) -> Result<Vec<Event>, String> {
         let need = |holds: bool, reason: &str| holds.then_some(()).ok_or_else(|| reason.to_owned());
         let claimed = &receipt.body;
         if claimed.index != index {
@@ -79,8 +87,12 @@ impl Auditor {
             (Some(ledger), _) => ledger,
             (empty, Input::Challenge(challenge)) => {
                 let named = challenge.body.referee;
-                need(self.referee.is_none_or(|r| r == named), "the challenge names another referee")?;
-                empty.insert(Ledger::new(challenge.body.clone()).map_err(|error| error.to_string())?)
+                need(
+                    self.referee.is_none_or(|r| r == named),
+                    "the challenge names another referee",
+                )?;
+                empty
+                    .insert(Ledger::new(challenge.body.clone()).map_err(|error| error.to_string())?)
             }
             _ => return Err("the log does not begin with a challenge".into()),
         };
@@ -90,9 +102,14 @@ impl Auditor {
             need(receipt.is_by(&challenge.referee), "the referee's signature does not hold")?;
             match input {
                 Input::Challenge(signed) => {
-                    need(signed.is_by(&challenge.submitter), "the submitter's signature does not hold")?;
+                    need(
+                        signed.is_by(&challenge.submitter),
+                        "the submitter's signature does not hold",
+                    )?;
                 }
-                Input::Move(mv) => need(mv.is_by(&mv.signer), "the party's signature does not hold")?,
+                Input::Move(mv) => {
+                    need(mv.is_by(&mv.signer), "the party's signature does not hold")?
+                }
                 _ => {}
             }
         }

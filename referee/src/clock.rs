@@ -66,8 +66,15 @@ mod tests {
     use super::*;
 
     /// Ticks every 50 ms over `range` of real time, and returns the pauses found.
-    fn tick(clock: &mut Clock, start: Instant, range: std::ops::RangeInclusive<u64>) -> Vec<Millis> {
-        range.step_by(50).filter_map(|ms| clock.advance(start + Duration::from_millis(ms))).collect()
+    fn tick(
+        clock: &mut Clock,
+        start: Instant,
+        range: std::ops::RangeInclusive<u64>,
+    ) -> Vec<Millis> {
+        range
+            .step_by(50)
+            .filter_map(|ms| clock.advance(start + Duration::from_millis(ms)))
+            .collect()
     }
 
     #[test]

@@ -25,7 +25,9 @@ async fn transcript(State(archive): State<Archive>, Path(id): Path<Hash>) -> Res
     let header = lines::write_header::<Record>(&mut header).map(|()| header);
     let pages = archive.pages(id, 0).map(|page| {
         let mut text = Vec::new();
-        page.map_err(io::Error::other)?.iter().try_for_each(|record| lines::write_line(&mut text, record))?;
+        page.map_err(io::Error::other)?
+            .iter()
+            .try_for_each(|record| lines::write_line(&mut text, record))?;
         Ok(text)
     });
     let body = Body::from_stream(futures::stream::iter(std::iter::once(header).chain(pages)));

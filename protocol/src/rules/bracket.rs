@@ -81,7 +81,7 @@ impl Rules {
         for loser in teams.into_iter().filter(|team| Some(*team) != winner) {
             self.eliminate(loser, ending);
         }
-        self.events.push_back(Event::MatchEnded { id, winner, ending });
+        self.events.push_back(Event::MatchEnded { id, teams, winner, ending });
         self.decide(id, winner.map(|team| team.index));
     }
 

@@ -25,7 +25,10 @@ pub(super) struct Pending {
 }
 
 impl Desk {
-    pub(super) fn answer(&self, Pending { from, question, reply }: Pending) -> Result<(), StoreError> {
+    pub(super) fn answer(
+        &self,
+        Pending { from, question, reply }: Pending,
+    ) -> Result<(), StoreError> {
         let response = match question {
             Question::Settled(response) => Some(response),
             Question::Moved(dispute, result) => self.moved(from, dispute, result)?,
@@ -58,7 +61,9 @@ impl Desk {
         Ok(match request {
             Request::Status(dispute) => self.status(from, dispute)?.map(Response::Status),
             Request::Live => Some(Response::Live(self.live().map(|(id, _)| *id).collect())),
-            Request::Summaries(Some(id)) => self.summary(id)?.map(|one| Response::Summaries(vec![one])),
+            Request::Summaries(Some(id)) => {
+                self.summary(id)?.map(|one| Response::Summaries(vec![one]))
+            }
             Request::Summaries(None) => {
                 let live = self.live().map(|(_, held)| held.ledger.summary(held.time(&self.clock)));
                 let mut summaries: Vec<_> = live.collect();
@@ -69,7 +74,8 @@ impl Desk {
             }
             Request::Records { dispute, from, limit } => {
                 let records = self.archive.records(dispute, from, limit as usize)?;
-                (!records.is_empty() || self.summary(dispute)?.is_some()).then_some(Response::Records(records))
+                (!records.is_empty() || self.summary(dispute)?.is_some())
+                    .then_some(Response::Records(records))
             }
             Request::Providers(dispute) => self.rules(dispute).map(|rules| {
                 let submitter = self.contact(&rules.challenge().submitter);
@@ -78,7 +84,9 @@ impl Desk {
             }),
             Request::Winners(dispute) => Some(Response::Contacts(self.winners(dispute))),
             Request::Teammates(dispute) => self.rules(dispute).map(|rules| {
-                Response::Contacts(party_of(&from).map_or(Vec::new(), |me| self.teammates(rules, &me)))
+                Response::Contacts(
+                    party_of(&from).map_or(Vec::new(), |me| self.teammates(rules, &me)),
+                )
             }),
             _ => Some(Response::Declined("a referee holds no states".into())),
         })
@@ -96,7 +104,8 @@ impl Desk {
     }
 
     fn status(&self, from: PeerId, dispute: Hash) -> Result<Option<Status>, StoreError> {
-        let standing = self.rules(dispute).zip(party_of(&from)).map(|(rules, me)| rules.standing(&me));
+        let standing =
+            self.rules(dispute).zip(party_of(&from)).map(|(rules, me)| rules.standing(&me));
         Ok(self.summary(dispute)?.map(|Summary { records, now, outcome, .. }| Status {
             records,
             now,
@@ -117,9 +126,8 @@ impl Desk {
 
     fn winners(&self, dispute: Hash) -> Vec<Contact> {
         match self.rules(dispute).map(|rules| (rules, rules.outcome())) {
-            Some((rules, Some(Outcome::Settled { team, .. }))) => {
-                self.sample(rules.members(team).len(), |rank| rules.members(team).nth(rank).copied())
-            }
+            Some((rules, Some(Outcome::Settled { team, .. }))) => self
+                .sample(rules.members(team).len(), |rank| rules.members(team).nth(rank).copied()),
             Some(_) => Vec::new(),
             // The dispute has left memory. Whoever is connected may have played in it.
             None => {

@@ -1,6 +1,9 @@
 //! What changes a dispute: challenges, moves and the passing of time.
 
-use super::{Desk, Dispute, answers::{Pending, Question}};
+use super::{
+    Desk, Dispute,
+    answers::{Pending, Question},
+};
 use crate::ledger::{Ledger, Unlogged};
 use prt_network::{
     Event, Input, PeerId, Receipt, Record, Signed, StoreError, Verdict, party_of,
@@ -104,7 +107,9 @@ impl Desk {
             return declined("a challenge must be signed and sent by its submitter".into());
         }
         if challenge.submitter != own && !self.settings.allow.contains(&challenge.submitter) {
-            return declined(format!("this key may not submit; start the referee with --allow {from}"));
+            return declined(format!(
+                "this key may not submit; start the referee with --allow {from}"
+            ));
         }
         if challenge.referee != own {
             return declined("the challenge names another referee".into());
@@ -121,7 +126,10 @@ impl Desk {
             return declined(format!("the referee has {most} disputes under way; try again later"));
         }
         if challenge.entry_limit > Challenge::ENTRY_LIMIT {
-            return declined(format!("this referee takes at most {} entries", Challenge::ENTRY_LIMIT));
+            return declined(format!(
+                "this referee takes at most {} entries",
+                Challenge::ENTRY_LIMIT
+            ));
         }
         let ledger = match Ledger::new(challenge.clone()) {
             Ok(ledger) => ledger,

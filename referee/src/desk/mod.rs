@@ -89,7 +89,9 @@ impl Referee {
             }
             let ledger = auditor.into_ledger().ok_or_else(|| archive.damaged("a log is empty"))?;
             if ledger.rules().challenge().referee != identity.party() {
-                return Err(archive.damaged("its disputes belong to another key than the one beside it"));
+                return Err(
+                    archive.damaged("its disputes belong to another key than the one beside it")
+                );
             }
             tracing::info!(dispute = %id.short(), records = ledger.records(), "resumed");
             disputes.insert(id, Dispute { origin: (ledger.rules().now(), Millis(0)), ledger });
@@ -126,7 +128,8 @@ impl Referee {
         };
         let serving = Arc::new(());
         let wanted = Arc::downgrade(&serving);
-        let work = tokio::task::spawn_blocking(move || desk.run(events, || wanted.strong_count() > 0));
+        let work =
+            tokio::task::spawn_blocking(move || desk.run(events, || wanted.strong_count() > 0));
         tokio::select! {
             ended = work => ended.unwrap_or_else(|failed| std::panic::resume_unwind(failed.into_panic())),
             Some(()) = futures::future::OptionFuture::from(view) => Ok(()),
@@ -137,7 +140,8 @@ impl Referee {
 /// Writes transcripts and prunes, off the thread that takes moves. The log is safe in the store,
 /// so a failure here only warns, and the next start tries again.
 fn file_away(archive: &Archive, keep: Duration, finished: &mpsc::Receiver<Hash>) {
-    let warn = |result: Result<(), StoreError>| result.unwrap_or_else(|error| tracing::warn!("{error}"));
+    let warn =
+        |result: Result<(), StoreError>| result.unwrap_or_else(|error| tracing::warn!("{error}"));
     warn(archive.prune(keep));
     for listing in archive.listings(usize::MAX).unwrap_or_default() {
         if listing.summary.outcome.is_some() {
@@ -184,7 +188,11 @@ struct Desk {
 }
 
 impl Desk {
-    fn run(mut self, mut events: Receiver<Event>, wanted: impl Fn() -> bool) -> Result<(), StoreError> {
+    fn run(
+        mut self,
+        mut events: Receiver<Event>,
+        wanted: impl Fn() -> bool,
+    ) -> Result<(), StoreError> {
         if self.live().next().is_some() {
             let length = self.clock.pause(Pause::Restart, Instant::now());
             self.log_pause(Pause::Restart, length);
@@ -209,9 +217,11 @@ impl Desk {
 
     fn flush(&mut self) -> Result<(), StoreError> {
         let Batch { records, announcements, notices, replies } = std::mem::take(&mut self.batch);
-        let touched: BTreeSet<_> = records.iter().map(|record| record.receipt.body.dispute).collect();
+        let touched: BTreeSet<_> =
+            records.iter().map(|record| record.receipt.body.dispute).collect();
         if !records.is_empty() {
-            let summary = |id| self.disputes[id].ledger.summary(self.disputes[id].time(&self.clock));
+            let summary =
+                |id| self.disputes[id].ledger.summary(self.disputes[id].time(&self.clock));
             self.archive.append(&records, touched.iter().map(summary).collect())?;
             self.meters.records.inc_by(records.len() as u64);
         }

@@ -1,0 +1,318 @@
+//! A party's computation for one dispute: getting the initial state, running it in the workshop,
+//! and storing what should outlive the process.
+//!
+//! Once a party has its initial state, no failure of the store stops it: it says so, and goes on
+//! defending its claim from memory.
+
+use super::Table;
+use crate::{
+    admission::{DISK_PER_STATE_BYTE, Share, Unfit},
+    blocking,
+    chunks::{Heap, Source},
+    fetch::Fetch,
+    lock,
+    vault::Vault,
+    workshop::Urgency,
+};
+use prt_emulator::{Machine, Snapshot};
+use prt_network::{
+    StoreError,
+    wire::{Request, Response},
+};
+use prt_protocol::{
+    Answer, Hash, Interval, Leaves, Machine as _, Millis, Outcome, Party, Prompt, PromptId, Step,
+    Task, TournamentId,
+};
+use std::{
+    sync::{Arc, Mutex},
+    time::{Duration, Instant},
+};
+use tokio::sync::Semaphore;
+
+/// A crash costs at most about this much of a run.
+const CHECKPOINT_EVERY: Duration = Duration::from_secs(5);
+/// Loading a snapshot hashes all of it, so a restart loads only a few.
+const RECALLED_SNAPSHOTS: usize = 4;
+const RETRY_ADMISSION: Duration = Duration::from_millis(250);
+const WORK_BATCH: u64 = 1 << 14;
+
+pub(super) struct Bench {
+    table: Arc<Table>,
+    initial: Snapshot,
+    party: Mutex<Party<Snapshot>>,
+    vault: Option<Arc<Vault>>,
+    /// Held while leaves are written, so that an old checkpoint never lands on a whole commitment.
+    writing: Arc<Semaphore>,
+    /// The entry's proof of work.
+    work: u64,
+    _share: Share,
+}
+
+fn complain(result: Result<(), StoreError>) {
+    result.unwrap_or_else(|error| tracing::error!("{error}"));
+}
+
+impl Bench {
+    /// Gets ready to play, up to the outermost commitment. `entry_closes` is `None` for a party
+    /// that has entered before.
+    pub async fn prepare(
+        table: Arc<Table>,
+        entry_closes: Option<Instant>,
+    ) -> Result<Arc<Self>, String> {
+        let (context, challenge) = (&table.context, &table.challenge);
+        let urgency = entry_closes.map_or(Urgency::Prompt(Instant::now()), Urgency::Background);
+        let entered = entry_closes.is_none();
+        if !entered {
+            context.admission.screen(challenge)?;
+        }
+        let (initial, vault, share) = acquire(&table, entered).await?;
+        let mut party =
+            Party::new(challenge.clone(), initial.clone(), context.settings.snapshot_budget);
+        if let Some(vault) = vault.clone() {
+            let table = table.clone();
+            party = blocking(move || {
+                complain(recall(&table, &vault, &mut party));
+                party
+            })
+            .await;
+        }
+        let work = if entered { 0 } else { find_work(&table).await };
+        let writing = Arc::new(Semaphore::new(1));
+        let interval = challenge.interval(0, Step(0)).ok_or("it has no stages")?;
+        let bench = Arc::new(Self {
+            table,
+            initial,
+            party: Mutex::new(party),
+            vault,
+            writing,
+            work,
+            _share: share,
+        });
+        let (id, task, never) =
+            (PromptId::entry(TournamentId::ROOT), Task::Commit { claim: None }, Millis(0));
+        let entry = Prompt { id, interval, task, issued: never, due: never, deadline: never };
+        if let Answer::Commit { proof, .. } = bench.clone().answer(entry, urgency).await? {
+            tracing::info!(final_state_hash = %proof.leaf, "committed");
+        }
+        Ok(bench)
+    }
+
+    pub async fn answer(
+        self: Arc<Self>,
+        prompt: Prompt,
+        urgency: Urgency,
+    ) -> Result<Answer, String> {
+        let remembered = self
+            .party
+            .try_lock()
+            .ok()
+            .and_then(|party| party.answer_from_memory(&prompt).transpose());
+        let mut answer = match remembered {
+            Some(answer) => answer.map_err(|error| error.to_string())?,
+            None => self.compute(prompt, urgency).await?,
+        };
+        if let Answer::Commit { work, .. } = &mut answer {
+            *work = self.work;
+        }
+        Ok(answer)
+    }
+
+    async fn compute(self: &Arc<Self>, prompt: Prompt, urgency: Urgency) -> Result<Answer, String> {
+        let (bench, runtime) = (self.clone(), tokio::runtime::Handle::current());
+        let mut checkpointed = Instant::now();
+        let slice = move |machine: &mut Machine, keep_going: &mut dyn FnMut() -> bool| {
+            let context = &bench.table.context;
+            let mut party = lock(&bench.party);
+            let count = |party: &Party<_>| party.leaves(prompt.interval).map_or(0, Leaves::len);
+            let before = count(&party);
+            let worked = context.settings.conduct.work(&mut party, machine, &prompt, keep_going);
+            let made = count(&party).saturating_sub(before);
+            context.meters.leaves.get_or_create(&[("source", "computed")]).inc_by(made);
+            let leaves = || {
+                party.leaves(prompt.interval).filter(|_| made > 0 && bench.vault.is_some()).cloned()
+            };
+            if matches!(worked, Ok(None))
+                && checkpointed.elapsed() > CHECKPOINT_EVERY
+                && let Ok(writing) = bench.writing.clone().try_acquire_owned()
+            {
+                checkpointed = Instant::now();
+                let (bench, leaves, snapshot) = (bench.clone(), leaves(), machine.snapshot());
+                runtime.spawn_blocking(move || {
+                    complain(bench.checkpoint(prompt.interval, leaves, &snapshot, writing))
+                });
+            }
+            worked.transpose().map(|answer| (answer, leaves()))
+        };
+        let workshop = &self.table.context.settings.workshop;
+        let (answer, leaves) =
+            workshop.run(urgency, self.initial.clone(), slice).await.ok_or("the machine failed")?;
+        if let (Some(vault), Some(leaves)) = (self.vault.clone(), leaves) {
+            let _writing = self.writing.acquire().await;
+            complain(blocking(move || vault.put_leaves(prompt.interval, &leaves)).await);
+        }
+        answer.map_err(|error| error.to_string())
+    }
+
+    fn checkpoint(
+        &self,
+        interval: Interval,
+        leaves: Option<Leaves>,
+        snapshot: &Snapshot,
+        writing: impl Sized,
+    ) -> Result<(), StoreError> {
+        let Some(vault) = &self.vault else { return Ok(()) };
+        leaves.map_or(Ok(()), |leaves| vault.put_leaves(interval, &leaves))?;
+        drop(writing);
+        if vault.bytes() < 2 * DISK_PER_STATE_BYTE * snapshot.memory_size() {
+            vault.put_snapshot(snapshot)?;
+            tracing::debug!(step = snapshot.step().0, "stored a checkpoint");
+        }
+        Ok(())
+    }
+
+    /// Our final state, if it is the settled one.
+    async fn final_state(self: Arc<Self>, settled: Hash) -> Option<Snapshot> {
+        let (bench, interval) = (self.clone(), self.table.challenge.interval(0, Step(0))?);
+        let slice = move |machine: &mut Machine, keep_going: &mut dyn FnMut() -> bool| {
+            let mut party = lock(&bench.party);
+            if party.commitment(interval).is_none_or(|own| own.final_hash() != settled) {
+                return Some(None);
+            }
+            let arrived = party.reach(machine, interval.end(), keep_going).unwrap_or(true);
+            arrived.then(|| Some(machine.snapshot()))
+        };
+        let workshop = &self.table.context.settings.workshop;
+        let snapshot =
+            workshop.run(Urgency::Background(Instant::now()), self.initial.clone(), slice).await;
+        snapshot.flatten().filter(|snapshot| snapshot.state_hash() == settled)
+    }
+}
+
+/// Gets the initial state and a share of the node. Nothing is written before the share is ours.
+async fn acquire(
+    table: &Arc<Table>,
+    entered: bool,
+) -> Result<(Snapshot, Option<Arc<Vault>>, Share), String> {
+    let (context, state) = (&table.context, table.challenge.initial_hash);
+    let given = context.settings.machines.iter().find(|machine| machine.state_hash() == state);
+    let known = context.shelf.clone().map(|shelf| shelf as Arc<dyn Source>);
+    let (network, search) = (context.network.clone(), Request::Providers(table.id));
+    let mut fetch = Fetch::new(
+        network,
+        context.settings.referee,
+        search,
+        state,
+        Arc::new(Heap::default()),
+        known,
+    );
+    let size = match given {
+        Some(machine) => machine.memory_size(),
+        None => fetch.summary().await.map_err(|error| error.to_string())?.memory_size,
+    };
+    let share = admit(table, size, entered).await?;
+    let (shelf, challenge) = (context.shelf.clone(), table.challenge.clone());
+    let vault = blocking(move || shelf.map(|shelf| shelf.vault(&challenge)).transpose()).await;
+    let vault = vault.map_err(|error| error.to_string())?;
+    if let Some(machine) = given {
+        return Ok((machine.at_step(Step(0)), vault, share));
+    }
+    if let Some(vault) = &vault {
+        fetch.redirect(vault.clone()).await.map_err(|error| error.to_string())?;
+    }
+    let initial = fetch.snapshot().await.map_err(|error| error.to_string())?;
+    tracing::info!(state = %state.short(), chunks_fetched = fetch.fetched, "has the initial state");
+    context.meters.chunks.inc_by(fetch.fetched);
+    context.network.provide(state, vault.is_some());
+    Ok((initial, vault, share))
+}
+
+/// Waits for room. The dispute's task drops this when entry closes.
+async fn admit(table: &Table, size: u64, entered: bool) -> Result<Share, String> {
+    let mut said = false;
+    loop {
+        let vaults = table.context.shelf.iter().flat_map(|shelf| shelf.vaults());
+        let kept = vaults
+            .filter(|vault| !matches!(vault.ending(), Ok(None)))
+            .map(|vault| vault.bytes())
+            .sum();
+        match table.context.admission.admit(&table.challenge, size, kept, entered) {
+            Ok(share) => return Ok(share),
+            Err(Unfit::Ever(reason)) => return Err(reason),
+            Err(Unfit::Now(_)) if said => {}
+            Err(Unfit::Now(reason)) => {
+                tracing::warn!("waiting for room: with the other disputes, {reason}")
+            }
+        }
+        said = true;
+        tokio::time::sleep(RETRY_ADMISSION).await;
+    }
+}
+
+fn recall(table: &Table, vault: &Vault, party: &mut Party<Snapshot>) -> Result<(), StoreError> {
+    for (interval, leaves) in vault.leaves()? {
+        table.context.meters.leaves.get_or_create(&[("source", "stored")]).inc_by(leaves.len());
+        tracing::info!(
+            stride = interval.stride.0,
+            leaves = leaves.len(),
+            "resumed a commitment from the store"
+        );
+        // The store holds this very challenge, so its intervals fit.
+        let _ = party.recall_leaves(interval, leaves);
+    }
+    let stored = vault.snapshots()?;
+    for (step, state) in
+        stored.iter().rev().step_by(stored.len().div_ceil(RECALLED_SNAPSHOTS).max(1))
+    {
+        party.recall_snapshot(*step, vault.snapshot(*step, *state)?);
+        tracing::info!(step = step.0, "resumed a snapshot from the store");
+    }
+    Ok(())
+}
+
+async fn find_work(table: &Arc<Table>) -> u64 {
+    let mut from = 0;
+    loop {
+        let table = table.clone();
+        let party = table.context.identity.party();
+        let search = move || {
+            (from..from + WORK_BATCH)
+                .find(|work| table.challenge.accepts_work(&table.id, &party, *work))
+        };
+        if let Some(work) = blocking(search).await {
+            return work;
+        }
+        from += WORK_BATCH;
+    }
+}
+
+/// Marks the dispute as finished in the store, and offers the final state if it is ours.
+pub(super) async fn close(table: &Table, bench: Option<Arc<Bench>>, outcome: Option<Outcome>) {
+    let network = &table.context.network;
+    let Some(vault) = table.context.shelf.as_ref().and_then(|shelf| shelf.existing(table.id))
+    else {
+        return;
+    };
+    let settled = outcome.and_then(|outcome| outcome.final_state_hash());
+    let snapshot = match bench.zip(settled) {
+        Some((bench, settled)) => bench.final_state(settled).await,
+        None => None,
+    };
+    let final_state = snapshot.as_ref().map(Snapshot::state_hash);
+    let store = move || {
+        snapshot
+            .map_or(Ok(()), |last| vault.put_snapshot(&last))
+            .and_then(|()| vault.end(final_state))
+    };
+    complain(blocking(store).await);
+    let Some(state) = final_state else { return };
+    network.provide(state, true);
+    // The submitter may be unable to dial us.
+    let referee = table.context.settings.referee;
+    if let Ok(Response::Contacts(contacts)) =
+        network.request(referee, Request::Providers(table.id)).await
+    {
+        let submitter =
+            contacts.into_iter().find(|contact| contact.party == table.challenge.submitter);
+        submitter.into_iter().for_each(|contact| network.connect(contact));
+    }
+}

@@ -1,0 +1,125 @@
+//! A party's team topics. Anyone can join the honest team, so nothing here is relied on, and all
+//! of it is bounded.
+
+use super::Table;
+use prt_emulator::Verifier;
+use prt_network::{
+    Heard, Receipt, Signed, Verdict, party_of,
+    wire::{Request, Response, Topic},
+};
+use prt_protocol::{Challenge, Prompt, Seat, StepVerifier, Task, TeamId};
+use std::sync::Arc;
+
+/// Past this many bytes from teammates, we leave the team's topic and ask the referee instead.
+const BUDGET: usize = 32 << 10;
+const NEIGHBOURS: usize = 2;
+
+struct Membership {
+    team: TeamId,
+    /// What teammates may still send. At zero we have left the topic.
+    budget: usize,
+    /// Whether the referee has been heard there, so that it has our subscription.
+    confirmed: bool,
+}
+
+/// Our teams, outermost first.
+pub(super) struct Teams {
+    table: Arc<Table>,
+    joined: Vec<Membership>,
+}
+
+impl Teams {
+    pub fn new(table: Arc<Table>) -> Self {
+        Self { table, joined: Vec::new() }
+    }
+
+    pub fn sit(&mut self, seat: &Seat) {
+        let teams = &seat.teams[..seat.teams.len().min(Challenge::MAX_STAGES)];
+        let same =
+            self.joined.iter().zip(teams).take_while(|(held, team)| held.team == **team).count();
+        self.leave_from(same);
+        for &team in &teams[same..] {
+            self.table.context.network.subscribe(Topic::Team(self.table.id, team));
+            self.joined.push(Membership { team, budget: BUDGET, confirmed: false });
+        }
+        // Only the last stage has access logs to share.
+        if same < teams.len() && teams.len() == self.table.challenge.strides.len() && seat.rank > 0
+        {
+            tokio::spawn(meet_teammates(self.table.clone()));
+        }
+    }
+
+    fn leave_from(&mut self, depth: usize) {
+        for left in self.joined.drain(depth..) {
+            self.table.context.network.unsubscribe(Topic::Team(self.table.id, left.team));
+        }
+    }
+
+    pub fn confirm(&mut self, team: TeamId) {
+        self.joined
+            .iter_mut()
+            .filter(|held| held.team == team)
+            .for_each(|held| held.confirmed = true);
+    }
+
+    /// After a new connection, the referee must learn our subscriptions again.
+    pub fn doubt(&mut self) {
+        self.joined.iter_mut().for_each(|held| held.confirmed = false);
+    }
+
+    pub fn hears_referee(&self) -> bool {
+        self.joined.last().is_some_and(|held| held.confirmed && held.budget > 0)
+    }
+
+    /// Judges a teammate's log, and says whether it answers the `wanted` prompt.
+    pub fn judge(
+        &mut self,
+        pass: &Signed<Receipt>,
+        log: &[u8],
+        wanted: Option<&Prompt>,
+        heard: Heard,
+    ) -> bool {
+        let (network, bytes) = (&self.table.context.network, heard.bytes);
+        let member = pass.body.pass;
+        let held =
+            self.joined.iter_mut().find(|held| Some(held.team) == member.map(|pass| pass.team));
+        let Some(held) = held.filter(|held| held.budget > 0) else {
+            network.judge(heard, Verdict::Ignore);
+            return false;
+        };
+        let is_member = member.map(|pass| pass.party) == party_of(&heard.source)
+            && pass.is_by(&self.table.challenge.referee);
+        let verdict = match wanted.map(|prompt| prompt.task) {
+            _ if !is_member => Verdict::Reject,
+            Some(Task::Prove { agreed, .. }) => match Verifier.next_hash(&agreed, log) {
+                Ok(_) => Verdict::Forward,
+                Err(_) => Verdict::Reject,
+            },
+            // An honest log can come before its prompt, or after another.
+            _ => Verdict::Ignore,
+        };
+        network.judge(heard, verdict);
+        held.budget = held.budget.saturating_sub(bytes);
+        if held.budget == 0 {
+            tracing::info!("left the team's topic, which has used up its byte budget");
+            network.unsubscribe(Topic::Team(self.table.id, held.team));
+        }
+        verdict == Verdict::Forward
+    }
+}
+
+impl Drop for Teams {
+    fn drop(&mut self) {
+        self.leave_from(0);
+    }
+}
+
+/// Peers that do not subscribe do not relay, so teammates must dial each other.
+async fn meet_teammates(table: Arc<Table>) {
+    let (network, referee) = (&table.context.network, table.context.settings.referee);
+    if let Ok(Response::Contacts(contacts)) =
+        network.request(referee, Request::Teammates(table.id)).await
+    {
+        contacts.into_iter().take(NEIGHBOURS).for_each(|contact| network.connect(contact));
+    }
+}

@@ -1,0 +1,168 @@
+//! Answering one prompt.
+
+use super::{Table, bench::Bench};
+use crate::{lock, workshop::Urgency};
+use prt_emulator::Verifier;
+use prt_network::{
+    Network, Receipt, Signed, printable,
+    wire::{Gossip, Request, Response},
+};
+use prt_protocol::{Answer, Challenge, Move, Prompt, Refusal, StepVerifier, Task};
+use std::{
+    sync::{Arc, atomic::Ordering},
+    time::{Duration, Instant},
+};
+use tokio::{sync::oneshot, time::sleep_until};
+use tracing::Instrument;
+
+/// Each doubling of the rank waits this share of the allowance longer.
+const SLOTS: u32 = 16;
+
+/// A prompt that is open for this party, with the means to answer it.
+pub struct Turn {
+    pub(super) table: Arc<Table>,
+    pub(super) prompt: Prompt,
+    pub(super) rank: u32,
+    pub(super) pass: Option<Signed<Receipt>>,
+    pub(super) halfway: Instant,
+    pub(super) due: Instant,
+    pub(super) deadline: Instant,
+}
+
+impl Turn {
+    /// Prepares the answer at once, whoever may send it in the end.
+    pub(super) async fn take(self, bench: Arc<Bench>, shared_log: oneshot::Receiver<Vec<u8>>) {
+        tracing::debug!(prompt = ?self.prompt.id, task = ?self.prompt.task, "prompted");
+        let answer = tokio::select! {
+            answer = bench.answer(self.prompt, Urgency::Prompt(self.due)) => answer,
+            Ok(log) = shared_log => {
+                tracing::debug!("took a teammate's access log");
+                Ok(Answer::Prove(log))
+            }
+        };
+        match answer.and_then(|answer| self.checked(answer)) {
+            Ok(answer) => self.table.context.settings.conduct.clone().play(self, answer).await,
+            Err(reason) => tracing::error!("cannot answer a prompt: {reason}"),
+        }
+    }
+
+    /// An access log goes out only if the verifier takes it.
+    fn checked(&self, answer: Answer) -> Result<Answer, String> {
+        if let (Task::Prove { agreed, step, .. }, Answer::Prove(log)) = (self.prompt.task, &answer)
+        {
+            Verifier
+                .next_hash(&agreed, log)
+                .map_err(|error| format!("at step {}: {error}", step.0))?;
+        }
+        Ok(answer)
+    }
+
+    /// The prompt.
+    pub fn prompt(&self) -> &Prompt {
+        &self.prompt
+    }
+
+    /// The terms.
+    pub fn challenge(&self) -> &Challenge {
+        &self.table.challenge
+    }
+
+    /// The earliest instant at which the referee could find an answer late.
+    pub fn deadline(&self) -> Instant {
+        self.deadline
+    }
+
+    /// The receipt of this party's entry into the prompted team.
+    pub fn pass(&self) -> Option<&Signed<Receipt>> {
+        self.pass.as_ref()
+    }
+
+    /// The party's network.
+    pub fn network(&self) -> &Network {
+        &self.table.context.network
+    }
+
+    /// Plays as an honest party does. An entry goes at once. A team's move goes at once from rank
+    /// 0 and from whoever answered last; the others follow by rank, by half the allowance at the
+    /// latest, so a team sends about one answer and none relies on another.
+    pub async fn play(self, answer: Answer) {
+        if !matches!(answer, Answer::Commit { .. }) && !self.table.leads.load(Ordering::Relaxed) {
+            let slot = Duration::from(self.prompt.due - self.prompt.issued) / SLOTS;
+            let wait = slot * (u32::BITS - self.rank.leading_zeros());
+            if !wait.is_zero() {
+                sleep_until(
+                    Instant::now()
+                        .checked_add(wait)
+                        .map_or(self.halfway, |at| at.min(self.halfway))
+                        .into(),
+                )
+                .await;
+            }
+        }
+        if let (Answer::Prove(log), Some(pass)) = (&answer, self.pass.clone()) {
+            self.network().publish(Gossip::AccessLog {
+                pass,
+                prompt: self.prompt.id,
+                log: log.clone(),
+            });
+        }
+        match self.send(answer).await {
+            // The other team's answer, or a teammate's other one, came first.
+            Ok(()) | Err(Refusal::NotPrompted | Refusal::Over) => {}
+            Err(refusal) => {
+                tracing::error!("the referee refused a move: {}", printable(&refusal.to_string()))
+            }
+        }
+    }
+
+    /// Sends `answer` now, and again until the referee has ruled on it.
+    pub async fn send(&self, answer: Answer) -> Result<(), Refusal> {
+        let table = self.table.clone();
+        let mv =
+            table.context.identity.sign(Move { dispute: table.id, prompt: self.prompt.id, answer });
+        table.context.meters.moves.inc();
+        // The next prompt often beats the receipt here, and ends the turn. A task of its own waits
+        // for the response that is on its way, and stops asking once the turn is over.
+        let (mut sender, result) = oneshot::channel();
+        let deliver = async move {
+            let asked = table.ask(Request::Move(mv.clone()));
+            let abandoned = async {
+                sender.closed().await;
+                tokio::time::sleep(Network::MAX_BACKOFF).await;
+            };
+            let ruling = tokio::select! {
+                response = asked => table.on_response(&mv, response),
+                () = abandoned => return,
+            };
+            let _ = sender.send(ruling);
+        };
+        tokio::spawn(deliver.in_current_span());
+        result.await.unwrap_or(Err(Refusal::Over))
+    }
+}
+
+impl Table {
+    fn on_response(&self, mv: &Signed<Move>, response: Response) -> Result<(), Refusal> {
+        let Response::Moved { result, first, status } = response else {
+            return Err(Refusal::OtherDispute);
+        };
+        let result = result.map(|receipt| {
+            match (&mv.body.answer, receipt.body.pass) {
+                (Answer::Commit { .. }, Some(pass)) if pass.team.tournament.0 == 0 => {
+                    tracing::info!(team = pass.team.index, rank = pass.rank, "entered");
+                }
+                (Answer::Commit { .. }, _) => {}
+                _ => self.leads.store(first, Ordering::Relaxed),
+            }
+            if receipt.is_by(&self.challenge.referee) {
+                lock(&self.receipts).add(receipt);
+            } else {
+                tracing::error!(
+                    "the referee's receipt bears no valid signature, so it proves nothing"
+                );
+            }
+        });
+        let _ = self.statuses.send(status);
+        result
+    }
+}

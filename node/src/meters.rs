@@ -1,0 +1,43 @@
+//! The node's metrics.
+
+use prometheus_client::metrics::{counter::Counter, family::Family, gauge::Gauge};
+use prt_network::Metrics;
+use std::sync::atomic::AtomicU64;
+
+type Label<T> = [(&'static str, T); 1];
+
+pub(crate) struct Meters {
+    pub reserve: Family<Label<String>, Gauge<f64, AtomicU64>>,
+    pub disputes: Family<Label<&'static str>, Counter>,
+    pub leaves: Family<Label<&'static str>, Counter>,
+    pub moves: Counter,
+    pub chunks: Counter,
+}
+
+impl Meters {
+    pub fn new(metrics: &Metrics) -> Self {
+        Self {
+            reserve: metrics.register(
+                "node_reserve_seconds",
+                "Reserve left in each live dispute",
+                Family::default(),
+            ),
+            disputes: metrics.register(
+                "node_disputes",
+                "Disputes ended, by result",
+                Family::default(),
+            ),
+            leaves: metrics.register(
+                "node_leaves",
+                "Leaves of commitments, by source",
+                Family::default(),
+            ),
+            moves: metrics.register("node_moves", "Moves sent", Counter::default()),
+            chunks: metrics.register(
+                "node_fetched_chunks",
+                "Chunks fetched from peers",
+                Counter::default(),
+            ),
+        }
+    }
+}

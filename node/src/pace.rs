@@ -1,0 +1,128 @@
+//! What work costs: the model behind default strides, default clocks, and a node's decision to
+//! enter. It is slower than the measurements in `docs/benchmarks.md`, to leave a margin.
+
+use prt_emulator::Engine;
+use prt_protocol::{Allowances, Challenge, Step, Stride};
+use std::time::Duration;
+
+/// A state hash after one step. Longer strides dirty more, but far from in proportion.
+const HASH_SECONDS: f64 = 5e-6;
+const HASH_GROWTH: f64 = 0.4;
+/// The snapshots that a budget is taken to hold: a seek reruns this share of the computation.
+const SNAPSHOTS: f64 = 32.0;
+const FETCH_BYTES_PER_SECOND: f64 = 5e6;
+/// Default allowances leave room for this many such prompts at once.
+const SHARING: u32 = 4;
+/// A commitment holds a label and a count for each leaf, and as many again above them.
+const BYTES_PER_LEAF: u64 = 80;
+
+/// A host's speed.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Pace {
+    steps_per_second: f64,
+}
+
+impl Default for Pace {
+    /// The pace that a submitter expects of a party.
+    fn default() -> Self {
+        Self::from_mips(400)
+    }
+}
+
+fn seconds(seconds: f64) -> Duration {
+    const HALF_A_YEAR: f64 = 180.0 * 24.0 * 3600.0 / SHARING as f64;
+    Duration::from_secs_f64(seconds.clamp(0.0, HALF_A_YEAR))
+}
+
+impl Pace {
+    /// A host that runs this many million steps a second.
+    pub fn from_mips(mips: u32) -> Self {
+        Self { steps_per_second: f64::from(mips.max(1)) * 1e6 }
+    }
+
+    /// A common host with `engine`.
+    pub fn of(engine: Engine) -> Self {
+        match engine {
+            Engine::Reference => Self::from_mips(20),
+            Engine::Interpreter => Self::from_mips(150),
+            _ => Self::default(),
+        }
+    }
+
+    /// The fewest stages that keep each inner commitment to a few seconds: 2^20 state hashes, or
+    /// 2^32 steps. Short computations get shorter strides, which balance the stages.
+    pub fn strides(step_limit: Stride) -> Vec<Stride> {
+        let strides = match step_limit.0 {
+            ..=16 => vec![0],
+            n @ ..=42 => vec![((n + 6) / 2).min(20), 0],
+            ..=54 => vec![32, 20, 0],
+            n => vec![n - 22, 32, 20, 0],
+        };
+        strides.into_iter().map(Stride).collect()
+    }
+
+    /// The memory that a party's commitments take if the machine never halts.
+    pub fn commitment_bytes(challenge: &Challenge) -> u64 {
+        let intervals = (0..).map_while(|stage| challenge.interval(stage, Step(0)));
+        intervals.fold(0, |sum, interval| {
+            interval.leaves().saturating_mul(BYTES_PER_LEAF).saturating_add(sum)
+        })
+    }
+
+    fn stage(&self, challenge: &Challenge, stage: usize) -> Option<f64> {
+        let interval = challenge.interval(stage, Step(0))?;
+        let hash = HASH_SECONDS * (HASH_GROWTH * f64::from(interval.stride.0)).exp2();
+        Some(interval.end().0 as f64 / self.steps_per_second + interval.leaves() as f64 * hash)
+    }
+
+    /// The time to fetch `image_bytes`, run to the step limit and commit.
+    pub fn entry(&self, challenge: &Challenge, image_bytes: u64) -> Duration {
+        seconds(
+            image_bytes as f64 / FETCH_BYTES_PER_SECOND + self.stage(challenge, 0).unwrap_or(0.0),
+        )
+    }
+
+    /// The worst time to make an access log: that of reaching its step.
+    pub fn log(&self, challenge: &Challenge) -> Duration {
+        seconds(challenge.step_limit.steps() as f64 / SNAPSHOTS / self.steps_per_second)
+    }
+
+    /// The worst time to make an inner commitment, or zero if there is one stage.
+    pub fn commitment(&self, challenge: &Challenge) -> Duration {
+        let worst = (1..).map_while(|stage| self.stage(challenge, stage)).reduce(f64::max);
+        worst.map_or(Duration::ZERO, |work| seconds(work + self.log(challenge).as_secs_f64()))
+    }
+
+    /// The allowances that add each kind of work to that of an `opening`.
+    pub fn allowances(&self, challenge: &Challenge, opening: Duration) -> Allowances {
+        Allowances {
+            opening: opening.into(),
+            commitment: opening.saturating_add(SHARING * self.commitment(challenge)).into(),
+            log: opening.saturating_add(SHARING * self.log(challenge)).into(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use prt_protocol::{Hash, PartyId};
+
+    #[test]
+    fn default_terms_are_valid_for_every_step_limit() {
+        for limit in (1..=Challenge::MAX_STEP_LIMIT.0).map(Stride) {
+            let (nobody, pace) = (PartyId([0; 32]), Pace::default());
+            let mut challenge =
+                Challenge::new(nobody, nobody, Hash([0; 32]), limit, Pace::strides(limit));
+            challenge.allowances = pace.allowances(&challenge, Duration::from_secs(30));
+            challenge.entry_window = (pace.entry(&challenge, 1 << 30)).into();
+            assert_eq!(challenge.validate(), Ok(()), "2^{}", limit.0);
+        }
+    }
+
+    #[test]
+    fn ten_billion_steps_need_two_stages() {
+        assert_eq!(Pace::strides(Stride::covering(10_000_000_000)), [Stride(20), Stride(0)]);
+        assert_eq!(Pace::strides(Stride(36)), [Stride(20), Stride(0)]);
+    }
+}

@@ -1,0 +1,75 @@
+//! A party's receipts: its passes to its teams, and its evidence if the referee drops a move.
+
+use prt_network::{
+    Receipt, Signed, StoreError,
+    lines::{self, Lines},
+};
+use prt_protocol::{PartyId, TeamId};
+use std::{
+    collections::HashMap,
+    fs::{File, OpenOptions},
+    io::{self, BufReader, Write},
+    path::PathBuf,
+};
+
+/// Kept in a text file beside the store, so that `prt audit` can read it while the node runs.
+#[derive(Debug)]
+pub(crate) struct Receipts {
+    party: PartyId,
+    path: Option<PathBuf>,
+    file: Option<File>,
+    passes: HashMap<TeamId, Signed<Receipt>>,
+}
+
+impl Receipts {
+    pub fn open(party: PartyId, path: Option<PathBuf>) -> Self {
+        let old =
+            path.as_ref().and_then(|path| Lines::open(BufReader::new(File::open(path).ok()?)).ok());
+        let mut receipts = Self { party, path, file: None, passes: HashMap::new() };
+        for line in old.into_iter().flatten() {
+            match line {
+                Ok(receipt) => receipts.note_pass(receipt),
+                Err(lines::LinesError::Line(..)) => {}
+                Err(_) => break,
+            }
+        }
+        receipts
+    }
+
+    pub fn pass(&self, team: TeamId) -> Option<Signed<Receipt>> {
+        self.passes.get(&team).cloned()
+    }
+
+    fn note_pass(&mut self, receipt: Signed<Receipt>) {
+        if let Some(pass) = receipt.body.pass.filter(|pass| pass.party == self.party) {
+            self.passes.insert(pass.team, receipt);
+        }
+    }
+
+    pub fn add(&mut self, receipt: Signed<Receipt>) {
+        if let Some(path) = self.path.clone()
+            && let Err(error) = self.append(&path, &receipt)
+        {
+            tracing::error!("{}", StoreError::io(&path, error));
+        }
+        self.note_pass(receipt);
+    }
+
+    fn append(&mut self, path: &PathBuf, receipt: &Signed<Receipt>) -> io::Result<()> {
+        let mut file = match self.file.take() {
+            Some(file) => file,
+            None => {
+                let mut file = OpenOptions::new().create(true).append(true).open(path)?;
+                match file.metadata()?.len() {
+                    0 => lines::write_header::<Signed<Receipt>>(&mut file)?,
+                    // The last write may have been cut short, and must not spoil the next.
+                    _ => file.write_all(b"\n")?,
+                }
+                file
+            }
+        };
+        lines::write_line(&mut file, receipt)?;
+        self.file = Some(file);
+        Ok(())
+    }
+}

@@ -1,0 +1,265 @@
+//! The node's store: one file for each dispute, so that no two share anything and pruning one is
+//! deleting a file.
+
+use crate::{
+    chunks::{Sink, Source, name},
+    lock,
+};
+use prt_emulator::Snapshot;
+use prt_network::{Store, StoreError, wire::ChunkName};
+use prt_protocol::{Challenge, Hash, Interval, Leaves, Step, codec};
+use redb::{ReadableTable, TableDefinition};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use std::{
+    cell::RefCell,
+    collections::{HashMap, HashSet},
+    fs,
+    path::{Path, PathBuf},
+    sync::{Arc, Mutex},
+    time::{Duration, SystemTime},
+};
+
+const VERSION: u32 = 1;
+/// `challenge`, and once it is over for us, `ending`.
+const FACTS: TableDefinition<&str, &[u8]> = TableDefinition::new("facts");
+const CHUNKS: TableDefinition<(u8, [u8; 32]), &[u8]> = TableDefinition::new("chunks");
+/// The state hash at each step whose snapshot is whole.
+const SNAPSHOTS: TableDefinition<u64, [u8; 32]> = TableDefinition::new("snapshots");
+/// By stride and piece: the start of the interval, and up to `PIECE` runs of its leaves.
+const LEAVES: TableDefinition<(u8, u32), &[u8]> = TableDefinition::new("leaves");
+const PIECE: usize = 1 << 14;
+/// Chunks in one transaction, so that a snapshot never holds up a commitment for long.
+const BATCH: usize = 2048;
+/// The most finished disputes that are kept: each holds a file open.
+const MAX_FINISHED: usize = 128;
+
+/// How a dispute ended for this node.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Ending {
+    /// Seconds since 1970.
+    at: u64,
+    /// The settled state, if it is stored here.
+    pub final_state: Option<Hash>,
+}
+
+fn unix_seconds() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs())
+}
+
+fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, redb::Error> {
+    codec::decode(bytes).map_err(|error| redb::Error::Corrupted(error.to_string()))
+}
+
+/// What a node keeps of one dispute.
+#[derive(Debug)]
+pub(crate) struct Vault {
+    store: Store,
+    pub challenge: Challenge,
+}
+
+impl Vault {
+    fn open(path: &Path, id: Hash, new: Option<&Challenge>) -> Result<Self, StoreError> {
+        let store = Store::open(path, "node store", VERSION, |transaction| {
+            transaction
+                .open_table(FACTS)?
+                .insert("challenge", &new.map(codec::encode).unwrap_or_default()[..])?;
+            transaction.open_table(CHUNKS)?;
+            transaction.open_table(SNAPSHOTS)?;
+            transaction.open_table(LEAVES)?;
+            Ok(())
+        })?;
+        match fact::<Challenge>(&store, "challenge")? {
+            Some(challenge) if challenge.id() == id => Ok(Self { store, challenge }),
+            _ => Err(store.damaged("it holds another dispute than its name says")),
+        }
+    }
+
+    pub fn bytes(&self) -> u64 {
+        fs::metadata(self.store.path()).map_or(0, |file| file.len())
+    }
+
+    pub fn ending(&self) -> Result<Option<Ending>, StoreError> {
+        fact(&self.store, "ending")
+    }
+
+    pub fn end(&self, final_state: Option<Hash>) -> Result<(), StoreError> {
+        let ending = codec::encode(&Ending { at: unix_seconds(), final_state });
+        self.store.write(|transaction| {
+            transaction.open_table(FACTS)?.insert("ending", &ending[..])?;
+            Ok(())
+        })
+    }
+
+    /// Replaces the leaves of the stage of `interval`.
+    pub fn put_leaves(&self, interval: Interval, leaves: &Leaves) -> Result<(), StoreError> {
+        let stride = interval.stride.0;
+        self.store.write(|transaction| {
+            let mut table = transaction.open_table(LEAVES)?;
+            table.retain_in((stride, 0)..=(stride, u32::MAX), |_, _| false)?;
+            let mut runs = leaves.runs().peekable();
+            for piece in 0.. {
+                if runs.peek().is_none() {
+                    break;
+                }
+                let runs: Vec<_> = runs.by_ref().take(PIECE).collect();
+                table.insert((stride, piece), &codec::encode(&(interval, runs))[..])?;
+            }
+            Ok(())
+        })
+    }
+
+    pub fn leaves(&self) -> Result<HashMap<Interval, Leaves>, StoreError> {
+        self.store.read(|transaction| {
+            let mut all = HashMap::<Interval, Leaves>::new();
+            for row in transaction.open_table(LEAVES)?.iter()? {
+                let (interval, runs): (Interval, Vec<(Hash, u64)>) = decode(row?.1.value())?;
+                let leaves = all.entry(interval).or_default();
+                runs.into_iter().for_each(|(hash, count)| leaves.push_repeated(hash, count));
+            }
+            Ok(all)
+        })
+    }
+
+    /// Stores the pages that are new. The snapshot is listed last, so a crash leaves no half of one.
+    pub fn put_snapshot(&self, snapshot: &Snapshot) -> Result<(), StoreError> {
+        let (mut batch, batched) = (Vec::new(), RefCell::new(HashSet::new()));
+        snapshot.visit_chunks(
+            |id| batched.borrow().contains(&name(id)) || self.get(&name(id)).is_some(),
+            |id, bytes| {
+                batch.push((name(id), bytes.to_vec()));
+                batched.borrow_mut().insert(name(id));
+                if batch.len() < BATCH { Ok(()) } else { self.put(std::mem::take(&mut batch)) }
+            },
+        )?;
+        self.put(batch)?;
+        self.store.write(|transaction| {
+            transaction
+                .open_table(SNAPSHOTS)?
+                .insert(snapshot.step().0, snapshot.state_hash().0)?;
+            Ok(())
+        })
+    }
+
+    /// The steps and state hashes of the stored snapshots, earliest first.
+    pub fn snapshots(&self) -> Result<Vec<(Step, Hash)>, StoreError> {
+        self.store.read(|transaction| {
+            let table = transaction.open_table(SNAPSHOTS)?;
+            let rows = table
+                .iter()?
+                .map(|row| row.map(|(step, hash)| (Step(step.value()), Hash(hash.value()))));
+            Ok(rows.collect::<Result<_, _>>()?)
+        })
+    }
+
+    pub fn snapshot(&self, step: Step, state: Hash) -> Result<Snapshot, StoreError> {
+        Snapshot::from_chunks(state, step, |id| self.get(&name(id)))
+            .map_err(|error| self.store.damaged(error))
+    }
+}
+
+fn fact<T: DeserializeOwned>(store: &Store, key: &str) -> Result<Option<T>, StoreError> {
+    store.read(|transaction| {
+        transaction.open_table(FACTS)?.get(key)?.map(|row| decode(row.value())).transpose()
+    })
+}
+
+impl Source for Vault {
+    fn get(&self, name: &ChunkName) -> Option<Vec<u8>> {
+        let row = self.store.read(|transaction| {
+            let table = transaction.open_table(CHUNKS)?;
+            Ok(table.get((name.level, name.hash.0))?.map(|row| row.value().to_vec()))
+        });
+        row.ok().flatten()
+    }
+}
+
+impl Sink for Vault {
+    fn put(&self, chunks: Vec<(ChunkName, Vec<u8>)>) -> Result<(), StoreError> {
+        self.store.write(|transaction| {
+            let mut table = transaction.open_table(CHUNKS)?;
+            for (name, bytes) in &chunks {
+                table.insert((name.level, name.hash.0), &bytes[..])?;
+            }
+            Ok(())
+        })
+    }
+}
+
+/// All of a node's vaults.
+#[derive(Debug)]
+pub(crate) struct Shelf {
+    directory: PathBuf,
+    vaults: Mutex<HashMap<Hash, Arc<Vault>>>,
+}
+
+impl Shelf {
+    pub fn open(data_dir: &Path) -> Result<Self, StoreError> {
+        let directory = data_dir.join("disputes");
+        let failed = |error| StoreError::io(&directory, error);
+        fs::create_dir_all(&directory).map_err(failed)?;
+        let mut vaults = HashMap::new();
+        for entry in fs::read_dir(&directory).map_err(failed)? {
+            let path = entry.map_err(failed)?.path();
+            let file = path.file_name().and_then(|file| file.to_str());
+            if let Some(Ok(id)) = file.and_then(|file| file.strip_suffix(".redb")).map(str::parse) {
+                vaults.insert(id, Arc::new(Vault::open(&path, id, None)?));
+            }
+        }
+        Ok(Self { directory, vaults: Mutex::new(vaults) })
+    }
+
+    fn path(&self, dispute: Hash, ending: &str) -> PathBuf {
+        self.directory.join(format!("{dispute}.{ending}"))
+    }
+
+    pub fn receipts_path(&self, dispute: Hash) -> PathBuf {
+        self.path(dispute, "receipts.jsonl")
+    }
+
+    pub fn vaults(&self) -> Vec<Arc<Vault>> {
+        lock(&self.vaults).values().cloned().collect()
+    }
+
+    pub fn existing(&self, dispute: Hash) -> Option<Arc<Vault>> {
+        lock(&self.vaults).get(&dispute).cloned()
+    }
+
+    /// The vault of `challenge`, made if need be. Only that dispute's task calls this.
+    pub fn vault(&self, challenge: &Challenge) -> Result<Arc<Vault>, StoreError> {
+        let id = challenge.id();
+        if let Some(vault) = self.existing(id) {
+            return Ok(vault);
+        }
+        let vault = Arc::new(Vault::open(&self.path(id, "redb"), id, Some(challenge))?);
+        lock(&self.vaults).insert(id, vault.clone());
+        Ok(vault)
+    }
+
+    /// Deletes the disputes that ended more than `keep` ago, and returns the states that went
+    /// with them.
+    pub fn prune(&self, keep: Duration) -> Vec<Hash> {
+        let ended = |vault: Arc<Vault>| Some((vault.ending().ok()??, vault));
+        let mut finished: Vec<_> = self.vaults().into_iter().filter_map(ended).collect();
+        finished.sort_by_key(|(ending, _)| std::cmp::Reverse(ending.at));
+        let mut gone = Vec::new();
+        for (newer, (ending, vault)) in finished.into_iter().enumerate() {
+            if newer >= MAX_FINISHED || unix_seconds().saturating_sub(ending.at) > keep.as_secs() {
+                let id = vault.challenge.id();
+                lock(&self.vaults).remove(&id);
+                let _ = fs::remove_file(self.receipts_path(id));
+                match fs::remove_file(vault.store.path()) {
+                    Ok(()) => tracing::info!(dispute = %id.short(), "pruned"),
+                    Err(error) => tracing::warn!("{}", StoreError::io(vault.store.path(), error)),
+                }
+                gone.extend(ending.final_state.into_iter().chain([vault.challenge.initial_hash]));
+            }
+        }
+        gone
+    }
+}
+
+impl Source for Shelf {
+    fn get(&self, name: &ChunkName) -> Option<Vec<u8>> {
+        self.vaults().iter().find_map(|vault| vault.get(name))
+    }
+}
