@@ -1,4 +1,4 @@
-//! A role's folder: its key, its lock, and the port that it last listened on.
+//! A role's folder: its key and its lock.
 
 use crate::{Identity, StoreError, store::sync_parent};
 use std::{
@@ -76,18 +76,6 @@ impl DataDir {
     /// The directory.
     pub fn path(&self) -> &Path {
         &self.path
-    }
-
-    /// The port that the last run chose for itself.
-    pub fn last_port(&self) -> Option<u16> {
-        fs::read_to_string(self.path.join("port")).ok()?.trim().parse().ok()
-    }
-
-    /// Keeps `port` for the next run. Losing it only costs peers a look-up.
-    pub fn remember_port(&self, port: u16) {
-        if let Err(error) = fs::write(self.path.join("port"), format!("{port}\n")) {
-            tracing::warn!(%error, "cannot remember the port");
-        }
     }
 }
 

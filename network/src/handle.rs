@@ -10,6 +10,7 @@ use libp2p::{Multiaddr, PeerId, gossipsub::MessageId, request_response::Response
 use prt_protocol::Hash;
 use std::{
     collections::HashMap,
+    path::PathBuf,
     sync::{Arc, Mutex, PoisonError},
     time::{Duration, Instant},
 };
@@ -39,8 +40,9 @@ pub struct Config {
     pub role: Role,
     /// Where to listen. If empty, on loopback.
     pub listen: Vec<Multiaddr>,
-    /// The port to take, if it is free, where `listen` leaves the choice.
-    pub preferred_port: Option<u16>,
+    /// A directory in which to remember the port and the referee's address, so that a restart
+    /// needs no bootstrap peer, and is found where it was.
+    pub remember_in: Option<PathBuf>,
     /// Further addresses to advertise, for a host behind port forwarding.
     pub announce: Vec<Multiaddr>,
     /// The peers to join through.
@@ -56,7 +58,7 @@ impl Config {
             identity,
             role,
             listen: Vec::new(),
-            preferred_port: None,
+            remember_in: None,
             announce: Vec::new(),
             bootstrap: Vec::new(),
             max_connections: match role {
@@ -187,11 +189,6 @@ impl Network {
     /// Where it listens.
     pub fn addresses(&self) -> &[PeerAddress] {
         &self.addresses
-    }
-
-    /// The port of the first address.
-    pub fn port(&self) -> Option<u16> {
-        driver::port_of(&self.addresses.first()?.address)
     }
 
     /// Its byte counts.

@@ -99,10 +99,10 @@ pub enum Response {
         /// Whether this request is the one that was logged.
         first: bool,
         /// The sender's standing afterwards.
-        status: Status,
+        status: Box<Status>,
     },
     /// The sender's standing.
-    Status(Status),
+    Status(Box<Status>),
     /// Dispute ids.
     Live(Vec<Hash>),
     /// Disputes, newest first.

@@ -41,7 +41,7 @@ pub(crate) enum FetchError {
 }
 
 enum Arrival {
-    Chunks(u64, Result<Response, RequestError>),
+    Chunks(u64, Box<Result<Response, RequestError>>),
     Providers(Vec<PeerId>),
 }
 
@@ -173,7 +173,7 @@ impl Fetch {
             let before = self.fetched;
             tokio::select! {
                 Some(arrival) = self.under_way.next() => match arrival {
-                    Arrival::Chunks(request, response) => self.on_chunks(request, response),
+                    Arrival::Chunks(request, response) => self.on_chunks(request, *response),
                     Arrival::Providers(peers) => self.on_providers(peers),
                 },
                 () = tokio::time::sleep(REST) => {}
@@ -250,7 +250,8 @@ impl Fetch {
         let request = Request::Chunks(ids.iter().map(name).collect());
         self.asked.insert(number, Asked { peer, ids, since: Instant::now(), doubled: false });
         self.under_way.push(
-            async move { Arrival::Chunks(number, network.request(peer, request).await) }.boxed(),
+            async move { Arrival::Chunks(number, Box::new(network.request(peer, request).await)) }
+                .boxed(),
         );
     }
 

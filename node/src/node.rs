@@ -112,9 +112,10 @@ impl Node {
         let Self { identity, settings, shelf } = self;
         let admission =
             Admission::new(settings.limits.clone(), settings.pace, settings.workshop.threads());
-        let source = shelf
-            .clone()
-            .map_or_else(|| Arc::new(Heap::default()) as Arc<dyn Source>, |shelf| shelf);
+        let source: Arc<dyn Source> = match shelf.clone() {
+            Some(shelf) => shelf,
+            None => Arc::new(Heap::default()),
+        };
         let metrics = http
             .map(|listener| serve_http(listener, network.metrics().clone(), axum::Router::new()));
         let meters = Meters::new(network.metrics());

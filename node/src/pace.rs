@@ -54,8 +54,8 @@ impl Pace {
     pub fn strides(step_limit: Stride) -> Vec<Stride> {
         let strides = match step_limit.0 {
             ..=16 => vec![0],
-            n @ ..=42 => vec![((n + 6) / 2).min(20), 0],
-            ..=54 => vec![32, 20, 0],
+            n @ 17..=42 => vec![((n + 6) / 2).min(20), 0],
+            43..=54 => vec![32, 20, 0],
             n => vec![n - 22, 32, 20, 0],
         };
         strides.into_iter().map(Stride).collect()

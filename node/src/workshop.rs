@@ -167,7 +167,7 @@ mod tests {
     #[tokio::test]
     async fn prompts_run_by_deadline_while_an_initial_run_hangs() {
         let elf = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/guests/addi.elf");
-        let like = prt_emulator::load(elf.as_ref()).unwrap();
+        let like = prt_emulator::load(elf).unwrap();
         let (workshop, now) = (Workshop::new(Engine::Reference, 1), Instant::now());
         let (started, has_started) = mpsc::channel();
         let hang = |urgency| {

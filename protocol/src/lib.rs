@@ -9,6 +9,7 @@
 mod challenge;
 pub mod codec;
 mod commitment;
+mod computation;
 mod event;
 mod hash;
 mod leaves;
@@ -22,6 +23,7 @@ mod units;
 
 pub use challenge::{Allowances, Challenge, InvalidChallenge};
 pub use commitment::{Commitment, Interval, LastLeaf, Node};
+pub use computation::computation_hash;
 pub use event::{Ending, Event, Outcome, Pause, VoidCause};
 pub use hash::{Hash, ParseHashError};
 pub use leaves::Leaves;

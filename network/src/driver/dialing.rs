@@ -1,6 +1,6 @@
 //! Staying connected to the peers that a role needs, and dialling others once.
 
-use super::Driver;
+use super::{Driver, hints};
 use crate::{
     Config, Event, Network, Role,
     address::{is_relayed, sift},
@@ -59,11 +59,11 @@ impl Dialing {
                 dials: Vec::new(),
             };
             if peer != config.identity.peer() {
-                kept.entry(peer).or_insert_with(new).addresses.extend(address.cloned());
+                kept.entry(peer).or_insert_with(new).addresses.extend(sift(address.cloned()));
             }
         };
         if let Some(referee) = config.referee() {
-            keep(referee, None);
+            keep(referee, hints::read(config, hints::REFEREE).as_ref());
         }
         for bootstrap in &config.bootstrap {
             // A party needs a bootstrap peer only for look-ups, which dial it.
@@ -185,6 +185,9 @@ impl Driver {
         self.dialing.once.remove(&peer);
         if let ConnectedPoint::Dialer { address, .. } = endpoint {
             self.dialing.learn(&peer, std::slice::from_ref(address));
+            if self.config.referee() == Some(peer) && !is_relayed(address) {
+                hints::write(&self.config, hints::REFEREE, address.clone());
+            }
         }
         if let Some(kept) = self.dialing.kept.get_mut(&peer) {
             (kept.due, kept.since) = (None, Instant::now());

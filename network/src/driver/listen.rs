@@ -1,5 +1,6 @@
 //! Binding the listening addresses.
 
+use super::hints;
 use crate::{
     Config, PeerAddress, StartError,
     address::{ip_of, is_loopback},
@@ -16,7 +17,7 @@ use std::{
 /// A wildcard address is reported once for each interface, in quick succession.
 const INTERFACE_WAIT: Duration = Duration::from_millis(100);
 
-pub(crate) fn port_of(address: &Multiaddr) -> Option<u16> {
+fn port_of(address: &Multiaddr) -> Option<u16> {
     match address.iter().nth(1)? {
         Protocol::Tcp(port) => Some(port),
         _ => None,
@@ -46,7 +47,7 @@ pub(super) async fn listen(
     let mut silent = HashSet::new();
     for address in wanted {
         let failed = |cause| StartError::Listen(address.clone(), cause);
-        let chosen = choose(address, config.preferred_port).map_err(failed)?;
+        let chosen = choose(address, hints::read(config, hints::PORT)).map_err(failed)?;
         silent.insert(swarm.listen_on(chosen).map_err(|error| failed(error.to_string()))?);
     }
     let wildcard =
@@ -71,6 +72,7 @@ pub(super) async fn listen(
         return Err(StartError::Listen(wanted[0].clone(), "no interface is up".into()));
     }
     bound.sort_by_key(is_loopback);
+    port_of(&bound[0]).into_iter().for_each(|port| hints::write(config, hints::PORT, port));
     for address in config.announce.iter().chain(&bound) {
         swarm.add_external_address(address.clone());
     }

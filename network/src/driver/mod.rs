@@ -3,11 +3,10 @@
 mod dialing;
 mod discovery;
 mod gossip;
+mod hints;
 mod listen;
 mod peers;
 mod requests;
-
-pub(crate) use listen::port_of;
 
 use crate::{
     Config, Event, Heard, Metrics, Network, RequestError, Role, StartError, Traffic, Verdict,

@@ -165,7 +165,7 @@ impl Follower {
                     self.next_question = Instant::now() + LONGEST_SILENCE;
                 }
                 response = &mut self.asking => match response {
-                    Response::Status(status) => self.adopt(status),
+                    Response::Status(status) => self.adopt(*status),
                     _ => return Err("the referee does not know it".into()),
                 },
                 bench = &mut self.preparing => self.bench = Some(bench?),

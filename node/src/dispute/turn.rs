@@ -67,7 +67,7 @@ impl Turn {
         &self.table.challenge
     }
 
-    /// The earliest instant at which the referee could find an answer late.
+    /// When an answer will be late, if the referee's time does not stand still before.
     pub fn deadline(&self) -> Instant {
         self.deadline
     }
@@ -162,7 +162,7 @@ impl Table {
                 );
             }
         });
-        let _ = self.statuses.send(status);
+        let _ = self.statuses.send(*status);
         result
     }
 }

@@ -103,14 +103,16 @@ impl Desk {
         })
     }
 
-    fn status(&self, from: PeerId, dispute: Hash) -> Result<Option<Status>, StoreError> {
+    fn status(&self, from: PeerId, dispute: Hash) -> Result<Option<Box<Status>>, StoreError> {
         let standing =
             self.rules(dispute).zip(party_of(&from)).map(|(rules, me)| rules.standing(&me));
-        Ok(self.summary(dispute)?.map(|Summary { records, now, outcome, .. }| Status {
-            records,
-            now,
-            standing: standing.unwrap_or(Standing::Absent),
-            outcome,
+        Ok(self.summary(dispute)?.map(|Summary { records, now, outcome, .. }| {
+            Box::new(Status {
+                records,
+                now,
+                standing: standing.unwrap_or(Standing::Absent),
+                outcome,
+            })
         }))
     }
 

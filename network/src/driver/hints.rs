@@ -1,0 +1,20 @@
+//! What one run leaves for the next. Losing a hint only costs a look-up, so none is ever an error.
+
+use crate::Config;
+use std::{fmt::Display, fs, str::FromStr};
+
+pub(super) const PORT: &str = "port";
+pub(super) const REFEREE: &str = "referee-address";
+
+pub(super) fn read<T: FromStr>(config: &Config, name: &str) -> Option<T> {
+    fs::read_to_string(config.remember_in.as_ref()?.join(name)).ok()?.trim().parse().ok()
+}
+
+pub(super) fn write<T: FromStr + Display + PartialEq>(config: &Config, name: &str, value: T) {
+    if let Some(directory) = &config.remember_in
+        && read::<T>(config, name).as_ref() != Some(&value)
+        && let Err(error) = fs::write(directory.join(name), format!("{value}\n"))
+    {
+        tracing::debug!(%error, name, "cannot keep a hint");
+    }
+}
