@@ -128,6 +128,8 @@ impl Auditor {
 pub struct Audit {
     /// The challenge's id and its referee, if the first record could be read.
     pub dispute: Option<(Hash, PartyId)>,
+    /// The state hash that the challenge starts from.
+    pub initial_hash: Option<Hash>,
     /// How many records passed.
     pub records: u64,
     /// The result of a whole and faultless log, or the first fault. A log that ends early has one.
@@ -176,5 +178,13 @@ pub fn audit(
         None => outcome.is_ok(),
     };
     let receipts_missing = checked.iter().copied().filter(is_missing).cloned().collect();
-    Ok(Audit { dispute, records, outcome, receipts_checked: checked.len(), receipts_missing })
+    let initial_hash = auditor.rules().map(|rules| rules.challenge().initial_hash);
+    Ok(Audit {
+        dispute,
+        initial_hash,
+        records,
+        outcome,
+        receipts_checked: checked.len(),
+        receipts_missing,
+    })
 }

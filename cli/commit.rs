@@ -1,0 +1,60 @@
+//! `prt commit`.
+
+use crate::{
+    machine,
+    output::{Output, Progress, Status},
+    peer, values,
+};
+use anyhow::bail;
+use prt_emulator::{Engine, Machine};
+use prt_protocol::{Machine as _, Stride, computation_hash};
+use serde_json::json;
+use std::{num::NonZeroU16, path::PathBuf};
+
+/// Run a machine, and print the computation hash that a party would enter with
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  prt commit primes --stride 14 --max-steps 2^24")]
+pub struct Args {
+    #[arg(help = machine::HELP)]
+    machine: PathBuf,
+    /// Hash the state every 2^G steps
+    #[arg(long, value_name = "G", value_parser = values::stride, allow_negative_numbers = true)]
+    stride: Stride,
+    /// The step limit, rounded up to a power of two
+    #[arg(long, value_name = "N", default_value = "2^36", value_parser = values::step_limit)]
+    max_steps: Stride,
+    /// Threads for running and hashing [default: one for each core]
+    #[arg(long, value_name = "N", env = "PRT_THREADS")]
+    threads: Option<NonZeroU16>,
+    /// reference, interpreter or jit. All give the same result
+    #[arg(long, env = "PRT_ENGINE", default_value_t)]
+    engine: Engine,
+}
+
+pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
+    let (limit, stride) = (args.max_steps.0, args.stride.0);
+    let Some(height) = limit.checked_sub(stride) else {
+        bail!(
+            "a stride of 2^{stride} steps is past the step limit of 2^{limit}; lower --stride or raise --max-steps"
+        )
+    };
+    let mut machine = Machine::new(&machine::load(&args.machine)?, args.engine);
+    machine.set_threads(args.threads.map_or_else(peer::cores, |threads| threads.get().into()));
+    let mut progress = Progress::new(args.max_steps.steps(), "steps");
+    let root = computation_hash(&mut machine, args.stride, height, |machine| {
+        progress.set(machine.steps_run())
+    });
+    drop(progress);
+    let (last, steps, exit_code) = (machine.state_hash(), machine.steps_run(), machine.exit_code());
+    out.result(
+        &json!({
+            "computation_hash": root, "final_state_hash": last, "steps": steps,
+            "halted": exit_code.is_some(), "exit_code": exit_code,
+        }),
+        &format!(
+            "{} after {steps} steps\ncomputation hash {root}\nfinal state hash {last}",
+            machine::ending(exit_code)
+        ),
+    )?;
+    Ok(Status::of(exit_code.unwrap_or(0) == 0))
+}

@@ -1,0 +1,66 @@
+//! The MACHINE argument, and what several commands do with a final state.
+
+use crate::output::Output;
+use anyhow::bail;
+use prt_emulator::{Snapshot, linux};
+use prt_protocol::Step;
+use std::path::Path;
+
+macro_rules! built_in {
+    ($($name:literal),*) => {
+        [$(($name, include_bytes!(concat!("../examples/guests/", $name, ".elf")) as &[u8])),*]
+    };
+}
+
+const BUILT_IN: [(&str, &[u8]); 9] =
+    built_in!("addi", "hello", "primes", "spin", "sort", "sha256", "matrix", "chase", "floats");
+
+pub const HELP: &str = "A bare-metal ELF, a machine file or its folder, a stored image, or a built-in program: \
+                        addi, hello, primes, spin, sort, sha256, matrix, chase or floats";
+
+/// Loads a machine, at step 0. A built-in name counts unless a file or a job has that name.
+pub fn load(path: &Path) -> anyhow::Result<Snapshot> {
+    let is_own = path.is_file() || path.join("machine.toml").exists();
+    let snapshot = match BUILT_IN.iter().find(|(name, _)| path.as_os_str() == *name && !is_own) {
+        Some((_, elf)) => prt_emulator::load_elf(elf)?,
+        None if !path.exists() && path.components().count() == 1 && path.extension().is_none() => {
+            let names = BUILT_IN.map(|(name, _)| name).join(", ");
+            bail!(
+                "{}: no such file; check the path, or give a built-in program: {names}",
+                path.display()
+            )
+        }
+        None => prt_emulator::load(path)?,
+    };
+    Ok(snapshot.at_step(Step(0)))
+}
+
+/// Fails before any work is done if `--out` could not be served.
+pub fn check_out(initial: &Snapshot, folder: Option<&Path>) -> anyhow::Result<()> {
+    match folder {
+        Some(_) if !initial.drives().iter().any(|drive| drive.name == "output") => {
+            bail!(
+                "this machine has no drive named `output` for --out to read; `prt linux build` makes one"
+            )
+        }
+        Some(folder) if folder.exists() && !folder.is_dir() => {
+            bail!("--out {} is not a folder; give another path", folder.display())
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Writes the files of the output drive into `folder`.
+pub fn write_out(last: &Snapshot, folder: &Path, out: &Output) -> anyhow::Result<()> {
+    let Some(extracted) = linux::extract_output(last, folder)? else {
+        bail!("the final state has no output drive")
+    };
+    extracted.skipped.iter().for_each(|line| out.note(&format!("warning: {line}")));
+    out.note(&format!("wrote {} file(s) to {}", extracted.files, folder.display()));
+    Ok(())
+}
+
+pub fn ending(exit_code: Option<u64>) -> String {
+    exit_code
+        .map_or("stopped at the step limit".into(), |code| format!("halted with exit code {code}"))
+}

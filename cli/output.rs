@@ -1,0 +1,153 @@
+//! Results, remarks, progress and logs: what goes to which stream, and in which form.
+
+use anyhow::Context;
+use indicatif::{HumanCount, ProgressBar, ProgressStyle};
+use serde::Serialize;
+use std::{
+    io::{self, IsTerminal, Write},
+    time::{Duration, Instant},
+};
+use tracing_subscriber::EnvFilter;
+
+/// The exit status.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Status {
+    Done = 0,
+    Negative = 1,
+    BadInput = 2,
+    Interrupted = 130,
+    ClosedPipe = 141,
+}
+
+impl Status {
+    pub fn of(positive: bool) -> Self {
+        if positive { Self::Done } else { Self::Negative }
+    }
+}
+
+#[derive(Debug, Clone, Copy, clap::ValueEnum)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+impl LogFormat {
+    pub fn install(self) {
+        let usual = "error,libp2p_gossipsub=off,prt=info";
+        let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new(usual));
+        let colour = io::stderr().is_terminal()
+            && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
+        let logs = tracing_subscriber::fmt()
+            .with_env_filter(filter)
+            .with_writer(io::stderr)
+            .log_internal_errors(false);
+        match self {
+            Self::Text => logs.with_ansi(colour).with_target(false).init(),
+            Self::Json => logs.json().init(),
+        }
+    }
+}
+
+fn write_to(mut stream: impl Write, text: &str) -> io::Result<()> {
+    stream.write_all(text.as_bytes()).and_then(|()| stream.flush())
+}
+
+pub struct Output {
+    pub json: bool,
+}
+
+impl Output {
+    pub fn new(json: bool) -> Self {
+        Self { json }
+    }
+
+    /// Prints a command's result: `value` with `--json`, or else `text`.
+    pub fn result(&self, value: &(impl Serialize + ?Sized), text: &str) -> anyhow::Result<()> {
+        let text = if self.json { &serde_json::to_string(value)? } else { text.trim_end() };
+        match write_to(io::stdout().lock(), &format!("{text}\n")) {
+            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+            other => other.context("cannot write the result"),
+        }
+    }
+
+    /// Shows text on the way to a result: on stdout, unless that is kept for JSON.
+    pub fn show(&self, text: &str) -> io::Result<()> {
+        if self.json {
+            write_to(io::stderr().lock(), text)
+        } else {
+            write_to(io::stdout().lock(), text)
+        }
+    }
+
+    /// Prints a line on stderr.
+    pub fn note(&self, line: &str) {
+        let _ = write_to(io::stderr().lock(), &format!("{line}\n"));
+    }
+
+    /// Prints a line for a script that waits for it, on stdout whatever the format.
+    pub fn announce(line: &str) {
+        let _ = write_to(io::stdout().lock(), &format!("{line}\n"));
+    }
+
+    pub fn fail(&self, error: &anyhow::Error) -> Status {
+        let line = format!("{error:#}").replace(char::is_control, " ");
+        self.note(&format!("error: {line}"));
+        if self.json {
+            let _ = self.result(&serde_json::json!({ "error": line }), "");
+        }
+        Status::BadInput
+    }
+}
+
+/// Work that may be long. It shows nothing for a moment, and then a bar on a terminal, or a line
+/// now and then in a pipe.
+pub struct Progress {
+    total: u64,
+    unit: &'static str,
+    due: Instant,
+    bar: Option<ProgressBar>,
+}
+
+impl Progress {
+    const QUIET: Duration = Duration::from_secs(1);
+    const LINE_EVERY: Duration = Duration::from_secs(5);
+
+    /// For at most `total` of `unit`.
+    pub fn new(total: u64, unit: &'static str) -> Self {
+        Self { total, unit, due: Instant::now() + Self::QUIET, bar: None }
+    }
+
+    pub fn set(&mut self, done: u64) {
+        if Instant::now() < self.due {
+            return;
+        }
+        let text =
+            format!("{} of at most {} {}", HumanCount(done), HumanCount(self.total), self.unit);
+        if io::stderr().is_terminal() {
+            let style = ProgressStyle::with_template("{elapsed_precise} [{bar:24}] {msg}")
+                .expect("a fixed template");
+            let bar = self.bar.get_or_insert_with(|| {
+                ProgressBar::new(self.total).with_style(style.progress_chars("=> "))
+            });
+            bar.set_message(text);
+            bar.set_position(done);
+        } else {
+            let _ = write_to(io::stderr().lock(), &format!("{text}\n"));
+            self.due = Instant::now() + Self::LINE_EVERY;
+        }
+    }
+
+    /// Makes way for other output, and stays away for a moment.
+    pub fn hide(&mut self) {
+        if io::stderr().is_terminal() {
+            self.bar.take().inspect(ProgressBar::finish_and_clear);
+            self.due = Instant::now() + Self::QUIET;
+        }
+    }
+}
+
+impl Drop for Progress {
+    fn drop(&mut self) {
+        self.hide();
+    }
+}

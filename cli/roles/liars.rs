@@ -1,0 +1,49 @@
+//! Many liars in one process, for `prt testnet --liars-per-process`. It is no part of the public
+//! command line.
+
+use super::{Supervision, node::Means};
+use crate::{
+    output::{Output, Status},
+    peer::{self, Join, Listen},
+};
+use anyhow::Context;
+use prt_network::{DataDir, Role, wire::Request};
+use prt_node::Node;
+use prt_testnet::{Cheat, Liar, Prefix};
+use std::{path::PathBuf, sync::Arc};
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    join: Join,
+    /// The directory with a liar's key
+    #[arg(long)]
+    liar: Vec<PathBuf>,
+    /// The cheat of the liar in the same place
+    #[arg(long)]
+    cheat: Vec<Cheat>,
+    #[command(flatten)]
+    means: Means,
+    #[command(flatten)]
+    supervision: Supervision,
+}
+
+pub fn run(args: Args, _: &Output) -> anyhow::Result<Status> {
+    let referee = args.join.referee;
+    let mut shared = args.means.settings(referee)?;
+    shared.snapshot_budget = 0;
+    let prefix = Arc::new(Prefix::new(shared.machines.first().context("give --machine")?.clone()));
+    args.supervision.run(peer::cores(), |_| {}, async {
+        for (directory, cheat) in args.liar.iter().zip(&args.cheat) {
+            let (identity, mut settings) = (DataDir::identity_in(directory)?, shared.clone());
+            settings.conduct = Arc::new(Liar::new(*cheat, identity.party(), Some(prefix.clone())));
+            let (network, events) = Listen::default()
+                .start(&identity, None, Role::Party(referee), &args.join.bootstrap)
+                .await?;
+            tokio::spawn(Node::in_memory(identity, settings).serve(network.clone(), events, None));
+            network.insist(referee, Request::Live).await;
+        }
+        Output::announce("connected");
+        std::future::pending().await
+    })
+}

@@ -1,0 +1,59 @@
+//! The long-running roles.
+
+pub mod bootstrap;
+pub mod id;
+pub mod liars;
+pub mod node;
+pub mod referee;
+
+use crate::{output::Status, peer};
+use std::path::PathBuf;
+use tokio::sync::oneshot;
+
+#[derive(clap::Args)]
+pub struct Home {
+    /// Where to keep the key and all else that should survive a restart [default: a temporary
+    /// directory, removed on exit]
+    #[arg(long, env = "PRT_DATA_DIR", value_name = "DIR")]
+    data_dir: Option<PathBuf>,
+}
+
+/// How `prt testnet` keeps hold of its processes. It is no part of the public command line.
+#[derive(clap::Args)]
+pub struct Supervision {
+    /// Take orders from stdin, and end with it or with the parent
+    #[arg(long, hide = true)]
+    supervised: bool,
+}
+
+impl Supervision {
+    /// Runs a role until it fails or is told to stop. `obey` gets the supervisor's lines.
+    fn run(
+        &self,
+        threads: usize,
+        obey: impl Fn(&str) + Send + 'static,
+        role: impl Future<Output = anyhow::Result<()>>,
+    ) -> anyhow::Result<Status> {
+        let (attached, abandoned) = oneshot::channel::<()>();
+        let mut attached = Some(attached);
+        if self.supervised {
+            // A frozen process would never see its stdin close.
+            #[cfg(target_os = "linux")]
+            nix::sys::prctl::set_pdeathsig(nix::sys::signal::Signal::SIGKILL)?;
+            let attached = attached.take();
+            std::thread::spawn(move || {
+                std::io::stdin().lines().map_while(Result::ok).for_each(|line| obey(&line));
+                drop(attached);
+            });
+        }
+        peer::block_on(threads, async {
+            let interrupt = peer::interrupt()?;
+            tokio::select! {
+                ended = role => ended?,
+                () = interrupt => tracing::info!("shutting down"),
+                _ = abandoned => {}
+            }
+            Ok(Status::Done)
+        })
+    }
+}

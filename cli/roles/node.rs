@@ -1,0 +1,127 @@
+//! `prt node`.
+
+use super::{Home, Supervision};
+use crate::{
+    machine,
+    output::{Output, Status},
+    peer::{self, Join, Listen},
+    values,
+};
+use prt_emulator::Engine;
+use prt_network::{PeerId, Role, wire::Request};
+use prt_node::{Node, Pace, Settings, Workshop};
+use prt_protocol::Stride;
+use prt_testnet::{Cheat, Hold, Liar, Phase};
+use std::{net::SocketAddr, num::NonZeroU16, path::PathBuf, sync::Arc, time::Duration};
+
+/// Run a party: it takes up a referee's challenges, runs each program, and defends its claim
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  prt node --bootstrap ADDR --referee PEER --data-dir node")]
+pub struct Args {
+    #[command(flatten)]
+    join: Join,
+    #[command(flatten)]
+    home: Home,
+    /// Serve metrics here, such as 127.0.0.1:9100
+    #[arg(long, env = "PRT_HTTP", value_name = "ADDR")]
+    http: Option<SocketAddr>,
+    /// Be a liar, for tests: see `prt testnet --help`
+    #[arg(long, value_name = "SPEC")]
+    cheat: Option<Cheat>,
+    #[command(flatten)]
+    listen: Listen,
+    #[command(flatten)]
+    means: Means,
+    #[command(flatten)]
+    supervision: Supervision,
+    /// Make no move in this phase until the supervisor releases it
+    #[arg(long, hide = true, requires = "supervised")]
+    hold: Vec<Phase>,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Means")]
+pub struct Means {
+    /// reference, interpreter or jit. All give the same result
+    #[arg(long, env = "PRT_ENGINE", default_value_t)]
+    engine: Engine,
+    /// Cores to compute on [default: all]
+    #[arg(long, env = "PRT_THREADS", value_name = "N")]
+    threads: Option<NonZeroU16>,
+    /// The millions of steps a second to count on when deciding to enter [default: by engine]
+    #[arg(long, env = "PRT_MIPS", value_name = "N")]
+    mips: Option<u32>,
+    /// Sit out challenges with a higher step limit [default: 2^40]
+    #[arg(long, env = "PRT_MAX_STEPS", value_name = "N", value_parser = values::step_limit)]
+    max_steps: Option<Stride>,
+    /// The RAM, drives and commitments of all live disputes together [default: 8GiB]
+    #[arg(long, env = "PRT_MAX_MEMORY", value_name = "SIZE", value_parser = values::size)]
+    max_memory: Option<u64>,
+    /// The size of the store [default: 32GiB]
+    #[arg(long, env = "PRT_MAX_DISK", value_name = "SIZE", value_parser = values::size)]
+    max_disk: Option<u64>,
+    /// The most disputes at once [default: 16]
+    #[arg(long, env = "PRT_MAX_DISPUTES", value_name = "N", value_parser = clap::value_parser!(u8).range(1..=100))]
+    max_disputes: Option<u8>,
+    /// The memory for snapshots in each dispute [default: 512MiB]
+    #[arg(long, env = "PRT_SNAPSHOT_BUDGET", value_name = "SIZE", value_parser = values::size)]
+    snapshot_budget: Option<u64>,
+    /// How long to keep a finished dispute, and serve its final state [default: 24h]
+    #[arg(long, env = "PRT_KEEP", value_name = "T", value_parser = values::duration)]
+    keep: Option<Duration>,
+    /// A machine that need not be fetched if a challenge names it. Repeat it for several
+    #[arg(long, value_name = "MACHINE")]
+    machine: Vec<PathBuf>,
+}
+
+impl Means {
+    pub fn settings(&self, referee: PeerId) -> anyhow::Result<Settings> {
+        let threads = self.threads.map_or_else(peer::cores, |threads| threads.get().into());
+        let mut settings = Settings::new(referee, Arc::new(Workshop::new(self.engine, threads)));
+        settings.pace = self.mips.map_or(settings.pace, Pace::from_mips);
+        let limits = &mut settings.limits;
+        limits.steps = self.max_steps.unwrap_or(limits.steps);
+        limits.memory = self.max_memory.unwrap_or(limits.memory);
+        limits.disk = self.max_disk.unwrap_or(limits.disk);
+        limits.disputes = self.max_disputes.map_or(limits.disputes, usize::from);
+        settings.snapshot_budget = self.snapshot_budget.unwrap_or(settings.snapshot_budget);
+        settings.keep = self.keep.unwrap_or(settings.keep);
+        settings.machines =
+            self.machine.iter().map(|path| machine::load(path)).collect::<Result<_, _>>()?;
+        Ok(settings)
+    }
+}
+
+pub fn run(args: Args, _: &Output) -> anyhow::Result<Status> {
+    let referee = args.join.referee;
+    let mut settings = args.means.settings(referee)?;
+    let directory = peer::data_dir(args.home.data_dir.as_deref())?;
+    if let Some(cheat) = args.cheat {
+        settings.conduct = Arc::new(Liar::new(cheat, directory.identity().party(), None));
+    }
+    let hold = Arc::new(Hold::new(settings.conduct, &args.hold, |phase| {
+        Output::announce(&format!("holding {phase}"))
+    }));
+    settings.conduct = hold.clone();
+    let obey = move |line: &str| {
+        if let Some(Ok(phase)) = line.strip_prefix("release ").map(str::parse) {
+            hold.release(phase);
+        }
+    };
+    args.supervision.run(1, obey, async {
+        let node = Node::open(&directory, settings)?;
+        let http = peer::bind_http(args.http).await?;
+        let (network, events) = args
+            .listen
+            .start_role(&directory, Role::Party(referee), &args.join.bootstrap, http.as_ref())
+            .await?;
+        let report = async {
+            if args.supervision.supervised {
+                network.insist(referee, Request::Live).await;
+                Output::announce("connected");
+            }
+        };
+        tokio::join!(node.serve(network.clone(), events, http), report);
+        Ok(())
+    })
+}

@@ -1,0 +1,73 @@
+//! `prt referee`.
+
+use super::{Home, Supervision};
+use crate::{
+    output::{Output, Status},
+    peer::{self, Listen},
+    values,
+};
+use anyhow::ensure;
+use prt_network::{Network, PeerAddress, PeerId, Role, party_of};
+use prt_referee::{Referee, Settings};
+use std::{net::SocketAddr, time::Duration};
+
+/// Run a referee: it keeps time and takes moves, and never runs a program
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example:\n  prt referee --bootstrap ADDR --data-dir referee --allow SUBMITTER --http 127.0.0.1:8080"
+)]
+pub struct Args {
+    /// A bootstrap peer, as it prints itself after `listening`. Repeat it for several
+    #[arg(
+        long,
+        env = "PRT_BOOTSTRAP",
+        value_name = "ADDR",
+        value_delimiter = ',',
+        required = true
+    )]
+    bootstrap: Vec<PeerAddress>,
+    /// A peer that may submit, beside the referee's own key. Repeat it for several
+    #[arg(long, env = "PRT_ALLOW", value_name = "PEER", value_delimiter = ',', value_parser = values::peer)]
+    allow: Vec<PeerId>,
+    /// Serve the live view, the JSON API and metrics here, such as 127.0.0.1:8080
+    #[arg(long, env = "PRT_HTTP", value_name = "ADDR")]
+    http: Option<SocketAddr>,
+    #[command(flatten)]
+    home: Home,
+    #[command(flatten)]
+    listen: Listen,
+    /// How long clocks stand still after the referee was down, frozen or overloaded [default: 15s]
+    #[arg(long, env = "PRT_GRACE", value_name = "T", value_parser = values::duration)]
+    grace: Option<Duration>,
+    /// The most disputes under way [default: 64]
+    #[arg(long, env = "PRT_MAX_DISPUTES", value_name = "N", value_parser = clap::value_parser!(u16).range(1..=256))]
+    max_disputes: Option<u16>,
+    /// How long to keep a finished dispute's log and transcript [default: 90d]
+    #[arg(long, env = "PRT_KEEP", value_name = "T", value_parser = values::duration)]
+    keep: Option<Duration>,
+    #[command(flatten)]
+    supervision: Supervision,
+}
+
+pub fn run(args: Args, _: &Output) -> anyhow::Result<Status> {
+    let mut settings = Settings::default();
+    settings.allow = args.allow.iter().filter_map(party_of).collect();
+    settings.grace = args.grace.unwrap_or(settings.grace);
+    settings.max_disputes = args.max_disputes.map_or(settings.max_disputes, usize::from);
+    settings.keep = args.keep.unwrap_or(settings.keep);
+    let backoff = Network::MAX_BACKOFF;
+    ensure!(
+        settings.grace > backoff,
+        "--grace must be longer than {backoff:?}, which a party may wait between two dials"
+    );
+    let directory = peer::data_dir(args.home.data_dir.as_deref())?;
+    args.supervision.run(peer::cores(), |_| {}, async {
+        let referee = Referee::open(&directory, settings)?;
+        let http = peer::bind_http(args.http).await?;
+        let (network, events) = args
+            .listen
+            .start_role(&directory, Role::Referee, &args.bootstrap, http.as_ref())
+            .await?;
+        Ok(referee.serve(network, events, http).await?)
+    })
+}

@@ -1,0 +1,147 @@
+//! `prt testnet`.
+
+use crate::{
+    machine,
+    output::{self, Output, Status},
+    peer, values,
+};
+use prt_emulator::Engine;
+use prt_protocol::Stride;
+use prt_testnet::{Chaos, Cheat, Options, Progress, Report, launch};
+use std::{
+    io::IsTerminal,
+    net::SocketAddr,
+    path::PathBuf,
+    time::{Duration, Instant},
+};
+
+/// Run a whole network on this host, and let liars dispute a machine's result
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  prt testnet
+  prt testnet addi --dishonest 279 --strides 0
+  prt testnet --cheat reg:x10@1000,forge-log --chaos restart:honest@bisection+2s
+
+A cheat changes the state right after step S:
+  reg:x10@S, mem:0x80001000@S    flip the low bit
+  insn@S                         corrupts the next instruction
+A conduct may follow a comma, or stand alone on an honest machine:
+  forge-log   sends false access logs        silent   enters, then never answers
+  stall       answers just before deadlines  spam     floods its team and the referee
+  throw       joins the honest team, then lies inside
+
+Chaos is `random`, or ACTION:TARGET@MOMENT[+LENGTH]:
+  ACTION   kill, restart or freeze, the last two for LENGTH (default 1s)
+  TARGET   honest, liar, liar-N, liars, parties, referee or bootstrap
+  MOMENT   entry, bisection, inner-entry, access-log, or a time after the challenge")]
+pub struct Args {
+    #[arg(help = machine::HELP, default_value = "primes")]
+    machine: PathBuf,
+    /// Honest parties
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    honest: usize,
+    /// Liars, each with its own lie drawn from the seed [default: 7, or 0 with --cheat]
+    #[arg(long, value_name = "N")]
+    dishonest: Option<usize>,
+    /// One more liar, who cheats like this
+    #[arg(long, value_name = "SPEC")]
+    cheat: Vec<Cheat>,
+    /// The stride of each stage, falling to 0 [default: from a trial run]
+    #[arg(long, value_name = "G,…", value_delimiter = ',', value_parser = values::stride, allow_negative_numbers = true)]
+    strides: Option<Vec<Stride>>,
+    /// Kill, restart or freeze processes
+    #[arg(long, value_name = "SPEC")]
+    chaos: Vec<Chaos>,
+    /// Draws the lies and random chaos
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    seed: u64,
+    /// Keep the logs, data directories and transcript here
+    #[arg(long, value_name = "DIR")]
+    dir: Option<PathBuf>,
+    /// Serve the live view here
+    #[arg(long, value_name = "ADDR", num_args = 0..=1, default_missing_value = "127.0.0.1:0")]
+    http: Option<SocketAddr>,
+    /// Stay up this long after the outcome [default: 0s, or until Ctrl-C with --http on a terminal]
+    #[arg(long, value_name = "T", value_parser = values::duration)]
+    linger: Option<Duration>,
+    /// The step limit, if the machine does not halt before
+    #[arg(long, value_name = "N", default_value = "2^36", value_parser = values::step_limit)]
+    max_steps: Stride,
+    /// reference, interpreter or jit
+    #[arg(long, env = "PRT_ENGINE", default_value_t)]
+    engine: Engine,
+    /// Let this many liars share a process, and the honest run up to their lies
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..))]
+    liars_per_process: u16,
+    /// How long entry may stay open [default: from a trial run]
+    #[arg(long, value_name = "T", value_parser = values::duration)]
+    entry_window: Option<Duration>,
+    /// The free time for an opening; other prompts add their work [default: by the number of parties]
+    #[arg(long, value_name = "T", value_parser = values::duration)]
+    allowance: Option<Duration>,
+    /// Each party's time past allowances [default: from a trial run]
+    #[arg(long, value_name = "T", value_parser = values::duration)]
+    reserve: Option<Duration>,
+    /// The bits of each entry's proof of work
+    #[arg(long, value_name = "BITS", default_value_t = 0)]
+    entry_work: u8,
+}
+
+pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
+    let mut options = Options::new(std::env::current_exe()?, machine::load(&args.machine)?);
+    let watched = args.http.is_some() && !out.json && std::io::stdout().is_terminal();
+    options.linger = args.linger.unwrap_or(if watched { Duration::MAX } else { Duration::ZERO });
+    options.dishonest =
+        args.dishonest.unwrap_or(if args.cheat.is_empty() { options.dishonest } else { 0 });
+    (options.honest, options.cheats, options.chaos) = (args.honest, args.cheat, args.chaos);
+    (options.strides, options.seed, options.directory) = (args.strides, args.seed, args.dir);
+    (options.http, options.engine, options.max_steps) =
+        (args.http, args.engine, args.max_steps.steps());
+    (options.entry_window, options.allowance, options.reserve) =
+        (args.entry_window, args.allowance, args.reserve);
+    (options.liars_per_process, options.entry_work) =
+        (args.liars_per_process.into(), args.entry_work);
+
+    let (began, lingers) = (Instant::now(), !options.linger.is_zero());
+    let (mut trial, mut printed) =
+        (output::Progress::new(options.max_steps, "steps of the trial run"), Ok(()));
+    let progress = |progress| match progress {
+        Progress::Trial { steps } => trial.set(steps),
+        Progress::Line(line) => {
+            trial.hide();
+            let _ = out.show(&format!("{:6.1}s  {line}\n", began.elapsed().as_secs_f64()));
+        }
+        Progress::Finished(report) => {
+            printed = out.result(&report, &describe(&report));
+            if lingers {
+                out.note("the network stays up for now; Ctrl-C ends it");
+            }
+        }
+        _ => {}
+    };
+    let report =
+        peer::block_on(1, async { Ok(launch(options, progress, peer::interrupt()?).await?) })?;
+    printed?;
+    Ok(report.map_or(Status::Interrupted, |report| Status::of(report.honest_won)))
+}
+
+fn describe(report: &Report) -> String {
+    let Report { outcome, parties, teams, honest_matches, matches, winners, .. } = report;
+    let mut text = format!(
+        "\n{outcome}: {parties} parties in {teams} teams; {} matches ended by proof and {} by timeout\n\
+         matches of the honest party: {honest_matches}\ntranscript: {}\n",
+        matches.by_proof,
+        matches.by_timeout,
+        report.transcript.display()
+    );
+    if let Some(hash) = report.final_state_hash {
+        let mut team = winners[..winners.len().min(4)].join(", ");
+        if winners.len() > 4 {
+            team += &format!(" and {} more", winners.len() - 4);
+        }
+        let how = report.won_by.map_or("with no match to play".into(), |ending| ending.to_string());
+        let truth = if hash == report.true_state_hash { "" } else { " (not the true one)" };
+        text += &format!("winning team: {team}, {how}\nfinal state hash {hash}{truth}\n");
+    }
+    text
+}

@@ -1,0 +1,229 @@
+//! From a trial run to the terms of a dispute, and the cheats of its liars.
+
+use super::{Error, Options, Progress};
+use crate::{
+    Cheat,
+    chaos::{Action, Strike, Target},
+    cheat::{Change, Lie, Manner},
+    dishonest::Dishonest,
+};
+use prt_emulator::{Machine, RAM_START, Snapshot};
+use prt_node::Pace;
+use prt_protocol::{Challenge, Hash, Machine as _, Party, PartyId, Step, Stride};
+use rand::{Rng, RngExt, SeedableRng, rngs::ChaCha8Rng};
+use std::{
+    collections::HashSet,
+    time::{Duration, Instant},
+};
+
+/// A liar's machine may never halt, so every leaf of a commitment may be new.
+const MAX_HEIGHT: u8 = 24;
+const TRIAL_SNAPSHOT_BYTES: u64 = 512 << 20;
+/// The clocks of a lone party with nothing to compute.
+const ENTRY_WINDOW: Duration = Duration::from_secs(8);
+const ALLOWANCE: Duration = Duration::from_secs(2);
+const RESERVE: Duration = Duration::from_secs(6);
+/// What one party's messages may cost a core, at entry and for one prompt.
+const ENTRY_OVERHEAD: Duration = Duration::from_millis(200);
+const PROMPT_OVERHEAD: Duration = Duration::from_millis(50);
+/// What a party needs after a restart or a freeze to be back at the table.
+const RECOVERY: Duration = Duration::from_secs(3);
+
+pub(super) struct Plan {
+    /// With nobody named yet.
+    pub challenge: Challenge,
+    pub cheats: Vec<Cheat>,
+    pub strikes: Vec<Strike>,
+    /// The state hash at the step limit, and the steps until the halt.
+    pub truth: (Hash, u64),
+    pub mips: u32,
+}
+
+fn invalid<T>(message: String) -> Result<T, Error> {
+    Err(Error(message))
+}
+
+/// The honest run, with snapshots to go back to.
+struct Trial {
+    machine: Machine,
+    party: Party<Snapshot>,
+}
+
+impl Trial {
+    fn reach(&mut self, step: Step) -> bool {
+        let began = Instant::now();
+        let keep_going = || began.elapsed() < Duration::from_millis(250);
+        self.party
+            .reach(&mut self.machine, step, keep_going)
+            .expect("the trial's limit is the largest")
+    }
+
+    /// The first outermost leaf that could show `lie`, if it does.
+    fn shows(&mut self, lie: Lie, stride: Stride) -> Option<(Step, Hash)> {
+        let leaf = Step(lie.step.0.next_multiple_of(stride.steps()));
+        while !self.reach(Step(lie.step.0 - 1)) {}
+        let before = self.machine.snapshot();
+        let [truth, claim] = [None, Some(lie)].map(|lie| {
+            let mut machine = Dishonest { honest: &mut self.machine, lie, veil: None };
+            machine.restore(&before);
+            machine.run_to(leaf);
+            machine.state_hash()
+        });
+        (claim != truth).then_some((leaf, claim))
+    }
+}
+
+pub(super) fn plan(options: &Options, progress: &mut dyn FnMut(Progress)) -> Result<Plan, Error> {
+    let initial = options.machine.at_step(Step(0));
+    let nobody = PartyId([0; 32]);
+    let terms =
+        |limit, strides| Challenge::new(nobody, nobody, initial.state_hash(), limit, strides);
+    let most = Stride::covering(options.max_steps.max(2));
+    check(options, &terms(most, options.strides.clone().unwrap_or_else(|| Pace::strides(most))))?;
+
+    let party = Party::new(
+        terms(Challenge::MAX_STEP_LIMIT, vec![Stride(0)]),
+        initial.clone(),
+        TRIAL_SNAPSHOT_BYTES,
+    );
+    let mut trial = Trial { machine: Machine::new(&initial, options.engine), party };
+    let began = Instant::now();
+    while !trial.reach(Step(most.steps())) {
+        progress(Progress::Trial { steps: trial.machine.step().0 });
+    }
+    let truth = (trial.machine.state_hash(), trial.machine.steps_run());
+    // Half the measured speed, since the parties share caches and memory.
+    let mips = (truth.1 as f64 / began.elapsed().as_secs_f64() / 2e6).clamp(10.0, 400.0) as u32;
+
+    let lies = options.cheats.iter().filter_map(|cheat| cheat.lie);
+    let last = lies.map(|lie| lie.step.0).fold(truth.1.max(2), u64::max);
+    let outer = options.strides.as_ref().map_or(0, |strides| strides[0].0);
+    let limit = Stride::covering(last).max(Stride(outer + 1));
+    let mut challenge =
+        terms(limit, options.strides.clone().unwrap_or_else(|| Pace::strides(limit)));
+    let tallest = (0..)
+        .map_while(|stage| challenge.interval(stage, Step(0)))
+        .map(|interval| interval.height)
+        .max();
+    if let Some(height) = tallest.filter(|height| *height > MAX_HEIGHT) {
+        let better: Vec<_> =
+            Pace::strides(limit).iter().map(|stride| stride.0.to_string()).collect();
+        return invalid(format!(
+            "these strides make a commitment of 2^{height} leaves, and 2^{MAX_HEIGHT} is the most; try --strides {}",
+            better.join(",")
+        ));
+    }
+
+    let mut rng = ChaCha8Rng::seed_from_u64(options.seed);
+    let mut cheats = draw_cheats(options.dishonest, &mut trial, &challenge, truth.1, &mut rng)?;
+    cheats.extend(&options.cheats);
+    let strikes: Vec<_> =
+        options.chaos.iter().flat_map(|chaos| chaos.strikes(cheats.len(), &mut rng)).collect();
+    for strike in &strikes {
+        if matches!(strike.target, Target::Liar(number) if !(1..=cheats.len()).contains(&number)) {
+            return invalid(format!(
+                "--chaos {strike} names a liar that is not there; there are {}",
+                cheats.len()
+            ));
+        }
+        if options.liars_per_process > 1
+            && matches!(strike.target, Target::Liar(_) | Target::Liars | Target::Parties)
+        {
+            return invalid(format!(
+                "--chaos {strike} needs each liar in its own process; drop --liars-per-process"
+            ));
+        }
+    }
+    set_clocks(&mut challenge, options, &strikes, Pace::from_mips(mips));
+    challenge.validate().map_err(|error| Error(error.to_string()))?;
+    Ok(Plan { challenge, cheats, strikes, truth, mips })
+}
+
+/// What can be refused before anything runs.
+fn check(options: &Options, widest: &Challenge) -> Result<(), Error> {
+    widest.validate().map_err(|error| Error(error.to_string()))?;
+    let parties = options.parties();
+    if !(1..=Challenge::MAX_ROSTER).contains(&parties) {
+        let most = Challenge::MAX_ROSTER;
+        return invalid(format!(
+            "a testnet takes 1 to {most} parties, not {parties}; for more, use prt simulate"
+        ));
+    }
+    for cheat in &options.cheats {
+        let Some(lie) = cheat.lie else { continue };
+        if lie.step.0 > widest.step_limit.steps() {
+            let limit = widest.step_limit.0;
+            return invalid(format!(
+                "--cheat {cheat} lies past the step limit of 2^{limit}; raise --max-steps"
+            ));
+        }
+        if matches!(lie.change, Change::Memory(address) if options.machine.read(address, &mut [0]).is_err())
+        {
+            return invalid(format!(
+                "--cheat {cheat} is outside memory; give an address in RAM, from {RAM_START:#x}, or in a drive"
+            ));
+        }
+    }
+    Ok(())
+}
+
+/// Draws lies until each shows in the outermost commitment, and in a way that no other does.
+fn draw_cheats(
+    count: usize,
+    trial: &mut Trial,
+    challenge: &Challenge,
+    steps: u64,
+    rng: &mut impl Rng,
+) -> Result<Vec<Cheat>, Error> {
+    let (mut cheats, mut shown) = (Vec::new(), HashSet::new());
+    for _ in 0..100 * count {
+        if cheats.len() == count {
+            break;
+        }
+        // Now and then in the padding after the halt.
+        let last =
+            if rng.random_ratio(1, 16) { challenge.step_limit.steps() } else { steps.max(1) };
+        let change = match rng.random_range(0..3) {
+            0 => Change::Register(rng.random_range(1..32)),
+            1 => Change::Memory(RAM_START + rng.random_range(0..1 << 16)),
+            _ => Change::Instruction,
+        };
+        let lie = Lie { change, step: Step(rng.random_range(1..=last)) };
+        if trial.shows(lie, challenge.strides[0]).is_some_and(|leaf| shown.insert(leaf)) {
+            cheats.push(Cheat {
+                lie: Some(lie),
+                manner: rng.random_ratio(1, 4).then_some(Manner::ForgeLog),
+            });
+        }
+    }
+    if cheats.len() < count {
+        return invalid(format!(
+            "found only {} different lies for this machine; lower --dishonest",
+            cheats.len()
+        ));
+    }
+    Ok(cheats)
+}
+
+/// All parties share this host's cores, so every clock grows with their number.
+fn set_clocks(challenge: &mut Challenge, options: &Options, strikes: &[Strike], pace: Pace) {
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let load = options.parties().div_ceil(cores) as u32;
+    let hits_honest = |strike: &&Strike| {
+        strike.action != Action::Kill && matches!(strike.target, Target::Honest | Target::Parties)
+    };
+    let downtime: Duration =
+        strikes.iter().filter(hits_honest).map(|strike| strike.length + RECOVERY).sum();
+    let image = options.machine.unshared_bytes(None) as u64;
+    let entry =
+        ENTRY_WINDOW + load * (ENTRY_OVERHEAD + 3 * pace.entry(challenge, image)) + downtime;
+    let opening = options.allowance.unwrap_or(ALLOWANCE + load * PROMPT_OVERHEAD);
+    challenge.entry_window = options.entry_window.unwrap_or(entry).into();
+    challenge.allowances = pace.allowances(challenge, opening);
+    challenge.allowances.commitment =
+        challenge.allowances.commitment + (load * pace.commitment(challenge)).into();
+    challenge.allowances.log = challenge.allowances.log + (load * pace.log(challenge)).into();
+    let reserve = RESERVE + 2 * load * PROMPT_OVERHEAD + 4 * pace.commitment(challenge) + downtime;
+    challenge.reserve = options.reserve.unwrap_or(reserve).into();
+    challenge.entry_work = options.entry_work;
+}

@@ -1,0 +1,246 @@
+//! Following a dispute's log: lines for whoever watches, and counts for the report.
+
+use super::{Error, fleet::Member};
+use prt_network::{Input, Record};
+use prt_protocol::{
+    Ending, Event, MatchId, Millis, Outcome, PartyId, Rules, Standing, Step, TeamId, TournamentId,
+};
+use prt_referee::Auditor;
+use serde::Serialize;
+use std::collections::HashMap;
+
+/// With more parties than this, only the outermost matches and the honest party's are shown.
+const SHOW_ALL: usize = 32;
+
+/// How matches ended, over all stages.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Matches {
+    /// By an access log, in the last stage.
+    pub by_proof: u64,
+    /// By a timeout.
+    pub by_timeout: u64,
+    /// By an inner tournament that both teams entered.
+    pub by_inner: u64,
+}
+
+/// One match.
+#[derive(Debug, Clone, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct MatchReport {
+    /// From 1, the outermost.
+    pub stage: usize,
+    /// Each team's name: an honest member's if it has one, or its founder's.
+    pub teams: [String; 2],
+    /// The team that went on.
+    pub winner: Option<String>,
+    /// How it ended.
+    pub ending: Ending,
+    /// The last step on which the teams agreed, if bisection found it.
+    pub step: Option<u64>,
+    /// Whether an honest party played.
+    pub honest: bool,
+    /// Its length in the referee's time.
+    pub seconds: f64,
+}
+
+struct Playing {
+    teams: [String; 2],
+    honest: bool,
+    began: Millis,
+    step: Option<Step>,
+    /// How the latest match of its inner tournament was decided.
+    decided: Option<Ending>,
+}
+
+pub(super) struct Tally {
+    auditor: Auditor,
+    members: HashMap<PartyId, (String, bool)>,
+    /// The honest parties, with the matches that each has played.
+    honest: Vec<(PartyId, u64)>,
+    /// Each team's name and size.
+    teams: HashMap<TeamId, (String, usize)>,
+    /// Each tournament's stage and parent.
+    tournaments: HashMap<TournamentId, (usize, Option<MatchId>)>,
+    playing: HashMap<MatchId, Playing>,
+    /// What decided each outermost team's latest win.
+    won_by: HashMap<TeamId, Ending>,
+    pub matches: Matches,
+    pub list: Vec<MatchReport>,
+    /// Prompts that a team had to answer together.
+    pub team_prompts: u64,
+    pub pauses: u64,
+    pub honest_reserve: Option<Millis>,
+}
+
+impl Tally {
+    pub fn new(referee: PartyId, members: &[Member]) -> Self {
+        Self {
+            auditor: Auditor::new(Some(referee)),
+            members: members
+                .iter()
+                .map(|member| (member.id, (member.name.clone(), member.honest)))
+                .collect(),
+            honest: members
+                .iter()
+                .filter(|member| member.honest)
+                .map(|member| (member.id, 0))
+                .collect(),
+            teams: HashMap::new(),
+            tournaments: HashMap::new(),
+            playing: HashMap::new(),
+            won_by: HashMap::new(),
+            matches: Matches::default(),
+            list: Vec::new(),
+            team_prompts: 0,
+            pauses: 0,
+            honest_reserve: None,
+        }
+    }
+
+    pub fn records(&self) -> u64 {
+        self.auditor.records()
+    }
+
+    pub fn outcome(&self) -> Option<Outcome> {
+        self.auditor.outcome()
+    }
+
+    pub fn rules(&self) -> Option<&Rules> {
+        self.auditor.rules()
+    }
+
+    pub fn honest_matches(&self) -> u64 {
+        self.honest.iter().map(|party| party.1).max().unwrap_or(0)
+    }
+
+    pub fn won_by(&self, team: TeamId) -> Option<Ending> {
+        self.won_by.get(&team).copied()
+    }
+
+    /// Audits the next record, and returns what is worth showing.
+    pub fn push(&mut self, record: &Record) -> Result<Vec<String>, Error> {
+        let events = self
+            .auditor
+            .push(record)
+            .map_err(|fault| Error(format!("the referee's log is wrong at {fault}")))?;
+        self.pauses += u64::from(matches!(record.input, Input::Pause { .. }));
+        if let Some(Standing::Playing { seat, .. }) =
+            self.honest.first().and_then(|first| self.standing(&first.0))
+        {
+            self.honest_reserve = Some(seat.reserve);
+        }
+        Ok(events
+            .into_iter()
+            .filter_map(|event| self.on_event(event, record.receipt.body.time))
+            .collect())
+    }
+
+    pub fn standing(&self, party: &PartyId) -> Option<Standing> {
+        Some(self.rules()?.standing(party))
+    }
+
+    fn on_event(&mut self, event: Event, now: Millis) -> Option<String> {
+        match event {
+            Event::Opened { tournament, parent, .. } => {
+                let stage = parent.map_or(0, |parent| self.tournaments[&parent.tournament].0) + 1;
+                self.tournaments.insert(tournament, (stage, parent));
+            }
+            Event::Entered { pass, .. } => {
+                let (name, honest) = self.members.get(&pass.party)?;
+                let team = self.teams.entry(pass.team).or_insert((name.clone(), 0));
+                team.1 += 1;
+                if *honest && !team.0.starts_with("honest") {
+                    team.0.clone_from(name);
+                }
+            }
+            Event::Closed { tournament: TournamentId::ROOT, bracket } => {
+                return Some(format!(
+                    "entry closed: {} parties in {} teams",
+                    self.rules()?.parties(),
+                    bracket.len()
+                ));
+            }
+            Event::Prompted { prompt, .. } => {
+                self.team_prompts += u64::from(prompt.id.of_match().is_some())
+            }
+            Event::MatchStarted { id, teams } => return self.on_start(id, teams, now),
+            Event::Diverged { id, step, .. } => self.playing.get_mut(&id)?.step = Some(step),
+            Event::MatchEnded { id, teams, winner, ending } => {
+                return self.on_end(
+                    id,
+                    teams.iter().position(|team| Some(*team) == winner),
+                    winner,
+                    ending,
+                    now,
+                );
+            }
+            _ => {}
+        }
+        None
+    }
+
+    fn on_start(&mut self, id: MatchId, teams: [TeamId; 2], began: Millis) -> Option<String> {
+        let (rules, mut honest) = (self.auditor.rules()?, false);
+        for (party, matches) in &mut self.honest {
+            if matches!(rules.standing(party), Standing::Playing { seat, .. } if teams.iter().any(|team| seat.teams.contains(team)))
+            {
+                (honest, *matches) = (true, *matches + 1);
+            }
+        }
+        let [left, right] = teams.map(|team| match &self.teams[&team] {
+            (name, 1) => name.clone(),
+            (name, size) => format!("{name} (team of {size})"),
+        });
+        let teams = teams.map(|team| self.teams[&team].0.clone());
+        self.playing.insert(id, Playing { teams, honest, began, step: None, decided: None });
+        self.line(id, honest, format!("{left} meets {right}"))
+    }
+
+    fn on_end(
+        &mut self,
+        id: MatchId,
+        side: Option<usize>,
+        winner: Option<TeamId>,
+        ending: Ending,
+        now: Millis,
+    ) -> Option<String> {
+        let Playing { teams, honest, began, step, decided } = self.playing.remove(&id)?;
+        let (stage, parent) = self.tournaments[&id.tournament];
+        let decided = decided.filter(|_| ending == Ending::Inner).unwrap_or(ending);
+        match parent.and_then(|parent| self.playing.get_mut(&parent)) {
+            Some(parent) => parent.decided = Some(decided),
+            None => self.won_by.extend(winner.map(|team| (team, decided))),
+        }
+        *match ending {
+            Ending::Proof => &mut self.matches.by_proof,
+            Ending::Timeout => &mut self.matches.by_timeout,
+            Ending::Inner => &mut self.matches.by_inner,
+        } += 1;
+        let mut text = match side {
+            Some(side) => format!("{} beats {} {ending}", teams[side], teams[1 - side]),
+            None => format!("{} and {} are both out {ending}", teams[0], teams[1]),
+        };
+        if let (Ending::Proof, Some(step)) = (ending, step) {
+            text += &format!(" of step {}", step.0 + 1);
+        }
+        let (winner, seconds) =
+            (side.map(|side| teams[side].clone()), (now - began).0 as f64 / 1e3);
+        self.list.push(MatchReport {
+            stage,
+            teams,
+            winner,
+            ending,
+            step: step.map(|step| step.0),
+            honest,
+            seconds,
+        });
+        self.line(id, honest, text)
+    }
+
+    fn line(&self, id: MatchId, honest: bool, text: String) -> Option<String> {
+        let stage = self.tournaments[&id.tournament].0;
+        (honest || stage == 1 || self.members.len() <= SHOW_ALL)
+            .then(|| format!("{}stage {stage}: {text}", "  ".repeat(stage - 1)))
+    }
+}

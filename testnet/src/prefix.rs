@@ -1,0 +1,69 @@
+//! The honest run that the liars of one process share, up to each one's lie.
+
+use prt_emulator::{Machine, Snapshot};
+use prt_protocol::{Interval, Leaves, Machine as _, Step, Stride};
+use std::{collections::BTreeMap, sync::OnceLock};
+
+/// Snapshots are at least this far apart, and at most 2^10 in number.
+const SPACING: Stride = Stride(24);
+const MOST: u8 = 10;
+
+/// One honest run of one challenge, made by whichever liar needs it first.
+#[derive(Debug)]
+pub struct Prefix {
+    initial: Snapshot,
+    run: OnceLock<Run>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Run {
+    interval: Interval,
+    leaves: Leaves,
+    snapshots: BTreeMap<Step, Snapshot>,
+}
+
+impl Prefix {
+    /// A run from `initial` that nobody has needed yet.
+    pub fn new(initial: Snapshot) -> Self {
+        Self { initial, run: OnceLock::new() }
+    }
+
+    /// The run, if it is that of the outermost `interval` from the state of `initial`.
+    pub(crate) fn run(
+        &self,
+        machine: &mut Machine,
+        initial: &Snapshot,
+        interval: Interval,
+    ) -> Option<&Run> {
+        if initial.state_hash() != self.initial.state_hash() {
+            return None;
+        }
+        let run = self.run.get_or_init(|| {
+            let height = SPACING
+                .0
+                .saturating_sub(interval.stride.0)
+                .max(interval.height.saturating_sub(MOST));
+            let count = 1 << height.min(interval.height);
+            let (mut leaves, mut snapshots) = (Leaves::default(), BTreeMap::new());
+            machine.restore(&self.initial);
+            while leaves.len() < interval.leaves() {
+                snapshots.insert(machine.step(), machine.snapshot());
+                machine.hash_strides(interval.stride, count, &mut leaves);
+            }
+            Run { interval, leaves, snapshots }
+        });
+        (run.interval == interval).then_some(run)
+    }
+}
+
+impl Run {
+    /// The latest snapshot at or before `step`.
+    pub fn nearest(&self, step: Step) -> &Snapshot {
+        self.snapshots.range(..=step).next_back().expect("the run starts at step 0").1
+    }
+
+    /// The leaves at or before `step`.
+    pub fn leaves_until(&self, step: Step) -> Leaves {
+        self.leaves.prefix(step.0 >> self.interval.stride.0)
+    }
+}
