@@ -98,7 +98,10 @@ impl Command {
 fn main() -> ExitCode {
     let (out, result) = match Cli::try_parse() {
         Ok(cli) => {
-            cli.log_format.install();
+            cli.log_format.install(matches!(
+                cli.command,
+                Command::Bootstrap(_) | Command::Referee(_) | Command::Node(_) | Command::Liars(_)
+            ));
             let out = Output::new(cli.json);
             let result = cli.command.run(&out);
             (out, result)

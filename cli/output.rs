@@ -32,8 +32,9 @@ pub enum LogFormat {
 }
 
 impl LogFormat {
-    pub fn install(self) {
-        let usual = "error,libp2p_gossipsub=off,prt=info";
+    /// A role's log is its output. Other commands log only what went wrong.
+    pub fn install(self, is_role: bool) {
+        let usual = if is_role { "prt=info" } else { "prt=warn" };
         let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new(usual));
         let colour = io::stderr().is_terminal()
             && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());

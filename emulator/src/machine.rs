@@ -198,6 +198,10 @@ impl prt_protocol::Machine for Machine {
             (state.clone(), snapshot.step, snapshot.steps_run);
     }
 
+    fn snapshot_bytes(snapshot: &Snapshot, earlier: &Snapshot) -> u64 {
+        snapshot.unshared_bytes(Some(earlier)) as u64
+    }
+
     fn hash_strides(&mut self, stride: Stride, count: u64, leaves: &mut Leaves) {
         let end = self.step.after(count, stride);
         let before = leaves.len();
