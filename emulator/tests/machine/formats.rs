@@ -3,7 +3,7 @@
 use crate::{differential::word, support::*};
 use prt_emulator::{Engine, Machine, RAM_START, Verifier, load, load_image, verify_range};
 use prt_protocol::{Hash, Machine as _, StepVerifier};
-use std::{convert::Infallible, fs, path::PathBuf};
+use std::{fmt::Write, fs, path::PathBuf};
 
 fn golden(name: &str) -> PathBuf {
     [env!("CARGO_MANIFEST_DIR"), "tests", "machine", "golden", name].iter().collect()
@@ -35,9 +35,7 @@ fn formats_match_their_golden_files() {
     let mut hashes =
         format!("state {before}\nnext {}\n", Verifier.next_hash(&before, &log).unwrap());
     hashes += &format!("machine.toml {}\n", load(golden("machine.toml")).unwrap().state_hash());
-    let list = |id: &_, bytes: &[u8]| {
-        Ok::<_, Infallible>(hashes += &format!("chunk {id} {}\n", Hash::of(bytes)))
-    };
+    let list = |id: &_, bytes: &[u8]| writeln!(hashes, "chunk {id} {}", Hash::of(bytes));
     start.visit_chunks(|_| false, list).unwrap();
     assert_golden("hashes.txt", hashes.as_bytes());
 }

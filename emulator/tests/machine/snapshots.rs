@@ -67,7 +67,10 @@ fn a_snapshot_costs_what_changed_and_never_changes() {
     assert!(chunks(&old) == image);
 
     let mut fresh = 0;
-    let count = |_: &ChunkId, _: &[u8]| Ok::<_, Infallible>(fresh += 1);
+    let count = |_: &ChunkId, _: &[u8]| {
+        fresh += 1;
+        Ok::<_, Infallible>(())
+    };
     new.visit_chunks(|id| image.contains_key(id), count).unwrap();
     assert_eq!(fresh, 6, "a page, four nodes and the root");
 }
@@ -122,8 +125,10 @@ fn chunks_cannot_claim_more_than_the_declared_memory() {
             (words[word::RAM_LENGTH], words[word::VERSION]) = (pages * PAGE, version);
         });
         let mut all = HashMap::new();
-        let keep =
-            |id: &ChunkId, bytes: &[u8]| Ok::<_, Infallible>(drop(all.insert(*id, bytes.to_vec())));
+        let keep = |id: &ChunkId, bytes: &[u8]| {
+            all.insert(*id, bytes.to_vec());
+            Ok::<_, Infallible>(())
+        };
         snapshot.visit_chunks(|_| false, keep).unwrap();
         assert_eq!(
             Snapshot::from_chunks(snapshot.state_hash(), Step(0), |id| all.remove(id)).unwrap_err(),
