@@ -2,7 +2,10 @@
 //! order, so that generated code reaches them all from one register.
 
 use super::{jit::Frame, tlb::Tlb};
-use crate::isa::processor::{ADDRESS_SPACE, PAGE, Processor, RAM_START};
+use crate::isa::{
+    mmu::{Intent, Space},
+    processor::{ADDRESS_SPACE, PAGE, Processor, RAM_START, Word},
+};
 use std::{alloc, ptr::NonNull, slice};
 
 const HUGE_PAGE: usize = 2 << 20;
@@ -105,7 +108,7 @@ impl Arena {
 
     #[inline(always)]
     fn guest(&self) -> *mut u8 {
-        self.hot.as_ptr().cast::<u8>().wrapping_add(HOT_BYTES)
+        Handle(self.hot).guest(0)
     }
 
     pub fn holds(&self, address: u64) -> bool {
@@ -126,37 +129,50 @@ impl Arena {
         &mut guest[(address - RAM_START) as usize..][..length as usize]
     }
 
-    /// Reads 1, 2, 4 or 8 bytes.
-    ///
     /// # Safety
     ///
-    /// The arena must hold them, `offset` bytes after [`RAM_START`].
+    /// The handle must not outlive the arena, nor be used while a reference into the arena is live.
     #[inline(always)]
-    pub unsafe fn load(&self, offset: u64, length: u64) -> u64 {
-        let mut bytes = [0; 8];
-        // SAFETY: the caller vouches for the range.
-        unsafe {
-            self.guest()
-                .add(offset as usize)
-                .copy_to_nonoverlapping(bytes.as_mut_ptr(), length as usize)
-        };
-        u64::from_le_bytes(bytes)
+    pub unsafe fn handle(&mut self) -> Handle {
+        Handle(self.hot)
+    }
+}
+
+/// The arena by value. The interpreter keeps it in a host register, where a borrow would be read
+/// anew from memory for each instruction, because the slow paths borrow the arena too.
+#[derive(Clone, Copy)]
+pub(super) struct Handle(NonNull<Hot>);
+
+impl Handle {
+    #[inline(always)]
+    pub fn get(self, word: Word) -> u64 {
+        // SAFETY: see `Arena::handle`.
+        unsafe { self.0.as_ref().processor[word] }
     }
 
-    /// Writes 1, 2, 4 or 8 bytes.
-    ///
-    /// # Safety
-    ///
-    /// As for [`Self::load`].
     #[inline(always)]
-    pub unsafe fn store(&mut self, offset: u64, length: u64, value: u64) {
-        let bytes = value.to_le_bytes();
-        // SAFETY: the caller vouches for the range.
-        unsafe {
-            self.guest()
-                .add(offset as usize)
-                .copy_from_nonoverlapping(bytes.as_ptr(), length as usize)
-        };
+    pub fn set(mut self, word: Word, value: u64) {
+        // SAFETY: see `Arena::handle`.
+        unsafe { self.0.as_mut().processor[word] = value };
+    }
+
+    /// As [`Tlb::lookup`].
+    #[inline(always)]
+    pub fn lookup(
+        self,
+        space: Space,
+        intent: Intent,
+        address: u64,
+        length: u64,
+    ) -> Option<(u64, u64)> {
+        // SAFETY: see `Arena::handle`.
+        unsafe { self.0.as_ref().tlb.lookup(space, intent, address, length) }
+    }
+
+    /// The byte of guest memory that lies `offset` after [`RAM_START`].
+    #[inline(always)]
+    pub fn guest(self, offset: u64) -> *mut u8 {
+        self.0.as_ptr().cast::<u8>().wrapping_add(HOT_BYTES + offset as usize)
     }
 }
 

@@ -1,6 +1,9 @@
 //! The cache of decoded instructions, by physical page.
 
-use super::memory::{CODE, Memory};
+use super::{
+    interpreter::Handler,
+    memory::{CODE, Memory},
+};
 use crate::isa::{
     Access,
     decode::{Instruction, Op, decode},
@@ -20,6 +23,8 @@ pub(super) struct Decoded {
     pub instruction: Instruction,
     /// Where it lies in its page.
     pub offset: u16,
+    /// How the interpreter dispatches it: alone, or together with the next in its block.
+    pub handler: Handler,
 }
 
 /// Decoded blocks. A block goes on through conditional branches, up to the first instruction that
@@ -72,7 +77,7 @@ impl CodePage {
         if instruction.op.is_arithmetic() && instruction.rd == 0 {
             instruction.op = Op::Fence;
         }
-        Decoded { instruction, offset: offset as u16 }
+        Decoded { instruction, offset: offset as u16, handler: Handler::alone(instruction.op) }
     }
 }
 
@@ -192,6 +197,9 @@ impl Code {
         let (first, mut offset) = (page.decoded.len(), start);
         while offset < PAGE && page.decoded.len() - first < MAX_BLOCK {
             let decoded = page.decode(memory, offset);
+            if let Some(before) = page.decoded[first..].last_mut() {
+                before.handler = Handler::of(before.instruction.op, decoded.instruction.op);
+            }
             page.decoded.push(decoded);
             offset += u64::from(decoded.instruction.length);
             if ends_block(decoded.instruction.op) {

@@ -40,8 +40,8 @@ const WARM: u8 = 32;
 /// Generated code checks its budget only now and then, so it gets this much less than there is.
 const MARGIN: u64 = MAX_REGION as u64;
 /// More than any region takes.
-const REGION_BYTES: usize = 64 << 10;
-const MAX_EXITS: usize = 1 << 19;
+const REGION_BYTES: usize = 128 << 10;
+const MAX_EXITS: usize = 1 << 20;
 const MAX_VIEWS: usize = 1 << 16;
 
 /// Whether this CPU has the instructions that the JIT emits.
@@ -151,7 +151,7 @@ impl Jit {
             let Some(fetched) = code.fetch(memory, spaces.fetch, pc) else { return Ok(false) };
             if code.page_mut(fetched).warm_up(pc) < self.warm {
                 code.prepare(memory, fetched, pc % PAGE);
-                if interpreter::run_blocks::<false>(memory, code, spaces, fetched, budget) {
+                if interpreter::run_blocks(memory, code, spaces, fetched, false, budget) {
                     continue;
                 }
                 return Ok(false);
@@ -268,7 +268,7 @@ impl Cache {
             ExitKind::Link => self.buffer.write(site - 4, &distance),
             ExitKind::FarLink => {
                 let patch = [&view.number.to_le_bytes()[..], &[0x0f, 0x84], &distance].concat();
-                self.buffer.write(site - patch.len() as u32, &patch)
+                self.buffer.patch(site - patch.len() as u32, &patch)
             }
             _ => {
                 let jumps = &mut memory.arena.hot_mut().frame.jumps[view.space as usize];
@@ -302,11 +302,12 @@ impl Cache {
                     memory.arena.hot().tlb.lookup(spaces.fetch, Intent::Fetch, exit.pc, 1)
                 {
                     code.prepare(memory, Fetched(target), offset);
-                    interpreter::run_blocks::<false>(
+                    interpreter::run_blocks(
                         memory,
                         code,
                         spaces,
                         Fetched(target),
+                        false,
                         &mut left,
                     );
                 }

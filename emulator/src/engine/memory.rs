@@ -152,26 +152,11 @@ impl Memory {
         is_memory(self, physical).then_some(physical)
     }
 
-    /// The offset in guest memory of a load or store that needs nothing but to be carried out.
-    /// `None` if it crosses a page, faults, reaches a device or affects a cache.
-    #[inline(always)]
-    pub fn locate(
-        &mut self,
-        code: &Code,
-        space: Space,
-        intent: Intent,
-        address: u64,
-        length: u64,
-    ) -> Option<u64> {
-        match self.arena.hot().tlb.lookup(space, intent, address, length) {
-            Some((page, offset)) => Some(page + offset),
-            None => self.miss(code, space, intent, address, length),
-        }
-    }
-
+    /// After a TLB miss, the offset in guest memory of a load or store that needs nothing but to be
+    /// carried out. `None` if it crosses a page, faults, reaches a device or affects a cache.
     #[cold]
     #[inline(never)]
-    fn miss(
+    pub fn miss(
         &mut self,
         code: &Code,
         space: Space,

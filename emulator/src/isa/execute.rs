@@ -74,7 +74,7 @@ pub(crate) fn is_taken(op: Op, x: u64, y: u64) -> bool {
 
 /// What an atomic operation leaves in memory. Both operands are sign-extended.
 #[inline(always)]
-pub(crate) fn combine(op: Op, old: u64, operand: u64) -> u64 {
+fn combine(op: Op, old: u64, operand: u64) -> u64 {
     match op {
         Op::Amoadd => old.wrapping_add(operand),
         Op::Amoxor => old ^ operand,
@@ -147,7 +147,16 @@ pub(crate) fn execute(
         }
         Fence => {}
         Lr | Sc | Amoswap | Amoadd | Amoxor | Amoand | Amoor | Amomin | Amomax | Amominu
-        | Amomaxu => atomic(a, instruction)?,
+        | Amomaxu => {
+            let (address, length) = (a.x(rs1), instruction.width());
+            let intent = if op == Lr { Intent::Load } else { Intent::Store };
+            let (physical, operand) = (mmu::locate_atomic(a, address, length, intent)?, a.x(rs2));
+            let (result, stored) = atomic(a, op, physical, length, operand);
+            if let Some(value) = stored {
+                mmu::write(a, physical, length, value);
+            }
+            a.set_x(rd, result);
+        }
         Fload | Fstore | Fmadd | Fmsub | Fnmsub | Fnmadd | Fadd | Fsub | Fmul | Fdiv | Fsqrt
         | Fsgnj | Fsgnjn | Fsgnjx | Fmin | Fmax | Feq | Flt | Fle | Fclass | FcvtFloat
         | FcvtToInt | FcvtFromInt | FmvToInt | FmvFromInt => float::execute(a, instruction)?,
@@ -170,28 +179,25 @@ pub(crate) fn execute(
     Ok(next)
 }
 
-fn atomic(a: &mut impl Access, instruction: &Instruction) -> Result<(), Trap> {
-    let &Instruction { op, rd, rs1, rs2, .. } = instruction;
-    let (address, length) = (a.x(rs1), instruction.width());
-    let intent = if op == Op::Lr { Intent::Load } else { Intent::Store };
-    let physical = mmu::locate_atomic(a, address, length, intent)?;
-    let operand = sign_extend(a.x(rs2), length);
-    let result = if op == Op::Sc {
+/// An atomic operation at a physical address, all but its write. Returns the value for `rd`, and
+/// the one to write.
+#[inline]
+pub(crate) fn atomic(
+    a: &mut impl Access,
+    op: Op,
+    physical: u64,
+    length: u64,
+    operand: u64,
+) -> (u64, Option<u64>) {
+    if op == Op::Sc {
         let reserved = a.get(Word::RESERVATION) == physical + 1;
         a.set(Word::RESERVATION, 0);
-        if reserved {
-            mmu::write(a, physical, length, operand);
-        }
-        (!reserved).into()
-    } else {
-        let old = sign_extend(a.read(physical, length), length);
-        if op == Op::Lr {
-            a.set(Word::RESERVATION, physical + 1);
-        } else {
-            mmu::write(a, physical, length, combine(op, old, operand));
-        }
-        old
-    };
-    a.set_x(rd, result);
-    Ok(())
+        return ((!reserved).into(), reserved.then_some(operand));
+    }
+    let old = sign_extend(a.read(physical, length), length);
+    if op == Op::Lr {
+        a.set(Word::RESERVATION, physical + 1);
+        return (old, None);
+    }
+    (old, Some(combine(op, old, sign_extend(operand, length))))
 }

@@ -9,7 +9,7 @@ use super::{
     integer::is_division,
     region::registers,
     x86::{
-        Alu, Cond, RAX, RCX, RDX, Reg, Rm,
+        Alu, Cond, Label, RAX, RCX, RDX, Reg, Rm,
         Size::{self, *},
         at,
     },
@@ -51,17 +51,20 @@ fn plain_access(instruction: &Instruction) -> Option<(i32, bool)> {
 
 impl Compiler<'_> {
     /// Puts into `to` the offset in guest memory of `length` bytes at a register plus a constant,
-    /// or else assists. Clobbers `rcx`. Whatever may be stored to may also be loaded from.
-    fn locate(&mut self, to: Reg, base: u8, constant: i32, length: i32, stores: bool) {
+    /// or else jumps to `miss`. Clobbers `rcx`. Whatever may be stored to may also be loaded from.
+    fn locate(
+        &mut self,
+        to: Reg,
+        base: u8,
+        (constant, length): (i32, i32),
+        stores: bool,
+        miss: Label,
+    ) {
         let ram = self.ram_length.min(i32::MAX as u64) as i32;
         if self.view.space == Space::Bare && !stores && ram >= length {
-            const DOWN_TO_RAM: i32 = -(RAM_START as i64) as i32;
-            self.add_constant(to, base, DOWN_TO_RAM + constant.max(0));
-            if constant < 0 {
-                self.asm.alu_constant(Qword, Alu::Add, to, constant);
-            }
+            self.physical_offset(to, base, constant);
             self.asm.alu_constant(Qword, Alu::Cmp, to, ram - length);
-            return self.assist_if(Some(Cond::Above));
+            return self.asm.jump(Some(Cond::Above), miss);
         }
         let intent = if stores { Intent::Store } else { Intent::Load };
         let [tag, target] = frame::tlb_entry(self.view.space, intent, RCX);
@@ -70,8 +73,20 @@ impl Compiler<'_> {
         self.asm.alu_constant(Dword, Alu::And, RCX, ((SLOTS - 1) * size_of::<Entry>()) as i32);
         self.asm.alu(Qword, Alu::Sub, to, tag);
         self.asm.alu_constant(Qword, Alu::Cmp, to, PAGE as i32 - length);
-        self.assist_if(Some(Cond::Above));
+        self.asm.jump(Some(Cond::Above), miss);
+        if self.view.space == Space::Bare {
+            // The same as the TLB says, but known sooner: later loads may have to wait for it.
+            return self.physical_offset(to, base, constant);
+        }
         self.asm.alu(Qword, Alu::Add, to, target);
+    }
+
+    fn physical_offset(&mut self, to: Reg, base: u8, constant: i32) {
+        const DOWN_TO_RAM: i32 = -(RAM_START as i64) as i32;
+        self.add_constant(to, base, DOWN_TO_RAM + constant.max(0));
+        if constant < 0 {
+            self.asm.alu_constant(Qword, Alu::Add, to, constant);
+        }
     }
 
     /// The window that the access at hand can open, and whether anything in it stores.
@@ -105,15 +120,18 @@ impl Compiler<'_> {
     pub fn operand(&mut self, instruction: &Instruction) -> Rm {
         let &Instruction { rs1, imm, .. } = instruction;
         let (length, stores) = plain_access(instruction).expect("a load or a store");
-        if self.window.is_none() {
+        if self.window.is_none() && self.may_open_windows {
             let (window, stores) = self.plan_window(instruction);
             if window.left > 1 {
-                self.locate(RDX, rs1, window.low, window.high - window.low, stores);
+                let apart = self.without_windows();
+                let range = (window.low, window.high - window.low);
+                self.locate(RDX, rs1, range, stores, apart);
                 self.window = Some(window);
             }
         }
         let Some(window) = self.window.filter(|window| window.base == rs1) else {
-            self.locate(RAX, rs1, imm, length, stores);
+            let assist = self.assist();
+            self.locate(RAX, rs1, (imm, length), stores, assist);
             return frame::guest(RAX, 0);
         };
         assert!(window.low <= imm && imm + length <= window.high, "an access outside its window");
@@ -140,7 +158,8 @@ impl Compiler<'_> {
         let (length, operand) = (instruction.width(), frame::guest(RAX, 0));
         self.asm.test_constant(Dword, self.place(rs1), length as i32 - 1);
         self.assist_if(Some(Cond::NotEqual));
-        self.locate(RAX, rs1, 0, length as i32, op != Lr);
+        let assist = self.assist();
+        self.locate(RAX, rs1, (0, length as i32), op != Lr, assist);
         let reservation = frame::word(Word::RESERVATION);
         if matches!(op, Lr | Sc) {
             self.asm.lea(Qword, RCX, at(RAX, (RAM_START / 2) as i32));

@@ -58,6 +58,15 @@ impl Buffer {
         self.start + position as usize
     }
 
+    /// Writes unless the bytes are there already, as they are when only the TLB was flushed.
+    pub fn patch(&mut self, position: u32, bytes: &[u8]) -> io::Result<()> {
+        assert!(position as usize + bytes.len() <= CAPACITY, "the code cache is bounded");
+        let start = std::ptr::with_exposed_provenance::<u8>(self.address(position));
+        // SAFETY: the range is mapped and readable, and only `self` writes to the file.
+        let same = unsafe { std::slice::from_raw_parts(start, bytes.len()) } == bytes;
+        if same { Ok(()) } else { self.write(position, bytes) }
+    }
+
     pub fn write(&mut self, position: u32, bytes: &[u8]) -> io::Result<()> {
         assert!(position as usize + bytes.len() <= CAPACITY, "the code cache is bounded");
         self.file.write_all_at(bytes, position.into())

@@ -40,19 +40,29 @@ pub(super) struct Compiler<'a> {
     stubs: Vec<(Label, u32)>,
     /// Branches out of the region that take more than a jump.
     detours: Vec<(Label, u64)>,
-    /// The instruction at hand, the end of its block's body, and the end of the block.
-    cursor: Cursor,
+    /// The bodies to compile again with no windows, and where in them to enter.
+    second_bodies: Vec<(Body, Vec<(usize, Label)>)>,
+    window_failures: Vec<(usize, Label)>,
+    /// The exits that assist, and where each resumes.
+    assists: Vec<(usize, Label)>,
+    /// The instruction at hand.
+    index: usize,
+    body: Body,
     /// The exit that assists with the instruction at hand, once it is needed.
     assist: Option<Label>,
     pub window: Option<Window>,
+    pub may_open_windows: bool,
     pub floats_checked: bool,
 }
 
-#[derive(Clone, Copy, Default)]
-struct Cursor {
-    index: usize,
-    body_end: usize,
+/// A block less its jump, as indices of instructions.
+#[derive(Clone, Copy)]
+struct Body {
+    start: usize,
     end: usize,
+    block_end: usize,
+    /// The code that follows the body.
+    resume: Label,
 }
 
 /// Compiles `region` for the end of the cache, and adds its exits there.
@@ -66,8 +76,10 @@ pub(super) fn compile(cache: &mut Cache, view: View, region: &Region, ram_length
         residents = cache.residents.len() as u32;
         cache.residents.push(region.residents);
     }
+    let mut asm = Assembler::new(cache.end);
+    let body = Body { start: 0, end: 0, block_end: 0, resume: asm.label() };
     let mut compiler = Compiler {
-        asm: Assembler::new(cache.end),
+        asm,
         view,
         ram_length,
         cache,
@@ -77,9 +89,14 @@ pub(super) fn compile(cache: &mut Cache, view: View, region: &Region, ram_length
         labels: vec![None; region.instructions.len()],
         stubs: Vec::with_capacity(region.instructions.len()),
         detours: Vec::new(),
-        cursor: Cursor::default(),
+        second_bodies: Vec::new(),
+        window_failures: Vec::new(),
+        assists: Vec::new(),
+        index: 0,
+        body,
         assist: None,
         window: None,
+        may_open_windows: true,
         floats_checked: false,
     };
     compiler.region();
@@ -108,6 +125,14 @@ impl<'a> Compiler<'a> {
             let end = end.unwrap_or(self.labels.len());
             self.block(start..end, loop_heads[start]);
             start = end;
+        }
+        self.may_open_windows = false;
+        for (body, entries) in std::mem::take(&mut self.second_bodies) {
+            self.body(body, entries[0].0, &entries);
+            self.asm.jump(None, body.resume);
+        }
+        for &(exit, resume) in &self.assists {
+            self.cache.exits[exit].site = self.asm.position_of(resume);
         }
         for (label, target) in std::mem::take(&mut self.detours) {
             self.asm.bind(label);
@@ -158,15 +183,12 @@ impl<'a> Compiler<'a> {
             let spent = self.exit(self.pc(start), ExitKind::Spent, end - start, self.residents);
             self.asm.jump(Some(Cond::Sign), spent);
         }
-        (self.window, self.floats_checked) = (None, false);
-        let first_exit = self.cache.exits.len();
-        let needed = upper_halves_needed(&instructions[start..body_end]);
-        for (index, decoded) in (start..).zip(&instructions[start..body_end]) {
-            (self.cursor, self.assist) = (Cursor { index, body_end, end }, None);
-            self.instruction(&decoded.instruction, needed >> (index - start) & 1 != 0);
+        let body = Body { start, end: body_end, block_end: end, resume: self.asm.label() };
+        self.body(body, start, &[]);
+        self.asm.bind(body.resume);
+        if !self.window_failures.is_empty() {
+            self.second_bodies.push((body, std::mem::take(&mut self.window_failures)));
         }
-        let resume = self.asm.position();
-        self.cache.exits[first_exit..].iter_mut().for_each(|exit| exit.site = resume);
 
         let next = self.view.base.wrapping_add(end_of(last));
         if body_end < end {
@@ -177,11 +199,26 @@ impl<'a> Compiler<'a> {
         }
     }
 
+    /// Compiles a body from the instruction `first` on, with labels at some others.
+    fn body(&mut self, body: Body, first: usize, entries: &[(usize, Label)]) {
+        let instructions = &self.region.instructions;
+        let needed = upper_halves_needed(&instructions[body.start..body.end]);
+        (self.body, self.window, self.floats_checked) = (body, None, false);
+        for (index, decoded) in (first..).zip(&instructions[first..body.end]) {
+            if let Some((_, label)) = entries.iter().find(|entry| entry.0 == index) {
+                self.asm.bind(*label);
+                self.floats_checked = false;
+            }
+            (self.index, self.assist) = (index, None);
+            self.instruction(&decoded.instruction, needed >> (index - body.start) & 1 != 0);
+        }
+    }
+
     fn instruction(&mut self, instruction: &Instruction, upper_half_needed: bool) {
         match instruction.op {
             Op::Fence => {}
             Op::Auipc => {
-                let value = self.pc(self.cursor.index).wrapping_add(instruction.offset());
+                let value = self.pc(self.index).wrapping_add(instruction.offset());
                 self.set_constant(instruction.rd, value);
             }
             op if op.is_arithmetic() => self.arithmetic(instruction, upper_half_needed),
@@ -300,20 +337,33 @@ impl<'a> Compiler<'a> {
         label
     }
 
-    /// Hands the instruction at hand, and the rest of the body, to the interpreter.
-    pub fn assist_if(&mut self, cond: Option<Cond>) {
-        let Cursor { index, body_end, end } = self.cursor;
+    /// The exit that hands the instruction at hand, and the rest of the body, to the interpreter.
+    pub fn assist(&mut self) -> Label {
+        let (index, Body { end, block_end, resume, .. }) = (self.index, self.body);
         let label = self.assist.unwrap_or_else(|| {
-            let kind = ExitKind::Assist { steps: (body_end - index) as u8 };
-            self.exit(self.pc(index), kind, end - index, self.residents)
+            self.assists.push((self.cache.exits.len(), resume));
+            let kind = ExitKind::Assist { steps: (end - index) as u8 };
+            self.exit(self.pc(index), kind, block_end - index, self.residents)
         });
-        self.assist = Some(label);
-        self.asm.jump(cond, label);
+        *self.assist.insert(label)
+    }
+
+    pub fn assist_if(&mut self, cond: Option<Cond>) {
+        let assist = self.assist();
+        self.asm.jump(cond, assist);
+    }
+
+    /// The instruction at hand in a copy of the body that checks each access alone. A window across
+    /// two pages, such as a hot function's frame, would otherwise need assistance every time.
+    pub fn without_windows(&mut self) -> Label {
+        let label = self.asm.label();
+        self.window_failures.push((self.index, label));
+        label
     }
 
     /// The instruction at hand, and the rest of the body.
     pub fn rest_of_body(&self) -> &'a [Decoded] {
-        &self.region.instructions[self.cursor.index..self.cursor.body_end]
+        &self.region.instructions[self.index..self.body.end]
     }
 
     fn pc(&self, index: usize) -> u64 {

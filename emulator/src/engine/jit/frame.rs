@@ -27,7 +27,7 @@ pub(super) type Residents = [u8; HOMES.len()];
 /// The residents between regions: those that compilers use most.
 pub(super) const USUAL: Residents = [15, 14, 10, 13, 2, 8, 11, 12, 9, 18];
 
-pub(super) const JUMP_SLOTS: usize = 8192;
+pub(super) const JUMP_SLOTS: usize = 1 << 15;
 
 /// An entry of the cache for indirect jumps.
 #[derive(Clone, Copy, Default)]

@@ -160,6 +160,11 @@ impl Compiler<'_> {
         use Op::*;
         let op = instruction.op;
         let size = Size::of(matches!(op, Div | Divu | Rem | Remu));
+        // Linux divides by zero to idle in a busy wait.
+        if instruction.rs2 == 0 && matches!(op, Div | Divu | Divw | Divuw) {
+            self.asm.constant(RAX, u64::MAX);
+            return RAX;
+        }
         // The host would trap on 0, and may on -1.
         let divisor = self.read(instruction.rs2, RCX);
         self.asm.lea(size, RAX, at(divisor, 1));
