@@ -4,15 +4,18 @@
 mod audit;
 mod commit;
 mod console;
+mod linux;
 mod machine;
 mod output;
 mod peer;
+mod prove;
 mod roles;
 mod run;
 mod status;
 mod submit;
 mod testnet;
 mod values;
+mod verify;
 
 use clap::{CommandFactory, Parser, Subcommand, error::ErrorKind};
 use output::{LogFormat, Output, Status};
@@ -61,6 +64,9 @@ enum Command {
     Submit(submit::Args),
     Status(status::Args),
     Audit(audit::Args),
+    Linux(linux::Args),
+    Prove(prove::Args),
+    Verify(verify::Args),
     /// Print a completion script for a shell
     #[command(
         after_help = "Example:\n  prt completions bash > ~/.local/share/bash-completion/completions/prt"
@@ -85,6 +91,9 @@ impl Command {
             Self::Submit(args) => submit::run(args, out),
             Self::Status(args) => status::run(args, out),
             Self::Audit(args) => audit::run(args, out),
+            Self::Linux(args) => linux::run(args, out),
+            Self::Prove(args) => prove::run(args, out),
+            Self::Verify(args) => verify::run(args, out),
             Self::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Cli::command(), "prt", &mut script);
