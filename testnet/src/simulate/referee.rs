@@ -3,9 +3,10 @@
 use prt_protocol::{
     Accepted, Challenge, Millis, Move, PartyId, Pause, Refusal, Rules, toy::ToyVerifier,
 };
+use std::thread::{self, JoinHandle};
 
 /// The log of a million Sybils is gigabytes long, so it is replayed and dropped in pieces.
-const PIECE: usize = 1024;
+const PIECE: usize = 4096;
 
 enum Record {
     Move(PartyId, Move),
@@ -15,14 +16,16 @@ enum Record {
 
 pub struct Referee {
     pub rules: Rules,
-    replica: Rules,
+    /// It replays the last piece on another thread.
+    replica: Option<JoinHandle<Result<Rules, String>>>,
     log: Vec<(Millis, Record)>,
 }
 
 impl Referee {
     pub fn new(challenge: Challenge) -> Result<Self, String> {
         let rules = Rules::new(challenge).map_err(|error| error.to_string())?;
-        Ok(Self { replica: rules.clone(), rules, log: Vec::new() })
+        let replica = rules.clone();
+        Ok(Self { rules, replica: Some(thread::spawn(|| Ok(replica))), log: Vec::new() })
     }
 
     pub fn take(&mut self, now: Millis, party: PartyId, mv: Move) -> Result<Accepted, Refusal> {
@@ -41,8 +44,9 @@ impl Referee {
 
     /// Crashes, and goes on after `down` from what the log gives.
     pub fn restart(&mut self, now: Millis, down: Millis) -> Result<(), String> {
-        self.audit()?;
-        std::mem::swap(&mut self.rules, &mut self.replica);
+        let recovered = self.audit()?;
+        let replica = std::mem::replace(&mut self.rules, recovered);
+        self.replica = Some(thread::spawn(|| Ok(replica)));
         if self.rules.handle_pause(now, Pause::Restart, down) {
             self.log.push((now, Record::Restart(down)));
         }
@@ -51,32 +55,41 @@ impl Referee {
 
     /// Keeps the log short.
     pub fn compact(&mut self) -> Result<(), String> {
-        if self.log.len() < PIECE { Ok(()) } else { self.replay() }
-    }
-
-    /// Checks that the whole log leads to the referee's state, once its events have been drained.
-    pub fn audit(&mut self) -> Result<(), String> {
-        self.replay()?;
-        (self.replica == self.rules).then_some(()).ok_or("the log gives another state".into())
-    }
-
-    fn replay(&mut self) -> Result<(), String> {
-        for (now, record) in self.log.drain(..) {
-            let logged = match record {
-                Record::Move(party, mv) => matches!(
-                    self.replica.handle_move(now, party, &mv, &ToyVerifier),
-                    Ok(Accepted::New { .. })
-                ),
-                Record::Timeout => self.replica.handle_timeout(now),
-                Record::Restart(down) => self.replica.handle_pause(now, Pause::Restart, down),
-            };
-            if !logged {
-                return Err(format!("record {} does not replay", self.replica.records()));
-            }
+        if self.log.len() >= PIECE {
+            let (replica, log) = (self.take_replica()?, std::mem::take(&mut self.log));
+            self.replica = Some(thread::spawn(move || replay(replica, log)));
         }
-        while self.replica.poll_event().is_some() {}
         Ok(())
     }
+
+    /// Checks that the whole log leads to the referee's state, once its events have been drained,
+    /// and returns what it leads to.
+    pub fn audit(&mut self) -> Result<Rules, String> {
+        let replica = replay(self.take_replica()?, std::mem::take(&mut self.log))?;
+        if replica == self.rules { Ok(replica) } else { Err("the log gives another state".into()) }
+    }
+
+    fn take_replica(&mut self) -> Result<Rules, String> {
+        let replaying = self.replica.take().ok_or("the log was audited twice")?;
+        replaying.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    }
+}
+
+fn replay(mut rules: Rules, log: Vec<(Millis, Record)>) -> Result<Rules, String> {
+    for (now, record) in log {
+        let logged = match record {
+            Record::Move(party, mv) => {
+                matches!(rules.handle_move(now, party, &mv, &ToyVerifier), Ok(Accepted::New { .. }))
+            }
+            Record::Timeout => rules.handle_timeout(now),
+            Record::Restart(down) => rules.handle_pause(now, Pause::Restart, down),
+        };
+        if !logged {
+            return Err(format!("record {} does not replay", rules.records()));
+        }
+    }
+    while rules.poll_event().is_some() {}
+    Ok(rules)
 }
 
 #[cfg(test)]
@@ -89,8 +102,7 @@ mod tests {
         let mut referee = Referee::new(World::new(&Setup::new(0)).challenge).unwrap();
         while referee.rules.poll_event().is_some() {}
         assert_eq!(referee.restart(Millis(5), Millis(9)), Ok(()));
-        assert_eq!(referee.audit(), Ok(()));
         referee.rules.handle_pause(Millis(6), Pause::Freeze, Millis(1));
-        assert!(referee.audit().is_err());
+        assert_eq!(referee.audit().err().unwrap(), "the log gives another state");
     }
 }
