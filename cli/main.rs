@@ -9,8 +9,10 @@ mod machine;
 mod output;
 mod peer;
 mod prove;
+mod report;
 mod roles;
 mod run;
+mod simulate;
 mod status;
 mod submit;
 mod testnet;
@@ -64,6 +66,8 @@ enum Command {
     Submit(submit::Args),
     Status(status::Args),
     Audit(audit::Args),
+    Report(report::Args),
+    Simulate(simulate::Args),
     Linux(linux::Args),
     Prove(prove::Args),
     Verify(verify::Args),
@@ -91,6 +95,8 @@ impl Command {
             Self::Submit(args) => submit::run(args, out),
             Self::Status(args) => status::run(args, out),
             Self::Audit(args) => audit::run(args, out),
+            Self::Report(args) => report::run(args, out),
+            Self::Simulate(args) => simulate::run(args, out),
             Self::Linux(args) => linux::run(args, out),
             Self::Prove(args) => prove::run(args, out),
             Self::Verify(args) => verify::run(args, out),

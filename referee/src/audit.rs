@@ -141,33 +141,41 @@ pub struct Audit {
     pub receipts_missing: Vec<Signed<Receipt>>,
 }
 
+/// Reads a transcript up to its first fault, and gives `passed` each record with what it caused.
+pub(crate) fn replay(
+    transcript: impl BufRead,
+    referee: Option<PartyId>,
+    mut passed: impl FnMut(&Record, Vec<Event>),
+) -> Result<(Auditor, Result<Outcome, Fault>), LinesError> {
+    let mut auditor = Auditor::new(referee);
+    for record in Lines::<_, Record>::open(transcript)? {
+        let index = auditor.records();
+        let checked = match record {
+            Ok(record) => auditor.push(&record).map(|events| passed(&record, events)),
+            Err(error @ LinesError::Line(..)) => Err(Fault { index, reason: error.to_string() }),
+            Err(other) => return Err(other),
+        };
+        if let Err(fault) = checked {
+            return Ok((auditor, Err(fault)));
+        }
+    }
+    let reason = "the log ends before its outcome".into();
+    let outcome = auditor.outcome().ok_or(Fault { index: auditor.records(), reason });
+    Ok((auditor, outcome))
+}
+
 /// Checks a transcript, and that it holds each of `receipts` that belongs to it.
 pub fn audit(
     transcript: impl BufRead,
     referee: Option<PartyId>,
     receipts: &[Signed<Receipt>],
 ) -> Result<Audit, LinesError> {
-    let mut auditor = Auditor::new(referee);
     let mut logged: BTreeMap<u64, Option<Receipt>> =
         receipts.iter().map(|receipt| (receipt.body.index, None)).collect();
-    let mut fault = None;
-    for record in Lines::<_, Record>::open(transcript)? {
-        let index = auditor.records();
-        fault = match record {
-            Ok(record) => auditor.push(&record).err().or_else(|| {
-                logged.entry(index).and_modify(|held| *held = Some(record.receipt.body));
-                None
-            }),
-            Err(error @ LinesError::Line(..)) => Some(Fault { index, reason: error.to_string() }),
-            Err(other) => return Err(other),
-        };
-        if fault.is_some() {
-            break;
-        }
-    }
+    let (auditor, outcome) = replay(transcript, referee, |Record { receipt, .. }, _| {
+        logged.entry(receipt.body.index).and_modify(|held| *held = Some(receipt.body.clone()));
+    })?;
     let records = auditor.records();
-    let cut_short = || Fault { index: records, reason: "the log ends before its outcome".into() };
-    let outcome = fault.map_or_else(|| auditor.outcome().ok_or_else(cut_short), Err);
     let dispute = auditor.rules().map(|rules| (rules.id(), rules.challenge().referee));
     let belongs = |receipt: &&Signed<Receipt>| {
         dispute.is_some_and(|(id, referee)| receipt.body.dispute == id && receipt.is_by(&referee))

@@ -2,15 +2,16 @@
 //! of a computation, and takes only the step verifier from the emulator.
 //!
 //! [`Referee`] is the peer. [`audit`] checks a transcript that it wrote, and [`Auditor`] does so
-//! one record at a time.
+//! one record at a time. [`report`] draws a transcript as the referee's live view would.
 #![forbid(unsafe_code)]
 
 mod archive;
 mod audit;
 mod clock;
 mod desk;
-mod http;
 mod ledger;
+mod view;
 
 pub use audit::{Audit, Auditor, Fault, audit};
 pub use desk::{Referee, Settings};
+pub use view::{Report, report};

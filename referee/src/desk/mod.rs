@@ -5,7 +5,7 @@ mod answers;
 mod intake;
 mod meters;
 
-use crate::{Auditor, archive::Archive, clock::Clock, http, ledger::Ledger};
+use crate::{Auditor, archive::Archive, clock::Clock, ledger::Ledger, view};
 use meters::Meters;
 use prt_network::{
     DataDir, Event, Identity, Network, Record, StoreError, serve_http,
@@ -17,7 +17,10 @@ use std::{
     sync::{Arc, mpsc},
     time::{Duration, Instant},
 };
-use tokio::{net::TcpListener, sync::mpsc::Receiver};
+use tokio::{
+    net::TcpListener,
+    sync::{mpsc::Receiver, watch},
+};
 
 const BATCH: usize = 512;
 /// Finished disputes that stay in memory, for late repeats and for naming the winners.
@@ -111,8 +114,13 @@ impl Referee {
         let (clerk, finished) = mpsc::channel();
         let filing = (archive.clone(), settings.keep);
         std::thread::spawn(move || file_away(&filing.0, filing.1, &finished));
+        let times = watch::Sender::default();
         let view = http.map(|listener| {
-            serve_http(listener, network.metrics().clone(), http::routes(archive.clone()))
+            serve_http(
+                listener,
+                network.metrics().clone(),
+                view::routes(archive.clone(), times.subscribe()),
+            )
         });
         let desk = Desk {
             clock: Clock::new(settings.grace, Instant::now()),
@@ -125,6 +133,7 @@ impl Referee {
             disputes,
             network,
             clerk,
+            times,
         };
         let serving = Arc::new(());
         let wanted = Arc::downgrade(&serving);
@@ -185,6 +194,7 @@ struct Desk {
     recent: VecDeque<Hash>,
     batch: Batch,
     clerk: mpsc::Sender<Hash>,
+    times: watch::Sender<view::Times>,
 }
 
 impl Desk {
@@ -241,6 +251,7 @@ impl Desk {
         while self.recent.len() > RECENT {
             self.recent.pop_front().and_then(|oldest| self.disputes.remove(&oldest));
         }
+        self.times.send_replace(self.live().map(|(id, d)| (*id, d.time(&self.clock))).collect());
         self.meters.live.set(self.live().count() as i64);
         Ok(())
     }

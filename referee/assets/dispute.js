@@ -1,0 +1,82 @@
+// One dispute, merged from the referee's documents.
+
+const keyOf = (match) => `${match.tournament}.${match.slot}`;
+const depthOf = (slot) => 31 - Math.clz32(slot);
+const stateOf = (match) => (match ? (match.ending ?? 'live') : 'idle');
+
+class Dispute {
+  read = 0;
+  tournaments = new Map();
+  matches = new Map();
+  /** For each tournament, its teams by index. */
+  teams = new Map();
+
+  merge(changes) {
+    const { overview, terms, truncated } = changes;
+    Object.assign(this, { overview, terms, truncated });
+    // A referee that has just restarted may not yet have read as far as this page.
+    if (changes.read <= this.read) return;
+    this.read = changes.read;
+    for (const tournament of changes.tournaments) {
+      this.tournaments.set(tournament.id, tournament);
+      if (!this.teams.has(tournament.id)) this.teams.set(tournament.id, []);
+    }
+    for (const team of changes.teams) this.teams.get(team.tournament)[team.index] = team;
+    for (const match of changes.matches) this.matches.set(keyOf(match), match);
+  }
+
+  match(tournament, slot) {
+    return this.matches.get(keyOf({ tournament, slot }));
+  }
+
+  team(tournament, index) {
+    return this.teams.get(tournament)[index];
+  }
+
+  parties() {
+    return (this.teams.get(0) ?? []).flatMap((team) => team.members);
+  }
+
+  /** The team that comes out of a slot: its index, null if none does, undefined if not yet known. */
+  winnerOf(tournament, slot) {
+    const { id, bracket } = tournament;
+    if (slot >= bracket.length) return bracket[slot - bracket.length];
+    const match = this.match(id, slot);
+    if (match) return match.ending ? match.winner : undefined;
+    const [left, right] = [2 * slot, 2 * slot + 1].map((feeder) => this.winnerOf(tournament, feeder));
+    return left === undefined || right === undefined ? undefined : (left ?? right);
+  }
+
+  /** The match with those that it is nested in, outermost first. */
+  chain(match) {
+    const { parent } = this.tournaments.get(match.tournament);
+    return parent ? [...this.chain(this.matches.get(keyOf(parent))), match] : [match];
+  }
+
+  /** The innermost match of the one nearest to the final. */
+  foremost(tournament = 0) {
+    const size = this.tournaments.get(tournament)?.bracket?.length ?? 0;
+    for (let slot = 1; slot < size; slot++) {
+      const match = this.match(tournament, slot);
+      if (match) return (match.inner !== null && this.foremost(match.inner)) || match;
+    }
+  }
+
+  /** A party's matches in order, each with its team's index, and whether it is still in. */
+  path(party, id = 0) {
+    const { bracket } = this.tournaments.get(id);
+    const team = this.teams.get(id).find((team) => team.members.includes(party));
+    const steps = [];
+    if (!team || !bracket) return { steps, alive: !bracket };
+    for (let slot = (bracket.length + bracket.indexOf(team.index)) >> 1; slot > 0; slot >>= 1) {
+      const match = this.match(id, slot);
+      if (!match) continue;
+      const inner = match.inner === null ? { steps: [], alive: true } : this.path(party, match.inner);
+      const alive = inner.alive && (!match.ending || match.winner === team.index);
+      steps.push({ match, team: team.index, alive }, ...inner.steps);
+      if (!alive) return { steps, alive };
+    }
+    return { steps, alive: true };
+  }
+}
+

@@ -1,0 +1,132 @@
+// Getting the data, and putting the page together.
+
+const POLL_MILLIS = 400;
+const PARTIES_OFFERED = 500;
+const embedded = $('data') && JSON.parse($('data').textContent);
+const page = { disputes: [], dispute: null, trouble: null, drawn: null, pressed: false };
+
+function drawTab(overview) {
+  const current = overview.dispute === page.dispute?.overview.dispute;
+  const href = link({ dispute: overview.dispute, match: null });
+  return html('a', { href, 'aria-current': current ? 'page' : undefined, class: overview.outcome ?? 'live' },
+    html('code', {}, short(overview.dispute)), overview.outcome ?? 'live');
+}
+
+function drawOverview(dispute) {
+  const { overview, terms } = dispute;
+  const ended = (how) => [...dispute.matches.values()].filter((match) => match.ending === how).length;
+  const figure = (name, value) => html('div', {}, html('dt', {}, name), html('dd', {}, value));
+  const entry = overview.entry_closes !== null && `entry closes in ${duration(Math.max(0, overview.entry_closes - overview.now))}`;
+  const playing = entry || `${number(overview.teams_left)} of ${count(overview.teams, 'team')} left`;
+  const winner = overview.winner !== null && dispute.teams.get(0)?.[overview.winner];
+  const transcript = !embedded && html('a', { href: `api/disputes/${overview.dispute}/transcript`, download: `${overview.dispute}.jsonl` }, 'transcript');
+  return [
+    html('div', { class: ['outcome', overview.outcome ?? (embedded ? 'void' : 'live')] },
+      html('h2', { id: 'outcome' }, overview.outcome_text ?? (embedded ? 'no outcome' : playing)),
+      overview.final_state_hash && html('p', {}, 'final state ', html('code', { id: 'result' }, overview.final_state_hash)),
+      html('p', { class: 'quiet' },
+        html('span', {}, 'from ', hashOf(overview.initial_hash, 8)),
+        html('span', { title: terms.referee }, `referee ${nickname(terms.referee)}`),
+        winner && html('span', {}, 'won by team ', html('code', {}, short(winner.computation_hash))),
+        embedded && !embedded.fault && html('span', {}, `${count(overview.records, 'record')} audited`),
+        transcript)),
+    html('dl', {},
+      figure('parties', number(overview.parties)), figure('teams', number(overview.teams)),
+      figure('by proof', number(ended('proof'))), figure('by timeout', number(ended('timeout'))),
+      figure('referee’s time', duration(overview.now))),
+  ];
+}
+
+/** What the address selects, or else the latest match of the followed party or of the dispute. */
+function choose(dispute) {
+  const text = wanted('party')?.replace('…', '');
+  const party = text && dispute.parties().find((party) => party.includes(text));
+  const path = party && dispute.path(party);
+  const followed = new Map((path ? path.steps : []).map((step) => [keyOf(step.match), step]));
+  const [tournament, slot] = (wanted('match') ?? '').split('.').map(Number);
+  const pinned = Number.isInteger(slot) && slot > 0 && slot < dispute.tournaments.get(tournament)?.bracket?.length;
+  const match = pinned ? dispute.match(tournament, slot) : path ? path.steps.at(-1)?.match : dispute.foremost();
+  const selected = pinned ? { tournament, slot } : (match ?? {});
+  const parent = pinned && dispute.tournaments.get(tournament).parent;
+  const nearest = match ?? (parent && dispute.matches.get(keyOf(parent)));
+  return { dispute, party, path, followed, match, selected, chain: nearest ? dispute.chain(nearest) : [] };
+}
+
+function notice(view) {
+  if (embedded?.fault) return `This transcript fails its audit, and is shown only up to the fault: ${embedded.fault}`;
+  if (page.trouble || !view) return page.trouble ?? 'No dispute yet. This page shows the first as soon as it is submitted.';
+  const { read, truncated, overview } = view.dispute;
+  if (read < overview.records) return `${truncated ? 'This view holds only' : 'Read so far:'} the first ${number(read)} of ${count(overview.records, 'record')}.`;
+  return wanted('party') && !view.party ? `No party with “${wanted('party')}” in its id has entered.` : null;
+}
+
+/** Replaces a part of the page only if it differs, so that selected text and tooltips stay. */
+function update(id, ...children) {
+  const fresh = html('div', {}, children);
+  if (fresh.innerHTML !== $(id).innerHTML) show(id, [...fresh.childNodes]);
+}
+
+function draw() {
+  // A link that is replaced between press and release gets no click.
+  if (page.pressed) return;
+  const { dispute } = page;
+  const view = dispute && choose(dispute);
+  const text = notice(view);
+  update('notice', text);
+  [$('notice').hidden, $('follow').hidden] = [!text, !view];
+  update('disputes', page.disputes.map(drawTab));
+  update('overview', view && drawOverview(dispute));
+  update('match', view && drawMatch(view));
+  const drawn = view && `${dispute.overview.dispute} ${dispute.read} ${location.hash}`;
+  if (drawn === page.drawn) return;
+  page.drawn = drawn;
+  const focused = document.activeElement?.dataset?.key;
+  const scrolled = [...document.querySelectorAll('[data-scroll]')].map((node) => [node.dataset.scroll, node.scrollLeft]);
+  show('brackets', view && drawBrackets(view));
+  for (const [id, left] of scrolled) document.querySelector(`[data-scroll="${id}"]`)?.scrollTo(left, 0);
+  if (focused) document.querySelector(`[data-key="${focused}"]`)?.focus({ preventScroll: true });
+  update('parties', view && dispute.parties().slice(0, PARTIES_OFFERED).map((value) => html('option', { value })));
+  document.title = view ? `prt ${short(dispute.overview.dispute)}` : 'prt';
+}
+
+async function ask(path) {
+  const response = await fetch(path, { signal: AbortSignal.timeout(30_000) }).catch(() => {
+    throw new Error('The referee does not answer. This is the last that it said; the page keeps trying.');
+  });
+  const body = await response.json();
+  if (!response.ok) throw new Error(`The referee says: ${body.error}.`);
+  return body;
+}
+
+async function poll() {
+  try {
+    page.disputes = (await ask('api/disputes')).disputes;
+    const id = wanted('dispute')?.toLowerCase() ?? page.disputes[0]?.dispute;
+    if (page.dispute?.overview.dispute !== id) page.dispute = null;
+    const dispute = page.dispute ?? new Dispute();
+    if (id && !(dispute.overview?.outcome && (dispute.truncated || dispute.read >= dispute.overview.records))) {
+      dispute.merge(await ask(`api/disputes/${encodeURIComponent(id)}?since=${dispute.read}`));
+      page.dispute = dispute;
+    }
+    page.trouble = null;
+  } catch (error) {
+    page.trouble = error.message;
+  }
+  setTimeout(poll, POLL_MILLIS * (document.hidden || page.trouble ? 5 : 1));
+  draw();
+}
+
+addEventListener('hashchange', draw);
+addEventListener('pointerdown', (event) => (page.pressed = event.button === 0));
+for (const release of ['pointerup', 'pointercancel', 'blur']) addEventListener(release, () => (page.pressed = false));
+for (const kind of ['submit', 'change']) {
+  $('follow').addEventListener(kind, (event) => {
+    event.preventDefault();
+    location.hash = link({ party: $('follow').party.value.trim() || null, match: null });
+  });
+}
+if (!embedded) poll();
+else {
+  if (embedded.document) (page.dispute = new Dispute()).merge(embedded.document);
+  draw();
+}

@@ -1,0 +1,103 @@
+// One match: its sides and clocks, the interval narrowing down, and the verdict.
+
+const TASKS = { open: 'must open a node', seal: 'must seal', commit: 'must commit', prove: 'must prove the step' };
+const MEMBERS_NAMED = 3;
+
+function drawClock(view, match, side) {
+  const { now } = view.dispute.overview;
+  const { prompt } = side;
+  // In an inner tournament the members' clocks run in its matches.
+  if (match.inner !== null && !prompt) return html('p', { class: 'quiet' }, 'clock: in the next stage');
+  const meter = (name, left, whole) =>
+    html('div', { class: ['meter', name] }, html('span', {}, name), html('b', {}, duration(left)),
+      html('i', {}, html('i', { style: { width: `${whole ? (100 * left) / whole : 0}%` } })));
+  const left = (until) => Math.max(0, until - now);
+  return [
+    !match.ending && html('p', { class: prompt ? 'task' : 'quiet' }, prompt ? TASKS[prompt.task] : 'has answered'),
+    prompt && meter('allowance', left(prompt.due), prompt.due - prompt.issued),
+    meter('reserve', prompt ? Math.min(side.reserve, left(prompt.deadline)) : side.reserve, view.dispute.terms.reserve),
+  ];
+}
+
+function drawSide(view, match, side) {
+  const { members, computation_hash } = view.dispute.team(match.tournament, side.team);
+  const result = match.ending && (match.winner === side.team ? 'won' : 'lost');
+  return html('div', { class: ['side', result] },
+    html('h3', {}, html('code', { title: computation_hash }, short(computation_hash)), result && html('em', {}, result)),
+    html('p', { class: 'members' }, members.slice(0, MEMBERS_NAMED).map(partyLink),
+      members.length > MEMBERS_NAMED && `+${number(members.length - MEMBERS_NAMED)}`),
+    drawClock(view, match, side));
+}
+
+/** Each bar is the marked part of the one above, enlarged. */
+function drawFunnel(view) {
+  const rows = view.chain.flatMap((match, stage) => {
+    const spans = match.spans.map((span) => span.map(BigInt));
+    return spans.slice(0, match === view.chain.at(-1) ? undefined : -1).map((span, at) => ({ span, stage: at ? 0 : stage + 1 }));
+  });
+  const [pitch, bar, left, width] = [rows.length > 12 ? 18 : 27, 9, 52, 250];
+  const draw = ({ span: [from, to], stage }, at) => {
+    const y = 4 + at * pitch;
+    const x = (step) => left + (width * Number(step - from)) / Number(to - from);
+    const next = rows[at + 1]?.span.map(x);
+    return [
+      stage > 0 && svg('text', { x: 0, y: y + bar }, `stage ${stage}`),
+      svg('rect', { class: next ? 'whole' : 'part', x: left, y, width, height: bar }),
+      next && svg('rect', { class: 'part', x: next[0], y, width: Math.max(next[1] - next[0], 1), height: bar }),
+      next && svg('path', { d: `M${next[0]} ${y + bar}H${next[1]}L${left + width} ${y + pitch}H${left}Z` }),
+      svg('text', { class: 'size', x: 420, y: y + bar }, count(to - from, 'step')),
+    ];
+  };
+  const [from, to] = rows.at(-1).span;
+  const found = to - from === 1n ? `step ${number(to)}` : `steps ${number(from + 1n)} to ${number(to)}`;
+  return [
+    html('h4', {}, 'First difference', html('b', { id: 'found' }, found)),
+    svg('svg', { class: 'funnel', viewBox: `0 0 420 ${(rows.length - 1) * pitch + bar + 8}`, role: 'img', 'aria-label': found }, rows.map(draw)),
+  ];
+}
+
+function drawInstruction(proof) {
+  const idle = proof.halted ? 'halted: the state must not change' : 'no instruction';
+  return html('div', { class: 'instruction' },
+    html('code', { id: 'assembly' }, proof.assembly ?? idle),
+    html('p', {}, [`pc ${proof.pc}`, proof.instruction, proof.privilege, proof.trap && `trap: ${proof.trap}`].filter(Boolean).join(' · ')));
+}
+
+function drawClaims(view, match) {
+  const truth = match.proof?.next_hash;
+  const row = (name, hash, mark) =>
+    html('tr', { class: [mark] }, html('th', {}, name), html('td', {}, hashOf(hash)), html('td', {}, { true: '✓', false: '✗' }[mark]));
+  const claim = (side) => {
+    const name = short(view.dispute.team(match.tournament, side.team).computation_hash);
+    return row([html('code', {}, name), ' claims'], side.claim, truth && `${side.claim === truth}`);
+  };
+  return html('table', { class: 'claims' },
+    row('both agree before', match.agreed), match.sides.map(claim), truth && row('the log proves', truth));
+}
+
+function verdict(view, match) {
+  if (!match.ending) return match.inner === null ? 'In play.' : 'The next stage decides this match.';
+  const winner = match.winner !== null && short(view.dispute.team(match.tournament, match.winner).computation_hash);
+  const text = `${winner ? `${winner} wins` : 'Both teams are out'} ${ENDINGS[match.ending]}`;
+  return match.proof
+    ? [`${text}: an access log of ${count(match.proof.bytes, 'byte')} from `, partyLink(match.proof.by)]
+    : `${text}.`;
+}
+
+function drawMatch(view) {
+  const { dispute, match } = view;
+  if (!match) return html('div', { class: 'card quiet' }, 'No match is played here yet.');
+  const { stage, bracket } = dispute.tournaments.get(match.tournament);
+  const inner = match.inner !== null && dispute.foremost(match.inner);
+  return html('div', { class: 'card' },
+    html('h2', {}, `Stage ${stage}, ${roundName(match.slot, bracket)}`,
+      html('span', { class: 'span' }, duration((match.ended ?? dispute.overview.now) - match.started))),
+    html('div', { class: 'sides' }, match.sides.map((side) => drawSide(view, match, side))),
+    drawFunnel(view),
+    match.proof && drawInstruction(match.proof),
+    match.agreed && drawClaims(view, match),
+    html('p', { id: 'verdict', class: stateOf(match) }, verdict(view, match),
+      inner && html('a', { href: link({ match: keyOf(inner) }) }, 'look inside')),
+    wanted('match') && !dispute.overview.outcome && html('a', { class: 'quiet', href: link({ match: null }) }, 'follow the play again'));
+}
+

@@ -1,0 +1,186 @@
+//! The JSON that the view serves. Every name here is a promise.
+
+use prt_emulator::{StepDescription, disassemble};
+use prt_network::{peer_of, wire::Summary};
+use prt_protocol::{
+    Allowances, Challenge, Ending, Hash, MatchId, Millis, Outcome, PartyId, Step, Stride,
+    TournamentId,
+};
+use serde::{Serialize, Serializer};
+
+pub const VERSION: u32 = 1;
+
+/// A step in decimal text, since a JSON number holds only 53 bits.
+#[derive(Clone, Copy)]
+pub struct Decimal(pub Step);
+
+impl Serialize for Decimal {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(&self.0.0)
+    }
+}
+
+/// A party as people know it.
+pub fn peer(party: &PartyId) -> String {
+    peer_of(party).map_or_else(|| Hash::from(*party).to_string(), |peer| peer.to_string())
+}
+
+/// A dispute in short.
+#[derive(Serialize)]
+pub struct Overview {
+    dispute: Hash,
+    initial_hash: Hash,
+    now: Millis,
+    entry_closes: Option<Millis>,
+    parties: u32,
+    teams: u32,
+    teams_left: u32,
+    records: u64,
+    outcome: Option<&'static str>,
+    outcome_text: Option<String>,
+    final_state_hash: Option<Hash>,
+    winner: Option<u32>,
+}
+
+impl From<Summary> for Overview {
+    fn from(summary: Summary) -> Self {
+        let outcome = summary.outcome;
+        Self {
+            dispute: summary.dispute,
+            initial_hash: summary.initial_hash,
+            now: summary.now,
+            entry_closes: summary.entry_closes,
+            parties: summary.parties,
+            teams: summary.teams,
+            teams_left: summary.teams_left,
+            records: summary.records,
+            outcome: outcome.map(|outcome| outcome.name()),
+            outcome_text: outcome.map(|outcome| outcome.to_string()),
+            final_state_hash: outcome.and_then(|outcome| outcome.final_state_hash()),
+            winner: match outcome {
+                Some(Outcome::Settled { team, .. }) => Some(team.index),
+                _ => None,
+            },
+        }
+    }
+}
+
+/// A dispute, or what has changed in it.
+#[derive(Serialize)]
+pub struct Document<'a> {
+    pub version: u32,
+    pub overview: Overview,
+    pub terms: Terms,
+    /// How many records the lists take in.
+    pub read: u64,
+    /// Whether they will take in no more, though the log goes on.
+    pub truncated: bool,
+    pub tournaments: Vec<&'a Tournament>,
+    pub teams: Vec<&'a Team>,
+    pub matches: Vec<&'a Match>,
+}
+
+#[derive(Serialize)]
+pub struct Terms {
+    referee: String,
+    submitter: String,
+    step_limit: Decimal,
+    strides: Vec<Stride>,
+    allowances: Allowances,
+    reserve: Millis,
+}
+
+impl From<&Challenge> for Terms {
+    fn from(challenge: &Challenge) -> Self {
+        Self {
+            referee: peer(&challenge.referee),
+            submitter: peer(&challenge.submitter),
+            step_limit: Decimal(Step(challenge.step_limit.steps())),
+            strides: challenge.strides.clone(),
+            allowances: challenge.allowances,
+            reserve: challenge.reserve,
+        }
+    }
+}
+
+#[derive(Serialize)]
+pub struct Tournament {
+    pub id: TournamentId,
+    pub stage: usize,
+    pub parent: Option<MatchId>,
+    pub span: [Decimal; 2],
+    pub stride: Stride,
+    pub bracket: Option<Vec<u32>>,
+}
+
+#[derive(Serialize)]
+pub struct Team {
+    pub tournament: TournamentId,
+    pub index: u32,
+    pub computation_hash: Hash,
+    pub final_hash: Hash,
+    pub members: Vec<String>,
+}
+
+#[derive(Serialize)]
+pub struct Match {
+    #[serde(flatten)]
+    pub id: MatchId,
+    pub started: Millis,
+    pub sides: [Side; 2],
+    pub spans: Vec<[Decimal; 2]>,
+    pub agreed: Option<Hash>,
+    pub inner: Option<TournamentId>,
+    pub ended: Option<Millis>,
+    pub ending: Option<Ending>,
+    pub winner: Option<u32>,
+    pub proof: Option<Proof>,
+}
+
+#[derive(Serialize)]
+pub struct Side {
+    pub team: u32,
+    pub reserve: Millis,
+    pub prompt: Option<Clock>,
+    pub claim: Option<Hash>,
+}
+
+#[derive(Serialize)]
+pub struct Clock {
+    pub task: &'static str,
+    pub issued: Millis,
+    pub due: Millis,
+    pub deadline: Millis,
+}
+
+/// What the access log of the disputed step shows.
+#[derive(Serialize)]
+pub struct Proof {
+    by: String,
+    bytes: usize,
+    halted: bool,
+    pc: String,
+    privilege: String,
+    instruction: Option<String>,
+    assembly: Option<String>,
+    trap: Option<&'static str>,
+    next_hash: Hash,
+}
+
+impl Proof {
+    pub fn new(by: &PartyId, log: &[u8], step: StepDescription) -> Self {
+        let hex =
+            |bits: u32| format!("{bits:#0width$x}", width = if bits & 3 == 3 { 10 } else { 6 });
+        Self {
+            by: peer(by),
+            bytes: log.len(),
+            halted: step.halted,
+            pc: format!("{:#x}", step.pc),
+            privilege: step.privilege.to_string(),
+            instruction: step.instruction.map(hex),
+            assembly: step.instruction.map(disassemble),
+            trap: step.trap.map(|trap| trap.name()),
+            next_hash: step.next_hash,
+        }
+    }
+}

@@ -1,0 +1,184 @@
+//! Tournaments, teams and matches, folded from the events of a log. The rules forget what is over,
+//! and this does not.
+
+use super::document::{
+    Clock, Decimal, Document, Match, Overview, Proof, Side, Team, Tournament, VERSION, peer,
+};
+use prt_network::{Input, Record};
+use prt_protocol::{
+    Answer, Challenge, Ending, Event, MatchId, Millis, Prompt, Task, TeamId, TournamentId,
+};
+use std::collections::BTreeMap;
+
+/// The view takes in no more of a log: some thousands of teams, and tens of megabytes.
+const MAX_RECORDS: u64 = 100_000;
+
+/// Items, each with the record that last changed it.
+struct Changes<K, V>(BTreeMap<K, (u64, V)>);
+
+impl<K, V> Default for Changes<K, V> {
+    fn default() -> Self {
+        Self(BTreeMap::new())
+    }
+}
+
+impl<K: Ord, V> Changes<K, V> {
+    fn add(&mut self, record: u64, key: K, item: V) {
+        self.0.insert(key, (record, item));
+    }
+
+    fn edit(&mut self, record: u64, key: K) -> &mut V {
+        let (changed, item) = self.0.get_mut(&key).expect("an earlier event introduced it");
+        *changed = record;
+        item
+    }
+
+    fn since(&self, record: u64) -> Vec<&V> {
+        self.0.values().filter(|(changed, _)| *changed >= record).map(|(_, item)| item).collect()
+    }
+}
+
+#[derive(Default)]
+pub struct History {
+    read: u64,
+    tournaments: Changes<TournamentId, Tournament>,
+    teams: Changes<TeamId, Team>,
+    matches: Changes<MatchId, Match>,
+}
+
+impl History {
+    pub fn is_full(&self) -> bool {
+        self.read >= MAX_RECORDS
+    }
+
+    /// Takes in the next record of an audited log, with what it caused.
+    pub fn push(&mut self, record: &Record, events: Vec<Event>) {
+        if !self.is_full() {
+            events.into_iter().for_each(|event| self.fold(record, event));
+            self.read += 1;
+        }
+    }
+
+    /// All that record `since` or a later one changed.
+    pub fn document(&self, overview: Overview, terms: &Challenge, since: u64) -> Document<'_> {
+        Document {
+            version: VERSION,
+            overview,
+            terms: terms.into(),
+            read: self.read,
+            truncated: self.is_full(),
+            tournaments: self.tournaments.since(since),
+            teams: self.teams.since(since),
+            matches: self.matches.since(since),
+        }
+    }
+
+    fn tournament(&self, id: TournamentId) -> &Tournament {
+        &self.tournaments.0[&id].1
+    }
+
+    fn fold(&mut self, record: &Record, event: Event) {
+        let (at, now) = (self.read, record.receipt.body.time);
+        match event {
+            Event::Opened { tournament: id, interval, parent } => {
+                let stage = parent.map_or(0, |parent| self.tournament(parent.tournament).stage) + 1;
+                let (span, stride) =
+                    ([interval.start, interval.end()].map(Decimal), interval.stride);
+                self.tournaments.add(
+                    at,
+                    id,
+                    Tournament { id, stage, parent, span, stride, bracket: None },
+                );
+                if let Some(parent) = parent {
+                    self.matches.edit(at, parent).inner = Some(id);
+                }
+            }
+            Event::Entered { pass, computation_hash, final_hash, .. } => {
+                if pass.rank == 0 {
+                    let (TeamId { tournament, index }, members) = (pass.team, Vec::new());
+                    let team = Team { tournament, index, computation_hash, final_hash, members };
+                    self.teams.add(at, pass.team, team);
+                }
+                self.teams.edit(at, pass.team).members.push(peer(&pass.party));
+            }
+            Event::Closed { tournament, bracket } => {
+                let tournament = self.tournaments.edit(at, tournament);
+                tournament.bracket = Some(bracket);
+                if let Some(parent) = tournament.parent {
+                    self.matches.edit(at, parent).sides.iter_mut().for_each(|s| s.prompt = None);
+                }
+            }
+            Event::MatchStarted { id, teams } => self.matches.add(at, id, started(id, teams, now)),
+            Event::Prompted { team, prompt } => self.prompted(team, prompt),
+            Event::Answered { id, team, reserve, .. } => {
+                let side = side_of(self.matches.edit(at, id), team);
+                (side.prompt, side.reserve) = (None, reserve);
+            }
+            Event::Diverged { id, step, agreed, claims } => {
+                let next = step.after(1, self.tournament(id.tournament).stride);
+                let played = self.matches.edit(at, id);
+                played.spans.push([step, next].map(Decimal));
+                played.agreed = Some(agreed);
+                played.sides.iter_mut().zip(claims).for_each(|(s, claim)| s.claim = Some(claim));
+            }
+            Event::MatchEnded { id, winner, ending, .. } => {
+                let played = self.matches.edit(at, id);
+                (played.ended, played.ending) = (Some(now), Some(ending));
+                played.winner = winner.map(|team| team.index);
+                for side in &mut played.sides {
+                    if side.prompt.take().is_some() {
+                        side.reserve = Millis(0);
+                    }
+                }
+                if let (Ending::Proof, Input::Move(mv)) = (ending, &record.input)
+                    && let (Answer::Prove(log), Some(agreed)) = (&mv.body.answer, played.agreed)
+                {
+                    let step = prt_emulator::describe(&agreed, log).ok();
+                    played.proof = step.map(|step| Proof::new(&mv.signer, log, step));
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn prompted(&mut self, team: TeamId, prompt: Prompt) {
+        let id = prompt.id.of_match().or(self.tournament(prompt.id.tournament).parent);
+        let played = self.matches.edit(self.read, id.expect("teams are prompted in matches"));
+        let Prompt { issued, due, deadline, .. } = prompt;
+        let task = match prompt.task {
+            Task::Open { node, .. } => {
+                if team.index == played.sides[0].team {
+                    played.spans.push(<[_; 2]>::from(prompt.interval.span(node)).map(Decimal));
+                }
+                "open"
+            }
+            Task::Seal { .. } => "seal",
+            Task::Commit { .. } => "commit",
+            Task::Prove { .. } => "prove",
+        };
+        let side = side_of(played, team);
+        (side.prompt, side.reserve) = (Some(Clock { task, issued, due, deadline }), deadline - due);
+    }
+}
+
+fn started(id: MatchId, teams: [TeamId; 2], now: Millis) -> Match {
+    let side =
+        |team: TeamId| Side { team: team.index, reserve: Millis(0), prompt: None, claim: None };
+    Match {
+        id,
+        started: now,
+        sides: teams.map(side),
+        spans: Vec::new(),
+        agreed: None,
+        inner: None,
+        ended: None,
+        ending: None,
+        winner: None,
+        proof: None,
+    }
+}
+
+fn side_of(played: &mut Match, team: TeamId) -> &mut Side {
+    let side = usize::from(played.sides[1].team == team.index);
+    &mut played.sides[side]
+}

@@ -1,0 +1,180 @@
+//! The read-only HTTP routes. They read the archive, and never hold up the thread that takes moves.
+
+use super::{
+    document::{Overview, VERSION},
+    history::History,
+    page,
+};
+use crate::{
+    Auditor,
+    archive::{Archive, Listing},
+};
+use axum::{
+    Json, Router,
+    body::Body,
+    extract::{Path, Query, State, rejection::QueryRejection},
+    http::{HeaderValue, StatusCode, header},
+    middleware::map_response,
+    response::{Html, IntoResponse, Response},
+    routing::get,
+};
+use prt_network::{Record, StoreError, lines};
+use prt_protocol::{Hash, Millis};
+use serde::Deserialize;
+use serde_json::json;
+use std::{
+    collections::{HashMap, VecDeque},
+    io,
+    sync::Arc,
+};
+use tokio::sync::{Mutex, watch};
+
+/// The disputes in the list.
+const LISTED: usize = 100;
+/// The histories kept in memory.
+const KEPT: usize = 4;
+/// A request replays about this many records at most. The next goes on from there.
+const STRETCH: u64 = 20_000;
+const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; \
+                      img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
+
+/// The referee's time in each dispute under way. It stands still at times, so nobody else can tell.
+pub(crate) type Times = HashMap<Hash, Millis>;
+
+struct Replay {
+    dispute: Hash,
+    auditor: Auditor,
+    history: History,
+}
+
+#[derive(Clone)]
+struct View {
+    archive: Archive,
+    times: watch::Receiver<Times>,
+    /// Last used, first. Its lock keeps all visitors together to one thread.
+    replays: Arc<Mutex<VecDeque<Replay>>>,
+}
+
+struct Failure(StatusCode, String);
+
+impl From<StoreError> for Failure {
+    fn from(error: StoreError) -> Self {
+        // The error names files, which are no business of a visitor.
+        tracing::warn!("{error}");
+        Self(StatusCode::INTERNAL_SERVER_ERROR, "the referee cannot read its store".into())
+    }
+}
+
+impl IntoResponse for Failure {
+    fn into_response(self) -> Response {
+        (self.0, Json(json!({ "error": self.1 }))).into_response()
+    }
+}
+
+pub(crate) fn routes(archive: Archive, times: watch::Receiver<Times>) -> Router {
+    let asset = |kind, text| get(async move || ([(header::CONTENT_TYPE, kind)], text));
+    Router::new()
+        .route("/", get(async || Html(page::live())))
+        .route("/view.css", asset("text/css; charset=utf-8", page::STYLE))
+        .route("/view.js", asset("text/javascript; charset=utf-8", page::SCRIPT))
+        .route("/api/disputes", get(disputes))
+        .route("/api/disputes/{id}", get(dispute))
+        .route("/api/disputes/{id}/transcript", get(transcript))
+        .fallback(async || Failure(StatusCode::NOT_FOUND, "no such path".into()))
+        .layer(map_response(guard))
+        .with_state(View { archive, times, replays: Arc::default() })
+}
+
+async fn guard(mut response: Response) -> Response {
+    for (name, value) in [
+        (header::CONTENT_SECURITY_POLICY, POLICY),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (header::CACHE_CONTROL, "no-store"),
+    ] {
+        response.headers_mut().insert(name, HeaderValue::from_static(value));
+    }
+    response
+}
+
+impl View {
+    fn listing(&self, id: &str) -> Result<Listing, Failure> {
+        let id = id.parse::<Hash>().map_err(|e| Failure(StatusCode::BAD_REQUEST, e.to_string()))?;
+        self.archive.listing(id)?.ok_or(Failure(StatusCode::NOT_FOUND, "no such dispute".into()))
+    }
+
+    fn overview(&self, Listing { mut summary, .. }: Listing) -> Overview {
+        let now = self.times.borrow().get(&summary.dispute).copied();
+        summary.now = summary.now.max(now.unwrap_or_default());
+        summary.into()
+    }
+
+    /// Brings the history of a dispute toward its listing, and puts it first.
+    fn advance(&self, replays: &mut VecDeque<Replay>, listing: &Listing) -> Result<(), Failure> {
+        let dispute = listing.summary.dispute;
+        let kept = replays.iter().position(|replay| replay.dispute == dispute);
+        let fresh =
+            || Replay { dispute, auditor: Auditor::trusting(), history: History::default() };
+        let mut replay = kept.and_then(|at| replays.remove(at)).unwrap_or_else(fresh);
+        let from = replay.auditor.records();
+        let until = listing.summary.records.min(from + STRETCH);
+        while replay.auditor.records() < until && !replay.history.is_full() {
+            let next = replay.auditor.records();
+            let records = self.archive.records(dispute, next, (until - next) as usize)?;
+            if records.is_empty() {
+                return Err(Failure(StatusCode::NOT_FOUND, "the dispute was pruned".into()));
+            }
+            for record in records {
+                let events = replay.auditor.push(&record).map_err(|f| self.archive.damaged(f))?;
+                replay.history.push(&record, events);
+            }
+        }
+        replays.push_front(replay);
+        replays.truncate(KEPT);
+        Ok(())
+    }
+}
+
+async fn disputes(State(view): State<View>) -> Result<Response, Failure> {
+    let listings = view.archive.listings(LISTED)?;
+    let disputes: Vec<_> = listings.into_iter().map(|listing| view.overview(listing)).collect();
+    Ok(Json(json!({ "version": VERSION, "disputes": disputes })).into_response())
+}
+
+#[derive(Deserialize)]
+struct Since {
+    #[serde(default)]
+    since: u64,
+}
+
+async fn dispute(
+    State(view): State<View>,
+    Path(id): Path<String>,
+    query: Result<Query<Since>, QueryRejection>,
+) -> Result<Response, Failure> {
+    let bad = |_| Failure(StatusCode::BAD_REQUEST, "`since` is a number of records".into());
+    let since = query.map_err(bad)?.since;
+    let mut replays = view.replays.clone().lock_owned().await;
+    let work = tokio::task::spawn_blocking(move || {
+        let listing = view.listing(&id)?;
+        view.advance(&mut replays, &listing)?;
+        let Replay { auditor, history, .. } = &replays[0];
+        let rules = auditor.rules().ok_or_else(|| view.archive.damaged("a log is empty"))?;
+        Ok(Json(history.document(view.overview(listing), rules.challenge(), since)).into_response())
+    });
+    work.await.map_err(|_| Failure(StatusCode::INTERNAL_SERVER_ERROR, "the view failed".into()))?
+}
+
+async fn transcript(State(view): State<View>, Path(id): Path<String>) -> Result<Response, Failure> {
+    let id = view.listing(&id)?.summary.dispute;
+    let mut header = Vec::new();
+    let header = lines::write_header::<Record>(&mut header).map(|()| header);
+    let pages = view.archive.pages(id, 0).map(|page| {
+        let mut text = Vec::new();
+        for record in page.map_err(io::Error::other)? {
+            lines::write_line(&mut text, &record)?;
+        }
+        Ok(text)
+    });
+    let body = Body::from_stream(futures::stream::iter(std::iter::once(header).chain(pages)));
+    Ok(([(header::CONTENT_TYPE, "application/jsonl")], body).into_response())
+}

@@ -1,0 +1,67 @@
+//! The page: live from a referee, or as one file that holds a whole dispute.
+
+use super::history::History;
+use crate::{Fault, audit::replay};
+use prt_network::lines::LinesError;
+use prt_protocol::{Outcome, PartyId};
+use serde::Serialize;
+use std::io::BufRead;
+
+const FRAME: &str = include_str!("../../assets/index.html");
+pub const STYLE: &str = include_str!("../../assets/view.css");
+pub const SCRIPT: &str = concat!(
+    "'use strict';\n",
+    include_str!("../../assets/dom.js"),
+    include_str!("../../assets/dispute.js"),
+    include_str!("../../assets/bracket.js"),
+    include_str!("../../assets/match.js"),
+    include_str!("../../assets/main.js"),
+);
+
+/// The page that asks the referee for its data.
+pub fn live() -> String {
+    let head = r#"<link rel="stylesheet" href="view.css"><script defer src="view.js"></script>"#;
+    FRAME.replace("<!--head-->", head).replace("<!--data-->", "")
+}
+
+/// The page with `data` in it. It can load nothing.
+fn standalone(data: &impl Serialize) -> String {
+    // With no `<` in it, no text can end the element.
+    let data = serde_json::to_string(data).expect("plain data").replace('<', "\\u003c");
+    let policy =
+        "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'";
+    let head = format!(
+        r#"<meta http-equiv="Content-Security-Policy" content="{policy}"><style>{STYLE}</style>"#
+    );
+    let body = format!(
+        r#"<script id="data" type="application/json">{data}</script><script>{SCRIPT}</script>"#
+    );
+    FRAME.replace("<!--head-->", &head).replace("<!--data-->", &body)
+}
+
+/// What [`report`] makes of a transcript.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Report {
+    /// A page that needs no other file or host. It shows the dispute up to the first fault.
+    pub html: String,
+    /// As in [`Audit`](crate::Audit).
+    pub outcome: Result<Outcome, Fault>,
+}
+
+/// Audits a transcript as [`audit`](crate::audit) does, and draws it.
+pub fn report(transcript: impl BufRead, referee: Option<PartyId>) -> Result<Report, LinesError> {
+    let mut history = History::default();
+    let (auditor, outcome) =
+        replay(transcript, referee, |record, events| history.push(record, events))?;
+    let document = auditor.into_ledger().map(|ledger| {
+        let mut summary = ledger.summary(ledger.rules().now());
+        summary.outcome = outcome.as_ref().ok().copied();
+        history.document(summary.into(), ledger.rules().challenge(), 0)
+    });
+    let fault = outcome.as_ref().err().map(Fault::to_string);
+    Ok(Report {
+        html: standalone(&serde_json::json!({ "document": document, "fault": fault })),
+        outcome,
+    })
+}
