@@ -3,7 +3,7 @@
 const ROUNDS_SHOWN = 4;
 const ROUNDS_MAPPED = 10;
 const TEAMS_LISTED = 120;
-const BOX = { width: 172, height: 48, across: 206, down: 56 };
+const BOX = { width: 184, height: 44, across: 218, down: 51 };
 const ENDINGS = { proof: 'by proof', timeout: 'by timeout', inner: 'in the next stage' };
 
 function roundName(slot, bracket) {
@@ -15,7 +15,9 @@ function roundName(slot, bracket) {
 function matchAttributes(view, tournament, slot, kind) {
   const [match, key] = [view.dispute.match(tournament.id, slot), keyOf({ tournament: tournament.id, slot })];
   const marks = [view.chain.includes(match) && 'selected', view.followed.has(key) && 'followed'];
-  return { class: [kind, stateOf(match), ...marks], href: link({ match: key }), 'data-key': `${kind} ${key}` };
+  // A click unfolds the match all the way in.
+  const deepest = match && view.dispute.deepest(match);
+  return { class: [kind, stateOf(match), ...marks], href: link({ match: deepest ? keyOf(deepest) : key }), 'data-key': `${kind} ${key}` };
 }
 
 function drawMap(view, tournament, top) {
@@ -53,7 +55,7 @@ function drawBox(view, tournament, slot) {
     return html('span', { class: ['row', result, index === own && 'own'] },
       html('code', {}, short(team.computation_hash)),
       team.members.length > 1 && html('small', {}, `×${team.members.length}`),
-      html('em', {}, result === 'won' ? '✓' : result === 'lost' && { proof: 'proof', timeout: 'timeout', inner: 'inner' }[match.ending]));
+      html('em', {}, result === 'won' ? '✓' : result === 'lost' && { proof: 'proof', timeout: 'timeout', inner: `stage ${tournament.stage + 1}` }[match.ending]));
   };
   return html('a', matchAttributes(view, tournament, slot, 'box'), row(2 * slot), row(2 * slot + 1));
 }
@@ -104,12 +106,11 @@ function drawEntrants(tournament, teams) {
 function drawTournament(view, tournament, slot) {
   const [teams, size] = [view.dispute.teams.get(tournament.id), tournament.bracket?.length ?? 0];
   const top = slot >> Math.min(depthOf(slot), ROUNDS_SHOWN - (2 * slot < size ? 2 : 1));
-  const [from, to] = tournament.span.map(number);
   const stride = tournament.stride ? number(1n << BigInt(tournament.stride)) + ' steps' : 'step';
   return html('section', { class: ['card', 'tournament', size > 2 || tournament.stage === 1 ? 'wide' : 'narrow'] },
     html('h2', {}, `Stage ${tournament.stage}`,
       html('span', {}, `${count(teams.length, 'team')} · a hash every ${stride}`),
-      html('span', { class: 'span' }, `steps ${from} to ${to}`)),
+      html('span', { class: 'span' }, stepsIn(tournament.span))),
     size > 2 ** ROUNDS_SHOWN && drawMap(view, tournament, top),
     size > 1 ? drawRounds(view, tournament, top) : drawEntrants(tournament, teams));
 }
@@ -120,8 +121,8 @@ function drawPath(view) {
     const { stage, bracket } = dispute.tournaments.get(match.tournament);
     const result = match.ending ? `${alive ? 'won' : 'lost'} ${ENDINGS[match.ending]}` : 'in play';
     const attributes = matchAttributes(view, { id: match.tournament }, match.slot, 'step');
-    return html('a', { ...attributes, title: `Stage ${stage}, ${roundName(match.slot, bracket)}: ${result}` },
-      stage === 1 ? roundName(match.slot, bracket) : `${stage}`, !alive && ' ✗');
+    return html('a', { ...attributes, href: link({ match: keyOf(match) }), title: `Stage ${stage}, ${roundName(match.slot, bracket)}: ${result}` },
+      stage === 1 ? roundName(match.slot, bracket) : `s${stage}`, !alive && ' ✗');
   };
   const groups = [];
   for (const item of path.steps) {

@@ -58,8 +58,12 @@ class Dispute {
     const size = this.tournaments.get(tournament)?.bracket?.length ?? 0;
     for (let slot = 1; slot < size; slot++) {
       const match = this.match(tournament, slot);
-      if (match) return (match.inner !== null && this.foremost(match.inner)) || match;
+      if (match) return this.deepest(match);
     }
+  }
+
+  deepest(match) {
+    return (match.inner !== null && this.foremost(match.inner)) || match;
   }
 
   /** A party's matches in order, each with its team's index, and whether it is still in. */

@@ -32,6 +32,11 @@ function link(changes) {
 
 const number = (value) => BigInt(value).toLocaleString('en-US');
 const count = (value, one, many = `${one}s`) => `${number(value)} ${BigInt(value) === 1n ? one : many}`;
+/** A span names the states before its first step and after its last. */
+function stepsIn(span) {
+  const [first, last] = [BigInt(span[0]) + 1n, BigInt(span[1])];
+  return first === last ? `step ${number(last)}` : `steps ${number(first)} to ${number(last)}`;
+}
 const short = (hash) => hash.slice(2, 10);
 const hashOf = (hash, digits = 16) => html('code', { title: hash }, `${hash.slice(0, 2 + digits)}…`);
 // All peer ids begin alike.

@@ -48,8 +48,7 @@ function drawFunnel(view) {
       svg('text', { class: 'size', x: 420, y: y + bar }, count(to - from, 'step')),
     ];
   };
-  const [from, to] = rows.at(-1).span;
-  const found = to - from === 1n ? `step ${number(to)}` : `steps ${number(from + 1n)} to ${number(to)}`;
+  const found = stepsIn(rows.at(-1).span);
   return [
     html('h4', {}, 'First difference', html('b', { id: 'found' }, found)),
     svg('svg', { class: 'funnel', viewBox: `0 0 420 ${(rows.length - 1) * pitch + bar + 8}`, role: 'img', 'aria-label': found }, rows.map(draw)),
@@ -60,7 +59,7 @@ function drawInstruction(proof) {
   const idle = proof.halted ? 'halted: the state must not change' : 'no instruction';
   return html('div', { class: 'instruction' },
     html('code', { id: 'assembly' }, proof.assembly ?? idle),
-    html('p', {}, [`pc ${proof.pc}`, proof.instruction, proof.privilege, proof.trap && `trap: ${proof.trap}`].filter(Boolean).join(' · ')));
+    html('p', {}, [`pc ${proof.pc}`, proof.instruction, `${proof.privilege} mode`, proof.trap && `trap: ${proof.trap}`].filter(Boolean).join(' · ')));
 }
 
 function drawClaims(view, match) {
@@ -87,17 +86,19 @@ function verdict(view, match) {
 function drawMatch(view) {
   const { dispute, match } = view;
   if (!match) return html('div', { class: 'card quiet' }, 'No match is played here yet.');
-  const { stage, bracket } = dispute.tournaments.get(match.tournament);
-  const inner = match.inner !== null && dispute.foremost(match.inner);
+  const crumb = (other) => {
+    const { stage, bracket } = dispute.tournaments.get(other.tournament);
+    const name = `Stage ${stage}${bracket.length > 2 ? `, ${roundName(other.slot, bracket)}` : ''}`;
+    return html('a', { class: 'crumb', href: other === match ? undefined : link({ match: keyOf(other) }) }, name);
+  };
   return html('div', { class: 'card' },
-    html('h2', {}, `Stage ${stage}, ${roundName(match.slot, bracket)}`,
+    html('h2', {}, dispute.chain(dispute.deepest(match)).map(crumb),
       html('span', { class: 'span' }, duration((match.ended ?? dispute.overview.now) - match.started))),
     html('div', { class: 'sides' }, match.sides.map((side) => drawSide(view, match, side))),
     drawFunnel(view),
     match.proof && drawInstruction(match.proof),
     match.agreed && drawClaims(view, match),
-    html('p', { id: 'verdict', class: stateOf(match) }, verdict(view, match),
-      inner && html('a', { href: link({ match: keyOf(inner) }) }, 'look inside')),
+    html('p', { id: 'verdict', class: stateOf(match) }, verdict(view, match)),
     wanted('match') && !dispute.overview.outcome && html('a', { class: 'quiet', href: link({ match: null }) }, 'follow the play again'));
 }
 

@@ -305,7 +305,10 @@ fn introduce(options: &Options, plan: &Plan, fleet: &Fleet) -> Vec<String> {
         );
     }
     if let (Some(_), Some(address)) = (options.http, &fleet.processes[REFEREE].http) {
-        lines.push(format!("watch it at http://{address}/"));
+        let honest = fleet.members.iter().find(|member| member.honest);
+        let peer = honest.and_then(|member| prt_network::peer_of(&member.id));
+        let follow = peer.map_or(String::new(), |peer| format!("#party={peer}"));
+        lines.push(format!("watch it at http://{address}/{follow}"));
     }
     lines
 }
