@@ -70,7 +70,7 @@ fn operands(instruction: &Instruction, bits: u32) -> Vec<String> {
     let [xd, x1, x2] = [rd, rs1, rs2].map(|register| name(INTEGER_REGISTERS, register));
     let [fd, f1, f2] = [rd, rs1, rs2].map(|register| name(FLOAT_REGISTERS, register));
     let (memory, target) = (format!("{imm}({x1})"), format!("pc{imm:+}"));
-    let csr = CSRS.iter().find_map(|(first, names)| nth(names, imm - first));
+    let csr = CSRS.iter().find_map(|(first, names)| nth(names, imm.checked_sub(*first)?));
     let csr = csr.map_or(format!("{imm:#x}"), str::to_owned);
     let rounded = |mut operands: Vec<String>| {
         let mode = nth("rne rtz rdn rup rmm reserved reserved", instruction.rounding());
@@ -121,6 +121,7 @@ mod tests {
     fn each_form_reads_as_it_was_written() {
         for (bits, text) in [
             (0xffff_ffb7, "lui t6, 0xfffff"),
+            (0x8000_0537, "lui a0, 0x80000"),
             (0x801f_f0ef, "jal ra, pc-2048"),
             (0x000d_f863, "bgeu s11, zero, pc+16"),
             (0xffc1_6503, "lwu a0, -4(sp)"),
