@@ -190,7 +190,11 @@ impl Fetch {
 
     async fn store(&mut self) -> Result<(), FetchError> {
         let (sink, chunks) = (self.sink.clone(), std::mem::take(&mut self.unstored));
-        Ok(if chunks.is_empty() { Ok(()) } else { blocking(move || sink.put(chunks)).await }?)
+        if !chunks.is_empty() {
+            blocking(move || sink.put(chunks)).await?;
+            tracing::debug!(fetched = self.fetched, "stored part of a state");
+        }
+        Ok(())
     }
 
     /// Sorts some unseen chunks into those that we hold and those to ask for.

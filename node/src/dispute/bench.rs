@@ -1,15 +1,14 @@
 //! A party's computation for one dispute: getting the initial state, running it in the workshop,
 //! and storing what should outlive the process.
 //!
-//! Once a party has its initial state, no failure of the store stops it: it says so, and goes on
-//! defending its claim from memory.
+//! No failure of the store stops a party: it says so, and goes on defending its claim from memory.
 
 use super::Table;
 use crate::{
     admission::{DISK_PER_STATE_BYTE, Share, Unfit},
     blocking,
     chunks::{Heap, Source},
-    fetch::Fetch,
+    fetch::{Fetch, FetchError},
     lock,
     vault::Vault,
     workshop::Urgency,
@@ -195,16 +194,19 @@ async fn acquire(
 ) -> Result<(Snapshot, Option<Arc<Vault>>, Share), String> {
     let (context, state) = (&table.context, table.challenge.initial_hash);
     let given = context.settings.machines.iter().find(|machine| machine.state_hash() == state);
-    let known = context.shelf.clone().map(|shelf| shelf as Arc<dyn Source>);
-    let (network, search) = (context.network.clone(), Request::Providers(table.id));
-    let mut fetch = Fetch::new(
-        network,
-        context.settings.referee,
-        search,
-        state,
-        Arc::new(Heap::default()),
-        known,
-    );
+    let into_memory = || {
+        let known = context.shelf.clone().map(|shelf| shelf as Arc<dyn Source>);
+        let (network, search) = (context.network.clone(), Request::Providers(table.id));
+        Fetch::new(
+            network,
+            context.settings.referee,
+            search,
+            state,
+            Arc::new(Heap::default()),
+            known,
+        )
+    };
+    let mut fetch = into_memory();
     let size = match given {
         Some(machine) => machine.memory_size(),
         None => fetch.summary().await.map_err(|error| error.to_string())?.memory_size,
@@ -212,14 +214,25 @@ async fn acquire(
     let share = admit(table, size, entered).await?;
     let (shelf, challenge) = (context.shelf.clone(), table.challenge.clone());
     let vault = blocking(move || shelf.map(|shelf| shelf.vault(&challenge)).transpose()).await;
-    let vault = vault.map_err(|error| error.to_string())?;
+    let vault = vault.inspect_err(|error| tracing::error!("{error}")).unwrap_or(None);
     if let Some(machine) = given {
         return Ok((machine.at_step(Step(0)), vault, share));
     }
-    if let Some(vault) = &vault {
-        fetch.redirect(vault.clone()).await.map_err(|error| error.to_string())?;
-    }
-    let initial = fetch.snapshot().await.map_err(|error| error.to_string())?;
+    let fetched = async {
+        if let Some(vault) = &vault {
+            fetch.redirect(vault.clone()).await?;
+        }
+        fetch.snapshot().await
+    };
+    let initial = match fetched.await {
+        Err(FetchError::Store(error)) => {
+            tracing::error!("{error}");
+            fetch = into_memory();
+            fetch.snapshot().await
+        }
+        other => other,
+    };
+    let initial = initial.map_err(|error| error.to_string())?;
     tracing::info!(state = %state.short(), chunks_fetched = fetch.fetched, "has the initial state");
     context.meters.chunks.inc_by(fetch.fetched);
     context.network.provide(state, vault.is_some());

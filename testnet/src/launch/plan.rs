@@ -116,7 +116,13 @@ pub(super) fn plan(options: &Options, progress: &mut dyn FnMut(Progress)) -> Res
 
     let mut rng = ChaCha8Rng::seed_from_u64(options.seed);
     let mut cheats = draw_cheats(options.dishonest, &mut trial, &challenge, truth.1, &mut rng)?;
-    cheats.extend(&options.cheats);
+    for cheat in &options.cheats {
+        if cheat.lie.is_some_and(|lie| trial.shows(lie, challenge.strides[0]).is_none()) {
+            let remark = "is undone before the next outer leaf, so that liar joins the honest team";
+            progress(Progress::Line(format!("{cheat} {remark}")));
+        }
+        cheats.push(*cheat);
+    }
     let strikes: Vec<_> =
         options.chaos.iter().flat_map(|chaos| chaos.strikes(cheats.len(), &mut rng)).collect();
     for strike in &strikes {

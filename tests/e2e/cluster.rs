@@ -1,0 +1,160 @@
+//! A bootstrap peer and a referee, with nodes, submitters and in-process peers to set around them.
+
+use crate::common::{Ended, Process, prt, run};
+use prt_network::{Config, DataDir, Event, Identity, Network, PeerAddress, PeerId, Role};
+use serde_json::Value;
+use std::path::Path;
+use tempfile::TempDir;
+use tokio::sync::mpsc::Receiver;
+
+pub struct Cluster {
+    pub bootstrap: Option<Process>,
+    pub referee: Option<Process>,
+    pub address: PeerAddress,
+    /// Where the referee listens, and where it serves HTTP.
+    pub referee_address: Option<PeerAddress>,
+    pub http: String,
+    directory: TempDir,
+}
+
+impl Cluster {
+    /// With no referee yet.
+    pub fn bare() -> Self {
+        let directory = tempfile::tempdir().unwrap();
+        let mut bootstrap = Process::start(prt(directory.path(), "bootstrap --data-dir bootstrap"));
+        let address = bootstrap.wait_for("listening ").parse().unwrap();
+        Self {
+            bootstrap: Some(bootstrap),
+            referee: None,
+            address,
+            referee_address: None,
+            http: String::new(),
+            directory,
+        }
+    }
+
+    pub fn new() -> Self {
+        let mut cluster = Self::bare();
+        cluster.start_referee("");
+        cluster
+    }
+
+    pub fn path(&self) -> &Path {
+        self.directory.path()
+    }
+
+    /// The key in the data directory `name`.
+    pub fn identity(&self, name: &str) -> Identity {
+        DataDir::identity_in(&self.path().join(name)).unwrap()
+    }
+
+    pub fn peer(&self, name: &str) -> PeerId {
+        self.identity(name).peer()
+    }
+
+    pub fn referee_flags(&self) -> String {
+        format!(
+            "referee --bootstrap {} --data-dir referee --allow {},{} --grace 3s",
+            self.address,
+            self.peer("me"),
+            self.peer("you")
+        )
+    }
+
+    /// Starts the referee, after `kill -9` if it runs. It allows `me` and `you`.
+    pub fn start_referee(&mut self, flags: &str) {
+        self.referee = None;
+        let mut referee =
+            self.start(&format!("{} --http 127.0.0.1:0 {flags}", self.referee_flags()));
+        self.referee_address = Some(referee.wait_for("listening ").parse().unwrap());
+        self.http = referee.wait_for("serving http://");
+        self.referee = Some(referee);
+    }
+
+    pub fn start(&self, arguments: &str) -> Process {
+        Process::start(prt(self.path(), arguments))
+    }
+
+    pub fn run(&self, arguments: &str) -> Ended {
+        run(self.path(), arguments)
+    }
+
+    pub fn join_flags(&self) -> String {
+        format!("--bootstrap {} --referee {}", self.address, self.peer("referee"))
+    }
+
+    pub fn node(&self, name: &str, flags: &str) -> Process {
+        self.identity(name);
+        self.start(&format!("node {} --data-dir {name} {flags}", self.join_flags()))
+    }
+
+    /// Submits as `me` to a roster, so that entry closes when the named parties are in and not
+    /// before. The flags start with the machine.
+    pub fn submit(&self, flags: &str, roster: &[&str]) -> Process {
+        self.submit_as("me", flags, roster)
+    }
+
+    pub fn submit_as(&self, name: &str, flags: &str, roster: &[&str]) -> Process {
+        let roster: Vec<_> = roster.iter().map(|name| self.peer(name).to_string()).collect();
+        let join = self.join_flags();
+        self.start(&format!(
+            "submit {flags} {join} --data-dir {name} --json --entry-window 10m --roster {}",
+            roster.join(",")
+        ))
+    }
+
+    /// The state hash that `prt run` gives.
+    pub fn truth(&self, machine: &str) -> Value {
+        self.run(&format!("run {machine} --json")).json(0)["state_hash"].clone()
+    }
+
+    /// Checks that a submission settled on the true hash, and returns the kinds of its records.
+    #[track_caller]
+    pub fn assert_settled(&self, submit: Process, machine: &str) -> Vec<String> {
+        let result = submit.end().json(0);
+        assert_eq!(
+            (&result["outcome"], &result["final_state_hash"]),
+            (&"settled".into(), &self.truth(machine))
+        );
+        self.kinds(result["dispute"].as_str().unwrap())
+    }
+
+    /// What each record of a finished dispute is, after an audit: `challenge`, `commit`, `open`,
+    /// `seal`, `prove`, `timeout`, `pause` or `outcome`.
+    pub fn kinds(&self, dispute: &str) -> Vec<String> {
+        let file = format!("{dispute}.jsonl");
+        self.run(&format!("status {dispute} {} --transcript {file} --json", self.join_flags()))
+            .json(0);
+        assert_eq!(
+            self.run(&format!("audit {file} --referee {} --json", self.peer("referee"))).json(0)["valid"],
+            true
+        );
+        let kind = |line: &str| {
+            let record: Value = serde_json::from_str(line).unwrap();
+            let input =
+                record["input"].get("move").map_or(&record["input"], |mv| &mv["body"]["answer"]);
+            input.as_str().map_or_else(
+                || input.as_object().unwrap().keys().next().unwrap().clone(),
+                Into::into,
+            )
+        };
+        std::fs::read_to_string(self.path().join(file)).unwrap().lines().skip(1).map(kind).collect()
+    }
+
+    /// A peer inside the test, with no role behind it.
+    pub async fn join(&self, identity: &Identity) -> (Network, Receiver<Event>) {
+        let mut config = Config::new(identity.clone(), Role::Party(self.peer("referee")));
+        config.bootstrap =
+            [self.address.clone()].into_iter().chain(self.referee_address.clone()).collect();
+        Network::start(config).await.unwrap()
+    }
+}
+
+/// Checks that the log holds `proofs` access logs, and that nobody timed out in a match. A timeout
+/// record right after the outermost entries only closes entry.
+#[track_caller]
+pub fn assert_proofs(kinds: &[String], proofs: usize) {
+    let play = || kinds.iter().skip_while(|kind| *kind != "open");
+    let count = |wanted: &str| play().filter(|kind| *kind == wanted).count();
+    assert_eq!((count("prove"), count("timeout")), (proofs, 0), "{kinds:?}");
+}
