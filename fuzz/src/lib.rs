@@ -1,7 +1,8 @@
 //! What the fuzz targets share.
 
-use prt_emulator::{Engine, Machine, Snapshot, Verifier, load_elf};
-use prt_protocol::{MAX_ACCESS_LOG_BYTES, Machine as _, Step, StepVerifier, Stride};
+use prt_emulator::{Engine, Machine, Snapshot, describe, disassemble, load_elf};
+use prt_network::{Record, lines::Lines};
+use prt_protocol::{MAX_ACCESS_LOG_BYTES, Machine as _, Step, Stride};
 use std::{fs, path::Path};
 
 /// Small programs that print, halt, and use floats and memory.
@@ -11,6 +12,14 @@ pub const PROGRAMS: [&[u8]; 4] = [
     include_bytes!("../../examples/guests/floats.elf"),
     include_bytes!("../../examples/guests/sort.elf"),
 ];
+
+/// A two-stage dispute, settled by proof.
+pub const TRANSCRIPT: &[u8] = include_bytes!("../../tests/golden/transcript-1.jsonl");
+
+/// The records of a sound transcript.
+pub fn records(transcript: &[u8]) -> Vec<Record> {
+    Lines::open(transcript).unwrap().map(Result::unwrap).collect()
+}
 
 /// Writes the first inputs of `target`. It runs before libFuzzer reads the corpus.
 pub fn seed(target: &str, inputs: impl IntoIterator<Item = impl AsRef<[u8]>>) {
@@ -41,6 +50,8 @@ pub fn assert_provable(state: &Snapshot, steps: u64) {
         let (before, log) = (machine.state_hash(), machine.access_log());
         assert!(log.len() <= MAX_ACCESS_LOG_BYTES);
         machine.run_to(machine.step().after(1, Stride(0)));
-        assert_eq!(Verifier.next_hash(&before, &log), Ok(machine.state_hash()));
+        let step = describe(&before, &log).unwrap();
+        assert_eq!(step.next_hash, machine.state_hash());
+        assert_ne!(step.instruction.map(disassemble), Some(String::new()));
     }
 }

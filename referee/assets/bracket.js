@@ -51,10 +51,11 @@ function drawBox(view, tournament, slot) {
       return html('span', { class: 'row empty' }, index === null ? 'nobody left' : 'waiting');
     }
     const team = view.dispute.team(tournament.id, index);
+    const size = match?.sides[feeder % 2].members.length;
     const result = match?.ending && (match.winner === index ? 'won' : 'lost');
     return html('span', { class: ['row', result, index === own && 'own'] },
       html('code', {}, short(team.computation_hash)),
-      team.members.length > 1 && html('small', {}, `×${team.members.length}`),
+      size > 1 && html('small', { title: count(size, 'member') }, `×${size}`),
       html('em', {}, result === 'won' ? '✓' : result === 'lost' && { proof: 'proof', timeout: 'timeout', inner: `stage ${tournament.stage + 1}` }[match.ending]));
   };
   return html('a', matchAttributes(view, tournament, slot, 'box'), row(2 * slot), row(2 * slot + 1));

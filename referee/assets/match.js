@@ -1,7 +1,7 @@
 // One match: its sides and clocks, the interval narrowing down, and the verdict.
 
 const TASKS = { open: 'must open a node', seal: 'must seal', commit: 'must commit', prove: 'must prove the step' };
-const MEMBERS_NAMED = 3;
+const MEMBERS_NAMED = 2;
 
 function drawClock(view, match, side) {
   const { now } = view.dispute.overview;
@@ -20,7 +20,8 @@ function drawClock(view, match, side) {
 }
 
 function drawSide(view, match, side) {
-  const { members, computation_hash } = view.dispute.team(match.tournament, side.team);
+  const { computation_hash } = view.dispute.team(match.tournament, side.team);
+  const members = side.members.toSorted((a, b) => (b === view.party) - (a === view.party));
   const result = match.ending && (match.winner === side.team ? 'won' : 'lost');
   return html('div', { class: ['side', result] },
     html('h3', {}, html('code', { title: computation_hash }, short(computation_hash)), result && html('em', {}, result)),

@@ -140,6 +140,7 @@ pub struct Match {
 #[derive(Serialize)]
 pub struct Side {
     pub team: u32,
+    pub members: Vec<String>,
     pub reserve: Millis,
     pub prompt: Option<Clock>,
     pub claim: Option<Hash>,

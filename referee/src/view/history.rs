@@ -44,6 +44,8 @@ pub struct History {
     tournaments: Changes<TournamentId, Tournament>,
     teams: Changes<TeamId, Team>,
     matches: Changes<MatchId, Match>,
+    /// The members of each team that is still in. Inner tournaments thin them out.
+    crews: BTreeMap<TeamId, Vec<String>>,
 }
 
 impl History {
@@ -99,7 +101,9 @@ impl History {
                     let team = Team { tournament, index, computation_hash, final_hash, members };
                     self.teams.add(at, pass.team, team);
                 }
-                self.teams.edit(at, pass.team).members.push(peer(&pass.party));
+                let member = peer(&pass.party);
+                self.crews.entry(pass.team).or_default().push(member.clone());
+                self.teams.edit(at, pass.team).members.push(member);
             }
             Event::Closed { tournament, bracket } => {
                 let tournament = self.tournaments.edit(at, tournament);
@@ -108,7 +112,7 @@ impl History {
                     self.matches.edit(at, parent).sides.iter_mut().for_each(|s| s.prompt = None);
                 }
             }
-            Event::MatchStarted { id, teams } => self.matches.add(at, id, started(id, teams, now)),
+            Event::MatchStarted { id, teams } => self.start(id, teams, now),
             Event::Prompted { team, prompt } => self.prompted(team, prompt),
             Event::Answered { id, team, reserve, .. } => {
                 let side = side_of(self.matches.edit(at, id), team);
@@ -121,7 +125,8 @@ impl History {
                 played.agreed = Some(agreed);
                 played.sides.iter_mut().zip(claims).for_each(|(s, claim)| s.claim = Some(claim));
             }
-            Event::MatchEnded { id, winner, ending, .. } => {
+            Event::MatchEnded { id, teams, winner, ending } => {
+                self.thin_out(id, teams, winner);
                 let played = self.matches.edit(at, id);
                 (played.ended, played.ending) = (Some(now), Some(ending));
                 played.winner = winner.map(|team| team.index);
@@ -159,22 +164,38 @@ impl History {
         let side = side_of(played, team);
         (side.prompt, side.reserve) = (Some(Clock { task, issued, due, deadline }), deadline - due);
     }
-}
 
-fn started(id: MatchId, teams: [TeamId; 2], now: Millis) -> Match {
-    let side =
-        |team: TeamId| Side { team: team.index, reserve: Millis(0), prompt: None, claim: None };
-    Match {
-        id,
-        started: now,
-        sides: teams.map(side),
-        spans: Vec::new(),
-        agreed: None,
-        inner: None,
-        ended: None,
-        ending: None,
-        winner: None,
-        proof: None,
+    fn start(&mut self, id: MatchId, teams: [TeamId; 2], now: Millis) {
+        let side = |team: TeamId| {
+            let members = self.crews.get(&team).cloned().unwrap_or_default();
+            Side { team: team.index, members, reserve: Millis(0), prompt: None, claim: None }
+        };
+        let started = Match {
+            id,
+            started: now,
+            sides: teams.map(side),
+            spans: Vec::new(),
+            agreed: None,
+            inner: None,
+            ended: None,
+            ending: None,
+            winner: None,
+            proof: None,
+        };
+        self.matches.add(self.read, id, started);
+    }
+
+    /// Drops the losers. After an inner tournament, its last team takes the winner's place.
+    fn thin_out(&mut self, id: MatchId, teams: [TeamId; 2], winner: Option<TeamId>) {
+        for loser in teams.into_iter().filter(|team| Some(*team) != winner) {
+            self.crews.remove(&loser);
+        }
+        if let (Some(winner), Some(tournament)) = (winner, self.matches.0[&id].1.inner) {
+            let [first, last] = [0, u32::MAX].map(|index| TeamId { tournament, index });
+            let crew = self.crews.extract_if(first..=last, |_, _| true).flat_map(|team| team.1);
+            let crew = crew.collect();
+            self.crews.insert(winner, crew);
+        }
     }
 }
 
