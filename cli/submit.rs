@@ -8,7 +8,7 @@ use crate::{
 };
 use anyhow::Context;
 use prt_emulator::Snapshot;
-use prt_network::{DataDir, Role, party_of, wire::Summary};
+use prt_network::{DataDir, Identity, Role, party_of, wire::Summary};
 use prt_node::{Pace, Submitter};
 use prt_protocol::{Challenge, Stride};
 use serde_json::json;
@@ -68,12 +68,12 @@ pub struct Args {
 }
 
 impl Args {
-    fn challenge(&self, initial: &Snapshot, directory: &DataDir) -> anyhow::Result<Challenge> {
+    fn challenge(&self, initial: &Snapshot, identity: &Identity) -> anyhow::Result<Challenge> {
         let referee = party_of(&self.join.referee).context("the referee has no Ed25519 key")?;
         let strides = self.strides.clone().unwrap_or_else(|| Pace::strides(self.max_steps));
         let mut challenge = Challenge::new(
             referee,
-            directory.identity().party(),
+            identity.party(),
             initial.state_hash(),
             self.max_steps,
             strides,
@@ -96,12 +96,12 @@ impl Args {
 pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     let initial = machine::load(&args.machine)?;
     machine::check_out(&initial, args.out.as_deref())?;
-    let directory = DataDir::open(&args.data_dir)?;
-    let challenge = args.challenge(&initial, &directory)?;
+    let identity = DataDir::identity_in(&args.data_dir)?;
+    let challenge = args.challenge(&initial, &identity)?;
     peer::block_on(peer::cores(), async {
         let interrupt = peer::interrupt()?;
         tokio::select! {
-            status = settle(&args, &directory, initial, challenge, out) => status,
+            status = settle(&args, &identity, initial, challenge, out) => status,
             () = interrupt => Ok(Status::Interrupted),
         }
     })
@@ -109,17 +109,16 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
 
 async fn settle(
     args: &Args,
-    directory: &DataDir,
+    identity: &Identity,
     initial: Snapshot,
     challenge: Challenge,
     out: &Output,
 ) -> anyhow::Result<Status> {
-    let (identity, referee) = (directory.identity(), args.join.referee);
-    let remember_in = Some(directory.path().into());
-    let (network, events) = args
-        .listen
-        .start(identity, remember_in, Role::Submitter(referee), &args.join.bootstrap)
-        .await?;
+    // The key only signs. On the network this is a peer of its own, so that one key can have several
+    // jobs under way, and may be the referee's.
+    let (peer, referee) = (Identity::generate(), args.join.referee);
+    let (network, events) =
+        args.listen.start(&peer, None, Role::Submitter(referee), &args.join.bootstrap).await?;
     let submitter = Submitter::new(network, events, identity.clone(), referee, initial).await;
     let dispute = submitter.open(challenge).await?;
     out.note(&format!("opened dispute {dispute}"));

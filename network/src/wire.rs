@@ -70,7 +70,8 @@ pub enum Request {
         /// At most this many.
         limit: u32,
     },
-    /// Some peers that may hold this dispute's initial state. Answered by `Contacts`.
+    /// The peer that sent this dispute's challenge, and then some parties: all may hold its initial
+    /// state. Answered by `Contacts`.
     Providers(Hash),
     /// Some members of this dispute's winning team. Answered by `Contacts`.
     Winners(Hash),

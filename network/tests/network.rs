@@ -249,9 +249,9 @@ async fn start(
     Network::start(config).await.unwrap()
 }
 
-/// A referee that answers each request with the largest chunks.
-async fn referee(key: &Identity, bootstrap: &[PeerAddress]) -> Network {
-    let (network, mut events) = start(key, Role::Referee, bootstrap).await;
+/// A peer that answers each request with the largest chunks.
+async fn server(key: &Identity, role: Role, bootstrap: &[PeerAddress]) -> Network {
+    let (network, mut events) = start(key, role, bootstrap).await;
     tokio::spawn(async move {
         while let Some(event) = events.recv().await {
             if let Event::Request { request, reply, .. } = event {
@@ -296,7 +296,7 @@ async fn deliver(from: &Network, gossip: &Gossip, to: &mut Receiver<Event>) -> p
 #[tokio::test]
 async fn a_party_with_150_topics_hears_what_was_published_before_it_subscribed() {
     let key = Identity::generate();
-    let referee = referee(&key, &[]).await;
+    let referee = server(&key, Role::Referee, &[]).await;
     let (party, mut events) =
         start(&Identity::generate(), Role::Party(key.peer()), referee.addresses()).await;
     soon(party.insist(key.peer(), Request::Live)).await;
@@ -313,7 +313,7 @@ async fn a_party_with_150_topics_hears_what_was_published_before_it_subscribed()
 #[tokio::test]
 async fn hundreds_of_requests_at_once_and_one_too_large_close_nothing_for_good() {
     let key = Identity::generate();
-    let referee = referee(&key, &[]).await;
+    let referee = server(&key, Role::Referee, &[]).await;
     let (party, _events) =
         start(&Identity::generate(), Role::Party(key.peer()), referee.addresses()).await;
     let answers = soon(join_all((0..600).map(|_| party.insist(key.peer(), Request::Live)))).await;
@@ -434,12 +434,14 @@ async fn a_party_that_restarts_while_its_old_connection_lingers_hears_and_is_hea
 async fn a_relay_circuit_carries_far_more_than_128_kib() {
     let (relay, _events) = start(&Identity::generate(), Role::Bootstrap, &[]).await;
     let key = Identity::generate();
-    let _referee = referee(&key, relay.addresses()).await;
+    // Kademlia does not list a submitter, so the circuit is the only way to it.
+    let _submitter =
+        server(&key, Role::Submitter(Identity::generate().peer()), relay.addresses()).await;
     let (party, _events) =
         start(&Identity::generate(), Role::Party(Identity::generate().peer()), &[]).await;
     let circuit = format!("{}/p2p-circuit", relay.addresses()[0]).parse().unwrap();
     let contact = Contact { party: key.party(), addresses: vec![circuit] };
-    // The referee's reservation takes a moment.
+    // Its reservation takes a moment.
     soon(async {
         party.connect(contact.clone());
         while party.request(key.peer(), Request::Live).await.is_err() {

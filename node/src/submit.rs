@@ -45,7 +45,8 @@ pub struct Submitter {
 }
 
 impl Submitter {
-    /// Starts to serve `initial`. `network` must have been started as
+    /// Starts to serve `initial`, and will sign with `identity`, which need not be the network's.
+    /// `network` must have been started as
     /// [`Role::Submitter`](prt_network::Role::Submitter).
     pub async fn new(
         network: Network,

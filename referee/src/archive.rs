@@ -4,7 +4,7 @@ use prt_network::{
     Record, Store, StoreError, lines,
     wire::{MAX_RESPONSE_BYTES, Summary},
 };
-use prt_protocol::{Hash, codec};
+use prt_protocol::{Hash, PartyId, codec};
 use redb::{ReadableTable, TableDefinition};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use std::{
@@ -20,6 +20,8 @@ const RECORDS: TableDefinition<([u8; 32], u64), &[u8]> = TableDefinition::new("r
 const DISPUTES: TableDefinition<[u8; 32], &[u8]> = TableDefinition::new("disputes");
 /// Disputes by the time that they opened.
 const OPENED: TableDefinition<(u64, [u8; 32]), ()> = TableDefinition::new("opened");
+/// The peer that sent each challenge, which serves its initial state. It is never pruned.
+const SENDERS: TableDefinition<[u8; 32], [u8; 32]> = TableDefinition::new("senders");
 /// A page of records stops here, so that one more of the largest still fits in a response.
 const PAGE_BYTES: usize = MAX_RESPONSE_BYTES - (64 << 10);
 
@@ -53,6 +55,7 @@ impl Archive {
                 new.open_table(RECORDS)?;
                 new.open_table(DISPUTES)?;
                 new.open_table(OPENED)?;
+                new.open_table(SENDERS)?;
                 Ok(())
             })?;
         let transcripts = directory.join("transcripts");
@@ -65,13 +68,21 @@ impl Archive {
     }
 
     /// Adds records, and the summaries of their disputes, in one durable step.
-    pub fn append(&self, records: &[Record], summaries: Vec<Summary>) -> Result<(), StoreError> {
+    pub fn append(
+        &self,
+        records: &[Record],
+        senders: &[(Hash, PartyId)],
+        summaries: Vec<Summary>,
+    ) -> Result<(), StoreError> {
         let now = unix_millis(SystemTime::now());
         self.store.write(|transaction| {
             let mut table = transaction.open_table(RECORDS)?;
             for record in records {
                 let receipt = &record.receipt.body;
                 table.insert((receipt.dispute.0, receipt.index), &codec::encode(record)[..])?;
+            }
+            for (dispute, sender) in senders {
+                transaction.open_table(SENDERS)?.insert(dispute.0, sender.0)?;
             }
             let mut disputes = transaction.open_table(DISPUTES)?;
             for summary in summaries {
@@ -122,6 +133,12 @@ impl Archive {
             let page = archive.records(dispute, from, usize::MAX);
             from = page.as_ref().map_or(u64::MAX, |page| from + page.len() as u64);
             (!page.as_ref().is_ok_and(Vec::is_empty)).then_some(page)
+        })
+    }
+
+    pub fn sender(&self, dispute: Hash) -> Result<Option<PartyId>, StoreError> {
+        self.store.read(|transaction| {
+            Ok(transaction.open_table(SENDERS)?.get(dispute.0)?.map(|row| PartyId(row.value())))
         })
     }
 

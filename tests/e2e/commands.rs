@@ -59,7 +59,7 @@ fn a_guest_that_never_halts_shows_progress_and_stops_at_the_limit() {
     for command in ["run spin", "commit spin --stride 30", "testnet spin"] {
         let mut endless = Process::start(prt(here.path(), &format!("{command} --max-steps 2^50")));
         endless.wait_for(" of at most 1,125,899,906,842,624 steps");
-        assert!(!endless.stop(Signal::SIGINT).stderr.contains(['\r', '\x1b']));
+        assert!(!endless.stop(Signal::SIGTERM).stderr.contains(['\r', '\x1b']));
     }
 }
 

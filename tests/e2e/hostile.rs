@@ -143,10 +143,7 @@ fn replays_from_another_prompt_dispute_or_referee_change_nothing() {
     let declined = |response| matches!(response, Response::Declined(_));
     assert!(declined(ask(&stranger, Request::Submit(you.sign(second.clone())))));
     assert_eq!(ask(&insider, entry(&key, second.id(), 1, 0)), Response::Unknown);
-    assert!(declined(ask(
-        &insider,
-        Request::Submit(cluster.identity("me").sign(challenge(&cluster, 3)))
-    )));
+    assert!(declined(ask(&insider, Request::Submit(key.sign(challenge(&cluster, 3))))));
     assert_eq!(moves(), logged);
 
     drop(insider);

@@ -5,6 +5,11 @@ use crate::{
     common::{Process, eventually, http_get, metric, prt},
 };
 use nix::sys::signal::Signal;
+use prt_network::{
+    Input, Record,
+    lines::Lines,
+    wire::{Request, Response},
+};
 use serde_json::{Value, json};
 use std::fs;
 
@@ -121,7 +126,7 @@ fn disputes_run_at_once_and_in_a_row_and_are_pruned() {
     let _liar = cluster.node("liar", "--cheat reg:x0@9");
     let roster = ["node", "liar"];
     // The same machine twice, so that both disputes have the same commitments and prompts.
-    let at_once = ["me", "you"].map(|name| cluster.submit_as(name, ADDI, &roster));
+    let at_once = [(); 2].map(|()| cluster.submit(ADDI, &roster));
     node.wait_for("holding bisection");
     node.wait_for("holding bisection");
     assert_eq!(metric(&http, "prt_node_reserve_seconds"), 600.0);
@@ -151,9 +156,21 @@ fn disputes_run_at_once_and_in_a_row_and_are_pruned() {
 fn a_referee_prunes_finished_disputes() {
     let mut cluster = Cluster::new();
     let _node = cluster.node("node", "");
-    cluster.assert_settled(cluster.submit(ADDI, &["node"]), "addi");
+    let mut submit = cluster.submit(ADDI, &["node"]);
+    let dispute = submit.wait_for("opened dispute ");
+    cluster.assert_settled(submit, "addi");
     cluster.start_referee("--keep 1s");
     cluster.referee.as_mut().unwrap().wait_for("pruned");
+
+    // Whoever kept the transcript cannot open the dispute again.
+    let transcript = fs::read(cluster.path().join(format!("{dispute}.jsonl"))).unwrap();
+    let first: Record = Lines::open(&transcript[..]).unwrap().next().unwrap().unwrap();
+    let Input::Challenge(challenge) = first.input else { panic!("{first:?}") };
+    let replayed = tokio::runtime::Runtime::new().unwrap().block_on(async {
+        let (network, _events) = cluster.join(&cluster.identity("stranger")).await;
+        network.insist(cluster.peer("referee"), Request::Submit(challenge)).await
+    });
+    assert!(matches!(&replayed, Response::Declined(why) if why.contains("pruned")), "{replayed:?}");
     assert_eq!(
         cluster.run(&format!("status {} --json", cluster.join_flags())).json(0),
         json!({ "disputes": [] })
@@ -186,10 +203,8 @@ fn only_allowed_keys_may_submit() {
         cluster.run(&format!("submit {ADDI} {} --data-dir stranger", cluster.join_flags()));
     refused.refused(&format!("--allow {}", cluster.peer("stranger")));
 
-    fs::create_dir(cluster.path().join("own")).unwrap();
-    fs::copy(cluster.path().join("referee/key"), cluster.path().join("own/key")).unwrap();
     let _node = cluster.node("node", "");
-    cluster.assert_settled(cluster.submit_as("own", ADDI, &["node"]), "addi");
+    cluster.assert_settled(cluster.submit_as("referee", ADDI, &["node"]), "addi");
 }
 
 #[test]

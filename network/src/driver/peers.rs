@@ -14,10 +14,8 @@ use std::{
 const RATE: f64 = 200.0;
 const BAN: Duration = Duration::from_secs(30);
 const MAX_BANS: usize = 1 << 16;
-/// Two connections closer in time than this come from one dial, or from two that crossed.
-const SAME_DIAL: Duration = Duration::from_secs(3);
-/// A stranger that was connected for this long has had its chance to enter.
-const FAIR_CHANCE: Duration = Duration::from_secs(10);
+/// A dialler that got two connections has closed one within this time.
+const SAME_DIAL: Duration = Duration::from_secs(1);
 
 pub(super) struct Peers {
     peers: HashMap<PeerId, Peer>,
@@ -70,15 +68,29 @@ impl Driver {
         let new =
             || Peer { connections: Vec::new(), favoured: None, credit: 2.0 * RATE, credited: now };
         let peer = self.peers.peers.entry(id).or_insert_with(new);
-        let lingers = peer.connections.iter().any(|(_, since)| now - *since > SAME_DIAL);
+        let is_second = !peer.connections.is_empty();
+        let lingers = peer.connections.iter().any(|(_, since)| now - *since > 3 * SAME_DIAL);
         peer.connections.push((connection, now));
         self.peers.count(self.peers.connections + 1);
-        if lingers && endpoint.is_listener() {
-            // The peer restarted, or gave up on a path, while its old connection lives on here.
-            // Gossipsub exchanges subscriptions only on a first connection, so make the next one so.
+        if is_second && endpoint.is_dialer() {
+            self.swarm.close_connection(connection);
+        } else if lingers {
             self.evict(id);
         } else if self.peers.connections > self.config.max_connections {
             self.make_room(id);
+        }
+    }
+
+    /// A peer with two connections has restarted, or given up on a path, while its old connection
+    /// lives on here. Gossipsub exchanges subscriptions only on a first connection, so close both:
+    /// the peer dials again. `admit` does this at once if the old one is old beyond doubt.
+    pub(super) fn reset_doubles(&mut self) {
+        let is_double = |peer: &Peer| {
+            peer.connections.get(1).is_some_and(|second| second.1.elapsed() > SAME_DIAL)
+        };
+        let doubles = self.peers.peers.iter().filter(|(_, peer)| is_double(peer));
+        for id in doubles.map(|(id, _)| *id).collect::<Vec<_>>() {
+            self.evict(id);
         }
     }
 
@@ -92,9 +104,8 @@ impl Driver {
         // Parties may fill at most half the house, so that newcomers live long enough to speak.
         let (strangers, parties): (Vec<_>, Vec<_>) = candidates.partition(|peer| peer.0.is_none());
         let larger = if strangers.len() >= parties.len() { strangers } else { parties };
-        let Some((favoured, since, victim)) = larger.into_iter().min() else { return };
-        self.evict(victim);
-        if favoured.is_some() || since.elapsed() < FAIR_CHANCE {
+        if let Some((.., victim)) = larger.into_iter().min() {
+            self.evict(victim);
             self.note_shedding();
         }
     }

@@ -65,8 +65,9 @@ impl Bench {
             context.admission.screen(challenge)?;
         }
         let (initial, vault, share) = acquire(&table, entered).await?;
-        let mut party =
-            Party::new(challenge.clone(), initial.clone(), context.settings.snapshot_budget);
+        let budget =
+            context.settings.snapshot_budget.saturating_sub(initial.unshared_bytes(None) as u64);
+        let mut party = Party::new(challenge.clone(), initial.clone(), budget);
         if let Some(vault) = vault.clone() {
             let table = table.clone();
             party = blocking(move || {
@@ -324,8 +325,6 @@ pub(super) async fn close(table: &Table, bench: Option<Arc<Bench>>, outcome: Opt
     if let Ok(Response::Contacts(contacts)) =
         network.request(referee, Request::Providers(table.id)).await
     {
-        let submitter =
-            contacts.into_iter().find(|contact| contact.party == table.challenge.submitter);
-        submitter.into_iter().for_each(|contact| network.connect(contact));
+        contacts.into_iter().take(1).for_each(|submitter| network.connect(submitter));
     }
 }

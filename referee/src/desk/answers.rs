@@ -77,11 +77,14 @@ impl Desk {
                 (!records.is_empty() || self.summary(dispute)?.is_some())
                     .then_some(Response::Records(records))
             }
-            Request::Providers(dispute) => self.rules(dispute).map(|rules| {
-                let submitter = self.contact(&rules.challenge().submitter);
-                let parties = self.sample(rules.parties() as usize, |at| rules.party(at as u32));
-                Response::Contacts(submitter.into_iter().chain(parties).collect())
-            }),
+            Request::Providers(dispute) => {
+                self.rules(dispute).zip(self.archive.sender(dispute)?).map(|(rules, sender)| {
+                    let submitter = self.contact(&sender);
+                    let parties =
+                        self.sample(rules.parties() as usize, |at| rules.party(at as u32));
+                    Response::Contacts(submitter.into_iter().chain(parties).collect())
+                })
+            }
             Request::Winners(dispute) => Some(Response::Contacts(self.winners(dispute))),
             Request::Teammates(dispute) => self.rules(dispute).map(|rules| {
                 Response::Contacts(

@@ -6,7 +6,7 @@ use super::{
 };
 use crate::ledger::{Ledger, Unlogged};
 use prt_network::{
-    Event, Input, PeerId, Receipt, Record, Signed, StoreError, Verdict, party_of,
+    Event, Input, PeerId, Receipt, Record, Signed, StoreError, Verdict, party_of, peer_of,
     wire::{Gossip, Notice, Request, Response},
 };
 use prt_protocol::{self as protocol, Answer, Challenge, Hash, Millis, Move, Pause};
@@ -102,13 +102,13 @@ impl Desk {
     fn submit(&mut self, from: PeerId, signed: Signed<Challenge>) -> Result<Response, StoreError> {
         let (challenge, own) = (&signed.body, self.identity.party());
         let declined = |reason: String| Ok(Response::Declined(reason));
-        // The sender must be the signer, or anybody could open a pruned challenge again.
-        if party_of(&from) != Some(challenge.submitter) || !signed.is_by(&challenge.submitter) {
-            return declined("a challenge must be signed and sent by its submitter".into());
-        }
+        let signer = peer_of(&challenge.submitter).filter(|_| signed.is_by(&challenge.submitter));
+        let (Some(submitter), Some(sender)) = (signer, party_of(&from)) else {
+            return declined("a challenge must be signed by its submitter".into());
+        };
         if challenge.submitter != own && !self.settings.allow.contains(&challenge.submitter) {
             return declined(format!(
-                "this key may not submit; start the referee with --allow {from}"
+                "this key may not submit; start the referee with --allow {submitter}"
             ));
         }
         if challenge.referee != own {
@@ -120,6 +120,10 @@ impl Desk {
         }
         if self.disputes.contains_key(&id) {
             return Ok(Response::Busy);
+        }
+        // A challenge is public, so anybody could send it again.
+        if self.archive.sender(id)?.is_some() {
+            return declined("this challenge was played and pruned; give it another nonce".into());
         }
         if self.live().count() >= self.settings.max_disputes {
             let most = self.settings.max_disputes;
@@ -135,7 +139,8 @@ impl Desk {
             Ok(ledger) => ledger,
             Err(error) => return declined(error.to_string()),
         };
-        tracing::info!(dispute = %id.short(), submitter = %from, "opened");
+        tracing::info!(dispute = %id.short(), %submitter, "opened");
+        self.batch.senders.push((id, sender));
         self.disputes.insert(id, Dispute { ledger, origin: (Millis(0), self.clock.now()) });
         self.network.favour(from);
         self.batch.announcements.push(Gossip::Challenge(signed.clone()));

@@ -176,6 +176,7 @@ fn file_away(archive: &Archive, keep: Duration, finished: &mpsc::Receiver<Hash>)
 #[derive(Default)]
 struct Batch {
     records: Vec<Record>,
+    senders: Vec<(Hash, PartyId)>,
     announcements: Vec<Gossip>,
     /// Only a team's last notice matters.
     notices: BTreeMap<(Hash, TeamId), Notice>,
@@ -226,13 +227,14 @@ impl Desk {
     }
 
     fn flush(&mut self) -> Result<(), StoreError> {
-        let Batch { records, announcements, notices, replies } = std::mem::take(&mut self.batch);
+        let Batch { records, senders, announcements, notices, replies } =
+            std::mem::take(&mut self.batch);
         let touched: BTreeSet<_> =
             records.iter().map(|record| record.receipt.body.dispute).collect();
         if !records.is_empty() {
             let summary =
                 |id| self.disputes[id].ledger.summary(self.disputes[id].time(&self.clock));
-            self.archive.append(&records, touched.iter().map(summary).collect())?;
+            self.archive.append(&records, &senders, touched.iter().map(summary).collect())?;
             self.meters.records.inc_by(records.len() as u64);
         }
         for pending in replies {
