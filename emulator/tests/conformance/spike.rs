@@ -48,7 +48,8 @@ fn compare(seed: u64, causes: &mut BTreeSet<u64>) {
     let file = tempfile::NamedTempFile::new().unwrap();
     fs::write(&file, &elf).unwrap();
     let mut command = Command::new("spike");
-    command.args(OPTIONS).arg(format!("--instructions={}", 200 * INSTRUCTIONS)).arg(file.path());
+    // The limit only ends a hang. Spike counts a trap as up to 5000 instructions.
+    command.args(OPTIONS).arg(format!("--instructions={}", 2500 * INSTRUCTIONS)).arg(file.path());
     command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null());
     let mut spike = Running(command.spawn().expect("install Spike: pip install --pre spike"));
     let log = BufReader::new(spike.0.stdout.take().unwrap()).lines().map(Result::unwrap);

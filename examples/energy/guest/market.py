@@ -31,8 +31,10 @@ def watts_by_minute(readings: Path) -> dict[int, int]:
     watts: dict[int, int] = {}
     with readings.open(encoding="utf-8-sig", errors="replace", newline="") as file:
         for line, row in enumerate(csv.reader(file), 1):
+            if len(row) == 1:
+                row = [field.strip('"') for field in row[0].replace("\t", ";").split(";")]
             try:
-                time, power = row
+                time, power = row if any(row[2:]) else row[:2]
                 minute, kilowatts = int(time) // 60, float(power)
             except ValueError:
                 text = "".join(row).strip()

@@ -29,12 +29,13 @@ impl Household {
         for (line, row) in (1..).zip(csv[end..].split_inclusive(|byte| *byte == ending)) {
             end += row.len();
             let row = String::from_utf8_lossy(row);
-            let bare = |text: &str| text.trim().trim_matches('"').trim().to_owned();
-            let first = row.chars().find(|c| !c.is_whitespace() && !",\"".contains(*c));
+            let bare = |text: &str| text.trim().trim_end_matches([',', ';']).trim_matches('"').trim().to_owned();
+            let first = row.chars().find(|c| !c.is_whitespace() && !",;\"".contains(*c));
             if first.is_none_or(|first| watts.is_empty() && !first.is_ascii_digit()) {
                 continue; // An empty row, or a heading.
             }
-            let (time, power) = row.split_once(',').unwrap_or_default();
+            let fields = row.split_once(',').or(row.split_once([';', '\t']));
+            let (time, power) = fields.unwrap_or_default();
             let (Ok(time), Ok(kilowatts)) = (bare(time).parse::<u64>(), bare(power).parse::<f64>())
             else {
                 bail!("line {line} is {:?}; write it like `1301788740,1.25`", row.trim());
