@@ -25,6 +25,11 @@ class Dispute {
     for (const match of changes.matches) this.matches.set(keyOf(match), match);
   }
 
+  /** The referee's time, unless the matches here are older than that. */
+  get now() {
+    return this.read < this.overview.records ? null : this.overview.now;
+  }
+
   match(tournament, slot) {
     return this.matches.get(keyOf({ tournament, slot }));
   }

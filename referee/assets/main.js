@@ -3,7 +3,7 @@
 const POLL_MILLIS = 400;
 const PARTIES_OFFERED = 500;
 const embedded = $('data') && JSON.parse($('data').textContent);
-const page = { disputes: [], dispute: null, trouble: null, drawn: null, pressed: false };
+const page = { disputes: [], dispute: null, trouble: null, drawn: null, heldUntil: 0 };
 
 function drawTab(overview) {
   const current = overview.dispute === page.dispute?.overview.dispute;
@@ -68,7 +68,7 @@ function update(id, ...children) {
 
 function draw() {
   // A link that is replaced between press and release gets no click.
-  if (page.pressed) return;
+  if (performance.now() < page.heldUntil) return;
   const { dispute } = page;
   const view = dispute && choose(dispute);
   const text = notice(view);
@@ -116,9 +116,12 @@ async function poll() {
   draw();
 }
 
-addEventListener('hashchange', draw);
-addEventListener('pointerdown', (event) => (page.pressed = event.button === 0));
-for (const release of ['pointerup', 'pointercancel', 'blur']) addEventListener(release, () => (page.pressed = false));
+addEventListener('hashchange', () => {
+  page.heldUntil = 0;
+  draw();
+});
+addEventListener('pointerdown', () => (page.heldUntil = performance.now() + 1000));
+addEventListener('pointerup', () => (page.heldUntil = 0));
 for (const kind of ['submit', 'change']) {
   $('follow').addEventListener(kind, (event) => {
     event.preventDefault();

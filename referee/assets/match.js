@@ -4,14 +4,13 @@ const TASKS = { open: 'must open a node', seal: 'must seal', commit: 'must commi
 const MEMBERS_NAMED = 2;
 
 function drawClock(view, match, side) {
-  const { now } = view.dispute.overview;
   const { prompt } = side;
   // In an inner tournament the members' clocks run in its matches.
   if (match.inner !== null && !prompt) return html('p', { class: 'quiet' }, 'clock: in the next stage');
   const meter = (name, left, whole) =>
     html('div', { class: ['meter', name] }, html('span', {}, name), html('b', {}, duration(left)),
       html('i', {}, html('i', { style: { width: `${whole ? (100 * left) / whole : 0}%` } })));
-  const left = (until) => Math.max(0, until - now);
+  const left = (until) => Math.max(0, until - (view.dispute.now ?? prompt.issued));
   return [
     !match.ending && html('p', { class: prompt ? 'task' : 'quiet' }, prompt ? TASKS[prompt.task] : 'has answered'),
     prompt && meter('allowance', left(prompt.due), prompt.due - prompt.issued),
@@ -87,6 +86,7 @@ function verdict(view, match) {
 function drawMatch(view) {
   const { dispute, match } = view;
   if (!match) return html('div', { class: 'card quiet' }, 'No match is played here yet.');
+  const until = match.ended ?? dispute.now;
   const crumb = (other) => {
     const { stage, bracket } = dispute.tournaments.get(other.tournament);
     const name = `Stage ${stage}${bracket.length > 2 ? `, ${roundName(other.slot, bracket)}` : ''}`;
@@ -94,7 +94,7 @@ function drawMatch(view) {
   };
   return html('div', { class: 'card' },
     html('h2', {}, dispute.chain(dispute.deepest(match)).map(crumb),
-      html('span', { class: 'span' }, duration((match.ended ?? dispute.overview.now) - match.started))),
+      html('span', { class: 'span' }, until !== null && duration(until - match.started))),
     html('div', { class: 'sides' }, match.sides.map((side) => drawSide(view, match, side))),
     drawFunnel(view),
     match.proof && drawInstruction(match.proof),

@@ -11,7 +11,7 @@ use crate::{
 };
 use axum::{
     Json, Router,
-    body::Body,
+    body::{Body, Bytes},
     extract::{Path, Query, State, rejection::QueryRejection},
     http::{HeaderValue, StatusCode, header},
     middleware::map_response,
@@ -20,14 +20,14 @@ use axum::{
 };
 use prt_network::{Record, StoreError, lines};
 use prt_protocol::{Hash, Millis};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::json;
 use std::{
     collections::{HashMap, VecDeque},
     io,
     sync::Arc,
 };
-use tokio::sync::{Mutex, watch};
+use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore, watch};
 
 /// The disputes in the list.
 const LISTED: usize = 100;
@@ -35,6 +35,8 @@ const LISTED: usize = 100;
 const KEPT: usize = 4;
 /// A request replays about this many records at most. The next goes on from there.
 const STRETCH: u64 = 20_000;
+/// The bytes of documents on their way to visitors, however slowly those read.
+const OUTBOX: usize = 128 << 20;
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; \
                       img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 
@@ -53,6 +55,27 @@ struct View {
     times: watch::Receiver<Times>,
     /// Last used, first. Its lock keeps all visitors together to one thread.
     replays: Arc<Mutex<VecDeque<Replay>>>,
+    outbox: Arc<Semaphore>,
+}
+
+/// JSON that holds its room in the outbox until it is sent.
+struct Outgoing {
+    json: Vec<u8>,
+    _room: OwnedSemaphorePermit,
+}
+
+impl AsRef<[u8]> for Outgoing {
+    fn as_ref(&self) -> &[u8] {
+        &self.json
+    }
+}
+
+fn send(outbox: &Arc<Semaphore>, document: &impl Serialize) -> Result<Response, Failure> {
+    let json = serde_json::to_vec(document).expect("plain data");
+    let room = outbox.clone().try_acquire_many_owned(json.len().min(OUTBOX) as u32);
+    let busy = |_| Failure(StatusCode::SERVICE_UNAVAILABLE, "too many visitors; ask again".into());
+    let body = Bytes::from_owner(Outgoing { json, _room: room.map_err(busy)? });
+    Ok(([(header::CONTENT_TYPE, "application/json")], body).into_response())
 }
 
 struct Failure(StatusCode, String);
@@ -82,7 +105,12 @@ pub(crate) fn routes(archive: Archive, times: watch::Receiver<Times>) -> Router 
         .route("/api/disputes/{id}/transcript", get(transcript))
         .fallback(async || Failure(StatusCode::NOT_FOUND, "no such path".into()))
         .layer(map_response(guard))
-        .with_state(View { archive, times, replays: Arc::default() })
+        .with_state(View {
+            archive,
+            times,
+            replays: Arc::default(),
+            outbox: Semaphore::new(OUTBOX).into(),
+        })
 }
 
 async fn guard(mut response: Response) -> Response {
@@ -159,7 +187,7 @@ async fn dispute(
         view.advance(&mut replays, &listing)?;
         let Replay { auditor, history, .. } = &replays[0];
         let rules = auditor.rules().ok_or_else(|| view.archive.damaged("a log is empty"))?;
-        Ok(Json(history.document(view.overview(listing), rules.challenge(), since)).into_response())
+        send(&view.outbox, &history.document(view.overview(listing), rules.challenge(), since))
     });
     work.await.map_err(|_| Failure(StatusCode::INTERNAL_SERVER_ERROR, "the view failed".into()))?
 }
@@ -177,4 +205,19 @@ async fn transcript(State(view): State<View>, Path(id): Path<String>) -> Result<
     });
     let body = Body::from_stream(futures::stream::iter(std::iter::once(header).chain(pages)));
     Ok(([(header::CONTENT_TYPE, "application/jsonl")], body).into_response())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn unsent_documents_fill_the_outbox_and_sent_ones_free_it() {
+        let outbox = Arc::new(Semaphore::new(20));
+        let status = || send(&outbox, &"0123456789").into_response().status();
+        let unsent = send(&outbox, &"0123456789");
+        assert_eq!(status(), StatusCode::SERVICE_UNAVAILABLE);
+        drop(unsent);
+        assert_eq!([status(), status()], [StatusCode::OK; 2]);
+    }
 }
