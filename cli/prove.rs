@@ -5,8 +5,8 @@ use crate::{
     output::{Output, Progress, Status},
     values,
 };
-use anyhow::{Context, bail, ensure};
-use prt_emulator::{Engine, Machine, Snapshot, linux};
+use anyhow::{Context, anyhow, bail, ensure};
+use prt_emulator::{Engine, Machine, RAM_START, Snapshot, linux};
 use prt_protocol::{Machine as _, Step, Stride};
 use serde_json::json;
 use std::{fs, ops::Range, path::PathBuf};
@@ -72,7 +72,9 @@ impl Args {
 fn prove(state: &Snapshot, range: &Range<u64>) -> anyhow::Result<Vec<u8>> {
     let length = range.end - range.start;
     ensure!(length <= MAX_LENGTH, "a proof holds at most 1 GiB; give a smaller --length");
-    Ok(state.prove(range.start, length)?)
+    state
+        .prove(range.start, length)
+        .map_err(|error| anyhow!("{error}; RAM starts at {RAM_START:#x}"))
 }
 
 pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {

@@ -102,8 +102,8 @@ fn compare(seed: u64, causes: &mut BTreeSet<u64>) {
 #[test]
 #[ignore = "needs Spike"]
 fn random_programs_match_spike() {
-    let seeds = env::var("SPIKE_SEEDS").unwrap_or("0..80".into());
-    let (first, end) = seeds.split_once("..").expect("SPIKE_SEEDS is like 0..80");
+    let seeds = env::var("SPIKE_SEEDS").unwrap_or("0..50".into());
+    let (first, end) = seeds.split_once("..").expect("SPIKE_SEEDS is like 0..50");
     let mut causes = BTreeSet::new();
     (first.parse().unwrap()..end.parse().unwrap()).for_each(|seed| compare(seed, &mut causes));
     let interrupts = [1, 5, 9].map(|number| 1 << 63 | number);

@@ -29,7 +29,9 @@ impl Household {
         for (line, row) in (1..).zip(csv[end..].split_inclusive(|byte| *byte == ending)) {
             end += row.len();
             let row = String::from_utf8_lossy(row);
-            let bare = |text: &str| text.trim().trim_end_matches([',', ';']).trim_matches('"').trim().to_owned();
+            let bare = |text: &str| {
+                text.trim().trim_end_matches([',', ';']).trim_matches('"').trim().to_owned()
+            };
             let first = row.chars().find(|c| !c.is_whitespace() && !",;\"".contains(*c));
             if first.is_none_or(|first| watts.is_empty() && !first.is_ascii_digit()) {
                 continue; // An empty row, or a heading.
