@@ -1,14 +1,16 @@
 //! The libp2p protocols, and why each differs from its defaults.
 
-use crate::{Config, Role, framing::Framing, wire::MAX_REQUEST_BYTES};
+use crate::{
+    Config, Role,
+    framing::Framing,
+    topics::{ShortNames, Subscribed},
+    wire::MAX_REQUEST_BYTES,
+};
 use libp2p::{
     StreamProtocol,
     allow_block_list::{self, BlockedPeers},
     connection_limits::{self, ConnectionLimits},
-    gossipsub::{
-        self, AllowAllSubscriptionFilter, MaxCountSubscriptionFilter, MessageAuthenticity,
-        MessageId,
-    },
+    gossipsub::{self, MaxCountSubscriptionFilter, MessageAuthenticity, MessageId},
     identify,
     kad::{
         self,
@@ -26,18 +28,22 @@ const REQUESTS: StreamProtocol = StreamProtocol::new("/prt/request/1");
 pub(crate) const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 /// Requests under way to one peer. The rest wait, since streams past the limit are dropped.
 pub(crate) const MAX_REQUESTS: usize = 16;
+/// What a server remembers of who holds which state. The oldest record makes way.
+pub(crate) const MAX_PROVIDER_RECORDS: usize = 1 << 14;
 /// Topics of one peer: a team for each stage of each dispute, with room to spare.
 const MAX_TOPICS: usize = 1024;
 /// Gossipsub checks its limit against its whole read buffer, which may hold the start of the next
 /// message, so the limit is well above our largest.
 const MAX_FRAME_BYTES: usize = MAX_REQUEST_BYTES + (76 << 10);
 
+type Gossipsub = gossipsub::Behaviour<Subscribed, MaxCountSubscriptionFilter<ShortNames>>;
+
 #[derive(NetworkBehaviour)]
 pub(crate) struct Behaviour {
     pub bans: allow_block_list::Behaviour<BlockedPeers>,
     pub limits: connection_limits::Behaviour,
     pub requests: request_response::Behaviour<Framing>,
-    pub gossip: gossipsub::Behaviour,
+    pub gossip: Gossipsub,
     pub kademlia: kad::Behaviour<MemoryStore>,
     pub identify: identify::Behaviour,
     pub ping: ping::Behaviour,
@@ -46,10 +52,8 @@ pub(crate) struct Behaviour {
 }
 
 impl Behaviour {
-    pub fn new(config: &Config, circuits: relay::client::Behaviour) -> Self {
-        let limits = ConnectionLimits::default()
-            .with_max_pending_incoming(Some((config.max_connections / 2).clamp(8, 1024) as u32))
-            .with_max_established_per_peer(Some(4));
+    pub fn new(config: &Config, circuits: relay::client::Behaviour, topics: Subscribed) -> Self {
+        let limits = ConnectionLimits::default().with_max_established_per_peer(Some(4));
         let requests = request_response::Config::default()
             .with_request_timeout(REQUEST_TIMEOUT)
             .with_max_concurrent_streams(3 * MAX_REQUESTS);
@@ -65,7 +69,7 @@ impl Behaviour {
                 [(REQUESTS, ProtocolSupport::Full)],
                 requests,
             ),
-            gossip: gossip(config),
+            gossip: gossip(config, topics),
             kademlia: kademlia(config),
             identify: identify::Behaviour::new(identify),
             ping: ping::Behaviour::new(ping),
@@ -76,7 +80,7 @@ impl Behaviour {
 }
 
 /// Scoring stays off: it graylists peers that share an address, and punishes quiet topics.
-fn gossip(config: &Config) -> gossipsub::Behaviour {
+fn gossip(config: &Config, topics: Subscribed) -> Gossipsub {
     let settings = gossipsub::ConfigBuilder::default()
         // Nothing is forwarded before the role has judged it.
         .validate_messages()
@@ -99,13 +103,15 @@ fn gossip(config: &Config) -> gossipsub::Behaviour {
         .build()
         .expect("the settings are consistent");
     let filter = MaxCountSubscriptionFilter {
-        filter: AllowAllSubscriptionFilter {},
+        filter: ShortNames,
         max_subscribed_topics: MAX_TOPICS,
         max_subscriptions_per_request: MAX_TOPICS,
     };
     let author = MessageAuthenticity::Signed(config.identity.keypair());
-    gossipsub::Behaviour::new_with_subscription_filter(author, settings, filter)
-        .expect("signing suits strict validation")
+    gossipsub::Behaviour::new_with_subscription_filter_and_transform(
+        author, settings, filter, topics,
+    )
+    .expect("signing suits strict validation")
 }
 
 /// Only bootstrap peers and referees serve: a party's connections must not grow with the network.
@@ -113,7 +119,11 @@ fn kademlia(config: &Config) -> kad::Behaviour<MemoryStore> {
     let peer = config.identity.peer();
     let mut settings = kad::Config::new(KADEMLIA);
     settings.set_query_timeout(REQUEST_TIMEOUT).set_record_filtering(kad::StoreInserts::FilterBoth);
-    let store = MemoryStoreConfig { max_records: 0, max_provided_keys: 4096, ..Default::default() };
+    let store = MemoryStoreConfig {
+        max_records: 0,
+        max_provided_keys: 2 * MAX_PROVIDER_RECORDS,
+        ..Default::default()
+    };
     let mut kademlia =
         kad::Behaviour::with_config(peer, MemoryStore::with_config(peer, store), settings);
     let serves = matches!(config.role, Role::Bootstrap | Role::Referee);

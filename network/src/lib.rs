@@ -11,11 +11,13 @@ mod data_dir;
 mod driver;
 mod framing;
 mod handle;
+mod handshakes;
 mod identity;
 pub mod lines;
 mod metrics;
 mod record;
 mod store;
+mod topics;
 mod transport;
 pub mod wire;
 

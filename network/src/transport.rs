@@ -1,6 +1,10 @@
 //! TCP and relay circuits under noise and yamux.
 
-use crate::{Identity, address::is_loopback};
+use crate::{
+    Identity,
+    address::is_loopback,
+    handshakes::{Displaced, Handshakes},
+};
 use futures::{AsyncRead, AsyncWrite};
 use libp2p::{
     Multiaddr, PeerId, Transport, TransportError,
@@ -45,12 +49,14 @@ pub(crate) struct Options {
     pub loopback_only: bool,
     pub resolve_names: bool,
     pub traffic: Traffic,
+    pub max_handshakes: usize,
+    pub displaced: Displaced,
 }
 
 pub(crate) fn build(
     identity: &Identity,
     circuits: relay::client::Transport,
-    Options { loopback_only, resolve_names, traffic }: Options,
+    Options { loopback_only, resolve_names, traffic, max_handshakes, displaced }: Options,
 ) -> io::Result<Boxed<(PeerId, StreamMuxerBox)>> {
     let tcp = Dialer { inner: tcp::tokio::Transport::new(tcp::Config::default()), loopback_only };
     let tcp = tcp.map(move |stream, _| Counted { stream, traffic: traffic.clone() });
@@ -58,13 +64,14 @@ pub(crate) fn build(
         if resolve_names { dns::tokio::Transport::system(tcp)?.boxed() } else { tcp.boxed() };
     let mut yamux = yamux::Config::default();
     yamux.set_max_num_streams(MAX_STREAMS);
-    Ok(circuits
+    let upgraded = circuits
         .or_transport(direct)
         .upgrade(Version::V1Lazy)
         .authenticate(noise::Config::new(&identity.keypair()).map_err(io::Error::other)?)
         .multiplex(yamux)
         .timeout(HANDSHAKE_TIMEOUT)
-        .boxed())
+        .boxed();
+    Ok(Handshakes::new(upgraded, max_handshakes, displaced).boxed())
 }
 
 /// Every dial of every behaviour passes through here.

@@ -374,6 +374,21 @@ async fn teammates_forward_large_logs_only_once_judged_and_nobody_suppresses_a_c
     assert_ne!(forwarded.await, content, "it was never judged");
 }
 
+#[tokio::test]
+async fn silent_sockets_keep_nobody_out() {
+    let (referee, key) = (Identity::generate().peer(), Identity::generate());
+    let node = server(&key, Role::Party(referee), &[]).await;
+    let address = node.addresses()[0].address.clone();
+    let port: u16 = address.to_string().rsplit('/').next().unwrap().parse().unwrap();
+    let mut sockets = Vec::new();
+    for _ in 0..100 {
+        sockets.push(TcpStream::connect(("127.0.0.1", port)).await.unwrap());
+    }
+    let (visitor, _events) = start(&Identity::generate(), Role::Party(referee), &[]).await;
+    visitor.connect(Contact { party: key.party(), addresses: vec![address] });
+    assert_eq!(visitor.request(key.peer(), Request::Live).await, Ok(Response::Chunks(Vec::new())));
+}
+
 /// Passes connections on to `target`. Once one side of a connection ends, the other stays open,
 /// as it does when a host loses power.
 async fn lingering_proxy(target: &PeerAddress) -> PeerAddress {

@@ -128,6 +128,31 @@ impl Admission {
         Ok(Share { dispute, live: self.live.clone() })
     }
 
+    /// After the initial run, when the longest `gap` between snapshots is known: a guest that dirties
+    /// much leaves few within the budget, and then each prompt reruns more than the model says.
+    /// That is a reason to stay out only if it puts other disputes at risk.
+    pub fn revise(&self, share: &Share, challenge: &Challenge, gap: u64) -> Result<(), String> {
+        let extra = self.pace.run(gap).saturating_sub(self.pace.log(challenge));
+        let mut live = lock(&self.live);
+        let Some(demand) = live.get_mut(&share.dispute).filter(|_| !extra.is_zero()) else {
+            return Ok(());
+        };
+        demand
+            .prompts
+            .iter_mut()
+            .filter(|prompt| !prompt.0.is_zero())
+            .for_each(|prompt| prompt.0 += extra);
+        let Err(reason) = self.meets_prompts(&live.values().collect::<Vec<_>>()) else {
+            return Ok(());
+        };
+        let reason = format!("with snapshots {gap} steps apart, {reason}; raise --snapshot-budget");
+        if live.len() > 1 {
+            return Err(reason);
+        }
+        tracing::warn!("{reason}");
+        Ok(())
+    }
+
     fn fits(&self, all: &[&Demand], kept: u64) -> Result<(), String> {
         let sum =
             |part: fn(&Demand) -> u64| all.iter().fold(0, |sum, one| part(one).saturating_add(sum));
@@ -151,7 +176,11 @@ impl Admission {
                 mib(disk)
             ));
         }
-        // Each dispute has one prompt at a time, so a prompt waits for at most one of each other.
+        self.meets_prompts(all)
+    }
+
+    /// Each dispute has one prompt at a time, so a prompt waits for at most one of each other.
+    fn meets_prompts(&self, all: &[&Demand]) -> Result<(), String> {
         let total: Duration = all.iter().map(|one| one.worst()).sum();
         for one in all {
             let queue = (total - one.worst()) / self.threads;
@@ -196,6 +225,23 @@ mod tests {
         assert!(admission.admit(&challenge(3), 1 << 20, 0, true).is_ok());
         drop(share);
         assert!(admission.admit(&challenge(2), 1 << 20, 0, false).is_ok());
+    }
+
+    #[test]
+    fn a_run_that_left_too_few_snapshots_enters_only_if_it_is_alone() {
+        let admission = Admission::new(Limits::default(), Pace::default(), 1);
+        let admit = |nonce| admission.admit(&challenge(nonce), 1 << 20, 0, false).unwrap();
+        let first = admit(1);
+        assert_eq!(admission.revise(&first, &challenge(1), 1 << 36), Ok(()));
+        drop(first);
+        let (first, _second) = (admit(1), admit(2));
+        assert_eq!(admission.revise(&first, &challenge(1), 1 << 31), Ok(()));
+        assert!(
+            admission
+                .revise(&first, &challenge(1), 1 << 36)
+                .unwrap_err()
+                .contains("--snapshot-budget")
+        );
     }
 
     #[test]

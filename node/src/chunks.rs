@@ -1,6 +1,6 @@
 //! Holding the chunks of states, and serving them to peers.
 
-use crate::{blocking, lock};
+use crate::lock;
 use prt_emulator::{ChunkId, Snapshot};
 use prt_network::{
     Reply, StoreError,
@@ -9,12 +9,11 @@ use prt_network::{
 use std::{
     collections::HashMap,
     convert::Infallible,
-    sync::{Arc, Mutex},
+    sync::{Arc, Mutex, mpsc},
 };
-use tokio::sync::Semaphore;
 
-/// Requests that may be reading at once. The rest hear `Busy`.
-const READERS: usize = 32;
+/// Requests that may wait for the reader. The rest hear `Busy`.
+const WAITING: usize = 64;
 
 pub(crate) fn name(id: &ChunkId) -> ChunkName {
     ChunkName { level: id.level(), hash: id.hash() }
@@ -65,15 +64,21 @@ impl Sink for Heap {
     }
 }
 
-/// Answers the requests that reach a peer which is no referee.
-pub(crate) struct Server {
-    source: Arc<dyn Source>,
-    readers: Arc<Semaphore>,
-}
+/// Answers the requests that reach a peer which is no referee. One thread reads for all, so that
+/// strangers cannot take the cores that prompts need.
+pub(crate) struct Server(mpsc::SyncSender<(Vec<ChunkName>, Reply)>);
 
 impl Server {
     pub fn new(source: Arc<dyn Source>) -> Self {
-        Self { source, readers: Arc::new(Semaphore::new(READERS)) }
+        let (sender, requests) = mpsc::sync_channel::<(Vec<ChunkName>, Reply)>(WAITING);
+        std::thread::spawn(move || {
+            for (names, reply) in requests {
+                reply.send(Response::Chunks(
+                    names.iter().map(|name| source.get(name).map(Chunk)).collect(),
+                ));
+            }
+        });
+        Self(sender)
     }
 
     pub fn answer(&self, request: Request, reply: Reply) {
@@ -85,15 +90,8 @@ impl Server {
             }
             _ => return reply.send(Response::Declined("this peer is not a referee".into())),
         };
-        let Ok(permit) = self.readers.clone().try_acquire_owned() else {
-            return reply.send(Response::Busy);
-        };
-        let source = self.source.clone();
-        tokio::spawn(blocking(move || {
-            reply.send(Response::Chunks(
-                names.iter().map(|name| source.get(name).map(Chunk)).collect(),
-            ));
-            drop(permit);
-        }));
+        if let Err(mpsc::TrySendError::Full((_, reply))) = self.0.try_send((names, reply)) {
+            reply.send(Response::Busy);
+        }
     }
 }

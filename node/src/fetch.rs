@@ -11,6 +11,7 @@ use prt_network::{
     wire::{ChunkName, MAX_CHUNKS, Request, Response},
 };
 use prt_protocol::{Hash, Step};
+use rand::seq::IteratorRandom;
 use std::{
     collections::{HashMap, HashSet, VecDeque},
     sync::Arc,
@@ -19,7 +20,7 @@ use std::{
 
 const MAX_PROVIDERS: usize = 8;
 const REQUESTS_PER_PROVIDER: usize = 2;
-/// A request this old is put to another provider too.
+/// A chunk that has been missing for this long is asked of every provider with nothing to do.
 const SLOW: Duration = Duration::from_millis(750);
 /// A provider that was busy or lacked a chunk rests this long.
 const REST: Duration = Duration::from_millis(250);
@@ -48,8 +49,6 @@ enum Arrival {
 struct Asked {
     peer: PeerId,
     ids: Vec<ChunkId>,
-    since: Instant,
-    doubled: bool,
 }
 
 struct Provider {
@@ -79,7 +78,8 @@ pub(crate) struct Fetch {
     /// Not yet looked for at home.
     unseen: Vec<ChunkId>,
     seen: HashSet<ChunkName>,
-    missing: HashSet<ChunkName>,
+    /// Each with the time that it was found missing.
+    missing: HashMap<ChunkName, (ChunkId, Instant)>,
     queue: VecDeque<ChunkId>,
     asked: HashMap<u64, Asked>,
     requests: u64,
@@ -111,7 +111,7 @@ impl Fetch {
             next_search: Instant::now(),
             unseen: vec![ChunkId::root(state)],
             seen: HashSet::new(),
-            missing: HashSet::new(),
+            missing: HashMap::new(),
             queue: VecDeque::new(),
             asked: HashMap::new(),
             requests: 0,
@@ -213,7 +213,7 @@ impl Fetch {
                 self.unseen.extend(children);
                 self.unstored.extend(copy.map(|bytes| (name(&id), bytes)));
             } else {
-                self.missing.insert(name(&id));
+                self.missing.insert(name(&id), (id, Instant::now()));
                 self.queue.push_back(id);
             }
         }
@@ -225,34 +225,34 @@ impl Fetch {
         if now >= self.next_search || large {
             self.search();
         }
-        for slow in self.asked.values_mut().filter(|asked| now - asked.since > SLOW) {
-            if !std::mem::replace(&mut slow.doubled, true) {
-                self.queue.extend(&slow.ids);
+        let ready = self.providers.iter().filter(|(_, provider)| provider.resting_until <= now);
+        for peer in ready.map(|(peer, _)| *peer).collect::<Vec<_>>() {
+            for load in self.asked.values().filter(|asked| asked.peer == peer).count()
+                ..REQUESTS_PER_PROVIDER
+            {
+                let queued = std::iter::from_fn(|| self.queue.pop_front());
+                let mut ids: Vec<_> = queued
+                    .filter(|id| self.missing.contains_key(&name(id)))
+                    .take(MAX_CHUNKS)
+                    .collect();
+                if ids.is_empty() && load == 0 {
+                    // However others pass these around, one willing provider ends it.
+                    let overdue = self.missing.values().filter(|(_, since)| now - *since > SLOW);
+                    ids = overdue.map(|(id, _)| *id).sample(&mut rand::rng(), MAX_CHUNKS);
+                }
+                self.ask(peer, ids);
             }
-        }
-        // The provider that was useful last goes first, so that a doubled request finds a quick one.
-        let mut ready: Vec<_> =
-            self.providers.iter().filter(|(_, p)| p.resting_until <= now).collect();
-        ready.sort_by_key(|(_, provider)| std::cmp::Reverse(provider.useful));
-        for peer in ready.into_iter().map(|(peer, _)| *peer).collect::<Vec<_>>() {
-            let open = self.asked.values().filter(|asked| asked.peer == peer);
-            let load: usize =
-                open.map(|asked| if asked.doubled { REQUESTS_PER_PROVIDER } else { 1 }).sum();
-            (load..REQUESTS_PER_PROVIDER).for_each(|_| self.ask(peer));
         }
     }
 
-    fn ask(&mut self, peer: PeerId) {
-        let queued = std::iter::from_fn(|| self.queue.pop_front());
-        let ids: Vec<_> =
-            queued.filter(|id| self.missing.contains(&name(id))).take(MAX_CHUNKS).collect();
+    fn ask(&mut self, peer: PeerId, ids: Vec<ChunkId>) {
         if ids.is_empty() {
             return;
         }
         self.requests += 1;
         let (network, number) = (self.network.clone(), self.requests);
         let request = Request::Chunks(ids.iter().map(name).collect());
-        self.asked.insert(number, Asked { peer, ids, since: Instant::now(), doubled: false });
+        self.asked.insert(number, Asked { peer, ids });
         self.under_way.push(
             async move { Arrival::Chunks(number, Box::new(network.request(peer, request).await)) }
                 .boxed(),
@@ -279,19 +279,16 @@ impl Fetch {
             let (network, state) = (self.network.clone(), self.state);
             self.under_way
                 .push(async move { Arrival::Providers(network.providers(state).await) }.boxed());
-            let neighbours = self.network.neighbours();
-            let drawn = rand::seq::IndexedRandom::sample(
-                &neighbours[..],
-                &mut rand::rng(),
-                MAX_PROVIDERS / 2,
+            self.on_providers(
+                self.network.neighbours().into_iter().sample(&mut rand::rng(), MAX_PROVIDERS / 2),
             );
-            self.on_providers(drawn.copied().collect());
         }
     }
 
+    /// The first of `peers` always gets a place, so that no crowd can keep the submitter out.
     fn on_providers(&mut self, peers: Vec<PeerId>) {
         let now = Instant::now();
-        for peer in peers {
+        for (at, peer) in peers.into_iter().enumerate() {
             if peer == self.referee
                 || self.liars.contains(&peer)
                 || self.providers.contains_key(&peer)
@@ -300,7 +297,9 @@ impl Fetch {
             }
             if self.providers.len() >= MAX_PROVIDERS {
                 let idlest = self.providers.iter().map(|(peer, held)| (held.useful, *peer)).min();
-                let Some((_, idlest)) = idlest.filter(|(useful, _)| now - *useful > SLOW) else {
+                let Some((_, idlest)) =
+                    idlest.filter(|(useful, _)| at == 0 || now - *useful > SLOW)
+                else {
                     return;
                 };
                 self.providers.remove(&idlest);
@@ -310,7 +309,7 @@ impl Fetch {
     }
 
     fn on_chunks(&mut self, request: u64, response: Result<Response, RequestError>) {
-        let Some(Asked { peer, ids, .. }) = self.asked.remove(&request) else { return };
+        let Some(Asked { peer, ids }) = self.asked.remove(&request) else { return };
         let chunks = match response {
             Ok(Response::Chunks(chunks)) => chunks,
             Ok(Response::Busy) => Vec::new(),
@@ -321,7 +320,9 @@ impl Fetch {
         };
         let before = self.fetched;
         for (id, chunk) in ids.iter().zip(chunks) {
-            let Some(chunk) = chunk.filter(|_| self.missing.contains(&name(id))) else { continue };
+            let Some(chunk) = chunk.filter(|_| self.missing.contains_key(&name(id))) else {
+                continue;
+            };
             let Ok(children) = id.check(&chunk.0) else {
                 tracing::warn!(%peer, "dropped a peer that sent a bad chunk");
                 self.providers.remove(&peer);
@@ -334,14 +335,23 @@ impl Fetch {
             self.unseen.extend(children);
             self.unstored.push((name(id), chunk.0));
         }
-        let queued = self.queue.len();
-        self.queue.extend(ids.into_iter().filter(|id| self.missing.contains(&name(id))));
+        let failed: Vec<_> =
+            ids.into_iter().filter(|id| self.missing.contains_key(&name(id))).collect();
         if let Some(provider) = self.providers.get_mut(&peer) {
-            if self.queue.len() > queued {
+            if !failed.is_empty() {
                 provider.resting_until = Instant::now() + REST;
             } else if self.fetched > before {
                 provider.useful = Instant::now();
             }
         }
+        // A chunk that was asked of several comes back several times, and needs one place.
+        let queued: HashSet<_> = self
+            .queue
+            .iter()
+            .rev()
+            .take(MAX_PROVIDERS * REQUESTS_PER_PROVIDER * MAX_CHUNKS)
+            .map(name)
+            .collect();
+        self.queue.extend(failed.into_iter().filter(|id| !queued.contains(&name(id))));
     }
 }

@@ -47,7 +47,7 @@ pub struct Settings {
     /// What to spend at most.
     pub limits: Limits,
     /// The bytes of snapshots to keep in memory for each dispute, the initial state included. That
-    /// and the latest snapshot are kept even if they do not fit.
+    /// and the two that a match works from are kept even if they do not fit.
     pub snapshot_budget: u64,
     /// How long a finished dispute stays in the store, and its final state is served.
     pub keep: Duration,
@@ -131,9 +131,13 @@ impl Node {
     }
 }
 
+/// Opens the finished disputes, which can wait until the live ones are defended, and prunes them.
 async fn prune(context: &Context) {
     let Some(shelf) = &context.shelf else { return };
-    let keep = context.settings.keep;
+    let (keep, later) = (context.settings.keep, shelf.clone());
+    for state in blocking(move || later.open_finished()).await {
+        context.network.provide(state, true);
+    }
     loop {
         let shelf = shelf.clone();
         for state in blocking(move || shelf.prune(keep)).await {
@@ -188,10 +192,7 @@ impl Router {
         for vault in self.context.shelf.iter().flat_map(|shelf| shelf.vaults()).collect::<Vec<_>>()
         {
             match vault.ending() {
-                Ok(Some(ending)) => ending
-                    .final_state
-                    .into_iter()
-                    .for_each(|state| self.context.network.provide(state, true)),
+                Ok(Some(_)) => {}
                 _ if Some(vault.challenge.referee) == referee => {
                     self.follow(vault.challenge.id(), Some(vault.challenge.clone()))
                 }
@@ -229,24 +230,24 @@ impl Router {
 
     fn on_gossip(&mut self, gossip: Gossip, heard: Heard) {
         let (dispute, news) = match gossip {
-            Gossip::Challenge(signed) => {
-                self.context.network.judge(heard, Verdict::Forward);
-                return self.follow(signed.body.id(), Some(signed.body));
-            }
-            Gossip::Outcome { dispute, .. } => {
-                self.context.network.judge(heard, Verdict::Forward);
-                (dispute, News::Over)
-            }
-            Gossip::Notice { dispute, team, records, now, notice } => {
-                // The referee sends it to every member itself, so a copy from us would only add
-                // to what a large team costs each member.
-                self.context.network.judge(heard, Verdict::Ignore);
-                (dispute, News::Notice { team, records, now, notice })
-            }
             Gossip::AccessLog { pass, prompt, log } => {
                 (pass.body.dispute, News::AccessLog { pass: Box::new(pass), prompt, log, heard })
             }
-            _ => return self.context.network.judge(heard, Verdict::Ignore),
+            // The referee sends to every subscriber itself, so a copy from us would only add to
+            // what a large network costs each party.
+            by_referee => {
+                self.context.network.judge(heard, Verdict::Ignore);
+                match by_referee {
+                    Gossip::Challenge(signed) => {
+                        return self.follow(signed.body.id(), Some(signed.body));
+                    }
+                    Gossip::Outcome { dispute, .. } => (dispute, News::Over),
+                    Gossip::Notice { dispute, team, records, now, notice } => {
+                        (dispute, News::Notice { team, records, now, notice })
+                    }
+                    _ => return,
+                }
+            }
         };
         // What a full inbox loses, the task's next question to the referee brings back. Teammates
         // get only half of it, so that they cannot crowd out the referee.

@@ -10,6 +10,8 @@ const HASH_SECONDS: f64 = 5e-6;
 const HASH_GROWTH: f64 = 0.4;
 /// The snapshots that a budget is taken to hold: a seek reruns this share of the computation.
 const SNAPSHOTS: f64 = 32.0;
+/// One try at a proof of work, times seven: one search in a thousand is that unlucky.
+const WORK_SECONDS: f64 = 7.0 * 0.6e-6;
 const FETCH_BYTES_PER_SECOND: f64 = 5e6;
 /// Default allowances leave room for this many such prompts at once.
 const SHARING: u32 = 4;
@@ -75,11 +77,18 @@ impl Pace {
         Some(interval.end().0 as f64 / self.steps_per_second + interval.leaves() as f64 * hash)
     }
 
-    /// The time to fetch `image_bytes`, run to the step limit and commit.
+    /// The time to fetch `image_bytes`, find the proof of work, run to the step limit and commit.
     pub fn entry(&self, challenge: &Challenge, image_bytes: u64) -> Duration {
+        let work = WORK_SECONDS * f64::from(challenge.entry_work).exp2();
         seconds(
-            image_bytes as f64 / FETCH_BYTES_PER_SECOND + self.stage(challenge, 0).unwrap_or(0.0),
+            image_bytes as f64 / FETCH_BYTES_PER_SECOND
+                + work
+                + self.stage(challenge, 0).unwrap_or(0.0),
         )
+    }
+
+    pub(crate) fn run(&self, steps: u64) -> Duration {
+        seconds(steps as f64 / self.steps_per_second)
     }
 
     /// The worst time to make an access log: that of reaching its step.

@@ -30,6 +30,8 @@ const LEAVES: TableDefinition<(u8, u32), &[u8]> = TableDefinition::new("leaves")
 const PIECE: usize = 1 << 14;
 /// Chunks in one transaction, so that a snapshot never holds up a commitment for long.
 const BATCH: usize = 2048;
+/// An empty file with this ending says that the vault beside it has an `ending`.
+const DONE: &str = "done";
 /// The most finished disputes that are kept: each holds a file open.
 const MAX_FINISHED: usize = 128;
 
@@ -87,7 +89,9 @@ impl Vault {
         self.store.write(|transaction| {
             transaction.open_table(FACTS)?.insert("ending", &ending[..])?;
             Ok(())
-        })
+        })?;
+        let marker = self.store.path().with_extension(DONE);
+        fs::write(&marker, "").map_err(|error| StoreError::io(&marker, error))
     }
 
     /// Replaces the leaves of the stage of `interval`.
@@ -193,19 +197,41 @@ pub(crate) struct Shelf {
 }
 
 impl Shelf {
+    /// Opens the disputes that are not marked as done. Opening reads a whole file, and a party that
+    /// restarts has no time to spare.
     pub fn open(data_dir: &Path) -> Result<Self, StoreError> {
         let directory = data_dir.join("disputes");
-        let failed = |error| StoreError::io(&directory, error);
-        fs::create_dir_all(&directory).map_err(failed)?;
-        let mut vaults = HashMap::new();
-        for entry in fs::read_dir(&directory).map_err(failed)? {
-            let path = entry.map_err(failed)?.path();
-            let file = path.file_name().and_then(|file| file.to_str());
-            if let Some(Ok(id)) = file.and_then(|file| file.strip_suffix(".redb")).map(str::parse) {
-                vaults.insert(id, Arc::new(Vault::open(&path, id, None)?));
-            }
+        fs::create_dir_all(&directory).map_err(|error| StoreError::io(&directory, error))?;
+        let shelf = Self { directory, vaults: Mutex::default() };
+        shelf.listed(false)?.into_iter().try_for_each(|id| shelf.load(id, None).map(drop))?;
+        Ok(shelf)
+    }
+
+    /// Opens the rest, and returns the final states that are here.
+    pub fn open_finished(&self) -> Vec<Hash> {
+        for id in self.listed(true).unwrap_or_default() {
+            self.load(id, None).map(drop).unwrap_or_else(|error| tracing::error!("{error}"));
         }
-        Ok(Self { directory, vaults: Mutex::new(vaults) })
+        self.vaults().iter().filter_map(|vault| vault.ending().ok()??.final_state).collect()
+    }
+
+    fn listed(&self, done: bool) -> Result<Vec<Hash>, StoreError> {
+        let entries =
+            fs::read_dir(&self.directory).and_then(Iterator::collect::<Result<Vec<_>, _>>);
+        let entries = entries.map_err(|error| StoreError::io(&self.directory, error))?;
+        let ids = entries
+            .iter()
+            .filter_map(|entry| entry.file_name().to_str()?.strip_suffix(".redb")?.parse().ok());
+        Ok(ids.filter(|id| self.path(*id, DONE).exists() == done).collect())
+    }
+
+    fn load(&self, id: Hash, new: Option<&Challenge>) -> Result<Arc<Vault>, StoreError> {
+        if let Some(vault) = self.existing(id) {
+            return Ok(vault);
+        }
+        let vault = Arc::new(Vault::open(&self.path(id, "redb"), id, new)?);
+        lock(&self.vaults).insert(id, vault.clone());
+        Ok(vault)
     }
 
     fn path(&self, dispute: Hash, ending: &str) -> PathBuf {
@@ -226,13 +252,7 @@ impl Shelf {
 
     /// The vault of `challenge`, made if need be. Only that dispute's task calls this.
     pub fn vault(&self, challenge: &Challenge) -> Result<Arc<Vault>, StoreError> {
-        let id = challenge.id();
-        if let Some(vault) = self.existing(id) {
-            return Ok(vault);
-        }
-        let vault = Arc::new(Vault::open(&self.path(id, "redb"), id, Some(challenge))?);
-        lock(&self.vaults).insert(id, vault.clone());
-        Ok(vault)
+        self.load(challenge.id(), Some(challenge))
     }
 
     /// Deletes the disputes that ended more than `keep` ago, and returns the states that went
@@ -246,7 +266,7 @@ impl Shelf {
             if newer >= MAX_FINISHED || unix_seconds().saturating_sub(ending.at) > keep.as_secs() {
                 let id = vault.challenge.id();
                 lock(&self.vaults).remove(&id);
-                let _ = fs::remove_file(self.receipts_path(id));
+                let _ = [self.receipts_path(id), self.path(id, DONE)].map(fs::remove_file);
                 match fs::remove_file(vault.store.path()) {
                     Ok(()) => tracing::info!(dispute = %id.short(), "pruned"),
                     Err(error) => tracing::warn!("{}", StoreError::io(vault.store.path(), error)),

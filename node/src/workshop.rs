@@ -21,6 +21,8 @@ pub(crate) enum Urgency {
     Prompt(Instant),
     /// An initial run, or one to serve a result: nothing is lost yet if it is late.
     Background(Instant),
+    /// An initial run that ends in time only if its guest halts early. It must not hold up others.
+    Hopeful(Instant),
 }
 
 /// Does one slice, and says whether the job is done.
@@ -122,7 +124,7 @@ impl Shared {
             }
             return true;
         };
-        let background = usize::from(matches!(key.0, Urgency::Background(_)));
+        let background = usize::from(!matches!(key.0, Urgency::Prompt(_)));
         queue.in_background += background;
         let (machine, alone) = (queue.machines.pop(), queue.jobs.is_empty());
         drop(queue);

@@ -39,15 +39,22 @@ impl Tree {
 pub struct Party<S> {
     challenge: Challenge,
     timeline: Timeline<S>,
+    /// The start of the latest second-stage interval. Every later prompt of that match lies after it.
+    anchor: Step,
     trees: Vec<Option<(Interval, Tree)>>,
 }
 
 impl<S: Clone> Party<S> {
     /// A party that starts from `initial`, at step 0, and keeps later snapshots within
-    /// `snapshot_budget` bytes, or just the latest if that alone is larger.
+    /// `snapshot_budget` bytes, or just the two that it works from if those alone are larger.
     pub fn new(challenge: Challenge, initial: S, snapshot_budget: u64) -> Self {
         let trees = vec![None; challenge.strides.len()];
-        Self { challenge, timeline: Timeline::new(initial, snapshot_budget), trees }
+        Self {
+            challenge,
+            timeline: Timeline::new(initial, snapshot_budget),
+            anchor: Step(0),
+            trees,
+        }
     }
 
     /// The answer to `prompt`, however long it takes. An entry's proof of work is left at 0.
@@ -102,6 +109,9 @@ impl<S: Clone> Party<S> {
         mut keep_going: impl FnMut() -> bool,
     ) -> Result<Option<&Commitment>, InvalidPrompt> {
         let stage = self.challenge.stage_of(&interval).ok_or(InvalidPrompt)?;
+        if stage == 1 {
+            self.anchor = interval.start;
+        }
         if self.commitment(interval).is_none() {
             let mut leaves = match self.trees[stage].take() {
                 Some((held, Tree::Growing(leaves))) if held == interval => leaves,
@@ -165,7 +175,7 @@ impl<S: Clone> Party<S> {
 
     fn keep<M: Machine<Snapshot = S>>(&mut self, machine: &mut M) {
         self.timeline.insert(machine.step(), machine.snapshot());
-        self.timeline.trim::<M>(machine.step());
+        self.timeline.trim::<M>([machine.step(), self.anchor]);
     }
 
     /// The terms.

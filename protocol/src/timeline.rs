@@ -49,15 +49,16 @@ impl<S> Timeline<S> {
         }
     }
 
-    /// Drops the snapshots that are closest to their neighbours until the rest fit. The one at
-    /// `current` stays, since work goes on from it.
-    pub fn trim<M: Machine<Snapshot = S>>(&mut self, current: Step) {
+    /// Drops the snapshots that are closest to their neighbours until the rest fit. Those at
+    /// `needed` stay, since work goes on from them.
+    pub fn trim<M: Machine<Snapshot = S>>(&mut self, needed: [Step; 2]) {
         while self.weigh::<M>() > self.budget || self.kept.len() > MOST {
             let steps: Vec<Step> = self.kept.keys().copied().collect();
             let gap =
                 |at: usize| steps.get(at + 1).map_or(u64::MAX, |next| next.0 - steps[at - 1].0);
-            let spare =
-                (1..steps.len()).filter(|at| steps[*at] != current).min_by_key(|at| gap(*at));
+            let spare = (1..steps.len())
+                .filter(|at| !needed.contains(&steps[*at]))
+                .min_by_key(|at| gap(*at));
             let Some(at) = spare else { return };
             self.kept.remove(&steps[at]);
             self.unweigh_after(steps[at]);
@@ -88,7 +89,7 @@ mod tests {
         let mut timeline = Timeline::new(toy, 16 * size_of::<Toy>() as u64);
         for step in (1..=1000).map(Step) {
             timeline.insert(step, toy);
-            timeline.trim::<Toy>(step);
+            timeline.trim::<Toy>([step; 2]);
             assert_eq!(timeline.nearest(step).0, step);
         }
         let steps: Vec<u64> = timeline.iter().map(|(step, _)| step.0).collect();

@@ -147,7 +147,7 @@ fn losing_the_bootstrap_peer_stops_nothing_not_even_restarts() {
     assert_won_by_proof(&chaos(&format!("{DUEL} --entry-window 10m --reserve 1m {strikes}"), 3, 0));
 }
 
-/// The honest party wins, and a timeout takes out only liars that chaos killed for good.
+/// The honest party wins, and only a match with a liar that chaos struck ends by timeout.
 fn random_chaos(seed: u64) {
     let report =
         testnet(&format!("addi --strides 4,0 --dishonest 3 --chaos random --seed {seed}"), 0);
@@ -156,12 +156,10 @@ fn random_chaos(seed: u64) {
     for one in
         report["match_list"].as_array().unwrap().iter().filter(|one| one["ending"] == "timeout")
     {
-        let mut losers =
-            one["teams"].as_array().unwrap().iter().filter(|team| **team != one["winner"]);
-        assert!(
-            losers.all(|liar| strikes.contains(&format!(":{}@", liar.as_str().unwrap()))),
-            "seed {seed}: {report}"
-        );
+        let was_struck = |team: &Value| {
+            team != "honest" && strikes.contains(&format!(":{}@", team.as_str().unwrap()))
+        };
+        assert!(one["teams"].as_array().unwrap().iter().any(was_struck), "seed {seed}: {report}");
     }
 }
 

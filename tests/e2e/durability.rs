@@ -75,6 +75,20 @@ fn a_node_killed_in_its_initial_run_goes_on_from_a_checkpoint() {
 }
 
 #[test]
+fn a_node_that_won_while_it_was_down_serves_the_result_when_it_is_back() {
+    let cluster = Cluster::new();
+    let mut node = cluster.node("node", "");
+    let mut submit = cluster.submit(ADDI, &["node", "mute"]);
+    node.wait_for("entered");
+    node.stop(Signal::SIGKILL);
+    // A teammate that has no room to store anything, and so serves nothing.
+    let _mute = cramped(&cluster, 8, &format!("node {} --data-dir mute", cluster.join_flags()));
+    submit.wait_for("settled, uncontested");
+    let _node = cluster.node("node", "");
+    cluster.assert_settled(submit, "addi");
+}
+
+#[test]
 fn a_second_process_on_a_data_directory_is_refused() {
     let cluster = Cluster::new();
     cluster.run(&cluster.referee_flags()).refused("in use by another prt process");

@@ -242,7 +242,7 @@ fn shedding_for_too_long_during_entry_voids_the_dispute() {
     ask(Request::Submit(me.sign(challenge)));
     assert_eq!(ruling(ask(entry(&me, id, 1, 0))), Ok(true));
 
-    // Connections that never shake hands, until no more are taken.
+    // More connections that never shake hands than the referee has room for.
     let port = cluster
         .referee_address
         .as_ref()
@@ -256,7 +256,7 @@ fn shedding_for_too_long_during_entry_voids_the_dispute() {
     let mut idle = std::collections::VecDeque::new();
     eventually("the dispute is void", || {
         idle.extend(TcpStream::connect(format!("127.0.0.1:{port}")));
-        idle.truncate(32);
+        idle.drain(..idle.len().saturating_sub(32));
         let Response::Summaries(summaries) = ask(Request::Summaries(Some(id))) else {
             panic!("no summary")
         };

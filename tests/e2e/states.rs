@@ -143,6 +143,26 @@ fn a_state_comes_from_several_peers_and_a_silent_one_does_not_hold_it_up() {
 }
 
 #[test]
+fn providers_that_pass_the_last_chunks_around_do_not_hold_it_up() {
+    let stage = Stage::new();
+    // The submitter has nothing until the others have been asked, and they have nothing ever.
+    let crowd: Vec<_> = (0..10)
+        .map(|number| stage.provider(&format!("sybil-{number}"), |_, _| Some(None)))
+        .collect();
+    let logs: Vec<_> = crowd.iter().map(|sybil| sybil.1.clone()).collect();
+    let (submitter, _) = stage.provider("me", move |_, bytes| {
+        Some(
+            (logs.iter().filter(|log| !log.lock().unwrap().is_empty()).count() >= 7)
+                .then_some(bytes),
+        )
+    });
+    let (mut node, contact) = stage.node();
+    crowd.iter().for_each(|sybil| sybil.0.connect(contact.clone()));
+    stage.open(&submitter);
+    stage.assert_committed(&mut node);
+}
+
+#[test]
 fn a_bad_chunk_is_refused_and_its_sender_dropped() {
     let stage = Stage::new();
     let (submitter, asked) = stage.provider("me", |_, mut bytes| {

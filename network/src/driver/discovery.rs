@@ -3,7 +3,7 @@
 use super::Driver;
 use crate::{
     address::{is_relayed, sift},
-    behaviour::KADEMLIA,
+    behaviour::{KADEMLIA, MAX_PROVIDER_RECORDS},
 };
 use libp2p::{
     PeerId, identify,
@@ -13,7 +13,10 @@ use libp2p::{
 };
 use prt_protocol::Hash;
 use rand::seq::IteratorRandom;
-use std::{collections::HashMap, sync::PoisonError};
+use std::{
+    collections::{HashMap, VecDeque},
+    sync::PoisonError,
+};
 use tokio::sync::oneshot;
 
 /// How many providers one look-up dials.
@@ -22,6 +25,8 @@ const PROVIDERS: usize = 4;
 #[derive(Default)]
 pub(super) struct Discovery {
     look_up: Option<QueryId>,
+    /// Who holds what, oldest first. Kademlia drops an expired record only when it is asked for.
+    records: VecDeque<(RecordKey, PeerId)>,
     providers: HashMap<QueryId, oneshot::Sender<Vec<PeerId>>>,
 }
 
@@ -77,8 +82,19 @@ impl Driver {
                 request: InboundRequest::AddProvider { record: Some(mut record) },
             } if record.key.as_ref().len() == size_of::<Hash>() => {
                 record.addresses = sift(record.addresses);
-                // A full store only makes this peer a worse guide.
-                let _ = self.swarm.behaviour_mut().kademlia.store_mut().add_provider(record);
+                let store = self.swarm.behaviour_mut().kademlia.store_mut();
+                let (held, name) =
+                    (&mut self.discovery.records, (record.key.clone(), record.provider));
+                if !store.providers(&name.0).iter().any(|old| old.provider == name.1) {
+                    held.push_back(name);
+                }
+                if held.len() > MAX_PROVIDER_RECORDS
+                    && let Some((key, provider)) = held.pop_front()
+                {
+                    store.remove_provider(&key, &provider);
+                }
+                // A state with many providers may have no room for one more.
+                let _ = store.add_provider(record);
             }
             _ => {}
         }

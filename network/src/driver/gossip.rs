@@ -30,8 +30,12 @@ impl Driver {
         let (gossip, topic) =
             (&mut self.swarm.behaviour_mut().gossip, IdentTopic::new(topic.name()));
         if !on {
+            self.topics.topics().remove(&topic.hash());
             gossip.unsubscribe(&topic);
-        } else if let Err(error) = gossip.subscribe(&topic) {
+            return;
+        }
+        self.topics.topics().insert(topic.hash());
+        if let Err(error) = gossip.subscribe(&topic) {
             tracing::warn!(%error, "cannot subscribe");
         }
     }
@@ -99,14 +103,18 @@ impl Driver {
         if heard.bytes > MAX_REQUEST_BYTES {
             return Err(Verdict::Reject);
         }
-        // A teammate is not to blame for how much the referee has to say.
-        let by_referee = self.config.role == Role::Party(heard.source);
-        if !by_referee && !self.spend(heard.neighbour, 1 + heard.bytes as u32 / 1024) {
+        if !self.spend(heard.neighbour, 1 + heard.bytes as u32 / 1024) {
             return Err(Verdict::Ignore);
         }
         let gossip: Gossip = wire::decode(&message.data).map_err(|_| Verdict::Reject)?;
+        let by_referee = self.config.role == Role::Party(heard.source);
         let authorised = by_referee || matches!(gossip, Gossip::AccessLog { .. });
         let in_place = self.topic_of(&gossip).as_ref() == Some(&message.topic);
-        if authorised && in_place { Ok(gossip) } else { Err(Verdict::Reject) }
+        match gossip {
+            _ if !authorised || !in_place => Err(Verdict::Reject),
+            // Anybody can play back an old one. Other kinds show their age, and this does not.
+            Gossip::Challenge(_) if heard.neighbour != heard.source => Err(Verdict::Ignore),
+            _ => Ok(gossip),
+        }
     }
 }

@@ -13,6 +13,8 @@ use crate::{
     address::{ip_of, is_loopback},
     behaviour::{Behaviour, BehaviourEvent},
     handle::Advertised,
+    handshakes::Displaced,
+    topics::Subscribed,
     transport,
     wire::{Gossip, Request, Response, Topic},
 };
@@ -20,7 +22,7 @@ use futures::StreamExt;
 use libp2p::{
     Multiaddr, PeerId, Swarm, relay,
     request_response::ResponseChannel,
-    swarm::{self, ListenError, SwarmEvent},
+    swarm::{self, SwarmEvent},
 };
 use prt_protocol::Hash;
 use std::time::{Duration, Instant};
@@ -57,6 +59,8 @@ struct Driver {
     events: mpsc::Sender<Event>,
     commands: mpsc::WeakUnboundedSender<Command>,
     advertised: Advertised,
+    topics: Subscribed,
+    displaced: Displaced,
     /// Somebody was turned away, and the role has not been told.
     shed: bool,
     last_shed: Option<Instant>,
@@ -68,19 +72,23 @@ struct Driver {
 }
 
 pub(crate) async fn start(config: Config) -> Result<(Network, mpsc::Receiver<Event>), StartError> {
-    let traffic = Traffic::default();
+    let (traffic, displaced, topics) =
+        (Traffic::default(), Displaced::default(), Subscribed::default());
     let bootstrap = || config.bootstrap.iter().map(|peer| &peer.address);
     let options = transport::Options {
         loopback_only: config.listen.iter().chain(bootstrap()).all(is_loopback),
         resolve_names: bootstrap().any(|address| ip_of(address).is_none()),
         traffic: traffic.clone(),
+        max_handshakes: (config.max_connections / 2).clamp(8, 1024),
+        displaced: displaced.clone(),
     };
     let peer = config.identity.peer();
     let (circuit_transport, circuits) = relay::client::new(peer);
     let transport = transport::build(&config.identity, circuit_transport, options)
         .map_err(StartError::Resolver)?;
     let settings = swarm::Config::with_tokio_executor().with_idle_connection_timeout(IDLE_TIMEOUT);
-    let mut swarm = Swarm::new(transport, Behaviour::new(&config, circuits), peer, settings);
+    let mut swarm =
+        Swarm::new(transport, Behaviour::new(&config, circuits, topics.clone()), peer, settings);
     let addresses = listen::listen(&mut swarm, &config).await?;
 
     let (commands, command_queue) = mpsc::unbounded_channel();
@@ -91,6 +99,8 @@ pub(crate) async fn start(config: Config) -> Result<(Network, mpsc::Receiver<Eve
         events,
         commands: commands.downgrade(),
         advertised: Advertised::default(),
+        displaced,
+        topics,
         shed: false,
         last_shed: None,
         peers: peers::Peers::new(&metrics),
@@ -204,13 +214,15 @@ impl Driver {
                 tracing::debug!(%peer, %error, "a dial failed");
                 self.on_dial_failed(peer, connection_id);
             }
-            // A refusal that names a peer is for that peer's own excess.
-            SwarmEvent::IncomingConnectionError {
-                peer_id: None,
-                error: ListenError::Denied { .. },
-                ..
+            SwarmEvent::IncomingConnectionError { .. } if self.displaced.take() => {
+                self.note_shedding()
             }
-            | SwarmEvent::ListenerError { .. } => self.note_shedding(),
+            SwarmEvent::ListenerError { .. } => self.note_shedding(),
+            // Whoever others need a relay for must be the last to lose its place.
+            SwarmEvent::Behaviour(BehaviourEvent::Relay(relay::Event::CircuitReqAccepted {
+                dst_peer_id,
+                ..
+            })) => self.peers.favour(&dst_peer_id),
             SwarmEvent::NewListenAddr { address, .. } => self.swarm.add_external_address(address),
             SwarmEvent::ExpiredListenAddr { address, .. } => {
                 self.swarm.remove_external_address(&address)

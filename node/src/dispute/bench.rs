@@ -16,10 +16,10 @@ use crate::{
 use prt_emulator::{Machine, Snapshot};
 use prt_network::{
     StoreError,
-    wire::{Request, Response},
+    wire::{Request, Response, Status},
 };
 use prt_protocol::{
-    Answer, Hash, Interval, Leaves, Machine as _, Millis, Outcome, Party, Prompt, PromptId, Step,
+    Answer, Hash, Interval, Leaves, Machine as _, Millis, Party, Prompt, PromptId, Standing, Step,
     Task, TournamentId,
 };
 use std::{
@@ -28,7 +28,7 @@ use std::{
 };
 use tokio::sync::Semaphore;
 
-/// A crash costs at most about this much of a run.
+/// A crash costs about this much of a run, until the checkpoints have filled their share of the disk.
 const CHECKPOINT_EVERY: Duration = Duration::from_secs(5);
 /// Loading a snapshot hashes all of it, so a restart loads only a few.
 const RECALLED_SNAPSHOTS: usize = 4;
@@ -44,7 +44,7 @@ pub(super) struct Bench {
     writing: Arc<Semaphore>,
     /// The entry's proof of work.
     work: u64,
-    _share: Share,
+    share: Share,
 }
 
 fn complain(result: Result<(), StoreError>) {
@@ -59,7 +59,13 @@ impl Bench {
         entry_closes: Option<Instant>,
     ) -> Result<Arc<Self>, String> {
         let (context, challenge) = (&table.context, &table.challenge);
-        let urgency = entry_closes.map_or(Urgency::Prompt(Instant::now()), Urgency::Background);
+        let urgency = match entry_closes {
+            None => Urgency::Prompt(Instant::now()),
+            Some(closes) if Instant::now() + context.settings.pace.entry(challenge, 0) < closes => {
+                Urgency::Background(closes)
+            }
+            Some(closes) => Urgency::Hopeful(closes),
+        };
         let entered = entry_closes.is_none();
         if !entered {
             context.admission.screen(challenge)?;
@@ -86,13 +92,23 @@ impl Bench {
             vault,
             writing,
             work,
-            _share: share,
+            share,
         });
         let (id, task, never) =
             (PromptId::entry(TournamentId::ROOT), Task::Commit { claim: None }, Millis(0));
         let entry = Prompt { id, interval, task, issued: never, due: never, deadline: never };
         if let Answer::Commit { proof, .. } = bench.clone().answer(entry, urgency).await? {
             tracing::info!(final_state_hash = %proof.leaf, "committed");
+        }
+        if !entered {
+            let steps: Vec<_> = lock(&bench.party)
+                .snapshots()
+                .map(|(step, held)| (step.0, held.steps_run()))
+                .collect();
+            // Steps after a halt take no time.
+            let gap =
+                steps.windows(2).map(|pair| pair[1].1.saturating_sub(pair[0].0)).max().unwrap_or(0);
+            bench.table.context.admission.revise(&bench.share, &bench.table.challenge, gap)?;
         }
         Ok(bench)
     }
@@ -147,8 +163,14 @@ impl Bench {
         let (answer, leaves) =
             workshop.run(urgency, self.initial.clone(), slice).await.ok_or("the machine failed")?;
         if let (Some(vault), Some(leaves)) = (self.vault.clone(), leaves) {
-            let _writing = self.writing.acquire().await;
-            complain(blocking(move || vault.put_leaves(prompt.interval, &leaves)).await);
+            let writing = self.writing.clone();
+            let stored = tokio::spawn(async move {
+                let _writing = writing.acquire().await;
+                complain(blocking(move || vault.put_leaves(prompt.interval, &leaves)).await);
+            });
+            // A slow disk must not draw on the reserve.
+            let patience = Duration::from(self.table.challenge.allowances.opening) / 8;
+            let _ = tokio::time::timeout(patience, stored).await;
         }
         answer.map_err(|error| error.to_string())
     }
@@ -300,13 +322,19 @@ async fn find_work(table: &Arc<Table>) -> u64 {
 }
 
 /// Marks the dispute as finished in the store, and offers the final state if it is ours.
-pub(super) async fn close(table: &Table, bench: Option<Arc<Bench>>, outcome: Option<Outcome>) {
+pub(super) async fn close(
+    table: &Arc<Table>,
+    mut bench: Option<Arc<Bench>>,
+    status: Option<Status>,
+) {
     let network = &table.context.network;
-    let Some(vault) = table.context.shelf.as_ref().and_then(|shelf| shelf.existing(table.id))
-    else {
-        return;
-    };
-    let settled = outcome.and_then(|outcome| outcome.final_state_hash());
+    let vault = table.context.shelf.as_ref().and_then(|shelf| shelf.existing(table.id));
+    let Some(vault) = vault.filter(|vault| matches!(vault.ending(), Ok(None))) else { return };
+    if bench.is_none() && status.as_ref().is_some_and(|status| status.standing == Standing::Won) {
+        // We won while we were down, and may be the only one who has the result.
+        bench = Bench::prepare(table.clone(), None).await.ok();
+    }
+    let settled = status.and_then(|status| status.outcome?.final_state_hash());
     let snapshot = match bench.zip(settled) {
         Some((bench, settled)) => bench.final_state(settled).await,
         None => None,

@@ -91,7 +91,7 @@ pub(crate) async fn follow(
         let ended = follower.run(inbox, reports).await;
         let (bench, status) = (follower.bench.take(), follower.status.take());
         drop(follower);
-        bench::close(&table, bench, status.and_then(|status| status.0.outcome)).await;
+        bench::close(&table, bench, status.map(|status| status.0)).await;
         ended
     };
     let report = |ended: Result<&'static str, String>| {
@@ -277,9 +277,14 @@ impl Follower {
     /// Brings the next question forward to when it is due. Nothing but asking puts it off, so no
     /// stream of gossip can.
     fn schedule_question(&mut self) {
-        let Some((Status { standing: Standing::Playing { .. }, .. }, _)) = self.status else {
+        let Some((status, received)) = &self.status else { return };
+        if let Standing::Invited(prompt) = status.standing {
+            // So that a run which has missed entry stops.
+            let left = Duration::from(prompt.deadline - status.now)
+                .clamp(Duration::from_secs(1), LONGEST_SILENCE);
+            self.next_question = self.next_question.min(*received + left);
             return;
-        };
+        }
         let allowances = self.table.challenge.allowances;
         let shortest = allowances.opening.min(allowances.commitment).min(allowances.log);
         let mut wait = (Duration::from(shortest) / 4).clamp(FIRST_QUESTION, LONGEST_SILENCE);

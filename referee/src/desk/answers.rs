@@ -7,10 +7,14 @@ use prt_network::{
     wire::{Contact, Request, Response, Status, Summary},
 };
 use prt_protocol::{Hash, Outcome, PartyId, Refusal, Rules, Standing};
+use std::time::{Duration, Instant};
 
 /// The most finished disputes in a list.
 const LISTED: usize = 32;
 const CONTACTS: usize = 6;
+/// Pages of logs go out this often, to all peers together, or reading could take all the desk's time.
+const PAGE_INTERVAL: Duration = Duration::from_millis(25);
+const PAGE_BURST: Duration = Duration::from_secs(1);
 
 pub(super) enum Question {
     Settled(Response),
@@ -72,8 +76,13 @@ impl Desk {
                 summaries.extend(stored.map(|row| row.summary).filter(|one| one.outcome.is_some()));
                 Some(Response::Summaries(summaries))
             }
+            // A party needs the challenge to play. All the rest is for onlookers, who can wait.
+            Request::Records { limit: 2.., .. } if !self.may_serve_page() => Some(Response::Busy),
             Request::Records { dispute, from, limit } => {
                 let records = self.archive.records(dispute, from, limit as usize)?;
+                if records.len() > 1 {
+                    self.next_page.set(self.next_page.get().max(Instant::now()) + PAGE_INTERVAL);
+                }
                 (!records.is_empty() || self.summary(dispute)?.is_some())
                     .then_some(Response::Records(records))
             }
@@ -93,6 +102,10 @@ impl Desk {
             }),
             _ => Some(Response::Declined("a referee holds no states".into())),
         })
+    }
+
+    fn may_serve_page(&self) -> bool {
+        self.next_page.get() < Instant::now() + PAGE_BURST
     }
 
     fn rules(&self, dispute: Hash) -> Option<&Rules> {

@@ -13,6 +13,7 @@ use prt_network::{
 };
 use prt_protocol::{Hash, Millis, PartyId, Pause, TeamId};
 use std::{
+    cell::Cell,
     collections::{BTreeMap, BTreeSet, HashMap, VecDeque},
     sync::{Arc, mpsc},
     time::{Duration, Instant},
@@ -127,6 +128,7 @@ impl Referee {
             meters: Meters::new(network.metrics()),
             recent: VecDeque::new(),
             batch: Batch::default(),
+            next_page: Cell::new(Instant::now()),
             identity,
             settings,
             archive,
@@ -194,6 +196,8 @@ struct Desk {
     disputes: HashMap<Hash, Dispute>,
     recent: VecDeque<Hash>,
     batch: Batch,
+    /// When the pages of logs served so far are paid for.
+    next_page: Cell<Instant>,
     clerk: mpsc::Sender<Hash>,
     times: watch::Sender<view::Times>,
 }
