@@ -27,6 +27,10 @@ use std::{fmt, str::FromStr};
 /// The most console output that a machine holds.
 const CONSOLE_BYTES: usize = 1 << 20;
 
+/// After a store into decoded code, the reference engine takes this many steps. A guest that keeps
+/// rewriting itself then runs at about that engine's speed, and not at that of decoding pages anew.
+const COOL_DOWN: u64 = 64;
+
 /// How a [`Machine`](crate::Machine) runs. All engines reach the same states.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
@@ -86,6 +90,8 @@ pub(crate) struct Core {
     memory: Memory,
     code: Code,
     jit: Jit,
+    /// The steps left of a [`COOL_DOWN`].
+    cooling: u64,
     pub console: Option<Vec<u8>>,
 }
 
@@ -97,6 +103,7 @@ impl Core {
             memory: Memory::new(processor),
             code: Code::default(),
             jit: Jit::new(),
+            cooling: 0,
             console: None,
         }
     }
@@ -169,6 +176,7 @@ impl Core {
         self.memory.mark_dirty(page);
         if self.memory.has(page, memory::CODE) && self.code.overlaps(address, length) {
             self.code.forget(page, &mut self.memory);
+            self.cooling = COOL_DOWN;
         }
         self.memory.forget_translations_through(address, length);
     }
@@ -177,18 +185,33 @@ impl Core {
     pub fn run(&mut self, steps: u64) -> u64 {
         let mut left = steps;
         while left > 0 && self.get(Word::HALT) == 0 {
-            if self.engine != Engine::Reference {
-                let quiet = isa::quiet_steps(self).min(left);
-                let done = self.run_quiet(quiet);
-                left -= done;
-                if done == quiet && done > 0 {
-                    continue;
-                }
+            if self.engine == Engine::Reference || self.cooling > 0 {
+                self.cooling = self.cooling.saturating_sub(1);
+                isa::step(self);
+                left -= 1;
+                continue;
             }
-            isa::step(self);
-            left -= 1;
+            let quiet = isa::quiet_steps(self).min(left);
+            let done = self.run_quiet(quiet);
+            left -= done;
+            if done < quiet || quiet == 0 {
+                left -= self.step_or_spin(quiet - done);
+            }
         }
         steps - left
+    }
+
+    /// Takes one step, and returns 1. But a crashed guest traps at its trap vector for ever; then
+    /// this takes all the `quiet` steps at once, since they differ only in the counters.
+    fn step_or_spin(&mut self, quiet: u64) -> u64 {
+        let situation =
+            |core: &mut Self| [Word::PC, Word::PRIVILEGE, Word::MSTATUS].map(|word| core.get(word));
+        let before = situation(self);
+        if isa::step(self).trap.is_none() || quiet < 2 || situation(self) != before {
+            return 1;
+        }
+        isa::pass_time(self, quiet - 1, false);
+        quiet
     }
 
     /// Runs at most `steps` plain instructions, and returns how many.

@@ -1,6 +1,9 @@
 //! The engines never disagree, and neither do the ways of hashing.
 
-use crate::{differential::Dice, support::*};
+use crate::{
+    differential::{Dice, word},
+    support::*,
+};
 use prt_emulator::{Engine, MAX_LOG_BYTES, Machine};
 use prt_protocol::{Leaves, MAX_ACCESS_LOG_BYTES, Machine as _, Step, Stride};
 
@@ -82,6 +85,19 @@ fn steps_after_the_halt_are_free() {
         machine.run_to(Step(u64::MAX));
         assert_eq!((machine.state_hash(), machine.exit_code()), (halted, Some(0)));
     }
+}
+
+#[test]
+fn a_crashed_guest_spins_for_free_and_still_takes_its_timer() {
+    // The supervisor's trap vector is not mapped, and the fault is its own to handle.
+    let medeleg = 58;
+    let crashed = Setup::new(&[0]).paged().set(&[(medeleg, 1 << 12 | 1 << 2), (word::MIE, 0x80)]);
+    for mut machine in machines(&crashed.snapshot()).into_iter().skip(1) {
+        machine.run_to(Step(1 << 50));
+        assert_eq!((machine.pc(), machine.steps_run()), (0, 1 << 50));
+    }
+    let woken = crashed.set(&[(word::MTIMECMP, 700)]).run();
+    assert_eq!((woken.exit_code(), woken.steps_run()), (Some(128 + 7), 70_000 + 12));
 }
 
 #[test]

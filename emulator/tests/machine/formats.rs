@@ -40,6 +40,18 @@ fn formats_match_their_golden_files() {
     assert_golden("hashes.txt", hashes.as_bytes());
 }
 
+/// The order of a step's accesses is part of the format, and a harmless-looking edit can change it.
+#[test]
+fn every_kind_of_step_keeps_its_log() {
+    let mut machine = Machine::new(&load(golden("random.image")).unwrap(), Engine::default());
+    let chain = |digest: Hash, _| Hash::of_parts(&[&digest.0, &step_with_proof(&mut machine)]);
+    let digest = (0..8000).fold(Hash([0; 32]), chain);
+    assert_golden(
+        "random.txt",
+        format!("logs {digest}\nstate {}\n", machine.state_hash()).as_bytes(),
+    );
+}
+
 fn root(bytes: &[u8]) -> Hash {
     let (left, right) = bytes.split_at(bytes.len() / 2);
     if bytes.len() == 128 { Hash::of(bytes) } else { Hash::join(&root(left), &root(right)) }
