@@ -35,6 +35,83 @@ fn real_programs_agree_when_cut_at_random_steps() {
 }
 
 #[test]
+fn floats_agree_on_every_pair_of_edge_values() {
+    let (tiny, limit) = (f64::from(f32::MIN_POSITIVE), 2f64.powi(31));
+    let numbers = [
+        0.0,
+        -0.0,
+        0.5,
+        -0.5,
+        1.5,
+        1.0 / 3.0,
+        limit,
+        -limit,
+        2.0 * limit,
+        -limit * limit * 2.0,
+        tiny,
+    ];
+    let doubles =
+        [f64::MIN_POSITIVE, f64::MAX, f64::INFINITY, f64::NEG_INFINITY, f64::NAN].map(f64::to_bits);
+    let doubles = numbers.map(f64::to_bits).into_iter().chain(doubles).chain([1, 0x7ff0 << 48 | 1]);
+    let singles = [f32::MAX, f32::INFINITY, f32::NEG_INFINITY, f32::NAN].map(f32::to_bits);
+    let singles = numbers
+        .map(|number| (number as f32).to_bits())
+        .into_iter()
+        .chain(singles)
+        .chain([1, 0x7f80_0001]);
+    let singles = singles.map(|bits| u64::from(bits) | u64::MAX << 32).chain([1]);
+    for (format, values) in [singles.collect::<Vec<_>>(), doubles.collect()].into_iter().enumerate()
+    {
+        let count = values.len() as u32;
+        // The operation's top five bits, its `funct3` and its `rs2`, if that is fixed; or a fused one.
+        let binary = [
+            (0, 7),
+            (1, 7),
+            (2, 7),
+            (3, 7),
+            (4, 0),
+            (4, 1),
+            (4, 2),
+            (5, 0),
+            (5, 1),
+            (20, 0),
+            (20, 1),
+            (20, 2),
+        ];
+        let unary = (0..4)
+            .flat_map(|kind| [(24, 1, kind), (24, 7, kind)])
+            .chain([(11, 7, 0), (8, 7, 1 - format as u32)]);
+        let mut kinds: Vec<_> =
+            binary.map(|(top, funct3)| (top << 27 | funct3 << 12 | 0x53, count)).into();
+        kinds.extend(
+            unary.map(|(top, funct3, rs2)| (top << 27 | rs2 << 20 | funct3 << 12 | 0x53, 1)),
+        );
+        kinds.extend((0..count).map(|rs3| (rs3 << 27 | 0x7043 | (rs3 % 4) << 2, count)));
+        for (kind, seconds) in kinds {
+            let case = |pair: u32| {
+                let bits = kind
+                    | (format as u32) << 25
+                    | (pair / count) << 20
+                    | (pair % count) << 15
+                    | 31 << 7;
+                // Keep both possible results, and take the flags.
+                let keep = [
+                    store(8, 31, 8, 0) | 4,
+                    store(8, 31, 8, 8),
+                    csrrc(5, 1, 6),
+                    store(8, 5, 8, 16),
+                ];
+                [&[bits], &keep[..], &[addi(8, 8, 24)]].concat()
+            };
+            let code: Vec<u32> = (0..count * seconds).flat_map(case).chain([ECALL]).collect();
+            let words = [(6, 31), (8, prt_emulator::RAM_START + 4 * PAGE), (word::MSTATUS, 0x6000)];
+            let registers: Vec<_> = (word::F0..).zip(values.iter().copied()).collect();
+            assert_eq!(Setup::new(&code).set(&words).set(&registers).run().exit_code(), Some(11));
+        }
+    }
+}
+
+#[test]
 fn kernels_reach_their_checksums() {
     for name in ["sort", "sha256", "matrix", "floats"] {
         let mut machine = Machine::new(&example(name), Engine::default());

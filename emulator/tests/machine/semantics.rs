@@ -40,6 +40,21 @@ fn crossing_a_page_into_a_fault_changes_nothing() {
 }
 
 #[test]
+fn no_access_reaches_past_either_end_of_ram() {
+    let end = RAM_START + 16 * PAGE;
+    for (access, fault) in [(ld(10, 9, 0), 5), (store(8, 0, 9, 0), 7)] {
+        // The first access is sound, and lies near enough to share the second one's check.
+        for (first, address, faulting) in [(-64, end - 7, end), (64, RAM_START - 1, RAM_START - 1)]
+        {
+            for before in [addi(0, 0, 0), ld(11, 9, first)] {
+                let setup = Setup::new(&[before, access]).set(&[(9, address)]);
+                assert_eq!(trap(setup), (fault, RAM_START + 4, faulting));
+            }
+        }
+    }
+}
+
+#[test]
 fn bad_page_table_entries_fault() {
     let access = |code, entry| {
         trap(

@@ -207,7 +207,6 @@ impl<'a> Compiler<'a> {
         for (index, decoded) in (first..).zip(&instructions[first..body.end]) {
             if let Some((_, label)) = entries.iter().find(|entry| entry.0 == index) {
                 self.asm.bind(*label);
-                self.floats_checked = false;
             }
             (self.index, self.assist) = (index, None);
             self.instruction(&decoded.instruction, needed >> (index - body.start) & 1 != 0);
