@@ -81,9 +81,11 @@ fn load_file(path: &Path) -> Result<Snapshot, LoadError> {
     } else {
         let whole = (bytes.len() as u64) < MAX_MACHINE_FILE_BYTES;
         let text = machine_file::decode_text(&bytes).filter(|_| whole).ok_or_else(|| {
-            LoadError::new(
-                "this is not a RISC-V ELF, a machine file or an image; name one of those",
-            )
+            let is_text = !bytes.contains(&0) && bytes.windows(8).any(|word| word == b"firmware");
+            LoadError::new(match is_text && whole {
+                true => "the machine file is not in UTF-8; save it in that encoding",
+                false => "this is not a RISC-V ELF, a machine file or an image; name one of those",
+            })
         })?;
         machine_file::load(&text, path.parent().unwrap_or(Path::new("")))
     }

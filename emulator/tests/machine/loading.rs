@@ -128,6 +128,7 @@ fn a_machine_file_reads_however_it_was_typed() {
 
 #[test]
 fn a_bad_machine_file_gets_its_line() {
+    assert_refused(load_file([CLEAN.as_bytes(), b"# caf\xe9"].concat()), "not in UTF-8");
     let too_many: String =
         (0..6).map(|n| format!("[[drive]]\nname = \"d{n}\"\nsize = 1\n")).collect();
     for (from, to, words) in [
