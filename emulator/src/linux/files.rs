@@ -52,7 +52,14 @@ pub(super) struct Files(BTreeMap<PathBuf, Node>);
 impl Files {
     /// Adds a node, in the place of whatever was there, with the folders above it.
     pub fn insert(&mut self, path: impl Into<PathBuf>, node: Node) {
-        let path = path.into();
+        let mut path = path.into();
+        // What is meant for /bin or /lib goes where that link leads, and does not replace it.
+        if let Some(top) = path.iter().next().map(Path::new)
+            && matches!(self.0.get(top), Some(Node::Link(to)) if *to == Path::new("usr").join(top))
+            && (path != top || matches!(node, Node::Folder))
+        {
+            path = Path::new("usr").join(path);
+        }
         for folder in path.ancestors().skip(1).filter(|folder| *folder != Path::new("")) {
             self.0.insert(folder.into(), Node::Folder);
         }
@@ -94,7 +101,7 @@ impl Files {
     fn follow(
         &mut self,
         source: &Path,
-        mut path: PathBuf,
+        path: PathBuf,
         left_out: &[PathBuf],
         above: &mut Vec<PathBuf>,
     ) -> Result<(), Error> {
@@ -114,13 +121,11 @@ impl Files {
             return refuse("is a link to a folder that holds it");
         }
         if left_out.contains(&real) {
-            return Ok(());
-        }
-        // Files for /bin belong in /usr/bin, where that link leads.
-        if let Some(Node::Link(target)) = self.0.get(&path)
-            && target.starts_with("usr")
-        {
-            path = target.clone();
+            return if above.is_empty() {
+                refuse("is the job's own folder, or the cache")
+            } else {
+                Ok(())
+            };
         }
         if path != Path::new("") {
             self.insert(&path, Node::Folder);

@@ -78,10 +78,11 @@ impl Job {
         check_destination(out)?;
         Tool::require_all()?;
         let cache = self.cache.clone().map_or_else(debian::default_cache, Ok)?;
-        let left_out: Vec<_> = [out, &cache].iter().flat_map(|path| path.canonicalize()).collect();
+        let left_out =
+            || [out, &cache].iter().flat_map(|path| path.canonicalize()).collect::<Vec<_>>();
         let mut input = Files::default();
         if let Some(source) = &self.input {
-            input.add_own(source, &left_out)?;
+            input.add_own(source, &left_out())?;
         }
 
         let archive = Archive {
@@ -92,7 +93,7 @@ impl Job {
         };
         let names = self.packages.iter().map(String::as_str).chain(BASE_PACKAGES).collect();
         let packages = archive.unpack(&names, &mut progress)?;
-        let root = self.root_files(&packages.folder, &left_out)?;
+        let root = self.root_files(&packages.folder, &left_out())?;
         let system = archive.unpack(&boot::PACKAGES.into(), &mut progress)?;
 
         progress("writing the drives");
