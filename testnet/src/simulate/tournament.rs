@@ -183,11 +183,15 @@ impl Simulation {
         Ok(())
     }
 
-    /// Entry is about a fifth of the work.
+    /// An estimate. Half of all matches end at about the same time, so moves count too.
     fn progress(&self) -> f64 {
         let rules = &self.referee.rules;
-        0.2 * f64::from(rules.parties()) / f64::from(self.world.setup.dishonest + 1)
-            + 0.8 * f64::from(self.outer_matches) / f64::from(rules.teams().max(1))
+        let (parties, teams) = (f64::from(rules.parties()), f64::from(rules.teams().max(1)));
+        let levels = self.world.outermost().height.div_ceil(self.world.challenge.opening_levels);
+        let moves = 2.0 * (f64::from(levels) + 1.0) * f64::from(self.world.setup.stages);
+        let moved = (self.report.referee_moves as f64 - parties) / (moves * parties.max(1.0));
+        0.1 * parties / f64::from(self.world.setup.dishonest + 1)
+            + 0.9 * moved.max(f64::from(self.outer_matches) / teams).min(1.0)
     }
 
     fn finish(mut self) -> Result<Report, String> {
