@@ -1,5 +1,5 @@
 //! The `prt` command: arguments and output only.
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
 
 mod audit;
 mod commit;

@@ -74,8 +74,21 @@ pub struct Means {
     machine: Vec<PathBuf>,
 }
 
+/// Snapshots are made on whichever thread is free. With a heap for each thread, as glibc has by
+/// default, each would keep its own high-water mark, and the budget would count several times.
+#[allow(unsafe_code)]
+fn use_one_heap() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    // SAFETY: it takes no pointers, and the process has no other thread yet.
+    unsafe {
+        nix::libc::mallopt(nix::libc::M_ARENA_MAX, 1);
+    }
+}
+
 impl Means {
+    /// Call it before any thread starts.
     pub fn settings(&self, referee: PeerId) -> anyhow::Result<Settings> {
+        use_one_heap();
         let threads = self.threads.map_or_else(peer::cores, |threads| threads.get().into());
         let mut settings = Settings::new(referee, Arc::new(Workshop::new(self.engine, threads)));
         settings.pace = self.mips.map_or(settings.pace, Pace::from_mips);
