@@ -1,0 +1,29 @@
+#!/usr/bin/env bash
+# The peak memory of a real node that fetches MACHINE, runs it, beats one liar and serves the result.
+#
+#   benches/party-memory.sh MACHINE MAX_STEPS [SNAPSHOT_BUDGET]
+#
+# The touched memory is the resident part of the node's largest unnamed mapping, which is the guest's.
+set -euo pipefail
+prt=${PRT:-prt} machine=$1 steps=$2 budget=${3:-512MiB}
+work=$(mktemp -d)
+trap 'jobs -p | xargs -r kill; wait; rm -rf "$work"' EXIT
+id() { "$prt" id --data-dir "$work/$1"; }
+
+mkfifo "$work/address"
+"$prt" bootstrap >"$work/address" 2>/dev/null &
+read -r _ PRT_BOOTSTRAP <"$work/address"
+PRT_REFEREE=$(id referee)
+export PRT_BOOTSTRAP PRT_REFEREE RUST_LOG=prt=error
+roster="$(id node),$(id liar)"
+"$prt" referee --data-dir "$work/referee" --allow "$(id me)" >/dev/null &
+"$prt" node --data-dir "$work/liar" --threads 1 --cheat reg:x0@500000000 >/dev/null &
+"$prt" node --data-dir "$work/node" --snapshot-budget "$budget" >/dev/null &
+node=$!
+# A guest that fails or does not halt is still settled.
+"$prt" submit "$machine" --data-dir "$work/me" --max-steps "$steps" --roster "$roster" \
+  --entry-window 1h --store "$work/last.image" 2>/dev/null || [ $? = 1 ]
+awk '/^[0-9a-f]+-/ { unnamed = NF == 5 } /^Size:/ { size = $2 }
+  /^Rss:/ && unnamed && size > largest { largest = size; rss = $2 }
+  END { print "touched", int(rss / 1024), "MiB" }' "/proc/$node/smaps"
+echo "peak $(($(awk '/VmHWM/ { print $2 }' "/proc/$node/status") >> 10)) MiB with a budget of $budget"
