@@ -98,12 +98,12 @@ fn compare(seed: u64, causes: &mut BTreeSet<u64>) {
     assert!(addresses.len() > 4000, "seed {seed} is stuck on {} instructions", addresses.len());
 }
 
-/// `SPIKE_SEEDS=100..5000` runs other seeds.
+/// `SPIKE_SEEDS=100..8000` runs other seeds.
 #[test]
 #[ignore = "needs Spike"]
 fn random_programs_match_spike() {
-    let seeds = env::var("SPIKE_SEEDS").unwrap_or("0..50".into());
-    let (first, end) = seeds.split_once("..").expect("SPIKE_SEEDS is like 0..50");
+    let seeds = env::var("SPIKE_SEEDS").unwrap_or("0..80".into());
+    let (first, end) = seeds.split_once("..").expect("SPIKE_SEEDS is like 0..80");
     let mut causes = BTreeSet::new();
     (first.parse().unwrap()..end.parse().unwrap()).for_each(|seed| compare(seed, &mut causes));
     let interrupts = [1, 5, 9].map(|number| 1 << 63 | number);
