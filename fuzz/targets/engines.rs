@@ -4,6 +4,7 @@
 //! of ten bytes names a choice and gives its value.
 #![no_main]
 
+#[allow(dead_code, reason = "the tests use the rest")]
 #[path = "../../emulator/tests/machine/differential.rs"]
 mod differential;
 
