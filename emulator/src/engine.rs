@@ -120,9 +120,10 @@ impl Core {
         &self.memory.arena.hot().processor
     }
 
-    /// Whether this core has room for the memory that `processor` declares.
+    /// Whether `processor` declares this core's memory. A larger one would hold it too, but never
+    /// gives pages back, so a series of guests with drives at new addresses could fill the host.
     pub fn fits(&self, processor: &Processor) -> bool {
-        processor.ranges().all(|range| self.memory.arena.holds(range.end - 1))
+        processor.ranges().eq(self.processor().ranges())
     }
 
     /// The processor must [fit](Self::fits).
@@ -175,8 +176,10 @@ impl Core {
         let page = (address / PAGE) as u32;
         self.memory.mark_dirty(page);
         if self.memory.has(page, memory::CODE) && self.code.overlaps(address, length) {
+            // Forgetting scans the fetch TLB, and a guest must not buy a long scan with one step.
+            let scan = self.memory.filled.count(isa::mmu::Intent::Fetch) as u64;
+            self.cooling = self.cooling.max(COOL_DOWN) + scan / 16;
             self.code.forget(page, &mut self.memory);
-            self.cooling = COOL_DOWN;
         }
         self.memory.forget_translations_through(address, length);
     }
@@ -270,5 +273,20 @@ impl Access for Core {
         if length > 0 && arena.hot().processor.covers(address, length) {
             console.extend(arena.bytes(address, length));
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_core_serves_only_its_own_layout_of_memory() {
+        let addi = crate::load(concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/guests/addi.elf"))
+            .unwrap();
+        let smaller = addi.with_processor(&[0; crate::PROCESSOR_BYTES]);
+        assert!(smaller.memory_size() < addi.memory_size());
+        let core = Core::new(Engine::Reference, &addi.state.processor);
+        assert!(core.fits(&addi.state.processor) && !core.fits(&smaller.state.processor));
     }
 }

@@ -182,8 +182,8 @@ impl prt_protocol::Machine for Machine {
         }
     }
 
-    /// It costs the pages that differ, whatever machine the snapshot came from; and all its pages
-    /// the first time that its memory ends higher than any before.
+    /// It costs the pages that differ, whatever machine the snapshot came from; or all its pages,
+    /// if its RAM and drives lie elsewhere.
     fn restore(&mut self, snapshot: &Snapshot) {
         let state = &*snapshot.state;
         if self.core.fits(&state.processor) {

@@ -145,10 +145,16 @@ impl Code {
         *self = Self { generation: self.generation + 1, ..Self::default() };
     }
 
+    /// Whether the next [`Self::fetch`] will empty the cache. Until then nothing may be decoded.
+    #[inline(always)]
+    pub fn is_full(&self) -> bool {
+        self.bytes > MAX_BYTES
+    }
+
     /// The page of `pc`, which is then in the fetch TLB. `None` if the fetch faults.
     #[inline(always)]
     pub fn fetch(&mut self, memory: &mut Memory, space: Space, pc: u64) -> Option<Fetched> {
-        if self.bytes > MAX_BYTES {
+        if self.is_full() {
             self.clear(memory);
         }
         match memory.arena.hot().tlb.lookup(space, Intent::Fetch, pc, 1) {

@@ -300,6 +300,7 @@ impl Cache {
                 let mut left = steps.into();
                 if let Some((target, offset)) =
                     memory.arena.hot().tlb.lookup(spaces.fetch, Intent::Fetch, exit.pc, 1)
+                    && !code.is_full()
                 {
                     code.prepare(memory, Fetched(target), offset);
                     interpreter::run_blocks(

@@ -119,6 +119,11 @@ impl Filled {
         }
     }
 
+    /// The entries that [`Self::clear_where`] would look at.
+    pub fn count(&self, intent: Intent) -> usize {
+        self.slots[intent as usize].len()
+    }
+
     /// Drops the entries whose target is `doomed`.
     pub fn clear_where(&mut self, tlb: &mut Tlb, intent: Intent, doomed: impl Fn(u64) -> bool) {
         self.slots[intent as usize].retain(|&(space, slot)| {
