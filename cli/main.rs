@@ -103,7 +103,8 @@ impl Command {
             Self::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Cli::command(), "prt", &mut script);
-                out.result(&String::from_utf8_lossy(&script), &String::from_utf8_lossy(&script))?;
+                let script = String::from_utf8_lossy(&script);
+                out.result(&serde_json::json!({ "script": script }), &script)?;
                 Ok(Status::Done)
             }
         }

@@ -35,9 +35,15 @@ pub struct Args {
     transcript: Option<PathBuf>,
 }
 
+pub fn field(parties: u32, teams: u32) -> String {
+    let (party, team) =
+        (if parties == 1 { "party" } else { "parties" }, if teams == 1 { "team" } else { "teams" });
+    format!("{parties} {party} in {teams} {team}")
+}
+
 pub fn describe(summary: &Summary) -> String {
     let Summary { parties, teams, teams_left, .. } = summary;
-    let field = format!("{parties} parties in {teams} teams");
+    let field = field(*parties, *teams);
     match (summary.outcome, summary.entry_closes) {
         (Some(outcome), _) => format!("{outcome}; {field}"),
         (None, Some(closes)) => {

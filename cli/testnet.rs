@@ -128,8 +128,9 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
 fn describe(report: &Report) -> String {
     let Report { outcome, parties, teams, honest_matches, matches, winners, .. } = report;
     let mut text = format!(
-        "\n{outcome}: {parties} parties in {teams} teams; {} matches ended by proof and {} by timeout\n\
+        "\n{outcome}: {}; {} matches ended by proof and {} by timeout\n\
          matches of the honest party: {honest_matches}\ntranscript: {}\n",
+        crate::status::field(*parties, *teams),
         matches.by_proof,
         matches.by_timeout,
         report.transcript.display()

@@ -156,7 +156,7 @@ impl Tally {
             }
             Event::Closed { tournament: TournamentId::ROOT, bracket } => {
                 return Some(format!(
-                    "entry closed: {} parties in {} teams",
+                    "entry closed; parties: {}, teams: {}",
                     self.rules()?.parties(),
                     bracket.len()
                 ));
