@@ -2,8 +2,10 @@
 
 use crate::{
     machine,
-    output::{Output, Progress, Status},
-    peer, values,
+    output::{Output, Status},
+    peer,
+    progress::Progress,
+    values,
 };
 use anyhow::bail;
 use prt_emulator::{Engine, Machine};
@@ -40,9 +42,9 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     };
     let mut machine = Machine::new(&machine::load(&args.machine)?, args.engine);
     machine.set_threads(args.threads.map_or_else(peer::cores, |threads| threads.get().into()));
-    let mut progress = Progress::new(args.max_steps.steps(), "steps");
+    let mut progress = Progress::new();
     let root = computation_hash(&mut machine, args.stride, height, |machine| {
-        progress.set(machine.steps_run())
+        progress.steps(machine.steps_run(), args.max_steps.steps())
     });
     drop(progress);
     let (last, steps, exit_code) = (machine.state_hash(), machine.steps_run(), machine.exit_code());

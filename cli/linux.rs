@@ -1,7 +1,7 @@
 //! `prt linux`.
 
 use crate::{
-    machine,
+    destination, machine,
     output::{Output, Status},
     values,
 };
@@ -70,6 +70,8 @@ struct Build {
 }
 
 pub fn run(Args { command: Command::Build(args) }: Args, out: &Output) -> anyhow::Result<Status> {
+    destination::check_folder("--out", &args.out)?;
+    args.cache.iter().try_for_each(|cache| destination::check_folder("--cache", cache))?;
     let mut job = Job::new(args.run.unwrap_or("job".into()));
     let packages = args.package.iter().flat_map(|names| names.split_whitespace());
     job.packages = packages.map(String::from).collect();

@@ -1,6 +1,6 @@
 //! The MACHINE argument, and what several commands do with a final state.
 
-use crate::output::Output;
+use crate::output::{Output, Status};
 use anyhow::bail;
 use prt_emulator::{Snapshot, linux};
 use prt_protocol::Step;
@@ -35,18 +35,27 @@ pub fn load(path: &Path) -> anyhow::Result<Snapshot> {
     Ok(snapshot.at_step(Step(0)))
 }
 
-/// Fails before any work is done if `--out` could not be served.
+/// Fails before any work is done if the machine has nothing for `--out`.
 pub fn check_out(initial: &Snapshot, folder: Option<&Path>) -> anyhow::Result<()> {
-    match folder {
-        Some(_) if !initial.drives().iter().any(|drive| drive.name == "output") => {
-            bail!(
-                "this machine has no drive named `output` for --out to read; `prt linux build` makes one"
-            )
+    if folder.is_some() && !initial.drives().iter().any(|drive| drive.name == linux::OUTPUT_DRIVE) {
+        bail!(
+            "this machine has no drive named `output` for --out to read; `prt linux build` makes one"
+        )
+    }
+    Ok(())
+}
+
+/// The exit status for a final state. One that has not halted fails if `--out` wanted its output.
+pub fn status(exit_code: Option<u64>, folder: Option<&Path>, out: &Output) -> Status {
+    match (exit_code, folder) {
+        (None, Some(folder)) => {
+            let folder = folder.display();
+            out.warn(&format!(
+                "the machine has not halted, so nothing is written to {folder}; raise --max-steps"
+            ));
+            Status::Negative
         }
-        Some(folder) if folder.exists() && !folder.is_dir() => {
-            bail!("--out {} is not a folder; give another path", folder.display())
-        }
-        _ => Ok(()),
+        _ => Status::of(exit_code.unwrap_or(0) == 0),
     }
 }
 
@@ -55,7 +64,7 @@ pub fn write_out(last: &Snapshot, folder: &Path, out: &Output) -> anyhow::Result
     let Some(extracted) = linux::extract_output(last, folder)? else {
         bail!("the final state has no output drive")
     };
-    extracted.skipped.iter().for_each(|line| out.note(&format!("warning: {line}")));
+    extracted.skipped.iter().for_each(|line| out.warn(line));
     out.note(&format!("wrote {} file(s) to {}", extracted.files, folder.display()));
     Ok(())
 }

@@ -2,14 +2,20 @@
 #![deny(unsafe_code)]
 
 mod audit;
+mod cancel;
+mod collect;
 mod commit;
 mod console;
+mod destination;
+mod details;
 mod linux;
 mod machine;
 mod output;
 mod peer;
+mod progress;
 mod prove;
 mod report;
+mod result;
 mod roles;
 mod run;
 mod simulate;
@@ -64,6 +70,8 @@ enum Command {
     Liars(roles::liars::Args),
     Id(roles::id::Args),
     Submit(submit::Args),
+    Result(result::Args),
+    Cancel(cancel::Args),
     Status(status::Args),
     Audit(audit::Args),
     Report(report::Args),
@@ -93,6 +101,8 @@ impl Command {
             Self::Liars(args) => roles::liars::run(args, out),
             Self::Id(args) => roles::id::run(args, out),
             Self::Submit(args) => submit::run(args, out),
+            Self::Result(args) => result::run(args, out),
+            Self::Cancel(args) => cancel::run(args, out),
             Self::Status(args) => status::run(args, out),
             Self::Audit(args) => audit::run(args, out),
             Self::Report(args) => report::run(args, out),

@@ -1,12 +1,8 @@
-//! Results, remarks, progress and logs: what goes to which stream, and in which form.
+//! Results, remarks and logs: what goes to which stream, and in which form.
 
 use anyhow::Context;
-use indicatif::{HumanCount, ProgressBar, ProgressStyle};
 use serde::Serialize;
-use std::{
-    io::{self, IsTerminal, Write},
-    time::{Duration, Instant},
-};
+use std::io::{self, IsTerminal, Write};
 use tracing_subscriber::EnvFilter;
 
 /// The exit status.
@@ -85,6 +81,10 @@ impl Output {
         let _ = write_to(io::stderr().lock(), &format!("{line}\n"));
     }
 
+    pub fn warn(&self, warning: &str) {
+        self.note(&format!("warning: {warning}"));
+    }
+
     /// Prints a line for a script that waits for it, on stdout whatever the format.
     pub fn announce(line: &str) {
         let _ = write_to(io::stdout().lock(), &format!("{line}\n"));
@@ -97,58 +97,5 @@ impl Output {
             let _ = self.result(&serde_json::json!({ "error": line }), "");
         }
         Status::BadInput
-    }
-}
-
-/// Work that may be long. It shows nothing for a moment, and then a bar on a terminal, or a line
-/// now and then in a pipe.
-pub struct Progress {
-    total: u64,
-    unit: &'static str,
-    due: Instant,
-    bar: Option<ProgressBar>,
-}
-
-impl Progress {
-    const QUIET: Duration = Duration::from_secs(1);
-    const LINE_EVERY: Duration = Duration::from_secs(5);
-
-    /// For at most `total` of `unit`.
-    pub fn new(total: u64, unit: &'static str) -> Self {
-        Self { total, unit, due: Instant::now() + Self::QUIET, bar: None }
-    }
-
-    pub fn set(&mut self, done: u64) {
-        if Instant::now() < self.due {
-            return;
-        }
-        let text =
-            format!("{} of at most {} {}", HumanCount(done), HumanCount(self.total), self.unit);
-        if io::stderr().is_terminal() {
-            let style = ProgressStyle::with_template("{elapsed_precise} [{bar:24}] {msg}")
-                .expect("a fixed template");
-            let bar = self.bar.get_or_insert_with(|| {
-                ProgressBar::new(self.total).with_style(style.progress_chars("=> "))
-            });
-            bar.set_message(text);
-            bar.set_position(done);
-        } else {
-            let _ = write_to(io::stderr().lock(), &format!("{text}\n"));
-            self.due = Instant::now() + Self::LINE_EVERY;
-        }
-    }
-
-    /// Makes way for other output, and stays away for a moment.
-    pub fn hide(&mut self) {
-        if io::stderr().is_terminal() {
-            self.bar.take().inspect(ProgressBar::finish_and_clear);
-            self.due = Instant::now() + Self::QUIET;
-        }
-    }
-}
-
-impl Drop for Progress {
-    fn drop(&mut self) {
-        self.hide();
     }
 }

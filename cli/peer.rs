@@ -1,9 +1,11 @@
 //! What every command that joins the network shares: its flags, its runtime, and how it ends.
 
-use crate::output::Output;
-use anyhow::Context;
+use crate::{output::Output, values};
+use anyhow::{Context, ensure};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use prt_network::{Config, DataDir, Event, Identity, Multiaddr, Network, PeerAddress, Role};
+use prt_network::{
+    Config, DataDir, Event, Identity, Multiaddr, Network, PeerAddress, PeerId, Role,
+};
 use std::{
     net::SocketAddr,
     path::{Path, PathBuf},
@@ -62,18 +64,51 @@ pub async fn bind_http(address: Option<SocketAddr>) -> anyhow::Result<Option<Tcp
 
 #[derive(clap::Args)]
 pub struct Join {
+    /// The referee's address, as it prints it after `listening`, or with --bootstrap its peer id
+    #[arg(long, env = "PRT_REFEREE", value_name = "ADDR", value_delimiter = ',', required = true, value_parser = values::referee)]
+    referee: Vec<(PeerId, Option<PeerAddress>)>,
     /// A bootstrap peer, as it prints itself after `listening`. Repeat it for several
-    #[arg(
-        long,
-        env = "PRT_BOOTSTRAP",
-        value_name = "ADDR",
-        value_delimiter = ',',
-        required = true
-    )]
-    pub bootstrap: Vec<PeerAddress>,
-    /// The referee's peer id
-    #[arg(long, env = "PRT_REFEREE", value_name = "PEER", value_parser = crate::values::peer)]
-    pub referee: prt_network::PeerId,
+    #[arg(long, env = "PRT_BOOTSTRAP", value_name = "ADDR", value_delimiter = ',')]
+    bootstrap: Vec<PeerAddress>,
+}
+
+impl Join {
+    /// The referee, if the flags name one and give a way to reach it.
+    pub fn referee(&self) -> anyhow::Result<PeerId> {
+        let (referee, _) = self.referee.first().context("give --referee")?;
+        ensure!(
+            self.referee.iter().all(|(peer, _)| peer == referee),
+            "--referee names more than one referee; give one, with as many of its addresses as you like"
+        );
+        ensure!(
+            !self.addresses().is_empty(),
+            "--referee has only a peer id; give the whole address that the referee prints after \
+             `listening`, or add --bootstrap"
+        );
+        Ok(*referee)
+    }
+
+    /// The peers to join through.
+    pub fn addresses(&self) -> Vec<PeerAddress> {
+        let own = self.referee.iter().filter_map(|(_, address)| address.as_ref());
+        own.chain(&self.bootstrap).cloned().collect()
+    }
+
+    /// These flags, for a command line.
+    pub fn words(&self) -> impl Iterator<Item = String> {
+        let name = |(peer, address): &(PeerId, Option<PeerAddress>)| {
+            address.as_ref().map_or_else(|| peer.to_string(), PeerAddress::to_string)
+        };
+        let referee: Vec<_> = self.referee.iter().map(name).collect();
+        list_flag("--referee", &referee)
+            .into_iter()
+            .chain(list_flag("--bootstrap", &self.bootstrap))
+    }
+}
+
+fn list_flag(name: &str, items: &[impl ToString]) -> Option<String> {
+    let items: Vec<_> = items.iter().map(ToString::to_string).collect();
+    (!items.is_empty()).then(|| values::flag(name, &items.join(",")))
 }
 
 #[derive(clap::Args, Default)]
@@ -111,6 +146,21 @@ impl Listen {
         }
         config.max_connections = wanted.min(room) as usize;
         Ok(Network::start(config).await?)
+    }
+
+    /// Joins to submit, collect or cancel. A submitter's key only signs: on the network this is a
+    /// peer of its own, so that one key can have several jobs under way, and may be the referee's.
+    pub async fn start_client(&self, join: &Join) -> anyhow::Result<(Network, Receiver<Event>)> {
+        let role = Role::Submitter(join.referee()?);
+        self.start(&Identity::generate(), None, role, &join.addresses()).await
+    }
+
+    /// These flags, for a command line.
+    pub fn words(&self) -> impl Iterator<Item = String> {
+        let limit = list_flag("--max-connections", self.max_connections.as_slice());
+        [list_flag("--listen", &self.listen), list_flag("--announce", &self.announce), limit]
+            .into_iter()
+            .flatten()
     }
 
     /// Starts a long-running role, and says where it is.

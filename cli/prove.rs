@@ -1,15 +1,17 @@
 //! `prt prove`.
 
 use crate::{
+    destination::OutputFile,
     machine,
-    output::{Output, Progress, Status},
+    output::{Output, Status},
+    progress::Progress,
     values,
 };
-use anyhow::{Context, anyhow, bail, ensure};
+use anyhow::{anyhow, bail, ensure};
 use prt_emulator::{Engine, Machine, RAM_START, Snapshot, linux};
 use prt_protocol::{Machine as _, Step, Stride};
 use serde_json::json;
-use std::{fs, ops::Range, path::PathBuf};
+use std::{ops::Range, path::PathBuf};
 
 const PROGRESS_EVERY: Stride = Stride(26);
 /// A proof is made and checked in memory.
@@ -78,16 +80,17 @@ fn prove(state: &Snapshot, range: &Range<u64>) -> anyhow::Result<Vec<u8>> {
 }
 
 pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
+    let file = OutputFile::check("--out", &args.out)?;
     let initial = machine::load(&args.machine)?;
     // What cannot be proved is refused before a long run.
     if args.file.is_none() {
         prove(&initial, &args.range(&initial)?)?;
     }
     let mut machine = Machine::new(&initial, Engine::default());
-    let mut progress = Progress::new(args.max_steps, "steps");
+    let mut progress = Progress::new();
     while !machine.is_halted() && machine.step().0 < args.max_steps {
         machine.run_to(machine.step().after(1, PROGRESS_EVERY).min(Step(args.max_steps)));
-        progress.set(machine.step().0);
+        progress.steps(machine.step().0, args.max_steps);
     }
     drop(progress);
 
@@ -97,7 +100,7 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
         None => args.range(&state)?,
     };
     let (proof, path) = (prove(&state, &range)?, args.out.display());
-    fs::write(&args.out, &proof).with_context(|| format!("cannot write {path}"))?;
+    file.write(&proof)?;
     let (state_hash, start, length) = (state.state_hash(), range.start, range.end - range.start);
     out.result(
         &json!({ "state_hash": state_hash, "start": start, "length": length, "proof_bytes": proof.len() }),

@@ -2,14 +2,16 @@
 
 use crate::{
     audit,
+    destination::OutputFile,
+    details,
     output::{Output, Status},
     values,
 };
 use anyhow::{Context, ensure};
-use prt_network::{PeerId, party_of};
+use prt_network::{PeerId, party_of, printable, wire::Details};
 use serde_json::json;
 use std::{
-    fs::{self, File},
+    fs::File,
     io::Read,
     path::{Path, PathBuf},
 };
@@ -37,26 +39,29 @@ fn holds_other_data(path: &Path) -> bool {
 }
 
 pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
-    let referee = args.referee.and_then(|peer| party_of(&peer));
-    let report = prt_referee::report(audit::open(&args.transcript)?, referee)
-        .with_context(|| args.transcript.display().to_string())?;
     let beside =
         || Path::new(args.transcript.file_name().unwrap_or_default()).with_extension("html");
     let path = args.out.unwrap_or_else(beside);
     let name = path.display();
     ensure!(!holds_other_data(&path), "{name} exists and is no HTML page; name another with --out");
-    fs::write(&path, &report.html).with_context(|| format!("cannot write {name}"))?;
-    let verdict = match &report.outcome {
-        Ok(outcome) => format!("valid: {outcome}"),
-        Err(fault) => format!("invalid: {}", prt_network::printable(&fault.to_string())),
+    let file = OutputFile::check("--out", &path)?;
+    let referee = args.referee.and_then(|peer| party_of(&peer));
+    let report = prt_referee::report(audit::open(&args.transcript)?, referee)
+        .with_context(|| args.transcript.display().to_string())?;
+    file.write(report.html.as_bytes())?;
+    let fault = report.outcome.as_ref().err().map(|fault| printable(&fault.to_string()));
+    let fault = fault.or_else(|| details::rejection(report.details.as_ref()?));
+    let accepted = report.details.as_ref().filter(|_| fault.is_none());
+    let verdict = match fault {
+        Some(fault) => format!("invalid: {fault}"),
+        None => format!("valid: {}", accepted.and_then(Details::outcome_text).unwrap_or_default()),
     };
-    let outcome = report.outcome.ok();
     let result = json!({
         "report": path.to_string_lossy(),
-        "valid": outcome.is_some(),
-        "outcome": outcome.map(|outcome| outcome.name()),
-        "final_state_hash": outcome.and_then(|outcome| outcome.final_state_hash()),
+        "valid": accepted.is_some(),
+        "outcome": accepted.and_then(Details::outcome_name),
+        "final_state_hash": accepted.and_then(|details| details.summary.outcome?.final_state_hash()),
     });
     out.result(&result, &format!("{verdict}\nwrote {name}"))?;
-    Ok(Status::of(outcome.is_some()))
+    Ok(Status::of(accepted.is_some()))
 }

@@ -2,8 +2,9 @@
 
 use crate::{
     console::Console,
-    machine,
-    output::{Output, Progress, Status},
+    destination, machine,
+    output::{Output, Status},
+    progress::Progress,
     values,
 };
 use anyhow::Context;
@@ -39,13 +40,14 @@ pub struct Args {
 }
 
 pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
+    let store = destination::check_out_and_store(args.out.as_deref(), args.store.as_deref())?;
     let initial = machine::load(&args.machine)?;
     machine::check_out(&initial, args.out.as_deref())?;
     let mut machine = Machine::new(&initial, args.engine);
     drop(initial);
     machine.capture_console(true);
     machine.set_threads(crate::peer::cores());
-    let (mut console, mut progress) = (Console::default(), Progress::new(args.max_steps, "steps"));
+    let (mut console, mut progress) = (Console::default(), Progress::new());
     while !machine.is_halted() && machine.step().0 < args.max_steps {
         machine.run_to(machine.step().after(1, QUANTUM).min(Step(args.max_steps)));
         let text = console.text(&machine.take_console());
@@ -58,7 +60,7 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
                 other => other.context("cannot write the console")?,
             }
         }
-        progress.set(machine.step().0);
+        progress.steps(machine.step().0, args.max_steps);
     }
     drop(progress);
     if console.mid_line {
@@ -67,22 +69,13 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
 
     let (state_hash, exit_code, steps) =
         (machine.state_hash(), machine.exit_code(), machine.steps_run());
-    if let Some(path) = &args.store {
-        machine
-            .snapshot()
-            .store(path)
-            .with_context(|| format!("cannot write {}", path.display()))?;
-    }
-    match &args.out {
-        Some(_) if exit_code.is_none() => {
-            out.note("warning: the machine has not halted, so it has no output yet")
-        }
-        Some(folder) => machine::write_out(&machine.snapshot(), folder, out)?,
-        None => {}
+    store.iter().try_for_each(|file| file.store(&machine.snapshot()))?;
+    if let Some(folder) = args.out.as_ref().filter(|_| exit_code.is_some()) {
+        machine::write_out(&machine.snapshot(), folder, out)?;
     }
     out.result(
         &json!({ "halted": exit_code.is_some(), "exit_code": exit_code, "steps": steps, "state_hash": state_hash }),
         &format!("{} after {steps} steps\nstate hash {state_hash}", machine::ending(exit_code)),
     )?;
-    Ok(Status::of(exit_code.unwrap_or(0) == 0))
+    Ok(machine::status(exit_code, args.out.as_deref(), out))
 }

@@ -1,7 +1,8 @@
 //! `prt simulate`.
 
 use crate::{
-    output::{Output, Progress, Status},
+    output::{Output, Status},
+    progress::Progress,
     values,
 };
 use indicatif::HumanCount;
@@ -24,6 +25,11 @@ Attacks:
   throw      half lie; the others claim the true result, and lie when they speak for it
   late       they enter one by one, and put the honest party at the bottom of the bracket
   nested     they share outer commitments, split inside and stall, to force the most matches
+
+With sign-up, an honest run of ten entry windows, and half the Sybils in at once, the others:
+  no-show        sign up, report progress for ever, and never enter
+  withdraw       sign up, and withdraw at the last instant
+  late-sign-up   sign up one by one, each just before entry would close
 
 Algorithms:
   tournament      the permissionless refereed tournament
@@ -62,8 +68,11 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     (setup.stages, setup.attack, setup.algorithm) = (args.stages, args.attack, args.algorithm);
     (setup.seed, setup.steps) = (args.seed, args.max_steps);
     (setup.loss, setup.crashes) = (args.loss, args.crashes);
-    let mut progress = Progress::new(100, "percent");
-    let result = simulate(&setup, |done| progress.set((100.0 * done) as u64));
+    let mut progress = Progress::new();
+    let result = simulate(&setup, |done| {
+        let percent = (100.0 * done) as u64;
+        progress.show(Some((percent, 100)), || format!("{percent}% done"));
+    });
     drop(progress);
     match result {
         Ok(report) => {

@@ -1,30 +1,26 @@
 //! `prt status`.
 
 use crate::{
+    destination::OutputFile,
+    details,
     output::{Output, Status},
     peer::{self, Join, Listen},
 };
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use prt_network::{
-    Identity, Network, PeerId, Record, Role, lines, printable,
-    wire::{Request, Response, Summary},
+    Identity, Network, PeerId, Role, lines, printable,
+    wire::{Details, Request, Response, Summary},
 };
-use prt_protocol::Hash;
 use serde_json::json;
-use std::{
-    fs::File,
-    io::{BufWriter, Write},
-    path::{Path, PathBuf},
-    time::Duration,
-};
+use std::{io::Write, path::PathBuf, time::Duration};
 
-const PATIENCE: Duration = Duration::from_secs(20);
+pub const PATIENCE: Duration = Duration::from_secs(20);
 
 /// Show a referee's disputes, or fetch the transcript of one
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
-  prt status --bootstrap ADDR --referee PEER
-  prt status 0x5c1e90aa --bootstrap ADDR --referee PEER --transcript dispute.jsonl")]
+  prt status --referee ADDR
+  prt status 0x5c1e90aa --referee ADDR --transcript dispute.jsonl")]
 pub struct Args {
     /// A dispute's id, or the start of a recent one's
     dispute: Option<String>,
@@ -35,111 +31,134 @@ pub struct Args {
     transcript: Option<PathBuf>,
 }
 
-pub fn field(parties: u32, teams: u32) -> String {
-    let (party, team) =
-        (if parties == 1 { "party" } else { "parties" }, if teams == 1 { "team" } else { "teams" });
-    format!("{parties} {party} in {teams} {team}")
-}
-
-pub fn describe(summary: &Summary) -> String {
-    let Summary { parties, teams, teams_left, .. } = summary;
-    let field = field(*parties, *teams);
-    match (summary.outcome, summary.entry_closes) {
-        (Some(outcome), _) => format!("{outcome}; {field}"),
-        (None, Some(closes)) => {
-            let left = Duration::from_secs((closes - summary.now).0.div_ceil(1000));
-            format!("entry closes in {}; {field} so far", humantime::format_duration(left))
-        }
-        (None, None) => format!("playing; {field}, of which {teams_left} are left"),
-    }
-}
-
 pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
-    let summaries = peer::block_on(1, async {
-        let (referee, listen) = (args.join.referee, Listen::default());
-        let (network, _events) = listen
-            .start(&Identity::generate(), None, Role::Party(referee), &args.join.bootstrap)
+    let referee = args.join.referee()?;
+    let transcript =
+        args.transcript.map(|path| OutputFile::check("--transcript", &path)).transpose()?;
+    let disputes = peer::block_on(1, async {
+        let (network, _events) = Listen::default()
+            .start(&Identity::generate(), None, Role::Party(referee), &args.join.addresses())
             .await?;
-        let id = args.dispute.as_ref().and_then(|text| text.parse().ok());
-        let mut summaries = match ask(&network, referee, Request::Summaries(id)).await? {
-            Response::Summaries(summaries) => summaries,
-            _ => Vec::new(),
+        let summaries = match &args.dispute {
+            Some(wanted) => vec![find(&network, referee, wanted, Some(PATIENCE)).await?],
+            None => summaries(&network, referee, Request::Summaries(None), Some(PATIENCE)).await?,
         };
-        if let Some(wanted) = &args.dispute {
-            let start =
-                format!("0x{}", wanted.trim().to_ascii_lowercase().trim_start_matches("0x"));
-            summaries.retain(|summary| summary.dispute.to_string().starts_with(&start));
-            let [summary] = &summaries[..] else {
-                bail!(
-                    "{} disputes match {wanted}; `prt status` with no id lists them",
-                    summaries.len()
-                )
-            };
-            if let Some(path) = &args.transcript {
-                download(&network, referee, summary.dispute, summary.records, path).await?;
-            }
+        if let Some(file) = &transcript {
+            download(&network, referee, &summaries[0], file).await?;
         }
-        Ok(summaries)
+        let mut disputes = Vec::new();
+        for summary in summaries {
+            disputes.push(add_details(&network, referee, summary).await?);
+        }
+        Ok(disputes)
     })?;
-    let line = |summary: &Summary| {
-        let state = summary.outcome.and_then(|outcome| outcome.final_state_hash());
+    let line = |details: &Details| {
+        let state = details.summary.outcome.and_then(|outcome| outcome.final_state_hash());
         let state =
             state.map_or(String::new(), |state| format!("\n{:12}final state hash {state}", ""));
-        format!("0x{}  {}{state}\n", summary.dispute.short(), describe(summary))
+        let rejection = details::rejection(details);
+        let state = rejection.map_or(state, |cause| format!("\n{:12}not accepted: {cause}", ""));
+        format!("0x{}  {}{state}\n", details.summary.dispute.short(), details::describe(details))
     };
-    let object = |summary: &Summary| {
+    let object = |details: &Details| {
+        let summary = &details.summary;
         let phase = if summary.entry_closes.is_some() { "entry" } else { "playing" };
+        let accepted = summary.outcome.filter(|_| details.required_missing.is_empty());
         json!({
             "dispute": summary.dispute, "initial_hash": summary.initial_hash,
-            "phase": summary.outcome.map_or(phase, |_| "over"), "outcome": summary.outcome.map(|outcome| outcome.name()),
-            "final_state_hash": summary.outcome.and_then(|outcome| outcome.final_state_hash()),
-            "parties": summary.parties, "teams": summary.teams, "teams_left": summary.teams_left, "records": summary.records,
+            "phase": summary.outcome.map_or(phase, |_| "over"), "outcome": details.outcome_name(),
+            "final_state_hash": accepted.and_then(|outcome| outcome.final_state_hash()),
+            "parties": summary.parties, "teams": summary.teams, "teams_left": summary.teams_left,
+            "records": summary.records, "turnout": details.turnout,
         })
     };
-    let text: String = if summaries.is_empty() {
+    let text: String = if disputes.is_empty() {
         "no disputes".into()
     } else {
-        summaries.iter().map(line).collect()
+        disputes.iter().map(line).collect()
     };
-    out.result(&json!({ "disputes": summaries.iter().map(object).collect::<Vec<_>>() }), &text)?;
+    out.result(&json!({ "disputes": disputes.iter().map(object).collect::<Vec<_>>() }), &text)?;
     Ok(Status::Done)
 }
 
-async fn ask(network: &Network, referee: PeerId, request: Request) -> anyhow::Result<Response> {
-    match tokio::time::timeout(PATIENCE, network.insist(referee, request)).await {
-        Ok(Response::Declined(reason)) => {
+async fn within<T>(
+    patience: Option<Duration>,
+    answer: impl Future<Output = T>,
+) -> anyhow::Result<T> {
+    let Some(patience) = patience else { return Ok(answer.await) };
+    tokio::time::timeout(patience, answer).await.ok().with_context(|| {
+        format!("no answer from the referee in {patience:?}; check --referee and any --bootstrap, and that they run")
+    })
+}
+
+async fn summaries(
+    network: &Network,
+    referee: PeerId,
+    request: Request,
+    patience: Option<Duration>,
+) -> anyhow::Result<Vec<Summary>> {
+    match within(patience, network.insist(referee, request)).await? {
+        Response::Declined(reason) => {
             bail!("check --referee: that peer says: {}", printable(&reason))
         }
-        Ok(response) => Ok(response),
-        Err(_) => bail!(
-            "no answer from the referee in {PATIENCE:?}; check --bootstrap and --referee, and that both run"
-        ),
+        Response::Summaries(summaries) => Ok(summaries),
+        _ => Ok(Vec::new()),
     }
+}
+
+/// The one dispute whose id is `wanted`, or if it is recent starts so. With no `patience`, it waits
+/// for a referee that is down.
+pub async fn find(
+    network: &Network,
+    referee: PeerId,
+    wanted: &str,
+    patience: Option<Duration>,
+) -> anyhow::Result<Summary> {
+    let digits = wanted.trim().to_ascii_lowercase().trim_start_matches("0x").to_owned();
+    ensure!(
+        !digits.is_empty() && digits.chars().all(|digit| digit.is_ascii_hexdigit()),
+        "{wanted:?} is no dispute's id, which is 0x and hex digits; `prt status` with no id lists them"
+    );
+    let mut found =
+        summaries(network, referee, Request::Summaries(wanted.parse().ok()), patience).await?;
+    found.retain(|summary| summary.dispute.to_string()[2..].starts_with(&digits));
+    ensure!(
+        found.len() == 1,
+        "{} disputes match {wanted}; `prt status` with no id lists them",
+        found.len()
+    );
+    Ok(found.remove(0))
+}
+
+/// A referee of release 1 has no details to add.
+async fn add_details(
+    network: &Network,
+    referee: PeerId,
+    summary: Summary,
+) -> anyhow::Result<Details> {
+    let request = Request::Details { dispute: summary.dispute, required: Vec::new() };
+    Ok(match within(Some(PATIENCE), network.insist(referee, request)).await? {
+        Response::Details(details) => *details,
+        _ => Details::new(summary),
+    })
 }
 
 async fn download(
     network: &Network,
     referee: PeerId,
-    dispute: Hash,
-    count: u64,
-    path: &Path,
+    &Summary { dispute, records: count, .. }: &Summary,
+    file: &OutputFile,
 ) -> anyhow::Result<()> {
-    let unwritten = || format!("cannot write {}", path.display());
-    let mut file = BufWriter::new(File::create(path).with_context(unwritten)?);
-    lines::write_header::<Record>(&mut file).with_context(unwritten)?;
-    let mut from = 0;
+    let (mut writer, mut from) = (file.create()?, 0);
     while from < count {
-        let records =
-            match ask(network, referee, Request::Records { dispute, from, limit: u32::MAX }).await?
-            {
-                Response::Records(records) if !records.is_empty() => records,
-                _ => bail!("the referee stopped serving the log at record {from} of {count}"),
-            };
-        records
-            .iter()
-            .try_for_each(|record| lines::write_line(&mut file, record))
-            .with_context(unwritten)?;
+        let page = network.records(referee, dispute, from, u32::MAX);
+        let records = match within(Some(PATIENCE), page).await? {
+            Ok(records) if !records.is_empty() => records,
+            _ => bail!("the referee stopped serving the log at record {from} of {count}"),
+        };
+        let mut write = |record| lines::write_record(&mut writer, record);
+        records.iter().try_for_each(&mut write).with_context(|| file.unwritten())?;
         from += records.len() as u64;
     }
-    file.flush().with_context(unwritten)
+    writer.flush().with_context(|| file.unwritten())
 }

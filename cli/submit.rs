@@ -1,53 +1,56 @@
 //! `prt submit`.
 
 use crate::{
-    machine,
+    collect::{self, Collector},
+    details, machine,
     output::{Output, Status},
-    peer::{self, Join, Listen},
-    status, values,
+    peer, values,
 };
 use anyhow::Context;
 use prt_emulator::Snapshot;
-use prt_network::{DataDir, Identity, Role, party_of, wire::Summary};
+use prt_network::{DataDir, Identity, party_of, wire::Details};
 use prt_node::{Pace, Submitter};
-use prt_protocol::{Challenge, Stride};
+use prt_protocol::{Challenge, Millis, PartyId, Stride};
 use serde_json::json;
 use std::{
+    cell::Cell,
     path::PathBuf,
-    time::{Duration, Instant, SystemTime},
+    time::{Duration, SystemTime},
 };
 
-/// The part of the default entry window that is for hearing of the challenge and reaching peers.
-const NOTICE: Duration = Duration::from_secs(15);
+/// A node that is up has heard of a challenge by this time, even if the gossip was lost.
+const HEARD_BY_ALL: Duration = Duration::from_secs(6);
 
 /// Have the network settle a machine's result, without running it here
 #[derive(clap::Args)]
-#[command(
-    after_help = "Example:\n  prt submit job --bootstrap ADDR --referee PEER --data-dir me --max-steps 2^32 --out ./result"
-)]
+#[command(after_help = "Examples:
+  prt submit job --referee ADDR --data-dir me --out ./result
+  prt submit job --referee ADDR --data-dir me --require MY_NODE --detach")]
 pub struct Args {
     #[arg(help = machine::HELP)]
     machine: PathBuf,
-    #[command(flatten)]
-    join: Join,
     /// The directory with a key that the referee allows
     #[arg(long, env = "PRT_DATA_DIR", value_name = "DIR")]
     data_dir: PathBuf,
-    /// Write the files of the settled output drive into this folder
-    #[arg(long, value_name = "DIR")]
-    out: Option<PathBuf>,
-    /// Save the settled state as an image
-    #[arg(long, value_name = "FILE")]
-    store: Option<PathBuf>,
-    /// The step limit, rounded up to a power of two. A lower one shortens the entry window
+    #[command(flatten)]
+    collect: collect::Flags,
+    /// Return once the nodes hold the machine, and print the command that collects the result
+    #[arg(long)]
+    detach: bool,
+    /// The step limit, rounded up to a power of two
     #[arg(long, env = "PRT_MAX_STEPS", value_name = "N", default_value = "2^36", value_parser = values::step_limit)]
     max_steps: Stride,
     /// The stride of each stage, falling to 0 [default: from the step limit]
     #[arg(long, env = "PRT_STRIDES", value_name = "G,…", value_delimiter = ',', value_parser = values::stride)]
     strides: Option<Vec<Stride>>,
-    /// How long entry stays open [default: from the step limit and the image's size]
+    /// The least time for which entry is open. After it, entry waits only for nodes that are at work
+    /// [default: 10s and the entry work]
     #[arg(long, env = "PRT_ENTRY_WINDOW", value_name = "T", value_parser = values::duration)]
     entry_window: Option<Duration>,
+    /// The longest that entry waits for nodes [default: the step limit at 20 million steps a second
+    /// and the image at 100 kB/s, and at least 10m]
+    #[arg(long, env = "PRT_MAX_WAIT", value_name = "T", value_parser = values::duration)]
+    max_wait: Option<Duration>,
     /// The free time for an opening; other prompts add their work
     #[arg(long, env = "PRT_ALLOWANCE", value_name = "T", default_value = "30s", value_parser = values::duration)]
     allowance: Duration,
@@ -57,19 +60,24 @@ pub struct Args {
     /// The bits of each entry's proof of work
     #[arg(long, env = "PRT_ENTRY_WORK", value_name = "BITS", default_value_t = 0)]
     entry_work: u8,
-    /// The dispute is void if this many parties enter
+    /// The dispute is void if this many parties sign up or enter
     #[arg(long, env = "PRT_ENTRY_LIMIT", value_name = "N", default_value_t = Challenge::ENTRY_LIMIT)]
     entry_limit: u32,
     /// Only these parties may enter, and entry closes as soon as all have
-    #[arg(long, env = "PRT_ROSTER", value_name = "PEER,…", value_delimiter = ',', value_parser = values::peer)]
-    roster: Option<Vec<prt_network::PeerId>>,
-    #[command(flatten)]
-    listen: Listen,
+    #[arg(long, env = "PRT_ROSTER", value_name = "PEER,…", value_delimiter = ',', value_parser = values::party)]
+    roster: Option<Vec<PartyId>>,
 }
 
 impl Args {
-    fn challenge(&self, initial: &Snapshot, identity: &Identity) -> anyhow::Result<Challenge> {
-        let referee = party_of(&self.join.referee).context("the referee has no Ed25519 key")?;
+    fn challenge(
+        &self,
+        initial: &Snapshot,
+        identity: &Identity,
+        required: &[PartyId],
+        out: &Output,
+    ) -> anyhow::Result<Challenge> {
+        let referee =
+            party_of(&self.collect.join.referee()?).context("the referee has no Ed25519 key")?;
         let strides = self.strides.clone().unwrap_or_else(|| Pace::strides(self.max_steps));
         let mut challenge = Challenge::new(
             referee,
@@ -78,14 +86,18 @@ impl Args {
             self.max_steps,
             strides,
         );
-        challenge.roster =
-            self.roster.as_ref().map(|roster| roster.iter().filter_map(party_of).collect());
+        challenge.roster.clone_from(&self.roster);
         (challenge.entry_work, challenge.entry_limit) = (self.entry_work, self.entry_limit);
         challenge.validate()?;
-        let (pace, image) = (Pace::default(), initial.unshared_bytes(None) as u64);
-        challenge.entry_window =
-            self.entry_window.unwrap_or(NOTICE + pace.entry(&challenge, image)).into();
-        challenge.allowances = pace.allowances(&challenge, self.allowance);
+        let window = self.entry_window.unwrap_or_else(|| Pace::entry_window(&challenge));
+        challenge.entry_window = window.min(self.max_wait.unwrap_or(window)).into();
+        if self.entry_window.is_some_and(|window| challenge.entry_window < window.into()) {
+            out.warn("--max-wait is shorter than --entry-window, and ends entry first");
+        }
+        let image = initial.unshared_bytes(None) as u64;
+        let max_wait = self.max_wait.unwrap_or_else(|| Pace::max_wait(&challenge, image));
+        (challenge.max_wait, challenge.required) = (Some(max_wait.into()), required.into());
+        challenge.allowances = Pace::default().allowances(&challenge, self.allowance);
         challenge.reserve = self.reserve.into();
         challenge.nonce = SystemTime::UNIX_EPOCH.elapsed()?.as_nanos() as u64;
         challenge.validate()?;
@@ -93,70 +105,64 @@ impl Args {
     }
 }
 
-pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
-    let initial = machine::load(&args.machine)?;
-    machine::check_out(&initial, args.out.as_deref())?;
-    let identity = DataDir::identity_in(&args.data_dir)?;
-    let challenge = args.challenge(&initial, &identity)?;
-    peer::block_on(peer::cores(), async {
-        let interrupt = peer::interrupt()?;
-        tokio::select! {
-            status = settle(&args, &identity, initial, challenge, out) => status,
-            () = interrupt => Ok(Status::Interrupted),
-        }
-    })
+/// Whether the nodes can do without the submitter. A liar that alone held the machine could keep it
+/// from the others, so this is only once all who may be expected have come and have it.
+fn nodes_hold_machine(challenge: &Challenge, Details { summary, turnout, .. }: &Details) -> bool {
+    let heard = Millis::from(HEARD_BY_ALL + Pace::entry_work(challenge));
+    let holders = turnout.entered.saturating_add(turnout.at_work());
+    let come = holders.saturating_add(turnout.withdrawn) as usize;
+    let all_have_come = turnout.absent == 0
+        && (summary.now >= heard.min(challenge.entry_window)
+            || !challenge.required.is_empty()
+            || challenge.roster.as_ref().is_some_and(|roster| roster.len() == come));
+    holders > 0 && (summary.entry_closes.is_none() || all_have_come && turnout.fetching == 0)
 }
 
-async fn settle(
-    args: &Args,
-    identity: &Identity,
-    initial: Snapshot,
-    challenge: Challenge,
-    out: &Output,
-) -> anyhow::Result<Status> {
-    // The key only signs. On the network this is a peer of its own, so that one key can have several
-    // jobs under way, and may be the referee's.
-    let (peer, referee) = (Identity::generate(), args.join.referee);
-    let (network, events) =
-        args.listen.start(&peer, None, Role::Submitter(referee), &args.join.bootstrap).await?;
-    let submitter = Submitter::new(network, events, identity.clone(), referee, initial).await;
-    let dispute = submitter.open(challenge).await?;
-    out.note(&format!("opened dispute {dispute}"));
-    let mut said: Option<(Instant, Summary)> = None;
-    let report = |summary: &Summary| {
-        let quiet = said
-            .as_ref()
-            .map(|(at, last)| (at.elapsed().as_secs(), last.records != summary.records));
-        if matches!(quiet, None | Some((1.., true) | (10.., _))) || summary.outcome.is_some() {
-            out.note(&status::describe(summary));
-            said = Some((Instant::now(), summary.clone()));
+pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
+    let collector = Collector::new(&args.collect, out)?;
+    let initial = machine::load(&args.machine)?;
+    machine::check_out(&initial, args.collect.out.as_deref())?;
+    let identity = DataDir::identity_in(&args.data_dir)?;
+    let challenge = args.challenge(&initial, &identity, &collector.required, out)?;
+    let command = collector.command(&challenge.id().to_string(), Some(&args.data_dir));
+    // Once the dispute is open, whether the nodes hold the machine.
+    let held = Cell::new(None);
+    let settle = async {
+        let (network, events) = args.collect.listen.start_client(&args.collect.join).await?;
+        let referee = args.collect.join.referee()?;
+        let submitter = Submitter::new(network, events, identity, referee, initial).await;
+        let dispute = submitter.open(challenge.clone()).await?;
+        held.set(Some(false));
+        out.note(&format!("opened dispute {dispute}"));
+        let may_detach = |details: &Details| {
+            held.set(Some(nodes_hold_machine(&challenge, details)));
+            args.detach && held.get() == Some(true)
+        };
+        let details = collector.watch(submitter.client(), dispute, may_detach).await?;
+        let has_failed = details.summary.outcome.is_some() && details.winners.is_empty();
+        if !args.detach || has_failed {
+            return collector.finish(submitter.client(), &details).await;
         }
+        out.note(&details::describe(&details));
+        let text = format!("the nodes hold the machine; collect the result with\n{command}");
+        out.result(&json!({ "dispute": dispute, "detached": true, "command": command }), &text)?;
+        Ok(Status::Done)
     };
-    let (outcome, summary) = submitter.follow(dispute, report).await?;
-
-    let (state, mut text) = (outcome.final_state_hash(), format!("{outcome}\n"));
-    let mut exit_code = None;
-    if let Some(state) = state {
-        exit_code = submitter.final_summary(dispute, state).await?.exit_code;
-        text += &format!("{}\nfinal state hash {state}\n", machine::ending(exit_code));
-        let folder = args.out.as_ref().filter(|_| exit_code.is_some());
-        if folder.is_some() || args.store.is_some() {
-            let last = submitter.final_state(dispute, state).await?;
-            args.store.iter().try_for_each(|path| {
-                last.store(path).with_context(|| format!("cannot write {}", path.display()))
-            })?;
-            folder.into_iter().try_for_each(|folder| machine::write_out(&last, folder, out))?;
+    let status = peer::block_on(peer::cores(), async {
+        let interrupt = peer::interrupt()?;
+        tokio::select! {
+            status = settle => status,
+            () = interrupt => Ok(Status::Interrupted),
         }
-        if args.out.is_some() && folder.is_none() {
-            out.note(
-                "warning: the machine has not halted, so it has no output yet; raise --max-steps",
+    })?;
+    if let (Status::Interrupted, Some(held)) = (status, held.get()) {
+        if !held {
+            out.warn(
+                "some nodes may not have the machine yet, and can now get it only from each other; \
+                 if they cannot, use `prt cancel` and submit it again",
             );
         }
+        out.note(&format!("the dispute goes on; collect its result with\n{command}"));
     }
-    let result = json!({
-        "outcome": outcome.name(), "final_state_hash": state, "halted": state.map(|_| exit_code.is_some()),
-        "exit_code": exit_code, "parties": summary.parties, "teams": summary.teams, "dispute": dispute,
-    });
-    out.result(&result, &text)?;
-    Ok(Status::of(state.is_some() && exit_code.unwrap_or(0) == 0))
+    Ok(status)
 }

@@ -1,9 +1,9 @@
 //! `prt testnet`.
 
 use crate::{
-    machine,
-    output::{self, Output, Status},
-    peer, values,
+    destination, details, machine,
+    output::{Output, Status},
+    peer, progress, values,
 };
 use prt_emulator::Engine;
 use prt_protocol::Stride;
@@ -73,7 +73,7 @@ pub struct Args {
     /// Let this many liars share a process, and the honest run up to their lies
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..))]
     liars_per_process: u16,
-    /// How long entry may stay open [default: from a trial run]
+    /// How long entry may stay open [default: for as long as parties are at work]
     #[arg(long, value_name = "T", value_parser = values::duration)]
     entry_window: Option<Duration>,
     /// The free time for an opening; other prompts add their work [default: by the number of parties]
@@ -88,6 +88,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
+    args.dir.iter().try_for_each(|folder| destination::check_folder("--dir", folder))?;
     let mut options = Options::new(std::env::current_exe()?, machine::load(&args.machine)?);
     let watched = args.http.is_some() && !out.json && std::io::stdout().is_terminal();
     options.linger = args.linger.unwrap_or(if watched { Duration::MAX } else { Duration::ZERO });
@@ -103,10 +104,9 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
         (args.liars_per_process.into(), args.entry_work);
 
     let (began, lingers) = (Instant::now(), !options.linger.is_zero());
-    let (mut trial, mut printed) =
-        (output::Progress::new(options.max_steps, "steps of the trial run"), Ok(()));
+    let (mut trial, limit, mut printed) = (progress::Progress::new(), options.max_steps, Ok(()));
     let progress = |progress| match progress {
-        Progress::Trial { steps } => trial.set(steps),
+        Progress::Trial { steps } => trial.steps(steps, limit),
         Progress::Line(line) => {
             trial.hide();
             let _ = out.show(&format!("{:6.1}s  {line}\n", began.elapsed().as_secs_f64()));
@@ -130,7 +130,7 @@ fn describe(report: &Report) -> String {
     let mut text = format!(
         "\n{outcome}: {}; {} matches ended by proof and {} by timeout\n\
          matches of the honest party: {honest_matches}\ntranscript: {}\n",
-        crate::status::field(*parties, *teams),
+        details::field(*parties, *teams),
         matches.by_proof,
         matches.by_timeout,
         report.transcript.display()

@@ -1,11 +1,12 @@
-//! Parsers for the values of flags.
+//! The values of flags: reading them, and writing them again for a shell.
 
 use prt_network::{PeerAddress, PeerId, party_of};
-use prt_protocol::{Challenge, Stride};
+use prt_protocol::{Challenge, PartyId, Stride};
 use std::time::Duration;
 
 pub fn count(text: &str) -> Result<u64, &'static str> {
-    prt_testnet::parse_number(text).ok_or("expected a whole number, such as 1000000, 1e9 or 2^30")
+    prt_testnet::parse_number(text)
+        .ok_or("expected a whole number, such as 1000000, 1.5e10 or 2^30")
 }
 
 /// A number of steps, rounded up to a power of two.
@@ -37,6 +38,37 @@ pub fn peer(text: &str) -> Result<PeerId, &'static str> {
         .parse()
         .ok()
         .or_else(|| text.parse().ok().map(|address: PeerAddress| address.peer));
-    peer.filter(|peer| party_of(peer).is_some())
-        .ok_or("expected a peer id such as 12D3Koo…, as `prt id` prints it")
+    peer.filter(|peer| party_of(peer).is_some()).ok_or(NO_PEER)
+}
+
+const NO_PEER: &str = "expected a peer id such as 12D3Koo…, as `prt id` prints it";
+
+/// The same, as a party of a dispute.
+pub fn party(text: &str) -> Result<PartyId, &'static str> {
+    party_of(&peer(text)?).ok_or(NO_PEER)
+}
+
+/// A referee's peer id, with its address if that was given.
+pub fn referee(text: &str) -> Result<(PeerId, Option<PeerAddress>), &'static str> {
+    let peer = peer(text).map_err(
+        |_| "expected the whole address that the referee prints after `listening`, or its peer id",
+    )?;
+    Ok((peer, text.parse().ok()))
+}
+
+/// Each of `parties` once, in the order given.
+pub fn distinct(parties: &[PartyId]) -> Vec<PartyId> {
+    let mut seen = std::collections::HashSet::new();
+    parties.iter().copied().filter(|party| seen.insert(*party)).collect()
+}
+
+/// A flag with its value, as a shell must get them.
+pub fn flag(name: &str, value: &str) -> String {
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || "/.,:_-+@%=".contains(c);
+    let joint = if value.starts_with('-') { '=' } else { ' ' };
+    if !value.is_empty() && value.chars().all(is_plain) {
+        format!("{name}{joint}{value}")
+    } else {
+        format!("{name}{joint}'{}'", value.replace('\'', r"'\''"))
+    }
 }

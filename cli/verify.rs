@@ -2,6 +2,7 @@
 
 use crate::{
     console::Console,
+    destination::OutputFile,
     output::{Output, Status},
     prove::MAX_LENGTH,
 };
@@ -29,6 +30,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
+    let file = args.out.map(|path| OutputFile::check("--out", &path)).transpose()?;
     let (mut proof, path) = (Vec::new(), args.proof.display());
     fs::File::open(&args.proof)
         .and_then(|file| file.take(MAX_LENGTH + (1 << 20)).read_to_end(&mut proof))
@@ -43,10 +45,7 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
             return Ok(Status::Negative);
         }
     };
-    if let Some(path) = &args.out {
-        fs::write(path, &range.bytes)
-            .with_context(|| format!("cannot write {}", path.display()))?;
-    }
+    file.iter().try_for_each(|file| file.write(&range.bytes))?;
     let result = json!({
         "valid": true,
         "start": range.start,

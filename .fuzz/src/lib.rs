@@ -1,7 +1,7 @@
 //! What the fuzz targets share.
 
 use prt_emulator::{Engine, Machine, Snapshot, describe, disassemble, load_elf};
-use prt_network::{Record, lines::Lines};
+use prt_network::{RecordV2 as Record, lines::Lines};
 use prt_protocol::{MAX_ACCESS_LOG_BYTES, Machine as _, Step, Stride};
 use std::{fs, path::Path};
 
@@ -13,8 +13,11 @@ pub const PROGRAMS: [&[u8]; 4] = [
     include_bytes!("../../examples/guests/sort.elf"),
 ];
 
-/// A two-stage dispute, settled by proof.
-pub const TRANSCRIPT: &[u8] = include_bytes!("../../tests/golden/transcript-1.jsonl");
+/// A two-stage dispute, settled by proof, in each version.
+pub const TRANSCRIPTS: [&[u8]; 2] = [
+    include_bytes!("../../tests/golden/transcript-1.jsonl"),
+    include_bytes!("../../tests/golden/transcript-2.jsonl"),
+];
 
 /// The records of a sound transcript.
 pub fn records(transcript: &[u8]) -> Vec<Record> {

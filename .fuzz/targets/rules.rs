@@ -9,8 +9,10 @@
 mod table;
 
 use libfuzzer_sys::arbitrary::{Result, Unstructured};
-use prt_protocol::{Hash, Pause, PromptId, TournamentId, codec, toy::Toy};
-use table::{Lie, Table, terms};
+use prt_protocol::{
+    Hash, Millis, Pause, Progress, PromptId, TournamentId, UpdateKind, codec, toy::Toy,
+};
+use table::{Lie, Table, terms, withdraw};
 
 const PARTIES: usize = 7;
 
@@ -21,6 +23,9 @@ fn seat(input: &mut Unstructured) -> Result<Table> {
     let toy = Toy::new(0, input.int_in_range(0..=70)?);
     let mut challenge = terms(toy, limit, &strides);
     challenge.opening_levels = input.int_in_range(1..=4)?;
+    if input.arbitrary()? {
+        challenge.max_wait = Some(challenge.entry_window + Millis(input.int_in_range(0..=9000)?));
+    }
     let mut lies: Vec<Vec<Lie>> = vec![Vec::new(); PARTIES];
     for party in (1..PARTIES).flat_map(|party| [party; 2]) {
         let added = *input.choose(&[0, 1, u64::MAX])?;
@@ -35,6 +40,16 @@ fn act(table: &mut Table, input: &mut Unstructured) -> Result<()> {
         (0, _) => table.expire(),
         (1, _) => table.now += u64::from(input.arbitrary::<u8>()?) * 8,
         (2, _) => assert!(table.pause(*input.choose(&[Pause::Freeze, Pause::Shedding])?, 1)),
+        (7, _) => {
+            let kinds = [
+                UpdateKind::SignUp { work: 0 },
+                UpdateKind::Progress(Progress::Fetching),
+                UpdateKind::Progress(Progress::Queued),
+                withdraw("no"),
+                UpdateKind::Cancel,
+            ];
+            let _ = table.update(party, input.choose(&kinds)?.clone());
+        }
         (_, None) => {}
         (_, Some(prompt)) => {
             let author = if action == 3 { input.choose_index(PARTIES)? } else { party };

@@ -2,7 +2,7 @@
 #![no_main]
 
 use prt_network::{
-    Input, Record,
+    InputV2 as Input, RecordV2 as Record,
     wire::{self, Chunk, ChunkName, Contact, Gossip, Notice, Request, Response, Status},
 };
 use prt_protocol::{Answer, Millis, Refusal, Rules};
@@ -13,11 +13,13 @@ fn messages(rules: &mut Option<Rules>, record: Record) -> Vec<Vec<u8>> {
     let (dispute, party) = (receipt.body.dispute, receipt.signer);
     let mut requests = vec![
         Request::Records { dispute, from: 1, limit: 9 },
+        Request::Details { dispute, required: vec![party] },
         Request::Chunks(vec![ChunkName { level: 1, hash: dispute }]),
     ];
     let addresses = vec!["/ip4/127.0.0.1/tcp/1/p2p-circuit".parse().unwrap()];
     let mut responses = vec![
-        Response::Records(vec![record.clone()]),
+        Response::Records(record.clone().into_version_1().into_iter().collect()),
+        Response::RecordsV2(vec![record.clone()]),
         Response::Contacts(vec![Contact { party, addresses }]),
         Response::Chunks(vec![None, Some(Chunk(vec![7; 64]))]),
         Response::Declined("no".into()),
@@ -48,6 +50,7 @@ fn messages(rules: &mut Option<Rules>, record: Record) -> Vec<Vec<u8>> {
             responses.push(Response::Moved { result, first: false, status });
             requests.push(Request::Move(mv));
         }
+        Input::Update(update) => requests.push(Request::Update(update)),
         Input::Outcome(outcome) => gossip.push(Gossip::Outcome { dispute, outcome }),
         _ => {}
     }
@@ -56,7 +59,7 @@ fn messages(rules: &mut Option<Rules>, record: Record) -> Vec<Vec<u8>> {
 }
 
 fn seed() {
-    let (mut rules, records) = (None, prt_fuzz::records(prt_fuzz::TRANSCRIPT));
+    let (mut rules, records) = (None, prt_fuzz::TRANSCRIPTS.map(prt_fuzz::records).concat());
     prt_fuzz::seed("wire", records.into_iter().flat_map(|record| messages(&mut rules, record)));
 }
 

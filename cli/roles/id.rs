@@ -7,9 +7,7 @@ use std::path::PathBuf;
 
 /// Print the peer id of a data directory, making its key if there is none
 #[derive(clap::Args)]
-#[command(
-    after_help = "Example:\n  prt referee --bootstrap ADDR --allow \"$(prt id --data-dir me)\""
-)]
+#[command(after_help = "Example:\n  prt referee --allow \"$(prt id --data-dir me)\"")]
 pub struct Args {
     /// The directory
     #[arg(long, env = "PRT_DATA_DIR", value_name = "DIR")]

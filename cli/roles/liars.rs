@@ -29,7 +29,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args, _: &Output) -> anyhow::Result<Status> {
-    let referee = args.join.referee;
+    let referee = args.join.referee()?;
     let mut shared = args.means.settings(referee)?;
     shared.snapshot_budget = 0;
     let prefix = Arc::new(Prefix::new(shared.machines.first().context("give --machine")?.clone()));
@@ -38,7 +38,7 @@ pub fn run(args: Args, _: &Output) -> anyhow::Result<Status> {
             let (identity, mut settings) = (DataDir::identity_in(directory)?, shared.clone());
             settings.conduct = Arc::new(Liar::new(*cheat, identity.party(), Some(prefix.clone())));
             let (network, events) = Listen::default()
-                .start(&identity, None, Role::Party(referee), &args.join.bootstrap)
+                .start(&identity, None, Role::Party(referee), &args.join.addresses())
                 .await?;
             tokio::spawn(Node::in_memory(identity, settings).serve(network.clone(), events, None));
             network.insist(referee, Request::Live).await;

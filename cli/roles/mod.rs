@@ -7,8 +7,10 @@ pub mod node;
 pub mod referee;
 
 use crate::{output::Status, peer};
-use std::path::PathBuf;
+use std::{path::PathBuf, time::Duration};
 use tokio::sync::oneshot;
+
+const FAREWELL: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
 pub struct Home {
@@ -34,6 +36,17 @@ impl Supervision {
         obey: impl Fn(&str) + Send + 'static,
         role: impl Future<Output = anyhow::Result<()>>,
     ) -> anyhow::Result<Status> {
+        self.run_with_farewell(threads, obey, role, async {})
+    }
+
+    /// The same, and once a signal has stopped the role, `farewell` gets a moment.
+    fn run_with_farewell(
+        &self,
+        threads: usize,
+        obey: impl Fn(&str) + Send + 'static,
+        role: impl Future<Output = anyhow::Result<()>>,
+        farewell: impl Future<Output = ()>,
+    ) -> anyhow::Result<Status> {
         let (attached, abandoned) = oneshot::channel::<()>();
         let mut attached = Some(attached);
         if self.supervised {
@@ -53,6 +66,7 @@ impl Supervision {
                 () = interrupt => tracing::info!("shutting down"),
                 _ = abandoned => {}
             }
+            let _ = tokio::time::timeout(FAREWELL, farewell).await;
             Ok(Status::Done)
         })
     }

@@ -9,14 +9,16 @@ use crate::{
 };
 use prt_emulator::Engine;
 use prt_network::{PeerId, Role, wire::Request};
-use prt_node::{Node, Pace, Settings, Workshop};
+use prt_node::{Node, Pace, Settings, Workshop, withdraw_from_all};
 use prt_protocol::Stride;
 use prt_testnet::{Cheat, Hold, Liar, Phase};
-use std::{net::SocketAddr, num::NonZeroU16, path::PathBuf, sync::Arc, time::Duration};
+use std::{
+    cell::OnceCell, net::SocketAddr, num::NonZeroU16, path::PathBuf, sync::Arc, time::Duration,
+};
 
 /// Run a party: it takes up a referee's challenges, runs each program, and defends its claim
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  prt node --bootstrap ADDR --referee PEER --data-dir node")]
+#[command(after_help = "Example:\n  prt node --referee ADDR --data-dir node")]
 pub struct Args {
     #[command(flatten)]
     join: Join,
@@ -48,7 +50,7 @@ pub struct Means {
     /// Cores to compute on [default: all]
     #[arg(long, env = "PRT_THREADS", value_name = "N")]
     threads: Option<NonZeroU16>,
-    /// The millions of steps a second to count on when deciding to enter [default: by engine]
+    /// The millions of steps a second to count on for inner commitments [default: by engine]
     #[arg(long, env = "PRT_MIPS", value_name = "N")]
     mips: Option<u32>,
     /// Sit out challenges with a higher step limit [default: 2^40]
@@ -60,7 +62,7 @@ pub struct Means {
     /// The size of the store [default: 32GiB]
     #[arg(long, env = "PRT_MAX_DISK", value_name = "SIZE", value_parser = values::size)]
     max_disk: Option<u64>,
-    /// The most disputes at once [default: 16]
+    /// The most disputes at once; more wait in a queue [default: 16]
     #[arg(long, env = "PRT_MAX_DISPUTES", value_name = "N", value_parser = clap::value_parser!(u8).range(1..=100))]
     max_disputes: Option<u8>,
     /// The memory for snapshots in each dispute [default: 512MiB]
@@ -106,7 +108,7 @@ impl Means {
 }
 
 pub fn run(args: Args, _: &Output) -> anyhow::Result<Status> {
-    let referee = args.join.referee;
+    let referee = args.join.referee()?;
     let mut settings = args.means.settings(referee)?;
     let directory = peer::data_dir(args.home.data_dir.as_deref())?;
     if let Some(cheat) = args.cheat {
@@ -121,13 +123,21 @@ pub fn run(args: Args, _: &Output) -> anyhow::Result<Status> {
             hold.release(phase);
         }
     };
-    args.supervision.run(1, obey, async {
+    // With no data directory the key dies with the process, and entry would wait for it in vain.
+    let leaving = OnceCell::new();
+    let farewell = async {
+        if let Some(network) = leaving.get().filter(|_| args.home.data_dir.is_none()) {
+            withdraw_from_all(network, directory.identity(), referee, "the node was stopped").await;
+        }
+    };
+    let role = async {
         let node = Node::open(&directory, settings)?;
         let http = peer::bind_http(args.http).await?;
         let (network, events) = args
             .listen
-            .start_role(&directory, Role::Party(referee), &args.join.bootstrap, http.as_ref())
+            .start_role(&directory, Role::Party(referee), &args.join.addresses(), http.as_ref())
             .await?;
+        leaving.get_or_init(|| network.clone());
         let report = async {
             if args.supervision.supervised {
                 network.insist(referee, Request::Live).await;
@@ -136,5 +146,6 @@ pub fn run(args: Args, _: &Output) -> anyhow::Result<Status> {
         };
         tokio::join!(node.serve(network.clone(), events, http), report);
         Ok(())
-    })
+    };
+    args.supervision.run_with_farewell(1, obey, role, farewell)
 }

@@ -7,28 +7,24 @@ use crate::{
     values,
 };
 use anyhow::ensure;
-use prt_network::{Network, PeerAddress, PeerId, Role, party_of};
+use prt_network::{Network, PeerAddress, Role};
+use prt_protocol::PartyId;
 use prt_referee::{Referee, Settings};
 use std::{net::SocketAddr, time::Duration};
 
 /// Run a referee: it keeps time and takes moves, and never runs a program
 #[derive(clap::Args)]
 #[command(
-    after_help = "Example:\n  prt referee --bootstrap ADDR --data-dir referee --allow SUBMITTER --http 127.0.0.1:8080"
+    after_help = "Example:\n  prt referee --data-dir referee --allow SUBMITTER --http 127.0.0.1:8080"
 )]
 pub struct Args {
-    /// A bootstrap peer, as it prints itself after `listening`. Repeat it for several
-    #[arg(
-        long,
-        env = "PRT_BOOTSTRAP",
-        value_name = "ADDR",
-        value_delimiter = ',',
-        required = true
-    )]
+    /// A bootstrap peer, as it prints itself after `listening`. Repeat it for several. With none, the
+    /// referee is its own
+    #[arg(long, env = "PRT_BOOTSTRAP", value_name = "ADDR", value_delimiter = ',')]
     bootstrap: Vec<PeerAddress>,
     /// A peer that may submit, beside the referee's own key. Repeat it for several
-    #[arg(long, env = "PRT_ALLOW", value_name = "PEER", value_delimiter = ',', value_parser = values::peer)]
-    allow: Vec<PeerId>,
+    #[arg(long, env = "PRT_ALLOW", value_name = "PEER", value_delimiter = ',', value_parser = values::party)]
+    allow: Vec<PartyId>,
     /// Serve the live view, the JSON API and metrics here, such as 127.0.0.1:8080
     #[arg(long, env = "PRT_HTTP", value_name = "ADDR")]
     http: Option<SocketAddr>,
@@ -51,7 +47,7 @@ pub struct Args {
 
 pub fn run(args: Args, _: &Output) -> anyhow::Result<Status> {
     let mut settings = Settings::default();
-    settings.allow = args.allow.iter().filter_map(party_of).collect();
+    settings.allow = args.allow;
     settings.grace = args.grace.unwrap_or(settings.grace);
     settings.max_disputes = args.max_disputes.map_or(settings.max_disputes, usize::from);
     settings.keep = args.keep.unwrap_or(settings.keep);

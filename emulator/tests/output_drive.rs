@@ -1,11 +1,18 @@
 //! Reading back an output drive that a hostile guest wrote.
 
 use prt_emulator::{
-    Snapshot,
+    ChunkError, ChunkId, Snapshot,
     linux::{Extracted, extract_output, locate_output},
 };
+use prt_protocol::Step;
 use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
-use std::{fs, os::unix::fs::symlink, path::Path};
+use std::{
+    collections::HashMap,
+    convert::Infallible,
+    fs,
+    os::unix::fs::{FileTypeExt, symlink},
+    path::Path,
+};
 use tar::{EntryType, EntryType::*, Header};
 use tempfile::tempdir;
 
@@ -114,6 +121,50 @@ fn nothing_is_written_outside_the_folder() {
     assert_eq!(names(&out), ["old-folder", "old-link", "up"]);
     assert_eq!(fs::read_to_string(secret).unwrap(), "kept");
     assert_eq!(fs::read_to_string(out.join("old-link")).unwrap(), "inside");
+}
+
+#[test]
+fn a_pipe_in_the_folder_is_left_as_it_is() {
+    let folder = tempdir().unwrap();
+    let pipe = folder.path().join("pipe");
+    assert!(std::process::Command::new("mkfifo").arg(&pipe).status().unwrap().success());
+    let extracted = extract(&[(Regular, "pipe", "lost"), (Regular, "file", "kept")], folder.path());
+    assert_eq!(extracted.files, 1);
+    assert!(extracted.skipped[0].contains("a device or a pipe is in the way"));
+    assert!(pipe.metadata().unwrap().file_type().is_fifo());
+}
+
+#[test]
+fn a_drive_is_rebuilt_from_its_own_chunks_alone() {
+    let (whole, mut chunks) = (machine("output", &archive(&[(Regular, "a", "b")])), HashMap::new());
+    let Ok(()) = whole.visit_chunks::<Infallible>(
+        |_| false,
+        |id, bytes| {
+            chunks.insert(*id, bytes.to_vec());
+            Ok(())
+        },
+    );
+    let (drive, mut pages) = (whole.drives().remove(0), 0);
+    let within = |get: &mut dyn FnMut(&ChunkId) -> Option<Vec<u8>>| {
+        let addresses = drive.start..drive.start + drive.length;
+        Snapshot::from_chunks_within(whole.state_hash(), Step(0), addresses, get)
+    };
+    let part = within(&mut |id| {
+        pages += usize::from(id.level() == 0);
+        chunks.get(id).cloned()
+    });
+    assert_eq!(pages, 1, "the firmware and the device tree stay behind");
+    let (part, folder) = (part.unwrap(), tempdir().unwrap());
+    assert_ne!(part.state_hash(), whole.state_hash());
+    extract_output(&part, folder.path()).unwrap();
+    assert_eq!(fs::read_to_string(folder.path().join("a")).unwrap(), "b");
+
+    let without_pages = within(&mut |id| chunks.get(id).filter(|_| id.level() > 0).cloned());
+    assert!(matches!(without_pages, Err(ChunkError::Missing(id)) if id.level() == 0));
+    let forged = within(&mut |id| {
+        if id.level() == 0 { Some(vec![1; 4096]) } else { chunks.get(id).cloned() }
+    });
+    assert!(forged.is_err());
 }
 
 #[test]

@@ -74,7 +74,7 @@ impl Behaviour {
             identify: identify::Behaviour::new(identify),
             ping: ping::Behaviour::new(ping),
             circuits,
-            relay: (config.role == Role::Bootstrap).then(|| relay(config)).into(),
+            relay: config.relays().then(|| relay(config)).into(),
         }
     }
 }

@@ -1,7 +1,7 @@
 //! What a role sees of the network.
 
 use crate::{
-    Identity, Metrics, PeerAddress, Traffic,
+    Identity, Metrics, PeerAddress, RecordV2, Traffic,
     driver::{self, Command},
     party_of,
     wire::{Contact, Gossip, Request, Response, Topic},
@@ -22,9 +22,11 @@ use tokio::sync::{mpsc, oneshot};
 pub enum Role {
     /// Serves Kademlia and relays.
     Bootstrap,
-    /// Serves Kademlia, can be reached through the relays, and gets [`Event::Tick`].
+    /// Serves Kademlia, can be reached through the relays, and gets [`Event::Tick`]. With no
+    /// bootstrap peer it is its own, and relays too.
     Referee,
-    /// Keeps a connection to this referee, and hears its gossip.
+    /// Keeps a connection to this referee, and hears its gossip. Once it
+    /// [provides](Network::provide) a state, it can be reached through the relays.
     Party(PeerId),
     /// Keeps a connection to this referee, and can be reached through the relays.
     Submitter(PeerId),
@@ -45,7 +47,7 @@ pub struct Config {
     pub remember_in: Option<PathBuf>,
     /// Further addresses to advertise, for a host behind port forwarding.
     pub announce: Vec<Multiaddr>,
-    /// The peers to join through.
+    /// The peers to join through. The referee may be one of them.
     pub bootstrap: Vec<PeerAddress>,
     /// Past this many connections, each new one displaces an old one.
     pub max_connections: usize,
@@ -67,6 +69,11 @@ impl Config {
                 Role::Party(_) => 48,
             },
         }
+    }
+
+    pub(crate) fn relays(&self) -> bool {
+        let is_alone = self.bootstrap.iter().all(|other| other.peer == self.identity.peer());
+        self.role == Role::Bootstrap || self.role == Role::Referee && is_alone
     }
 
     pub(crate) fn referee(&self) -> Option<PeerId> {
@@ -226,6 +233,30 @@ impl Network {
             }
             tokio::time::sleep(pause).await;
             pause = (2 * pause).min(Self::MAX_BACKOFF / 4);
+        }
+    }
+
+    /// Up to `limit` records of a dispute's log from index `from`, from a referee of any release. It
+    /// asks as [`insist`](Self::insist) does.
+    ///
+    /// # Errors
+    ///
+    /// The response, if that is not a part of a log.
+    pub async fn records(
+        &self,
+        referee: PeerId,
+        dispute: Hash,
+        from: u64,
+        limit: u32,
+    ) -> Result<Vec<RecordV2>, Box<Response>> {
+        let mut response = self.insist(referee, Request::RecordsV2 { dispute, from, limit }).await;
+        if let Response::Declined(_) = response {
+            response = self.insist(referee, Request::Records { dispute, from, limit }).await;
+        }
+        match response {
+            Response::RecordsV2(records) => Ok(records),
+            Response::Records(records) => Ok(records.into_iter().map(Into::into).collect()),
+            other => Err(Box::new(other)),
         }
     }
 

@@ -4,7 +4,7 @@ use libp2p::{
     PeerId,
     identity::{Keypair, PublicKey, ed25519},
 };
-use prt_protocol::{Challenge, Move, PartyId, codec};
+use prt_protocol::{Challenge, Move, PartyId, Update, codec};
 use serde::{Deserialize, Serialize};
 use std::fmt;
 
@@ -79,6 +79,10 @@ impl Signable for Challenge {
 
 impl Signable for Move {
     const DOMAIN: &'static str = "prt signed move 1";
+}
+
+impl Signable for Update {
+    const DOMAIN: &'static str = "prt signed update 2";
 }
 
 fn signed_bytes<T: Signable>(body: &T) -> Vec<u8> {

@@ -27,7 +27,7 @@ pub use handle::{Config, Event, Heard, Network, Reply, RequestError, Role, Start
 pub use identity::{Identity, Signable, Signed, party_of, peer_of};
 pub use libp2p::{Multiaddr, PeerId};
 pub use metrics::{Metrics, serve_http};
-pub use record::{Input, Receipt, Record};
+pub use record::{Input, InputV2, Receipt, Record, RecordV2};
 pub use store::{Store, StoreError};
 pub use transport::Traffic;
 

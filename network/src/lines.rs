@@ -1,13 +1,12 @@
 //! Files of JSON lines under a header that names their format: transcripts and receipts.
 
-use crate::{Receipt, Record, Signed, printable};
+use crate::{InputV2, Receipt, Record, RecordV2, Signed, printable};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use std::{
     io::{self, BufRead, Read, Write},
     marker::PhantomData,
 };
 
-const VERSION: u32 = 1;
 /// Room for the largest record in hex, several times over.
 const MAX_LINE_BYTES: u64 = 1 << 20;
 
@@ -15,10 +14,17 @@ const MAX_LINE_BYTES: u64 = 1 << 20;
 pub trait Line: Serialize + DeserializeOwned {
     /// The header's `format`.
     const FORMAT: &'static str;
+    /// The header's `version`. A file of an earlier version reads as this one too.
+    const VERSION: u32 = 1;
 }
 
 impl Line for Record {
     const FORMAT: &'static str = "prt-transcript";
+}
+
+impl Line for RecordV2 {
+    const FORMAT: &'static str = Record::FORMAT;
+    const VERSION: u32 = 2;
 }
 
 impl Line for Signed<Receipt> {
@@ -39,7 +45,7 @@ pub enum LinesError {
     #[error("it is not a {0} file in UTF-8, which begins with {{\"format\":\"{0}\",…}}")]
     Format(&'static str),
     /// A later release wrote it.
-    #[error("it has format version {0}, and this prt reads version {VERSION}; use a newer prt")]
+    #[error("it has format version {0}, which this prt does not know; use a newer prt")]
     Version(u32),
     /// This line, counted from 1, does not decode.
     #[error("line {0} cannot be read: {1}")]
@@ -54,21 +60,31 @@ pub enum LinesError {
 pub struct Lines<R, T> {
     reader: R,
     number: u64,
+    version: u32,
     item: PhantomData<T>,
 }
 
 impl<R: BufRead, T: Line> Lines<R, T> {
     /// Reads and checks the header.
     pub fn open(reader: R) -> Result<Self, LinesError> {
-        let mut lines = Self { reader, number: 0, item: PhantomData };
+        let mut lines = Self { reader, number: 0, version: 0, item: PhantomData };
         match lines.parse::<Header>() {
-            Some(Ok(Header { format, version: VERSION })) if format == T::FORMAT => Ok(lines),
-            Some(Ok(header)) if header.format == T::FORMAT => {
-                Err(LinesError::Version(header.version))
+            Some(Ok(Header { format, version })) if format == T::FORMAT => {
+                let is_known = (1..=T::VERSION).contains(&version);
+                if is_known {
+                    Ok(Self { version, ..lines })
+                } else {
+                    Err(LinesError::Version(version))
+                }
             }
             Some(Err(LinesError::Io(error))) => Err(error.into()),
             _ => Err(LinesError::Format(T::FORMAT)),
         }
+    }
+
+    /// The version in the header.
+    pub fn version(&self) -> u32 {
+        self.version
     }
 
     fn parse<V: DeserializeOwned>(&mut self) -> Option<Result<V, LinesError>> {
@@ -101,12 +117,23 @@ impl<R: BufRead, T: Line> Iterator for Lines<R, T> {
 
 /// Writes the line with which a file of `T` begins.
 pub fn write_header<T: Line>(writer: &mut impl Write) -> io::Result<()> {
-    write_json(writer, &Header { format: T::FORMAT.into(), version: VERSION })
+    write_json(writer, &Header { format: T::FORMAT.into(), version: T::VERSION })
 }
 
 /// Writes one line.
 pub fn write_line<T: Line>(writer: &mut impl Write, item: &T) -> io::Result<()> {
     write_json(writer, item)
+}
+
+/// Writes a record of a transcript, and before the challenge the header. A transcript has the version
+/// of its challenge, so release 1 reads that of any dispute which it could have refereed.
+pub fn write_record(writer: &mut impl Write, record: &RecordV2) -> io::Result<()> {
+    match &record.input {
+        InputV2::Challenge(first) if first.body.version() == 1 => write_header::<Record>(writer)?,
+        InputV2::Challenge(_) => write_header::<RecordV2>(writer)?,
+        _ => {}
+    }
+    write_line(writer, record)
 }
 
 fn write_json(writer: &mut impl Write, value: &impl Serialize) -> io::Result<()> {

@@ -1,10 +1,13 @@
 //! An embedded database that says what it is, and in which version.
 
+use prt_protocol::codec;
 use redb::{
     Database, ReadTransaction, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction,
 };
+use serde::de::DeserializeOwned;
 use std::{
     fmt, io,
+    ops::RangeInclusive,
     path::{Path, PathBuf},
 };
 
@@ -68,6 +71,17 @@ impl Store {
         version: u32,
         create: impl FnOnce(&WriteTransaction) -> Result<(), redb::Error>,
     ) -> Result<Self, StoreError> {
+        Self::open_versions(path, kind, version..=version, create).map(|opened| opened.0)
+    }
+
+    /// Like [`open`](Self::open), for a store of any of `versions`, which it returns too. A new
+    /// store gets the last of them.
+    pub fn open_versions(
+        path: &Path,
+        kind: &str,
+        versions: RangeInclusive<u32>,
+        create: impl FnOnce(&WriteTransaction) -> Result<(), redb::Error>,
+    ) -> Result<(Self, u32), StoreError> {
         let mut builder = Database::builder();
         builder.set_cache_size(CACHE_BYTES);
         let failed = |error: redb::DatabaseError| StoreError::database(path, error.into());
@@ -76,24 +90,39 @@ impl Store {
             let _ = std::fs::remove_file(&draft);
             let store =
                 Self { path: path.into(), database: builder.create(&draft).map_err(failed)? };
-            store.write(|transaction| {
-                transaction.open_table(FORMAT)?.insert(kind, version)?;
-                create(transaction)
-            })?;
+            store.upgrade(kind, *versions.end(), create)?;
             std::fs::rename(&draft, path)
                 .and_then(|()| sync_parent(path))
                 .map_err(|error| StoreError::io(path, error))?;
-            return Ok(store);
+            return Ok((store, *versions.end()));
         }
         builder.set_check_integrity_on_open(true);
         let store = Self { path: path.into(), database: builder.open(path).map_err(failed)? };
         match store
             .read(|transaction| Ok(transaction.open_table(FORMAT)?.get(kind)?.map(|v| v.value())))?
         {
-            Some(found) if found == version => Ok(store),
+            Some(found) if versions.contains(&found) => Ok((store, found)),
             Some(found) => Err(StoreError::Version(path.into(), found)),
             None => Err(store.damaged(format!("it is no {kind}"))),
         }
+    }
+
+    /// Runs `change` and marks the store as being of `version`, both or neither.
+    pub fn upgrade(
+        &self,
+        kind: &str,
+        version: u32,
+        change: impl FnOnce(&WriteTransaction) -> Result<(), redb::Error>,
+    ) -> Result<(), StoreError> {
+        self.write(|transaction| {
+            transaction.open_table(FORMAT)?.insert(kind, version)?;
+            change(transaction)
+        })
+    }
+
+    /// Decodes a stored value, within [`read`](Self::read) or [`write`](Self::write).
+    pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, redb::Error> {
+        codec::decode(bytes).map_err(|error| redb::Error::Corrupted(error.to_string()))
     }
 
     /// Runs `read` on a consistent view.

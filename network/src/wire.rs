@@ -1,16 +1,17 @@
 //! The messages between peers, and their encoding.
 //!
-//! Variants are numbered in order, so new ones go last.
+//! Variants are numbered in order, so new ones go last. Version 2 only added variants, and a peer of
+//! release 1 declines those as malformed.
 
-use crate::{Receipt, Record, Signed};
+use crate::{Receipt, Record, RecordV2, Signed};
 use libp2p::{Multiaddr, PeerId};
 use prt_protocol::{
     Challenge, Hash, Millis, Move, Outcome, PartyId, Prompt, PromptId, Refusal, Standing, TeamId,
-    codec,
+    Turnout, Update, codec,
 };
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-/// The first byte of every message.
+/// The first byte of every message. It changes only if a message changes its bytes.
 pub const VERSION: u8 = 1;
 /// The largest request, and the largest gossip message.
 pub const MAX_REQUEST_BYTES: usize = 52 << 10;
@@ -61,7 +62,8 @@ pub enum Request {
     Live,
     /// One dispute, or the live and latest ones. Answered by `Summaries`.
     Summaries(Option<Hash>),
-    /// Part of a log. Answered by `Records`, with fewer if they do not fit.
+    /// Part of a log of version 1. Answered by `Records`, with fewer if they do not fit. Of a later
+    /// log it gives only the first record, with [`Challenge::as_version_1`] signed by the referee.
     Records {
         /// Whose.
         dispute: Hash,
@@ -79,6 +81,24 @@ pub enum Request {
     Teammates(Hash),
     /// Parts of a state. Answered by `Chunks`.
     Chunks(Vec<ChunkName>),
+    /// Answered by `Moved`. A party sends its own, and anybody may bring a cancellation.
+    Update(Signed<Update>),
+    /// Part of a log of either version. Answered by `RecordsV2`, with fewer if they do not fit.
+    RecordsV2 {
+        /// The dispute's id.
+        dispute: Hash,
+        /// The first index.
+        from: u64,
+        /// At most this many.
+        limit: u32,
+    },
+    /// Who takes part in a dispute, and who won it. Answered by `Details`.
+    Details {
+        /// The dispute's id.
+        dispute: Hash,
+        /// Up to [`Challenge::MAX_REQUIRED`] parties to count as required, beside the challenge's.
+        required: Vec<PartyId>,
+    },
 }
 
 /// The answer to a [`Request`].
@@ -93,7 +113,7 @@ pub enum Response {
     Unknown,
     /// The challenge's receipt.
     Opened(Signed<Receipt>),
-    /// What came of a move.
+    /// What came of a move or an update.
     Moved {
         /// The receipt, which for a repeated move is the original's.
         result: Result<Signed<Receipt>, Refusal>,
@@ -114,6 +134,10 @@ pub enum Response {
     Contacts(Vec<Contact>),
     /// Each chunk asked for, or none for one that the peer lacks.
     Chunks(Vec<Option<Chunk>>),
+    /// Consecutive records of a log of either version.
+    RecordsV2(Vec<RecordV2>),
+    /// Who takes part in a dispute.
+    Details(Box<Details>),
 }
 
 /// A party's standing at one point of the log.
@@ -138,7 +162,7 @@ pub struct Summary {
     pub initial_hash: Hash,
     /// The referee's time.
     pub now: Millis,
-    /// When entry closes, while it is open.
+    /// While entry is open, when it closes if no party says anything more.
     pub entry_closes: Option<Millis>,
     /// How many have entered.
     pub parties: u32,
@@ -150,6 +174,74 @@ pub struct Summary {
     pub records: u64,
     /// The result, once there is one.
     pub outcome: Option<Outcome>,
+}
+
+/// A dispute's summary, with who took part and how.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Details {
+    /// How far it has come.
+    pub summary: Summary,
+    /// Whether its submitter ended it.
+    pub cancelled: bool,
+    /// How many parties are at each point on the way in.
+    pub turnout: Turnout,
+    /// The required parties that have neither entered nor withdrawn, and then the others at work.
+    /// Once entry has closed, these missed it.
+    pub awaited: Vec<PartyId>,
+    /// The parties that withdrew, the required ones first, each with its reason.
+    pub withdrawals: Vec<(PartyId, String)>,
+    /// The winning team, by rank.
+    pub winners: Vec<PartyId>,
+    /// Once it is settled, the required parties that are not in the winning team. The result must
+    /// not be accepted if there are any.
+    pub required_missing: Vec<PartyId>,
+}
+
+impl Details {
+    /// The most awaited parties and the most winners in a response; before the outcome it has only
+    /// a few. The log has all of them.
+    pub const MAX_PARTIES: usize = 1024;
+    /// The most withdrawals in a response.
+    pub const MAX_WITHDRAWALS: usize = 64;
+
+    /// The details of a dispute in which nobody has signed up or won.
+    pub fn new(summary: Summary) -> Self {
+        let mut turnout = Turnout::default();
+        turnout.entered = summary.parties;
+        Self {
+            summary,
+            cancelled: false,
+            turnout,
+            awaited: Vec::new(),
+            withdrawals: Vec::new(),
+            winners: Vec::new(),
+            required_missing: Vec::new(),
+        }
+    }
+
+    /// `settled`, `no-winner`, `void` or `cancelled`, once the dispute is over.
+    pub fn outcome_name(&self) -> Option<&'static str> {
+        let outcome = self.summary.outcome?;
+        Some(if self.cancelled { "cancelled" } else { outcome.name() })
+    }
+
+    /// The outcome in words, with the cause if there is no winner.
+    pub fn outcome_text(&self) -> Option<String> {
+        let (outcome, turnout) = (self.summary.outcome?, self.turnout);
+        let cause = match outcome {
+            _ if self.cancelled => return Some("cancelled by its submitter".into()),
+            Outcome::Settled { .. } if !self.required_missing.is_empty() => {
+                "a required party is not among the winners"
+            }
+            Outcome::NoWinner if turnout.entered > 0 => "every team is out",
+            Outcome::NoWinner if turnout.at_work() > 0 => "none finished in time",
+            Outcome::NoWinner if turnout.withdrawn > 0 => "no node took the job",
+            Outcome::NoWinner => "no node came",
+            _ => return Some(outcome.to_string()),
+        };
+        Some(format!("{outcome}: {cause}"))
+    }
 }
 
 /// Where a peer says that it listens.
@@ -185,7 +277,8 @@ pub struct Chunk(#[serde(with = "codec::bytes")] pub Vec<u8>);
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Gossip {
-    /// Entry has opened.
+    /// Entry has opened. For a challenge of version 2 this is [`Challenge::as_version_1`], signed by
+    /// the referee, and the log has the whole of it.
     Challenge(Signed<Challenge>),
     /// A dispute is over.
     Outcome {

@@ -1,17 +1,25 @@
-//! Whether a node can take on one more dispute without risking those that it has.
+//! The queue of a node's disputes: each gets room on disk, then in memory, and then for its prompts,
+//! as soon as that puts none of the others at risk.
 
 use crate::{Pace, lock};
-use prt_protocol::{Challenge, Hash, Stride};
+use prt_protocol::{Challenge, Stride};
 use std::{
-    collections::HashMap,
+    collections::BTreeMap,
     sync::{Arc, Mutex},
     time::Duration,
 };
+use tokio::time::Instant;
 
 /// The store takes about twice the bytes of a state, and holds the first, the last, and
 /// checkpoints up to the size of one more.
 pub(crate) const DISK_PER_STATE_BYTE: u64 = 2;
 const STATES_ON_DISK: u64 = 3;
+/// A dispute waits this long to learn the size of an earlier one. If two nodes took two disputes in
+/// opposite orders, each entry would wait for the node that has queued it.
+const SIZE_WAIT: Duration = Duration::from_secs(3);
+/// No dispute counts as more of a thread than this. One that cannot meet its allowances gains
+/// nothing from keeping small ones out.
+const MOST_LOAD: f64 = 0.75;
 
 /// What a node will spend. Start from the default and change fields.
 #[derive(Debug, Clone)]
@@ -19,11 +27,12 @@ const STATES_ON_DISK: u64 = 3;
 pub struct Limits {
     /// The largest step limit.
     pub steps: Stride,
-    /// The RAM, drives and commitments of all live disputes together, in bytes.
+    /// The RAM, drives and commitments of all live disputes together, in bytes. Once a guest has
+    /// run, only what it used counts.
     pub memory: u64,
     /// The store, in bytes.
     pub disk: u64,
-    /// Live disputes.
+    /// Live disputes. More wait in a queue.
     pub disputes: usize,
 }
 
@@ -33,47 +42,81 @@ impl Default for Limits {
     }
 }
 
-/// Why a node stays out.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub(crate) enum Unfit {
-    /// It would not fit on an idle node.
-    Ever(String),
-    /// It may fit once another dispute has ended.
-    Now(String),
+/// What a dispute needs, in the order that it needs them.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Room {
+    /// To fetch the machine.
+    Disk,
+    /// To run it. This also takes one of the node's disputes.
+    Memory,
+    /// To enter: time to answer its prompts.
+    Prompts,
 }
 
-#[derive(Debug, Clone)]
-struct Demand {
+/// Why a dispute gets no room just now.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) enum Wait {
+    /// An earlier one is about to ask.
+    Turn,
+    /// It does not fit beside the others, for this reason.
+    Full(String),
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Demand {
     memory: u64,
     disk: u64,
-    /// For an inner commitment and for a log: the worst work, and the allowance.
-    prompts: [(Duration, Duration); 2],
+    disputes: usize,
+    /// The worst prompt's work, as a share of its allowance. Threads that take the earliest deadline
+    /// first keep up while these shares add up to no more than their number.
+    load: f64,
 }
 
 impl Demand {
-    fn worst(&self) -> Duration {
-        self.prompts[0].0.max(self.prompts[1].0)
+    /// For a machine of `machine_bytes` that runs for `steps`.
+    pub fn new(challenge: &Challenge, machine_bytes: u64, steps: u64, load: f64) -> Self {
+        let leaves = Pace::commitment_bytes_within(challenge, steps);
+        let states = machine_bytes.saturating_mul(STATES_ON_DISK * DISK_PER_STATE_BYTE);
+        let (memory, disk) = (machine_bytes.saturating_add(leaves), states.saturating_add(leaves));
+        Self { memory, disk, disputes: 1, load: load.min(MOST_LOAD) }
     }
+
+    fn plus(self, other: Self) -> Self {
+        Self {
+            memory: self.memory.saturating_add(other.memory),
+            disk: self.disk.saturating_add(other.disk),
+            disputes: self.disputes + other.disputes,
+            load: self.load + other.load,
+        }
+    }
+}
+
+#[derive(Debug)]
+struct Queued {
+    since: Instant,
+    /// Known once the machine's size is.
+    demand: Option<Demand>,
+    /// The last kind of room that it got. It has the earlier kinds too.
+    granted: Option<Room>,
 }
 
 #[derive(Debug)]
 pub(crate) struct Admission {
     limits: Limits,
-    pace: Pace,
-    threads: u32,
-    live: Arc<Mutex<HashMap<Hash, Demand>>>,
+    threads: usize,
+    queue: Mutex<BTreeMap<u64, Queued>>,
 }
 
-/// A dispute's share of the node, given back when dropped.
+/// A dispute's place in the queue, and its share of the node. Dropping it gives both back.
 #[derive(Debug)]
-pub(crate) struct Share {
-    dispute: Hash,
-    live: Arc<Mutex<HashMap<Hash, Demand>>>,
+pub(crate) struct Ticket {
+    number: u64,
+    admission: Arc<Admission>,
 }
 
-impl Drop for Share {
+impl Drop for Ticket {
     fn drop(&mut self) {
-        lock(&self.live).remove(&self.dispute);
+        lock(&self.admission.queue).remove(&self.number);
     }
 }
 
@@ -82,179 +125,180 @@ fn mib(bytes: u64) -> String {
 }
 
 impl Admission {
-    pub fn new(limits: Limits, pace: Pace, threads: usize) -> Self {
-        Self { limits, pace, threads: threads as u32, live: Arc::default() }
+    pub fn new(limits: Limits, threads: usize) -> Arc<Self> {
+        Arc::new(Self { limits, threads, queue: Mutex::default() })
     }
 
-    fn demand(&self, challenge: &Challenge, machine_bytes: u64) -> Demand {
-        let leaves = Pace::commitment_bytes(challenge);
-        Demand {
-            memory: machine_bytes.saturating_add(leaves),
-            disk: (machine_bytes * STATES_ON_DISK * DISK_PER_STATE_BYTE).saturating_add(leaves),
-            prompts: [
-                (self.pace.commitment(challenge), challenge.allowances.commitment.into()),
-                (self.pace.log(challenge), challenge.allowances.log.into()),
-            ],
-        }
+    /// Puts a dispute at the end of the queue.
+    pub fn enqueue(self: &Arc<Self>) -> Ticket {
+        let mut queue = lock(&self.queue);
+        let number = queue.keys().next_back().map_or(0, |last| last + 1);
+        queue.insert(number, Queued { since: Instant::now(), demand: None, granted: None });
+        Ticket { number, admission: self.clone() }
     }
 
-    /// Checks what the challenge alone tells, before anything is fetched.
-    pub fn screen(&self, challenge: &Challenge) -> Result<(), String> {
+    /// Checks that a machine of `machine_bytes` would fit an idle node, and returns its demand.
+    pub fn screen(&self, challenge: &Challenge, machine_bytes: u64) -> Result<Demand, String> {
         let (asked, most) = (challenge.step_limit.0, self.limits.steps.0);
         if asked > most {
             return Err(format!("its step limit is 2^{asked}, and --max-steps is 2^{most}"));
         }
-        self.fits(&[&self.demand(challenge, 0)], 0)
+        let demand = Demand::new(challenge, machine_bytes, u64::MAX, 0.0);
+        [Room::Memory, Room::Disk].into_iter().try_for_each(|room| self.fits(room, demand))?;
+        Ok(demand)
     }
 
-    /// Takes a share for a machine of `machine_bytes`. `kept` is the size of the finished disputes
-    /// in the store. A party that has `entered` has no choice left, and always gets one.
-    pub fn admit(
-        &self,
-        challenge: &Challenge,
-        machine_bytes: u64,
-        kept: u64,
-        entered: bool,
-    ) -> Result<Share, Unfit> {
-        let demand = self.demand(challenge, machine_bytes);
-        let mut live = lock(&self.live);
-        if !entered {
-            self.fits(&[&demand], 0).map_err(Unfit::Ever)?;
-            self.fits(&live.values().chain([&demand]).collect::<Vec<_>>(), kept)
-                .map_err(Unfit::Now)?;
-        }
-        let dispute = challenge.id();
-        live.insert(dispute, demand);
-        Ok(Share { dispute, live: self.live.clone() })
-    }
-
-    /// After the initial run, when the longest `gap` between snapshots is known: a guest that dirties
-    /// much leaves few within the budget, and then each prompt reruns more than the model says.
-    /// That is a reason to stay out only if it puts other disputes at risk.
-    pub fn revise(&self, share: &Share, challenge: &Challenge, gap: u64) -> Result<(), String> {
-        let extra = self.pace.run(gap).saturating_sub(self.pace.log(challenge));
-        let mut live = lock(&self.live);
-        let Some(demand) = live.get_mut(&share.dispute).filter(|_| !extra.is_zero()) else {
-            return Ok(());
-        };
-        demand
-            .prompts
-            .iter_mut()
-            .filter(|prompt| !prompt.0.is_zero())
-            .for_each(|prompt| prompt.0 += extra);
-        let Err(reason) = self.meets_prompts(&live.values().collect::<Vec<_>>()) else {
-            return Ok(());
-        };
-        let reason = format!("with snapshots {gap} steps apart, {reason}; raise --snapshot-budget");
-        if live.len() > 1 {
-            return Err(reason);
-        }
-        tracing::warn!("{reason}");
-        Ok(())
-    }
-
-    fn fits(&self, all: &[&Demand], kept: u64) -> Result<(), String> {
-        let sum =
-            |part: fn(&Demand) -> u64| all.iter().fold(0, |sum, one| part(one).saturating_add(sum));
+    fn fits(&self, room: Room, total: Demand) -> Result<(), String> {
         let Limits { memory, disk, disputes, .. } = self.limits;
-        if all.len() > disputes {
-            return Err(format!("the node is in {disputes} disputes, which is --max-disputes"));
+        let too_large = |needed, kind, limit| {
+            Err(format!("it takes {} of {kind}, and --max-{kind} is {}", mib(needed), mib(limit)))
+        };
+        match room {
+            Room::Disk if total.disk > disk => too_large(total.disk, "disk", disk),
+            Room::Memory if total.memory > memory => too_large(total.memory, "memory", memory),
+            Room::Memory if total.disputes > disputes => {
+                Err(format!("the node would pass --max-disputes, which is {disputes}"))
+            }
+            Room::Prompts if total.load > self.threads as f64 => {
+                Err("a prompt could run past its allowance".into())
+            }
+            _ => Ok(()),
         }
-        let needed = sum(|one| one.memory);
-        if needed > memory {
-            return Err(format!(
-                "it takes {} of memory, and --max-memory is {}",
-                mib(needed),
-                mib(memory)
-            ));
-        }
-        let needed = sum(|one| one.disk).saturating_add(kept);
-        if needed > disk {
-            return Err(format!(
-                "it takes {} of disk, and --max-disk is {}",
-                mib(needed),
-                mib(disk)
-            ));
-        }
-        self.meets_prompts(all)
+    }
+}
+
+impl Ticket {
+    /// Says what the dispute needs: first by its size and step limit, and after the run by what it
+    /// used.
+    pub fn set_demand(&self, demand: Demand) {
+        lock(&self.admission.queue).entry(self.number).and_modify(|own| own.demand = Some(demand));
     }
 
-    /// Each dispute has one prompt at a time, so a prompt waits for at most one of each other.
-    fn meets_prompts(&self, all: &[&Demand]) -> Result<(), String> {
-        let total: Duration = all.iter().map(|one| one.worst()).sum();
-        for one in all {
-            let queue = (total - one.worst()) / self.threads;
-            for (work, allowance) in one.prompts.into_iter().filter(|prompt| !prompt.0.is_zero()) {
-                let needed = work + queue;
-                if needed > allowance {
-                    return Err(format!(
-                        "a prompt could take {needed:.1?}, past its allowance of {allowance:.1?}"
-                    ));
+    /// Takes all room without asking. A party that has entered has no choice left.
+    pub fn take_all(&self) {
+        self.grant(&mut lock(&self.admission.queue), Room::Prompts);
+    }
+
+    /// Takes `room` if it is there, after the earlier disputes that wait for it and fit. `kept` is
+    /// the size of the finished disputes in the store.
+    pub fn take(&self, room: Room, kept: u64) -> Result<(), Wait> {
+        let mut queue = lock(&self.admission.queue);
+        let own = &queue[&self.number];
+        if own.granted >= Some(room) {
+            return Ok(());
+        }
+        let holders = queue.values().filter(|other| other.granted >= Some(room));
+        let kept = Demand { disk: kept, ..Demand::default() };
+        let mut total = holders.filter_map(|other| other.demand).fold(kept, Demand::plus);
+        for earlier in queue.range(..self.number).map(|(_, earlier)| earlier) {
+            match earlier.demand.map(|demand| total.plus(demand)) {
+                None if earlier.since.elapsed() < SIZE_WAIT => return Err(Wait::Turn),
+                Some(with) if earlier.granted == own.granted => {
+                    total = self.admission.fits(room, with).map_or(total, |()| with);
                 }
+                _ => {}
             }
         }
+        self.admission
+            .fits(room, total.plus(own.demand.unwrap_or_default()))
+            .map_err(Wait::Full)?;
+        self.grant(&mut queue, room);
         Ok(())
+    }
+
+    fn grant(&self, queue: &mut BTreeMap<u64, Queued>, room: Room) {
+        queue.entry(self.number).and_modify(|own| own.granted = Some(room));
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use prt_protocol::{Millis, PartyId};
+    use prt_protocol::{Hash, PartyId};
 
-    fn challenge(nonce: u64) -> Challenge {
-        let nobody = PartyId([0; 32]);
-        let mut challenge =
-            Challenge::new(nobody, nobody, Hash([0; 32]), Stride(36), Pace::strides(Stride(36)));
-        challenge.nonce = nonce;
-        challenge
+    const GIB: u64 = 1 << 30;
+
+    fn challenge(limit: u8) -> Challenge {
+        let (nobody, limit) = (PartyId([0; 32]), Stride(limit));
+        Challenge::new(nobody, nobody, Hash([0; 32]), limit, Pace::strides(limit))
+    }
+
+    fn node() -> Arc<Admission> {
+        Admission::new(Limits { disk: 1024 * GIB, ..Limits::default() }, 1)
+    }
+
+    /// A dispute with a step limit of 2^40, which has its room on disk.
+    fn fetching(node: &Arc<Admission>, bytes: u64) -> Ticket {
+        let ticket = node.enqueue();
+        ticket.set_demand(node.screen(&challenge(40), bytes).unwrap());
+        ticket.take(Room::Disk, 0).unwrap();
+        ticket
+    }
+
+    fn is_full(result: Result<(), Wait>, cause: &str) -> bool {
+        matches!(result, Err(Wait::Full(why)) if why.contains(cause))
     }
 
     #[test]
-    fn a_dispute_waits_while_it_would_endanger_a_live_one() {
-        let admission = Admission::new(Limits::default(), Pace::default(), 1);
-        let mut tight = challenge(1);
-        tight.allowances.commitment =
-            Millis::from(Pace::default().commitment(&tight)) + Millis(1000);
-        let share = admission.admit(&tight, 1 << 20, 0, false).unwrap();
-        let refused = admission.admit(&challenge(2), 1 << 20, 0, false).unwrap_err();
-        assert!(
-            matches!(&refused, Unfit::Now(why) if why.contains("past its allowance")),
-            "{refused:?}"
-        );
-        assert!(admission.admit(&challenge(3), 1 << 20, 0, true).is_ok());
-        drop(share);
-        assert!(admission.admit(&challenge(2), 1 << 20, 0, false).is_ok());
+    fn a_guest_that_has_run_counts_with_what_it_used() {
+        let node = node();
+        let [first, second] = [(); 2].map(|()| fetching(&node, 5 * GIB));
+        first.take(Room::Memory, 0).unwrap();
+        assert!(is_full(second.take(Room::Memory, 0), "--max-memory"));
+        first.set_demand(Demand::new(&challenge(40), 1 << 20, 1000, 0.0));
+        assert_eq!(second.take(Room::Memory, 0), Ok(()));
     }
 
     #[test]
-    fn a_run_that_left_too_few_snapshots_enters_only_if_it_is_alone() {
-        let admission = Admission::new(Limits::default(), Pace::default(), 1);
-        let admit = |nonce| admission.admit(&challenge(nonce), 1 << 20, 0, false).unwrap();
-        let first = admit(1);
-        assert_eq!(admission.revise(&first, &challenge(1), 1 << 36), Ok(()));
+    fn room_goes_to_the_earliest_dispute_that_fits() {
+        let node = node();
+        let [first, second, third, small] = [5, 5, 5, 1].map(|size| fetching(&node, size * GIB));
+        assert!(is_full(second.take(Room::Memory, 0), "--max-memory"));
+        assert_eq!([&first, &small].map(|ticket| ticket.take(Room::Memory, 0)), [Ok(()), Ok(())]);
         drop(first);
-        let (first, _second) = (admit(1), admit(2));
-        assert_eq!(admission.revise(&first, &challenge(1), 1 << 31), Ok(()));
-        assert!(
-            admission
-                .revise(&first, &challenge(1), 1 << 36)
-                .unwrap_err()
-                .contains("--snapshot-budget")
-        );
+        assert!(is_full(third.take(Room::Memory, 0), "--max-memory"));
+        assert_eq!(second.take(Room::Memory, 0), Ok(()));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_dispute_waits_a_moment_for_the_size_of_an_earlier_one() {
+        let node = node();
+        let (_unsized, later) = (node.enqueue(), node.enqueue());
+        assert_eq!(later.take(Room::Disk, 0), Err(Wait::Turn));
+        tokio::time::advance(SIZE_WAIT).await;
+        assert_eq!(later.take(Room::Disk, 0), Ok(()));
+    }
+
+    #[test]
+    fn an_entry_waits_while_its_prompts_would_endanger_a_live_dispute() {
+        let node = node();
+        let [slow, small, other] = [5.0, 0.1, 0.5].map(|load| {
+            let ticket = fetching(&node, GIB);
+            ticket.take(Room::Memory, 0).unwrap();
+            ticket.set_demand(Demand::new(&challenge(40), GIB, 1 << 30, load));
+            ticket
+        });
+        assert_eq!([&slow, &small].map(|ticket| ticket.take(Room::Prompts, 0)), [Ok(()), Ok(())]);
+        assert!(is_full(other.take(Room::Prompts, 0), "past its allowance"));
+        drop(slow);
+        assert_eq!(other.take(Room::Prompts, 0), Ok(()));
     }
 
     #[test]
     fn each_limit_is_named() {
-        let admission = Admission::new(Limits::default(), Pace::default(), 1);
-        let why = |bytes, kept| admission.admit(&challenge(0), bytes, kept, false).unwrap_err();
-        assert!(matches!(why(9 << 30, 0), Unfit::Ever(why) if why.contains("--max-memory")));
-        assert!(matches!(why(1 << 30, 30 << 30), Unfit::Now(why) if why.contains("--max-disk")));
-        let mut long = challenge(0);
-        long.step_limit = Stride(41);
-        assert!(admission.screen(&long).unwrap_err().contains("--max-steps"));
-        long.step_limit = Stride(36);
-        long.strides = vec![Stride(0)];
-        assert!(admission.screen(&long).unwrap_err().contains("--max-memory"));
+        let node = Admission::new(Limits { disputes: 1, ..Limits::default() }, 1);
+        let why = |challenge, bytes| node.screen(&challenge, bytes).unwrap_err();
+        assert!(why(challenge(36), 9 * GIB).contains("--max-memory"));
+        assert!(why(challenge(36), 7 * GIB).contains("--max-disk"));
+        assert!(why(challenge(41), 0).contains("--max-steps"));
+        let mut dense = challenge(36);
+        dense.strides = vec![Stride(0)];
+        assert!(why(dense, 0).contains("--max-memory"));
+        let (first, second) = (fetching(&node, GIB), node.enqueue());
+        second.set_demand(node.screen(&challenge(36), GIB).unwrap());
+        assert!(is_full(second.take(Room::Disk, 30 * GIB), "--max-disk"));
+        first.take_all();
+        second.take(Room::Disk, 0).unwrap();
+        assert!(is_full(second.take(Room::Memory, 0), "--max-disputes"));
     }
 }

@@ -14,6 +14,7 @@ use prt_protocol::{Hash, Step};
 use rand::seq::IteratorRandom;
 use std::{
     collections::{HashMap, HashSet, VecDeque},
+    ops::Range,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -139,17 +140,46 @@ impl Fetch {
         self.store().await
     }
 
-    /// Fetches all of the state, as being at step 0.
-    pub async fn snapshot(&mut self) -> Result<Snapshot, FetchError> {
+    /// Fetches all of the state into the sink.
+    pub async fn download(&mut self) -> Result<(), FetchError> {
         let pages = self.summary().await?.memory_size / MAX_CHUNK_BYTES as u64;
         // Inner chunks add one part in 63, and a few more at the edges of each range.
-        self.drive(Some((pages + pages / 32 + 128) as usize)).await?;
+        self.drive(Some((pages + pages / 32 + 128) as usize)).await
+    }
+
+    /// Fetches all of the state, as being at step 0.
+    pub async fn snapshot(&mut self) -> Result<Snapshot, FetchError> {
+        self.download().await?;
         let (sink, state) = (self.sink.clone(), self.state);
         Ok(blocking(move || Snapshot::from_chunks(state, Step(0), |id| sink.get(&name(id))))
             .await?)
     }
 
-    /// Goes on until nothing is missing: among at most `limit` chunks, or just the root.
+    /// Fetches the pages at `addresses` and the chunks above them, a level of the tree at a time.
+    pub async fn part(&mut self, addresses: Range<u64>) -> Result<Snapshot, FetchError> {
+        loop {
+            let (sink, state, addresses) = (self.sink.clone(), self.state, addresses.clone());
+            let build = move || {
+                let mut missing = Vec::new();
+                let get = |id: &ChunkId| sink.get(&name(id)).ok_or_else(|| missing.push(*id)).ok();
+                (Snapshot::from_chunks_within(state, Step(0), addresses, get), missing)
+            };
+            let (built, missing) = blocking(build).await;
+            if !matches!(built, Err(ChunkError::Missing(_))) {
+                return Ok(built?);
+            }
+            missing.into_iter().for_each(|id| self.want(id));
+            self.drive(None).await?;
+        }
+    }
+
+    fn want(&mut self, id: ChunkId) {
+        self.missing.insert(name(&id), (id, Instant::now()));
+        self.queue.push_back(id);
+    }
+
+    /// Goes on until nothing is missing. With a `limit` on their number, that includes the chunks
+    /// below those that come.
     async fn drive(&mut self, limit: Option<usize>) -> Result<(), FetchError> {
         let (mut progressed, mut stored) = (Instant::now(), Instant::now());
         loop {
@@ -213,8 +243,7 @@ impl Fetch {
                 self.unseen.extend(children);
                 self.unstored.extend(copy.map(|bytes| (name(&id), bytes)));
             } else {
-                self.missing.insert(name(&id), (id, Instant::now()));
-                self.queue.push_back(id);
+                self.want(id);
             }
         }
     }

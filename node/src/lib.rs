@@ -1,12 +1,13 @@
 //! A party of `prt`, and the client that submits jobs.
 //!
 //! A [`Node`] hears a referee's challenges, fetches each initial state by hash, runs it in a
-//! [`Workshop`], and defends its claim. A [`Submitter`] opens a dispute and collects its result.
-//! [`Pace`] is the model of cost from which both size their clocks.
+//! [`Workshop`], and defends its claim. A [`Submitter`] opens a dispute, and a [`Client`] follows
+//! one and collects its result. [`Pace`] is the model of cost behind the default strides and clocks.
 #![forbid(unsafe_code)]
 
 mod admission;
 mod chunks;
+mod client;
 mod conduct;
 mod dispute;
 mod fetch;
@@ -19,11 +20,12 @@ mod vault;
 mod workshop;
 
 pub use admission::Limits;
+pub use client::{Client, Settled, SubmitError};
 pub use conduct::{Conduct, Honest};
-pub use dispute::turn::Turn;
+pub use dispute::{sign_up::withdraw_from_all, turn::Turn};
 pub use node::{Node, Settings};
 pub use pace::Pace;
-pub use submit::{SubmitError, Submitter};
+pub use submit::Submitter;
 pub use workshop::Workshop;
 
 /// Locks a mutex whose data stays whole even if a holder panicked.

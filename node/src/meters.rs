@@ -16,7 +16,7 @@ pub(crate) struct Meters {
 
 impl Meters {
     pub fn new(metrics: &Metrics) -> Self {
-        Self {
+        let meters = Self {
             reserve: metrics.register(
                 "node_reserve_seconds",
                 "Reserve left in each live dispute",
@@ -38,6 +38,10 @@ impl Meters {
                 "Chunks fetched from peers",
                 Counter::default(),
             ),
+        };
+        for result in crate::dispute::RESULTS {
+            meters.disputes.get_or_create(&[("result", result)]).inc_by(0);
         }
+        meters
     }
 }

@@ -42,7 +42,7 @@ pub struct Settings {
     pub referee: PeerId,
     /// Where machines run.
     pub workshop: Arc<Workshop>,
-    /// The speed to count on when deciding to enter.
+    /// The speed to count on for inner commitments, when judging whether disputes fit side by side.
     pub pace: Pace,
     /// What to spend at most.
     pub limits: Limits,
@@ -79,7 +79,7 @@ pub(crate) struct Context {
     pub settings: Settings,
     pub network: Network,
     pub shelf: Option<Arc<Shelf>>,
-    pub admission: Admission,
+    pub admission: Arc<Admission>,
     pub meters: Meters,
 }
 
@@ -111,8 +111,7 @@ impl Node {
         http: Option<TcpListener>,
     ) {
         let Self { identity, settings, shelf } = self;
-        let admission =
-            Admission::new(settings.limits.clone(), settings.pace, settings.workshop.threads());
+        let admission = Admission::new(settings.limits.clone(), settings.workshop.threads());
         let source: Arc<dyn Source> = match shelf.clone() {
             Some(shelf) => shelf,
             None => Arc::new(Heap::default()),
@@ -224,7 +223,8 @@ impl Router {
         if !self.inboxes.contains_key(&id) && self.tasks.len() < MAX_TASKS {
             let (sender, inbox) = mpsc::channel(INBOX);
             self.inboxes.insert(id, sender);
-            self.tasks.spawn(dispute::follow(self.context.clone(), id, challenge, inbox));
+            let ticket = self.context.admission.enqueue();
+            self.tasks.spawn(dispute::follow(self.context.clone(), id, challenge, ticket, inbox));
         }
     }
 
@@ -239,7 +239,9 @@ impl Router {
                 self.context.network.judge(heard, Verdict::Ignore);
                 match by_referee {
                     Gossip::Challenge(signed) => {
-                        return self.follow(signed.body.id(), Some(signed.body));
+                        // One that its submitter did not sign leaves out terms, which the log has.
+                        let is_whole = signed.signer == signed.body.submitter;
+                        return self.follow(signed.body.id(), is_whole.then_some(signed.body));
                     }
                     Gossip::Outcome { dispute, .. } => (dispute, News::Over),
                     Gossip::Notice { dispute, team, records, now, notice } => {

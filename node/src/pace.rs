@@ -1,8 +1,8 @@
-//! What work costs: the model behind default strides, default clocks, and a node's decision to
-//! enter. It is slower than the measurements in `docs/benchmarks.md`, to leave a margin.
+//! What work costs: the model behind default strides and default clocks, and behind the part of a
+//! prompt's work that a node cannot measure beforehand. It is slower than the measurements in `docs/benchmarks.md`, to leave a margin.
 
 use prt_emulator::Engine;
-use prt_protocol::{Allowances, Challenge, Step, Stride};
+use prt_protocol::{Allowances, Challenge, Interval, Step, Stride};
 use std::time::Duration;
 
 /// A state hash after one step. Longer strides dirty more, but far from in proportion.
@@ -13,6 +13,13 @@ const SNAPSHOTS: f64 = 32.0;
 /// One try at a proof of work, times seven: one search in a thousand is that unlucky.
 const WORK_SECONDS: f64 = 7.0 * 0.6e-6;
 const FETCH_BYTES_PER_SECOND: f64 = 5e6;
+/// A guest and a link that are slow but ordinary. What must not shut out an honest party counts on
+/// no more than these.
+const SLOW_STEPS_PER_SECOND: f64 = 20e6;
+const SLOW_BYTES_PER_SECOND: f64 = 100e3;
+/// Time to hear of a challenge and sign up, even if the gossip is lost.
+const ENTRY_WINDOW: Duration = Duration::from_secs(10);
+const LEAST_MAX_WAIT: Duration = Duration::from_secs(600);
 /// Default allowances leave room for this many such prompts at once.
 const SHARING: u32 = 4;
 /// A commitment holds a label and a count for each leaf, and as many again above them.
@@ -34,6 +41,11 @@ impl Default for Pace {
 fn seconds(seconds: f64) -> Duration {
     const HALF_A_YEAR: f64 = 180.0 * 24.0 * 3600.0 / SHARING as f64;
     Duration::from_secs_f64(seconds.clamp(0.0, HALF_A_YEAR))
+}
+
+/// The leaves of `interval` that can differ if the machine halts after `steps`.
+fn leaves_within(interval: Interval, steps: u64) -> u64 {
+    interval.leaves().min((steps >> interval.stride.0).saturating_add(1))
 }
 
 impl Pace {
@@ -65,30 +77,53 @@ impl Pace {
 
     /// The memory that a party's commitments take if the machine never halts.
     pub fn commitment_bytes(challenge: &Challenge) -> u64 {
+        Self::commitment_bytes_within(challenge, u64::MAX)
+    }
+
+    /// The same, if it halts after `steps`.
+    pub(crate) fn commitment_bytes_within(challenge: &Challenge, steps: u64) -> u64 {
         let intervals = (0..).map_while(|stage| challenge.interval(stage, Step(0)));
         intervals.fold(0, |sum, interval| {
-            interval.leaves().saturating_mul(BYTES_PER_LEAF).saturating_add(sum)
+            leaves_within(interval, steps).saturating_mul(BYTES_PER_LEAF).saturating_add(sum)
         })
     }
 
-    fn stage(&self, challenge: &Challenge, stage: usize) -> Option<f64> {
+    /// The seconds to commit in `stage`, from its start, if the machine halts after `steps`.
+    fn stage(&self, challenge: &Challenge, stage: usize, steps: u64) -> Option<f64> {
         let interval = challenge.interval(stage, Step(0))?;
         let hash = HASH_SECONDS * (HASH_GROWTH * f64::from(interval.stride.0)).exp2();
-        Some(interval.end().0 as f64 / self.steps_per_second + interval.leaves() as f64 * hash)
+        let run = interval.end().0.min(steps) as f64 / self.steps_per_second;
+        Some(run + leaves_within(interval, steps) as f64 * hash)
+    }
+
+    /// The worst time to make an inner commitment from its start, if there is an inner stage.
+    pub(crate) fn inner_stage(&self, challenge: &Challenge, steps: u64) -> Option<Duration> {
+        (1..).map_while(|stage| self.stage(challenge, stage, steps)).reduce(f64::max).map(seconds)
     }
 
     /// The time to fetch `image_bytes`, find the proof of work, run to the step limit and commit.
     pub fn entry(&self, challenge: &Challenge, image_bytes: u64) -> Duration {
-        let work = WORK_SECONDS * f64::from(challenge.entry_work).exp2();
-        seconds(
-            image_bytes as f64 / FETCH_BYTES_PER_SECOND
-                + work
-                + self.stage(challenge, 0).unwrap_or(0.0),
-        )
+        let run = self.stage(challenge, 0, u64::MAX).unwrap_or(0.0);
+        seconds(image_bytes as f64 / FETCH_BYTES_PER_SECOND + run) + Self::entry_work(challenge)
     }
 
-    pub(crate) fn run(&self, steps: u64) -> Duration {
-        seconds(steps as f64 / self.steps_per_second)
+    /// The time to find the proof of work, with bad luck.
+    pub fn entry_work(challenge: &Challenge) -> Duration {
+        seconds(WORK_SECONDS * f64::from(challenge.entry_work).exp2())
+    }
+
+    /// The default entry window of a challenge with sign-up: 10 seconds and the entry work.
+    pub fn entry_window(challenge: &Challenge) -> Duration {
+        ENTRY_WINDOW + Self::entry_work(challenge)
+    }
+
+    /// The default longest wait: the step limit at 20 million steps a second and `image_bytes` at
+    /// 100 kB/s, and at least 10 minutes and the challenge's entry window.
+    pub fn max_wait(challenge: &Challenge, image_bytes: u64) -> Duration {
+        let run = challenge.step_limit.steps() as f64 / SLOW_STEPS_PER_SECOND;
+        let wait = seconds(run + image_bytes as f64 / SLOW_BYTES_PER_SECOND);
+        let wait = wait + Self::entry_work(challenge);
+        wait.max(LEAST_MAX_WAIT).max(challenge.entry_window.into())
     }
 
     /// The worst time to make an access log: that of reaching its step.
@@ -98,15 +133,19 @@ impl Pace {
 
     /// The worst time to make an inner commitment, or zero if there is one stage.
     pub fn commitment(&self, challenge: &Challenge) -> Duration {
-        let worst = (1..).map_while(|stage| self.stage(challenge, stage)).reduce(f64::max);
-        worst.map_or(Duration::ZERO, |work| seconds(work + self.log(challenge).as_secs_f64()))
+        let work = self.inner_stage(challenge, u64::MAX);
+        work.map_or(Duration::ZERO, |work| seconds((work + self.log(challenge)).as_secs_f64()))
     }
 
     /// The allowances that add each kind of work to that of an `opening`.
     pub fn allowances(&self, challenge: &Challenge, opening: Duration) -> Allowances {
+        // An inner stage hashes more often than the run that the allowances grow by.
+        let slow = Self { steps_per_second: SLOW_STEPS_PER_SECOND };
+        let inner = slow.inner_stage(challenge, u64::MAX).unwrap_or_default();
+        let commitment = inner.max(SHARING * self.commitment(challenge));
         Allowances {
             opening: opening.into(),
-            commitment: opening.saturating_add(SHARING * self.commitment(challenge)).into(),
+            commitment: opening.saturating_add(commitment).into(),
             log: opening.saturating_add(SHARING * self.log(challenge)).into(),
         }
     }
@@ -125,8 +164,20 @@ mod tests {
                 Challenge::new(nobody, nobody, Hash([0; 32]), limit, Pace::strides(limit));
             challenge.allowances = pace.allowances(&challenge, Duration::from_secs(30));
             challenge.entry_window = (pace.entry(&challenge, 1 << 30)).into();
+            challenge.max_wait = Some(Pace::max_wait(&challenge, 1 << 30).into());
             assert_eq!(challenge.validate(), Ok(()), "2^{}", limit.0);
         }
+    }
+
+    #[test]
+    fn the_longest_wait_covers_a_slow_guest_on_a_slow_link() {
+        let wait = |limit, image_bytes| {
+            let (nobody, limit) = (PartyId([0; 32]), Stride(limit));
+            let strides = Pace::strides(limit);
+            let challenge = Challenge::new(nobody, nobody, Hash([0; 32]), limit, strides);
+            Pace::max_wait(&challenge, image_bytes).as_secs()
+        };
+        assert_eq!([wait(20, 0), wait(36, 0), wait(36, 50_000_000)], [600, 3435, 3935]);
     }
 
     #[test]

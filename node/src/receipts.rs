@@ -40,6 +40,10 @@ impl Receipts {
         self.passes.get(&team).cloned()
     }
 
+    pub fn has_entered(&self) -> bool {
+        !self.passes.is_empty()
+    }
+
     fn note_pass(&mut self, receipt: Signed<Receipt>) {
         if let Some(pass) = receipt.body.pass.filter(|pass| pass.party == self.party) {
             self.passes.insert(pass.team, receipt);

@@ -1,47 +1,20 @@
-//! The client that opens a dispute and collects its result. It never runs the program.
+//! The client that opens a dispute, and serves its initial state.
 
-use crate::{
-    blocking,
-    chunks::{Heap, Server},
-    fetch::{Fetch, FetchError},
-};
+use crate::{Client, Settled, SubmitError, blocking, chunks::Heap, client::ASK_EVERY};
 use prt_emulator::{Snapshot, StateSummary};
 use prt_network::{
-    Event, Identity, Network, PeerId, printable,
+    Event, Identity, Network, PeerId,
     wire::{Request, Response, Summary},
 };
 use prt_protocol::{Challenge, Hash, Outcome};
-use std::{sync::Arc, time::Duration};
-use tokio::{sync::mpsc::Receiver, task::JoinSet};
-
-const ASK_EVERY: Duration = Duration::from_millis(200);
-/// How long the winners may take to serve any part of the final state.
-const PATIENCE: Duration = Duration::from_secs(120);
-
-/// Why a submission failed.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum SubmitError {
-    /// The referee said no.
-    #[error("the referee declined: {0}")]
-    Declined(String),
-    /// The referee's response makes no sense.
-    #[error("the referee does not know the dispute, or answered out of turn")]
-    Lost,
-    /// The dispute is settled, but its final state is not to be had.
-    #[error("cannot get the final state {0}: {1}")]
-    Unavailable(Hash, String),
-}
+use tokio::sync::mpsc::Receiver;
 
 /// Serves one initial state for as long as it lives, and speaks to the referee for its owner.
 /// While the referee is out of reach, its methods wait.
 pub struct Submitter {
-    network: Network,
+    client: Client,
     identity: Identity,
-    referee: PeerId,
-    chunks: Arc<Heap>,
-    memory_size: u64,
-    _serving: JoinSet<()>,
+    initial_hash: Hash,
 }
 
 impl Submitter {
@@ -50,53 +23,46 @@ impl Submitter {
     /// [`Role::Submitter`](prt_network::Role::Submitter).
     pub async fn new(
         network: Network,
-        mut events: Receiver<Event>,
+        events: Receiver<Event>,
         identity: Identity,
         referee: PeerId,
         initial: Snapshot,
     ) -> Self {
-        let (state, memory_size) = (initial.state_hash(), initial.memory_size());
-        let chunks = Arc::new(blocking(move || Heap::of(&initial)).await);
-        let (server, mut serving) = (Server::new(chunks.clone()), JoinSet::new());
-        serving.spawn(async move {
-            while let Some(event) = events.recv().await {
-                if let Event::Request { request, reply, .. } = event {
-                    server.answer(*request, reply);
-                }
-            }
-        });
-        network.provide(state, true);
-        Self { network, identity, referee, chunks, memory_size, _serving: serving }
+        let initial_hash = initial.state_hash();
+        let chunks = blocking(move || Heap::of(&initial)).await;
+        network.provide(initial_hash, true);
+        Self { client: Client::serving(network, events, referee, chunks), identity, initial_hash }
+    }
+
+    /// The means to follow the dispute and collect its result. They fetch only what differs from
+    /// the initial state.
+    pub fn client(&self) -> &Client {
+        &self.client
     }
 
     /// The bytes that a node must fetch.
     pub fn image_bytes(&self) -> u64 {
-        self.chunks.bytes()
+        self.client.chunks.bytes()
     }
 
     /// Opens the dispute, and returns its id.
     pub async fn open(&self, challenge: Challenge) -> Result<Hash, SubmitError> {
         let id = challenge.id();
-        match self
-            .network
-            .insist(self.referee, Request::Submit(self.identity.sign(challenge)))
-            .await
-        {
+        match self.client.ask(Request::Submit(self.identity.sign(challenge))).await {
             Response::Opened(receipt) if receipt.body.dispute == id => Ok(id),
-            Response::Declined(reason) => Err(SubmitError::Declined(printable(&reason))),
-            _ => Err(SubmitError::Lost),
+            other => Err(other.into()),
         }
     }
 
-    /// Reports how far the dispute has come, until it has an outcome.
+    /// Reports how far the dispute has come, until it has an outcome. It does not check for required
+    /// parties, as [`Client::watch`] does.
     pub async fn follow(
         &self,
         dispute: Hash,
         mut report: impl FnMut(&Summary),
     ) -> Result<(Outcome, Summary), SubmitError> {
         loop {
-            let response =
-                self.network.insist(self.referee, Request::Summaries(Some(dispute))).await;
+            let response = self.client.ask(Request::Summaries(Some(dispute))).await;
             let Response::Summaries(mut summaries) = response else {
                 return Err(SubmitError::Lost);
             };
@@ -109,18 +75,8 @@ impl Submitter {
         }
     }
 
-    fn fetch(&self, dispute: Hash, state: Hash) -> Fetch {
-        let search = Request::Winners(dispute);
-        let mut fetch = Fetch::new(
-            self.network.clone(),
-            self.referee,
-            search,
-            state,
-            self.chunks.clone(),
-            None,
-        );
-        fetch.patience = Some(PATIENCE);
-        fetch
+    fn settled(&self, dispute: Hash, final_hash: Hash) -> Settled {
+        Settled { dispute, initial_hash: self.initial_hash, final_hash }
     }
 
     /// Whether the settled `state` has halted and with which code, checked against its hash.
@@ -129,19 +85,11 @@ impl Submitter {
         dispute: Hash,
         state: Hash,
     ) -> Result<StateSummary, SubmitError> {
-        self.fetch(dispute, state).summary().await.map_err(|error| unavailable(state, error))
+        self.client.final_summary(self.settled(dispute, state)).await
     }
 
     /// The whole settled `state`, checked against its hash. Only what changed travels.
     pub async fn final_state(&self, dispute: Hash, state: Hash) -> Result<Snapshot, SubmitError> {
-        // With no honest party, the winner may claim any machine at all.
-        if self.final_summary(dispute, state).await?.memory_size > self.memory_size {
-            return Err(unavailable(state, FetchError::Oversized));
-        }
-        self.fetch(dispute, state).snapshot().await.map_err(|error| unavailable(state, error))
+        self.client.final_state(self.settled(dispute, state)).await
     }
-}
-
-fn unavailable(state: Hash, error: FetchError) -> SubmitError {
-    SubmitError::Unavailable(state, error.to_string())
 }

@@ -5,7 +5,7 @@ use crate::{
     chunks::{Sink, Source, name},
     lock,
 };
-use prt_emulator::Snapshot;
+use prt_emulator::{ChunkId, Snapshot};
 use prt_network::{Store, StoreError, wire::ChunkName};
 use prt_protocol::{Challenge, Hash, Interval, Leaves, Step, codec};
 use redb::{ReadableTable, TableDefinition};
@@ -19,7 +19,8 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-const VERSION: u32 = 1;
+/// A store has the version of its challenge.
+const LATEST_VERSION: u32 = 2;
 /// `challenge`, and once it is over for us, `ending`.
 const FACTS: TableDefinition<&str, &[u8]> = TableDefinition::new("facts");
 const CHUNKS: TableDefinition<(u8, [u8; 32]), &[u8]> = TableDefinition::new("chunks");
@@ -48,10 +49,6 @@ fn unix_seconds() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs())
 }
 
-fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, redb::Error> {
-    codec::decode(bytes).map_err(|error| redb::Error::Corrupted(error.to_string()))
-}
-
 /// What a node keeps of one dispute.
 #[derive(Debug)]
 pub(crate) struct Vault {
@@ -61,7 +58,8 @@ pub(crate) struct Vault {
 
 impl Vault {
     fn open(path: &Path, id: Hash, new: Option<&Challenge>) -> Result<Self, StoreError> {
-        let store = Store::open(path, "node store", VERSION, |transaction| {
+        let versions = 1..=new.map_or(LATEST_VERSION, Challenge::version);
+        let (store, _) = Store::open_versions(path, "node store", versions, |transaction| {
             transaction
                 .open_table(FACTS)?
                 .insert("challenge", &new.map(codec::encode).unwrap_or_default()[..])?;
@@ -116,7 +114,7 @@ impl Vault {
         self.store.read(|transaction| {
             let mut all = HashMap::<Interval, Leaves>::new();
             for row in transaction.open_table(LEAVES)?.iter()? {
-                let (interval, runs): (Interval, Vec<(Hash, u64)>) = decode(row?.1.value())?;
+                let (interval, runs): (Interval, Vec<(Hash, u64)>) = Store::decode(row?.1.value())?;
                 let leaves = all.entry(interval).or_default();
                 runs.into_iter().for_each(|(hash, count)| leaves.push_repeated(hash, count));
             }
@@ -144,6 +142,13 @@ impl Vault {
         })
     }
 
+    /// Stores the chunk that gives the size and the drives of `snapshot`, and no other.
+    pub fn put_root_chunk(&self, snapshot: &Snapshot) -> Result<(), StoreError> {
+        let root = ChunkId::root(snapshot.state_hash());
+        snapshot
+            .visit_chunks(|id| *id != root, |id, bytes| self.put(vec![(name(id), bytes.into())]))
+    }
+
     /// The steps and state hashes of the stored snapshots, earliest first.
     pub fn snapshots(&self) -> Result<Vec<(Step, Hash)>, StoreError> {
         self.store.read(|transaction| {
@@ -163,7 +168,7 @@ impl Vault {
 
 fn fact<T: DeserializeOwned>(store: &Store, key: &str) -> Result<Option<T>, StoreError> {
     store.read(|transaction| {
-        transaction.open_table(FACTS)?.get(key)?.map(|row| decode(row.value())).transpose()
+        transaction.open_table(FACTS)?.get(key)?.map(|row| Store::decode(row.value())).transpose()
     })
 }
 
@@ -244,6 +249,12 @@ impl Shelf {
 
     pub fn vaults(&self) -> Vec<Arc<Vault>> {
         lock(&self.vaults).values().cloned().collect()
+    }
+
+    pub fn finished_bytes(&self) -> u64 {
+        let finished =
+            self.vaults().into_iter().filter(|vault| !matches!(vault.ending(), Ok(None)));
+        finished.map(|vault| vault.bytes()).sum()
     }
 
     pub fn existing(&self, dispute: Hash) -> Option<Arc<Vault>> {

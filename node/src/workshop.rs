@@ -19,18 +19,20 @@ const IDLE: Duration = Duration::from_secs(30);
 pub(crate) enum Urgency {
     /// A reserve is at stake from this instant.
     Prompt(Instant),
-    /// An initial run, or one to serve a result: nothing is lost yet if it is late.
-    Background(Instant),
-    /// An initial run that ends in time only if its guest halts early. It must not hold up others.
-    Hopeful(Instant),
+    /// An initial run, or one to serve a result: nothing is lost yet if it is late. Those that have
+    /// run least go first, so that a short job never waits for the end of a long one.
+    Background,
 }
+
+/// A job's urgency, how often its running time has doubled, and its number.
+type Rank = (Urgency, u32, u64);
 
 /// Does one slice, and says whether the job is done.
 type Slice = Box<dyn FnMut(&mut Machine, &mut dyn FnMut() -> bool) -> bool + Send>;
 
 #[derive(Default)]
 struct Queue {
-    jobs: BTreeMap<(Urgency, u64), (Snapshot, Slice)>,
+    jobs: BTreeMap<Rank, (Snapshot, Slice, Duration)>,
     submitted: u64,
     in_background: usize,
     /// A stack, so that one party at a time keeps one machine warm and never makes a second.
@@ -96,8 +98,8 @@ impl Workshop {
         {
             let mut queue = lock(&self.shared.queue);
             queue.submitted += 1;
-            let key = (urgency, queue.submitted);
-            queue.jobs.insert(key, (like, slice));
+            let key = (urgency, 0, queue.submitted);
+            queue.jobs.insert(key, (like, slice, Duration::ZERO));
         }
         self.shared.wake.notify_one();
         receiver.await.ok()
@@ -114,7 +116,8 @@ impl Shared {
         let may_start =
             |urgency| matches!(urgency, Urgency::Prompt(_)) || queue.in_background < threads;
         let next = queue.jobs.keys().next().copied().filter(|key| may_start(key.0));
-        let Some((key, (like, mut slice))) = next.and_then(|key| queue.jobs.remove_entry(&key))
+        let Some((key, (like, mut slice, ran))) =
+            next.and_then(|key| queue.jobs.remove_entry(&key))
         else {
             let submitted = queue.submitted;
             let (mut queue, wait) =
@@ -138,7 +141,9 @@ impl Shared {
         queue.in_background -= background;
         queue.machines.push(machine);
         if !done {
-            queue.jobs.insert(key, (like, slice));
+            // By doublings, since each change of job costs the pages in which the two differ.
+            let ran = ran + began.elapsed();
+            queue.jobs.insert((key.0, (1 + ran.as_secs()).ilog2(), key.2), (like, slice, ran));
         }
         if queue.jobs.len() > 1 {
             self.wake.notify_one();
@@ -167,6 +172,22 @@ mod tests {
     use std::sync::mpsc;
 
     #[tokio::test]
+    async fn a_short_initial_run_does_not_wait_for_the_end_of_an_earlier_one() {
+        let elf = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/guests/addi.elf");
+        let (like, workshop) =
+            (prt_emulator::load(elf).unwrap(), Workshop::new(Engine::Reference, 1));
+        let endless = workshop.run(Urgency::Background, like.clone(), |_, keep_going| {
+            while keep_going() {
+                std::thread::yield_now();
+            }
+            None::<u8>
+        });
+        let short = workshop.run(Urgency::Background, like, |_, _| Some(7));
+        let first = futures::future::select(endless.boxed(), short.boxed()).await;
+        assert_eq!(first.factor_first().0, Some(7));
+    }
+
+    #[tokio::test]
     async fn prompts_run_by_deadline_while_an_initial_run_hangs() {
         let elf = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/guests/addi.elf");
         let like = prt_emulator::load(elf).unwrap();
@@ -184,7 +205,7 @@ mod tests {
             has_started.recv().unwrap();
             (release, job)
         };
-        let _initial = hang(Urgency::Background(now));
+        let _initial = hang(Urgency::Background);
         let (release, _prompt) = hang(Urgency::Prompt(now));
 
         let order = Arc::new(Mutex::new(Vec::new()));
@@ -195,7 +216,7 @@ mod tests {
                 Some(())
             })
         };
-        let mut another_initial = job(Urgency::Background(now), 0).boxed();
+        let mut another_initial = job(Urgency::Background, 0).boxed();
         let mut prompts =
             join_all([3, 1, 2].map(|s| job(Urgency::Prompt(now + Duration::from_secs(s)), s)));
         assert!(

@@ -1,7 +1,10 @@
 //! The terms of a dispute.
 
+mod encoding;
+
 use crate::{Hash, Interval, Millis, PartyId, Step, Stride, codec};
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeSet;
 
 /// The time that each kind of prompt may take for free.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -16,8 +19,7 @@ pub struct Allowances {
 }
 
 /// What is disputed, and on which terms. Start from [`Challenge::new`] and change fields.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Challenge {
     /// Who keeps time and takes the moves.
@@ -32,15 +34,16 @@ pub struct Challenge {
     pub strides: Vec<Stride>,
     /// The levels that one move opens.
     pub opening_levels: u8,
-    /// How long entry stays open.
+    /// The least time for which entry is open, and without `max_wait` also the most.
     pub entry_window: Millis,
-    /// The free time for each prompt.
+    /// The free time for each prompt. With `max_wait`, the time that the last party took to enter
+    /// is added to that for an inner commitment and that for a log.
     pub allowances: Allowances,
     /// The time past allowances that each party has for the whole dispute.
     pub reserve: Millis,
     /// The leading zero bits of an entry's proof of work.
     pub entry_work: u8,
-    /// The dispute is void if this many parties enter.
+    /// The dispute is void if this many parties sign up or enter.
     pub entry_limit: u32,
     /// The dispute is void if the referee sheds load for longer than this during entry.
     pub shedding_limit: Millis,
@@ -48,6 +51,11 @@ pub struct Challenge {
     pub nonce: u64,
     /// If set, only these parties enter, and entry closes when all have.
     pub roster: Option<Vec<PartyId>>,
+    /// If set, parties may sign up, and entry waits for those at work until this time at most.
+    pub max_wait: Option<Millis>,
+    /// The parties that the submitter trusts. Entry waits for them and then for nobody else, and a
+    /// result counts only if all of them are among the winners. It needs `max_wait`.
+    pub required: Vec<PartyId>,
 }
 
 /// Why a challenge cannot be played.
@@ -64,12 +72,14 @@ impl Challenge {
     pub const MAX_OPENING_LEVELS: u8 = 8;
     /// The longest roster: a challenge must fit in one message.
     pub const MAX_ROSTER: usize = 1024;
+    /// The most required parties.
+    pub const MAX_REQUIRED: usize = 256;
     /// The default entry limit.
     pub const ENTRY_LIMIT: u32 = 1 << 21;
     const MAX_ENTRY_WORK: u8 = 40;
     const MAX_TIME: Millis = Millis(365 * 24 * 3600 * 1000);
 
-    /// An open challenge with clocks that suit a small computation.
+    /// An open challenge of version 1, with clocks that suit a small computation.
     pub fn new(
         referee: PartyId,
         submitter: PartyId,
@@ -93,12 +103,40 @@ impl Challenge {
             shedding_limit: Millis(600_000),
             nonce: 0,
             roster: None,
+            max_wait: None,
+            required: Vec::new(),
         }
+    }
+
+    /// The first version of the format that can hold these terms: 1 or 2.
+    pub fn version(&self) -> u32 {
+        if self.max_wait.is_none() && self.required.is_empty() { 1 } else { 2 }
     }
 
     /// The dispute's id, which covers every field.
     pub fn id(&self) -> Hash {
-        Hash::of_parts(&[b"prt challenge 1", &codec::encode(self)])
+        Hash::of_parts(&[b"prt challenge 1", &codec::encode(&self.as_version_1())])
+    }
+
+    /// The challenge of version 1 that has the same id, and with which a party of release 1 can
+    /// play. If terms must be left out, the hash of all terms stands in place of the submitter.
+    pub fn as_version_1(&self) -> Self {
+        if self.version() == 1 {
+            return self.clone();
+        }
+        let submitter = Hash::of_parts(&[b"prt challenge 2", &codec::encode(self)]).into();
+        Self { submitter, max_wait: None, required: Vec::new(), ..self.clone() }
+    }
+
+    /// How long entry waits for a signed-up party that says nothing: the reserve, or a second if
+    /// that is longer.
+    pub fn longest_silence(&self) -> Millis {
+        self.reserve.max(Millis(1000))
+    }
+
+    /// How often a party's progress is logged. It should report more often than this.
+    pub fn report_interval(&self) -> Millis {
+        Millis(self.longest_silence().0 / 4)
     }
 
     /// Checks that the terms make sense.
@@ -132,12 +170,29 @@ impl Challenge {
         let most = Self::MAX_ENTRY_WORK;
         need(self.entry_work <= most, format!("the entry work must be at most {most} bits"))?;
         need(self.entry_limit >= 2, "the entry limit must be at least 2".into())?;
-        let Some(mut roster) = self.roster.clone() else { return Ok(()) };
-        roster.sort_unstable();
+        need(
+            self.max_wait.is_none_or(|wait| (self.entry_window..=Self::MAX_TIME).contains(&wait)),
+            "the longest wait must be from the entry window to a year".into(),
+        )?;
+        let distinct = |parties: &[PartyId]| BTreeSet::from_iter(parties).len() == parties.len();
+        let most = Self::MAX_REQUIRED;
+        need(
+            self.required.len() <= most && distinct(&self.required),
+            format!("at most {most} parties may be required, each once"),
+        )?;
+        need(
+            self.required.is_empty() || self.max_wait.is_some(),
+            "required parties need a longest wait".into(),
+        )?;
+        let Some(roster) = &self.roster else { return Ok(()) };
         let most = Self::MAX_ROSTER;
         need(
-            (1..=most).contains(&roster.len()) && roster.is_sorted_by(|a, b| a < b),
+            (1..=most).contains(&roster.len()) && distinct(roster),
             format!("a roster must name 1 to {most} parties, each once"),
+        )?;
+        need(
+            self.required.iter().all(|party| roster.contains(party)),
+            "each required party must be on the roster".into(),
         )
     }
 

@@ -123,7 +123,7 @@ pub enum Outcome {
         /// Whether any other team entered.
         contested: bool,
     },
-    /// Nobody entered, or everybody is out.
+    /// Nobody entered, everybody is out, or the submitter [cancelled](crate::Rules::is_cancelled).
     NoWinner,
     /// An honest party may have been kept out, so no result is declared.
     Void(VoidCause),
@@ -153,7 +153,7 @@ impl fmt::Display for Outcome {
         f.write_str(match self {
             Self::Settled { contested: true, .. } => "settled",
             Self::Settled { contested: false, .. } => "settled, uncontested",
-            Self::NoWinner => "no winner: nobody entered, or every team is out",
+            Self::NoWinner => "no winner",
             Self::Void(VoidCause::EntryLimit) => "void: the entry limit was reached",
             Self::Void(VoidCause::Shedding) => "void: the referee was overloaded during entry",
         })

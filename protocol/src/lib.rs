@@ -17,9 +17,11 @@ mod machine;
 mod message;
 mod party;
 mod rules;
+mod stopwatch;
 mod timeline;
 pub mod toy;
 mod units;
+mod update;
 
 pub use challenge::{Allowances, Challenge, InvalidChallenge};
 pub use commitment::{Commitment, Interval, LastLeaf, Node};
@@ -35,3 +37,4 @@ pub use message::{
 pub use party::{InvalidPrompt, Party};
 pub use rules::Rules;
 pub use units::{Millis, Position, Step, Stride};
+pub use update::{Progress, Turnout, Update, UpdateKind};

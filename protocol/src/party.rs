@@ -2,12 +2,12 @@
 //! lost its memory only needs time.
 
 use crate::{
-    Answer, Challenge, Commitment, Interval, Leaves, Machine, Position, Prompt, Step, Stride, Task,
-    timeline::Timeline,
+    Answer, Challenge, Commitment, Interval, Leaves, Machine, Position, Prompt, Step, Task,
+    stopwatch::Stopwatch, timeline::Timeline,
 };
+use std::time::Duration;
 
-/// The most steps, and the most leaves, between two chances to pause.
-const QUANTUM: Stride = Stride(26);
+/// The most leaves between two chances to pause.
 const QUANTUM_LEAVES: u64 = 1 << 12;
 
 /// The prompt does not belong to the challenge.
@@ -39,6 +39,7 @@ impl Tree {
 pub struct Party<S> {
     challenge: Challenge,
     timeline: Timeline<S>,
+    stopwatch: Stopwatch,
     /// The start of the latest second-stage interval. Every later prompt of that match lies after it.
     anchor: Step,
     trees: Vec<Option<(Interval, Tree)>>,
@@ -52,9 +53,22 @@ impl<S: Clone> Party<S> {
         Self {
             challenge,
             timeline: Timeline::new(initial, snapshot_budget),
+            stopwatch: Stopwatch::untimed(),
             anchor: Step(0),
             trees,
         }
+    }
+
+    /// Gives the party a clock: a function that returns the time since any fixed instant. It then
+    /// spaces its snapshots and its chances to pause by time, where it would otherwise count steps.
+    pub fn with_clock(self, clock: fn() -> Duration) -> Self {
+        Self { stopwatch: Stopwatch::new(clock), ..self }
+    }
+
+    /// The longest that it took to run from one of the kept snapshots to the next, which is about
+    /// what reaching any step may take. Without a clock, a step counts as a nanosecond.
+    pub fn longest_seek(&self) -> Duration {
+        self.timeline.longest_run()
     }
 
     /// The answer to `prompt`, however long it takes. An entry's proof of work is left at 0.
@@ -120,8 +134,10 @@ impl<S: Clone> Party<S> {
             // A snapshot within the next stride is as good as one at its start.
             let next_leaf = interval.before(Position(leaves.len() + 1));
             machine.restore(self.timeline.nearest(Step(next_leaf.0 - 1)).1);
+            self.stopwatch.start(machine.step());
             while leaves.len() < interval.leaves() {
                 self.extend(machine, interval, &mut leaves);
+                self.stopwatch.end_quantum(machine.step());
                 if !keep_going() {
                     break;
                 }
@@ -141,18 +157,19 @@ impl<S: Clone> Party<S> {
     ) {
         let stride_start = interval.before(Position(leaves.len()));
         let missing = interval.leaves() - leaves.len();
+        let quantum = self.stopwatch.quantum();
         if machine.step() < stride_start {
-            if approach(machine, stride_start) && leaves.is_empty() {
+            if self.approach(machine, stride_start) && leaves.is_empty() {
                 // Every prompt of the stages below starts at or after this step.
                 self.keep(machine);
             }
         } else if machine.is_halted() {
             leaves.push_repeated(machine.state_hash(), missing);
             machine.run_to(interval.end());
-        } else if machine.step() == stride_start && interval.stride <= QUANTUM {
-            let count = (QUANTUM.steps() >> interval.stride.0).min(QUANTUM_LEAVES);
+        } else if machine.step() == stride_start && interval.stride <= quantum {
+            let count = (quantum.steps() >> interval.stride.0).min(QUANTUM_LEAVES);
             machine.hash_strides(interval.stride, count.min(missing), leaves);
-        } else if approach(machine, stride_start.after(1, interval.stride)) {
+        } else if self.approach(machine, stride_start.after(1, interval.stride)) {
             leaves.push(machine.state_hash());
         }
     }
@@ -168,13 +185,27 @@ impl<S: Clone> Party<S> {
             return Err(InvalidPrompt);
         }
         machine.restore(self.timeline.nearest(step).1);
-        while !approach(machine, step) && keep_going() {}
+        self.stopwatch.start(machine.step());
+        while !self.approach(machine, step) {
+            self.stopwatch.end_quantum(machine.step());
+            if !keep_going() {
+                break;
+            }
+        }
         self.keep(machine);
         Ok(machine.step() == step)
     }
 
+    /// Runs one quantum toward `step`, and says if the machine is there.
+    fn approach(&self, machine: &mut impl Machine, step: Step) -> bool {
+        let pause = machine.step().after(1, self.stopwatch.quantum());
+        let next = if machine.is_halted() { step } else { step.min(pause) };
+        machine.run_to(next);
+        next == step
+    }
+
     fn keep<M: Machine<Snapshot = S>>(&mut self, machine: &mut M) {
-        self.timeline.insert(machine.step(), machine.snapshot());
+        self.timeline.insert(machine.step(), machine.snapshot(), self.stopwatch.lap());
         self.timeline.trim::<M>([machine.step(), self.anchor]);
     }
 
@@ -222,13 +253,6 @@ impl<S: Clone> Party<S> {
 
     /// Takes back the snapshot of `step`.
     pub fn recall_snapshot(&mut self, step: Step, snapshot: S) {
-        self.timeline.insert(step, snapshot);
+        self.timeline.insert(step, snapshot, None);
     }
-}
-
-/// Runs one quantum toward `step`, and says if the machine is there.
-fn approach(machine: &mut impl Machine, step: Step) -> bool {
-    let next = if machine.is_halted() { step } else { step.min(machine.step().after(1, QUANTUM)) };
-    machine.run_to(next);
-    next == step
 }

@@ -1,7 +1,7 @@
 //! Snapshots along a run, within a budget.
 
 use crate::{Machine, Step};
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 /// More snapshots than this shorten no seek noticeably.
 const MOST: usize = 256;
@@ -11,6 +11,8 @@ struct Kept<S> {
     snapshot: S,
     /// What it holds beyond the snapshot before it, once weighed.
     bytes: Option<u64>,
+    /// The time to run from the snapshot before it to this one.
+    run: Duration,
 }
 
 /// Always holds step 0, which the budget does not count.
@@ -22,10 +24,8 @@ pub(crate) struct Timeline<S> {
 
 impl<S> Timeline<S> {
     pub fn new(initial: S, budget: u64) -> Self {
-        Self {
-            kept: BTreeMap::from([(Step(0), Kept { snapshot: initial, bytes: Some(0) })]),
-            budget,
-        }
+        let initial = Kept { snapshot: initial, bytes: Some(0), run: Duration::ZERO };
+        Self { kept: BTreeMap::from([(Step(0), initial)]), budget }
     }
 
     /// The latest snapshot at or before `step`.
@@ -38,37 +38,53 @@ impl<S> Timeline<S> {
         self.kept.iter().map(|(step, kept)| (*step, &kept.snapshot))
     }
 
-    pub fn insert(&mut self, step: Step, snapshot: S) {
-        self.kept.entry(step).or_insert(Kept { snapshot, bytes: None });
-        self.unweigh_after(step);
+    /// The longest time to run from a snapshot to the next.
+    pub fn longest_run(&self) -> Duration {
+        self.kept.values().map(|kept| kept.run).max().unwrap_or_default()
     }
 
-    fn unweigh_after(&mut self, step: Step) {
-        if let Some((_, next)) = self.kept.range_mut(Step(step.0.saturating_add(1))..).next() {
-            next.bytes = None;
+    /// Adds a snapshot. `took` is the time to run there from the one before, if that was measured;
+    /// otherwise a step counts as a nanosecond. A snapshot between two others gets its share of the
+    /// time between those, since a rerun may hash far more than the first run did.
+    pub fn insert(&mut self, step: Step, snapshot: S, took: Option<Duration>) {
+        let before = self.nearest(step).0;
+        if before == step {
+            return;
         }
+        let steps = step.0 - before.0;
+        let run = match self.kept.range_mut(step..).next() {
+            Some((after, next)) => {
+                let share = next.run.mul_f64(steps as f64 / (after.0 - before.0) as f64);
+                (next.run, next.bytes) = (next.run.saturating_sub(share), None);
+                share
+            }
+            None => took.unwrap_or(Duration::from_nanos(steps)),
+        };
+        self.kept.insert(step, Kept { snapshot, bytes: None, run });
     }
 
-    /// Drops the snapshots that are closest to their neighbours until the rest fit. Those at
+    /// Drops the snapshots that are closest in time to their neighbours until the rest fit. Those at
     /// `needed` stay, since work goes on from them.
     pub fn trim<M: Machine<Snapshot = S>>(&mut self, needed: [Step; 2]) {
         while self.weigh::<M>() > self.budget || self.kept.len() > MOST {
-            let steps: Vec<Step> = self.kept.keys().copied().collect();
+            let runs: Vec<_> = self.kept.iter().map(|(step, kept)| (*step, kept.run)).collect();
             let gap =
-                |at: usize| steps.get(at + 1).map_or(u64::MAX, |next| next.0 - steps[at - 1].0);
-            let spare = (1..steps.len())
-                .filter(|at| !needed.contains(&steps[*at]))
+                |at: usize| runs.get(at + 1).map_or(Duration::MAX, |next| runs[at].1 + next.1);
+            let spare = (1..runs.len())
+                .filter(|at| !needed.contains(&runs[*at].0))
                 .min_by_key(|at| gap(*at));
-            let Some(at) = spare else { return };
-            self.kept.remove(&steps[at]);
-            self.unweigh_after(steps[at]);
+            let Some((step, run)) = spare.map(|at| runs[at]) else { return };
+            self.kept.remove(&step);
+            if let Some((_, next)) = self.kept.range_mut(step..).next() {
+                (next.run, next.bytes) = (next.run + run, None);
+            }
         }
     }
 
     fn weigh<M: Machine<Snapshot = S>>(&mut self) -> u64 {
         let mut earlier = None;
         let mut total = 0;
-        for Kept { snapshot, bytes } in self.kept.values_mut() {
+        for Kept { snapshot, bytes, .. } in self.kept.values_mut() {
             if let Some(earlier) = earlier {
                 total += *bytes.get_or_insert_with(|| M::snapshot_bytes(snapshot, earlier));
             }
@@ -88,7 +104,7 @@ mod tests {
         let toy = Toy::new(0, 0);
         let mut timeline = Timeline::new(toy, 16 * size_of::<Toy>() as u64);
         for step in (1..=1000).map(Step) {
-            timeline.insert(step, toy);
+            timeline.insert(step, toy, None);
             timeline.trim::<Toy>([step; 2]);
             assert_eq!(timeline.nearest(step).0, step);
         }

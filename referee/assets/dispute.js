@@ -12,8 +12,8 @@ class Dispute {
   teams = new Map();
 
   merge(changes) {
-    const { overview, terms, truncated } = changes;
-    Object.assign(this, { overview, terms, truncated });
+    const { overview, terms, turnout, truncated } = changes;
+    Object.assign(this, { overview, terms, turnout, truncated });
     // A referee that has just restarted may not yet have read as far as this page.
     if (changes.read <= this.read) return;
     this.read = changes.read;

@@ -13,10 +13,12 @@ function drawTab(overview) {
 }
 
 function drawOverview(dispute) {
-  const { overview, terms } = dispute;
+  const { overview, terms, turnout } = dispute;
   const ended = (how) => [...dispute.matches.values()].filter((match) => match.ending === how).length;
   const figure = (name, value) => html('div', {}, html('dt', {}, name), html('dd', {}, value));
-  const entry = overview.entry_closes !== null && `entry closes in ${duration(Math.max(0, overview.entry_closes - overview.now))}`;
+  const atWork = turnout ? turnout.fetching + turnout.queued + turnout.running : 0;
+  const entry = overview.entry_closes !== null
+    && (atWork ? `entry waits for ${count(atWork, 'node')} at work` : `entry closes in ${duration(Math.max(0, overview.entry_closes - overview.now))}`);
   const playing = entry || `${number(overview.teams_left)} of ${count(overview.teams, 'team')} left`;
   const winner = overview.winner !== null && dispute.teams.get(0)?.[overview.winner];
   const transcript = !embedded && html('a', { href: `api/disputes/${overview.dispute}/transcript`, download: `${overview.dispute}.jsonl` }, 'transcript');
@@ -27,6 +29,7 @@ function drawOverview(dispute) {
       html('p', { class: 'quiet' },
         html('span', {}, 'from ', hashOf(overview.initial_hash, 8)),
         html('span', { title: terms.referee }, `referee ${nickname(terms.referee)}`),
+        overview.entry_closes === null && atWork > 0 && html('span', {}, `${count(atWork, 'node')} missed entry`),
         winner && html('span', {}, 'won by team ', html('code', {}, short(winner.computation_hash))),
         embedded && !embedded.fault && html('span', {}, `${count(overview.records, 'record')} audited`),
         transcript)),

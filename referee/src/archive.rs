@@ -1,12 +1,13 @@
 //! The referee's store: every log, an index of disputes, and the transcripts beside them.
 
+use crate::{Auditor, ledger::Ledger};
 use prt_network::{
-    Record, Store, StoreError, lines,
-    wire::{MAX_RESPONSE_BYTES, Summary},
+    RecordV2 as Record, Store, StoreError, lines,
+    wire::{Details, MAX_RESPONSE_BYTES, Summary},
 };
-use prt_protocol::{Hash, PartyId, codec};
-use redb::{ReadableTable, TableDefinition};
-use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use prt_protocol::{Hash, Millis, PartyId, codec};
+use redb::{ReadableTable, TableDefinition, WriteTransaction};
+use serde::{Deserialize, Serialize};
 use std::{
     fs::{self, File},
     io::{self, BufWriter},
@@ -15,13 +16,17 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-const VERSION: u32 = 1;
+const KIND: &str = "referee store";
+const VERSION: u32 = 2;
 const RECORDS: TableDefinition<([u8; 32], u64), &[u8]> = TableDefinition::new("records");
 const DISPUTES: TableDefinition<[u8; 32], &[u8]> = TableDefinition::new("disputes");
 /// Disputes by the time that they opened.
 const OPENED: TableDefinition<(u64, [u8; 32]), ()> = TableDefinition::new("opened");
 /// The peer that sent each challenge, which serves its initial state. It is never pruned.
 const SENDERS: TableDefinition<[u8; 32], [u8; 32]> = TableDefinition::new("senders");
+/// The details of each finished dispute, and every member of its winning team.
+const RESULTS: TableDefinition<[u8; 32], &[u8]> = TableDefinition::new("results");
+const WINNERS: TableDefinition<([u8; 32], [u8; 32]), ()> = TableDefinition::new("winners");
 /// A page of records stops here, so that one more of the largest still fits in a response.
 const PAGE_BYTES: usize = MAX_RESPONSE_BYTES - (64 << 10);
 
@@ -44,20 +49,33 @@ fn unix_millis(time: SystemTime) -> u64 {
     time.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
 }
 
-fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, redb::Error> {
-    codec::decode(bytes).map_err(|error| redb::Error::Corrupted(error.to_string()))
+fn create_tables(transaction: &WriteTransaction) -> Result<(), redb::Error> {
+    transaction.open_table(RECORDS)?;
+    transaction.open_table(DISPUTES)?;
+    transaction.open_table(OPENED)?;
+    transaction.open_table(SENDERS)?;
+    transaction.open_table(RESULTS)?;
+    transaction.open_table(WINNERS)?;
+    Ok(())
+}
+
+fn put_result(transaction: &WriteTransaction, ledger: &Ledger) -> Result<(), redb::Error> {
+    let (id, details) = (ledger.rules().id().0, ledger.details(ledger.rules().now()));
+    transaction.open_table(RESULTS)?.insert(id, &codec::encode(&details)[..])?;
+    let mut winners = transaction.open_table(WINNERS)?;
+    for party in ledger.rules().winners() {
+        winners.insert((id, party.0), ())?;
+    }
+    Ok(())
 }
 
 impl Archive {
     pub fn open(directory: &Path) -> Result<Self, StoreError> {
-        let store =
-            Store::open(&directory.join("referee.redb"), "referee store", VERSION, |new| {
-                new.open_table(RECORDS)?;
-                new.open_table(DISPUTES)?;
-                new.open_table(OPENED)?;
-                new.open_table(SENDERS)?;
-                Ok(())
-            })?;
+        let path = directory.join("referee.redb");
+        let (store, version) = Store::open_versions(&path, KIND, 1..=VERSION, create_tables)?;
+        if version < VERSION {
+            store.upgrade(KIND, VERSION, create_tables)?;
+        }
         let transcripts = directory.join("transcripts");
         fs::create_dir_all(&transcripts).map_err(|error| StoreError::io(&transcripts, error))?;
         Ok(Self { store: Arc::new(store), transcripts })
@@ -67,12 +85,12 @@ impl Archive {
         self.store.damaged(cause)
     }
 
-    /// Adds records, and the summaries of their disputes, in one durable step.
+    /// Adds records, and where their disputes stand at these times, in one durable step.
     pub fn append(
         &self,
         records: &[Record],
         senders: &[(Hash, PartyId)],
-        summaries: Vec<Summary>,
+        ledgers: Vec<(&Ledger, Millis)>,
     ) -> Result<(), StoreError> {
         let now = unix_millis(SystemTime::now());
         self.store.write(|transaction| {
@@ -85,10 +103,16 @@ impl Archive {
                 transaction.open_table(SENDERS)?.insert(dispute.0, sender.0)?;
             }
             let mut disputes = transaction.open_table(DISPUTES)?;
-            for summary in summaries {
+            for (ledger, time) in ledgers {
+                if ledger.is_closed() {
+                    put_result(transaction, ledger)?;
+                }
+                let summary = ledger.summary(time);
                 let id = summary.dispute.0;
-                let old =
-                    disputes.get(id)?.map(|old| decode::<Listing>(old.value())).transpose()?;
+                let old = disputes
+                    .get(id)?
+                    .map(|old| Store::decode::<Listing>(old.value()))
+                    .transpose()?;
                 if old.is_none() {
                     transaction.open_table(OPENED)?.insert((now, id), ())?;
                 }
@@ -112,7 +136,7 @@ impl Archive {
             let table = transaction.open_table(RECORDS)?;
             for row in table.range((dispute.0, from)..=(dispute.0, u64::MAX))?.take(limit) {
                 let (_, value) = row?;
-                records.push(decode(value.value())?);
+                records.push(Store::decode(value.value())?);
                 bytes += value.value().len();
                 if bytes > PAGE_BYTES {
                     break;
@@ -136,6 +160,40 @@ impl Archive {
         })
     }
 
+    /// The rules of a dispute after all its records.
+    pub fn replay(&self, dispute: Hash) -> Result<Ledger, StoreError> {
+        let mut auditor = Auditor::trusting();
+        for page in self.pages(dispute, 0) {
+            for record in page? {
+                auditor.push_v2(&record).map_err(|fault| self.damaged(fault))?;
+            }
+        }
+        auditor.into_ledger().ok_or_else(|| self.damaged("a log is empty"))
+    }
+
+    /// The details of a finished dispute.
+    pub fn result(&self, dispute: Hash) -> Result<Option<Details>, StoreError> {
+        self.store.read(|transaction| {
+            let table = transaction.open_table(RESULTS)?;
+            table.get(dispute.0)?.map(|row| Store::decode(row.value())).transpose()
+        })
+    }
+
+    pub fn has_won(&self, dispute: Hash, party: &PartyId) -> Result<bool, StoreError> {
+        self.store.read(|transaction| {
+            Ok(transaction.open_table(WINNERS)?.get((dispute.0, party.0))?.is_some())
+        })
+    }
+
+    /// Stores the result of a dispute that finished in a store of version 1, which kept only its log.
+    pub fn complete_result(&self, dispute: Hash) -> Result<(), StoreError> {
+        if self.result(dispute)?.is_some() {
+            return Ok(());
+        }
+        let ledger = self.replay(dispute)?;
+        self.store.write(|transaction| put_result(transaction, &ledger))
+    }
+
     pub fn sender(&self, dispute: Hash) -> Result<Option<PartyId>, StoreError> {
         self.store.read(|transaction| {
             Ok(transaction.open_table(SENDERS)?.get(dispute.0)?.map(|row| PartyId(row.value())))
@@ -147,7 +205,7 @@ impl Archive {
             transaction
                 .open_table(DISPUTES)?
                 .get(dispute.0)?
-                .map(|row| decode(row.value()))
+                .map(|row| Store::decode(row.value()))
                 .transpose()
         })
     }
@@ -159,7 +217,8 @@ impl Archive {
             let mut listings = Vec::new();
             for row in transaction.open_table(OPENED)?.iter()?.rev().take(limit) {
                 let listing = disputes.get(row?.0.value().1)?;
-                listings.extend(listing.map(|row| decode::<Listing>(row.value())).transpose()?);
+                listings
+                    .extend(listing.map(|row| Store::decode::<Listing>(row.value())).transpose()?);
             }
             Ok(listings)
         })
@@ -178,10 +237,9 @@ impl Archive {
         let draft = path.with_extension("new");
         let write = || {
             let mut file = BufWriter::new(File::create(&draft)?);
-            lines::write_header::<Record>(&mut file)?;
             for page in self.pages(dispute, 0) {
                 for record in page.map_err(io::Error::other)? {
-                    lines::write_line(&mut file, &record)?;
+                    lines::write_record(&mut file, &record)?;
                 }
             }
             file.into_inner()?.sync_all()?;
@@ -206,6 +264,10 @@ impl Archive {
                 transaction
                     .open_table(RECORDS)?
                     .retain_in((id, 0)..=(id, u64::MAX), |_, _| false)?;
+                transaction
+                    .open_table(WINNERS)?
+                    .retain_in((id, [0; 32])..=(id, [u8::MAX; 32]), |_, _| false)?;
+                transaction.open_table(RESULTS)?.remove(id)?;
                 transaction.open_table(DISPUTES)?.remove(id)?;
                 transaction.open_table(OPENED)?.remove((opened, id))?;
                 Ok(())

@@ -2,10 +2,11 @@
 
 use crate::ledger::Ledger;
 use prt_network::{
-    Input, Receipt, Record, Signed,
+    InputV2 as Input, Receipt, Record, RecordV2, Signed,
     lines::{Lines, LinesError},
+    wire::Details,
 };
-use prt_protocol::{Event, Hash, Outcome, PartyId, Rules};
+use prt_protocol::{Allowances, Challenge, Event, Hash, Outcome, PartyId, Rules};
 use std::{collections::BTreeMap, io::BufRead};
 
 /// The first thing that is wrong with a log.
@@ -62,8 +63,13 @@ impl Auditor {
         self.ledger.as_ref().filter(|l| l.is_closed() && self.fault.is_none())?.rules().outcome()
     }
 
-    /// Checks the next record, and returns what it caused. After a fault, every call repeats it.
+    /// [`push_v2`](Self::push_v2), for a record of version 1.
     pub fn push(&mut self, record: &Record) -> Result<Vec<Event>, Fault> {
+        self.push_v2(&record.clone().into())
+    }
+
+    /// Checks the next record, and returns what it caused. After a fault, every call repeats it.
+    pub fn push_v2(&mut self, record: &RecordV2) -> Result<Vec<Event>, Fault> {
         if let Some(fault) = &self.fault {
             return Err(fault.clone());
         }
@@ -75,7 +81,7 @@ impl Auditor {
     fn check(
         &mut self,
         index: u64,
-        Record { input, receipt }: &Record,
+        RecordV2 { input, receipt }: &RecordV2,
     ) -> Result<Vec<Event>, String> {
         let need = |holds: bool, reason: &str| holds.then_some(()).ok_or_else(|| reason.to_owned());
         let claimed = &receipt.body;
@@ -110,6 +116,9 @@ impl Auditor {
                 Input::Move(mv) => {
                     need(mv.is_by(&mv.signer), "the party's signature does not hold")?
                 }
+                Input::Update(update) => {
+                    need(update.is_by(&update.signer), "the sender's signature does not hold")?
+                }
                 _ => {}
             }
         }
@@ -130,6 +139,10 @@ pub struct Audit {
     pub dispute: Option<(Hash, PartyId)>,
     /// The state hash that the challenge starts from.
     pub initial_hash: Option<Hash>,
+    /// The terms, and the allowances as they had grown by the end of entry.
+    pub terms: Option<(Challenge, Allowances)>,
+    /// Who took part and who won, with whole lists, as far as the log is right.
+    pub details: Option<Details>,
     /// How many records passed.
     pub records: u64,
     /// The result of a whole and faultless log, or the first fault. A log that ends early has one.
@@ -145,13 +158,21 @@ pub struct Audit {
 pub(crate) fn replay(
     transcript: impl BufRead,
     referee: Option<PartyId>,
-    mut passed: impl FnMut(&Record, Vec<Event>),
+    mut passed: impl FnMut(&RecordV2, Vec<Event>),
 ) -> Result<(Auditor, Result<Outcome, Fault>), LinesError> {
     let mut auditor = Auditor::new(referee);
-    for record in Lines::<_, Record>::open(transcript)? {
+    let lines = Lines::<_, RecordV2>::open(transcript)?;
+    let version = lines.version();
+    for record in lines {
         let index = auditor.records();
         let checked = match record {
-            Ok(record) => auditor.push(&record).map(|events| passed(&record, events)),
+            Ok(RecordV2 { input: Input::Challenge(first), .. })
+                if index == 0 && first.body.version() != version =>
+            {
+                let reason = "the header and the challenge have different versions".into();
+                Err(Fault { index, reason })
+            }
+            Ok(record) => auditor.push_v2(&record).map(|events| passed(&record, events)),
             Err(error @ LinesError::Line(..)) => Err(Fault { index, reason: error.to_string() }),
             Err(other) => return Err(other),
         };
@@ -172,7 +193,7 @@ pub fn audit(
 ) -> Result<Audit, LinesError> {
     let mut logged: BTreeMap<u64, Option<Receipt>> =
         receipts.iter().map(|receipt| (receipt.body.index, None)).collect();
-    let (auditor, outcome) = replay(transcript, referee, |Record { receipt, .. }, _| {
+    let (auditor, outcome) = replay(transcript, referee, |RecordV2 { receipt, .. }, _| {
         logged.entry(receipt.body.index).and_modify(|held| *held = Some(receipt.body.clone()));
     })?;
     let records = auditor.records();
@@ -187,7 +208,11 @@ pub fn audit(
     };
     let receipts_missing = checked.iter().copied().filter(is_missing).cloned().collect();
     let initial_hash = auditor.rules().map(|rules| rules.challenge().initial_hash);
+    let whole =
+        |ledger: &Ledger| ledger.details_up_to(ledger.rules().now(), usize::MAX, usize::MAX);
     Ok(Audit {
+        terms: auditor.rules().map(|rules| (rules.challenge().clone(), rules.allowances())),
+        details: auditor.ledger.as_ref().map(whole),
         dispute,
         initial_hash,
         records,

@@ -2,9 +2,13 @@
 //! recovery and audit check that a record is the one that extending it would give.
 
 use prt_emulator::Verifier;
-use prt_network::{Input, Receipt, wire::Summary};
+use prt_network::{
+    InputV2 as Input, Receipt,
+    wire::{Details, Summary},
+};
 use prt_protocol::{
-    Accepted, Challenge, Event, Hash, InvalidChallenge, Millis, Pass, Refusal, Rules, TournamentId,
+    Accepted, Challenge, Event, Hash, InvalidChallenge, Millis, PartyId, Pass, Refusal, Rules,
+    Standing, TournamentId,
 };
 
 /// Why an input makes no record.
@@ -67,11 +71,10 @@ impl Ledger {
         let (fits, otherwise) = match input {
             Input::Challenge(_) => (self.records == 0, "only the first record is a challenge"),
             Input::Move(mv) => {
-                return match self.rules.handle_move(time, mv.signer, &mv.body, &Verifier) {
-                    Ok(Accepted::New { pass, .. }) => Ok(pass),
-                    Ok(Accepted::Repeated { record }) => Err(Unlogged::Repeated(record)),
-                    Err(refusal) => Err(Unlogged::Refused(refusal)),
-                };
+                return pass_of(self.rules.handle_move(time, mv.signer, &mv.body, &Verifier));
+            }
+            Input::Update(update) => {
+                return pass_of(self.rules.handle_update(time, update.signer, &update.body));
             }
             Input::Timeout => (self.rules.handle_timeout(time), "no deadline had passed"),
             Input::Pause { cause, length } => {
@@ -82,6 +85,7 @@ impl Ledger {
                 self.closed = self.rules.outcome() == Some(*outcome);
                 (self.closed, "the moves do not lead to this outcome")
             }
+            _ => (false, "this referee does not know such an input"),
         };
         if fits { Ok(None) } else { Err(Unlogged::Misplaced(otherwise)) }
     }
@@ -105,12 +109,42 @@ impl Ledger {
             dispute: rules.id(),
             initial_hash: rules.challenge().initial_hash,
             now: if self.closed { rules.now() } else { now },
-            entry_closes: rules.is_entry_open().then_some(rules.challenge().entry_window),
+            entry_closes: rules.entry_closes(),
             parties: rules.parties(),
             teams: rules.teams(),
             teams_left: rules.teams() - self.teams_out,
             records: self.records,
             outcome: rules.outcome(),
         }
+    }
+
+    /// The details, with lists that fit in a response. Those of a live dispute are asked for again
+    /// and again, so they are shorter still.
+    pub fn details(&self, now: Millis) -> Details {
+        let parties = if self.rules.outcome().is_some() { Details::MAX_PARTIES } else { 16 };
+        self.details_up_to(now, parties, Details::MAX_WITHDRAWALS)
+    }
+
+    pub fn details_up_to(&self, now: Millis, parties: usize, withdrawals: usize) -> Details {
+        let (rules, mut details) = (&self.rules, Details::new(self.summary(now)));
+        (details.cancelled, details.turnout) = (rules.is_cancelled(), rules.turnout());
+        details.awaited = rules.awaited().take(parties).copied().collect();
+        details.winners = rules.winners().take(parties).copied().collect();
+        let withdrawn = rules.withdrawals().take(withdrawals);
+        details.withdrawals = withdrawn.map(|(party, why)| (*party, why.into())).collect();
+        if !details.winners.is_empty() {
+            let has_lost = |party: &&PartyId| rules.standing(party) != Standing::Won;
+            let required = rules.challenge().required.iter();
+            details.required_missing = required.filter(has_lost).copied().collect();
+        }
+        details
+    }
+}
+
+fn pass_of(ruling: Result<Accepted, Refusal>) -> Result<Option<Pass>, Unlogged> {
+    match ruling {
+        Ok(Accepted::New { pass, .. }) => Ok(pass),
+        Ok(Accepted::Repeated { record }) => Err(Unlogged::Repeated(record)),
+        Err(refusal) => Err(Unlogged::Refused(refusal)),
     }
 }

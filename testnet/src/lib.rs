@@ -23,7 +23,7 @@ pub use prefix::Prefix;
 #[error("{0}")]
 pub struct ParseError(String);
 
-/// Reads a count or an address: decimal, `0x` hex, `2^N` or `1e9`, with any `_` between digits.
+/// Reads a count or an address: decimal, `0x` hex, `2^N` or `1.5e10`, with any `_` between digits.
 pub fn parse_number(text: &str) -> Option<u64> {
     let text = text.trim().replace('_', "").to_ascii_lowercase();
     if let Some(digits) = text.strip_prefix("0x") {
@@ -31,7 +31,12 @@ pub fn parse_number(text: &str) -> Option<u64> {
     } else if let Some((base, exponent)) = text.split_once('^') {
         base.parse::<u64>().ok()?.checked_pow(exponent.parse().ok()?)
     } else if let Some((factor, exponent)) = text.split_once('e') {
-        factor.parse::<u64>().ok()?.checked_mul(10u64.checked_pow(exponent.parse().ok()?)?)
+        // In integers, since a float would round a count above 2^53.
+        let (whole, fraction) = factor.split_once('.').unwrap_or((factor, ""));
+        let fraction = fraction.trim_end_matches('0');
+        let zeros = exponent.parse::<u32>().ok()?.checked_sub(fraction.len().try_into().ok()?)?;
+        let digits = format!("{whole}{fraction}").parse::<u64>().ok().filter(|_| !whole.is_empty());
+        digits?.checked_mul(10u64.checked_pow(zeros)?)
     } else {
         text.parse().ok()
     }
@@ -45,4 +50,26 @@ fn lookup<T: Copy>(names: &[(&str, T)], name: &str) -> Option<T> {
 /// The name that `names` lists for `value`.
 fn name_of<T: PartialEq>(names: &[(&'static str, T)], value: &T) -> &'static str {
     names.iter().find(|entry| entry.1 == *value).map_or("", |entry| entry.0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_count_may_have_a_fraction_if_it_is_whole() {
+        for (text, count) in [
+            ("1.5e10", Some(15_000_000_000)),
+            ("1.50E+1", Some(15)),
+            ("0.25e2", Some(25)),
+            ("9.007199254740993e15", Some((1 << 53) + 1)),
+            ("1.25e1", None),
+            ("1.5", None),
+            ("1.-5e9", None),
+            (".+5e9", None),
+            ("1.9e19", None),
+        ] {
+            assert_eq!(parse_number(text), count, "{text}");
+        }
+    }
 }

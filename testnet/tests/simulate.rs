@@ -15,10 +15,10 @@ fn play(setup: Setup) -> Report {
 
 #[test]
 fn the_honest_party_wins_every_attack_through_loss_and_crashes() {
-    for (seed, name) in (0..180).zip(Attack::NAMES.iter().cycle()) {
+    for (seed, name) in (0..270).zip(Attack::NAMES.iter().cycle()) {
         let (attack, dishonest) = (name.parse().unwrap(), [1, 2, 7, 24, 60][seed as usize % 5]);
         let setup = setup(dishonest, attack, |setup| {
-            (setup.seed, setup.stages, setup.loss) = (seed, 1 + (seed / 30 % 4) as u8, 0.05);
+            (setup.seed, setup.stages, setup.loss) = (seed, 1 + (seed / 45 % 4) as u8, 0.05);
         });
         let report = play(setup);
         assert!(report.honest_won, "{setup:?}: {report:?}");
@@ -37,6 +37,18 @@ fn alone_it_wins_without_a_match() {
     for name in Attack::NAMES {
         let report = play(setup(0, name.parse().unwrap(), |_| ()));
         assert_eq!((report.honest_won, report.honest_matches), (true, 0));
+    }
+}
+
+#[test]
+fn sybils_that_abuse_sign_up_delay_a_slow_honest_party_by_the_longest_wait_at_most() {
+    // The honest run takes 600 s, the longest wait is 3,600 s, and the matches take a few seconds.
+    for (attack, entry) in
+        [(Attack::NoShow, 3600.0), (Attack::Withdraw, 600.0), (Attack::LateSignUp, 3600.0)]
+    {
+        let report = play(setup(40, attack, |setup| (setup.loss, setup.crashes) = (0.0, 0)));
+        assert!(report.honest_won && report.matches.by_timeout == 0, "{attack}: {report:?}");
+        assert!((entry..entry + 30.0).contains(&report.delay_seconds), "{attack}: {report:?}");
     }
 }
 

@@ -2,7 +2,7 @@
 
 use crate::common::run;
 use prt_network::{
-    DataDir, Identity, Input, Receipt, Record, Signed,
+    DataDir, Identity, InputV2 as Input, Receipt, RecordV2 as Record, Signed,
     lines::{self, Lines},
 };
 use prt_protocol::{Answer, Hash, Millis, Outcome};
@@ -11,6 +11,8 @@ use std::{fs, path::Path};
 
 /// Two stages, and a win by proof.
 const GOLDEN: &str = include_str!("../golden/transcript-1.jsonl");
+/// The same with sign-up, a required party and a withdrawal.
+const GOLDEN_2: &str = include_str!("../golden/transcript-2.jsonl");
 
 fn is_valid(text: &str) -> bool {
     prt_referee::audit(text.as_bytes(), None, &[]).is_ok_and(|audit| audit.outcome.is_ok())
@@ -52,15 +54,34 @@ fn the_version_1_transcript_is_valid_however_it_was_saved() {
     );
     fs::write(
         here.path().join("later.jsonl"),
-        GOLDEN.replacen("\"version\":1", "\"version\":2", 1),
+        GOLDEN.replacen("\"version\":1", "\"version\":3", 1),
     )
     .unwrap();
-    run(here.path(), "audit later.jsonl").refused("format version 2");
+    run(here.path(), "audit later.jsonl").refused("format version 3");
+}
+
+#[test]
+fn the_version_2_transcript_tells_who_took_part() {
+    let here = tempfile::tempdir().unwrap();
+    let result = audit(here.path(), GOLDEN_2, "", 0);
+    assert_eq!(
+        result["final_state_hash"],
+        run(here.path(), "run addi --json").json(0)["state_hash"]
+    );
+    assert_eq!(
+        (&result["winners"], &result["contested"]),
+        (&result["terms"]["required"], &json!(true))
+    );
+    assert!(result["withdrawals"][0]["reason"].as_str().unwrap().contains("--max-memory"));
 }
 
 #[test]
 fn any_changed_dropped_or_reordered_record_fails() {
-    let lines: Vec<_> = GOLDEN.lines().collect();
+    [GOLDEN, GOLDEN_2].into_iter().for_each(assert_every_change_fails);
+}
+
+fn assert_every_change_fails(golden: &str) {
+    let lines: Vec<_> = golden.lines().collect();
     for at in 1..lines.len() {
         let edited = |edit: &dyn Fn(&mut Vec<&str>)| {
             let mut lines = lines.clone();
@@ -73,13 +94,13 @@ fn any_changed_dropped_or_reordered_record_fails() {
         assert!(!is_valid(&edited(&|lines| lines.swap(at, at - 1))), "moved {at}");
     }
     // The last digit of every number, hash, signature and log.
-    let bytes = GOLDEN.as_bytes();
+    let bytes = golden.as_bytes();
     let ends = (0..bytes.len() - 1)
         .filter(|at| bytes[*at].is_ascii_hexdigit() && b"\",]}".contains(&bytes[at + 1]));
     for at in ends {
         let digit = if bytes[at] == b'1' { "2" } else { "1" };
         assert!(
-            !is_valid(&[&GOLDEN[..at], digit, &GOLDEN[at + 1..]].concat()),
+            !is_valid(&[&golden[..at], digit, &golden[at + 1..]].concat()),
             "changed byte {at}"
         );
     }
@@ -124,7 +145,8 @@ fn a_well_signed_log_that_breaks_the_rules_fails_and_receipts_expose_a_rewritten
     let key = |name: &str| DataDir::identity_in(&here.path().join("net").join(name)).unwrap();
     let text = fs::read(here.path().join("net/transcript.jsonl")).unwrap();
     let mut records: Vec<Record> = Lines::open(&text[..]).unwrap().map(Result::unwrap).collect();
-    records.retain(|record| !matches!(record.input, Input::Pause { .. }));
+    // A party may enter without signing up.
+    records.retain(|record| !matches!(record.input, Input::Pause { .. } | Input::Update(_)));
     let (referee, last) = (key("referee"), records.len() - 1);
     let fault = |edit: &dyn Fn(&mut Vec<Record>)| {
         let mut records = records.clone();

@@ -1,6 +1,6 @@
 //! A bootstrap peer and a referee, with nodes, submitters and in-process peers to set around them.
 
-use crate::common::{Ended, Process, prt, run};
+use crate::common::{Ended, Process, http_get, prt, run};
 use prt_network::{Config, DataDir, Event, Identity, Network, PeerAddress, PeerId, Role};
 use serde_json::Value;
 use std::path::Path;
@@ -103,6 +103,24 @@ impl Cluster {
         ))
     }
 
+    /// Submits as `me` with no roster. The flags start with the machine.
+    pub fn submit_to_all(&self, flags: &str) -> Process {
+        self.start(&format!("submit {flags} {} --data-dir me --json", self.join_flags()))
+    }
+
+    /// A node that is ready to hear a challenge.
+    pub fn connected_node(&self, name: &str, flags: &str) -> Process {
+        let mut node = self.node(name, flags);
+        node.wait_for("connected to the referee");
+        node
+    }
+
+    /// What the referee's API says of its latest dispute.
+    pub fn latest(&self) -> Value {
+        let list: Value = serde_json::from_str(&http_get(&self.http, "/api/disputes")).unwrap();
+        list["disputes"][0].clone()
+    }
+
     /// The state hash that `prt run` gives.
     pub fn truth(&self, machine: &str) -> Value {
         self.run(&format!("run {machine} --json")).json(0)["state_hash"].clone()
@@ -120,7 +138,7 @@ impl Cluster {
     }
 
     /// What each record of a finished dispute is, after an audit: `challenge`, `commit`, `open`,
-    /// `seal`, `prove`, `timeout`, `pause` or `outcome`.
+    /// `seal`, `prove`, `timeout`, `pause` or `outcome`. Updates are left out.
     pub fn kinds(&self, dispute: &str) -> Vec<String> {
         let file = format!("{dispute}.jsonl");
         self.run(&format!("status {dispute} {} --transcript {file} --json", self.join_flags()))
@@ -138,7 +156,8 @@ impl Cluster {
                 Into::into,
             )
         };
-        std::fs::read_to_string(self.path().join(file)).unwrap().lines().skip(1).map(kind).collect()
+        let text = std::fs::read_to_string(self.path().join(file)).unwrap();
+        text.lines().skip(1).map(kind).filter(|kind: &String| kind != "update").collect()
     }
 
     /// A peer inside the test, with no role behind it.

@@ -56,9 +56,18 @@ fn a_guest_that_never_halts_shows_progress_and_stops_at_the_limit() {
     let here = tempfile::tempdir().unwrap();
     let stopped = run(here.path(), "run spin --max-steps 1e6 --json").json(0);
     assert_eq!((&stopped["halted"], &stopped["steps"]), (&json!(false), &json!(1_000_000)));
+    let stopped = run(here.path(), "run spin --max-steps 1.5e3 --json").json(0);
+    assert_eq!(stopped["steps"], 1500);
+    let mut usual = Process::start(prt(here.path(), "run spin --engine reference"));
+    usual.wait_for(" million steps/s");
+    assert!(!usual.stop(Signal::SIGTERM).stderr.contains("of at most"));
     for command in ["run spin", "commit spin --stride 30", "testnet spin"] {
         let mut endless = Process::start(prt(here.path(), &format!("{command} --max-steps 2^50")));
-        endless.wait_for(" of at most 1,125,899,906,842,624 steps");
+        assert!(
+            endless
+                .wait_for(" of at most 1,125,899,906,842,624 steps in ")
+                .ends_with(" million steps/s")
+        );
         assert!(!endless.stop(Signal::SIGTERM).stderr.contains(['\r', '\x1b']));
     }
 }
@@ -114,6 +123,7 @@ fn flags_that_make_no_sense_get_one_line() {
         ("commit addi --stride 20 --max-steps 1000", "past the step limit"),
         ("run addi --engine steam", "interpreter"),
         ("run addi --max-steps many", "whole number"),
+        ("run addi --max-steps 1.55e1", "whole number"),
         ("node --bootstrap /ip4/127.0.0.1/tcp/1 --referee x", "listening"),
         ("bootstrap --listen /ip4/127.0.0.1/udp/1", "cannot listen"),
     ] {

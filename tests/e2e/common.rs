@@ -4,6 +4,7 @@ use nix::{
     sys::signal::{Signal, kill},
     unistd::Pid,
 };
+use rand::{Rng, SeedableRng, rngs::ChaCha8Rng};
 use serde_json::Value;
 use std::{
     io::{BufRead, BufReader, Read, Write},
@@ -39,6 +40,11 @@ impl Ended {
     pub fn json(&self, status: i32) -> Value {
         assert_eq!(self.status, Some(status), "{}\n{}", self.stderr, self.stdout);
         serde_json::from_str(&self.stdout).unwrap_or_else(|error| panic!("{error}: {self:?}"))
+    }
+
+    /// The lines on stderr that start with `warning:`.
+    pub fn warnings(&self) -> Vec<&str> {
+        self.stderr.lines().filter_map(|line| line.strip_prefix("warning: ")).collect()
     }
 
     /// Checks for exit status 2, and one line that mentions `cause`.
@@ -242,4 +248,24 @@ pub fn metric(address: &str, pattern: &str) -> f64 {
     let text = http_get(address, "/metrics");
     let samples = text.lines().filter(|line| line.starts_with("prt_") && line.contains(pattern));
     samples.map(|line| line.rsplit_once(' ').unwrap().1.parse::<f64>().unwrap()).sum()
+}
+
+/// Writes the machine file `NAME.toml`, with a built-in program, `noise_pages` pages of random input,
+/// and an output drive that holds the file `answer` from the start.
+pub fn write_job(directory: &Path, name: &str, program: &str, noise_pages: usize) {
+    let write = |file: &str, bytes: &[u8]| std::fs::write(directory.join(file), bytes).unwrap();
+    let mut noise = vec![1; noise_pages.max(1) * 4096];
+    ChaCha8Rng::seed_from_u64(1).fill_bytes(&mut noise);
+    let (mut archive, mut header) = (tar::Builder::new(Vec::new()), tar::Header::new_gnu());
+    header.set_size(3);
+    archive.append_data(&mut header, "answer", &b"42\n"[..]).unwrap();
+    write("noise.bin", &noise);
+    write("output.tar", &archive.into_inner().unwrap());
+    let firmware = format!("{}/examples/guests/{program}.elf", env!("CARGO_MANIFEST_DIR"));
+    let drives = [("input", "noise.bin"), ("output", "output.tar")]
+        .map(|(drive, file)| format!("[[drive]]\nname = '{drive}'\nfile = '{file}'\n"));
+    write(
+        &format!("{name}.toml"),
+        format!("firmware = '{firmware}'\n{}", drives.concat()).as_bytes(),
+    );
 }

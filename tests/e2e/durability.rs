@@ -194,11 +194,21 @@ fn copy_tree(from: &Path, to: &Path) {
     }
 }
 
-/// The stores under `tests/golden/stores-1` are those of a referee and a node of version 1, killed
-/// during entry. Every later release must finish that dispute.
 #[test]
 fn version_1_stores_open_and_their_dispute_goes_on() {
-    let golden = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/golden/stores-1");
+    finish_golden_dispute(1);
+}
+
+#[test]
+fn version_2_stores_open_and_their_dispute_goes_on() {
+    finish_golden_dispute(2);
+}
+
+/// The stores under `tests/golden/stores-N` are those of a referee and a node of that version, killed
+/// during entry. Every later release must finish that dispute.
+fn finish_golden_dispute(version: u32) {
+    let golden =
+        Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/golden/stores-{version}"));
     let mut cluster = Cluster::bare();
     for (secret, name) in (1..).zip(["referee", "node", "liar"]) {
         fs::create_dir(cluster.path().join(name)).unwrap();

@@ -6,7 +6,7 @@ use crate::{
 };
 use futures::future::join_all;
 use prt_network::{
-    Identity, Input, Network, PeerAddress, Signed,
+    Identity, InputV2 as Input, Network, PeerAddress, Signed,
     wire::{Contact, Gossip, Notice, Request, Response},
 };
 use prt_protocol::{
@@ -94,8 +94,8 @@ fn replays_from_another_prompt_dispute_or_referee_change_nothing() {
     let referee = cluster.peer("referee");
     let (stranger, _events) = runtime.block_on(cluster.join(&cluster.identity("you")));
     let ask = |network: &Network, request| runtime.block_on(network.insist(referee, request));
-    let moves = || match ask(&stranger, Request::Records { dispute, from: 0, limit: 100 }) {
-        Response::Records(records) => records
+    let moves = || match ask(&stranger, Request::RecordsV2 { dispute, from: 0, limit: 100 }) {
+        Response::RecordsV2(records) => records
             .into_iter()
             .filter_map(|record| match record.input {
                 Input::Move(mv) => Some(mv),

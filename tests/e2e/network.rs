@@ -6,7 +6,7 @@ use crate::{
 };
 use nix::sys::signal::Signal;
 use prt_network::{
-    Input, Record,
+    InputV2 as Input, RecordV2 as Record,
     lines::Lines,
     wire::{Request, Response},
 };
@@ -51,6 +51,25 @@ fn four_terminals_settle_a_job_that_the_node_has_never_seen() {
     let fetched = fs::read_to_string(cluster.path().join(format!("{dispute}.jsonl"))).unwrap();
     assert_eq!(fs::read_to_string(written).unwrap(), fetched);
     assert_eq!(http_get(&cluster.http, &format!("/api/disputes/{dispute}/transcript")), fetched);
+}
+
+#[test]
+fn three_commands_with_one_address_settle_a_job() {
+    let directory = tempfile::tempdir().unwrap();
+    let start = |arguments: &str| Process::start(prt(directory.path(), arguments));
+    let me = start("id --data-dir me").end().stdout;
+    let mut referee = start(&format!("referee --data-dir referee --allow {me}"));
+    let address = referee.wait_for("listening ");
+    let mut node = start(&format!("node --referee {address}"));
+    node.wait_for("connected to the referee");
+    let result = start(&format!("submit primes --referee {address} --data-dir me --json")).end();
+    assert_eq!(
+        result.json(0)["final_state_hash"],
+        start("run primes --json").end().json(0)["state_hash"]
+    );
+    node.wait_for("won");
+    let id = address.rsplit('/').next().unwrap();
+    start(&format!("node --referee {id}")).end().refused("give the whole address");
 }
 
 #[test]
@@ -185,10 +204,9 @@ fn a_node_says_why_it_sits_out() {
         ("steps", "--max-steps 2^20", "its step limit is 2^30, and --max-steps is 2^20"),
         ("memory", "--max-memory 200MiB", "of memory, and --max-memory is 200 MiB"),
         ("disk", "--max-disk 1GiB", "of disk, and --max-disk is 1024 MiB"),
-        ("slow", "--mips 1", "past its allowance"),
         ("stranger", "", "this node is not on its roster"),
     ];
-    let _submit = cluster.submit("addi --max-steps 2^30", &["steps", "memory", "disk", "slow"]);
+    let _submit = cluster.submit("addi --max-steps 2^30", &["steps", "memory", "disk"]);
     for (mut node, reason) in
         limits.map(|(name, flags, reason)| (cluster.node(name, flags), reason))
     {
@@ -208,23 +226,16 @@ fn only_allowed_keys_may_submit() {
 }
 
 #[test]
-fn nobody_entering_gives_no_winner_and_too_many_give_void() {
+fn too_many_parties_void_a_dispute() {
     let cluster = Cluster::new();
-    let submit = |flags: &str| {
-        cluster
-            .run(&format!("submit {ADDI} {} --data-dir me --json {flags}", cluster.join_flags()))
-            .json(1)
-    };
-    let empty = submit("--entry-window 200ms");
-    assert_eq!(
-        (&empty["outcome"], &empty["final_state_hash"], &empty["parties"]),
-        (&json!("no-winner"), &json!(null), &json!(0))
-    );
     let _nodes = ["a", "b"].map(|name| cluster.node(name, ""));
-    let full = submit("--entry-window 10m --entry-limit 2 --entry-work 6");
+    let full = cluster
+        .submit_to_all(&format!("{ADDI} --entry-window 10m --entry-limit 2 --entry-work 6"))
+        .end()
+        .json(1);
     assert_eq!(
-        (&full["outcome"], &full["final_state_hash"], &full["parties"]),
-        (&json!("void"), &json!(null), &json!(2))
+        (&full["outcome"], &full["final_state_hash"], &full["winners"]),
+        (&json!("void"), &json!(null), &json!([]))
     );
 }
 

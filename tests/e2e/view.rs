@@ -70,7 +70,11 @@ fn the_api_tells_a_dispute_as_it_happens() {
     let held = Held::start(&cluster, || ());
     let id = get(&cluster, "")["disputes"][0]["dispute"].as_str().unwrap().to_owned();
     let mut mirror = Mirror::default();
-    eventually("the honest party opens", || mirror.update(&cluster, &id)["read"] == 4);
+    eventually("the honest party opens", || {
+        mirror.update(&cluster, &id);
+        let sides = mirror.items.get("matches 0.1").and_then(|played| played["sides"].as_array());
+        sides.is_some_and(|sides| sides.iter().any(|side| side["prompt"].is_null()))
+    });
     let sides = mirror.items["matches 0.1"]["sides"].as_array().unwrap().clone();
     let tasks =
         [0, 1].map(|team| &sides.iter().find(|s| s["team"] == team).unwrap()["prompt"]["task"]);

@@ -191,7 +191,7 @@ size = "{}MiB"
             boot::ARGUMENTS,
             mib(root_size),
             mib(input_size),
-            output::DRIVE,
+            output::OUTPUT_DRIVE,
             mib(self.output_size),
         )
     }

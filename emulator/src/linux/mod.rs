@@ -11,7 +11,7 @@ mod job;
 mod output;
 
 pub use job::Job;
-pub use output::{Extracted, extract_output, locate_output};
+pub use output::{Extracted, OUTPUT_DRIVE, extract_output, locate_output};
 
 use std::{fmt, io, path::Path};
 

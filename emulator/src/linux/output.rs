@@ -13,7 +13,8 @@ use std::{
 };
 use tar::EntryType;
 
-pub(super) const DRIVE: &str = "output";
+/// The name of the drive that holds a job's output.
+pub const OUTPUT_DRIVE: &str = "output";
 const MAX_PATH_BYTES: u64 = 4096;
 
 /// What [`extract_output`] did.
@@ -30,7 +31,7 @@ pub struct Extracted {
 /// need be. `None` if the machine has no such drive.
 ///
 /// It writes nothing outside that folder and follows no link inside it. It replaces files of the
-/// same name, and leaves out symbolic links, devices and names that lead elsewhere.
+/// same name but no device or pipe, and leaves out symbolic links, devices and names that lead elsewhere.
 pub fn extract_output(snapshot: &Snapshot, destination: &Path) -> Result<Option<Extracted>, Error> {
     let Some(members) = members(snapshot)? else { return Ok(None) };
     fs::create_dir_all(destination).at(destination)?;
@@ -44,6 +45,10 @@ pub fn extract_output(snapshot: &Snapshot, destination: &Path) -> Result<Option<
             }
             let folder = path.parent().ok_or_else(|| refusal("it has no name"))?;
             make_folders(destination, folder)?;
+            let kind = target.symlink_metadata().map(|there| there.file_type());
+            if kind.is_ok_and(|kind| !(kind.is_file() || kind.is_dir() || kind.is_symlink())) {
+                return Err(refusal("a device or a pipe is in the way"));
+            }
             // Renaming replaces a link at the target, where opening it would write through it.
             let mut builder = tempfile::Builder::new();
             match &content {
@@ -111,7 +116,7 @@ enum Content {
 }
 
 fn members(snapshot: &Snapshot) -> Result<Option<Vec<Member>>, Error> {
-    let drive = snapshot.drives().into_iter().find(|drive| drive.name == DRIVE);
+    let drive = snapshot.drives().into_iter().find(|drive| drive.name == OUTPUT_DRIVE);
     let list = drive.map(|drive| list(snapshot, drive.start..drive.start + drive.length));
     list.transpose().map_err(|error| {
         Error::new(format_args!("the output drive holds no tar archive ({error}); check the job"))

@@ -33,8 +33,14 @@ impl Snapshot {
     }
 
     /// Writes an image to `path`. A file that is there stays whole until the new one is on disk.
+    /// A link is followed, and a device or a pipe is written to and not replaced.
     pub fn store(&self, path: impl AsRef<Path>) -> io::Result<()> {
         let path = path.as_ref();
+        let is_dangling = path.is_symlink() && !path.exists();
+        if is_dangling || path.metadata().is_ok_and(|there| !there.is_file()) {
+            return self.write_image(BufWriter::new(File::create(path)?));
+        }
+        let path = &path.canonicalize().unwrap_or_else(|_| path.into());
         let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
         // Unlike a plain temporary file, this one gets the permissions of any new file.
         let create = |path: &Path| File::create_new(path);

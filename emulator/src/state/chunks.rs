@@ -8,10 +8,10 @@ use super::{
     snapshot::Snapshot,
     tree::{FANOUT, Node, Page, TOP, Tree, height_of, pages_under, zero_label},
 };
-use crate::isa::processor::{PAGE, Processor, STATE_VERSION, Word};
+use crate::isa::processor::{Drive, PAGE, Processor, STATE_VERSION, Word};
 use prt_protocol::{Hash, Step};
 use serde::{Deserialize, Serialize};
-use std::{collections::HashMap, fmt, sync::Arc};
+use std::{collections::HashMap, fmt, ops::Range, sync::Arc};
 
 /// No chunk is longer than this.
 pub const MAX_CHUNK_BYTES: usize = super::PAGE_BYTES;
@@ -50,13 +50,16 @@ pub struct StateSummary {
     pub memory_size: u64,
     /// The guest's exit code, if it has ended.
     pub exit_code: Option<u64>,
+    /// The drives, in the order of the machine file.
+    pub drives: Vec<Drive>,
 }
 
 impl StateSummary {
     /// Checks the root chunk of the state with hash `state_hash`, and reads it.
     pub fn from_root_chunk(state_hash: Hash, bytes: &[u8]) -> Result<Self, ChunkError> {
         let (processor, _) = ChunkId::root(state_hash).parse_root(bytes)?;
-        Ok(Self { memory_size: processor.memory_size(), exit_code: processor.exit_code() })
+        let (memory_size, exit_code) = (processor.memory_size(), processor.exit_code());
+        Ok(Self { memory_size, exit_code, drives: processor.drives() })
     }
 }
 
@@ -156,12 +159,30 @@ impl Snapshot {
     pub fn from_chunks(
         state_hash: Hash,
         step: Step,
+        get: impl FnMut(&ChunkId) -> Option<Vec<u8>>,
+    ) -> Result<Self, ChunkError> {
+        Self::from_chunks_within(state_hash, step, 0..u64::MAX, get)
+    }
+
+    /// Like [`from_chunks`](Self::from_chunks), but with only the pages that hold some of the
+    /// physical `addresses`. All other memory reads as zeros, so the result may have another hash.
+    ///
+    /// It goes on past a missing chunk before it fails, so one call asks `get` for every chunk that
+    /// can be named so far.
+    pub fn from_chunks_within(
+        state_hash: Hash,
+        step: Step,
+        addresses: Range<u64>,
         mut get: impl FnMut(&ChunkId) -> Option<Vec<u8>>,
     ) -> Result<Self, ChunkError> {
         let root = ChunkId::root(state_hash);
         let (processor, label) = root.parse_root(&get(&root).ok_or(ChunkError::Missing(root))?)?;
-        let mut builder = Builder { processor: &processor, get, built: HashMap::new() };
+        let built = HashMap::new();
+        let mut builder = Builder { processor: &processor, addresses, get, built, missing: None };
         let memory = builder.build(TOP, 0, label)?;
+        if let Some(id) = builder.missing {
+            return Err(ChunkError::Missing(id));
+        }
         // A subtree that was built in one place may stick out of memory in another.
         memory.try_differences(&Tree::Zero, &mut |page, _| {
             let inside = processor.covers(u64::from(page) * PAGE, PAGE);
@@ -188,8 +209,11 @@ fn visit<E>(
 
 struct Builder<'a, G> {
     processor: &'a Processor,
+    addresses: Range<u64>,
     get: G,
+    /// The subtrees that lie wholly within `addresses`.
     built: HashMap<ChunkId, Tree>,
+    missing: Option<ChunkId>,
 }
 
 impl<G: FnMut(&ChunkId) -> Option<Vec<u8>>> Builder<'_, G> {
@@ -200,22 +224,36 @@ impl<G: FnMut(&ChunkId) -> Option<Vec<u8>>> Builder<'_, G> {
         if !self.processor.ranges().any(|range| range.start < end && start < range.end) {
             return Err(ChunkError::OutsideMemory);
         }
-        if let Some(tree) = self.built.get(&id) {
+        if end <= self.addresses.start || self.addresses.end <= start {
+            return Ok(Tree::Zero);
+        }
+        let is_whole = self.addresses.start <= start && end <= self.addresses.end;
+        if let Some(tree) = self.built.get(&id).filter(|_| is_whole) {
             return Ok(tree.clone());
         }
-        let bytes = (self.get)(&id).ok_or(ChunkError::Missing(id))?;
+        let Some(bytes) = (self.get)(&id) else {
+            self.missing.get_or_insert(id);
+            self.built.entry(id).or_insert(Tree::Zero);
+            return Ok(Tree::Zero);
+        };
         let tree = if let Some(below) = level.checked_sub(1) {
-            let labels = id.parse_node(&bytes)?;
+            let mut labels = id.parse_node(&bytes)?;
             let mut children = [const { Tree::Zero }; FANOUT];
             for (index, child) in children.iter_mut().enumerate() {
                 let first_page = first_page + index as u32 * pages_under(below);
                 *child = self.build(below, first_page, labels[FANOUT + index])?;
+                labels[FANOUT + index] = child.label(below);
+            }
+            if !is_whole {
+                keccak::fill_labels(&mut labels);
             }
             Tree::Node(Arc::new(Node { children, labels }))
         } else {
             Tree::Page(Arc::new(id.parse_page(&bytes)?))
         };
-        self.built.insert(id, tree.clone());
+        if is_whole {
+            self.built.insert(id, tree.clone());
+        }
         Ok(tree)
     }
 }

@@ -30,6 +30,9 @@ pub(super) struct Dialing {
     /// For each single dial under way, the relayed addresses to try if it fails.
     once: HashMap<PeerId, (ConnectionId, Vec<Multiaddr>)>,
     circuits: HashMap<PeerId, ListenerId>,
+    /// Whether others must be able to reach us through the relays.
+    wants_circuits: bool,
+    referee_relays: bool,
 }
 
 /// A peer to stay connected to.
@@ -47,31 +50,38 @@ struct Kept {
 
 impl Dialing {
     pub fn new(config: &Config) -> Self {
-        let now = Instant::now();
-        let mut kept = HashMap::new();
-        let mut keep = |peer, address: Option<&Multiaddr>| {
-            let new = || Kept {
-                addresses: Vec::new(),
-                due: Some(now),
-                backoff: MIN_BACKOFF,
-                since: now,
-                quiet_until: now,
-                dials: Vec::new(),
-            };
-            if peer != config.identity.peer() {
-                kept.entry(peer).or_insert_with(new).addresses.extend(sift(address.cloned()));
-            }
+        let mut dialing = Self {
+            kept: HashMap::new(),
+            once: HashMap::new(),
+            circuits: HashMap::new(),
+            wants_circuits: matches!(config.role, Role::Referee | Role::Submitter(_)),
+            referee_relays: false,
         };
         if let Some(referee) = config.referee() {
-            keep(referee, hints::read(config, hints::REFEREE).as_ref());
+            dialing.keep(config, referee, hints::read(config, hints::REFEREE));
         }
         for bootstrap in &config.bootstrap {
-            // A party needs a bootstrap peer only for look-ups, which dial it.
+            // A party that serves no state needs a bootstrap peer only for look-ups, which dial it.
             if !matches!(config.role, Role::Party(referee) if referee != bootstrap.peer) {
-                keep(bootstrap.peer, Some(&bootstrap.address));
+                dialing.keep(config, bootstrap.peer, Some(bootstrap.address.clone()));
             }
         }
-        Self { kept, once: HashMap::new(), circuits: HashMap::new() }
+        dialing
+    }
+
+    fn keep(&mut self, config: &Config, peer: PeerId, address: Option<Multiaddr>) {
+        let now = Instant::now();
+        let new = || Kept {
+            addresses: Vec::new(),
+            due: Some(now),
+            backoff: MIN_BACKOFF,
+            since: now,
+            quiet_until: now,
+            dials: Vec::new(),
+        };
+        if peer != config.identity.peer() {
+            self.kept.entry(peer).or_insert_with(new).addresses.extend(sift(address));
+        }
     }
 
     pub fn next_due(&self) -> Option<Instant> {
@@ -121,13 +131,15 @@ impl Driver {
             let patient = lost_for < RELAY_AFTER;
             let (direct, relayed) = (under_way(false), under_way(true));
             let given = self.config.bootstrap.iter().filter(|bootstrap| bootstrap.peer == peer);
-            let given: Vec<_> = given.map(|bootstrap| bootstrap.address.clone()).collect();
-            let is_bootstrap = !given.is_empty();
+            let mut addresses: Vec<_> = given.map(|bootstrap| bootstrap.address.clone()).collect();
+            let is_bootstrap = Some(peer) != self.config.referee();
+            if !is_bootstrap {
+                addresses = sift(addresses.into_iter().chain(kept.addresses.clone()));
+            }
             if direct < if patient { 1 } else { MAX_OVERLAP } {
-                let addresses = if is_bootstrap { given } else { kept.addresses.clone() };
                 kept.dials.extend(self.dial(peer, addresses).map(|id| (id, false)));
             }
-            if !is_bootstrap {
+            if !is_bootstrap && self.config.bootstrap.iter().any(|other| other.peer != peer) {
                 self.look_up(peer);
             }
             if !patient && relayed == 0 {
@@ -213,13 +225,32 @@ impl Driver {
         self.flush_requests(peer);
     }
 
-    /// Asks each connected bootstrap peer to relay for us, if others must be able to reach us.
-    pub(super) fn reserve_circuits(&mut self) {
-        if !matches!(self.config.role, Role::Referee | Role::Submitter(_)) {
+    /// From now on others must be able to reach this party, also from behind a NAT of their own.
+    pub(super) fn want_circuits(&mut self) {
+        if std::mem::replace(&mut self.dialing.wants_circuits, true) {
             return;
         }
         for relay in &self.config.bootstrap {
-            if Some(relay.peer) != self.config.referee()
+            self.dialing.keep(&self.config, relay.peer, Some(relay.address.clone()));
+            if self.swarm.is_connected(&relay.peer) {
+                self.dialing.kept.entry(relay.peer).and_modify(|kept| kept.due = None);
+            }
+        }
+        self.reserve_circuits();
+    }
+
+    pub(super) fn on_referee_identified(&mut self, relays: bool) {
+        self.dialing.referee_relays = relays;
+        self.reserve_circuits();
+    }
+
+    /// Asks each connected bootstrap peer to relay for us, if others must be able to reach us.
+    pub(super) fn reserve_circuits(&mut self) {
+        if !self.dialing.wants_circuits {
+            return;
+        }
+        for relay in &self.config.bootstrap {
+            if (Some(relay.peer) != self.config.referee() || self.dialing.referee_relays)
                 && self.swarm.is_connected(&relay.peer)
                 && !self.dialing.circuits.contains_key(&relay.peer)
                 && let Ok(listener) = self.swarm.listen_on(relay.circuit())

@@ -10,6 +10,7 @@ use libp2p::{
     kad::{
         self, GetProvidersOk, InboundRequest, QueryId, QueryResult, RecordKey, store::RecordStore,
     },
+    relay,
 };
 use prt_protocol::Hash;
 use rand::seq::IteratorRandom;
@@ -50,8 +51,10 @@ impl Driver {
     pub(super) fn provide(&mut self, state: Hash, holds: bool) {
         let key = RecordKey::new(&state.0);
         if !holds {
-            self.kademlia().stop_providing(&key);
-        } else if let Err(error) = self.kademlia().start_providing(key) {
+            return self.kademlia().stop_providing(&key);
+        }
+        self.want_circuits();
+        if let Err(error) = self.kademlia().start_providing(key) {
             tracing::debug!(%error, "cannot announce a state");
         }
     }
@@ -116,6 +119,9 @@ impl Driver {
         let identify::Event::Received { peer_id, info, .. } = event else { return };
         let addresses = sift(info.listen_addrs);
         self.dialing.learn(&peer_id, &addresses);
+        if self.config.referee() == Some(peer_id) {
+            self.on_referee_identified(info.protocols.contains(&relay::HOP_PROTOCOL_NAME));
+        }
         if info.protocols.contains(&KADEMLIA) {
             // What it says now replaces what it said, so that no peer can grow the table.
             let kademlia = &mut self.swarm.behaviour_mut().kademlia;

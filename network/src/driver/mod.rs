@@ -128,23 +128,23 @@ impl Driver {
         loop {
             let redial = self.dialing.next_due();
             tokio::select! {
-                            command = commands.recv() => match command {
-                                Some(command) => self.on_command(command),
-                                None => return,
-                            },
-                            event = self.swarm.select_next_some() => self.on_swarm(event),
-                            _ = ticks.tick(), if self.config.role == Role::Referee => self.tick(),
-                            _ = sleep_until(redial.unwrap_or_else(Instant::now).into()), if redial.is_some() => {
-                                self.redial();
-                            }
-                            _ = housekeeping.tick() => {
-                                self.forget_peers();
-            self.reset_doubles();
-                                self.expire_requests();
-                                self.unheard.expire();
-                                self.reserve_circuits();
-                            }
-                        }
+                command = commands.recv() => match command {
+                    Some(command) => self.on_command(command),
+                    None => return,
+                },
+                event = self.swarm.select_next_some() => self.on_swarm(event),
+                _ = ticks.tick(), if self.config.role == Role::Referee => self.tick(),
+                _ = sleep_until(redial.unwrap_or_else(Instant::now).into()), if redial.is_some() => {
+                    self.redial();
+                }
+                _ = housekeeping.tick() => {
+                    self.forget_peers();
+                    self.reset_doubles();
+                    self.expire_requests();
+                    self.unheard.expire();
+                    self.reserve_circuits();
+                }
+            }
         }
     }
 

@@ -34,7 +34,10 @@ fn cost(request: &Result<Request, WireError>) -> u32 {
             Answer::Prove(log) => 1 + log.len() as u32 / 4096,
             _ => 1,
         },
-        Ok(Request::Records { limit, .. }) => 1 + (*limit).min(256) / 64,
+        Ok(Request::Records { limit, .. } | Request::RecordsV2 { limit, .. }) => {
+            1 + (*limit).min(256) / 64
+        }
+        Ok(Request::Details { required, .. }) => 5 + required.len() as u32 / 32,
         Ok(Request::Submit(_) | Request::Summaries(None)) | Err(_) => 10,
         Ok(_) => 1,
     }

@@ -1,15 +1,15 @@
-//! A party's computation for one dispute: getting the initial state, running it in the workshop,
-//! and storing what should outlive the process.
+//! A party's computation for one dispute: running its machine in the workshop, and storing what
+//! should outlive the process.
 //!
 //! No failure of the store stops a party: it says so, and goes on defending its claim from memory.
 
-use super::Table;
+use super::{
+    Table,
+    acquire::{acquire, wait_for},
+};
 use crate::{
-    admission::{DISK_PER_STATE_BYTE, Share, Unfit},
-    blocking,
-    chunks::{Heap, Source},
-    fetch::{Fetch, FetchError},
-    lock,
+    admission::{DISK_PER_STATE_BYTE, Demand, Room, Ticket},
+    blocking, lock,
     vault::Vault,
     workshop::Urgency,
 };
@@ -19,11 +19,11 @@ use prt_network::{
     wire::{Request, Response, Status},
 };
 use prt_protocol::{
-    Answer, Hash, Interval, Leaves, Machine as _, Millis, Party, Prompt, PromptId, Standing, Step,
-    Task, TournamentId,
+    Answer, Hash, Interval, Leaves, Machine as _, Millis, Party, Progress, Prompt, PromptId,
+    Standing, Step, Task, TournamentId,
 };
 use std::{
-    sync::{Arc, Mutex},
+    sync::{Arc, LazyLock, Mutex},
     time::{Duration, Instant},
 };
 use tokio::sync::Semaphore;
@@ -32,8 +32,6 @@ use tokio::sync::Semaphore;
 const CHECKPOINT_EVERY: Duration = Duration::from_secs(5);
 /// Loading a snapshot hashes all of it, so a restart loads only a few.
 const RECALLED_SNAPSHOTS: usize = 4;
-const RETRY_ADMISSION: Duration = Duration::from_millis(250);
-const WORK_BATCH: u64 = 1 << 14;
 
 pub(super) struct Bench {
     table: Arc<Table>,
@@ -44,36 +42,34 @@ pub(super) struct Bench {
     writing: Arc<Semaphore>,
     /// The entry's proof of work.
     work: u64,
-    share: Share,
+    ticket: Ticket,
 }
 
 fn complain(result: Result<(), StoreError>) {
     result.unwrap_or_else(|error| tracing::error!("{error}"));
 }
 
+fn uptime() -> Duration {
+    static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+    START.elapsed()
+}
+
 impl Bench {
-    /// Gets ready to play, up to the outermost commitment. `entry_closes` is `None` for a party
-    /// that has entered before.
+    /// Gets ready to play, up to the outermost commitment. `work` is the entry's proof of work, or
+    /// `None` for a party that has entered before.
     pub async fn prepare(
         table: Arc<Table>,
-        entry_closes: Option<Instant>,
+        ticket: Ticket,
+        work: Option<u64>,
     ) -> Result<Arc<Self>, String> {
         let (context, challenge) = (&table.context, &table.challenge);
-        let urgency = match entry_closes {
-            None => Urgency::Prompt(Instant::now()),
-            Some(closes) if Instant::now() + context.settings.pace.entry(challenge, 0) < closes => {
-                Urgency::Background(closes)
-            }
-            Some(closes) => Urgency::Hopeful(closes),
-        };
-        let entered = entry_closes.is_none();
-        if !entered {
-            context.admission.screen(challenge)?;
-        }
-        let (initial, vault, share) = acquire(&table, entered).await?;
+        let (began, entered) = (Instant::now(), work.is_none());
+        let urgency = if entered { Urgency::Prompt(began) } else { Urgency::Background };
+        let (initial, vault) = acquire(&table, &ticket, entered).await?;
+        table.set_progress(Progress::Running(Step(0)));
         let budget =
             context.settings.snapshot_budget.saturating_sub(initial.unshared_bytes(None) as u64);
-        let mut party = Party::new(challenge.clone(), initial.clone(), budget);
+        let mut party = Party::new(challenge.clone(), initial.clone(), budget).with_clock(uptime);
         if let Some(vault) = vault.clone() {
             let table = table.clone();
             party = blocking(move || {
@@ -82,7 +78,6 @@ impl Bench {
             })
             .await;
         }
-        let work = if entered { 0 } else { find_work(&table).await };
         let writing = Arc::new(Semaphore::new(1));
         let interval = challenge.interval(0, Step(0)).ok_or("it has no stages")?;
         let bench = Arc::new(Self {
@@ -91,8 +86,8 @@ impl Bench {
             party: Mutex::new(party),
             vault,
             writing,
-            work,
-            share,
+            work: work.unwrap_or(0),
+            ticket,
         });
         let (id, task, never) =
             (PromptId::entry(TournamentId::ROOT), Task::Commit { claim: None }, Millis(0));
@@ -101,16 +96,35 @@ impl Bench {
             tracing::info!(final_state_hash = %proof.leaf, "committed");
         }
         if !entered {
-            let steps: Vec<_> = lock(&bench.party)
-                .snapshots()
-                .map(|(step, held)| (step.0, held.steps_run()))
-                .collect();
-            // Steps after a halt take no time.
-            let gap =
-                steps.windows(2).map(|pair| pair[1].1.saturating_sub(pair[0].0)).max().unwrap_or(0);
-            bench.table.context.admission.revise(&bench.share, &bench.table.challenge, gap)?;
+            bench.ticket.set_demand(bench.measured_demand(began.elapsed()));
+            let queued = || bench.table.set_progress(Progress::Queued);
+            wait_for(&bench.table, &bench.ticket, Room::Prompts, queued).await;
         }
         Ok(bench)
+    }
+
+    /// What the dispute needs from here on, by what the guest used in a run that ended `waited`
+    /// after we began.
+    fn measured_demand(&self, waited: Duration) -> Demand {
+        let (challenge, party) = (&self.table.challenge, lock(&self.party));
+        let last = party.snapshots().last().map_or(&self.initial, |(_, snapshot)| snapshot);
+        let used = [&self.initial, last].map(|state| state.unshared_bytes(None) as u64);
+        let (bytes, steps) = (used[0].max(used[1]).min(last.memory_size()), last.steps_run());
+        let growth = if challenge.max_wait.is_some() { waited } else { Duration::ZERO };
+        let share = |work: Duration, allowance: Millis| {
+            (party.longest_seek() + work).div_duration_f64(growth + allowance.into())
+        };
+        let inner = self.table.context.settings.pace.inner_stage(challenge, steps);
+        let load = inner
+            .map_or(0.0, |work| share(work, challenge.allowances.commitment))
+            .max(share(Duration::ZERO, challenge.allowances.log));
+        if load > 1.0 {
+            tracing::warn!(
+                "a prompt could take {load:.1} times its allowance, and draw on the reserve; \
+                 a larger --snapshot-budget may help"
+            );
+        }
+        Demand::new(challenge, bytes, steps, load)
     }
 
     pub async fn answer(
@@ -142,6 +156,9 @@ impl Bench {
             let count = |party: &Party<_>| party.leaves(prompt.interval).map_or(0, Leaves::len);
             let before = count(&party);
             let worked = context.settings.conduct.work(&mut party, machine, &prompt, keep_going);
+            if urgency == Urgency::Background {
+                bench.table.set_progress(Progress::Running(Step(machine.steps_run())));
+            }
             let made = count(&party).saturating_sub(before);
             context.meters.leaves.get_or_create(&[("source", "computed")]).inc_by(made);
             let leaves = || {
@@ -204,83 +221,8 @@ impl Bench {
             arrived.then(|| Some(machine.snapshot()))
         };
         let workshop = &self.table.context.settings.workshop;
-        let snapshot =
-            workshop.run(Urgency::Background(Instant::now()), self.initial.clone(), slice).await;
+        let snapshot = workshop.run(Urgency::Background, self.initial.clone(), slice).await;
         snapshot.flatten().filter(|snapshot| snapshot.state_hash() == settled)
-    }
-}
-
-/// Gets the initial state and a share of the node. Nothing is written before the share is ours.
-async fn acquire(
-    table: &Arc<Table>,
-    entered: bool,
-) -> Result<(Snapshot, Option<Arc<Vault>>, Share), String> {
-    let (context, state) = (&table.context, table.challenge.initial_hash);
-    let given = context.settings.machines.iter().find(|machine| machine.state_hash() == state);
-    let into_memory = || {
-        let known = context.shelf.clone().map(|shelf| shelf as Arc<dyn Source>);
-        let (network, search) = (context.network.clone(), Request::Providers(table.id));
-        Fetch::new(
-            network,
-            context.settings.referee,
-            search,
-            state,
-            Arc::new(Heap::default()),
-            known,
-        )
-    };
-    let mut fetch = into_memory();
-    let size = match given {
-        Some(machine) => machine.memory_size(),
-        None => fetch.summary().await.map_err(|error| error.to_string())?.memory_size,
-    };
-    let share = admit(table, size, entered).await?;
-    let (shelf, challenge) = (context.shelf.clone(), table.challenge.clone());
-    let vault = blocking(move || shelf.map(|shelf| shelf.vault(&challenge)).transpose()).await;
-    let vault = vault.inspect_err(|error| tracing::error!("{error}")).unwrap_or(None);
-    if let Some(machine) = given {
-        return Ok((machine.at_step(Step(0)), vault, share));
-    }
-    let fetched = async {
-        if let Some(vault) = &vault {
-            fetch.redirect(vault.clone()).await?;
-        }
-        fetch.snapshot().await
-    };
-    let initial = match fetched.await {
-        Err(FetchError::Store(error)) => {
-            tracing::error!("{error}");
-            fetch = into_memory();
-            fetch.snapshot().await
-        }
-        other => other,
-    };
-    let initial = initial.map_err(|error| error.to_string())?;
-    tracing::info!(state = %state.short(), chunks_fetched = fetch.fetched, "has the initial state");
-    context.meters.chunks.inc_by(fetch.fetched);
-    context.network.provide(state, vault.is_some());
-    Ok((initial, vault, share))
-}
-
-/// Waits for room. The dispute's task drops this when entry closes.
-async fn admit(table: &Table, size: u64, entered: bool) -> Result<Share, String> {
-    let mut said = false;
-    loop {
-        let vaults = table.context.shelf.iter().flat_map(|shelf| shelf.vaults());
-        let kept = vaults
-            .filter(|vault| !matches!(vault.ending(), Ok(None)))
-            .map(|vault| vault.bytes())
-            .sum();
-        match table.context.admission.admit(&table.challenge, size, kept, entered) {
-            Ok(share) => return Ok(share),
-            Err(Unfit::Ever(reason)) => return Err(reason),
-            Err(Unfit::Now(_)) if said => {}
-            Err(Unfit::Now(reason)) => {
-                tracing::warn!("waiting for room: with the other disputes, {reason}")
-            }
-        }
-        said = true;
-        tokio::time::sleep(RETRY_ADMISSION).await;
     }
 }
 
@@ -305,22 +247,6 @@ fn recall(table: &Table, vault: &Vault, party: &mut Party<Snapshot>) -> Result<(
     Ok(())
 }
 
-async fn find_work(table: &Arc<Table>) -> u64 {
-    let mut from = 0;
-    loop {
-        let table = table.clone();
-        let party = table.context.identity.party();
-        let search = move || {
-            (from..from + WORK_BATCH)
-                .find(|work| table.challenge.accepts_work(&table.id, &party, *work))
-        };
-        if let Some(work) = blocking(search).await {
-            return work;
-        }
-        from += WORK_BATCH;
-    }
-}
-
 /// Marks the dispute as finished in the store, and offers the final state if it is ours.
 pub(super) async fn close(
     table: &Arc<Table>,
@@ -332,7 +258,7 @@ pub(super) async fn close(
     let Some(vault) = vault.filter(|vault| matches!(vault.ending(), Ok(None))) else { return };
     if bench.is_none() && status.as_ref().is_some_and(|status| status.standing == Standing::Won) {
         // We won while we were down, and may be the only one who has the result.
-        bench = Bench::prepare(table.clone(), None).await.ok();
+        bench = Bench::prepare(table.clone(), table.context.admission.enqueue(), None).await.ok();
     }
     let settled = status.and_then(|status| status.outcome?.final_state_hash());
     let snapshot = match bench.zip(settled) {

@@ -4,27 +4,33 @@
 //! questions bring it for certain. Whenever its prompt changes, the old turn is dropped and a new
 //! one begins.
 
+mod acquire;
 mod bench;
+mod ending;
+pub(crate) mod sign_up;
 mod team;
 pub(crate) mod turn;
 
-use crate::{lock, node::Context, receipts::Receipts};
+use crate::{admission::Ticket, client::read_challenge, lock, node::Context, receipts::Receipts};
 use bench::Bench;
+use ending::End;
 use futures::{
     FutureExt,
     future::{BoxFuture, Fuse, FusedFuture},
 };
 use prt_network::{
-    Heard, Input, Receipt, Signed, party_of,
+    Heard, Receipt, Signed, party_of,
     wire::{Notice, Request, Response, Status},
 };
-use prt_protocol::{Challenge, Hash, Millis, Prompt, PromptId, Standing, TeamId};
+use prt_protocol::{
+    Challenge, Hash, Millis, Progress, Prompt, PromptId, Refusal, Standing, TeamId,
+};
 use std::{
     sync::{Arc, Mutex, atomic::AtomicBool},
     time::{Duration, Instant},
 };
 use team::Teams;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot, watch};
 use tracing::Instrument;
 use turn::Turn;
 
@@ -32,6 +38,8 @@ use turn::Turn;
 /// often.
 const FIRST_QUESTION: Duration = Duration::from_millis(40);
 const LONGEST_SILENCE: Duration = Duration::from_secs(15);
+
+pub(crate) const RESULTS: [&str; 5] = End::NAMES;
 
 pub(crate) enum News {
     Reconnected,
@@ -50,11 +58,35 @@ pub(crate) struct Table {
     leads: AtomicBool,
     /// For the standing that comes with each response to a move.
     statuses: mpsc::UnboundedSender<Status>,
+    /// How far we are on the way in.
+    progress: watch::Sender<Progress>,
 }
 
 impl Table {
     async fn ask(&self, request: Request) -> Response {
         self.context.network.insist(self.context.settings.referee, request).await
+    }
+
+    fn set_progress(&self, progress: Progress) {
+        self.progress.send_replace(progress);
+    }
+
+    /// The receipt in the response to a move or an update, and whether that was newly logged. The
+    /// standing that came with it goes to the dispute's task.
+    fn ruling(&self, response: Response) -> Result<(Signed<Receipt>, bool), Refusal> {
+        let Response::Moved { result, first, status } = response else {
+            return Err(Refusal::OtherDispute);
+        };
+        let _ = self.statuses.send(*status);
+        result.map(|receipt| (receipt, first))
+    }
+
+    fn keep_receipt(&self, receipt: Signed<Receipt>) {
+        if receipt.is_by(&self.challenge.referee) {
+            lock(&self.receipts).add(receipt);
+        } else {
+            tracing::error!("the referee's receipt bears no valid signature, so it proves nothing");
+        }
     }
 }
 
@@ -63,19 +95,18 @@ pub(crate) async fn follow(
     context: Arc<Context>,
     id: Hash,
     known: Option<Challenge>,
+    ticket: Ticket,
     inbox: mpsc::Receiver<News>,
 ) {
+    let report = |end: End| {
+        context.meters.reserve.remove(&[("dispute", id.to_string())]);
+        context.meters.disputes.get_or_create(&[("result", end.log())]).inc();
+    };
     let play = async {
-        let challenge = match known {
-            Some(challenge) => challenge,
-            None => read_challenge(&context, id)
-                .await
-                .ok_or("the referee does not show its challenge")?,
+        let challenge = match checked_challenge(&context, id, known).await {
+            Ok(challenge) => challenge,
+            Err(reason) => return report(End::SatOut(reason)),
         };
-        challenge.validate().map_err(|error| error.to_string())?;
-        if Some(challenge.referee) != party_of(&context.settings.referee) {
-            return Err("it names another referee".into());
-        }
         let path = context.shelf.as_ref().map(|shelf| shelf.receipts_path(id));
         let receipts = Mutex::new(Receipts::open(context.identity.party(), path));
         let (statuses, reports) = mpsc::unbounded_channel();
@@ -86,34 +117,39 @@ pub(crate) async fn follow(
             receipts,
             leads: false.into(),
             statuses,
+            progress: watch::Sender::new(Progress::Fetching),
         });
-        let mut follower = Follower::new(table.clone());
+        let mut follower = Follower::new(table.clone(), ticket);
         let ended = follower.run(inbox, reports).await;
-        let (bench, status) = (follower.bench.take(), follower.status.take());
+        let (bench, work, prompt) = (follower.bench.take(), follower.work, follower.last_prompt);
         drop(follower);
-        bench::close(&table, bench, status.map(|status| status.0)).await;
-        ended
+        match &ended {
+            Ok(status) => report(table.end(status, prompt, work.is_some()).await),
+            Err(reason) => {
+                report(End::SatOut(reason.clone()));
+                table.withdraw(reason).await;
+            }
+        }
+        bench::close(&table, bench, ended.ok()).await;
     };
-    let report = |ended: Result<&'static str, String>| {
-        let result = ended.unwrap_or_else(|reason| {
-            tracing::warn!("sitting out: {reason}");
-            "sat out"
-        });
-        context.meters.reserve.remove(&[("dispute", id.to_string())]);
-        context.meters.disputes.get_or_create(&[("result", result)]).inc();
-    };
-    play.map(report).instrument(tracing::info_span!("dispute", id = %id.short())).await;
+    play.instrument(tracing::info_span!("dispute", id = %id.short())).await;
 }
 
-async fn read_challenge(context: &Context, dispute: Hash) -> Option<Challenge> {
-    let request = Request::Records { dispute, from: 0, limit: 1 };
-    let Response::Records(mut records) =
-        context.network.insist(context.settings.referee, request).await
-    else {
-        return None;
+async fn checked_challenge(
+    context: &Context,
+    id: Hash,
+    known: Option<Challenge>,
+) -> Result<Challenge, String> {
+    let referee = context.settings.referee;
+    let challenge = match known {
+        Some(challenge) => challenge,
+        None => read_challenge(&context.network, referee, id).await.map_err(|e| e.to_string())?,
     };
-    let Input::Challenge(signed) = records.pop()?.input else { return None };
-    Some(signed.body).filter(|challenge| challenge.id() == dispute)
+    challenge.validate().map_err(|error| error.to_string())?;
+    if Some(challenge.referee) != party_of(&referee) {
+        return Err("it names another referee".into());
+    }
+    Ok(challenge)
 }
 
 struct Follower {
@@ -124,16 +160,24 @@ struct Follower {
     next_question: Instant,
     backoff: Duration,
     asking: Fuse<BoxFuture<'static, Response>>,
+    signing_up: Fuse<BoxFuture<'static, u64>>,
+    /// The proof of work, once we have signed up with it.
+    work: Option<u64>,
+    reporting: Fuse<BoxFuture<'static, ()>>,
+    /// It passes to the bench.
+    ticket: Option<Ticket>,
     preparing: Fuse<BoxFuture<'static, Result<Arc<Bench>, String>>>,
     bench: Option<Arc<Bench>>,
     playing: Option<PromptId>,
+    /// The prompt of our last standing in play.
+    last_prompt: Option<Prompt>,
     turn: Fuse<BoxFuture<'static, ()>>,
     /// Hands the turn a teammate's access log.
     shared_log: Option<oneshot::Sender<Vec<u8>>>,
 }
 
 impl Follower {
-    fn new(table: Arc<Table>) -> Self {
+    fn new(table: Arc<Table>, ticket: Ticket) -> Self {
         Self {
             teams: Teams::new(table.clone()),
             table,
@@ -141,7 +185,12 @@ impl Follower {
             next_question: Instant::now(),
             backoff: FIRST_QUESTION,
             asking: Fuse::terminated(),
+            signing_up: Fuse::terminated(),
+            work: None,
+            reporting: Fuse::terminated(),
+            ticket: Some(ticket),
             preparing: Fuse::terminated(),
+            last_prompt: None,
             bench: None,
             playing: None,
             turn: Fuse::terminated(),
@@ -149,12 +198,12 @@ impl Follower {
         }
     }
 
-    /// Returns how it ended for us, or why we did not play.
+    /// Returns our final status, or why we do not play.
     async fn run(
         &mut self,
         mut inbox: mpsc::Receiver<News>,
         mut reports: mpsc::UnboundedReceiver<Status>,
-    ) -> Result<&'static str, String> {
+    ) -> Result<Status, String> {
         loop {
             tokio::select! {
                 Some(news) = inbox.recv() => self.on_news(news),
@@ -168,40 +217,16 @@ impl Follower {
                     Response::Status(status) => self.adopt(*status),
                     _ => return Err("the referee does not know it".into()),
                 },
+                work = &mut self.signing_up => self.work = Some(work),
+                () = &mut self.reporting => {}
                 bench = &mut self.preparing => self.bench = Some(bench?),
                 () = &mut self.turn => {}
             }
-            if let Some(ended) = self.ended() {
-                return ended;
+            if let Some((status, _)) = self.status.take_if(|held| ending::is_final(&held.0)) {
+                return Ok(status);
             }
             self.act();
         }
-    }
-
-    fn ended(&self) -> Option<Result<&'static str, String>> {
-        let (status, _) = self.status.as_ref()?;
-        Some(match (&status.standing, status.outcome) {
-            (Standing::Won, _) => {
-                tracing::info!("won");
-                Ok("won")
-            }
-            (Standing::Out(ending), _) => {
-                tracing::warn!("lost {ending}");
-                Ok("lost")
-            }
-            (_, Some(outcome)) => {
-                tracing::info!("over: {outcome}");
-                Ok("over")
-            }
-            (Standing::Absent, None) => Err(match &self.table.challenge.roster {
-                Some(roster) if !roster.contains(&self.table.context.identity.party()) => {
-                    "this node is not on its roster"
-                }
-                _ => "entry closed before this node had its commitment",
-            }
-            .into()),
-            _ => return None,
-        })
     }
 
     fn on_news(&mut self, news: News) {
@@ -259,7 +284,8 @@ impl Follower {
             if held.is_none_or(|held| held.standing != status.standing) {
                 self.backoff = FIRST_QUESTION;
             }
-            if let Standing::Playing { seat, .. } = &status.standing {
+            if let Standing::Playing { seat, prompt } = &status.standing {
+                self.last_prompt = *prompt;
                 self.teams.sit(seat);
                 let label = [("dispute", self.table.id.to_string())];
                 self.table
@@ -304,16 +330,25 @@ impl Follower {
         let at = |time: Millis| {
             *received + Duration::from(time - status.now).min(Duration::from_secs(1 << 30))
         };
-        let Some(bench) = self.bench.clone() else {
-            if self.preparing.is_terminated() {
-                let entry_closes = match &status.standing {
-                    Standing::Invited(prompt) => Some(at(prompt.deadline)),
-                    _ => None,
-                };
-                self.preparing = Bench::prepare(self.table.clone(), entry_closes).boxed().fuse();
+        let (table, is_invited) = (&self.table, matches!(status.standing, Standing::Invited(_)));
+        match self.work {
+            _ if !is_invited => self.reporting = Fuse::terminated(),
+            None => {
+                if self.signing_up.is_terminated() {
+                    self.signing_up = table.clone().sign_up().boxed().fuse();
+                }
+                return;
             }
-            return;
-        };
+            Some(work) if table.challenge.max_wait.is_some() && self.reporting.is_terminated() => {
+                self.reporting = table.clone().report_progress(work).boxed().fuse();
+            }
+            Some(_) => {}
+        }
+        if let Some(ticket) = self.ticket.take() {
+            let work = self.work.filter(|_| is_invited);
+            self.preparing = Bench::prepare(table.clone(), ticket, work).boxed().fuse();
+        }
+        let Some(bench) = self.bench.clone() else { return };
         let prompt: Option<Prompt> = status.standing.prompt().copied();
         if self.playing == prompt.map(|prompt| prompt.id) {
             return;

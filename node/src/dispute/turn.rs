@@ -1,7 +1,7 @@
 //! Answering one prompt.
 
 use super::{Table, bench::Bench};
-use crate::{lock, workshop::Urgency};
+use crate::workshop::Urgency;
 use prt_emulator::Verifier;
 use prt_network::{
     Network, Receipt, Signed, printable,
@@ -143,26 +143,15 @@ impl Turn {
 
 impl Table {
     fn on_response(&self, mv: &Signed<Move>, response: Response) -> Result<(), Refusal> {
-        let Response::Moved { result, first, status } = response else {
-            return Err(Refusal::OtherDispute);
-        };
-        let result = result.map(|receipt| {
-            match (&mv.body.answer, receipt.body.pass) {
-                (Answer::Commit { .. }, Some(pass)) if pass.team.tournament.0 == 0 => {
-                    tracing::info!(team = pass.team.index, rank = pass.rank, "entered");
-                }
-                (Answer::Commit { .. }, _) => {}
-                _ => self.leads.store(first, Ordering::Relaxed),
+        let (receipt, first) = self.ruling(response)?;
+        match (&mv.body.answer, receipt.body.pass) {
+            (Answer::Commit { .. }, Some(pass)) if pass.team.tournament.0 == 0 => {
+                tracing::info!(team = pass.team.index, rank = pass.rank, "entered");
             }
-            if receipt.is_by(&self.challenge.referee) {
-                lock(&self.receipts).add(receipt);
-            } else {
-                tracing::error!(
-                    "the referee's receipt bears no valid signature, so it proves nothing"
-                );
-            }
-        });
-        let _ = self.statuses.send(*status);
-        result
+            (Answer::Commit { .. }, _) => {}
+            _ => self.leads.store(first, Ordering::Relaxed),
+        }
+        self.keep_receipt(receipt);
+        Ok(())
     }
 }

@@ -82,7 +82,7 @@ impl Rules {
     }
 
     fn prompt(&self, id: MatchId, duel: &Duel, side: usize) -> Prompt {
-        let allowances = self.challenge.allowances;
+        let allowances = self.allowances();
         let (task, allowance) = match duel.phase {
             Phase::Bisect { node, .. } => {
                 (Task::Open { node, levels: self.levels_below(node) }, allowances.opening)

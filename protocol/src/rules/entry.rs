@@ -6,8 +6,8 @@ use super::{
     team::{Crew, Member, Place, Team},
 };
 use crate::{
-    Ending, Event, Hash, LastLeaf, MatchId, Millis, Outcome, PartyId, Pass, Prompt, PromptId,
-    Refusal, Step, Task, TeamId, TournamentId, VoidCause,
+    Ending, Event, Hash, LastLeaf, MatchId, Millis, PartyId, Pass, Prompt, PromptId, Refusal, Step,
+    Task, TeamId, TournamentId,
 };
 use std::collections::{BTreeSet, HashMap};
 
@@ -23,8 +23,15 @@ pub(super) struct Entry {
 impl Rules {
     /// Whether parties may still enter the dispute.
     pub fn is_entry_open(&self) -> bool {
-        self.outcome.is_none()
-            && matches!(self.tournament(TournamentId::ROOT).phase, Phase::Entry(_))
+        self.entry_closes().is_some()
+    }
+
+    /// While entry is open, when it closes unless a party signs up, reports, enters or withdraws.
+    pub fn entry_closes(&self) -> Option<Millis> {
+        match &self.tournament(TournamentId::ROOT).phase {
+            Phase::Entry(entry) if self.outcome.is_none() => entry.closes,
+            _ => None,
+        }
     }
 
     pub(super) fn open_tournament(
@@ -71,7 +78,7 @@ impl Rules {
             task: Task::Commit { claim: None },
             issued: Millis(0),
             due: self.challenge.entry_window,
-            deadline: self.challenge.entry_window,
+            deadline: self.entry_closes().unwrap_or(self.now),
         }
     }
 
@@ -80,7 +87,7 @@ impl Rules {
         let Phase::Entry(entry) = &tournament.phase else {
             unreachable!("nobody is summoned once entry has closed")
         };
-        let due = entry.opened + self.challenge.allowances.commitment;
+        let due = entry.opened + self.allowances().commitment;
         Prompt {
             id: PromptId::entry(id),
             interval: tournament.interval,
@@ -127,7 +134,7 @@ impl Rules {
         }
         let computation_hash = check(&self.root_prompt(), now, proof)?;
 
-        self.now = now;
+        (self.now, self.last_entry) = (now, now);
         let index = self.members.len() as u32;
         let reserve = self.challenge.reserve;
         self.member_of.insert(party, index);
@@ -135,11 +142,8 @@ impl Rules {
             self.join(TournamentId::ROOT, index, party, reserve, computation_hash, proof.leaf);
         let place = Place::Seated { team: pass.team, rank: pass.rank };
         self.members.push(Member { id: party, reserve, place });
-        if self.roster.as_ref().is_some_and(|roster| roster.len() == self.members.len()) {
-            self.close_entry(TournamentId::ROOT);
-        } else if index + 1 >= self.challenge.entry_limit {
-            self.finish(Outcome::Void(VoidCause::EntryLimit));
-        }
+        self.sign_ups.note_entry(&party);
+        self.review_entry();
         Ok(pass)
     }
 

@@ -5,20 +5,22 @@
 mod bracket;
 mod duel;
 mod entry;
+mod sign_up;
 mod standing;
 mod team;
 
 use crate::{
-    Accepted, Answer, Challenge, Event, Hash, InvalidChallenge, MatchId, Millis, Move, Outcome,
-    PartyId, Pause, Refusal, Step, StepVerifier, TournamentId, VoidCause, codec,
+    Accepted, Allowances, Answer, Challenge, Event, Hash, InvalidChallenge, MatchId, Millis, Move,
+    Outcome, PartyId, Pause, Refusal, Step, StepVerifier, TournamentId, VoidCause, codec,
 };
 use bracket::Tournament;
+use sign_up::SignUps;
 use std::collections::{BTreeSet, HashMap, HashSet, VecDeque};
 use team::Member;
 
 /// One dispute, as the referee sees it.
 ///
-/// Give it moves, timeouts and pauses with the referee's time, log each one that it accepts, and
+/// Give it moves, updates, timeouts and pauses with the referee's time, log each one that it accepts, and
 /// drain [`poll_event`](Self::poll_event). The same log always leads to an equal value, which is
 /// both crash recovery and audit. Signatures are the caller's business.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -28,6 +30,9 @@ pub struct Rules {
     now: Millis,
     records: u64,
     roster: Option<HashSet<PartyId>>,
+    sign_ups: SignUps,
+    /// When the last party entered the outermost tournament.
+    last_entry: Millis,
     members: Vec<Member>,
     member_of: HashMap<PartyId, u32>,
     /// The outermost tournament and the inner ones that are under way.
@@ -38,6 +43,8 @@ pub struct Rules {
     /// The record of each logged move, by fingerprint.
     logged: HashMap<[u8; 16], u64>,
     shed_during_entry: Millis,
+    /// The record in which the submitter cancelled.
+    cancellation: Option<u64>,
     outcome: Option<Outcome>,
     events: VecDeque<Event>,
 }
@@ -51,6 +58,8 @@ impl Rules {
             now: Millis(0),
             records: 1,
             roster: challenge.roster.as_ref().map(|roster| roster.iter().copied().collect()),
+            sign_ups: SignUps::new(&challenge.required),
+            last_entry: Millis(0),
             members: Vec::new(),
             member_of: HashMap::new(),
             tournaments: HashMap::new(),
@@ -58,12 +67,13 @@ impl Rules {
             timers: BTreeSet::new(),
             logged: HashMap::new(),
             shed_during_entry: Millis(0),
+            cancellation: None,
             outcome: None,
             events: VecDeque::new(),
             challenge,
         };
         let root = rules.open_tournament(0, Step(0), rules.challenge.initial_hash, None);
-        rules.set_entry_timer(root, Some(rules.challenge.entry_window));
+        rules.set_entry_timer(root, Some(rules.planned_close()));
         Ok(rules)
     }
 
@@ -93,8 +103,7 @@ impl Rules {
             }
             _ => self.play(now, party, mv, verifier).map(|()| None)?,
         };
-        let record = self.records;
-        self.records += 1;
+        let record = self.next_record(now);
         self.logged.insert(fingerprint, record);
         Ok(Accepted::New { record, pass })
     }
@@ -119,8 +128,7 @@ impl Rules {
         if self.outcome.is_some() {
             return false;
         }
-        self.now = self.now.max(now);
-        self.records += 1;
+        self.next_record(self.now.max(now));
         if cause == Pause::Shedding && self.is_entry_open() {
             self.shed_during_entry = self.shed_during_entry + length;
             if self.shed_during_entry > self.challenge.shedding_limit {
@@ -145,6 +153,14 @@ impl Rules {
         &self.challenge
     }
 
+    /// The allowances in force. With sign-up, reaching any step may take as long as the whole run
+    /// did, so the time of the last entry is added to those for an inner commitment and a log.
+    pub fn allowances(&self) -> Allowances {
+        let Allowances { opening, commitment, log } = self.challenge.allowances;
+        let run = self.challenge.max_wait.map_or(Millis(0), |_| self.last_entry);
+        Allowances { opening, commitment: commitment + run, log: log + run }
+    }
+
     /// The challenge's id.
     pub fn id(&self) -> Hash {
         self.id
@@ -163,6 +179,12 @@ impl Rules {
     /// The result, once there is one.
     pub fn outcome(&self) -> Option<Outcome> {
         self.outcome
+    }
+
+    /// Counts a record made at `now`, and returns its index.
+    fn next_record(&mut self, now: Millis) -> u64 {
+        (self.now, self.records) = (now, self.records + 1);
+        self.records - 1
     }
 
     fn finish(&mut self, outcome: Outcome) {

@@ -26,7 +26,17 @@ impl Rules {
         let mut teams: Vec<_> =
             std::iter::successors(Some(team), |team| self.parent_of(*team)).collect();
         teams.reverse();
+        let prompt = prompt.filter(|_| self.outcome.is_none());
         Standing::Playing { seat: Seat { teams, rank, reserve }, prompt }
+    }
+
+    /// The members of the winning team, by rank: none until the dispute is settled.
+    pub fn winners(&self) -> impl Iterator<Item = &PartyId> {
+        let team = match self.outcome {
+            Some(Outcome::Settled { team, .. }) => Some(team),
+            _ => None,
+        };
+        team.into_iter().flat_map(|team| self.members(team))
     }
 
     fn parent_of(&self, team: TeamId) -> Option<TeamId> {

@@ -6,4 +6,6 @@ mod faults;
 mod moves;
 mod party;
 mod random;
+mod sign_up;
 mod table;
+mod timing;

@@ -8,6 +8,9 @@ use prt_protocol::{
 pub const ALLOWANCE: u64 = 100;
 pub const RESERVE: u64 = 1000;
 pub const WINDOW: u64 = 500;
+pub const MAX_WAIT: u64 = 20_000;
+pub const SUBMITTER: usize = 901;
+pub const SIGN_UP: UpdateKind = UpdateKind::SignUp { work: 0 };
 pub const HONEST: &[Lie] = &[];
 
 /// After this step, add this to the value.
@@ -72,7 +75,8 @@ pub fn id(party: usize) -> PartyId {
 /// A challenge with short clocks and the paper's one level for each move.
 pub fn terms(mut toy: Toy, limit: u8, strides: &[u8]) -> Challenge {
     let strides = strides.iter().copied().map(Stride).collect();
-    let mut challenge = Challenge::new(id(900), id(901), toy.state_hash(), Stride(limit), strides);
+    let mut challenge =
+        Challenge::new(id(900), id(SUBMITTER), toy.state_hash(), Stride(limit), strides);
     let allowance = Millis(ALLOWANCE);
     challenge.allowances = Allowances { opening: allowance, commitment: allowance, log: allowance };
     challenge.reserve = Millis(RESERVE);
@@ -81,7 +85,12 @@ pub fn terms(mut toy: Toy, limit: u8, strides: &[u8]) -> Challenge {
     challenge
 }
 
+pub fn withdraw(reason: &str) -> UpdateKind {
+    UpdateKind::Withdraw { reason: reason.into() }
+}
+
 enum Record {
+    Update(PartyId, Update),
     Move(PartyId, Move),
     Timeout,
     Pause(Pause, Millis),
@@ -162,8 +171,24 @@ impl Table {
     pub fn send(&mut self, party: usize, mv: &Move) -> Result<Accepted, Refusal> {
         let before = self.rules.clone();
         let result = self.rules.handle_move(Millis(self.now), id(party), mv, &ToyVerifier);
+        self.note(before, result, Record::Move(id(party), mv.clone()))
+    }
+
+    /// Delivers an update, with the same check.
+    pub fn update(&mut self, party: usize, kind: UpdateKind) -> Result<Accepted, Refusal> {
+        let (before, update) = (self.rules.clone(), Update::new(self.rules.id(), kind));
+        let result = self.rules.handle_update(Millis(self.now), id(party), &update);
+        self.note(before, result, Record::Update(id(party), update))
+    }
+
+    fn note(
+        &mut self,
+        before: Rules,
+        result: Result<Accepted, Refusal>,
+        input: Record,
+    ) -> Result<Accepted, Refusal> {
         if let Ok(Accepted::New { record, .. }) = result {
-            self.log.push((Millis(self.now), Record::Move(id(party), mv.clone())));
+            self.log.push((Millis(self.now), input));
             assert_eq!(record, self.log.len() as u64);
         } else {
             assert!(self.rules == before, "{result:?} changed the rules");
@@ -227,6 +252,9 @@ impl Table {
             match record {
                 Record::Move(party, mv) => {
                     replayed.handle_move(*now, *party, mv, &ToyVerifier).unwrap();
+                }
+                Record::Update(party, update) => {
+                    replayed.handle_update(*now, *party, update).unwrap();
                 }
                 Record::Timeout => assert!(replayed.handle_timeout(*now)),
                 Record::Pause(cause, length) => {

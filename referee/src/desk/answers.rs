@@ -3,11 +3,15 @@
 use super::Desk;
 use crate::ledger::Unlogged;
 use prt_network::{
-    PeerId, Receipt, Reply, Signed, StoreError, party_of, peer_of,
-    wire::{Contact, Request, Response, Status, Summary},
+    Input, InputV2, PeerId, Receipt, Record, RecordV2, Reply, Signed, StoreError, party_of,
+    peer_of,
+    wire::{Contact, Details, Request, Response, Status, Summary},
 };
-use prt_protocol::{Hash, Outcome, PartyId, Refusal, Rules, Standing};
-use std::time::{Duration, Instant};
+use prt_protocol::{Challenge, Hash, Outcome, PartyId, Refusal, Rules, Standing};
+use std::{
+    cmp::Reverse,
+    time::{Duration, Instant},
+};
 
 /// The most finished disputes in a list.
 const LISTED: usize = 32;
@@ -64,7 +68,14 @@ impl Desk {
     fn read(&self, from: PeerId, request: Request) -> Result<Option<Response>, StoreError> {
         Ok(match request {
             Request::Status(dispute) => self.status(from, dispute)?.map(Response::Status),
-            Request::Live => Some(Response::Live(self.live().map(|(id, _)| *id).collect())),
+            Request::Live => {
+                // Oldest first, so that all nodes queue them in one order.
+                let mut live: Vec<_> =
+                    self.live().map(|(id, held)| (Reverse(held.time(&self.clock)), *id)).collect();
+                live.sort_unstable();
+                Some(Response::Live(live.into_iter().map(|(_, id)| id).collect()))
+            }
+            Request::Details { dispute, required } => self.details(dispute, &required)?,
             Request::Summaries(Some(id)) => {
                 self.summary(id)?.map(|one| Response::Summaries(vec![one]))
             }
@@ -77,14 +88,14 @@ impl Desk {
                 Some(Response::Summaries(summaries))
             }
             // A party needs the challenge to play. All the rest is for onlookers, who can wait.
-            Request::Records { limit: 2.., .. } if !self.may_serve_page() => Some(Response::Busy),
-            Request::Records { dispute, from, limit } => {
-                let records = self.archive.records(dispute, from, limit as usize)?;
-                if records.len() > 1 {
-                    self.next_page.set(self.next_page.get().max(Instant::now()) + PAGE_INTERVAL);
-                }
-                (!records.is_empty() || self.summary(dispute)?.is_some())
-                    .then_some(Response::Records(records))
+            Request::Records { limit: 2.., .. } | Request::RecordsV2 { limit: 2.., .. }
+                if !self.may_serve_page() =>
+            {
+                Some(Response::Busy)
+            }
+            Request::Records { dispute, from, limit } => self.page_1(dispute, from, limit)?,
+            Request::RecordsV2 { dispute, from, limit } => {
+                self.page(dispute, from, limit)?.map(Response::RecordsV2)
             }
             Request::Providers(dispute) => {
                 self.rules(dispute).zip(self.archive.sender(dispute)?).map(|(rules, sender)| {
@@ -94,7 +105,7 @@ impl Desk {
                     Response::Contacts(submitter.into_iter().chain(parties).collect())
                 })
             }
-            Request::Winners(dispute) => Some(Response::Contacts(self.winners(dispute))),
+            Request::Winners(dispute) => Some(Response::Contacts(self.winners(dispute)?)),
             Request::Teammates(dispute) => self.rules(dispute).map(|rules| {
                 Response::Contacts(
                     party_of(&from).map_or(Vec::new(), |me| self.teammates(rules, &me)),
@@ -102,6 +113,55 @@ impl Desk {
             }),
             _ => Some(Response::Declined("a referee holds no states".into())),
         })
+    }
+
+    fn page(&self, id: Hash, from: u64, limit: u32) -> Result<Option<Vec<RecordV2>>, StoreError> {
+        let records = self.archive.records(id, from, limit as usize)?;
+        if records.len() > 1 {
+            self.next_page.set(self.next_page.get().max(Instant::now()) + PAGE_INTERVAL);
+        }
+        Ok((!records.is_empty() || self.summary(id)?.is_some()).then_some(records))
+    }
+
+    /// A page for a peer that knows only version 1. Of a later log it gets what it needs to play.
+    fn page_1(&self, id: Hash, from: u64, limit: u32) -> Result<Option<Response>, StoreError> {
+        Ok(match self.archive.records(id, 0, 1)?.pop() {
+            Some(RecordV2 { input: InputV2::Challenge(signed), receipt })
+                if signed.body.version() > 1 =>
+            {
+                let input = Input::Challenge(self.for_release_1(signed));
+                Some(match (from, limit) {
+                    (0, 1) => Response::Records(vec![Record { input, receipt }]),
+                    _ => Response::Declined("this log has version 2; use a newer prt".into()),
+                })
+            }
+            _ => self.page(id, from, limit)?.map(|records| {
+                Response::Records(
+                    records.into_iter().filter_map(RecordV2::into_version_1).collect(),
+                )
+            }),
+        })
+    }
+
+    fn details(&self, dispute: Hash, required: &[PartyId]) -> Result<Option<Response>, StoreError> {
+        let most = Challenge::MAX_REQUIRED;
+        if required.len() > most {
+            return Ok(Some(Response::Declined(format!("require at most {most} parties"))));
+        }
+        let mut details: Details = match self.disputes.get(&dispute) {
+            Some(held) => held.ledger.details(held.time(&self.clock)),
+            None => match self.archive.result(dispute)? {
+                Some(details) => details,
+                // It finished before an upgrade, and its log is still to be replayed.
+                None => return Ok(self.archive.listing(dispute)?.map(|_| Response::Busy)),
+            },
+        };
+        for party in required.iter().filter(|_| !details.winners.is_empty()) {
+            if !details.required_missing.contains(party) && !self.archive.has_won(dispute, party)? {
+                details.required_missing.push(*party);
+            }
+        }
+        Ok(Some(Response::Details(Box::new(details))))
     }
 
     fn may_serve_page(&self) -> bool {
@@ -120,15 +180,13 @@ impl Desk {
     }
 
     fn status(&self, from: PeerId, dispute: Hash) -> Result<Option<Box<Status>>, StoreError> {
-        let standing =
-            self.rules(dispute).zip(party_of(&from)).map(|(rules, me)| rules.standing(&me));
+        let standing = match (party_of(&from), self.rules(dispute)) {
+            (Some(party), Some(rules)) => rules.standing(&party),
+            (Some(party), None) if self.archive.has_won(dispute, &party)? => Standing::Won,
+            _ => Standing::Absent,
+        };
         Ok(self.summary(dispute)?.map(|Summary { records, now, outcome, .. }| {
-            Box::new(Status {
-                records,
-                now,
-                standing: standing.unwrap_or(Standing::Absent),
-                outcome,
-            })
+            Box::new(Status { records, now, standing, outcome })
         }))
     }
 
@@ -142,17 +200,16 @@ impl Desk {
         drawn.into_iter().filter_map(|at| self.contact(&party(at)?)).take(CONTACTS).collect()
     }
 
-    fn winners(&self, dispute: Hash) -> Vec<Contact> {
-        match self.rules(dispute).map(|rules| (rules, rules.outcome())) {
+    fn winners(&self, dispute: Hash) -> Result<Vec<Contact>, StoreError> {
+        Ok(match self.rules(dispute).map(|rules| (rules, rules.outcome())) {
             Some((rules, Some(Outcome::Settled { team, .. }))) => self
                 .sample(rules.members(team).len(), |rank| rules.members(team).nth(rank).copied()),
             Some(_) => Vec::new(),
-            // The dispute has left memory. Whoever is connected may have played in it.
             None => {
-                let neighbours = self.network.neighbours();
-                self.sample(neighbours.len(), |at| party_of(&neighbours[at]))
+                let winners = self.archive.result(dispute)?.map_or(Vec::new(), |over| over.winners);
+                self.sample(winners.len(), |rank| winners.get(rank).copied())
             }
-        }
+        })
     }
 
     /// The member before `party`, and its parent in a binary tree by rank. That joins the whole

@@ -1,4 +1,4 @@
-//! What changes a dispute: challenges, moves and the passing of time.
+//! What changes a dispute: challenges, moves, updates and the passing of time.
 
 use super::{
     Desk, Dispute,
@@ -6,10 +6,13 @@ use super::{
 };
 use crate::ledger::{Ledger, Unlogged};
 use prt_network::{
-    Event, Input, PeerId, Receipt, Record, Signed, StoreError, Verdict, party_of, peer_of,
+    Event, InputV2 as Input, PeerId, Receipt, RecordV2 as Record, Signed, StoreError, Verdict,
+    party_of, peer_of,
     wire::{Gossip, Notice, Request, Response},
 };
-use prt_protocol::{self as protocol, Answer, Challenge, Hash, Millis, Move, Pause};
+use prt_protocol::{
+    self as protocol, Answer, Challenge, Hash, Millis, Move, Pause, Update, UpdateKind,
+};
 use std::time::Instant;
 
 impl Desk {
@@ -29,6 +32,7 @@ impl Desk {
                 let question = match *request {
                     Request::Submit(challenge) => Question::Settled(self.submit(from, challenge)?),
                     Request::Move(mv) => self.play(from, mv),
+                    Request::Update(update) => self.update(from, update),
                     other => Question::Reading(other),
                 };
                 self.batch.replies.push(Pending { from, question, reply });
@@ -90,8 +94,10 @@ impl Desk {
                 }
             }
             protocol::Event::Finished(outcome) => {
-                tracing::info!(dispute = %dispute.short(), "{outcome}");
-                self.meters.outcomes.get_or_create(&[("outcome", outcome.name())]).inc();
+                let details = self.disputes[&dispute].ledger.details(Millis(0));
+                let (name, text) = (details.outcome_name(), details.outcome_text());
+                tracing::info!(dispute = %dispute.short(), "{}", text.unwrap_or_default());
+                self.meters.outcomes.get_or_create(&[("outcome", name.unwrap_or_default())]).inc();
                 self.batch.announcements.push(Gossip::Outcome { dispute, outcome });
                 self.log(dispute, Input::Outcome(outcome)).expect("the rules just gave it");
             }
@@ -143,18 +149,52 @@ impl Desk {
         self.batch.senders.push((id, sender));
         self.disputes.insert(id, Dispute { ledger, origin: (Millis(0), self.clock.now()) });
         self.network.favour(from);
-        self.batch.announcements.push(Gossip::Challenge(signed.clone()));
+        self.batch.announcements.push(Gossip::Challenge(self.for_release_1(signed.clone())));
         Ok(Response::Opened(self.log(id, Input::Challenge(signed)).expect("the ledger is new")))
     }
 
-    fn play(&mut self, from: PeerId, mv: Signed<Move>) -> Question {
-        let dispute = mv.body.dispute;
-        let kind = if matches!(mv.body.answer, Answer::Commit { .. }) { "entry" } else { "answer" };
-        let result = if party_of(&from).is_some_and(|sender| mv.is_by(&sender)) {
-            self.log(dispute, Input::Move(mv))
+    /// A challenge as a peer of release 1 can read it.
+    pub(super) fn for_release_1(&self, signed: Signed<Challenge>) -> Signed<Challenge> {
+        if signed.body.version() == 1 {
+            signed
         } else {
-            let reason = "a move must be signed by its sender".into();
-            Err(Unlogged::Refused(protocol::Refusal::Invalid(reason)))
+            self.identity.sign(signed.body.as_version_1())
+        }
+    }
+
+    fn play(&mut self, from: PeerId, mv: Signed<Move>) -> Question {
+        let kind = if matches!(mv.body.answer, Answer::Commit { .. }) { "entry" } else { "answer" };
+        let is_signed = party_of(&from).is_some_and(|sender| mv.is_by(&sender));
+        self.rule_on(from, mv.body.dispute, kind, is_signed.then_some(Input::Move(mv)))
+    }
+
+    fn update(&mut self, from: PeerId, update: Signed<Update>) -> Question {
+        // A submitter's key is not that of its connection. A party's is, or whoever had read the
+        // log could repeat its withdrawal, or keep entry waiting in its name.
+        let (kind, signer) = match update.body.kind {
+            UpdateKind::Cancel => ("cancellation", Some(update.signer)),
+            UpdateKind::SignUp { .. } => ("sign-up", party_of(&from)),
+            UpdateKind::Withdraw { .. } => ("withdrawal", party_of(&from)),
+            _ => ("progress", party_of(&from)),
+        };
+        let is_signed = signer.is_some_and(|signer| update.is_by(&signer));
+        self.rule_on(from, update.body.dispute, kind, is_signed.then_some(Input::Update(update)))
+    }
+
+    /// Logs and counts what a peer sent, which is `None` if its signature does not hold.
+    fn rule_on(
+        &mut self,
+        from: PeerId,
+        dispute: Hash,
+        kind: &'static str,
+        signed: Option<Input>,
+    ) -> Question {
+        let result = match signed {
+            Some(input) => self.log(dispute, input),
+            None => {
+                let reason = "a move must be signed by its sender".into();
+                Err(Unlogged::Refused(protocol::Refusal::Invalid(reason)))
+            }
         };
         let name = match &result {
             Ok(_) => "logged",

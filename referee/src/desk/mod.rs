@@ -5,10 +5,10 @@ mod answers;
 mod intake;
 mod meters;
 
-use crate::{Auditor, archive::Archive, clock::Clock, ledger::Ledger, view};
+use crate::{archive::Archive, clock::Clock, ledger::Ledger, view};
 use meters::Meters;
 use prt_network::{
-    DataDir, Event, Identity, Network, Record, StoreError, serve_http,
+    DataDir, Event, Identity, Network, RecordV2 as Record, StoreError, serve_http,
     wire::{Gossip, Notice},
 };
 use prt_protocol::{Hash, Millis, PartyId, Pause, TeamId};
@@ -85,13 +85,7 @@ impl Referee {
             if listing.summary.outcome.is_some() {
                 continue;
             }
-            let mut auditor = Auditor::trusting();
-            for page in archive.pages(id, 0) {
-                for record in page? {
-                    auditor.push(&record).map_err(|fault| archive.damaged(fault))?;
-                }
-            }
-            let ledger = auditor.into_ledger().ok_or_else(|| archive.damaged("a log is empty"))?;
+            let ledger = archive.replay(id)?;
             if ledger.rules().challenge().referee != identity.party() {
                 return Err(
                     archive.damaged("its disputes belong to another key than the one beside it")
@@ -156,6 +150,7 @@ fn file_away(archive: &Archive, keep: Duration, finished: &mpsc::Receiver<Hash>)
     warn(archive.prune(keep));
     for listing in archive.listings(usize::MAX).unwrap_or_default() {
         if listing.summary.outcome.is_some() {
+            warn(archive.complete_result(listing.summary.dispute));
             warn(archive.write_transcript(listing.summary.dispute));
         }
     }
@@ -236,9 +231,9 @@ impl Desk {
         let touched: BTreeSet<_> =
             records.iter().map(|record| record.receipt.body.dispute).collect();
         if !records.is_empty() {
-            let summary =
-                |id| self.disputes[id].ledger.summary(self.disputes[id].time(&self.clock));
-            self.archive.append(&records, &senders, touched.iter().map(summary).collect())?;
+            let disputes = touched.iter().map(|id| &self.disputes[id]);
+            let ledgers = disputes.map(|held| (&held.ledger, held.time(&self.clock))).collect();
+            self.archive.append(&records, &senders, ledgers)?;
             self.meters.records.inc_by(records.len() as u64);
         }
         for pending in replies {

@@ -1,10 +1,10 @@
 //! The JSON that the view serves. Every name here is a promise.
 
 use prt_emulator::{StepDescription, disassemble};
-use prt_network::{peer_of, wire::Summary};
+use prt_network::{peer_of, wire::Details};
 use prt_protocol::{
-    Allowances, Challenge, Ending, Hash, MatchId, Millis, Outcome, PartyId, Step, Stride,
-    TournamentId,
+    Allowances, Ending, Hash, MatchId, Millis, Outcome, PartyId, Rules, Step, Stride, TournamentId,
+    Turnout,
 };
 use serde::{Serialize, Serializer};
 
@@ -42,9 +42,9 @@ pub struct Overview {
     winner: Option<u32>,
 }
 
-impl From<Summary> for Overview {
-    fn from(summary: Summary) -> Self {
-        let outcome = summary.outcome;
+impl From<Details> for Overview {
+    fn from(details: Details) -> Self {
+        let (summary, outcome) = (&details.summary, details.summary.outcome);
         Self {
             dispute: summary.dispute,
             initial_hash: summary.initial_hash,
@@ -54,9 +54,11 @@ impl From<Summary> for Overview {
             teams: summary.teams,
             teams_left: summary.teams_left,
             records: summary.records,
-            outcome: outcome.map(|outcome| outcome.name()),
-            outcome_text: outcome.map(|outcome| outcome.to_string()),
-            final_state_hash: outcome.and_then(|outcome| outcome.final_state_hash()),
+            outcome: details.outcome_name(),
+            outcome_text: details.outcome_text(),
+            final_state_hash: outcome
+                .filter(|_| details.required_missing.is_empty())
+                .and_then(|outcome| outcome.final_state_hash()),
             winner: match outcome {
                 Some(Outcome::Settled { team, .. }) => Some(team.index),
                 _ => None,
@@ -71,6 +73,9 @@ pub struct Document<'a> {
     pub version: u32,
     pub overview: Overview,
     pub terms: Terms,
+    /// Only for a dispute with sign-up.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub turnout: Option<Turnout>,
     /// How many records the lists take in.
     pub read: u64,
     /// Whether they will take in no more, though the log goes on.
@@ -90,14 +95,15 @@ pub struct Terms {
     reserve: Millis,
 }
 
-impl From<&Challenge> for Terms {
-    fn from(challenge: &Challenge) -> Self {
+impl From<&Rules> for Terms {
+    fn from(rules: &Rules) -> Self {
+        let challenge = rules.challenge();
         Self {
             referee: peer(&challenge.referee),
             submitter: peer(&challenge.submitter),
             step_limit: Decimal(Step(challenge.step_limit.steps())),
             strides: challenge.strides.clone(),
-            allowances: challenge.allowances,
+            allowances: rules.allowances(),
             reserve: challenge.reserve,
         }
     }

@@ -4,9 +4,9 @@
 use super::document::{
     Clock, Decimal, Document, Match, Overview, Proof, Side, Team, Tournament, VERSION, peer,
 };
-use prt_network::{Input, Record};
+use prt_network::{InputV2 as Input, RecordV2 as Record};
 use prt_protocol::{
-    Answer, Challenge, Ending, Event, MatchId, Millis, Prompt, Task, TeamId, TournamentId,
+    Answer, Ending, Event, MatchId, Millis, Prompt, Rules, Task, TeamId, TournamentId,
 };
 use std::collections::BTreeMap;
 
@@ -62,11 +62,12 @@ impl History {
     }
 
     /// All that record `since` or a later one changed.
-    pub fn document(&self, overview: Overview, terms: &Challenge, since: u64) -> Document<'_> {
+    pub fn document(&self, overview: Overview, rules: &Rules, since: u64) -> Document<'_> {
         Document {
             version: VERSION,
             overview,
-            terms: terms.into(),
+            terms: rules.into(),
+            turnout: rules.challenge().max_wait.map(|_| rules.turnout()),
             read: self.read,
             truncated: self.is_full(),
             tournaments: self.tournaments.since(since),

@@ -18,7 +18,7 @@ use axum::{
     response::{Html, IntoResponse, Response},
     routing::get,
 };
-use prt_network::{Record, StoreError, lines};
+use prt_network::{StoreError, lines, wire::Details};
 use prt_protocol::{Hash, Millis};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -130,10 +130,15 @@ impl View {
         self.archive.listing(id)?.ok_or(Failure(StatusCode::NOT_FOUND, "no such dispute".into()))
     }
 
-    fn overview(&self, Listing { mut summary, .. }: Listing) -> Overview {
+    fn overview(&self, Listing { mut summary, .. }: Listing) -> Result<Overview, StoreError> {
+        if summary.outcome.is_some()
+            && let Some(details) = self.archive.result(summary.dispute)?
+        {
+            return Ok(details.into());
+        }
         let now = self.times.borrow().get(&summary.dispute).copied();
         summary.now = summary.now.max(now.unwrap_or_default());
-        summary.into()
+        Ok(Details::new(summary).into())
     }
 
     /// Brings the history of a dispute toward its listing, and puts it first.
@@ -152,7 +157,8 @@ impl View {
                 return Err(Failure(StatusCode::NOT_FOUND, "the dispute was pruned".into()));
             }
             for record in records {
-                let events = replay.auditor.push(&record).map_err(|f| self.archive.damaged(f))?;
+                let events =
+                    replay.auditor.push_v2(&record).map_err(|f| self.archive.damaged(f))?;
                 replay.history.push(&record, events);
             }
         }
@@ -164,7 +170,8 @@ impl View {
 
 async fn disputes(State(view): State<View>) -> Result<Response, Failure> {
     let listings = view.archive.listings(LISTED)?;
-    let disputes: Vec<_> = listings.into_iter().map(|listing| view.overview(listing)).collect();
+    let disputes = listings.into_iter().map(|listing| view.overview(listing));
+    let disputes = disputes.collect::<Result<Vec<_>, _>>()?;
     Ok(Json(json!({ "version": VERSION, "disputes": disputes })).into_response())
 }
 
@@ -187,23 +194,21 @@ async fn dispute(
         view.advance(&mut replays, &listing)?;
         let Replay { auditor, history, .. } = &replays[0];
         let rules = auditor.rules().ok_or_else(|| view.archive.damaged("a log is empty"))?;
-        send(&view.outbox, &history.document(view.overview(listing), rules.challenge(), since))
+        send(&view.outbox, &history.document(view.overview(listing)?, rules, since))
     });
     work.await.map_err(|_| Failure(StatusCode::INTERNAL_SERVER_ERROR, "the view failed".into()))?
 }
 
 async fn transcript(State(view): State<View>, Path(id): Path<String>) -> Result<Response, Failure> {
     let id = view.listing(&id)?.summary.dispute;
-    let mut header = Vec::new();
-    let header = lines::write_header::<Record>(&mut header).map(|()| header);
     let pages = view.archive.pages(id, 0).map(|page| {
         let mut text = Vec::new();
         for record in page.map_err(io::Error::other)? {
-            lines::write_line(&mut text, &record)?;
+            lines::write_record(&mut text, &record)?;
         }
-        Ok(text)
+        io::Result::Ok(text)
     });
-    let body = Body::from_stream(futures::stream::iter(std::iter::once(header).chain(pages)));
+    let body = Body::from_stream(futures::stream::iter(pages));
     Ok(([(header::CONTENT_TYPE, "application/jsonl")], body).into_response())
 }
 

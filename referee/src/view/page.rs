@@ -2,7 +2,7 @@
 
 use super::history::History;
 use crate::{Fault, audit::replay};
-use prt_network::lines::LinesError;
+use prt_network::{lines::LinesError, wire::Details};
 use prt_protocol::{Outcome, PartyId};
 use serde::Serialize;
 use std::io::BufRead;
@@ -47,6 +47,8 @@ pub struct Report {
     pub html: String,
     /// As in [`Audit`](crate::Audit).
     pub outcome: Result<Outcome, Fault>,
+    /// Who took part and who won, as far as the log is right.
+    pub details: Option<Details>,
 }
 
 /// Audits a transcript as [`audit`](crate::audit) does, and draws it.
@@ -54,14 +56,15 @@ pub fn report(transcript: impl BufRead, referee: Option<PartyId>) -> Result<Repo
     let mut history = History::default();
     let (auditor, outcome) =
         replay(transcript, referee, |record, events| history.push(record, events))?;
-    let document = auditor.into_ledger().map(|ledger| {
-        let mut summary = ledger.summary(ledger.rules().now());
-        summary.outcome = outcome.as_ref().ok().copied();
-        history.document(summary.into(), ledger.rules().challenge(), 0)
-    });
+    let ledger = auditor.into_ledger();
+    let mut details = ledger.as_ref().map(|ledger| ledger.details(ledger.rules().now()));
+    details.iter_mut().for_each(|details| details.summary.outcome = outcome.clone().ok());
+    let document = (ledger.as_ref().zip(details.clone()))
+        .map(|(ledger, details)| history.document(details.into(), ledger.rules(), 0));
     let fault = outcome.as_ref().err().map(Fault::to_string);
     Ok(Report {
         html: standalone(&serde_json::json!({ "document": document, "fault": fault })),
         outcome,
+        details,
     })
 }

@@ -18,10 +18,7 @@ use futures::FutureExt;
 use havoc::Havoc;
 use plan::Plan;
 use prt_emulator::{Engine, Snapshot};
-use prt_network::{
-    Config, Network, PeerId, Record, Role, lines, party_of,
-    wire::{Request, Response},
-};
+use prt_network::{Config, Network, PeerId, RecordV2 as Record, Role, lines, party_of};
 use prt_node::Submitter;
 use prt_protocol::{Hash, Step, Stride};
 use std::{
@@ -74,7 +71,7 @@ pub struct Options {
     pub http: Option<SocketAddr>,
     /// How long the network stays up after the outcome.
     pub linger: Duration,
-    /// The entry window, if not from the trial run.
+    /// How long entry may stay open. Without it, entry waits for the parties that are at work.
     pub entry_window: Option<Duration>,
     /// An opening's allowance, if not from the trial run.
     pub allowance: Option<Duration>,
@@ -233,14 +230,13 @@ async fn play(
     let path = directory.join("transcript.jsonl");
     let unwritten = |error: io::Error| Error(format!("cannot write {}: {error}", path.display()));
     let mut transcript = BufWriter::new(File::create(&path).map_err(unwritten)?);
-    lines::write_header::<Record>(&mut transcript).map_err(unwritten)?;
     let mut reading = read_log(&network, referee, dispute, 0).boxed();
     while tally.outcome().is_none() && !havoc.is_referee_gone() {
         let due = havoc.next_due();
         tokio::select! {
             records = &mut reading => {
                 for record in records? {
-                    lines::write_line(&mut transcript, &record).map_err(unwritten)?;
+                    lines::write_record(&mut transcript, &record).map_err(unwritten)?;
                     tally.push(&record)?.into_iter().for_each(|line| progress(Progress::Line(line)));
                 }
                 if tally.rules().is_some_and(|rules| !rules.is_entry_open()) {
@@ -278,10 +274,10 @@ async fn read_log(
 ) -> Result<Vec<Record>, Error> {
     loop {
         tokio::time::sleep(READ_LOG_EVERY).await;
-        match network.insist(referee, Request::Records { dispute, from, limit: u32::MAX }).await {
-            Response::Records(records) if records.is_empty() => {}
-            Response::Records(records) => return Ok(records),
-            _ => return Err(Error("the referee has lost the dispute".into())),
+        match network.records(referee, dispute, from, u32::MAX).await {
+            Ok(records) if records.is_empty() => {}
+            Ok(records) => return Ok(records),
+            Err(_) => return Err(Error("the referee has lost the dispute".into())),
         }
     }
 }

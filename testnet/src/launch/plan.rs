@@ -225,6 +225,8 @@ fn set_clocks(challenge: &mut Challenge, options: &Options, strikes: &[Strike], 
         ENTRY_WINDOW + load * (ENTRY_OVERHEAD + 3 * pace.entry(challenge, image)) + downtime;
     let opening = options.allowance.unwrap_or(ALLOWANCE + load * PROMPT_OVERHEAD);
     challenge.entry_window = options.entry_window.unwrap_or(entry).into();
+    let max_wait = options.entry_window.unwrap_or_else(|| Pace::max_wait(challenge, image));
+    challenge.max_wait = Some(max_wait.into());
     challenge.allowances = pace.allowances(challenge, opening);
     challenge.allowances.commitment =
         challenge.allowances.commitment + (load * pace.commitment(challenge)).into();

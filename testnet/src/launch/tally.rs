@@ -1,7 +1,7 @@
 //! Following a dispute's log: lines for whoever watches, and counts for the report.
 
 use super::{Error, fleet::Member};
-use prt_network::{Input, Record};
+use prt_network::{InputV2 as Input, RecordV2 as Record};
 use prt_protocol::{
     Ending, Event, MatchId, Millis, Outcome, PartyId, Rules, Standing, Step, TeamId, TournamentId,
 };
@@ -122,7 +122,7 @@ impl Tally {
     pub fn push(&mut self, record: &Record) -> Result<Vec<String>, Error> {
         let events = self
             .auditor
-            .push(record)
+            .push_v2(record)
             .map_err(|fault| Error(format!("the referee's log is wrong at {fault}")))?;
         self.pauses += u64::from(matches!(record.input, Input::Pause { .. }));
         if let Some(Standing::Playing { seat, .. }) =

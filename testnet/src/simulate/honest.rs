@@ -1,7 +1,12 @@
 //! The honest party: the real strategy, in a process that can crash.
 
-use super::{sybils::RETRY, world::World};
-use prt_protocol::{Hash, Millis, Move, Party, Prompt, PromptId, toy::Toy};
+use super::{
+    sybils::RETRY,
+    world::{HONEST_RUN, Message, World},
+};
+use prt_protocol::{
+    Hash, Millis, Move, Party, Prompt, PromptId, Task, Update, UpdateKind, toy::Toy,
+};
 use std::collections::HashMap;
 
 const SNAPSHOT_BUDGET: u64 = 1024;
@@ -19,6 +24,17 @@ impl Honest {
     pub fn start(world: &World, up_from: Millis) -> Self {
         let party = Party::new(world.challenge.clone(), world.initial, SNAPSHOT_BUDGET);
         Self { dispute: world.challenge.id(), party, answered: HashMap::new(), up_from }
+    }
+
+    /// What it says on hearing `prompt`. While its run goes on, it signs up again each time, which
+    /// counts as a report of progress whether or not the last one was lost.
+    pub fn say(&mut self, now: Millis, prompt: &Prompt) -> Result<Option<Message>, String> {
+        let signs_up = self.party.challenge().max_wait.is_some();
+        if signs_up && now < HONEST_RUN && prompt.task == (Task::Commit { claim: None }) {
+            let sign_up = Update::new(self.dispute, UpdateKind::SignUp { work: 0 });
+            return Ok(Some(Message::Update(sign_up)));
+        }
+        Ok(self.hear(now, prompt)?.map(Message::Move))
     }
 
     /// Its move on hearing `prompt`, unless it is down or has only just sent that.

@@ -113,7 +113,12 @@ fn sits_once(rules: &Rules, party: u32, seat: &Seat, summoned: bool) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::simulate::{Setup, honest::Honest, sybils::Sybils, world::World};
+    use crate::simulate::{
+        Setup,
+        honest::Honest,
+        sybils::Sybils,
+        world::{Message, World},
+    };
     use prt_protocol::toy::ToyVerifier;
 
     /// A match that has just started, and the honest party's first move.
@@ -123,12 +128,9 @@ mod tests {
         let mut honest = Honest::start(&world, Millis(0));
         let prompt = |rules: &Rules| *rules.standing(&party_id(HONEST)).prompt().unwrap();
         let mut entries = Sybils::new(&mut world, &prompt(&rules)).outbox;
-        entries.push((
-            Millis(0),
-            HONEST,
-            honest.hear(Millis(0), &prompt(&rules)).unwrap().unwrap(),
-        ));
-        for (at, party, mv) in entries {
+        entries.push((Millis(0), HONEST, honest.say(Millis(0), &prompt(&rules)).unwrap().unwrap()));
+        for (at, party, message) in entries {
+            let Message::Move(mv) = message else { panic!("this attack has no sign-up") };
             rules.handle_move(at, party_id(party), &mv, &ToyVerifier).unwrap();
         }
         rules.handle_timeout(world.challenge.entry_window);

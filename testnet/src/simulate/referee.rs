@@ -1,15 +1,14 @@
 //! The referee: the real rules, and a replica that is fed nothing but their log.
 
-use prt_protocol::{
-    Accepted, Challenge, Millis, Move, PartyId, Pause, Refusal, Rules, toy::ToyVerifier,
-};
+use super::world::Message;
+use prt_protocol::{Accepted, Challenge, Millis, PartyId, Pause, Refusal, Rules, toy::ToyVerifier};
 use std::thread::{self, JoinHandle};
 
 /// The log of a million Sybils is gigabytes long, so it is replayed and dropped in pieces.
 const PIECE: usize = 4096;
 
 enum Record {
-    Move(PartyId, Move),
+    Message(PartyId, Message),
     Timeout,
     Restart(Millis),
 }
@@ -28,10 +27,15 @@ impl Referee {
         Ok(Self { rules, replica: Some(thread::spawn(|| Ok(replica))), log: Vec::new() })
     }
 
-    pub fn take(&mut self, now: Millis, party: PartyId, mv: Move) -> Result<Accepted, Refusal> {
-        let accepted = self.rules.handle_move(now, party, &mv, &ToyVerifier)?;
+    pub fn take(
+        &mut self,
+        now: Millis,
+        party: PartyId,
+        message: Message,
+    ) -> Result<Accepted, Refusal> {
+        let accepted = handle(&mut self.rules, now, party, &message)?;
         if let Accepted::New { .. } = accepted {
-            self.log.push((now, Record::Move(party, mv)));
+            self.log.push((now, Record::Message(party, message)));
         }
         Ok(accepted)
     }
@@ -75,11 +79,23 @@ impl Referee {
     }
 }
 
+fn handle(
+    rules: &mut Rules,
+    now: Millis,
+    party: PartyId,
+    message: &Message,
+) -> Result<Accepted, Refusal> {
+    match message {
+        Message::Move(mv) => rules.handle_move(now, party, mv, &ToyVerifier),
+        Message::Update(update) => rules.handle_update(now, party, update),
+    }
+}
+
 fn replay(mut rules: Rules, log: Vec<(Millis, Record)>) -> Result<Rules, String> {
     for (now, record) in log {
         let logged = match record {
-            Record::Move(party, mv) => {
-                matches!(rules.handle_move(now, party, &mv, &ToyVerifier), Ok(Accepted::New { .. }))
+            Record::Message(party, message) => {
+                matches!(handle(&mut rules, now, party, &message), Ok(Accepted::New { .. }))
             }
             Record::Timeout => rules.handle_timeout(now),
             Record::Restart(down) => rules.handle_pause(now, Pause::Restart, down),

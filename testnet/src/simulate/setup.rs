@@ -65,7 +65,7 @@ impl Setup {
         }
         need(self.stages == 1, format!("`{algorithm}` has no stages; use `tournament`"))?;
         need(
-            !matches!(self.attack, Attack::Late | Attack::Nested),
+            !matches!(self.attack, Attack::Late | Attack::Nested) && !self.attack.is_on_sign_up(),
             format!("`{}` attacks only `tournament`; pick another attack", self.attack),
         )?;
         let most = Self::MAX_LINEAR;
@@ -94,6 +94,20 @@ pub enum Attack {
     /// They share outer commitments, split inside, and stall, so as to give the honest party the
     /// most matches.
     Nested,
+    /// Half enter at once with lies. The others sign up, report progress for ever, and never enter.
+    NoShow,
+    /// Half enter at once with lies. The others sign up, and withdraw at the last instant.
+    Withdraw,
+    /// Half enter at once with lies. The others sign up one by one, each just before entry would
+    /// close, and enter at their own last instant.
+    LateSignUp,
+}
+
+impl Attack {
+    /// These are played with sign-up, against an honest party whose run takes ten entry windows.
+    pub(super) fn is_on_sign_up(self) -> bool {
+        matches!(self, Self::NoShow | Self::Withdraw | Self::LateSignUp)
+    }
 }
 
 /// How the referee decides.
@@ -137,6 +151,7 @@ macro_rules! named {
 }
 
 named!(Attack: Distinct = "distinct", Silent = "silent", Stall = "stall", Throw = "throw",
-    Late = "late", Nested = "nested");
+    Late = "late", Nested = "nested", NoShow = "no-show", Withdraw = "withdraw",
+    LateSignUp = "late-sign-up");
 named!(Algorithm: Tournament = "tournament", Linear = "linear", Reexecute = "reexecute",
     NaiveBracket = "naive-bracket");

@@ -4,11 +4,11 @@ use super::{
     Attack,
     forgery::Forgery,
     nested::Planner,
-    world::{HONEST, Lie, World, party_number},
+    world::{HONEST, Lie, Message, World, party_number},
 };
 use prt_protocol::{
-    Answer, Event, Hash, Interval, Machine, Millis, Move, Position, Prompt, PromptId, Rules, Task,
-    TeamId,
+    Answer, Event, Hash, Interval, Machine, Millis, Move, Position, Progress, Prompt, PromptId,
+    Rules, Task, TeamId, Update, UpdateKind,
 };
 use rand::RngExt;
 use std::{collections::HashMap, rc::Rc};
@@ -18,8 +18,8 @@ pub const RETRY: Millis = Millis(1000);
 /// How many commitments a Sybil tries for one that sorts before the true one.
 const TRIES: usize = 4096;
 
-/// A move, with its sender and the time that it reaches the referee.
-pub type Sent = (Millis, u32, Move);
+/// A message, with its sender and the time that it reaches the referee.
+pub type Sent = (Millis, u32, Message);
 
 #[derive(Clone)]
 struct Sybil {
@@ -54,8 +54,35 @@ impl Sybils {
                 .then(|| Planner::new(setup.stages, setup.dishonest)),
             outbox: Vec::new(),
         };
-        sybils.enter(world, &(1..=setup.dishonest).collect::<Vec<_>>(), invitation, None);
+        let entrants: Vec<_> =
+            (1..=setup.dishonest).filter(|party| sybils.sign_up(world, *party)).collect();
+        sybils.enter(world, &entrants, invitation, None);
         sybils
+    }
+
+    /// Plans what `party` says before it enters, and returns whether it ever does.
+    fn sign_up(&mut self, world: &World, party: u32) -> bool {
+        if !abuses_sign_up(world, party) {
+            return true;
+        }
+        let mut say = |at, kind| {
+            self.outbox.push((at, party, Message::Update(Update::new(self.dispute, kind))));
+        };
+        let (attack, wait) = (world.setup.attack, longest_quiet(world));
+        let late = attack == Attack::LateSignUp;
+        say(
+            if late { late_sign_up(world, party) } else { Millis(0) },
+            UpdateKind::SignUp { work: 0 },
+        );
+        if attack == Attack::Withdraw {
+            say(wait, UpdateKind::Withdraw { reason: "no".into() });
+        } else if attack == Attack::NoShow {
+            let end = world.challenge.max_wait.unwrap_or_default();
+            for at in (wait.0..end.0).step_by(wait.0 as usize) {
+                say(Millis(at), UpdateKind::Progress(Progress::Fetching));
+            }
+        }
+        late
     }
 
     /// Reacts to an event. `honest` is the prompt that the honest party has open.
@@ -98,7 +125,8 @@ impl Sybils {
     }
 
     fn send(&mut self, at: Millis, party: u32, prompt: &Prompt, answer: Answer) {
-        self.outbox.push((at, party, Move { dispute: self.dispute, prompt: prompt.id, answer }));
+        let mv = Move { dispute: self.dispute, prompt: prompt.id, answer };
+        self.outbox.push((at, party, Message::Move(mv)));
     }
 
     fn enter(&mut self, world: &mut World, parties: &[u32], prompt: &Prompt, claim: Option<Hash>) {
@@ -195,6 +223,21 @@ fn grind(
     found.unwrap_or_else(|| forge(world))
 }
 
+fn abuses_sign_up(world: &World, party: u32) -> bool {
+    world.setup.attack.is_on_sign_up() && party.is_multiple_of(2)
+}
+
+/// The longest that a party can say nothing and still be waited for.
+fn longest_quiet(world: &World) -> Millis {
+    world.challenge.report_interval() + world.challenge.longest_silence() - Millis(1)
+}
+
+/// The last instant of the window, or the one before the previous such Sybil enters.
+fn late_sign_up(world: &World, party: u32) -> Millis {
+    let earlier = u64::from(party / 2 - 1);
+    world.challenge.entry_window - Millis(1) + Millis(earlier * (longest_quiet(world).0 - 1))
+}
+
 /// When a Sybil's answer arrives. One that times its moves has a perfect connection.
 fn arrival(world: &mut World, party: u32, prompt: &Prompt, last_stand: bool) -> Millis {
     let just_before = |time: Millis| time - Millis(1);
@@ -204,6 +247,11 @@ fn arrival(world: &mut World, party: u32, prompt: &Prompt, last_stand: bool) -> 
         Attack::Nested => just_before(if last_stand { prompt.deadline } else { prompt.due }),
         Attack::Late if prompt.task == (Task::Commit { claim: None }) => {
             Millis(just_before(prompt.due).0 * u64::from(party) / u64::from(world.setup.dishonest))
+        }
+        Attack::LateSignUp
+            if prompt.task == (Task::Commit { claim: None }) && abuses_sign_up(world, party) =>
+        {
+            late_sign_up(world, party) + longest_quiet(world)
         }
         _ => {
             let mut at = prompt.issued + world.latency() + world.latency();

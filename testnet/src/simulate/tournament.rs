@@ -6,7 +6,7 @@ use super::{
     invariants::Invariants,
     referee::Referee,
     sybils::Sybils,
-    world::{HONEST, World, party_id},
+    world::{HONEST, Message, World, party_id},
 };
 use prt_protocol::{
     Accepted, Answer, Ending, Event, Hash, Machine, Millis, Move, Prompt, Standing, TournamentId,
@@ -19,8 +19,8 @@ use std::collections::BTreeMap;
 const LONGEST_CRASH: u64 = 60_000;
 
 enum Action {
-    /// A move reaches the referee.
-    Arrive(u32, Move),
+    /// A message reaches the referee.
+    Arrive(u32, Message),
     /// A prompt reaches the honest party.
     Hear(Box<Prompt>),
     /// The honest party asks for its prompt, in case gossip was lost.
@@ -102,12 +102,15 @@ impl Simulation {
         self.now = self.now.max(at);
         match action {
             Action::Arrive(HONEST, _) | Action::Hear(_) if planned < self.cut => {}
-            Action::Arrive(party, mv) => self.arrive(party, mv)?,
+            Action::Arrive(party, message) => self.arrive(party, message)?,
             Action::Hear(prompt) => {
-                if let Some(mv) = self.honest.hear(self.now, &prompt)? {
+                if let Some(message) = self.honest.say(self.now, &prompt)? {
                     self.report.honest_moves += 1;
-                    self.report.honest_bytes += codec::encode(&mv).len() as u64;
-                    self.transmit(Action::Arrive(HONEST, mv));
+                    self.report.honest_bytes += match &message {
+                        Message::Move(mv) => codec::encode(mv).len(),
+                        Message::Update(update) => codec::encode(update).len(),
+                    } as u64;
+                    self.transmit(Action::Arrive(HONEST, message));
                 }
             }
             Action::Ask => {
@@ -121,13 +124,14 @@ impl Simulation {
         Ok(())
     }
 
-    fn arrive(&mut self, party: u32, mv: Move) -> Result<(), String> {
+    fn arrive(&mut self, party: u32, message: Message) -> Result<(), String> {
         if self.world.mishap() {
             let again = self.now + Millis(10 * self.world.latency().0);
-            self.plan(again, Action::Arrive(party, mv.clone()));
+            self.plan(again, Action::Arrive(party, message.clone()));
         }
-        let (is_log, before) = (matches!(mv.answer, Answer::Prove(_)), Hash::computed());
-        let result = self.referee.take(self.now, party_id(party), mv);
+        let is_log = matches!(message, Message::Move(Move { answer: Answer::Prove(_), .. }));
+        let before = Hash::computed();
+        let result = self.referee.take(self.now, party_id(party), message);
         let hashes = Hash::computed() - before;
         self.report.referee_hashes += hashes;
         self.report.referee_hashes_for_honest += if party == HONEST { hashes } else { 0 };
@@ -152,8 +156,8 @@ impl Simulation {
                 self.report.matches.by_timeout += u64::from(ending == Ending::Timeout);
             }
         }
-        for (at, party, mv) in std::mem::take(&mut self.sybils.outbox) {
-            self.plan(at, Action::Arrive(party, mv));
+        for (at, party, message) in std::mem::take(&mut self.sybils.outbox) {
+            self.plan(at, Action::Arrive(party, message));
         }
         let earlier = std::mem::replace(&mut self.prompt, prompt);
         if let Some(prompt) = prompt.filter(|_| id(prompt) != id(earlier)) {

@@ -2,13 +2,25 @@
 
 use super::{Attack, Setup};
 use prt_protocol::{
-    Challenge, Commitment, Hash, Interval, Leaves, Machine, Millis, PartyId, Step, Stride, toy::Toy,
+    Challenge, Commitment, Hash, Interval, Leaves, Machine, Millis, Move, PartyId, Step, Stride,
+    Update, toy::Toy,
 };
 use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
 use std::{collections::HashMap, rc::Rc};
 
 /// Parties are numbered, and the Sybils follow the honest one.
 pub const HONEST: u32 = 0;
+
+/// With sign-up: how long the honest party's run takes, and how long entry may wait.
+pub const HONEST_RUN: Millis = Millis(600_000);
+const MAX_WAIT: Millis = Millis(3_600_000);
+
+/// What a party sends to the referee.
+#[derive(Clone)]
+pub enum Message {
+    Move(Move),
+    Update(Update),
+}
 
 pub fn party_id(party: u32) -> PartyId {
     let mut id = [0; 32];
@@ -43,8 +55,9 @@ impl World {
         loop {
             let mut initial = Toy::new(rng.random(), limit.steps());
             let (referee, strides) = (party_id(u32::MAX), (0..setup.stages).rev().map(stride));
-            let challenge =
+            let mut challenge =
                 Challenge::new(referee, referee, initial.state_hash(), limit, strides.collect());
+            challenge.max_wait = setup.attack.is_on_sign_up().then_some(MAX_WAIT);
             let truths = HashMap::new();
             let mut world = Self { setup: *setup, challenge, initial, rng, truths };
             // Attackers who want their commitments to sort before the true one pick the input too,

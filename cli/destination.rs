@@ -1,0 +1,122 @@
+//! The paths that a command will write. It checks them before it starts its work, so that a typing
+//! mistake never costs a result.
+
+use anyhow::{Context, bail, ensure};
+use nix::{errno::Errno, libc::O_NONBLOCK};
+use prt_emulator::Snapshot;
+use std::{
+    fs::{self, File},
+    io::{self, BufWriter, Write},
+    os::unix::{ffi::OsStrExt, fs::OpenOptionsExt},
+    path::{Path, PathBuf},
+    time::{Duration, Instant},
+};
+
+/// A shell may start the reader of a pipe just after its writer.
+const READER_WAIT: Duration = Duration::from_secs(2);
+
+/// A file that can be written. A device or a pipe is written to, and never replaced.
+pub struct OutputFile {
+    path: PathBuf,
+    /// Closing a pipe would tell its reader that all has been written.
+    _pipe: Option<File>,
+}
+
+impl OutputFile {
+    /// Checks the `path` given to `flag`, and leaves what is there as it is.
+    pub fn check(flag: &str, path: &Path) -> anyhow::Result<Self> {
+        let pipe =
+            probe(path).with_context(|| format!("cannot write {flag} {}", path.display()))?;
+        Ok(Self { path: path.into(), _pipe: pipe })
+    }
+
+    /// The same for an image, which is written beside an earlier one before it takes its place.
+    fn check_image(flag: &str, path: &Path) -> anyhow::Result<Self> {
+        if let Some(earlier) = path.canonicalize().ok().filter(|path| path.is_file()) {
+            probe_folder(parent(&earlier))
+                .with_context(|| format!("cannot write {flag} {}", path.display()))?;
+        }
+        Self::check(flag, path)
+    }
+
+    pub fn unwritten(&self) -> String {
+        format!("cannot write {}", self.path.display())
+    }
+
+    pub fn create(&self) -> anyhow::Result<BufWriter<File>> {
+        Ok(BufWriter::new(File::create(&self.path).with_context(|| self.unwritten())?))
+    }
+
+    pub fn write(&self, bytes: &[u8]) -> anyhow::Result<()> {
+        self.create()?.get_mut().write_all(bytes).with_context(|| self.unwritten())
+    }
+
+    pub fn store(&self, state: &Snapshot) -> anyhow::Result<()> {
+        state.store(&self.path).with_context(|| self.unwritten())
+    }
+}
+
+fn parent(path: &Path) -> &Path {
+    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+/// Tries the path, and returns it open if it is a device or a pipe.
+fn probe(path: &Path) -> anyhow::Result<Option<File>> {
+    let began = Instant::now();
+    loop {
+        match File::options().write(true).custom_flags(O_NONBLOCK).open(path) {
+            Ok(file) => return Ok((!file.metadata()?.is_file()).then_some(file)),
+            Err(error) if error.raw_os_error() == Some(Errno::ENXIO as i32) => {
+                if began.elapsed() > READER_WAIT {
+                    bail!("it is a pipe that nobody reads, or a socket; give a file")
+                }
+                std::thread::sleep(READER_WAIT / 100);
+            }
+            Err(error) if error.kind() == io::ErrorKind::IsADirectory => {
+                bail!("it is a folder; give the name of a file")
+            }
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                if path.as_os_str().as_bytes().ends_with(b"/") || path.file_name().is_none() {
+                    bail!("it names a folder; give the name of a file")
+                }
+                return match fs::read_link(path) {
+                    Ok(target) => probe(&parent(path).join(target)),
+                    Err(_) => probe_folder(parent(path)).map(|()| None),
+                };
+            }
+            Err(error) => return Err(error.into()),
+        }
+    }
+}
+
+fn probe_folder(folder: &Path) -> anyhow::Result<()> {
+    if !folder.exists() {
+        bail!("there is no folder {}; make it first", folder.display())
+    }
+    tempfile::tempfile_in(folder).map(drop).with_context(|| format!("in {}", folder.display()))
+}
+
+/// Checks that the `folder` given to `flag` can be written, or made. It makes nothing.
+pub fn check_folder(flag: &str, folder: &Path) -> anyhow::Result<()> {
+    let there = folder.ancestors().find(|path| path.symlink_metadata().is_ok());
+    let there = there.unwrap_or(Path::new("."));
+    if !there.is_dir() {
+        let blocker =
+            if there == folder { String::new() } else { format!(": {}", there.display()) };
+        bail!("{flag} {}{blocker} is not a folder; give another path", folder.display())
+    }
+    probe_folder(there).with_context(|| format!("cannot write {flag} {}", folder.display()))
+}
+
+/// Checks the paths of `--out` and `--store`, and returns the file of the second.
+pub fn check_out_and_store(
+    out: Option<&Path>,
+    store: Option<&Path>,
+) -> anyhow::Result<Option<OutputFile>> {
+    if let (Some(out), Some(store)) = (out, store) {
+        let is_apart = !std::path::absolute(out)?.starts_with(std::path::absolute(store)?);
+        ensure!(is_apart, "--store {} is in the way of --out; give another path", store.display());
+    }
+    out.into_iter().try_for_each(|folder| check_folder("--out", folder))?;
+    store.map(|path| OutputFile::check_image("--store", path)).transpose()
+}

@@ -1,0 +1,155 @@
+//! Who took part in a dispute and what its result is worth, in words and in JSON.
+
+use prt_network::{peer_of, printable, wire::Details};
+use prt_protocol::{Hash, Millis, Outcome, PartyId, Turnout};
+use serde_json::{Value, json};
+use std::time::Duration;
+
+/// The most parties that one sentence names.
+const NAMED: usize = 4;
+/// When entry closes this soon, that says more than whom it waits for.
+const SOON: Millis = Millis(10_000);
+
+/// A party as people know it.
+pub fn peer(party: &PartyId) -> String {
+    peer_of(party).map_or_else(|| Hash::from(*party).to_string(), |peer| peer.to_string())
+}
+
+pub fn peers(parties: &[PartyId]) -> Vec<String> {
+    parties.iter().map(peer).collect()
+}
+
+/// The first few of `parties`, which are some of `total`.
+fn name_some(parties: &[PartyId], total: usize) -> String {
+    let named = peers(&parties[..parties.len().min(NAMED)]);
+    match total.saturating_sub(named.len()) {
+        0 => named.join(", "),
+        more => format!("{} and {more} more", named.join(", ")),
+    }
+}
+
+fn count(number: u32, one: &str, many: &str) -> String {
+    format!("{number} {}", if number == 1 { one } else { many })
+}
+
+pub fn field(parties: u32, teams: u32) -> String {
+    format!("{} in {}", count(parties, "party", "parties"), count(teams, "team", "teams"))
+}
+
+/// A time, rounded up to whole seconds from one second on.
+pub fn time(millis: Millis) -> String {
+    let rounded =
+        if millis.0 < 1000 { millis.0 } else { millis.0.div_ceil(1000).saturating_mul(1000) };
+    humantime::format_duration(Duration::from_millis(rounded)).to_string()
+}
+
+fn awaited(turnout: &Turnout) -> u32 {
+    turnout.at_work().saturating_add(turnout.absent)
+}
+
+/// Where a dispute stands, in one line.
+pub fn describe(details: &Details) -> String {
+    let (summary, turnout) = (&details.summary, &details.turnout);
+    let field = field(summary.parties, summary.teams);
+    let Some(closes) = summary.entry_closes else {
+        return match details.outcome_text() {
+            Some(outcome) if summary.parties == 0 => outcome,
+            Some(outcome) => format!("{outcome}; {field}"),
+            None => format!("playing; {field}, of which {} are left", summary.teams_left),
+        };
+    };
+    let Turnout { fetching, running, entered, .. } = turnout;
+    let mut text = format!("{fetching} fetching, {running} running, {entered} in");
+    for (number, name) in [
+        (turnout.queued, "queued"),
+        (turnout.withdrawn, "withdrawn"),
+        (turnout.absent, "required but not here"),
+    ] {
+        text += &if number > 0 { format!(", {number} {name}") } else { String::new() };
+    }
+    match (closes - summary.now, awaited(turnout)) {
+        (left, number) if number > 0 && left > SOON => {
+            format!(
+                "{text}; entry waits for {}",
+                name_some(&details.awaited[..details.awaited.len().min(1)], number as usize)
+            )
+        }
+        (left, _) => format!("{text}; entry closes in {}", time(left.max(Millis(1000)))),
+    }
+}
+
+/// How much of the present phase is done: the parties that are in, or the teams that are out.
+pub fn share_done(Details { summary, turnout, .. }: &Details) -> (u64, u64) {
+    let (done, left) = match summary.entry_closes {
+        Some(_) => (turnout.entered, awaited(turnout)),
+        None => {
+            (summary.teams.saturating_sub(summary.teams_left), summary.teams_left.saturating_sub(1))
+        }
+    };
+    (done.into(), u64::from(done) + u64::from(left))
+}
+
+pub fn withdrawal((party, reason): &(PartyId, String)) -> String {
+    format!("{} withdrew: {}", peer(party), printable(reason))
+}
+
+/// What weakens a settled result.
+pub fn warnings(details: &Details) -> Vec<String> {
+    let mut warnings = Vec::new();
+    if details.summary.parties == 1 && !details.winners.is_empty() {
+        warnings.push(format!(
+            "one party decided alone, so no step was checked: the result is only as good as {}",
+            name_some(&details.winners, 1)
+        ));
+    }
+    let missed = details.turnout.at_work();
+    if missed > 0 && !details.winners.is_empty() {
+        warnings.push(format!(
+            "{} still at work as entry closed, and might have shown the result to be false: {}; \
+             raise --max-wait, or name those that you trust in --require",
+            count(missed, "party was", "parties were"),
+            name_some(&details.awaited, awaited(&details.turnout) as usize),
+        ));
+    }
+    warnings
+}
+
+/// Why a settled result must not be accepted, if so.
+pub fn rejection(Details { required_missing: missing, .. }: &Details) -> Option<String> {
+    let (names, verb) =
+        (name_some(missing, missing.len()), if missing.len() == 1 { "is" } else { "are" });
+    (!missing.is_empty()).then(|| format!("{names} {verb} required, and not among the winners"))
+}
+
+/// What to do about a dispute that has no result.
+pub fn advice(details: &Details) -> Option<String> {
+    let (turnout, late) = (&details.turnout, &details.awaited);
+    Some(match details.summary.outcome? {
+        Outcome::Settled { .. } => return None,
+        _ if details.cancelled => return None,
+        Outcome::Void(_) => "submit it again with --entry-work, --roster or --require".into(),
+        _ if turnout.entered > 0 => {
+            "each claim was proved false or not defended in time; the nodes' logs say which".into()
+        }
+        _ if turnout.at_work() > 0 => format!(
+            "{} had not finished; submit it again with a higher --max-wait, and see that they run",
+            name_some(late, awaited(turnout) as usize)
+        ),
+        _ if turnout.withdrawn > 0 => "each node that came withdrew; lower the job's --ram or \
+             --max-steps, or have a node raise the limit that it names"
+            .into(),
+        _ => "start `prt node` with the same --referee, and submit again".into(),
+    })
+}
+
+/// Adds to `object` the keys that `submit`, `result` and `audit` share.
+pub fn add_keys(object: &mut Value, details: Option<&Details>) {
+    let list = |parties: fn(&Details) -> &[PartyId]| peers(details.map_or(&[], parties));
+    let withdrawals = details.iter().flat_map(|details| &details.withdrawals);
+    let withdrawal = |(party, reason): &(_, _)| json!({ "party": peer(party), "reason": reason });
+    object["contested"] = details.map(|details| details.summary.teams > 1).into();
+    object["winners"] = list(|details| &details.winners).into();
+    object["missed_entry"] = list(|details| &details.awaited).into();
+    object["withdrawals"] = withdrawals.map(withdrawal).collect();
+    object["required_missing"] = list(|details| &details.required_missing).into();
+}

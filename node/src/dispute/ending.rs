@@ -1,0 +1,103 @@
+//! How a dispute ends for this node, and what it tells its operator.
+
+use super::Table;
+use crate::lock;
+use prt_network::wire::{Request, Response, Status};
+use prt_protocol::{Ending, Outcome, Progress, Prompt, Standing, Task};
+
+#[derive(Debug)]
+pub(super) enum End {
+    Won,
+    /// It entered, and is out.
+    Lost(String),
+    /// It meant to enter, and entry closed first.
+    Missed(String),
+    /// It did not mean to enter.
+    SatOut(String),
+    /// The dispute is void or cancelled.
+    Over(String),
+}
+
+impl End {
+    /// The values of the label `result`.
+    pub const NAMES: [&str; 5] = ["won", "lost", "missed", "sat out", "over"];
+
+    /// Logs it, and returns its name.
+    pub fn log(&self) -> &'static str {
+        let [won, lost, missed, sat_out, over] = Self::NAMES;
+        match self {
+            Self::Won => (tracing::info!("won"), won),
+            Self::Lost(how) => (tracing::warn!("lost {how}"), lost),
+            Self::Missed(why) => (tracing::warn!("missed entry: {why}"), missed),
+            Self::SatOut(why) => (tracing::warn!("sitting out: {why}"), sat_out),
+            Self::Over(outcome) => (tracing::info!("over: {outcome}"), over),
+        }
+        .1
+    }
+}
+
+/// Whether the dispute is over for a party with this status.
+pub(super) fn is_final(status: &Status) -> bool {
+    status.outcome.is_some()
+        || !matches!(status.standing, Standing::Invited(_) | Standing::Playing { .. })
+}
+
+impl Table {
+    /// What a final `status` means. `unanswered` is the last prompt that was open for us, and
+    /// `has_begun` says whether we had set out to enter.
+    pub(super) async fn end(
+        &self,
+        status: &Status,
+        unanswered: Option<Prompt>,
+        has_begun: bool,
+    ) -> End {
+        let party = self.context.identity.party();
+        let is_listed = self.challenge.roster.as_ref().is_none_or(|all| all.contains(&party));
+        match (&status.standing, status.outcome) {
+            (Standing::Won, _) => End::Won,
+            (Standing::Out(ending), _) => End::Lost(lost(*ending, unanswered)),
+            _ if !is_listed => End::SatOut("this node is not on its roster".into()),
+            (_, Some(void @ Outcome::Void(_))) => End::Over(void.to_string()),
+            (_, Some(Outcome::NoWinner)) if self.is_cancelled().await => {
+                End::Over("cancelled by its submitter".into())
+            }
+            // The referee keeps only the winners of a dispute that is long over.
+            _ if lock(&self.receipts).has_entered() => {
+                End::Lost("while this node was down, or cut off from the referee".into())
+            }
+            _ if has_begun => End::Missed(missed(*self.progress.borrow())),
+            _ => End::Missed("it closed before this node could sign up".into()),
+        }
+    }
+
+    async fn is_cancelled(&self) -> bool {
+        let response = self.ask(Request::Details { dispute: self.id, required: Vec::new() }).await;
+        matches!(response, Response::Details(details) if details.cancelled)
+    }
+}
+
+fn lost(ending: Ending, unanswered: Option<Prompt>) -> String {
+    let owed = match unanswered.map(|prompt| prompt.task) {
+        Some(Task::Commit { .. }) => "an inner commitment",
+        Some(Task::Prove { .. }) => "an access log",
+        Some(_) => "an opening",
+        None => "a prompt that it never heard",
+    };
+    match ending {
+        Ending::Timeout => format!(
+            "by timeout: its reserve ran out over {owed}; check the link to the referee and the load"
+        ),
+        _ => {
+            format!("{ending}: a step showed that its claim is false; check --engine and the host")
+        }
+    }
+}
+
+fn missed(progress: Progress) -> String {
+    let activity = match progress {
+        Progress::Running(step) => format!("running, at step {}", step.0),
+        Progress::Queued => "waiting for room beside its other disputes".into(),
+        _ => "fetching the machine".into(),
+    };
+    format!("it closed while this node was still {activity}")
+}

@@ -1,0 +1,94 @@
+//! Telling the referee that this node is on its way in, so that entry waits for it.
+
+use super::Table;
+use crate::blocking;
+use prt_network::{
+    Identity, Network, PeerId,
+    wire::{Request, Response},
+};
+use prt_protocol::{Progress, Refusal, Update, UpdateKind};
+use std::{mem::discriminant, sync::Arc, time::Duration};
+
+const WORK_BATCH: u64 = 1 << 14;
+const LONGEST_PAUSE: Duration = Duration::from_secs(15);
+
+impl Table {
+    async fn update(&self, kind: UpdateKind) -> Result<(), Refusal> {
+        let update = self.context.identity.sign(Update::new(self.id, kind));
+        let (receipt, first) = self.ruling(self.ask(Request::Update(update)).await)?;
+        if first {
+            self.keep_receipt(receipt);
+        }
+        Ok(())
+    }
+
+    /// Finds the proof of work and, if the terms allow, signs up with it.
+    pub(super) async fn sign_up(self: Arc<Self>) -> u64 {
+        let work = self.find_work().await;
+        // After a refusal, the standing that came with it says what is left to do.
+        if self.challenge.max_wait.is_some()
+            && self.update(UpdateKind::SignUp { work }).await.is_ok()
+        {
+            tracing::info!("signed up");
+        }
+        work
+    }
+
+    async fn find_work(self: &Arc<Self>) -> u64 {
+        let mut from = 0;
+        loop {
+            let (table, party) = (self.clone(), self.context.identity.party());
+            let search = move || {
+                (from..from + WORK_BATCH)
+                    .find(|work| table.challenge.accepts_work(&table.id, &party, *work))
+            };
+            if let Some(work) = blocking(search).await {
+                return work;
+            }
+            from += WORK_BATCH;
+        }
+    }
+
+    /// Reports each change of activity at once, and progress now and then, until it is dropped.
+    pub(super) async fn report_progress(self: Arc<Self>, work: u64) {
+        let pause = (Duration::from(self.challenge.report_interval()) / 4).min(LONGEST_PAUSE);
+        let (mut progress, mut latest) = (self.progress.subscribe(), Progress::Fetching);
+        loop {
+            let has_changed = |now: &Progress| discriminant(now) != discriminant(&latest);
+            drop(tokio::time::timeout(pause, progress.wait_for(has_changed)).await);
+            latest = *progress.borrow();
+            if let Err(Refusal::Invalid(_)) = self.update(UpdateKind::Progress(latest)).await {
+                // The referee has lost the sign-up.
+                let _ = self.update(UpdateKind::SignUp { work }).await;
+            }
+        }
+    }
+
+    pub(super) async fn withdraw(&self, reason: &str) {
+        if self.challenge.max_wait.is_some() {
+            let _ = self.update(withdrawal(reason)).await;
+        }
+    }
+}
+
+fn withdrawal(reason: &str) -> UpdateKind {
+    let reason = &reason[..reason.floor_char_boundary(Update::MAX_REASON_BYTES)];
+    UpdateKind::Withdraw { reason: reason.into() }
+}
+
+/// Withdraws from every dispute whose entry waits for this party. It is for a node that stops for
+/// good, so that nobody waits out its silence. It asks once, and does not wait for a referee that
+/// is down.
+pub async fn withdraw_from_all(
+    network: &Network,
+    identity: &Identity,
+    referee: PeerId,
+    reason: &str,
+) {
+    let Ok(Response::Live(live)) = network.request(referee, Request::Live).await else { return };
+    let withdraw = |dispute| {
+        let update = identity.sign(Update::new(dispute, withdrawal(reason)));
+        network.request(referee, Request::Update(update))
+    };
+    futures::future::join_all(live.into_iter().map(withdraw)).await;
+}

@@ -1,0 +1,94 @@
+//! What is said to the referee beside moves: a party's sign-up, progress and withdrawal, and a
+//! submitter's cancellation. Only a challenge of version 2 takes them.
+
+use crate::{Hash, Step};
+use serde::{Deserialize, Serialize};
+
+/// A message that answers no prompt, bound to its dispute.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Update {
+    /// The challenge's id.
+    pub dispute: Hash,
+    /// What the sender says.
+    pub kind: UpdateKind,
+}
+
+impl Update {
+    /// The longest reason for a withdrawal, in bytes.
+    pub const MAX_REASON_BYTES: usize = 200;
+
+    /// An update for the dispute with this id.
+    pub fn new(dispute: Hash, kind: UpdateKind) -> Self {
+        Self { dispute, kind }
+    }
+}
+
+/// The content of an [`Update`].
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case", deny_unknown_fields)]
+#[non_exhaustive]
+pub enum UpdateKind {
+    /// The party means to enter, and entry should wait for it. It counts as fetching.
+    SignUp {
+        /// The proof of work that its entry will carry too.
+        work: u64,
+    },
+    /// The party has signed up, and is still at work.
+    Progress(Progress),
+    /// The party has signed up, but entry need not wait for it.
+    Withdraw {
+        /// The cause, for the submitter to read. It is a stranger's text.
+        reason: String,
+    },
+    /// The submitter ends the dispute with no result.
+    Cancel,
+}
+
+/// What a party that has signed up says that it is doing.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case", deny_unknown_fields)]
+#[non_exhaustive]
+pub enum Progress {
+    /// It does not hold the initial state yet.
+    Fetching,
+    /// It holds the initial state, and waits until its other disputes leave room.
+    Queued,
+    /// It runs the machine, and has come to this step.
+    Running(Step),
+}
+
+/// How many parties are at each point on the way in. Once entry has closed, the first three count
+/// those that missed it.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Turnout {
+    /// Those that last reported [`Progress::Fetching`].
+    pub fetching: u32,
+    /// Those that last reported [`Progress::Queued`].
+    pub queued: u32,
+    /// Those that last reported [`Progress::Running`].
+    pub running: u32,
+    /// Those that have entered, with or without signing up.
+    pub entered: u32,
+    /// Those that have withdrawn, and not come back.
+    pub withdrawn: u32,
+    /// The required parties that have neither signed up nor entered.
+    pub absent: u32,
+}
+
+impl Turnout {
+    /// The parties that have signed up, and neither entered nor withdrawn.
+    pub fn at_work(&self) -> u32 {
+        self.fetching.saturating_add(self.queued).saturating_add(self.running)
+    }
+
+    pub(crate) fn count_of(&mut self, progress: Progress) -> &mut u32 {
+        match progress {
+            Progress::Fetching => &mut self.fetching,
+            Progress::Queued => &mut self.queued,
+            Progress::Running(_) => &mut self.running,
+        }
+    }
+}

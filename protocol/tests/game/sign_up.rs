@@ -1,0 +1,335 @@
+//! Entry that waits: sign-up, progress, withdrawal, required parties and cancellation.
+
+use crate::table::*;
+use prt_protocol::{Progress::*, toy::Toy, *};
+
+const LIAR: &[Lie] = &[(40, 1)];
+/// After its last record, a party may still have been heard for a quarter of the reserve.
+const PATIENCE: u64 = RESERVE + RESERVE / 4;
+
+/// Party 0 is honest, and the others lie.
+fn table(change: impl FnOnce(&mut Challenge)) -> Table {
+    Table::open(&[4, 0], &[HONEST, LIAR, LIAR], |terms| {
+        terms.max_wait = Some(Millis(MAX_WAIT));
+        change(terms);
+    })
+}
+
+fn is_new(result: Result<Accepted, Refusal>) -> bool {
+    matches!(result.unwrap(), Accepted::New { .. })
+}
+
+fn closes(table: &Table) -> Option<u64> {
+    table.rules.entry_closes().map(|time| time.0)
+}
+
+fn awaited(table: &Table) -> Vec<PartyId> {
+    table.rules.awaited().copied().collect()
+}
+
+/// `party` reports every half reserve until `time`.
+fn work_until(table: &mut Table, party: usize, time: u64) {
+    while table.now < time {
+        assert!(!table.tick(time.min(table.now + RESERVE / 2)), "entry closed at {}", table.now);
+        table.update(party, UpdateKind::Progress(Running(Step(table.now)))).unwrap();
+    }
+}
+
+#[test]
+fn a_slow_party_that_signed_up_beats_a_liar_that_entered_at_once() {
+    let mut table = table(|_| ());
+    table.play(1);
+    assert_eq!(closes(&table), Some(WINDOW));
+    table.update(0, SIGN_UP).unwrap();
+    work_until(&mut table, 0, 10 * WINDOW);
+    table.play(0);
+    assert_eq!((closes(&table), awaited(&table)), (None, vec![]));
+    table.finish(&[0, 1]);
+    assert_eq!(table.endings(), [Ending::Proof, Ending::Inner]);
+    table.assert_won(0);
+    assert_eq!(table.rules.winners().collect::<Vec<_>>(), [&id(0)]);
+}
+
+#[test]
+fn entry_is_open_for_the_window_however_soon_all_are_in() {
+    let mut table = table(|_| ());
+    table.update(1, SIGN_UP).unwrap();
+    table.play(1);
+    table.now = WINDOW - 1;
+    assert!(is_new(table.update(0, SIGN_UP)));
+    assert_eq!(closes(&table), Some(WINDOW - 1 + PATIENCE));
+    table.now = WINDOW - 1 + PATIENCE;
+    assert_eq!(table.update(2, SIGN_UP), Err(Refusal::Late));
+}
+
+#[test]
+fn a_party_is_waited_for_a_whole_reserve_after_a_report_that_was_not_logged() {
+    let mut table = table(|_| ());
+    table.update(0, SIGN_UP).unwrap();
+    table.now = RESERVE / 4 - 1;
+    assert_eq!(
+        table.update(0, UpdateKind::Progress(Fetching)),
+        Ok(Accepted::Repeated { record: 1 })
+    );
+    assert!(closes(&table) > Some(table.now + RESERVE));
+    table.expire();
+    assert_eq!((table.now, awaited(&table)), (PATIENCE, vec![id(0)]));
+    assert_eq!(table.finish(&[]), Outcome::NoWinner);
+}
+
+#[test]
+fn the_longest_wait_ends_entry_and_names_who_was_at_work() {
+    let mut table = table(|_| ());
+    table.play(1);
+    table.update(0, SIGN_UP).unwrap();
+    work_until(&mut table, 0, MAX_WAIT - 1);
+    let entry = table.owed(0);
+    table.now = MAX_WAIT;
+    assert_eq!(table.send(0, &entry), Err(Refusal::Late));
+    assert!(matches!(table.finish(&[]), Outcome::Settled { contested: false, .. }));
+    assert_eq!((table.now, awaited(&table)), (MAX_WAIT, vec![id(0)]));
+    assert_eq!((table.rules.turnout().running, table.standing(0)), (1, Standing::Absent));
+}
+
+#[test]
+fn a_withdrawal_keeps_its_reason_and_ends_the_wait_for_that_party_alone() {
+    let mut table = table(|_| ());
+    assert!(matches!(table.update(1, withdraw("early")), Err(Refusal::Invalid(_))));
+    [0, 1].into_iter().for_each(|party| assert!(is_new(table.update(party, SIGN_UP))));
+    let too_long = "x".repeat(Update::MAX_REASON_BYTES + 1);
+    assert!(matches!(table.update(1, withdraw(&too_long)), Err(Refusal::Invalid(_))));
+    table.now = WINDOW;
+    assert!(is_new(table.update(1, withdraw("no room"))));
+    assert!(!is_new(table.update(1, withdraw("another reason"))));
+    assert_eq!(table.rules.withdrawals().collect::<Vec<_>>(), [(&id(1), "no room")]);
+    assert_eq!((closes(&table), awaited(&table)), (Some(PATIENCE), vec![id(0)]));
+    table.update(0, withdraw("none here either")).unwrap();
+    assert_eq!((table.rules.outcome(), table.now), (Some(Outcome::NoWinner), WINDOW));
+    assert_eq!(table.rules.turnout().withdrawn, 2);
+}
+
+#[test]
+fn a_party_that_withdrew_may_come_back() {
+    let mut table = table(|_| ());
+    for kind in [SIGN_UP, withdraw("no room"), SIGN_UP] {
+        assert!(is_new(table.update(0, kind)));
+    }
+    assert_eq!((closes(&table), table.rules.withdrawals().count()), (Some(PATIENCE), 0));
+}
+
+#[test]
+fn no_stream_of_updates_grows_the_log_faster_than_time_passes() {
+    let mut table = table(|_| ());
+    let kinds = [SIGN_UP, UpdateKind::Progress(Queued), withdraw("no")];
+    table.update(0, SIGN_UP).unwrap();
+    for (now, kind) in (0..RESERVE).zip(kinds.iter().cycle()) {
+        table.now = now;
+        table.update(1, kind.clone()).unwrap();
+    }
+    // Each logged report may be followed by a withdrawal.
+    assert!(table.rules.records() <= 2 + 2 * (1 + 8 + 4), "{}", table.rules.records());
+}
+
+#[test]
+fn entry_waits_for_a_required_party_that_says_nothing_and_then_for_nobody() {
+    let mut table = table(|terms| terms.required = vec![id(0)]);
+    table.play(1);
+    assert_eq!((closes(&table), awaited(&table)), (Some(MAX_WAIT), vec![id(0)]));
+    assert_eq!(table.rules.turnout().absent, 1);
+    table.now = MAX_WAIT / 2;
+    table.update(2, SIGN_UP).unwrap();
+    table.play(0);
+    assert_eq!((closes(&table), awaited(&table)), (None, vec![id(2)]));
+    table.finish(&[0, 1]);
+    table.assert_won(0);
+}
+
+#[test]
+fn others_may_enter_within_the_window_and_prove_a_required_party_wrong() {
+    let mut table = table(|terms| terms.required = vec![id(1)]);
+    table.play(1);
+    assert_eq!(closes(&table), Some(WINDOW));
+    table.play(0);
+    table.finish(&[0, 1]);
+    table.assert_won(0);
+    assert_eq!(table.standing(1), Standing::Out(Ending::Proof));
+}
+
+#[test]
+fn when_a_required_party_withdraws_entry_waits_for_the_others_at_work() {
+    let mut table = table(|terms| terms.required = vec![id(1)]);
+    table.update(0, SIGN_UP).unwrap();
+    table.update(1, SIGN_UP).unwrap();
+    table.update(1, withdraw("no")).unwrap();
+    assert_eq!((closes(&table), awaited(&table)), (Some(PATIENCE), vec![id(0)]));
+}
+
+#[test]
+fn a_sign_up_needs_the_roster_and_the_work() {
+    let mut table = table(|terms| (terms.entry_work, terms.roster) = (10, Some(vec![id(0)])));
+    let (terms, dispute) = (table.rules.challenge().clone(), table.rules.id());
+    let work = (0..).find(|work| terms.accepts_work(&dispute, &id(0), *work)).unwrap();
+    assert_eq!(table.update(1, SIGN_UP), Err(Refusal::NotOnRoster));
+    assert_eq!(table.update(0, UpdateKind::SignUp { work: work - 1 }), Err(Refusal::WeakWork));
+    assert!(matches!(table.update(0, UpdateKind::Progress(Queued)), Err(Refusal::Invalid(_))));
+    assert!(is_new(table.update(0, UpdateKind::SignUp { work })));
+}
+
+#[test]
+fn sign_ups_count_toward_the_entry_limit_once_each() {
+    let mut table = table(|terms| terms.entry_limit = 3);
+    table.update(1, SIGN_UP).unwrap();
+    table.play(1);
+    table.update(2, SIGN_UP).unwrap();
+    table.update(2, withdraw("no")).unwrap();
+    assert_eq!(table.rules.outcome(), None);
+    table.update(3, SIGN_UP).unwrap();
+    assert_eq!(table.finish(&[]), Outcome::Void(VoidCause::EntryLimit));
+}
+
+#[test]
+fn the_entry_limit_voids_no_dispute_whose_roster_fits_or_whose_required_parties_are_in() {
+    let changes: [fn(&mut Challenge); 2] =
+        [|terms| terms.roster = Some(vec![id(0), id(1)]), |terms| terms.required = vec![id(0)]];
+    for change in changes {
+        let mut table = table(|terms| {
+            terms.entry_limit = 2;
+            change(terms);
+        });
+        table.play(0);
+        table.update(1, SIGN_UP).unwrap();
+        table.finish(&[]);
+        table.assert_won(0);
+    }
+}
+
+#[test]
+fn the_allowances_for_work_grow_by_the_time_that_the_last_entry_took() {
+    let mut table = table(|_| ());
+    table.play(1);
+    table.update(0, SIGN_UP).unwrap();
+    work_until(&mut table, 0, 7000);
+    table.play(0);
+    let allowance = |prompt: Prompt| (prompt.due - prompt.issued).0;
+    assert_eq!(allowance(table.prompt(0).unwrap()), ALLOWANCE);
+    assert_eq!(allowance(table.play_to(&[0, 1], 0, is_inner_entry)), ALLOWANCE + 7000);
+    assert_eq!(allowance(table.play_to(&[0, 1], 0, is_proof)), ALLOWANCE + 7000);
+}
+
+#[test]
+fn only_the_submitter_cancels_and_then_nobody_is_prompted_or_wins() {
+    let mut table = table(|_| ()).start();
+    table.play_to(&[0, 1, 2], 0, is_inner_entry);
+    let entry = table.owed(0);
+    assert!(matches!(table.update(1, UpdateKind::Cancel), Err(Refusal::Invalid(_))));
+    assert!(is_new(table.update(SUBMITTER, UpdateKind::Cancel)));
+    assert!(!is_new(table.update(SUBMITTER, UpdateKind::Cancel)));
+    assert_eq!((table.prompt(0), table.send(0, &entry)), (None, Err(Refusal::Over)));
+    assert_eq!((table.finish(&[]), table.rules.is_cancelled()), (Outcome::NoWinner, true));
+}
+
+#[test]
+fn a_settled_dispute_cannot_be_cancelled() {
+    let mut table = table(|_| ()).start();
+    table.finish(&[0, 1, 2]);
+    assert_eq!(table.update(SUBMITTER, UpdateKind::Cancel), Err(Refusal::Over));
+    table.assert_won(0);
+}
+
+#[test]
+fn a_challenge_of_version_1_takes_no_update() {
+    let mut table = Table::open(&[0], &[HONEST], |_| ());
+    for (party, kind) in [(0, SIGN_UP), (SUBMITTER, UpdateKind::Cancel)] {
+        assert!(matches!(table.update(party, kind), Err(Refusal::Invalid(_))));
+    }
+}
+
+#[test]
+fn the_id_covers_the_terms_of_version_2_and_senseless_ones_are_refused() {
+    let mut good = terms(Toy::new(0, 9), 8, &[4, 0]);
+    let first = good.id();
+    good.max_wait = Some(Millis(MAX_WAIT));
+    assert!(good.id() != first && good.validate().is_ok());
+    assert_eq!((good.as_version_1().version(), good.as_version_1().id()), (1, good.id()));
+    let changes: [fn(&mut Challenge); 6] = [
+        |terms| terms.max_wait = Some(Millis(WINDOW - 1)),
+        |terms| terms.max_wait = Some(Millis(u64::MAX)),
+        |terms| (terms.max_wait, terms.required) = (None, vec![id(0)]),
+        |terms| terms.required = vec![id(0), id(1), id(0)],
+        |terms| terms.required = (0..=Challenge::MAX_REQUIRED).map(id).collect(),
+        |terms| (terms.roster, terms.required) = (Some(vec![id(0)]), vec![id(1)]),
+    ];
+    for change in changes {
+        let mut bad = good.clone();
+        change(&mut bad);
+        assert!(bad.id() != good.id() && bad.validate().is_err(), "{bad:?}");
+        assert_eq!(codec::decode(&codec::encode(&bad)), Ok(bad));
+    }
+}
+
+#[test]
+fn a_challenge_has_one_encoding() {
+    let bytes = codec::encode(&terms(Toy::new(0, 9), 8, &[0]));
+    let head = &bytes[..bytes.len() - 1];
+    // Marked as version 2, with no roster, no longest wait and no required party.
+    for tail in [&[2, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0][..], &[3]] {
+        assert!(codec::decode::<Challenge>(&[head, tail].concat()).is_err());
+    }
+}
+
+/// Sybils sign up early and late, report or fall silent, withdraw, come back and enter, often at the
+/// last instant. The honest party runs for up to the longest wait, and is never silent for a reserve.
+#[test]
+fn whatever_sybils_do_on_the_way_in_the_honest_party_gets_in_and_wins() {
+    use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
+    let (mut late_entries, mut missed, mut withdrawn) = (0, 0, 0);
+    for seed in 0..400 {
+        println!("seed {seed}");
+        let mut rng = ChaCha8Rng::seed_from_u64(seed);
+        let lies: Vec<[Lie; 1]> = (0..6).map(|_| [(rng.random_range(1..=256), 1)]).collect();
+        let parties: Vec<_> = [HONEST].into_iter().chain(lies.iter().map(|lie| &lie[..])).collect();
+        let mut table = Table::open(&[4, 0], &parties, |terms| {
+            terms.max_wait = Some(Millis(MAX_WAIT));
+            terms.required = if seed % 4 == 0 { vec![id(0)] } else { Vec::new() };
+        });
+        let mut honest_next = Some(rng.random_range(0..WINDOW));
+        let finishes = rng.random_range(WINDOW..MAX_WAIT);
+        while let Some(closes) = closes(&table) {
+            assert!(closes <= MAX_WAIT && honest_next.is_none_or(|next| next < closes));
+            let sybil_next = match rng.random_range(0..8) {
+                0 => closes,
+                1 | 2 => closes - 1,
+                _ => table.now + rng.random_range(0..RESERVE),
+            };
+            if let Some(now) = honest_next.filter(|next| *next <= sybil_next) {
+                table.now = now;
+                honest_next =
+                    (now < finishes).then(|| finishes.min(now + rng.random_range(1..RESERVE)));
+                match table.rules.progress(&id(0)) {
+                    None => drop(table.update(0, SIGN_UP).unwrap()),
+                    Some(_) if now == finishes => table.play(0),
+                    Some(_) => drop(table.update(0, UpdateKind::Progress(Queued)).unwrap()),
+                }
+            } else if !table.tick(sybil_next) {
+                let sybil = rng.random_range(1..parties.len());
+                let kinds = [SIGN_UP, SIGN_UP, UpdateKind::Progress(Queued), withdraw("no")];
+                match kinds.get(rng.random_range(0..=kinds.len())) {
+                    Some(kind) => drop(table.update(sybil, kind.clone())),
+                    None if table.prompt(sybil).is_some() => table.play(sybil),
+                    None => {}
+                }
+            }
+            let turnout = table.rules.turnout();
+            let at_work = (0..parties.len()).filter_map(|party| table.rules.progress(&id(party)));
+            assert_eq!(turnout.at_work() as usize, at_work.count());
+        }
+        assert!(table.now >= WINDOW && !awaited(&table).contains(&id(0)));
+        late_entries += u32::from(table.now > finishes);
+        missed += u32::from(table.rules.turnout().at_work() > 0);
+        withdrawn += u32::from(table.rules.turnout().withdrawn > 0);
+        table.finish(&(0..parties.len()).collect::<Vec<_>>());
+        table.assert_won(0);
+        assert!(!table.endings().contains(&Ending::Timeout));
+    }
+    assert!(late_entries.min(missed).min(withdrawn) > 20, "{late_entries} {missed} {withdrawn}");
+}

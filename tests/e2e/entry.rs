@@ -1,0 +1,210 @@
+//! Entry that waits for the nodes at work, and what is said when it does not.
+
+use crate::{
+    cluster::{Cluster, assert_proofs},
+    common::{eventually, metric, write_job},
+};
+use nix::sys::signal::Signal;
+use serde_json::json;
+
+const LIAR: &str = "--cheat reg:x0@9";
+const SLOW: &str = "--supervised --hold entry";
+const WINDOW_MILLIS: u64 = 5000;
+
+fn wait_past_the_window(cluster: &Cluster) {
+    eventually("the window passes", || {
+        cluster.latest()["now"].as_u64() > Some(WINDOW_MILLIS + 500)
+    });
+}
+
+#[test]
+fn entry_waits_for_a_slow_node_and_a_frozen_one_while_a_liar_is_in() {
+    let cluster = Cluster::new();
+    let [mut slow, mut frozen] = ["slow", "frozen"].map(|name| cluster.connected_node(name, SLOW));
+    let mut liar = cluster.connected_node("liar", LIAR);
+    let mut submit = cluster.submit_to_all("addi --entry-window 5s");
+    liar.wait_for("entered");
+    frozen.wait_for("holding entry");
+    frozen.signal(Signal::SIGSTOP);
+    wait_past_the_window(&cluster);
+    submit.wait_for("0 fetching, 2 running, 1 in; entry waits for ");
+    slow.tell("release entry");
+    slow.wait_for("entered");
+    frozen.tell("release entry");
+    frozen.signal(Signal::SIGCONT);
+
+    let ended = submit.end();
+    let result = ended.json(0);
+    assert_eq!(result["final_state_hash"], cluster.truth("addi"));
+    let winners = ["slow", "frozen"].map(|name| cluster.peer(name).to_string());
+    assert_eq!((&result["winners"], &result["contested"]), (&json!(winners), &json!(true)));
+    assert_eq!((&result["missed_entry"], ended.warnings()), (&json!([]), vec![]));
+    assert_proofs(&cluster.kinds(result["dispute"].as_str().unwrap()), 1);
+}
+
+#[test]
+fn a_halted_guest_with_a_huge_step_limit_keeps_no_other_job_out() {
+    let cluster = Cluster::new();
+    let mut node = cluster.connected_node("node", "--threads 1");
+    let _liar = cluster.connected_node("liar", LIAR);
+    let _open = cluster.submit("hello --max-steps 2^40", &["node", "absent"]);
+    node.wait_for("entered");
+    let submit = cluster.submit("addi --max-steps 2^20", &["node", "liar"]);
+    assert_proofs(&cluster.assert_settled(submit, "addi"), 1);
+}
+
+#[test]
+fn a_job_with_no_room_is_queued_until_another_is_cancelled() {
+    let cluster = Cluster::new();
+    let mut node = cluster.connected_node("node", "--max-disputes 1");
+    let mut first = cluster.submit("hello", &["node", "absent"]);
+    let dispute = first.wait_for("opened dispute ");
+    node.wait_for("entered");
+    let _liar = cluster.connected_node("liar", LIAR);
+    let mut second = cluster.submit_to_all("addi --entry-window 5s");
+    assert!(node.wait_for("waiting for room").contains("--max-disputes"));
+    second.wait_for("1 in, 1 queued");
+    wait_past_the_window(&cluster);
+
+    let cancel = |name: &str| {
+        cluster.run(&format!(
+            "cancel {} {} --data-dir {name} --json",
+            &dispute[..10],
+            cluster.join_flags()
+        ))
+    };
+    cancel("you").refused("only its submitter may cancel");
+    for _ in 0..2 {
+        assert_eq!(
+            cancel("me").json(0),
+            json!({ "dispute": dispute, "cancelled": true, "outcome": "cancelled" })
+        );
+    }
+    let cancelled = first.end().json(1);
+    assert_eq!(
+        (&cancelled["outcome"], &cancelled["final_state_hash"]),
+        (&json!("cancelled"), &json!(null))
+    );
+    node.wait_for("over: cancelled by its submitter");
+    assert_proofs(&cluster.assert_settled(second, "addi"), 1);
+    assert_eq!(cluster.kinds(&dispute), ["challenge", "commit", "outcome"]);
+}
+
+#[test]
+fn everybody_is_told_of_a_node_that_missed_entry() {
+    let cluster = Cluster::new();
+    write_job(cluster.path(), "job", "addi", 1);
+    let mut node = cluster.connected_node("node", &format!("{SLOW} --http 127.0.0.1:0"));
+    let _liar = cluster.connected_node("liar", LIAR);
+    let [honest, liar] = ["node", "liar"].map(|name| cluster.peer(name).to_string());
+    let terms = "job.toml --entry-window 7s --max-wait 8s";
+    let required =
+        cluster.submit_to_all(&format!("{terms} --require {honest} --out no --store no.image"));
+    let ended = cluster.submit_to_all(terms).end();
+
+    let result = ended.json(0);
+    assert_ne!(result["final_state_hash"], cluster.truth("job.toml"));
+    assert_eq!(
+        (&result["winners"], &result["missed_entry"], &result["contested"]),
+        (&json!([liar]), &json!([honest]), &json!(false))
+    );
+    let [alone, missed] = ended.warnings()[..] else { panic!("{ended:?}") };
+    assert!(alone.starts_with("one party decided alone") && alone.contains(&liar), "{alone}");
+    assert!(
+        missed.contains("still at work as entry closed") && missed.contains(&honest),
+        "{missed}"
+    );
+
+    let refused = required.end().json(1);
+    assert_eq!(
+        (&refused["final_state_hash"], &refused["required_missing"]),
+        (&json!(null), &json!([honest]))
+    );
+    let (dispute, join) = (result["dispute"].as_str().unwrap(), cluster.join_flags());
+    let later = cluster.run(&format!("result {dispute} {join} --require {honest} --out no --json"));
+    assert_eq!(later.json(1)["final_state_hash"], json!(null));
+    assert!(!cluster.path().join("no").exists() && !cluster.path().join("no.image").exists());
+
+    for _ in 0..2 {
+        assert!(node.wait_for("missed entry: ").contains("still running"));
+    }
+    let http = node.wait_for("serving http://");
+    eventually("the node counts both", || metric(&http, "result=\"missed\"") == 2.0);
+
+    cluster.kinds(dispute);
+    let audit = cluster.run(&format!("audit {dispute}.jsonl"));
+    for line in [&format!("missed entry: {honest}"), &format!("winners: {liar}"), "longest wait 8s"]
+    {
+        assert!(audit.stdout.contains(line), "{line}: {audit:?}");
+    }
+}
+
+#[test]
+fn a_required_node_is_awaited_before_it_signs_up_and_then_nobody_else_is() {
+    let cluster = Cluster::new();
+    let mut staller = cluster.connected_node("staller", SLOW);
+    let _liar = cluster.connected_node("liar", LIAR);
+    let honest = cluster.peer("node");
+    let mut submit = cluster.submit_to_all(&format!("addi --entry-window 5s --require {honest}"));
+    staller.wait_for("holding entry");
+    submit.wait_for(&format!("1 required but not here; entry waits for {honest}"));
+    wait_past_the_window(&cluster);
+    let _node = cluster.node("node", "");
+    assert_proofs(&cluster.assert_settled(submit, "addi"), 1);
+    staller.wait_for("missed entry: ");
+}
+
+#[test]
+fn each_cause_of_no_winner_has_its_own_message() {
+    let cluster = Cluster::new();
+    let fails = |flags: &str, cause: &str, advice: &str| {
+        let ended = cluster.submit_to_all(&format!("addi --max-steps 256 {flags}")).end();
+        let result = ended.json(1);
+        assert_eq!(
+            (&result["outcome"], &result["final_state_hash"]),
+            (&json!("no-winner"), &json!(null))
+        );
+        let said = &ended.stderr;
+        assert!(said.contains(&format!("no winner: {cause}")) && said.contains(advice), "{said}");
+        (result, ended)
+    };
+    fails("--entry-window 200ms", "no node came", "start `prt node`");
+
+    let small = cluster.connected_node("small", "--max-memory 1MiB");
+    let (result, ended) =
+        fails("--entry-window 5s", "no node took the job", "lower the job's --ram");
+    let withdrawal = &result["withdrawals"][0];
+    assert_eq!(withdrawal["party"], cluster.peer("small").to_string());
+    let reason = withdrawal["reason"].as_str().unwrap();
+    assert!(reason.ends_with("of memory, and --max-memory is 1 MiB"), "{reason}");
+    assert!(ended.warnings()[0].ends_with(reason));
+    drop(small);
+
+    let slow = cluster.connected_node("slow", SLOW);
+    fails("--entry-window 5s --max-wait 5s", "none finished in time", "a higher --max-wait");
+    drop(slow);
+
+    let _liars = [9, 99]
+        .map(|step| cluster.node(&format!("{step}"), &format!("--cheat reg:x0@{step},silent")));
+    let roster = format!("--roster {},{}", cluster.peer("9"), cluster.peer("99"));
+    let clocks = "--entry-window 10m --allowance 200ms --reserve 200ms";
+    fails(&format!("{roster} {clocks}"), "every team is out", "the nodes' logs say which");
+}
+
+#[test]
+fn a_node_that_stops_for_good_withdraws_and_one_that_loses_says_why() {
+    let cluster = Cluster::new();
+    let mut passing = cluster.start(&format!("node {} {SLOW}", cluster.join_flags()));
+    let mut liar = cluster.connected_node("liar", &format!("{LIAR} --http 127.0.0.1:0"));
+    let mut submit = cluster
+        .submit_to_all(&format!("addi --entry-window 1s --require {}", cluster.peer("node")));
+    passing.wait_for("holding entry");
+    liar.wait_for("entered");
+    passing.stop(Signal::SIGTERM);
+    submit.wait_for("withdrew: the node was stopped");
+    let _node = cluster.node("node", "");
+    assert_proofs(&cluster.assert_settled(submit, "addi"), 1);
+    liar.wait_for("lost by proof: a step showed that its claim is false");
+    let http = liar.wait_for("serving http://");
+    eventually("the liar counts it", || metric(&http, "result=\"lost\"") == 1.0);
+}

@@ -1,0 +1,81 @@
+//! The `prt` of release 1 beside this one. `PRT_RELEASE_1` names its binary.
+
+use crate::{
+    cluster::{Cluster, assert_proofs},
+    common::Process,
+};
+use nix::sys::signal::Signal;
+use std::process::Command;
+
+const ADDI: &str = "addi --max-steps 256 --strides 4,0";
+const LIAR: &str = "--cheat reg:x0@40";
+
+fn start_old(cluster: &Cluster, arguments: &str) -> Process {
+    let binary = std::env::var_os("PRT_RELEASE_1").expect("PRT_RELEASE_1 names the binary");
+    let mut command = Command::new(binary);
+    command.args(arguments.split_whitespace()).current_dir(cluster.path());
+    Process::start(command)
+}
+
+fn old_node(cluster: &Cluster, name: &str, flags: &str) -> Process {
+    cluster.identity(name);
+    start_old(cluster, &format!("node {} --data-dir {name} {flags}", cluster.join_flags()))
+}
+
+fn old_submit(cluster: &Cluster) -> Process {
+    let roster = format!("--roster {},{}", cluster.peer("node"), cluster.peer("liar"));
+    let join = cluster.join_flags();
+    start_old(
+        cluster,
+        &format!("submit {ADDI} {join} --data-dir me --json --entry-window 10m {roster}"),
+    )
+}
+
+#[test]
+#[ignore = "needs the binary of release 1"]
+fn old_and_new_nodes_and_submitters_settle_before_the_new_referee() {
+    let cluster = Cluster::new();
+    for old_is_honest in [true, false] {
+        let (mut node, mut liar) = match old_is_honest {
+            true => (old_node(&cluster, "node", ""), cluster.node("liar", LIAR)),
+            false => (cluster.node("node", ""), old_node(&cluster, "liar", LIAR)),
+        };
+        let submitters: [&dyn Fn() -> Process; 2] =
+            [&|| old_submit(&cluster), &|| cluster.submit(ADDI, &["node", "liar"])];
+        for submit in submitters {
+            assert_proofs(&cluster.assert_settled(submit(), "addi"), 1);
+            node.wait_for("won");
+            liar.wait_for("lost by proof");
+        }
+        node.stop(Signal::SIGTERM);
+        liar.stop(Signal::SIGTERM);
+        for name in ["node", "liar"] {
+            std::fs::remove_dir_all(cluster.path().join(name)).unwrap();
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs the binary of release 1"]
+fn a_dispute_that_release_1_left_in_mid_match_is_resumed() {
+    let mut cluster = Cluster::bare();
+    let mut referee = start_old(&cluster, &cluster.referee_flags());
+    referee.wait_for("listening ");
+    let refused = cluster.submit(ADDI, &["node"]).end();
+    assert!(refused.status == Some(2) && refused.stderr.contains("runs release 1"), "{refused:?}");
+
+    let mut node = old_node(&cluster, "node", "--supervised --hold inner-entry");
+    let liar = old_node(&cluster, "liar", LIAR);
+    let mut submit = old_submit(&cluster);
+    let dispute = submit.wait_for("opened dispute ");
+    node.wait_for("holding inner-entry");
+    drop((referee, node, liar, submit));
+
+    cluster.start_referee("");
+    let _nodes = [cluster.node("node", ""), cluster.node("liar", LIAR)];
+    let (join, honest) = (cluster.join_flags(), cluster.peer("node"));
+    let result = cluster.start(&format!("result {dispute} {join} --require {honest} --json"));
+    assert_proofs(&cluster.assert_settled(result, "addi"), 1);
+    let audit = start_old(&cluster, &format!("audit {dispute}.jsonl --receipts node --json"));
+    assert_eq!(audit.end().json(0)["final_state_hash"], cluster.truth("addi"));
+}
