@@ -7,7 +7,6 @@ use crate::{
     status,
 };
 use anyhow::bail;
-use prt_network::DataDir;
 use prt_node::{Client, SubmitError};
 use prt_protocol::Refusal;
 use serde_json::json;
@@ -27,7 +26,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
-    let (referee, identity) = (args.join.referee()?, DataDir::identity_in(&args.data_dir)?);
+    let (referee, identity) = (args.join.referee()?, peer::submitter_key(&args.data_dir)?);
     let details = peer::block_on(1, async {
         let (network, events) = Listen::default().start_client(&args.join).await?;
         let dispute =

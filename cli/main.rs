@@ -12,6 +12,7 @@ mod linux;
 mod machine;
 mod output;
 mod peer;
+mod print_queue;
 mod progress;
 mod prove;
 mod report;
@@ -146,5 +147,8 @@ fn main() -> ExitCode {
         }
         Err(error) => error.exit(),
     };
-    ExitCode::from(result.unwrap_or_else(|error| out.fail(&error)) as u8)
+    let status = result.unwrap_or_else(|error| out.fail(&error));
+    print_queue::STDOUT.drain();
+    print_queue::STDERR.drain();
+    ExitCode::from(status as u8)
 }

@@ -1,5 +1,6 @@
 //! Results, remarks and logs: what goes to which stream, and in which form.
 
+use crate::print_queue::{STDERR, STDOUT};
 use anyhow::Context;
 use serde::Serialize;
 use std::io::{self, IsTerminal, Write};
@@ -36,7 +37,7 @@ impl LogFormat {
             && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
         let logs = tracing_subscriber::fmt()
             .with_env_filter(filter)
-            .with_writer(io::stderr)
+            .with_writer(|| &STDERR)
             .log_internal_errors(false);
         match self {
             Self::Text => logs.with_ansi(colour).with_target(false).init(),
@@ -61,6 +62,7 @@ impl Output {
     /// Prints a command's result: `value` with `--json`, or else `text`.
     pub fn result(&self, value: &(impl Serialize + ?Sized), text: &str) -> anyhow::Result<()> {
         let text = if self.json { &serde_json::to_string(value)? } else { text.trim_end() };
+        STDERR.drain();
         match write_to(io::stdout().lock(), &format!("{text}\n")) {
             Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
             other => other.context("cannot write the result"),
@@ -78,7 +80,7 @@ impl Output {
 
     /// Prints a line on stderr.
     pub fn note(&self, line: &str) {
-        let _ = write_to(io::stderr().lock(), &format!("{line}\n"));
+        STDERR.print(format!("{line}\n").as_bytes());
     }
 
     pub fn warn(&self, warning: &str) {
@@ -87,7 +89,7 @@ impl Output {
 
     /// Prints a line for a script that waits for it, on stdout whatever the format.
     pub fn announce(line: &str) {
-        let _ = write_to(io::stdout().lock(), &format!("{line}\n"));
+        STDOUT.print(format!("{line}\n").as_bytes());
     }
 
     pub fn fail(&self, error: &anyhow::Error) -> Status {

@@ -1,24 +1,25 @@
 //! What every command that joins the network shares: its flags, its runtime, and how it ends.
 
-use crate::{output::Output, values};
+use crate::{
+    output::{Output, Status},
+    print_queue::{DROPPED_LINES, STDERR, STDOUT},
+    values,
+};
 use anyhow::{Context, ensure};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use prt_network::{
     Config, DataDir, Event, Identity, Multiaddr, Network, PeerAddress, PeerId, Role,
 };
-use std::{
-    net::SocketAddr,
-    path::{Path, PathBuf},
-    time::Duration,
-};
+use std::{net::SocketAddr, path::Path, time::Duration};
 use tokio::{
     net::TcpListener,
     signal::unix::{SignalKind, signal},
-    sync::mpsc::Receiver,
+    sync::{mpsc::Receiver, oneshot},
 };
 
 /// Files that a peer may have open beside its connections.
 const OTHER_FILES: u64 = 384;
+const TIME_TO_END: Duration = Duration::from_secs(10);
 
 pub fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
@@ -33,6 +34,8 @@ pub fn block_on<T>(
     if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
         let _ = setrlimit(Resource::RLIMIT_NOFILE, most.min(1 << 20), most);
     }
+    STDOUT.start();
+    STDERR.start();
     let runtime =
         tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build()?;
     let result = runtime.block_on(work);
@@ -40,15 +43,38 @@ pub fn block_on<T>(
     result
 }
 
-/// Is ready on SIGINT or SIGTERM, which from this call on no longer end the process.
+/// Is ready on SIGINT or SIGTERM. From this call on, those end the process only if it has not ended by
+/// itself a few seconds later, as it cannot while it waits for a terminal or a pipe.
 pub fn interrupt() -> anyhow::Result<impl Future<Output = ()>> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
+    let listen = |kind| {
+        let _inside = runtime.enter();
+        signal(kind)
+    };
     let (mut interrupt, mut terminate) =
-        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-    Ok(async move {
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-        }
+        (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?);
+    let (sender, interrupted) = oneshot::channel();
+    std::thread::spawn(move || {
+        runtime.block_on(async {
+            tokio::select! {
+                _ = interrupt.recv() => {}
+                _ = terminate.recv() => {}
+            }
+        });
+        let _ = sender.send(());
+        std::thread::sleep(TIME_TO_END);
+        std::process::exit(Status::Interrupted as i32);
+    });
+    Ok(async { _ = interrupted.await })
+}
+
+/// The key that a job was submitted with. A new one would be of no use.
+pub fn submitter_key(directory: &Path) -> anyhow::Result<Identity> {
+    DataDir::existing_identity_in(directory)?.with_context(|| {
+        format!(
+            "there is no key in {}; give the --data-dir that the job was submitted with",
+            directory.display()
+        )
     })
 }
 
@@ -56,10 +82,23 @@ pub fn data_dir(path: Option<&Path>) -> anyhow::Result<DataDir> {
     Ok(path.map_or_else(DataDir::temporary, DataDir::open)?)
 }
 
-pub async fn bind_http(address: Option<SocketAddr>) -> anyhow::Result<Option<TcpListener>> {
-    let Some(address) = address else { return Ok(None) };
-    let listener = TcpListener::bind(address).await;
-    Ok(Some(listener.with_context(|| format!("cannot use --http {address}, so give another"))?))
+#[derive(clap::Args)]
+pub struct Http {
+    /// Serve /metrics, /healthz and /readyz here, such as 127.0.0.1:9100. A referee adds its live view
+    #[arg(long, env = "PRT_HTTP", value_name = "ADDR")]
+    http: Option<SocketAddr>,
+    /// A name under which that server is reached, as through a proxy. On loopback it takes no others
+    /// but `localhost` and IP addresses
+    #[arg(long, env = "PRT_HTTP_HOST", value_name = "NAME", value_delimiter = ',')]
+    http_host: Vec<String>,
+}
+
+impl Http {
+    async fn bind(&self) -> anyhow::Result<Option<TcpListener>> {
+        let Some(address) = self.http else { return Ok(None) };
+        let listener = TcpListener::bind(address).await;
+        Ok(Some(listener.with_context(|| format!("cannot use --http {address}, so give another"))?))
+    }
 }
 
 #[derive(clap::Args)]
@@ -128,13 +167,16 @@ impl Listen {
     pub async fn start(
         &self,
         identity: &Identity,
-        remember_in: Option<PathBuf>,
         role: Role,
         bootstrap: &[PeerAddress],
     ) -> anyhow::Result<(Network, Receiver<Event>)> {
+        Ok(Network::start(self.config(identity, role, bootstrap)).await?)
+    }
+
+    fn config(&self, identity: &Identity, role: Role, bootstrap: &[PeerAddress]) -> Config {
         let mut config = Config::new(identity.clone(), role);
         (config.listen, config.announce) = (self.listen.clone(), self.announce.clone());
-        (config.bootstrap, config.remember_in) = (bootstrap.to_vec(), remember_in);
+        config.bootstrap = bootstrap.to_vec();
         // Handshakes may take half as many files again as connections.
         let files = getrlimit(Resource::RLIMIT_NOFILE).map_or(u64::MAX, |limit| limit.0);
         let room = (files.saturating_sub(OTHER_FILES) / 3 * 2).max(8);
@@ -145,14 +187,14 @@ impl Listen {
             );
         }
         config.max_connections = wanted.min(room) as usize;
-        Ok(Network::start(config).await?)
+        config
     }
 
     /// Joins to submit, collect or cancel. A submitter's key only signs: on the network this is a
     /// peer of its own, so that one key can have several jobs under way, and may be the referee's.
     pub async fn start_client(&self, join: &Join) -> anyhow::Result<(Network, Receiver<Event>)> {
         let role = Role::Submitter(join.referee()?);
-        self.start(&Identity::generate(), None, role, &join.addresses()).await
+        self.start(&Identity::generate(), role, &join.addresses()).await
     }
 
     /// These flags, for a command line.
@@ -169,19 +211,25 @@ impl Listen {
         directory: &DataDir,
         role: Role,
         bootstrap: &[PeerAddress],
-        http: Option<&TcpListener>,
-    ) -> anyhow::Result<(Network, Receiver<Event>)> {
-        let started = self
-            .start(directory.identity(), Some(directory.path().into()), role, bootstrap)
-            .await?;
-        started
-            .0
+        http: &Http,
+    ) -> anyhow::Result<(Network, Receiver<Event>, Option<TcpListener>)> {
+        let (listener, mut config) =
+            (http.bind().await?, self.config(directory.identity(), role, bootstrap));
+        (config.remember_in, config.http_hosts) =
+            (Some(directory.path().into()), http.http_host.clone());
+        let (network, events) = Network::start(config).await?;
+        network.metrics().register(
+            "dropped_log_lines",
+            "Lines that nobody read in time",
+            DROPPED_LINES.clone(),
+        );
+        network
             .addresses()
             .iter()
             .for_each(|address| Output::announce(&format!("listening {address}")));
-        if let Some(listener) = http {
+        if let Some(listener) = &listener {
             Output::announce(&format!("serving http://{}/", listener.local_addr()?));
         }
-        Ok(started)
+        Ok((network, events, listener))
     }
 }

@@ -1,8 +1,9 @@
 //! Showing work that may be long: a line that updates on a terminal, and plain lines in a pipe.
 
+use crate::print_queue::STDERR;
 use indicatif::{HumanCount, ProgressBar, ProgressStyle};
 use std::{
-    io::{self, IsTerminal, Write},
+    io::{self, IsTerminal},
     time::{Duration, Instant},
 };
 
@@ -49,7 +50,7 @@ impl Progress {
             return;
         }
         if !io::stderr().is_terminal() {
-            let _ = writeln!(io::stderr().lock(), "{}", text());
+            STDERR.print(format!("{}\n", text()).as_bytes());
             self.due = Instant::now() + Self::LINE_EVERY;
             return;
         }

@@ -6,7 +6,6 @@ use crate::{
     output::{Output, Status},
     peer, status,
 };
-use prt_network::DataDir;
 use prt_node::Client;
 use std::path::PathBuf;
 
@@ -25,7 +24,7 @@ pub struct Args {
 
 pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     let collector = Collector::new(&args.collect, out)?;
-    let submitter = args.data_dir.as_deref().map(DataDir::identity_in).transpose()?;
+    let submitter = args.data_dir.as_deref().map(peer::submitter_key).transpose()?;
     let collect = async {
         let (join, listen) = (&args.collect.join, &args.collect.listen);
         let (network, events) = listen.start_client(join).await?;

@@ -37,7 +37,7 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
         args.transcript.map(|path| OutputFile::check("--transcript", &path)).transpose()?;
     let disputes = peer::block_on(1, async {
         let (network, _events) = Listen::default()
-            .start(&Identity::generate(), None, Role::Party(referee), &args.join.addresses())
+            .start(&Identity::generate(), Role::Party(referee), &args.join.addresses())
             .await?;
         let summaries = match &args.dispute {
             Some(wanted) => vec![find(&network, referee, wanted, Some(PATIENCE)).await?],
@@ -82,12 +82,15 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
 }
 
 async fn within<T>(
+    network: &Network,
     patience: Option<Duration>,
     answer: impl Future<Output = T>,
 ) -> anyhow::Result<T> {
     let Some(patience) = patience else { return Ok(answer.await) };
     tokio::time::timeout(patience, answer).await.ok().with_context(|| {
-        format!("no answer from the referee in {patience:?}; check --referee and any --bootstrap, and that they run")
+        let trouble =
+            network.referee_trouble().unwrap_or_else(|| "it is connected, but busy".into());
+        format!("no answer from the referee in {patience:?}: {trouble}")
     })
 }
 
@@ -97,7 +100,7 @@ async fn summaries(
     request: Request,
     patience: Option<Duration>,
 ) -> anyhow::Result<Vec<Summary>> {
-    match within(patience, network.insist(referee, request)).await? {
+    match within(network, patience, network.insist(referee, request)).await? {
         Response::Declined(reason) => {
             bail!("check --referee: that peer says: {}", printable(&reason))
         }
@@ -137,7 +140,7 @@ async fn add_details(
     summary: Summary,
 ) -> anyhow::Result<Details> {
     let request = Request::Details { dispute: summary.dispute, required: Vec::new() };
-    Ok(match within(Some(PATIENCE), network.insist(referee, request)).await? {
+    Ok(match within(network, Some(PATIENCE), network.insist(referee, request)).await? {
         Response::Details(details) => *details,
         _ => Details::new(summary),
     })
@@ -152,7 +155,7 @@ async fn download(
     let (mut writer, mut from) = (file.create()?, 0);
     while from < count {
         let page = network.records(referee, dispute, from, u32::MAX);
-        let records = match within(Some(PATIENCE), page).await? {
+        let records = match within(network, Some(PATIENCE), page).await? {
             Ok(records) if !records.is_empty() => records,
             _ => bail!("the referee stopped serving the log at record {from} of {count}"),
         };

@@ -6,10 +6,10 @@ use crate::{
     output::{Output, Status},
     peer, values,
 };
-use anyhow::Context;
+use anyhow::{Context, bail};
 use prt_emulator::Snapshot;
 use prt_network::{DataDir, Identity, party_of, wire::Details};
-use prt_node::{Pace, Submitter};
+use prt_node::{Pace, SubmitError, Submitter};
 use prt_protocol::{Challenge, Millis, PartyId, Stride};
 use serde_json::json;
 use std::{
@@ -122,6 +122,7 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     let collector = Collector::new(&args.collect, out)?;
     let initial = machine::load(&args.machine)?;
     machine::check_out(&initial, args.collect.out.as_deref())?;
+    let is_new_key = DataDir::existing_identity_in(&args.data_dir)?.is_none();
     let identity = DataDir::identity_in(&args.data_dir)?;
     let challenge = args.challenge(&initial, &identity, &collector.required, out)?;
     let command = collector.command(&challenge.id().to_string(), Some(&args.data_dir));
@@ -131,7 +132,13 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
         let (network, events) = args.collect.listen.start_client(&args.collect.join).await?;
         let referee = args.collect.join.referee()?;
         let submitter = Submitter::new(network, events, identity, referee, initial).await;
-        let dispute = submitter.open(challenge.clone()).await?;
+        let dispute = match submitter.open(challenge.clone()).await {
+            Err(error @ SubmitError::Declined(_)) if is_new_key => {
+                let directory = args.data_dir.display();
+                bail!("{directory} had no key, so a new one was made, and {error}")
+            }
+            opened => opened?,
+        };
         held.set(Some(false));
         out.note(&format!("opened dispute {dispute}"));
         let may_detach = |details: &Details| {

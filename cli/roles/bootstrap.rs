@@ -3,9 +3,9 @@
 use super::{Home, Supervision};
 use crate::{
     output::{Output, Status},
-    peer::{self, Listen},
+    peer::{self, Http, Listen},
 };
-use prt_network::{PeerAddress, Role};
+use prt_network::{PeerAddress, Role, serve_http};
 
 /// Run the peer through which others join, and which relays for those who cannot dial each other
 #[derive(clap::Args)]
@@ -17,6 +17,8 @@ pub struct Args {
     #[arg(long, env = "PRT_BOOTSTRAP", value_name = "ADDR", value_delimiter = ',')]
     bootstrap: Vec<PeerAddress>,
     #[command(flatten)]
+    http: Http,
+    #[command(flatten)]
     home: Home,
     #[command(flatten)]
     listen: Listen,
@@ -27,9 +29,16 @@ pub struct Args {
 pub fn run(args: Args, _: &Output) -> anyhow::Result<Status> {
     let directory = peer::data_dir(args.home.data_dir.as_deref())?;
     args.supervision.run(peer::cores(), |_| {}, async {
-        let (_network, events) =
-            args.listen.start_role(&directory, Role::Bootstrap, &args.bootstrap, None).await?;
-        prt_bootstrap::serve(events).await;
+        let (network, events, http) = args
+            .listen
+            .start_role(&directory, Role::Bootstrap, &args.bootstrap, &args.http)
+            .await?;
+        let monitoring = async {
+            if let Some(listener) = http {
+                serve_http(listener, network.metrics().clone(), Default::default()).await;
+            }
+        };
+        tokio::join!(prt_bootstrap::serve(events), monitoring);
         Ok(())
     })
 }

@@ -38,7 +38,7 @@ pub fn run(args: Args, _: &Output) -> anyhow::Result<Status> {
             let (identity, mut settings) = (DataDir::identity_in(directory)?, shared.clone());
             settings.conduct = Arc::new(Liar::new(*cheat, identity.party(), Some(prefix.clone())));
             let (network, events) = Listen::default()
-                .start(&identity, None, Role::Party(referee), &args.join.addresses())
+                .start(&identity, Role::Party(referee), &args.join.addresses())
                 .await?;
             tokio::spawn(Node::in_memory(identity, settings).serve(network.clone(), events, None));
             network.insist(referee, Request::Live).await;

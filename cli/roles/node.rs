@@ -4,7 +4,7 @@ use super::{Home, Supervision};
 use crate::{
     machine,
     output::{Output, Status},
-    peer::{self, Join, Listen},
+    peer::{self, Http, Join, Listen},
     values,
 };
 use prt_emulator::Engine;
@@ -12,9 +12,7 @@ use prt_network::{PeerId, Role, wire::Request};
 use prt_node::{Node, Pace, Settings, Workshop, withdraw_from_all};
 use prt_protocol::Stride;
 use prt_testnet::{Cheat, Hold, Liar, Phase};
-use std::{
-    cell::OnceCell, net::SocketAddr, num::NonZeroU16, path::PathBuf, sync::Arc, time::Duration,
-};
+use std::{cell::OnceCell, num::NonZeroU16, path::PathBuf, sync::Arc, time::Duration};
 
 /// Run a party: it takes up a referee's challenges, runs each program, and defends its claim
 #[derive(clap::Args)]
@@ -24,9 +22,8 @@ pub struct Args {
     join: Join,
     #[command(flatten)]
     home: Home,
-    /// Serve metrics here, such as 127.0.0.1:9100
-    #[arg(long, env = "PRT_HTTP", value_name = "ADDR")]
-    http: Option<SocketAddr>,
+    #[command(flatten)]
+    http: Http,
     /// Be a liar, for tests: see `prt testnet --help`
     #[arg(long, value_name = "SPEC")]
     cheat: Option<Cheat>,
@@ -132,10 +129,9 @@ pub fn run(args: Args, _: &Output) -> anyhow::Result<Status> {
     };
     let role = async {
         let node = Node::open(&directory, settings)?;
-        let http = peer::bind_http(args.http).await?;
-        let (network, events) = args
+        let (network, events, http) = args
             .listen
-            .start_role(&directory, Role::Party(referee), &args.join.addresses(), http.as_ref())
+            .start_role(&directory, Role::Party(referee), &args.join.addresses(), &args.http)
             .await?;
         leaving.get_or_init(|| network.clone());
         let report = async {

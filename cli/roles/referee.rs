@@ -3,14 +3,14 @@
 use super::{Home, Supervision};
 use crate::{
     output::{Output, Status},
-    peer::{self, Listen},
+    peer::{self, Http, Listen},
     values,
 };
 use anyhow::ensure;
 use prt_network::{Network, PeerAddress, Role};
 use prt_protocol::PartyId;
 use prt_referee::{Referee, Settings};
-use std::{net::SocketAddr, time::Duration};
+use std::time::Duration;
 
 /// Run a referee: it keeps time and takes moves, and never runs a program
 #[derive(clap::Args)]
@@ -25,9 +25,8 @@ pub struct Args {
     /// A peer that may submit, beside the referee's own key. Repeat it for several
     #[arg(long, env = "PRT_ALLOW", value_name = "PEER", value_delimiter = ',', value_parser = values::party)]
     allow: Vec<PartyId>,
-    /// Serve the live view, the JSON API and metrics here, such as 127.0.0.1:8080
-    #[arg(long, env = "PRT_HTTP", value_name = "ADDR")]
-    http: Option<SocketAddr>,
+    #[command(flatten)]
+    http: Http,
     #[command(flatten)]
     home: Home,
     #[command(flatten)]
@@ -59,11 +58,8 @@ pub fn run(args: Args, _: &Output) -> anyhow::Result<Status> {
     let directory = peer::data_dir(args.home.data_dir.as_deref())?;
     args.supervision.run(peer::cores(), |_| {}, async {
         let referee = Referee::open(&directory, settings)?;
-        let http = peer::bind_http(args.http).await?;
-        let (network, events) = args
-            .listen
-            .start_role(&directory, Role::Referee, &args.bootstrap, http.as_ref())
-            .await?;
+        let (network, events, http) =
+            args.listen.start_role(&directory, Role::Referee, &args.bootstrap, &args.http).await?;
         Ok(referee.serve(network, events, http).await?)
     })
 }

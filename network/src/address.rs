@@ -1,7 +1,11 @@
 //! Addresses that people type, and addresses that peers advertise.
 
 use libp2p::{Multiaddr, PeerId, multiaddr::Protocol};
-use std::{fmt, net::IpAddr, str::FromStr};
+use std::{
+    fmt,
+    net::{IpAddr, SocketAddr},
+    str::FromStr,
+};
 
 /// An address with the id of the peer behind it, as each role prints it after `listening`.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -25,8 +29,9 @@ impl FromStr for PeerAddress {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let mut address: Multiaddr = text.trim().parse().map_err(|_| ParseAddressError)?;
-        match (address.pop(), address.iter().nth(1)) {
-            (Some(Protocol::P2p(peer)), Some(Protocol::Tcp(_))) => {
+        match (address.pop(), address.iter().next(), address.iter().nth(1)) {
+            (Some(Protocol::P2p(peer)), _, Some(Protocol::Tcp(_)))
+            | (Some(Protocol::P2p(peer)), Some(Protocol::Dnsaddr(_)), None) => {
                 Ok(Self { peer, address: address.clone() })
             }
             _ => Err(ParseAddressError),
@@ -71,10 +76,32 @@ pub(crate) fn is_relayed(address: &Multiaddr) -> bool {
     address.iter().any(|part| part == Protocol::P2pCircuit)
 }
 
-/// The advertised addresses that are worth keeping: few, and short.
+/// The peer that a relayed address leads through.
+pub(crate) fn relay_of(address: &Multiaddr) -> Option<PeerId> {
+    address.iter().zip(address.iter().skip(1)).find_map(|pair| match pair {
+        (Protocol::P2p(relay), Protocol::P2pCircuit) => Some(relay),
+        _ => None,
+    })
+}
+
+/// The IP address and the port that a dial of `address` goes to, which are the last that it names.
+pub(crate) fn socket_of(address: &Multiaddr) -> Option<SocketAddr> {
+    let socket = |pair| match pair {
+        (Protocol::Ip4(ip), Protocol::Tcp(port)) => Some((ip, port).into()),
+        (Protocol::Ip6(ip), Protocol::Tcp(port)) => Some((ip, port).into()),
+        _ => None,
+    };
+    address.iter().zip(address.iter().skip(1)).filter_map(socket).last()
+}
+
+pub(crate) const MAX_DIRECT: usize = 8;
+pub(crate) const MAX_RELAYED: usize = 4;
+
+/// The advertised addresses that are worth keeping: few, and short. Names come first, since somebody
+/// typed them, and loopback last.
 pub(crate) fn sift(addresses: impl IntoIterator<Item = Multiaddr>) -> Vec<Multiaddr> {
     let mut kept: Vec<Multiaddr> = Vec::new();
-    for mut address in addresses.into_iter().filter(|address| address.len() <= 200).take(32) {
+    for mut address in addresses.into_iter().filter(|address| address.len() <= 200).take(128) {
         if matches!(address.iter().last(), Some(Protocol::P2p(_))) {
             address.pop();
         }
@@ -82,8 +109,12 @@ pub(crate) fn sift(addresses: impl IntoIterator<Item = Multiaddr>) -> Vec<Multia
             kept.push(address);
         }
     }
-    kept.sort_by_key(is_loopback);
-    kept.truncate(8);
+    kept.sort_by_key(|address| (ip_of(address).is_some(), is_loopback(address)));
+    let mut room = [MAX_DIRECT, MAX_RELAYED];
+    kept.retain(|address| {
+        let room = &mut room[usize::from(is_relayed(address))];
+        std::mem::replace(room, room.saturating_sub(1)) > 0
+    });
     kept
 }
 

@@ -1,6 +1,6 @@
 //! A role's folder: its key and its lock.
 
-use crate::{Identity, StoreError, store::sync_parent};
+use crate::{Identity, PeerId, StoreError, store::sync_parent};
 use std::{
     fs::{self, File, TryLockError},
     io::{self, Write},
@@ -10,6 +10,8 @@ use tempfile::{NamedTempFile, TempDir};
 
 const KEY_TAG: &str = "prt-key";
 const KEY_VERSION: u32 = 1;
+/// Holds the peer id of the key, so that a key that was lost or replaced is noticed.
+const OWNER: &str = "peer-id";
 
 /// A data directory that this process alone holds.
 #[derive(Debug)]
@@ -23,8 +25,18 @@ pub struct DataDir {
 
 impl DataDir {
     /// Takes the directory, making it and its key if need be.
+    ///
+    /// # Errors
+    ///
+    /// If another process holds it, or it has a store whose key is missing or was replaced.
     pub fn open(path: &Path) -> Result<Self, StoreError> {
         let identity = Self::identity_in(path)?;
+        match read_owner(path).filter(|owner| *owner != identity.peer()) {
+            Some(owner) if has_store(path) => {
+                return Err(StoreError::WrongKey(path.into(), owner.to_string()));
+            }
+            _ => write_owner(path, &identity),
+        }
         let lock_path = path.join("lock");
         let lock = File::create(&lock_path).map_err(|error| StoreError::io(&lock_path, error))?;
         match lock.try_lock() {
@@ -44,16 +56,44 @@ impl DataDir {
 
     /// The key in `path`, made if there is none. It works while another process holds the
     /// directory.
+    ///
+    /// # Errors
+    ///
+    /// If the key cannot be read, or is missing beside a store.
     pub fn identity_in(path: &Path) -> Result<Identity, StoreError> {
-        let file = path.join("key");
         fs::create_dir_all(path).map_err(|error| StoreError::io(path, error))?;
+        if let Some(identity) = Self::existing_identity_in(path)? {
+            return Ok(identity);
+        }
+        if has_store(path) {
+            return Err(StoreError::KeyMissing(path.into()));
+        }
+        let (file, lost) = (path.join("key"), read_owner(path));
+        create_key(path, &file).map_err(|error| StoreError::io(&file, error))?;
+        let identity = Self::existing_identity_in(path)?;
+        let identity =
+            identity.ok_or_else(|| StoreError::io(&file, io::ErrorKind::NotFound.into()))?;
+        if let Some(lost) = lost.filter(|lost| *lost != identity.peer()) {
+            let (file, new) = (file.display(), identity.peer());
+            tracing::warn!(
+                "{file} was missing, so the id is now {new}; others still expect {lost}"
+            );
+        }
+        write_owner(path, &identity);
+        Ok(identity)
+    }
+
+    /// The key in `path`, if there is one. It makes nothing.
+    ///
+    /// # Errors
+    ///
+    /// If the key cannot be read.
+    pub fn existing_identity_in(path: &Path) -> Result<Option<Identity>, StoreError> {
+        let file = path.join("key");
         let text = match fs::read(&file) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                create_key(path, &file).and_then(|()| fs::read(&file))
-            }
-            other => other,
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+            other => other.map_err(|error| StoreError::io(&file, error))?,
         };
-        let text = text.map_err(|error| StoreError::io(&file, error))?;
         let text = String::from_utf8_lossy(&text);
         let words: Vec<_> = text.trim_start_matches('\u{feff}').split_whitespace().collect();
         let damaged = || StoreError::Damaged(file.clone(), "it holds no key".into());
@@ -61,7 +101,7 @@ impl DataDir {
         let mut secret = [0; 32];
         match (version.parse().map_err(|_| damaged())?, rest) {
             (KEY_VERSION, [digits]) if hex::decode_to_slice(digits, &mut secret).is_ok() => {
-                Ok(Identity::from_secret(secret))
+                Ok(Some(Identity::from_secret(secret)))
             }
             (KEY_VERSION, _) => Err(damaged()),
             (other, _) => Err(StoreError::Version(file, other)),
@@ -76,6 +116,27 @@ impl DataDir {
     /// The directory.
     pub fn path(&self) -> &Path {
         &self.path
+    }
+}
+
+fn has_store(directory: &Path) -> bool {
+    directory.join("referee.redb").exists()
+        || fs::read_dir(directory.join("disputes")).is_ok_and(|mut files| files.next().is_some())
+}
+
+fn read_owner(directory: &Path) -> Option<PeerId> {
+    fs::read_to_string(directory.join(OWNER))
+        .ok()?
+        .trim_start_matches('\u{feff}')
+        .trim()
+        .parse()
+        .ok()
+}
+
+/// A role starts even on a full disk, so this may fail. The stores then still name their keys.
+fn write_owner(directory: &Path, identity: &Identity) {
+    if read_owner(directory) != Some(identity.peer()) {
+        let _ = fs::write(directory.join(OWNER), format!("{}\n", identity.peer()));
     }
 }
 

@@ -3,18 +3,23 @@
 use crate::{
     Identity, Metrics, PeerAddress, RecordV2, Traffic,
     driver::{self, Command},
+    notices::Notices,
     party_of,
     wire::{Contact, Gossip, Request, Response, Topic},
 };
-use libp2p::{Multiaddr, PeerId, gossipsub::MessageId, request_response::ResponseChannel};
-use prt_protocol::Hash;
+use libp2p::{
+    Multiaddr, PeerId,
+    gossipsub::{MessageId, TopicHash},
+    request_response::ResponseChannel,
+};
+use prt_protocol::{Hash, PartyId};
 use std::{
-    collections::HashMap,
+    collections::{BTreeMap, HashSet},
     path::PathBuf,
-    sync::{Arc, Mutex, PoisonError},
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::{Duration, Instant},
 };
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{Notify, mpsc, oneshot};
 
 /// What a peer is for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -51,6 +56,9 @@ pub struct Config {
     pub bootstrap: Vec<PeerAddress>,
     /// Past this many connections, each new one displaces an old one.
     pub max_connections: usize,
+    /// The names under which the role's HTTP server may be asked, beside `localhost` and IP addresses.
+    /// With none, a server that is not on loopback takes any.
+    pub http_hosts: Vec<String>,
 }
 
 impl Config {
@@ -63,6 +71,7 @@ impl Config {
             remember_in: None,
             announce: Vec::new(),
             bootstrap: Vec::new(),
+            http_hosts: Vec::new(),
             max_connections: match role {
                 Role::Bootstrap | Role::Referee => 4096,
                 Role::Submitter(_) => 512,
@@ -129,20 +138,63 @@ pub enum Event {
         /// Whether any peer was turned away for lack of room since the last tick.
         shed: bool,
     },
+    /// For a referee: a peer was turned away for lack of room, and not for its own excess.
+    #[non_exhaustive]
+    Shed {
+        /// Who may have been hit.
+        whom: Shed,
+        /// The time.
+        at: Instant,
+    },
+    /// All that the role sent before it called [`Network::flush`] has gone to the connections.
+    #[non_exhaustive]
+    Flushed {
+        /// The number given in that call. Earlier calls may get no event of their own.
+        flush: u64,
+        /// The time.
+        at: Instant,
+    },
+}
+
+/// Who may have been hit by a referee's lack of room. Each case includes those before it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum Shed {
+    /// Somebody on the way in, from a host with more than its share of the parties.
+    Entrant,
+    /// Anybody who is not connected.
+    Newcomer,
+    /// Any party.
+    Party,
 }
 
 /// The way to answer one request.
 #[derive(Debug)]
-pub struct Reply {
-    pub(crate) channel: ResponseChannel<Response>,
-    pub(crate) commands: mpsc::WeakUnboundedSender<Command>,
+pub struct Reply(pub(crate) ReplyTo);
+
+#[derive(Debug)]
+pub(crate) enum ReplyTo {
+    Swarm(PeerId, ResponseChannel<Response>, mpsc::WeakSender<Command>),
+    Simulation(oneshot::Sender<Response>),
 }
 
 impl Reply {
     /// Sends `response`, if the peer still waits.
     pub fn send(self, response: Response) {
-        if let Some(commands) = self.commands.upgrade() {
-            let _ = commands.send(Command::Respond(self.channel, Box::new(response)));
+        match self.0 {
+            ReplyTo::Swarm(peer, channel, commands) => {
+                let respond = Command::Respond(peer, channel, Box::new(response));
+                commands.upgrade().map(|commands| commands.try_send(respond).is_ok());
+            }
+            ReplyTo::Simulation(sender) => drop(sender.send(response)),
+        }
+    }
+
+    /// Whether the request's stream is still open.
+    pub fn is_open(&self) -> bool {
+        match &self.0 {
+            ReplyTo::Swarm(_, channel, _) => channel.is_open(),
+            ReplyTo::Simulation(sender) => !sender.is_closed(),
         }
     }
 }
@@ -173,16 +225,59 @@ pub enum Verdict {
 /// `async` ones waits.
 #[derive(Debug, Clone)]
 pub struct Network {
-    /// Unbounded, since each command follows from one event, and those are bounded.
-    pub(crate) commands: mpsc::UnboundedSender<Command>,
-    pub(crate) addresses: Arc<[PeerAddress]>,
-    pub(crate) advertised: Advertised,
-    pub(crate) traffic: Traffic,
-    pub(crate) metrics: Metrics,
+    pub(crate) commands: mpsc::Sender<Command>,
+    pub(crate) shared: Arc<Shared>,
 }
 
-/// What each connected peer says of its addresses.
-pub(crate) type Advertised = Arc<Mutex<HashMap<PeerId, Vec<Multiaddr>>>>;
+/// What the handles share with the driver.
+#[derive(Debug)]
+pub(crate) struct Shared {
+    peer: PeerId,
+    referee: Option<PeerId>,
+    is_referee: bool,
+    addresses: Vec<PeerAddress>,
+    traffic: Traffic,
+    pub metrics: Metrics,
+    directory: Mutex<Directory>,
+    notices: Mutex<Notices>,
+    pub notice_due: Notify,
+}
+
+/// The connected peers.
+#[derive(Debug, Default)]
+pub(crate) struct Directory {
+    pub parties: HashSet<PartyId>,
+    /// What each says of its addresses.
+    pub addresses: BTreeMap<PeerId, Vec<Multiaddr>>,
+}
+
+impl Shared {
+    pub fn new(config: &Config, addresses: Vec<PeerAddress>, traffic: Traffic) -> Self {
+        Self {
+            peer: config.identity.peer(),
+            referee: config.referee(),
+            is_referee: config.role == Role::Referee,
+            addresses,
+            metrics: Metrics::new(config, &traffic),
+            traffic,
+            directory: Mutex::default(),
+            notices: Mutex::default(),
+            notice_due: Notify::new(),
+        }
+    }
+
+    pub fn directory(&self) -> MutexGuard<'_, Directory> {
+        self.directory.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn notices(&self) -> MutexGuard<'_, Notices> {
+        self.notices.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn topic_of(&self, gossip: &Gossip) -> Option<TopicHash> {
+        Some(TopicHash::from_raw(gossip.topic(self.referee?)?.name()))
+    }
+}
 
 impl Network {
     /// The longest wait between two dials of the referee or a bootstrap peer.
@@ -193,28 +288,44 @@ impl Network {
         driver::start(config).await
     }
 
+    /// Its own id.
+    pub fn peer(&self) -> PeerId {
+        self.shared.peer
+    }
+
     /// Where it listens.
     pub fn addresses(&self) -> &[PeerAddress] {
-        &self.addresses
+        &self.shared.addresses
     }
 
     /// Its byte counts.
     pub fn traffic(&self) -> &Traffic {
-        &self.traffic
+        &self.shared.traffic
     }
 
     /// Its metrics, to which the role adds its own.
     pub fn metrics(&self) -> &Metrics {
-        &self.metrics
+        &self.shared.metrics
     }
 
     fn send(&self, command: Command) {
-        // It fails only while the runtime shuts down.
-        let _ = self.commands.send(command);
+        // If the queue is full, the command is lost as a message on the way could be.
+        let _ = self.commands.try_send(command);
+    }
+
+    /// For a party or a submitter: why it has no connection to the referee, if it has none.
+    pub fn referee_trouble(&self) -> Option<String> {
+        self.shared.metrics.unready()
+    }
+
+    /// Asks for an [`Event::Flushed`] with this number.
+    pub fn flush(&self, flush: u64) {
+        self.send(Command::Flush(flush));
     }
 
     /// Asks `peer`, which must be the referee, connected, or being dialled after
-    /// [`connect`](Self::connect). It ends within about 20 seconds.
+    /// [`connect`](Self::connect). It ends within about 20 seconds, but for a large response or a
+    /// [`Request::Watch`], which may take a minute.
     pub async fn request(&self, peer: PeerId, request: Request) -> Result<Response, RequestError> {
         let (sender, receiver) = oneshot::channel();
         self.send(Command::Request(peer, Box::new(request), sender));
@@ -269,18 +380,29 @@ impl Network {
 
     /// How to reach `peer`, if it is connected and has said.
     pub fn contact(&self, peer: &PeerId) -> Option<Contact> {
-        let advertised = self.advertised.lock().unwrap_or_else(PoisonError::into_inner);
-        Some(Contact { addresses: advertised.get(peer)?.clone(), party: party_of(peer)? })
+        let addresses = self.shared.directory().addresses.get(peer)?.clone();
+        Some(Contact { addresses, party: party_of(peer)? })
     }
 
     /// The connected peers that have said how to reach them.
     pub fn neighbours(&self) -> Vec<PeerId> {
-        self.advertised.lock().unwrap_or_else(PoisonError::into_inner).keys().copied().collect()
+        self.shared.directory().addresses.keys().copied().collect()
     }
 
-    /// Marks `peer` as useful just now, which makes it the last to be displaced.
+    /// Whether `party` is connected.
+    pub fn is_connected(&self, party: &PartyId) -> bool {
+        self.shared.directory().parties.contains(party)
+    }
+
+    /// Marks `peer` as one that takes part in a dispute. For three minutes its requests come before
+    /// those of strangers, and no flood displaces its connection.
     pub fn favour(&self, peer: PeerId) {
         self.send(Command::Favour(peer));
+    }
+
+    /// Closes the connections to `peer`, and drops what waits to be sent on them.
+    pub fn disconnect(&self, peer: PeerId) {
+        self.send(Command::Disconnect(peer));
     }
 
     /// Disconnects `peer`, and refuses it for a while.
@@ -300,7 +422,15 @@ impl Network {
 
     /// Sends `gossip` to the subscribers of its topic. It may be lost.
     pub fn publish(&self, gossip: Gossip) {
-        self.send(Command::Publish(Box::new(gossip)));
+        let is_notice = matches!(gossip, Gossip::Notice { .. }) && self.shared.is_referee;
+        match self.shared.topic_of(&gossip).filter(|_| is_notice) {
+            None => self.send(Command::Publish(Box::new(gossip))),
+            Some(topic) => {
+                if self.shared.notices().push(topic, gossip) {
+                    self.shared.notice_due.notify_one();
+                }
+            }
+        }
     }
 
     /// Decides on a message from [`Event::Gossip`].

@@ -1,17 +1,19 @@
-//! Bounding the handshakes under way, without letting idle sockets shut the door.
+//! Bounding the handshakes under way, without letting idle sockets shut the door, and checking who
+//! answers a dial.
 
+use crate::{dial_failure::WrongPeer, host::Host};
 use futures::{
     FutureExt,
     future::{AbortHandle, Abortable, BoxFuture},
 };
 use libp2p::{
-    Multiaddr, Transport, TransportError,
+    Multiaddr, PeerId, Transport, TransportError,
     core::transport::{Boxed, DialOpts, ListenerId, TransportEvent},
+    multiaddr::Protocol,
 };
 use std::{
-    collections::{HashMap, VecDeque},
+    collections::VecDeque,
     io,
-    net::IpAddr,
     pin::Pin,
     sync::{
         Arc, Weak,
@@ -20,7 +22,7 @@ use std::{
     task::{Context, Poll, ready},
 };
 
-/// Raised when a handshake was cut short to make room.
+/// Raised when a handshake was cut short to make room, and its host had no more than its share.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Displaced(Arc<AtomicBool>);
 
@@ -31,8 +33,7 @@ impl Displaced {
 }
 
 struct Pending {
-    /// `None` for all that come through a relay.
-    source: Option<IpAddr>,
+    source: Host,
     abort: AbortHandle,
     alive: Weak<()>,
 }
@@ -40,14 +41,14 @@ struct Pending {
 /// Past the limit, a new handshake displaces the oldest of the host that has the most. Refusing
 /// the newcomer instead would let anybody keep everybody out with a few silent sockets.
 pub(crate) struct Handshakes<T> {
-    inner: Boxed<T>,
+    inner: Boxed<(PeerId, T)>,
     limit: usize,
     pending: VecDeque<Pending>,
     displaced: Displaced,
 }
 
 impl<T> Handshakes<T> {
-    pub fn new(inner: Boxed<T>, limit: usize, displaced: Displaced) -> Self {
+    pub fn new(inner: Boxed<(PeerId, T)>, limit: usize, displaced: Displaced) -> Self {
         Self { inner, limit, pending: VecDeque::new(), displaced }
     }
 
@@ -56,22 +57,21 @@ impl<T> Handshakes<T> {
         if self.pending.len() < self.limit {
             return;
         }
-        let mut counts = HashMap::<_, usize>::new();
-        self.pending.iter().for_each(|pending| *counts.entry(pending.source).or_default() += 1);
-        let most = counts.values().max();
-        let oldest = self.pending.iter().position(|pending| counts.get(&pending.source) == most);
+        let hosts = self.pending.iter().map(|pending| pending.source);
+        let Some((heaviest, is_excess)) = Host::heaviest(hosts) else { return };
+        let oldest = self.pending.iter().position(|pending| pending.source == heaviest);
         if let Some(victim) = oldest.and_then(|at| self.pending.remove(at)) {
-            self.displaced.0.store(true, Ordering::Relaxed);
+            self.displaced.0.fetch_or(!is_excess, Ordering::Relaxed);
             victim.abort.abort();
         }
     }
 }
 
 impl<T: Send + 'static> Transport for Handshakes<T> {
-    type Output = T;
+    type Output = (PeerId, T);
     type Error = io::Error;
-    type ListenerUpgrade = BoxFuture<'static, io::Result<T>>;
-    type Dial = <Boxed<T> as Transport>::Dial;
+    type ListenerUpgrade = BoxFuture<'static, io::Result<Self::Output>>;
+    type Dial = Self::ListenerUpgrade;
 
     fn listen_on(
         &mut self,
@@ -85,12 +85,19 @@ impl<T: Send + 'static> Transport for Handshakes<T> {
         self.inner.remove_listener(id)
     }
 
+    /// The swarm dials all addresses of a peer at once, keeps the first handshake to finish, and only
+    /// then checks the id. A nearby stranger at one address would so hide the peer at another.
     fn dial(
         &mut self,
         address: Multiaddr,
         options: DialOpts,
     ) -> Result<Self::Dial, TransportError<io::Error>> {
-        self.inner.dial(address, options)
+        let wanted = address.iter().last().map(Protocol::acquire);
+        let check = move |(peer, muxer)| match wanted {
+            Some(Protocol::P2p(wanted)) if wanted != peer => Err(io::Error::other(WrongPeer(peer))),
+            _ => Ok((peer, muxer)),
+        };
+        Ok(self.inner.dial(address, options)?.map(|result| result.and_then(check)).boxed())
     }
 
     fn poll(
@@ -99,10 +106,8 @@ impl<T: Send + 'static> Transport for Handshakes<T> {
     ) -> Poll<TransportEvent<Self::ListenerUpgrade, io::Error>> {
         let event = ready!(Pin::new(&mut self.inner).poll(context));
         let source = match &event {
-            TransportEvent::Incoming { send_back_addr, .. } => {
-                crate::address::ip_of(send_back_addr)
-            }
-            _ => None,
+            TransportEvent::Incoming { send_back_addr, .. } => Host::of(send_back_addr),
+            _ => Host::Relayed,
         };
         Poll::Ready(event.map_upgrade(|upgrade| {
             self.make_room();

@@ -8,25 +8,35 @@
 mod address;
 mod behaviour;
 mod data_dir;
+mod dial_failure;
 mod driver;
 mod framing;
 mod handle;
 mod handshakes;
+mod host;
+mod http;
 mod identity;
 pub mod lines;
 mod metrics;
+mod notices;
 mod record;
+#[doc(hidden)]
+pub mod runtime;
+#[doc(hidden)]
+pub mod simulation;
 mod store;
-mod topics;
 mod transport;
 pub mod wire;
 
 pub use address::{ParseAddressError, PeerAddress};
 pub use data_dir::DataDir;
-pub use handle::{Config, Event, Heard, Network, Reply, RequestError, Role, StartError, Verdict};
+pub use handle::{
+    Config, Event, Heard, Network, Reply, RequestError, Role, Shed, StartError, Verdict,
+};
+pub use http::serve_http;
 pub use identity::{Identity, Signable, Signed, party_of, peer_of};
 pub use libp2p::{Multiaddr, PeerId};
-pub use metrics::{Metrics, serve_http};
+pub use metrics::Metrics;
 pub use record::{Input, InputV2, Receipt, Record, RecordV2};
 pub use store::{Store, StoreError};
 pub use transport::Traffic;

@@ -1,5 +1,6 @@
 //! An embedded database that says what it is, and in which version.
 
+use crate::{runtime, simulation::Unsynced};
 use prt_protocol::codec;
 use redb::{
     Database, ReadTransaction, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction,
@@ -30,6 +31,12 @@ pub enum StoreError {
     /// A later release wrote it.
     #[error("{} has format version {}, which this prt does not know; use a newer prt", .0.display(), .1)]
     Version(PathBuf, u32),
+    /// The directory has a store, but no key.
+    #[error("{}/key is missing, and the store beside it belongs to that key; restore the key from a backup, or move the directory away to start afresh with a new id", .0.display())]
+    KeyMissing(PathBuf),
+    /// The store was written under another key, whose peer id this is.
+    #[error("{}/key is not the key of {}, which the store beside it belongs to; restore that key, or give another --data-dir", .0.display(), .1)]
+    WrongKey(PathBuf, String),
     /// The system refused.
     #[error("cannot use {}: {}", .0.display(), .1)]
     Io(PathBuf, io::Error),
@@ -88,8 +95,11 @@ impl Store {
         if !path.try_exists().map_err(|error| StoreError::io(path, error))? {
             let draft = path.with_extension("new");
             let _ = std::fs::remove_file(&draft);
-            let store =
-                Self { path: path.into(), database: builder.create(&draft).map_err(failed)? };
+            let database = match runtime::is_simulated() {
+                true => builder.create_with_backend(Unsynced::open(&draft)?),
+                false => builder.create(&draft),
+            };
+            let store = Self { path: path.into(), database: database.map_err(failed)? };
             store.upgrade(kind, *versions.end(), create)?;
             std::fs::rename(&draft, path)
                 .and_then(|()| sync_parent(path))
@@ -97,7 +107,11 @@ impl Store {
             return Ok((store, *versions.end()));
         }
         builder.set_check_integrity_on_open(true);
-        let store = Self { path: path.into(), database: builder.open(path).map_err(failed)? };
+        let database = match runtime::is_simulated() {
+            true => builder.create_with_backend(Unsynced::open(path)?),
+            false => builder.open(path),
+        };
+        let store = Self { path: path.into(), database: database.map_err(failed)? };
         match store
             .read(|transaction| Ok(transaction.open_table(FORMAT)?.get(kind)?.map(|v| v.value())))?
         {
@@ -169,7 +183,7 @@ impl fmt::Debug for Store {
 }
 
 /// Makes a new name in a directory survive a power cut.
-pub(crate) fn sync_parent(path: &Path) -> io::Result<()> {
+pub fn sync_parent(path: &Path) -> io::Result<()> {
     let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty());
-    std::fs::File::open(parent.unwrap_or(Path::new(".")))?.sync_all()
+    runtime::sync(&std::fs::File::open(parent.unwrap_or(Path::new(".")))?)
 }

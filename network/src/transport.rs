@@ -2,7 +2,7 @@
 
 use crate::{
     Identity,
-    address::is_loopback,
+    address::{is_loopback, socket_of},
     handshakes::{Displaced, Handshakes},
 };
 use futures::{AsyncRead, AsyncWrite};
@@ -16,14 +16,21 @@ use libp2p::{
     dns, noise, relay, tcp, yamux,
 };
 use prometheus_client::metrics::counter::Counter;
+use socket2::{SockRef, TcpKeepalive};
 use std::{
+    collections::HashSet,
     io,
+    net::SocketAddr,
     pin::Pin,
     task::{Context, Poll},
     time::Duration,
 };
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// The kernel probes a connection after this much silence, and closes it after `DEAD_PATH`.
+const KEEPALIVE: Duration = Duration::from_secs(5);
+#[cfg(target_os = "linux")]
+const DEAD_PATH: Duration = Duration::from_secs(12);
 const MAX_STREAMS: usize = 512;
 
 /// The bytes that a peer has put on and taken off TCP, handshakes and framing included.
@@ -47,7 +54,8 @@ impl Traffic {
 
 pub(crate) struct Options {
     pub loopback_only: bool,
-    pub resolve_names: bool,
+    /// Whether to fail if there is no resolver. Without one, advertised names are of no use.
+    pub needs_names: bool,
     pub traffic: Traffic,
     pub max_handshakes: usize,
     pub displaced: Displaced,
@@ -56,12 +64,23 @@ pub(crate) struct Options {
 pub(crate) fn build(
     identity: &Identity,
     circuits: relay::client::Transport,
-    Options { loopback_only, resolve_names, traffic, max_handshakes, displaced }: Options,
+    Options { loopback_only, needs_names, traffic, max_handshakes, displaced }: Options,
 ) -> io::Result<Boxed<(PeerId, StreamMuxerBox)>> {
-    let tcp = Dialer { inner: tcp::tokio::Transport::new(tcp::Config::default()), loopback_only };
-    let tcp = tcp.map(move |stream, _| Counted { stream, traffic: traffic.clone() });
-    let direct =
-        if resolve_names { dns::tokio::Transport::system(tcp)?.boxed() } else { tcp.boxed() };
+    let tcp = || {
+        let traffic = traffic.clone();
+        Dialer { inner: Default::default(), loopback_only, own: HashSet::new() }.map(
+            move |stream, _| {
+                // A system that lacks these options leaves it to the pings.
+                let _ = tune(SockRef::from(&stream.0));
+                Counted { stream, traffic }
+            },
+        )
+    };
+    let direct = match dns::tokio::Transport::system(tcp()) {
+        Ok(resolving) => resolving.boxed(),
+        Err(error) if needs_names => return Err(error),
+        Err(_) => tcp().boxed(),
+    };
     let mut yamux = yamux::Config::default();
     yamux.set_max_num_streams(MAX_STREAMS);
     let upgraded = circuits
@@ -74,10 +93,25 @@ pub(crate) fn build(
     Ok(Handshakes::new(upgraded, max_handshakes, displaced).boxed())
 }
 
+/// Has the kernel find a dead path, which costs this process nothing, and hold little unsent data, so
+/// that a move does not wait behind chunks.
+fn tune(socket: SockRef<'_>) -> io::Result<()> {
+    let probes = TcpKeepalive::new().with_time(KEEPALIVE).with_interval(Duration::from_secs(1));
+    socket.set_tcp_keepalive(&probes)?;
+    #[cfg(target_os = "linux")]
+    {
+        socket.set_tcp_user_timeout(Some(DEAD_PATH))?;
+        socket.set_tcp_notsent_lowat(32 << 10)?;
+    }
+    Ok(())
+}
+
 /// Every dial of every behaviour passes through here.
 struct Dialer {
     inner: tcp::tokio::Transport,
     loopback_only: bool,
+    /// Where we listen. Other hosts advertise the same, for loopback or a container's bridge.
+    own: HashSet<SocketAddr>,
 }
 
 impl Transport for Dialer {
@@ -106,6 +140,9 @@ impl Transport for Dialer {
         if self.loopback_only && !is_loopback(&address) {
             return Err(TransportError::MultiaddrNotSupported(address));
         }
+        if socket_of(&address).is_some_and(|socket| self.own.contains(&socket)) {
+            return Err(TransportError::Other(io::Error::other("that is this peer's own address")));
+        }
         // Dialling from the listening port would collide with the connection of a former run.
         self.inner.dial(address, DialOpts { port_use: PortUse::New, ..options })
     }
@@ -114,7 +151,17 @@ impl Transport for Dialer {
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<TransportEvent<Self::ListenerUpgrade, io::Error>> {
-        Pin::new(&mut self.inner).poll(context)
+        let event = std::task::ready!(Pin::new(&mut self.inner).poll(context));
+        match &event {
+            TransportEvent::NewAddress { listen_addr, .. } => {
+                self.own.extend(socket_of(listen_addr))
+            }
+            TransportEvent::AddressExpired { listen_addr, .. } => {
+                self.own.retain(|own| Some(*own) != socket_of(listen_addr));
+            }
+            _ => {}
+        }
+        Poll::Ready(event)
     }
 }
 
@@ -161,12 +208,14 @@ mod tests {
     use libp2p::core::Endpoint;
 
     #[test]
-    fn a_peer_on_loopback_refuses_to_dial_elsewhere() {
-        let mut dialer = Dialer { inner: Default::default(), loopback_only: true };
+    fn a_peer_on_loopback_dials_neither_elsewhere_nor_itself() {
+        let own = HashSet::from(["127.0.0.1:8".parse().unwrap()]);
+        let mut dialer = Dialer { inner: Default::default(), loopback_only: true, own };
         let options = DialOpts { role: Endpoint::Dialer, port_use: PortUse::Reuse };
         // A dial connects only when it is polled, and these never are.
         let mut accepts = |address: &str| dialer.dial(address.parse().unwrap(), options).is_ok();
         assert!(accepts("/ip4/127.0.0.1/tcp/9"));
+        assert!(!accepts("/ip4/127.0.0.1/tcp/8"));
         assert!(!accepts("/ip4/192.0.2.1/tcp/9"));
         assert!(!accepts("/ip4/127.0.0.1/tcp/9/ip4/192.0.2.1/tcp/9"));
     }

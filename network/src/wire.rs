@@ -3,13 +3,14 @@
 //! Variants are numbered in order, so new ones go last. Version 2 only added variants, and a peer of
 //! release 1 declines those as malformed.
 
-use crate::{Receipt, Record, RecordV2, Signed};
+use crate::{Receipt, Record, RecordV2, Signed, behaviour::REQUEST_TIMEOUT};
 use libp2p::{Multiaddr, PeerId};
 use prt_protocol::{
     Challenge, Hash, Millis, Move, Outcome, PartyId, Prompt, PromptId, Refusal, Standing, TeamId,
     Turnout, Update, codec,
 };
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use std::time::Duration;
 
 /// The first byte of every message. It changes only if a message changes its bytes.
 pub const VERSION: u8 = 1;
@@ -19,6 +20,8 @@ pub const MAX_REQUEST_BYTES: usize = 52 << 10;
 pub const MAX_RESPONSE_BYTES: usize = 320 << 10;
 /// The most chunks in one request.
 pub const MAX_CHUNKS: usize = 64;
+/// The most parties in one [`Request::Parties`].
+pub const MAX_PARTIES_ASKED: usize = 256;
 
 /// Why bytes are no message.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -48,7 +51,7 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, WireError> {
     }
 }
 
-/// A question to one peer. All but `Chunks` are for a referee.
+/// A question to one peer. All but `Chunks` and `Held` are for a referee.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Request {
@@ -99,6 +102,86 @@ pub enum Request {
         /// Up to [`Challenge::MAX_REQUIRED`] parties to count as required, beside the challenge's.
         required: Vec<PartyId>,
     },
+    /// What the sender knows. Answered by `Watched` once that is out of date, or after
+    /// [`Watch::HOLD`].
+    Watch(Watch),
+    /// Which of these, at most [`MAX_PARTIES_ASKED`], take part in a dispute under way. Answered by
+    /// `Parties`.
+    Parties(Vec<PartyId>),
+    /// Which chunks the peer has of a state that it is fetching. Answered by `Held`.
+    Held {
+        /// The state's hash.
+        state: Hash,
+        /// How many of them the sender has been told.
+        from: u64,
+    },
+}
+
+impl Request {
+    /// How long its response may take. The largest needs 20 seconds at 128 kbit/s.
+    pub(crate) fn timeout(&self) -> Duration {
+        match self {
+            Self::Watch(_) => Watch::HOLD + REQUEST_TIMEOUT,
+            Self::Chunks(_) | Self::Details { .. } => 3 * REQUEST_TIMEOUT,
+            Self::Records { limit: 2.., .. } | Self::RecordsV2 { limit: 2.., .. } => {
+                6 * REQUEST_TIMEOUT
+            }
+            _ => REQUEST_TIMEOUT,
+        }
+    }
+}
+
+/// A party's question whether anything has changed. It costs the referee next to nothing while the
+/// answer is no.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Watch {
+    /// Drawn when the process starts, so that the referee can tell two processes with one key.
+    pub instance: u64,
+    /// The [digest](Self::live_digest) of the disputes that the sender takes to be under way.
+    pub live: Hash,
+    /// The sender's standing in each dispute that it follows.
+    pub known: Vec<Known>,
+}
+
+impl Watch {
+    /// The longest that the referee holds its answer.
+    pub const HOLD: Duration = Duration::from_secs(45);
+
+    /// The question of a party that takes the disputes `live` to be under way.
+    pub fn new(instance: u64, live: &[Hash], known: Vec<Known>) -> Self {
+        Self { instance, live: Self::live_digest(live), known }
+    }
+
+    /// Keccak-256 of the encoded list of these ids, sorted.
+    pub fn live_digest(live: &[Hash]) -> Hash {
+        let mut sorted = live.to_vec();
+        sorted.sort_unstable();
+        Hash::of(&codec::encode(&sorted))
+    }
+}
+
+/// The last status that a party has of a dispute.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Known {
+    /// The dispute's id.
+    pub dispute: Hash,
+    /// The length of the log then. A referee whose log is shorter has lost records.
+    pub records: u64,
+    /// The status's [digest](Status::digest).
+    pub digest: Hash,
+}
+
+/// The answer to a [`Watch`].
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Watched {
+    /// The disputes under way, oldest first.
+    pub live: Vec<Hash>,
+    /// Each dispute whose status is not the known one, with none if the referee does not know it.
+    pub changed: Vec<(Hash, Option<Status>)>,
+    /// Whether another live process has the sender's key.
+    pub key_is_shared: bool,
 }
 
 /// The answer to a [`Request`].
@@ -138,6 +221,13 @@ pub enum Response {
     RecordsV2(Vec<RecordV2>),
     /// Who takes part in a dispute.
     Details(Box<Details>),
+    /// What has changed for the sender.
+    Watched(Watched),
+    /// For each party asked about, whether it takes part.
+    Parties(Vec<bool>),
+    /// The next of the chunks that the peer has so far, each by the first 8 bytes of its hash. There is
+    /// no list if the peer is not fetching that state, and so has all of it or nothing.
+    Held(Option<Vec<[u8; 8]>>),
 }
 
 /// A party's standing at one point of the log.
@@ -151,6 +241,20 @@ pub struct Status {
     pub standing: Standing,
     /// The result, once there is one.
     pub outcome: Option<Outcome>,
+}
+
+impl Status {
+    /// Keccak-256 of the encoded standing and outcome. Each report of progress moves the deadline of an
+    /// invitation, so that counts as 0.
+    pub fn digest(&self) -> Hash {
+        let standing = match self.standing.clone() {
+            Standing::Invited(prompt) => {
+                Standing::Invited(Prompt { deadline: Millis(0), ..prompt })
+            }
+            other => other,
+        };
+        Hash::of(&codec::encode(&(standing, self.outcome)))
+    }
 }
 
 /// How far a dispute has come.

@@ -12,7 +12,7 @@ use tokio::time::Instant;
 
 /// The store takes about twice the bytes of a state, and holds the first, the last, and
 /// checkpoints up to the size of one more.
-pub(crate) const DISK_PER_STATE_BYTE: u64 = 2;
+const DISK_PER_STATE_BYTE: u64 = 2;
 const STATES_ON_DISK: u64 = 3;
 /// A dispute waits this long to learn the size of an earlier one. If two nodes took two disputes in
 /// opposite orders, each entry would wait for the node that has queued it.

@@ -1,19 +1,23 @@
-//! Holding the chunks of states, and serving them to peers.
+//! Holding the chunks of states.
 
 use crate::lock;
 use prt_emulator::{ChunkId, Snapshot};
-use prt_network::{
-    Reply, StoreError,
-    wire::{Chunk, ChunkName, MAX_CHUNKS, Request, Response},
-};
+use prt_network::{StoreError, wire::ChunkName};
+use prt_protocol::Hash;
 use std::{
     collections::HashMap,
     convert::Infallible,
-    sync::{Arc, Mutex, mpsc},
+    sync::{Arc, Mutex, Weak},
 };
 
-/// Requests that may wait for the reader. The rest hear `Busy`.
-const WAITING: usize = 64;
+const LISTED_AT_ONCE: usize = 2048;
+
+/// The start of a chunk's hash, by which peers tell each other what they have.
+pub(crate) type Prefix = [u8; 8];
+
+pub(crate) fn prefix(hash: &Hash) -> Prefix {
+    std::array::from_fn(|at| hash.0[at])
+}
 
 pub(crate) fn name(id: &ChunkId) -> ChunkName {
     ChunkName { level: id.level(), hash: id.hash() }
@@ -64,34 +68,26 @@ impl Sink for Heap {
     }
 }
 
-/// Answers the requests that reach a peer which is no referee. One thread reads for all, so that
-/// strangers cannot take the cores that prompts need.
-pub(crate) struct Server(mpsc::SyncSender<(Vec<ChunkName>, Reply)>);
+/// The chunks that one download has stored so far, in the order that they came.
+pub(crate) type Stored = Arc<List>;
+type List = Mutex<Vec<Prefix>>;
 
-impl Server {
-    pub fn new(source: Arc<dyn Source>) -> Self {
-        let (sender, requests) = mpsc::sync_channel::<(Vec<ChunkName>, Reply)>(WAITING);
-        std::thread::spawn(move || {
-            for (names, reply) in requests {
-                reply.send(Response::Chunks(
-                    names.iter().map(|name| source.get(name).map(Chunk)).collect(),
-                ));
-            }
-        });
-        Self(sender)
+/// The states that a node is fetching, so that its peers can have the parts that are here.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Downloads(Arc<Mutex<HashMap<Hash, Weak<List>>>>);
+
+impl Downloads {
+    /// Lists `state` for as long as the result is held.
+    pub fn begin(&self, state: Hash) -> Stored {
+        let (mut all, stored) = (lock(&self.0), Stored::default());
+        all.retain(|_, other| other.strong_count() > 0);
+        all.insert(state, Arc::downgrade(&stored));
+        stored
     }
 
-    pub fn answer(&self, request: Request, reply: Reply) {
-        let names = match request {
-            Request::Chunks(names) if names.len() <= MAX_CHUNKS => names,
-            Request::Chunks(_) => {
-                return reply
-                    .send(Response::Declined(format!("ask for at most {MAX_CHUNKS} chunks")));
-            }
-            _ => return reply.send(Response::Declined("this peer is not a referee".into())),
-        };
-        if let Err(mpsc::TrySendError::Full((_, reply))) = self.0.try_send((names, reply)) {
-            reply.send(Response::Busy);
-        }
+    pub fn list(&self, state: Hash, from: u64) -> Option<Vec<Prefix>> {
+        let stored = lock(&self.0).get(&state)?.upgrade()?;
+        let from = usize::try_from(from).unwrap_or(usize::MAX);
+        Some(lock(&stored).iter().skip(from).take(LISTED_AT_ONCE).copied().collect())
     }
 }

@@ -1,19 +1,26 @@
 //! Following a dispute from outside, and collecting its result. Nothing here runs the program.
 
 use crate::{
-    chunks::{Heap, Server},
+    chunk_server::Server,
+    chunks::{Downloads, Heap},
     fetch::{Fetch, FetchError},
+    lock,
 };
 use prt_emulator::{Snapshot, StateSummary};
 use prt_network::{
-    Event, Identity, InputV2, Network, PeerId, printable,
-    wire::{Details, Request, Response},
+    Event, Identity, InputV2, Network, PeerId, Signed, printable,
+    wire::{Details, Request, Response, Summary},
 };
 use prt_protocol::{Challenge, Hash, PartyId, Refusal, Update, UpdateKind};
-use std::{sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
 use tokio::{sync::mpsc::Receiver, task::JoinSet};
 
 pub(crate) const ASK_EVERY: Duration = Duration::from_millis(200);
+const RAREST_ASKING: Duration = Duration::from_secs(1);
 /// How long the winners may take to serve any part of the final state.
 const PATIENCE: Duration = Duration::from_secs(120);
 
@@ -66,6 +73,8 @@ pub struct Client {
     pub(crate) network: Network,
     pub(crate) referee: PeerId,
     pub(crate) chunks: Arc<Heap>,
+    /// The challenges that it has opened, in case the referee loses one.
+    pub(crate) opened: Mutex<HashMap<Hash, Signed<Challenge>>>,
     _serving: JoinSet<()>,
 }
 
@@ -82,19 +91,38 @@ impl Client {
         chunks: Heap,
     ) -> Self {
         let chunks = Arc::new(chunks);
-        let (server, mut serving) = (Server::new(chunks.clone()), JoinSet::new());
+        let (server, mut serving) = (
+            Server::new(chunks.clone(), Downloads::default(), network.clone(), referee),
+            JoinSet::new(),
+        );
         serving.spawn(async move {
             while let Some(event) = events.recv().await {
-                if let Event::Request { request, reply, .. } = event {
-                    server.answer(*request, reply);
+                if let Event::Request { from, request, reply, .. } = event {
+                    server.answer(from, *request, reply);
                 }
             }
         });
-        Self { network, referee, chunks, _serving: serving }
+        Self { network, referee, chunks, opened: Mutex::default(), _serving: serving }
     }
 
     pub(crate) async fn ask(&self, request: Request) -> Response {
         self.network.insist(self.referee, request).await
+    }
+
+    /// Asks about `dispute`. If this client opened it and the referee has lost it, it opens it again.
+    pub(crate) async fn ask_about(&self, dispute: Hash, request: Request) -> Response {
+        let response = self.ask(request.clone()).await;
+        let own = lock(&self.opened).get(&dispute).cloned();
+        let Some(challenge) = own.filter(|_| response == Response::Unknown) else {
+            return response;
+        };
+        tracing::warn!(
+            "the referee has lost the dispute, as if restored from a backup; opening it again"
+        );
+        match self.ask(Request::Submit(challenge)).await {
+            Response::Opened(_) => Box::pin(self.ask_about(dispute, request)).await,
+            other => other,
+        }
     }
 
     /// The terms of a dispute, checked against its id.
@@ -108,13 +136,14 @@ impl Client {
         dispute: Hash,
         required: &[PartyId],
     ) -> Result<Details, SubmitError> {
-        match self.ask(Request::Details { dispute, required: required.into() }).await {
+        match self.ask_about(dispute, Request::Details { dispute, required: required.into() }).await
+        {
             Response::Details(details) if details.summary.dispute == dispute => Ok(*details),
             other => Err(other.into()),
         }
     }
 
-    /// Shows `is_enough` the details several times a second, and returns them once it says so or
+    /// Shows `is_enough` the details, several times a second while they change, and returns them once it says so or
     /// the dispute is over.
     pub async fn watch(
         &self,
@@ -122,12 +151,23 @@ impl Client {
         required: &[PartyId],
         mut is_enough: impl FnMut(&Details) -> bool,
     ) -> Result<Details, SubmitError> {
+        let (mut pause, mut records) = (ASK_EVERY, 0);
         loop {
             let details = self.details(dispute, required).await?;
             if is_enough(&details) || details.summary.outcome.is_some() {
                 return Ok(details);
             }
-            tokio::time::sleep(ASK_EVERY).await;
+            let Summary { now, entry_closes, .. } = details.summary;
+            let is_quiet =
+                std::mem::replace(&mut records, details.summary.records) == details.summary.records;
+            let is_far =
+                entry_closes.is_some_and(|closes| Duration::from(closes - now) > 2 * RAREST_ASKING);
+            pause = if is_far || is_quiet && entry_closes.is_none() {
+                RAREST_ASKING.min(pause + pause / 4)
+            } else {
+                ASK_EVERY
+            };
+            tokio::time::sleep(pause).await;
         }
     }
 

@@ -6,6 +6,8 @@
 #![forbid(unsafe_code)]
 
 mod admission;
+mod checkpoints;
+mod chunk_server;
 mod chunks;
 mod client;
 mod conduct;
@@ -17,6 +19,7 @@ mod pace;
 mod receipts;
 mod submit;
 mod vault;
+mod watch;
 mod workshop;
 
 pub use admission::Limits;
@@ -28,17 +31,9 @@ pub use pace::Pace;
 pub use submit::Submitter;
 pub use workshop::Workshop;
 
+use prt_network::runtime::blocking;
+
 /// Locks a mutex whose data stays whole even if a holder panicked.
 fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
-}
-
-/// Runs disk or hashing work off the network's threads.
-async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    match tokio::task::spawn_blocking(work).await {
-        Ok(value) => value,
-        Err(failed) if failed.is_panic() => std::panic::resume_unwind(failed.into_panic()),
-        // The runtime is shutting down, and will drop the caller.
-        Err(_) => std::future::pending().await,
-    }
 }

@@ -12,6 +12,7 @@ pub(crate) struct Meters {
     pub leaves: Family<Label<&'static str>, Counter>,
     pub moves: Counter,
     pub chunks: Counter,
+    pub lost_receipts: Counter,
 }
 
 impl Meters {
@@ -38,7 +39,15 @@ impl Meters {
                 "Chunks fetched from peers",
                 Counter::default(),
             ),
+            lost_receipts: metrics.register(
+                "node_lost_receipts",
+                "Receipts whose records the referee has lost",
+                Counter::default(),
+            ),
         };
+        for source in ["computed", "stored"] {
+            meters.leaves.get_or_create(&[("source", source)]).inc_by(0);
+        }
         for result in crate::dispute::RESULTS {
             meters.disputes.get_or_create(&[("result", result)]).inc_by(0);
         }

@@ -4,34 +4,26 @@ use crate::{
     Conduct, Honest, Limits, Pace, Workshop,
     admission::Admission,
     blocking,
-    chunks::{Heap, Server, Source},
-    dispute::{self, News},
+    chunk_server::Server,
+    chunks::{Downloads, Heap, Source},
+    dispute::{self, News, Report, ending::is_final},
     meters::Meters,
     vault::Shelf,
+    watch::{Changes, Interests, Watcher},
 };
-use futures::{
-    FutureExt,
-    future::{Fuse, OptionFuture},
-};
+use futures::{FutureExt, future::OptionFuture};
 use prt_emulator::Snapshot;
 use prt_network::{
     DataDir, Event, Heard, Identity, Network, PeerId, StoreError, Verdict, party_of, serve_http,
-    wire::{Gossip, Request, Response, Topic},
+    wire::{Gossip, Topic},
 };
 use prt_protocol::{Challenge, Hash};
-use std::{collections::HashMap, pin::pin, sync::Arc, time::Duration};
-use tokio::{
-    net::TcpListener,
-    sync::mpsc,
-    task::JoinSet,
-    time::{MissedTickBehavior, interval},
-};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use tokio::{net::TcpListener, sync::mpsc, task::JoinSet};
 
-/// Gossip announces a challenge at once. This is for when it was lost.
-const ASK_EVERY: Duration = Duration::from_secs(5);
 const PRUNE_EVERY: Duration = Duration::from_secs(60);
 /// Disputes that are followed or waited for, whatever a referee announces.
-const MAX_TASKS: usize = 256;
+const MAX_DISPUTES: usize = 256;
 const INBOX: usize = 64;
 
 /// How a node behaves. Start from [`Settings::new`] and change fields.
@@ -81,6 +73,8 @@ pub(crate) struct Context {
     pub shelf: Option<Arc<Shelf>>,
     pub admission: Arc<Admission>,
     pub meters: Meters,
+    pub interests: Interests,
+    pub downloads: Downloads,
 }
 
 /// A party that is ready to serve.
@@ -93,7 +87,7 @@ pub struct Node {
 impl Node {
     /// A node that keeps its work in `directory`, and resumes what is there.
     pub fn open(directory: &DataDir, settings: Settings) -> Result<Self, StoreError> {
-        let shelf = Some(Arc::new(Shelf::open(directory.path())?));
+        let shelf = Some(Arc::new(Shelf::open(directory.path(), directory.identity().party())?));
         Ok(Self { identity: directory.identity().clone(), settings, shelf })
     }
 
@@ -119,14 +113,32 @@ impl Node {
         let metrics = http
             .map(|listener| serve_http(listener, network.metrics().clone(), axum::Router::new()));
         let meters = Meters::new(network.metrics());
-        let context = Arc::new(Context { identity, settings, network, shelf, admission, meters });
+        let (interests, downloads) = (Interests::default(), Downloads::default());
+        let watcher = Watcher::new(network.clone(), settings.referee, &interests);
+        let server = Server::new(source, downloads.clone(), network.clone(), settings.referee);
+        let context = Arc::new(Context {
+            identity,
+            settings,
+            network,
+            shelf,
+            admission,
+            meters,
+            interests,
+            downloads,
+        });
         let router = Router {
             context: context.clone(),
-            server: Server::new(source),
-            inboxes: HashMap::new(),
+            server,
+            disputes: BTreeMap::new(),
             tasks: JoinSet::new(),
         };
-        tokio::join!(router.run(events), prune(&context), OptionFuture::from(metrics));
+        let (sender, changes) = mpsc::channel(1);
+        tokio::join!(
+            router.run(events, changes),
+            watcher.run(sender),
+            prune(&context),
+            OptionFuture::from(metrics)
+        );
     }
 }
 
@@ -149,39 +161,36 @@ async fn prune(context: &Context) {
 struct Router {
     context: Arc<Context>,
     server: Server,
-    /// A closed inbox marks a dispute that is under way, but over for us.
-    inboxes: HashMap<Hash, mpsc::Sender<News>>,
-    tasks: JoinSet<()>,
+    /// The inbox of each dispute's task, or none for a dispute that is under way but over for us.
+    disputes: BTreeMap<Hash, Option<mpsc::Sender<News>>>,
+    tasks: JoinSet<Hash>,
 }
 
 impl Router {
-    async fn run(mut self, mut events: mpsc::Receiver<Event>) {
-        let (network, referee) = (self.context.network.clone(), self.context.settings.referee);
-        network.subscribe(Topic::Announcements(referee));
+    async fn run(
+        mut self,
+        mut events: mpsc::Receiver<Event>,
+        mut changes: mpsc::Receiver<Changes>,
+    ) {
+        self.context.network.subscribe(Topic::Announcements(self.context.settings.referee));
         self.resume();
-        let mut timer = interval(ASK_EVERY);
-        timer.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let mut asking = pin!(Fuse::terminated());
         loop {
             tokio::select! {
+                biased;
+                Some(ended) = self.tasks.join_next() => match ended {
+                    Ok(id) => drop(self.disputes.insert(id, None)),
+                    Err(error) => tracing::error!(%error, "a dispute's task failed"),
+                },
+                Some(changes) = changes.recv() => self.on_changes(changes),
                 event = events.recv() => match event {
-                    Some(Event::Request { request, reply, .. }) => self.server.answer(*request, reply),
+                    Some(Event::Request { from, request, reply, .. }) => self.server.answer(from, *request, reply),
                     Some(Event::Gossip(gossip, heard)) => self.on_gossip(*gossip, heard),
                     Some(Event::Connected) => {
-                        self.inboxes.values().for_each(|inbox| drop(inbox.try_send(News::Reconnected)));
-                        // Soon, so that the referee has our subscription before it answers.
-                        timer.reset_after(Duration::from_millis(200));
+                        self.disputes.values().flatten().for_each(|inbox| drop(inbox.try_send(News::Reconnected)));
                     }
                     Some(_) => {}
                     None => return,
                 },
-                _ = timer.tick(), if futures::future::FusedFuture::is_terminated(&asking) => {
-                    asking.set(network.insist(referee, Request::Live).fuse());
-                }
-                response = &mut asking => self.on_live(response),
-                Some(ended) = self.tasks.join_next() => {
-                    ended.unwrap_or_else(|error| tracing::error!(%error, "a dispute's task failed"));
-                }
             }
         }
     }
@@ -203,28 +212,53 @@ impl Router {
         }
     }
 
-    fn on_live(&mut self, response: Response) {
-        match response {
-            Response::Live(live) => {
-                self.inboxes.retain(|id, inbox| !inbox.is_closed() || live.contains(id));
-                live.into_iter().for_each(|id| self.follow(id, None));
+    fn on_changes(&mut self, Changes { live, statuses }: Changes) {
+        for (asked, status) in statuses {
+            let id = asked.dispute;
+            let is_latest = self
+                .context
+                .interests
+                .borrow()
+                .get(&id)
+                .is_some_and(|latest| latest.known == asked);
+            match (self.disputes.get(&id), status) {
+                (Some(Some(inbox)), status) => {
+                    let _ = inbox.try_send(News::Report(Box::new(Report {
+                        status,
+                        known_records: asked.records,
+                    })));
+                }
+                // The referee's log was set back to where we were still in play.
+                (Some(None), Some(status)) if is_latest && !is_final(&status) => self.forget(id),
+                (Some(None), Some(status)) if is_latest => {
+                    dispute::watch_for_change(&self.context, id, Some(&status), Duration::MAX)
+                }
+                _ => {}
             }
-            Response::Declined(reason) => {
-                tracing::error!(
-                    "check --referee: that peer says: {}",
-                    prt_network::printable(&reason)
-                );
-            }
-            _ => {}
         }
+        let is_over = |id: &&Hash| self.disputes[*id].is_none() && !live.contains(id);
+        self.disputes
+            .keys()
+            .filter(is_over)
+            .copied()
+            .collect::<Vec<_>>()
+            .into_iter()
+            .for_each(|id| self.forget(id));
+        live.into_iter().for_each(|id| self.follow(id, None));
+    }
+
+    fn forget(&mut self, id: Hash) {
+        self.disputes.remove(&id);
+        self.context.interests.send_if_modified(|all| all.remove(&id).is_some());
     }
 
     fn follow(&mut self, id: Hash, challenge: Option<Challenge>) {
-        if !self.inboxes.contains_key(&id) && self.tasks.len() < MAX_TASKS {
+        if !self.disputes.contains_key(&id) && self.disputes.len() < MAX_DISPUTES {
             let (sender, inbox) = mpsc::channel(INBOX);
-            self.inboxes.insert(id, sender);
-            let ticket = self.context.admission.enqueue();
-            self.tasks.spawn(dispute::follow(self.context.clone(), id, challenge, ticket, inbox));
+            self.disputes.insert(id, Some(sender));
+            let (context, ticket) = (self.context.clone(), self.context.admission.enqueue());
+            self.tasks
+                .spawn(dispute::follow(context, id, challenge, ticket, inbox).map(move |()| id));
         }
     }
 
@@ -251,9 +285,9 @@ impl Router {
                 }
             }
         };
-        // What a full inbox loses, the task's next question to the referee brings back. Teammates
+        // What a full inbox loses, the watch brings back. Teammates
         // get only half of it, so that they cannot crowd out the referee.
-        if let Some(inbox) = self.inboxes.get(&dispute)
+        if let Some(Some(inbox)) = self.disputes.get(&dispute)
             && (inbox.capacity() > INBOX / 2 || !matches!(news, News::AccessLog { .. }))
         {
             let _ = inbox.try_send(news);

@@ -9,7 +9,7 @@ use std::{
     collections::HashMap,
     fs::{File, OpenOptions},
     io::{self, BufReader, Write},
-    path::PathBuf,
+    path::{Path, PathBuf},
 };
 
 /// Kept in a text file beside the store, so that `prt audit` can read it while the node runs.
@@ -19,16 +19,19 @@ pub(crate) struct Receipts {
     path: Option<PathBuf>,
     file: Option<File>,
     passes: HashMap<TeamId, Signed<Receipt>>,
+    /// Those that the referee's log should have, oldest first.
+    standing: Vec<Receipt>,
 }
 
 impl Receipts {
     pub fn open(party: PartyId, path: Option<PathBuf>) -> Self {
         let old =
             path.as_ref().and_then(|path| Lines::open(BufReader::new(File::open(path).ok()?)).ok());
-        let mut receipts = Self { party, path, file: None, passes: HashMap::new() };
+        let mut receipts =
+            Self { party, path, file: None, passes: HashMap::new(), standing: Vec::new() };
         for line in old.into_iter().flatten() {
             match line {
-                Ok(receipt) => receipts.note_pass(receipt),
+                Ok(receipt) => receipts.note(receipt),
                 Err(lines::LinesError::Line(..)) => {}
                 Err(_) => break,
             }
@@ -44,7 +47,29 @@ impl Receipts {
         !self.passes.is_empty()
     }
 
-    fn note_pass(&mut self, receipt: Signed<Receipt>) {
+    /// The party that the passes in the file at `path` were given to.
+    pub fn owner(path: &Path) -> Option<PartyId> {
+        let lines =
+            Lines::<_, Signed<Receipt>>::open(BufReader::new(File::open(path).ok()?)).ok()?;
+        lines.map_while(Result::ok).find_map(|receipt| Some(receipt.body.pass?.party))
+    }
+
+    /// Up to `count` of the receipts that the referee's log should have, latest first.
+    pub fn latest(&self, count: usize) -> Vec<Receipt> {
+        self.standing.iter().rev().take(count).cloned().collect()
+    }
+
+    /// Returns those of `lost` that were not known to be, and in words where they are kept.
+    pub fn mark_lost(&mut self, mut lost: Vec<Receipt>) -> (Vec<Receipt>, String) {
+        lost.retain(|receipt| self.standing.contains(receipt));
+        self.standing.retain(|receipt| !lost.contains(receipt));
+        self.passes.retain(|_, pass| !lost.contains(&pass.body));
+        let place = |path: &PathBuf| format!(": give {} to `prt audit --receipts`", path.display());
+        (lost, self.path.as_ref().map(place).unwrap_or_default())
+    }
+
+    fn note(&mut self, receipt: Signed<Receipt>) {
+        self.standing.push(receipt.body.clone());
         if let Some(pass) = receipt.body.pass.filter(|pass| pass.party == self.party) {
             self.passes.insert(pass.team, receipt);
         }
@@ -56,7 +81,7 @@ impl Receipts {
         {
             tracing::error!("{}", StoreError::io(&path, error));
         }
-        self.note_pass(receipt);
+        self.note(receipt);
     }
 
     fn append(&mut self, path: &PathBuf, receipt: &Signed<Receipt>) -> io::Result<()> {

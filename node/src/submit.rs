@@ -1,6 +1,6 @@
 //! The client that opens a dispute, and serves its initial state.
 
-use crate::{Client, Settled, SubmitError, blocking, chunks::Heap, client::ASK_EVERY};
+use crate::{Client, Settled, SubmitError, blocking, chunks::Heap, client::ASK_EVERY, lock};
 use prt_emulator::{Snapshot, StateSummary};
 use prt_network::{
     Event, Identity, Network, PeerId,
@@ -47,9 +47,12 @@ impl Submitter {
 
     /// Opens the dispute, and returns its id.
     pub async fn open(&self, challenge: Challenge) -> Result<Hash, SubmitError> {
-        let id = challenge.id();
-        match self.client.ask(Request::Submit(self.identity.sign(challenge))).await {
-            Response::Opened(receipt) if receipt.body.dispute == id => Ok(id),
+        let (id, signed) = (challenge.id(), self.identity.sign(challenge));
+        match self.client.ask(Request::Submit(signed.clone())).await {
+            Response::Opened(receipt) if receipt.body.dispute == id => {
+                lock(&self.client.opened).insert(id, signed);
+                Ok(id)
+            }
             other => Err(other.into()),
         }
     }
@@ -62,7 +65,7 @@ impl Submitter {
         mut report: impl FnMut(&Summary),
     ) -> Result<(Outcome, Summary), SubmitError> {
         loop {
-            let response = self.client.ask(Request::Summaries(Some(dispute))).await;
+            let response = self.client.ask_about(dispute, Request::Summaries(Some(dispute))).await;
             let Response::Summaries(mut summaries) = response else {
                 return Err(SubmitError::Lost);
             };

@@ -4,18 +4,20 @@
 use crate::{
     chunks::{Sink, Source, name},
     lock,
+    receipts::Receipts,
 };
-use prt_emulator::{ChunkId, Snapshot};
-use prt_network::{Store, StoreError, wire::ChunkName};
-use prt_protocol::{Challenge, Hash, Interval, Leaves, Step, codec};
-use redb::{ReadableTable, TableDefinition};
+use prt_emulator::{ChunkId, MAX_CHUNK_BYTES, Snapshot};
+use prt_network::{Store, StoreError, peer_of, wire::ChunkName};
+use prt_protocol::{Challenge, Hash, Interval, Leaves, PartyId, Step, codec};
+use redb::{ReadableTable, ReadableTableMetadata, TableDefinition};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use std::{
     cell::RefCell,
-    collections::{HashMap, HashSet},
+    collections::{BTreeMap, HashMap, HashSet},
     fs,
+    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
-    sync::{Arc, Mutex},
+    sync::{Arc, Mutex, MutexGuard},
     time::{Duration, SystemTime},
 };
 
@@ -54,6 +56,7 @@ fn unix_seconds() -> u64 {
 pub(crate) struct Vault {
     store: Store,
     pub challenge: Challenge,
+    snapshot_writer: Mutex<()>,
 }
 
 impl Vault {
@@ -69,13 +72,43 @@ impl Vault {
             Ok(())
         })?;
         match fact::<Challenge>(&store, "challenge")? {
-            Some(challenge) if challenge.id() == id => Ok(Self { store, challenge }),
+            Some(challenge) if challenge.id() == id => {
+                Ok(Self { store, challenge, snapshot_writer: Mutex::default() })
+            }
             _ => Err(store.damaged("it holds another dispute than its name says")),
         }
     }
 
-    pub fn bytes(&self) -> u64 {
-        fs::metadata(self.store.path()).map_or(0, |file| file.len())
+    /// What the file takes on disk. Its length may be twice that.
+    fn bytes(&self) -> u64 {
+        fs::metadata(self.store.path()).map_or(0, |file| file.blocks() * 512)
+    }
+
+    pub fn chunk_bytes(&self) -> Result<u64, StoreError> {
+        self.store
+            .read(|transaction| Ok(transaction.open_table(CHUNKS)?.len()? * MAX_CHUNK_BYTES as u64))
+    }
+
+    /// Whoever adds a snapshot counts on the chunks that are there, so none may go meanwhile.
+    pub fn lock_snapshots(&self) -> MutexGuard<'_, ()> {
+        lock(&self.snapshot_writer)
+    }
+
+    /// Forgets the snapshot at `step`, with the chunks that only it needs.
+    pub fn remove_snapshot(&self, step: Step, chunks: &[ChunkName]) -> Result<(), StoreError> {
+        self.store.write(|transaction| {
+            transaction.open_table(SNAPSHOTS)?.remove(step.0)?;
+            let mut table = transaction.open_table(CHUNKS)?;
+            chunks.iter().try_for_each(|name| table.remove((name.level, name.hash.0)).map(drop))?;
+            Ok(())
+        })
+    }
+
+    /// Takes back the ending, for a dispute that a restored referee plays again.
+    fn reopen(&self) -> Result<(), StoreError> {
+        let _ = fs::remove_file(self.store.path().with_extension(DONE));
+        self.store
+            .write(|transaction| Ok(transaction.open_table(FACTS)?.remove("ending").map(drop)?))
     }
 
     pub fn ending(&self) -> Result<Option<Ending>, StoreError> {
@@ -124,6 +157,7 @@ impl Vault {
 
     /// Stores the pages that are new. The snapshot is listed last, so a crash leaves no half of one.
     pub fn put_snapshot(&self, snapshot: &Snapshot) -> Result<(), StoreError> {
+        let _only_writer = self.lock_snapshots();
         let (mut batch, batched) = (Vec::new(), RefCell::new(HashSet::new()));
         snapshot.visit_chunks(
             |id| batched.borrow().contains(&name(id)) || self.get(&name(id)).is_some(),
@@ -198,17 +232,27 @@ impl Sink for Vault {
 #[derive(Debug)]
 pub(crate) struct Shelf {
     directory: PathBuf,
-    vaults: Mutex<HashMap<Hash, Arc<Vault>>>,
+    vaults: Mutex<BTreeMap<Hash, Arc<Vault>>>,
+    /// Held while a file is opened, which two tasks may want at once.
+    opening: Mutex<()>,
 }
 
 impl Shelf {
     /// Opens the disputes that are not marked as done. Opening reads a whole file, and a party that
     /// restarts has no time to spare.
-    pub fn open(data_dir: &Path) -> Result<Self, StoreError> {
+    pub fn open(data_dir: &Path, party: PartyId) -> Result<Self, StoreError> {
         let directory = data_dir.join("disputes");
         fs::create_dir_all(&directory).map_err(|error| StoreError::io(&directory, error))?;
-        let shelf = Self { directory, vaults: Mutex::default() };
-        shelf.listed(false)?.into_iter().try_for_each(|id| shelf.load(id, None).map(drop))?;
+        let shelf = Self { directory, vaults: Mutex::default(), opening: Mutex::default() };
+        for id in shelf.listed(false)? {
+            if let Some(owner) =
+                Receipts::owner(&shelf.receipts_path(id)).filter(|owner| *owner != party)
+            {
+                let owner = peer_of(&owner).map(|peer| peer.to_string()).unwrap_or_default();
+                return Err(StoreError::WrongKey(data_dir.into(), owner));
+            }
+            shelf.load(id, None)?;
+        }
         Ok(shelf)
     }
 
@@ -231,6 +275,7 @@ impl Shelf {
     }
 
     fn load(&self, id: Hash, new: Option<&Challenge>) -> Result<Arc<Vault>, StoreError> {
+        let _opening = lock(&self.opening);
         if let Some(vault) = self.existing(id) {
             return Ok(vault);
         }
@@ -263,7 +308,11 @@ impl Shelf {
 
     /// The vault of `challenge`, made if need be. Only that dispute's task calls this.
     pub fn vault(&self, challenge: &Challenge) -> Result<Arc<Vault>, StoreError> {
-        self.load(challenge.id(), Some(challenge))
+        let vault = self.load(challenge.id(), Some(challenge))?;
+        if vault.ending()?.is_some() {
+            vault.reopen()?;
+        }
+        Ok(vault)
     }
 
     /// Deletes the disputes that ended more than `keep` ago, and returns the states that went

@@ -2,6 +2,7 @@
 
 use crate::lock;
 use prt_emulator::{Engine, Machine, Snapshot};
+use prt_network::runtime;
 use std::{
     collections::BTreeMap,
     sync::{Arc, Condvar, Mutex, PoisonError},
@@ -58,7 +59,7 @@ impl Workshop {
     pub fn new(engine: Engine, threads: usize) -> Self {
         let threads = threads.max(1);
         let shared = Arc::new(Shared { queue: Mutex::default(), wake: Condvar::new() });
-        for _ in 0..=threads {
+        for _ in (0..=threads).filter(|_| !runtime::is_simulated()) {
             let shared = shared.clone();
             std::thread::spawn(move || while shared.serve_one(engine, threads) {});
         }
@@ -83,6 +84,16 @@ impl Workshop {
         like: Snapshot,
         mut slice: impl FnMut(&mut Machine, &mut dyn FnMut() -> bool) -> Option<T> + Send + 'static,
     ) -> Option<T> {
+        if runtime::is_simulated() {
+            let mut machine = lock(&self.shared.queue)
+                .machines
+                .pop()
+                .unwrap_or_else(|| Machine::new(&like, self.engine));
+            let value =
+                std::iter::repeat_with(|| slice(&mut machine, &mut || true)).flatten().next();
+            lock(&self.shared.queue).machines.push(machine);
+            return value;
+        }
         let (sender, receiver) = oneshot::channel();
         let mut sender = Some(sender);
         let slice: Slice = Box::new(move |machine, keep_going| {

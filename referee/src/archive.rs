@@ -1,8 +1,9 @@
-//! The referee's store: every log, an index of disputes, and the transcripts beside them.
+//! The referee's store: the logs of the disputes under way and an index of all, and beside it the log and
+//! the transcript of each finished one.
 
-use crate::{Auditor, ledger::Ledger};
+use crate::{Auditor, ledger::Ledger, log_file};
 use prt_network::{
-    RecordV2 as Record, Store, StoreError, lines,
+    RecordV2 as Record, Store, StoreError, lines, runtime,
     wire::{Details, MAX_RESPONSE_BYTES, Summary},
 };
 use prt_protocol::{Hash, Millis, PartyId, codec};
@@ -10,7 +11,7 @@ use redb::{ReadableTable, TableDefinition, WriteTransaction};
 use serde::{Deserialize, Serialize};
 use std::{
     fs::{self, File},
-    io::{self, BufWriter},
+    io::{self, BufWriter, Write},
     path::{Path, PathBuf},
     sync::Arc,
     time::{Duration, SystemTime},
@@ -29,6 +30,8 @@ const RESULTS: TableDefinition<[u8; 32], &[u8]> = TableDefinition::new("results"
 const WINNERS: TableDefinition<([u8; 32], [u8; 32]), ()> = TableDefinition::new("winners");
 /// A page of records stops here, so that one more of the largest still fits in a response.
 const PAGE_BYTES: usize = MAX_RESPONSE_BYTES - (64 << 10);
+/// Records deleted in one transaction, so that no move waits long for the store.
+const DELETED_AT_ONCE: u64 = 4096;
 
 /// A dispute as of its last record. Times are milliseconds since 1970.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -42,6 +45,7 @@ pub(crate) struct Listing {
 #[derive(Debug, Clone)]
 pub(crate) struct Archive {
     store: Arc<Store>,
+    logs: PathBuf,
     transcripts: PathBuf,
 }
 
@@ -69,6 +73,20 @@ fn put_result(transaction: &WriteTransaction, ledger: &Ledger) -> Result<(), red
     Ok(())
 }
 
+/// Writes the file at `path`, whole and on disk, or not at all.
+fn write_whole(path: &Path, write: impl FnOnce(&File) -> io::Result<()>) -> Result<(), StoreError> {
+    let draft = path.with_extension("new");
+    let attempt = || {
+        let file = File::create(&draft)?;
+        write(&file).and_then(|()| runtime::sync(&file))?;
+        fs::rename(&draft, path).and_then(|()| runtime::sync_parent(path))
+    };
+    attempt().map_err(|error| {
+        let _ = fs::remove_file(&draft);
+        StoreError::io(path, error)
+    })
+}
+
 impl Archive {
     pub fn open(directory: &Path) -> Result<Self, StoreError> {
         let path = directory.join("referee.redb");
@@ -76,9 +94,11 @@ impl Archive {
         if version < VERSION {
             store.upgrade(KIND, VERSION, create_tables)?;
         }
-        let transcripts = directory.join("transcripts");
-        fs::create_dir_all(&transcripts).map_err(|error| StoreError::io(&transcripts, error))?;
-        Ok(Self { store: Arc::new(store), transcripts })
+        let [logs, transcripts] = ["logs", "transcripts"].map(|name| directory.join(name));
+        for folder in [&logs, &transcripts] {
+            fs::create_dir_all(folder).map_err(|error| StoreError::io(folder, error))?;
+        }
+        Ok(Self { store: Arc::new(store), logs, transcripts })
     }
 
     pub fn damaged(&self, cause: impl std::fmt::Display) -> StoreError {
@@ -131,9 +151,17 @@ impl Archive {
         from: u64,
         limit: usize,
     ) -> Result<Vec<Record>, StoreError> {
-        self.store.read(|transaction| {
+        let stored = self.store.read(|transaction| {
             let (mut records, mut bytes) = (Vec::new(), 0);
             let table = transaction.open_table(RECORDS)?;
+            // The first record is the first to go once a log has its file.
+            if table.get((dispute.0, 0))?.is_none() {
+                return Ok(transaction
+                    .open_table(DISPUTES)?
+                    .get(dispute.0)?
+                    .is_none()
+                    .then_some(records));
+            }
             for row in table.range((dispute.0, from)..=(dispute.0, u64::MAX))?.take(limit) {
                 let (_, value) = row?;
                 records.push(Store::decode(value.value())?);
@@ -142,8 +170,39 @@ impl Archive {
                     break;
                 }
             }
-            Ok(records)
+            Ok(Some(records))
+        })?;
+        let path = self.log(dispute);
+        let filed = || {
+            log_file::read(&path, from, limit, PAGE_BYTES)
+                .map_err(|error| StoreError::io(&path, error))
+        };
+        stored.map_or_else(filed, Ok)
+    }
+
+    /// The disputes that have records in the store, each with the index of the first.
+    fn unfiled(&self) -> Result<Vec<(Listing, u64)>, StoreError> {
+        self.store.read(|transaction| {
+            let (records, disputes) =
+                (transaction.open_table(RECORDS)?, transaction.open_table(DISPUTES)?);
+            let (mut found, mut after) = (Vec::new(), ([0; 32], 0));
+            while let Some(row) = records.range(after..)?.next() {
+                let (id, first) = row?.0.value();
+                if let Some(listing) = disputes.get(id)? {
+                    found.push((Store::decode(listing.value())?, first));
+                }
+                after = (id, u64::MAX);
+            }
+            Ok(found)
         })
+    }
+
+    pub fn unfinished(&self) -> Result<Vec<Hash>, StoreError> {
+        let summaries = self.unfiled()?.into_iter().map(|(listing, _)| listing.summary);
+        Ok(summaries
+            .filter(|summary| summary.outcome.is_none())
+            .map(|summary| summary.dispute)
+            .collect())
     }
 
     /// Every record from index `from`, a page at a time.
@@ -186,7 +245,7 @@ impl Archive {
     }
 
     /// Stores the result of a dispute that finished in a store of version 1, which kept only its log.
-    pub fn complete_result(&self, dispute: Hash) -> Result<(), StoreError> {
+    fn complete_result(&self, dispute: Hash) -> Result<(), StoreError> {
         if self.result(dispute)?.is_some() {
             return Ok(());
         }
@@ -228,26 +287,54 @@ impl Archive {
         self.transcripts.join(format!("{dispute}.jsonl"))
     }
 
-    /// Writes the transcript of a finished dispute, unless it is there.
-    pub fn write_transcript(&self, dispute: Hash) -> Result<(), StoreError> {
-        let path = self.transcript(dispute);
-        if path.exists() {
-            return Ok(());
+    fn log(&self, dispute: Hash) -> PathBuf {
+        self.logs.join(format!("{dispute}.log"))
+    }
+
+    /// A dispute that is under way has a transcript only if the store was restored from a backup. That
+    /// shows what this referee signed, so it is kept.
+    pub fn set_aside_transcript(&self, dispute: Hash) {
+        let (path, now) = (self.transcript(dispute), unix_millis(SystemTime::now()));
+        let aside = path.with_extension(format!("superseded-{now}.jsonl"));
+        if fs::rename(&path, &aside).is_ok() {
+            tracing::warn!(
+                "the store is older than the transcript {}, so its dispute is played again",
+                aside.display()
+            );
         }
-        let draft = path.with_extension("new");
-        let write = || {
-            let mut file = BufWriter::new(File::create(&draft)?);
-            for page in self.pages(dispute, 0) {
-                for record in page.map_err(io::Error::other)? {
-                    lines::write_record(&mut file, &record)?;
+    }
+
+    /// Gives each finished log in the store its file and its transcript, and then deletes its records.
+    pub fn file_finished_logs(&self) -> Result<(), StoreError> {
+        let finished =
+            self.unfiled()?.into_iter().filter(|(listing, _)| listing.summary.outcome.is_some());
+        finished
+            .map(|(listing, first)| self.file(&listing.summary, first))
+            .fold(Ok(()), Result::and)
+    }
+
+    fn file(
+        &self,
+        &Summary { dispute, records, .. }: &Summary,
+        first: u64,
+    ) -> Result<(), StoreError> {
+        if first == 0 {
+            self.complete_result(dispute)?;
+            let pages = || self.pages(dispute, 0).map(|page| page.map_err(io::Error::other));
+            write_whole(&self.log(dispute), |file| log_file::write(file, records, pages()))?;
+            write_whole(&self.transcript(dispute), |file| {
+                let mut writer = BufWriter::new(file);
+                for page in pages() {
+                    page?.iter().try_for_each(|record| lines::write_record(&mut writer, record))?;
                 }
-            }
-            file.into_inner()?.sync_all()?;
-            fs::rename(&draft, &path)
-        };
-        write().map_err(|error| {
-            let _ = fs::remove_file(&draft);
-            StoreError::io(&path, error)
+                writer.flush()
+            })?;
+        }
+        (first..records).step_by(DELETED_AT_ONCE as usize).try_for_each(|from| {
+            self.store.write(|transaction| {
+                let some = (dispute.0, from)..(dispute.0, from + DELETED_AT_ONCE);
+                Ok(transaction.open_table(RECORDS)?.retain_in(some, |_, _| false)?)
+            })
         })
     }
 
@@ -259,7 +346,8 @@ impl Archive {
                 continue;
             }
             let id = summary.dispute.0;
-            let _ = fs::remove_file(self.transcript(summary.dispute));
+            let _ =
+                [self.transcript(summary.dispute), self.log(summary.dispute)].map(fs::remove_file);
             self.store.write(|transaction| {
                 transaction
                     .open_table(RECORDS)?

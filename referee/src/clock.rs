@@ -1,16 +1,16 @@
-//! The referee's time, which passes only while the referee is fit to take a move.
+//! A dispute's clock. It stops while the referee is busy, down or overloaded.
 
 use prt_protocol::{Millis, Pause};
 use std::time::{Duration, Instant};
 
 /// The network reports every 50 ms. Of a longer silence, only this much counts.
-const MAX_STEP: Duration = Duration::from_millis(100);
+pub(crate) const MAX_STEP: Duration = Duration::from_millis(100);
 /// A silence this long may have cost connections, so a grace period follows.
 const FREEZE: Duration = Duration::from_secs(1);
 /// While shedding goes on, the grace period is renewed, and logged, this often.
 const RENEWAL: Duration = Duration::from_secs(1);
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(crate) struct Clock {
     grace: Duration,
     elapsed: Duration,
@@ -22,6 +22,11 @@ pub(crate) struct Clock {
 impl Clock {
     pub fn new(grace: Duration, now: Instant) -> Self {
         Self { grace, elapsed: Duration::ZERO, last: now, still_until: now, grace_until: now }
+    }
+
+    /// A clock that reads `time`, and stands still for as long as this one.
+    pub fn fork(&self, time: Millis) -> Self {
+        Self { elapsed: time.into(), ..self.clone() }
     }
 
     /// The time that has passed since the start.
@@ -41,10 +46,20 @@ impl Clock {
         None
     }
 
+    /// No time counts before `until`.
+    pub fn stand_until(&mut self, until: Instant) {
+        self.still_until = self.still_until.max(until);
+    }
+
+    /// Whether shedding at `at` would add enough to the grace period to be logged.
+    pub fn is_renewal_due(&self, at: Instant) -> bool {
+        at + self.grace >= self.grace_until + RENEWAL
+    }
+
     /// The referee worked from `from` to `until`, with prompts and moves waiting on it. None of
     /// that time counts. Returns the length of a pause to log, if the work stalled.
     pub fn excuse(&mut self, from: Instant, until: Instant) -> Option<Millis> {
-        self.still_until = self.still_until.max(until);
+        self.stand_until(until);
         (until - from > FREEZE).then(|| self.pause(Pause::Freeze, until)).flatten()
     }
 

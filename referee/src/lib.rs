@@ -10,6 +10,7 @@ mod audit;
 mod clock;
 mod desk;
 mod ledger;
+mod log_file;
 mod view;
 
 pub use audit::{Audit, Auditor, Fault, audit};

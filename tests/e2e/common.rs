@@ -163,6 +163,20 @@ impl Process {
         unreachable!()
     }
 
+    /// The latest line so far that has `pattern`.
+    pub fn last_line_with(&mut self, pattern: &str) -> String {
+        self.heard.extend(self.lines.try_iter());
+        self.heard
+            .iter()
+            .rfind(|line| line.1.contains(pattern))
+            .map(|line| line.1.clone())
+            .unwrap_or_default()
+    }
+
+    pub fn wait_until_ended(&mut self) {
+        eventually("the process ends", || self.child.try_wait().unwrap().is_some());
+    }
+
     fn text(&self, stdout: bool) -> String {
         self.heard
             .iter()
@@ -235,12 +249,16 @@ pub fn eventually(what: &str, mut has_happened: impl FnMut() -> bool) {
 
 /// The body at `path` of the server that announced `serving http://` and then `address`.
 pub fn http_get(address: &str, path: &str) -> String {
-    let host = address.trim_end_matches('/');
-    let mut stream = TcpStream::connect(host).unwrap();
+    http_request(address, path, address.trim_end_matches('/')).1
+}
+
+/// The same with its status, asking for the server by the name `host`.
+pub fn http_request(address: &str, path: &str, host: &str) -> (u16, String) {
+    let mut stream = TcpStream::connect(address.trim_end_matches('/')).unwrap();
     write!(stream, "GET {path} HTTP/1.0\r\nHost: {host}\r\n\r\n").unwrap();
     let mut response = String::new();
     stream.read_to_string(&mut response).unwrap();
-    response.split_once("\r\n\r\n").unwrap().1.into()
+    (response[9..12].parse().unwrap(), response.split_once("\r\n\r\n").unwrap().1.into())
 }
 
 /// The sum of the metrics whose name and labels contain `pattern`.
@@ -268,4 +286,17 @@ pub fn write_job(directory: &Path, name: &str, program: &str, noise_pages: usize
         &format!("{name}.toml"),
         format!("firmware = '{firmware}'\n{}", drives.concat()).as_bytes(),
     );
+}
+
+/// Copies the files whose names have an ending, and so no key, lock or hint.
+pub fn copy_tree(from: &Path, to: &Path) {
+    std::fs::create_dir_all(to).unwrap();
+    for entry in std::fs::read_dir(from).unwrap().flatten() {
+        let (source, target) = (entry.path(), to.join(entry.file_name()));
+        if source.is_dir() {
+            copy_tree(&source, &target);
+        } else if source.extension().is_some() {
+            std::fs::copy(source, target).unwrap();
+        }
+    }
 }

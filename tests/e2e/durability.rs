@@ -2,7 +2,7 @@
 
 use crate::{
     cluster::{Cluster, assert_proofs},
-    common::{PRT, Process, metric, prt},
+    common::{PRT, Process, copy_tree, metric, prt},
 };
 use nix::sys::signal::Signal;
 use serde_json::json;
@@ -62,12 +62,14 @@ fn a_node_killed_in_its_initial_run_goes_on_from_a_checkpoint() {
     );
     command.env("RUST_LOG", "prt_node=debug");
     let mut node = Process::start(command);
-    let submit = cluster.submit("spin --max-steps 2^31", &["node"]);
+    let submit = cluster.submit("spin --max-steps 2^31", &["node", "late"]);
     let step = node.wait_for("stored a checkpoint step=");
     node.stop(Signal::SIGKILL);
     let mut node = cluster.node("node", "--http 127.0.0.1:0");
     let http = node.wait_for("serving http://");
     assert_eq!(node.wait_for("resumed a snapshot from the store step="), step);
+    node.wait_for("rebuilt its snapshots");
+    let _late = cluster.node("late", "");
     cluster.assert_settled(submit, "spin --max-steps 2^31");
     let [stored, computed] =
         ["source=\"stored\"", "source=\"computed\""].map(|name| metric(&http, name));
@@ -180,18 +182,6 @@ fn a_node_on_a_full_disk_says_so_and_defends_its_claim_from_memory() {
     let _submit = cluster.submit(ADDI, &["node", "liar"]);
     node.wait_for("the disk is full");
     node.wait_for("won");
-}
-
-fn copy_tree(from: &Path, to: &Path) {
-    fs::create_dir_all(to).unwrap();
-    for entry in fs::read_dir(from).unwrap().flatten() {
-        let (source, target) = (entry.path(), to.join(entry.file_name()));
-        if source.is_dir() {
-            copy_tree(&source, &target);
-        } else if source.extension().is_some() {
-            fs::copy(source, target).unwrap();
-        }
-    }
 }
 
 #[test]

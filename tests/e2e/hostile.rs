@@ -11,14 +11,13 @@ use prt_network::{
 };
 use prt_protocol::{
     Answer, Challenge, Hash, LastLeaf, Millis, Move, Outcome, PromptId, Refusal, Stride, TeamId,
-    TournamentId, VoidCause,
+    TournamentId,
 };
-use std::net::TcpStream;
 use tokio::runtime::Runtime;
 
 const ADDI: &str = "addi --max-steps 256";
 
-fn entry(identity: &Identity, dispute: Hash, leaf: u8, work: u64) -> Request {
+pub fn entry(identity: &Identity, dispute: Hash, leaf: u8, work: u64) -> Request {
     let answer = Answer::Commit {
         proof: LastLeaf { leaf: Hash([leaf; 32]), siblings: vec![Hash([0; 32]); 8] },
         work,
@@ -227,42 +226,4 @@ fn a_flood_of_connections_and_entries_neither_keeps_the_honest_party_out_nor_dra
     let kinds = cluster.kinds(&dispute.to_string());
     assert!(kinds.contains(&"open".into()) && !kinds.contains(&"prove".into()), "{kinds:?}");
     node.wait_for("won");
-}
-
-#[test]
-fn shedding_for_too_long_during_entry_voids_the_dispute() {
-    let (mut cluster, runtime) = (Cluster::bare(), Runtime::new().unwrap());
-    cluster.start_referee("--max-connections 8");
-    let (me, referee) = (cluster.identity("me"), cluster.peer("referee"));
-    let (network, _events) = runtime.block_on(cluster.join(&me));
-    let ask = |request| runtime.block_on(network.insist(referee, request));
-    let mut challenge = challenge(&cluster, 0);
-    challenge.shedding_limit = Millis(3500);
-    let id = challenge.id();
-    ask(Request::Submit(me.sign(challenge)));
-    assert_eq!(ruling(ask(entry(&me, id, 1, 0))), Ok(true));
-
-    // More connections that never shake hands than the referee has room for.
-    let port = cluster
-        .referee_address
-        .as_ref()
-        .unwrap()
-        .address
-        .to_string()
-        .rsplit('/')
-        .next()
-        .unwrap()
-        .to_owned();
-    let mut idle = std::collections::VecDeque::new();
-    eventually("the dispute is void", || {
-        idle.extend(TcpStream::connect(format!("127.0.0.1:{port}")));
-        idle.drain(..idle.len().saturating_sub(32));
-        let Response::Summaries(summaries) = ask(Request::Summaries(Some(id))) else {
-            panic!("no summary")
-        };
-        summaries[0]
-            .outcome
-            .inspect(|outcome| assert_eq!(*outcome, Outcome::Void(VoidCause::Shedding)))
-            .is_some()
-    });
 }

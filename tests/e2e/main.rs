@@ -1,5 +1,6 @@
 //! End-to-end tests of the `prt` binary. They are one target, since each target costs a link.
 
+mod accidents;
 mod audit;
 mod browser;
 mod chaos;
@@ -9,8 +10,11 @@ mod common;
 mod durability;
 mod energy;
 mod entry;
+mod floods;
 mod hostile;
+mod internet;
 mod linux;
+mod monitoring;
 mod namespaces;
 mod network;
 mod paths;

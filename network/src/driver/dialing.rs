@@ -4,12 +4,13 @@ use super::{Driver, hints};
 use crate::{
     Config, Event, Network, Role,
     address::{is_relayed, sift},
+    dial_failure::DialFailure,
 };
 use libp2p::{
     Multiaddr, PeerId,
-    core::{ConnectedPoint, transport::ListenerId},
+    core::ConnectedPoint,
     swarm::{
-        ConnectionId,
+        ConnectionId, DialError,
         dial_opts::{DialOpts, PeerCondition},
     },
 };
@@ -19,24 +20,23 @@ use std::{
 };
 
 const MIN_BACKOFF: Duration = Duration::from_millis(50);
-/// A direct connection gets this head start over a relayed one.
-const RELAY_AFTER: Duration = Duration::from_secs(3);
+/// A direct connection gets this head start over a relayed one, and replaces it if it comes later.
+const RELAY_AFTER: Duration = Duration::from_secs(1);
 /// Dials that a silent network may swallow before another starts.
-const MAX_OVERLAP: usize = 3;
+const MAX_OVERLAP: usize = 5;
+const COMPLAIN_AFTER: Duration = Duration::from_secs(6);
 const COMPLAIN_EVERY: Duration = Duration::from_secs(30);
+/// Single dials under way. More are not made.
+const MAX_ONCE: usize = 256;
 
 pub(super) struct Dialing {
     kept: HashMap<PeerId, Kept>,
-    /// For each single dial under way, the relayed addresses to try if it fails.
-    once: HashMap<PeerId, (ConnectionId, Vec<Multiaddr>)>,
-    circuits: HashMap<PeerId, ListenerId>,
-    /// Whether others must be able to reach us through the relays.
-    wants_circuits: bool,
-    referee_relays: bool,
+    once: HashMap<PeerId, Once>,
 }
 
 /// A peer to stay connected to.
 struct Kept {
+    /// The direct addresses that it was last known to have.
     addresses: Vec<Multiaddr>,
     /// `None` while it is connected.
     due: Option<Instant>,
@@ -46,25 +46,27 @@ struct Kept {
     quiet_until: Instant,
     /// The dials under way, and whether each is relayed.
     dials: Vec<(ConnectionId, bool)>,
+    /// The most telling cause since it was lost.
+    failure: Option<DialFailure>,
+}
+
+/// A single attempt to reach a peer.
+struct Once {
+    dials: Vec<ConnectionId>,
+    /// The relayed addresses that are still to be tried, and when.
+    relayed: Option<(Instant, Vec<Multiaddr>)>,
 }
 
 impl Dialing {
     pub fn new(config: &Config) -> Self {
-        let mut dialing = Self {
-            kept: HashMap::new(),
-            once: HashMap::new(),
-            circuits: HashMap::new(),
-            wants_circuits: matches!(config.role, Role::Referee | Role::Submitter(_)),
-            referee_relays: false,
-        };
+        let mut dialing = Self { kept: HashMap::new(), once: HashMap::new() };
         if let Some(referee) = config.referee() {
             dialing.keep(config, referee, hints::read(config, hints::REFEREE));
         }
-        for bootstrap in &config.bootstrap {
-            // A party that serves no state needs a bootstrap peer only for look-ups, which dial it.
-            if !matches!(config.role, Role::Party(referee) if referee != bootstrap.peer) {
-                dialing.keep(config, bootstrap.peer, Some(bootstrap.address.clone()));
-            }
+        // A party that serves no state needs a bootstrap peer only for look-ups, which dial it.
+        for bootstrap in config.bootstrap.iter().filter(|_| !matches!(config.role, Role::Party(_)))
+        {
+            dialing.keep(config, bootstrap.peer, None);
         }
         dialing
     }
@@ -72,20 +74,22 @@ impl Dialing {
     fn keep(&mut self, config: &Config, peer: PeerId, address: Option<Multiaddr>) {
         let now = Instant::now();
         let new = || Kept {
-            addresses: Vec::new(),
+            addresses: sift(address),
             due: Some(now),
             backoff: MIN_BACKOFF,
             since: now,
             quiet_until: now,
             dials: Vec::new(),
+            failure: None,
         };
         if peer != config.identity.peer() {
-            self.kept.entry(peer).or_insert_with(new).addresses.extend(sift(address));
+            self.kept.entry(peer).or_insert_with(new);
         }
     }
 
     pub fn next_due(&self) -> Option<Instant> {
-        self.kept.values().filter_map(|kept| kept.due).min()
+        let relayed = self.once.values().filter_map(|once| Some(once.relayed.as_ref()?.0));
+        self.kept.values().filter_map(|kept| kept.due).chain(relayed).min()
     }
 
     pub fn is_kept(&self, peer: &PeerId) -> bool {
@@ -105,12 +109,28 @@ impl Dialing {
         }
     }
 
-    pub fn forget_circuit(&mut self, listener: ListenerId) {
-        self.circuits.retain(|_, held| *held != listener);
+    /// Where to dial a kept peer: the addresses that we were given, and for the referee also those
+    /// that it is known to have.
+    pub fn direct_addresses(&self, config: &Config, peer: &PeerId) -> Vec<Multiaddr> {
+        let given = config.bootstrap.iter().filter(|given| given.peer == *peer);
+        let mut addresses: Vec<_> = given.map(|given| given.address.clone()).collect();
+        let known = self.kept.get(peer).filter(|_| config.referee() == Some(*peer));
+        let known = known.into_iter().flat_map(|kept| kept.addresses.clone());
+        addresses.extend(known.filter(|known| !addresses.contains(known)).collect::<Vec<_>>());
+        addresses
     }
 }
 
 impl Driver {
+    pub(super) fn keep_bootstrap_peers(&mut self) {
+        for relay in &self.config.bootstrap {
+            self.dialing.keep(&self.config, relay.peer, None);
+            if self.swarm.is_connected(&relay.peer) {
+                self.dialing.kept.entry(relay.peer).and_modify(|kept| kept.due = None);
+            }
+        }
+    }
+
     fn dial(&mut self, peer: PeerId, addresses: Vec<Multiaddr>) -> Option<ConnectionId> {
         if addresses.is_empty() {
             return None;
@@ -121,48 +141,65 @@ impl Driver {
         self.swarm.dial(options).ok().map(|()| id)
     }
 
-    pub(super) fn redial(&mut self) {
+    pub(super) fn dial_due(&mut self) {
         let now = Instant::now();
         let is_due = |kept: &Kept| kept.due.is_some_and(|due| due <= now);
-        let due: Vec<_> = self.dialing.kept.extract_if(|_, kept| is_due(kept)).collect();
-        for (peer, mut kept) in due {
-            let lost_for = now - kept.since;
-            let under_way = |relayed| kept.dials.iter().filter(|dial| dial.1 == relayed).count();
-            let patient = lost_for < RELAY_AFTER;
-            let (direct, relayed) = (under_way(false), under_way(true));
-            let given = self.config.bootstrap.iter().filter(|bootstrap| bootstrap.peer == peer);
-            let mut addresses: Vec<_> = given.map(|bootstrap| bootstrap.address.clone()).collect();
-            let is_bootstrap = Some(peer) != self.config.referee();
-            if !is_bootstrap {
-                addresses = sift(addresses.into_iter().chain(kept.addresses.clone()));
-            }
-            if direct < if patient { 1 } else { MAX_OVERLAP } {
-                kept.dials.extend(self.dial(peer, addresses).map(|id| (id, false)));
-            }
-            if !is_bootstrap && self.config.bootstrap.iter().any(|other| other.peer != peer) {
-                self.look_up(peer);
-            }
-            if !patient && relayed == 0 {
-                let relays = self.config.bootstrap.iter().filter(|relay| relay.peer != peer);
-                let circuits = relays.map(|relay| relay.circuit()).collect();
-                kept.dials.extend(self.dial(peer, circuits).map(|id| (id, true)));
-            }
-            if lost_for > 2 * RELAY_AFTER && kept.quiet_until <= now {
-                let role = if is_bootstrap { "bootstrap peer" } else { "referee" };
-                tracing::warn!(%peer, "cannot reach the {role}; still trying");
-                kept.quiet_until = now + COMPLAIN_EVERY;
-            }
-            // Jitter, so that a crowd that lost one peer does not come back as one.
-            kept.due = Some(now + kept.backoff.mul_f64(rand::random_range(0.7..1.0)));
-            kept.backoff = (2 * kept.backoff).min(Network::MAX_BACKOFF);
-            self.dialing.kept.insert(peer, kept);
+        let due = self.dialing.kept.iter().filter(|(_, kept)| is_due(kept));
+        for peer in due.map(|(peer, _)| *peer).collect::<Vec<_>>() {
+            self.redial(peer, now);
+        }
+        let is_due = |once: &Once| once.relayed.as_ref().is_some_and(|(due, _)| *due <= now);
+        let due = self.dialing.once.iter().filter(|(_, once)| is_due(once));
+        for peer in due.map(|(peer, _)| *peer).collect::<Vec<_>>() {
+            self.dial_relayed(peer);
         }
     }
 
+    fn redial(&mut self, peer: PeerId, now: Instant) {
+        let addresses = self.dialing.direct_addresses(&self.config, &peer);
+        let Some(mut kept) = self.dialing.kept.remove(&peer) else { return };
+        let (lost_for, is_referee) = (now - kept.since, Some(peer) == self.config.referee());
+        let under_way = |relayed| kept.dials.iter().filter(|dial| dial.1 == relayed).count();
+        let (direct, relayed) = (under_way(false), under_way(true));
+        // A handshake on a long path takes a second or two, so a further dial starts only after that.
+        let overlap = MAX_OVERLAP.min(1 + lost_for.as_secs() as usize / 2);
+        if direct < overlap {
+            kept.dials.extend(self.dial(peer, addresses).map(|id| (id, false)));
+        }
+        if is_referee && self.config.bootstrap.iter().any(|other| other.peer != peer) {
+            self.look_up(peer);
+        }
+        if is_referee && lost_for >= RELAY_AFTER && relayed == 0 {
+            let relays = self.config.bootstrap.iter().filter(|relay| relay.peer != peer);
+            let circuits = relays.map(|relay| relay.circuit()).collect();
+            kept.dials.extend(self.dial(peer, circuits).map(|id| (id, true)));
+        }
+        if lost_for > COMPLAIN_AFTER && kept.quiet_until <= now {
+            kept.quiet_until = now + COMPLAIN_EVERY;
+            let role = if is_referee { "referee" } else { "bootstrap peer" };
+            let cause = kept.failure.as_ref().unwrap_or(&DialFailure::NoAnswer);
+            tracing::warn!(%peer, "cannot reach the {role}, and will keep trying: {cause}");
+        }
+        // Jitter, so that a crowd that lost one peer does not come back as one.
+        kept.due = Some(now + kept.backoff.mul_f64(rand::random_range(0.7..1.0)));
+        kept.backoff = (2 * kept.backoff).min(Network::MAX_BACKOFF);
+        self.dialing.kept.insert(peer, kept);
+    }
+
+    fn may_dial_once(&self, peer: &PeerId) -> bool {
+        *peer != self.config.identity.peer()
+            && !self.dialing.expects(peer)
+            && !self.swarm.is_connected(peer)
+            && self.dialing.once.len() < MAX_ONCE
+    }
+
     pub(super) fn connect(&mut self, peer: PeerId, addresses: Vec<Multiaddr>) {
-        if !self.dialing.expects(&peer) {
+        if self.may_dial_once(&peer) {
             let (relayed, direct) = sift(addresses).into_iter().partition(is_relayed);
-            self.dial_once(peer, direct, relayed);
+            let dials = Vec::from_iter(self.dial(peer, direct));
+            let wait = if dials.is_empty() { Duration::ZERO } else { RELAY_AFTER };
+            let relayed = Some((Instant::now() + wait, relayed));
+            self.dialing.once.insert(peer, Once { dials, relayed });
         }
     }
 
@@ -170,44 +207,90 @@ impl Driver {
     pub(super) fn dial_known(&mut self, peer: PeerId) {
         let options = DialOpts::peer_id(peer).build();
         let id = options.connection_id();
-        if !self.dialing.expects(&peer) && self.swarm.dial(options).is_ok() {
-            self.dialing.once.insert(peer, (id, Vec::new()));
+        if self.may_dial_once(&peer) && self.swarm.dial(options).is_ok() {
+            self.dialing.once.insert(peer, Once { dials: vec![id], relayed: None });
         }
     }
 
-    fn dial_once(&mut self, peer: PeerId, first: Vec<Multiaddr>, then: Vec<Multiaddr>) {
-        match self.dial(peer, first) {
-            Some(id) => drop(self.dialing.once.insert(peer, (id, then))),
-            None if then.is_empty() => self.flush_requests(peer),
-            None => self.dial_once(peer, then, Vec::new()),
+    /// Goes on to the relayed addresses of a single attempt, and ends the attempt if nothing is left.
+    fn dial_relayed(&mut self, peer: PeerId) {
+        let Some(mut once) = self.dialing.once.remove(&peer) else { return };
+        let relayed = once.relayed.take().map(|(_, addresses)| addresses);
+        once.dials.extend(self.dial(peer, relayed.unwrap_or_default()));
+        match once.dials.is_empty() {
+            true => self.flush_requests(peer),
+            false => drop(self.dialing.once.insert(peer, once)),
         }
     }
 
-    pub(super) fn on_dial_failed(&mut self, peer: PeerId, dial: ConnectionId) {
+    pub(super) fn on_dial_failed(&mut self, peer: PeerId, dial: ConnectionId, error: &DialError) {
         if let Some(kept) = self.dialing.kept.get_mut(&peer) {
             kept.dials.retain(|under_way| under_way.0 != dial);
-        } else if self.dialing.once.get(&peer).is_some_and(|once| once.0 == dial)
-            && let Some((_, relayed)) = self.dialing.once.remove(&peer)
-        {
-            self.dial_once(peer, relayed, Vec::new());
+        } else if let Some(once) = self.dialing.once.get_mut(&peer) {
+            once.dials.retain(|under_way| *under_way != dial);
+            self.dial_relayed(peer);
+        }
+        if !self.swarm.is_connected(&peer) {
+            // Of the addresses that a peer advertises, some are bound to lead elsewhere.
+            let given = self.config.bootstrap.iter().filter(|given| given.peer == peer);
+            let mut trusted: Vec<_> = given.map(|given| given.address.clone()).collect();
+            if self.config.referee() == Some(peer) {
+                trusted.extend(hints::read(&self.config, hints::REFEREE));
+            }
+            DialFailure::of(error, &trusted)
+                .into_iter()
+                .for_each(|cause| self.note_failure(peer, cause));
         }
     }
 
-    pub(super) fn on_connected(&mut self, peer: PeerId, endpoint: &ConnectedPoint, first: bool) {
+    /// Keeps the cause for the operator, if `peer` is the referee or a way to it.
+    pub(super) fn note_failure(&mut self, peer: PeerId, cause: DialFailure) {
+        for (id, kept) in self.dialing.kept.iter_mut().filter(|(_, kept)| kept.due.is_some()) {
+            let is_referee = self.config.referee() == Some(*id);
+            let is_on_the_way =
+                is_referee && self.config.bootstrap.iter().any(|other| other.peer == peer);
+            if (*id == peer || is_on_the_way)
+                && kept.failure.as_ref().is_none_or(|old| old.rank() <= cause.rank())
+            {
+                if cause.is_wrong_peer()
+                    && kept.failure.as_ref().is_none_or(|old| !old.is_wrong_peer())
+                {
+                    tracing::warn!("{cause}");
+                }
+                if is_referee {
+                    self.shared
+                        .metrics
+                        .set_unready(Some(format!("cannot reach the referee: {cause}")));
+                }
+                kept.failure = Some(cause.clone());
+            }
+        }
+    }
+
+    /// `is_new_path` says that this is the first connection to `peer`, or its first direct one.
+    pub(super) fn on_connected(
+        &mut self,
+        peer: PeerId,
+        endpoint: &ConnectedPoint,
+        is_new_path: bool,
+    ) {
         self.dialing.once.remove(&peer);
         if let ConnectedPoint::Dialer { address, .. } = endpoint {
             self.dialing.learn(&peer, std::slice::from_ref(address));
             if self.config.referee() == Some(peer) && !is_relayed(address) {
-                hints::write(&self.config, hints::REFEREE, address.clone());
+                sift([address.clone()])
+                    .into_iter()
+                    .for_each(|known| hints::write(&self.config, hints::REFEREE, known));
             }
         }
         if let Some(kept) = self.dialing.kept.get_mut(&peer) {
-            (kept.due, kept.since) = (None, Instant::now());
+            (kept.due, kept.since, kept.failure) = (None, Instant::now(), None);
             kept.dials.clear();
         }
-        if first && self.config.referee() == Some(peer) {
+        if is_new_path && self.config.referee() == Some(peer) {
             tracing::info!(referee = %peer, relayed = endpoint.is_relayed(), "connected to the referee");
-            let _ = self.events.try_send(Event::Connected);
+            self.shared.metrics.set_unready(None);
+            self.events.push(Event::Connected, None);
         }
         self.flush_requests(peer);
         self.reserve_circuits();
@@ -222,41 +305,10 @@ impl Driver {
             kept.since = Instant::now();
             kept.due = Some(kept.since + kept.backoff);
         }
+        if self.config.referee() == Some(peer) {
+            self.shared.metrics.set_unready(Some("the connection to the referee was lost".into()));
+        }
+        self.shared.notices().disconnect(&peer);
         self.flush_requests(peer);
-    }
-
-    /// From now on others must be able to reach this party, also from behind a NAT of their own.
-    pub(super) fn want_circuits(&mut self) {
-        if std::mem::replace(&mut self.dialing.wants_circuits, true) {
-            return;
-        }
-        for relay in &self.config.bootstrap {
-            self.dialing.keep(&self.config, relay.peer, Some(relay.address.clone()));
-            if self.swarm.is_connected(&relay.peer) {
-                self.dialing.kept.entry(relay.peer).and_modify(|kept| kept.due = None);
-            }
-        }
-        self.reserve_circuits();
-    }
-
-    pub(super) fn on_referee_identified(&mut self, relays: bool) {
-        self.dialing.referee_relays = relays;
-        self.reserve_circuits();
-    }
-
-    /// Asks each connected bootstrap peer to relay for us, if others must be able to reach us.
-    pub(super) fn reserve_circuits(&mut self) {
-        if !self.dialing.wants_circuits {
-            return;
-        }
-        for relay in &self.config.bootstrap {
-            if (Some(relay.peer) != self.config.referee() || self.dialing.referee_relays)
-                && self.swarm.is_connected(&relay.peer)
-                && !self.dialing.circuits.contains_key(&relay.peer)
-                && let Ok(listener) = self.swarm.listen_on(relay.circuit())
-            {
-                self.dialing.circuits.insert(relay.peer, listener);
-            }
-        }
     }
 }

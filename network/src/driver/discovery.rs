@@ -4,6 +4,7 @@ use super::Driver;
 use crate::{
     address::{is_relayed, sift},
     behaviour::{KADEMLIA, MAX_PROVIDER_RECORDS},
+    dial_failure::DialFailure,
 };
 use libp2p::{
     PeerId, identify,
@@ -14,10 +15,7 @@ use libp2p::{
 };
 use prt_protocol::Hash;
 use rand::seq::IteratorRandom;
-use std::{
-    collections::{HashMap, VecDeque},
-    sync::PoisonError,
-};
+use std::collections::{HashMap, VecDeque};
 use tokio::sync::oneshot;
 
 /// How many providers one look-up dials.
@@ -130,11 +128,15 @@ impl Driver {
                 kademlia.add_address(&peer_id, address.clone());
             }
         }
-        if self.swarm.is_connected(&peer_id) {
-            self.advertised
-                .lock()
-                .unwrap_or_else(PoisonError::into_inner)
-                .insert(peer_id, addresses);
+        let is_given = self.config.bootstrap.iter().any(|given| given.peer == peer_id);
+        if is_given && !info.protocols.contains(&KADEMLIA) && self.config.referee() != Some(peer_id)
+        {
+            self.note_failure(peer_id, DialFailure::NoBootstrapPeer(peer_id));
+        }
+        let Some(peer) = self.peers.get(&peer_id) else { return };
+        self.shared.directory().addresses.insert(peer_id, addresses);
+        if peer.is_only_relayed() {
+            self.plan_direct_dials(peer_id);
         }
     }
 }

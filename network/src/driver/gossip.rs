@@ -2,33 +2,16 @@
 
 use super::Driver;
 use crate::{
-    Event, Heard, Role, Verdict,
+    Event, Heard, Role, Shed, Verdict,
+    behaviour::GossipEvent,
     wire::{self, Gossip, MAX_REQUEST_BYTES, Topic},
 };
-use libp2p::gossipsub::{self, IdentTopic, MessageAcceptance, PublishError, TopicHash};
-use std::{
-    collections::HashMap,
-    time::{Duration, Instant},
-};
-
-const KEEP_UNHEARD: Duration = Duration::from_secs(10);
-const MAX_UNHEARD: usize = 1 << 14;
-
-/// The last notice of each team that had no subscriber. A team's first prompt often beats its
-/// subscription, and gossipsub keeps no history.
-#[derive(Default)]
-pub(super) struct Unheard(HashMap<TopicHash, (Instant, Vec<u8>)>);
-
-impl Unheard {
-    pub fn expire(&mut self) {
-        self.0.retain(|_, (since, _)| since.elapsed() < KEEP_UNHEARD);
-    }
-}
+use libp2p::gossipsub::{self, IdentTopic, MessageAcceptance};
 
 impl Driver {
     pub(super) fn subscribe(&mut self, topic: Topic, on: bool) {
         let (gossip, topic) =
-            (&mut self.swarm.behaviour_mut().gossip, IdentTopic::new(topic.name()));
+            (&mut self.swarm.behaviour_mut().gossip.inner, IdentTopic::new(topic.name()));
         if !on {
             self.topics.topics().remove(&topic.hash());
             gossip.unsubscribe(&topic);
@@ -40,23 +23,12 @@ impl Driver {
         }
     }
 
-    fn topic_of(&self, gossip: &Gossip) -> Option<TopicHash> {
-        Some(TopicHash::from_raw(gossip.topic(self.config.referee()?)?.name()))
-    }
-
     pub(super) fn publish(&mut self, gossip: &Gossip) {
-        let Some(topic) = self.topic_of(gossip) else { return };
-        let bytes = wire::encode(gossip);
-        self.unheard.0.remove(&topic);
-        match self.swarm.behaviour_mut().gossip.publish(topic.clone(), bytes.clone()) {
-            Err(PublishError::NoPeersSubscribedToTopic)
-                if matches!(gossip, Gossip::Notice { .. })
-                    && self.unheard.0.len() < MAX_UNHEARD =>
-            {
-                self.unheard.0.insert(topic, (Instant::now(), bytes));
-            }
-            Err(error) => tracing::debug!(%error, "gossip reached nobody"),
-            Ok(_) => {}
+        let Some(topic) = self.shared.topic_of(gossip) else { return };
+        if let Err(error) =
+            self.swarm.behaviour_mut().gossip.inner.publish(topic, wire::encode(gossip))
+        {
+            tracing::debug!(%error, "gossip reached nobody");
         }
     }
 
@@ -69,16 +41,27 @@ impl Driver {
                 MessageAcceptance::Reject
             }
         };
-        let gossip = &mut self.swarm.behaviour_mut().gossip;
+        let gossip = &mut self.swarm.behaviour_mut().gossip.inner;
         gossip.report_message_validation_result(&heard.id, &heard.neighbour, acceptance);
     }
 
-    pub(super) fn on_gossip(&mut self, event: gossipsub::Event) {
+    pub(super) fn on_gossip(&mut self, event: GossipEvent) {
         match event {
-            gossipsub::Event::Subscribed { topic, .. } => {
-                if let Some((_, bytes)) = self.unheard.0.remove(&topic) {
-                    let _ = self.swarm.behaviour_mut().gossip.publish(topic, bytes);
-                }
+            GossipEvent::Charge(peer, cost) => self.charge(peer, cost),
+            GossipEvent::Forged(peer) => self.ban(peer),
+            GossipEvent::Gossipsub(event) => self.on_gossipsub(*event),
+        }
+    }
+
+    fn on_gossipsub(&mut self, event: gossipsub::Event) {
+        match event {
+            gossipsub::Event::Subscribed { peer_id, topic, .. }
+                if self.config.role == Role::Referee && self.swarm.is_connected(&peer_id) =>
+            {
+                self.shared.notices().subscribe(peer_id, topic);
+            }
+            gossipsub::Event::Unsubscribed { peer_id, topic } => {
+                self.shared.notices().unsubscribe(&peer_id, &topic);
             }
             gossipsub::Event::Message {
                 propagation_source: neighbour,
@@ -91,7 +74,14 @@ impl Driver {
                     Err(verdict) => self.judge(&heard, verdict),
                     // If the queue is full the message is never judged, so never forwarded.
                     Ok(gossip) => {
-                        drop(self.events.try_send(Event::Gossip(Box::new(gossip), heard)))
+                        self.peers.note_use(&neighbour);
+                        let sender = self.peers.get(&neighbour).map(|peer| (neighbour, peer.host));
+                        let sender = sender.filter(|_| self.config.role != Role::Party(neighbour));
+                        if sender.is_none_or(|(peer, host)| {
+                            self.events.admit(peer, host, Shed::Newcomer).is_ok()
+                        }) {
+                            self.events.push(Event::Gossip(Box::new(gossip), heard), sender);
+                        }
                     }
                 }
             }
@@ -103,17 +93,17 @@ impl Driver {
         if heard.bytes > MAX_REQUEST_BYTES {
             return Err(Verdict::Reject);
         }
-        if !self.spend(heard.neighbour, 1 + heard.bytes as u32 / 1024) {
+        if self.credit.is_in_debt(heard.neighbour) {
             return Err(Verdict::Ignore);
         }
         let gossip: Gossip = wire::decode(&message.data).map_err(|_| Verdict::Reject)?;
-        let by_referee = self.config.role == Role::Party(heard.source);
-        let authorised = by_referee || matches!(gossip, Gossip::AccessLog { .. });
-        let in_place = self.topic_of(&gossip).as_ref() == Some(&message.topic);
+        let in_place = self.shared.topic_of(&gossip).as_ref() == Some(&message.topic);
         match gossip {
-            _ if !authorised || !in_place => Err(Verdict::Reject),
-            // Anybody can play back an old one. Other kinds show their age, and this does not.
-            Gossip::Challenge(_) if heard.neighbour != heard.source => Err(Verdict::Ignore),
+            _ if !in_place => Err(Verdict::Reject),
+            Gossip::AccessLog { .. } => Ok(gossip),
+            _ if self.config.role != Role::Party(heard.source) => Err(Verdict::Reject),
+            // Anybody can play back an old one, even from a log that the referee has since lost.
+            _ if heard.neighbour != heard.source => Err(Verdict::Ignore),
             _ => Ok(gossip),
         }
     }

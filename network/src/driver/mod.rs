@@ -1,7 +1,10 @@
 //! The task that owns the swarm. It computes nothing and waits for nobody.
 
+mod circuits;
+mod credit;
 mod dialing;
 mod discovery;
+mod events;
 mod gossip;
 mod hints;
 mod listen;
@@ -9,41 +12,45 @@ mod peers;
 mod requests;
 
 use crate::{
-    Config, Event, Heard, Metrics, Network, RequestError, Role, StartError, Traffic, Verdict,
+    Config, Event, Heard, Network, RequestError, Role, Shed, StartError, Traffic, Verdict,
     address::{ip_of, is_loopback},
-    behaviour::{Behaviour, BehaviourEvent},
-    handle::Advertised,
+    behaviour::{Behaviour, BehaviourEvent, CircuitsByHost, Subscribed},
+    handle::Shared,
     handshakes::Displaced,
-    topics::Subscribed,
     transport,
     wire::{Gossip, Request, Response, Topic},
 };
 use futures::StreamExt;
 use libp2p::{
-    Multiaddr, PeerId, Swarm, relay,
+    Multiaddr, PeerId, Swarm,
+    core::upgrade::Version,
+    relay,
     request_response::ResponseChannel,
     swarm::{self, SwarmEvent},
 };
 use prt_protocol::Hash;
-use std::time::{Duration, Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 use tokio::{
     sync::{mpsc, oneshot},
     time::{MissedTickBehavior, interval, sleep_until},
 };
 
-const EVENT_QUEUE: usize = 4096;
-const TICK: Duration = Duration::from_millis(50);
+/// The driver takes commands before anything that could cause more, so it never comes near this.
+pub(crate) const MAX_COMMANDS: usize = 1 << 16;
+pub(crate) const TICK: Duration = Duration::from_millis(50);
 const HOUSEKEEPING: Duration = Duration::from_secs(1);
-/// Several times the longest pause between a party's questions to the referee.
-const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 
-type Answered = oneshot::Sender<Result<Response, RequestError>>;
+pub(crate) type Answered = oneshot::Sender<Result<Response, RequestError>>;
 
 #[derive(Debug)]
 pub(crate) enum Command {
     Request(PeerId, Box<Request>, Answered),
-    Respond(ResponseChannel<Response>, Box<Response>),
+    Respond(PeerId, ResponseChannel<Response>, Box<Response>),
     Connect(PeerId, Vec<Multiaddr>),
+    Disconnect(PeerId),
     Favour(PeerId),
     Ban(PeerId),
     Subscribe(Topic, bool),
@@ -51,24 +58,29 @@ pub(crate) enum Command {
     Judge(Heard, Verdict),
     Provide(Hash, bool),
     Providers(Hash, oneshot::Sender<Vec<PeerId>>),
+    Flush(u64),
 }
 
 struct Driver {
     swarm: Swarm<Behaviour>,
     config: Config,
-    events: mpsc::Sender<Event>,
-    commands: mpsc::WeakUnboundedSender<Command>,
-    advertised: Advertised,
+    shared: Arc<Shared>,
+    events: events::Events,
+    commands: mpsc::WeakSender<Command>,
     topics: Subscribed,
     displaced: Displaced,
-    /// Somebody was turned away, and the role has not been told.
-    shed: bool,
-    last_shed: Option<Instant>,
+    /// The worst shedding that the role has not been told of.
+    shed: Option<Shed>,
+    /// What it was told since the last tick.
+    told: Option<Shed>,
+    /// The flush that the role waits for.
+    flush: Option<u64>,
     peers: peers::Peers,
+    credit: credit::Credit,
     dialing: dialing::Dialing,
+    circuits: circuits::Circuits,
     discovery: discovery::Discovery,
     requests: requests::Requests,
-    unheard: gossip::Unheard,
 }
 
 pub(crate) async fn start(config: Config) -> Result<(Network, mpsc::Receiver<Event>), StartError> {
@@ -77,7 +89,7 @@ pub(crate) async fn start(config: Config) -> Result<(Network, mpsc::Receiver<Eve
     let bootstrap = || config.bootstrap.iter().map(|peer| &peer.address);
     let options = transport::Options {
         loopback_only: config.listen.iter().chain(bootstrap()).all(is_loopback),
-        resolve_names: bootstrap().any(|address| ip_of(address).is_none()),
+        needs_names: bootstrap().any(|address| ip_of(address).is_none()),
         traffic: traffic.clone(),
         max_handshakes: (config.max_connections / 2).clamp(8, 1024),
         displaced: displaced.clone(),
@@ -86,98 +98,133 @@ pub(crate) async fn start(config: Config) -> Result<(Network, mpsc::Receiver<Eve
     let (circuit_transport, circuits) = relay::client::new(peer);
     let transport = transport::build(&config.identity, circuit_transport, options)
         .map_err(StartError::Resolver)?;
-    let settings = swarm::Config::with_tokio_executor().with_idle_connection_timeout(IDLE_TIMEOUT);
-    let mut swarm =
-        Swarm::new(transport, Behaviour::new(&config, circuits, topics.clone()), peer, settings);
+    // Without waiting for the peer to accept its protocol, a request takes one round trip, not two.
+    let settings = swarm::Config::with_tokio_executor()
+        .with_idle_connection_timeout(3 * peers::IDLE)
+        .with_substream_upgrade_protocol_override(Version::V1Lazy);
+    let by_host = CircuitsByHost::default();
+    let behaviour = Behaviour::new(&config, circuits, topics.clone(), by_host.clone());
+    let mut swarm = Swarm::new(transport, behaviour, peer, settings);
     let addresses = listen::listen(&mut swarm, &config).await?;
 
-    let (commands, command_queue) = mpsc::unbounded_channel();
-    let (events, event_queue) = mpsc::channel(EVENT_QUEUE);
-    let metrics = Metrics::new(&traffic);
-    let driver = Driver {
+    let (commands, command_queue) = mpsc::channel(MAX_COMMANDS);
+    let (events, event_queue) = events::Events::new();
+    let shared = Arc::new(Shared::new(&config, addresses, traffic));
+    let mut driver = Driver {
         swarm,
         events,
         commands: commands.downgrade(),
-        advertised: Advertised::default(),
         displaced,
         topics,
-        shed: false,
-        last_shed: None,
-        peers: peers::Peers::new(&metrics),
+        shed: None,
+        told: None,
+        flush: None,
+        peers: peers::Peers::new(&shared.metrics),
+        credit: Default::default(),
         dialing: dialing::Dialing::new(&config),
+        circuits: circuits::Circuits::new(&config, by_host),
         discovery: Default::default(),
         requests: Default::default(),
-        unheard: Default::default(),
+        shared: shared.clone(),
         config,
     };
-    let advertised = driver.advertised.clone();
+    driver.advertise();
     tokio::spawn(driver.run(command_queue));
-    Ok((
-        Network { commands, addresses: addresses.into(), advertised, traffic, metrics },
-        event_queue,
-    ))
+    Ok((Network { commands, shared }, event_queue))
 }
 
 impl Driver {
-    async fn run(mut self, mut commands: mpsc::UnboundedReceiver<Command>) {
+    async fn run(mut self, mut commands: mpsc::Receiver<Command>) {
         let [mut ticks, mut housekeeping] = [TICK, HOUSEKEEPING].map(|period| {
             let mut timer = interval(period);
-            timer.set_missed_tick_behavior(MissedTickBehavior::Delay);
+            timer.set_missed_tick_behavior(MissedTickBehavior::Skip);
             timer
         });
+        let shared = self.shared.clone();
         loop {
-            let redial = self.dialing.next_due();
+            // One notice for each turn of the loop, so that no reply waits for more than one.
+            let notice = shared.notices().pop();
+            notice.iter().for_each(|notice| self.publish(notice));
+            if notice.is_none() && self.flush.is_some() {
+                self.report_flushed().await;
+            }
+            let dial = self.dialing.next_due();
             tokio::select! {
+                biased;
                 command = commands.recv() => match command {
                     Some(command) => self.on_command(command),
                     None => return,
                 },
-                event = self.swarm.select_next_some() => self.on_swarm(event),
                 _ = ticks.tick(), if self.config.role == Role::Referee => self.tick(),
-                _ = sleep_until(redial.unwrap_or_else(Instant::now).into()), if redial.is_some() => {
-                    self.redial();
+                _ = sleep_until(dial.unwrap_or_else(Instant::now).into()), if dial.is_some() => {
+                    self.dial_due();
                 }
-                _ = housekeeping.tick() => {
-                    self.forget_peers();
-                    self.reset_doubles();
-                    self.expire_requests();
-                    self.unheard.expire();
-                    self.reserve_circuits();
-                }
+                _ = housekeeping.tick() => self.keep_house(),
+                event = self.swarm.select_next_some() => self.on_swarm(event),
+                () = tokio::task::coop::consume_budget(), if !shared.notices().is_empty() => {}
+                () = shared.notice_due.notified() => {}
             }
         }
     }
 
+    fn keep_house(&mut self) {
+        self.expire_debts();
+        self.review_connections();
+        self.expire_requests();
+        self.shared.notices().expire();
+        self.reserve_circuits();
+        self.dial_directly();
+        self.shared.metrics.note_alive(self.events.lag());
+    }
+
+    /// All is with the connections by now. They get a turn to write it before the role is told.
+    async fn report_flushed(&mut self) {
+        tokio::task::yield_now().await;
+        let events = &mut self.events;
+        self.flush.take_if(|flush| {
+            events.push(Event::Flushed { flush: *flush, at: Instant::now() }, None)
+        });
+    }
+
     fn tick(&mut self) {
-        if self.events.try_send(Event::Tick { at: Instant::now(), shed: self.shed }).is_ok() {
-            self.shed = false;
+        self.report_shedding();
+        if self.shed.is_none() {
+            let shed = self.told.take().is_some();
+            self.events.push(Event::Tick { at: Instant::now(), shed }, None);
         }
     }
 
     /// Somebody was turned away for no fault of its own. A referee hears of the first at once, so
-    /// that its clock stops before any later arrival moves it.
-    fn note_shedding(&mut self) {
-        if self.config.role == Role::Referee {
-            self.shed = true;
-            if self.last_shed.is_none_or(|last| last.elapsed() > TICK) {
-                self.last_shed = Some(Instant::now());
-                self.tick();
-            }
+    /// that its clocks stop before any later arrival moves them.
+    fn note_shedding(&mut self, whom: Shed) {
+        if self.config.role == Role::Referee && self.told < Some(whom) {
+            self.shed = self.shed.max(Some(whom));
+            self.report_shedding();
+        }
+    }
+
+    fn report_shedding(&mut self) {
+        if let Some(whom) = self.shed
+            && self.events.push(Event::Shed { whom, at: Instant::now() }, None)
+        {
+            self.told = self.shed.take();
         }
     }
 
     fn on_command(&mut self, command: Command) {
         match command {
             Command::Request(peer, request, answered) => self.ask(peer, *request, answered),
-            Command::Respond(channel, response) => self.respond(channel, *response),
+            Command::Respond(peer, channel, response) => self.respond(peer, channel, *response),
             Command::Connect(peer, addresses) => self.connect(peer, addresses),
-            Command::Favour(peer) => self.peers.favour(&peer),
+            Command::Disconnect(peer) => self.disconnect(peer),
+            Command::Favour(peer) => self.peers.favour(&peer, self.config.max_connections),
             Command::Ban(peer) => self.ban(peer),
             Command::Subscribe(topic, on) => self.subscribe(topic, on),
             Command::Publish(gossip) => self.publish(&gossip),
             Command::Judge(heard, verdict) => self.judge(&heard, verdict),
             Command::Provide(state, holds) => self.provide(state, holds),
             Command::Providers(state, found) => self.find_providers(state, found),
+            Command::Flush(flush) => self.flush = Some(flush),
         }
     }
 
@@ -187,19 +234,17 @@ impl Driver {
             SwarmEvent::Behaviour(BehaviourEvent::Gossip(event)) => self.on_gossip(event),
             SwarmEvent::Behaviour(BehaviourEvent::Kademlia(event)) => self.on_kademlia(event),
             SwarmEvent::Behaviour(BehaviourEvent::Identify(event)) => self.on_identify(event),
+            SwarmEvent::Behaviour(BehaviourEvent::Relay(event)) => self.on_relay(event),
             SwarmEvent::Behaviour(BehaviourEvent::Ping(ping)) if ping.result.is_err() => {
                 self.swarm.close_connection(ping.connection);
             }
-            SwarmEvent::ConnectionEstablished {
-                peer_id,
-                connection_id,
-                endpoint,
-                num_established,
-                ..
-            } => {
+            SwarmEvent::ConnectionEstablished { peer_id, connection_id, endpoint, .. } => {
                 tracing::debug!(peer = %peer_id, address = %endpoint.get_remote_address(), "connected");
+                let old = self.peers.get(&peer_id);
+                let is_new_path =
+                    old.is_none_or(|old| old.is_only_relayed() && !endpoint.is_relayed());
                 self.admit(peer_id, connection_id, &endpoint);
-                self.on_connected(peer_id, &endpoint, num_established.get() == 1);
+                self.on_connected(peer_id, &endpoint, is_new_path);
             }
             SwarmEvent::ConnectionClosed {
                 peer_id, connection_id, num_established, cause, ..
@@ -212,23 +257,18 @@ impl Driver {
             }
             SwarmEvent::OutgoingConnectionError { peer_id: Some(peer), connection_id, error } => {
                 tracing::debug!(%peer, %error, "a dial failed");
-                self.on_dial_failed(peer, connection_id);
+                self.on_dial_failed(peer, connection_id, &error);
             }
             SwarmEvent::IncomingConnectionError { .. } if self.displaced.take() => {
-                self.note_shedding()
+                self.note_shedding(Shed::Newcomer);
             }
-            SwarmEvent::ListenerError { .. } => self.note_shedding(),
-            // Whoever others need a relay for must be the last to lose its place.
-            SwarmEvent::Behaviour(BehaviourEvent::Relay(relay::Event::CircuitReqAccepted {
-                dst_peer_id,
-                ..
-            })) => self.peers.favour(&dst_peer_id),
-            SwarmEvent::NewListenAddr { address, .. } => self.swarm.add_external_address(address),
-            SwarmEvent::ExpiredListenAddr { address, .. } => {
-                self.swarm.remove_external_address(&address)
+            SwarmEvent::ListenerError { .. } => self.note_shedding(Shed::Newcomer),
+            SwarmEvent::NewListenAddr { .. } | SwarmEvent::ExpiredListenAddr { .. } => {
+                self.advertise()
             }
             SwarmEvent::ListenerClosed { listener_id, .. } => {
-                self.dialing.forget_circuit(listener_id)
+                self.circuits.forget_reservation(listener_id);
+                self.advertise();
             }
             _ => {}
         }

@@ -1,59 +1,104 @@
-//! Who is connected, who must go when there is no room, and who asks too much.
+//! Who is connected, and who must go when there is no room.
 
 use super::Driver;
-use crate::{Metrics, Role};
+use crate::{Metrics, Role, Shed, address::relay_of, host::Host, party_of};
 use libp2p::{PeerId, core::ConnectedPoint, swarm::ConnectionId};
 use prometheus_client::metrics::gauge::Gauge;
 use std::{
-    collections::{HashMap, VecDeque},
-    sync::PoisonError,
+    collections::{HashMap, HashSet},
     time::{Duration, Instant},
 };
 
-/// A peer earns this much credit a second, and can save twice that.
-const RATE: f64 = 200.0;
-const BAN: Duration = Duration::from_secs(30);
-const MAX_BANS: usize = 1 << 16;
 /// A dialler that got two connections has closed one within this time.
 const SAME_DIAL: Duration = Duration::from_secs(1);
+/// Two connections that are back this soon after a reset belong to two processes with one key.
+const RESET_EVERY: Duration = Duration::from_secs(30);
+/// Several times the longest pause between a party's requests to the referee.
+const FAVOUR: Duration = Duration::from_secs(180);
+/// An unused connection is closed by its dialler after this long, or by the other side after three
+/// times as long. libp2p would keep it for ever, since gossipsub's streams stay open.
+pub(super) const IDLE: Duration = Duration::from_secs(60);
 
 pub(super) struct Peers {
     peers: HashMap<PeerId, Peer>,
     connections: usize,
+    protected: usize,
+    /// When the double connections of each were last closed.
+    resets: HashMap<PeerId, Instant>,
     gauge: Gauge,
-    bans: VecDeque<(Instant, PeerId)>,
 }
 
-struct Peer {
-    connections: Vec<(ConnectionId, Instant)>,
+struct Connection {
+    id: ConnectionId,
+    since: Instant,
+    dialled: bool,
+    is_relayed: bool,
+    relay: Option<PeerId>,
+}
+
+pub(super) struct Peer {
+    pub host: Host,
+    connections: Vec<Connection>,
     favoured: Option<Instant>,
-    credit: f64,
-    credited: Instant,
+    /// Whether it is never displaced.
+    protected: bool,
+    used: Instant,
 }
 
 impl Peer {
-    fn refill(&mut self) -> f64 {
-        let since = std::mem::replace(&mut self.credited, Instant::now());
-        self.credit = (self.credit + RATE * since.elapsed().as_secs_f64()).min(2.0 * RATE);
-        self.credit
+    pub fn is_favoured(&self) -> bool {
+        self.favoured.is_some_and(|since| since.elapsed() < FAVOUR)
+    }
+
+    pub fn is_only_relayed(&self) -> bool {
+        self.connections.iter().all(|connection| connection.is_relayed)
     }
 }
 
 impl Peers {
     pub fn new(metrics: &Metrics) -> Self {
         let gauge = metrics.register("connections", "Open connections", Gauge::default());
-        Self { peers: HashMap::new(), connections: 0, gauge, bans: VecDeque::new() }
+        Self { peers: HashMap::new(), connections: 0, protected: 0, resets: HashMap::new(), gauge }
     }
 
-    pub fn favour(&mut self, peer: &PeerId) {
-        if let Some(peer) = self.peers.get_mut(peer) {
-            peer.favoured = Some(Instant::now());
+    pub fn get(&self, peer: &PeerId) -> Option<&Peer> {
+        self.peers.get(peer)
+    }
+
+    pub fn note_use(&mut self, peer: &PeerId) {
+        self.peers.get_mut(peer).into_iter().for_each(|peer| peer.used = Instant::now());
+    }
+
+    /// Favoured peers are protected as they come, up to three quarters of `max_connections`. The rest
+    /// is left so that newcomers live long enough to speak.
+    pub fn favour(&mut self, peer: &PeerId, max_connections: usize) {
+        let Some(peer) = self.peers.get_mut(peer) else { return };
+        (peer.favoured, peer.used) = (Some(Instant::now()), Instant::now());
+        if !peer.protected && self.protected < max_connections / 4 * 3 {
+            peer.protected = true;
+            self.protected += 1;
         }
     }
 
-    fn count(&mut self, connections: usize) {
-        self.connections = connections;
-        self.gauge.set(connections as i64);
+    /// Forgets the connections of `id` that `is_closed` picks, and returns them.
+    fn remove(
+        &mut self,
+        id: &PeerId,
+        is_closed: impl Fn(&Connection) -> bool,
+    ) -> Vec<ConnectionId> {
+        let Some(peer) = self.peers.get_mut(id) else { return Vec::new() };
+        let closed: Vec<_> = peer
+            .connections
+            .extract_if(.., |open| is_closed(open))
+            .map(|closed| closed.id)
+            .collect();
+        if peer.connections.is_empty() {
+            self.protected -= usize::from(peer.protected);
+            self.peers.remove(id);
+        }
+        self.connections -= closed.len();
+        self.gauge.set(self.connections as i64);
+        closed
     }
 }
 
@@ -64,100 +109,124 @@ impl Driver {
         connection: ConnectionId,
         endpoint: &ConnectedPoint,
     ) {
-        let now = Instant::now();
+        let (now, is_relayed) = (Instant::now(), endpoint.is_relayed());
+        let (dialled, relay) = match endpoint {
+            ConnectedPoint::Dialer { address, .. } => (true, relay_of(address)),
+            ConnectedPoint::Listener { local_addr, .. } => (false, relay_of(local_addr)),
+        };
+        let host = if is_relayed { Host::Relayed } else { Host::of(endpoint.get_remote_address()) };
         let new =
-            || Peer { connections: Vec::new(), favoured: None, credit: 2.0 * RATE, credited: now };
+            || Peer { host, connections: Vec::new(), favoured: None, protected: false, used: now };
         let peer = self.peers.peers.entry(id).or_insert_with(new);
         let is_second = !peer.connections.is_empty();
-        let lingers = peer.connections.iter().any(|(_, since)| now - *since > 3 * SAME_DIAL);
-        peer.connections.push((connection, now));
-        self.peers.count(self.peers.connections + 1);
-        if is_second && endpoint.is_dialer() {
-            self.swarm.close_connection(connection);
+        let is_better = is_second && !is_relayed && peer.is_only_relayed();
+        let lingers = peer.connections.iter().any(|old| now - old.since > 3 * SAME_DIAL);
+        peer.host = peer.host.max(host);
+        peer.connections.push(Connection {
+            id: connection,
+            since: now,
+            dialled,
+            is_relayed,
+            relay,
+        });
+        self.peers.connections += 1;
+        self.peers.gauge.set(self.peers.connections as i64);
+        self.shared.directory().parties.extend(party_of(&id));
+        if is_better {
+            self.close(id, |old| old.is_relayed);
+        } else if is_second && dialled {
+            self.close(id, |new| new.id == connection);
         } else if lingers {
-            self.evict(id);
-        } else if self.peers.connections > self.config.max_connections {
+            self.reset(id);
+        }
+        if self.peers.connections > self.config.max_connections {
             self.make_room(id);
         }
     }
 
     /// A peer with two connections has restarted, or given up on a path, while its old connection
     /// lives on here. Gossipsub exchanges subscriptions only on a first connection, so close both:
-    /// the peer dials again. `admit` does this at once if the old one is old beyond doubt.
-    pub(super) fn reset_doubles(&mut self) {
-        let is_double = |peer: &Peer| {
-            peer.connections.get(1).is_some_and(|second| second.1.elapsed() > SAME_DIAL)
-        };
-        let doubles = self.peers.peers.iter().filter(|(_, peer)| is_double(peer));
-        for id in doubles.map(|(id, _)| *id).collect::<Vec<_>>() {
-            self.evict(id);
+    /// the peer dials again. A server leaves be the two processes that share a key, so that they can
+    /// be told.
+    fn reset(&mut self, id: PeerId) {
+        let is_server = matches!(self.config.role, Role::Referee | Role::Bootstrap);
+        match self.peers.resets.insert(id, Instant::now()) {
+            Some(_) if is_server => {}
+            _ => self.disconnect(id),
         }
     }
 
-    /// A full house never refuses a newcomer, or a flood could keep the honest party out for good.
-    /// The oldest stranger goes, or failing that the peer that was useful longest ago.
+    /// A full peer never refuses a newcomer, or a flood could keep the honest party out for good. The
+    /// host with the most unprotected connections loses its oldest stranger.
     fn make_room(&mut self, newcomer: PeerId) {
-        let candidates = self.peers.peers.iter().filter_map(|(id, peer)| {
-            let since = peer.connections.first()?.1;
-            (*id != newcomer && !self.dialing.is_kept(id)).then_some((peer.favoured, since, *id))
-        });
-        // Parties may fill at most half the house, so that newcomers live long enough to speak.
-        let (strangers, parties): (Vec<_>, Vec<_>) = candidates.partition(|peer| peer.0.is_none());
-        let larger = if strangers.len() >= parties.len() { strangers } else { parties };
-        if let Some((.., victim)) = larger.into_iter().min() {
-            self.evict(victim);
-            self.note_shedding();
-        }
+        let exposed = || {
+            self.peers
+                .peers
+                .iter()
+                .filter(|(id, peer)| !peer.protected && !self.dialing.is_kept(id))
+        };
+        let others = || exposed().filter(|(id, _)| **id != newcomer);
+        let hosts = exposed().flat_map(|(_, peer)| peer.connections.iter().map(|_| peer.host));
+        let Some((heaviest, is_excess)) = Host::heaviest(hosts) else { return };
+        let Some((&victim, peer)) = others().min_by_key(|(_, peer)| {
+            (peer.host != heaviest, peer.favoured, peer.connections[0].since)
+        }) else {
+            return;
+        };
+        let shed = match (is_excess && peer.host == heaviest, peer.is_favoured()) {
+            (false, _) => Some(Shed::Newcomer),
+            (true, true) => Some(Shed::Entrant),
+            (true, false) => None,
+        };
+        self.disconnect(victim);
+        shed.into_iter().for_each(|shed| self.note_shedding(shed));
     }
 
-    fn evict(&mut self, id: PeerId) {
-        let _ = self.swarm.disconnect_peer_id(id);
-        let closed =
-            self.peers.peers.get_mut(&id).map_or(0, |peer| peer.connections.drain(..).count());
-        self.peers.count(self.peers.connections - closed);
+    pub(super) fn disconnect(&mut self, id: PeerId) {
+        self.close(id, |_| true);
+    }
+
+    fn close(&mut self, id: PeerId, is_unwanted: impl Fn(&Connection) -> bool) {
+        for connection in self.peers.remove(&id, is_unwanted) {
+            self.swarm.close_connection(connection);
+        }
+        self.unlist_if_gone(id);
     }
 
     pub(super) fn release(&mut self, id: PeerId, connection: ConnectionId) {
-        let Some(peer) = self.peers.peers.get_mut(&id) else { return };
-        let closed = peer.connections.extract_if(.., |open| open.0 == connection).count();
-        if peer.connections.is_empty() {
-            self.advertised.lock().unwrap_or_else(PoisonError::into_inner).remove(&id);
-        }
-        self.peers.count(self.peers.connections - closed);
+        self.peers.remove(&id, |closed| closed.id == connection);
+        self.unlist_if_gone(id);
     }
 
-    /// Takes `cost` from a peer's credit, and says whether it had that much. A peer that goes on
-    /// regardless is banned. The referee's word is never limited.
-    pub(super) fn spend(&mut self, id: PeerId, cost: u32) -> bool {
-        if self.config.role == Role::Party(id) {
-            return true;
-        }
-        let Some(peer) = self.peers.peers.get_mut(&id) else { return false };
-        let affordable = peer.refill() >= cost.into();
-        peer.credit -= if affordable { cost.into() } else { 1.0 };
-        if peer.credit < -2.0 * RATE {
-            self.ban(id);
-        }
-        affordable
-    }
-
-    pub(super) fn ban(&mut self, peer: PeerId) {
-        if !self.dialing.is_kept(&peer) && self.swarm.behaviour_mut().bans.block_peer(peer) {
-            tracing::debug!(%peer, "banned");
-            self.peers.bans.push_back((Instant::now(), peer));
+    fn unlist_if_gone(&mut self, id: PeerId) {
+        if self.peers.get(&id).is_none() {
+            let mut directory = self.shared.directory();
+            directory.addresses.remove(&id);
+            party_of(&id).map(|party| directory.parties.remove(&party));
         }
     }
 
-    /// Lifts old bans. A peer's debt outlives its connection, so that reconnecting buys nothing.
-    pub(super) fn forget_peers(&mut self) {
-        self.peers
-            .peers
-            .retain(|_, peer| !peer.connections.is_empty() || peer.refill() < 2.0 * RATE);
-        while let Some(&(since, peer)) = self.peers.bans.front()
-            && (since.elapsed() > BAN || self.peers.bans.len() > MAX_BANS)
-        {
-            self.peers.bans.pop_front();
-            self.swarm.behaviour_mut().bans.unblock_peer(peer);
+    /// Ends old favours, and closes double and unused connections.
+    pub(super) fn review_connections(&mut self) {
+        let (now, peers) = (Instant::now(), &mut self.peers);
+        peers.resets.retain(|_, since| now - *since < RESET_EVERY);
+        let (mut doubles, mut idle, mut relays) = (Vec::new(), Vec::new(), HashSet::new());
+        let serves_circuits = self.config.relays();
+        for (id, peer) in &mut peers.peers {
+            if peer.protected && peer.favoured.is_some_and(|since| now - since >= FAVOUR) {
+                peer.protected = false;
+                peers.protected -= 1;
+            }
+            relays.extend(peer.connections.iter().filter_map(|connection| connection.relay));
+            let patience = if peer.connections[0].dialled { IDLE } else { 3 * IDLE };
+            if peer.connections.get(1).is_some_and(|second| now - second.since > SAME_DIAL) {
+                doubles.push(*id);
+            } else if now - peer.used > patience && !serves_circuits {
+                idle.push(*id);
+            }
         }
+        idle.retain(|id| !relays.contains(id) && !self.dialing.is_kept(id));
+        doubles.into_iter().for_each(|id| self.reset(id));
+        idle.into_iter().for_each(|id| self.disconnect(id));
     }
 }

@@ -2,20 +2,23 @@
 
 use super::{Answered, Driver};
 use crate::{
-    Event, Reply, RequestError,
+    Event, Reply, RequestError, Shed,
     behaviour::{MAX_REQUESTS, REQUEST_TIMEOUT},
-    wire::{Request, Response, WireError},
+    handle::ReplyTo,
+    wire::{MAX_CHUNKS, Request, Response, WireError},
 };
 use libp2p::{
     PeerId,
-    request_response::{self, Message, OutboundFailure, OutboundRequestId, ResponseChannel},
+    request_response::{self, Message, OutboundRequestId, ResponseChannel},
 };
-use prt_protocol::Answer;
+use prt_protocol::{Answer, UpdateKind};
 use std::{
     collections::{HashMap, VecDeque},
     time::Instant,
 };
-use tokio::sync::mpsc::error::TrySendError;
+
+/// Requests that may wait for one peer. More fail at once.
+const MAX_WAITING: usize = 1024;
 
 #[derive(Default)]
 pub(super) struct Requests(HashMap<PeerId, Outbox>);
@@ -24,7 +27,13 @@ pub(super) struct Requests(HashMap<PeerId, Outbox>);
 struct Outbox {
     /// Waiting for a connection, or for a free stream.
     waiting: VecDeque<(Instant, Request, Answered)>,
-    sent: HashMap<OutboundRequestId, Answered>,
+    /// Each with its deadline. One that has timed out keeps its stream, and has no caller left.
+    sent: HashMap<OutboundRequestId, Option<(Instant, Answered)>>,
+    last_response: Option<Instant>,
+}
+
+fn fail(answered: Answered, cause: &str) {
+    let _ = answered.send(Err(RequestError(cause.into())));
 }
 
 /// What a request takes from its sender's credit: about the work that it causes.
@@ -38,8 +47,19 @@ fn cost(request: &Result<Request, WireError>) -> u32 {
             1 + (*limit).min(256) / 64
         }
         Ok(Request::Details { required, .. }) => 5 + required.len() as u32 / 32,
+        Ok(Request::Watch(watch)) => 1 + watch.known.len() as u32 / 8,
+        Ok(Request::Parties(parties)) => 1 + parties.len() as u32 / 8,
         Ok(Request::Submit(_) | Request::Summaries(None)) | Err(_) => 10,
         Ok(_) => 1,
+    }
+}
+
+/// Whether `request` may make a party of its sender.
+fn is_way_in(request: &Request) -> bool {
+    match request {
+        Request::Move(mv) => matches!(mv.body.answer, Answer::Commit { .. }),
+        Request::Update(update) => matches!(update.body.kind, UpdateKind::SignUp { .. }),
+        _ => false,
     }
 }
 
@@ -54,6 +74,10 @@ impl Driver {
             _ => waiting.len(),
         };
         waiting.insert(at, (Instant::now(), request, answered));
+        if waiting.len() > MAX_WAITING {
+            waiting.pop_back().into_iter().for_each(|last| fail(last.2, "too many requests wait"));
+        }
+        self.peers.note_use(&peer);
         self.flush_requests(peer);
     }
 
@@ -65,31 +89,49 @@ impl Driver {
                 && let Some((_, request, answered)) = outbox.waiting.pop_front()
             {
                 if !answered.is_closed() {
+                    let deadline = Instant::now() + request.timeout();
                     let id = self.swarm.behaviour_mut().requests.send_request(&peer, Ok(request));
-                    outbox.sent.insert(id, answered);
+                    outbox.sent.insert(id, Some((deadline, answered)));
                 }
             }
         } else if !self.dialing.expects(&peer) {
-            for (.., answered) in outbox.waiting.drain(..) {
-                let _ = answered.send(Err(RequestError("the peer cannot be reached".into())));
-            }
+            outbox.waiting.drain(..).for_each(|held| fail(held.2, "the peer cannot be reached"));
         }
     }
 
     pub(super) fn expire_requests(&mut self) {
-        self.requests.0.retain(|_, outbox| {
+        let (now, mut silent) = (Instant::now(), Vec::new());
+        self.requests.0.retain(|peer, outbox| {
             for (since, request, answered) in std::mem::take(&mut outbox.waiting) {
-                if since.elapsed() < REQUEST_TIMEOUT {
-                    outbox.waiting.push_back((since, request, answered));
-                } else {
-                    let _ = answered.send(Err(RequestError("no connection to the peer".into())));
+                match now - since < REQUEST_TIMEOUT {
+                    true => outbox.waiting.push_back((since, request, answered)),
+                    false => fail(answered, "no connection to the peer"),
+                }
+            }
+            let is_silent = outbox.last_response.is_none_or(|last| now - last > REQUEST_TIMEOUT);
+            for sent in outbox.sent.values_mut() {
+                if let Some((_, answered)) = sent.take_if(|(deadline, _)| *deadline < now) {
+                    fail(answered, "no response in time");
+                    silent.extend(is_silent.then_some(*peer));
                 }
             }
             !outbox.waiting.is_empty() || !outbox.sent.is_empty()
         });
+        // The path may be dead, and a new dial finds another. One that is only slow is left alone.
+        silent.into_iter().for_each(|peer| self.disconnect(peer));
     }
 
-    pub(super) fn respond(&mut self, channel: ResponseChannel<Response>, response: Response) {
+    pub(super) fn respond(
+        &mut self,
+        peer: PeerId,
+        channel: ResponseChannel<Response>,
+        response: Response,
+    ) {
+        // The role charges for chunks by the byte. A limit on requests would only cap a fast link.
+        if matches!(&response, Response::Chunks(all) if all.iter().flatten().count() > MAX_CHUNKS / 2)
+        {
+            self.credit.refund(peer, 1);
+        }
         // It fails only if the peer has gone.
         let _ = self.swarm.behaviour_mut().requests.send_response(channel, response);
     }
@@ -106,17 +148,16 @@ impl Driver {
             Arrived { peer, message: Message::Response { request_id, response }, .. } => {
                 (peer, request_id, Ok(response))
             }
-            Failed { peer, connection_id, request_id, error } => {
-                if matches!(error, OutboundFailure::Timeout) {
-                    // The path may be dead. A new dial finds another.
-                    self.swarm.close_connection(connection_id);
-                }
+            Failed { peer, request_id, error, .. } => {
                 (peer, request_id, Err(RequestError(crate::printable(&error.to_string()))))
             }
             _ => return,
         };
-        if let Some(answered) = self.requests.0.get_mut(&peer).and_then(|o| o.sent.remove(&id)) {
-            let _ = answered.send(result);
+        if let Some(outbox) = self.requests.0.get_mut(&peer) {
+            outbox.last_response = result.is_ok().then(Instant::now).or(outbox.last_response);
+            if let Some((_, answered)) = outbox.sent.remove(&id).flatten() {
+                let _ = answered.send(result);
+            }
         }
         self.flush_requests(peer);
     }
@@ -127,24 +168,30 @@ impl Driver {
         request: Result<Request, WireError>,
         channel: ResponseChannel<Response>,
     ) {
-        if !self.spend(from, cost(&request)) {
-            return self.respond(channel, Response::Busy);
-        }
+        self.peers.note_use(&from);
+        let sender = self.peers.get(&from).map(|peer| (peer.host, peer.is_favoured()));
+        let Some((host, is_favoured)) = sender.filter(|_| self.spend(from, cost(&request))) else {
+            return self.respond(from, channel, Response::Busy);
+        };
         let request = match request {
             Ok(request) => Box::new(request),
-            Err(error) => return self.respond(channel, Response::Declined(error.to_string())),
+            Err(error) => {
+                return self.respond(from, channel, Response::Declined(error.to_string()));
+            }
         };
-        let reply = Reply { channel, commands: self.commands.clone() };
-        match self.events.try_send(Event::Request { from, request, arrived: Instant::now(), reply })
-        {
-            Err(TrySendError::Full(Event::Request { reply, .. })) => {
-                self.respond(reply.channel, Response::Busy);
-                self.note_shedding();
-            }
-            Err(TrySendError::Closed(Event::Request { reply, .. })) => {
-                self.respond(reply.channel, Response::Busy);
-            }
-            _ => {}
+        let loss = match is_favoured {
+            true => Shed::Party,
+            false if is_way_in(&request) => Shed::Entrant,
+            false => Shed::Newcomer,
+        };
+        if let Err(shed) = self.events.admit(from, host, loss) {
+            shed.into_iter().for_each(|shed| self.note_shedding(shed));
+            return self.respond(from, channel, Response::Busy);
         }
+        let reply = Reply(ReplyTo::Swarm(from, channel, self.commands.clone()));
+        self.events.push(
+            Event::Request { from, request, arrived: Instant::now(), reply },
+            Some((from, host)),
+        );
     }
 }

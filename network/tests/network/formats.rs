@@ -184,6 +184,13 @@ fn version_2_messages_keep_their_bytes() {
         Request::RecordsV2 { dispute: DISPUTE, from: 1, limit: 2 },
         Request::Details { dispute: DISPUTE, required: vec![me] },
     ];
+    let status = Status { records: 5, now: Millis(6), standing: Standing::Won, outcome: None };
+    let known = Known { dispute: DISPUTE, records: 5, digest: status.digest() };
+    requests.push(Request::Watch(Watch::new(3, &[hash, DISPUTE], vec![known])));
+    requests.extend([Request::Parties(vec![me]), Request::Held { state: hash, from: 2 }]);
+    let mut watched = Watched::default();
+    (watched.live, watched.key_is_shared) = (vec![DISPUTE], true);
+    watched.changed = vec![(DISPUTE, Some(status)), (hash, None)];
     requests.extend(updates.clone().map(Request::Update));
     let mut details = Details::new(summary());
     (details.awaited, details.winners, details.required_missing) =
@@ -196,6 +203,9 @@ fn version_2_messages_keep_their_bytes() {
     let responses = [
         Response::RecordsV2(inputs.map(|input| RecordV2 { input, receipt: receipt(&key) }).into()),
         Response::Details(Box::new(details)),
+        Response::Watched(watched),
+        Response::Parties(vec![true, false]),
+        Response::Held(Some(vec![[4; 8]])),
     ];
     assert_golden(
         "wire-2.txt",

@@ -246,3 +246,111 @@ async fn a_relay_circuit_carries_far_more_than_128_kib() {
     }
     assert!(relay.traffic().sent() > 2 << 20);
 }
+
+#[tokio::test]
+async fn a_stranger_at_one_address_does_not_hide_the_peer_at_another() {
+    let (referee, key) = (Identity::generate().peer(), Identity::generate());
+    let wanted = server(&key, Role::Party(referee), &[]).await;
+    let stranger = server(&Identity::generate(), Role::Party(referee), &[]).await;
+    let (party, _events) = start(&Identity::generate(), Role::Party(referee), &[]).await;
+    // The way to the wanted peer opens only once the stranger has shaken hands.
+    let gate = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let far = format!("/ip4/127.0.0.1/tcp/{}", gate.local_addr().unwrap().port()).parse().unwrap();
+    let addresses =
+        vec![party.addresses()[0].address.clone(), stranger.addresses()[0].address.clone(), far];
+    party.connect(Contact { party: key.party(), addresses });
+    let port: u16 =
+        wanted.addresses()[0].address.to_string().rsplit('/').next().unwrap().parse().unwrap();
+    tokio::spawn(async move {
+        while stranger.traffic().received() < 200 {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+        let (mut near, mut far) = (
+            gate.accept().await.unwrap().0,
+            TcpStream::connect(("127.0.0.1", port)).await.unwrap(),
+        );
+        tokio::io::copy_bidirectional(&mut near, &mut far).await
+    });
+    assert_eq!(party.request(key.peer(), Request::Live).await, Ok(Response::Chunks(Vec::new())));
+}
+
+#[tokio::test]
+async fn gossip_with_a_bad_signature_or_on_a_foreign_topic_gets_its_sender_banned() {
+    use libp2p::{
+        Swarm, Transport, core::upgrade::Version, gossipsub, identity::Keypair, noise, swarm, tcp,
+        yamux,
+    };
+    for is_signed in [false, true] {
+        let (party, _events) =
+            start(&Identity::generate(), Role::Party(Identity::generate().peer()), &[]).await;
+        party.subscribe(Topic::Team(DISPUTE, team(0)));
+        let pair = Keypair::generate_ed25519();
+        let transport = tcp::tokio::Transport::default()
+            .upgrade(Version::V1Lazy)
+            .authenticate(noise::Config::new(&pair).unwrap());
+        let author = if is_signed {
+            gossipsub::MessageAuthenticity::Signed(pair.clone())
+        } else {
+            gossipsub::MessageAuthenticity::RandomAuthor
+        };
+        let settings = gossipsub::ConfigBuilder::default()
+            .validation_mode(gossipsub::ValidationMode::Permissive)
+            .build()
+            .unwrap();
+        let gossip: gossipsub::Behaviour = gossipsub::Behaviour::new(author, settings).unwrap();
+        let transport = transport.multiplex(yamux::Config::default()).boxed();
+        let mut junk = Swarm::new(
+            transport,
+            gossip,
+            pair.public().to_peer_id(),
+            swarm::Config::with_tokio_executor(),
+        );
+        junk.dial(party.addresses()[0].address.clone()).unwrap();
+        soon(async {
+            loop {
+                match futures::StreamExt::select_next_some(&mut junk).await {
+                    swarm::SwarmEvent::Behaviour(gossipsub::Event::Subscribed {
+                        topic, ..
+                    }) => {
+                        // The party leaves the topic before it reads any of this.
+                        if is_signed {
+                            party.unsubscribe(Topic::Team(DISPUTE, team(0)));
+                        }
+                        for _ in 0..if is_signed { 100 } else { 1 } {
+                            junk.behaviour_mut().publish(topic.clone(), vec![0; 32 << 10]).unwrap();
+                        }
+                    }
+                    swarm::SwarmEvent::ConnectionClosed { cause, .. } => {
+                        break assert!(!matches!(
+                            cause,
+                            Some(swarm::ConnectionError::KeepAliveTimeout)
+                        ));
+                    }
+                    _ => {}
+                }
+            }
+        })
+        .await;
+    }
+}
+
+#[tokio::test]
+#[ignore = "idles for a minute"]
+async fn an_unused_connection_is_closed() {
+    let (referee, key) = (Identity::generate().peer(), Identity::generate());
+    let provider = server(&key, Role::Party(referee), &[]).await;
+    let (party, _events) = start(&Identity::generate(), Role::Party(referee), &[]).await;
+    party.subscribe(Topic::Announcements(referee));
+    party.connect(Contact {
+        party: key.party(),
+        addresses: vec![provider.addresses()[0].address.clone()],
+    });
+    party.request(key.peer(), Request::Live).await.unwrap();
+    assert!(party.is_connected(&key.party()));
+    soon(async {
+        while party.is_connected(&key.party()) {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+    })
+    .await;
+}

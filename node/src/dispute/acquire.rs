@@ -63,7 +63,10 @@ pub(super) async fn acquire(
     let stored = async {
         let Some(vault) = &vault else { return Ok(false) };
         fetch.redirect(vault.clone()).await?;
-        fetch.download().await.map(|()| true)
+        fetch.listed = Some(context.downloads.begin(state));
+        let downloaded = fetch.download().await;
+        fetch.listed = None;
+        downloaded.map(|()| true)
     };
     let is_stored = match stored.await {
         Err(FetchError::Store(error)) => {

@@ -8,7 +8,7 @@ use super::{
     acquire::{acquire, wait_for},
 };
 use crate::{
-    admission::{DISK_PER_STATE_BYTE, Demand, Room, Ticket},
+    admission::{Demand, Room, Ticket},
     blocking, lock,
     vault::Vault,
     workshop::Urgency,
@@ -16,6 +16,7 @@ use crate::{
 use prt_emulator::{Machine, Snapshot};
 use prt_network::{
     StoreError,
+    runtime::now,
     wire::{Request, Response, Status},
 };
 use prt_protocol::{
@@ -23,13 +24,16 @@ use prt_protocol::{
     Standing, Step, Task, TournamentId,
 };
 use std::{
-    sync::{Arc, LazyLock, Mutex},
+    collections::VecDeque,
+    sync::{Arc, LazyLock, Mutex, atomic::Ordering},
     time::{Duration, Instant},
 };
 use tokio::sync::Semaphore;
 
-/// A crash costs about this much of a run, until the checkpoints have filled their share of the disk.
+/// A crash costs this much of a run, or an eighth of it if that is more.
 const CHECKPOINT_EVERY: Duration = Duration::from_secs(5);
+/// Moves often follow each other closely, and should not have to wait for the rebuilding to pause.
+const REBUILD_AFTER: Duration = Duration::from_secs(1);
 /// Loading a snapshot hashes all of it, so a restart loads only a few.
 const RECALLED_SNAPSHOTS: usize = 4;
 
@@ -40,8 +44,8 @@ pub(super) struct Bench {
     vault: Option<Arc<Vault>>,
     /// Held while leaves are written, so that an old checkpoint never lands on a whole commitment.
     writing: Arc<Semaphore>,
-    /// The entry's proof of work.
-    work: u64,
+    /// After a restart: the ends of the stretches of the run that have no snapshots in memory yet.
+    gaps: Mutex<VecDeque<Step>>,
     ticket: Ticket,
 }
 
@@ -55,15 +59,14 @@ fn uptime() -> Duration {
 }
 
 impl Bench {
-    /// Gets ready to play, up to the outermost commitment. `work` is the entry's proof of work, or
-    /// `None` for a party that has entered before.
+    /// Gets ready to play, up to the outermost commitment. `entered` says that the party is in already.
     pub async fn prepare(
         table: Arc<Table>,
         ticket: Ticket,
-        work: Option<u64>,
+        entered: bool,
     ) -> Result<Arc<Self>, String> {
         let (context, challenge) = (&table.context, &table.challenge);
-        let (began, entered) = (Instant::now(), work.is_none());
+        let began = now();
         let urgency = if entered { Urgency::Prompt(began) } else { Urgency::Background };
         let (initial, vault) = acquire(&table, &ticket, entered).await?;
         table.set_progress(Progress::Running(Step(0)));
@@ -80,13 +83,15 @@ impl Bench {
         }
         let writing = Arc::new(Semaphore::new(1));
         let interval = challenge.interval(0, Step(0)).ok_or("it has no stages")?;
+        let mut gaps: VecDeque<_> = party.snapshots().skip(1).map(|(step, _)| step).collect();
+        gaps.extend(party.commitment(interval).map(|_| interval.end()));
         let bench = Arc::new(Self {
             table,
             initial,
             party: Mutex::new(party),
             vault,
             writing,
-            work: work.unwrap_or(0),
+            gaps: Mutex::new(gaps),
             ticket,
         });
         let (id, task, never) =
@@ -96,7 +101,7 @@ impl Bench {
             tracing::info!(final_state_hash = %proof.leaf, "committed");
         }
         if !entered {
-            bench.ticket.set_demand(bench.measured_demand(began.elapsed()));
+            bench.ticket.set_demand(bench.measured_demand(now() - began));
             let queued = || bench.table.set_progress(Progress::Queued);
             wait_for(&bench.table, &bench.ticket, Room::Prompts, queued).await;
         }
@@ -142,14 +147,14 @@ impl Bench {
             None => self.compute(prompt, urgency).await?,
         };
         if let Answer::Commit { work, .. } = &mut answer {
-            *work = self.work;
+            *work = self.table.work.load(Ordering::Relaxed);
         }
         Ok(answer)
     }
 
     async fn compute(self: &Arc<Self>, prompt: Prompt, urgency: Urgency) -> Result<Answer, String> {
         let (bench, runtime) = (self.clone(), tokio::runtime::Handle::current());
-        let mut checkpointed = Instant::now();
+        let (began, mut checkpointed) = (now(), now());
         let slice = move |machine: &mut Machine, keep_going: &mut dyn FnMut() -> bool| {
             let context = &bench.table.context;
             let mut party = lock(&bench.party);
@@ -165,10 +170,10 @@ impl Bench {
                 party.leaves(prompt.interval).filter(|_| made > 0 && bench.vault.is_some()).cloned()
             };
             if matches!(worked, Ok(None))
-                && checkpointed.elapsed() > CHECKPOINT_EVERY
+                && now() - checkpointed > CHECKPOINT_EVERY.max((now() - began) / 8)
                 && let Ok(writing) = bench.writing.clone().try_acquire_owned()
             {
-                checkpointed = Instant::now();
+                checkpointed = now();
                 let (bench, leaves, snapshot) = (bench.clone(), leaves(), machine.snapshot());
                 runtime.spawn_blocking(move || {
                     complain(bench.checkpoint(prompt.interval, leaves, &snapshot, writing))
@@ -202,11 +207,49 @@ impl Bench {
         let Some(vault) = &self.vault else { return Ok(()) };
         leaves.map_or(Ok(()), |leaves| vault.put_leaves(interval, &leaves))?;
         drop(writing);
-        if vault.bytes() < 2 * DISK_PER_STATE_BYTE * snapshot.memory_size() {
-            vault.put_snapshot(snapshot)?;
-            tracing::debug!(step = snapshot.step().0, "stored a checkpoint");
-        }
+        vault.put_checkpoint(snapshot)?;
+        tracing::debug!(step = snapshot.step().0, "stored a checkpoint");
         Ok(())
+    }
+
+    /// Runs the program again between the checkpoints that a restart began with, so that later prompts
+    /// find a snapshot nearby. Dropping it pauses the work.
+    pub async fn rebuild_snapshots(self: Arc<Self>) {
+        let Some(interval) = self.table.challenge.interval(0, Step(0)) else { return };
+        if lock(&self.gaps).is_empty() {
+            return;
+        }
+        tokio::time::sleep(REBUILD_AFTER).await;
+        let bench = self.clone();
+        let slice = move |machine: &mut Machine, keep_going: &mut dyn FnMut() -> bool| {
+            let Some(end) = lock(&bench.gaps).front().copied() else { return Some(()) };
+            // The conduct decides how the machine runs, so this goes through it, as a prompt for a log.
+            let (any, never) = (bench.initial.state_hash(), Millis(0));
+            let task = Task::Prove { step: Step(end.0 - 1), agreed: any, claim: any, rival: any };
+            let prompt = Prompt {
+                id: PromptId::entry(TournamentId::ROOT),
+                interval,
+                task,
+                issued: never,
+                due: never,
+                deadline: never,
+            };
+            let conduct = &bench.table.context.settings.conduct;
+            if !matches!(
+                conduct.work(&mut lock(&bench.party), machine, &prompt, keep_going),
+                Ok(None)
+            ) {
+                lock(&bench.gaps).pop_front();
+            }
+            None
+        };
+        self.table
+            .context
+            .settings
+            .workshop
+            .run(Urgency::Background, self.initial.clone(), slice)
+            .await;
+        tracing::info!(snapshots = lock(&self.party).snapshots().count(), "rebuilt its snapshots");
     }
 
     /// Our final state, if it is the settled one.
@@ -258,7 +301,7 @@ pub(super) async fn close(
     let Some(vault) = vault.filter(|vault| matches!(vault.ending(), Ok(None))) else { return };
     if bench.is_none() && status.as_ref().is_some_and(|status| status.standing == Standing::Won) {
         // We won while we were down, and may be the only one who has the result.
-        bench = Bench::prepare(table.clone(), table.context.admission.enqueue(), None).await.ok();
+        bench = Bench::prepare(table.clone(), table.context.admission.enqueue(), true).await.ok();
     }
     let settled = status.and_then(|status| status.outcome?.final_state_hash());
     let snapshot = match bench.zip(settled) {

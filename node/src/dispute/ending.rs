@@ -14,7 +14,7 @@ pub(super) enum End {
     Missed(String),
     /// It did not mean to enter.
     SatOut(String),
-    /// The dispute is void or cancelled.
+    /// The dispute is void, cancelled, or unknown to the referee.
     Over(String),
 }
 
@@ -37,7 +37,7 @@ impl End {
 }
 
 /// Whether the dispute is over for a party with this status.
-pub(super) fn is_final(status: &Status) -> bool {
+pub(crate) fn is_final(status: &Status) -> bool {
     status.outcome.is_some()
         || !matches!(status.standing, Standing::Invited(_) | Standing::Playing { .. })
 }

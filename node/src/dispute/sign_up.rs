@@ -7,31 +7,35 @@ use prt_network::{
     wire::{Request, Response},
 };
 use prt_protocol::{Progress, Refusal, Update, UpdateKind};
-use std::{mem::discriminant, sync::Arc, time::Duration};
+use std::{
+    mem::discriminant,
+    sync::{Arc, atomic::Ordering},
+    time::Duration,
+};
 
 const WORK_BATCH: u64 = 1 << 14;
-const LONGEST_PAUSE: Duration = Duration::from_secs(15);
 
 impl Table {
-    async fn update(&self, kind: UpdateKind) -> Result<(), Refusal> {
+    /// Sends an update, and says whether it was logged.
+    async fn update(&self, kind: UpdateKind) -> Result<bool, Refusal> {
         let update = self.context.identity.sign(Update::new(self.id, kind));
-        let (receipt, first) = self.ruling(self.ask(Request::Update(update)).await)?;
+        let (receipt, first) = self.ruling(Request::Update(update)).await?;
         if first {
             self.keep_receipt(receipt);
         }
-        Ok(())
+        Ok(first)
     }
 
     /// Finds the proof of work and, if the terms allow, signs up with it.
-    pub(super) async fn sign_up(self: Arc<Self>) -> u64 {
+    pub(super) async fn sign_up(self: Arc<Self>) {
         let work = self.find_work().await;
+        self.work.store(work, Ordering::Relaxed);
         // After a refusal, the standing that came with it says what is left to do.
         if self.challenge.max_wait.is_some()
             && self.update(UpdateKind::SignUp { work }).await.is_ok()
         {
             tracing::info!("signed up");
         }
-        work
     }
 
     async fn find_work(self: &Arc<Self>) -> u64 {
@@ -49,18 +53,26 @@ impl Table {
         }
     }
 
-    /// Reports each change of activity at once, and progress now and then, until it is dropped.
-    pub(super) async fn report_progress(self: Arc<Self>, work: u64) {
-        let pause = (Duration::from(self.challenge.report_interval()) / 4).min(LONGEST_PAUSE);
+    /// Reports each change of activity at once, and progress as often as the referee logs it, until it
+    /// is dropped. The first report goes `at_once` if the referee may have lost the sign-up.
+    pub(super) async fn report_progress(self: Arc<Self>, at_once: bool) {
+        let interval = Duration::from(self.challenge.report_interval());
         let (mut progress, mut latest) = (self.progress.subscribe(), Progress::Fetching);
+        // The referee's clock runs a little slower than ours.
+        let after_record = interval + interval / 16;
+        let mut pause = if at_once { Duration::ZERO } else { after_record };
         loop {
             let has_changed = |now: &Progress| discriminant(now) != discriminant(&latest);
             drop(tokio::time::timeout(pause, progress.wait_for(has_changed)).await);
             latest = *progress.borrow();
-            if let Err(Refusal::Invalid(_)) = self.update(UpdateKind::Progress(latest)).await {
+            let mut reported = self.update(UpdateKind::Progress(latest)).await;
+            if let Err(Refusal::Invalid(_)) = reported {
                 // The referee has lost the sign-up.
-                let _ = self.update(UpdateKind::SignUp { work }).await;
+                let work = self.work.load(Ordering::Relaxed);
+                (reported, latest) =
+                    (self.update(UpdateKind::SignUp { work }).await, Progress::Fetching);
             }
+            pause = if reported == Ok(true) { after_record } else { interval / 4 };
         }
     }
 

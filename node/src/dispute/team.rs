@@ -68,7 +68,7 @@ impl Teams {
     }
 
     pub fn hears_referee(&self) -> bool {
-        self.joined.last().is_some_and(|held| held.confirmed && held.budget > 0)
+        self.joined.last().is_some_and(|held| held.confirmed)
     }
 
     /// Judges a teammate's log, and says whether it answers the `wanted` prompt.

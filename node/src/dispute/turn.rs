@@ -5,7 +5,8 @@ use crate::workshop::Urgency;
 use prt_emulator::Verifier;
 use prt_network::{
     Network, Receipt, Signed, printable,
-    wire::{Gossip, Request, Response},
+    runtime::now,
+    wire::{Gossip, Request},
 };
 use prt_protocol::{Answer, Challenge, Move, Prompt, Refusal, StepVerifier, Task};
 use std::{
@@ -17,6 +18,8 @@ use tracing::Instrument;
 
 /// Each doubling of the rank waits this share of the allowance longer.
 const SLOTS: u32 = 16;
+const LEAST_RESEND: Duration = Duration::from_millis(250);
+const MOST_RESEND: Duration = Duration::from_secs(4);
 
 /// A prompt that is open for this party, with the means to answer it.
 pub struct Turn {
@@ -34,6 +37,7 @@ impl Turn {
     pub(super) async fn take(self, bench: Arc<Bench>, shared_log: oneshot::Receiver<Vec<u8>>) {
         tracing::debug!(prompt = ?self.prompt.id, task = ?self.prompt.task, "prompted");
         let answer = tokio::select! {
+            biased;
             answer = bench.answer(self.prompt, Urgency::Prompt(self.due)) => answer,
             Ok(log) = shared_log => {
                 tracing::debug!("took a teammate's access log");
@@ -91,10 +95,7 @@ impl Turn {
             let wait = slot * (u32::BITS - self.rank.leading_zeros());
             if !wait.is_zero() {
                 sleep_until(
-                    Instant::now()
-                        .checked_add(wait)
-                        .map_or(self.halfway, |at| at.min(self.halfway))
-                        .into(),
+                    now().checked_add(wait).map_or(self.halfway, |at| at.min(self.halfway)).into(),
                 )
                 .await;
             }
@@ -106,12 +107,21 @@ impl Turn {
                 log: log.clone(),
             });
         }
-        match self.send(answer).await {
-            // The other team's answer, or a teammate's other one, came first.
-            Ok(()) | Err(Refusal::NotPrompted | Refusal::Over) => {}
-            Err(refusal) => {
-                tracing::error!("the referee refused a move: {}", printable(&refusal.to_string()))
+        // A referee that was restored from a backup refuses a move that is ahead of its log, and may then
+        // catch up before we see any difference. So a refused move is sent again while its prompt is open.
+        let pause = (Duration::from(self.prompt.due - self.prompt.issued) / 4)
+            .clamp(LEAST_RESEND, MOST_RESEND);
+        let mut has_complained = false;
+        while let Err(refusal) = self.send(answer.clone()).await {
+            // The other team's answer, or a teammate's other one, may have come first.
+            let is_usual = matches!(refusal, Refusal::NotPrompted | Refusal::Over);
+            if !is_usual && !std::mem::replace(&mut has_complained, true) {
+                tracing::error!("the referee refused a move: {}", printable(&refusal.to_string()));
             }
+            if now() > self.deadline {
+                return;
+            }
+            tokio::time::sleep(pause).await;
         }
     }
 
@@ -125,13 +135,14 @@ impl Turn {
         // for the response that is on its way, and stops asking once the turn is over.
         let (mut sender, result) = oneshot::channel();
         let deliver = async move {
-            let asked = table.ask(Request::Move(mv.clone()));
+            let asked = table.ruling(Request::Move(mv.clone()));
             let abandoned = async {
                 sender.closed().await;
                 tokio::time::sleep(Network::MAX_BACKOFF).await;
             };
             let ruling = tokio::select! {
-                response = asked => table.on_response(&mv, response),
+                biased;
+                ruling = asked => table.on_ruling(&mv, ruling),
                 () = abandoned => return,
             };
             let _ = sender.send(ruling);
@@ -142,8 +153,12 @@ impl Turn {
 }
 
 impl Table {
-    fn on_response(&self, mv: &Signed<Move>, response: Response) -> Result<(), Refusal> {
-        let (receipt, first) = self.ruling(response)?;
+    fn on_ruling(
+        &self,
+        mv: &Signed<Move>,
+        ruling: Result<(Signed<Receipt>, bool), Refusal>,
+    ) -> Result<(), Refusal> {
+        let (receipt, first) = ruling?;
         match (&mv.body.answer, receipt.body.pass) {
             (Answer::Commit { .. }, Some(pass)) if pass.team.tournament.0 == 0 => {
                 tracing::info!(team = pass.team.index, rank = pass.rank, "entered");

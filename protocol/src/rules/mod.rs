@@ -132,7 +132,10 @@ impl Rules {
         if cause == Pause::Shedding && self.is_entry_open() {
             self.shed_during_entry = self.shed_during_entry + length;
             if self.shed_during_entry > self.challenge.shedding_limit {
-                self.finish(Outcome::Void(VoidCause::Shedding));
+                match self.has_all_required() {
+                    true => self.close_entry(TournamentId::ROOT),
+                    false => self.finish(Outcome::Void(VoidCause::Shedding)),
+                }
             }
         }
         true

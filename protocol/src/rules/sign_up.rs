@@ -61,6 +61,10 @@ impl SignUps {
         self.required.remove(party);
     }
 
+    pub fn awaits(&self, party: &PartyId) -> bool {
+        self.at_work.contains_key(party) || self.required.contains(party)
+    }
+
     fn awaited_required(&self) -> impl Iterator<Item = &PartyId> {
         self.required.iter().filter(|party| !self.withdrawn.contains_key(party))
     }

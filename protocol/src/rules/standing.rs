@@ -39,6 +39,24 @@ impl Rules {
         team.into_iter().flat_map(|team| self.members(team))
     }
 
+    /// The parties that have entered and are not out, in the order that they entered.
+    pub fn playing(&self) -> impl Iterator<Item = &PartyId> {
+        let playing = self.members.iter().filter(|member| !matches!(member.place, Place::Out(_)));
+        playing.map(|member| &member.id)
+    }
+
+    /// Whether the dispute still counts on `party`: it is playing, or entry is open and it is at work,
+    /// required or on the roster.
+    pub fn takes_part(&self, party: &PartyId) -> bool {
+        match self.member_of.get(party).map(|index| self.members[*index as usize].place) {
+            Some(place) => self.outcome.is_none() && !matches!(place, Place::Out(_)),
+            None => {
+                let is_listed = self.roster.as_ref().is_some_and(|roster| roster.contains(party));
+                self.is_entry_open() && (is_listed || self.sign_ups.awaits(party))
+            }
+        }
+    }
+
     fn parent_of(&self, team: TeamId) -> Option<TeamId> {
         let parent = self.tournament(team.tournament).parent?;
         Some(parent.teams[usize::from(self.team(team).final_hash == parent.claims[1])])

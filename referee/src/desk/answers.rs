@@ -5,23 +5,23 @@ use crate::ledger::Unlogged;
 use prt_network::{
     Input, InputV2, PeerId, Receipt, Record, RecordV2, Reply, Signed, StoreError, party_of,
     peer_of,
-    wire::{Contact, Details, Request, Response, Status, Summary},
+    runtime::{now, rng},
+    wire::{Contact, Details, MAX_PARTIES_ASKED, Request, Response, Status, Summary},
 };
 use prt_protocol::{Challenge, Hash, Outcome, PartyId, Refusal, Rules, Standing};
-use std::{
-    cmp::Reverse,
-    time::{Duration, Instant},
-};
+use std::{cmp::Reverse, time::Duration};
 
 /// The most finished disputes in a list.
 const LISTED: usize = 32;
-const CONTACTS: usize = 6;
+const CONTACTS: usize = 7;
+/// The most parties at work that contacts are drawn from.
+const AT_WORK: usize = 1024;
 /// Pages of logs go out this often, to all peers together, or reading could take all the desk's time.
 const PAGE_INTERVAL: Duration = Duration::from_millis(25);
 const PAGE_BURST: Duration = Duration::from_secs(1);
 
 pub(super) enum Question {
-    Settled(Response),
+    Settled(Result<Response, StoreError>),
     Moved(Hash, Result<Signed<Receipt>, Unlogged>),
     Reading(Request),
 }
@@ -33,22 +33,41 @@ pub(super) struct Pending {
 }
 
 impl Desk {
-    pub(super) fn answer(
-        &self,
-        Pending { from, question, reply }: Pending,
-    ) -> Result<(), StoreError> {
+    pub(super) fn answer(&mut self, Pending { from, question, reply }: Pending) {
+        let party = party_of(&from);
+        if party.is_some_and(|party| self.takes_part(&party)) {
+            self.network.favour(from);
+        }
         let response = match question {
-            Question::Settled(response) => Some(response),
-            Question::Moved(dispute, result) => self.moved(from, dispute, result)?,
-            Question::Reading(request) => self.read(from, request)?,
+            Question::Settled(response) => response.map(Some),
+            Question::Moved(dispute, result) => self.moved(party, dispute, result),
+            Question::Reading(Request::Watch(watch)) => return self.watch(from, watch, reply),
+            Question::Reading(request) => self.read(party, request),
         };
-        reply.send(response.unwrap_or(Response::Unknown));
-        Ok(())
+        // One old log that cannot be read must not end the disputes under way.
+        let unreadable = |error: StoreError| {
+            tracing::error!("{error}");
+            Some(Response::Declined("the referee cannot read that part of its store".into()))
+        };
+        reply.send(response.unwrap_or_else(unreadable).unwrap_or(Response::Unknown));
+    }
+
+    /// Whether a dispute under way counts on `party`, to play or to serve the initial state.
+    fn takes_part(&self, party: &PartyId) -> bool {
+        self.live()
+            .any(|(_, held)| held.sender == Some(*party) || held.ledger.rules().takes_part(party))
+    }
+
+    /// Oldest first, so that all nodes queue them in one order.
+    pub(super) fn live_ids(&self) -> Vec<Hash> {
+        let mut live: Vec<_> = self.live().map(|(id, held)| (Reverse(held.time()), *id)).collect();
+        live.sort_unstable();
+        live.into_iter().map(|(_, id)| id).collect()
     }
 
     fn moved(
         &self,
-        from: PeerId,
+        from: Option<PartyId>,
         dispute: Hash,
         result: Result<Signed<Receipt>, Unlogged>,
     ) -> Result<Option<Response>, StoreError> {
@@ -65,22 +84,24 @@ impl Desk {
         Ok(self.status(from, dispute)?.map(|status| Response::Moved { result, first, status }))
     }
 
-    fn read(&self, from: PeerId, request: Request) -> Result<Option<Response>, StoreError> {
+    fn read(
+        &self,
+        from: Option<PartyId>,
+        request: Request,
+    ) -> Result<Option<Response>, StoreError> {
         Ok(match request {
             Request::Status(dispute) => self.status(from, dispute)?.map(Response::Status),
-            Request::Live => {
-                // Oldest first, so that all nodes queue them in one order.
-                let mut live: Vec<_> =
-                    self.live().map(|(id, held)| (Reverse(held.time(&self.clock)), *id)).collect();
-                live.sort_unstable();
-                Some(Response::Live(live.into_iter().map(|(_, id)| id).collect()))
+            Request::Live => Some(Response::Live(self.live_ids())),
+            Request::Parties(parties) => {
+                let asked = parties.iter().take(MAX_PARTIES_ASKED);
+                Some(Response::Parties(asked.map(|party| self.takes_part(party)).collect()))
             }
             Request::Details { dispute, required } => self.details(dispute, &required)?,
             Request::Summaries(Some(id)) => {
                 self.summary(id)?.map(|one| Response::Summaries(vec![one]))
             }
             Request::Summaries(None) => {
-                let live = self.live().map(|(_, held)| held.ledger.summary(held.time(&self.clock)));
+                let live = self.live().map(|(_, held)| held.ledger.summary(held.time()));
                 let mut summaries: Vec<_> = live.collect();
                 summaries.sort_by_key(|summary| summary.now);
                 let stored = self.archive.listings(LISTED + summaries.len())?.into_iter();
@@ -100,16 +121,22 @@ impl Desk {
             Request::Providers(dispute) => {
                 self.rules(dispute).zip(self.archive.sender(dispute)?).map(|(rules, sender)| {
                     let submitter = self.contact(&sender);
-                    let parties =
-                        self.sample(rules.parties() as usize, |at| rules.party(at as u32));
+                    // Those at work pass chunks among themselves.
+                    let at_work: Vec<_> = rules.awaited().take(AT_WORK).copied().collect();
+                    let party = |at: usize| {
+                        at_work
+                            .get(at)
+                            .copied()
+                            .or_else(|| rules.party((at - at_work.len()) as u32))
+                    };
+                    let others = |at| party(at).filter(|other| Some(*other) != from);
+                    let parties = self.sample(at_work.len() + rules.parties() as usize, others);
                     Response::Contacts(submitter.into_iter().chain(parties).collect())
                 })
             }
             Request::Winners(dispute) => Some(Response::Contacts(self.winners(dispute)?)),
             Request::Teammates(dispute) => self.rules(dispute).map(|rules| {
-                Response::Contacts(
-                    party_of(&from).map_or(Vec::new(), |me| self.teammates(rules, &me)),
-                )
+                Response::Contacts(from.map_or(Vec::new(), |me| self.teammates(rules, &me)))
             }),
             _ => Some(Response::Declined("a referee holds no states".into())),
         })
@@ -118,7 +145,7 @@ impl Desk {
     fn page(&self, id: Hash, from: u64, limit: u32) -> Result<Option<Vec<RecordV2>>, StoreError> {
         let records = self.archive.records(id, from, limit as usize)?;
         if records.len() > 1 {
-            self.next_page.set(self.next_page.get().max(Instant::now()) + PAGE_INTERVAL);
+            self.next_page.set(self.next_page.get().max(now()) + PAGE_INTERVAL);
         }
         Ok((!records.is_empty() || self.summary(id)?.is_some()).then_some(records))
     }
@@ -149,7 +176,7 @@ impl Desk {
             return Ok(Some(Response::Declined(format!("require at most {most} parties"))));
         }
         let mut details: Details = match self.disputes.get(&dispute) {
-            Some(held) => held.ledger.details(held.time(&self.clock)),
+            Some(held) => held.ledger.details(held.time()),
             None => match self.archive.result(dispute)? {
                 Some(details) => details,
                 // It finished before an upgrade, and its log is still to be replayed.
@@ -165,22 +192,26 @@ impl Desk {
     }
 
     fn may_serve_page(&self) -> bool {
-        self.next_page.get() < Instant::now() + PAGE_BURST
+        self.next_page.get() < now() + PAGE_BURST
     }
 
-    fn rules(&self, dispute: Hash) -> Option<&Rules> {
+    pub(super) fn rules(&self, dispute: Hash) -> Option<&Rules> {
         self.disputes.get(&dispute).map(|held| held.ledger.rules())
     }
 
     fn summary(&self, dispute: Hash) -> Result<Option<Summary>, StoreError> {
         Ok(match self.disputes.get(&dispute) {
-            Some(held) => Some(held.ledger.summary(held.time(&self.clock))),
+            Some(held) => Some(held.ledger.summary(held.time())),
             None => self.archive.listing(dispute)?.map(|listing| listing.summary),
         })
     }
 
-    fn status(&self, from: PeerId, dispute: Hash) -> Result<Option<Box<Status>>, StoreError> {
-        let standing = match (party_of(&from), self.rules(dispute)) {
+    pub(super) fn status(
+        &self,
+        from: Option<PartyId>,
+        dispute: Hash,
+    ) -> Result<Option<Box<Status>>, StoreError> {
+        let standing = match (from, self.rules(dispute)) {
             (Some(party), Some(rules)) => rules.standing(&party),
             (Some(party), None) if self.archive.has_won(dispute, &party)? => Standing::Won,
             _ => Standing::Absent,
@@ -196,7 +227,7 @@ impl Desk {
 
     /// A few connected parties out of `count`, at random, so that whoever asks again meets others.
     fn sample(&self, count: usize, party: impl Fn(usize) -> Option<PartyId>) -> Vec<Contact> {
-        let drawn = rand::seq::index::sample(&mut rand::rng(), count, count.min(4 * CONTACTS));
+        let drawn = rand::seq::index::sample(&mut rng(), count, count.min(4 * CONTACTS));
         drawn.into_iter().filter_map(|at| self.contact(&party(at)?)).take(CONTACTS).collect()
     }
 

@@ -10,27 +10,27 @@ use prt_network::{
     party_of, peer_of,
     wire::{Gossip, Notice, Request, Response},
 };
-use prt_protocol::{
-    self as protocol, Answer, Challenge, Hash, Millis, Move, Pause, Update, UpdateKind,
-};
-use std::time::Instant;
+use prt_protocol::{self as protocol, Answer, Challenge, Hash, Millis, Move, Update, UpdateKind};
 
 impl Desk {
-    pub(super) fn take(&mut self, event: Event) -> Result<(), StoreError> {
+    pub(super) fn take(&mut self, event: Event) {
         match event {
-            Event::Tick { at, shed } => {
-                if shed {
-                    let length = self.clock.pause(Pause::Shedding, at);
-                    self.log_pause(Pause::Shedding, length);
-                }
+            Event::Tick { at, .. } => {
                 self.advance(at);
                 // Only on a tick, since every move that came before it has been taken.
-                self.log_everywhere(Input::Timeout);
+                for id in self.live().map(|(id, _)| *id).collect::<Vec<_>>() {
+                    let _ = self.log(id, Input::Timeout);
+                }
+            }
+            Event::Shed { whom, at, .. } => self.shed(whom, at),
+            Event::Flushed { flush, at, .. } => {
+                self.advance(at);
+                self.flushes.1 = flush;
             }
             Event::Request { from, request, arrived, reply } => {
                 self.advance(arrived);
                 let question = match *request {
-                    Request::Submit(challenge) => Question::Settled(self.submit(from, challenge)?),
+                    Request::Submit(challenge) => Question::Settled(self.submit(from, challenge)),
                     Request::Move(mv) => self.play(from, mv),
                     Request::Update(update) => self.update(from, update),
                     other => Question::Reading(other),
@@ -40,37 +40,12 @@ impl Desk {
             Event::Gossip(_, heard) => self.network.judge(heard, Verdict::Ignore),
             _ => {}
         }
-        Ok(())
-    }
-
-    fn advance(&mut self, at: Instant) {
-        let length = self.clock.advance(at);
-        self.log_pause(Pause::Freeze, length);
-    }
-
-    pub(super) fn log_pause(&mut self, cause: Pause, length: Option<Millis>) {
-        let Some(length) = length.filter(|_| self.live().next().is_some()) else { return };
-        let name = match cause {
-            Pause::Restart => "restart",
-            Pause::Freeze => "freeze",
-            Pause::Shedding => "shedding",
-        };
-        tracing::info!(cause = name, millis = length.0, "the clocks stand still");
-        self.meters.pauses.get_or_create(&[("cause", name)]).inc();
-        self.log_everywhere(Input::Pause { cause, length });
-    }
-
-    /// Logs `input` in each dispute where it means something.
-    fn log_everywhere(&mut self, input: Input) {
-        for id in self.live().map(|(id, _)| *id).collect::<Vec<_>>() {
-            let _ = self.log(id, input.clone());
-        }
     }
 
     /// Applies `input` to a dispute in memory, and queues the record and all that follows from it.
-    fn log(&mut self, id: Hash, input: Input) -> Result<Signed<Receipt>, Unlogged> {
+    pub(super) fn log(&mut self, id: Hash, input: Input) -> Result<Signed<Receipt>, Unlogged> {
         let dispute = self.disputes.get_mut(&id).ok_or(Unlogged::Misplaced("no such dispute"))?;
-        let receipt = self.identity.sign(dispute.ledger.extend(dispute.time(&self.clock), &input)?);
+        let receipt = self.identity.sign(dispute.ledger.extend(dispute.time(), &input)?);
         self.batch.records.push(Record { input, receipt: receipt.clone() });
         for event in dispute.ledger.events() {
             self.on_event(id, event);
@@ -79,6 +54,7 @@ impl Desk {
     }
 
     fn on_event(&mut self, dispute: Hash, event: protocol::Event) {
+        self.batch.has_news |= !matches!(event, protocol::Event::Entered { .. });
         let notices = &mut self.batch.notices;
         match event {
             protocol::Event::Prompted { team, prompt } => {
@@ -147,8 +123,12 @@ impl Desk {
         };
         tracing::info!(dispute = %id.short(), %submitter, "opened");
         self.batch.senders.push((id, sender));
-        self.disputes.insert(id, Dispute { ledger, origin: (Millis(0), self.clock.now()) });
-        self.network.favour(from);
+        self.batch.has_news = true;
+        self.archive.set_aside_transcript(id);
+        self.disputes.insert(
+            id,
+            Dispute { ledger, clock: self.clock.fork(Millis(0)), sender: Some(sender) },
+        );
         self.batch.announcements.push(Gossip::Challenge(self.for_release_1(signed.clone())));
         Ok(Response::Opened(self.log(id, Input::Challenge(signed)).expect("the ledger is new")))
     }
@@ -165,7 +145,7 @@ impl Desk {
     fn play(&mut self, from: PeerId, mv: Signed<Move>) -> Question {
         let kind = if matches!(mv.body.answer, Answer::Commit { .. }) { "entry" } else { "answer" };
         let is_signed = party_of(&from).is_some_and(|sender| mv.is_by(&sender));
-        self.rule_on(from, mv.body.dispute, kind, is_signed.then_some(Input::Move(mv)))
+        self.rule_on(mv.body.dispute, kind, is_signed.then_some(Input::Move(mv)))
     }
 
     fn update(&mut self, from: PeerId, update: Signed<Update>) -> Question {
@@ -178,17 +158,11 @@ impl Desk {
             _ => ("progress", party_of(&from)),
         };
         let is_signed = signer.is_some_and(|signer| update.is_by(&signer));
-        self.rule_on(from, update.body.dispute, kind, is_signed.then_some(Input::Update(update)))
+        self.rule_on(update.body.dispute, kind, is_signed.then_some(Input::Update(update)))
     }
 
     /// Logs and counts what a peer sent, which is `None` if its signature does not hold.
-    fn rule_on(
-        &mut self,
-        from: PeerId,
-        dispute: Hash,
-        kind: &'static str,
-        signed: Option<Input>,
-    ) -> Question {
+    fn rule_on(&mut self, dispute: Hash, kind: &'static str, signed: Option<Input>) -> Question {
         let result = match signed {
             Some(input) => self.log(dispute, input),
             None => {
@@ -202,9 +176,6 @@ impl Desk {
             Err(_) => "refused",
         };
         self.meters.moves.get_or_create(&[("kind", kind), ("result", name)]).inc();
-        if result.is_ok() {
-            self.network.favour(from);
-        }
         Question::Moved(dispute, result)
     }
 }

@@ -4,24 +4,34 @@
 mod answers;
 mod intake;
 mod meters;
+mod time;
+mod watches;
 
-use crate::{archive::Archive, clock::Clock, ledger::Ledger, view};
+use crate::{
+    archive::Archive,
+    clock::{Clock, MAX_STEP},
+    ledger::Ledger,
+    view,
+};
 use meters::Meters;
 use prt_network::{
-    DataDir, Event, Identity, Network, RecordV2 as Record, StoreError, serve_http,
+    DataDir, Event, Identity, Network, RecordV2 as Record, StoreError, peer_of,
+    runtime::{self, blocking, now},
+    serve_http,
     wire::{Gossip, Notice},
 };
 use prt_protocol::{Hash, Millis, PartyId, Pause, TeamId};
 use std::{
     cell::Cell,
-    collections::{BTreeMap, BTreeSet, HashMap, VecDeque},
-    sync::{Arc, mpsc},
+    collections::{BTreeMap, BTreeSet, VecDeque},
+    sync::Arc,
     time::{Duration, Instant},
 };
 use tokio::{
     net::TcpListener,
-    sync::{mpsc::Receiver, watch},
+    sync::{Notify, mpsc::Receiver, watch},
 };
+use watches::Watches;
 
 const BATCH: usize = 512;
 /// Finished disputes that stay in memory, for late repeats and for naming the winners.
@@ -56,13 +66,14 @@ impl Default for Settings {
 
 struct Dispute {
     ledger: Ledger,
-    /// The dispute's time was `.0` when the clock read `.1`.
-    origin: (Millis, Millis),
+    clock: Clock,
+    /// The peer that sent the challenge, and serves its initial state.
+    sender: Option<PartyId>,
 }
 
 impl Dispute {
-    fn time(&self, clock: &Clock) -> Millis {
-        self.origin.0 + (clock.now() - self.origin.1)
+    fn time(&self) -> Millis {
+        self.clock.now()
     }
 }
 
@@ -71,7 +82,8 @@ pub struct Referee {
     identity: Identity,
     settings: Settings,
     archive: Archive,
-    disputes: HashMap<Hash, Dispute>,
+    /// Each with the peer that sent its challenge.
+    resumed: Vec<(Ledger, Option<PartyId>)>,
 }
 
 impl Referee {
@@ -79,22 +91,19 @@ impl Referee {
     pub fn open(directory: &DataDir, settings: Settings) -> Result<Self, StoreError> {
         let identity = directory.identity().clone();
         let archive = Archive::open(directory.path())?;
-        let mut disputes = HashMap::new();
-        for listing in archive.listings(usize::MAX)? {
-            let id = listing.summary.dispute;
-            if listing.summary.outcome.is_some() {
-                continue;
-            }
+        let mut resumed = Vec::new();
+        for id in archive.unfinished()? {
             let ledger = archive.replay(id)?;
-            if ledger.rules().challenge().referee != identity.party() {
-                return Err(
-                    archive.damaged("its disputes belong to another key than the one beside it")
-                );
+            let owner = ledger.rules().challenge().referee;
+            if owner != identity.party() {
+                let owner = peer_of(&owner).map(|peer| peer.to_string()).unwrap_or_default();
+                return Err(StoreError::WrongKey(directory.path().into(), owner));
             }
             tracing::info!(dispute = %id.short(), records = ledger.records(), "resumed");
-            disputes.insert(id, Dispute { origin: (ledger.rules().now(), Millis(0)), ledger });
+            archive.set_aside_transcript(id);
+            resumed.push((ledger, archive.sender(id)?));
         }
-        Ok(Self { identity, settings, archive, disputes })
+        Ok(Self { identity, settings, archive, resumed })
     }
 
     /// Serves until the future is dropped, or the store fails. `network` must have been started as
@@ -105,10 +114,16 @@ impl Referee {
         events: Receiver<Event>,
         http: Option<TcpListener>,
     ) -> Result<(), StoreError> {
-        let Self { identity, settings, archive, disputes } = self;
-        let (clerk, finished) = mpsc::channel();
-        let filing = (archive.clone(), settings.keep);
-        std::thread::spawn(move || file_away(&filing.0, filing.1, &finished));
+        let Self { identity, settings, archive, resumed } = self;
+        let finished = Arc::new(Notify::new());
+        let filing = file_away(archive.clone(), settings.keep, finished.clone());
+        let clock = Clock::new(settings.grace, now());
+        let resume = |(ledger, sender): (Ledger, _)| {
+            (
+                ledger.rules().id(),
+                Dispute { clock: clock.fork(ledger.rules().now()), ledger, sender },
+            )
+        };
         let times = watch::Sender::default();
         let view = http.map(|listener| {
             serve_http(
@@ -118,54 +133,49 @@ impl Referee {
             )
         });
         let desk = Desk {
-            clock: Clock::new(settings.grace, Instant::now()),
+            disputes: resumed.into_iter().map(resume).collect(),
             meters: Meters::new(network.metrics()),
             recent: VecDeque::new(),
             batch: Batch::default(),
-            next_page: Cell::new(Instant::now()),
+            watches: Watches::new(),
+            flushes: (0, 0),
+            next_page: Cell::new(now()),
+            clock,
             identity,
             settings,
             archive,
-            disputes,
             network,
-            clerk,
+            finished,
             times,
         };
-        let serving = Arc::new(());
-        let wanted = Arc::downgrade(&serving);
-        let work =
-            tokio::task::spawn_blocking(move || desk.run(events, || wanted.strong_count() > 0));
         tokio::select! {
-            ended = work => ended.unwrap_or_else(|failed| std::panic::resume_unwind(failed.into_panic())),
+            biased;
+            ended = desk.run(events) => ended,
+            () = filing => Ok(()),
             Some(()) = futures::future::OptionFuture::from(view) => Ok(()),
         }
     }
 }
 
-/// Writes transcripts and prunes, off the thread that takes moves. The log is safe in the store,
-/// so a failure here only warns, and the next start tries again.
-fn file_away(archive: &Archive, keep: Duration, finished: &mpsc::Receiver<Hash>) {
-    let warn =
-        |result: Result<(), StoreError>| result.unwrap_or_else(|error| tracing::warn!("{error}"));
-    warn(archive.prune(keep));
-    for listing in archive.listings(usize::MAX).unwrap_or_default() {
-        if listing.summary.outcome.is_some() {
-            warn(archive.complete_result(listing.summary.dispute));
-            warn(archive.write_transcript(listing.summary.dispute));
-        }
-    }
+/// Moves finished logs to their files and prunes, off the thread that takes moves. A log is safe in the
+/// store until then, so a failure here only warns, and the next round tries again.
+async fn file_away(archive: Archive, keep: Duration, finished: Arc<Notify>) {
     let period = keep.clamp(Duration::from_secs(1), PRUNE_EVERY);
-    let mut pruned = Instant::now();
+    let mut next_pruning = now();
     loop {
-        match finished.recv_timeout(period) {
-            Ok(dispute) => warn(archive.write_transcript(dispute)),
-            Err(mpsc::RecvTimeoutError::Timeout) => {}
-            Err(mpsc::RecvTimeoutError::Disconnected) => return,
-        }
-        if pruned.elapsed() >= period {
-            warn(archive.prune(keep));
-            pruned = Instant::now();
-        }
+        let (archive, prunes) = (archive.clone(), now() >= next_pruning);
+        let warn = |result: Result<(), StoreError>| {
+            result.unwrap_or_else(|error| tracing::warn!("{error}"))
+        };
+        blocking(move || {
+            warn(archive.file_finished_logs());
+            if prunes {
+                warn(archive.prune(keep));
+            }
+        })
+        .await;
+        next_pruning = if prunes { now() + period } else { next_pruning };
+        let _ = tokio::time::timeout_at(next_pruning.into(), finished.notified()).await;
     }
 }
 
@@ -178,6 +188,8 @@ struct Batch {
     /// Only a team's last notice matters.
     notices: BTreeMap<(Hash, TeamId), Notice>,
     replies: Vec<answers::Pending>,
+    /// Whether a party's standing may have changed through no request of its own.
+    has_news: bool,
 }
 
 struct Desk {
@@ -185,39 +197,57 @@ struct Desk {
     settings: Settings,
     archive: Archive,
     network: Network,
+    /// The clock that a new dispute's starts from.
     clock: Clock,
     meters: Meters,
     /// Those under way, and those in `recent`.
-    disputes: HashMap<Hash, Dispute>,
+    disputes: BTreeMap<Hash, Dispute>,
     recent: VecDeque<Hash>,
     batch: Batch,
+    watches: Watches,
+    /// The flushes that the network was asked for, and those that it has done.
+    flushes: (u64, u64),
     /// When the pages of logs served so far are paid for.
     next_page: Cell<Instant>,
-    clerk: mpsc::Sender<Hash>,
+    finished: Arc<Notify>,
     times: watch::Sender<view::Times>,
 }
 
 impl Desk {
-    fn run(
-        mut self,
-        mut events: Receiver<Event>,
-        wanted: impl Fn() -> bool,
-    ) -> Result<(), StoreError> {
-        if self.live().next().is_some() {
-            let length = self.clock.pause(Pause::Restart, Instant::now());
-            self.log_pause(Pause::Restart, length);
-        }
+    async fn run(mut self, mut events: Receiver<Event>) -> Result<(), StoreError> {
+        self.change_clocks(Pause::Restart, |clock| clock.pause(Pause::Restart, now()));
+        self.wake_watches();
         let mut arrived = Vec::new();
-        while wanted() && events.blocking_recv_many(&mut arrived, BATCH) > 0 {
-            let began = Instant::now();
-            for event in arrived.drain(..) {
-                self.take(event)?;
+        if runtime::is_simulated() {
+            while events.recv_many(&mut arrived, BATCH).await > 0 {
+                self.take_batch(&mut arrived)?;
             }
-            self.flush()?;
-            let length = self.clock.excuse(began, Instant::now());
-            self.log_pause(Pause::Freeze, length);
-            self.meters.busy.inc_by(began.elapsed().as_secs_f64());
+            return Ok(());
         }
+        let serving = Arc::new(());
+        let wanted = Arc::downgrade(&serving);
+        blocking(move || {
+            while wanted.strong_count() > 0 && events.blocking_recv_many(&mut arrived, BATCH) > 0 {
+                self.take_batch(&mut arrived)?;
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    fn take_batch(&mut self, arrived: &mut Vec<Event>) -> Result<(), StoreError> {
+        let began = now();
+        arrived.drain(..).for_each(|event| self.take(event));
+        let has_records = !self.batch.records.is_empty();
+        self.flush()?;
+        let ended = now();
+        // Anybody can ask questions without end, so those stop the clocks only if they were slow.
+        if has_records || ended - began > MAX_STEP {
+            self.flushes.0 += 1;
+            self.network.flush(self.flushes.0);
+            self.change_clocks(Pause::Freeze, |clock| clock.excuse(began, ended));
+        }
+        self.meters.busy.inc_by((ended - began).as_secs_f64());
         Ok(())
     }
 
@@ -226,33 +256,40 @@ impl Desk {
     }
 
     fn flush(&mut self) -> Result<(), StoreError> {
-        let Batch { records, senders, announcements, notices, replies } =
+        let Batch { records, senders, announcements, notices, replies, has_news } =
             std::mem::take(&mut self.batch);
         let touched: BTreeSet<_> =
             records.iter().map(|record| record.receipt.body.dispute).collect();
         if !records.is_empty() {
             let disputes = touched.iter().map(|id| &self.disputes[id]);
-            let ledgers = disputes.map(|held| (&held.ledger, held.time(&self.clock))).collect();
-            self.archive.append(&records, &senders, ledgers)?;
+            self.archive.append(
+                &records,
+                &senders,
+                disputes.map(|held| (&held.ledger, held.time())).collect(),
+            )?;
             self.meters.records.inc_by(records.len() as u64);
         }
-        for pending in replies {
-            self.answer(pending)?;
+        if has_news {
+            self.wake_watches();
         }
+        replies.into_iter().for_each(|pending| self.answer(pending));
+        self.expire_watches();
         for ((id, team), notice) in notices {
             let dispute = &self.disputes[&id];
-            let (records, now) = (dispute.ledger.records(), dispute.time(&self.clock));
+            let (records, now) = (dispute.ledger.records(), dispute.time());
             self.network.publish(Gossip::Notice { dispute: id, team, records, now, notice });
         }
         announcements.into_iter().for_each(|gossip| self.network.publish(gossip));
         for id in touched.into_iter().filter(|id| self.disputes[id].ledger.is_closed()) {
             self.recent.push_back(id);
-            let _ = self.clerk.send(id);
+            self.finished.notify_one();
         }
         while self.recent.len() > RECENT {
             self.recent.pop_front().and_then(|oldest| self.disputes.remove(&oldest));
         }
-        self.times.send_replace(self.live().map(|(id, d)| (*id, d.time(&self.clock))).collect());
+        if !self.times.is_closed() {
+            self.times.send_replace(self.live().map(|(id, held)| (*id, held.time())).collect());
+        }
         self.meters.live.set(self.live().count() as i64);
         Ok(())
     }

@@ -125,6 +125,16 @@ async fn guard(mut response: Response) -> Response {
 }
 
 impl View {
+    /// Runs `work` off the network's threads, after that of earlier visitors.
+    async fn in_turn<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Self, &mut VecDeque<Replay>) -> Result<T, Failure> + Send + 'static,
+    ) -> Result<T, Failure> {
+        let (view, mut replays) = (self.clone(), self.replays.clone().lock_owned().await);
+        let done = tokio::task::spawn_blocking(move || work(&view, &mut replays)).await;
+        done.map_err(|_| Failure(StatusCode::INTERNAL_SERVER_ERROR, "the view failed".into()))?
+    }
+
     fn listing(&self, id: &str) -> Result<Listing, Failure> {
         let id = id.parse::<Hash>().map_err(|e| Failure(StatusCode::BAD_REQUEST, e.to_string()))?;
         self.archive.listing(id)?.ok_or(Failure(StatusCode::NOT_FOUND, "no such dispute".into()))
@@ -169,10 +179,13 @@ impl View {
 }
 
 async fn disputes(State(view): State<View>) -> Result<Response, Failure> {
-    let listings = view.archive.listings(LISTED)?;
-    let disputes = listings.into_iter().map(|listing| view.overview(listing));
-    let disputes = disputes.collect::<Result<Vec<_>, _>>()?;
-    Ok(Json(json!({ "version": VERSION, "disputes": disputes })).into_response())
+    let list = |view: &View, _: &mut _| {
+        let listings = view.archive.listings(LISTED)?;
+        let disputes = listings.into_iter().map(|listing| view.overview(listing));
+        let disputes = disputes.collect::<Result<Vec<_>, _>>()?;
+        Ok(Json(json!({ "version": VERSION, "disputes": disputes })).into_response())
+    };
+    view.in_turn(list).await
 }
 
 #[derive(Deserialize)]
@@ -188,27 +201,32 @@ async fn dispute(
 ) -> Result<Response, Failure> {
     let bad = |_| Failure(StatusCode::BAD_REQUEST, "`since` is a number of records".into());
     let since = query.map_err(bad)?.since;
-    let mut replays = view.replays.clone().lock_owned().await;
-    let work = tokio::task::spawn_blocking(move || {
+    view.in_turn(move |view, replays| {
         let listing = view.listing(&id)?;
-        view.advance(&mut replays, &listing)?;
+        view.advance(replays, &listing)?;
         let Replay { auditor, history, .. } = &replays[0];
         let rules = auditor.rules().ok_or_else(|| view.archive.damaged("a log is empty"))?;
         send(&view.outbox, &history.document(view.overview(listing)?, rules, since))
-    });
-    work.await.map_err(|_| Failure(StatusCode::INTERNAL_SERVER_ERROR, "the view failed".into()))?
+    })
+    .await
 }
 
 async fn transcript(State(view): State<View>, Path(id): Path<String>) -> Result<Response, Failure> {
-    let id = view.listing(&id)?.summary.dispute;
-    let pages = view.archive.pages(id, 0).map(|page| {
-        let mut text = Vec::new();
-        for record in page.map_err(io::Error::other)? {
-            lines::write_record(&mut text, &record)?;
-        }
-        io::Result::Ok(text)
+    let id = view.in_turn(move |view, _| view.listing(&id)).await?.summary.dispute;
+    let pages = futures::stream::try_unfold((view, 0), move |(view, from)| async move {
+        let read = move |view: &View, _: &mut _| {
+            let (records, mut text) = (view.archive.records(id, from, usize::MAX)?, Vec::new());
+            records
+                .iter()
+                .try_for_each(|record| lines::write_record(&mut text, record))
+                .expect("plain data");
+            Ok((text, records.len() as u64))
+        };
+        let (text, count) =
+            view.in_turn(read).await.map_err(|failure| io::Error::other(failure.1))?;
+        io::Result::Ok((count > 0).then_some((text, (view, from + count))))
     });
-    let body = Body::from_stream(futures::stream::iter(pages));
+    let body = Body::from_stream(pages);
     Ok(([(header::CONTENT_TYPE, "application/jsonl")], body).into_response())
 }
 

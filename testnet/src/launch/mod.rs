@@ -32,6 +32,8 @@ use tally::Tally;
 use tokio::sync::mpsc;
 
 const READ_LOG_EVERY: Duration = Duration::from_millis(50);
+/// While the log does not grow, it is read ever less often, down to this.
+const RAREST_READING: Duration = Duration::from_secs(1);
 
 /// Why a testnet could not run.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -272,8 +274,10 @@ async fn read_log(
     dispute: Hash,
     from: u64,
 ) -> Result<Vec<Record>, Error> {
+    let mut pause = READ_LOG_EVERY;
     loop {
-        tokio::time::sleep(READ_LOG_EVERY).await;
+        tokio::time::sleep(pause).await;
+        pause = RAREST_READING.min(pause + pause / 4);
         match network.records(referee, dispute, from, u32::MAX).await {
             Ok(records) if records.is_empty() => {}
             Ok(records) => return Ok(records),

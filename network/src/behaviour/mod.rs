@@ -1,13 +1,19 @@
 //! The libp2p protocols, and why each differs from its defaults.
 
-use crate::{
-    Config, Role,
-    framing::Framing,
-    topics::{ShortNames, Subscribed},
-    wire::MAX_REQUEST_BYTES,
-};
+mod circuit_queue;
+mod filtered;
+mod gossip_cost;
+mod topics;
+
+pub(crate) use gossip_cost::GossipEvent;
+pub(crate) use topics::Subscribed;
+
+use crate::{Config, Role, framing::Framing, host::Host, wire::MAX_REQUEST_BYTES};
+use circuit_queue::CircuitQueue;
+use filtered::Filtered;
+use gossip_cost::GossipCost;
 use libp2p::{
-    StreamProtocol,
+    Multiaddr, StreamProtocol,
     allow_block_list::{self, BlockedPeers},
     connection_limits::{self, ConnectionLimits},
     gossipsub::{self, MaxCountSubscriptionFilter, MessageAuthenticity, MessageId},
@@ -21,11 +27,22 @@ use libp2p::{
     swarm::{NetworkBehaviour, behaviour::toggle::Toggle},
 };
 use prt_protocol::Hash;
-use std::time::Duration;
+use std::{
+    collections::HashMap,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    time::Duration,
+};
+use topics::ShortNames;
 
 pub(crate) const KADEMLIA: StreamProtocol = StreamProtocol::new("/prt/kad/1");
 const REQUESTS: StreamProtocol = StreamProtocol::new("/prt/request/1");
 pub(crate) const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
+/// The driver times each request by its kind. This only ends the stream of one that timed out.
+const STREAM_TIMEOUT: Duration = Duration::from_secs(90);
+/// TCP finds a dead path by itself. Pings are for a dead process or proxy at the end of a live one, and
+/// a server, which has thousands of peers and waits for none, sends them less often.
+const PING_EVERY: [Duration; 2] = [Duration::from_secs(10), Duration::from_secs(120)];
+const PING_TIMEOUT: Duration = Duration::from_secs(6);
 /// Requests under way to one peer. The rest wait, since streams past the limit are dropped.
 pub(crate) const MAX_REQUESTS: usize = 16;
 /// What a server remembers of who holds which state. The oldest record makes way.
@@ -43,25 +60,57 @@ pub(crate) struct Behaviour {
     pub bans: allow_block_list::Behaviour<BlockedPeers>,
     pub limits: connection_limits::Behaviour,
     pub requests: request_response::Behaviour<Framing>,
-    pub gossip: Gossipsub,
+    pub gossip: Filtered<Gossipsub, GossipCost>,
     pub kademlia: kad::Behaviour<MemoryStore>,
     pub identify: identify::Behaviour,
     pub ping: ping::Behaviour,
     pub circuits: relay::client::Behaviour,
-    pub relay: Toggle<relay::Behaviour>,
+    pub relay: Toggle<Filtered<relay::Behaviour, CircuitQueue>>,
+}
+
+/// How many circuits through this relay start at each host.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct CircuitsByHost(Arc<Mutex<HashMap<Host, usize>>>);
+
+impl CircuitsByHost {
+    fn counts(&self) -> MutexGuard<'_, HashMap<Host, usize>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn add(&self, host: Host, change: isize) {
+        let mut counts = self.counts();
+        let count = counts.remove(&host).unwrap_or(0).saturating_add_signed(change);
+        counts.extend((count > 0).then_some((host, count)));
+    }
+
+    /// Once an eighth of all circuits are taken, a host that has a sixteenth gets no more.
+    fn has_room(&self, host: Host, max_circuits: usize) -> bool {
+        let counts = self.counts();
+        counts.get(&host).is_none_or(|own| !host.is_excess(*own, max_circuits))
+            || counts.values().sum::<usize>() < (max_circuits / 8).max(8)
+    }
 }
 
 impl Behaviour {
-    pub fn new(config: &Config, circuits: relay::client::Behaviour, topics: Subscribed) -> Self {
+    pub fn new(
+        config: &Config,
+        circuits: relay::client::Behaviour,
+        topics: Subscribed,
+        by_host: CircuitsByHost,
+    ) -> Self {
         let limits = ConnectionLimits::default().with_max_established_per_peer(Some(4));
         let requests = request_response::Config::default()
-            .with_request_timeout(REQUEST_TIMEOUT)
+            .with_request_timeout(STREAM_TIMEOUT)
             .with_max_concurrent_streams(3 * MAX_REQUESTS);
         let identify = identify::Config::new("prt/1".into(), config.identity.keypair().public())
             .with_agent_version(concat!("prt/", env!("CARGO_PKG_VERSION")).into())
-            .with_push_listen_addr_updates(true)
+            .with_hide_listen_addrs(true)
             .with_cache_size(0);
-        let ping = ping::Config::new().with_interval(REQUEST_TIMEOUT).with_timeout(REQUEST_TIMEOUT);
+        let is_server = matches!(config.role, Role::Bootstrap | Role::Referee);
+        let ping = ping::Config::new()
+            .with_interval(PING_EVERY[usize::from(is_server)])
+            .with_timeout(PING_TIMEOUT);
+        let relay = || Filtered { inner: relay(config, by_host), filter: CircuitQueue::default() };
         Self {
             bans: Default::default(),
             limits: connection_limits::Behaviour::new(limits),
@@ -69,12 +118,12 @@ impl Behaviour {
                 [(REQUESTS, ProtocolSupport::Full)],
                 requests,
             ),
-            gossip: gossip(config, topics),
+            gossip: Filtered { inner: gossip(config, topics), filter: GossipCost::default() },
             kademlia: kademlia(config),
             identify: identify::Behaviour::new(identify),
             ping: ping::Behaviour::new(ping),
             circuits,
-            relay: config.relays().then(|| relay(config)).into(),
+            relay: config.relays().then(relay).into(),
         }
     }
 }
@@ -132,8 +181,10 @@ fn kademlia(config: &Config) -> kad::Behaviour<MemoryStore> {
 }
 
 /// By default a circuit is cut after two minutes or 128 KiB. Ours must last a dispute and carry a
-/// machine. The limits by address are off, since many parties may share one.
-fn relay(config: &Config) -> relay::Behaviour {
+/// machine. The rates by address are off, since many parties may share one.
+fn relay(config: &Config, by_host: CircuitsByHost) -> relay::Behaviour {
+    let most = config.max_connections;
+    let has_room = move |_, address: &Multiaddr, _| by_host.has_room(Host::of(address), most);
     let settings = relay::Config {
         max_reservations: config.max_connections,
         reservation_rate_limiters: Vec::new(),
@@ -142,7 +193,7 @@ fn relay(config: &Config) -> relay::Behaviour {
         max_circuits_per_peer: config.max_connections / 2,
         max_circuit_duration: Duration::from_secs(7 * 24 * 3600),
         max_circuit_bytes: 64 << 30,
-        circuit_src_rate_limiters: Vec::new(),
+        circuit_src_rate_limiters: vec![Box::new(has_room)],
         ..Default::default()
     };
     let burst = 30.try_into().expect("not zero");

@@ -1,33 +1,40 @@
 //! Fetching a state by its hash from peers that may be slow, absent or lying.
 
+mod schedule;
+mod window;
+
 use crate::{
     blocking,
-    chunks::{Sink, Source, name},
+    chunks::{Prefix, Sink, Source, Stored, name, prefix},
+    lock,
 };
-use futures::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
+use futures::{
+    FutureExt, StreamExt,
+    future::{BoxFuture, Fuse, FusedFuture},
+    stream::FuturesUnordered,
+};
 use prt_emulator::{ChunkError, ChunkId, MAX_CHUNK_BYTES, Snapshot, StateSummary};
 use prt_network::{
     Network, PeerId, RequestError, StoreError,
+    runtime::{now, rng},
     wire::{ChunkName, MAX_CHUNKS, Request, Response},
 };
 use prt_protocol::{Hash, Step};
 use rand::seq::IteratorRandom;
+use schedule::{MAX_PROVIDERS, REST, Schedule};
 use std::{
-    collections::{HashMap, HashSet, VecDeque},
+    collections::HashSet,
     ops::Range,
     sync::Arc,
     time::{Duration, Instant},
 };
 
-const MAX_PROVIDERS: usize = 8;
-const REQUESTS_PER_PROVIDER: usize = 2;
-/// A chunk that has been missing for this long is asked of every provider with nothing to do.
-const SLOW: Duration = Duration::from_millis(750);
-/// A provider that was busy or lacked a chunk rests this long.
-const REST: Duration = Duration::from_millis(250);
+/// The search for providers is repeated this often while nothing comes, and otherwise ever more rarely.
 const SEARCH_EVERY: Duration = Duration::from_secs(2);
-/// What was fetched is stored at least this often, and a restart goes on from there.
-const STORE_EVERY: Duration = Duration::from_secs(1);
+const RAREST_SEARCH: Duration = Duration::from_secs(16);
+/// What was fetched is stored at least this often. Peers can have it from then on, and a restart goes on
+/// from there.
+const STORE_EVERY: Duration = Duration::from_millis(500);
 const STORE_CHUNKS: usize = 2048;
 
 #[derive(Debug, thiserror::Error)]
@@ -43,19 +50,10 @@ pub(crate) enum FetchError {
 }
 
 enum Arrival {
-    Chunks(u64, Box<Result<Response, RequestError>>),
-    Providers(Vec<PeerId>),
-}
-
-struct Asked {
-    peer: PeerId,
-    ids: Vec<ChunkId>,
-}
-
-struct Provider {
-    resting_until: Instant,
-    /// When it last sent a chunk, or was found.
-    useful: Instant,
+    Chunks(PeerId, Instant, Vec<ChunkId>, Box<Result<Response, RequestError>>),
+    List(PeerId, Option<Vec<Prefix>>),
+    /// With whether the referee named them.
+    Providers(Vec<PeerId>, bool),
 }
 
 /// One download. Each chunk is checked against its parent as it comes.
@@ -72,20 +70,19 @@ pub(crate) struct Fetch {
     pub patience: Option<Duration>,
     /// How many chunks came over the network.
     pub fetched: u64,
-    providers: HashMap<PeerId, Provider>,
+    /// Where to list the stored chunks for peers that fetch the same state.
+    pub listed: Option<Stored>,
+    schedule: Schedule,
     liars: HashSet<PeerId>,
-    searches: u64,
-    next_search: Instant,
+    searches: u32,
+    searched: Instant,
     /// Not yet looked for at home.
     unseen: Vec<ChunkId>,
     seen: HashSet<ChunkName>,
-    /// Each with the time that it was found missing.
-    missing: HashMap<ChunkName, (ChunkId, Instant)>,
-    queue: VecDeque<ChunkId>,
-    asked: HashMap<u64, Asked>,
-    requests: u64,
     under_way: FuturesUnordered<BoxFuture<'static, Arrival>>,
     unstored: Vec<(ChunkName, Vec<u8>)>,
+    /// One write at a time goes on beside the fetching.
+    storing: Fuse<BoxFuture<'static, Result<(), StoreError>>>,
 }
 
 impl Fetch {
@@ -98,6 +95,7 @@ impl Fetch {
         known: Option<Arc<dyn Source>>,
     ) -> Self {
         Self {
+            schedule: Schedule::new(network.peer()),
             network,
             referee,
             search,
@@ -106,16 +104,13 @@ impl Fetch {
             known,
             patience: None,
             fetched: 0,
-            providers: HashMap::new(),
+            listed: None,
             liars: HashSet::new(),
             searches: 0,
-            next_search: Instant::now(),
+            searched: now(),
             unseen: vec![ChunkId::root(state)],
             seen: HashSet::new(),
-            missing: HashMap::new(),
-            queue: VecDeque::new(),
-            asked: HashMap::new(),
-            requests: 0,
+            storing: Fuse::terminated(),
             under_way: FuturesUnordered::new(),
             unstored: Vec::new(),
         }
@@ -168,63 +163,79 @@ impl Fetch {
             if !matches!(built, Err(ChunkError::Missing(_))) {
                 return Ok(built?);
             }
-            missing.into_iter().for_each(|id| self.want(id));
+            missing.into_iter().for_each(|id| self.schedule.want(id));
             self.drive(None).await?;
         }
-    }
-
-    fn want(&mut self, id: ChunkId) {
-        self.missing.insert(name(&id), (id, Instant::now()));
-        self.queue.push_back(id);
     }
 
     /// Goes on until nothing is missing. With a `limit` on their number, that includes the chunks
     /// below those that come.
     async fn drive(&mut self, limit: Option<usize>) -> Result<(), FetchError> {
-        let (mut progressed, mut stored) = (Instant::now(), Instant::now());
+        let (mut progressed, mut stored) = (now(), now());
         loop {
             while !self.unseen.is_empty() && (limit.is_some() || self.seen.is_empty()) {
                 self.look_at_home().await;
                 if self.seen.len() > limit.unwrap_or(1) {
                     return Err(FetchError::Oversized);
                 }
-                if self.unstored.len() >= STORE_CHUNKS {
+                if self.unstored.len() >= 2 * STORE_CHUNKS {
                     self.store().await?;
                 }
             }
-            if self.missing.is_empty() {
+            if self.schedule.missing() == 0 {
                 return self.store().await;
             }
-            if self.unstored.len() >= STORE_CHUNKS || stored.elapsed() > STORE_EVERY {
-                self.store().await?;
-                stored = Instant::now();
+            if self.unstored.len() >= STORE_CHUNKS
+                || now() - stored > STORE_EVERY && self.storing.is_terminated()
+            {
+                self.begin_storing().await?;
+                stored = now();
             }
-            self.ask_around();
+            self.ask_around(now() - progressed > SEARCH_EVERY);
             let before = self.fetched;
             tokio::select! {
+                biased;
+                result = &mut self.storing => result?,
                 Some(arrival) = self.under_way.next() => match arrival {
-                    Arrival::Chunks(request, response) => self.on_chunks(request, *response),
-                    Arrival::Providers(peers) => self.on_providers(peers),
+                    Arrival::Chunks(peer, asked, ids, response) => self.on_chunks(peer, asked, &ids, *response),
+                    Arrival::List(peer, chunks) => self.schedule.on_list(now(), peer, chunks),
+                    Arrival::Providers(peers, named) => self.on_providers(peers, named),
                 },
-                () = tokio::time::sleep(REST) => {}
+                () = tokio::time::sleep(REST / 2) => {}
             }
             if self.fetched > before {
-                progressed = Instant::now();
-            } else if let Some(patience) =
-                self.patience.filter(|limit| progressed.elapsed() > *limit)
+                progressed = now();
+            } else if let Some(patience) = self.patience.filter(|limit| now() - progressed > *limit)
             {
                 return Err(FetchError::Stalled(patience));
             }
         }
     }
 
-    async fn store(&mut self) -> Result<(), FetchError> {
+    /// Waits for the write under way, and starts the next.
+    async fn begin_storing(&mut self) -> Result<(), StoreError> {
+        if !self.storing.is_terminated() {
+            (&mut self.storing).await?;
+        }
         let (sink, chunks) = (self.sink.clone(), std::mem::take(&mut self.unstored));
+        let (listed, fetched) = (self.listed.clone(), self.fetched);
         if !chunks.is_empty() {
-            blocking(move || sink.put(chunks)).await?;
-            tracing::debug!(fetched = self.fetched, "stored part of a state");
+            let write = async move {
+                let names: Vec<_> = chunks.iter().map(|(name, _)| prefix(&name.hash)).collect();
+                blocking(move || sink.put(chunks)).await?;
+                listed.into_iter().for_each(|listed| lock(&listed).extend(&names));
+                tracing::debug!(fetched, "stored part of a state");
+                Ok(())
+            };
+            self.storing = write.boxed().fuse();
         }
         Ok(())
+    }
+
+    /// Stores all that has come.
+    async fn store(&mut self) -> Result<(), FetchError> {
+        self.begin_storing().await?;
+        Ok(self.begin_storing().await?)
     }
 
     /// Sorts some unseen chunks into those that we hold and those to ask for.
@@ -243,144 +254,112 @@ impl Fetch {
                 self.unseen.extend(children);
                 self.unstored.extend(copy.map(|bytes| (name(&id), bytes)));
             } else {
-                self.want(id);
+                self.schedule.want(id);
             }
         }
     }
 
-    fn ask_around(&mut self) {
-        let now = Instant::now();
-        let large = self.searches == 1 && self.missing.len() > 2 * MAX_CHUNKS;
-        if now >= self.next_search || large {
+    fn ask_around(&mut self, is_stalled: bool) {
+        let pause = if is_stalled {
+            SEARCH_EVERY
+        } else {
+            RAREST_SEARCH.min(SEARCH_EVERY * self.searches.div_ceil(3))
+        };
+        let is_large = self.searches == 1 && self.schedule.missing() > MAX_CHUNKS / 2;
+        if now() - self.searched >= pause || is_large {
             self.search();
         }
-        let ready = self.providers.iter().filter(|(_, provider)| provider.resting_until <= now);
-        for peer in ready.map(|(peer, _)| *peer).collect::<Vec<_>>() {
-            for load in self.asked.values().filter(|asked| asked.peer == peer).count()
-                ..REQUESTS_PER_PROVIDER
-            {
-                let queued = std::iter::from_fn(|| self.queue.pop_front());
-                let mut ids: Vec<_> = queued
-                    .filter(|id| self.missing.contains_key(&name(id)))
-                    .take(MAX_CHUNKS)
-                    .collect();
-                if ids.is_empty() && load == 0 {
-                    // However others pass these around, one willing provider ends it.
-                    let overdue = self.missing.values().filter(|(_, since)| now - *since > SLOW);
-                    ids = overdue.map(|(id, _)| *id).sample(&mut rand::rng(), MAX_CHUNKS);
-                }
-                self.ask(peer, ids);
-            }
+        while let Some((peer, from)) = self.schedule.next_poll(now()) {
+            let (network, request) =
+                (self.network.clone(), Request::Held { state: self.state, from });
+            let poll = async move {
+                let response = network.request(peer, request).await;
+                Arrival::List(
+                    peer,
+                    if let Ok(Response::Held(chunks)) = response { chunks } else { None },
+                )
+            };
+            self.under_way.push(poll.boxed());
         }
-    }
-
-    fn ask(&mut self, peer: PeerId, ids: Vec<ChunkId>) {
-        if ids.is_empty() {
-            return;
+        while let Some((peer, ids)) = self.schedule.next_request(now()) {
+            let (network, asked) = (self.network.clone(), now());
+            let ask = async move {
+                let response =
+                    network.request(peer, Request::Chunks(ids.iter().map(name).collect())).await;
+                Arrival::Chunks(peer, asked, ids, Box::new(response))
+            };
+            self.under_way.push(ask.boxed());
         }
-        self.requests += 1;
-        let (network, number) = (self.network.clone(), self.requests);
-        let request = Request::Chunks(ids.iter().map(name).collect());
-        self.asked.insert(number, Asked { peer, ids });
-        self.under_way.push(
-            async move { Arrival::Chunks(number, Box::new(network.request(peer, request).await)) }
-                .boxed(),
-        );
     }
 
     /// The first search takes one peer, which for an initial state is the submitter: a small state
     /// should cost the other parties nothing. Later ones ask Kademlia and the neighbours too.
     fn search(&mut self) {
-        self.searches += 1;
-        self.next_search = Instant::now() + SEARCH_EVERY;
+        (self.searches, self.searched) = (self.searches.saturating_add(1), now());
         let (network, referee, search) = (self.network.clone(), self.referee, self.search.clone());
         let most = if self.searches == 1 { 1 } else { MAX_PROVIDERS };
         let hinted = async move {
             let Ok(Response::Contacts(contacts)) = network.request(referee, search).await else {
-                return Arrival::Providers(Vec::new());
+                return Arrival::Providers(Vec::new(), true);
             };
             let contacts = contacts.into_iter().take(most);
             let dialled = contacts.inspect(|contact| network.connect(contact.clone()));
-            Arrival::Providers(dialled.filter_map(|contact| contact.peer()).collect())
+            Arrival::Providers(dialled.filter_map(|contact| contact.peer()).collect(), true)
         };
         self.under_way.push(hinted.boxed());
         if self.searches > 1 {
             let (network, state) = (self.network.clone(), self.state);
-            self.under_way
-                .push(async move { Arrival::Providers(network.providers(state).await) }.boxed());
-            self.on_providers(
-                self.network.neighbours().into_iter().sample(&mut rand::rng(), MAX_PROVIDERS / 2),
+            self.under_way.push(
+                async move { Arrival::Providers(network.providers(state).await, false) }.boxed(),
             );
+            let neighbours = self.network.neighbours().into_iter();
+            self.on_providers(neighbours.sample(&mut rng(), MAX_PROVIDERS / 2), false);
         }
     }
 
-    /// The first of `peers` always gets a place, so that no crowd can keep the submitter out.
-    fn on_providers(&mut self, peers: Vec<PeerId>) {
-        let now = Instant::now();
+    /// With `first_is_preferred`, the first of `peers` always gets a place, so that no crowd can keep the
+    /// submitter out.
+    fn on_providers(&mut self, peers: Vec<PeerId>, first_is_preferred: bool) {
         for (at, peer) in peers.into_iter().enumerate() {
-            if peer == self.referee
-                || self.liars.contains(&peer)
-                || self.providers.contains_key(&peer)
-            {
-                continue;
+            if peer != self.referee && !self.liars.contains(&peer) {
+                self.schedule.add_provider(now(), peer, first_is_preferred && at == 0);
             }
-            if self.providers.len() >= MAX_PROVIDERS {
-                let idlest = self.providers.iter().map(|(peer, held)| (held.useful, *peer)).min();
-                let Some((_, idlest)) =
-                    idlest.filter(|(useful, _)| at == 0 || now - *useful > SLOW)
-                else {
-                    return;
-                };
-                self.providers.remove(&idlest);
-            }
-            self.providers.insert(peer, Provider { resting_until: now, useful: now });
         }
     }
 
-    fn on_chunks(&mut self, request: u64, response: Result<Response, RequestError>) {
-        let Some(Asked { peer, ids }) = self.asked.remove(&request) else { return };
+    fn on_chunks(
+        &mut self,
+        peer: PeerId,
+        asked: Instant,
+        ids: &[ChunkId],
+        response: Result<Response, RequestError>,
+    ) {
         let chunks = match response {
             Ok(Response::Chunks(chunks)) => chunks,
             Ok(Response::Busy) => Vec::new(),
             _ => {
-                self.providers.remove(&peer);
+                self.schedule.remove_provider(&peer);
                 Vec::new()
             }
         };
-        let before = self.fetched;
-        for (id, chunk) in ids.iter().zip(chunks) {
-            let Some(chunk) = chunk.filter(|_| self.missing.contains_key(&name(id))) else {
-                continue;
-            };
+        let mut brought = 0;
+        for (id, chunk) in ids.iter().zip(chunks).filter_map(|(id, chunk)| Some((id, chunk?))) {
             let Ok(children) = id.check(&chunk.0) else {
-                tracing::warn!(%peer, "dropped a peer that sent a bad chunk");
-                self.providers.remove(&peer);
-                self.liars.insert(peer);
+                if self.liars.insert(peer) {
+                    tracing::warn!(%peer, "dropped a peer that sent a bad chunk");
+                }
+                self.schedule.remove_provider(&peer);
                 self.network.ban(peer);
                 break;
             };
-            self.fetched += 1;
-            self.missing.remove(&name(id));
-            self.unseen.extend(children);
-            self.unstored.push((name(id), chunk.0));
-        }
-        let failed: Vec<_> =
-            ids.into_iter().filter(|id| self.missing.contains_key(&name(id))).collect();
-        if let Some(provider) = self.providers.get_mut(&peer) {
-            if !failed.is_empty() {
-                provider.resting_until = Instant::now() + REST;
-            } else if self.fetched > before {
-                provider.useful = Instant::now();
+            brought += 1;
+            if self.schedule.is_missing(id) {
+                self.fetched += 1;
+                self.schedule.note_received(id);
+                self.unseen.extend(children);
+                self.unstored.push((name(id), chunk.0));
             }
         }
-        // A chunk that was asked of several comes back several times, and needs one place.
-        let queued: HashSet<_> = self
-            .queue
-            .iter()
-            .rev()
-            .take(MAX_PROVIDERS * REQUESTS_PER_PROVIDER * MAX_CHUNKS)
-            .map(name)
-            .collect();
-        self.queue.extend(failed.into_iter().filter(|id| !queued.contains(&name(id))));
+        self.schedule.on_response(now(), peer, asked, ids, brought);
     }
 }

@@ -1,0 +1,133 @@
+//! Relay circuits: holding a place at each relay, leaving a circuit for a direct path, and as a relay,
+//! keeping one host from taking all circuits.
+
+use super::Driver;
+use crate::{
+    Config, Role,
+    address::{is_loopback, is_relayed},
+    behaviour::CircuitsByHost,
+    host::Host,
+};
+use libp2p::{
+    PeerId,
+    core::transport::ListenerId,
+    relay,
+    swarm::dial_opts::{DialOpts, PeerCondition},
+};
+use std::{
+    collections::HashMap,
+    time::{Duration, Instant},
+};
+
+/// A peer that we need is tried directly for as long as it is relayed, at most this far apart.
+const LONGEST_PAUSE: Duration = Duration::from_secs(15);
+/// Any other is tried this often.
+const TRIES: u32 = 2;
+
+pub(super) struct Circuits {
+    reservations: HashMap<PeerId, ListenerId>,
+    /// Whether others must be able to reach us through the relays.
+    wanted: bool,
+    referee_relays: bool,
+    /// For each relayed peer: the direct dials so far, and when the next is due.
+    direct_dials: HashMap<PeerId, (u32, Instant)>,
+    /// The host and the number of the circuits that each peer has through us.
+    served: HashMap<PeerId, (Host, usize)>,
+    by_host: CircuitsByHost,
+}
+
+impl Circuits {
+    pub fn new(config: &Config, by_host: CircuitsByHost) -> Self {
+        Self {
+            reservations: HashMap::new(),
+            wanted: matches!(config.role, Role::Referee | Role::Submitter(_)),
+            referee_relays: false,
+            direct_dials: HashMap::new(),
+            served: HashMap::new(),
+            by_host,
+        }
+    }
+
+    pub fn forget_reservation(&mut self, listener: ListenerId) {
+        self.reservations.retain(|_, held| *held != listener);
+    }
+}
+
+impl Driver {
+    /// From now on others must be able to reach this party, also from behind a NAT of their own.
+    pub(super) fn want_circuits(&mut self) {
+        if !std::mem::replace(&mut self.circuits.wanted, true) {
+            self.keep_bootstrap_peers();
+            self.reserve_circuits();
+        }
+    }
+
+    pub(super) fn on_referee_identified(&mut self, relays: bool) {
+        self.circuits.referee_relays = relays;
+        self.reserve_circuits();
+    }
+
+    /// Asks each connected bootstrap peer to relay for us, if others must be able to reach us.
+    pub(super) fn reserve_circuits(&mut self) {
+        for relay in self.config.bootstrap.iter().filter(|_| self.circuits.wanted) {
+            if (Some(relay.peer) != self.config.referee() || self.circuits.referee_relays)
+                && self.peers.get(&relay.peer).is_some_and(|peer| !peer.is_only_relayed())
+                && !self.circuits.reservations.contains_key(&relay.peer)
+                && let Ok(listener) = self.swarm.listen_on(relay.circuit())
+            {
+                self.circuits.reservations.insert(relay.peer, listener);
+            }
+        }
+    }
+
+    /// A relayed peer has said where it listens.
+    pub(super) fn plan_direct_dials(&mut self, peer: PeerId) {
+        self.circuits.direct_dials.entry(peer).or_insert((0, Instant::now()));
+        self.dial_directly();
+    }
+
+    /// Dials the relayed peers that are due. Both ends do, so one of them behind a NAT is no obstacle.
+    pub(super) fn dial_directly(&mut self) {
+        let (now, peers) = (Instant::now(), &self.peers);
+        let planned = &mut self.circuits.direct_dials;
+        planned.retain(|id, _| peers.get(id).is_some_and(|peer| peer.is_only_relayed()));
+        for (peer, (tries, due)) in planned.iter_mut().filter(|(_, plan)| plan.1 <= now) {
+            let mut addresses = self.dialing.direct_addresses(&self.config, peer);
+            if !self.dialing.is_kept(peer) && *tries < TRIES {
+                addresses =
+                    self.shared.directory().addresses.get(peer).cloned().unwrap_or_default();
+                addresses.retain(|address| !is_relayed(address) && !is_loopback(address));
+            }
+            *tries = tries.saturating_add(1);
+            *due = now + LONGEST_PAUSE.min(Duration::from_secs(1 << (*tries).min(8)));
+            if !addresses.is_empty() {
+                let options = DialOpts::peer_id(*peer).condition(PeerCondition::Always);
+                let _ = self.swarm.dial(options.addresses(addresses).build());
+            }
+        }
+    }
+
+    pub(super) fn on_relay(&mut self, event: relay::Event) {
+        let (served, by_host) = (&mut self.circuits.served, &self.circuits.by_host);
+        match event {
+            relay::Event::CircuitReqAccepted { src_peer_id, dst_peer_id } => {
+                let host = self.peers.get(&src_peer_id).map_or(Host::Relayed, |peer| peer.host);
+                let (host, count) = served.entry(src_peer_id).or_insert((host, 0));
+                *count += 1;
+                by_host.add(*host, 1);
+                // A referee has its parties to protect. For a bootstrap peer, whoever others need
+                // the relay for must be the last to lose its place.
+                if self.config.role == Role::Bootstrap {
+                    self.peers.favour(&dst_peer_id, self.config.max_connections);
+                }
+            }
+            relay::Event::CircuitClosed { src_peer_id, .. } => {
+                if let Some((host, count)) = served.remove(&src_peer_id) {
+                    by_host.add(host, -1);
+                    served.extend((count > 1).then(|| (src_peer_id, (host, count - 1))));
+                }
+            }
+            _ => {}
+        }
+    }
+}

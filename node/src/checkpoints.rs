@@ -1,0 +1,89 @@
+//! Which checkpoints a store keeps: as many as fit, spread over the whole run.
+
+use crate::{
+    chunks::{Source, name},
+    vault::Vault,
+};
+use prt_emulator::{ChunkId, Snapshot};
+use prt_network::{StoreError, wire::ChunkName};
+use prt_protocol::{Hash, Step};
+use std::collections::HashSet;
+
+/// More would shorten a restart by little.
+const MOST: usize = 16;
+/// The chunks of the initial state and the checkpoints may be this many times the machine's size.
+const SIZES: u64 = 2;
+
+/// The checkpoint that leaves the smallest gap. The latest is never spare, since a run goes on from it.
+fn spare(steps: &[Step]) -> Option<usize> {
+    let before = |at: usize| at.checked_sub(1).map_or(0, |before| steps[before].0);
+    (0..steps.len().checked_sub(1)?).min_by_key(|at| steps[at + 1].0 - before(*at))
+}
+
+impl Vault {
+    /// Stores `snapshot`, and drops other checkpoints until they fit.
+    pub fn put_checkpoint(&self, snapshot: &Snapshot) -> Result<(), StoreError> {
+        self.put_snapshot(snapshot)?;
+        let _only_writer = self.lock_snapshots();
+        let mut stored = self.snapshots()?;
+        while (stored.len() > MOST || self.chunk_bytes()? > SIZES * snapshot.memory_size())
+            && let Some(at) = spare(&stored.iter().map(|(step, _)| *step).collect::<Vec<_>>())
+        {
+            let ((step, dropped), mut needed) = (stored.remove(at), HashSet::new());
+            for state in stored.iter().map(|(_, state)| *state).chain([self.challenge.initial_hash])
+            {
+                self.mark(state, &mut needed);
+            }
+            self.remove_snapshot(step, &self.mark(dropped, &mut needed))?;
+        }
+        Ok(())
+    }
+
+    /// Adds the chunks of `state` to `marked`, and returns those that were not in it.
+    fn mark(&self, state: Hash, marked: &mut HashSet<ChunkName>) -> Vec<ChunkName> {
+        let (mut unvisited, mut new) = (vec![ChunkId::root(state)], Vec::new());
+        while let Some(id) = unvisited.pop() {
+            if marked.insert(name(&id)) {
+                new.push(name(&id));
+                let inner = (id.level() > 0).then(|| self.get(&name(&id))).flatten();
+                unvisited.extend(inner.and_then(|bytes| id.check(&bytes).ok()).unwrap_or_default());
+            }
+        }
+        new
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::vault::Shelf;
+    use prt_emulator::{Engine, Machine};
+    use prt_protocol::{Challenge, Machine as _, PartyId, Stride};
+
+    #[test]
+    fn checkpoints_stay_spread_over_a_long_run_and_each_stays_whole() {
+        let folder = tempfile::tempdir().unwrap();
+        let elf = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/guests/chase.elf");
+        let (initial, nobody) = (prt_emulator::load(elf).unwrap(), PartyId([0; 32]));
+        let challenge =
+            Challenge::new(nobody, nobody, initial.state_hash(), Stride(30), vec![Stride(0)]);
+        let vault = Shelf::open(folder.path(), nobody).unwrap().vault(&challenge).unwrap();
+        vault.put_snapshot(&initial).unwrap();
+        let mut machine = Machine::new(&initial, Engine::default());
+        for step in (1..=100).map(|count| Step(count * 2000)) {
+            machine.run_to(step);
+            vault.put_checkpoint(&machine.snapshot()).unwrap();
+        }
+        let stored = vault.snapshots().unwrap();
+        assert_eq!((stored.len(), stored[MOST - 1].0), (MOST, machine.step()));
+        let ends: Vec<_> = [0].into_iter().chain(stored.iter().map(|(step, _)| step.0)).collect();
+        assert!(ends.windows(2).all(|pair| pair[1] - pair[0] <= 200_000 / 8), "{ends:?}");
+
+        let mut needed = HashSet::new();
+        for (step, state) in stored.into_iter().chain([(Step(0), initial.state_hash())]) {
+            assert_eq!(vault.snapshot(step, state).unwrap().state_hash(), state);
+            vault.mark(state, &mut needed);
+        }
+        assert_eq!(vault.chunk_bytes().unwrap(), needed.len() as u64 * 4096);
+    }
+}

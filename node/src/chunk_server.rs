@@ -1,0 +1,330 @@
+//! Serving chunks to peers: in turn by the byte, and parties before strangers.
+//!
+//! One task reads for all, so that peers cannot take the cores that prompts need.
+
+use crate::chunks::{Downloads, Source};
+use futures::{
+    FutureExt,
+    future::{BoxFuture, Fuse, FusedFuture},
+};
+use prt_emulator::MAX_CHUNK_BYTES;
+use prt_network::{
+    Network, PeerId, Reply, party_of,
+    runtime::{blocking, now},
+    wire::{Chunk, ChunkName, MAX_CHUNKS, MAX_PARTIES_ASKED, Request, Response},
+};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+use tokio::{sync::mpsc, task::JoinSet, time::sleep};
+
+const MAX_WAITING: usize = 1024;
+const PER_PEER: usize = 16;
+const LONGEST_WAIT: Duration = Duration::from_secs(5);
+/// Strangers are held back for this long after a party has asked.
+const PARTY_ACTIVE: Duration = Duration::from_secs(3);
+/// Meanwhile they get one byte for each so many that parties get.
+const PARTY_WEIGHT: u64 = 8;
+/// A stranger that was given more than this may have much of it still queued for the link.
+const BACKLOG_BYTES: u64 = 256 << 10;
+/// How long the referee's word on a peer holds, for a stranger and for a party.
+const VERDICT_HOLDS: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(60)];
+const FORGET_AFTER: Duration = Duration::from_secs(30);
+const REVIEW_EVERY: Duration = Duration::from_millis(250);
+
+/// A request for chunks, with the way `R` to answer it.
+type Waiting<R> = (Instant, Vec<ChunkName>, R);
+
+struct Account<R> {
+    waiting: VecDeque<Waiting<R>>,
+    /// The bytes that it was given, counted from where the others stood when it came.
+    served: u64,
+    /// The bytes that it was given while no party asked.
+    unchecked: u64,
+    asked: Instant,
+    /// Whether it takes part in a dispute, and when the referee said so.
+    verdict: Option<(bool, Instant)>,
+}
+
+impl<R> Account<R> {
+    fn is_party(&self) -> bool {
+        self.verdict.is_some_and(|(is_party, _)| is_party)
+    }
+}
+
+/// Whose turn it is. It does no I/O, and time is an argument.
+struct Turns<R> {
+    accounts: BTreeMap<PeerId, Account<R>>,
+    waiting: usize,
+    /// The `served` of the last stranger and the last party whose turn it was.
+    level: [u64; 2],
+    party_asked: Option<Instant>,
+    /// What strangers may have while parties are asking.
+    stranger_bytes: u64,
+}
+
+impl<R> Turns<R> {
+    fn new() -> Self {
+        Self {
+            accounts: BTreeMap::new(),
+            waiting: 0,
+            level: [0; 2],
+            party_asked: None,
+            stranger_bytes: 0,
+        }
+    }
+
+    /// Queues a request, and returns the one that must make way for it, which may be itself.
+    fn push(&mut self, now: Instant, peer: PeerId, names: Vec<ChunkName>, reply: R) -> Option<R> {
+        let new = || Account {
+            waiting: VecDeque::new(),
+            served: 0,
+            unchecked: 0,
+            asked: now,
+            verdict: None,
+        };
+        let account = self.accounts.entry(peer).or_insert_with(new);
+        account.asked = now;
+        account.served = account.served.max(self.level[usize::from(account.is_party())]);
+        self.party_asked = account.is_party().then_some(now).or(self.party_asked);
+        if account.waiting.len() >= PER_PEER {
+            return Some(reply);
+        }
+        account.waiting.push_back((now, names, reply));
+        if self.waiting < MAX_WAITING {
+            self.waiting += 1;
+            return None;
+        }
+        let waiting = self.accounts.values_mut().filter(|account| !account.waiting.is_empty());
+        waiting
+            .max_by_key(|account| (!account.is_party(), account.waiting.len()))?
+            .waiting
+            .pop_back()
+            .map(|last| last.2)
+    }
+
+    fn has_parties(&self, now: Instant) -> bool {
+        self.party_asked.is_some_and(|asked| now - asked < PARTY_ACTIVE)
+    }
+
+    /// The next request to serve, cut to what its sender may have.
+    fn pop(&mut self, now: Instant) -> Option<(Vec<ChunkName>, R)> {
+        let is_limited = self.has_parties(now);
+        let allowed =
+            if is_limited { self.stranger_bytes as usize / MAX_CHUNK_BYTES } else { MAX_CHUNKS };
+        let waiting = self.accounts.values_mut().filter(|account| !account.waiting.is_empty());
+        let account = waiting
+            .min_by_key(|account| (!account.is_party(), account.served))
+            .filter(|next| next.is_party() || allowed > 0)?;
+        let (_, mut names, reply) = account.waiting.pop_front()?;
+        names.truncate(if account.is_party() { MAX_CHUNKS } else { allowed });
+        let bytes = (names.len() * MAX_CHUNK_BYTES) as u64;
+        match account.is_party() {
+            true => {
+                self.stranger_bytes =
+                    (self.stranger_bytes + bytes / PARTY_WEIGHT).min(BACKLOG_BYTES)
+            }
+            false if is_limited => self.stranger_bytes -= bytes,
+            false => account.unchecked += bytes,
+        }
+        self.level[usize::from(account.is_party())] = account.served;
+        (account.served, self.waiting) = (account.served + bytes, self.waiting - 1);
+        Some((names, reply))
+    }
+
+    /// The peers to ask the referee about: the new ones first.
+    fn unverified(&self, now: Instant) -> Vec<PeerId> {
+        let is_due = |account: &Account<R>| {
+            account.verdict.is_none_or(|(is_party, at)| {
+                account.asked > at && now - at > VERDICT_HOLDS[usize::from(is_party)]
+            })
+        };
+        let due = self.accounts.iter().filter(|(_, account)| is_due(account));
+        let mut due: Vec<_> =
+            due.map(|(peer, account)| (account.verdict.map(|verdict| verdict.1), *peer)).collect();
+        due.sort_unstable();
+        due.into_iter().map(|(_, peer)| peer).take(MAX_PARTIES_ASKED).collect()
+    }
+
+    fn set_verdict(&mut self, now: Instant, peer: &PeerId, is_party: bool) {
+        let Some(account) = self.accounts.get_mut(peer) else { return };
+        if account.is_party() != is_party {
+            account.served = self.level[usize::from(is_party)];
+        }
+        account.verdict = Some((is_party, now));
+        self.party_asked = is_party.then_some(account.asked).max(self.party_asked);
+    }
+
+    /// Returns the requests that have waited too long, and the strangers whose backlog is in the way of
+    /// parties.
+    fn review(&mut self, now: Instant) -> (Vec<R>, Vec<PeerId>) {
+        let (mut late, mut in_the_way, has_parties) =
+            (Vec::new(), Vec::new(), self.has_parties(now));
+        self.accounts.retain(|peer, account| {
+            while let Some((.., reply)) =
+                account.waiting.pop_front_if(|first| now - first.0 > LONGEST_WAIT)
+            {
+                late.push(reply);
+            }
+            if has_parties
+                && account.unchecked > BACKLOG_BYTES
+                && matches!(account.verdict, Some((false, _)))
+            {
+                account.unchecked = 0;
+                in_the_way.push(*peer);
+            }
+            now - account.asked < FORGET_AFTER
+        });
+        self.waiting -= late.len();
+        (late, in_the_way)
+    }
+}
+
+/// Answers the requests that reach a peer which is no referee.
+pub(crate) struct Server {
+    requests: mpsc::Sender<(PeerId, Vec<ChunkName>, Reply)>,
+    downloads: Downloads,
+    _task: JoinSet<()>,
+}
+
+impl Server {
+    pub fn new(
+        source: Arc<dyn Source>,
+        downloads: Downloads,
+        network: Network,
+        referee: PeerId,
+    ) -> Self {
+        let ((requests, queue), mut task) = (mpsc::channel(MAX_WAITING), JoinSet::new());
+        task.spawn(serve(source, network, referee, queue));
+        Self { requests, downloads, _task: task }
+    }
+
+    pub fn answer(&self, from: PeerId, request: Request, reply: Reply) {
+        match request {
+            Request::Chunks(names) if names.len() <= MAX_CHUNKS => {
+                match self.requests.try_reserve() {
+                    Ok(place) => place.send((from, names, reply)),
+                    Err(_) => reply.send(Response::Busy),
+                }
+            }
+            Request::Chunks(_) => {
+                reply.send(Response::Declined(format!("ask for at most {MAX_CHUNKS} chunks")))
+            }
+            Request::Held { state, from } => {
+                reply.send(Response::Held(self.downloads.list(state, from)))
+            }
+            _ => reply.send(Response::Declined("this peer is not a referee".into())),
+        }
+    }
+}
+
+async fn serve(
+    source: Arc<dyn Source>,
+    network: Network,
+    referee: PeerId,
+    mut requests: mpsc::Receiver<(PeerId, Vec<ChunkName>, Reply)>,
+) {
+    let (mut turns, mut reviewed) = (Turns::<Reply>::new(), now() - REVIEW_EVERY);
+    let mut reading: Fuse<BoxFuture<()>> = Fuse::terminated();
+    let mut verifying: Fuse<BoxFuture<Vec<(PeerId, bool)>>> = Fuse::terminated();
+    loop {
+        tokio::select! {
+            biased;
+            verdicts = &mut verifying => for (peer, is_party) in verdicts {
+                turns.set_verdict(now(), &peer, is_party);
+                if is_party {
+                    network.favour(peer);
+                }
+            },
+            () = &mut reading => {}
+            request = requests.recv() => match request {
+                Some((from, names, reply)) => turns.push(now(), from, names, reply).into_iter().for_each(|reply| reply.send(Response::Busy)),
+                None => return,
+            },
+            () = sleep(REVIEW_EVERY), if !turns.accounts.is_empty() => {}
+        }
+        if now() - reviewed >= REVIEW_EVERY {
+            reviewed = now();
+            let (late, in_the_way) = turns.review(reviewed);
+            late.into_iter().for_each(|reply| reply.send(Response::Busy));
+            in_the_way.into_iter().for_each(|peer| network.disconnect(peer));
+            // A peer that is alone has nobody to come before.
+            let unverified = turns.unverified(reviewed);
+            if verifying.is_terminated() && turns.accounts.len() > 1 && !unverified.is_empty() {
+                verifying = verify(network.clone(), referee, unverified).boxed().fuse();
+            }
+        }
+        if reading.is_terminated()
+            && let Some((names, reply)) = turns.pop(now())
+        {
+            let source = source.clone();
+            let read = move || {
+                reply.send(Response::Chunks(
+                    names.iter().map(|name| source.get(name).map(Chunk)).collect(),
+                ))
+            };
+            reading = blocking(read).boxed().fuse();
+        }
+    }
+}
+
+/// Asks the referee which of `peers` take part in a dispute. One of release 1 cannot say.
+async fn verify(network: Network, referee: PeerId, peers: Vec<PeerId>) -> Vec<(PeerId, bool)> {
+    let parties = peers.iter().map(|peer| party_of(peer).unwrap_or(prt_protocol::PartyId([0; 32])));
+    match network.request(referee, Request::Parties(parties.collect())).await {
+        Ok(Response::Parties(verdicts)) => peers.into_iter().zip(verdicts).collect(),
+        Ok(Response::Declined(_)) => peers.into_iter().map(|peer| (peer, false)).collect(),
+        _ => Vec::new(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use prt_protocol::Hash;
+
+    /// Each peer keeps its queue full with requests of its size. Returns the chunks that each gets.
+    fn contend(turns: &mut Turns<usize>, now: Instant, peers: &[(PeerId, usize)]) -> Vec<usize> {
+        let mut served = vec![0; peers.len()];
+        for _ in 0..4000 {
+            for (at, (peer, size)) in peers.iter().enumerate() {
+                turns.push(
+                    now,
+                    *peer,
+                    vec![ChunkName { level: 0, hash: Hash([0; 32]) }; *size],
+                    at,
+                );
+            }
+            turns.pop(now).into_iter().for_each(|(names, at)| served[at] += names.len());
+        }
+        served
+    }
+
+    #[test]
+    fn peers_get_equal_bytes_however_large_their_requests() {
+        let served =
+            contend(&mut Turns::new(), now(), &[64, 1, 8].map(|size| (PeerId::random(), size)));
+        assert!(served.iter().all(|share| share.abs_diff(served[0]) <= MAX_CHUNKS), "{served:?}");
+    }
+
+    #[test]
+    fn a_party_comes_before_a_crowd_of_strangers_whose_backlog_is_dropped() {
+        let (mut turns, now) = (Turns::new(), now());
+        let peers: Vec<_> = (0..100).map(|_| (PeerId::random(), MAX_CHUNKS)).collect();
+        contend(&mut turns, now, &peers);
+        peers.iter().enumerate().for_each(|(at, peer)| turns.set_verdict(now, &peer.0, at == 0));
+        assert_eq!(turns.review(now).1.len(), 99);
+        let served = contend(&mut turns, now, &peers);
+        assert_eq!((served[0], turns.waiting), (4000 * MAX_CHUNKS, MAX_WAITING - 1));
+
+        while !turns.accounts[&peers[0].0].waiting.is_empty() {
+            turns.pop(now);
+        }
+        let spare: usize =
+            std::iter::from_fn(|| turns.pop(now)).map(|(names, _)| names.len()).sum();
+        assert_eq!(spare * MAX_CHUNK_BYTES, BACKLOG_BYTES as usize);
+        assert!(turns.pop(now + PARTY_ACTIVE).is_some());
+    }
+}

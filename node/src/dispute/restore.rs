@@ -1,0 +1,41 @@
+//! Noticing that the referee has lost records, as it does when its store is restored from a backup.
+//! The node plays on from the referee's state, and keeps the receipts that show the loss.
+
+use super::Table;
+use crate::lock;
+use prt_network::wire::Response;
+use std::sync::Arc;
+
+/// The most receipts that one check looks up.
+const MAX_CHECKED: usize = 256;
+
+impl Table {
+    /// Looks up our receipts in the referee's log, from the latest back to one that it still has.
+    pub(super) async fn check_receipts(self: Arc<Self>) {
+        let (network, referee) = (&self.context.network, self.context.settings.referee);
+        let mut lost = Vec::new();
+        let latest = lock(&self.receipts).latest(MAX_CHECKED);
+        for receipt in latest {
+            match network.records(referee, self.id, receipt.index, 1).await {
+                Ok(records)
+                    if records.first().is_some_and(|logged| logged.receipt.body == receipt) =>
+                {
+                    break;
+                }
+                Err(other) if *other != Response::Unknown => break,
+                _ => lost.push(receipt),
+            }
+        }
+        let (lost, place) = lock(&self.receipts).mark_lost(lost);
+        if !lost.is_empty() {
+            self.context.meters.lost_receipts.inc_by(lost.len() as u64);
+            let records: Vec<_> =
+                lost.iter().rev().map(|receipt| receipt.index.to_string()).collect();
+            tracing::error!(
+                "the referee has lost records that it signed, as if restored from a backup; playing on from \
+                 its state. The receipts for records {} show it{place}",
+                records.join(", ")
+            );
+        }
+    }
+}

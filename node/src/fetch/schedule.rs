@@ -1,0 +1,300 @@
+//! Whom to ask for which chunks. It does no I/O, and time is an argument.
+//!
+//! A provider that is fetching the state itself lists what it has, and is asked only for that. Any other
+//! is taken to have everything. Peers that fetch together each ask the others' source for a different
+//! share first, so that a chunk crosses a narrow link about once.
+
+use super::window::{MAX_REQUESTS, Window};
+use crate::chunks::{Prefix, prefix};
+use prt_emulator::ChunkId;
+use prt_network::{PeerId, runtime::rng};
+use prt_protocol::Hash;
+use rand::RngExt;
+use std::{
+    collections::{BTreeMap, BTreeSet, HashSet},
+    time::{Duration, Instant},
+};
+
+pub(super) const MAX_PROVIDERS: usize = 8;
+/// A chunk that is still missing this long after it was first asked for, and twice what a provider
+/// needs for a response, is asked of that provider too if it has nothing else to do.
+const SLOW: Duration = Duration::from_millis(750);
+/// A provider that was busy or had nothing new rests this long, and twice as long each time again.
+pub(super) const REST: Duration = Duration::from_millis(250);
+const LONGEST_REST: Duration = Duration::from_secs(2);
+/// A provider that has listed nothing new for this long is not counted on for its share.
+const STALE: Duration = Duration::from_secs(5);
+const MAX_LISTED: usize = 1 << 18;
+/// How many chunks are looked at to find one of our own share.
+const SEARCH_PER_CHUNK: usize = 4 * MAX_PROVIDERS;
+
+type Key = (Hash, u8);
+
+fn key(id: &ChunkId) -> Key {
+    (id.hash(), id.level())
+}
+
+fn first_key(start: Prefix) -> Key {
+    let mut hash = Hash([0; 32]);
+    hash.0[..start.len()].copy_from_slice(&start);
+    (hash, 0)
+}
+
+/// Every item of `set` once, beginning at `start`.
+fn around<T: Ord + Copy>(set: &BTreeSet<T>, start: T) -> impl Iterator<Item = &T> {
+    set.range(start..).chain(set.range(..start))
+}
+
+/// Of several peers, the one with the highest claim to a chunk fetches it for all.
+fn claim(peer: &PeerId, hash: &Hash) -> u64 {
+    let own = peer.as_ref().digest().last_chunk().map_or(0, |end| u64::from_le_bytes(*end));
+    let mixed = (own ^ u64::from_le_bytes(prefix(hash))).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    (mixed ^ mixed >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+}
+
+struct Missing {
+    id: ChunkId,
+    first_asked: Option<Instant>,
+    in_flight: u32,
+}
+
+/// A pause that doubles while it brings nothing.
+struct Backoff {
+    until: Instant,
+    length: Duration,
+}
+
+impl Backoff {
+    fn pause(&mut self, now: Instant, was_useful: bool) {
+        self.length = if was_useful { REST } else { LONGEST_REST.min(2 * self.length) };
+        self.until = now + self.length;
+    }
+}
+
+struct Listed {
+    /// Those that we lack.
+    chunks: BTreeSet<Prefix>,
+    count: u64,
+    grew: Instant,
+}
+
+struct Provider {
+    window: Window,
+    requests: usize,
+    in_flight: usize,
+    rest: Backoff,
+    /// When it last sent a chunk, or was found.
+    useful: Instant,
+    listed: Option<Listed>,
+    /// When to ask for its list. That is over once it seems to have everything.
+    poll: Backoff,
+    wants_poll: bool,
+}
+
+pub(super) struct Schedule {
+    own: PeerId,
+    missing: BTreeMap<Key, Missing>,
+    /// The missing chunks that are not on their way.
+    idle: BTreeSet<Key>,
+    received: HashSet<Prefix>,
+    providers: BTreeMap<PeerId, Provider>,
+}
+
+impl Schedule {
+    pub fn new(own: PeerId) -> Self {
+        let (missing, idle, received, providers) = Default::default();
+        Self { own, missing, idle, received, providers }
+    }
+
+    pub fn missing(&self) -> usize {
+        self.missing.len()
+    }
+
+    pub fn is_missing(&self, id: &ChunkId) -> bool {
+        self.missing.contains_key(&key(id))
+    }
+
+    pub fn want(&mut self, id: ChunkId) {
+        if !self.is_missing(&id) {
+            self.missing.insert(key(&id), Missing { id, first_asked: None, in_flight: 0 });
+            self.idle.insert(key(&id));
+        }
+    }
+
+    pub fn note_received(&mut self, id: &ChunkId) {
+        self.missing.remove(&key(id));
+        self.idle.remove(&key(id));
+        self.received.insert(prefix(&id.hash()));
+        for listed in self.providers.values_mut().filter_map(|provider| provider.listed.as_mut()) {
+            listed.chunks.remove(&prefix(&id.hash()));
+        }
+    }
+
+    /// Takes `peer` on in place of the idlest provider, if that has been idle for a while or this one is
+    /// `preferred`.
+    pub fn add_provider(&mut self, now: Instant, peer: PeerId, preferred: bool) {
+        if peer == self.own || self.providers.contains_key(&peer) {
+            return;
+        }
+        if self.providers.len() >= MAX_PROVIDERS {
+            let idle_since = |held: &Provider| held.useful + 2 * held.window.latency;
+            let idlest = self.providers.iter().map(|(peer, held)| (idle_since(held), *peer)).min();
+            match idlest.filter(|(since, _)| preferred || now > *since + SLOW) {
+                Some((_, idlest)) => self.remove_provider(&idlest),
+                None => return,
+            }
+        }
+        let [rest, poll] = [(); 2].map(|()| Backoff { until: now, length: REST / 2 });
+        let (window, listed) = (Window::new(), None);
+        let provider = Provider {
+            window,
+            requests: 0,
+            in_flight: 0,
+            rest,
+            useful: now,
+            listed,
+            poll,
+            wants_poll: false,
+        };
+        self.providers.insert(peer, provider);
+    }
+
+    pub fn remove_provider(&mut self, peer: &PeerId) {
+        self.providers.remove(peer);
+    }
+
+    /// The next request for chunks. Providers with lists choose first.
+    pub fn next_request(&mut self, now: Instant) -> Option<(PeerId, Vec<ChunkId>)> {
+        let is_ready =
+            |provider: &Provider| provider.rest.until <= now && provider.requests < MAX_REQUESTS;
+        let ready = |lists| {
+            self.providers
+                .iter()
+                .filter(move |(_, held)| is_ready(held) && held.listed.is_some() == lists)
+        };
+        let choices =
+            ready(true).chain(ready(false)).map(|(peer, held)| (*peer, self.choose(now, held)));
+        let (peer, keys) = { choices }.find(|(_, keys)| !keys.is_empty())?;
+        let provider = self.providers.get_mut(&peer)?;
+        (provider.requests, provider.in_flight) =
+            (provider.requests + 1, provider.in_flight + keys.len());
+        let ask = |key: Key| {
+            self.idle.remove(&key);
+            let missing = self.missing.get_mut(&key)?;
+            (missing.in_flight, missing.first_asked) =
+                (missing.in_flight + 1, missing.first_asked.or(Some(now)));
+            Some(missing.id)
+        };
+        Some((peer, keys.into_iter().filter_map(ask).collect()))
+    }
+
+    fn choose(&self, now: Instant, provider: &Provider) -> Vec<Key> {
+        let (room, start) = (provider.window.room(provider.in_flight), rng().random::<Prefix>());
+        let mut chosen: Vec<Key> = match &provider.listed {
+            _ if room == 0 => return Vec::new(),
+            Some(listed) => {
+                let idle = |start: &Prefix| {
+                    self.idle
+                        .range(first_key(*start)..)
+                        .next()
+                        .filter(|key| prefix(&key.0) == *start)
+                };
+                around(&listed.chunks, start)
+                    .take(1 << 12)
+                    .filter_map(idle)
+                    .take(room)
+                    .copied()
+                    .collect()
+            }
+            None => self.own_share(now, start, room),
+        };
+        if chosen.is_empty() && provider.requests == 0 && provider.listed.is_none() {
+            // However others pass these around, one willing provider ends it.
+            let patience = SLOW.max(2 * provider.window.latency);
+            let overdue = self.missing.iter().filter(|(_, missing)| {
+                missing.first_asked.is_some_and(|asked| now - asked > patience)
+            });
+            chosen = overdue.map(|(key, _)| *key).take(room).collect();
+        }
+        chosen
+    }
+
+    /// Idle chunks that no other peer is about to fetch, or if there are none, any.
+    fn own_share(&self, now: Instant, start: Prefix, room: usize) -> Vec<Key> {
+        let is_fetching = |provider: &Provider| {
+            provider.listed.as_ref().is_some_and(|listed| now - listed.grew < STALE)
+        };
+        let others: Vec<_> = self
+            .providers
+            .iter()
+            .filter(|(_, provider)| is_fetching(provider))
+            .map(|(peer, _)| peer)
+            .collect();
+        let is_own = |(hash, _): &&Key| {
+            others.iter().all(|other| claim(other, hash) < claim(&self.own, hash))
+        };
+        let idle = || around(&self.idle, first_key(start));
+        let own: Vec<_> =
+            idle().take(room * SEARCH_PER_CHUNK).filter(is_own).take(room).copied().collect();
+        if own.is_empty() { idle().take(room).copied().collect() } else { own }
+    }
+
+    /// The request for `ids` that went to `peer` at `asked` is over, and brought `chunks` of them.
+    pub fn on_response(
+        &mut self,
+        now: Instant,
+        peer: PeerId,
+        asked: Instant,
+        ids: &[ChunkId],
+        chunks: usize,
+    ) {
+        for key in ids.iter().map(key) {
+            if let Some(missing) = self.missing.get_mut(&key) {
+                missing.in_flight = missing.in_flight.saturating_sub(1);
+                self.idle.extend((missing.in_flight == 0).then_some(key));
+            }
+        }
+        let Some(provider) = self.providers.get_mut(&peer) else { return };
+        provider.requests = provider.requests.saturating_sub(1);
+        provider.in_flight = provider.in_flight.saturating_sub(ids.len());
+        if chunks > 0 {
+            (provider.useful, provider.rest.length) = (now, REST / 2);
+            provider.window.update(chunks, now - asked);
+        } else if provider.rest.until <= now {
+            provider.rest.pause(now, false);
+        }
+        provider.wants_poll |= chunks < ids.len();
+    }
+
+    /// The next provider to ask what it holds, and how many chunks it has listed.
+    pub fn next_poll(&mut self, now: Instant) -> Option<(PeerId, u64)> {
+        let (peer, provider) = self
+            .providers
+            .iter_mut()
+            .find(|(_, held)| held.wants_poll && held.poll.until <= now)?;
+        // The response sets the next time.
+        provider.poll.until = now + Duration::from_secs(60);
+        Some((*peer, provider.listed.as_ref().map_or(0, |listed| listed.count)))
+    }
+
+    pub fn on_list(&mut self, now: Instant, peer: PeerId, chunks: Option<Vec<Prefix>>) {
+        let Some(provider) = self.providers.get_mut(&peer) else { return };
+        provider.poll.pause(now, chunks.as_ref().is_some_and(|chunks| !chunks.is_empty()));
+        let Some(chunks) = chunks else {
+            (provider.listed, provider.wants_poll) = (None, false);
+            return;
+        };
+        let listed = provider.listed.get_or_insert_with(|| Listed {
+            chunks: BTreeSet::new(),
+            count: 0,
+            grew: now,
+        });
+        if !chunks.is_empty() {
+            (listed.count, listed.grew) = (listed.count + chunks.len() as u64, now);
+        }
+        let room = MAX_LISTED.saturating_sub(listed.chunks.len());
+        listed
+            .chunks
+            .extend(chunks.into_iter().filter(|chunk| !self.received.contains(chunk)).take(room));
+    }
+}

@@ -1,0 +1,72 @@
+//! When each dispute's clock runs, and when it stands still.
+
+use super::{Desk, Dispute};
+use crate::clock::Clock;
+use prt_network::{InputV2 as Input, Network, Shed};
+use prt_protocol::{Millis, Pause};
+use std::time::Instant;
+
+impl Dispute {
+    /// Whether the dispute may have lost something when `whom` was turned away.
+    fn may_need(&self, whom: Shed, network: &Network) -> bool {
+        let rules = self.ledger.rules();
+        let is_away = |party| !network.is_connected(party);
+        let roster = rules.challenge().roster.as_ref();
+        whom == Shed::Party
+            || rules.is_entry_open()
+                && (whom == Shed::Entrant || roster.is_none_or(|all| all.iter().any(is_away)))
+            || whom == Shed::Newcomer && rules.playing().any(is_away)
+    }
+}
+
+impl Desk {
+    /// Applies `change` to the clock of each live dispute, and logs the pauses that it returns.
+    pub(super) fn change_clocks(
+        &mut self,
+        cause: Pause,
+        change: impl Fn(&mut Clock) -> Option<Millis>,
+    ) {
+        change(&mut self.clock);
+        self.change_some_clocks(cause, |dispute, _| change(&mut dispute.clock));
+    }
+
+    fn change_some_clocks(
+        &mut self,
+        cause: Pause,
+        change: impl Fn(&mut Dispute, &Network) -> Option<Millis>,
+    ) {
+        let live = self.disputes.iter_mut().filter(|(_, dispute)| !dispute.ledger.is_closed());
+        let pauses: Vec<_> =
+            live.filter_map(|(id, dispute)| Some((*id, change(dispute, &self.network)?))).collect();
+        if let Some((_, length)) = pauses.first() {
+            let name = self.meters.count_pause(cause);
+            tracing::info!(
+                cause = name,
+                millis = length.0,
+                disputes = pauses.len(),
+                "the clocks stand still"
+            );
+        }
+        for (id, length) in pauses {
+            let _ = self.log(id, Input::Pause { cause, length });
+        }
+    }
+
+    /// Moves on to an arrival at `at`. No time passes while what a record caused is still to be sent.
+    pub(super) fn advance(&mut self, at: Instant) {
+        let is_sending = self.flushes.0 > self.flushes.1;
+        self.change_clocks(Pause::Freeze, |clock| {
+            if is_sending {
+                clock.stand_until(at);
+            }
+            clock.advance(at)
+        });
+    }
+
+    pub(super) fn shed(&mut self, whom: Shed, at: Instant) {
+        self.change_some_clocks(Pause::Shedding, |dispute, network| {
+            let is_hit = dispute.clock.is_renewal_due(at) && dispute.may_need(whom, network);
+            is_hit.then(|| dispute.clock.pause(Pause::Shedding, at)).flatten()
+        });
+    }
+}

@@ -1,0 +1,162 @@
+//! Parties that wait for news. The referee holds each one's request until it has some, so waiting
+//! costs it one request in 45 seconds.
+
+use super::Desk;
+use prt_network::{
+    PeerId, Reply, party_of,
+    runtime::now,
+    wire::{Known, Response, Status, Watch, Watched},
+};
+use prt_protocol::{Hash, PartyId, Standing};
+use std::{
+    collections::{BTreeMap, HashMap},
+    time::{Duration, Instant},
+};
+
+/// Past this many, a request is answered at once, as if the party polled.
+const MAX_HELD: usize = 1 << 13;
+const MAX_KNOWN: usize = 256;
+/// The processes that are told apart for one key.
+const MAX_INSTANCES: usize = 4;
+const REMEMBER_INSTANCES: Duration = Duration::from_secs(120);
+const SWEEP_EVERY: Duration = Duration::from_secs(1);
+
+struct Held {
+    reply: Reply,
+    since: Instant,
+    /// The standing in each live dispute, as the party knows it.
+    standings: Vec<(Known, Standing)>,
+}
+
+/// The processes that have lately used one key.
+struct Instances {
+    /// The last to ask is last.
+    seen: Vec<u64>,
+    asked: Instant,
+    /// When an earlier one last came back. After a restart, none does.
+    shared: Option<Instant>,
+}
+
+pub(super) struct Watches {
+    held: BTreeMap<(PartyId, u64), Held>,
+    instances: HashMap<PartyId, Instances>,
+    /// The disputes under way when the held requests came.
+    live: Hash,
+    swept: Instant,
+}
+
+impl Watches {
+    pub fn new() -> Self {
+        Self { held: BTreeMap::new(), instances: HashMap::new(), live: Hash([0; 32]), swept: now() }
+    }
+
+    fn is_shared(&self, party: &PartyId) -> bool {
+        let shared = self.instances.get(party).and_then(|known| known.shared);
+        shared.is_some_and(|last| now() - last < REMEMBER_INSTANCES)
+    }
+
+    fn note_instance(&mut self, party: PartyId, instance: u64) {
+        if self.instances.len() >= 4 * MAX_HELD && !self.instances.contains_key(&party) {
+            return;
+        }
+        let new = || Instances { seen: Vec::new(), asked: now(), shared: None };
+        let known = self.instances.entry(party).or_insert_with(new);
+        if known.seen.last() != Some(&instance) && known.seen.contains(&instance) {
+            known.shared = Some(now());
+        }
+        known.seen.retain(|other| *other != instance);
+        known.seen.drain(..known.seen.len().saturating_sub(MAX_INSTANCES - 1));
+        known.seen.push(instance);
+        known.asked = now();
+    }
+}
+
+fn is_current(known: &Known, status: Option<&Status>) -> bool {
+    status.is_some_and(|status| status.records >= known.records && status.digest() == known.digest)
+}
+
+fn is_same(old: &Standing, new: &Standing) -> bool {
+    old == new || matches!((old, new), (Standing::Invited(_), Standing::Invited(_)))
+}
+
+impl Desk {
+    pub(super) fn watch(&mut self, from: PeerId, watch: Watch, reply: Reply) {
+        let Some(party) = party_of(&from).filter(|_| watch.known.len() <= MAX_KNOWN) else {
+            return reply.send(Response::Declined(format!("watch at most {MAX_KNOWN} disputes")));
+        };
+        let was_shared = self.watches.is_shared(&party);
+        self.watches.note_instance(party, watch.instance);
+        let is_shared = self.watches.is_shared(&party);
+        if is_shared && !was_shared {
+            tracing::warn!(party = %from, "two live processes use one key");
+        }
+        // An earlier process that is still alive will ask again, and so give itself away.
+        let others = (party, 0)..=(party, u64::MAX);
+        let is_replaced = |key: &(_, u64), _: &mut Held| key.1 == watch.instance || !was_shared;
+        for (_, held) in self.watches.held.extract_if(others, is_replaced).collect::<Vec<_>>() {
+            self.release(party, held);
+        }
+
+        let (mut standings, mut changed) = (Vec::new(), Vec::new());
+        for known in watch.known {
+            // A store that cannot be read says nothing new.
+            let Ok(status) = self.status(Some(party), known.dispute) else { continue };
+            if !is_current(&known, status.as_deref()) {
+                changed.push((known.dispute, status.map(|status| *status)));
+            } else if let Some(status) = status.filter(|status| status.outcome.is_none()) {
+                standings.push((known, status.standing));
+            }
+        }
+        let is_news =
+            !changed.is_empty() || watch.live != self.watches.live || is_shared != was_shared;
+        let own = self.watches.held.range((party, 0)..=(party, u64::MAX)).count();
+        if is_news || self.watches.held.len() >= MAX_HELD || own >= MAX_INSTANCES {
+            return reply.send(self.watched(&party, changed));
+        }
+        self.watches.held.insert((party, watch.instance), Held { reply, since: now(), standings });
+    }
+
+    fn watched(&self, party: &PartyId, changed: Vec<(Hash, Option<Status>)>) -> Response {
+        let mut watched = Watched::default();
+        (watched.live, watched.changed) = (self.live_ids(), changed);
+        watched.key_is_shared = self.watches.is_shared(party);
+        Response::Watched(watched)
+    }
+
+    fn release(&self, party: PartyId, held: Held) {
+        let statuses = held.standings.iter().filter_map(|(known, _)| {
+            let status = self.status(Some(party), known.dispute).ok()?.map(|status| *status);
+            (!is_current(known, status.as_ref())).then_some((known.dispute, status))
+        });
+        held.reply.send(self.watched(&party, statuses.collect()));
+    }
+
+    fn release_all(&mut self, is_due: impl Fn(&Self, &PartyId, &Held) -> bool) {
+        let due = self.watches.held.iter().filter(|((party, _), held)| is_due(self, party, held));
+        for key in due.map(|(key, _)| *key).collect::<Vec<_>>() {
+            self.watches.held.remove(&key).into_iter().for_each(|held| self.release(key.0, held));
+        }
+    }
+
+    /// Answers the parties for whom something has changed.
+    pub(super) fn wake_watches(&mut self) {
+        let live = Watch::live_digest(&self.live_ids());
+        let is_same_set = std::mem::replace(&mut self.watches.live, live) == live;
+        self.release_all(|desk, party, held| {
+            let is_unchanged = |(known, old): &(Known, Standing)| {
+                desk.rules(known.dispute).is_some_and(|rules| is_same(old, &rules.standing(party)))
+            };
+            !(is_same_set && held.standings.iter().all(is_unchanged))
+        });
+    }
+
+    pub(super) fn expire_watches(&mut self) {
+        let now = now();
+        if now - self.watches.swept >= SWEEP_EVERY {
+            self.watches.swept = now;
+            self.watches.instances.retain(|_, known| now - known.asked < REMEMBER_INSTANCES);
+            self.watches.held.retain(|_, held| held.reply.is_open());
+            self.release_all(|_, _, held| now - held.since + SWEEP_EVERY >= Watch::HOLD);
+        }
+    }
+}

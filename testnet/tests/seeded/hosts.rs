@@ -1,0 +1,180 @@
+//! The roles of a simulated network: starting them, killing them, and their data directories.
+
+use prt_emulator::{Engine, Snapshot};
+use prt_network::{
+    Config, DataDir, Identity, Network, PeerId, Role,
+    simulation::{Link, Simulation},
+};
+use prt_node::{Node, Settings, Submitter, Workshop};
+use prt_referee::Referee;
+use prt_testnet::{Cheat, Liar};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
+use tempfile::TempDir;
+use tokio::task::JoinHandle;
+
+pub const REFEREE: usize = 0;
+pub const SUBMITTER: usize = 1;
+/// The first node. The others follow.
+pub const HONEST: usize = 2;
+
+pub fn identity(host: usize) -> Identity {
+    Identity::from_secret([host as u8 + 1; 32])
+}
+
+/// `addi`, with a drive of `pages` different pages for the nodes to fetch.
+pub fn machine(pages: u32) -> Snapshot {
+    let folder = tempfile::tempdir().unwrap();
+    let drive: Vec<u8> = (1..=pages).flat_map(|page| page.to_le_bytes().repeat(1024)).collect();
+    fs::write(folder.path().join("drive"), drive).unwrap();
+    let firmware = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/guests/addi.elf");
+    let text =
+        format!("firmware = '{firmware}'\nram = '4MiB'\n[[drive]]\nname = 'data'\nfile = 'drive'");
+    fs::write(folder.path().join("machine.toml"), text).unwrap();
+    prt_emulator::load(folder.path()).unwrap()
+}
+
+fn copy_tree(from: &Path, to: &Path) {
+    fs::create_dir_all(to).unwrap();
+    for entry in fs::read_dir(from).unwrap().map(Result::unwrap) {
+        let (source, target) = (entry.path(), to.join(entry.file_name()));
+        if source.is_dir() {
+            copy_tree(&source, &target);
+        } else {
+            fs::copy(source, target).unwrap();
+        }
+    }
+}
+
+pub struct Host {
+    pub link: Link,
+    pub cheat: Option<Cheat>,
+    /// A process that has been killed may still close its files, so each start gets a copy of them.
+    directory: PathBuf,
+    running: Option<(Network, JoinHandle<()>)>,
+}
+
+pub struct Hosts {
+    pub simulation: Simulation,
+    pub all: Vec<Host>,
+    workshop: Arc<Workshop>,
+    folder: TempDir,
+    copies: usize,
+}
+
+impl Hosts {
+    pub fn new(
+        simulation: Simulation,
+        hosts: impl IntoIterator<Item = (Link, Option<Cheat>)>,
+    ) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let new = |(index, (link, cheat)): (usize, _)| {
+            let directory = folder.path().join(format!("host-{index}"));
+            fs::create_dir(&directory).unwrap();
+            fs::write(
+                directory.join("key"),
+                format!("prt-key 1 {}", format!("{:02x}", index + 1).repeat(32)),
+            )
+            .unwrap();
+            Host { link, cheat, directory, running: None }
+        };
+        let all = hosts.into_iter().enumerate().map(new).collect();
+        Self {
+            simulation,
+            all,
+            workshop: Arc::new(Workshop::new(Engine::Reference, 1)),
+            folder,
+            copies: 0,
+        }
+    }
+
+    pub fn peer(host: usize) -> PeerId {
+        identity(host).peer()
+    }
+
+    /// Starts the referee or a node, unless it runs.
+    pub fn start(&mut self, index: usize) {
+        let (host, referee) = (&mut self.all[index], Self::peer(REFEREE));
+        if host.running.is_some() {
+            return;
+        }
+        let role = if index == REFEREE { Role::Referee } else { Role::Party(referee) };
+        let (network, events) = self.simulation.join(Config::new(identity(index), role), host.link);
+        let (directory, handle) = (DataDir::open(&host.directory).unwrap(), network.clone());
+        let span = tracing::info_span!("host", index);
+        let task = if index == REFEREE {
+            let mut settings = prt_referee::Settings::default();
+            settings.allow = vec![identity(SUBMITTER).party()];
+            let referee = Referee::open(&directory, settings).unwrap();
+            tokio::spawn(tracing::Instrument::instrument(
+                async { referee.serve(handle, events, None).await.unwrap() },
+                span,
+            ))
+        } else {
+            let mut settings = Settings::new(referee, self.workshop.clone());
+            if let Some(cheat) = host.cheat {
+                settings.conduct = Arc::new(Liar::new(cheat, identity(index).party(), None));
+            }
+            let node = Node::open(&directory, settings).unwrap();
+            tokio::spawn(tracing::Instrument::instrument(node.serve(handle, events, None), span))
+        };
+        host.running = Some((network, task));
+    }
+
+    pub async fn submitter(&self, machine: Snapshot) -> (Submitter, Network) {
+        let (key, referee) = (identity(SUBMITTER), Self::peer(REFEREE));
+        let (network, events) = self
+            .simulation
+            .join(Config::new(key.clone(), Role::Submitter(referee)), self.all[SUBMITTER].link);
+        (Submitter::new(network.clone(), events, key, referee, machine).await, network)
+    }
+
+    /// The host's files as they are at this instant.
+    pub fn backup(&mut self, index: usize) -> PathBuf {
+        self.copies += 1;
+        let copy = self.folder.path().join(format!("copy-{}", self.copies));
+        copy_tree(&self.all[index].directory, &copy);
+        copy
+    }
+
+    /// Ends the host's process as `kill -9` would. It will start again from `backup`, if there is one.
+    pub async fn kill(&mut self, index: usize, backup: Option<PathBuf>) {
+        self.all[index].directory = backup.unwrap_or_else(|| self.backup(index));
+        self.simulation.leave(Self::peer(index));
+        if let Some((_, task)) = self.all[index].running.take() {
+            task.abort();
+            assert!(
+                task.await.is_err_and(|error| error.is_cancelled()),
+                "host {index} had stopped"
+            );
+        }
+    }
+
+    /// Removes all of a stopped node's files but its key.
+    pub fn wipe(&self, index: usize) {
+        let _ = fs::remove_dir_all(self.all[index].directory.join("disputes"));
+    }
+
+    /// The sum of a running host's metrics whose name and labels contain `pattern`.
+    pub fn metric(&self, index: usize, pattern: &str) -> f64 {
+        let text = self.all[index]
+            .running
+            .as_ref()
+            .map(|(network, _)| network.metrics().text())
+            .unwrap_or_default();
+        let samples =
+            text.lines().filter(|line| line.starts_with("prt_") && line.contains(pattern));
+        samples.map(|line| line.rsplit_once(' ').unwrap().1.parse::<f64>().unwrap()).sum()
+    }
+
+    /// Waits until the metric is above `value`.
+    pub async fn wait_for(&self, index: usize, pattern: &str, value: f64) {
+        while self.metric(index, pattern) <= value {
+            tokio::time::sleep(Duration::from_millis(250)).await;
+        }
+    }
+}

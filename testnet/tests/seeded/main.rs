@@ -1,0 +1,81 @@
+//! The real referee, nodes and submitter, with real stores, on a virtual clock and network.
+//!
+//! A seed picks the terms, the links, the liars and the faults, and gives the same run each time. In
+//! every run the honest node stays within its clocks, so it must win. `SEEDS=0..10000` plays more than
+//! CI does, and `RUST_LOG=prt=info SEEDS=7..8` shows the roles' logs for one.
+
+mod hosts;
+mod scenario;
+mod transfers;
+
+use prt_network::simulation::Simulation;
+use std::{ops::Range, panic::AssertUnwindSafe};
+
+/// Runs `play` in a simulation of its own.
+fn simulate<T>(seed: u64, gossip_loss: f64, play: impl AsyncFnOnce(Simulation) -> T) -> T {
+    if let Ok(filter) = tracing_subscriber::EnvFilter::try_from_default_env() {
+        let _ = tracing_subscriber::fmt()
+            .with_env_filter(filter)
+            .without_time()
+            .with_test_writer()
+            .try_init();
+    }
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_time()
+        .start_paused(true)
+        .build()
+        .unwrap();
+    let result = runtime.block_on(async { play(Simulation::start(seed, gossip_loss)).await });
+    drop(runtime);
+    Simulation::end();
+    result
+}
+
+fn seeds() -> Range<u64> {
+    let given = std::env::var("SEEDS").unwrap_or_else(|_| "0..300".into());
+    let (from, to) = given.split_once("..").expect("SEEDS is a range, such as 0..10000");
+    from.parse().unwrap()..to.parse().unwrap()
+}
+
+#[test]
+fn the_honest_node_wins_whatever_the_links_crashes_and_restores() {
+    let threads = std::thread::available_parallelism().unwrap().get();
+    let play = |first| {
+        let run =
+            |seed| (seed, std::panic::catch_unwind(AssertUnwindSafe(|| scenario::play(seed))).ok());
+        seeds().skip(first).step_by(threads).map(run).collect::<Vec<_>>()
+    };
+    let runs: Vec<_> = std::thread::scope(|scope| {
+        let workers: Vec<_> = (0..threads).map(|first| scope.spawn(move || play(first))).collect();
+        workers.into_iter().flat_map(|worker| worker.join().unwrap()).collect()
+    });
+    let failed: Vec<_> =
+        runs.iter().filter(|(_, run)| run.is_none()).map(|(seed, _)| seed).collect();
+    assert!(failed.is_empty(), "{} of {} seeds failed: {failed:?}", failed.len(), runs.len());
+
+    let total = |count: fn(&scenario::Run) -> usize| {
+        runs.iter().flat_map(|(_, run)| run).map(count).sum::<usize>()
+    };
+    let counts = [
+        total(|run| run.crashes),
+        total(|run| run.partitions),
+        total(|run| run.restores),
+        total(|run| run.proofs),
+    ];
+    println!(
+        "{} runs; crashes, partitions, restores that lost records, and proofs: {counts:?}",
+        runs.len()
+    );
+    assert!(runs.len() < 100 || counts.iter().all(|count| *count > runs.len() / 10), "{counts:?}");
+}
+
+#[test]
+fn a_seed_gives_the_same_log_each_time() {
+    for seed in 0..10 {
+        assert_eq!(
+            scenario::play(seed).last_receipt,
+            scenario::play(seed).last_receipt,
+            "seed {seed}"
+        );
+    }
+}

@@ -1,0 +1,198 @@
+//! One dispute under faults, all drawn from a seed.
+
+use crate::{
+    hosts::{HONEST, Hosts, REFEREE, SUBMITTER, identity, machine},
+    simulate,
+};
+use prt_emulator::{Engine, Machine};
+use prt_network::{InputV2, Network, Receipt, simulation::Link};
+use prt_node::Settled;
+use prt_protocol::{Allowances, Answer, Challenge, Machine as _, Millis, Step, Stride};
+use prt_referee::Auditor;
+use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng, seq::IndexedRandom};
+use std::{collections::HashSet, time::Duration};
+use tokio::time::{sleep, timeout};
+
+const STEP_LIMIT: Stride = Stride(8);
+const MOST_FAULTS: usize = 4;
+/// With the time to notice each and to come back, all of them fit the reserve.
+const LONGEST_OUTAGE: f64 = 12.0;
+const RESERVE: Millis = Millis(120_000);
+const LIMIT: Duration = Duration::from_secs(3 * 3600);
+
+/// What happened in a run that the honest node won.
+#[derive(Default)]
+pub struct Run {
+    pub crashes: usize,
+    pub partitions: usize,
+    /// Those that took records out of the log.
+    pub restores: usize,
+    pub proofs: usize,
+    pub last_receipt: Option<Receipt>,
+}
+
+#[derive(Debug, Clone, Copy)]
+enum Fault {
+    Crash(usize),
+    /// A node crashes, and loses all but its key.
+    Wipe(usize),
+    Partition(usize),
+    /// A backup is taken, and a little later the host is set back to it.
+    Restore(usize),
+}
+
+fn link(rng: &mut ChaCha8Rng) -> Link {
+    Link {
+        latency: Duration::from_millis(*[1, 10, 25, 100, 150].choose(rng).unwrap()),
+        bits_per_second: *[128_000, 1_000_000, 100_000_000].choose(rng).unwrap(),
+        loss: *[0.0, 0.01, 0.05].choose(rng).unwrap(),
+    }
+}
+
+fn cheat(rng: &mut ChaCha8Rng) -> String {
+    let lie = format!("reg:x0@{}", rng.random_range(1..=STEP_LIMIT.steps()));
+    let conduct =
+        *["", "", "", ",forge-log", ",silent", ",stall", "throw", "spam"].choose(rng).unwrap();
+    if conduct.starts_with(char::is_alphabetic) { conduct.into() } else { lie + conduct }
+}
+
+fn fault(rng: &mut ChaCha8Rng, hosts: usize) -> Fault {
+    let node = if rng.random_bool(0.7) { HONEST } else { rng.random_range(HONEST..hosts) };
+    match rng.random_range(0..10) {
+        0 => Fault::Crash(REFEREE),
+        1 | 2 => Fault::Crash(node),
+        3 => Fault::Wipe(node),
+        4 => Fault::Restore(node),
+        5 | 6 => Fault::Partition(if rng.random_bool(0.2) { SUBMITTER } else { node }),
+        _ => Fault::Restore(REFEREE),
+    }
+}
+
+/// Matches are over in seconds, so faults are timed by the log: this waits for a few more records.
+async fn records_pass(hosts: &Hosts, rng: &mut ChaCha8Rng) {
+    let target = hosts.metric(REFEREE, "referee_records") + f64::from(rng.random_range(0..8));
+    let _ =
+        timeout(Duration::from_secs(20), hosts.wait_for(REFEREE, "referee_records", target)).await;
+    sleep(Duration::from_millis(rng.random_range(0..300))).await;
+}
+
+async fn strike(hosts: &mut Hosts, fault: Fault, rng: &mut ChaCha8Rng, run: &mut Run) {
+    let outage = Duration::from_secs_f64(LONGEST_OUTAGE * rng.random::<f64>().powi(2));
+    let (Fault::Crash(host) | Fault::Wipe(host) | Fault::Partition(host) | Fault::Restore(host)) =
+        fault;
+    let mut backup = None;
+    if let Fault::Restore(_) = fault {
+        let records = hosts.metric(host, "referee_records");
+        backup = Some(hosts.backup(host));
+        records_pass(hosts, rng).await;
+        run.restores += usize::from(hosts.metric(host, "referee_records") > records);
+    }
+    tracing::info!(target: "prt_scenario", ?fault, ?outage);
+    if let Fault::Partition(_) = fault {
+        run.partitions += 1;
+        hosts.simulation.cut_off(Hosts::peer(host), true);
+        sleep(outage).await;
+        return hosts.simulation.cut_off(Hosts::peer(host), false);
+    }
+    run.crashes += 1;
+    hosts.kill(host, backup).await;
+    if let Fault::Wipe(_) = fault {
+        hosts.wipe(host);
+    }
+    sleep(outage).await;
+    hosts.start(host);
+}
+
+pub fn play(seed: u64) -> Run {
+    let mut rng = ChaCha8Rng::seed_from_u64(seed);
+    let gossip_loss = *[0.0, 0.1, 1.0].choose(&mut rng).unwrap();
+    simulate(seed, gossip_loss, async |simulation| {
+        let liars: Vec<_> = (0..rng.random_range(1..=3)).map(|_| cheat(&mut rng)).collect();
+        let cheats =
+            [None; 3].into_iter().chain(liars.iter().map(|cheat| Some(cheat.parse().unwrap())));
+        let mut hosts =
+            Hosts::new(simulation, cheats.map(|cheat| (link(&mut rng), cheat)).collect::<Vec<_>>());
+        tracing::info!(target: "prt_scenario", ?liars, gossip_loss);
+        timeout(LIMIT, dispute(&mut hosts, &mut rng))
+            .await
+            .unwrap_or_else(|_| panic!("seed {seed} never ends"))
+    })
+}
+
+async fn dispute(hosts: &mut Hosts, rng: &mut ChaCha8Rng) -> Run {
+    let (initial, honest) = (machine(rng.random_range(1..=8)), identity(HONEST).party());
+    let mut truth = Machine::new(&initial, Engine::Reference);
+    truth.run_to(Step(STEP_LIMIT.steps()));
+    let strides =
+        [&[0][..], &[4, 0], &[5, 2, 0]].choose(rng).unwrap().iter().copied().map(Stride).collect();
+    let [referee, sender] = [REFEREE, SUBMITTER].map(|host| identity(host).party());
+    let mut terms = Challenge::new(referee, sender, initial.state_hash(), STEP_LIMIT, strides);
+    let allowance = Millis(*[4000, 10_000].choose(rng).unwrap());
+    terms.allowances = Allowances { opening: allowance, commitment: allowance, log: allowance };
+    (terms.entry_window, terms.max_wait, terms.reserve) =
+        (Millis(10_000), Some(Millis(600_000)), RESERVE);
+    terms.entry_work = rng.random_range(0..4);
+    // Entry waits for a required node whatever befalls it. Any other must first get to sign up.
+    let is_required = rng.random_bool(0.5);
+    terms.required.extend(is_required.then_some(honest));
+
+    (0..hosts.all.len()).filter(|host| *host != SUBMITTER).for_each(|host| hosts.start(host));
+    let (submitter, network) = hosts.submitter(initial.clone()).await;
+    sleep(Duration::from_secs(rng.random_range(0..5))).await;
+    let (id, mut run) = (terms.id(), Run::default());
+    let faults = async {
+        while !is_required && !has_signed_up(&network, &terms).await {
+            sleep(Duration::from_secs(1)).await;
+        }
+        for _ in 0..rng.random_range(0..=MOST_FAULTS) {
+            let fault = fault(rng, hosts.all.len());
+            strike(hosts, fault, rng, &mut run).await;
+            records_pass(hosts, rng).await;
+            records_pass(hosts, rng).await;
+        }
+    };
+    let submit = async {
+        submitter.open(terms.clone()).await.unwrap();
+        submitter.client().watch(id, &[], |_| false).await.unwrap()
+    };
+    let (first, ()) = tokio::join!(biased; submit, faults);
+    // A restore may have taken the outcome back, and the dispute is then played again.
+    let last = submitter.client().watch(id, &[], |_| false).await.unwrap();
+    for details in [first, last] {
+        let result = details.summary.outcome.and_then(|outcome| outcome.final_state_hash());
+        assert!(
+            details.winners.contains(&honest) && result == Some(truth.state_hash()),
+            "{details:?}"
+        );
+    }
+    let settled =
+        Settled { dispute: id, initial_hash: initial.state_hash(), final_hash: truth.state_hash() };
+    if hosts.metric(HONEST, "result=\"won\"") > 0.0 {
+        assert_eq!(
+            submitter.client().final_state(settled).await.unwrap().state_hash(),
+            settled.final_hash
+        );
+    }
+
+    let (mut auditor, mut proofs) = (Auditor::new(Some(referee)), HashSet::new());
+    while auditor.outcome().is_none() {
+        for record in
+            network.records(Hosts::peer(REFEREE), id, auditor.records(), 64).await.unwrap()
+        {
+            auditor.push_v2(&record).unwrap();
+            if let InputV2::Move(mv) = &record.input
+                && let Answer::Prove(_) = mv.body.answer
+            {
+                proofs.insert(mv.body.prompt);
+            }
+            run.last_receipt = Some(record.receipt.body);
+        }
+    }
+    Run { proofs: proofs.len(), ..run }
+}
+
+async fn has_signed_up(network: &Network, terms: &Challenge) -> bool {
+    let records =
+        network.records(Hosts::peer(REFEREE), terms.id(), 0, 16).await.unwrap_or_default();
+    records.iter().any(|record| matches!(&record.input, InputV2::Update(update) if update.signer == identity(HONEST).party()))
+}

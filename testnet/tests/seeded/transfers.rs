@@ -1,0 +1,58 @@
+//! How well nodes use the links that a state travels on. The times are virtual, so they are exact.
+
+use crate::{
+    hosts::{HONEST, Hosts, REFEREE, SUBMITTER, identity, machine},
+    simulate,
+};
+use prt_network::{runtime::now, simulation::Link};
+use prt_protocol::{Challenge, Millis, Stride};
+use std::time::Duration;
+
+const FAST: Link =
+    Link { latency: Duration::from_millis(1), bits_per_second: 1_000_000_000, loss: 0.0 };
+
+/// Has `nodes` on fast links fetch `pages` through the submitter's uplink. Returns the share of that link's
+/// time, and of its bytes, that one copy of the state would take.
+fn fetch(nodes: usize, pages: u32, bits_per_second: u64) -> (f64, f64) {
+    simulate(1, 0.0, async |simulation| {
+        let uplink = Link { latency: Duration::from_millis(50), bits_per_second, loss: 0.0 };
+        let links = [FAST, uplink].into_iter().chain(vec![FAST; nodes]);
+        let mut hosts = Hosts::new(simulation, links.map(|link| (link, None)));
+        (0..hosts.all.len()).filter(|host| *host != SUBMITTER).for_each(|host| hosts.start(host));
+        let initial = machine(pages);
+        let [referee, sender] = [REFEREE, SUBMITTER].map(|host| identity(host).party());
+        let mut terms =
+            Challenge::new(referee, sender, initial.state_hash(), Stride(8), vec![Stride(0)]);
+        terms.max_wait = Some(Millis(3_600_000));
+        let (submitter, _) = hosts.submitter(initial).await;
+        submitter.open(terms).await.unwrap();
+        let began = now();
+        for node in HONEST..hosts.all.len() {
+            hosts.wait_for(node, "fetched_chunks", 0.0).await;
+        }
+        let (bytes, sent) =
+            (submitter.image_bytes() as f64, hosts.simulation.sent(Hosts::peer(SUBMITTER)));
+        let shares = (
+            8.0 * bytes / bits_per_second as f64 / (now() - began).as_secs_f64(),
+            bytes / sent as f64,
+        );
+        println!("{nodes} nodes, {bits_per_second} bit/s: {shares:.2?}");
+        shares
+    })
+}
+
+#[test]
+fn one_node_uses_most_of_any_link_and_fetches_little_twice() {
+    for (pages, rate) in [(128, 128_000), (512, 1_000_000), (4096, 10_000_000)] {
+        let (time, bytes) = fetch(1, pages, rate);
+        assert!(time > 0.8 && bytes > 0.95, "{rate} bit/s: {time:.2}, {bytes:.2}");
+    }
+}
+
+#[test]
+fn eight_nodes_behind_one_uplink_pass_chunks_among_themselves() {
+    for rate in [128_000, 1_000_000] {
+        let (time, bytes) = fetch(8, 512, rate);
+        assert!(time > 0.6 && bytes > 0.6, "{rate} bit/s: {time:.2}, {bytes:.2}");
+    }
+}
