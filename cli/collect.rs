@@ -6,10 +6,13 @@ use crate::{
     output::{Output, Status},
     peer::{Join, Listen},
     progress::Progress,
-    values,
+    streams, values,
 };
 use anyhow::Context;
-use prt_emulator::linux::OUTPUT_DRIVE;
+use prt_emulator::{
+    StateSummary,
+    linux::{OUTPUT_DRIVE, STREAMS_DRIVE, Streams},
+};
 use prt_network::wire::Details;
 use prt_node::{Client, Settled};
 use prt_protocol::{Hash, PartyId};
@@ -114,14 +117,18 @@ impl<'a> Collector<'a> {
             out.warn(&format!("the result is not accepted, and nothing is written: {cause}"));
             (state, text) = (None, format!("not accepted: {cause}"));
         }
-        let mut exit_code = None;
+        let (mut exit_code, mut printed, mut has_trapped) = (None, None, false);
         if let Some(final_hash) = state {
             let (dispute, initial_hash) = (summary.dispute, summary.initial_hash);
             let collected = self.write(client, Settled { dispute, initial_hash, final_hash }).await;
-            exit_code = collected.with_context(|| {
+            let (last, stored) = collected.with_context(|| {
                 let again = self.command(&dispute.to_string(), None);
                 format!("it settled on {final_hash}, but is not collected (`{again}` tries again)")
             })?;
+            (exit_code, printed, has_trapped) = (last.exit_code, stored, last.traps_for_ever);
+            if has_trapped {
+                out.warn("the guest is caught in a trap loop; `prt run` shows its first trap");
+            }
             text += &format!("\n{}\nfinal state hash {final_hash}", machine::ending(exit_code));
         }
         let mut result = json!({
@@ -130,24 +137,37 @@ impl<'a> Collector<'a> {
             "parties": summary.parties, "teams": summary.teams, "dispute": summary.dispute,
         });
         details::add_keys(&mut result, Some(details));
+        streams::add_keys(&mut result, printed.as_ref());
         out.result(&result, &text)?;
-        Ok(match state {
+        Ok(match state.filter(|_| !has_trapped) {
             Some(_) => machine::status(exit_code, self.flags.out.as_deref(), out),
             None => Status::Negative,
         })
     }
 
-    /// Fetches as much of the final state as the flags need, writes it, and returns its exit code.
-    async fn write(&self, client: &Client, settled: Settled) -> anyhow::Result<Option<u64>> {
-        let exit_code = client.final_summary(settled).await?.exit_code;
-        let folder = self.flags.out.as_ref().filter(|_| exit_code.is_some());
+    /// Fetches as much of the final state as the flags need, shows what the job printed, and writes the rest.
+    async fn write(
+        &self,
+        client: &Client,
+        settled: Settled,
+    ) -> anyhow::Result<(StateSummary, Option<Streams>)> {
+        let summary = client.final_summary(settled).await?;
+        let mut printed = None;
+        if summary.drives.iter().any(|drive| drive.name == STREAMS_DRIVE) {
+            let part = client.final_drive(settled, STREAMS_DRIVE).await?;
+            printed = Streams::read(&part).inspect(|printed| {
+                streams::show_stored(printed, self.out);
+                streams::explain(printed, part.ram_size(), self.out);
+            });
+        }
+        let folder = self.flags.out.as_ref().filter(|_| summary.exit_code.is_some());
         let last = match (&self.store, folder) {
             (Some(_), _) => client.final_state(settled).await?,
             (None, Some(_)) => client.final_drive(settled, OUTPUT_DRIVE).await?,
-            (None, None) => return Ok(exit_code),
+            (None, None) => return Ok((summary, printed)),
         };
         self.store.iter().try_for_each(|file| file.store(&last))?;
         folder.into_iter().try_for_each(|folder| machine::write_out(&last, folder, self.out))?;
-        Ok(exit_code)
+        Ok((summary, printed))
     }
 }

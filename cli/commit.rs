@@ -8,7 +8,7 @@ use crate::{
     values,
 };
 use anyhow::bail;
-use prt_emulator::{Engine, Machine};
+use prt_emulator::{Engine, Machine, TrapLoop};
 use prt_protocol::{Machine as _, Stride, computation_hash};
 use serde_json::json;
 use std::{num::NonZeroU16, path::PathBuf};
@@ -40,7 +40,8 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
             "a stride of 2^{stride} steps is past the step limit of 2^{limit}; lower --stride or raise --max-steps"
         )
     };
-    let mut machine = Machine::new(&machine::load(&args.machine)?, args.engine);
+    let initial = machine::load(&args.machine)?;
+    let mut machine = Machine::new(&initial, args.engine);
     machine.set_threads(args.threads.map_or_else(peer::cores, |threads| threads.get().into()));
     let mut progress = Progress::new();
     let root = computation_hash(&mut machine, args.stride, height, |machine| {
@@ -48,15 +49,18 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     });
     drop(progress);
     let (last, steps, exit_code) = (machine.state_hash(), machine.steps_run(), machine.exit_code());
+    let end = machine.step();
+    let trap_loop = TrapLoop::find(&mut machine, end, &initial);
     out.result(
         &json!({
             "computation_hash": root, "final_state_hash": last, "steps": steps,
             "halted": exit_code.is_some(), "exit_code": exit_code,
+            "trap_loop": machine::report_trap_loop(trap_loop, out),
         }),
         &format!(
             "{} after {steps} steps\ncomputation hash {root}\nfinal state hash {last}",
             machine::ending(exit_code)
         ),
     )?;
-    Ok(Status::of(exit_code.unwrap_or(0) == 0))
+    Ok(Status::of(exit_code.unwrap_or(0) == 0 && trap_loop.is_none()))
 }

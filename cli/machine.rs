@@ -2,8 +2,9 @@
 
 use crate::output::{Output, Status};
 use anyhow::bail;
-use prt_emulator::{Snapshot, linux};
+use prt_emulator::{Snapshot, TrapLoop, linux};
 use prt_protocol::Step;
+use serde_json::{Value, json};
 use std::path::Path;
 
 macro_rules! built_in {
@@ -72,4 +73,11 @@ pub fn write_out(last: &Snapshot, folder: &Path, out: &Output) -> anyhow::Result
 pub fn ending(exit_code: Option<u64>) -> String {
     exit_code
         .map_or("stopped at the step limit".into(), |code| format!("halted with exit code {code}"))
+}
+
+/// Warns of a trap loop, and returns it as JSON.
+pub fn report_trap_loop(found: Option<TrapLoop>, out: &Output) -> Value {
+    let Some(found @ TrapLoop { step, pc, trap, .. }) = found else { return Value::Null };
+    out.warn(&format!("the guest is {found}"));
+    json!({ "step": step.0, "pc": format!("{pc:#x}"), "cause": trap.name(), "value": format!("{:#x}", trap.value) })
 }

@@ -21,6 +21,7 @@ mod roles;
 mod run;
 mod simulate;
 mod status;
+mod streams;
 mod submit;
 mod testnet;
 mod values;

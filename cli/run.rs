@@ -1,20 +1,20 @@
 //! `prt run`.
 
 use crate::{
-    console::Console,
     destination, machine,
     output::{Output, Status},
     progress::Progress,
+    streams::{self, Live},
     values,
 };
 use anyhow::Context;
-use prt_emulator::{Engine, Machine};
+use prt_emulator::{Engine, Machine, TrapLoop, linux::Streams};
 use prt_protocol::{Machine as _, Step, Stride};
 use serde_json::json;
 use std::{io, path::PathBuf};
 
 /// Short enough that the console is drained before it overflows.
-const QUANTUM: Stride = Stride(22);
+const QUANTUM: Stride = Stride(21);
 
 /// Run a machine, and print its final state hash
 #[derive(clap::Args)]
@@ -37,6 +37,9 @@ pub struct Args {
     /// Save the final state as an image, which is a MACHINE itself
     #[arg(long, value_name = "FILE")]
     store: Option<PathBuf>,
+    /// Also show the messages of a Linux job's firmware and kernel
+    #[arg(long, short)]
+    verbose: bool,
 }
 
 pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
@@ -44,38 +47,40 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     let initial = machine::load(&args.machine)?;
     machine::check_out(&initial, args.out.as_deref())?;
     let mut machine = Machine::new(&initial, args.engine);
-    drop(initial);
     machine.capture_console(true);
     machine.set_threads(crate::peer::cores());
-    let (mut console, mut progress) = (Console::default(), Progress::new());
-    while !machine.is_halted() && machine.step().0 < args.max_steps {
-        machine.run_to(machine.step().after(1, QUANTUM).min(Step(args.max_steps)));
-        let text = console.text(&machine.take_console());
-        if !text.is_empty() {
-            progress.hide();
-            match out.show(&text) {
-                Err(error) if error.kind() == io::ErrorKind::BrokenPipe => {
-                    return Ok(Status::ClosedPipe);
-                }
-                other => other.context("cannot write the console")?,
-            }
+    let (mut live, mut progress) = (Live::new(&initial, args.verbose), Progress::new());
+    let (limit, mut trap_loop) = (Step(args.max_steps), None);
+    while !machine.is_halted() && machine.step() < limit && trap_loop.is_none() {
+        machine.run_to(machine.step().after(1, QUANTUM).min(limit));
+        let shown = live.show(machine.take_console_parts(), out, || progress.hide());
+        if shown.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
+            return Ok(Status::ClosedPipe);
         }
+        shown.context("cannot write the console")?;
+        trap_loop = TrapLoop::find(&mut machine, limit, &initial);
         progress.steps(machine.step().0, args.max_steps);
     }
     drop(progress);
-    if console.mid_line {
-        let _ = out.show("\n");
-    }
+    let _ = live.show(machine.take_console_parts(), out, || ());
 
-    let (state_hash, exit_code, steps) =
-        (machine.state_hash(), machine.exit_code(), machine.steps_run());
-    store.iter().try_for_each(|file| file.store(&machine.snapshot()))?;
+    let last = machine.snapshot();
+    let (state_hash, exit_code, steps) = (last.state_hash(), last.exit_code(), last.steps_run());
+    let streams = Streams::read(&last);
+    live.finish(streams.as_ref(), out);
+    streams.iter().for_each(|streams| streams::explain(streams, last.ram_size(), out));
+    store.iter().try_for_each(|file| file.store(&last))?;
     if let Some(folder) = args.out.as_ref().filter(|_| exit_code.is_some()) {
-        machine::write_out(&machine.snapshot(), folder, out)?;
+        machine::write_out(&last, folder, out)?;
     }
+    let ending = trap_loop.map_or(machine::ending(exit_code), |_| "stopped".into());
     out.result(
-        &json!({ "halted": exit_code.is_some(), "exit_code": exit_code, "steps": steps, "state_hash": state_hash }),
-        &format!("{} after {steps} steps\nstate hash {state_hash}", machine::ending(exit_code)),
+        &json!({
+            "halted": exit_code.is_some(), "exit_code": exit_code, "steps": steps, "state_hash": state_hash,
+            "trap_loop": machine::report_trap_loop(trap_loop, out),
+        }),
+        &format!("{ending} after {steps} steps\nstate hash {state_hash}"),
     )?;
-    Ok(machine::status(exit_code, args.out.as_deref(), out))
+    Ok(trap_loop
+        .map_or_else(|| machine::status(exit_code, args.out.as_deref(), out), |_| Status::Negative))
 }

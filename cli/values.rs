@@ -72,3 +72,12 @@ pub fn flag(name: &str, value: &str) -> String {
         format!("{name}{joint}'{}'", value.replace('\'', r"'\''"))
     }
 }
+
+/// A size as a person would write it in a flag.
+pub fn size_text(bytes: u64) -> String {
+    if bytes.is_multiple_of(1 << 30) {
+        format!("{}GiB", bytes >> 30)
+    } else {
+        format!("{}MiB", bytes >> 20)
+    }
+}

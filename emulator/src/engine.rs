@@ -12,6 +12,7 @@ mod jit;
 mod memory;
 mod tlb;
 
+use crate::console::Console;
 use crate::{
     isa::{
         self, Access,
@@ -23,9 +24,6 @@ use code::Code;
 use jit::Jit;
 use memory::Memory;
 use std::{fmt, str::FromStr};
-
-/// The most console output that a machine holds.
-const CONSOLE_BYTES: usize = 1 << 20;
 
 /// After a store into decoded code, the reference engine takes this many steps. A guest that keeps
 /// rewriting itself then runs at about that engine's speed, and not at that of decoding pages anew.
@@ -92,7 +90,7 @@ pub(crate) struct Core {
     jit: Jit,
     /// The steps left of a [`COOL_DOWN`].
     cooling: u64,
-    pub console: Option<Vec<u8>>,
+    pub console: Option<Console>,
 }
 
 impl Core {
@@ -260,18 +258,15 @@ impl Access for Core {
     }
 
     fn print(&mut self, byte: u8) {
-        if let Some(console) = self.console.as_mut().filter(|console| console.len() < CONSOLE_BYTES)
-        {
-            console.push(byte);
-        }
+        let channel = self.processor()[Word::UART].to_le_bytes()[7];
+        self.console.iter_mut().for_each(|console| console.push(channel, &[byte]));
     }
 
     fn print_memory(&mut self, address: u64, length: u64) {
         let Some(console) = &mut self.console else { return };
-        let length = length.min((CONSOLE_BYTES - console.len()) as u64);
-        let arena = &self.memory.arena;
+        let (length, arena) = (length.min(console.room() as u64), &self.memory.arena);
         if length > 0 && arena.hot().processor.covers(address, length) {
-            console.extend(arena.bytes(address, length));
+            console.push(0, arena.bytes(address, length));
         }
     }
 }

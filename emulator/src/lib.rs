@@ -5,6 +5,7 @@
 //! specifies the state, its hash and every format.
 
 mod access_log;
+mod console;
 mod disassemble;
 mod engine;
 mod isa;
@@ -13,8 +14,10 @@ mod load;
 mod machine;
 mod softfloat;
 mod state;
+mod trap_loop;
 
 pub use access_log::{MAX_LOG_BYTES, StepDescription, Verifier, describe};
+pub use console::ConsolePart;
 pub use disassemble::disassemble;
 pub use engine::{Engine, ParseEngineError};
 pub use isa::{
@@ -28,3 +31,4 @@ pub use state::{
     range_proof::{ProvenRange, RangeProofError, verify_range},
     snapshot::{OutsideMemory, Snapshot},
 };
+pub use trap_loop::TrapLoop;

@@ -4,6 +4,7 @@ mod commit;
 
 use crate::{
     Engine, OutsideMemory, Privilege, Snapshot, access_log,
+    console::{Console, ConsolePart},
     engine::Core,
     isa::{
         Access,
@@ -118,12 +119,17 @@ impl Machine {
 
     /// Starts or stops keeping console output. It is off at first.
     pub fn capture_console(&mut self, on: bool) {
-        self.core.console = on.then(|| self.take_console());
+        self.core.console = on.then(|| self.core.console.take().unwrap_or_default());
     }
 
     /// The console output since the last call. Output past 1 MiB between two calls is lost.
     pub fn take_console(&mut self) -> Vec<u8> {
-        self.core.console.as_mut().map(std::mem::take).unwrap_or_default()
+        self.take_console_parts().into_iter().flat_map(|part| part.bytes).collect()
+    }
+
+    /// The same, cut where its channel changes.
+    pub fn take_console_parts(&mut self) -> Vec<ConsolePart> {
+        self.core.console.as_mut().map(Console::take).unwrap_or_default()
     }
 
     fn rehash(&mut self) {

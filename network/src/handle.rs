@@ -318,6 +318,11 @@ impl Network {
         self.shared.metrics.unready()
     }
 
+    /// Sets how often a referee gets [`Event::Tick`]. It is 50 ms at first.
+    pub fn tick_every(&self, period: Duration) {
+        self.send(Command::TickEvery(period.max(Duration::from_millis(1))));
+    }
+
     /// Asks for an [`Event::Flushed`] with this number.
     pub fn flush(&self, flush: u64) {
         self.send(Command::Flush(flush));

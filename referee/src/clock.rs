@@ -3,8 +3,10 @@
 use prt_protocol::{Millis, Pause};
 use std::time::{Duration, Instant};
 
-/// The network reports every 50 ms. Of a longer silence, only this much counts.
-pub(crate) const MAX_STEP: Duration = Duration::from_millis(100);
+/// How often the network reports while something is due soon, and otherwise. Each report wakes two threads,
+/// which is most of what an idle referee costs.
+pub(crate) const QUICK_TICK: Duration = Duration::from_millis(50);
+pub(crate) const SLOW_TICK: Duration = Duration::from_millis(333);
 /// A silence this long may have cost connections, so a grace period follows.
 const FREEZE: Duration = Duration::from_secs(1);
 /// While shedding goes on, the grace period is renewed, and logged, this often.
@@ -13,6 +15,8 @@ const RENEWAL: Duration = Duration::from_secs(1);
 #[derive(Debug, Clone)]
 pub(crate) struct Clock {
     grace: Duration,
+    /// Of a silence that is longer than two of these, the rest does not count.
+    pub tick: Duration,
     elapsed: Duration,
     last: Instant,
     still_until: Instant,
@@ -21,7 +25,14 @@ pub(crate) struct Clock {
 
 impl Clock {
     pub fn new(grace: Duration, now: Instant) -> Self {
-        Self { grace, elapsed: Duration::ZERO, last: now, still_until: now, grace_until: now }
+        Self {
+            grace,
+            tick: QUICK_TICK,
+            elapsed: Duration::ZERO,
+            last: now,
+            still_until: now,
+            grace_until: now,
+        }
     }
 
     /// A clock that reads `time`, and stands still for as long as this one.
@@ -42,7 +53,7 @@ impl Clock {
         if at.saturating_duration_since(last) > FREEZE {
             return self.pause(Pause::Freeze, at);
         }
-        self.elapsed += at.saturating_duration_since(last.max(self.still_until)).min(MAX_STEP);
+        self.elapsed += at.saturating_duration_since(last.max(self.still_until)).min(2 * self.tick);
         None
     }
 

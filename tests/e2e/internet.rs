@@ -86,10 +86,8 @@ fn open_tun() -> File {
     request[libc::IFNAMSIZ..][..2]
         .copy_from_slice(&((libc::IFF_TUN | libc::IFF_NO_PI) as u16).to_ne_bytes());
     // SAFETY: the request is as large as an `ifreq`, and outlives the call.
-    assert_eq!(
-        unsafe { libc::ioctl(device.as_raw_fd(), libc::TUNSETIFF, request.as_mut_ptr()) },
-        0
-    );
+    let result = unsafe { libc::ioctl(device.as_raw_fd(), libc::TUNSETIFF, request.as_mut_ptr()) };
+    assert_eq!(result, 0);
     device
 }
 

@@ -4,7 +4,10 @@ use crate::{
     cluster::Cluster,
     common::{eventually, http_get, http_request, metric},
 };
-use std::net::TcpStream;
+use std::{
+    io::{Read, Write},
+    net::TcpStream,
+};
 
 #[test]
 fn each_role_says_whether_it_is_alive_and_ready() {
@@ -49,18 +52,14 @@ fn each_role_says_whether_it_is_alive_and_ready() {
 fn idle_viewers_make_way_for_a_monitor() {
     let cluster = Cluster::new();
     let connect = |_| TcpStream::connect(cluster.http.trim_end_matches('/')).unwrap();
-    let viewers: Vec<_> = (0..300).map(connect).collect();
+    let mut viewers: Vec<_> = (0..150).map(connect).collect();
     assert_eq!(metric(&cluster.http, "referee_disputes"), 0.0);
-    // It did not wait for them to time out: the latest is still connected.
-    viewers[299].set_nonblocking(true).unwrap();
-    assert!(
-        viewers[299]
-            .peek(&mut [0])
-            .is_err_and(|error| error.kind() == std::io::ErrorKind::WouldBlock)
-    );
+    // The oldest made way. The monitor did not wait for them to time out, since later ones are still served.
     assert!(matches!(viewers[0].peek(&mut [0]), Ok(0) | Err(_)));
-    viewers[200].set_nonblocking(true).unwrap();
-    assert!(viewers[200].peek(&mut [0]).is_err());
+    let mut response = String::new();
+    viewers[40].write_all(b"GET /healthz HTTP/1.0\r\n\r\n").unwrap();
+    viewers[40].read_to_string(&mut response).unwrap();
+    assert!(response.ends_with("ok\n"), "{response}");
 }
 
 #[test]

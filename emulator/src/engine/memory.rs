@@ -178,7 +178,7 @@ impl Memory {
                 return None;
             }
             self.mark_dirty(page);
-            if has_code || tohost / PAGE == page.into() {
+            if has_code || tohost / PAGE == u64::from(page) {
                 return Some(offset);
             }
             *self.arena.flags(page) |= WRITABLE;

@@ -1,86 +1,29 @@
-//! Debian's riscv64 packages, unpacked by `mmdebstrap` and cached, and the other host tools.
+//! Debian's riscv64 packages, as `mmdebstrap` and its apt fetch them.
 
-use super::{At, Error};
-use prt_protocol::Hash;
+use super::{
+    At, Error, Progress,
+    cache::{Cache, Cached},
+    tool::{DPKG_DEB, MMDEBSTRAP},
+};
+use rayon::prelude::*;
 use std::{
     collections::BTreeSet,
-    env, fs,
+    fs::{self, File},
+    io::Write,
     path::{Path, PathBuf},
-    process::{Command, Output, Stdio},
+    process::Command,
 };
 
-const SUITE: &str = "trixie";
+pub(super) const SUITE: &str = "trixie";
+/// Has apt put the packages into the folder `$DEBS`, and unpack nothing.
+const DOWNLOAD: &str = r#"export APT_CONFIG="$MMDEBSTRAP_APT_CONFIG"; set -f; apt-get update --error-on=any &&
+    apt-get install --yes --download-only -o APT::Sandbox::User="$(id -un)" -o Dir::Cache::archives="$DEBS" \
+    '?narrow(?essential,?architecture(riscv64))' $PACKAGES"#;
 
-/// A program of the host.
-pub(super) struct Tool {
-    program: &'static str,
-    package: &'static str,
-}
-
-const MMDEBSTRAP: Tool = Tool { program: "mmdebstrap", package: "mmdebstrap" };
-pub(super) const MKSQUASHFS: Tool = Tool { program: "mksquashfs", package: "squashfs-tools" };
-pub(super) const XZ: Tool = Tool { program: "xz", package: "xz-utils" };
-
-impl Tool {
-    /// Names all that are missing at once, before anything is downloaded.
-    pub fn require_all() -> Result<(), Error> {
-        let path = env::var_os("PATH").unwrap_or_default();
-        let (programs, packages): (Vec<_>, Vec<_>) = [MMDEBSTRAP, MKSQUASHFS, XZ]
-            .iter()
-            .filter(|tool| !env::split_paths(&path).any(|bin| bin.join(tool.program).is_file()))
-            .map(|tool| (tool.program, tool.package))
-            .unzip();
-        if programs.is_empty() {
-            return Ok(());
-        }
-        let (programs, packages) = (programs.join(", "), packages.join(" "));
-        Err(Error::new(format_args!("this host lacks {programs}; run `apt install {packages}`")))
-    }
-
-    pub fn command(&self) -> Command {
-        let mut command = Command::new(self.program);
-        // The variable would put the user's clock into the drives, or clash with our own options.
-        command.env("LC_ALL", "C").env_remove("SOURCE_DATE_EPOCH");
-        command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
-        command
-    }
-
-    /// The standard output of a run that went well.
-    pub fn check(&self, output: std::io::Result<Output>) -> Result<Vec<u8>, Error> {
-        let output = output.at(Path::new(self.program))?;
-        if output.status.success() {
-            return Ok(output.stdout);
-        }
-        let log = String::from_utf8_lossy(&output.stderr);
-        let mut lines = log.lines().map(str::trim).filter(|line| !line.is_empty());
-        let cause = lines.clone().find(|line| line.starts_with("E: ")).or_else(|| lines.next());
-        let advice = if log.contains("NO_PUBKEY") || log.contains("is not signed") {
-            format!("install a debian-archive-keyring that knows {SUITE}, or give --keyring")
-        } else if log.contains("Unable to locate") || log.contains("no installation candidate") {
-            format!("name a package that Debian {SUITE} has for riscv64")
-        } else if log.contains("Failed to fetch") {
-            "check the network, or give another --mirror".to_owned()
-        } else {
-            format!("check the free disk space, and that {} is up to date", self.package)
-        };
-        let cause = cause.map_or(output.status.to_string(), str::to_owned);
-        Err(Error::new(format_args!("{} failed ({cause}); {advice}", self.program)))
-    }
-}
-
-/// Where packages come from, and where they are kept.
+/// Where packages come from.
 pub(super) struct Archive<'a> {
     pub mirror: Option<&'a str>,
     pub keyring: Option<&'a Path>,
-    pub cache: &'a Path,
-    pub refresh: bool,
-}
-
-/// `$XDG_CACHE_HOME/prt`, or `~/.cache/prt`.
-pub(super) fn default_cache() -> Result<PathBuf, Error> {
-    let xdg = env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
-    let base = xdg.or_else(|| Some(env::home_dir()?.join(".cache")));
-    Ok(base.ok_or_else(|| Error::new("there is no home folder; give --cache"))?.join("prt"))
 }
 
 /// A name, or `name=version`.
@@ -92,61 +35,150 @@ pub(super) fn check_package(package: &str) -> Result<(), Error> {
     Err(Error::new(format_args!("`{package}` is not a Debian package; give a name like python3")))
 }
 
-/// The files of some packages. No other build replaces them while this lives.
-pub(super) struct Unpacked {
-    pub folder: PathBuf,
-    _lock: fs::File,
+/// Recommended packages would make most jobs several times as large, so they are left out, but for the
+/// headers that a C compiler is of no use without.
+pub(super) fn companion(package: &str) -> Option<&'static str> {
+    let name =
+        package.split('=').next()?.trim_end_matches(|c: char| c.is_ascii_digit() || c == '-');
+    ["gcc", "clang", "tcc"].contains(&name).then_some("libc6-dev")
+}
+
+fn list(packages: &BTreeSet<&str>, separator: &str) -> String {
+    packages.iter().copied().collect::<Vec<_>>().join(separator)
 }
 
 impl Archive<'_> {
-    /// Unpacks `packages` and all that they depend on, unless the cache has them. None of their
-    /// scripts run, so neither root nor emulation is needed.
-    pub fn unpack(
-        &self,
-        packages: &BTreeSet<&str>,
-        progress: &mut dyn FnMut(&str),
-    ) -> Result<Unpacked, Error> {
-        let list = packages.iter().copied().collect::<Vec<_>>().join(",");
-        let key = Hash::of(format!("{SUITE} {list} {}", self.mirror.unwrap_or("")).as_bytes());
-        fs::create_dir_all(self.cache).at(self.cache)?;
-        let folder = self.cache.join(format!("{SUITE}-{}", &key.to_string()[2..18]));
-        let lock_path = folder.with_extension("lock");
-        let lock = fs::File::create(&lock_path).at(&lock_path)?;
-        lock.lock().at(&lock_path)?;
-        if self.refresh || !folder.is_dir() {
-            progress(&format!("downloading {list} from Debian {SUITE}"));
-            let [partial, old] = ["partial", "old"].map(|kind| folder.with_extension(kind));
-            // The lock is ours, so these are from a build that was interrupted.
-            remove_if_there(&partial)?;
-            remove_if_there(&old)?;
-            self.download(&list, &partial)?;
-            if folder.is_dir() {
-                fs::rename(&folder, &old).at(&folder)?;
-            }
-            fs::rename(&partial, &folder).at(&folder)?;
-            remove_if_there(&old)?;
-        }
-        Ok(Unpacked { folder, _lock: lock })
+    pub fn key(&self, packages: &BTreeSet<&str>) -> String {
+        format!("{SUITE} {} {}", list(packages, ","), self.mirror.unwrap_or(""))
     }
 
-    fn download(&self, list: &str, folder: &Path) -> Result<(), Error> {
-        let mut command = MMDEBSTRAP.command();
-        // The skipped check guards root against packages' scripts, and this variant runs none.
-        command.args(["--variant=extract", "--mode=chrootless", "--skip=check/chrootless"]);
-        command.args(["--verbose", "--format=directory", "--architectures=riscv64"]);
-        command.arg(format!("--include={list}"));
+    /// Runs `mmdebstrap` with `options`. No script of a package runs, so neither root nor emulation is needed.
+    fn run(&self, mut options: Command, folder: &Path) -> Result<(), Error> {
+        // The skipped check guards root against packages' scripts.
+        options.args(["--variant=extract", "--mode=chrootless", "--skip=check/chrootless"]);
+        options.args(["--verbose", "--format=directory", "--architectures=riscv64"]);
         if let Some(keyring) = self.keyring {
-            command.arg("--keyring").arg(keyring.canonicalize().at(keyring)?);
+            options.arg("--keyring").arg(keyring.canonicalize().at(keyring)?);
         }
-        command.args(["--", SUITE]).arg(std::path::absolute(folder).at(folder)?).args(self.mirror);
-        let result = MMDEBSTRAP.check(command.output());
-        if result.is_err() {
-            remove_if_there(folder)?;
-        }
-        result.map(drop)
+        options.args(["--", SUITE]).arg(folder).args(self.mirror);
+        MMDEBSTRAP.attempt(&mut options)?.map(drop).map_err(|log| explain(&log))
+    }
+
+    /// The files of `packages` and all that they depend on.
+    pub fn unpack(
+        &self,
+        cache: &Cache,
+        packages: &BTreeSet<&str>,
+        progress: Progress,
+    ) -> Result<Cached, Error> {
+        cache.get(SUITE, self.key(packages).as_bytes(), |folder| {
+            progress(&format!("downloading {} from Debian {SUITE}", list(packages, ",")));
+            let mut options = MMDEBSTRAP.command();
+            options.arg(format!("--include={}", list(packages, ",")));
+            self.run(options, folder)
+        })
+    }
+
+    /// Fills `folder` with the `.deb` files of the essential packages, of `packages`, and of all that they
+    /// depend on. Those that are there already are not fetched again.
+    pub fn download(&self, packages: &BTreeSet<&str>, folder: &Path) -> Result<(), Error> {
+        let partial = folder.join("partial");
+        fs::create_dir_all(&partial).at(&partial)?;
+        let unused = tempfile::tempdir_in(&partial).at(&partial)?;
+        let mut options = MMDEBSTRAP.command();
+        options.env("DEBS", folder).env("PACKAGES", list(packages, " "));
+        options.arg("--skip=update").arg(format!("--setup-hook={DOWNLOAD}"));
+        self.run(options, unused.path())
     }
 }
 
-fn remove_if_there(folder: &Path) -> Result<(), Error> {
-    if folder.exists() { fs::remove_dir_all(folder).at(folder) } else { Ok(()) }
+/// Names the cause in the `log` of a run of `mmdebstrap` that failed.
+fn explain(log: &str) -> Error {
+    let has = |signs: &[&str]| signs.iter().any(|sign| log.contains(sign));
+    if let Some((_, conflicts)) = log.split_once("have unmet dependencies:\n") {
+        let lines = conflicts.lines().take_while(|line| line.starts_with(' ')).take(4);
+        let conflicts = lines.map(str::trim).collect::<Vec<_>>().join("; ");
+        return Error::new(format_args!(
+            "the packages conflict ({conflicts}); leave one out, or pin other versions"
+        ));
+    }
+    let advice = if has(&["NO_PUBKEY", "is not signed"]) {
+        format!("install a debian-archive-keyring that knows {SUITE}, or give --keyring")
+    } else if has(&["E: Version '"]) {
+        format!("Debian {SUITE} does not have that version, so pin another or none")
+    } else if has(&["Failed to fetch", "does not have a Release file"]) {
+        "check the network, or give another --mirror".into()
+    } else if has(&["Unable to locate", "no installation candidate", "Couldn't find any package"]) {
+        format!("name a package that Debian {SUITE} has for riscv64")
+    } else {
+        return MMDEBSTRAP.failure(log);
+    };
+    Error::new(format_args!("{}; {advice}", MMDEBSTRAP.failure(log)))
+}
+
+/// The files in `folder` whose names have this ending, by name.
+pub(super) fn files_with(ending: &str, folder: &Path) -> Result<Vec<PathBuf>, Error> {
+    let paths = fs::read_dir(folder).at(folder)?.map(|entry| entry.map(|entry| entry.path()));
+    let mut paths = paths.collect::<Result<Vec<_>, _>>().at(folder)?;
+    paths.retain(|path| path.extension().is_some_and(|own| own == ending));
+    paths.sort();
+    Ok(paths)
+}
+
+/// A package that is not compressed, since the host unpacks many times as fast as the guest.
+pub(super) struct PlainDeb {
+    pub path: PathBuf,
+    /// Where the tar archive of its files starts.
+    pub data: u64,
+}
+
+/// Writes a plain copy of each of `debs` into `folder`.
+pub(super) fn decompress(debs: &[PathBuf], folder: &Path) -> Result<Vec<PlainDeb>, Error> {
+    let convert = |deb: &PathBuf| {
+        let path = folder.join(deb.file_name().unwrap_or_default());
+        let (mut file, mut length, mut data) = (File::create(&path).at(&path)?, 8, 0);
+        file.write_all(b"!<arch>\n").at(&path)?;
+        let [control, files] = ["--ctrl-tarfile", "--fsys-tarfile"]
+            .map(|part| DPKG_DEB.run(DPKG_DEB.command().arg(part).arg(deb)));
+        for (name, bytes) in
+            [("debian-binary", b"2.0\n".into()), ("control.tar", control?), ("data.tar", files?)]
+        {
+            let header =
+                format!("{name:16}{:<12}{:<6}{:<6}{:<8}{:<10}`\n", 0, 0, 0, 100644, bytes.len());
+            file.write_all(header.as_bytes()).and_then(|()| file.write_all(&bytes)).at(&path)?;
+            data = length + header.len() as u64;
+            length = data + bytes.len() as u64;
+        }
+        Ok(PlainDeb { path, data })
+    };
+    debs.par_iter().map(convert).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_full_disk_is_called_one() {
+        for (log, cause) in [
+            (
+                "E: Version '1' for 'jq' was not found\nE: setup failed",
+                "does not have that version",
+            ),
+            (
+                "The following packages have unmet dependencies:\n a : Conflicts: b\nE: Unable",
+                "conflict (a : Conflicts: b)",
+            ),
+            ("E: Unable to locate package jk", "name a package"),
+            ("E: Something new", "(E: Something new)"),
+        ] {
+            let error = explain(log).to_string();
+            assert!(error.contains(cause) && !error.contains("space"), "{error}");
+        }
+        assert!(
+            explain("E: Write error (28: No space left on device)")
+                .to_string()
+                .contains("free some space")
+        );
+    }
 }

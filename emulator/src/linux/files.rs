@@ -1,195 +1,217 @@
-//! The content of a read-only drive. Only names, bytes and the executable bit reach it: owners,
-//! times, the umask and the order of a folder do not, so equal files give equal drives.
+//! A tree of files, from which a drive is made.
 
-use super::{At, Error, debian::MKSQUASHFS};
+use super::{At, Error, START_TIME};
+use serde::{Deserialize, Serialize};
 use std::{
     collections::BTreeMap,
-    fs,
-    io::{self, BufWriter, Read, Write},
-    os::unix::fs::PermissionsExt,
-    path::{Path, PathBuf},
-    process::Stdio,
+    fs::File,
+    io::{self, Read, Seek, SeekFrom, Write},
+    path::{Component, Path, PathBuf},
+    sync::Arc,
 };
-use tar::{EntryType, Header};
 
-/// What `mmdebstrap` copies from the host or writes about its own run, and what no job reads.
-const NOT_FROM_PACKAGES: [&str; 16] = [
-    "dev",
-    "etc/apt",
-    "etc/fstab",
-    "etc/hostname",
-    "etc/machine-id",
-    "etc/resolv.conf",
-    "tmp",
-    "usr/share/doc",
-    "usr/share/info",
-    "usr/share/lintian",
-    "usr/share/locale",
-    "usr/share/man",
-    "var/cache",
-    "var/lib/apt",
-    "var/lib/dpkg",
-    "var/log",
-];
+const MAX_LINKS: usize = 40;
 
-pub(super) enum Node {
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub(super) enum Content {
+    Bytes(Arc<[u8]>),
+    /// A part of a file of the host.
+    Range {
+        file: Arc<Path>,
+        start: u64,
+        length: u64,
+    },
+}
+
+impl Content {
+    pub fn len(&self) -> u64 {
+        match self {
+            Self::Bytes(bytes) => bytes.len() as u64,
+            Self::Range { length, .. } => *length,
+        }
+    }
+
+    pub fn open(&self) -> Result<Box<dyn Read + '_>, Error> {
+        match self {
+            Self::Bytes(bytes) => Ok(Box::new(&bytes[..])),
+            Self::Range { file: path, start, length } => {
+                let mut file = File::open(path).at(path)?;
+                file.seek(SeekFrom::Start(*start)).at(path)?;
+                Ok(Box::new(file.take(*length)))
+            }
+        }
+    }
+
+    /// Up to `most` of its first bytes.
+    pub fn head(&self, most: u64) -> Result<Vec<u8>, Error> {
+        let mut bytes = Vec::new();
+        self.open()?.take(most).read_to_end(&mut bytes).at(self.path())?;
+        Ok(bytes)
+    }
+
+    /// Copies all of it into `sink`, which writes the file at `target`.
+    pub fn copy(&self, sink: &mut impl Write, target: &Path) -> Result<(), Error> {
+        if io::copy(&mut self.open()?, sink).at(target)? == self.len() {
+            return Ok(());
+        }
+        Err(Error::new(format_args!(
+            "{} is cut short, or has changed; build again",
+            self.path().display()
+        )))
+    }
+
+    fn path(&self) -> &Path {
+        match self {
+            Self::Bytes(_) => Path::new(""),
+            Self::Range { file, .. } => file,
+        }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(super) enum Kind {
     Folder,
-    File { source: PathBuf, executable: bool },
-    Text(Vec<u8>),
+    File(Content),
     Link(PathBuf),
 }
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Attributes {
+    pub mode: u16,
+    pub owner: [u32; 2],
+    /// Python, Java and others check their caches against it.
+    pub time: u64,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(super) struct Node {
+    pub kind: Kind,
+    pub attributes: Attributes,
+}
+
 impl Node {
-    fn file(source: &Path, metadata: &fs::Metadata) -> Self {
-        Self::File { source: source.into(), executable: metadata.permissions().mode() & 0o100 != 0 }
+    /// Owned by root, and as old as the job.
+    pub fn new(kind: Kind, mode: u16) -> Self {
+        Self { kind, attributes: Attributes { mode, owner: [0; 2], time: START_TIME } }
+    }
+
+    pub fn folder() -> Self {
+        Self::new(Kind::Folder, 0o755)
+    }
+
+    pub fn text(text: impl AsRef<[u8]>, mode: u16) -> Self {
+        Self::new(Kind::File(Content::Bytes(text.as_ref().into())), mode)
     }
 }
 
-/// Nodes by their path from the drive's top.
-#[derive(Default)]
+/// Nodes by their path from the top, which is not among them. The folders above each are.
+#[derive(Debug, Clone, Default)]
 pub(super) struct Files(BTreeMap<PathBuf, Node>);
 
 impl Files {
-    /// Adds a node, in the place of whatever was there, with the folders above it.
-    pub fn insert(&mut self, path: impl Into<PathBuf>, node: Node) {
-        let mut path = path.into();
-        // What is meant for /bin or /lib goes where that link leads, and does not replace it.
-        if let Some(top) = path.iter().next().map(Path::new)
-            && matches!(self.0.get(top), Some(Node::Link(to)) if *to == Path::new("usr").join(top))
-            && (path != top || matches!(node, Node::Folder))
+    pub fn get(&self, path: &Path) -> Option<&Node> {
+        self.0.get(path)
+    }
+
+    /// Each folder comes right before what is in it.
+    pub fn iter(&self) -> impl Iterator<Item = (&Path, &Node)> {
+        self.0.iter().map(|(path, node)| (path.as_path(), node))
+    }
+
+    /// Where `path` leads once all links on the way are followed. It never leads out of the tree.
+    pub fn resolve(&self, path: &Path) -> PathBuf {
+        let (mut resolved, mut links) = (PathBuf::new(), 0);
+        let mut rest: Vec<_> = path.components().rev().collect();
+        while let Some(part) = rest.pop() {
+            match part {
+                Component::Normal(name) => resolved.push(name),
+                Component::ParentDir => drop(resolved.pop()),
+                Component::RootDir => resolved.clear(),
+                _ => {}
+            }
+            if let Some(Node { kind: Kind::Link(target), .. }) =
+                self.get(&resolved).filter(|_| links < MAX_LINKS)
+            {
+                links += 1;
+                resolved.pop();
+                rest.extend(target.components().rev());
+            }
+        }
+        resolved
+    }
+
+    /// The same, but for a link at the very end.
+    pub fn resolve_parent(&self, path: &Path) -> PathBuf {
+        match path.parent().zip(path.file_name()) {
+            Some((parent, name)) => self.resolve(parent).join(name),
+            None => self.resolve(path),
+        }
+    }
+
+    /// Puts a node in the place of whatever was at `path`, but for the content of a folder that stays one.
+    pub fn insert(&mut self, path: impl AsRef<Path>, node: Node) {
+        let path = path.as_ref();
+        if path.as_os_str().is_empty() {
+            return;
+        }
+        if let Some(parent) = path
+            .parent()
+            .filter(|parent| self.get(parent).is_none_or(|old| old.kind != Kind::Folder))
         {
-            path = Path::new("usr").join(path);
+            self.insert(parent, Node::folder());
         }
-        for folder in path.ancestors().skip(1).filter(|folder| *folder != Path::new("")) {
-            self.0.insert(folder.into(), Node::Folder);
+        if node.kind != Kind::Folder {
+            self.remove(path, |_| true);
         }
-        if !matches!(node, Node::Folder) && matches!(self.0.get(&path), Some(Node::Folder)) {
-            self.0.retain(|other, _| !other.starts_with(&path));
-        }
-        self.0.insert(path, node);
+        self.0.insert(path.into(), node);
     }
 
-    /// Adds unpacked packages, starting at the folder `inner` of theirs. Links stay links.
-    pub fn add_packages(&mut self, top: &Path, inner: &Path) -> Result<(), Error> {
-        let folder = top.join(inner);
-        for entry in fs::read_dir(&folder).at(&folder)? {
-            let entry = entry.at(&folder)?;
-            let (source, path) = (entry.path(), inner.join(entry.file_name()));
-            if NOT_FROM_PACKAGES.iter().any(|left_out| path == Path::new(left_out)) {
-                continue;
+    /// Removes those of the nodes at and below `path` that `is_unwanted` picks.
+    pub fn remove(&mut self, path: &Path, is_unwanted: impl Fn(&Path) -> bool) {
+        let below = self
+            .0
+            .range(path.to_owned()..)
+            .map(|(other, _)| other)
+            .take_while(|other| other.starts_with(path));
+        for other in below.filter(|other| is_unwanted(other)).cloned().collect::<Vec<_>>() {
+            self.0.remove(&other);
+        }
+    }
+
+    /// Adds a node to a tree that will lie over `lower`. What is meant for /bin goes where that link leads,
+    /// and the folders on the way stay as they are.
+    pub fn insert_over(&mut self, lower: &Self, path: &Path, node: Node) {
+        let is_folder =
+            |path: &PathBuf| lower.get(path).is_some_and(|old| old.kind == Kind::Folder);
+        let followed =
+            Some(lower.resolve(path)).filter(|path| node.kind == Kind::Folder && is_folder(path));
+        let path = followed.unwrap_or_else(|| lower.resolve_parent(path));
+        self.insert(&path, node);
+        for folder in path.ancestors() {
+            if let Some((new, old)) = self.0.get_mut(folder).zip(lower.get(folder))
+                && new.kind == Kind::Folder
+                && old.kind == Kind::Folder
+            {
+                new.attributes = old.attributes;
             }
-            let metadata = entry.metadata().at(&source)?;
-            if metadata.is_dir() {
-                self.insert(&path, Node::Folder);
-                self.add_packages(top, &path)?;
-            } else if metadata.is_symlink() {
-                self.insert(path, Node::Link(fs::read_link(&source).at(&source)?));
-            } else if metadata.is_file() {
-                self.insert(path, Node::file(&source, &metadata));
-            }
         }
-        Ok(())
     }
+}
 
-    /// Adds a user's file, or what is in a user's folder, but nothing of the real folders in
-    /// `left_out`. Links are followed, since their targets may not exist in the guest.
-    pub fn add_own(&mut self, source: &Path, left_out: &[PathBuf]) -> Result<(), Error> {
-        let name = if source.is_dir() { None } else { source.file_name() };
-        self.follow(source, name.map_or(PathBuf::new(), PathBuf::from), left_out, &mut Vec::new())
-    }
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-    fn follow(
-        &mut self,
-        source: &Path,
-        path: PathBuf,
-        left_out: &[PathBuf],
-        above: &mut Vec<PathBuf>,
-    ) -> Result<(), Error> {
-        let metadata = source.metadata().at(source)?;
-        let refuse =
-            |why| Err(Error::new(format_args!("{} {why}; move it away", source.display())));
-        if metadata.is_file() {
-            fs::File::open(source).at(source)?;
-            self.insert(path, Node::file(source, &metadata));
-            return Ok(());
+    #[test]
+    fn links_lead_within_the_tree_and_end() {
+        let mut files = Files::default();
+        for (path, target) in
+            [("bin", "usr/bin"), ("up", "../../.."), ("usr/root", "/"), ("loop", "loop")]
+        {
+            files.insert(path, Node::new(Kind::Link(target.into()), 0o777));
         }
-        if !metadata.is_dir() {
-            return refuse("is neither a file nor a folder");
-        }
-        let real = source.canonicalize().at(source)?;
-        if above.contains(&real) {
-            return refuse("is a link to a folder that holds it");
-        }
-        if left_out.contains(&real) {
-            return if above.is_empty() {
-                refuse("is the job's own folder, or the cache")
-            } else {
-                Ok(())
-            };
-        }
-        if path != Path::new("") {
-            self.insert(&path, Node::Folder);
-        }
-        above.push(real);
-        let entries = fs::read_dir(source).at(source)?.map(|entry| Ok(entry?.file_name()));
-        let mut names = entries.collect::<io::Result<Vec<_>>>().at(source)?;
-        names.sort();
-        for name in names {
-            self.follow(&source.join(&name), path.join(name), left_out, above)?;
-        }
-        above.pop();
-        Ok(())
-    }
-
-    /// Writes a squashfs image and returns its size. Nothing is compressed, because the guest would
-    /// pay for that in steps.
-    pub fn write_image(&self, image: &Path) -> Result<u64, Error> {
-        let mut command = MKSQUASHFS.command();
-        command.arg("-").arg(std::path::absolute(image).at(image)?).stdin(Stdio::piped());
-        command.args(["-tar", "-noappend", "-quiet", "-no-progress", "-processors", "1"]);
-        command.args(["-noI", "-noD", "-noF", "-no-xattrs", "-no-fragments", "-b", "32768"]);
-        command.args(["-all-root", "-root-mode", "755", "-mkfs-time", "0", "-all-time", "0"]);
-        let mut child = command.spawn().at(Path::new(command.get_program()))?;
-        let input = child.stdin.take().expect("the input is piped");
-        let (written, output) = std::thread::scope(|scope| {
-            let output = scope.spawn(|| child.wait_with_output());
-            (self.write_tar(BufWriter::new(input)), output.join().expect("waiting does not panic"))
-        });
-        MKSQUASHFS.check(output).and(written)?;
-        Ok(image.metadata().at(image)?.len())
-    }
-
-    fn write_tar(&self, sink: impl Write) -> Result<(), Error> {
-        let mut archive = tar::Builder::new(sink);
-        for (path, node) in &self.0 {
-            let header = |kind, mode, size| {
-                let mut header = Header::new_gnu();
-                header.set_entry_type(kind);
-                header.set_mode(mode);
-                header.set_size(size);
-                header.set_uid(0);
-                header.set_gid(0);
-                header
-            };
-            let mut append = |kind, mode, size, content: &mut dyn Read| {
-                archive.append_data(&mut header(kind, mode, size), path, content.take(size))
-            };
-            match node {
-                Node::Folder => append(EntryType::Directory, 0o755, 0, &mut io::empty()),
-                Node::Text(text) => {
-                    append(EntryType::Regular, 0o644, text.len() as u64, &mut text.as_slice())
-                }
-                Node::File { source, executable } => {
-                    let mut file = fs::File::open(source).at(source)?;
-                    let mode = if *executable { 0o755 } else { 0o644 };
-                    append(EntryType::Regular, mode, file.metadata().at(source)?.len(), &mut file)
-                }
-                Node::Link(target) => {
-                    archive.append_link(&mut header(EntryType::Symlink, 0o777, 0), path, target)
-                }
-            }
-            .at(path)?;
-        }
-        archive.into_inner().and_then(|mut sink| sink.flush()).at(Path::new("mksquashfs"))
+        let resolved = ["/bin/sh", "up/etc", "usr/root/bin/../lib", "loop/x"]
+            .map(|path| files.resolve(Path::new(path)));
+        assert_eq!(resolved, ["usr/bin/sh", "etc", "usr/lib", "loop/x"].map(PathBuf::from));
     }
 }

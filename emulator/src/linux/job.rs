@@ -1,40 +1,48 @@
 //! What a user asks for, and the folder that it becomes.
 
 use super::{
-    At, Error, boot,
-    debian::{self, Archive, Tool},
-    files::{Files, Node},
-    output,
+    At, Error, Progress,
+    boot::{Boot, Launch, MACHINE_FILE, MARK, MIB, ROOT_IMAGE, Sizes},
+    cache::{self, Cache},
+    debian::{self, Archive},
+    files::{Files, Kind, Node},
+    own_files::{OwnFiles, unix_text},
+    pip,
+    program::Needs,
+    system::{Builder, System, shell},
+    tool::{MMDEBSTRAP, PYTHON, Tool, XZ},
 };
-use object::{Architecture, Object};
 use std::{
-    ffi::OsString,
+    ffi::{OsStr, OsString},
     fs,
-    os::unix::ffi::OsStrExt,
+    os::unix::ffi::{OsStrExt, OsStringExt},
     path::{Path, PathBuf},
 };
 
-const MIB: u64 = 1 << 20;
 const RAM_LIMITS: std::ops::RangeInclusive<u64> = 128 * MIB..=32 << 30;
-/// Linux maps a drive in pieces of this size.
-const DRIVE_UNIT: u64 = 2 * MIB;
-const MACHINE_FILE: &str = "machine.toml";
-/// The first line of the machine file, by which a later build knows that the folder is its own.
-const MARK: &str = "# Made by `prt linux build`.";
-/// Debian's packages take a shell and the basic commands for granted.
-const BASE_PACKAGES: [&str; 2] = ["busybox", "dash"];
-const PROGRAM: &str = "usr/local/bin/job";
+/// Linux takes no longer argument.
+const MAX_COMMAND_BYTES: usize = 127 << 10;
+const PROGRAM: &str = "/usr/local/bin/job";
+/// The drives of a job of release 1.
+const OLD_FILES: [&str; 2] = ["root.squashfs", "input.squashfs"];
 
 /// A command to run under Linux, with its packages and files.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Job {
-    /// A shell command. It starts in `/input`, and its exit status becomes the machine's.
+    /// A shell command. It starts in `/input`, and its exit status becomes the machine's. With an
+    /// [`image`](Self::image) it may be empty, and that image's own command runs.
     pub command: OsString,
-    /// A riscv64 executable to install as the command `job`.
+    /// A riscv64 executable or a script, to install as the command `job`.
     pub program: Option<PathBuf>,
     /// Debian packages, each a name or `name=version`.
     pub packages: Vec<String>,
+    /// Packages from PyPI, each a name with a version if need be, as pip takes them.
+    pub pip: Vec<String>,
+    /// A container image to use in place of Debian: an OCI archive or folder, or that of `docker save`.
+    pub image: Option<PathBuf>,
+    /// A shell command that runs once, when the job is built. What it changes becomes part of the system.
+    pub setup: Option<OsString>,
     /// A folder, or one file, for `/input`.
     pub input: Option<PathBuf>,
     /// A folder whose files are laid over the root drive.
@@ -54,15 +62,18 @@ pub struct Job {
 }
 
 impl Job {
-    /// A job with 256 MiB of RAM, 16 MiB for its output, and nothing but a shell and BusyBox.
+    /// A job with 1 GiB of RAM, 16 MiB for its output, and Debian's essential tools.
     pub fn new(command: impl Into<OsString>) -> Self {
         Self {
             command: command.into(),
             program: None,
             packages: Vec::new(),
+            pip: Vec::new(),
+            image: None,
+            setup: None,
             input: None,
             root: None,
-            ram: 256 * MIB,
+            ram: 1024 * MIB,
             output_size: 16 * MIB,
             mirror: None,
             keyring: None,
@@ -75,46 +86,112 @@ impl Job {
     /// build that fails leaves an earlier job as it was. `progress` is told of each slow part.
     pub fn build(&self, out: &Path, mut progress: impl FnMut(&str)) -> Result<(), Error> {
         self.check()?;
+        let needs = self.program.as_deref().map(Needs::of).transpose()?;
         check_destination(out)?;
-        Tool::require_all()?;
-        let cache = self.cache.clone().map_or_else(debian::default_cache, Ok)?;
-        let left_out =
-            || [out, &cache].iter().flat_map(|path| path.canonicalize()).collect::<Vec<_>>();
-        let mut input = Files::default();
-        if let Some(source) = &self.input {
-            input.add_own(source, &left_out())?;
-        }
+        Tool::require(&[MMDEBSTRAP, XZ, PYTHON][..if self.pip.is_empty() { 2 } else { 3 }])?;
+        let folder = self.cache.clone().map_or_else(cache::default_folder, Ok)?;
+        let cache = Cache { folder, refresh: self.refresh };
+        let (input, root) = self.own_files([out, &cache.folder], &mut progress)?;
 
-        let archive = Archive {
-            mirror: self.mirror.as_deref(),
-            keyring: self.keyring.as_deref(),
-            cache: &cache,
-            refresh: self.refresh,
+        let archive = Archive { mirror: self.mirror.as_deref(), keyring: self.keyring.as_deref() };
+        let boot = Boot::new(&archive, &cache, &mut progress)?;
+        let mut builder =
+            Builder { cache: &cache, archive: &archive, boot: &boot, progress: &mut progress };
+        let mut system = match &self.image {
+            Some(image) => builder.image(image)?,
+            None => builder.debian(&self.packages, &self.pip)?,
         };
-        let names = self.packages.iter().map(String::as_str).chain(BASE_PACKAGES).collect();
-        let packages = archive.unpack(&names, &mut progress)?;
-        let root = self.root_files(&packages.folder, &left_out())?;
-        let system = archive.unpack(&boot::PACKAGES.into(), &mut progress)?;
+        let mut own = layer(&system, &[&root, &input]);
+        if let Some(setup) = self.setup.as_deref().map(unix_command) {
+            // Or each change of the input would run it again.
+            let names_input = setup.as_bytes().windows(6).any(|word| word == b"/input");
+            let seen = if names_input { own } else { layer(&system, &[&root]) };
+            require_shell(&system, "--setup")?;
+            system = builder.set_up(&system, seen, &setup)?;
+            own = layer(&system, &[&input]);
+        }
+        needs.map_or(Ok(()), |needs| needs.check([&system.files, &own]))?;
+        let launch = self.launch(&system)?;
 
         progress("writing the drives");
         fs::create_dir_all(out).at(out)?;
         let staging = tempfile::Builder::new().prefix(STAGING).tempdir_in(out).at(out)?;
-        boot::write(&system.folder, staging.path())?;
-        drop(system);
-        let root_size = root.write_image(&staging.path().join("root.squashfs"))?;
-        let input_size = input.write_image(&staging.path().join("input.squashfs"))?;
-        let text = self.machine_file(root_size, input_size);
-        fs::write(staging.path().join(MACHINE_FILE), text).at(out)?;
+        fs::copy(system.image(), staging.path().join(ROOT_IMAGE)).at(out)?;
+        let sizes = |_| Ok(Sizes { ram: self.ram, output: self.output_size });
+        boot.write_machine(
+            staging.path(),
+            &Boot::mount_points(&system.files, own),
+            &launch,
+            sizes,
+        )?;
         for entry in fs::read_dir(staging.path()).at(out)? {
             let entry = entry.at(out)?;
             fs::rename(entry.path(), out.join(entry.file_name())).at(out)?;
         }
+        let _ = OLD_FILES.map(|name| fs::remove_file(out.join(name)));
         Ok(())
     }
 
+    /// The user's files for /input, and those for the rest of the root. Nothing of `left_out` is among them.
+    fn own_files(&self, left_out: [&Path; 2], progress: Progress) -> Result<(Files, Files), Error> {
+        let commands =
+            [self.command.as_bytes(), self.setup.as_deref().unwrap_or_default().as_bytes()]
+                .join(&b'\n');
+        let mut own = OwnFiles {
+            left_out: left_out.iter().flat_map(|path| path.canonicalize()).collect(),
+            commands,
+            progress,
+        };
+        let mut input = Files::default();
+        if let Some(source) = &self.input {
+            own.read(source)?
+                .iter()
+                .for_each(|(path, node)| input.insert(Path::new("input").join(path), node.clone()));
+        }
+        let mut root =
+            self.root.as_deref().map_or(Ok(Files::default()), |source| own.read(source))?;
+        if let Some(program) = &self.program {
+            root.insert(&PROGRAM[1..], Node::new(Kind::File(own.content(program)?), 0o755));
+        }
+        Ok((input, root))
+    }
+
+    fn launch(&self, system: &System) -> Result<Launch, Error> {
+        let folder = system.defaults.folder.as_deref();
+        if self.command.is_empty() && system.defaults.command.is_empty() {
+            Err(Error::new("the image has no command of its own; give one with --run"))
+        } else if self.command.is_empty() {
+            Ok(system.launch(
+                system.defaults.command.iter().map(Into::into).collect(),
+                folder.unwrap_or("/"),
+            ))
+        } else if self.command == "job" && self.program.is_some() {
+            Ok(system.launch(vec![PROGRAM.into()], folder.unwrap_or("/input")))
+        } else {
+            require_shell(system, "--run")?;
+            Ok(system.launch(shell(&unix_command(&self.command)), folder.unwrap_or("/input")))
+        }
+    }
+
     fn check(&self) -> Result<(), Error> {
-        if self.command.as_bytes().trim_ascii().is_empty() {
+        if self.command.as_bytes().trim_ascii().is_empty()
+            && (self.image.is_none() || !self.command.is_empty())
+        {
             return Err(Error::new("the command is empty; give one with --run"));
+        }
+        if self.setup.iter().chain([&self.command]).any(|command| command.len() > MAX_COMMAND_BYTES)
+        {
+            return Err(Error::new(
+                "the command is too long; put it in a script, and give that to --exec",
+            ));
+        }
+        if let Some(image) = &self.image {
+            image.metadata().at(image)?;
+            if !(self.packages.is_empty() && self.pip.is_empty()) {
+                return Err(Error::new(
+                    "--package and --pip add to Debian, and --image replaces it; put them in the image",
+                ));
+            }
         }
         if !RAM_LIMITS.contains(&self.ram) {
             return Err(Error::new("Linux needs 128MiB to 32GiB of RAM; change --ram"));
@@ -133,68 +210,30 @@ impl Job {
             )));
         }
         self.packages.iter().try_for_each(|package| debian::check_package(package))?;
-        self.program.as_deref().map_or(Ok(()), check_program)
+        self.pip.iter().try_for_each(|requirement| pip::check_requirement(requirement))
     }
+}
 
-    fn root_files(&self, packages: &Path, left_out: &[PathBuf]) -> Result<Files, Error> {
-        let mut files = Files::default();
-        // These come from packages and scripts that a full installation has, and this one has not.
-        for name in ["bin", "lib", "sbin"] {
-            files.insert(Path::new("usr").join(name), Node::Folder);
-            files.insert(name, Node::Link(Path::new("usr").join(name)));
-        }
-        files.insert("usr/bin/env", Node::Link("busybox".into()));
-        files.insert("var/tmp", Node::Link("../tmp".into()));
-        files.insert("etc/passwd", Node::Text(b"root:x:0:0:root:/tmp:/bin/sh\n".into()));
-        files.insert("etc/group", Node::Text(b"root:x:0:\n".into()));
-        files.add_packages(packages, Path::new(""))?;
-        if let Some(root) = &self.root {
-            files.add_own(root, left_out)?;
-        }
-        if let Some(program) = &self.program {
-            files.insert(PROGRAM, Node::File { source: program.clone(), executable: true });
-        }
-        for mount_point in ["dev", "input", "output", "proc", "run", "sys", "tmp"] {
-            files.insert(mount_point, Node::Folder);
-        }
-        files.insert("etc/prt-command", Node::Text([self.command.as_bytes(), b"\n"].concat()));
-        Ok(files)
+fn unix_command(command: &OsStr) -> OsString {
+    OsString::from_vec(unix_text(command.as_bytes()))
+}
+
+fn require_shell(system: &System, flag: &str) -> Result<(), Error> {
+    let refusal =
+        || Error::new(format_args!("the image has no /bin/sh to run the command of {flag}"));
+    system.has_shell().then_some(()).ok_or_else(refusal)
+}
+
+/// `parts` as one tree that lies over `system`.
+fn layer(system: &System, parts: &[&Files]) -> Files {
+    let mut own = Files::default();
+    for (path, node) in parts.iter().flat_map(|part| part.iter()) {
+        own.insert_over(&system.files, path, node.clone());
     }
-
-    /// `init.sh` relies on the order of the drives.
-    fn machine_file(&self, root_size: u64, input_size: u64) -> String {
-        let mib = |bytes: u64| bytes.next_multiple_of(DRIVE_UNIT) / MIB;
-        format!(
-            r#"{MARK}
-version = 1
-ram = "{}MiB"
-firmware = "firmware.bin"
-kernel = "kernel.bin"
-initrd = "initrd.cpio"
-bootargs = "{}"
-
-[[drive]]
-name = "root"
-file = "root.squashfs"
-size = "{}MiB"
-
-[[drive]]
-name = "input"
-file = "input.squashfs"
-size = "{}MiB"
-
-[[drive]]
-name = "{}"
-size = "{}MiB"
-"#,
-            mib(self.ram),
-            boot::ARGUMENTS,
-            mib(root_size),
-            mib(input_size),
-            output::OUTPUT_DRIVE,
-            mib(self.output_size),
-        )
+    if let Some(folder) = system.defaults.folder.as_deref().map(Path::new) {
+        own.insert_over(&system.files, folder, Node::folder());
     }
+    own
 }
 
 /// How the name of a folder starts that holds a build in the making.
@@ -213,14 +252,4 @@ fn check_destination(out: &Path) -> Result<(), Error> {
         "{} is there and is not a job; give --out a new folder",
         out.display()
     )))
-}
-
-fn check_program(path: &Path) -> Result<(), Error> {
-    let bytes =
-        if path.metadata().at(path)?.is_file() { fs::read(path).at(path)? } else { Vec::new() };
-    if object::File::parse(&*bytes).is_ok_and(|elf| elf.architecture() == Architecture::Riscv64) {
-        return Ok(());
-    }
-    let advice = "compile it with `riscv64-linux-gnu-gcc -static`";
-    Err(Error::new(format_args!("{} is not a riscv64 executable; {advice}", path.display())))
 }

@@ -52,8 +52,12 @@ pub fn extract_output(snapshot: &Snapshot, destination: &Path) -> Result<Option<
             // Renaming replaces a link at the target, where opening it would write through it.
             let mut builder = tempfile::Builder::new();
             match &content {
-                Content::File(range) => {
-                    builder.permissions(fs::Permissions::from_mode(0o666));
+                Content::File(range, is_executable) => {
+                    builder.permissions(fs::Permissions::from_mode(if *is_executable {
+                        0o777
+                    } else {
+                        0o666
+                    }));
                     let mut file = builder.tempfile_in(destination.join(folder))?;
                     io::copy(&mut Memory { snapshot, range: range.clone() }, &mut file)?;
                     file.persist(&target)?;
@@ -92,7 +96,7 @@ pub fn locate_output(snapshot: &Snapshot, name: &Path) -> Result<Range<u64>, Err
     while let Some(member) = members.pop() {
         match member.content {
             _ if confine(&member.name).ok().as_ref() != Some(&wanted) => {}
-            Content::File(range) => return Ok(range),
+            Content::File(range, _) => return Ok(range),
             Content::SameAs(other) => wanted = confine(&other).at(name)?,
             _ => break,
         }
@@ -109,8 +113,8 @@ struct Member {
 #[derive(PartialEq)]
 enum Content {
     Folder,
-    /// At these physical addresses.
-    File(Range<u64>),
+    /// At these physical addresses, and whether it is executable.
+    File(Range<u64>, bool),
     SameAs(PathBuf),
     Special,
 }
@@ -144,7 +148,9 @@ fn list(snapshot: &Snapshot, drive: Range<u64>) -> io::Result<Vec<Member>> {
         let target = long_target.take().or_else(|| Some(path(&entry.header().link_name_bytes()?)));
         let content = match kind {
             EntryType::Directory => Content::Folder,
-            EntryType::Regular => Content::File(start..end),
+            EntryType::Regular => {
+                Content::File(start..end, entry.header().mode().is_ok_and(|mode| mode & 0o100 != 0))
+            }
             EntryType::Link => Content::SameAs(target.unwrap_or_default()),
             _ => Content::Special,
         };

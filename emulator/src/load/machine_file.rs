@@ -241,7 +241,7 @@ impl Source<'_> {
             let name = drive.name.get_ref();
             let label = format!("drive `{name}`");
             let refuse = |why: String| Err(self.error(&drive.name, why));
-            if index == MAX_DRIVES.into() {
+            if index == usize::from(MAX_DRIVES) {
                 return refuse(format!("a machine has at most {MAX_DRIVES} drives; merge some"));
             }
             if !(1..=DRIVE_NAME_BYTES).contains(&name.len()) || !name.bytes().all(is_name_byte) {

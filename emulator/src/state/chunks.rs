@@ -52,6 +52,8 @@ pub struct StateSummary {
     pub exit_code: Option<u64>,
     /// The drives, in the order of the machine file.
     pub drives: Vec<Drive>,
+    /// Whether the first instruction of the trap handler has trapped, as it then does for ever.
+    pub traps_for_ever: bool,
 }
 
 impl StateSummary {
@@ -59,7 +61,12 @@ impl StateSummary {
     pub fn from_root_chunk(state_hash: Hash, bytes: &[u8]) -> Result<Self, ChunkError> {
         let (processor, _) = ChunkId::root(state_hash).parse_root(bytes)?;
         let (memory_size, exit_code) = (processor.memory_size(), processor.exit_code());
-        Ok(Self { memory_size, exit_code, drives: processor.drives() })
+        Ok(Self {
+            memory_size,
+            exit_code,
+            drives: processor.drives(),
+            traps_for_ever: crate::trap_loop::traps_for_ever(&processor),
+        })
     }
 }
 

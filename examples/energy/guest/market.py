@@ -7,17 +7,14 @@ import csv
 import sqlite3
 import subprocess
 import sys
-import termios
 from pathlib import Path
 
 MOST_KILOWATTS = 10_000
 
 
 def say(line: str) -> None:
-    """Reports progress, and waits until the console has shown it."""
+    """Reports progress at once."""
     print(line, flush=True)
-    if sys.stdout.isatty():
-        termios.tcdrain(sys.stdout)
 
 
 def is_signed(readings: Path, certificate: Path) -> bool:

@@ -35,7 +35,7 @@ use std::{
 };
 use tokio::{
     sync::{mpsc, oneshot},
-    time::{MissedTickBehavior, interval, sleep_until},
+    time::{Interval, MissedTickBehavior, interval, sleep_until},
 };
 
 /// The driver takes commands before anything that could cause more, so it never comes near this.
@@ -59,6 +59,7 @@ pub(crate) enum Command {
     Provide(Hash, bool),
     Providers(Hash, oneshot::Sender<Vec<PeerId>>),
     Flush(u64),
+    TickEvery(Duration),
 }
 
 struct Driver {
@@ -75,6 +76,7 @@ struct Driver {
     told: Option<Shed>,
     /// The flush that the role waits for.
     flush: Option<u64>,
+    ticks: Interval,
     peers: peers::Peers,
     credit: credit::Credit,
     dialing: dialing::Dialing,
@@ -119,6 +121,7 @@ pub(crate) async fn start(config: Config) -> Result<(Network, mpsc::Receiver<Eve
         shed: None,
         told: None,
         flush: None,
+        ticks: timer(TICK),
         peers: peers::Peers::new(&shared.metrics),
         credit: Default::default(),
         dialing: dialing::Dialing::new(&config),
@@ -133,13 +136,15 @@ pub(crate) async fn start(config: Config) -> Result<(Network, mpsc::Receiver<Eve
     Ok((Network { commands, shared }, event_queue))
 }
 
+fn timer(period: Duration) -> Interval {
+    let mut timer = interval(period);
+    timer.set_missed_tick_behavior(MissedTickBehavior::Skip);
+    timer
+}
+
 impl Driver {
     async fn run(mut self, mut commands: mpsc::Receiver<Command>) {
-        let [mut ticks, mut housekeeping] = [TICK, HOUSEKEEPING].map(|period| {
-            let mut timer = interval(period);
-            timer.set_missed_tick_behavior(MissedTickBehavior::Skip);
-            timer
-        });
+        let mut housekeeping = timer(HOUSEKEEPING);
         let shared = self.shared.clone();
         loop {
             // One notice for each turn of the loop, so that no reply waits for more than one.
@@ -155,7 +160,7 @@ impl Driver {
                     Some(command) => self.on_command(command),
                     None => return,
                 },
-                _ = ticks.tick(), if self.config.role == Role::Referee => self.tick(),
+                _ = self.ticks.tick(), if self.config.role == Role::Referee => self.tick(),
                 _ = sleep_until(dial.unwrap_or_else(Instant::now).into()), if dial.is_some() => {
                     self.dial_due();
                 }
@@ -225,6 +230,7 @@ impl Driver {
             Command::Provide(state, holds) => self.provide(state, holds),
             Command::Providers(state, found) => self.find_providers(state, found),
             Command::Flush(flush) => self.flush = Some(flush),
+            Command::TickEvery(period) => self.ticks = timer(period),
         }
     }
 

@@ -160,7 +160,7 @@ impl Simulation {
         mut commands: mpsc::Receiver<Command>,
         events: mpsc::Sender<Event>,
     ) {
-        let mut ticks = interval(2 * TICK);
+        let mut ticks = interval(TICK);
         loop {
             let command = tokio::select! {
                 biased;
@@ -198,6 +198,7 @@ impl Simulation {
                         .filter(|(other, peer)| **other != id && peer.provides.contains(&state));
                     let _ = found.send(holders.map(|(other, _)| *other).collect());
                 }
+                Command::TickEvery(period) => ticks = interval(period),
                 Command::Flush(flush) => {
                     world.resubscribe(id);
                     let _ = events.try_send(Event::Flushed { flush, at: runtime::now() });

@@ -9,7 +9,7 @@ mod watches;
 
 use crate::{
     archive::Archive,
-    clock::{Clock, MAX_STEP},
+    clock::{Clock, QUICK_TICK},
     ledger::Ledger,
     view,
 };
@@ -242,11 +242,12 @@ impl Desk {
         self.flush()?;
         let ended = now();
         // Anybody can ask questions without end, so those stop the clocks only if they were slow.
-        if has_records || ended - began > MAX_STEP {
+        if has_records || ended - began > 2 * QUICK_TICK {
             self.flushes.0 += 1;
             self.network.flush(self.flushes.0);
             self.change_clocks(Pause::Freeze, |clock| clock.excuse(began, ended));
         }
+        self.set_tick();
         self.meters.busy.inc_by((ended - began).as_secs_f64());
         Ok(())
     }

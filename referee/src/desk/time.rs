@@ -1,12 +1,21 @@
 //! When each dispute's clock runs, and when it stands still.
 
 use super::{Desk, Dispute};
-use crate::clock::Clock;
+use crate::clock::{Clock, QUICK_TICK, SLOW_TICK};
 use prt_network::{InputV2 as Input, Network, Shed};
 use prt_protocol::{Millis, Pause};
 use std::time::Instant;
 
+/// While no allowance ends this soon, the clocks may tick slowly.
+const SOON: Millis = Millis(5000);
+
 impl Dispute {
+    fn has_something_due_soon(&self) -> bool {
+        let rules = self.ledger.rules();
+        let reserve = if rules.is_entry_open() { Millis(0) } else { rules.challenge().reserve };
+        rules.next_deadline().is_some_and(|deadline| deadline < self.time() + reserve + SOON)
+    }
+
     /// Whether the dispute may have lost something when `whom` was turned away.
     fn may_need(&self, whom: Shed, network: &Network) -> bool {
         let rules = self.ledger.rules();
@@ -61,6 +70,15 @@ impl Desk {
             }
             clock.advance(at)
         });
+    }
+
+    pub(super) fn set_tick(&mut self) {
+        let is_urgent = self.live().any(|(_, dispute)| dispute.has_something_due_soon());
+        let tick = if is_urgent { QUICK_TICK } else { SLOW_TICK };
+        if std::mem::replace(&mut self.clock.tick, tick) != tick {
+            self.disputes.values_mut().for_each(|dispute| dispute.clock.tick = tick);
+            self.network.tick_every(tick);
+        }
     }
 
     pub(super) fn shed(&mut self, whom: Shed, at: Instant) {

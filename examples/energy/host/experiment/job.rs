@@ -58,6 +58,6 @@ pub fn build(households: &[Household], prices: Prices, out: &Path) -> Result<()>
     (job.root, job.input) = (Some(root), Some(archive.with_extension("tar.br")));
     // The files, the database and its sorting are all in RAM.
     let rows: usize = households.iter().map(|household| household.watts.len()).sum();
-    job.ram = job.ram.max((128 << 20) + 256 * rows as u64);
+    job.ram = (256 << 20).max((128 << 20) + 256 * rows as u64);
     Ok(job.build(out, |progress| eprintln!("{progress}"))?)
 }

@@ -25,9 +25,9 @@ pub struct Options {
     /// A folder with a CSV file of `unix time,kW` rows for each household [default: made-up ones]
     #[arg(long, value_name = "DIR")]
     data: Option<PathBuf>,
-    /// How many households to make up, or to take from the folder
-    #[arg(long, value_name = "N", default_value_t = 100, value_parser = clap::value_parser!(u16).range(1..10_000))]
-    households: u16,
+    /// How many households to make up, or to take from the folder [default: 100, or all in the folder]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..10_000))]
+    households: Option<u16>,
     /// How many days the made-up meters cover
     #[arg(long, value_name = "N", default_value_t = 1, conflicts_with = "data", value_parser = clap::value_parser!(u64).range(1..=366))]
     days: u64,
@@ -64,8 +64,14 @@ fn amount(text: &str) -> Result<f64, &'static str> {
 /// Runs the experiment with the binary `prt`.
 pub fn run(options: &Options, prt: &Path) -> Result<()> {
     let households = match &options.data {
-        Some(folder) => households::read(folder, options.households.into())?,
-        None => households::generate(options.households.into(), options.days, options.seed)?,
+        Some(folder) => {
+            households::read(folder, options.households.map_or(usize::MAX, usize::from))?
+        }
+        None => households::generate(
+            options.households.map_or(100, usize::from),
+            options.days,
+            options.seed,
+        )?,
     };
     let count = options.liars.unwrap_or(3 * households.len());
     ensure!(count <= 3 * households.len(), "there are three liars a household; lower --liars");

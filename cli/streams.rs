@@ -1,0 +1,114 @@
+//! Showing what a guest prints: live from its console, or from the state that a job has stored it in.
+
+use crate::{console::Console, output::Output, print_queue::STDERR, values};
+use prt_emulator::{
+    ConsolePart, Snapshot,
+    linux::{JobEnding, STREAMS_DRIVE, Stream, Streams},
+};
+use serde_json::Value;
+use std::io::{self, Write};
+
+/// How much of the kernel's messages is kept, to be shown after a panic.
+const KERNEL_BYTES: usize = 64 << 10;
+const STDOUT: u8 = 1;
+
+/// A job's two streams, each with what it needs to stay whole text.
+#[derive(Default)]
+struct Printer([Console; 2]);
+
+impl Printer {
+    fn print(&mut self, is_stdout: bool, bytes: &[u8], out: &Output) -> io::Result<()> {
+        let text = self.0[usize::from(is_stdout)].text(bytes);
+        if is_stdout { out.show(&text) } else { io::stderr().write_all(text.as_bytes()).or(Ok(())) }
+    }
+
+    /// Ends the lines that are left open.
+    fn finish(&mut self, out: &Output) {
+        for is_stdout in [true, false] {
+            if self.0[usize::from(is_stdout)].mid_line {
+                let _ = self.print(is_stdout, b"\n", out);
+            }
+        }
+    }
+}
+
+/// Shows a running machine's console.
+pub struct Live {
+    printer: Printer,
+    /// Whether the machine tells its streams apart. The console of any other counts as its stdout.
+    is_job: bool,
+    verbose: bool,
+    hidden: Vec<u8>,
+}
+
+impl Live {
+    pub fn new(initial: &Snapshot, verbose: bool) -> Self {
+        let is_job = initial.drives().iter().any(|drive| drive.name == STREAMS_DRIVE);
+        Self { printer: Printer::default(), is_job, verbose, hidden: Vec::new() }
+    }
+
+    /// Shows `parts`, and calls `make_way` first if anything is shown.
+    pub fn show(
+        &mut self,
+        parts: Vec<ConsolePart>,
+        out: &Output,
+        mut make_way: impl FnMut(),
+    ) -> io::Result<()> {
+        for part in parts {
+            if self.is_job && part.channel == 0 && !self.verbose {
+                self.hidden.extend(part.bytes);
+                self.hidden.drain(..self.hidden.len().saturating_sub(KERNEL_BYTES));
+            } else {
+                make_way();
+                self.printer.print(!self.is_job || part.channel == STDOUT, &part.bytes, out)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Ends the output, with the kernel's messages if it has panicked.
+    pub fn finish(mut self, streams: Option<&Streams>, out: &Output) {
+        self.printer.finish(out);
+        if streams.is_some_and(|streams| streams.ending == Some(JobEnding::Crashed)) {
+            let _ = self.printer.print(false, &self.hidden, out);
+            self.printer.finish(out);
+        }
+    }
+}
+
+/// Prints the streams that a job has stored, each on its own.
+pub fn show_stored(streams: &Streams, out: &Output) {
+    let mut printer = Printer::default();
+    for (name, stream) in [("stdout", &streams.stdout), ("stderr", &streams.stderr)] {
+        if stream.dropped > 0 {
+            let kept = values::size_text(Stream::MAX_BYTES);
+            out.warn(&format!(
+                "only the last {kept} of the job's {name} are kept; {} bytes came before",
+                stream.dropped
+            ));
+        }
+        STDERR.drain();
+        let _ = printer.print(name == "stdout", &stream.bytes, out);
+        printer.finish(out);
+    }
+}
+
+/// Says why a job failed, if its exit code alone does not.
+pub fn explain(streams: &Streams, ram: u64, out: &Output) {
+    match streams.ending {
+        Some(JobEnding::OutOfMemory) => out.warn(&format!(
+            "the job ran out of memory; build it again with a --ram above {}",
+            values::size_text(ram)
+        )),
+        Some(JobEnding::Crashed) => {
+            out.warn("the guest's kernel panicked; `prt run --verbose` shows all its messages")
+        }
+        _ => {}
+    }
+}
+
+/// Adds the keys `stdout` and `stderr`, which are null for a machine that stores neither.
+pub fn add_keys(object: &mut Value, streams: Option<&Streams>) {
+    object["stdout"] = streams.map(|streams| String::from_utf8_lossy(&streams.stdout.bytes)).into();
+    object["stderr"] = streams.map(|streams| String::from_utf8_lossy(&streams.stderr.bytes)).into();
+}

@@ -1,0 +1,172 @@
+//! Writing a tree of files as an EROFS image, with nothing compressed.
+//!
+//! Each file starts on a page of its own, so its pages are the same in every image, and travel to a node only
+//! once. The guest also maps them where they lie. The layout is that of `fs/erofs/erofs_fs.h` in Linux.
+
+use super::{
+    At, Error,
+    files::{Content, Files, Kind, Node},
+};
+use std::{
+    collections::HashMap,
+    fs::File,
+    io::{BufWriter, Write},
+    os::unix::ffi::OsStrExt,
+    path::Path,
+};
+
+const BLOCK: usize = 4096;
+const SUPERBLOCK: usize = 1024;
+const MAGIC: u32 = 0xe0f5_e1e2;
+/// An inode's number is its offset in these units.
+const SLOT: usize = 32;
+const INODE: usize = 64;
+const ENTRY: usize = 12;
+const MAX_NAME: usize = 255;
+/// The bits of an inode's format: it has the long form, and its data follows it.
+const EXTENDED: u16 = 1;
+const INLINE: u16 = 2 << 1;
+
+struct Inode<'a> {
+    node: &'a Node,
+    /// For a folder: each name with its inode's index, in order.
+    entries: Vec<(&'a [u8], usize)>,
+    offset: usize,
+}
+
+impl Inode<'_> {
+    /// The type in a mode, and in a folder's entry.
+    fn types(&self) -> (u16, u8) {
+        match self.node.kind {
+            Kind::File(_) => (0o100_000, 1),
+            Kind::Folder => (0o040_000, 2),
+            Kind::Link(_) => (0o120_000, 7),
+        }
+    }
+
+    fn content(&self, all: &[Inode]) -> Content {
+        match &self.node.kind {
+            Kind::File(content) => content.clone(),
+            Kind::Link(target) => Content::Bytes(target.as_os_str().as_bytes().into()),
+            Kind::Folder => Content::Bytes(listing(&self.entries, all).into()),
+        }
+    }
+
+    fn is_inline(&self, content: &Content) -> bool {
+        !matches!(self.node.kind, Kind::File(_)) && content.len() as usize <= BLOCK - INODE
+    }
+}
+
+/// Each block of a folder has its entries, and then their names.
+fn listing(mut entries: &[(&[u8], usize)], all: &[Inode]) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    while !entries.is_empty() {
+        bytes.resize(bytes.len().next_multiple_of(BLOCK), 0);
+        let ends = entries.iter().scan(0, |end, (name, _)| {
+            *end += ENTRY + name.len();
+            Some(*end)
+        });
+        let (block, rest) = entries.split_at(ends.take_while(|end| *end <= BLOCK).count());
+        let mut name_offset = ENTRY * block.len();
+        for (name, index) in block {
+            bytes.extend(((all[*index].offset / SLOT) as u64).to_le_bytes());
+            bytes.extend((name_offset as u16).to_le_bytes());
+            bytes.extend([all[*index].types().1, 0]);
+            name_offset += name.len();
+        }
+        block.iter().for_each(|(name, _)| bytes.extend(*name));
+        entries = rest;
+    }
+    bytes
+}
+
+fn inodes<'a>(files: &'a Files, top: &'a Node) -> Result<Vec<Inode<'a>>, Error> {
+    let mut all = vec![Inode { node: top, entries: vec![(b".", 0), (b"..", 0)], offset: 0 }];
+    let mut folders = HashMap::from([(Path::new(""), 0)]);
+    for (path, node) in files.iter() {
+        let (index, name) = (all.len(), path.file_name().unwrap_or_default().as_bytes());
+        let Some(&parent) = path.parent().and_then(|parent| folders.get(parent)) else { continue };
+        if name.len() > MAX_NAME || name.contains(&0) {
+            return Err(Error::new(format_args!(
+                "Linux takes no file named {}; rename it",
+                path.display()
+            )));
+        }
+        all[parent].entries.push((name, index));
+        all.push(Inode { node, entries: Vec::new(), offset: 0 });
+        if node.kind == Kind::Folder {
+            all[index].entries = vec![(b".", index), (b"..", parent)];
+            folders.insert(path, index);
+        }
+    }
+    all.iter_mut().for_each(|inode| inode.entries.sort_unstable());
+    let mut end = SUPERBLOCK + 128;
+    for index in 0..all.len() {
+        let content = all[index].content(&all);
+        let length =
+            INODE + if all[index].is_inline(&content) { content.len() as usize } else { 0 };
+        all[index].offset =
+            if end % BLOCK + length > BLOCK { end.next_multiple_of(BLOCK) } else { end };
+        end = (all[index].offset + length).next_multiple_of(SLOT);
+    }
+    Ok(all)
+}
+
+/// Writes the image, and returns its size.
+pub(super) fn write(files: &Files, image: &Path) -> Result<u64, Error> {
+    let top = Node::folder();
+    let all = inodes(files, &top)?;
+    let mut head = vec![0; (all[all.len() - 1].offset + 1).next_multiple_of(BLOCK)];
+    let (mut blocks, mut data, mut placed) =
+        ((head.len() / BLOCK) as u32, Vec::new(), HashMap::new());
+    for (index, inode) in all.iter().enumerate() {
+        let (content, attributes) = (inode.content(&all), inode.node.attributes);
+        let is_inline = inode.is_inline(&content);
+        // Hard links share their data.
+        let first_block = if is_inline {
+            0
+        } else {
+            *placed.entry(content.clone()).or_insert_with(|| {
+                data.push(content.clone());
+                let after = blocks.saturating_add(content.len().div_ceil(BLOCK as u64) as u32);
+                std::mem::replace(&mut blocks, after)
+            })
+        };
+        let folders =
+            inode.entries.iter().filter(|(_, index)| all[*index].node.kind == Kind::Folder);
+        let fields: [&[u8]; 12] = [
+            &(EXTENDED | if is_inline { INLINE } else { 0 }).to_le_bytes(),
+            &[0; 2],
+            &u32::from(inode.types().0 | attributes.mode & 0o7777).to_le_bytes(),
+            &content.len().to_le_bytes(),
+            &first_block.to_le_bytes(),
+            &(index as u32).to_le_bytes(),
+            &attributes.owner[0].to_le_bytes(),
+            &attributes.owner[1].to_le_bytes(),
+            &u128::from(attributes.time).to_le_bytes()[..12],
+            &(folders.count().max(1) as u32).to_le_bytes(),
+            &[0; 16],
+            &if is_inline { content.head(BLOCK as u64)? } else { Vec::new() },
+        ];
+        put(&mut head, inode.offset, &fields.concat());
+    }
+    put(&mut head, SUPERBLOCK, &MAGIC.to_le_bytes());
+    put(&mut head, SUPERBLOCK + 12, &[BLOCK.ilog2() as u8]);
+    put(&mut head, SUPERBLOCK + 14, &((all[0].offset / SLOT) as u16).to_le_bytes());
+    put(&mut head, SUPERBLOCK + 16, &(all.len() as u64).to_le_bytes());
+    put(&mut head, SUPERBLOCK + 36, &blocks.to_le_bytes());
+
+    let mut file = BufWriter::with_capacity(1 << 20, File::create(image).at(image)?);
+    file.write_all(&head).at(image)?;
+    for content in data {
+        content.copy(&mut file, image)?;
+        let padding = content.len().next_multiple_of(BLOCK as u64) - content.len();
+        file.write_all(&[0; BLOCK][..padding as usize]).at(image)?;
+    }
+    file.flush().at(image)?;
+    Ok(u64::from(blocks) * BLOCK as u64)
+}
+
+fn put(bytes: &mut [u8], offset: usize, field: &[u8]) {
+    bytes[offset..offset + field.len()].copy_from_slice(field);
+}

@@ -1,0 +1,109 @@
+/* What the guest's shell scripts cannot do. It needs no C library, and `build.sh` makes `helper.elf`.
+ *
+ *   helper capture ADDRESS PROGRAM...   runs PROGRAM, and records its stdout and stderr
+ *   helper enter ROOT FOLDER PROGRAM... runs PROGRAM inside ROOT, found through PATH
+ */
+typedef unsigned long word;
+
+/* The streams drive, as `streams.rs` reads it: a page with each stream's length, then a ring for each. */
+enum { PAGE = 4096, RING = 4 << 20 };
+enum { UART = 0x10000000, UART_SCRATCH = 7 };
+enum {
+    DUP3 = 24, CHDIR = 49, CHROOT = 51, OPENAT = 56, PIPE2 = 59, READ = 63, WRITE = 64, PPOLL = 73, EXIT = 93,
+    SETSCHEDULER = 119, SIGACTION = 134, CLONE = 220, EXECVE = 221, MMAP = 222,
+};
+enum { AT_FDCWD = -100, O_RDWR = 2, O_CLOEXEC = 0x80000, SIGCHLD = 17, SCHED_FIFO = 1, EACCES = 13 };
+
+static long call(long number, word a, word b, word c, word d, word e, word f) {
+    register word a0 asm("a0") = a, a1 asm("a1") = b, a2 asm("a2") = c, a3 asm("a3") = d;
+    register word a4 asm("a4") = e, a5 asm("a5") = f, a7 asm("a7") = number;
+    asm volatile("ecall" : "+r"(a0) : "r"(a1), "r"(a2), "r"(a3), "r"(a4), "r"(a5), "r"(a7) : "memory");
+    return a0;
+}
+#define CALL(number, a, b, c) call(number, (word)(a), (word)(b), (word)(c), 0, 0, 0)
+
+static word length_until(const char *text, char end) {
+    word length = 0;
+    while (text[length] && text[length] != end) length++;
+    return length;
+}
+
+static _Noreturn void fail(const char *subject, const char *cause, int status) {
+    const char *parts[] = {"prt: ", subject, cause};
+    for (int part = 0; part < 3; part++) CALL(WRITE, 2, parts[part], length_until(parts[part], 0));
+    for (;;) CALL(EXIT, status, 0, 0);
+}
+
+static _Noreturn void execute(char **words, char **variables) {
+    const char *name = words[0], *folders = "";
+    word name_length = length_until(name, 0);
+    long error = 0;
+    for (char **variable = variables; *variable; variable++) {
+        word same = 0;
+        while (same < 5 && (*variable)[same] == "PATH="[same]) same++;
+        if (same == 5) folders = *variable + 5;
+    }
+    if (length_until(name, '/') < name_length) folders = "", error = CALL(EXECVE, name, words, variables);
+    while (*folders) {
+        char path[PAGE];
+        word length = length_until(folders, ':');
+        if (length + name_length + 2 <= PAGE) {
+            for (word at = 0; at < length; at++) path[at] = folders[at];
+            path[length] = '/';
+            for (word at = 0; at <= name_length; at++) path[length + 1 + at] = name[at];
+            error = CALL(EXECVE, path, words, variables);
+        }
+        folders += length + (folders[length] == ':');
+    }
+    fail(name, error == -EACCES ? ": not executable\n" : ": not found\n", error == -EACCES ? 126 : 127);
+}
+
+static volatile unsigned char *map(long memory, word address, word length) {
+    long mapped = call(MMAP, 0, length, 3, 1, memory, address);
+    if (mapped < 0) fail("/dev/mem", ": cannot be mapped\n", 125);
+    return (unsigned char *)mapped;
+}
+
+/* As the first process it cannot be killed, and its priority lets it take each write at once. So nothing is
+ * lost when the job is killed or the kernel panics. */
+static _Noreturn void capture(const char *hex, char **words, char **variables) {
+    word address = 0;
+    for (; *hex; hex++) address = 16 * address + (*hex & 15) + (*hex > '9' ? 9 : 0);
+    long memory = CALL(OPENAT, AT_FDCWD, "/dev/mem", O_RDWR | O_CLOEXEC);
+    volatile unsigned char *drive = map(memory, address, PAGE + 2 * RING), *uart = map(memory, UART, PAGE);
+    int pipes[2][2], priority = 1;
+    for (int stream = 0; stream < 2; stream++) CALL(PIPE2, pipes[stream], O_CLOEXEC, 0);
+    if (CALL(CLONE, SIGCHLD, 0, 0) == 0) {
+        for (int stream = 0; stream < 2; stream++) CALL(DUP3, pipes[stream][1], 1 + stream, 0);
+        execute(words, variables);
+    }
+    /* Orphans then leave no zombies. */
+    word ignore[3] = {1, 0, 0};
+    call(SIGACTION, SIGCHLD, (word)ignore, 0, 8, 0, 0);
+    CALL(SETSCHEDULER, 0, SCHED_FIFO, &priority);
+    struct { int file; short wanted, ready; } waits[2] = {{pipes[0][0], 1, 0}, {pipes[1][0], 1, 0}};
+    for (;;) {
+        CALL(PPOLL, waits, 2, 0);
+        for (int stream = 0; stream < 2; stream++) {
+            if (!waits[stream].ready) continue;
+            volatile word *total = (volatile word *)drive + stream;
+            volatile unsigned char *bytes = drive + PAGE + stream * RING + *total % RING;
+            long count = CALL(READ, waits[stream].file, bytes, RING - *total % RING);
+            if (count <= 0) continue;
+            *total += count;
+            /* The console gets a copy. The scratch register tells the host which stream it is from. */
+            uart[UART_SCRATCH] = 1 + stream;
+            for (long at = 0; at < count; at++) uart[0] = bytes[at];
+            uart[UART_SCRATCH] = 0;
+        }
+    }
+}
+
+__attribute__((used)) static _Noreturn void begin(word *stack) {
+    char **words = (char **)stack + 1, **variables = words + stack[0] + 1;
+    if (words[1][0] == 'c') capture(words[2], words + 3, variables);
+    if (CALL(CHROOT, words[2], 0, 0) < 0 || CALL(CHDIR, words[3], 0, 0) < 0) fail(words[3], ": no such folder\n", 125);
+    execute(words + 4, variables);
+}
+
+asm(".globl _start\n_start: mv a0, sp\n j begin");

@@ -1,0 +1,127 @@
+//! Running a step of a build in our own machine. That needs no root and no other emulator, and always
+//! gives the same files.
+
+use super::{
+    At, Error, Progress, START_TIME, Streams,
+    boot::{Boot, Launch, MACHINE_FILE, ROOT_IMAGE, Sizes, Stores},
+    files::Files,
+    output::OUTPUT_DRIVE,
+    streams::JobEnding,
+};
+use crate::{Engine, Machine};
+use prt_protocol::{Machine as _, Step, Stride};
+use std::{
+    fs::{self, File},
+    io::Write,
+    path::Path,
+    time::{Duration, Instant},
+};
+
+const QUANTUM: Stride = Stride(22);
+/// More than an hour of installing.
+const STEP_LIMIT: Step = Step(1 << 42);
+const REPORT_EVERY: Duration = Duration::from_secs(5);
+/// The room for what a step adds beyond its input. Only what it uses takes memory on the host.
+const SPARE_BYTES: u64 = 2 << 30;
+const LINES_IN_ERROR: usize = 6;
+
+pub(super) struct BuildStep<'a> {
+    /// What it does, for progress and errors.
+    pub name: &'a str,
+    pub launch: Launch,
+    /// What lies over the root while it runs.
+    pub own: Files,
+    /// The number of packages that it sets up, or 0 to show what it prints.
+    pub packages: usize,
+}
+
+impl BuildStep<'_> {
+    /// Runs the step on the system in the image `root`, and returns the system as the step left it. The
+    /// files refer to an archive in `scratch`.
+    pub fn run(
+        mut self,
+        boot: &Boot,
+        root: &Path,
+        scratch: &Path,
+        progress: Progress,
+    ) -> Result<Files, Error> {
+        progress(self.name);
+        // What it makes is then older than any job.
+        (self.launch.clock, self.launch.stores) = (START_TIME - 24 * 3600, Stores::Root);
+        std::os::unix::fs::symlink(root, scratch.join(ROOT_IMAGE)).at(scratch)?;
+        let size = |input: u64| {
+            let grown = 2 * input + SPARE_BYTES;
+            Ok(Sizes { ram: 2 * grown, output: root.metadata().at(root)?.len() + grown })
+        };
+        boot.write_machine(scratch, &self.own, &self.launch, size)?;
+        let start = crate::load(scratch.join(MACHINE_FILE)).map_err(Error::new)?;
+        let drive = start
+            .drives()
+            .into_iter()
+            .find(|drive| drive.name == OUTPUT_DRIVE)
+            .expect("we wrote the machine");
+        let mut machine = Machine::new(&start, Engine::default());
+        drop(start);
+        self.finish(&mut machine, progress)?;
+
+        let path = scratch.join("system.tar");
+        let (mut archive, mut buffer) = (File::create(&path).at(&path)?, vec![0; 1 << 20]);
+        for address in (drive.start..drive.start + drive.length).step_by(buffer.len()) {
+            machine.read_memory(address, &mut buffer).map_err(Error::new)?;
+            // The archive ends in zeros, and so does the drive.
+            match buffer.iter().any(|byte| *byte != 0) {
+                true => archive.write_all(&buffer).at(&path)?,
+                false => drop(std::io::Seek::seek_relative(&mut archive, buffer.len() as i64)),
+            }
+        }
+        archive.set_len(drive.length).at(&path)?;
+        fs::remove_file(scratch.join(ROOT_IMAGE)).at(scratch)?;
+        let mut files = Files::default();
+        files.add_tar(&path, 0).map(|()| files)
+    }
+
+    fn finish(&self, machine: &mut Machine, progress: Progress) -> Result<(), Error> {
+        machine.capture_console(true);
+        let (mut reported, mut text, mut done) = (Instant::now(), Vec::new(), 0);
+        while !machine.is_halted() && machine.step() < STEP_LIMIT {
+            machine.run_to(machine.step().after(1, QUANTUM));
+            let parts = machine.take_console_parts().into_iter().filter(|part| part.channel != 0);
+            text.extend(parts.flat_map(|part| part.bytes));
+            while let Some(end) =
+                text.iter().position(|byte| *byte == b'\n').or((text.len() > 4096).then_some(4096))
+            {
+                let line = super::printable(
+                    String::from_utf8_lossy(&text.drain(..=end).collect::<Vec<_>>()).trim_end(),
+                );
+                done += usize::from(line.starts_with("Setting up "));
+                if self.packages == 0 {
+                    progress(&format!("  {line}"));
+                }
+            }
+            if reported.elapsed() > REPORT_EVERY {
+                reported = Instant::now();
+                let count = if self.packages > 0 {
+                    format!("{} of {} set up, ", done.min(self.packages), self.packages)
+                } else {
+                    String::new()
+                };
+                progress(&format!("  {count}{:.1} billion steps", machine.step().0 as f64 / 1e9));
+            }
+        }
+        if machine.exit_code() == Some(0) {
+            return Ok(());
+        }
+        let streams = Streams::read(&machine.snapshot()).expect("we wrote the machine");
+        let errors = String::from_utf8_lossy(&streams.stderr.bytes);
+        let lines: Vec<_> = errors.lines().map(str::trim).filter(|line| !line.is_empty()).collect();
+        let last = lines[lines.len().saturating_sub(LINES_IN_ERROR)..].join("; ");
+        let cause = match (machine.exit_code(), streams.ending) {
+            (_, Some(JobEnding::OutOfMemory)) => "it ran out of memory".into(),
+            (_, Some(JobEnding::Crashed)) => "the kernel panicked".into(),
+            (Some(code), _) => format!("exit code {code}"),
+            (None, _) => "it does not end".into(),
+        };
+        let last = if last.is_empty() { last } else { format!(": {last}") };
+        Err(Error::new(format_args!("{} failed ({cause}){last}", self.name)))
+    }
+}

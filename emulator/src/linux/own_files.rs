@@ -1,0 +1,134 @@
+//! The user's own files. Only names, bytes and the executable bit reach the guest: owners, times, the umask
+//! and the order of a folder do not, so equal files give equal drives.
+
+use super::{
+    At, Error, Progress,
+    files::{Content, Files, Kind, Node},
+};
+use std::{
+    fs, io,
+    os::unix::{ffi::OsStrExt, fs::PermissionsExt},
+    path::{Path, PathBuf},
+};
+
+pub(super) const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
+/// A larger file is no script that somebody typed.
+const MAX_SCRIPT_BYTES: u64 = 16 << 20;
+
+/// `text` as a shell expects it: with no byte-order mark, and LF for each CRLF.
+pub(super) fn unix_text(text: &[u8]) -> Vec<u8> {
+    let text = text.strip_prefix(BYTE_ORDER_MARK).unwrap_or(text);
+    let is_kept =
+        |at: &usize| text[*at] != b'\r' || text.get(at + 1).is_some_and(|next| *next != b'\n');
+    (0..text.len()).filter(is_kept).map(|at| text[at]).collect()
+}
+
+pub(super) struct OwnFiles<'a> {
+    /// Real folders whose content must not come in.
+    pub left_out: Vec<PathBuf>,
+    /// The job's shell commands, which may name scripts.
+    pub commands: Vec<u8>,
+    pub progress: Progress<'a>,
+}
+
+impl OwnFiles<'_> {
+    /// A file, or what is in a folder. Links are followed, since their targets may not exist in the guest.
+    pub fn read(&mut self, source: &Path) -> Result<Files, Error> {
+        let (mut files, name) =
+            (Files::default(), if source.is_dir() { None } else { source.file_name() });
+        self.follow(
+            &mut files,
+            source,
+            name.map_or(PathBuf::new(), PathBuf::from),
+            &mut Vec::new(),
+        )?;
+        Ok(files)
+    }
+
+    /// The content of the file `source`. A script that was saved on Windows is mended, and data never is.
+    pub fn content(&mut self, source: &Path) -> Result<Content, Error> {
+        let content = Content::Range {
+            file: source.into(),
+            start: 0,
+            length: source.metadata().at(source)?.len(),
+        };
+        let head = content.head(4096)?;
+        let first_line = head.split_inclusive(|byte| *byte == b'\n').next().unwrap_or_default();
+        let is_from_windows =
+            first_line.ends_with(b"\r\n") || first_line.starts_with(BYTE_ORDER_MARK);
+        if !is_from_windows
+            || content.len() > MAX_SCRIPT_BYTES
+            || !self.is_script(source, &unix_text(first_line))
+        {
+            return Ok(content);
+        }
+        (self.progress)(&format!(
+            "{} is a script from Windows, so it gets LF line ends",
+            source.display()
+        ));
+        Ok(Content::Bytes(unix_text(&content.head(MAX_SCRIPT_BYTES)?).into()))
+    }
+
+    fn is_script(&self, source: &Path, first_line: &[u8]) -> bool {
+        let words: Vec<_> = self
+            .commands
+            .split(|byte| b" \t\n;&|()'\"".contains(byte))
+            .filter(|word| !word.is_empty())
+            .collect();
+        let last_part = |word: &[u8]| {
+            Path::new(std::ffi::OsStr::from_bytes(word)).file_name().map(ToOwned::to_owned)
+        };
+        let is_shell = |word: &[u8]| {
+            word == b"."
+                || last_part(word).is_some_and(|name| {
+                    ["sh", "bash", "dash", "source"].map(Into::into).contains(&name)
+                })
+        };
+        first_line.starts_with(b"#!")
+            || source.extension().is_some_and(|ending| ending == "sh" || ending == "bash")
+            || words.windows(2).any(|pair| {
+                is_shell(pair[0]) && last_part(pair[1]).as_deref() == source.file_name()
+            })
+    }
+
+    fn follow(
+        &mut self,
+        files: &mut Files,
+        source: &Path,
+        path: PathBuf,
+        above: &mut Vec<PathBuf>,
+    ) -> Result<(), Error> {
+        let metadata = source.metadata().at(source)?;
+        let refuse =
+            |why| Err(Error::new(format_args!("{} {why}; move it away", source.display())));
+        if metadata.is_file() {
+            let mode = if metadata.permissions().mode() & 0o100 != 0 { 0o755 } else { 0o644 };
+            files.insert(path, Node::new(Kind::File(self.content(source)?), mode));
+            return Ok(());
+        }
+        if !metadata.is_dir() {
+            return refuse("is neither a file nor a folder");
+        }
+        let real = source.canonicalize().at(source)?;
+        if above.contains(&real) {
+            return refuse("is a link to a folder that holds it");
+        }
+        if self.left_out.contains(&real) {
+            return if above.is_empty() {
+                refuse("is the job's own folder, or the cache")
+            } else {
+                Ok(())
+            };
+        }
+        files.insert(&path, Node::folder());
+        above.push(real);
+        let entries = fs::read_dir(source).at(source)?.map(|entry| Ok(entry?.file_name()));
+        let mut names = entries.collect::<io::Result<Vec<_>>>().at(source)?;
+        names.sort();
+        for name in names {
+            self.follow(files, &source.join(&name), path.join(name), above)?;
+        }
+        above.pop();
+        Ok(())
+    }
+}

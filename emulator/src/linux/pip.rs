@@ -1,0 +1,163 @@
+//! Wheels from PyPI that the guest's Python can use, as the host's pip fetches them.
+
+use super::{At, Error, Progress, START_TIME, debian::files_with, tool::PYTHON};
+use std::{collections::BTreeSet, fs, path::Path, process::Command};
+
+/// What installs wheels in the guest.
+pub(super) const PACKAGES: [&str; 2] = ["python3", "python3-installer"];
+/// The Python and the C library of the Debian release that jobs use.
+const PYTHON_VERSION: &str = "3.13";
+const GLIBC_MINORS: std::ops::RangeInclusive<u32> = 17..=41;
+/// Pip picks wheels for another system if told to, but judges dependencies by the host's. This mends that.
+const PIP_FOR_THE_GUEST: &str = "import runpy, sys
+from pip._vendor.packaging import markers
+version = sys.argv.pop(1)
+guest = dict(markers.default_environment(), platform_machine='riscv64', python_version=version)
+guest.update(python_full_version=version + '.0', implementation_version=version + '.0')
+markers.default_environment = lambda: dict(guest)
+runpy.run_module('pip', run_name='__main__')";
+
+/// A name, with extras and versions as pip takes them.
+pub(super) fn check_requirement(requirement: &str) -> Result<(), Error> {
+    let allowed = |c: char| c.is_ascii_alphanumeric() || "-_.,[]<>=!~*+".contains(c);
+    if requirement.starts_with(|c: char| c.is_ascii_alphanumeric())
+        && requirement.chars().all(allowed)
+    {
+        return Ok(());
+    }
+    Err(Error::new(format_args!(
+        "`{requirement}` is not a package of PyPI; give --pip a name like sympy, or sympy==1.13"
+    )))
+}
+
+fn host_pip(arguments: &str, folder: &Path, requirement: &str) -> Command {
+    let mut command = PYTHON.command();
+    command.args(["-m", "pip"]).args(arguments.split(' ')).arg(folder).args([
+        "--no-deps",
+        "--no-input",
+        "--",
+        requirement,
+    ]);
+    command.env("SOURCE_DATE_EPOCH", START_TIME.to_string());
+    command
+}
+
+/// Fills `folder` with the wheels of `requirements` and of all that they depend on.
+pub(super) fn download(
+    requirements: &BTreeSet<&str>,
+    folder: &Path,
+    progress: Progress,
+) -> Result<(), Error> {
+    let (built, mut tried) = (tempfile::tempdir_in(folder).at(folder)?, BTreeSet::new());
+    loop {
+        let mut command = PYTHON.command();
+        command.args([
+            "-c",
+            PIP_FOR_THE_GUEST,
+            PYTHON_VERSION,
+            "download",
+            "--no-input",
+            "--only-binary=:all:",
+        ]);
+        command.args([
+            "--implementation=cp",
+            "--python-version",
+            PYTHON_VERSION,
+            "--platform=linux_riscv64",
+        ]);
+        command.args(
+            GLIBC_MINORS.rev().map(|minor| format!("--platform=manylinux_2_{minor}_riscv64")),
+        );
+        command
+            .arg("--find-links")
+            .arg(built.path())
+            .arg("--dest")
+            .arg(folder)
+            .arg("--")
+            .args(requirements);
+        let Err(log) = PYTHON.attempt(&mut command)? else { return Ok(()) };
+        let Some(missing) = unavailable(&log).filter(|missing| tried.insert(missing.clone()))
+        else {
+            return Err(explain(&log));
+        };
+        progress(&format!(
+            "{missing} has no wheel for the guest; looking whether it is pure Python"
+        ));
+        build_pure(&missing, built.path())?;
+    }
+}
+
+/// The requirement that pip found no wheel for. After trying older versions of what needs it, pip names it
+/// as the cause of a conflict.
+fn unavailable(log: &str) -> Option<String> {
+    let lacking = log
+        .split_once("No matching distribution found for ")
+        .and_then(|(_, rest)| rest.lines().next());
+    let needed = || {
+        let mut needs = log.lines().filter_map(|line| Some(line.split_once(" depends on ")?.1));
+        let (first, name) = (needs.next()?, |need: &str| {
+            need.split(['<', '>', '=', '!', '~', ';', ' ']).next().map(String::from)
+        });
+        needs
+            .all(|other| name(other) == name(first))
+            .then(|| name(first))
+            .flatten()
+            .filter(|_| !log.contains("The user requested"))
+    };
+    lacking.map(|line| line.split(';').next().unwrap_or(line).trim().into()).or_else(needed)
+}
+
+fn explain(log: &str) -> Error {
+    if log.contains("No module named 'pip'") {
+        Error::new("this host lacks pip, which --pip needs; run `apt install python3-pip`")
+    } else if let Some((_, causes)) = log.split_once("The conflict is caused by:\n") {
+        let causes: Vec<_> = causes
+            .lines()
+            .take_while(|line| line.starts_with(' '))
+            .take(4)
+            .map(str::trim)
+            .collect();
+        Error::new(format_args!(
+            "the packages of --pip conflict ({}); give other versions",
+            causes.join("; ")
+        ))
+    } else {
+        PYTHON.failure(log)
+    }
+}
+
+/// Puts a wheel for `requirement` into `folder`, if that has only a source archive, and is pure Python.
+fn build_pure(requirement: &str, folder: &Path) -> Result<(), Error> {
+    let scratch = tempfile::tempdir_in(folder).at(folder)?;
+    let attempt = |arguments| PYTHON.attempt(&mut host_pip(arguments, scratch.path(), requirement));
+    // One that has a wheel for this host and none for the guest holds machine code, and need not be built.
+    if attempt("download --only-binary=:all: --dest")?.is_err()
+        && let Err(log) = attempt("wheel --no-cache-dir --wheel-dir")?
+        && unavailable(&log).is_some_and(|missing| missing == requirement)
+    {
+        let advice = if log.contains("Retrying") {
+            "check the network"
+        } else {
+            "check its name and version"
+        };
+        return Err(Error::new(format_args!("PyPI has no package {requirement}; {advice}")));
+    }
+    match files_with("whl", scratch.path())?
+        .pop()
+        .filter(|wheel| wheel.to_string_lossy().ends_with("-none-any.whl"))
+    {
+        Some(wheel) => {
+            fs::rename(&wheel, folder.join(wheel.file_name().unwrap_or_default())).at(folder)
+        }
+        None => {
+            let name = requirement
+                .split(['<', '>', '=', '!', '~', '['])
+                .next()
+                .unwrap_or_default()
+                .to_lowercase();
+            Err(Error::new(format_args!(
+                "{requirement} is not pure Python and has no riscv64 wheel; if Debian has it, use --package python3-{name}"
+            )))
+        }
+    }
+}

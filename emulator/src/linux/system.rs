@@ -1,0 +1,335 @@
+//! The system that a job runs on: Debian's essential packages or an image, and what was installed on top.
+//! Each stage is cached.
+
+use super::{
+    At, Error, Progress,
+    boot::{Boot, Launch, RECIPE, ROOT_IMAGE},
+    cache::{Cache, Cached},
+    debian::{self, Archive, SUITE},
+    erofs,
+    files::{Attributes, Content, Files, Kind, Node},
+    image,
+    install::BuildStep,
+    pip,
+};
+use prt_protocol::Hash;
+use serde::{Deserialize, Serialize};
+use std::{
+    collections::BTreeSet,
+    ffi::{OsStr, OsString},
+    fs::{self, File},
+    io::Read,
+    path::{Path, PathBuf},
+};
+
+/// Beside the essential ones: what Debian's own container has, and BusyBox for the commands that are left.
+const BASE_PACKAGES: [&str; 4] = ["busybox", "libstdc++6", "mawk", "tzdata"];
+const INSTALL: &str = include_str!("guest/install.sh");
+const PATH: &str = "PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
+const INDEX: &str = "index.json";
+const DEBS: &str = "debs";
+
+/// How a system wants its commands run.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub(super) struct Defaults {
+    pub variables: Vec<String>,
+    pub command: Vec<String>,
+    pub folder: Option<String>,
+}
+
+/// What is kept beside a system's image.
+#[derive(Serialize, Deserialize)]
+struct Index {
+    /// The hash of the image.
+    hash: Hash,
+    defaults: Defaults,
+    /// Each path, whether it is a folder, and where it leads if it is a link.
+    nodes: Vec<(String, bool, Option<String>, Attributes)>,
+}
+
+pub(super) struct System {
+    cached: Cached,
+    hash: Hash,
+    pub defaults: Defaults,
+    /// Its files, without their content.
+    pub files: Files,
+}
+
+pub(super) struct Builder<'a> {
+    pub cache: &'a Cache,
+    pub archive: &'a Archive<'a>,
+    pub boot: &'a Boot,
+    pub progress: Progress<'a>,
+}
+
+/// A hash of all that `reader` gives, a piece at a time.
+fn digest(mut reader: impl Read, path: &Path) -> Result<Hash, Error> {
+    let (mut hash, mut piece) = (Hash([0; 32]), Vec::new());
+    while reader.by_ref().take(1 << 20).read_to_end(&mut piece).at(path)? > 0 {
+        hash = Hash::of_parts(&[&hash.0, &piece]);
+        piece.clear();
+    }
+    Ok(hash)
+}
+
+fn digest_files(files: &Files) -> Result<Hash, Error> {
+    files.iter().try_fold(Hash([0; 32]), |hash, (path, node)| {
+        let content = match &node.kind {
+            Kind::File(content) => Some(digest(content.open()?, path)?),
+            _ => None,
+        };
+        Ok(Hash::of(format!("{hash} {path:?} {content:?} {:?}", node.attributes).as_bytes()))
+    })
+}
+
+fn add_file(files: &mut Files, folder: &str, source: &Path) -> Result<(), Error> {
+    let content = Content::Range {
+        file: source.into(),
+        start: 0,
+        length: source.metadata().at(source)?.len(),
+    };
+    files.insert(
+        Path::new(folder).join(source.file_name().unwrap_or_default()),
+        Node::new(Kind::File(content), 0o644),
+    );
+    Ok(())
+}
+
+impl System {
+    pub fn image(&self) -> PathBuf {
+        self.cached.folder.join(ROOT_IMAGE)
+    }
+
+    pub fn has_shell(&self) -> bool {
+        self.files.get(&self.files.resolve(Path::new("bin/sh"))).is_some()
+    }
+
+    /// How to run `command` on this system, in `folder`.
+    pub fn launch(&self, command: Vec<OsString>, folder: &str) -> Launch {
+        self.defaults.launch(command, folder)
+    }
+}
+
+impl Defaults {
+    fn debian() -> Self {
+        Self {
+            variables: vec![format!("{PATH}:/usr/local/busybox"), "LANG=C.UTF-8".into()],
+            ..Self::default()
+        }
+    }
+
+    fn launch(&self, command: Vec<OsString>, folder: &str) -> Launch {
+        let own = self.variables.iter().filter(|variable| variable.contains('=')).cloned();
+        Launch::new(
+            [PATH.into(), "HOME=/root".into()].into_iter().chain(own).collect(),
+            folder,
+            command,
+        )
+    }
+}
+
+pub(super) fn shell(command: &OsStr) -> Vec<OsString> {
+    vec!["/bin/sh".into(), "-c".into(), command.into()]
+}
+
+impl Builder<'_> {
+    /// The cached system for `key`. If there is none, `make` gives its files. It gets the cache's new folder
+    /// and one for scratch.
+    fn stage(
+        &mut self,
+        key: &str,
+        make: impl FnOnce(&mut Self, &Path, &Path) -> Result<(Files, Defaults), Error>,
+    ) -> Result<System, Error> {
+        let key = [RECIPE, &[INSTALL.as_bytes(), key.as_bytes()]].concat().concat();
+        let cached = self.cache.get("system", &key, |folder| {
+            let scratch = tempfile::tempdir_in(folder).at(folder)?;
+            let (files, defaults) = make(self, folder, scratch.path())?;
+            let image = folder.join(ROOT_IMAGE);
+            erofs::write(&files, &image)?;
+            let describe = |(path, node): (&Path, &Node)| {
+                let target = match &node.kind {
+                    Kind::Link(target) => Some(target.to_string_lossy().into()),
+                    _ => None,
+                };
+                (path.to_string_lossy().into(), node.kind == Kind::Folder, target, node.attributes)
+            };
+            let hash = digest(File::open(&image).at(&image)?, &image)?;
+            let index = Index { hash, defaults, nodes: files.iter().map(describe).collect() };
+            fs::write(folder.join(INDEX), serde_json::to_vec(&index).expect("plain data"))
+                .at(folder)
+        })?;
+        let path = cached.folder.join(INDEX);
+        let damaged = |_| {
+            Error::new(format_args!("{} is damaged; build again with --refresh", path.display()))
+        };
+        let Index { hash, defaults, nodes } =
+            serde_json::from_slice(&fs::read(&path).unwrap_or_default()).map_err(damaged)?;
+        let mut files = Files::default();
+        for (path, is_folder, target, attributes) in nodes {
+            let other =
+                if is_folder { Kind::Folder } else { Kind::File(Content::Bytes([].into())) };
+            files.insert(
+                path,
+                Node { kind: target.map_or(other, |target| Kind::Link(target.into())), attributes },
+            );
+        }
+        Ok(System { cached, hash, defaults, files })
+    }
+
+    /// Runs the installer on the image `root`, with the packages in `own`.
+    fn install(
+        &mut self,
+        root: &Path,
+        own: Files,
+        count: usize,
+        scratch: &Path,
+    ) -> Result<(Files, Defaults), Error> {
+        let (name, defaults) =
+            (format!("installing {count} packages"), Defaults::debian());
+        let step = BuildStep {
+            name: &name,
+            launch: defaults.launch(shell(INSTALL.as_ref()), "/"),
+            own,
+            packages: count,
+        };
+        Ok((step.run(self.boot, root, scratch, self.progress)?, defaults))
+    }
+
+    fn base(&mut self) -> Result<System, Error> {
+        let names = BASE_PACKAGES.into();
+        self.stage(&self.archive.key(&names), |this, folder, scratch| {
+            (this.progress)(&format!("downloading the essential packages of Debian {SUITE}"));
+            this.archive.download(&names, &folder.join(DEBS))?;
+            let debs =
+                debian::decompress(&debian::files_with("deb", &folder.join(DEBS))?, scratch)?;
+            let (mut unpacked, mut own) = (Files::default(), Files::default());
+            for deb in &debs {
+                unpacked.add_tar(&deb.path, deb.data)?;
+                add_file(&mut own, "input/debs", &deb.path)?;
+            }
+            for left_out in ["doc", "info", "lintian", "locale", "man"] {
+                unpacked.remove(&Path::new("usr/share").join(left_out), |_| true);
+            }
+            let root = scratch.join("unpacked.erofs");
+            erofs::write(&unpacked, &root)?;
+            this.install(&root, Boot::mount_points(&unpacked, own), debs.len(), scratch)
+        })
+    }
+
+    /// Debian's essential packages, with `packages` from Debian and `requirements` from PyPI.
+    pub fn debian(
+        &mut self,
+        packages: &[String],
+        requirements: &[String],
+    ) -> Result<System, Error> {
+        let mut names: BTreeSet<_> = packages.iter().map(String::as_str).collect();
+        let is_named =
+            |name: &&str| packages.iter().any(|package| package.split('=').next() == Some(name));
+        let for_pip = pip::PACKAGES.into_iter().filter(|_| !requirements.is_empty());
+        names.extend(
+            packages
+                .iter()
+                .filter_map(|package| debian::companion(package))
+                .chain(for_pip)
+                .filter(|name| !is_named(name)),
+        );
+        let mut system = self.base()?;
+        if !names.is_empty() {
+            system = self.with_packages(&system, &names)?;
+        }
+        if !requirements.is_empty() {
+            system =
+                self.with_wheels(&system, &requirements.iter().map(String::as_str).collect())?;
+        }
+        Ok(system)
+    }
+
+    fn with_packages(&mut self, base: &System, names: &BTreeSet<&str>) -> Result<System, Error> {
+        self.stage(&format!("{} {}", base.hash, self.archive.key(names)), |this, _, scratch| {
+            (this.progress)(&format!(
+                "downloading {} from Debian {SUITE}",
+                Vec::from_iter(names.iter().copied()).join(",")
+            ));
+            let (installed, fetched) = (base.cached.folder.join(DEBS), scratch.join(DEBS));
+            fs::create_dir(&fetched).at(&fetched)?;
+            for deb in debian::files_with("deb", &installed)? {
+                fs::copy(&deb, fetched.join(deb.file_name().unwrap_or_default())).at(&fetched)?;
+            }
+            let others = BASE_PACKAGES
+                .into_iter()
+                .filter(|base| names.iter().all(|name| name.split('=').next() != Some(base)));
+            this.archive.download(&others.chain(names.iter().copied()).collect(), &fetched)?;
+            let mut new = debian::files_with("deb", &fetched)?;
+            new.retain(|deb| !installed.join(deb.file_name().unwrap_or_default()).exists());
+            let mut own = Files::default();
+            debian::decompress(&new, scratch)?
+                .iter()
+                .try_for_each(|deb| add_file(&mut own, "input/debs", &deb.path))?;
+            this.install(&base.image(), Boot::mount_points(&base.files, own), new.len(), scratch)
+        })
+    }
+
+    fn with_wheels(
+        &mut self,
+        python: &System,
+        requirements: &BTreeSet<&str>,
+    ) -> Result<System, Error> {
+        self.stage(&format!("{} pip {requirements:?}", python.hash), |this, _, scratch| {
+            (this.progress)(&format!(
+                "downloading {} from PyPI",
+                Vec::from_iter(requirements.iter().copied()).join(",")
+            ));
+            pip::download(requirements, scratch, this.progress)?;
+            let (wheels, mut own) = (debian::files_with("whl", scratch)?, Files::default());
+            wheels.iter().try_for_each(|wheel| add_file(&mut own, "input/wheels", wheel))?;
+            this.install(
+                &python.image(),
+                Boot::mount_points(&python.files, own),
+                wheels.len(),
+                scratch,
+            )
+        })
+    }
+
+    /// The container image in `path`.
+    pub fn image(&mut self, path: &Path) -> Result<System, Error> {
+        // A folder's index names its content by hash.
+        let named = if path.is_dir() {
+            ["index.json", "manifest.json"]
+                .map(|name| path.join(name))
+                .into_iter()
+                .find(|file| file.is_file())
+        } else {
+            Some(path.into())
+        };
+        let hash = named.map(|file| digest(File::open(&file).at(&file)?, &file)).transpose()?;
+        self.stage(&format!("image {hash:?}"), |this, _, scratch| {
+            (this.progress)(&format!("reading the image {}", path.display()));
+            image::read(path, scratch)
+        })
+    }
+
+    /// The system after `command` has run on it, with the files `own` over it.
+    pub fn set_up(
+        &mut self,
+        system: &System,
+        own: Files,
+        command: &OsStr,
+    ) -> Result<System, Error> {
+        let key = format!("{} setup {} {command:?}", system.hash, digest_files(&own)?);
+        self.stage(&key, |this, _, scratch| {
+            let launch =
+                system.launch(shell(command), system.defaults.folder.as_deref().unwrap_or("/"));
+            let step = BuildStep {
+                name: "--setup",
+                launch,
+                own: Boot::mount_points(&system.files, own),
+                packages: 0,
+            };
+            Ok((
+                step.run(this.boot, &system.image(), scratch, this.progress)?,
+                system.defaults.clone(),
+            ))
+        })
+    }
+}

@@ -1,0 +1,146 @@
+//! Finding out that a guest traps again and again, and which trap began it.
+
+use crate::{
+    Engine, Machine, Privilege, Snapshot, StepDescription, Trap, describe,
+    isa::processor::{PROCESSOR_BYTES, Processor, Word, status},
+};
+use prt_protocol::{Machine as _, Step};
+use std::fmt;
+
+/// The most steps of one turn of a loop that is found.
+const LONGEST: u64 = 256;
+const MRET: u32 = 0x3020_0073;
+const SRET: u32 = 0x1020_0073;
+const ILLEGAL_INSTRUCTION: u64 = 2;
+/// A breakpoint and the environment calls, which a program may well make in a loop.
+const DELIBERATE: [u64; 4] = [3, 8, 9, 11];
+
+/// The first trap of a guest that does nothing but trap from then on.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct TrapLoop {
+    /// The step that took it, counted from 1.
+    pub step: Step,
+    /// The address of the instruction.
+    pub pc: u64,
+    /// The cause, with the faulting address or the bits of an illegal instruction.
+    pub trap: Trap,
+}
+
+pub(crate) fn traps_for_ever(processor: &Processor) -> bool {
+    let handler = processor[Word::MTVEC] & !3;
+    processor.exit_code().is_none()
+        && [processor[Word::PC], processor[Word::MEPC]] == [handler; 2]
+        && processor[Word::MCAUSE] >> 63 == 0
+        && processor[Word::MSTATUS] & status::MPP == status::MPP
+        && Privilege::from_bits(processor[Word::PRIVILEGE]) == Privilege::Machine
+}
+
+/// The processor's state, but for the words that only count.
+fn without_counters(mut bytes: [u8; PROCESSOR_BYTES]) -> [u8; PROCESSOR_BYTES] {
+    for word in [Word::MCYCLE, Word::MINSTRET, Word::MTIME, Word::PHASE] {
+        bytes[8 * word.index()..][..8].fill(0);
+    }
+    bytes
+}
+
+fn step(machine: &mut Machine) {
+    machine.run_to(Step(machine.step().0 + 1));
+}
+
+fn described_step(machine: &mut Machine) -> StepDescription {
+    let description = describe(&machine.state_hash(), &machine.access_log());
+    step(machine);
+    description.expect("the machine's own log")
+}
+
+/// Runs up to `most` steps, and returns their number if they bring the processor back to where it was.
+fn run_one_turn(machine: &mut Machine, most: u64) -> Option<u64> {
+    let (pc, start) = (machine.pc(), without_counters(machine.processor()));
+    // An interrupt may end a longer loop, but never one within the handler's first instruction.
+    let has_interrupts = start[8 * Word::MIE.index()..][..8] != [0; 8];
+    (1..=most.min(if has_interrupts { 1 } else { LONGEST })).find(|_| {
+        step(machine);
+        !machine.is_halted() && machine.pc() == pc && without_counters(machine.processor()) == start
+    })
+}
+
+/// The steps of a turn, if the machine is in a loop that changes nothing and has a fault. It stays where it is.
+fn period(machine: &mut Machine) -> Option<u64> {
+    let before = machine.snapshot();
+    let period = run_one_turn(machine, LONGEST).filter(|period| {
+        let is_unchanged = machine.snapshot().with_processor(&before.processor()).state_hash()
+            == before.state_hash();
+        let is_fault = |trap: Trap| *period == 1 || !DELIBERATE.contains(&trap.cause);
+        is_unchanged && (0..*period).any(|_| described_step(machine).trap.is_some_and(is_fault))
+    });
+    machine.restore(&before);
+    period
+}
+
+impl TrapLoop {
+    /// Runs `machine` on by a few hundred steps at most, and not past `limit`. If it is caught in a trap
+    /// loop, this runs it again from `initial` to find the first trap. Otherwise it costs next to nothing.
+    pub fn find(machine: &mut Machine, limit: Step, initial: &Snapshot) -> Option<Self> {
+        let left = limit.0.saturating_sub(machine.step().0);
+        if machine.is_halted() || left >= LONGEST && run_one_turn(machine, left).is_none() {
+            return None;
+        }
+        let period = period(machine)?;
+        let mut probe = Machine::new(initial, Engine::default());
+        let (mut outside, mut inside) = (initial.clone(), machine.step().0);
+        while inside - outside.step().0 > LONGEST {
+            // A loop often begins early, and running through one is slow, so the first guesses are short.
+            let from = outside.step().0;
+            let guess = from + ((inside - from) / 2).min(from.max(LONGEST));
+            probe.run_to(Step(guess));
+            match self::period(&mut probe) {
+                Some(_) => inside = guess,
+                None => outside = probe.snapshot(),
+            }
+            probe.restore(&outside);
+        }
+        probe.restore(initial);
+        probe.run_to(Step(inside.saturating_sub(2 * LONGEST + 2 * period).max(initial.step().0)));
+        let (mut first, mut has_returned) = (None::<Self>, false);
+        while probe.step().0 < inside + period {
+            let StepDescription { pc, trap, instruction, .. } = described_step(&mut probe);
+            // A trap that the guest got over is not the cause.
+            if let Some(trap) =
+                trap.filter(|_| first.is_none_or(|first| has_returned && first.pc != pc))
+            {
+                first = Some(Self { step: probe.step(), pc, trap });
+            }
+            has_returned =
+                trap.is_none() && (has_returned || matches!(instruction, Some(MRET | SRET)));
+        }
+        first
+    }
+}
+
+impl fmt::Display for TrapLoop {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { step, pc, trap } = self;
+        write!(
+            f,
+            "caught in a trap loop; the first trap was at step {}, pc {pc:#x}: {}",
+            step.0,
+            trap.name()
+        )?;
+        match trap.cause {
+            ILLEGAL_INSTRUCTION => {
+                let width = if trap.value & 3 == 3 { 10 } else { 6 };
+                write!(
+                    f,
+                    " {:#0width$x}. The machine is RV64GC, so build with -march=rv64gc",
+                    trap.value
+                )
+            }
+            cause if DELIBERATE.contains(&cause) => write!(
+                f,
+                ", with no working handler; a program for Linux needs `prt linux build --exec`"
+            ),
+            _ => write!(f, " at address {:#x}", trap.value),
+        }
+    }
+}
