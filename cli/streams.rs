@@ -70,7 +70,9 @@ impl Live {
     pub fn finish(mut self, streams: Option<&Streams>, out: &Output) {
         self.printer.finish(out);
         if streams.is_some_and(|streams| streams.ending == Some(JobEnding::Crashed)) {
-            let _ = self.printer.print(false, &self.hidden, out);
+            // The firmware's banner comes before the first line with a time.
+            let start = self.hidden.windows(2).position(|pair| pair == b"\n[").map_or(0, |at| at + 1);
+            let _ = self.printer.print(false, &self.hidden[start..], out);
             self.printer.finish(out);
         }
     }

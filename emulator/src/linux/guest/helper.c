@@ -9,10 +9,11 @@ typedef unsigned long word;
 enum { PAGE = 4096, RING = 4 << 20 };
 enum { UART = 0x10000000, UART_SCRATCH = 7 };
 enum {
-    DUP3 = 24, CHDIR = 49, CHROOT = 51, OPENAT = 56, PIPE2 = 59, READ = 63, WRITE = 64, PPOLL = 73, EXIT = 93,
+    DUP3 = 24, CHDIR = 49, CHROOT = 51, OPENAT = 56, CLOSE = 57, PIPE2 = 59, READ = 63, WRITE = 64, PPOLL = 73, EXIT = 93,
     SETSCHEDULER = 119, SIGACTION = 134, CLONE = 220, EXECVE = 221, MMAP = 222,
 };
-enum { AT_FDCWD = -100, O_RDWR = 2, O_CLOEXEC = 0x80000, SIGCHLD = 17, SCHED_FIFO = 1, EACCES = 13 };
+enum { CHECK_NANOSECONDS = 200000000, LEAST_FREE_KIB = 4096 };
+enum { AT_FDCWD = -100, O_WRONLY = 1, O_RDWR = 2, O_CLOEXEC = 0x80000, SIGCHLD = 17, SCHED_FIFO = 1, EACCES = 13 };
 
 static long call(long number, word a, word b, word c, word d, word e, word f) {
     register word a0 asm("a0") = a, a1 asm("a1") = b, a2 asm("a2") = c, a3 asm("a3") = d;
@@ -64,6 +65,22 @@ static volatile unsigned char *map(long memory, word address, word length) {
     return (unsigned char *)mapped;
 }
 
+/* Out of RAM, Linux drops the pages of programs and reads them again, for ever, rather than kill anything.
+ * So this calls its killer once next to nothing is left to free. */
+static void check_memory(void) {
+    char text[128];
+    long file = CALL(OPENAT, AT_FDCWD, "/proc/meminfo", 0), count = CALL(READ, file, text, sizeof text);
+    word available = 0;
+    CALL(CLOSE, file, 0, 0);
+    /* The third line is MemAvailable. */
+    for (long at = 0, line = 0; at < count; line += text[at++] == '\n')
+        if (line == 2 && text[at] >= '0' && text[at] <= '9') available = 10 * available + text[at] - '0';
+    if (count <= 0 || available >= LEAST_FREE_KIB) return;
+    file = CALL(OPENAT, AT_FDCWD, "/proc/sysrq-trigger", O_WRONLY);
+    CALL(WRITE, file, "f", 1);
+    CALL(CLOSE, file, 0, 0);
+}
+
 /* As the first process it cannot be killed, and its priority lets it take each write at once. So nothing is
  * lost when the job is killed or the kernel panics. */
 static _Noreturn void capture(const char *hex, char **words, char **variables) {
@@ -82,8 +99,10 @@ static _Noreturn void capture(const char *hex, char **words, char **variables) {
     call(SIGACTION, SIGCHLD, (word)ignore, 0, 8, 0, 0);
     CALL(SETSCHEDULER, 0, SCHED_FIFO, &priority);
     struct { int file; short wanted, ready; } waits[2] = {{pipes[0][0], 1, 0}, {pipes[1][0], 1, 0}};
+    /* The kernel counts this down. */
+    word wait[2] = {0, CHECK_NANOSECONDS};
     for (;;) {
-        CALL(PPOLL, waits, 2, 0);
+        if (CALL(PPOLL, waits, 2, wait) == 0 || wait[1] == 0) check_memory(), wait[1] = CHECK_NANOSECONDS;
         for (int stream = 0; stream < 2; stream++) {
             if (!waits[stream].ready) continue;
             volatile word *total = (volatile word *)drive + stream;

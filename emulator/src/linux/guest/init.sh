@@ -41,11 +41,10 @@ until [ -b /dev/pmem0 ] && [ -b /dev/pmem1 ] && [ -b /dev/pmem2 ]; do
     usleep 10000
 done
 
-# With `dax`, files are used where they lie. They take no RAM, and a job that is short of it is killed
-# instead of reading them again and again.
+# Not `dax`: this kernel miscounts the pages of such files on RISC-V.
 {
-    mount -t erofs -o ro,dax=always /dev/pmem0 /system &&
-        mount -t erofs -o ro,dax=always /dev/pmem1 /own &&
+    mount -t erofs -o ro /dev/pmem0 /system &&
+        mount -t erofs -o ro /dev/pmem1 /own &&
         mount -t tmpfs -o size=80%,nr_inodes=0 tmpfs /scratch &&
         mkdir /scratch/upper /scratch/work /dev/shm /dev/pts &&
         mount -t overlay -o noatime,lowerdir=/own:/system,upperdir=/scratch/upper,workdir=/scratch/work overlay /root &&
