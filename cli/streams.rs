@@ -71,7 +71,8 @@ impl Live {
         self.printer.finish(out);
         if streams.is_some_and(|streams| streams.ending == Some(JobEnding::Crashed)) {
             // The firmware's banner comes before the first line with a time.
-            let start = self.hidden.windows(2).position(|pair| pair == b"\n[").map_or(0, |at| at + 1);
+            let start =
+                self.hidden.windows(2).position(|pair| pair == b"\n[").map_or(0, |at| at + 1);
             let _ = self.printer.print(false, &self.hidden[start..], out);
             self.printer.finish(out);
         }

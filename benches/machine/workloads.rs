@@ -40,6 +40,7 @@ impl Workload {
         let mut path = source(&format!("examples/guests/{name}.elf"));
         if matches!(name, "boot" | "python") {
             let mut job = Job::new("true");
+            job.ram = 256 << 20;
             if name == "python" {
                 job.command = "python3 sqlite.py".into();
                 job.packages = vec!["python3".into()];
@@ -85,7 +86,7 @@ impl Workload {
         // QEMU gets our device tree, and has plain RAM where the drives are.
         let tree = Machine::new(&self.start, Engine::Reference).register(11);
         let ram_end = RAM_START + self.start.ram_size();
-        command.args(["-M", "virt", "-m", "1G", "-cpu", "rv64,sstc=false"]);
+        command.args(["-M", "virt", "-m", "2G", "-cpu", "rv64,sstc=false"]);
         command.arg("-bios").arg(self.path.join("firmware.bin"));
         command.arg("-kernel").arg(self.path.join("kernel.bin"));
         command.arg("-dtb").arg(self.dump(tree, ram_end - tree)?);

@@ -2,7 +2,7 @@
 
 use prt_emulator::{
     Engine, Machine, Snapshot,
-    linux::{Job, extract_output},
+    linux::{Job, JobEnding, Stream, Streams, extract_output},
 };
 use prt_protocol::{Machine as _, Step};
 use std::{
@@ -39,6 +39,10 @@ impl Ending {
         Self { state, console, output }
     }
 
+    fn stdout(&self) -> String {
+        String::from_utf8(Streams::read(&self.state).unwrap().stdout.bytes).unwrap()
+    }
+
     fn file(&self, name: &str) -> String {
         fs::read_to_string(self.output.path().join(name)).unwrap()
     }
@@ -52,7 +56,7 @@ fn write(folder: &Path, name: &str, text: &str) -> PathBuf {
 }
 
 #[test]
-#[ignore = "needs mmdebstrap, squashfs-tools and Debian's packages"]
+#[ignore = "needs mmdebstrap and Debian's packages"]
 fn python_with_sqlite_ends_on_one_hash_with_every_engine() {
     let input = tempdir().unwrap();
     let script = "import sqlite3\n\
@@ -72,7 +76,7 @@ fn python_with_sqlite_ends_on_one_hash_with_every_engine() {
 }
 
 #[test]
-#[ignore = "needs mmdebstrap, squashfs-tools and Debian's packages"]
+#[ignore = "needs mmdebstrap and Debian's packages"]
 fn names_the_exit_status_and_the_last_words_get_through() {
     let long = "long".repeat(50);
     let names = ["a b", "it's \"quoted\"", "café/ação 😀", "-n", "$HOME\\*", "line\nbreak", &long];
@@ -88,22 +92,30 @@ fn names_the_exit_status_and_the_last_words_get_through() {
 }
 
 #[test]
-#[ignore = "needs mmdebstrap, squashfs-tools, gcc-riscv64-linux-gnu and Debian's packages"]
-fn a_static_executable_is_a_job() {
+#[ignore = "needs mmdebstrap, gcc-riscv64-linux-gnu and Debian's packages"]
+fn a_static_or_dynamic_executable_is_a_job() {
     let folder = tempdir().unwrap();
     let source = "#include <stdio.h>\n\
         int main(int count, char **words) { fputs(words[1], fopen(\"/output/word\", \"w\")); return count; }";
     let program = folder.path().join("program");
-    let mut compiler = Command::new("riscv64-linux-gnu-gcc");
-    compiler.arg(write(folder.path(), "main.c", source)).args(["-static", "-o"]).arg(&program);
-    assert!(compiler.status().expect("install gcc-riscv64-linux-gnu").success());
     let mut job = Job::new("job 'one word'");
-    job.program = Some(program);
-    assert_eq!(Ending::of(&build(&job), Engine::default(), 2).file("word"), "one word");
+    job.program = Some(program.clone());
+    let compile = |flags: &[&str]| {
+        let mut compiler = Command::new("riscv64-linux-gnu-gcc");
+        compiler.arg(write(folder.path(), "main.c", source)).args(flags).arg("-o").arg(&program);
+        assert!(compiler.status().expect("install gcc-riscv64-linux-gnu").success());
+    };
+    for flags in [&["-static"][..], &[]] {
+        compile(flags);
+        assert_eq!(Ending::of(&build(&job), Engine::default(), 2).file("word"), "one word");
+    }
+    compile(&["-Wl,--no-as-needed", "-lgomp"]);
+    let refusal = job.build(&folder.path().join("job"), |_| {}).unwrap_err().to_string();
+    assert!(refusal.contains("needs libgomp.so.1, which the system lacks"), "{refusal}");
 }
 
 #[test]
-#[ignore = "needs mmdebstrap, squashfs-tools and Debian's packages"]
+#[ignore = "needs mmdebstrap and Debian's packages"]
 fn a_panic_or_a_full_drive_is_a_failure() {
     let full = "the output drive is full";
     for (command, exit_code, message) in [
@@ -120,7 +132,7 @@ fn a_panic_or_a_full_drive_is_a_failure() {
 }
 
 #[test]
-#[ignore = "needs mmdebstrap, squashfs-tools and Debian's packages"]
+#[ignore = "needs mmdebstrap and Debian's packages"]
 fn only_names_and_bytes_decide_the_initial_hash() {
     let hash = |files: [(&str, &str); 2], mode| {
         let input = tempdir().unwrap();
@@ -138,6 +150,134 @@ fn only_names_and_bytes_decide_the_initial_hash() {
     let first = hash([("a", "1"), ("b/c", "2")], 0o644);
     assert_eq!(hash([("b/c", "2"), ("a", "1")], 0o600), first);
     assert_ne!(hash([("a", "1"), ("b/c", "3")], 0o644), first);
+}
+
+#[test]
+#[ignore = "needs mmdebstrap and Debian's packages"]
+fn the_guest_is_an_ordinary_system() {
+    let checks = [
+        ("echo 2 | awk '{ print sqrt($1) }'", "1.41421"),
+        ("perl -e 'print qq(no warning\\n)' 2>&1", "no warning"),
+        ("locale charmap; printf é | wc -m", "UTF-8\n1"),
+        ("date +%F", "2026-12-01"),
+        (
+            "getent ahostsv4 localhost | cut -d' ' -f1 | uniq; ping -c1 localhost | grep -c '1 packets received'",
+            "127.0.0.1\n1",
+        ),
+        (
+            "python3 -c 'import os; print(os.ttyname(os.openpty()[1]), os.isatty(1))'",
+            "/dev/pts/0 False",
+        ),
+        (
+            "python3 -v -c 'import json' 2>&1 | grep -c 'code object from .*json/__pycache__/__init__'",
+            "1",
+        ),
+        ("touch /etc/new /input/new && bash -c 'echo ${BASH_VERSION:+written}'", "written"),
+        // Only for its unsigned modules: it has not warned of anything.
+        ("cat /proc/sys/kernel/tainted", "8192"),
+    ];
+    let mut job = Job::new(
+        checks.map(|check| check.0).join("\n") + "\ncp /bin/true /output; : > /output/plain",
+    );
+    job.packages = vec!["python3".into()];
+    let ending = Ending::of(&build(&job), Engine::default(), 0);
+    assert_eq!(ending.stdout(), checks.map(|check| format!("{}\n", check.1)).concat());
+    let is_executable = |name| {
+        ending.output.path().join(name).metadata().unwrap().permissions().mode() & 0o100 != 0
+    };
+    assert_eq!(["true", "plain"].map(is_executable), [true, false]);
+}
+
+#[test]
+#[ignore = "needs mmdebstrap, pip, Debian's packages and PyPI"]
+fn gcc_numpy_and_packages_of_pypi_work_at_once() {
+    let input = tempdir().unwrap();
+    write(input.path(), "a.c", "#include <stdio.h>\nint main(void) { printf(\"%d\\n\", 6 * 7); }");
+    // The first has a wheel for riscv64, and the second only its source.
+    let python = "import markupsafe._speedups, docopt, numpy; print(numpy.linalg.solve([[2, 1], [1, 3]], [3, 5]))";
+    let mut job = Job::new(format!("gcc a.c && ./a.out && python3 -c '{python}'"));
+    (job.packages, job.input) =
+        (vec!["gcc".into(), "python3-numpy".into()], Some(input.path().into()));
+    job.pip = vec!["markupsafe==3.0.3".into(), "docopt==0.6.2".into()];
+    assert_eq!(Ending::of(&build(&job), Engine::default(), 0).stdout(), "42\n[0.8 1.4]\n");
+}
+
+#[test]
+#[ignore = "needs mmdebstrap and Debian's packages"]
+fn setup_runs_once_and_gives_the_same_system_in_any_cache() {
+    let root = tempdir().unwrap();
+    write(root.path(), "opt/seed", &root.path().display().to_string());
+    let mut job = Job::new("cat /opt/seed; ls /tmp /input");
+    job.root = Some(root.path().into());
+    job.setup = Some(
+        "echo shown; head -c 8 /dev/urandom > /opt/noise; echo made > /opt/seed; touch /tmp/x"
+            .into(),
+    );
+    let build = || {
+        let (folder, mut said) = (tempdir().unwrap(), String::new());
+        job.build(folder.path(), |line| said += line).unwrap();
+        (prt_emulator::load(folder).unwrap(), said.contains("shown"))
+    };
+    let [(first, ran), (second, ran_again)] = [build(), build()];
+    assert_eq!((ran, ran_again, second.state_hash()), (true, false, first.state_hash()));
+    assert_eq!(Ending::of(&first, Engine::default(), 0).stdout(), "made\n/input:\n\n/tmp:\n");
+
+    // An empty cache installs the essential packages anew.
+    let (cache, plain) = (tempdir().unwrap(), Job::new("true"));
+    let mut fresh = plain.clone();
+    fresh.cache = Some(cache.path().into());
+    assert_eq!(self::build(&fresh).state_hash(), self::build(&plain).state_hash());
+}
+
+#[test]
+#[ignore = "needs mmdebstrap and Debian's packages"]
+fn scripts_from_windows_run_and_data_stays_as_it_is() {
+    let (input, other) = (tempdir().unwrap(), tempdir().unwrap());
+    write(input.path(), "a.sh", "if true; then\r\n  echo a\r\nfi\r\n");
+    write(input.path(), "b", "\u{feff}echo b\r\n");
+    write(input.path(), "data.csv", "1\r\n");
+    let mut job = Job::new("sh a.sh\r\nbash ./b\r\njob\r\ncat data.csv\r\n");
+    job.program = Some(write(other.path(), "c", "\u{feff}#!/usr/bin/env bash\r\necho c\r\n"));
+    job.input = Some(input.path().into());
+    assert_eq!(Ending::of(&build(&job), Engine::default(), 0).stdout(), "a\nb\nc\n1\r\n");
+
+    job.program = Some(write(other.path(), "d", "#!/usr/bin/env ruby\n"));
+    let refusal = job.build(&other.path().join("job"), |_| {}).unwrap_err().to_string();
+    assert!(refusal.contains("needs ruby, which the system lacks"), "{refusal}");
+}
+
+#[test]
+#[ignore = "needs mmdebstrap and Debian's packages"]
+fn the_end_of_a_long_stream_is_kept() {
+    let mut machine =
+        Machine::new(&build(&Job::new("seq 1000000; echo short >&2")), Engine::default());
+    machine.run_to(STEP_LIMIT);
+    let Streams { stdout, stderr, ending, .. } = Streams::read(&machine.snapshot()).unwrap();
+    let whole: String = (1..=1_000_000).map(|number| format!("{number}\n")).collect();
+    assert_eq!(stdout.dropped, whole.len() as u64 - Stream::MAX_BYTES);
+    assert!(stdout.bytes == whole.as_bytes()[stdout.dropped as usize..]);
+    assert_eq!(
+        (&stderr.bytes[..], stderr.dropped, ending),
+        (&b"short\n"[..], 0, Some(JobEnding::Exited))
+    );
+}
+
+#[test]
+#[ignore = "needs mmdebstrap and Debian's packages"]
+fn a_large_folder_arrives_whole() {
+    let input = tempdir().unwrap();
+    // Names of every length fill the blocks of a folder in every way.
+    let names: Vec<_> = (0..1500).map(|index| format!("{index:+>0$}", 1 + index % 255)).collect();
+    names
+        .iter()
+        .enumerate()
+        .for_each(|(index, name)| drop(write(input.path(), name, &"x".repeat(index * 7))));
+    let mut job = Job::new("ls | wc -l; cat ./* | wc -c");
+    job.input = Some(input.path().into());
+    assert_eq!(
+        Ending::of(&build(&job), Engine::default(), 0).stdout(),
+        format!("1500\n{}\n", 7 * 1499 * 750)
+    );
 }
 
 #[test]

@@ -15,7 +15,7 @@ const PRICES: Prices = Prices { capacity: 6000, hydro: 60_000, gas: 600_000 };
 
 /// The experiment checks the bills, each kind of lie, who won and how, and the household's proof.
 #[test]
-#[ignore = "needs openssl, brotli, mmdebstrap, squashfs-tools and Debian's packages"]
+#[ignore = "needs openssl, brotli, mmdebstrap and Debian's packages"]
 fn four_households_against_twelve_liars() {
     let options = experiment::Options::parse_from(["energy", "--households", "4"]);
     experiment::run(&options, Path::new(crate::common::PRT)).unwrap();

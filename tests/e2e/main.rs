@@ -12,6 +12,7 @@ mod energy;
 mod entry;
 mod floods;
 mod hostile;
+mod images;
 mod internet;
 mod linux;
 mod monitoring;

@@ -10,11 +10,15 @@ use std::process::Command;
 const ADDI: &str = "addi --max-steps 256 --strides 4,0";
 const LIAR: &str = "--cheat reg:x0@40";
 
-fn start_old(cluster: &Cluster, arguments: &str) -> Process {
+fn old(cluster: &Cluster, arguments: &str) -> Command {
     let binary = std::env::var_os("PRT_RELEASE_1").expect("PRT_RELEASE_1 names the binary");
     let mut command = Command::new(binary);
     command.args(arguments.split_whitespace()).current_dir(cluster.path());
-    Process::start(command)
+    command
+}
+
+fn start_old(cluster: &Cluster, arguments: &str) -> Process {
+    Process::start(old(cluster, arguments))
 }
 
 fn old_node(cluster: &Cluster, name: &str, flags: &str) -> Process {
@@ -65,7 +69,8 @@ fn a_dispute_that_release_1_left_in_mid_match_is_resumed() {
     assert!(refused.status == Some(2) && refused.stderr.contains("runs release 1"), "{refused:?}");
 
     let mut node = old_node(&cluster, "node", "--supervised --hold inner-entry");
-    let liar = old_node(&cluster, "liar", LIAR);
+    // A new node plays before an old referee too.
+    let liar = cluster.node("liar", LIAR);
     let mut submit = old_submit(&cluster);
     let dispute = submit.wait_for("opened dispute ");
     node.wait_for("holding inner-entry");
@@ -78,4 +83,23 @@ fn a_dispute_that_release_1_left_in_mid_match_is_resumed() {
     assert_proofs(&cluster.assert_settled(result, "addi"), 1);
     let audit = start_old(&cluster, &format!("audit {dispute}.jsonl --receipts node --json"));
     assert_eq!(audit.end().json(0)["final_state_hash"], cluster.truth("addi"));
+}
+
+#[test]
+#[ignore = "needs the binary of release 1, mmdebstrap, squashfs-tools and Debian's packages"]
+fn a_job_folder_of_release_1_runs_and_gives_its_output() {
+    let cluster = Cluster::bare();
+    std::fs::create_dir(cluster.path().join("data")).unwrap();
+    std::fs::write(cluster.path().join("data/job"), "echo printed; echo 42 > /output/answer")
+        .unwrap();
+    let mut build = old(&cluster, "linux build --input data --out job --run");
+    build.arg("sh job");
+    assert_eq!(Process::start(build).end().status, Some(0));
+    let ended = cluster.run("run job --out result --json");
+    assert_eq!(
+        ended.json(0)["state_hash"],
+        start_old(&cluster, "run job --json").end().json(0)["state_hash"]
+    );
+    assert!(ended.stderr.contains("printed\n"), "{ended:?}");
+    assert_eq!(std::fs::read_to_string(cluster.path().join("result/answer")).unwrap(), "42\n");
 }

@@ -228,7 +228,7 @@ fn known_pages_do_not_travel_again() {
 }
 
 #[test]
-#[ignore = "needs mmdebstrap, squashfs-tools and Debian's packages"]
+#[ignore = "needs mmdebstrap and Debian's packages"]
 fn a_linux_image_of_over_100_mb_reaches_a_fresh_node_and_its_output_comes_back() {
     let cluster = Cluster::new();
     let mut data = vec![0; 100 << 20];

@@ -184,8 +184,7 @@ impl Builder<'_> {
         count: usize,
         scratch: &Path,
     ) -> Result<(Files, Defaults), Error> {
-        let (name, defaults) =
-            (format!("installing {count} packages"), Defaults::debian());
+        let (name, defaults) = (format!("installing {count} packages"), Defaults::debian());
         let step = BuildStep {
             name: &name,
             launch: defaults.launch(shell(INSTALL.as_ref()), "/"),

@@ -9,3 +9,4 @@ mod logs;
 mod semantics;
 mod snapshots;
 mod support;
+mod trap_loops;
