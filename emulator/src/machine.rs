@@ -122,6 +122,10 @@ impl Machine {
         self.core.console = on.then(|| self.core.console.take().unwrap_or_default());
     }
 
+    pub(crate) fn console(&mut self) -> &mut Option<Console> {
+        &mut self.core.console
+    }
+
     /// The console output since the last call. Output past 1 MiB between two calls is lost.
     pub fn take_console(&mut self) -> Vec<u8> {
         self.take_console_parts().into_iter().flat_map(|part| part.bytes).collect()

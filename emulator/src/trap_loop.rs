@@ -65,9 +65,10 @@ fn run_one_turn(machine: &mut Machine, most: u64) -> Option<u64> {
     })
 }
 
-/// The steps of a turn, if the machine is in a loop that changes nothing and has a fault. It stays where it is.
+/// The steps of a turn, if the machine is in a loop that changes nothing and has a fault. It stays where it is,
+/// and prints nothing.
 fn period(machine: &mut Machine) -> Option<u64> {
-    let before = machine.snapshot();
+    let (before, console) = (machine.snapshot(), machine.console().take());
     let period = run_one_turn(machine, LONGEST).filter(|period| {
         let is_unchanged = machine.snapshot().with_processor(&before.processor()).state_hash()
             == before.state_hash();
@@ -75,6 +76,7 @@ fn period(machine: &mut Machine) -> Option<u64> {
         is_unchanged && (0..*period).any(|_| described_step(machine).trap.is_some_and(is_fault))
     });
     machine.restore(&before);
+    *machine.console() = console;
     period
 }
 

@@ -154,6 +154,15 @@ fn only_names_and_bytes_decide_the_initial_hash() {
 
 #[test]
 #[ignore = "needs mmdebstrap and Debian's packages"]
+fn a_job_that_kills_its_group_or_every_process_ends() {
+    Ending::of(&build(&Job::new("sleep 9 & kill 0")), Engine::default(), 143);
+    let mut machine = Machine::new(&build(&Job::new("kill -9 -1")), Engine::default());
+    machine.run_to(STEP_LIMIT);
+    assert_eq!(machine.exit_code(), Some(137));
+}
+
+#[test]
+#[ignore = "needs mmdebstrap and Debian's packages"]
 fn the_guest_is_an_ordinary_system() {
     let checks = [
         ("echo 2 | awk '{ print sqrt($1) }'", "1.41421"),
@@ -194,11 +203,13 @@ fn gcc_numpy_and_packages_of_pypi_work_at_once() {
     let input = tempdir().unwrap();
     write(input.path(), "a.c", "#include <stdio.h>\nint main(void) { printf(\"%d\\n\", 6 * 7); }");
     // The first has a wheel for riscv64, and the second only its source.
-    let python = "import markupsafe._speedups, docopt, numpy; print(numpy.linalg.solve([[2, 1], [1, 3]], [3, 5]))";
+    let python = "import markupsafe._speedups, docopt, opt_einsum, numpy; print(numpy.linalg.solve([[2, 1], [1, 3]], [3, 5]))";
     let mut job = Job::new(format!("gcc a.c && ./a.out && python3 -c '{python}'"));
     (job.packages, job.input) =
         (vec!["gcc".into(), "python3-numpy".into()], Some(input.path().into()));
     job.pip = vec!["markupsafe==3.0.3".into(), "docopt==0.6.2".into()];
+    // This one needs numpy, which only Debian has for the guest.
+    job.pip.push("opt-einsum==3.3.0".into());
     assert_eq!(Ending::of(&build(&job), Engine::default(), 0).stdout(), "42\n[0.8 1.4]\n");
 }
 
@@ -207,10 +218,11 @@ fn gcc_numpy_and_packages_of_pypi_work_at_once() {
 fn setup_runs_once_and_gives_the_same_system_in_any_cache() {
     let root = tempdir().unwrap();
     write(root.path(), "opt/seed", &root.path().display().to_string());
-    let mut job = Job::new("cat /opt/seed; ls /tmp /input");
+    let mut job = Job::new("cat /opt/seed /input/made; ls /tmp; tail -1 /etc/hosts");
     job.root = Some(root.path().into());
     job.setup = Some(
-        "echo shown; head -c 8 /dev/urandom > /opt/noise; echo made > /opt/seed; touch /tmp/x"
+        "echo shown; head -c 8 /dev/urandom > /opt/noise; touch /tmp/x; [ /tmp/x -nt /opt/seed ] \
+         && echo made > /opt/seed; echo kept > /input/made; echo 127.0.0.1 db >> /etc/hosts"
             .into(),
     );
     let build = || {
@@ -220,7 +232,7 @@ fn setup_runs_once_and_gives_the_same_system_in_any_cache() {
     };
     let [(first, ran), (second, ran_again)] = [build(), build()];
     assert_eq!((ran, ran_again, second.state_hash()), (true, false, first.state_hash()));
-    assert_eq!(Ending::of(&first, Engine::default(), 0).stdout(), "made\n/input:\n\n/tmp:\n");
+    assert_eq!(Ending::of(&first, Engine::default(), 0).stdout(), "made\nkept\nx\n127.0.0.1 db\n");
 
     // An empty cache installs the essential packages anew.
     let (cache, plain) = (tempdir().unwrap(), Job::new("true"));

@@ -31,10 +31,13 @@ impl DataDir {
     /// If another process holds it, or it has a store whose key is missing or was replaced.
     pub fn open(path: &Path) -> Result<Self, StoreError> {
         let identity = Self::identity_in(path)?;
+        // A referee's store names its key, and the referee checks that. A node opens only the disputes
+        // under way, so for the rest there is this file. Beside a store, the key may be a wrong one.
         match read_owner(path).filter(|owner| *owner != identity.peer()) {
-            Some(owner) if has_store(path) => {
+            Some(owner) if has_disputes(path) => {
                 return Err(StoreError::WrongKey(path.into(), owner.to_string()));
             }
+            _ if has_store(path) => {}
             _ => write_owner(path, &identity),
         }
         let lock_path = path.join("lock");
@@ -119,9 +122,12 @@ impl DataDir {
     }
 }
 
+fn has_disputes(directory: &Path) -> bool {
+    fs::read_dir(directory.join("disputes")).is_ok_and(|mut files| files.next().is_some())
+}
+
 fn has_store(directory: &Path) -> bool {
-    directory.join("referee.redb").exists()
-        || fs::read_dir(directory.join("disputes")).is_ok_and(|mut files| files.next().is_some())
+    directory.join("referee.redb").exists() || has_disputes(directory)
 }
 
 fn read_owner(directory: &Path) -> Option<PeerId> {
@@ -133,7 +139,7 @@ fn read_owner(directory: &Path) -> Option<PeerId> {
         .ok()
 }
 
-/// A role starts even on a full disk, so this may fail. The stores then still name their keys.
+/// A role starts even on a full disk, so this may fail.
 fn write_owner(directory: &Path, identity: &Identity) {
     if read_owner(directory) != Some(identity.peer()) {
         let _ = fs::write(directory.join(OWNER), format!("{}\n", identity.peer()));

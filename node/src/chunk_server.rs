@@ -88,7 +88,8 @@ impl<R> Turns<R> {
         let account = self.accounts.entry(peer).or_insert_with(new);
         account.asked = now;
         account.served = account.served.max(self.level[usize::from(account.is_party())]);
-        self.party_asked = account.is_party().then_some(now).or(self.party_asked);
+        self.party_asked =
+            (account.is_party() && !names.is_empty()).then_some(now).or(self.party_asked);
         if account.waiting.len() >= PER_PEER {
             return Some(reply);
         }
@@ -325,6 +326,7 @@ mod tests {
         let spare: usize =
             std::iter::from_fn(|| turns.pop(now)).map(|(names, _)| names.len()).sum();
         assert_eq!(spare * MAX_CHUNK_BYTES, BACKLOG_BYTES as usize);
-        assert!(turns.pop(now + PARTY_ACTIVE).is_some());
+        turns.push(now + PARTY_ACTIVE, peers[0].0, Vec::new(), 0);
+        assert!((0..2).all(|_| turns.pop(now + PARTY_ACTIVE).is_some()));
     }
 }

@@ -136,7 +136,7 @@ fn a_store_is_never_taken_over_by_another_key() {
     cluster.referee = None;
     for (name, command) in roles {
         let (owner, directory) = (cluster.peer(name), cluster.path().join(name));
-        fs::remove_file(directory.join("key")).unwrap();
+        fs::rename(directory.join("key"), directory.join("kept")).unwrap();
         for command in [&command, &format!("id --data-dir {name}")] {
             cluster.run(command).refused(&format!("{name}/key is missing"));
         }
@@ -146,6 +146,11 @@ fn a_store_is_never_taken_over_by_another_key() {
         // Release 1 did not note the owner, but the store names it.
         fs::remove_file(directory.join("peer-id")).unwrap();
         cluster.run(&command).refused(&format!("{name}/key is not the key of {owner}"));
+        fs::rename(directory.join("kept"), directory.join("key")).unwrap();
+        assert_eq!(
+            prt_network::DataDir::open(&directory).unwrap().identity().peer().to_string(),
+            owner.to_string()
+        );
     }
 }
 

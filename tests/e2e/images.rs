@@ -30,7 +30,7 @@ fn write_images(folder: &Path, config: &Value, layers: [Vec<u8>; 2]) {
         ("index.json", &text(json!({ "manifests": [named("list")] }))),
         (
             "blobs/sha256/list",
-            &text(json!({ "manifests": [named("not-saved"), named("manifest")] })),
+            &text(json!({ "manifests": [named("not-saved"), named("list"), named("manifest")] })),
         ),
         (
             "blobs/sha256/manifest",

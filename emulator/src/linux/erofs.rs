@@ -122,11 +122,13 @@ pub(super) fn write(files: &Files, image: &Path) -> Result<u64, Error> {
     for (index, inode) in all.iter().enumerate() {
         let (content, attributes) = (inode.content(&all), inode.node.attributes);
         let is_inline = inode.is_inline(&content);
-        // Hard links share their data.
+        // Hard links of an archive share their data. Whole files of the host never do, or the image would
+        // depend on how their paths were spelled.
+        let unshared = matches!(content, Content::Range { start: 0, .. }).then_some(index);
         let first_block = if is_inline {
             0
         } else {
-            *placed.entry(content.clone()).or_insert_with(|| {
+            *placed.entry((content.clone(), unshared)).or_insert_with(|| {
                 data.push(content.clone());
                 let after = blocks.saturating_add(content.len().div_ceil(BLOCK as u64) as u32);
                 std::mem::replace(&mut blocks, after)

@@ -90,9 +90,9 @@ pub(super) struct Node {
 }
 
 impl Node {
-    /// Owned by root, and as old as the job.
+    /// Owned by root, and older than what a step of the build makes, as `make` expects of sources.
     pub fn new(kind: Kind, mode: u16) -> Self {
-        Self { kind, attributes: Attributes { mode, owner: [0; 2], time: START_TIME } }
+        Self { kind, attributes: Attributes { mode, owner: [0; 2], time: START_TIME - 48 * 3600 } }
     }
 
     pub fn folder() -> Self {

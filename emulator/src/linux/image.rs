@@ -8,12 +8,13 @@ use super::{
 };
 use serde_json::Value;
 use std::{
+    collections::HashSet,
     fs::File,
     path::{Path, PathBuf},
 };
 
 const MAX_JSON_BYTES: u64 = 16 << 20;
-const MAX_NESTING: usize = 4;
+const MAX_MANIFESTS: usize = 64;
 
 struct Image<'a> {
     path: &'a Path,
@@ -29,11 +30,12 @@ pub(super) fn read(path: &Path, scratch: &Path) -> Result<(Files, Defaults), Err
         let whole =
             Content::Range { file: path.into(), start: 0, length: path.metadata().at(path)?.len() };
         let mut members = Files::default();
-        image.add_layer(&mut members, &whole).map_err(|_| image.refusal("it is no tar archive"))?;
+        let (archive, start) = image.unpack(&whole)?;
+        members.add_tar(&archive, start).map_err(|_| image.refusal("it is no tar archive"))?;
         image.members = Some(members);
     }
     let candidates = match image.json("index.json") {
-        Ok(index) => image.oci_images(&index, MAX_NESTING)?,
+        Ok(index) => image.oci_images(&index, &mut HashSet::new())?,
         Err(_) => image.docker_images()?,
     };
     let architecture = |config: &Value| {
@@ -59,7 +61,10 @@ pub(super) fn read(path: &Path, scratch: &Path) -> Result<(Files, Defaults), Err
         )));
     }
     let mut files = Files::default();
-    layers.iter().try_for_each(|layer| image.add_layer(&mut files, &image.member(layer)?))?;
+    for layer in layers.iter() {
+        let (archive, start) = image.unpack(&image.member(layer)?)?;
+        files.add_tar(&archive, start)?;
+    }
     let config = &config["config"];
     let words = |key: &str| strings(&config[key], |word| word.as_str().map(String::from));
     let command = [words("Entrypoint"), words("Cmd")].concat();
@@ -108,23 +113,26 @@ impl Image<'_> {
     }
 
     /// The settings and the layers of each image under `index`.
-    fn oci_images(&self, index: &Value, depth: usize) -> Result<Vec<(Value, Vec<String>)>, Error> {
+    fn oci_images(
+        &self,
+        index: &Value,
+        seen: &mut HashSet<String>,
+    ) -> Result<Vec<(Value, Vec<String>)>, Error> {
         let mut images = Vec::new();
         // An index may list platforms that were not saved.
-        for name in strings(&index["manifests"], blob)
-            .iter()
-            .filter(|name| self.member(name).is_ok())
-            .take(64)
-        {
+        for name in &strings(&index["manifests"], blob) {
+            if seen.len() >= MAX_MANIFESTS
+                || self.member(name).is_err()
+                || !seen.insert(name.clone())
+            {
+                continue;
+            }
             let manifest = self.json(name)?;
             match blob(&manifest["config"]) {
                 Some(config) => {
                     images.push((self.json(&config)?, strings(&manifest["layers"], blob)))
                 }
-                None if depth > 0 && images.len() < 64 => {
-                    images.extend(self.oci_images(&manifest, depth - 1)?)
-                }
-                None => {}
+                None => images.extend(self.oci_images(&manifest, seen)?),
             }
         }
         Ok(images)
@@ -143,7 +151,8 @@ impl Image<'_> {
         file.keep().map_err(Into::into).at(self.scratch)
     }
 
-    fn add_layer(&self, files: &mut Files, layer: &Content) -> Result<(), Error> {
+    /// The file and the place in it where `layer` lies without compression.
+    fn unpack(&self, layer: &Content) -> Result<(PathBuf, u64), Error> {
         let tool = match layer.head(4)?[..] {
             [0x1f, 0x8b, ..] => Some(GZIP),
             [0x28, 0xb5, 0x2f, 0xfd] => Some(ZSTD),
@@ -151,7 +160,7 @@ impl Image<'_> {
             _ => None,
         };
         if let (None, Content::Range { file, start, .. }) = (tool, layer) {
-            return files.add_tar(file, *start);
+            return Ok((file.to_path_buf(), *start));
         }
         let ((mut packed, mut path), unpacked) = (self.scratch_file()?, self.scratch_file()?);
         layer.copy(&mut packed, &path)?;
@@ -161,6 +170,6 @@ impl Image<'_> {
             )?;
             path = unpacked.1;
         }
-        files.add_tar(&path, 0)
+        Ok((path, 0))
     }
 }

@@ -108,7 +108,7 @@ impl Job {
             let seen = if names_input { own } else { layer(&system, &[&root]) };
             require_shell(&system, "--setup")?;
             system = builder.set_up(&system, seen, &setup)?;
-            own = layer(&system, &[&input]);
+            own = if names_input { Files::default() } else { layer(&system, &[&input]) };
         }
         needs.map_or(Ok(()), |needs| needs.check([&system.files, &own]))?;
         let launch = self.launch(&system)?;
@@ -118,12 +118,12 @@ impl Job {
         let staging = tempfile::Builder::new().prefix(STAGING).tempdir_in(out).at(out)?;
         fs::copy(system.image(), staging.path().join(ROOT_IMAGE)).at(out)?;
         let sizes = |_| Ok(Sizes { ram: self.ram, output: self.output_size });
-        boot.write_machine(
-            staging.path(),
-            &Boot::mount_points(&system.files, own),
-            &launch,
-            sizes,
-        )?;
+        let mut own = Boot::mount_points(&system.files, own);
+        if self.setup.is_some() {
+            // The setup had our /etc/hosts and /etc/hostname, and may have changed them.
+            own.remove(Path::new("etc"), |_| true);
+        }
+        boot.write_machine(staging.path(), &own, &launch, sizes)?;
         for entry in fs::read_dir(staging.path()).at(out)? {
             let entry = entry.at(out)?;
             fs::rename(entry.path(), out.join(entry.file_name())).at(out)?;

@@ -72,7 +72,7 @@ impl OwnFiles<'_> {
     fn is_script(&self, source: &Path, first_line: &[u8]) -> bool {
         let words: Vec<_> = self
             .commands
-            .split(|byte| b" \t\n;&|()'\"".contains(byte))
+            .split(|byte| b" \t\r\n;&|()'\"".contains(byte))
             .filter(|word| !word.is_empty())
             .collect();
         let last_part = |word: &[u8]| {

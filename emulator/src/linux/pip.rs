@@ -1,6 +1,6 @@
 //! Wheels from PyPI that the guest's Python can use, as the host's pip fetches them.
 
-use super::{At, Error, Progress, START_TIME, debian::files_with, tool::PYTHON};
+use super::{At, Error, Progress, START_TIME, debian::files_with, files::Files, tool::PYTHON};
 use std::{collections::BTreeSet, fs, path::Path, process::Command};
 
 /// What installs wheels in the guest.
@@ -16,6 +16,13 @@ guest = dict(markers.default_environment(), platform_machine='riscv64', python_v
 guest.update(python_full_version=version + '.0', implementation_version=version + '.0')
 markers.default_environment = lambda: dict(guest)
 runpy.run_module('pip', run_name='__main__')";
+/// Writes a wheel that holds only a name and a version, so that pip counts that package as found.
+const WRITE_PLACEHOLDER: &str = r"import sys, zipfile
+path, name, version = sys.argv[1:]
+with zipfile.ZipFile(path, 'w') as wheel:
+    wheel.writestr(f'{name}-{version}.dist-info/METADATA', f'Metadata-Version: 2.1\nName: {name}\nVersion: {version}\n')
+    wheel.writestr(f'{name}-{version}.dist-info/WHEEL', 'Wheel-Version: 1.0\n')";
+const PLACEHOLDER: &str = "-0installed-py3-none-any.whl";
 
 /// A name, with extras and versions as pip takes them.
 pub(super) fn check_requirement(requirement: &str) -> Result<(), Error> {
@@ -42,8 +49,26 @@ fn host_pip(arguments: &str, folder: &Path, requirement: &str) -> Command {
     command
 }
 
-/// Fills `folder` with the wheels of `requirements` and of all that they depend on.
+/// The name in `requirement`, as a wheel spells it.
+fn wheel_name(requirement: &str) -> String {
+    let name = requirement.split(['<', '>', '=', '!', '~', '[', ';', ' ']).next();
+    name.unwrap_or_default().to_lowercase().replace(['-', '.'], "_")
+}
+
+/// The version of `name` that Debian has installed in `system`.
+fn installed_version<'a>(system: &'a Files, name: &str) -> Option<&'a str> {
+    system.iter().find_map(|(path, _)| {
+        let entry = path.strip_prefix("usr/lib/python3/dist-packages").ok()?.to_str()?;
+        let stem = entry.strip_suffix(".dist-info").or(entry.strip_suffix(".egg-info"))?;
+        let mut parts = stem.split('-');
+        (wheel_name(parts.next()?) == name).then(|| parts.next())?
+    })
+}
+
+/// Fills `folder` with the wheels of `requirements` and of all that they depend on. What has no wheel may
+/// be in `system` already.
 pub(super) fn download(
+    system: &Files,
     requirements: &BTreeSet<&str>,
     folder: &Path,
     progress: Progress,
@@ -75,11 +100,24 @@ pub(super) fn download(
             .arg(folder)
             .arg("--")
             .args(requirements);
-        let Err(log) = PYTHON.attempt(&mut command)? else { return Ok(()) };
+        let Err(log) = PYTHON.attempt(&mut command)? else {
+            let mut wheels = files_with("whl", folder)?;
+            wheels.retain(|wheel| wheel.to_string_lossy().ends_with(PLACEHOLDER));
+            return wheels.iter().try_for_each(|wheel| fs::remove_file(wheel).at(wheel));
+        };
         let Some(missing) = unavailable(&log).filter(|missing| tried.insert(missing.clone()))
         else {
             return Err(explain(&log));
         };
+        let name = wheel_name(&missing);
+        if let Some(version) = installed_version(system, &name) {
+            progress(&format!("{missing} has no wheel for the guest; using Debian's {version}"));
+            let wheel = built.path().join(format!("{name}-{version}{PLACEHOLDER}"));
+            PYTHON.run(
+                PYTHON.command().args(["-c", WRITE_PLACEHOLDER]).arg(wheel).args([&name, version]),
+            )?;
+            continue;
+        }
         progress(&format!(
             "{missing} has no wheel for the guest; looking whether it is pure Python"
         ));
@@ -150,11 +188,7 @@ fn build_pure(requirement: &str, folder: &Path) -> Result<(), Error> {
             fs::rename(&wheel, folder.join(wheel.file_name().unwrap_or_default())).at(folder)
         }
         None => {
-            let name = requirement
-                .split(['<', '>', '=', '!', '~', '['])
-                .next()
-                .unwrap_or_default()
-                .to_lowercase();
+            let name = wheel_name(requirement).replace('_', "-");
             Err(Error::new(format_args!(
                 "{requirement} is not pure Python and has no riscv64 wheel; if Debian has it, use --package python3-{name}"
             )))

@@ -278,7 +278,7 @@ impl Builder<'_> {
                 "downloading {} from PyPI",
                 Vec::from_iter(requirements.iter().copied()).join(",")
             ));
-            pip::download(requirements, scratch, this.progress)?;
+            pip::download(&python.files, requirements, scratch, this.progress)?;
             let (wheels, mut own) = (debian::files_with("whl", scratch)?, Files::default());
             wheels.iter().try_for_each(|wheel| add_file(&mut own, "input/wheels", wheel))?;
             this.install(

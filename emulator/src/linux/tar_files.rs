@@ -19,6 +19,7 @@ use tar::EntryType;
 const WHITEOUT: &[u8] = b".wh.";
 /// This one deletes all that earlier layers have in its folder.
 const OPAQUE: &[u8] = b".wh..opq";
+const MAX_PATH_BYTES: usize = 4096;
 
 impl Files {
     /// Lays the archive that begins at `start` of the file `archive` over the tree. The nodes refer to that
@@ -35,6 +36,10 @@ impl Files {
         let (mut archive, mut added) = (tar::Archive::new(file), HashSet::<PathBuf>::new());
         for entry in archive.entries()? {
             let entry = entry?;
+            let target_bytes = entry.link_name_bytes().map_or(0, |target| target.len());
+            if entry.path_bytes().len().max(target_bytes) > MAX_PATH_BYTES {
+                return Err(io::Error::other("a path is longer than Linux allows"));
+            }
             let (header, path) = (entry.header(), self.resolve_parent(&entry.path()?));
             let name = path.file_name().unwrap_or_default().as_bytes();
             if let Some(deleted) = name.strip_prefix(WHITEOUT) {

@@ -66,3 +66,15 @@ fn a_loop_without_a_fault_or_with_progress_is_none() {
     assert_eq!(find(1, &[addi(9, 0, 1), ECALL, back], &skip()), None);
     assert_eq!(find(1, &[CLZ], &[addi(6, 6, 1), MRET]), None);
 }
+
+#[test]
+fn looking_for_a_loop_prints_nothing_from_beyond_the_limit() {
+    let hello = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/guests/hello.elf");
+    let initial = prt_emulator::load(hello).unwrap();
+    let mut machine = Machine::new(&initial, Engine::default());
+    machine.capture_console(true);
+    assert_eq!(TrapLoop::find(&mut machine, Step(0), &initial), None);
+    assert_eq!(machine.take_console(), b"");
+    machine.run_to(Step(256));
+    assert_ne!(machine.take_console(), b"");
+}

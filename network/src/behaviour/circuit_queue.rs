@@ -1,7 +1,9 @@
 //! Circuits that wait to be set up. libp2p's relay sets up ten at once to one peer, and never answers
 //! the rest, so a crowd that returns to a relayed referee would have to time out and dial again.
+//! A circuit counts for the host that it starts at from its request on, as it does for the relay's limit.
 
-use super::filtered::Filter;
+use super::{CircuitsByHost, filtered::Filter};
+use crate::host::Host;
 use either::Either;
 use libp2p::{
     PeerId, relay,
@@ -33,13 +35,24 @@ type Action = ToSwarm<relay::Event, THandlerInEvent<relay::Behaviour>>;
 struct Destination {
     under_way: usize,
     /// The relay counts these as circuits, so its limit bounds them.
-    waiting: VecDeque<Action>,
+    waiting: VecDeque<(ConnectionId, Action)>,
 }
 
 #[derive(Default)]
 pub(crate) struct CircuitQueue {
     destinations: HashMap<ConnectionId, Destination>,
     ready: VecDeque<Action>,
+    /// The host of each open connection that has asked for a circuit.
+    sources: HashMap<ConnectionId, Host>,
+    /// The host that each circuit counts for, and its two connections.
+    circuits: HashMap<relay::CircuitId, (Host, [ConnectionId; 2])>,
+    by_host: CircuitsByHost,
+}
+
+impl CircuitQueue {
+    pub fn new(by_host: CircuitsByHost) -> Self {
+        Self { by_host, ..Self::default() }
+    }
 }
 
 impl Filter<relay::Behaviour> for CircuitQueue {
@@ -51,21 +64,39 @@ impl Filter<relay::Behaviour> for CircuitQueue {
         connection: ConnectionId,
         event: &THandlerOutEvent<relay::Behaviour>,
     ) {
-        if let Either::Left(
-            FromConnection::OutboundConnectNegotiated { .. }
-            | FromConnection::OutboundConnectNegotiationFailed { .. },
-        ) = event
-            && let Some(destination) = self.destinations.get_mut(&connection)
-        {
-            match destination.waiting.pop_front() {
-                Some(next) => self.ready.push_back(next),
-                None => destination.under_way = destination.under_way.saturating_sub(1),
+        let Either::Left(event) = event else { return };
+        match event {
+            FromConnection::CircuitReqReceived { endpoint, .. } => {
+                self.sources.insert(connection, Host::of(endpoint.get_remote_address()));
             }
+            FromConnection::OutboundConnectNegotiated { .. }
+            | FromConnection::OutboundConnectNegotiationFailed { .. } => {
+                let Some(destination) = self.destinations.get_mut(&connection) else { return };
+                match destination.waiting.pop_front() {
+                    Some((_, next)) => self.ready.push_back(next),
+                    None => destination.under_way = destination.under_way.saturating_sub(1),
+                }
+            }
+            FromConnection::CircuitReqDenied { circuit_id: Some(circuit_id), .. }
+            | FromConnection::CircuitReqDenyFailed { circuit_id: Some(circuit_id), .. }
+            | FromConnection::CircuitReqAcceptFailed { circuit_id, .. }
+            | FromConnection::CircuitClosed { circuit_id, .. } => {
+                self.circuits.remove(circuit_id).inspect(|(host, _)| self.by_host.add(*host, -1));
+            }
+            _ => {}
         }
     }
 
     fn on_closed(&mut self, connection: ConnectionId) {
         self.destinations.remove(&connection);
+        if self.sources.remove(&connection).is_some() {
+            for destination in self.destinations.values_mut() {
+                destination.waiting.retain(|(source, _)| *source != connection);
+            }
+        }
+        for (_, (host, _)) in self.circuits.extract_if(|_, (_, ends)| ends.contains(&connection)) {
+            self.by_host.add(host, -1);
+        }
     }
 
     fn poll(&mut self, inner: &mut relay::Behaviour, context: &mut Context<'_>) -> Poll<Action> {
@@ -76,18 +107,27 @@ impl Filter<relay::Behaviour> for CircuitQueue {
             let action = ready!(inner.poll(context));
             let ToSwarm::NotifyHandler {
                 handler: NotifyHandler::One(connection),
-                event: Either::Left(ToConnection::NegotiateOutboundConnect { .. }),
+                event:
+                    Either::Left(ToConnection::NegotiateOutboundConnect {
+                        circuit_id,
+                        src_connection_id,
+                        ..
+                    }),
                 ..
             } = &action
             else {
                 return Poll::Ready(action);
             };
+            let source = *src_connection_id;
+            let Some(&host) = self.sources.get(&source) else { continue };
+            self.circuits.insert(*circuit_id, (host, [source, *connection]));
+            self.by_host.add(host, 1);
             let destination = self.destinations.entry(*connection).or_default();
             if destination.under_way < AT_ONCE {
                 destination.under_way += 1;
                 return Poll::Ready(action);
             }
-            destination.waiting.push_back(action);
+            destination.waiting.push_back((source, action));
         }
     }
 }

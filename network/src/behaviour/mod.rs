@@ -77,7 +77,7 @@ impl CircuitsByHost {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn add(&self, host: Host, change: isize) {
+    fn add(&self, host: Host, change: isize) {
         let mut counts = self.counts();
         let count = counts.remove(&host).unwrap_or(0).saturating_add_signed(change);
         counts.extend((count > 0).then_some((host, count)));
@@ -92,12 +92,8 @@ impl CircuitsByHost {
 }
 
 impl Behaviour {
-    pub fn new(
-        config: &Config,
-        circuits: relay::client::Behaviour,
-        topics: Subscribed,
-        by_host: CircuitsByHost,
-    ) -> Self {
+    pub fn new(config: &Config, circuits: relay::client::Behaviour, topics: Subscribed) -> Self {
+        let by_host = CircuitsByHost::default();
         let limits = ConnectionLimits::default().with_max_established_per_peer(Some(4));
         let requests = request_response::Config::default()
             .with_request_timeout(STREAM_TIMEOUT)
@@ -110,7 +106,10 @@ impl Behaviour {
         let ping = ping::Config::new()
             .with_interval(PING_EVERY[usize::from(is_server)])
             .with_timeout(PING_TIMEOUT);
-        let relay = || Filtered { inner: relay(config, by_host), filter: CircuitQueue::default() };
+        let relay = || Filtered {
+            inner: relay(config, by_host.clone()),
+            filter: CircuitQueue::new(by_host),
+        };
         Self {
             bans: Default::default(),
             limits: connection_limits::Behaviour::new(limits),

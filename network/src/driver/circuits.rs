@@ -1,12 +1,9 @@
-//! Relay circuits: holding a place at each relay, leaving a circuit for a direct path, and as a relay,
-//! keeping one host from taking all circuits.
+//! Relay circuits: holding a place at each relay, and leaving a circuit for a direct path.
 
 use super::Driver;
 use crate::{
     Config, Role,
     address::{is_loopback, is_relayed},
-    behaviour::CircuitsByHost,
-    host::Host,
 };
 use libp2p::{
     PeerId,
@@ -31,20 +28,15 @@ pub(super) struct Circuits {
     referee_relays: bool,
     /// For each relayed peer: the direct dials so far, and when the next is due.
     direct_dials: HashMap<PeerId, (u32, Instant)>,
-    /// The host and the number of the circuits that each peer has through us.
-    served: HashMap<PeerId, (Host, usize)>,
-    by_host: CircuitsByHost,
 }
 
 impl Circuits {
-    pub fn new(config: &Config, by_host: CircuitsByHost) -> Self {
+    pub fn new(config: &Config) -> Self {
         Self {
             reservations: HashMap::new(),
             wanted: matches!(config.role, Role::Referee | Role::Submitter(_)),
             referee_relays: false,
             direct_dials: HashMap::new(),
-            served: HashMap::new(),
-            by_host,
         }
     }
 
@@ -108,26 +100,12 @@ impl Driver {
     }
 
     pub(super) fn on_relay(&mut self, event: relay::Event) {
-        let (served, by_host) = (&mut self.circuits.served, &self.circuits.by_host);
-        match event {
-            relay::Event::CircuitReqAccepted { src_peer_id, dst_peer_id } => {
-                let host = self.peers.get(&src_peer_id).map_or(Host::Relayed, |peer| peer.host);
-                let (host, count) = served.entry(src_peer_id).or_insert((host, 0));
-                *count += 1;
-                by_host.add(*host, 1);
-                // A referee has its parties to protect. For a bootstrap peer, whoever others need
-                // the relay for must be the last to lose its place.
-                if self.config.role == Role::Bootstrap {
-                    self.peers.favour(&dst_peer_id, self.config.max_connections);
-                }
-            }
-            relay::Event::CircuitClosed { src_peer_id, .. } => {
-                if let Some((host, count)) = served.remove(&src_peer_id) {
-                    by_host.add(host, -1);
-                    served.extend((count > 1).then(|| (src_peer_id, (host, count - 1))));
-                }
-            }
-            _ => {}
+        // A referee has its parties to protect. For a bootstrap peer, whoever others need the relay for
+        // must be the last to lose its place.
+        if let relay::Event::CircuitReqAccepted { dst_peer_id, .. } = event
+            && self.config.role == Role::Bootstrap
+        {
+            self.peers.favour(&dst_peer_id, self.config.max_connections);
         }
     }
 }

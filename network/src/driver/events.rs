@@ -12,6 +12,7 @@ use tokio::sync::mpsc;
 /// With fewer events waiting, every request gets in.
 const SHORT: usize = 256;
 const FOR_STRANGERS: usize = 2048;
+const FOR_ENTRANTS: usize = 3072;
 const FOR_PARTIES: usize = 4096;
 /// The rest is for the network's own events.
 const CAPACITY: usize = FOR_PARTIES + 256;
@@ -64,6 +65,11 @@ impl Events {
         let (total, is_stranger) = (self.waiting.len(), loss == Shed::Newcomer);
         let of_peer = self.by_peer.get(&peer).copied().unwrap_or(0);
         let of_host = self.by_host.get(&host).copied().unwrap_or(0);
+        let room = match loss {
+            Shed::Party => FOR_PARTIES,
+            Shed::Entrant => FOR_ENTRANTS,
+            _ => FOR_STRANGERS,
+        };
         if self.sender.is_closed() {
             Err(None)
         } else if total < SHORT {
@@ -72,7 +78,7 @@ impl Events {
             || is_stranger && host != Host::Relayed && of_host >= PER_HOST_OF_STRANGERS
         {
             Err(None)
-        } else if total < if is_stranger { FOR_STRANGERS } else { FOR_PARTIES } {
+        } else if total < room {
             Ok(())
         } else if host.is_excess(of_host, total) {
             Err((!is_stranger).then_some(Shed::Entrant))
@@ -120,6 +126,7 @@ mod tests {
         assert_eq!(events.admit(PeerId::random(), other, Shed::Newcomer), Ok(()));
 
         assert_eq!(flood(&mut events, 5000, Shed::Newcomer), Some(Shed::Newcomer));
+        assert_eq!(flood(&mut events, 1, Shed::Entrant), Some(Shed::Entrant));
         assert_eq!(events.admit(PeerId::random(), other, Shed::Party), Ok(()));
         assert_eq!(flood(&mut events, 5000, Shed::Party), Some(Shed::Party));
         assert!(events.push(Event::Connected, None));

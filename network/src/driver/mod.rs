@@ -14,7 +14,7 @@ mod requests;
 use crate::{
     Config, Event, Heard, Network, RequestError, Role, Shed, StartError, Traffic, Verdict,
     address::{ip_of, is_loopback},
-    behaviour::{Behaviour, BehaviourEvent, CircuitsByHost, Subscribed},
+    behaviour::{Behaviour, BehaviourEvent, Subscribed},
     handle::Shared,
     handshakes::Displaced,
     transport,
@@ -104,8 +104,7 @@ pub(crate) async fn start(config: Config) -> Result<(Network, mpsc::Receiver<Eve
     let settings = swarm::Config::with_tokio_executor()
         .with_idle_connection_timeout(3 * peers::IDLE)
         .with_substream_upgrade_protocol_override(Version::V1Lazy);
-    let by_host = CircuitsByHost::default();
-    let behaviour = Behaviour::new(&config, circuits, topics.clone(), by_host.clone());
+    let behaviour = Behaviour::new(&config, circuits, topics.clone());
     let mut swarm = Swarm::new(transport, behaviour, peer, settings);
     let addresses = listen::listen(&mut swarm, &config).await?;
 
@@ -125,7 +124,7 @@ pub(crate) async fn start(config: Config) -> Result<(Network, mpsc::Receiver<Eve
         peers: peers::Peers::new(&shared.metrics),
         credit: Default::default(),
         dialing: dialing::Dialing::new(&config),
-        circuits: circuits::Circuits::new(&config, by_host),
+        circuits: circuits::Circuits::new(&config),
         discovery: Default::default(),
         requests: Default::default(),
         shared: shared.clone(),

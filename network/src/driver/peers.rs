@@ -15,6 +15,7 @@ const SAME_DIAL: Duration = Duration::from_secs(1);
 const RESET_EVERY: Duration = Duration::from_secs(30);
 /// Several times the longest pause between a party's requests to the referee.
 const FAVOUR: Duration = Duration::from_secs(180);
+const MAX_ABSENT: usize = 1 << 16;
 /// An unused connection is closed by its dialler after this long, or by the other side after three
 /// times as long. libp2p would keep it for ever, since gossipsub's streams stay open.
 pub(super) const IDLE: Duration = Duration::from_secs(60);
@@ -25,6 +26,8 @@ pub(super) struct Peers {
     protected: usize,
     /// When the double connections of each were last closed.
     resets: HashMap<PeerId, Instant>,
+    /// When each favoured peer that has left was last favoured. It returns as a party, not as a stranger.
+    absent: HashMap<PeerId, Instant>,
     gauge: Gauge,
 }
 
@@ -58,7 +61,8 @@ impl Peer {
 impl Peers {
     pub fn new(metrics: &Metrics) -> Self {
         let gauge = metrics.register("connections", "Open connections", Gauge::default());
-        Self { peers: HashMap::new(), connections: 0, protected: 0, resets: HashMap::new(), gauge }
+        let (peers, resets, absent) = Default::default();
+        Self { peers, connections: 0, protected: 0, resets, absent, gauge }
     }
 
     pub fn get(&self, peer: &PeerId) -> Option<&Peer> {
@@ -94,6 +98,9 @@ impl Peers {
             .collect();
         if peer.connections.is_empty() {
             self.protected -= usize::from(peer.protected);
+            self.absent.extend(
+                peer.favoured.filter(|_| self.absent.len() < MAX_ABSENT).map(|since| (*id, since)),
+            );
             self.peers.remove(id);
         }
         self.connections -= closed.len();
@@ -115,8 +122,8 @@ impl Driver {
             ConnectedPoint::Listener { local_addr, .. } => (false, relay_of(local_addr)),
         };
         let host = if is_relayed { Host::Relayed } else { Host::of(endpoint.get_remote_address()) };
-        let new =
-            || Peer { host, connections: Vec::new(), favoured: None, protected: false, used: now };
+        let favoured = self.peers.absent.remove(&id);
+        let new = || Peer { host, connections: Vec::new(), favoured, protected: false, used: now };
         let peer = self.peers.peers.entry(id).or_insert_with(new);
         let is_second = !peer.connections.is_empty();
         let is_better = is_second && !is_relayed && peer.is_only_relayed();
@@ -210,6 +217,7 @@ impl Driver {
     pub(super) fn review_connections(&mut self) {
         let (now, peers) = (Instant::now(), &mut self.peers);
         peers.resets.retain(|_, since| now - *since < RESET_EVERY);
+        peers.absent.retain(|_, since| now - *since < FAVOUR);
         let (mut doubles, mut idle, mut relays) = (Vec::new(), Vec::new(), HashSet::new());
         let serves_circuits = self.config.relays();
         for (id, peer) in &mut peers.peers {

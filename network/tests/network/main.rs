@@ -2,6 +2,7 @@
 
 mod formats;
 mod peers;
+mod relay;
 
 use prt_network::{
     Identity, Receipt,

@@ -9,13 +9,15 @@ use prt_network::{
 };
 use prt_protocol::{Hash, PartyId, Standing};
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, HashMap, HashSet},
     time::{Duration, Instant},
 };
 
 /// Past this many, a request is answered at once, as if the party polled.
 const MAX_HELD: usize = 1 << 13;
 const MAX_KNOWN: usize = 256;
+/// One watch looks up only so many disputes in the store. The next one asks about the rest.
+const MAX_STORED: usize = 8;
 /// The processes that are told apart for one key.
 const MAX_INSTANCES: usize = 4;
 const REMEMBER_INSTANCES: Duration = Duration::from_secs(120);
@@ -98,7 +100,13 @@ impl Desk {
         }
 
         let (mut standings, mut changed) = (Vec::new(), Vec::new());
-        for known in watch.known {
+        let (mut seen, mut stored) = (HashSet::new(), 0);
+        for known in watch.known.into_iter().filter(|known| seen.insert(known.dispute)) {
+            let is_stored = self.rules(known.dispute).is_none();
+            stored += usize::from(is_stored);
+            if is_stored && stored > MAX_STORED {
+                continue;
+            }
             // A store that cannot be read says nothing new.
             let Ok(status) = self.status(Some(party), known.dispute) else { continue };
             if !is_current(&known, status.as_deref()) {

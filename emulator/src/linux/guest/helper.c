@@ -7,10 +7,10 @@ typedef unsigned long word;
 
 /* The streams drive, as `streams.rs` reads it: a page with each stream's length, then a ring for each. */
 enum { PAGE = 4096, RING = 4 << 20 };
-enum { UART = 0x10000000, UART_SCRATCH = 7 };
+enum { UART = 0x10000000, UART_SCRATCH = 7, FINISHER = 0x100000, ENDING = 16 };
 enum {
     DUP3 = 24, CHDIR = 49, CHROOT = 51, OPENAT = 56, CLOSE = 57, PIPE2 = 59, READ = 63, WRITE = 64, PPOLL = 73, EXIT = 93,
-    SETSCHEDULER = 119, SIGACTION = 134, CLONE = 220, EXECVE = 221, MMAP = 222,
+    SETSCHEDULER = 119, KILL = 129, SIGACTION = 134, SETSID = 157, CLONE = 220, EXECVE = 221, MMAP = 222,
 };
 enum { CHECK_NANOSECONDS = 200000000, LEAST_FREE_KIB = 4096 };
 enum { AT_FDCWD = -100, O_WRONLY = 1, O_RDWR = 2, O_CLOEXEC = 0x80000, SIGCHLD = 17, SCHED_FIFO = 1, EACCES = 13 };
@@ -90,7 +90,8 @@ static _Noreturn void capture(const char *hex, char **words, char **variables) {
     volatile unsigned char *drive = map(memory, address, PAGE + 2 * RING), *uart = map(memory, UART, PAGE);
     int pipes[2][2], priority = 1;
     for (int stream = 0; stream < 2; stream++) CALL(PIPE2, pipes[stream], O_CLOEXEC, 0);
-    if (CALL(CLONE, SIGCHLD, 0, 0) == 0) {
+    long child = CALL(CLONE, SIGCHLD, 0, 0);
+    if (child == 0) {
         for (int stream = 0; stream < 2; stream++) CALL(DUP3, pipes[stream][1], 1 + stream, 0);
         execute(words, variables);
     }
@@ -102,7 +103,11 @@ static _Noreturn void capture(const char *hex, char **words, char **variables) {
     /* The kernel counts this down. */
     word wait[2] = {0, CHECK_NANOSECONDS};
     for (;;) {
-        if (CALL(PPOLL, waits, 2, wait) == 0 || wait[1] == 0) check_memory(), wait[1] = CHECK_NANOSECONDS;
+        long ready = CALL(PPOLL, waits, 2, wait);
+        /* A job may kill every process, and with them the one that would power off. */
+        if (ready == 0 && CALL(KILL, child, 0, 0) < 0)
+            drive[ENDING] = 1, *(volatile unsigned *)map(memory, FINISHER, PAGE) = 137 << 16 | 0x3333;
+        if (ready == 0 || wait[1] == 0) check_memory(), wait[1] = CHECK_NANOSECONDS;
         for (int stream = 0; stream < 2; stream++) {
             if (!waits[stream].ready) continue;
             volatile word *total = (volatile word *)drive + stream;
@@ -121,6 +126,8 @@ static _Noreturn void capture(const char *hex, char **words, char **variables) {
 __attribute__((used)) static _Noreturn void begin(word *stack) {
     char **words = (char **)stack + 1, **variables = words + stack[0] + 1;
     if (words[1][0] == 'c') capture(words[2], words + 3, variables);
+    /* Then `kill 0` reaches only the job. */
+    CALL(SETSID, 0, 0, 0);
     if (CALL(CHROOT, words[2], 0, 0) < 0 || CALL(CHDIR, words[3], 0, 0) < 0) fail(words[3], ": no such folder\n", 125);
     execute(words + 4, variables);
 }

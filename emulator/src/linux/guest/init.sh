@@ -30,6 +30,8 @@ for module in /modules/*; do
 done
 date -s "@$clock" >/dev/null
 ip link set lo up
+# With 127.0.0.1 alone, the C library tells many programs that there is no IPv4.
+ip address add 127.0.1.1/8 dev lo
 echo prt >/proc/sys/kernel/hostname
 # Programs that reserve more than they use get it, and all that use too much end alike.
 echo 1 >/proc/sys/vm/overcommit_memory
@@ -80,11 +82,9 @@ while read -r event count; do
 done </groups/job/memory.events
 
 if [ "$stores" = root ]; then
-    # A mount of its own shows the root without what is mounted inside it. Its input and scratch are hidden.
+    # A mount of its own shows the root without what is mounted inside it.
     if [ "$status" = 0 ]; then
         mount -o bind /root /system
-        mount -t tmpfs -o mode=755 tmpfs /system/input
-        mount -t tmpfs tmpfs /system/tmp
         tar -C /system -cf /dev/pmem2 . || fail "the system has grown too large"
     fi
 elif ! tar -C /root/output -cf /dev/pmem2 . || [ "$(stat -f -c %a /root/output)" = 0 ]; then

@@ -46,4 +46,5 @@ for wheel in wheels/*.whl; do
     echo "Setting up $wheel"
     python3 -m installer --compile-bytecode 0 "$wheel"
 done
+rm -rf /input/* /tmp/*
 rm -f /var/log/*.log /var/cache/debconf/*-old /var/lib/dpkg/*-old /var/cache/ldconfig/aux-cache
