@@ -41,7 +41,7 @@ pub(crate) const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 const STREAM_TIMEOUT: Duration = Duration::from_secs(90);
 /// TCP finds a dead path by itself. Pings are for a dead process or proxy at the end of a live one, and
 /// a server, which has thousands of peers and waits for none, sends them less often.
-const PING_EVERY: [Duration; 2] = [Duration::from_secs(10), Duration::from_secs(120)];
+const PING_EVERY: [Duration; 2] = [Duration::from_secs(15), Duration::from_secs(120)];
 const PING_TIMEOUT: Duration = Duration::from_secs(6);
 /// Requests under way to one peer. The rest wait, since streams past the limit are dropped.
 pub(crate) const MAX_REQUESTS: usize = 16;
