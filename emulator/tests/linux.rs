@@ -248,11 +248,16 @@ fn scripts_from_windows_run_and_data_stays_as_it_is() {
     write(input.path(), "a.sh", "if true; then\r\n  echo a\r\nfi\r\n");
     write(input.path(), "b", "\u{feff}echo b\r\n");
     write(input.path(), "data.csv", "1\r\n");
-    let mut job = Job::new("sh a.sh\r\nbash ./b\r\njob\r\ncat data.csv\r\n");
+    let mut job = Job::new("sh a.sh\r\nbash ./b\r\njob\r\ngrep . data.csv\r\n");
     job.program = Some(write(other.path(), "c", "\u{feff}#!/usr/bin/env bash\r\necho c\r\n"));
     job.input = Some(input.path().into());
     assert_eq!(Ending::of(&build(&job), Engine::default(), 0).stdout(), "a\nb\nc\n1\r\n");
 
+    for (script, cause) in [(&b"\xff\xfe#\0!\0"[..], "UTF-16"), (b"#!/bin/sh\rls\r", "CR alone")] {
+        fs::write(other.path().join("c"), script).unwrap();
+        let refusal = job.build(&other.path().join("job"), |_| {}).unwrap_err().to_string();
+        assert!(refusal.contains(cause), "{refusal}");
+    }
     job.program = Some(write(other.path(), "d", "#!/usr/bin/env ruby\n"));
     let refusal = job.build(&other.path().join("job"), |_| {}).unwrap_err().to_string();
     assert!(refusal.contains("needs ruby, which the system lacks"), "{refusal}");

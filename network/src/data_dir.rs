@@ -5,6 +5,7 @@ use std::{
     fs::{self, File, TryLockError},
     io::{self, Write},
     path::{Path, PathBuf},
+    time::Duration,
 };
 use tempfile::{NamedTempFile, TempDir};
 
@@ -12,6 +13,8 @@ const KEY_TAG: &str = "prt-key";
 const KEY_VERSION: u32 = 1;
 /// Holds the peer id of the key, so that a key that was lost or replaced is noticed.
 const OWNER: &str = "peer-id";
+const LOCK_TRIES: u32 = 40;
+const LOCK_PAUSE: Duration = Duration::from_millis(50);
 
 /// A data directory that this process alone holds.
 #[derive(Debug)]
@@ -31,17 +34,21 @@ impl DataDir {
     /// If another process holds it, or it has a store whose key is missing or was replaced.
     pub fn open(path: &Path) -> Result<Self, StoreError> {
         let identity = Self::identity_in(path)?;
-        // A referee's store names its key, and the referee checks that. A node opens only the disputes
-        // under way, so for the rest there is this file. Beside a store, the key may be a wrong one.
         match read_owner(path).filter(|owner| *owner != identity.peer()) {
-            Some(owner) if has_disputes(path) => {
+            Some(owner) if has_store(path) => {
                 return Err(StoreError::WrongKey(path.into(), owner.to_string()));
             }
+            // The role has yet to check the key against such a store.
             _ if has_store(path) => {}
             _ => write_owner(path, &identity),
         }
         let lock_path = path.join("lock");
         let lock = File::create(&lock_path).map_err(|error| StoreError::io(&lock_path, error))?;
+        // A process that was just killed holds its lock until the system has freed its memory.
+        let is_held = || matches!(lock.try_lock(), Err(TryLockError::WouldBlock));
+        for _ in (0..LOCK_TRIES).take_while(|_| is_held()) {
+            std::thread::sleep(LOCK_PAUSE);
+        }
         match lock.try_lock() {
             Ok(()) => Ok(Self { path: path.into(), identity, _lock: lock, _temporary: None }),
             Err(TryLockError::WouldBlock) => Err(StoreError::InUse(path.into())),
@@ -122,12 +129,9 @@ impl DataDir {
     }
 }
 
-fn has_disputes(directory: &Path) -> bool {
-    fs::read_dir(directory.join("disputes")).is_ok_and(|mut files| files.next().is_some())
-}
-
 fn has_store(directory: &Path) -> bool {
-    directory.join("referee.redb").exists() || has_disputes(directory)
+    directory.join("referee.redb").exists()
+        || fs::read_dir(directory.join("disputes")).is_ok_and(|mut files| files.next().is_some())
 }
 
 fn read_owner(directory: &Path) -> Option<PeerId> {

@@ -35,7 +35,7 @@ pub enum StoreError {
     #[error("{}/key is missing, and the store beside it belongs to that key; restore the key from a backup, or move the directory away to start afresh with a new id", .0.display())]
     KeyMissing(PathBuf),
     /// The store was written under another key, whose peer id this is.
-    #[error("{}/key is not the key of {}, which the store beside it belongs to; restore that key, or give another --data-dir", .0.display(), .1)]
+    #[error("{}/key is not the key of {}, which the store beside it belongs to; restore that key, or give another --data-dir; if key and store are both from a backup, delete peer-id beside them", .0.display(), .1)]
     WrongKey(PathBuf, String),
     /// The system refused.
     #[error("cannot use {}: {}", .0.display(), .1)]

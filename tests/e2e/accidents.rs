@@ -155,6 +155,24 @@ fn a_store_is_never_taken_over_by_another_key() {
 }
 
 #[test]
+fn a_new_referee_needs_no_grace_and_its_finished_disputes_name_its_key() {
+    let mut cluster = Cluster::bare();
+    let flags = cluster.referee_flags().replace("--grace 3s", "--grace 1h");
+    let mut referee = cluster.start(&flags);
+    cluster.referee_address = Some(referee.wait_for("listening ").parse().unwrap());
+    let _node = cluster.node("node", "");
+    let submit = format!("submit addi {} --data-dir me --entry-window 3s", cluster.join_flags());
+    let ended = cluster.run(&submit);
+    assert_eq!(ended.status, Some(0), "{ended:?}");
+
+    referee.stop(Signal::SIGTERM);
+    let (owner, directory) = (cluster.peer("referee"), cluster.path().join("referee"));
+    fs::remove_file(directory.join("peer-id")).unwrap();
+    fs::copy(cluster.path().join("you/key"), directory.join("key")).unwrap();
+    cluster.run(&flags).refused(&format!("referee/key is not the key of {owner}"));
+}
+
+#[test]
 fn a_submitter_is_told_that_its_key_is_gone() {
     let cluster = Cluster::new();
     let (join, old) = (cluster.join_flags(), cluster.peer("me"));

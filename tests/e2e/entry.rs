@@ -25,6 +25,7 @@ fn entry_waits_for_a_slow_node_and_a_frozen_one_while_a_liar_is_in() {
     let mut submit = cluster.submit_to_all("addi --entry-window 5s");
     liar.wait_for("entered");
     frozen.wait_for("holding entry");
+    submit.wait_for("0 fetching, 2 running, 1 in");
     frozen.signal(Signal::SIGSTOP);
     wait_past_the_window(&cluster);
     submit.wait_for("0 fetching, 2 running, 1 in; entry waits for ");

@@ -23,6 +23,16 @@ pub(super) fn unix_text(text: &[u8]) -> Vec<u8> {
     (0..text.len()).filter(is_kept).map(|at| text[at]).collect()
 }
 
+/// Refuses a script that starts with `first_line`, if no shell could read it.
+pub(super) fn check_script(path: &Path, first_line: &[u8]) -> Result<(), Error> {
+    let fault = match first_line {
+        [0xff, 0xfe, ..] | [0xfe, 0xff, ..] => "is in UTF-16",
+        line if line.trim_ascii_end().contains(&b'\r') => "ends its lines with CR alone",
+        _ => return Ok(()),
+    };
+    Err(Error::new(format_args!("{} {fault}; save it as UTF-8 with LF line ends", path.display())))
+}
+
 pub(super) struct OwnFiles<'a> {
     /// Real folders whose content must not come in.
     pub left_out: Vec<PathBuf>,
@@ -56,10 +66,11 @@ impl OwnFiles<'_> {
         let first_line = head.split_inclusive(|byte| *byte == b'\n').next().unwrap_or_default();
         let is_from_windows =
             first_line.ends_with(b"\r\n") || first_line.starts_with(BYTE_ORDER_MARK);
-        if !is_from_windows
-            || content.len() > MAX_SCRIPT_BYTES
-            || !self.is_script(source, &unix_text(first_line))
-        {
+        if content.len() > MAX_SCRIPT_BYTES || !self.is_script(source, &unix_text(first_line)) {
+            return Ok(content);
+        }
+        check_script(source, first_line)?;
+        if !is_from_windows {
             return Ok(content);
         }
         (self.progress)(&format!(
@@ -70,25 +81,26 @@ impl OwnFiles<'_> {
     }
 
     fn is_script(&self, source: &Path, first_line: &[u8]) -> bool {
-        let words: Vec<_> = self
-            .commands
-            .split(|byte| b" \t\r\n;&|()'\"".contains(byte))
-            .filter(|word| !word.is_empty())
-            .collect();
         let last_part = |word: &[u8]| {
             Path::new(std::ffi::OsStr::from_bytes(word)).file_name().map(ToOwned::to_owned)
         };
         let is_shell = |word: &[u8]| {
-            word == b"."
-                || last_part(word).is_some_and(|name| {
-                    ["sh", "bash", "dash", "source"].map(Into::into).contains(&name)
-                })
+            last_part(word).is_some_and(|name| {
+                ["sh", "bash", "dash", "source"].map(Into::into).contains(&name)
+            })
+        };
+        let runs_it = |command: &[u8]| {
+            let words = command.split(|byte| b" \t\r'\"".contains(byte));
+            let words: Vec<_> = words.filter(|word| !word.is_empty()).collect();
+            // Further on, as in `grep . data`, a dot is no command.
+            words.windows(2).enumerate().any(|(at, pair)| {
+                (is_shell(pair[0]) || at == 0 && pair[0] == b".")
+                    && last_part(pair[1]).as_deref() == source.file_name()
+            })
         };
         first_line.starts_with(b"#!")
             || source.extension().is_some_and(|ending| ending == "sh" || ending == "bash")
-            || words.windows(2).any(|pair| {
-                is_shell(pair[0]) && last_part(pair[1]).as_deref() == source.file_name()
-            })
+            || self.commands.split(|byte| b"\n;&|()".contains(byte)).any(runs_it)
     }
 
     fn follow(

@@ -3,7 +3,7 @@
 use super::{
     At, Error,
     files::{Files, Kind},
-    own_files::unix_text,
+    own_files::{check_script, unix_text},
 };
 use object::{
     Architecture, Endianness, Object,
@@ -31,7 +31,8 @@ impl Needs {
         let first_line = unix_text(bytes.split(|byte| *byte == b'\n').next().unwrap_or_default());
         let files = match first_line.strip_prefix(b"#!") {
             Some(line) => Some(interpreters(&String::from_utf8_lossy(line))),
-            None => libraries(&bytes),
+            None if bytes.starts_with(b"\x7fELF") => libraries(&bytes),
+            None => check_script(path, &bytes[..bytes.len().min(2)]).map(|()| None)?,
         };
         let advice = "compile it with `riscv64-linux-gnu-gcc`, or start a script with `#!`";
         let refusal =

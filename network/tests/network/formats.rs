@@ -2,7 +2,7 @@
 
 use crate::{DISPUTE, largest_log, receipt, team};
 use prt_network::{
-    Identity, Input, InputV2, Record, RecordV2, Store, StoreError,
+    DataDir, Identity, Input, InputV2, Record, RecordV2, Store, StoreError,
     wire::{self, *},
 };
 use prt_protocol::{
@@ -261,4 +261,16 @@ fn a_store_of_another_version_or_kind_is_refused() {
     assert!(matches!(open("another", 2), Err(StoreError::Damaged(..))));
     let _held = open("one", 2).unwrap();
     assert!(matches!(open("one", 2), Err(StoreError::InUse(_))));
+}
+
+#[test]
+fn a_data_directory_opens_once_a_dying_process_lets_go() {
+    let folder = tempfile::tempdir().unwrap();
+    let dying = DataDir::open(folder.path()).unwrap();
+    let peer = dying.identity().peer();
+    std::thread::spawn(move || {
+        std::thread::sleep(std::time::Duration::from_millis(100));
+        drop(dying);
+    });
+    assert_eq!(DataDir::open(folder.path()).unwrap().identity().peer(), peer);
 }

@@ -84,6 +84,8 @@ pub struct Referee {
     archive: Archive,
     /// Each with the peer that sent its challenge.
     resumed: Vec<(Ledger, Option<PartyId>)>,
+    /// Whether the store has no dispute at all. Then there is no party to wait for.
+    is_new: bool,
 }
 
 impl Referee {
@@ -91,19 +93,24 @@ impl Referee {
     pub fn open(directory: &DataDir, settings: Settings) -> Result<Self, StoreError> {
         let identity = directory.identity().clone();
         let archive = Archive::open(directory.path())?;
+        let latest = archive.listings(1)?.pop().map(|listing| listing.summary.dispute);
+        // One log that cannot be read must not keep the referee from starting.
+        let opening = latest.and_then(|id| archive.records(id, 0, 1).ok()?.pop());
+        let check_owner = |owner: PartyId| {
+            let name = peer_of(&owner).map(|peer| peer.to_string()).unwrap_or_default();
+            let refusal = StoreError::WrongKey(directory.path().into(), name);
+            (owner == identity.party()).then_some(()).ok_or(refusal)
+        };
+        opening.map_or(Ok(()), |record| check_owner(record.receipt.signer))?;
         let mut resumed = Vec::new();
         for id in archive.unfinished()? {
             let ledger = archive.replay(id)?;
-            let owner = ledger.rules().challenge().referee;
-            if owner != identity.party() {
-                let owner = peer_of(&owner).map(|peer| peer.to_string()).unwrap_or_default();
-                return Err(StoreError::WrongKey(directory.path().into(), owner));
-            }
+            check_owner(ledger.rules().challenge().referee)?;
             tracing::info!(dispute = %id.short(), records = ledger.records(), "resumed");
             archive.set_aside_transcript(id);
             resumed.push((ledger, archive.sender(id)?));
         }
-        Ok(Self { identity, settings, archive, resumed })
+        Ok(Self { identity, settings, archive, resumed, is_new: latest.is_none() })
     }
 
     /// Serves until the future is dropped, or the store fails. `network` must have been started as
@@ -114,7 +121,7 @@ impl Referee {
         events: Receiver<Event>,
         http: Option<TcpListener>,
     ) -> Result<(), StoreError> {
-        let Self { identity, settings, archive, resumed } = self;
+        let Self { identity, settings, archive, resumed, is_new } = self;
         let finished = Arc::new(Notify::new());
         let filing = file_away(archive.clone(), settings.keep, finished.clone());
         let clock = Clock::new(settings.grace, now());
@@ -132,7 +139,7 @@ impl Referee {
                 view::routes(archive.clone(), times.subscribe()),
             )
         });
-        let desk = Desk {
+        let mut desk = Desk {
             disputes: resumed.into_iter().map(resume).collect(),
             meters: Meters::new(network.metrics()),
             recent: VecDeque::new(),
@@ -148,6 +155,9 @@ impl Referee {
             finished,
             times,
         };
+        if !is_new {
+            desk.change_clocks(Pause::Restart, |clock| clock.pause(Pause::Restart, now()));
+        }
         tokio::select! {
             biased;
             ended = desk.run(events) => ended,
@@ -215,7 +225,6 @@ struct Desk {
 
 impl Desk {
     async fn run(mut self, mut events: Receiver<Event>) -> Result<(), StoreError> {
-        self.change_clocks(Pause::Restart, |clock| clock.pause(Pause::Restart, now()));
         self.wake_watches();
         let mut arrived = Vec::new();
         if runtime::is_simulated() {
