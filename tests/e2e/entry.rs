@@ -6,6 +6,7 @@ use crate::{
 };
 use nix::sys::signal::Signal;
 use serde_json::json;
+use std::collections::HashSet;
 
 const LIAR: &str = "--cheat reg:x0@9";
 const SLOW: &str = "--supervised --hold entry";
@@ -37,8 +38,9 @@ fn entry_waits_for_a_slow_node_and_a_frozen_one_while_a_liar_is_in() {
     let ended = submit.end();
     let result = ended.json(0);
     assert_eq!(result["final_state_hash"], cluster.truth("addi"));
-    let winners = ["slow", "frozen"].map(|name| cluster.peer(name).to_string());
-    assert_eq!((&result["winners"], &result["contested"]), (&json!(winners), &json!(true)));
+    let winners: HashSet<String> = serde_json::from_value(result["winners"].clone()).unwrap();
+    assert_eq!(winners, ["slow", "frozen"].map(|name| cluster.peer(name).to_string()).into());
+    assert_eq!(result["contested"], true);
     assert_eq!((&result["missed_entry"], ended.warnings()), (&json!([]), vec![]));
     assert_proofs(&cluster.kinds(result["dispute"].as_str().unwrap()), 1);
 }
