@@ -297,12 +297,18 @@ pub(super) async fn close(
     status: Option<Status>,
 ) {
     let network = &table.context.network;
-    let vault = table.context.shelf.as_ref().and_then(|shelf| shelf.existing(table.id));
-    let Some(vault) = vault.filter(|vault| matches!(vault.ending(), Ok(None))) else { return };
-    if bench.is_none() && status.as_ref().is_some_and(|status| status.standing == Standing::Won) {
-        // We won while we were down, and may be the only one who has the result.
-        bench = Bench::prepare(table.clone(), table.context.admission.enqueue(), true).await.ok();
+    let Some(shelf) = &table.context.shelf else { return };
+    if shelf.existing(table.id).is_some_and(|vault| !matches!(vault.ending(), Ok(None))) {
+        return;
     }
+    if bench.is_none() && status.as_ref().is_some_and(|status| status.standing == Standing::Won) {
+        // We won while we were down, and may be the only one who has the result. If our store is lost
+        // too, it may be that nobody serves the initial state any more.
+        let longest = table.challenge.max_wait.unwrap_or(table.challenge.entry_window);
+        let prepared = Bench::prepare(table.clone(), table.context.admission.enqueue(), true);
+        bench = tokio::time::timeout(longest.into(), prepared).await.ok().and_then(Result::ok);
+    }
+    let Some(vault) = shelf.existing(table.id) else { return };
     let settled = status.and_then(|status| status.outcome?.final_state_hash());
     let snapshot = match bench.zip(settled) {
         Some((bench, settled)) => bench.final_state(settled).await,

@@ -79,3 +79,9 @@ fn a_seed_gives_the_same_log_each_time() {
         );
     }
 }
+
+#[test]
+fn a_node_that_lost_its_store_and_won_while_it_was_down_serves_the_result() {
+    let run = scenario::play(2472);
+    assert_eq!((run.crashes, run.proofs), (1, 0), "the seed no longer plays this case");
+}
