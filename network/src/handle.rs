@@ -157,7 +157,7 @@ pub enum Event {
 }
 
 /// Who may have been hit by a referee's lack of room. Each case includes those before it.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]
 pub enum Shed {
     /// Somebody on the way in, from a host with more than its share of the parties.
@@ -400,7 +400,7 @@ impl Network {
     }
 
     /// Marks `peer` as one that takes part in a dispute. For three minutes its requests come before
-    /// those of strangers, and no flood displaces its connection.
+    /// those of strangers, and no flood displaces its connection. It need not be connected yet.
     pub fn favour(&self, peer: PeerId) {
         self.send(Command::Favour(peer));
     }

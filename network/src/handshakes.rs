@@ -40,19 +40,37 @@ struct Pending {
 
 /// Past the limit, a new handshake displaces the oldest of the host that has the most. Refusing
 /// the newcomer instead would let anybody keep everybody out with a few silent sockets.
+///
+/// Relayed handshakes have room of their own, for all the circuits that the relays allow. Only a relay
+/// can tell their hosts apart, so it must be the one to turn a flood away.
 pub(crate) struct Handshakes<T> {
     inner: Boxed<(PeerId, T)>,
-    limit: usize,
-    pending: VecDeque<Pending>,
+    /// The direct ones and the relayed ones.
+    pools: [Pool; 2],
     displaced: Displaced,
 }
 
 impl<T> Handshakes<T> {
-    pub fn new(inner: Boxed<(PeerId, T)>, limit: usize, displaced: Displaced) -> Self {
-        Self { inner, limit, pending: VecDeque::new(), displaced }
+    /// `limits` are for direct and for relayed handshakes.
+    pub fn new(inner: Boxed<(PeerId, T)>, limits: [usize; 2], displaced: Displaced) -> Self {
+        let pools = limits.map(|limit| Pool { limit, pending: VecDeque::new() });
+        Self { inner, pools, displaced }
     }
 
-    fn make_room(&mut self) {
+    fn add(&mut self, handshake: Pending) {
+        let pool = &mut self.pools[usize::from(handshake.source == Host::Relayed)];
+        pool.make_room(&self.displaced);
+        pool.pending.push_back(handshake);
+    }
+}
+
+struct Pool {
+    limit: usize,
+    pending: VecDeque<Pending>,
+}
+
+impl Pool {
+    fn make_room(&mut self, displaced: &Displaced) {
         self.pending.retain(|pending| pending.alive.strong_count() > 0);
         if self.pending.len() < self.limit {
             return;
@@ -61,7 +79,7 @@ impl<T> Handshakes<T> {
         let Some((heaviest, is_excess)) = Host::heaviest(hosts) else { return };
         let oldest = self.pending.iter().position(|pending| pending.source == heaviest);
         if let Some(victim) = oldest.and_then(|at| self.pending.remove(at)) {
-            self.displaced.0.fetch_or(!is_excess, Ordering::Relaxed);
+            displaced.0.fetch_or(!is_excess, Ordering::Relaxed);
             victim.abort.abort();
         }
     }
@@ -110,14 +128,37 @@ impl<T: Send + 'static> Transport for Handshakes<T> {
             _ => Host::Relayed,
         };
         Poll::Ready(event.map_upgrade(|upgrade| {
-            self.make_room();
             let ((abort, registration), alive) = (AbortHandle::new_pair(), Arc::new(()));
-            self.pending.push_back(Pending { source, abort, alive: Arc::downgrade(&alive) });
+            self.add(Pending { source, abort, alive: Arc::downgrade(&alive) });
             let ended = move |result: Result<_, _>| {
                 drop(alive);
                 result.unwrap_or_else(|_| Err(io::Error::other("a newer handshake took its place")))
             };
             Abortable::new(upgrade, registration).map(ended).boxed()
         }))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use libp2p::core::transport::dummy::DummyTransport;
+    use std::net::Ipv4Addr;
+
+    #[test]
+    fn silent_circuits_within_the_relays_limit_displace_nobody() {
+        let (displaced, alive) = (Displaced::default(), Arc::new(()));
+        let inner = DummyTransport::<(PeerId, ())>::new().boxed();
+        let mut handshakes = Handshakes::new(inner, [8, 16], displaced.clone());
+        let mut add = |source| {
+            let abort = AbortHandle::new_pair().0;
+            handshakes.add(Pending { source, abort: abort.clone(), alive: Arc::downgrade(&alive) });
+            abort
+        };
+        let direct = add(Host::Direct(Ipv4Addr::LOCALHOST.into()));
+        let relayed = [Host::Relayed; 16].map(&mut add);
+        assert!(!displaced.take() && !relayed[0].is_aborted());
+        add(Host::Relayed);
+        assert!(displaced.take() && relayed[0].is_aborted() && !direct.is_aborted());
     }
 }

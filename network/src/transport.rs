@@ -58,14 +58,16 @@ pub(crate) struct Options {
     pub needs_names: bool,
     pub traffic: Traffic,
     pub max_handshakes: usize,
+    pub max_relayed_handshakes: usize,
     pub displaced: Displaced,
 }
 
 pub(crate) fn build(
     identity: &Identity,
     circuits: relay::client::Transport,
-    Options { loopback_only, needs_names, traffic, max_handshakes, displaced }: Options,
+    options: Options,
 ) -> io::Result<Boxed<(PeerId, StreamMuxerBox)>> {
+    let Options { loopback_only, needs_names, traffic, displaced, .. } = options;
     let tcp = || {
         let traffic = traffic.clone();
         Dialer { inner: Default::default(), loopback_only, own: HashSet::new() }.map(
@@ -90,7 +92,8 @@ pub(crate) fn build(
         .multiplex(yamux)
         .timeout(HANDSHAKE_TIMEOUT)
         .boxed();
-    Ok(Handshakes::new(upgraded, max_handshakes, displaced).boxed())
+    let limits = [options.max_handshakes, options.max_relayed_handshakes];
+    Ok(Handshakes::new(upgraded, limits, displaced).boxed())
 }
 
 /// Has the kernel find a dead path, which costs this process nothing, and hold little unsent data, so

@@ -26,17 +26,27 @@ impl Vault {
         self.put_snapshot(snapshot)?;
         let _only_writer = self.lock_snapshots();
         let mut stored = self.snapshots()?;
+        if self.take_unswept() {
+            self.retain_chunks(&self.needed(&stored))?;
+        }
         while (stored.len() > MOST || self.chunk_bytes()? > SIZES * snapshot.memory_size())
             && let Some(at) = spare(&stored.iter().map(|(step, _)| *step).collect::<Vec<_>>())
         {
-            let ((step, dropped), mut needed) = (stored.remove(at), HashSet::new());
-            for state in stored.iter().map(|(_, state)| *state).chain([self.challenge.initial_hash])
-            {
-                self.mark(state, &mut needed);
-            }
+            let (step, dropped) = stored.remove(at);
+            let mut needed = self.needed(&stored);
             self.remove_snapshot(step, &self.mark(dropped, &mut needed))?;
         }
         Ok(())
+    }
+
+    /// The chunks of the initial state and of `snapshots`.
+    fn needed(&self, snapshots: &[(Step, Hash)]) -> HashSet<ChunkName> {
+        let mut needed = HashSet::new();
+        for state in snapshots.iter().map(|(_, state)| *state).chain([self.challenge.initial_hash])
+        {
+            self.mark(state, &mut needed);
+        }
+        needed
     }
 
     /// Adds the chunks of `state` to `marked`, and returns those that were not in it.
@@ -56,7 +66,7 @@ impl Vault {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::vault::Shelf;
+    use crate::{chunks::Sink, vault::Shelf};
     use prt_emulator::{Engine, Machine};
     use prt_protocol::{Challenge, Machine as _, PartyId, Stride};
 
@@ -67,8 +77,13 @@ mod tests {
         let (initial, nobody) = (prt_emulator::load(elf).unwrap(), PartyId([0; 32]));
         let challenge =
             Challenge::new(nobody, nobody, initial.state_hash(), Stride(30), vec![Stride(0)]);
-        let vault = Shelf::open(folder.path(), nobody).unwrap().vault(&challenge).unwrap();
-        vault.put_snapshot(&initial).unwrap();
+        let open = || Shelf::open(folder.path(), nobody).unwrap().vault(&challenge).unwrap();
+        let killed = open();
+        killed.put_snapshot(&initial).unwrap();
+        let stray = ChunkName { level: 0, hash: Hash([1; 32]) };
+        killed.put(vec![(stray, vec![1; 4096])]).unwrap();
+        drop(killed);
+        let vault = open();
         let mut machine = Machine::new(&initial, Engine::default());
         for step in (1..=100).map(|count| Step(count * 2000)) {
             machine.run_to(step);

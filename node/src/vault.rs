@@ -17,7 +17,10 @@ use std::{
     fs,
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
-    sync::{Arc, Mutex, MutexGuard},
+    sync::{
+        Arc, Mutex, MutexGuard,
+        atomic::{AtomicBool, Ordering},
+    },
     time::{Duration, SystemTime},
 };
 
@@ -57,6 +60,8 @@ pub(crate) struct Vault {
     store: Store,
     pub challenge: Challenge,
     snapshot_writer: Mutex<()>,
+    /// Whether it may hold part of a checkpoint that an earlier process did not finish.
+    unswept: AtomicBool,
 }
 
 impl Vault {
@@ -73,7 +78,8 @@ impl Vault {
         })?;
         match fact::<Challenge>(&store, "challenge")? {
             Some(challenge) if challenge.id() == id => {
-                Ok(Self { store, challenge, snapshot_writer: Mutex::default() })
+                let unswept = new.is_none().into();
+                Ok(Self { store, challenge, snapshot_writer: Mutex::default(), unswept })
             }
             _ => Err(store.damaged("it holds another dispute than its name says")),
         }
@@ -92,6 +98,18 @@ impl Vault {
     /// Whoever adds a snapshot counts on the chunks that are there, so none may go meanwhile.
     pub fn lock_snapshots(&self) -> MutexGuard<'_, ()> {
         lock(&self.snapshot_writer)
+    }
+
+    /// True once after a restart.
+    pub fn take_unswept(&self) -> bool {
+        self.unswept.swap(false, Ordering::Relaxed)
+    }
+
+    pub fn retain_chunks(&self, needed: &HashSet<ChunkName>) -> Result<(), StoreError> {
+        let is_needed = |(level, hash)| needed.contains(&ChunkName { level, hash: Hash(hash) });
+        self.store.write(|transaction| {
+            Ok(transaction.open_table(CHUNKS)?.retain(|key, _| is_needed(key))?)
+        })
     }
 
     /// Forgets the snapshot at `step`, with the chunks that only it needs.

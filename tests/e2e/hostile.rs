@@ -7,7 +7,7 @@ use crate::{
 use futures::future::join_all;
 use prt_network::{
     Identity, InputV2 as Input, Network, PeerAddress, Signed,
-    wire::{Contact, Gossip, Notice, Request, Response},
+    wire::{Contact, Gossip, Known, Notice, Request, Response, Watch},
 };
 use prt_protocol::{
     Answer, Challenge, Hash, LastLeaf, Millis, Move, Outcome, PromptId, Refusal, Stride, TeamId,
@@ -226,4 +226,21 @@ fn a_flood_of_connections_and_entries_neither_keeps_the_honest_party_out_nor_dra
     let kinds = cluster.kinds(&dispute.to_string());
     assert!(kinds.contains(&"open".into()) && !kinds.contains(&"prove".into()), "{kinds:?}");
     node.wait_for("won");
+}
+
+#[test]
+fn one_watch_looks_up_each_dispute_once_and_only_a_few_in_the_store() {
+    let (cluster, runtime) = (Cluster::new(), Runtime::new().unwrap());
+    let (network, _events) = runtime.block_on(cluster.join(&Identity::generate()));
+    let watch = |ids: Vec<u8>| {
+        let known = |id| Known { dispute: Hash([id; 32]), records: 1, digest: Hash([0; 32]) };
+        let request = Request::Watch(Watch::new(0, &[], ids.into_iter().map(known).collect()));
+        match runtime.block_on(network.insist(cluster.peer("referee"), request)) {
+            Response::Watched(watched) => Some(watched.changed.len()),
+            _ => None,
+        }
+    };
+    assert_eq!(watch(vec![7; 200]), Some(1));
+    assert_eq!(watch((0..200).collect()), Some(8));
+    assert_eq!(watch(vec![7; 300]), None);
 }

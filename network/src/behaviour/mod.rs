@@ -83,12 +83,18 @@ impl CircuitsByHost {
         counts.extend((count > 0).then_some((host, count)));
     }
 
-    /// Once an eighth of all circuits are taken, a host that has a sixteenth gets no more.
-    fn has_room(&self, host: Host, max_circuits: usize) -> bool {
+    /// Once a quarter of the circuits that one peer may have are taken, a host that has a sixteenth of them
+    /// gets no more.
+    fn has_room(&self, host: Host, per_peer: usize) -> bool {
         let counts = self.counts();
-        counts.get(&host).is_none_or(|own| !host.is_excess(*own, max_circuits))
-            || counts.values().sum::<usize>() < (max_circuits / 8).max(8)
+        counts.get(&host).is_none_or(|own| !host.is_excess(*own, per_peer))
+            || counts.values().sum::<usize>() < (per_peer / 4).max(8)
     }
+}
+
+/// The most circuits that a relay lets start or end at one peer, such as a referee.
+pub(crate) fn circuits_per_peer(config: &Config) -> usize {
+    config.max_connections / 2
 }
 
 impl Behaviour {
@@ -182,14 +188,13 @@ fn kademlia(config: &Config) -> kad::Behaviour<MemoryStore> {
 /// By default a circuit is cut after two minutes or 128 KiB. Ours must last a dispute and carry a
 /// machine. The rates by address are off, since many parties may share one.
 fn relay(config: &Config, by_host: CircuitsByHost) -> relay::Behaviour {
-    let most = config.max_connections;
+    let most = circuits_per_peer(config);
     let has_room = move |_, address: &Multiaddr, _| by_host.has_room(Host::of(address), most);
     let settings = relay::Config {
         max_reservations: config.max_connections,
         reservation_rate_limiters: Vec::new(),
         max_circuits: config.max_connections,
-        // This counts the circuits that end at a referee too.
-        max_circuits_per_peer: config.max_connections / 2,
+        max_circuits_per_peer: most,
         max_circuit_duration: Duration::from_secs(7 * 24 * 3600),
         max_circuit_bytes: 64 << 30,
         circuit_src_rate_limiters: vec![Box::new(has_room)],
@@ -200,4 +205,22 @@ fn relay(config: &Config, by_host: CircuitsByHost) -> relay::Behaviour {
     let mut relay = relay::Behaviour::new(config.identity.peer(), settings);
     relay.set_status(Some(relay::Status::Enable));
     relay
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::net::Ipv4Addr;
+
+    #[test]
+    fn a_dozen_hosts_cannot_take_all_the_circuits_to_a_referee() {
+        let (circuits, per_peer) = (CircuitsByHost::default(), 2048);
+        for host in (0..12).map(|number| Host::Direct(Ipv4Addr::from_bits(number).into())) {
+            while circuits.has_room(host, per_peer) {
+                circuits.add(host, 1);
+            }
+        }
+        assert!(circuits.counts().values().sum::<usize>() < per_peer);
+        assert!(circuits.counts().values().all(|own| *own >= 128));
+    }
 }

@@ -1,4 +1,5 @@
 //! The queue of events for the role. When it is long, each peer and each host gets only its share.
+//! Strangers, entrants and parties each have room of their own, so that none can crowd out another.
 
 use crate::{Event, Shed, host::Host};
 use libp2p::PeerId;
@@ -9,22 +10,31 @@ use std::{
 };
 use tokio::sync::mpsc;
 
-/// With fewer events waiting, every request gets in.
+/// With fewer events waiting, every request gets in. As many places are kept for the network's own events.
 const SHORT: usize = 256;
-const FOR_STRANGERS: usize = 2048;
-const FOR_ENTRANTS: usize = 3072;
+const FOR_STRANGERS: usize = 3072;
 const FOR_PARTIES: usize = 4096;
-/// The rest is for the network's own events.
-const CAPACITY: usize = FOR_PARTIES + 256;
 const PER_PEER: usize = 4;
-const PER_HOST_OF_STRANGERS: usize = 32;
+const PER_HOST: usize = 32;
+
+/// Who sent an event, and what losing it would be a case of.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Source {
+    pub peer: PeerId,
+    pub host: Host,
+    pub loss: Shed,
+}
 
 pub(super) struct Events {
     sender: mpsc::Sender<Event>,
+    /// One place for each connection. So an entry is turned away only if connections come and go faster
+    /// than the referee takes entries, however many of them are junk.
+    for_entrants: usize,
     /// When each waiting event came, and from whom.
-    waiting: VecDeque<(Instant, Option<(PeerId, Host)>)>,
-    by_peer: HashMap<PeerId, usize>,
-    by_host: HashMap<Host, usize>,
+    waiting: VecDeque<(Instant, Option<Source>)>,
+    by_peer: HashMap<(PeerId, Shed), usize>,
+    by_host: HashMap<(Host, Shed), usize>,
+    by_kind: HashMap<Shed, usize>,
 }
 
 fn decrement<K: Eq + Hash>(counts: &mut HashMap<K, usize>, key: K) {
@@ -37,18 +47,21 @@ fn decrement<K: Eq + Hash>(counts: &mut HashMap<K, usize>, key: K) {
 }
 
 impl Events {
-    pub fn new() -> (Self, mpsc::Receiver<Event>) {
-        let (sender, receiver) = mpsc::channel(CAPACITY);
-        let (by_peer, by_host) = Default::default();
-        (Self { sender, waiting: VecDeque::new(), by_peer, by_host }, receiver)
+    pub fn new(max_connections: usize) -> (Self, mpsc::Receiver<Event>) {
+        let for_entrants = max_connections.min(1 << 20) + 2 * SHORT;
+        let (sender, receiver) = mpsc::channel(FOR_STRANGERS + for_entrants + FOR_PARTIES + SHORT);
+        let (waiting, by_peer, by_host, by_kind) = Default::default();
+        (Self { sender, for_entrants, waiting, by_peer, by_host, by_kind }, receiver)
     }
 
     /// Forgets the events that the role has taken.
     fn catch_up(&mut self) {
-        let taken = self.waiting.len().saturating_sub(CAPACITY - self.sender.capacity());
-        for (peer, host) in self.waiting.drain(..taken).filter_map(|(_, source)| source) {
-            decrement(&mut self.by_peer, peer);
-            decrement(&mut self.by_host, host);
+        let queued = self.sender.max_capacity() - self.sender.capacity();
+        let taken = self.waiting.len().saturating_sub(queued);
+        for Source { peer, host, loss } in self.waiting.drain(..taken).filter_map(|taken| taken.1) {
+            decrement(&mut self.by_peer, (peer, loss));
+            decrement(&mut self.by_host, (host, loss));
+            decrement(&mut self.by_kind, loss);
         }
     }
 
@@ -58,45 +71,42 @@ impl Events {
         self.waiting.front().map_or(Duration::ZERO, |(since, _)| since.elapsed())
     }
 
-    /// Whether there is room for something from `peer`, whose loss would be a case of `loss`. If there
-    /// is none, the error is that case, unless the peer or its host has used up its own share.
-    pub fn admit(&mut self, peer: PeerId, host: Host, loss: Shed) -> Result<(), Option<Shed>> {
+    /// Whether there is room for an event from `source`. If there is none, the error is the case of
+    /// shedding, unless the peer or its host has used up its own share.
+    pub fn admit(&mut self, Source { peer, host, loss }: Source) -> Result<(), Option<Shed>> {
         self.catch_up();
-        let (total, is_stranger) = (self.waiting.len(), loss == Shed::Newcomer);
-        let of_peer = self.by_peer.get(&peer).copied().unwrap_or(0);
-        let of_host = self.by_host.get(&host).copied().unwrap_or(0);
-        let room = match loss {
-            Shed::Party => FOR_PARTIES,
-            Shed::Entrant => FOR_ENTRANTS,
-            _ => FOR_STRANGERS,
+        let of_peer = self.by_peer.get(&(peer, loss)).copied().unwrap_or(0);
+        let of_host = self.by_host.get(&(host, loss)).copied().unwrap_or(0);
+        let of_kind = self.by_kind.get(&loss).copied().unwrap_or(0);
+        let (room, has_share) = match (loss, host) {
+            (Shed::Party, _) => (FOR_PARTIES, of_peer >= PER_PEER),
+            (Shed::Entrant, _) => (self.for_entrants, of_peer >= 1),
+            // A relay hides the host, and limits its circuits instead.
+            (_, Host::Relayed) => (FOR_STRANGERS, of_peer >= 1),
+            _ => (FOR_STRANGERS, of_peer >= PER_PEER || of_host >= PER_HOST),
         };
-        if self.sender.is_closed() {
+        if self.sender.is_closed() || has_share && self.waiting.len() >= SHORT {
             Err(None)
-        } else if total < SHORT {
+        } else if of_kind < room {
             Ok(())
-        } else if of_peer >= PER_PEER
-            || is_stranger && host != Host::Relayed && of_host >= PER_HOST_OF_STRANGERS
-        {
-            Err(None)
-        } else if total < room {
-            Ok(())
-        } else if host.is_excess(of_host, total) {
-            Err((!is_stranger).then_some(Shed::Entrant))
+        } else if host.is_excess(of_host, of_kind) {
+            Err((loss != Shed::Newcomer).then_some(Shed::Entrant))
         } else {
             Err(Some(loss))
         }
     }
 
     /// Queues `event`, and says whether there was room.
-    pub fn push(&mut self, event: Event, source: Option<(PeerId, Host)>) -> bool {
+    pub fn push(&mut self, event: Event, source: Option<Source>) -> bool {
         self.catch_up();
         let is_queued = self.sender.try_send(event).is_ok();
         if is_queued {
             self.waiting.push_back((Instant::now(), source));
         }
-        if let Some((peer, host)) = source.filter(|_| is_queued) {
-            *self.by_peer.entry(peer).or_default() += 1;
-            *self.by_host.entry(host).or_default() += 1;
+        if let Some(Source { peer, host, loss }) = source.filter(|_| is_queued) {
+            *self.by_peer.entry((peer, loss)).or_default() += 1;
+            *self.by_host.entry((host, loss)).or_default() += 1;
+            *self.by_kind.entry(loss).or_default() += 1;
         }
         is_queued
     }
@@ -107,32 +117,56 @@ mod tests {
     use super::*;
     use std::net::Ipv4Addr;
 
-    /// Offers requests from new peers on `hosts` hosts, and returns the last refusal.
-    fn flood(events: &mut Events, hosts: u32, loss: Shed) -> Option<Shed> {
+    const CONNECTIONS: usize = 4096;
+
+    fn direct(number: usize) -> Host {
+        Host::Direct(Ipv4Addr::from_bits(number as u32).into())
+    }
+
+    /// Each of so many new `peers` offers all that it can. Returns the worst shedding.
+    fn flood(
+        events: &mut Events,
+        peers: usize,
+        host: impl Fn(usize) -> Host,
+        loss: Shed,
+    ) -> Option<Shed> {
         let offer = |number| {
-            let (peer, host) =
-                (PeerId::random(), Host::Direct(Ipv4Addr::from_bits(number % hosts).into()));
-            let admitted = events.admit(peer, host, loss);
-            admitted.map(|()| assert!(events.push(Event::Connected, Some((peer, host))))).err()
+            let source = Source { peer: PeerId::random(), host: host(number), loss };
+            loop {
+                match events.admit(source) {
+                    Ok(()) => assert!(events.push(Event::Connected, Some(source))),
+                    Err(shed) => return shed,
+                }
+            }
         };
-        (0..2 * CAPACITY as u32).filter_map(offer).last().unwrap()
+        (0..peers).filter_map(offer).max()
     }
 
     #[test]
     fn a_flood_from_a_few_hosts_sheds_nobody_and_leaves_room_for_the_rest() {
-        let (mut events, mut queue) = Events::new();
-        assert_eq!(flood(&mut events, 15, Shed::Newcomer), None);
-        let other = Host::Direct(Ipv4Addr::LOCALHOST.into());
-        assert_eq!(events.admit(PeerId::random(), other, Shed::Newcomer), Ok(()));
+        let (mut events, _queue) = Events::new(CONNECTIONS);
+        assert_eq!(flood(&mut events, CONNECTIONS, |_| direct(1), Shed::Entrant), None);
+        assert_eq!(flood(&mut events, CONNECTIONS, |at| direct(at % 15), Shed::Newcomer), None);
+        // All the circuits that a relay gives to one peer.
+        assert_eq!(flood(&mut events, CONNECTIONS / 2, |_| Host::Relayed, Shed::Newcomer), None);
+        for loss in [Shed::Newcomer, Shed::Entrant, Shed::Party] {
+            let source = Source { peer: PeerId::random(), host: direct(99), loss };
+            assert_eq!(events.admit(source), Ok(()));
+        }
+    }
 
-        assert_eq!(flood(&mut events, 5000, Shed::Newcomer), Some(Shed::Newcomer));
-        assert_eq!(flood(&mut events, 1, Shed::Entrant), Some(Shed::Entrant));
-        assert_eq!(events.admit(PeerId::random(), other, Shed::Party), Ok(()));
-        assert_eq!(flood(&mut events, 5000, Shed::Party), Some(Shed::Party));
+    #[test]
+    fn a_flood_from_many_hosts_sheds_only_its_own_kind() {
+        let (mut events, mut queue) = Events::new(CONNECTIONS);
+        for loss in [Shed::Newcomer, Shed::Entrant, Shed::Party] {
+            assert_eq!(flood(&mut events, 1, direct, loss), None);
+            assert_eq!(flood(&mut events, 2 * CONNECTIONS, direct, loss), Some(loss));
+        }
         assert!(events.push(Event::Connected, None));
-
         while queue.try_recv().is_ok() {}
-        assert_eq!(events.admit(PeerId::random(), other, Shed::Newcomer), Ok(()));
-        assert!(events.by_peer.is_empty() && events.by_host.is_empty());
+        assert_eq!(events.lag(), Duration::ZERO);
+        assert!(
+            events.by_peer.is_empty() && events.by_host.is_empty() && events.by_kind.is_empty()
+        );
     }
 }

@@ -1,6 +1,6 @@
 //! Publishing, and the checks that need no knowledge of a dispute.
 
-use super::Driver;
+use super::{Driver, events::Source};
 use crate::{
     Event, Heard, Role, Shed, Verdict,
     behaviour::GossipEvent,
@@ -75,11 +75,11 @@ impl Driver {
                     // If the queue is full the message is never judged, so never forwarded.
                     Ok(gossip) => {
                         self.peers.note_use(&neighbour);
-                        let sender = self.peers.get(&neighbour).map(|peer| (neighbour, peer.host));
-                        let sender = sender.filter(|_| self.config.role != Role::Party(neighbour));
-                        if sender.is_none_or(|(peer, host)| {
-                            self.events.admit(peer, host, Shed::Newcomer).is_ok()
-                        }) {
+                        let host = self.peers.get(&neighbour).map(|peer| peer.host);
+                        let sender = host
+                            .filter(|_| self.config.role != Role::Party(neighbour))
+                            .map(|host| Source { peer: neighbour, host, loss: Shed::Newcomer });
+                        if sender.is_none_or(|sender| self.events.admit(sender).is_ok()) {
                             self.events.push(Event::Gossip(Box::new(gossip), heard), sender);
                         }
                     }

@@ -14,7 +14,7 @@ mod requests;
 use crate::{
     Config, Event, Heard, Network, RequestError, Role, Shed, StartError, Traffic, Verdict,
     address::{ip_of, is_loopback},
-    behaviour::{Behaviour, BehaviourEvent, Subscribed},
+    behaviour::{Behaviour, BehaviourEvent, Subscribed, circuits_per_peer},
     handle::Shared,
     handshakes::Displaced,
     transport,
@@ -94,6 +94,7 @@ pub(crate) async fn start(config: Config) -> Result<(Network, mpsc::Receiver<Eve
         needs_names: bootstrap().any(|address| ip_of(address).is_none()),
         traffic: traffic.clone(),
         max_handshakes: (config.max_connections / 2).clamp(8, 1024),
+        max_relayed_handshakes: circuits_per_peer(&config).max(8) * config.bootstrap.len().max(1),
         displaced: displaced.clone(),
     };
     let peer = config.identity.peer();
@@ -109,7 +110,7 @@ pub(crate) async fn start(config: Config) -> Result<(Network, mpsc::Receiver<Eve
     let addresses = listen::listen(&mut swarm, &config).await?;
 
     let (commands, command_queue) = mpsc::channel(MAX_COMMANDS);
-    let (events, event_queue) = events::Events::new();
+    let (events, event_queue) = events::Events::new(config.max_connections);
     let shared = Arc::new(Shared::new(&config, addresses, traffic));
     let mut driver = Driver {
         swarm,

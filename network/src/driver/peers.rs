@@ -26,7 +26,7 @@ pub(super) struct Peers {
     protected: usize,
     /// When the double connections of each were last closed.
     resets: HashMap<PeerId, Instant>,
-    /// When each favoured peer that has left was last favoured. It returns as a party, not as a stranger.
+    /// When each peer that is not connected was last favoured. It comes as a party, not as a stranger.
     absent: HashMap<PeerId, Instant>,
     gauge: Gauge,
 }
@@ -75,9 +75,15 @@ impl Peers {
 
     /// Favoured peers are protected as they come, up to three quarters of `max_connections`. The rest
     /// is left so that newcomers live long enough to speak.
-    pub fn favour(&mut self, peer: &PeerId, max_connections: usize) {
-        let Some(peer) = self.peers.get_mut(peer) else { return };
-        (peer.favoured, peer.used) = (Some(Instant::now()), Instant::now());
+    pub fn favour(&mut self, id: &PeerId, max_connections: usize) {
+        self.favour_since(id, Instant::now(), max_connections);
+    }
+
+    fn favour_since(&mut self, id: &PeerId, since: Instant, max_connections: usize) {
+        let Some(peer) = self.peers.get_mut(id) else {
+            return self.absent.extend((self.absent.len() < MAX_ABSENT).then_some((*id, since)));
+        };
+        (peer.favoured, peer.used) = (Some(since), Instant::now());
         if !peer.protected && self.protected < max_connections / 4 * 3 {
             peer.protected = true;
             self.protected += 1;
@@ -122,8 +128,8 @@ impl Driver {
             ConnectedPoint::Listener { local_addr, .. } => (false, relay_of(local_addr)),
         };
         let host = if is_relayed { Host::Relayed } else { Host::of(endpoint.get_remote_address()) };
-        let favoured = self.peers.absent.remove(&id);
-        let new = || Peer { host, connections: Vec::new(), favoured, protected: false, used: now };
+        let connections = Vec::new();
+        let new = || Peer { host, connections, favoured: None, protected: false, used: now };
         let peer = self.peers.peers.entry(id).or_insert_with(new);
         let is_second = !peer.connections.is_empty();
         let is_better = is_second && !is_relayed && peer.is_only_relayed();
@@ -136,6 +142,9 @@ impl Driver {
             is_relayed,
             relay,
         });
+        if let Some(since) = self.peers.absent.remove(&id) {
+            self.peers.favour_since(&id, since, self.config.max_connections);
+        }
         self.peers.connections += 1;
         self.peers.gauge.set(self.peers.connections as i64);
         self.shared.directory().parties.extend(party_of(&id));

@@ -1,6 +1,6 @@
 //! Requests that go out, and requests that come in.
 
-use super::{Answered, Driver};
+use super::{Answered, Driver, events::Source};
 use crate::{
     Event, Reply, RequestError, Shed,
     behaviour::{MAX_REQUESTS, REQUEST_TIMEOUT},
@@ -57,7 +57,10 @@ fn cost(request: &Result<Request, WireError>) -> u32 {
 /// Whether `request` may make a party of its sender.
 fn is_way_in(request: &Request) -> bool {
     match request {
-        Request::Move(mv) => matches!(mv.body.answer, Answer::Commit { .. }),
+        Request::Move(mv) => {
+            // No commitment is that high, and the room for entries is sized for small ones.
+            matches!(&mv.body.answer, Answer::Commit { proof, .. } if proof.siblings.len() <= 64)
+        }
         Request::Update(update) => matches!(update.body.kind, UpdateKind::SignUp { .. }),
         _ => false,
     }
@@ -184,14 +187,13 @@ impl Driver {
             false if is_way_in(&request) => Shed::Entrant,
             false => Shed::Newcomer,
         };
-        if let Err(shed) = self.events.admit(from, host, loss) {
+        let source = Source { peer: from, host, loss };
+        if let Err(shed) = self.events.admit(source) {
             shed.into_iter().for_each(|shed| self.note_shedding(shed));
             return self.respond(from, channel, Response::Busy);
         }
         let reply = Reply(ReplyTo::Swarm(from, channel, self.commands.clone()));
-        self.events.push(
-            Event::Request { from, request, arrived: Instant::now(), reply },
-            Some((from, host)),
-        );
+        self.events
+            .push(Event::Request { from, request, arrived: Instant::now(), reply }, Some(source));
     }
 }

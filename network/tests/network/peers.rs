@@ -354,3 +354,34 @@ async fn an_unused_connection_is_closed() {
     })
     .await;
 }
+
+#[tokio::test]
+async fn a_party_that_was_favoured_while_away_keeps_each_connection_through_a_flood() {
+    let (key, party) = (Identity::generate(), Identity::generate());
+    let mut config = Config::new(key.clone(), Role::Referee);
+    config.max_connections = 8;
+    let (referee, mut requests) = Network::start(config).await.unwrap();
+    referee.favour(party.peer());
+    tokio::spawn(async move {
+        while let Some(event) = requests.recv().await {
+            if let Event::Request { reply, .. } = event {
+                reply.send(Response::Unknown);
+            }
+        }
+    });
+    let join = async |own: Identity| {
+        let (network, events) = start(&own, Role::Party(key.peer()), referee.addresses()).await;
+        soon(network.insist(key.peer(), Request::Live)).await;
+        (network, events)
+    };
+    let (network, mut events) = join(party).await;
+    for _ in 0..2 {
+        let strangers = join_all((0..16).map(|_| join(Identity::generate()))).await;
+        drop(strangers);
+        soon(network.insist(key.peer(), Request::Live)).await;
+        let heard = std::iter::from_fn(|| events.try_recv().ok());
+        assert_eq!(heard.filter(|event| matches!(event, Event::Connected)).count(), 1);
+        network.disconnect(key.peer());
+        soon(network.insist(key.peer(), Request::Live)).await;
+    }
+}

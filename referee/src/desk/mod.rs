@@ -36,6 +36,8 @@ use watches::Watches;
 const BATCH: usize = 512;
 /// Finished disputes that stay in memory, for late repeats and for naming the winners.
 const RECENT: usize = 8;
+/// Any further party counts as one from its first answered request on.
+const FAVOURED_AT_START: usize = 1 << 14;
 const PRUNE_EVERY: Duration = Duration::from_secs(600);
 
 /// How a referee behaves. Start from the default and change fields.
@@ -155,6 +157,7 @@ impl Referee {
             finished,
             times,
         };
+        desk.favour_resumed_parties();
         if !is_new {
             desk.change_clocks(Pause::Restart, |clock| clock.pause(Pause::Restart, now()));
         }
@@ -259,6 +262,16 @@ impl Desk {
         self.set_tick();
         self.meters.busy.inc_by((ended - began).as_secs_f64());
         Ok(())
+    }
+
+    /// The parties of the last run come back as parties, and so get through a flood of strangers.
+    fn favour_resumed_parties(&self) {
+        let parties = self.live().flat_map(|(_, held)| {
+            let rules = held.ledger.rules();
+            let parties = held.sender.iter().chain(rules.awaited()).chain(rules.playing());
+            parties.take(FAVOURED_AT_START / self.disputes.len())
+        });
+        parties.filter_map(peer_of).for_each(|peer| self.network.favour(peer));
     }
 
     fn live(&self) -> impl Iterator<Item = (&Hash, &Dispute)> {
