@@ -94,7 +94,7 @@ impl Args {
         if self.entry_window.is_some_and(|window| challenge.entry_window < window.into()) {
             out.warn("--max-wait is shorter than --entry-window, and ends entry first");
         }
-        let image = initial.unshared_bytes(None) as u64;
+        let image = initial.image_bytes();
         let max_wait = self.max_wait.unwrap_or_else(|| Pace::max_wait(&challenge, image));
         (challenge.max_wait, challenge.required) = (Some(max_wait.into()), required.into());
         challenge.allowances = Pace::default().allowances(&challenge, self.allowance);

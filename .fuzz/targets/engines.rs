@@ -1,4 +1,4 @@
-//! The interpreter and the JIT take any state where the reference engine takes it.
+//! The interpreter and the JIT take any state where the reference engine takes it, and not much more slowly.
 //!
 //! The input seeds a generator of programs and states, and then overrules its choices: each record
 //! of ten bytes names a choice and gives its value.
@@ -8,7 +8,17 @@
 #[path = "../../emulator/tests/machine/differential.rs"]
 mod differential;
 
-use std::collections::BTreeMap;
+use prt_emulator::{Engine, Machine, Snapshot};
+use prt_protocol::{Machine as _, Step};
+use std::{
+    collections::BTreeMap,
+    time::{Duration, Instant},
+};
+
+const TIMED_STEPS: u64 = 1 << 19;
+/// An engine fails if it takes this many times as long as the reference, beyond the credit that it starts with.
+const SLOWEST: u32 = 3;
+const FIRST_CREDIT: Duration = Duration::from_millis(5);
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let Some(([kind, seed @ ..], records)) = input.split_first_chunk::<9>() else { return };
@@ -27,7 +37,18 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let mut dice = differential::Dice(&mut next);
     let start = if kind % 4 == 0 { dice.garbage() } else { dice.program() };
     dice.compare_engines(&start, 6000);
+    for engine in [Engine::Interpreter, Engine::Jit] {
+        // A busy host can spoil one measurement.
+        let is_fast = |_| time(&start, engine) < FIRST_CREDIT + SLOWEST * time(&start, Engine::Reference);
+        assert!((0..5).any(is_fast), "the {engine} is far slower than the reference engine");
+    }
 });
+
+fn time(start: &Snapshot, engine: Engine) -> Duration {
+    let (mut machine, began) = (Machine::new(start, engine), Instant::now());
+    machine.run_to(Step(TIMED_STEPS));
+    began.elapsed()
+}
 
 /// Spreads each bit over all the others.
 fn mix(value: u64) -> u64 {

@@ -1,6 +1,6 @@
-//! The workloads, and the command that runs each on `prt`, QEMU and Cartesi Machine.
+//! The workloads, and the command that runs each natively and on `prt`, QEMU and Cartesi Machine.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use prt_emulator::{Engine, Machine, RAM_START, Snapshot, linux::Job, load};
 use std::{
     fs,
@@ -8,15 +8,21 @@ use std::{
     process::{Command, Stdio},
 };
 
-pub const NAMES: [&str; 7] = ["sort", "sha256", "matrix", "chase", "floats", "boot", "python"];
+pub const BARE: [&str; 8] =
+    ["sort", "sha256", "matrix", "floats", "chase", "visits", "histogram", "scatter"];
+pub const LINUX: [&str; 7] = ["boot", "python", "shell", "random", "gcc", "node", "pandas"];
+/// `random` is `histogram` with these settings, as a Linux program.
+const RANDOM: [&str; 2] = ["-DMIB=512", "-DSAMPLES=100000000"];
 const QEMU: &str = "qemu-system-riscv64";
 const LUA: &str = "lua5.4";
 /// More than any kernel's file takes in memory.
 const KERNEL_BYTES: u64 = 64 << 10;
+/// QEMU puts the device tree at the end of the first GiB, where the usual RAM has the initrd.
+const RAM_BYTES: u64 = 1280 << 20;
 /// More than a Linux job's initrd and device tree, which lie at the end of RAM.
 const RAM_TAIL_BYTES: u64 = 16 << 20;
 
-fn source(path: &str) -> PathBuf {
+pub fn source(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
 }
 
@@ -24,6 +30,41 @@ fn works(program: &str, arguments: &[&str]) -> bool {
     let status =
         Command::new(program).args(arguments).stdout(Stdio::null()).stderr(Stdio::null()).status();
     status.is_ok_and(|status| status.success())
+}
+
+/// Compiles the C source of a workload into a program in `folder`.
+fn compile(compiler: &str, name: &str, folder: &Path) -> Result<PathBuf> {
+    let (stem, settings) =
+        if name == "random" { ("histogram", &RANDOM[..]) } else { (name, &[][..]) };
+    let (mut command, program) = (Command::new(compiler), folder.join(compiler));
+    command
+        .current_dir(source("examples/guests"))
+        .args(["-O2", "-static", "-ffp-contract=off"])
+        .args(settings);
+    command.args([&format!("{stem}.c"), "runtime.c", "-lm", "-o"]).arg(&program);
+    ensure!(command.status().is_ok_and(|status| status.success()), "{command:?} failed");
+    Ok(program)
+}
+
+fn linux_job(name: &str) -> Job {
+    let (package, input, command) = match name {
+        "python" => ("python3", "benches/machine/sqlite.py", "python3 sqlite.py"),
+        "pandas" => ("python3-pandas", "benches/machine/grouping.py", "python3 grouping.py"),
+        "node" => ("nodejs", "benches/machine/words.js", "node words.js"),
+        "gcc" => (
+            "gcc",
+            "examples/guests",
+            "for name in sort sha256 matrix floats; do gcc -O2 $name.c runtime.c -lm -o /tmp/a || exit; done",
+        ),
+        "shell" => {
+            return Job::new("for i in $(seq 2000); do /usr/bin/basename /a/$i; done >/dev/null");
+        }
+        "random" => return Job::new("job"),
+        _ => return Job::new("true"),
+    };
+    let mut job = Job::new(command);
+    (job.packages, job.input) = (vec![package.into()], Some(source(input)));
+    job
 }
 
 pub struct Workload {
@@ -38,13 +79,11 @@ impl Workload {
     pub fn prepare(name: &'static str) -> Result<Self> {
         let scratch = tempfile::tempdir()?;
         let mut path = source(&format!("examples/guests/{name}.elf"));
-        if matches!(name, "boot" | "python") {
-            let mut job = Job::new("true");
-            job.ram = 256 << 20;
-            if name == "python" {
-                job.command = "python3 sqlite.py".into();
-                job.packages = vec!["python3".into()];
-                job.input = Some(source("benches/machine/sqlite.py"));
+        if LINUX.contains(&name) {
+            let mut job = linux_job(name);
+            job.ram = RAM_BYTES;
+            if name == "random" {
+                job.program = Some(compile("riscv64-linux-gnu-gcc", name, scratch.path())?);
             }
             path = scratch.path().join("job");
             job.build(&path, |_| {})?;
@@ -62,6 +101,15 @@ impl Workload {
         command
     }
 
+    /// `None` unless it is a C program of ours.
+    pub fn native(&self) -> Result<Option<Command>> {
+        let is_ours = !self.is_linux() || self.name == "random";
+        Ok(is_ours
+            .then(|| compile("cc", self.name, self.scratch.path()))
+            .transpose()?
+            .map(Command::new))
+    }
+
     /// Writes a range of the first state into a file.
     fn dump(&self, start: u64, length: u64) -> Result<PathBuf> {
         let (path, mut bytes) =
@@ -76,7 +124,9 @@ impl Workload {
         if !works(QEMU, &["--version"]) {
             return Ok(None);
         }
-        let mut command = Command::new(QEMU);
+        // A guest that fails to boot would wait for ever.
+        let mut command = Command::new("timeout");
+        command.args(["--foreground", "300", QEMU]);
         // With `sleep=off`, an idle guest skips to its next timer, as ours does.
         command.args(["-nic", "none", "-nographic", "-no-reboot", "-icount", "0,sleep=off"]);
         if !self.is_linux() {
@@ -86,7 +136,7 @@ impl Workload {
         // QEMU gets our device tree, and has plain RAM where the drives are.
         let tree = Machine::new(&self.start, Engine::Reference).register(11);
         let ram_end = RAM_START + self.start.ram_size();
-        command.args(["-M", "virt", "-m", "2G", "-cpu", "rv64,sstc=false"]);
+        command.args(["-M", "virt", "-m", "4G", "-cpu", "rv64,sstc=false"]);
         command.arg("-bios").arg(self.path.join("firmware.bin"));
         command.arg("-kernel").arg(self.path.join("kernel.bin"));
         command.arg("-dtb").arg(self.dump(tree, ram_end - tree)?);
@@ -99,13 +149,14 @@ impl Workload {
     }
 
     /// `None` if its Lua module is not installed, and under Linux, for which it needs a kernel of
-    /// its own.
-    pub fn cartesi(&self) -> Result<Option<Command>> {
+    /// its own. With a `step_limit`, it hashes its state every 2^20 steps up to two to that power.
+    pub fn cartesi(&self, step_limit: Option<u8>) -> Result<Option<Command>> {
         if self.is_linux() || !works(LUA, &["-e", "require 'cartesi'"]) {
             return Ok(None);
         }
         let mut command = Command::new(LUA);
         command.arg(source("benches/machine/cartesi.lua")).arg(self.dump(RAM_START, KERNEL_BYTES)?);
+        command.args(step_limit.map(|limit| limit.to_string())).env("OMP_NUM_THREADS", "2");
         Ok(Some(command))
     }
 }

@@ -219,5 +219,5 @@ pub fn describe(before: &Hash, mut log: &[u8]) -> Result<StepDescription, Invali
 
 fn old_and_new_labels<'a>(old: &'a [Leaf], new: impl Iterator<Item = &'a Leaf>) -> Vec<Hash> {
     let leaves: Vec<&Leaf> = old.iter().zip(new).flat_map(|(old, new)| [old, new]).collect();
-    keccak::digests(&leaves, 1)
+    keccak::digests(&leaves)
 }

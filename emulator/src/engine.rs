@@ -6,9 +6,11 @@
 
 mod arena;
 mod code;
+mod credit;
 mod interpreter;
-#[cfg_attr(not(all(target_arch = "x86_64", target_os = "linux")), path = "engine/no_jit.rs")]
+#[cfg_attr(not(jit), path = "engine/no_jit.rs")]
 mod jit;
+mod mapped;
 mod memory;
 mod tlb;
 
@@ -16,18 +18,20 @@ use crate::console::Console;
 use crate::{
     isa::{
         self, Access,
+        mmu::{Intent, Space},
         processor::{PAGE, Processor, Word},
     },
-    state::PageData,
+    state::{PageData, page_file::PageFile, tree::Tree},
 };
 use code::Code;
+use credit::cost;
 use jit::Jit;
+use mapped::Mapped;
 use memory::Memory;
 use std::{fmt, str::FromStr};
 
-/// After a store into decoded code, the reference engine takes this many steps. A guest that keeps
-/// rewriting itself then runs at about that engine's speed, and not at that of decoding pages anew.
-const COOL_DOWN: u64 = 64;
+/// With no credit left, the reference engine takes this many steps before the credit is looked at again.
+const REFERENCE_STEPS: u64 = 1024;
 
 /// How a [`Machine`](crate::Machine) runs. All engines reach the same states.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -88,8 +92,6 @@ pub(crate) struct Core {
     memory: Memory,
     code: Code,
     jit: Jit,
-    /// The steps left of a [`COOL_DOWN`].
-    cooling: u64,
     pub console: Option<Console>,
 }
 
@@ -101,7 +103,6 @@ impl Core {
             memory: Memory::new(processor),
             code: Code::default(),
             jit: Jit::new(),
-            cooling: 0,
             console: None,
         }
     }
@@ -112,6 +113,7 @@ impl Core {
 
     pub fn make_jit_eager(&mut self) {
         self.jit.make_eager();
+        self.memory.credit.make_unlimited();
     }
 
     pub fn processor(&self) -> &Processor {
@@ -124,25 +126,29 @@ impl Core {
         processor.ranges().eq(self.processor().ranges())
     }
 
-    /// The processor must [fit](Self::fits).
-    pub fn set_processor(&mut self, processor: &Processor) {
-        self.memory.arena.hot_mut().processor = processor.clone();
-        self.memory.flush();
+    /// Makes the memory of a new core that of `file`, and says whether it could.
+    pub fn map(&mut self, file: &PageFile) -> bool {
+        let mapped = Mapped::new(&mut self.memory.arena, file);
+        mapped.map(|mapped| self.memory.mapped = mapped).is_some()
     }
 
-    /// Replaces pages without making them dirty. Follow it with [`Self::set_processor`].
-    pub fn load_pages(&mut self, pages: &[(u32, &PageData)]) {
+    /// Replaces `pages` and the processor, which must [fit](Self::fits). No page is dirty after it.
+    pub fn load(&mut self, pages: &[(u32, &Tree)], processor: &Processor) {
+        self.memory.flush();
         self.memory.arena.expect_use(pages.len());
-        for &(page, data) in pages {
-            let address = u64::from(page) * PAGE;
+        for &(page, content) in pages {
+            let (address, data) = (u64::from(page) * PAGE, content.data());
             // A hostile state may hold data where the guest cannot reach.
             if self.memory.arena.holds(address) {
-                if self.memory.has(page, memory::CODE) && self.page(page) != data {
+                if self.memory.has(page, memory::CODE) && *self.page(page) != *data {
                     self.code.forget(page, &mut self.memory);
                 }
-                self.memory.arena.bytes_mut(address, PAGE).copy_from_slice(data);
+                self.memory.mapped.note_write(page);
+                self.memory.arena.bytes_mut(address, PAGE).copy_from_slice(&*data);
             }
         }
+        self.memory.clean();
+        self.memory.arena.hot_mut().processor = processor.clone();
     }
 
     pub fn page(&self, page: u32) -> &PageData {
@@ -174,9 +180,6 @@ impl Core {
         let page = (address / PAGE) as u32;
         self.memory.mark_dirty(page);
         if self.memory.has(page, memory::CODE) && self.code.overlaps(address, length) {
-            // Forgetting scans the fetch TLB, and a guest must not buy a long scan with one step.
-            let scan = self.memory.filled.count(isa::mmu::Intent::Fetch) as u64;
-            self.cooling = self.cooling.max(COOL_DOWN) + scan / 16;
             self.code.forget(page, &mut self.memory);
         }
         self.memory.forget_translations_through(address, length);
@@ -186,10 +189,8 @@ impl Core {
     pub fn run(&mut self, steps: u64) -> u64 {
         let mut left = steps;
         while left > 0 && self.get(Word::HALT) == 0 {
-            if self.engine == Engine::Reference || self.cooling > 0 {
-                self.cooling = self.cooling.saturating_sub(1);
-                isa::step(self);
-                left -= 1;
+            if self.engine == Engine::Reference || !self.memory.credit.allows_caches() {
+                left -= self.run_reference(left.min(REFERENCE_STEPS));
                 continue;
             }
             let quiet = isa::quiet_steps(self).min(left);
@@ -200,6 +201,16 @@ impl Core {
             }
         }
         steps - left
+    }
+
+    fn run_reference(&mut self, steps: u64) -> u64 {
+        let (mut done, space) = (0, Space::of(self, Intent::Fetch));
+        while done < steps && self.get(Word::HALT) == 0 {
+            isa::step(self);
+            done += 1;
+        }
+        self.memory.credit.earn(done, space);
+        done
     }
 
     /// Takes one step, and returns 1. But a crashed guest traps at its trap vector for ever; then
@@ -220,6 +231,7 @@ impl Core {
         if steps == 0 || self.get(Word::PC) & 1 != 0 {
             return 0;
         }
+        self.memory.credit.spend(cost::SWITCH);
         self.memory.follow_mode();
         // The fast engines read x0 like any register, and a hostile state may hold anything there.
         let x0 = self.get(Word::x(0));
@@ -272,16 +284,4 @@ impl Access for Core {
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_core_serves_only_its_own_layout_of_memory() {
-        let addi = crate::load(concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/guests/addi.elf"))
-            .unwrap();
-        let smaller = addi.with_processor(&[0; crate::PROCESSOR_BYTES]);
-        assert!(smaller.memory_size() < addi.memory_size());
-        let core = Core::new(Engine::Reference, &addi.state.processor);
-        assert!(core.fits(&addi.state.processor) && !core.fits(&smaller.state.processor));
-    }
-}
+mod tests;

@@ -27,6 +27,7 @@ pub use isa::{
 pub use load::{LoadError, load, load_elf, load_image, parse_size};
 pub use machine::Machine;
 pub use state::{
+    chunk_index::ChunkIndex,
     chunks::{ChunkError, ChunkId, MAX_CHUNK_BYTES, StateSummary},
     range_proof::{ProvenRange, RangeProofError, verify_range},
     snapshot::{OutsideMemory, Snapshot},

@@ -1,5 +1,6 @@
 //! Making a machine's first state from a file.
 
+mod builder;
 mod device_tree;
 mod elf;
 mod image;
@@ -9,14 +10,9 @@ pub use elf::load_elf;
 pub use image::load_image;
 pub use machine_file::parse_size;
 
-use crate::{
-    Snapshot,
-    isa::processor::{PAGE, Processor},
-    state::{PAGE_BYTES, PageData, State, tree::Tree, update::PageWrite},
-};
-use prt_protocol::Step;
+use crate::Snapshot;
+use builder::Builder;
 use std::{
-    collections::BTreeMap,
     fs::File,
     io::{self, BufReader, Read},
     path::Path,
@@ -94,49 +90,6 @@ fn load_file(path: &Path) -> Result<Snapshot, LoadError> {
 /// Whether `bytes` start with `magic`, or end within it.
 fn begins_like(bytes: &[u8], magic: &[u8]) -> bool {
     bytes.iter().zip(magic).all(|(byte, expected)| byte == expected)
-}
-
-/// A state in the making. It hashes pages in batches, so that a large file is never held twice.
-struct Builder {
-    processor: Processor,
-    state: State,
-    pending: BTreeMap<u32, Box<PageData>>,
-}
-
-impl Builder {
-    const BATCH: usize = 512;
-
-    fn new(processor: Processor) -> Self {
-        let state = State::new(processor.clone(), Tree::Zero);
-        Self { processor, state, pending: BTreeMap::new() }
-    }
-
-    /// The caller has checked that the range is memory.
-    fn write(&mut self, mut address: u64, mut bytes: &[u8]) {
-        while !bytes.is_empty() {
-            let (number, offset) = ((address / PAGE) as u32, (address % PAGE) as usize);
-            let (head, tail) = bytes.split_at(bytes.len().min(PAGE_BYTES - offset));
-            let old = || Box::new(*self.state.memory.page(number));
-            let page = self.pending.entry(number).or_insert_with(old);
-            page[offset..][..head.len()].copy_from_slice(head);
-            (address, bytes) = (address + head.len() as u64, tail);
-            if self.pending.len() == Self::BATCH {
-                self.flush();
-            }
-        }
-    }
-
-    fn flush(&mut self) {
-        let pending = std::mem::take(&mut self.pending);
-        let mut writes: Vec<_> =
-            pending.iter().map(|(&page, data)| PageWrite { page, time: 0, data }).collect();
-        self.state.update(&self.processor, &mut writes, 1);
-    }
-
-    fn finish(mut self) -> Snapshot {
-        self.flush();
-        Snapshot::new(self.state, Step(0))
-    }
 }
 
 /// A size for people to read.

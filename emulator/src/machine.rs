@@ -11,7 +11,7 @@ use crate::{
         mmu::{self, Intent, Space},
         processor::{PAGE, PROCESSOR_BYTES, Word},
     },
-    state::{State, tree::Tree, update::PageWrite},
+    state::{State, tree::Tree},
 };
 use prt_protocol::{Hash, Leaves, Step, Stride};
 use std::{fmt, sync::Arc};
@@ -29,8 +29,7 @@ pub struct Machine {
 impl Machine {
     /// A machine in the state and at the step of `snapshot`.
     pub fn new(snapshot: &Snapshot, engine: Engine) -> Self {
-        let mut core = Core::new(engine, &snapshot.state.processor);
-        load(&mut core, &Tree::Zero, &snapshot.state);
+        let core = new_core(engine, &snapshot.state);
         let hashed = State::clone(&snapshot.state);
         Self { core, hashed, step: snapshot.step, steps_run: snapshot.steps_run, threads: 1 }
     }
@@ -137,22 +136,30 @@ impl Machine {
     }
 
     fn rehash(&mut self) {
-        let core = &self.core;
-        let write = |&page: &u32| PageWrite { page, time: 0, data: core.page(page) };
-        let mut writes: Vec<_> = core.dirty_pages().iter().map(write).collect();
-        self.hashed.update(core.processor(), &mut writes, self.threads);
-        self.core.clean();
+        commit::hash_in_place(&mut self.core, &mut self.hashed, self.threads);
     }
+}
+
+/// A core in `state`. It maps the pages that are in a file, and copies the rest.
+fn new_core(engine: Engine, state: &State) -> Core {
+    let mut core = Core::new(engine, &state.processor);
+    let mapped = state.page_file.as_deref().filter(|file| core.map(file));
+    let mut pages = Vec::new();
+    state.memory.differences(&Tree::Zero, |page, content| pages.push((page, content)));
+    if let Some(file) = mapped {
+        pages.extend(file.pages.iter().map(|&page| (page, state.memory.page(page))));
+        pages.retain(|(page, content)| !file.has(*page, content));
+    }
+    core.load(&pages, &state.processor);
+    core
 }
 
 /// Brings a core whose clean pages are those of `old` to the state `new`.
 fn load(core: &mut Core, old: &Tree, new: &State) {
     let mut pages: Vec<_> =
         core.dirty_pages().iter().map(|&page| (page, new.memory.page(page))).collect();
-    new.memory.differences(old, |page, data| pages.push((page, data)));
-    core.load_pages(&pages);
-    core.clean();
-    core.set_processor(&new.processor);
+    new.memory.differences(old, |page, content| pages.push((page, content)));
+    core.load(&pages, &new.processor);
 }
 
 impl prt_protocol::Machine for Machine {
@@ -200,9 +207,10 @@ impl prt_protocol::Machine for Machine {
             load(&mut self.core, &self.hashed.memory, state);
         } else {
             let console = self.core.console.take();
+            // The old memory goes first, or the host would hold both for a moment.
             self.core = Core::new(self.core.engine(), &state.processor);
+            self.core = new_core(self.core.engine(), state);
             self.core.console = console;
-            load(&mut self.core, &Tree::Zero, state);
         }
         (self.hashed, self.step, self.steps_run) =
             (state.clone(), snapshot.step, snapshot.steps_run);

@@ -1,15 +1,21 @@
 //! A machine's state at rest: a persistent Merkle tree, and the proofs and chunks cut from it.
 
+pub(crate) mod chunk_index;
 pub(crate) mod chunks;
+mod climb;
+mod compare;
 pub(crate) mod keccak;
 pub(crate) mod multiproof;
+pub(crate) mod page_file;
 pub(crate) mod range_proof;
 pub(crate) mod snapshot;
 pub(crate) mod tree;
 pub(crate) mod update;
 
 use crate::isa::processor::{PAGE, PROCESSOR_BYTES, Processor};
+use page_file::PageFile;
 use prt_protocol::Hash;
+use std::sync::Arc;
 use tree::Tree;
 
 pub(crate) const LEAF_BYTES: usize = 128;
@@ -29,14 +35,15 @@ pub(crate) struct State {
     /// In heap order, like all label arrays: the root at 1, the children of `i` at `2i` and `2i + 1`.
     processor_labels: [Hash; 2 << PROCESSOR_HEIGHT],
     pub memory: Tree,
+    pub page_file: Option<Arc<PageFile>>,
     pub hash: Hash,
 }
 
 impl State {
-    pub fn new(processor: Processor, memory: Tree) -> Self {
+    pub fn new(processor: Processor, memory: Tree, page_file: Option<Arc<PageFile>>) -> Self {
         let processor_labels = processor_labels(&processor.to_bytes());
         let hash = Hash::join(&processor_labels[1], &memory.label(tree::TOP));
-        Self { processor, processor_labels, memory, hash }
+        Self { processor, processor_labels, memory, page_file, hash }
     }
 
     pub fn processor_label(&self, height: u32, index: u32) -> Hash {

@@ -17,9 +17,9 @@ build() {
     chmod 644 "$elf"
 }
 
-for name in addi spin; do
+for name in addi spin stress; do
     build "$name.S"
 done
-for name in hello primes sort sha256 matrix chase floats; do
+for name in hello primes sort sha256 matrix chase floats histogram visits scatter; do
     build "$name.c" start.S runtime.c
 done

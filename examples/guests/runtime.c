@@ -1,6 +1,6 @@
 #include "runtime.h"
 
-#ifdef __riscv
+#if !__STDC_HOSTED__
 extern volatile uint64_t tohost, fromhost;
 
 // Cartesi Machine speaks the same protocol at a fixed address, so one binary suits every emulator

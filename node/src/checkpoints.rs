@@ -94,9 +94,10 @@ mod tests {
         let ends: Vec<_> = [0].into_iter().chain(stored.iter().map(|(step, _)| step.0)).collect();
         assert!(ends.windows(2).all(|pair| pair[1] - pair[0] <= 200_000 / 8), "{ends:?}");
 
+        let other = prt_emulator::load(elf.replace("chase", "addi")).unwrap();
         let mut needed = HashSet::new();
         for (step, state) in stored.into_iter().chain([(Step(0), initial.state_hash())]) {
-            assert_eq!(vault.snapshot(step, state).unwrap().state_hash(), state);
+            assert_eq!(vault.snapshot(step, state, &other).unwrap().state_hash(), state);
             vault.mark(state, &mut needed);
         }
         assert_eq!(vault.chunk_bytes().unwrap(), needed.len() as u64 * 4096);

@@ -1,12 +1,11 @@
 //! Holding the chunks of states.
 
 use crate::lock;
-use prt_emulator::{ChunkId, Snapshot};
+use prt_emulator::{ChunkId, ChunkIndex, Snapshot};
 use prt_network::{StoreError, wire::ChunkName};
 use prt_protocol::Hash;
 use std::{
     collections::HashMap,
-    convert::Infallible,
     sync::{Arc, Mutex, Weak},
 };
 
@@ -33,37 +32,34 @@ pub(crate) trait Sink: Source {
     fn put(&self, chunks: Vec<(ChunkName, Vec<u8>)>) -> Result<(), StoreError>;
 }
 
-/// Chunks in memory.
+/// Chunks in memory, beside those of a state that is held anyway.
 #[derive(Debug, Default)]
-pub(crate) struct Heap(Mutex<HashMap<ChunkName, Vec<u8>>>);
+pub(crate) struct Heap {
+    held: Option<ChunkIndex>,
+    fetched: Mutex<HashMap<ChunkName, Vec<u8>>>,
+}
 
 impl Heap {
     pub fn of(snapshot: &Snapshot) -> Self {
-        let heap = Self::default();
-        let Ok(()) = snapshot.visit_chunks::<Infallible>(
-            |id| lock(&heap.0).contains_key(&name(id)),
-            |id, bytes| {
-                lock(&heap.0).insert(name(id), bytes.to_vec());
-                Ok(())
-            },
-        );
-        heap
+        Self { held: Some(ChunkIndex::new(snapshot)), ..Self::default() }
     }
 
+    /// The size of the held state's chunks.
     pub fn bytes(&self) -> u64 {
-        lock(&self.0).values().map(|chunk| chunk.len() as u64).sum()
+        self.held.as_ref().map_or(0, ChunkIndex::bytes)
     }
 }
 
 impl Source for Heap {
     fn get(&self, name: &ChunkName) -> Option<Vec<u8>> {
-        lock(&self.0).get(name).cloned()
+        let held = self.held.as_ref().and_then(|held| held.get(name.level, name.hash));
+        held.or_else(|| lock(&self.fetched).get(name).cloned())
     }
 }
 
 impl Sink for Heap {
     fn put(&self, chunks: Vec<(ChunkName, Vec<u8>)>) -> Result<(), StoreError> {
-        lock(&self.0).extend(chunks);
+        lock(&self.fetched).extend(chunks);
         Ok(())
     }
 }

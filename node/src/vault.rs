@@ -212,8 +212,15 @@ impl Vault {
         })
     }
 
-    pub fn snapshot(&self, step: Step, state: Hash) -> Result<Snapshot, StoreError> {
-        Snapshot::from_chunks(state, step, |id| self.get(&name(id)))
+    /// A stored snapshot, which shares what it can with `other`.
+    pub fn snapshot(
+        &self,
+        step: Step,
+        state: Hash,
+        other: &Snapshot,
+    ) -> Result<Snapshot, StoreError> {
+        other
+            .sibling_from_chunks(state, step, |id| self.get(&name(id)))
             .map_err(|error| self.store.damaged(error))
     }
 }

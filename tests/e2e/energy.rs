@@ -75,3 +75,14 @@ fn the_sql_agrees_with_the_host() {
     }
     agree(&households::generate(5, 2, 0).unwrap(), &["house-0002"]);
 }
+
+#[test]
+fn a_folder_is_read_whole_unless_a_count_is_given() {
+    let folder = tempfile::tempdir().unwrap();
+    (0..130).for_each(|at| fs::write(folder.path().join(format!("{at}.csv")), "60,1").unwrap());
+    let count = |flags: &[&str]| {
+        let words = [&["energy", "--data", folder.path().to_str().unwrap()], flags].concat();
+        experiment::Options::parse_from(words).households().unwrap().len()
+    };
+    assert_eq!([count(&[]), count(&["--households", "7"])], [130, 7]);
+}

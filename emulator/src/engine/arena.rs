@@ -1,4 +1,4 @@
-//! One lazily backed host mapping with a machine's page flags, hot state and guest memory, in that
+//! One lazily backed host mapping with a machine's notes on pages, hot state and guest memory, in that
 //! order, so that generated code reaches them all from one register.
 
 use super::{jit::Frame, tlb::Tlb};
@@ -6,10 +6,12 @@ use crate::isa::{
     mmu::{Intent, Space},
     processor::{ADDRESS_SPACE, PAGE, Processor, RAM_START, Word},
 };
-use std::{alloc, ptr::NonNull, slice};
+use crate::state::page_file::offset_of;
+use std::{alloc, fs::File, ops::Range, os::fd::AsRawFd, ptr::NonNull, slice};
 
 const HUGE_PAGE: usize = 2 << 20;
-const FLAGS_BYTES: usize = (ADDRESS_SPACE / PAGE) as usize;
+const PAGES: usize = (ADDRESS_SPACE / PAGE) as usize;
+const NOTES_BYTES: usize = PAGES * size_of::<PageNotes>();
 /// How far guest memory lies after the hot state.
 pub(super) const HOT_BYTES: usize = size_of::<Hot>().next_multiple_of(PAGE as usize);
 /// Huge pages make a large guest faster and a small one fatter. A guest is large from this many
@@ -22,6 +24,14 @@ pub(super) struct Hot {
     pub processor: Processor,
     pub frame: Frame,
     pub tlb: Tlb,
+}
+
+/// What the caches have to do with one physical page. All zeros is a valid value.
+#[repr(C)]
+pub(super) struct PageNotes {
+    pub flags: u8,
+    /// A place in the TLB, whose meaning the flags give.
+    pub place: u32,
 }
 
 pub(super) struct Arena {
@@ -40,7 +50,7 @@ impl Arena {
     /// Room for the physical addresses from [`RAM_START`] up to `end`.
     pub fn new(end: u64) -> Self {
         let guest_bytes = usize::try_from(end - RAM_START).expect("a 64-bit host");
-        let mapping_bytes = FLAGS_BYTES + HOT_BYTES + HUGE_PAGE + guest_bytes;
+        let mapping_bytes = NOTES_BYTES + HOT_BYTES + HUGE_PAGE + guest_bytes;
         let access = libc::PROT_READ | libc::PROT_WRITE;
         let kind = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
         // SAFETY: a new anonymous mapping at an address of the kernel's choice affects nothing.
@@ -53,7 +63,7 @@ impl Arena {
             );
         };
         let start = mapping.addr().get();
-        let guest = (start + FLAGS_BYTES + HOT_BYTES).next_multiple_of(HUGE_PAGE) - start;
+        let guest = (start + NOTES_BYTES + HOT_BYTES).next_multiple_of(HUGE_PAGE) - start;
         // SAFETY: the mapping has a huge page to spare for this alignment.
         let hot = unsafe { mapping.byte_add(guest - HOT_BYTES).cast() };
         let arena = Self { mapping, mapping_bytes, hot, guest_bytes, huge: false };
@@ -68,6 +78,45 @@ impl Arena {
             self.huge = true;
             self.advise(self.guest(), self.guest_bytes, true);
         }
+    }
+
+    fn pages_mut(&mut self, pages: Range<u32>) -> &mut [u8] {
+        self.bytes_mut(u64::from(pages.start) * PAGE, pages.len() as u64 * PAGE)
+    }
+
+    /// Makes `pages`, which must be zeros so far, a private copy of `file`. False if they stay as they are.
+    pub fn map_file(&mut self, file: &File, pages: Range<u32>) -> bool {
+        // SAFETY: it only reads a setting.
+        let host_page = unsafe { libc::sysconf(libc::_SC_PAGESIZE) };
+        // A page past the file's end could not be read.
+        let is_long_enough = file.metadata().is_ok_and(|file| file.len() >= offset_of(pages.end));
+        if host_page as u64 != PAGE
+            || !self.holds(u64::from(pages.end - 1) * PAGE)
+            || !is_long_enough
+        {
+            return false;
+        }
+        let (offset, bytes) = (offset_of(pages.start), self.pages_mut(pages));
+        let mut replace = |kind, descriptor, offset| {
+            let (start, access) = (bytes.as_mut_ptr().cast(), libc::PROT_READ | libc::PROT_WRITE);
+            let kind = kind | libc::MAP_PRIVATE | libc::MAP_FIXED | libc::MAP_NORESERVE;
+            // SAFETY: the range is ours and borrowed, and the file has no name and is never written again.
+            start == unsafe { libc::mmap(start, bytes.len(), access, kind, descriptor, offset) }
+        };
+        let is_mapped = replace(0, file.as_raw_fd(), offset as libc::off_t);
+        // A failure may have left a gap.
+        assert!(
+            is_mapped || replace(libc::MAP_ANONYMOUS, -1, 0),
+            "the host has no address space left"
+        );
+        is_mapped
+    }
+
+    /// Frees the memory of mapped `pages`. They then read as the file has them.
+    pub fn revert_to_file(&mut self, pages: Range<u32>) {
+        let bytes = self.pages_mut(pages);
+        // SAFETY: the range is ours and borrowed, and stays mapped.
+        unsafe { libc::madvise(bytes.as_mut_ptr().cast(), bytes.len(), libc::MADV_DONTNEED) };
     }
 
     #[cfg(target_os = "linux")]
@@ -98,12 +147,15 @@ impl Arena {
         self.hot.as_ptr()
     }
 
-    /// The flags of a physical page.
+    #[inline(always)]
+    pub fn notes(&mut self, page: u32) -> &mut PageNotes {
+        // SAFETY: the notes of `PAGES` pages lie in the mapping before the hot state, and are aligned as it is.
+        unsafe { self.hot.cast::<PageNotes>().sub(PAGES - page as usize % PAGES).as_mut() }
+    }
+
     #[inline(always)]
     pub fn flags(&mut self, page: u32) -> &mut u8 {
-        let before = FLAGS_BYTES - page as usize % FLAGS_BYTES;
-        // SAFETY: `FLAGS_BYTES` bytes of the mapping lie before the hot state.
-        unsafe { self.hot.cast::<u8>().sub(before).as_mut() }
+        &mut self.notes(page).flags
     }
 
     #[inline(always)]

@@ -1,6 +1,7 @@
 //! The cache of decoded instructions, by physical page.
 
 use super::{
+    credit::cost,
     interpreter::Handler,
     memory::{CODE, Memory},
 };
@@ -11,12 +12,15 @@ use crate::isa::{
     processor::PAGE,
 };
 use rustc_hash::FxHashMap;
+use std::cell::Cell;
 
 /// Instructions start at even offsets.
 pub(super) const PLACES: usize = PAGE as usize / 2;
 pub(super) const MAX_BLOCK: usize = 64;
-/// The cache starts afresh when it has taken about this much.
-const MAX_BYTES: usize = 40 << 20;
+/// All decoded blocks are dropped when they take this much. Generated code does not need them.
+pub(super) const MAX_BYTES: usize = 24 << 20;
+/// The cache starts afresh, and generated code with it, when it has known this many pages.
+const MAX_PAGES: usize = 1 << 13;
 
 #[derive(Clone, Copy)]
 pub(super) struct Decoded {
@@ -25,44 +29,54 @@ pub(super) struct Decoded {
     pub offset: u16,
     /// How the interpreter dispatches it: alone, or together with the next in its block.
     pub handler: Handler,
+    /// The instructions from this one to the end of its block.
+    left: u8,
 }
 
 /// Decoded blocks. A block goes on through conditional branches, up to the first instruction that
-/// never lets a fast engine reach the next.
+/// never lets a fast engine reach the next, or to one that is decoded already.
 pub(super) struct CodePage {
-    /// For each place, 0 or the block that starts there: its index in `decoded` times 256, plus its
-    /// length.
-    blocks: [u32; PLACES],
+    /// For each place, 0 or 1 + the index of its instruction in `decoded`. Empty while that is.
+    indices: Box<[u16]>,
     decoded: Vec<Decoded>,
+    /// How often the JIT has come to each place.
+    heat: [Cell<u8>; PLACES],
     /// One bit for each place that a decoded instruction covers.
     covered: [u64; PLACES / 64],
-    /// How often the JIT has come to each place.
-    heat: [u8; PLACES],
     physical: u32,
 }
 
 impl CodePage {
-    /// Empty if no block starts at `offset`.
+    /// The block from `offset` on. Empty if that is not decoded.
     #[inline(always)]
     pub fn block(&self, offset: u64) -> &[Decoded] {
-        let block = self.blocks[offset as usize / 2 % PLACES] as usize;
-        &self.decoded[block >> 8..(block >> 8) + (block & 0xff)]
+        let index = self.indices.get(offset as usize / 2 % PLACES).map_or(0, |index| *index);
+        let rest = self.decoded.get(usize::from(index).wrapping_sub(1)..).unwrap_or_default();
+        rest.first().map_or(rest, |first| &rest[..first.left.into()])
     }
 
+    fn bytes(&self) -> usize {
+        size_of_val(&*self.indices) + self.decoded.capacity() * size_of::<Decoded>()
+    }
+
+    #[cfg(jit)]
     pub fn heat(&self, offset: u64) -> u8 {
-        self.heat[offset as usize / 2 % PLACES]
+        self.heat[offset as usize / 2 % PLACES].get()
     }
 
     /// Counts a visit, and returns the number of those before.
     #[inline(always)]
-    pub fn warm_up(&mut self, offset: u64) -> u8 {
-        let heat = &mut self.heat[offset as usize / 2 % PLACES];
-        std::mem::replace(heat, heat.saturating_add(1))
+    pub fn warm_up(&self, offset: u64) -> u8 {
+        let heat = &self.heat[offset as usize / 2 % PLACES];
+        heat.replace(heat.get().saturating_add(1))
     }
 
     /// The instruction at an even `offset`, which from now on must not change unnoticed. One that
     /// crosses the end of the page reads as illegal, which leaves it to the reference step.
     pub fn decode(&mut self, memory: &mut Memory, offset: u64) -> Decoded {
+        if let Some(known) = self.block(offset).first() {
+            return *known;
+        }
         let address = u64::from(self.physical) * PAGE + offset;
         let bits = match memory.read(address, 2) {
             low if low & 3 != 3 => low,
@@ -77,7 +91,12 @@ impl CodePage {
         if instruction.op.is_arithmetic() && instruction.rd == 0 {
             instruction.op = Op::Fence;
         }
-        Decoded { instruction, offset: offset as u16, handler: Handler::alone(instruction.op) }
+        Decoded {
+            instruction,
+            offset: offset as u16,
+            handler: Handler::alone(instruction.op),
+            left: 1,
+        }
     }
 }
 
@@ -110,6 +129,7 @@ pub(super) struct Code {
 
 impl Code {
     /// Changes whenever the indices of pages are given out anew.
+    #[cfg(jit)]
     pub fn generation(&self) -> u64 {
         self.generation
     }
@@ -123,6 +143,11 @@ impl Code {
         self.pages[fetched.index()].as_mut().expect("the TLB names only live pages")
     }
 
+    #[cfg(test)]
+    pub fn bytes(&self) -> usize {
+        self.pages.iter().flatten().map(|page| page.bytes()).sum()
+    }
+
     /// Whether a range within one page overlaps a decoded instruction.
     pub fn overlaps(&self, address: u64, length: u64) -> bool {
         let index = self.by_physical.get(&((address / PAGE) as u32));
@@ -133,30 +158,26 @@ impl Code {
 
     pub fn forget(&mut self, physical: u32, memory: &mut Memory) {
         let Some(index) = self.by_physical.remove(&physical) else { return };
-        self.pages[index] = None;
+        self.bytes -= self.pages[index].take().map_or(0, |page| page.bytes());
         *memory.arena.flags(physical) &= !CODE;
         let tlb = &mut memory.arena.hot_mut().tlb;
-        memory.filled.clear_where(tlb, Intent::Fetch, |target| Fetched(target).index() == index);
+        // Stores on the reference engine come here too. Without credit, none may leave a scan for the next.
+        if !memory.credit.allows_caches() {
+            return memory.filled.clear_intent(tlb, Intent::Fetch);
+        }
+        let seen = memory.filled.clear_fetches(tlb, |target| Fetched(target).index() == index);
+        memory.credit.spend(seen * cost::SCAN);
     }
 
     pub fn clear(&mut self, memory: &mut Memory) {
         self.by_physical.keys().for_each(|physical| *memory.arena.flags(*physical) &= !CODE);
-        memory.filled.clear(&mut memory.arena.hot_mut().tlb, Intent::Fetch);
+        memory.filled.clear_intent(&mut memory.arena.hot_mut().tlb, Intent::Fetch);
         *self = Self { generation: self.generation + 1, ..Self::default() };
-    }
-
-    /// Whether the next [`Self::fetch`] will empty the cache. Until then nothing may be decoded.
-    #[inline(always)]
-    pub fn is_full(&self) -> bool {
-        self.bytes > MAX_BYTES
     }
 
     /// The page of `pc`, which is then in the fetch TLB. `None` if the fetch faults.
     #[inline(always)]
     pub fn fetch(&mut self, memory: &mut Memory, space: Space, pc: u64) -> Option<Fetched> {
-        if self.is_full() {
-            self.clear(memory);
-        }
         match memory.arena.hot().tlb.lookup(space, Intent::Fetch, pc, 1) {
             Some((target, _)) => Some(Fetched(target)),
             None => self.miss(memory, space, pc),
@@ -165,18 +186,17 @@ impl Code {
 
     #[cold]
     fn miss(&mut self, memory: &mut Memory, space: Space, pc: u64) -> Option<Fetched> {
+        memory.credit.spend(cost::FETCH_MISS);
+        if self.pages.len() == MAX_PAGES {
+            self.clear(memory);
+        }
         let physical = (memory.translate(space, Intent::Fetch, pc)? / PAGE) as u32;
         let index = *self.by_physical.entry(physical).or_insert_with(|| {
             memory.guard(physical, CODE);
-            self.bytes += size_of::<CodePage>();
-            let (blocks, covered, heat) = ([0; PLACES], [0; PLACES / 64], [0; PLACES]);
-            self.pages.push(Some(Box::new(CodePage {
-                blocks,
-                decoded: Vec::new(),
-                covered,
-                heat,
-                physical,
-            })));
+            memory.credit.spend(cost::CODE_PAGE);
+            let (indices, decoded) = Default::default();
+            let (heat, covered) = ([const { Cell::new(0) }; PLACES], [0; PLACES / 64]);
+            self.pages.push(Some(Box::new(CodePage { indices, decoded, heat, covered, physical })));
             self.pages.len() - 1
         });
         memory.filled.insert(
@@ -199,9 +219,25 @@ impl Code {
 
     #[cold]
     fn decode_block(&mut self, memory: &mut Memory, fetched: Fetched, start: u64) {
+        if self.bytes > MAX_BYTES {
+            for page in self.pages.iter_mut().flatten() {
+                (page.indices, page.decoded) = Default::default();
+            }
+            self.bytes = 0;
+        }
         let page = self.page_mut(fetched);
-        let (first, mut offset) = (page.decoded.len(), start);
-        while offset < PAGE && page.decoded.len() - first < MAX_BLOCK {
+        let (first, mut offset, old_bytes) = (page.decoded.len(), start, page.bytes());
+        if page.indices.is_empty() {
+            memory.credit.spend(cost::CODE_PAGE);
+            page.indices = vec![0; PLACES].into();
+        }
+        if page.decoded.capacity() < first + MAX_BLOCK {
+            page.decoded.reserve_exact(MAX_BLOCK + (first / 2).max(MAX_BLOCK / 2));
+        }
+        while offset < PAGE
+            && page.decoded.len() - first < MAX_BLOCK
+            && page.block(offset).is_empty()
+        {
             let decoded = page.decode(memory, offset);
             if let Some(before) = page.decoded[first..].last_mut() {
                 before.handler = Handler::of(before.instruction.op, decoded.instruction.op);
@@ -212,8 +248,12 @@ impl Code {
                 break;
             }
         }
-        let length = page.decoded.len() - first;
-        page.blocks[start as usize / 2] = (first << 8 | length) as u32;
-        self.bytes += length * size_of::<Decoded>();
+        let end = page.decoded.len();
+        for (index, decoded) in page.decoded.iter_mut().enumerate().skip(first) {
+            page.indices[usize::from(decoded.offset) / 2] = index as u16 + 1;
+            decoded.left = (end - index) as u8;
+        }
+        memory.credit.spend((end - first) as u64 * cost::DECODE);
+        self.bytes += page.bytes() - old_bytes;
     }
 }

@@ -7,6 +7,7 @@ pub(super) use handler::Handler;
 
 use super::{
     code::{Code, Fetched},
+    credit::cost,
     memory::Memory,
 };
 use crate::isa::{
@@ -18,15 +19,18 @@ use crate::isa::{
 use handler::{Known, dispatch, with_common_ops};
 use hart::{Flow, Hart, after};
 
-/// Runs plain instructions until `budget` is spent or one needs the reference step, and returns
-/// what is left of the budget.
+/// Runs plain instructions until `budget` or the credit is spent, or one needs the reference step, and
+/// returns what is left of the budget.
 pub(super) fn run(memory: &mut Memory, code: &mut Code, mut budget: u64) -> u64 {
     let spaces = Spaces::of(memory);
-    while budget > 0 {
-        let pc = memory.get(Word::PC);
+    while budget > 0 && memory.credit.allows_caches() {
+        let (pc, before) = (memory.get(Word::PC), budget);
         let Some(fetched) = code.fetch(memory, spaces.fetch, pc) else { break };
         code.prepare(memory, fetched, pc % PAGE);
-        if !run_blocks(memory, code, spaces, fetched, true, &mut budget) {
+        let is_plain = run_blocks(memory, code, spaces, fetched, None, &mut budget);
+        memory.credit.spend(cost::DISPATCH);
+        memory.credit.earn(before - budget, spaces.fetch);
+        if !is_plain {
             break;
         }
     }
@@ -45,15 +49,16 @@ impl Spaces {
     }
 }
 
-/// Runs the block at `pc`, and with `chain` those after it for as long as they are at hand. Returns
-/// false if it stopped at an instruction that needs the reference step.
+/// Runs the block at `pc`, and those after it for as long as they are at hand. With `warm`, it counts its
+/// visits to those, and stops before one that has had so many. Returns false if it stopped at an instruction
+/// that needs the reference step.
 #[inline(never)]
 pub(super) fn run_blocks(
     memory: &mut Memory,
     code: &Code,
     spaces: Spaces,
     fetched: Fetched,
-    chain: bool,
+    warm: Option<u8>,
     budget: &mut u64,
 ) -> bool {
     // SAFETY: the handle ends with this call, and nothing here keeps a reference into the arena.
@@ -86,14 +91,14 @@ pub(super) fn run_blocks(
             with_common_ops!(dispatch, decoded, run);
         };
         left += rest.len() as u64;
-        if !chain {
-            break true;
-        }
         if pc.wrapping_sub(base) >= PAGE {
             let Some((target, offset)) = hot.lookup(spaces.fetch, Intent::Fetch, pc, 1) else {
                 break true;
             };
             (page, base) = (code.page(Fetched(target)), pc - offset);
+        }
+        if warm.is_some_and(|warm| page.warm_up(pc) >= warm) {
+            break true;
         }
     };
     hot.set(Word::PC, pc);

@@ -1,41 +1,40 @@
-//! Guest memory as the fast engines see it: TLB fills, dirty pages, and the flags that keep the
-//! TLB true to the page tables.
+//! Guest memory as the fast engines see it: TLB fills, dirty pages, and the flags that keep the caches true.
 
-use super::{arena::Arena, code::Code, tlb::Filled};
+mod tables;
+
+use super::{
+    arena::Arena,
+    code::Code,
+    credit::Credit,
+    mapped::Mapped,
+    tlb::{Filled, Place},
+};
 use crate::isa::{
     Access,
     decode::Instruction,
     devices::touches_tohost,
     execute::execute,
-    mmu::{self, Intent, PTE_VALID, Space},
-    processor::{PAGE, Processor, RAM_START, Word, is_memory, status},
+    mmu::{Intent, Space},
+    processor::{PAGE, Processor, RAM_START, Word, status},
     trap::pending_interrupt,
 };
+use tables::{TABLE, Tables};
 
 /// The page is in [`Memory::dirty`].
 const DIRTY: u8 = 1;
-/// The page may be in a store TLB. Only a dirty page with none of the flags below can be.
+/// The page may be in a store TLB, at the place in its notes and at no other. Only a dirty page with none of
+/// the flags below, and none of [`tables`], can be.
 const WRITABLE: u8 = 2;
 /// The page has decoded instructions.
 pub(super) const CODE: u8 = 4;
-/// A translation in the TLB may have come through this page as a last-level table.
-const LEAF_TABLE: u8 = 8;
-/// The same for the two levels above.
-const INNER_TABLE: u8 = 16;
-const TABLE: u8 = LEAF_TABLE | INNER_TABLE;
-
-/// The bits of `satp` that translation depends on: all but the address-space identifier.
-const SATP_IN_USE: u64 = !(0xffff << 44);
 
 pub(super) struct Memory {
     pub arena: Arena,
+    pub mapped: Mapped,
     pub dirty: Vec<u32>,
     pub filled: Filled,
-    /// The pages with a [`TABLE`] flag.
-    tables: Vec<u32>,
-    /// What the TLB's entries were made under.
-    satp: u64,
-    mstatus: u64,
+    pub credit: Credit,
+    tables: Tables,
 }
 
 impl Memory {
@@ -44,14 +43,8 @@ impl Memory {
             Arena::new(processor.ranges().map(|range| range.end).max().unwrap_or(RAM_START));
         arena.hot_mut().processor = processor.clone();
         arena.hot_mut().tlb.initialise();
-        Self {
-            arena,
-            dirty: Vec::new(),
-            filled: Filled::default(),
-            tables: Vec::new(),
-            satp: 0,
-            mstatus: 0,
-        }
+        let (mapped, dirty, filled, tables) = Default::default();
+        Self { arena, mapped, dirty, filled, credit: Credit::new(), tables }
     }
 
     #[inline(always)]
@@ -63,98 +56,39 @@ impl Memory {
     pub fn mark_dirty(&mut self, page: u32) {
         if !self.has(page, DIRTY) {
             *self.arena.flags(page) |= DIRTY;
+            self.mapped.note_write(page);
             self.dirty.push(page);
             self.arena.expect_use(self.dirty.len());
         }
     }
 
     pub fn clean(&mut self) {
-        self.filled.clear(&mut self.arena.hot_mut().tlb, Intent::Store);
+        self.filled.clear_intent(&mut self.arena.hot_mut().tlb, Intent::Store);
         self.dirty.drain(..).for_each(|page| *self.arena.flags(page) &= !(DIRTY | WRITABLE));
     }
 
     /// Flags a page, so that every store into it takes the slow path.
-    pub fn guard(&mut self, page: u32, flag: u8) {
+    pub fn guard(&mut self, page: u32, flags: u8) {
+        self.make_unwritable(page);
+        *self.arena.flags(page) |= flags;
+    }
+
+    #[inline]
+    fn make_unwritable(&mut self, page: u32) {
         if self.has(page, WRITABLE) {
-            let offset = u64::from(page) * PAGE - RAM_START;
+            *self.arena.flags(page) &= !WRITABLE;
+            let place = Place(self.arena.notes(page).place);
             let tlb = &mut self.arena.hot_mut().tlb;
-            self.filled.clear_where(tlb, Intent::Store, |target| target == offset);
-        }
-        let flags = self.arena.flags(page);
-        *flags = *flags & !WRITABLE | flag;
-    }
-
-    /// Empties the TLB.
-    pub fn flush(&mut self) {
-        let tlb = &mut self.arena.hot_mut().tlb;
-        for intent in [Intent::Load, Intent::Store, Intent::Fetch] {
-            self.filled.clear(tlb, intent);
-        }
-        self.filled.clear_borrowed(tlb);
-        self.tables.drain(..).for_each(|page| *self.arena.flags(page) &= !TABLE);
-    }
-
-    /// Drops the translations that a change of `satp` or `mstatus` has made wrong.
-    #[inline]
-    pub fn follow_mode(&mut self) {
-        let (satp, mstatus) = (self.get(Word::SATP) & SATP_IN_USE, self.get(Word::MSTATUS));
-        let withdrawn = self.mstatus & !mstatus;
-        if satp != self.satp || withdrawn & status::MXR != 0 {
-            self.flush();
-        } else if withdrawn & status::SUM != 0 {
-            self.filled.clear_borrowed(&mut self.arena.hot_mut().tlb);
-        }
-        (self.satp, self.mstatus) = (satp, mstatus);
-    }
-
-    /// Drops the translations that depend on a range of one page, before it is overwritten.
-    #[inline]
-    pub fn forget_translations_through(&mut self, address: u64, length: u64) {
-        let page = (address / PAGE) as u32;
-        for entry in (address & !7..address + length).step_by(8) {
-            if !self.has(page, TABLE) {
-                return;
-            }
-            // Faults are never cached, so nothing depends on an invalid entry.
-            if self.read(entry, 8) & PTE_VALID == 0 {
-                continue;
-            }
-            if self.has(page, INNER_TABLE) {
-                self.flush();
-            } else {
-                self.arena.hot_mut().tlb.clear_congruent((entry % PAGE / 8) as usize);
+            let entry = tlb.entry(place.space(), Intent::Store, place.slot());
+            if entry.is_some_and(|entry| entry.target == u64::from(page) * PAGE - RAM_START) {
+                tlb.clear(place.space(), Intent::Store, place.slot());
             }
         }
     }
 
-    /// The physical address of `address`, if the access is allowed and reaches memory. The caller
-    /// may put it into the TLB: the page tables behind it are guarded.
-    pub fn translate(&mut self, space: Space, intent: Intent, address: u64) -> Option<u64> {
-        let mut physical = address;
-        if space != Space::Bare {
-            let mut tables = [None; 3];
-            let note = |level: usize, table| tables[level] = Some((table / PAGE) as u32);
-            let mapping = mmu::walk(self, address, intent, note).ok()?;
-            if !mapping.allows(space, intent, self.get(Word::MSTATUS)) {
-                return None;
-            }
-            for (table, flag) in tables.into_iter().zip([LEAF_TABLE, INNER_TABLE, INNER_TABLE]) {
-                if let Some(table) = table.filter(|table| !self.has(*table, flag)) {
-                    self.guard(table, flag);
-                    self.tables.push(table);
-                }
-            }
-            if space == Space::Supervisor && mapping.is_user() {
-                self.filled.note_borrowed(&mut self.arena.hot_mut().tlb, address);
-            }
-            physical = mapping.physical;
-        }
-        is_memory(self, physical).then_some(physical)
-    }
-
-    /// After a TLB miss, the offset in guest memory of a load or store that needs nothing but to be
-    /// carried out. `None` if it crosses a page, faults, reaches a device or affects a cache.
-    #[cold]
+    /// After a TLB miss, the offset in guest memory of a load or store that needs nothing but to be carried
+    /// out, as it then must be at once. `None` if it crosses a page, faults, reaches a device or affects code.
+    /// For a window, which stands for several accesses, also if the page must stay out of the TLB.
     #[inline(never)]
     pub fn miss(
         &mut self,
@@ -163,6 +97,7 @@ impl Memory {
         intent: Intent,
         address: u64,
         length: u64,
+        is_window: bool,
     ) -> Option<u64> {
         if address % PAGE + length > PAGE {
             return None;
@@ -170,26 +105,22 @@ impl Memory {
         let physical = self.translate(space, intent, address)?;
         let (page, offset) = ((physical / PAGE) as u32, physical - RAM_START);
         if intent == Intent::Store {
-            let (tohost, has_code) = (self.get(Word::TOHOST), self.has(page, CODE));
-            if self.has(page, TABLE)
-                || has_code && code.overlaps(physical, length)
-                || touches_tohost(tohost, physical, length)
-            {
-                return None;
+            let tohost = self.get(Word::TOHOST);
+            if self.has(page, CODE | TABLE) || tohost / PAGE == u64::from(page) {
+                let is_plain = !is_window
+                    && !(self.has(page, CODE) && code.overlaps(physical, length))
+                    && !touches_tohost(tohost, physical, length)
+                    && self.try_forget_translations_through(physical, length);
+                return is_plain.then(|| self.mark_dirty(page)).map(|()| offset);
             }
             self.mark_dirty(page);
-            if has_code || tohost / PAGE == u64::from(page) {
-                return Some(offset);
-            }
-            *self.arena.flags(page) |= WRITABLE;
+            self.make_unwritable(page);
+            let notes = self.arena.notes(page);
+            (notes.flags, notes.place) = (notes.flags | WRITABLE, Place::of(space, address).0);
         }
-        self.filled.insert(
-            &mut self.arena.hot_mut().tlb,
-            space,
-            intent,
-            address,
-            offset & !(PAGE - 1),
-        );
+        self.mapped.note_read(&mut self.arena, page);
+        let tlb = &mut self.arena.hot_mut().tlb;
+        self.filled.insert(tlb, space, intent, address, offset & !(PAGE - 1));
         Some(offset)
     }
 

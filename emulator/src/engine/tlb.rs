@@ -8,11 +8,10 @@ use crate::isa::{
     processor::PAGE,
 };
 
-pub(super) const SLOTS: usize = 4096;
-/// The entries of a last-level page table.
-const TABLE_ENTRIES: usize = 512;
+/// Enough for 512 MiB. The host backs only the parts in use.
+pub(super) const SLOTS: usize = 1 << 17;
 /// Emptying and refilling a slot lists it again, so the lists need a bound of their own.
-const MAX_LISTED: usize = 8 * SLOTS;
+const MAX_LISTED: usize = 3 * SLOTS;
 
 #[derive(Clone, Copy)]
 #[repr(C)]
@@ -55,30 +54,84 @@ impl Tlb {
         (offset <= PAGE - length).then_some((entry.target, offset))
     }
 
-    fn clear(&mut self, space: Space, intent: Intent, slot: usize) {
-        self.0[intent as usize][space as usize][slot] = Entry { tag: empty_tag(slot), target: 0 };
+    pub fn entry(&self, space: Space, intent: Intent, slot: usize) -> Option<Entry> {
+        Some(self.0[intent as usize][space as usize][slot])
+            .filter(|entry| entry.tag != empty_tag(slot))
     }
 
-    /// Drops all that entry number `index` of any last-level page table can have mapped.
-    pub fn clear_congruent(&mut self, index: usize) {
-        for slot in (index..SLOTS).step_by(TABLE_ENTRIES) {
-            for intent in [Intent::Load, Intent::Store, Intent::Fetch] {
-                self.clear(Space::User, intent, slot);
-                self.clear(Space::Supervisor, intent, slot);
-            }
+    pub fn clear(&mut self, space: Space, intent: Intent, slot: usize) {
+        // A write would make the host back a part that was never used.
+        if self.entry(space, intent, slot).is_some() {
+            self.0[intent as usize][space as usize][slot] =
+                Entry { tag: empty_tag(slot), target: 0 };
         }
+    }
+
+    /// Drops all that a page table can have put into `slot`.
+    pub fn clear_translated(&mut self, slot: usize) {
+        for intent in INTENTS {
+            self.clear(Space::User, intent, slot);
+            self.clear(Space::Supervisor, intent, slot);
+        }
+    }
+}
+
+const INTENTS: [Intent; 3] = [Intent::Load, Intent::Store, Intent::Fetch];
+
+/// Entries that are dropped together. A kernel maps itself into the upper half of every address space, and so
+/// keeps its entries when it changes to another process.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Group {
+    Lower,
+    Upper,
+    Physical,
+}
+
+impl Group {
+    pub const ALL: [Self; 3] = [Self::Lower, Self::Upper, Self::Physical];
+
+    pub fn of(space: Space, address: u64) -> Self {
+        match space {
+            Space::Bare => Self::Physical,
+            _ if (address as i64) < 0 => Self::Upper,
+            _ => Self::Lower,
+        }
+    }
+}
+
+/// A slot with its space, in one number.
+#[derive(Clone, Copy)]
+pub(super) struct Place(pub u32);
+
+impl Place {
+    pub fn of(space: Space, address: u64) -> Self {
+        Self((slot_of(address) << 2 | space as usize) as u32)
+    }
+
+    pub fn space(self) -> Space {
+        match self.0 & 3 {
+            0 => Space::Bare,
+            1 => Space::User,
+            _ => Space::Supervisor,
+        }
+    }
+
+    pub fn slot(self) -> usize {
+        self.0 as usize >> 2
     }
 }
 
 /// Lists of the slots in use, so that emptying a TLB costs only what was in it.
 #[derive(Default)]
 pub(super) struct Filled {
-    slots: [Vec<(Space, u16)>; 3],
+    /// By group and intent.
+    places: [[Vec<Place>; 3]; 3],
     /// Slots in which S-mode has a user page, thanks to `mstatus.SUM`.
-    borrowed: Vec<u16>,
+    borrowed: Vec<u32>,
 }
 
 impl Filled {
+    #[inline]
     pub fn insert(
         &mut self,
         tlb: &mut Tlb,
@@ -87,15 +140,14 @@ impl Filled {
         address: u64,
         target: u64,
     ) {
-        if self.slots[intent as usize].len() == MAX_LISTED {
-            self.clear(tlb, intent);
+        let (group, slot) = (Group::of(space, address), slot_of(address));
+        if self.places[group as usize][intent as usize].len() == MAX_LISTED {
+            self.clear(tlb, group, intent);
         }
-        let slot = slot_of(address);
-        let entry = &mut tlb.0[intent as usize][space as usize][slot];
-        if entry.tag == empty_tag(slot) {
-            self.slots[intent as usize].push((space, slot as u16));
+        if tlb.entry(space, intent, slot).is_none_or(|old| Group::of(space, old.tag) != group) {
+            self.places[group as usize][intent as usize].push(Place::of(space, address));
         }
-        *entry = Entry { tag: address & !(PAGE - 1), target };
+        tlb.0[intent as usize][space as usize][slot] = Entry { tag: address & !(PAGE - 1), target };
     }
 
     /// Call it before inserting a user page for S-mode.
@@ -103,36 +155,44 @@ impl Filled {
         if self.borrowed.len() == MAX_LISTED {
             self.clear_borrowed(tlb);
         }
-        self.borrowed.push(slot_of(address) as u16);
+        self.borrowed.push(slot_of(address) as u32);
     }
 
     pub fn clear_borrowed(&mut self, tlb: &mut Tlb) {
         for slot in self.borrowed.drain(..) {
-            tlb.clear(Space::Supervisor, Intent::Load, slot.into());
-            tlb.clear(Space::Supervisor, Intent::Store, slot.into());
+            tlb.clear(Space::Supervisor, Intent::Load, slot as usize);
+            tlb.clear(Space::Supervisor, Intent::Store, slot as usize);
         }
     }
 
-    pub fn clear(&mut self, tlb: &mut Tlb, intent: Intent) {
-        for (space, slot) in self.slots[intent as usize].drain(..) {
-            tlb.clear(space, intent, slot.into());
+    fn clear(&mut self, tlb: &mut Tlb, group: Group, intent: Intent) {
+        for place in self.places[group as usize][intent as usize].drain(..) {
+            tlb.clear(place.space(), intent, place.slot());
         }
     }
 
-    /// The entries that [`Self::clear_where`] would look at.
-    pub fn count(&self, intent: Intent) -> usize {
-        self.slots[intent as usize].len()
+    pub fn clear_group(&mut self, tlb: &mut Tlb, group: Group) {
+        INTENTS.into_iter().for_each(|intent| self.clear(tlb, group, intent));
     }
 
-    /// Drops the entries whose target is `doomed`.
-    pub fn clear_where(&mut self, tlb: &mut Tlb, intent: Intent, doomed: impl Fn(u64) -> bool) {
-        self.slots[intent as usize].retain(|&(space, slot)| {
-            let Entry { tag, target } = tlb.0[intent as usize][space as usize][usize::from(slot)];
-            let keep = tag != empty_tag(slot.into()) && !doomed(target);
-            if !keep {
-                tlb.clear(space, intent, slot.into());
-            }
-            keep
-        });
+    pub fn clear_intent(&mut self, tlb: &mut Tlb, intent: Intent) {
+        Group::ALL.into_iter().for_each(|group| self.clear(tlb, group, intent));
+    }
+
+    /// Drops the fetch entries whose target is `doomed`, and returns how many it looked at.
+    pub fn clear_fetches(&mut self, tlb: &mut Tlb, doomed: impl Fn(u64) -> bool) -> u64 {
+        let mut seen = 0;
+        for lists in &mut self.places {
+            lists[Intent::Fetch as usize].retain(|place| {
+                seen += 1;
+                let entry = tlb.entry(place.space(), Intent::Fetch, place.slot());
+                let keep = entry.is_some_and(|entry| !doomed(entry.target));
+                if !keep {
+                    tlb.clear(place.space(), Intent::Fetch, place.slot());
+                }
+                keep
+            });
+        }
+        seen
     }
 }

@@ -93,6 +93,11 @@ impl Mapping {
     }
 }
 
+#[inline(always)]
+pub(crate) fn root_table(satp: u64) -> u64 {
+    (satp & PPN) * PAGE
+}
+
 /// Walks the page table. `visit` gets the level and the address of each table that is read.
 #[inline(always)]
 pub(crate) fn walk(
@@ -104,7 +109,7 @@ pub(crate) fn walk(
     if (address as i64) << 25 >> 25 != address as i64 {
         return Err(intent.page_fault(address));
     }
-    let mut table = (a.get(Word::SATP) & PPN) * PAGE;
+    let mut table = root_table(a.get(Word::SATP));
     for level in (0..3).rev() {
         if !is_memory(a, table) {
             return Err(intent.access_fault(address));

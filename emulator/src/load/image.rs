@@ -20,14 +20,14 @@ impl Snapshot {
     /// Writes the state as an image. The step is not part of it.
     pub fn write_image(&self, mut out: impl Write) -> io::Result<()> {
         let mut pages = Vec::new();
-        self.state.memory.differences(&Tree::Zero, |number, data| pages.push((number, data)));
+        self.state.memory.differences(&Tree::Zero, |number, page| pages.push((number, page)));
         let (version, count) = (VERSION.to_le_bytes(), (pages.len() as u32).to_le_bytes());
         out.write_all(
             &[MAGIC, &version[..], &self.state_hash().0, &self.processor(), &count].concat(),
         )?;
-        for (number, data) in pages {
+        for (number, page) in pages {
             out.write_all(&number.to_le_bytes())?;
-            out.write_all(data)?;
+            out.write_all(&*page.data())?;
         }
         out.flush()
     }

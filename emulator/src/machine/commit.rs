@@ -1,5 +1,6 @@
-//! Hashing many states in a row. The machine copies out what each stride changed and runs on; the
-//! copies are hashed in batches, on another thread if there is one.
+//! Hashing many states in a row. The machine copies out what each stride changed and runs on, while
+//! other threads hash the copies in batches. A stride that changed very much is hashed where it is, by
+//! all threads, since copying would take about as long.
 
 use super::Machine;
 use crate::{
@@ -8,13 +9,22 @@ use crate::{
     state::{PageData, State, update::PageWrite},
 };
 use prt_protocol::{Leaves, Stride};
-use std::{sync::mpsc, thread};
+use std::{
+    sync::{
+        Mutex,
+        atomic::{AtomicBool, Ordering::Relaxed},
+        mpsc::{self, Receiver, Sender},
+    },
+    thread,
+};
 
 /// A batch is small enough to stay in a core's cache.
 const BATCH_STATES: usize = 256;
-const BATCH_PAGES: usize = 128;
-/// How far the machine may run ahead of the hashing: about 32 MiB.
-const BATCHES_AHEAD: usize = 48;
+const BATCH_PAGES: usize = 256;
+/// How far the machine may run ahead of the hashing: about 20 MiB.
+const BATCHES_AHEAD: usize = 16;
+/// A stride is hashed in place if it changed this many pages, and one for each 1,024 of its steps.
+const HEAVY_PAGES: usize = 1024;
 /// Less work than this, in steps or in states, is not worth starting a thread for.
 const THREAD_STEPS: u64 = 1 << 20;
 const THREAD_STATES: u64 = 2 * BATCH_STATES as u64;
@@ -28,18 +38,105 @@ struct Batch {
     data: Vec<PageData>,
 }
 
-impl Batch {
+/// The last state that was hashed, and the hashes so far.
+struct Hashed<'a> {
+    state: &'a mut State,
+    leaves: &'a mut Leaves,
+}
+
+impl Hashed<'_> {
     /// Leaves the batch empty.
-    fn hash(&mut self, state: &mut State, threads: usize, leaves: &mut Leaves) {
-        let pages = self.places.iter().zip(&self.data);
+    fn add(&mut self, batch: &mut Batch, threads: usize) {
+        let pages = batch.places.iter().zip(&batch.data);
         let mut writes: Vec<_> =
             pages.map(|(&(page, time), data)| PageWrite { page, time, data }).collect();
-        let hashes = state.update_series(&self.processors, &mut writes, threads);
-        hashes.into_iter().for_each(|hash| leaves.push(hash));
-        self.processors.clear();
-        self.places.clear();
-        self.data.clear();
+        let hashes = self.state.update_series(&batch.processors, &mut writes, threads);
+        hashes.into_iter().for_each(|hash| self.leaves.push(hash));
+        batch.processors.clear();
+        batch.places.clear();
+        batch.data.clear();
     }
+}
+
+/// What the machine's thread shares with the one that hashes.
+struct Shared<'a> {
+    hashed: Mutex<Hashed<'a>>,
+    threads: usize,
+    /// While it does, its core is free for hashing.
+    machine_waits: AtomicBool,
+}
+
+impl Shared<'_> {
+    fn with_hashed(&self, work: impl FnOnce(&mut Hashed)) {
+        work(&mut self.hashed.lock().expect("hashing does not panic"));
+    }
+}
+
+/// The machine's end of the pipeline.
+struct Queue<'a, 'b> {
+    shared: &'a Shared<'b>,
+    /// To the hashing thread and back, if there is one.
+    channels: Option<(Sender<Batch>, Receiver<Batch>)>,
+    batch: Batch,
+    away: usize,
+    spare: Vec<Batch>,
+}
+
+impl Queue<'_, '_> {
+    /// Passes the batch on, and returns once at most `most` batches are away.
+    fn deliver(&mut self, most: usize) {
+        let Shared { threads, machine_waits, .. } = self.shared;
+        let Some((full, emptied)) = &self.channels else {
+            return self.shared.with_hashed(|hashed| hashed.add(&mut self.batch, *threads));
+        };
+        let gone = "the hashing thread outlives its channels";
+        full.send(std::mem::take(&mut self.batch)).expect(gone);
+        self.away += 1;
+        loop {
+            machine_waits.store(self.away > most, Relaxed);
+            let batch = match emptied.try_recv() {
+                Ok(batch) => batch,
+                Err(_) if self.away > most => emptied.recv().expect(gone),
+                Err(_) => break,
+            };
+            self.spare.push(batch);
+            self.away -= 1;
+        }
+        self.batch = self.spare.pop().unwrap_or_default();
+    }
+
+    /// Takes the core's state as the next one, and leaves the core clean.
+    fn push(&mut self, core: &mut Core, stride: Stride) {
+        let pages = core.dirty_pages().len();
+        let is_heavy = pages >= HEAVY_PAGES && pages as u64 >= stride.steps() >> 10;
+        if is_heavy || self.channels.is_none() && pages >= BATCH_PAGES {
+            self.deliver(0);
+            return self.shared.with_hashed(|hashed| {
+                hash_in_place(core, hashed.state, self.shared.threads);
+                hashed.leaves.push(hashed.state.hash);
+            });
+        }
+        for &page in core.dirty_pages() {
+            if self.batch.data.len() == BATCH_PAGES {
+                self.deliver(BATCHES_AHEAD);
+            }
+            self.batch.places.push((page, self.batch.processors.len() as u32));
+            self.batch.data.extend_from_slice(std::slice::from_ref(core.page(page)));
+        }
+        core.clean();
+        self.batch.processors.push(core.processor().clone());
+        if self.batch.processors.len() == BATCH_STATES {
+            self.deliver(BATCHES_AHEAD);
+        }
+    }
+}
+
+/// Brings `state`, which the core's clean pages are those of, up to the core.
+pub(super) fn hash_in_place(core: &mut Core, state: &mut State, threads: usize) {
+    let write = |&page: &u32| PageWrite { page, time: 0, data: core.page(page) };
+    let mut writes: Vec<_> = core.dirty_pages().iter().map(write).collect();
+    state.update(core.processor(), &mut writes, threads);
+    core.clean();
 }
 
 /// Runs `count` strides, or up to the one in which the machine halts, and appends their hashes.
@@ -50,52 +147,31 @@ pub(super) fn hash_strides(
     count: u64,
     leaves: &mut Leaves,
 ) -> u64 {
-    let Machine { core, hashed, step, threads, .. } = machine;
+    let Machine { core, hashed: state, step, threads, .. } = machine;
     let (steps, threads) = (step.after(count, stride).0 - step.0, *threads);
-    if threads == 1 || count < 2 || steps < THREAD_STEPS && count < THREAD_STATES {
-        return produce(core, stride, steps, |batch| batch.hash(hashed, threads, leaves));
-    }
+    let hashed = Mutex::new(Hashed { state, leaves });
+    let shared = &Shared { hashed, threads, machine_waits: false.into() };
+    let is_worth_a_thread = count > 1 && (steps >= THREAD_STEPS || count >= THREAD_STATES);
     thread::scope(|scope| {
-        let (full, to_hash) = mpsc::sync_channel::<Batch>(BATCHES_AHEAD);
-        let (emptied, to_fill) = mpsc::channel();
-        scope.spawn(move || {
-            for mut batch in to_hash {
-                batch.hash(hashed, threads - 1, leaves);
-                // The machine may have finished, and want no more.
-                let _ = emptied.send(batch);
-            }
+        let channels = (threads > 1 && is_worth_a_thread).then(|| {
+            let ((full, to_hash), (emptied, to_fill)) = (mpsc::channel(), mpsc::channel());
+            scope.spawn(move || {
+                for mut batch in to_hash {
+                    let threads = threads - usize::from(!shared.machine_waits.load(Relaxed));
+                    shared.with_hashed(|hashed| hashed.add(&mut batch, threads));
+                    // It fails only if the machine's thread has panicked.
+                    let _ = emptied.send(batch);
+                }
+            });
+            (full, to_fill)
         });
-        produce(core, stride, steps, |batch| {
-            let batch = std::mem::replace(batch, to_fill.try_recv().unwrap_or_default());
-            full.send(batch).expect("the hashing thread outlives its channel");
-        })
+        let (batch, spare) = Default::default();
+        let (mut queue, mut done) = (Queue { shared, channels, batch, away: 0, spare }, 0);
+        while done < steps && core.processor().exit_code().is_none() {
+            done += core.run(stride.steps().min(steps - done));
+            queue.push(core, stride);
+        }
+        queue.deliver(0);
+        done
     })
-}
-
-/// Runs `steps` steps or to the halt, and returns how many it took. `deliver` must leave an empty
-/// batch.
-fn produce(
-    core: &mut Core,
-    stride: Stride,
-    steps: u64,
-    mut deliver: impl FnMut(&mut Batch),
-) -> u64 {
-    let (mut batch, mut done) = (Batch::default(), 0);
-    while done < steps && core.processor().exit_code().is_none() {
-        done += core.run(stride.steps().min(steps - done));
-        for &page in core.dirty_pages() {
-            if batch.data.len() == BATCH_PAGES {
-                deliver(&mut batch);
-            }
-            batch.places.push((page, batch.processors.len() as u32));
-            batch.data.extend_from_slice(std::slice::from_ref(core.page(page)));
-        }
-        core.clean();
-        batch.processors.push(core.processor().clone());
-        if batch.processors.len() == BATCH_STATES {
-            deliver(&mut batch);
-        }
-    }
-    deliver(&mut batch);
-    done
 }

@@ -4,6 +4,7 @@ use super::{
     PageData, State,
     keccak::{self, BLANK},
     multiproof::take,
+    page_file::PageWriter,
     processor_labels,
     snapshot::Snapshot,
     tree::{FANOUT, Node, Page, TOP, Tree, height_of, pages_under, zero_label},
@@ -15,7 +16,7 @@ use std::{collections::HashMap, fmt, ops::Range, sync::Arc};
 
 /// No chunk is longer than this.
 pub const MAX_CHUNK_BYTES: usize = super::PAGE_BYTES;
-const ROOT_LEVEL: u8 = TOP as u8 + 1;
+pub(super) const ROOT_LEVEL: u8 = TOP as u8 + 1;
 
 /// The name of a chunk: its level, from 0 for a page to 5 for the root, and its Merkle label.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -151,13 +152,16 @@ impl Snapshot {
         mut skip: impl FnMut(&ChunkId) -> bool,
         mut emit: impl FnMut(&ChunkId, &[u8]) -> Result<(), E>,
     ) -> Result<(), E> {
-        let State { processor, memory, hash, .. } = &*self.state;
-        let root = ChunkId::root(*hash);
+        let root = ChunkId::root(self.state_hash());
         if skip(&root) {
             return Ok(());
         }
-        visit(memory, TOP, &mut skip, &mut emit)?;
-        emit(&root, &[&processor.to_bytes()[..], &memory.label(TOP).0].concat())
+        visit(&self.state.memory, TOP, &mut skip, &mut |id, tree| emit(id, &chunk_of(tree)))?;
+        emit(&root, &self.root_chunk())
+    }
+
+    pub(super) fn root_chunk(&self) -> Vec<u8> {
+        [&self.processor()[..], &self.state.memory.label(TOP).0].concat()
     }
 
     /// Builds the state with hash `state_hash`, checking each chunk that `get` gives. It asks for
@@ -180,12 +184,34 @@ impl Snapshot {
         state_hash: Hash,
         step: Step,
         addresses: Range<u64>,
+        get: impl FnMut(&ChunkId) -> Option<Vec<u8>>,
+    ) -> Result<Self, ChunkError> {
+        Self::build(state_hash, step, addresses, None, get)
+    }
+
+    /// Like [`from_chunks`](Self::from_chunks), for another state of this one's machine. What the two have
+    /// in common is shared, and not asked for.
+    pub fn sibling_from_chunks(
+        &self,
+        state_hash: Hash,
+        step: Step,
+        get: impl FnMut(&ChunkId) -> Option<Vec<u8>>,
+    ) -> Result<Self, ChunkError> {
+        Self::build(state_hash, step, 0..u64::MAX, Some(&self.state), get)
+    }
+
+    fn build(
+        state_hash: Hash,
+        step: Step,
+        addresses: Range<u64>,
+        sibling: Option<&State>,
         mut get: impl FnMut(&ChunkId) -> Option<Vec<u8>>,
     ) -> Result<Self, ChunkError> {
         let root = ChunkId::root(state_hash);
         let (processor, label) = root.parse_root(&get(&root).ok_or(ChunkError::Missing(root))?)?;
-        let built = HashMap::new();
-        let mut builder = Builder { processor: &processor, addresses, get, built, missing: None };
+        let (built, pages) = Default::default();
+        let mut builder =
+            Builder { processor: &processor, addresses, sibling, get, built, pages, missing: None };
         let memory = builder.build(TOP, 0, label)?;
         if let Some(id) = builder.missing {
             return Err(ChunkError::Missing(id));
@@ -195,35 +221,54 @@ impl Snapshot {
             let inside = processor.covers(u64::from(page) * PAGE, PAGE);
             if inside { Ok(()) } else { Err(ChunkError::OutsideMemory) }
         })?;
-        Ok(Self::new(State::new(processor, memory), step))
+        let page_file = sibling.map_or_else(|| builder.pages.finish(), |old| old.page_file.clone());
+        Ok(Self::new(State::new(processor, memory, page_file), step))
     }
 }
 
-fn visit<E>(
+pub(super) fn visit<E>(
     tree: &Tree,
     level: u32,
     skip: &mut impl FnMut(&ChunkId) -> bool,
-    emit: &mut impl FnMut(&ChunkId, &[u8]) -> Result<(), E>,
+    emit: &mut impl FnMut(&ChunkId, &Tree) -> Result<(), E>,
 ) -> Result<(), E> {
     let Some(id) = ChunkId::of(level, tree.label(level)).filter(|id| !skip(id)) else {
         return Ok(());
     };
-    let Tree::Node(node) = tree else { return emit(&id, tree.data()) };
-    node.children.iter().try_for_each(|child| visit(child, level - 1, skip, emit))?;
-    let labels: [_; FANOUT] = std::array::from_fn(|index| node.labels[FANOUT + index].0);
-    emit(&id, labels.as_flattened())
+    if let Tree::Node(node) = tree {
+        node.children.iter().try_for_each(|child| visit(child, level - 1, skip, emit))?;
+    }
+    emit(&id, tree)
+}
+
+pub(super) fn chunk_of(tree: &Tree) -> Vec<u8> {
+    match tree {
+        Tree::Node(node) => node.labels[FANOUT..].iter().flat_map(|label| label.0).collect(),
+        page => page.data().to_vec(),
+    }
 }
 
 struct Builder<'a, G> {
     processor: &'a Processor,
     addresses: Range<u64>,
+    sibling: Option<&'a State>,
     get: G,
+    pages: PageWriter,
     /// The subtrees that lie wholly within `addresses`.
     built: HashMap<ChunkId, Tree>,
     missing: Option<ChunkId>,
 }
 
 impl<G: FnMut(&ChunkId) -> Option<Vec<u8>>> Builder<'_, G> {
+    /// The subtree with this name, if it needs no chunk.
+    fn known(&self, id: ChunkId, first_page: u32) -> Option<Tree> {
+        let level = id.level.into();
+        let in_place = self.sibling.map(|old| old.memory.descend(level, first_page));
+        let same = in_place.filter(|old| old.label(level) == id.hash).or(self.built.get(&id));
+        let stored = || self.sibling.filter(|_| level == 0)?.page_file.as_ref()?.find(&id.hash);
+        same.cloned().or_else(stored)
+    }
+
     fn build(&mut self, level: u32, first_page: u32, label: Hash) -> Result<Tree, ChunkError> {
         let Some(id) = ChunkId::of(level, label) else { return Ok(Tree::Zero) };
         let [start, end] =
@@ -235,8 +280,8 @@ impl<G: FnMut(&ChunkId) -> Option<Vec<u8>>> Builder<'_, G> {
             return Ok(Tree::Zero);
         }
         let is_whole = self.addresses.start <= start && end <= self.addresses.end;
-        if let Some(tree) = self.built.get(&id).filter(|_| is_whole) {
-            return Ok(tree.clone());
+        if let Some(tree) = self.known(id, first_page).filter(|_| is_whole) {
+            return Ok(tree);
         }
         let Some(bytes) = (self.get)(&id) else {
             self.missing.get_or_insert(id);
@@ -256,7 +301,12 @@ impl<G: FnMut(&ChunkId) -> Option<Vec<u8>>> Builder<'_, G> {
             }
             Tree::Node(Arc::new(Node { children, labels }))
         } else {
-            Tree::Page(Arc::new(id.parse_page(&bytes)?))
+            let page = id.parse_page(&bytes)?;
+            let run = std::slice::from_ref(&page.data);
+            match self.sibling.is_none() && self.pages.write(self.processor, first_page, run) {
+                true => self.pages.stored(first_page, label),
+                false => Tree::Page(page.into()),
+            }
         };
         if is_whole {
             self.built.insert(id, tree.clone());

@@ -1,13 +1,13 @@
 //! Keccak-256 of many short messages, as many at once as the CPU allows.
 
+#[cfg(target_arch = "x86_64")]
+mod avx512;
+
 use super::LEAF_BYTES;
 use keccak::{Backend, BackendClosure, Keccak, ParState1600, State1600};
 use prt_protocol::Hash;
-use rayon::prelude::*;
 
 pub(crate) const BLANK: Hash = Hash([0; 32]);
-/// Fewer messages than this are not worth waking another thread for.
-const SHARE: usize = 1024;
 
 /// A message that fits one permutation: `WORDS` 64-bit words.
 pub(crate) trait Message: Sync {
@@ -37,20 +37,17 @@ impl Message for &[u8; LEAF_BYTES] {
     }
 }
 
-/// The digest of each message, computed on up to `threads` threads.
-pub(crate) fn digests<M: Message>(messages: &[M], threads: usize) -> Vec<Hash> {
+pub(crate) fn digests<M: Message>(messages: &[M]) -> Vec<Hash> {
     let mut hashes = vec![BLANK; messages.len()];
-    let share = messages.len().div_ceil(threads.max(1)).max(SHARE);
-    if share >= messages.len() {
-        digest_into(messages, &mut hashes);
-    } else {
-        let parts = messages.par_chunks(share).zip(hashes.par_chunks_mut(share));
-        parts.for_each(|(messages, hashes)| digest_into(messages, hashes));
-    }
+    digest_into(messages, &mut hashes);
     hashes
 }
 
-fn digest_into<M: Message>(messages: &[M], hashes: &mut [Hash]) {
+pub(crate) fn digest_into<M: Message>(messages: &[M], hashes: &mut [Hash]) {
+    #[cfg(target_arch = "x86_64")]
+    if avx512::try_digest(messages, hashes) {
+        return;
+    }
     Keccak::new().with_backend(Job { messages, hashes });
 }
 
@@ -110,19 +107,22 @@ pub(crate) fn labels_over_data<const N: usize>(data: &[u8]) -> [Hash; N] {
 mod tests {
     use super::*;
 
+    /// Checks the widest code for this CPU, and that for all others.
+    fn check<M: Message>(messages: &[M]) {
+        let expected: Vec<Hash> = messages.iter().map(|one| Hash::of(one.bytes())).collect();
+        assert_eq!(digests(messages), expected);
+        let mut hashes = vec![BLANK; messages.len()];
+        Keccak::new().with_backend(Job { messages, hashes: &mut hashes });
+        assert_eq!(hashes, expected);
+    }
+
     #[test]
-    fn agrees_with_sha3_at_any_count_and_on_any_threads() {
-        for count in (0..20).chain([3 * SHARE + 1]) {
+    fn agrees_with_sha3_at_any_count() {
+        for count in 0..20 {
             let byte = |index: usize| (index * 31 + index / 251) as u8;
             let data: Vec<u8> = (0..count * LEAF_BYTES).map(byte).collect();
-            let leaves: Vec<&[u8; LEAF_BYTES]> = data.as_chunks().0.iter().collect();
-            let pairs: &[Pair] = data.as_chunks().0.as_chunks().0;
-            for threads in [1, 3] {
-                let expected: Vec<Hash> = data.chunks(LEAF_BYTES).map(Hash::of).collect();
-                assert_eq!(digests(&leaves, threads), expected);
-                let expected: Vec<Hash> = data.chunks(64).map(Hash::of).collect();
-                assert_eq!(digests(pairs, threads), expected);
-            }
+            check::<&[u8; LEAF_BYTES]>(&data.as_chunks().0.iter().collect::<Vec<_>>());
+            check::<Pair>(data.as_chunks().0.as_chunks().0);
         }
     }
 }

@@ -68,7 +68,7 @@ pub(crate) fn roots<const N: usize>(
             parents += 1;
         }
         leaves.truncate(parents);
-        labels = keccak::digests(&pairs, 1);
+        labels = keccak::digests(&pairs);
     }
     labels.try_into().ok()
 }

@@ -89,7 +89,7 @@ pub fn verify_range(state_hash: &Hash, mut proof: &[u8]) -> Result<ProvenRange, 
     let leaves = leaves(start, length);
     let size = leaves.len().checked_mul(LEAF_BYTES).ok_or(Malformed)?;
     let data = proof.split_off(..size).ok_or(Malformed)?;
-    let labels = keccak::digests(&data.as_chunks().0.iter().collect::<Vec<&Leaf>>(), 1);
+    let labels = keccak::digests(&data.as_chunks().0.iter().collect::<Vec<&Leaf>>());
     let roots = multiproof::roots(MEMORY_HEIGHT, leaves.collect(), labels, proof);
     let [memory] = roots.filter(|_| proof.is_empty()).ok_or(Malformed)?;
     let hash = Hash::join(&processor_labels(processor_bytes)[1], &memory);

@@ -1,7 +1,7 @@
 //! Immutable states that share what they have in common.
 
 use super::{State, tree::Tree};
-use crate::isa::processor::{Drive, PROCESSOR_BYTES, Privilege, Processor, Word};
+use crate::isa::processor::{Drive, PAGE, PROCESSOR_BYTES, Privilege, Processor, Word};
 use prt_protocol::{Hash, Step};
 use std::{fmt, sync::Arc};
 
@@ -101,13 +101,20 @@ impl Snapshot {
     }
 
     /// The host memory that this snapshot holds and `other` does not share; with no `other`, all
-    /// that it holds.
+    /// that it holds. Large drives are kept in a temporary file, and count for little.
     pub fn unshared_bytes(&self, other: Option<&Self>) -> usize {
         if other.is_some_and(|other| Arc::ptr_eq(&self.state, &other.state)) {
             return 0;
         }
         let theirs = other.map_or(&Tree::Zero, |other| &other.state.memory);
         size_of::<State>() + self.state.memory.unshared_bytes(theirs)
+    }
+
+    /// The size in bytes of the pages that are not all zeros, which is about that of its image.
+    pub fn image_bytes(&self) -> u64 {
+        let mut bytes = 0;
+        self.state.memory.differences(&Tree::Zero, |_, _| bytes += PAGE);
+        bytes
     }
 
     /// The processor state, laid out as `docs/machine.md` says.
@@ -117,7 +124,8 @@ impl Snapshot {
 
     /// This snapshot with another processor state. Any bytes will do: every state has a next one.
     pub fn with_processor(&self, bytes: &[u8; PROCESSOR_BYTES]) -> Self {
-        Self::new(State::new(Processor::from_bytes(bytes), self.state.memory.clone()), self.step)
+        let (memory, page_file) = (self.state.memory.clone(), self.state.page_file.clone());
+        Self::new(State::new(Processor::from_bytes(bytes), memory, page_file), self.step)
     }
 }
 

@@ -4,9 +4,13 @@
 use super::{
     LEAF_BYTES, MEMORY_HEIGHT, PAGE_BYTES, PAGE_HEIGHT, PageData,
     keccak::{self, BLANK},
+    page_file::StoredPage,
 };
 use prt_protocol::Hash;
-use std::sync::{Arc, LazyLock};
+use std::{
+    borrow::Cow,
+    sync::{Arc, LazyLock},
+};
 
 pub(crate) const NODE_HEIGHT: u32 = 6;
 pub(crate) const FANOUT: usize = 1 << NODE_HEIGHT;
@@ -65,14 +69,36 @@ pub(crate) enum Tree {
     #[default]
     Zero,
     Page(Arc<Page>),
+    /// A page that is on disk, and of whose labels only the top one is kept.
+    Stored(Arc<StoredPage>),
     Node(Arc<Node>),
 }
 
 impl Tree {
+    /// The root over these pages, which are in ascending order.
+    pub fn over(mut subtrees: Vec<(u32, Self)>) -> Self {
+        for below in 0..TOP {
+            let families = subtrees.chunk_by_mut(|a, b| a.0 >> NODE_HEIGHT == b.0 >> NODE_HEIGHT);
+            let parent = |family: &mut [(u32, Self)]| {
+                let (index, mut children) =
+                    (family[0].0 >> NODE_HEIGHT, [const { Self::Zero }; FANOUT]);
+                for (at, child) in family {
+                    children[*at as usize % FANOUT] = std::mem::take(child);
+                }
+                let mut labels = std::array::from_fn(|at| children[at % FANOUT].label(below));
+                keccak::fill_labels(&mut labels);
+                (index, Self::Node(Arc::new(Node { children, labels })))
+            };
+            subtrees = families.map(parent).collect();
+        }
+        subtrees.pop().map_or(Self::Zero, |root| root.1)
+    }
+
     pub fn label(&self, level: u32) -> Hash {
         match self {
             Self::Zero => zero_label(height_of(level)),
             Self::Page(page) => page.labels[1],
+            Self::Stored(stored) => stored.label,
             Self::Node(node) => node.labels[1],
         }
     }
@@ -85,29 +111,30 @@ impl Tree {
     }
 
     /// The content of a subtree of level 0.
-    pub fn data(&self) -> &PageData {
+    pub fn data(&self) -> Cow<'_, PageData> {
         match self {
-            Self::Page(page) => &page.data,
-            _ => &ZERO_PAGE,
+            Self::Page(page) => Cow::Borrowed(&page.data),
+            Self::Stored(stored) => Cow::Owned(stored.read()),
+            _ => Cow::Borrowed(&ZERO_PAGE),
         }
     }
 
     /// From the root, the subtree of `level` that holds `page`.
-    fn descend(&self, level: u32, page: u32) -> &Self {
+    pub fn descend(&self, level: u32, page: u32) -> &Self {
         (level..TOP)
             .rev()
             .fold(self, |tree, below| tree.child((page / pages_under(below)) as usize % FANOUT))
     }
 
-    pub fn page(&self, page: u32) -> &PageData {
-        self.descend(0, page).data()
+    pub fn page(&self, page: u32) -> &Self {
+        self.descend(0, page)
     }
 
     /// Reads a range that lies within the address space.
     pub fn read(&self, mut address: u64, mut buffer: &mut [u8]) {
         while !buffer.is_empty() {
-            let rest =
-                &self.page((address / PAGE_BYTES as u64) as u32)[address as usize % PAGE_BYTES..];
+            let data = self.page((address / PAGE_BYTES as u64) as u32).data();
+            let rest = &data[address as usize % PAGE_BYTES..];
             let (head, tail) = buffer.split_at_mut(rest.len().min(buffer.len()));
             head.copy_from_slice(&rest[..head.len()]);
             (address, buffer) = (address + head.len() as u64, tail);
@@ -122,11 +149,12 @@ impl Tree {
         match self.descend(level, index << height >> PAGE_HEIGHT) {
             Self::Zero => zero_label(height),
             Self::Page(page) => page.labels[at],
+            Self::Stored(stored) => Page::new(&stored.read()).labels[at],
             Self::Node(node) => node.labels[at],
         }
     }
 
-    /// This subtree as a page of its own.
+    /// This subtree as a page of its own. A stored page becomes zeros, and must be written whole.
     pub fn page_mut(&mut self) -> &mut Page {
         if !matches!(self, Self::Page(_)) {
             *self = Self::Page(Arc::new(Page { data: ZERO_PAGE, labels: zero_labels(0) }));
@@ -150,16 +178,17 @@ impl Tree {
     pub fn try_differences<'a, E>(
         &'a self,
         other: &Self,
-        visit: &mut impl FnMut(u32, &'a PageData) -> Result<(), E>,
+        visit: &mut impl FnMut(u32, &'a Self) -> Result<(), E>,
     ) -> Result<(), E> {
         self.differences_under(other, TOP, 0, visit)
     }
 
-    pub fn differences<'a>(&'a self, other: &Self, mut visit: impl FnMut(u32, &'a PageData)) {
-        let Ok(()) = self.try_differences::<std::convert::Infallible>(other, &mut |page, data| {
-            visit(page, data);
-            Ok(())
-        });
+    pub fn differences<'a>(&'a self, other: &Self, mut visit: impl FnMut(u32, &'a Self)) {
+        let Ok(()) =
+            self.try_differences::<std::convert::Infallible>(other, &mut |page, content| {
+                visit(page, content);
+                Ok(())
+            });
     }
 
     fn differences_under<'a, E>(
@@ -167,12 +196,12 @@ impl Tree {
         other: &Self,
         level: u32,
         first: u32,
-        visit: &mut impl FnMut(u32, &'a PageData) -> Result<(), E>,
+        visit: &mut impl FnMut(u32, &'a Self) -> Result<(), E>,
     ) -> Result<(), E> {
         if self.is_same(other) || self.label(level) == other.label(level) {
             return Ok(());
         }
-        let Some(below) = level.checked_sub(1) else { return visit(first, self.data()) };
+        let Some(below) = level.checked_sub(1) else { return visit(first, self) };
         (0..FANOUT).try_for_each(|index| {
             let first = first + index as u32 * pages_under(below);
             self.child(index).differences_under(other.child(index), below, first, visit)
@@ -183,6 +212,7 @@ impl Tree {
         match (self, other) {
             (Self::Zero, Self::Zero) => true,
             (Self::Page(ours), Self::Page(theirs)) => Arc::ptr_eq(ours, theirs),
+            (Self::Stored(ours), Self::Stored(theirs)) => Arc::ptr_eq(ours, theirs),
             (Self::Node(ours), Self::Node(theirs)) => Arc::ptr_eq(ours, theirs),
             _ => false,
         }
@@ -194,6 +224,7 @@ impl Tree {
             _ if self.is_same(other) => 0,
             Self::Zero => 0,
             Self::Page(_) => size_of::<Page>(),
+            Self::Stored(_) => size_of::<StoredPage>(),
             Self::Node(node) => {
                 let children = node.children.iter().enumerate();
                 let below = children.map(|(index, child)| child.unshared_bytes(other.child(index)));

@@ -1,18 +1,23 @@
-//! Rehashing what changed, for a whole series of states at once.
-//!
-//! A node's label at each time depends only on its children's, so the series is hashed one height
-//! at a time. That keeps the parallel Keccak full even when each state changes a single leaf.
+//! Rehashing what changed, for one new state or a series of them.
 
 use super::{
     LEAF_BYTES, Leaf, PAGE_HEIGHT, PROCESSOR_HEIGHT, PageData, State,
+    climb::{Block, Changes, climb},
+    compare::{changed_leaves, differs},
     keccak::{self, Pair},
-    tree::{FANOUT, NODE_HEIGHT, TOP, Tree, pages_under},
+    page_file::PageFile,
+    tree::{FANOUT, NODE_HEIGHT, Node, TOP, Tree, ZERO_PAGE, pages_under},
 };
 use crate::isa::processor::Processor;
 use prt_protocol::Hash;
+use std::sync::Mutex;
 
-/// Bounds the scratch memory of hashing one state.
-const PAGES_AT_ONCE: usize = 512;
+/// A thread takes at least this many pages at a time. They and their labels fit in its cache.
+const PART_PAGES: usize = 32;
+/// Fewer pages for each are not worth waking more threads for.
+const THREAD_PAGES: usize = 64;
+/// A page of which fewer leaves changed is no copy of another, and is not looked for in the page file.
+const COPIED_LEAVES: usize = 8;
 
 /// A page's content in state number `time` of a series. It may be what it was before.
 #[derive(Clone, Copy)]
@@ -22,24 +27,14 @@ pub(crate) struct PageWrite<'a> {
     pub data: &'a PageData,
 }
 
-/// The new labels at one height, sorted by place.
-struct Changes {
-    /// The index of the node, and the time from which it has the label.
-    places: Vec<(u32, u32)>,
-    labels: Vec<Hash>,
-}
-
-/// A heap-ordered label array, with the index of its root at that root's height.
-type Block<'a> = (u32, &'a mut [Hash]);
+/// A node just above pages, with the writes to those.
+type Branch<'a> = (&'a mut Node, &'a [PageWrite<'a>]);
 
 impl State {
     /// Moves on to one new state. Each page comes once, at time 0.
     pub fn update(&mut self, processor: &Processor, writes: &mut [PageWrite], threads: usize) {
-        for writes in writes.chunks_mut(PAGES_AT_ONCE) {
-            update_memory(&mut self.memory, writes, threads);
-        }
         if !writes.is_empty() || self.processor != *processor {
-            self.update_series(std::slice::from_ref(processor), &mut [], threads);
+            self.update_series(std::slice::from_ref(processor), writes, threads);
         }
     }
 
@@ -51,10 +46,7 @@ impl State {
         threads: usize,
     ) -> Vec<Hash> {
         let mut roots: Pair = [self.processor_labels[1].0, self.memory.label(TOP).0];
-        let changes = [
-            self.update_processor(processors, threads),
-            update_memory(&mut self.memory, writes, threads),
-        ];
+        let changes = [self.update_processor(processors), self.update_memory(writes, threads)];
         let mut changes = changes.each_ref().map(|c| c.places.iter().zip(&c.labels).peekable());
         let pairs: Vec<Pair> = (0..processors.len() as u32)
             .map(|time| {
@@ -66,12 +58,12 @@ impl State {
                 roots
             })
             .collect();
-        let hashes = keccak::digests(&pairs, threads);
+        let hashes = keccak::digests(&pairs);
         self.hash = hashes.last().copied().unwrap_or(self.hash);
         hashes
     }
 
-    fn update_processor(&mut self, series: &[Processor], threads: usize) -> Changes {
+    fn update_processor(&mut self, series: &[Processor]) -> Changes {
         const WORDS: usize = LEAF_BYTES / 8;
         let (mut places, mut leaves) = (Vec::new(), Vec::<Leaf>::new());
         for (index, current) in self.processor.0.as_chunks_mut::<WORDS>().0.iter_mut().enumerate() {
@@ -85,123 +77,148 @@ impl State {
                 }
             }
         }
-        let labels = keccak::digests(&leaves.iter().collect::<Vec<_>>(), threads);
+        let labels = keccak::digests(&leaves.iter().collect::<Vec<_>>());
         let blocks = &mut [(0, &mut self.processor_labels[..])];
-        climb(blocks, PROCESSOR_HEIGHT, Changes { places, labels }, threads)
+        climb(blocks, PROCESSOR_HEIGHT, Changes { places, labels })
     }
-}
 
-/// Returns the changes of the root.
-fn update_memory(root: &mut Tree, writes: &mut [PageWrite], threads: usize) -> Changes {
-    writes.sort_unstable_by_key(|write| (write.page, write.time));
-    // Pages that did not really change must stay shared, so find the changes before any write.
-    let (mut places, mut leaves, mut pages) = (Vec::new(), Vec::<&Leaf>::new(), Vec::new());
-    for history in writes.chunk_by(|a, b| a.page == b.page) {
-        let (page, found) = (history[0].page, places.len());
-        for (index, mut current) in root.page(page).as_chunks().0.iter().enumerate() {
-            for write in history {
-                let leaf: &Leaf = &write.data.as_chunks().0[index];
-                if differs(leaf, current) {
-                    places.push((page << PAGE_HEIGHT | index as u32, write.time));
-                    leaves.push(leaf);
-                    current = leaf;
-                }
+    /// Returns the changes of the root.
+    fn update_memory(&mut self, writes: &mut [PageWrite], threads: usize) -> Changes {
+        if writes.is_empty() {
+            return Changes::default();
+        }
+        writes.sort_unstable_by_key(|write| u64::from(write.page) << 32 | u64::from(write.time));
+        let (mut levels, mut branches): ([Vec<Block>; TOP as usize + 1], _) = Default::default();
+        open(&mut self.memory, TOP, writes, &mut levels, &mut branches);
+        let mut parts: Vec<(Vec<Branch>, Changes)> = Vec::new();
+        let mut pages = PART_PAGES;
+        for branch in branches {
+            if pages >= PART_PAGES {
+                parts.push(Default::default());
+                pages = 0;
             }
+            pages += branch.1.len();
+            parts.last_mut().expect("just made one").0.push(branch);
         }
-        if places.len() > found {
-            pages.push(page);
+        let page_file = self.page_file.as_deref();
+        let threads = threads.min(writes.len() / THREAD_PAGES);
+        share(&mut parts, threads, |(branches, changes)| {
+            *changes = update_branches(branches, page_file)
+        });
+        let mut changes = Changes::default();
+        for (_, part) in parts {
+            changes.places.extend(part.places);
+            changes.labels.extend(part.labels);
         }
+        levels[2..].iter_mut().fold(changes, |changes, blocks| climb(blocks, NODE_HEIGHT, changes))
     }
-    let mut changes = Changes { places, labels: keccak::digests(&leaves, threads) };
-    if pages.is_empty() {
-        return changes;
-    }
-    let mut levels: [Vec<Block>; TOP as usize + 1] = Default::default();
-    let mut data = Vec::with_capacity(pages.len());
-    open(root, TOP, &pages, &mut levels, &mut data);
-    let mut at = 0;
-    for (&(index, _), leaf) in changes.places.iter().zip(leaves) {
-        at += usize::from(pages[at] != index >> PAGE_HEIGHT);
-        data[at].as_chunks_mut().0[index as usize % (1 << PAGE_HEIGHT)] = *leaf;
-    }
-    for (level, blocks) in levels.iter_mut().enumerate() {
-        changes =
-            climb(blocks, if level == 0 { PAGE_HEIGHT } else { NODE_HEIGHT }, changes, threads);
-    }
-    changes
 }
 
-/// Unlike `!=`, this compiles to vector code and not to a call.
-#[inline(always)]
-fn differs(a: &Leaf, b: &Leaf) -> bool {
-    let words = a.as_chunks().0.iter().zip(b.as_chunks().0);
-    words.fold(0, |any, (a, b)| any | u64::from_ne_bytes(*a) ^ u64::from_ne_bytes(*b)) != 0
+/// Does `work` on each of `parts`, on up to `threads` threads with the caller's.
+fn share<T: Send>(parts: &mut [T], threads: usize, work: impl Fn(&mut T) + Sync) {
+    let helpers = threads.min(parts.len()).saturating_sub(1);
+    if helpers == 0 {
+        return parts.iter_mut().for_each(work);
+    }
+    let parts = Mutex::new(parts.iter_mut());
+    let take_parts = || std::iter::from_fn(|| parts.lock().ok()?.next()).for_each(&work);
+    rayon::in_place_scope(|scope| {
+        (0..helpers).for_each(|_| scope.spawn(|_| take_parts()));
+        take_parts();
+    });
 }
 
-/// Unshares the paths to `pages`, and lists the labels on them by level, and the pages' contents.
+/// The children that the sorted `writes` go to, each with its own writes.
+fn written_children<'a, 'b>(
+    children: &'a mut [Tree],
+    level: u32,
+    writes: &'b [PageWrite<'b>],
+) -> impl Iterator<Item = (&'a mut Tree, &'b [PageWrite<'b>])> {
+    let slot = move |write: &PageWrite| (write.page / pages_under(level)) as usize % FANOUT;
+    let (mut children, mut passed) = (children.iter_mut(), 0);
+    writes.chunk_by(move |a, b| slot(a) == slot(b)).map(move |group| {
+        let skipped = slot(&group[0]) - std::mem::replace(&mut passed, slot(&group[0]) + 1);
+        (children.nth(skipped).expect("the writes are sorted"), group)
+    })
+}
+
+/// Unshares the nodes above `writes`. It lists those of level 1, and the labels of the others by level.
 fn open<'a>(
     tree: &'a mut Tree,
     level: u32,
-    pages: &[u32],
+    writes: &'a [PageWrite<'a>],
     levels: &mut [Vec<Block<'a>>],
-    data: &mut Vec<&'a mut PageData>,
+    branches: &mut Vec<Branch<'a>>,
 ) {
-    let index = pages[0] / pages_under(level);
-    let Some(below) = level.checked_sub(1) else {
-        let page = tree.page_mut();
-        levels[0].push((index, &mut page.labels));
-        return data.push(&mut page.data);
-    };
     let node = tree.node_mut(level);
-    levels[level as usize].push((index, &mut node.labels));
-    let slot = |page: &u32| (page / pages_under(below)) as usize % FANOUT;
-    let (mut children, mut passed) = (node.children.iter_mut(), 0);
-    for group in pages.chunk_by(|a, b| slot(a) == slot(b)) {
-        let child = children.nth(slot(&group[0]) - passed).expect("the pages are sorted");
-        passed = slot(&group[0]) + 1;
-        open(child, below, group, levels, data);
+    if level == 1 {
+        return branches.push((node, writes));
+    }
+    levels[level as usize].push((writes[0].page / pages_under(level), &mut node.labels));
+    for (child, writes) in written_children(&mut node.children, level - 1, writes) {
+        open(child, level - 1, writes, levels, branches);
     }
 }
 
-/// Carries changes from the bottom of `blocks` to their roots, and leaves the last labels in them.
-fn climb(blocks: &mut [Block], height: u32, mut changes: Changes, threads: usize) -> Changes {
-    let mut pairs: Vec<Pair> = Vec::with_capacity(changes.places.len());
-    for depth in (1..=height).rev() {
-        let Changes { places, labels } = &changes;
-        let mut parents = Vec::with_capacity(places.len());
-        let (mut block, mut left) = (0, 0);
-        pairs.clear();
-        while left < places.len() {
-            let parent = places[left].0 / 2;
-            let end_of = |from: usize, index| {
-                from + places[from..].iter().take_while(|place| place.0 == index).count()
-            };
-            let middle = end_of(left, 2 * parent);
-            let (mut right, end) = (middle, end_of(middle, 2 * parent + 1));
-            block += usize::from(blocks[block].0 != parent >> (depth - 1));
-            let at = (1 << depth) + 2 * parent as usize % (1 << depth);
-            let current = &mut blocks[block].1[at..at + 2];
-            while left < middle || right < end {
-                let next = |at: usize, end| if at < end { places[at].1 } else { u32::MAX };
-                let times = [next(left, middle), next(right, end)];
-                let time = times[0].min(times[1]);
-                for (side, cursor) in [&mut left, &mut right].into_iter().enumerate() {
-                    if times[side] == time {
-                        current[side] = labels[*cursor];
-                        *cursor += 1;
-                    }
-                }
-                parents.push((parent, time));
-                pairs.push([current[0].0, current[1].0]);
+/// Writes the pages under `branches`, and returns the changes of those nodes.
+fn update_branches(branches: &mut [Branch], page_file: Option<&PageFile>) -> Changes {
+    let (mut places, mut leaves, mut blocks) = (Vec::new(), Vec::new(), Vec::<Block>::new());
+    let mut copies = Vec::new();
+    for (branch, (node, writes)) in branches.iter_mut().enumerate() {
+        for (child, history) in written_children(&mut node.children, 0, writes) {
+            let (number, found) = (history[0].page, places.len());
+            find_changes(child, history, &mut places, &mut leaves);
+            // Pages that did not really change must stay shared.
+            if places.len() == found {
+                continue;
             }
-            left = end;
+            let page = child.page_mut();
+            for (&(index, _), leaf) in places[found..].iter().zip(&leaves[found..]) {
+                page.data.as_chunks_mut().0[index as usize % (1 << PAGE_HEIGHT)] = **leaf;
+            }
+            blocks.push((number, &mut page.labels));
+            if page_file.is_some() && places.len() - found >= COPIED_LEAVES {
+                copies.push((branch, number as usize % FANOUT));
+            }
         }
-        changes = Changes { places: parents, labels: keccak::digests(&pairs, threads) };
     }
-    let mut block = 0;
-    for (place, label) in changes.places.iter().zip(&changes.labels) {
-        block += usize::from(blocks[block].0 != place.0);
-        blocks[block].1[1] = *label;
+    let changes = Changes { places, labels: keccak::digests(&leaves) };
+    let changes = climb(&mut blocks, PAGE_HEIGHT, changes);
+    for (branch, slot) in copies {
+        let child = &mut branches[branch].0.children[slot];
+        if let Some(stored) = page_file.and_then(|file| file.find(&child.label(0))) {
+            *child = stored;
+        }
     }
-    changes
+    let blocks = branches
+        .iter_mut()
+        .map(|(node, writes)| (writes[0].page / pages_under(1), &mut node.labels[..]));
+    climb(&mut blocks.collect::<Vec<_>>(), NODE_HEIGHT, changes)
+}
+
+/// Lists the leaves that each write to one page changes. Of a stored page, the first changes all.
+fn find_changes<'a>(
+    old: &Tree,
+    history: &[PageWrite<'a>],
+    places: &mut Vec<(u32, u32)>,
+    leaves: &mut Vec<&'a Leaf>,
+) {
+    let changed = match old {
+        Tree::Page(page) => changed_leaves(history[0].data, &page.data, &page.labels),
+        Tree::Stored(_) => u32::MAX,
+        _ => changed_leaves(history[0].data, &ZERO_PAGE, &[]),
+    };
+    let mut left = if history.len() == 1 { changed } else { u32::MAX };
+    while left != 0 {
+        let index = left.trailing_zeros();
+        left &= left - 1;
+        let mut current = None;
+        for write in history {
+            let leaf: &Leaf = &write.data.as_chunks().0[index as usize];
+            if current.replace(leaf).map_or(changed >> index & 1 != 0, |old| differs(leaf, old)) {
+                places.push((write.page << PAGE_HEIGHT | index, write.time));
+                leaves.push(leaf);
+            }
+        }
+    }
 }

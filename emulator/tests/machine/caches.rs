@@ -82,6 +82,95 @@ fn a_page_table_write_at_any_level_takes_effect() {
 }
 
 #[test]
+fn a_change_of_the_root_table_reaches_both_halves_of_the_addresses() {
+    let (other_root, other_middle, other_leaves) =
+        [9, 10, 11].map(|page| RAM_START + page * PAGE).into();
+    for (index, address) in [(0, 0x5000), (256, 0xffff_ffc0_0000_5000)] {
+        let two_roots = |code: &[u32], second_middle: u64| {
+            let code =
+                [code, &[ld(11, 9, 0), add(10, 10, 11), addi(5, 5, -1), loop_while(5, 6), ECALL]]
+                    .concat();
+            Setup::new(&code)
+                .paged()
+                .map(0x5000, ONE, Setup::ALL_RIGHTS)
+                .put_word(Setup::ROOT_TABLE + 8 * index, Setup::MIDDLE_TABLE >> 2 | 1)
+                .put_word(other_root + 8 * index, second_middle >> 2 | 1)
+                .put_word(other_root + 16, RAM_START >> 2 | Setup::ALL_RIGHTS)
+                .put_word(other_middle, other_leaves >> 2 | 1)
+                .put_word(other_leaves + 40, TWO >> 2 | Setup::ALL_RIGHTS)
+                .put_word(ONE, 1)
+                .put_word(TWO, 100)
+                .set(&[(5, ROUNDS), (9, address), (12, 8 << 60 | other_root >> 12)])
+        };
+        let switch = csrrw(12, 0x180, 12);
+        let switching = two_roots(&[switch, addi(0, 0, 0), addi(0, 0, 0)], other_middle);
+        assert_eq!(switching.run().register(10), 101 * ROUNDS / 2);
+
+        // The roots are alike when the second takes over, and then that one changes.
+        let code = [ld(11, 9, 0), switch, store(8, 6, 8, 0)];
+        let registers = [(5, 1), (6, other_middle >> 2 | 1), (8, other_root + 8 * index)];
+        assert_eq!(two_roots(&code, Setup::MIDDLE_TABLE).set(&registers).run().register(10), 100);
+    }
+}
+
+#[test]
+fn a_table_that_maps_two_ranges_is_followed_in_both() {
+    let loads = flipping(0, ld(11, 9, 0)).put_word(ONE, 1).put_word(TWO, 100);
+    let second_range = 0x20_5000;
+    let code = [
+        xor(6, 6, 7),
+        store(8, 6, 8, 0),
+        ld(12, 13, 0),
+        ld(11, 9, 0),
+        add(10, 10, 11),
+        add(10, 10, 12),
+        addi(5, 5, -1),
+        loop_while(5, 7),
+        ECALL,
+    ];
+    let both = loads
+        .put(RAM_START, &bytes(&code))
+        .put_word(Setup::MIDDLE_TABLE + 8, Setup::LEAF_TABLE >> 2 | 1)
+        .set(&[(13, second_range)]);
+    assert_eq!(both.run().register(10), 101 * ROUNDS);
+}
+
+#[test]
+fn code_that_remaps_its_own_page_goes_on_in_the_other() {
+    let code = |gain| {
+        bytes(&[
+            xor(6, 6, 7),
+            store(8, 6, 8, 0),
+            addi(10, 10, gain),
+            addi(5, 5, -1),
+            loop_while(5, 4),
+            ECALL,
+        ])
+    };
+    let machine = flipping(0, 0).put(ONE, &code(1)).put(TWO, &code(100)).set(&[(word::PC, 0x5000)]);
+    assert_eq!(machine.run().register(10), 101 * ROUNDS / 2);
+}
+
+#[test]
+fn neighbouring_accesses_across_two_pages_work_before_and_after_they_are_compiled_apart() {
+    const LAPS: u64 = 10_000;
+    let code = [
+        ld(11, 9, 0),
+        ld(12, 9, 8),
+        addi(11, 11, 1),
+        add(12, 12, 11),
+        store(8, 11, 9, 0),
+        store(8, 12, 9, 8),
+        addi(5, 5, -1),
+        loop_while(5, 7),
+        ECALL,
+    ];
+    let setup = Setup::new(&code).set(&[(5, LAPS), (9, TWO - 8)]);
+    assert_eq!(setup.run().register(12), LAPS * (LAPS + 1) / 2);
+    assert_eq!(setup.paged().run().register(12), LAPS * (LAPS + 1) / 2);
+}
+
+#[test]
 fn a_page_that_becomes_a_table_amid_stores_to_it_is_watched() {
     // Both stores share one check. The load between them is the first to walk through their page.
     let code = [store(8, 6, 8, 40), ld(10, 9, 0), store(8, 7, 8, 40), ld(11, 9, 0), ECALL];

@@ -1,7 +1,7 @@
 //! The engines never disagree, and neither do the ways of hashing.
 
 use crate::{
-    differential::{Dice, word},
+    differential::{Dice, edit, word},
     support::*,
 };
 use prt_emulator::{Engine, MAX_LOG_BYTES, Machine};
@@ -197,4 +197,42 @@ fn no_memory_is_both_writable_and_executable() {
 fn engine_names_round_trip() {
     Engine::ALL.iter().for_each(|engine| assert_eq!(engine.to_string().parse(), Ok(*engine)));
     assert!("turbo".parse::<Engine>().is_err());
+}
+
+#[test]
+fn the_loops_that_work_against_the_caches_agree() {
+    for case in 0..20 {
+        let start = edit(&example("stress"), |words| (words[10], words[12]) = (case, 8 << 20));
+        let hashes = Engine::ALL.iter().map(|engine| {
+            let mut machine = Machine::new(&start, *engine);
+            machine.run_to(Step(if [4, 16, 18].contains(&case) { 4_000_000 } else { 400_000 }));
+            assert!(!machine.is_halted());
+            machine.state_hash()
+        });
+        assert!(hashes.is_sorted_by(|a, b| a == b), "case {case}");
+    }
+}
+
+#[test]
+fn strides_that_change_many_pages_hash_as_single_states_do() {
+    let start = example("scatter");
+    // These are hashed in batches, in batches that the machine waits for, and in place.
+    for (stride, count) in [(4, 600), (12, 300), (14, 70)] {
+        let (mut single, mut expected) =
+            (Machine::new(&start, Engine::Interpreter), Leaves::default());
+        for _ in 0..count {
+            single.run_to(single.step().after(1, Stride(stride)));
+            expected.push(single.state_hash());
+        }
+        for threads in [1, 2, 5] {
+            let (mut machine, mut leaves) =
+                (Machine::new(&start, Engine::default()), Leaves::default());
+            machine.set_threads(threads);
+            machine.hash_strides(Stride(stride), count, &mut leaves);
+            assert!(leaves == expected, "stride {stride}, {threads} threads");
+        }
+        let mut image = Vec::new();
+        single.snapshot().write_image(&mut image).unwrap();
+        assert_eq!(prt_emulator::load_image(&image[..]).unwrap().state_hash(), single.state_hash());
+    }
 }

@@ -2,6 +2,7 @@
 
 mod caches;
 mod differential;
+mod drives;
 mod engines;
 mod formats;
 mod loading;

@@ -43,6 +43,14 @@ pub fn xor(rd: u32, rs1: u32, rs2: u32) -> u32 {
     i_type(0x33, 4, rd, rs1, rs2 as i32)
 }
 
+pub fn and(rd: u32, rs1: u32, rs2: u32) -> u32 {
+    i_type(0x33, 7, rd, rs1, rs2 as i32)
+}
+
+pub fn csrrw(rd: u32, number: i32, rs1: u32) -> u32 {
+    i_type(0x73, 1, rd, rs1, number)
+}
+
 pub fn ld(rd: u32, base: u32, offset: i32) -> u32 {
     i_type(0x03, 3, rd, base, offset)
 }

@@ -113,7 +113,7 @@ impl Bench {
     fn measured_demand(&self, waited: Duration) -> Demand {
         let (challenge, party) = (&self.table.challenge, lock(&self.party));
         let last = party.snapshots().last().map_or(&self.initial, |(_, snapshot)| snapshot);
-        let used = [&self.initial, last].map(|state| state.unshared_bytes(None) as u64);
+        let used = [&self.initial, last].map(Snapshot::image_bytes);
         let (bytes, steps) = (used[0].max(used[1]).min(last.memory_size()), last.steps_run());
         let growth = if challenge.max_wait.is_some() { waited } else { Duration::ZERO };
         let share = |work: Duration, allowance: Millis| {
@@ -281,10 +281,10 @@ fn recall(table: &Table, vault: &Vault, party: &mut Party<Snapshot>) -> Result<(
         let _ = party.recall_leaves(interval, leaves);
     }
     let stored = vault.snapshots()?;
-    for (step, state) in
-        stored.iter().rev().step_by(stored.len().div_ceil(RECALLED_SNAPSHOTS).max(1))
-    {
-        party.recall_snapshot(*step, vault.snapshot(*step, *state)?);
+    let apart = stored.len().div_ceil(RECALLED_SNAPSHOTS).max(1);
+    for (step, state) in stored.iter().rev().step_by(apart).rev() {
+        let (_, before) = party.snapshots().last().expect("the initial state is always kept");
+        party.recall_snapshot(*step, vault.snapshot(*step, *state, before)?);
         tracing::info!(step = step.0, "resumed a snapshot from the store");
     }
     Ok(())

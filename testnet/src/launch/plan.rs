@@ -220,7 +220,7 @@ fn set_clocks(challenge: &mut Challenge, options: &Options, strikes: &[Strike], 
     };
     let downtime: Duration =
         strikes.iter().filter(hits_honest).map(|strike| strike.length + RECOVERY).sum();
-    let image = options.machine.unshared_bytes(None) as u64;
+    let image = options.machine.image_bytes();
     let entry =
         ENTRY_WINDOW + load * (ENTRY_OVERHEAD + 3 * pace.entry(challenge, image)) + downtime;
     let opening = options.allowance.unwrap_or(ALLOWANCE + load * PROMPT_OVERHEAD);

@@ -99,7 +99,7 @@ impl Hart<'_> {
     fn locate(&mut self, intent: Intent, address: u64, length: u64) -> Option<u64> {
         match self.hot.lookup(self.space, intent, address, length) {
             Some((page, offset)) => Some(page + offset),
-            None => self.memory.miss(self.code, self.space, intent, address, length),
+            None => self.memory.miss(self.code, self.space, intent, address, length, false),
         }
     }
 

@@ -1,12 +1,14 @@
 //! Loads, stores and atomics.
 //!
 //! This is all that keeps generated code inside guest memory: every access goes through an offset
-//! that [`Compiler::locate`] has bounded, by the length of RAM or by a page that is in the TLB.
+//! that [`Compiler::locate`] has bounded, by the length of RAM or by a page that is in the TLB,
+//! or that [`miss`](super::miss) has given.
 
 use super::{
     compile::Compiler,
     frame,
     integer::is_division,
+    miss::{Lookup, Miss},
     region::registers,
     x86::{
         Alu, Cond, Label, RAX, RCX, RDX, Reg, Rm,
@@ -59,12 +61,13 @@ impl Compiler<'_> {
         (constant, length): (i32, i32),
         stores: bool,
         miss: Label,
-    ) {
+    ) -> Lookup {
         let ram = self.ram_length.min(i32::MAX as u64) as i32;
         if self.view.space == Space::Bare && !stores && ram >= length {
             self.physical_offset(to, base, constant);
             self.asm.alu_constant(Qword, Alu::Cmp, to, ram - length);
-            return self.asm.jump(Some(Cond::Above), miss);
+            self.asm.jump(Some(Cond::Above), miss);
+            return Lookup::Ram;
         }
         let intent = if stores { Intent::Store } else { Intent::Load };
         let [tag, target] = frame::tlb_entry(self.view.space, intent, RCX);
@@ -76,9 +79,30 @@ impl Compiler<'_> {
         self.asm.jump(Some(Cond::Above), miss);
         if self.view.space == Space::Bare {
             // The same as the TLB says, but known sooner: later loads may have to wait for it.
-            return self.physical_offset(to, base, constant);
+            self.physical_offset(to, base, constant);
+        } else {
+            self.asm.alu(Qword, Alu::Add, to, target);
         }
-        self.asm.alu(Qword, Alu::Add, to, target);
+        Lookup::Tlb(self.view.space, intent)
+    }
+
+    /// As [`Self::locate`], for one access in `rax` or a window in `rdx`, and with all that follows a miss.
+    fn locate_or_miss(&mut self, to: Reg, base: u8, range: (i32, i32), stores: bool) {
+        // While a window is open, a miss could change what its check has found.
+        let is_open = self.window.is_some();
+        if (is_open || to == RDX) && self.view.has_second_bodies {
+            let apart = self.without_windows();
+            self.locate(to, base, range, stores, apart);
+        } else if is_open {
+            let assist = self.assist_for_window();
+            self.locate(to, base, range, stores, assist);
+        } else {
+            let assist = if to == RDX { self.assist_for_window() } else { self.assist() };
+            let start = self.asm.label();
+            let lookup = self.locate(to, base, range, stores, start);
+            let resume = self.asm.label_at(self.asm.position());
+            self.misses.push(Miss { start, lookup, made_in: to, length: range.1, resume, assist });
+        }
     }
 
     fn physical_offset(&mut self, to: Reg, base: u8, constant: i32) {
@@ -123,15 +147,12 @@ impl Compiler<'_> {
         if self.window.is_none() && self.may_open_windows {
             let (window, stores) = self.plan_window(instruction);
             if window.left > 1 {
-                let apart = self.without_windows();
-                let range = (window.low, window.high - window.low);
-                self.locate(RDX, rs1, range, stores, apart);
+                self.locate_or_miss(RDX, rs1, (window.low, window.high - window.low), stores);
                 self.window = Some(window);
             }
         }
         let Some(window) = self.window.filter(|window| window.base == rs1) else {
-            let assist = self.assist();
-            self.locate(RAX, rs1, (imm, length), stores, assist);
+            self.locate_or_miss(RAX, rs1, (imm, length), stores);
             return frame::guest(RAX, 0);
         };
         assert!(window.low <= imm && imm + length <= window.high, "an access outside its window");
@@ -158,8 +179,7 @@ impl Compiler<'_> {
         let (length, operand) = (instruction.width(), frame::guest(RAX, 0));
         self.asm.test_constant(Dword, self.place(rs1), length as i32 - 1);
         self.assist_if(Some(Cond::NotEqual));
-        let assist = self.assist();
-        self.locate(RAX, rs1, (0, length as i32), op != Lr, assist);
+        self.locate_or_miss(RAX, rs1, (0, length as i32), op != Lr);
         let reservation = frame::word(Word::RESERVATION);
         if matches!(op, Lr | Sc) {
             self.asm.lea(Qword, RCX, at(RAX, (RAM_START / 2) as i32));

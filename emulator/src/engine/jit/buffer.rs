@@ -11,7 +11,7 @@ use std::{
 };
 
 /// The size of the code cache. Only what is written takes memory.
-pub(super) const CAPACITY: usize = 32 << 20;
+pub(super) const CAPACITY: usize = 40 << 20;
 
 pub(super) struct Buffer {
     file: File,
@@ -58,13 +58,11 @@ impl Buffer {
         self.start + position as usize
     }
 
-    /// Writes unless the bytes are there already, as they are when only the TLB was flushed.
-    pub fn patch(&mut self, position: u32, bytes: &[u8]) -> io::Result<()> {
+    pub fn holds(&self, position: u32, bytes: &[u8]) -> bool {
         assert!(position as usize + bytes.len() <= CAPACITY, "the code cache is bounded");
         let start = std::ptr::with_exposed_provenance::<u8>(self.address(position));
         // SAFETY: the range is mapped and readable, and only `self` writes to the file.
-        let same = unsafe { std::slice::from_raw_parts(start, bytes.len()) } == bytes;
-        if same { Ok(()) } else { self.write(position, bytes) }
+        bytes == unsafe { std::slice::from_raw_parts(start, bytes.len()) }
     }
 
     pub fn write(&mut self, position: u32, bytes: &[u8]) -> io::Result<()> {

@@ -1,16 +1,17 @@
 //! From a region to x86-64: blocks, the step count, jumps and exits.
 //!
 //! A block is straight-line code with at most one jump, at its end, and it pays for all its steps
-//! when it starts. Whatever generated code cannot do (a TLB miss, a NaN, most CSRs) it leaves
+//! when it starts. Whatever generated code cannot do (a fault, a NaN, most CSRs) it leaves
 //! before that instruction has changed anything. The interpreter then *assists*: it runs the rest
 //! of the block up to the jump, where generated code resumes. So a block's instructions may share
-//! checks, and generated code never calls out.
+//! checks.
 
 use super::{
     Cache, Exit, ExitKind, View,
     access::Window,
     frame::{self, BUDGET, HOMES, JUMP_SLOTS, Residents, USUAL},
     integer::upper_halves_needed,
+    miss::Miss,
     region::{Region, is_branch, local_target},
     x86::{Alu, Assembler, Cond, Label, RAX, RCX, Reg, Rm, Size::*, at},
 };
@@ -38,6 +39,8 @@ pub(super) struct Compiler<'a> {
     /// The start of each block.
     labels: Vec<Option<Label>>,
     stubs: Vec<(Label, u32)>,
+    /// In the order of their stubs.
+    pub misses: Vec<Miss>,
     /// Branches out of the region that take more than a jump.
     detours: Vec<(Label, u64)>,
     /// The bodies to compile again with no windows, and where in them to enter.
@@ -88,6 +91,7 @@ pub(super) fn compile(cache: &mut Cache, view: View, region: &Region, ram_length
         places,
         labels: vec![None; region.instructions.len()],
         stubs: Vec::with_capacity(region.instructions.len()),
+        misses: Vec::new(),
         detours: Vec::new(),
         second_bodies: Vec::new(),
         window_failures: Vec::new(),
@@ -139,7 +143,11 @@ impl<'a> Compiler<'a> {
             self.leave_for(target);
         }
         let leave = self.asm.label_at(self.cache.routines.leave);
+        let mut misses = std::mem::take(&mut self.misses).into_iter().peekable();
         for (label, exit) in std::mem::take(&mut self.stubs) {
+            if let Some(miss) = misses.next_if(|miss| miss.assist == label) {
+                self.cache.misses.emit(&mut self.asm, miss);
+            }
             self.asm.bind(label);
             self.asm.constant(RAX, exit.into());
             self.asm.jump(None, leave);
@@ -341,10 +349,20 @@ impl<'a> Compiler<'a> {
         let (index, Body { end, block_end, resume, .. }) = (self.index, self.body);
         let label = self.assist.unwrap_or_else(|| {
             self.assists.push((self.cache.exits.len(), resume));
-            let kind = ExitKind::Assist { steps: (end - index) as u8 };
+            let kind = ExitKind::Assist { steps: (end - index) as u8, for_window: false };
             self.exit(self.pc(index), kind, block_end - index, self.residents)
         });
         *self.assist.insert(label)
+    }
+
+    /// The same, where a second body would have needed no assistance.
+    pub fn assist_for_window(&mut self) -> Label {
+        let label = self.assist();
+        let (exit, _) = self.assists.last().expect("just made");
+        if let ExitKind::Assist { for_window, .. } = &mut self.cache.exits[*exit].kind {
+            *for_window = true;
+        }
+        label
     }
 
     pub fn assist_if(&mut self, cond: Option<Cond>) {

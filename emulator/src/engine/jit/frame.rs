@@ -1,6 +1,9 @@
 //! What generated code may assume: which host register holds what, and where the state lies.
 
-use super::x86::{Assembler, RAX, RBP, RDI, RSI, Reg, Rm, Size, at, indexed};
+use super::{
+    miss::Caches,
+    x86::{Assembler, RAX, RBP, RDI, RDX, RSI, Reg, Rm, Size, at, indexed},
+};
 use crate::{
     engine::{
         arena::{HOT_BYTES, Hot},
@@ -20,7 +23,7 @@ pub(super) const BUDGET: Reg = Reg(15);
 /// The host registers that hold guest registers.
 pub(super) const HOMES: [Reg; 10] =
     [Reg(3), RSI, RDI, Reg(8), Reg(9), Reg(10), Reg(11), Reg(12), Reg(13), Reg(14)];
-const CALLEE_SAVED: [Reg; 6] = [Reg(3), RBP, Reg(12), Reg(13), Reg(14), Reg(15)];
+pub(super) const CALLEE_SAVED: [Reg; 6] = [Reg(3), RBP, Reg(12), Reg(13), Reg(14), Reg(15)];
 
 /// The guest register in each of [`HOMES`]. The others stay in the processor state.
 pub(super) type Residents = [u8; HOMES.len()];
@@ -44,6 +47,8 @@ pub(super) struct Jump {
 pub(in crate::engine) struct Frame {
     pub(super) homes: [u64; HOMES.len()],
     pub(super) budget: i64,
+    /// The third argument of [`Enter`].
+    caches: usize,
     /// Nonzero if `mstatus.FS` is dirty and `frm` rounds to nearest even.
     pub(super) host_floats: u32,
     /// The bits of `sstatus` that generated code must not set: all but `SIE`, and that too if an
@@ -71,6 +76,10 @@ fn word_part(word: Word, byte: usize) -> Rm {
 
 pub(super) fn host_floats() -> Rm {
     at(RBP, offset(offset_of!(Hot, frame.host_floats)))
+}
+
+pub(super) fn caches() -> Rm {
+    at(RBP, offset(offset_of!(Hot, frame.caches)))
 }
 
 pub(super) fn unsettable() -> Rm {
@@ -106,7 +115,7 @@ pub(super) fn jump_entry(space: Space, twice: Reg) -> [Rm; 2] {
 }
 
 /// Runs generated code from the address in the second argument, and returns its exit's number.
-pub(super) type Enter = unsafe extern "sysv64" fn(*mut Hot, usize) -> u32;
+pub(super) type Enter = unsafe extern "sysv64" fn(*mut Hot, usize, &mut Caches) -> u32;
 
 /// The positions of the code that all regions share. [`Enter`] is at 0.
 #[derive(Clone, Copy)]
@@ -122,6 +131,7 @@ pub(super) fn routines(asm: &mut Assembler) -> Routines {
     let budget = at(RBP, offset(offset_of!(Hot, frame.budget)));
     CALLEE_SAVED.into_iter().for_each(|reg| asm.push(reg));
     asm.lea(Size::Qword, RBP, at(RDI, BIAS as i32));
+    asm.store(8, caches(), RDX);
     asm.mov(Size::Qword, RAX, RSI);
     HOMES.into_iter().enumerate().for_each(|(index, reg)| asm.mov(Size::Qword, reg, home(index)));
     asm.mov(Size::Qword, BUDGET, budget);

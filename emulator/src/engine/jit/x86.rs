@@ -86,6 +86,7 @@ pub(super) enum Cond {
     BelowEqual = 6,
     Above = 7,
     Sign = 8,
+    NoSign = 9,
     Parity = 10,
     NoParity = 11,
     Less = 12,
@@ -103,7 +104,7 @@ pub(super) enum Prefix {
 }
 
 /// A place in the code, which may be used before it is bound.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) struct Label(u32);
 
 /// Positions are offsets in the code buffer.
@@ -360,6 +361,15 @@ impl Assembler {
 
     pub fn jump_to(&mut self, target: impl Into<Rm>) {
         self.op(Size::Dword, &[0xff], Reg(4), target);
+    }
+
+    pub fn call(&mut self, to: Label) {
+        self.raw(&[0xe8, 0, 0, 0, 0]);
+        self.fixups.push((self.position(), to));
+    }
+
+    pub fn call_to(&mut self, target: Reg) {
+        self.op(Size::Dword, &[0xff], Reg(2), target);
     }
 
     pub fn push(&mut self, reg: Reg) {

@@ -61,18 +61,20 @@ fn amount(text: &str) -> Result<f64, &'static str> {
     text.parse().ok().filter(|n| (0.0..=1e9).contains(n)).ok_or("give a number like 0.25 or 430")
 }
 
+impl Options {
+    /// Those in the folder, or made-up ones.
+    pub fn households(&self) -> Result<Vec<Household>> {
+        let count = self.households.map(usize::from);
+        match &self.data {
+            Some(folder) => households::read(folder, count.unwrap_or(usize::MAX)),
+            None => households::generate(count.unwrap_or(100), self.days, self.seed),
+        }
+    }
+}
+
 /// Runs the experiment with the binary `prt`.
 pub fn run(options: &Options, prt: &Path) -> Result<()> {
-    let households = match &options.data {
-        Some(folder) => {
-            households::read(folder, options.households.map_or(usize::MAX, usize::from))?
-        }
-        None => households::generate(
-            options.households.map_or(100, usize::from),
-            options.days,
-            options.seed,
-        )?,
-    };
+    let households = options.households()?;
     let count = options.liars.unwrap_or(3 * households.len());
     ensure!(count <= 3 * households.len(), "there are three liars a household; lower --liars");
     let prices = Prices {

@@ -1,0 +1,94 @@
+//! The bound on what caches may cost. Each step earns credit, and decoding, compiling, flushing and changing
+//! between engines spend it. As the credit runs out, the machine first stops compiling, then stops running
+//! generated code, and then runs on the reference engine. So no guest makes a fast engine much slower than
+//! that one.
+//!
+//! The unit is about a nanosecond of a current x86-64 core. No clock is read, so a run always goes the same way.
+
+use crate::isa::mmu::Space;
+
+/// What a step earns: about half of what it costs the reference engine, which walks the page table for each.
+const EARNED_BARE: i64 = 5;
+const EARNED_PAGED: i64 = 10;
+const FIRST: i64 = 2_000_000;
+/// The most that can be saved, and so the longest burst of upkeep.
+const MOST: i64 = 500_000_000;
+/// The debt at which each further thing stops.
+const DEBT: i64 = 50_000;
+
+/// The costs, as measured with `cargo bench --bench machine -- stress`.
+#[cfg_attr(not(jit), allow(dead_code))]
+pub(super) mod cost {
+    /// From the reference engine to a fast one, and back.
+    pub const SWITCH: u64 = 15;
+    /// Into generated code or the interpreter, and out again.
+    pub const DISPATCH: u64 = 20;
+    pub const FETCH_MISS: u64 = 20;
+    pub const CODE_PAGE: u64 = 1500;
+    pub const DECODE: u64 = 20;
+    pub const FLUSH: u64 = 20;
+    /// Dropping what came through one entry of a page table.
+    pub const TABLE_ENTRY: u64 = 15;
+    pub const COMPARE_ROOTS: u64 = 50;
+    /// Looking at one entry of a TLB.
+    pub const SCAN: u64 = 2;
+    pub const CODE_CACHE: u64 = 300_000;
+    pub const REGION: u64 = 3000;
+    pub const GENERATED_BYTE: u64 = 3;
+    pub const LINK: u64 = 800;
+}
+
+pub(super) struct Credit {
+    left: i64,
+    is_unlimited: bool,
+}
+
+impl Credit {
+    pub fn new() -> Self {
+        Self { left: FIRST, is_unlimited: false }
+    }
+
+    pub fn make_unlimited(&mut self) {
+        self.is_unlimited = true;
+    }
+
+    /// For `steps` steps that were fetched in `space`.
+    #[inline(always)]
+    pub fn earn(&mut self, steps: u64, space: Space) {
+        let rate = if space == Space::Bare { EARNED_BARE } else { EARNED_PAGED };
+        self.left = MOST.min(self.left + rate * steps.min(MOST as u64) as i64);
+    }
+
+    #[inline(always)]
+    pub fn spend(&mut self, cost: u64) {
+        // A guest can spend on the reference engine too, and must not be held there long after it has stopped.
+        self.left = (self.left - cost as i64).max(-MOST);
+    }
+
+    #[cfg(test)]
+    pub fn debt(&self) -> i64 {
+        -self.left
+    }
+
+    #[inline(always)]
+    fn exceeds(&self, least: i64) -> bool {
+        self.left > least || self.is_unlimited
+    }
+
+    #[cfg(jit)]
+    #[inline(always)]
+    pub fn allows_compiling(&self) -> bool {
+        self.exceeds(0)
+    }
+
+    #[cfg(jit)]
+    #[inline(always)]
+    pub fn allows_generated_code(&self) -> bool {
+        self.exceeds(-DEBT)
+    }
+
+    #[inline(always)]
+    pub fn allows_caches(&self) -> bool {
+        self.exceeds(-2 * DEBT)
+    }
+}

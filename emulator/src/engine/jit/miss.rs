@@ -1,0 +1,140 @@
+//! TLB misses of generated code. They are too common to leave it for, so it calls out, and this is the only
+//! call that it makes.
+
+use super::{
+    frame::{self, CALLEE_SAVED, HOMES},
+    x86::{Alu, Assembler, Cond, Label, RAX, RCX, RDI, RDX, RSI, Reg, Size::*, at},
+};
+use crate::{
+    engine::{code::Code, memory::Memory},
+    isa::{
+        mmu::{Intent, Space},
+        processor::RAM_START,
+    },
+};
+use std::array;
+
+pub(super) struct Caches<'a> {
+    pub memory: &'a mut Memory,
+    pub code: &'a Code,
+}
+
+/// How generated code has looked an address up, and so what it has in place of the offset when that fails.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Lookup {
+    /// A load at a physical address, by the length of RAM: the address less [`RAM_START`].
+    Ram,
+    /// The address less the tag of the entry whose offset is in `rcx`.
+    Tlb(Space, Intent),
+}
+
+/// A lookup whose failure calls out. Its code lies just before the stub that assists with its instruction.
+pub(super) struct Miss {
+    pub start: Label,
+    pub lookup: Lookup,
+    /// `rax` for one access, and `rdx` for a window.
+    pub made_in: Reg,
+    pub length: i32,
+    pub resume: Label,
+    pub assist: Label,
+}
+
+/// The parts of a `kind` of miss, above its length: that it is a window's, and its index in [`LOOKUPS`].
+const WINDOW: usize = 1 << 9;
+const LOOKUP: usize = 1 << 10;
+
+const LOOKUPS: [Lookup; 7] = {
+    use {Intent::*, Lookup::*, Space::*};
+    [
+        Ram,
+        Tlb(Bare, Load),
+        Tlb(Bare, Store),
+        Tlb(User, Load),
+        Tlb(User, Store),
+        Tlb(Supervisor, Load),
+        Tlb(Supervisor, Store),
+    ]
+};
+
+/// The offset in guest memory for an access or a window, or -1.
+extern "sysv64" fn resolve(caches: &mut Caches, address: u64, kind: usize) -> i64 {
+    let (Caches { memory, code }, length) = (caches, (kind % WINDOW) as u64);
+    let lookup = LOOKUPS[kind / LOOKUP];
+    let (space, intent) = match lookup {
+        Lookup::Ram => (Space::Bare, Intent::Load),
+        Lookup::Tlb(space, intent) => (space, intent),
+    };
+    let in_tlb = || memory.arena.hot().tlb.lookup(space, intent, address, length);
+    let known = (lookup == Lookup::Ram).then(in_tlb).flatten().map(|(page, offset)| page + offset);
+    let offset =
+        known.or_else(|| memory.miss(code, space, intent, address, length, kind & WINDOW != 0));
+    offset.map_or(-1, |offset| offset as i64)
+}
+
+/// The code to call after a failed lookup. It returns the offset in guest memory in `rax` and `rdx`, or sets
+/// the sign flag. It clobbers `rcx` and the float registers.
+#[derive(Clone, Copy)]
+pub(super) struct Routines {
+    /// For an access of 1, 2, 4 or 8 bytes that was looked up in `rax`.
+    alone: [[u32; 4]; LOOKUPS.len()],
+    /// For a window that was looked up in `rdx`, with its length in `rax`.
+    window: [u32; LOOKUPS.len()],
+}
+
+impl Routines {
+    pub fn new(asm: &mut Assembler) -> Self {
+        let common = asm.label_at(asm.position());
+        // The stack is aligned for the call: it holds two return addresses and twelve registers.
+        let saved = || HOMES.into_iter().filter(|home| !CALLEE_SAVED.contains(home));
+        const { assert!(HOMES.len() == 10 && CALLEE_SAVED.len() == 6) };
+        saved().for_each(|home| asm.push(home));
+        asm.mov(Qword, RDI, frame::caches());
+        asm.mov(Qword, RSI, RAX);
+        asm.constant(RAX, (resolve as *const ()).expose_provenance() as u64);
+        asm.call_to(RAX);
+        saved().rev().for_each(|home| asm.pop(home));
+        asm.mov(Qword, RDX, RAX);
+        asm.test(Qword, RAX, RAX);
+        asm.ret();
+
+        let mut routine = |index: usize, length: Option<usize>| {
+            let position = asm.position();
+            let from = if length.is_some() { RAX } else { RDX };
+            match LOOKUPS[index] {
+                Lookup::Ram => asm.alu_constant(Qword, Alu::Sub, from, -(RAM_START as i64) as i32),
+                Lookup::Tlb(space, intent) => {
+                    asm.alu(Qword, Alu::Add, from, frame::tlb_entry(space, intent, RCX)[0])
+                }
+            }
+            if let Some(length) = length {
+                asm.constant(RDX, (index * LOOKUP + length) as u64);
+            } else {
+                asm.lea(Qword, RCX, at(RAX, (index * LOOKUP + WINDOW) as i32));
+                asm.mov(Qword, RAX, RDX);
+                asm.mov(Qword, RDX, RCX);
+            }
+            asm.jump(None, common);
+            position
+        };
+        Self {
+            alone: array::from_fn(|index| [1, 2, 4, 8].map(|length| routine(index, Some(length)))),
+            window: array::from_fn(|index| routine(index, None)),
+        }
+    }
+
+    /// Emits the code of `miss`, which runs on into what follows if the access cannot be made.
+    pub fn emit(&self, asm: &mut Assembler, miss: Miss) {
+        let Miss { start, lookup, made_in, length, resume, .. } = miss;
+        asm.bind(start);
+        let index = LOOKUPS.iter().position(|known| *known == lookup).expect("it is no fetch");
+        let routine = if made_in == RAX {
+            self.alone[index][length.ilog2() as usize]
+        } else {
+            asm.constant(RAX, length as u64);
+            self.window[index]
+        };
+        let routine = asm.label_at(routine);
+        asm.call(routine);
+        asm.jump(Some(Cond::NoSign), resume);
+    }
+}
