@@ -21,26 +21,32 @@ Run = dict[str, float]
 
 
 class Series(NamedTuple):
-    """One line of the plot: an algorithm against up to 2^most Sybils."""
+    """One line of the plot: an algorithm against up to 2^most Sybils, under the worst of some attacks."""
 
     name: str
     flags: str
     colour: str
+    attacks: tuple[str, ...] = ("distinct",)
     dashed: bool = False
     most: int = 20
 
 
+NESTED = ("nested",)
+SPLITTING = ("search", "search-delay", "many-teams")
 SERIES = [
     Series("reexecute", "--algorithm reexecute", "#6b7280"),
     Series("linear", "--algorithm linear", "#d1342f", most=12),
     Series("naive-bracket", "--algorithm naive-bracket", "#d98a00"),
-    Series("tournament", "--attack distinct", "#12805c"),
-    Series("nested, 1 stage", "--attack nested --stages 1", "#38a3e0", dashed=True),
-    Series("nested, 2 stages", "--attack nested --stages 2", "#2549c9", dashed=True),
-    Series("nested, 4 stages", "--attack nested --stages 4", "#8b36d9", dashed=True),
+    Series("bracket, own lies", "--stages 1", "#12805c", dashed=True),
+    Series("bracket, 1 stage", "--stages 1", "#38a3e0", NESTED, dashed=True),
+    Series("bracket, 2 stages", "--stages 2", "#2549c9", NESTED, dashed=True),
+    Series("bracket, 4 stages", "--stages 4", "#8b36d9", NESTED, dashed=True),
+    Series("rounds, own lies", "--algorithm rounds --stages 1", "#12805c"),
+    Series("rounds, 2 stages", "--algorithm rounds --stages 2", "#2549c9", SPLITTING),
+    Series("rounds, 4 stages", "--algorithm rounds --stages 4", "#8b36d9", ("search",)),
 ]
 PANELS: dict[str, Callable[[Run], float]] = {
-    "Honest party's matches": lambda run: run["honest_matches"],
+    "Matches": lambda run: run["matches"],
     "Honest party's bytes": lambda run: run["honest_bytes"],
     "Delay, seconds": lambda run: run["delay_seconds"],
     "Referee's hashes and machine steps": lambda run: run["referee_hashes"] + run["referee_steps"],
@@ -49,10 +55,10 @@ TABLED = (0, 4, 8, 12, 16, 20)
 WIDTH, HEIGHT = 370, 210
 
 
-def measure(prt: str, series: Series, power: int) -> Run:
+def simulate(prt: str, series: Series, attack: str, power: int) -> Run:
     """Simulate 2^power Sybils on a network without faults, which the baselines do not model."""
-    flags = f"--dishonest 2^{power} {series.flags} --loss 0 --crashes 0".split()
-    kept = ROOT / "target" / "tournament" / f"{series.name} {power}.json"
+    flags = f"--dishonest 2^{power} {series.flags} --attack {attack} --loss 0 --crashes 0".split()
+    kept = ROOT / "target" / "tournament" / f"{series.name} {attack} {power}.json"
     if not kept.exists():
         print("prt simulate", *flags, file=sys.stderr)
         with subprocess.Popen([prt, "simulate", "--json", *flags], stdout=subprocess.PIPE) as child:
@@ -65,7 +71,17 @@ def measure(prt: str, series: Series, power: int) -> Run:
         kept.parent.mkdir(parents=True, exist_ok=True)
         kept.write_text(json.dumps(report))
     run: Run = json.loads(kept.read_text())
+    # Under rounds the honest party also waits for the matches of others.
+    run["matches"] = run["matches_in_a_row" if "rounds" in series.flags else "honest_matches"]
     return run
+
+
+def measure(prt: str, series: Series, power: int) -> list[Run]:
+    return [simulate(prt, series, attack, power) for attack in series.attacks]
+
+
+def worst(runs: dict[Series, dict[int, list[Run]]], value: Callable[[Run], float]) -> dict[Series, dict[int, float]]:
+    return {series: {power: max(map(value, tried)) for power, tried in row.items()} for series, row in runs.items()}
 
 
 def text(x: float, y: float, words: str, extra: str = "") -> str:
@@ -108,20 +124,19 @@ def panel(title: str, values: dict[Series, dict[int, float]]) -> list[str]:
     return [*parts, "</g>"]
 
 
-def plot(runs: dict[Series, dict[int, Run]]) -> str:
+def plot(runs: dict[Series, dict[int, list[Run]]]) -> str:
     font = 'font-family="sans-serif" font-size="12" fill="#1b2330"'
     parts = [
         f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 900 640" width="900" {font}>',
         '<rect width="900" height="640" fill="#fff"/>',
     ]
     for index, series in enumerate(SERIES):
-        x, y = 52 + 150 * (index % 4), 18 + 20 * (index // 4)
+        x, y = 52 + 165 * (index % 5), 18 + 20 * (index // 5)
         parts.append(f'<g stroke-width="2">{line(series, [(x, y), (x + 24, y)])}</g>')
         parts.append(text(x + 30, y + 4, series.name))
     for index, (title, value) in enumerate(PANELS.items()):
         parts.append(f'<g transform="translate({52 + 440 * (index % 2)} {88 + 290 * (index // 2)})">')
-        values = {series: {p: value(run) for p, run in runs[series].items()} for series in runs}
-        parts += [*panel(title, values), "</g>"]
+        parts += [*panel(title, worst(runs, value)), "</g>"]
     return "\n".join([*parts, "</svg>\n"])
 
 
@@ -135,24 +150,19 @@ def table(title: str, rows: dict[str, dict[int, float]]) -> str:
 def main() -> None:
     prt = sys.argv[1] if len(sys.argv) > 1 else str(ROOT / "target" / "release" / "prt")
     runs = {
-        series: {power: measure(prt, series, power) for power in range(0, series.most + 1, 2)}
+        series: {power: measure(prt, series, power) for power in TABLED if power <= series.most}
         for series in SERIES
     }
     (ROOT / "docs" / "tournament.svg").write_text(plot(runs))
     for title, value in PANELS.items():
-        rows = {s.name: {power: value(run) for power, run in runs[s].items()} for s in SERIES}
-        print(table(title, rows))
-    tournament = {power: run for power, run in runs[SERIES[3]].items() if power >= 12}
-    per_move = {
-        "referee's hashes": ("referee_hashes", 1),
-        "simulator's CPU time, µs": ("cpu_seconds", 1e6),
-        "simulator's peak memory, bytes": ("peak_bytes", 1),
+        print(table(title, {series.name: row for series, row in worst(runs, value).items()}))
+    costs: dict[str, Callable[[Run], float]] = {
+        "CPU time, s": lambda run: run["cpu_seconds"],
+        "peak memory, MB": lambda run: run["peak_bytes"] / 1e6,
+        "referee's hashes for each move": lambda run: run["referee_hashes"] / run["referee_moves"],
     }
-    rows = {
-        name: {power: scale * run[key] / run["referee_moves"] for power, run in tournament.items()}
-        for name, (key, scale) in per_move.items()
-    }
-    print(table("For each move", rows))
+    for series in SERIES[7:9]:
+        print(table(series.name, {name: worst({series: runs[series]}, cost)[series] for name, cost in costs.items()}))
 
 
 if __name__ == "__main__":

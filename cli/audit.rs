@@ -78,7 +78,12 @@ fn describe_terms(terms: &Challenge, grown: &Allowances) -> (String, Value) {
         terms.max_wait.map_or("no sign-up".into(), |wait| format!("longest wait {}", time(wait)));
     let text = [
         format!("submitter {}", peer(&terms.submitter)),
-        format!("step limit 2^{}, strides {}", terms.step_limit.0, strides.join(",")),
+        format!(
+            "step limit 2^{}, strides {}, schedule {}",
+            terms.step_limit.0,
+            strides.join(","),
+            terms.schedule
+        ),
         format!(
             "roster: {}",
             list(terms.roster.as_deref().unwrap_or_default(), "none, open to all")
@@ -99,7 +104,7 @@ fn describe_terms(terms: &Challenge, grown: &Allowances) -> (String, Value) {
     ];
     let object = json!({
         "submitter": peer(&terms.submitter), "step_limit": terms.step_limit.steps().to_string(),
-        "strides": terms.strides, "opening_levels": terms.opening_levels,
+        "strides": terms.strides, "opening_levels": terms.opening_levels, "schedule": terms.schedule,
         "roster": terms.roster.as_deref().map(peers), "required": peers(&terms.required),
         "entry_window": terms.entry_window, "max_wait": terms.max_wait, "entry_work": terms.entry_work,
         "entry_limit": terms.entry_limit, "allowances": grown, "reserve": terms.reserve,

@@ -10,7 +10,7 @@ use anyhow::{Context, bail};
 use prt_emulator::Snapshot;
 use prt_network::{DataDir, Identity, party_of, wire::Details};
 use prt_node::{Pace, SubmitError, Submitter};
-use prt_protocol::{Challenge, Millis, PartyId, Stride};
+use prt_protocol::{Challenge, Millis, PartyId, Schedule, Stride};
 use serde_json::json;
 use std::{
     cell::Cell,
@@ -43,6 +43,12 @@ pub struct Args {
     /// The stride of each stage, falling to 0 [default: from the step limit]
     #[arg(long, env = "PRT_STRIDES", value_name = "G,…", value_delimiter = ',', value_parser = values::stride)]
     strides: Option<Vec<Stride>>,
+    /// Who meets whom: `rounds`, or the paper's `bracket`, which lets Sybils force more matches
+    #[arg(long, env = "PRT_SCHEDULE", value_name = "NAME", default_value_t = Schedule::Rounds)]
+    schedule: Schedule,
+    /// The levels of a commitment that one move opens, from 1 to 8
+    #[arg(long, env = "PRT_OPENING_LEVELS", value_name = "K", default_value_t = Pace::OPENING_LEVELS)]
+    opening_levels: u8,
     /// The least time for which entry is open. After it, entry waits only for nodes that are at work
     /// [default: 10s and the entry work]
     #[arg(long, env = "PRT_ENTRY_WINDOW", value_name = "T", value_parser = values::duration)]
@@ -86,6 +92,7 @@ impl Args {
             self.max_steps,
             strides,
         );
+        (challenge.schedule, challenge.opening_levels) = (self.schedule, self.opening_levels);
         challenge.roster.clone_from(&self.roster);
         (challenge.entry_work, challenge.entry_limit) = (self.entry_work, self.entry_limit);
         challenge.validate()?;

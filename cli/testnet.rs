@@ -6,7 +6,8 @@ use crate::{
     peer, progress, values,
 };
 use prt_emulator::Engine;
-use prt_protocol::Stride;
+use prt_node::Pace;
+use prt_protocol::{Schedule, Stride};
 use prt_testnet::{Chaos, Cheat, Options, Progress, Report, launch};
 use std::{
     io::IsTerminal,
@@ -17,7 +18,9 @@ use std::{
 
 /// Run a whole network on this host, and let liars dispute a machine's result
 #[derive(clap::Args)]
-#[command(after_help = "Examples:
+#[command(
+    args_override_self = true,
+    after_help = "Examples:
   prt testnet
   prt testnet addi --dishonest 279 --strides 0
   prt testnet --cheat reg:x10@1000,forge-log --chaos restart:honest@bisection+2s
@@ -29,11 +32,13 @@ A conduct may follow a comma, or stand alone on an honest machine:
   forge-log   sends false access logs        silent   enters, then never answers
   stall       answers just before deadlines  spam     floods its team and the referee
   throw       joins the honest team, then lies inside
+  split       shares its outer commitment, and has one of its own inside
 
 Chaos is `random`, or ACTION:TARGET@MOMENT[+LENGTH]:
   ACTION   kill, restart or freeze, the last two for LENGTH (default 1s)
   TARGET   honest, liar, liar-N, liars, parties, referee or bootstrap
-  MOMENT   entry, bisection, inner-entry, access-log, or a time after the challenge")]
+  MOMENT   entry, bisection, inner-entry, access-log, or a time after the challenge"
+)]
 pub struct Args {
     #[arg(help = machine::HELP, default_value = "primes")]
     machine: PathBuf,
@@ -49,6 +54,12 @@ pub struct Args {
     /// The stride of each stage, falling to 0 [default: from a trial run]
     #[arg(long, value_name = "G,…", value_delimiter = ',', value_parser = values::stride, allow_negative_numbers = true)]
     strides: Option<Vec<Stride>>,
+    /// Who meets whom: `rounds`, or the paper's `bracket`, which lets Sybils force more matches
+    #[arg(long, value_name = "NAME", default_value_t = Schedule::Rounds)]
+    schedule: Schedule,
+    /// The levels of a commitment that one move opens, from 1 to 8
+    #[arg(long, value_name = "K", default_value_t = Pace::OPENING_LEVELS)]
+    opening_levels: u8,
     /// Kill, restart or freeze processes
     #[arg(long, value_name = "SPEC")]
     chaos: Vec<Chaos>,
@@ -96,6 +107,7 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
         args.dishonest.unwrap_or(if args.cheat.is_empty() { options.dishonest } else { 0 });
     (options.honest, options.cheats, options.chaos) = (args.honest, args.cheat, args.chaos);
     (options.strides, options.seed, options.directory) = (args.strides, args.seed, args.dir);
+    (options.schedule, options.opening_levels) = (args.schedule, args.opening_levels);
     (options.http, options.engine, options.max_steps) =
         (args.http, args.engine, args.max_steps.steps());
     (options.entry_window, options.allowance, options.reserve) =

@@ -10,7 +10,7 @@ mod table;
 
 use libfuzzer_sys::arbitrary::{Result, Unstructured};
 use prt_protocol::{
-    Hash, Millis, Pause, Progress, PromptId, TournamentId, UpdateKind, codec, toy::Toy,
+    Hash, Millis, Pause, Progress, PromptId, Schedule, TournamentId, UpdateKind, codec, toy::Toy,
 };
 use table::{Lie, Table, terms, withdraw};
 
@@ -23,6 +23,7 @@ fn seat(input: &mut Unstructured) -> Result<Table> {
     let toy = Toy::new(0, input.int_in_range(0..=70)?);
     let mut challenge = terms(toy, limit, &strides);
     challenge.opening_levels = input.int_in_range(1..=4)?;
+    challenge.schedule = *input.choose(&[Schedule::Bracket, Schedule::Rounds])?;
     if input.arbitrary()? {
         challenge.max_wait = Some(challenge.entry_window + Millis(input.int_in_range(0..=9000)?));
     }

@@ -5,4 +5,4 @@ case ${1:--} in
 -*) set -- addi "$@" ;;
 esac
 exec cargo run --release --locked --manifest-path "$(dirname "$0")/../../Cargo.toml" -- \
-    testnet --dishonest 279 --strides 0 "$@"
+    testnet --dishonest 279 --strides 0 --schedule bracket --opening-levels 4 "$@"

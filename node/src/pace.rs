@@ -49,6 +49,10 @@ fn leaves_within(interval: Interval, steps: u64) -> u64 {
 }
 
 impl Pace {
+    /// The levels that a move opens by default. Each opening lets a Sybil stall for an allowance, and
+    /// each further level doubles its bytes in the referee's log.
+    pub const OPENING_LEVELS: u8 = 6;
+
     /// A host that runs this many million steps a second.
     pub fn from_mips(mips: u32) -> Self {
         Self { steps_per_second: f64::from(mips.max(1)) * 1e6 }
@@ -63,12 +67,13 @@ impl Pace {
         }
     }
 
-    /// The fewest stages that keep each inner commitment to a few seconds: 2^20 state hashes, or
-    /// 2^32 steps. Short computations get shorter strides, which balance the stages.
+    /// The fewest stages, since each multiplies the delay that Sybils can cause, that keep each inner
+    /// commitment to a few seconds: 2^20 state hashes, or 2^32 steps. Short computations get shorter
+    /// strides, which balance the stages.
     pub fn strides(step_limit: Stride) -> Vec<Stride> {
         let strides = match step_limit.0 {
-            ..=16 => vec![0],
-            n @ 17..=42 => vec![((n + 6) / 2).min(20), 0],
+            ..=20 => vec![0],
+            n @ 21..=42 => vec![((n + 6) / 2).min(20), 0],
             43..=54 => vec![32, 20, 0],
             n => vec![n - 22, 32, 20, 0],
         };
@@ -181,7 +186,8 @@ mod tests {
     }
 
     #[test]
-    fn ten_billion_steps_need_two_stages() {
+    fn a_million_steps_need_one_stage_and_ten_billion_two() {
+        assert_eq!(Pace::strides(Stride::covering(1_000_000)), [Stride(0)]);
         assert_eq!(Pace::strides(Stride::covering(10_000_000_000)), [Stride(20), Stride(0)]);
         assert_eq!(Pace::strides(Stride(36)), [Stride(20), Stride(0)]);
     }

@@ -1,6 +1,9 @@
 //! The terms of a dispute.
 
 mod encoding;
+mod schedule;
+
+pub use schedule::Schedule;
 
 use crate::{Hash, Interval, Millis, PartyId, Step, Stride, codec};
 use serde::{Deserialize, Serialize};
@@ -56,6 +59,8 @@ pub struct Challenge {
     /// The parties that the submitter trusts. Entry waits for them and then for nobody else, and a
     /// result counts only if all of them are among the winners. It needs `max_wait`.
     pub required: Vec<PartyId>,
+    /// Who meets whom.
+    pub schedule: Schedule,
 }
 
 /// Why a challenge cannot be played.
@@ -105,12 +110,14 @@ impl Challenge {
             roster: None,
             max_wait: None,
             required: Vec::new(),
+            schedule: Schedule::Bracket,
         }
     }
 
     /// The first version of the format that can hold these terms: 1 or 2.
     pub fn version(&self) -> u32 {
-        if self.max_wait.is_none() && self.required.is_empty() { 1 } else { 2 }
+        let has_sign_up = self.max_wait.is_some() || !self.required.is_empty();
+        if has_sign_up || !self.schedule.is_bracket() { 2 } else { 1 }
     }
 
     /// The dispute's id, which covers every field.
@@ -125,7 +132,8 @@ impl Challenge {
             return self.clone();
         }
         let submitter = Hash::of_parts(&[b"prt challenge 2", &codec::encode(self)]).into();
-        Self { submitter, max_wait: None, required: Vec::new(), ..self.clone() }
+        let schedule = Schedule::Bracket;
+        Self { submitter, max_wait: None, required: Vec::new(), schedule, ..self.clone() }
     }
 
     /// How long entry waits for a signed-up party that says nothing: the reserve, or a second if

@@ -32,14 +32,14 @@ pub enum Event {
     Closed {
         /// Where.
         tournament: TournamentId,
-        /// Team indices. Of `n` teams, the `i`th stands in slot `n + i`.
+        /// Team indices, by commitment. In a bracket of `n` teams, the `i`th stands in slot `n + i`.
         bracket: Vec<u32>,
     },
     /// Two teams met.
     MatchStarted {
         /// Where.
         id: MatchId,
-        /// The winners of the left and right feeders.
+        /// In a bracket, the winners of the left and right feeders.
         teams: [TeamId; 2],
     },
     /// A team must move. For an inner entry each member must, and the deadline is the latest.
@@ -71,7 +71,7 @@ pub enum Event {
         /// Each team's hash a stride later.
         claims: [Hash; 2],
     },
-    /// A match is over.
+    /// A match is over, and one team or both are out.
     MatchEnded {
         /// Which.
         id: MatchId,
@@ -84,6 +84,27 @@ pub enum Event {
     },
     /// The dispute is over.
     Finished(Outcome),
+    /// Under [`Schedule::Rounds`](crate::Schedule::Rounds), a round began. Its matches start next.
+    RoundStarted {
+        /// The tournament that it is part of.
+        tournament: TournamentId,
+        /// Its number there, from 1.
+        round: u32,
+        /// How many teams are still in.
+        teams: u32,
+        /// The team that sits it out, if their number is odd.
+        bye: Option<TeamId>,
+    },
+    /// Under [`Schedule::Rounds`](crate::Schedule::Rounds), a match is over and both teams stay in:
+    /// some members of each came back from its inner tournament.
+    MatchDrawn {
+        /// The match.
+        id: MatchId,
+        /// The teams that played it.
+        teams: [TeamId; 2],
+        /// How many members each has left.
+        members: [u32; 2],
+    },
 }
 
 /// How a match ended.

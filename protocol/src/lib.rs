@@ -23,7 +23,7 @@ pub mod toy;
 mod units;
 mod update;
 
-pub use challenge::{Allowances, Challenge, InvalidChallenge};
+pub use challenge::{Allowances, Challenge, InvalidChallenge, Schedule};
 pub use commitment::{Commitment, Interval, LastLeaf, Node};
 pub use computation::computation_hash;
 pub use event::{Ending, Event, Outcome, Pause, VoidCause};

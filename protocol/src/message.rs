@@ -46,12 +46,13 @@ pub struct TeamId {
     pub index: u32,
 }
 
-/// A match. The final is slot 1, and slots 2`n` and 2`n` + 1 feed slot `n`.
+/// A match. In a bracket the final is slot 1, and slots 2`n` and 2`n` + 1 feed slot `n`. In rounds
+/// the slots count from 1, in the order that the matches start.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct MatchId {
     /// Where it is played.
     pub tournament: TournamentId,
-    /// Its place in the bracket.
+    /// Its place in the schedule.
     pub slot: u32,
 }
 

@@ -3,6 +3,11 @@
 const keyOf = (match) => `${match.tournament}.${match.slot}`;
 const depthOf = (slot) => 31 - Math.clz32(slot);
 const stateOf = (match) => (match ? (match.ending ?? 'live') : 'idle');
+const isDrawn = (match) => match.ending === 'drawn';
+const resultOf = (match, side) => match.ending && (isDrawn(match) ? 'drawn' : match.winner === side.team ? 'won' : 'lost');
+const slotsOf = (round) => Array.from({ length: round.teams >> 1 }, (_, at) => round.first_slot + at);
+/** The index of the round that a slot is in. */
+const roundOf = (tournament, slot) => tournament.rounds.findLastIndex((round) => round.first_slot <= slot);
 
 class Dispute {
   read = 0;
@@ -58,13 +63,17 @@ class Dispute {
     return parent ? [...this.chain(this.matches.get(keyOf(parent))), match] : [match];
   }
 
-  /** The innermost match of the one nearest to the final. */
+  /** The slots that a tournament has for matches, those nearest to its end first. */
+  slots(id) {
+    const { bracket, rounds = [] } = this.tournaments.get(id) ?? {};
+    if (this.terms.schedule) return rounds.toReversed().flatMap(slotsOf);
+    return Array.from({ length: (bracket?.length ?? 1) - 1 }, (_, at) => at + 1);
+  }
+
+  /** The innermost match of the one nearest to the end. */
   foremost(tournament = 0) {
-    const size = this.tournaments.get(tournament)?.bracket?.length ?? 0;
-    for (let slot = 1; slot < size; slot++) {
-      const match = this.match(tournament, slot);
-      if (match) return this.deepest(match);
-    }
+    const slot = this.slots(tournament).find((slot) => this.match(tournament, slot));
+    return slot && this.deepest(this.match(tournament, slot));
   }
 
   deepest(match) {
@@ -77,11 +86,12 @@ class Dispute {
     const team = this.teams.get(id).find((team) => team.members.includes(party));
     const steps = [];
     if (!team || !bracket) return { steps, alive: !bracket };
-    for (let slot = (bracket.length + bracket.indexOf(team.index)) >> 1; slot > 0; slot >>= 1) {
+    for (const slot of this.slots(id).reverse()) {
       const match = this.match(id, slot);
-      if (!match) continue;
+      const side = match?.sides.find((side) => side.team === team.index);
+      if (!side) continue;
       const inner = match.inner === null ? { steps: [], alive: true } : this.path(party, match.inner);
-      const alive = inner.alive && (!match.ending || match.winner === team.index);
+      const alive = inner.alive && resultOf(match, side) !== 'lost';
       steps.push({ match, team: team.index, alive }, ...inner.steps);
       if (!alive) return { steps, alive };
     }

@@ -47,7 +47,7 @@ function choose(dispute) {
   const path = party && dispute.path(party);
   const followed = new Map((path ? path.steps : []).map((step) => [keyOf(step.match), step]));
   const [tournament, slot] = (wanted('match') ?? '').split('.').map(Number);
-  const pinned = Number.isInteger(slot) && slot > 0 && slot < dispute.tournaments.get(tournament)?.bracket?.length;
+  const pinned = dispute.slots(tournament).includes(slot);
   const match = pinned ? dispute.match(tournament, slot) : path ? path.steps.at(-1)?.match : dispute.foremost();
   const selected = pinned ? { tournament, slot } : (match ?? {});
   const parent = pinned && dispute.tournaments.get(tournament).parent;
@@ -80,7 +80,7 @@ function draw() {
   update('disputes', page.disputes.map(drawTab));
   update('overview', view && drawOverview(dispute));
   update('match', view && drawMatch(view));
-  const drawn = view && `${dispute.overview.dispute} ${dispute.read} ${location.hash}`;
+  const drawn = view && `${dispute.overview.dispute} ${dispute.read} ${location.hash} ${roundsShown()}`;
   if (drawn === page.drawn) return;
   page.drawn = drawn;
   const focused = document.activeElement?.dataset?.key;
@@ -123,6 +123,7 @@ addEventListener('hashchange', () => {
   page.heldUntil = 0;
   draw();
 });
+addEventListener('resize', draw);
 addEventListener('pointerdown', () => (page.heldUntil = performance.now() + 1000));
 addEventListener('pointerup', () => (page.heldUntil = 0));
 for (const kind of ['submit', 'change']) {

@@ -21,9 +21,9 @@ function drawClock(view, match, side) {
 function drawSide(view, match, side) {
   const { computation_hash } = view.dispute.team(match.tournament, side.team);
   const members = side.members.toSorted((a, b) => (b === view.party) - (a === view.party));
-  const result = match.ending && (match.winner === side.team ? 'won' : 'lost');
+  const result = resultOf(match, side);
   return html('div', { class: ['side', result] },
-    html('h3', {}, html('code', { title: computation_hash }, short(computation_hash)), result && html('em', {}, result)),
+    html('h3', {}, html('code', { title: computation_hash }, short(computation_hash)), result && html('em', {}, result === 'drawn' ? `keeps ${side.kept}` : result)),
     html('p', { class: 'members' }, members.slice(0, MEMBERS_NAMED).map(partyLink),
       members.length > MEMBERS_NAMED && `+${number(members.length - MEMBERS_NAMED)}`),
     drawClock(view, match, side));
@@ -75,7 +75,8 @@ function drawClaims(view, match) {
 }
 
 function verdict(view, match) {
-  if (!match.ending) return match.inner === null ? 'In play.' : 'The next stage decides this match.';
+  if (!match.ending) return match.inner === null ? 'In play.' : `The next stage ${view.dispute.terms.schedule ? 'is in play' : 'decides this match'}.`;
+  if (isDrawn(match)) return 'Both teams stay in, with the members that came back from the next stage.';
   const winner = match.winner !== null && short(view.dispute.team(match.tournament, match.winner).computation_hash);
   const text = `${winner ? `${winner} wins` : 'Both teams are out'} ${ENDINGS[match.ending]}`;
   return match.proof
@@ -88,8 +89,8 @@ function drawMatch(view) {
   if (!match) return html('div', { class: 'card quiet' }, 'No match is played here yet.');
   const until = match.ended ?? dispute.now;
   const crumb = (other) => {
-    const { stage, bracket } = dispute.tournaments.get(other.tournament);
-    const name = `Stage ${stage}${bracket.length > 2 ? `, ${roundName(other.slot, bracket)}` : ''}`;
+    const tournament = dispute.tournaments.get(other.tournament);
+    const name = `Stage ${tournament.stage}${tournament.bracket.length > 2 ? `, ${roundName(tournament, other.slot)}` : ''}`;
     return html('a', { class: 'crumb', href: other === match ? undefined : link({ match: keyOf(other) }) }, name);
   };
   return html('div', { class: 'card' },

@@ -29,18 +29,20 @@ pub(crate) enum Manner {
     Stall,
     Throw,
     Spam,
+    Split,
 }
 
-const MANNERS: [(&str, Manner); 5] = [
+const MANNERS: [(&str, Manner); 6] = [
     ("forge-log", Manner::ForgeLog),
     ("silent", Manner::Silent),
     ("stall", Manner::Stall),
     ("throw", Manner::Throw),
     ("spam", Manner::Spam),
+    ("split", Manner::Split),
 ];
 
 /// A cheat, written `reg:x10@S`, `mem:0x80001000@S` or `insn@S`, with a conduct after a comma or
-/// alone: `forge-log`, `silent`, `stall`, `throw` or `spam`.
+/// alone: `forge-log`, `silent`, `stall`, `throw`, `spam` or `split`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Cheat {
     pub(crate) lie: Option<Lie>,
@@ -71,7 +73,7 @@ impl FromStr for Lie {
             _ => {
                 return fail(
                     "a cheat is reg:x10@STEP, mem:ADDRESS@STEP or insn@STEP, with forge-log, silent, \
-                     stall, throw or spam after a comma or alone",
+                     stall, throw, spam or split after a comma or alone",
                 );
             }
         };
@@ -94,7 +96,7 @@ impl FromStr for Cheat {
         let lie = Some(lie.parse()?);
         match manner.map(|name| lookup(&MANNERS, name)) {
             Some(None) => {
-                fail("after the comma comes one of forge-log, silent, stall, throw and spam")
+                fail("after the comma comes one of forge-log, silent, stall, throw, spam and split")
             }
             manner => Ok(Self { lie, manner: manner.flatten() }),
         }
@@ -119,7 +121,14 @@ mod tests {
 
     #[test]
     fn cheats_read_as_they_print() {
-        for text in ["reg:x10@5", "mem:0x80001000@7,forge-log", "insn@1,stall", "silent", "throw"] {
+        for text in [
+            "reg:x10@5",
+            "mem:0x80001000@7,forge-log",
+            "insn@1,stall",
+            "silent",
+            "throw",
+            "insn@3,split",
+        ] {
             assert_eq!(text.parse::<Cheat>().unwrap().to_string(), text);
         }
         assert_eq!(" REG:X1 @ 2^4, Spam".parse::<Cheat>().unwrap().to_string(), "reg:x1@16,spam");

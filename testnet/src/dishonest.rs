@@ -4,16 +4,18 @@ use crate::cheat::{Change, Lie};
 use prt_emulator::Snapshot;
 use prt_protocol::{Hash, Leaves, Machine, Step, Stride};
 
-/// Falsifies the hash of every state that the outermost commitment does not show.
+/// Falsifies the hashes of the states that the outermost commitment does not show.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Veil {
     pub outer: Stride,
     pub salt: Hash,
+    /// How many steps after each outermost leaf stay true.
+    pub true_steps: u64,
 }
 
 impl Veil {
     fn hash(&self, step: Step, truth: Hash) -> Hash {
-        if step.0.is_multiple_of(self.outer.steps()) {
+        if step.0 % self.outer.steps() <= self.true_steps {
             truth
         } else {
             Hash::join(&truth, &self.salt)

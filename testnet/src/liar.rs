@@ -10,8 +10,8 @@ use prt_emulator::{Machine, Snapshot, Verifier};
 use prt_network::wire::Gossip;
 use prt_node::{Conduct, Turn};
 use prt_protocol::{
-    Answer, Hash, InvalidPrompt, Party, PartyId, Prompt, PromptId, Step, StepVerifier, Task,
-    TournamentId,
+    Answer, Hash, InvalidPrompt, Party, PartyId, Prompt, PromptId, Step, StepVerifier, Stride,
+    Task, TournamentId,
 };
 use std::{sync::Arc, time::Duration};
 use tokio::time::{sleep, sleep_until};
@@ -34,6 +34,21 @@ impl Liar {
     /// no snapshot budget of its own.
     pub fn new(cheat: Cheat, party: PartyId, prefix: Option<Arc<Prefix>>) -> Self {
         Self { cheat, party, prefix }
+    }
+
+    /// What sets its inner commitments apart from those of its outer team. Two liars that split
+    /// leave the truth at different steps, so one of them wins their match.
+    fn veil(&self, outer: Stride) -> Option<Veil> {
+        let salt = Hash::from(self.party);
+        let true_steps = match self.cheat.manner? {
+            Manner::Throw => 0,
+            Manner::Split => {
+                let drawn = u64::from_le_bytes(std::array::from_fn(|at| salt.0[at]));
+                drawn.checked_rem(outer.steps() - 1)?
+            }
+            _ => return None,
+        };
+        Some(Veil { outer, salt, true_steps })
     }
 
     /// Lends the party what it has in common with the honest run, and returns the lent step.
@@ -70,8 +85,7 @@ impl Conduct for Liar {
     ) -> Result<Option<Answer>, InvalidPrompt> {
         let borrowed = self.borrow(party, machine, prompt);
         let outer = party.challenge().strides[0];
-        let throws = self.cheat.manner == Some(Manner::Throw) && prompt.interval.stride < outer;
-        let veil = throws.then_some(Veil { outer, salt: self.party.into() });
+        let veil = self.veil(outer).filter(|_| prompt.interval.stride < outer);
         let mut machine = Dishonest { honest: machine, lie: self.cheat.lie, veil };
         let answer = party.work(&mut machine, prompt, keep_going)?;
         if let Some(shared) = borrowed.filter(|_| answer.is_some()) {

@@ -2,9 +2,22 @@
 
 use prt_testnet::simulate::{Algorithm, Attack, Error, Report, Setup, simulate};
 
+const SPLITTING: [Attack; 10] = [
+    Attack::ThreeTeams,
+    Attack::FiveTeams,
+    Attack::ManyTeams,
+    Attack::Champion,
+    Attack::Outnumber,
+    Attack::Shed,
+    Attack::EntryTimeout,
+    Attack::StallPairs,
+    Attack::Search,
+    Attack::SearchDelay,
+];
+
 fn setup(dishonest: u32, attack: Attack, change: impl FnOnce(&mut Setup)) -> Setup {
     let mut setup = Setup::new(dishonest);
-    (setup.attack, setup.steps) = (attack, 256);
+    (setup.attack, setup.steps, setup.tries) = (attack, 256, 12);
     change(&mut setup);
     setup
 }
@@ -15,21 +28,82 @@ fn play(setup: Setup) -> Report {
 
 #[test]
 fn the_honest_party_wins_every_attack_through_loss_and_crashes() {
-    for (seed, name) in (0..270).zip(Attack::NAMES.iter().cycle()) {
+    let kinds = Attack::NAMES.len() as u64;
+    for (seed, name) in (0..16 * kinds).zip(Attack::NAMES.iter().cycle()) {
         let (attack, dishonest) = (name.parse().unwrap(), [1, 2, 7, 24, 60][seed as usize % 5]);
         let setup = setup(dishonest, attack, |setup| {
-            (setup.seed, setup.stages, setup.loss) = (seed, 1 + (seed / 45 % 4) as u8, 0.05);
+            (setup.seed, setup.stages, setup.loss) = (seed, 1 + (seed / kinds % 4) as u8, 0.05);
+            setup.algorithm =
+                [Algorithm::Tournament, Algorithm::Rounds][(seed / kinds / 4 % 2) as usize];
         });
         let report = play(setup);
         assert!(report.honest_won, "{setup:?}: {report:?}");
-        assert_eq!(report.matches.by_proof == 0, attack == Attack::Silent, "{setup:?}");
-        if !matches!(attack, Attack::Silent | Attack::Nested) {
-            assert_eq!(report.matches.by_timeout, 0, "{setup:?}");
+        assert!(report.honest_matches <= report.matches_in_a_row, "{setup:?}: {report:?}");
+        // Those that split choose their losers, and let some of them time out.
+        if !SPLITTING.contains(&attack) {
+            assert_eq!(report.matches.by_proof == 0, attack == Attack::Silent, "{setup:?}");
+            let may_time_out = matches!(attack, Attack::Silent | Attack::Nested);
+            assert!(may_time_out || report.matches.by_timeout == 0, "{setup:?}");
         }
         if setup.stages == 1 {
             assert!(report.honest_matches <= (dishonest + 1).next_power_of_two().ilog2().into());
         }
     }
+}
+
+/// A run in rounds with no faults.
+fn in_rounds(dishonest: u32, attack: Attack, stages: u8) -> Report {
+    let report = play(setup(dishonest, attack, |setup| {
+        (setup.algorithm, setup.stages) = (Algorithm::Rounds, stages);
+        (setup.loss, setup.crashes, setup.steps) = (0.0, 0, 1 << 16);
+    }));
+    assert!(report.honest_won, "{attack}: {report:?}");
+    report
+}
+
+#[test]
+fn in_rounds_no_attack_forces_more_than_four_matches_for_each_doubling() {
+    for attack in SPLITTING.into_iter().chain([Attack::Nested]) {
+        let report = in_rounds(1 << 10, attack, 2);
+        assert!(report.matches_in_a_row <= 40, "{attack}: {report:?}");
+    }
+    // They do force about that, and the bracket gives way to twice as many.
+    assert!(in_rounds(1 << 10, Attack::FiveTeams, 2).matches_in_a_row >= 28);
+    let bracket = play(setup(1 << 10, Attack::Nested, |setup| setup.stages = 2));
+    assert_eq!((bracket.honest_matches, bracket.matches_in_a_row), (76, 76));
+}
+
+#[test]
+fn in_rounds_sybils_with_lies_of_their_own_force_the_logarithm() {
+    for (dishonest, outer) in [(1, 1), (63, 6), (64, 7), (200, 8)] {
+        assert_eq!(in_rounds(dishonest, Attack::Distinct, 1).matches_in_a_row, outer);
+        assert_eq!(in_rounds(dishonest, Attack::Distinct, 2).matches_in_a_row, 2 * outer);
+    }
+}
+
+#[test]
+fn each_way_to_stall_adds_to_the_delay() {
+    let attacks = [Attack::FiveTeams, Attack::EntryTimeout, Attack::StallPairs];
+    let delays = attacks.map(|attack| in_rounds(1 << 10, attack, 2).delay_seconds);
+    assert!(delays.is_sorted_by(|less, more| 1.15 * less < *more), "{delays:?}");
+}
+
+#[test]
+fn in_rounds_the_referees_work_for_each_move_does_not_grow() {
+    let [few, many] = [256, 4096].map(|dishonest| {
+        let report = in_rounds(dishonest, Attack::FiveTeams, 2);
+        [report.referee_hashes, report.referee_moves]
+            .map(|count| count as f64 / f64::from(dishonest))
+    });
+    assert!(many[0] < 1.1 * few[0] && many[1] < 1.1 * few[1], "{few:?} and {many:?}");
+}
+
+#[test]
+fn the_terms_of_submit_can_be_played_for_its_step_limit() {
+    let report = play(setup(16, Attack::StallPairs, |setup| {
+        (setup.algorithm, setup.submit_terms, setup.steps) = (Algorithm::Rounds, true, 1 << 36);
+    }));
+    assert!(report.honest_won && report.matches_in_a_row > 5, "{report:?}");
 }
 
 #[test]
@@ -119,7 +193,10 @@ fn only_the_naive_bracket_can_be_thrown() {
 
 #[test]
 fn a_setup_that_makes_no_sense_is_refused() {
-    let changes: [fn(&mut Setup); 9] = [
+    let changes: [fn(&mut Setup); 12] = [
+        |setup| setup.opening_levels = Some(0),
+        |setup| (setup.submit_terms, setup.stages) = (true, 2),
+        |setup| (setup.submit_terms, setup.algorithm) = (true, Algorithm::Linear),
         |setup| setup.dishonest = u32::MAX,
         |setup| setup.stages = 0,
         |setup| setup.stages = 9,

@@ -13,6 +13,8 @@ use std::{fs, path::Path};
 const GOLDEN: &str = include_str!("../golden/transcript-1.jsonl");
 /// The same with sign-up, a required party and a withdrawal.
 const GOLDEN_2: &str = include_str!("../golden/transcript-2.jsonl");
+/// In rounds, with a match that both teams survive. It pins who meets whom.
+const GOLDEN_ROUNDS: &str = include_str!("../golden/transcript-2-rounds.jsonl");
 
 fn is_valid(text: &str) -> bool {
     prt_referee::audit(text.as_bytes(), None, &[]).is_ok_and(|audit| audit.outcome.is_ok())
@@ -73,6 +75,17 @@ fn the_version_2_transcript_tells_who_took_part() {
         (&result["terms"]["required"], &json!(true))
     );
     assert!(result["withdrawals"][0]["reason"].as_str().unwrap().contains("--max-memory"));
+}
+
+#[test]
+fn a_transcript_is_replayed_under_the_schedule_that_it_names() {
+    let here = tempfile::tempdir().unwrap();
+    for (golden, schedule) in
+        [(GOLDEN, "bracket"), (GOLDEN_2, "bracket"), (GOLDEN_ROUNDS, "rounds")]
+    {
+        assert_eq!(audit(here.path(), golden, "", 0)["terms"]["schedule"], schedule);
+    }
+    assert!(!is_valid(&GOLDEN_ROUNDS.replacen("\"rounds\"", "\"bracket\"", 1)));
 }
 
 #[test]

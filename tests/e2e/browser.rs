@@ -61,6 +61,19 @@ impl Browser {
         self.post("/url", json!({ "url": url }));
     }
 
+    pub fn resize(&self, width: u32) {
+        self.post("/window/rect", json!({ "width": width, "height": 1100 }));
+    }
+
+    /// The pixels that the first element that `selector` picks cuts off on the right.
+    pub fn overflow(&self, selector: &str) -> u64 {
+        let script =
+            "const e = document.querySelector(arguments[0]); return e.scrollWidth - e.clientWidth";
+        self.post("/execute/sync", json!({ "script": script, "args": [selector] }))
+            .as_u64()
+            .unwrap()
+    }
+
     /// The text of each element that `selector` picks.
     pub fn texts(&self, selector: &str) -> Vec<String> {
         let script = "return [...document.querySelectorAll(arguments[0])].map(e => e.textContent)";

@@ -22,6 +22,7 @@ mod paths;
 mod prove;
 mod release_1;
 mod results;
+mod rounds;
 mod simulate;
 mod states;
 mod testnet;

@@ -27,7 +27,8 @@ impl Held {
     /// Calls `during_entry` when only the liar is in. Its lie follows `addi a0, a1, -1`.
     fn start(cluster: &Cluster, during_entry: impl FnOnce()) -> Self {
         let liar = cluster.node("liar", "--cheat reg:x27@14");
-        let terms = "addi --max-steps 256 --strides 5,0 --allowance 10m --reserve 20m";
+        let terms =
+            "addi --max-steps 256 --strides 5,0 --opening-levels 4 --allowance 10m --reserve 20m";
         let submit = cluster.submit(terms, &["honest", "liar"]);
         eventually("the liar enters", || get(cluster, "")["disputes"][0]["parties"] == 1);
         liar.signal(Signal::SIGSTOP);
@@ -159,7 +160,7 @@ fn a_report_of_a_bad_transcript_names_the_fault_and_no_result() {
 #[test]
 fn a_match_lists_only_the_members_that_are_still_in() {
     let directory = tempfile::tempdir().unwrap();
-    let net = "testnet addi --dishonest 3 --cheat throw --strides 4,0 --dir net --json";
+    let net = "testnet addi --dishonest 3 --cheat throw --strides 4,0 --schedule bracket --dir net --json";
     run(directory.path(), net).json(0);
     run(directory.path(), "report net/transcript.jsonl --json").json(0);
     let document = &embedded(&directory.path().join("transcript.html"))["document"];
@@ -219,12 +220,16 @@ fn the_page_follows_a_dispute_live() {
 #[ignore = "needs chromium and chromedriver"]
 fn a_report_unfolds_a_large_bracket_and_keeps_text_as_text() {
     let (directory, browser) = (tempfile::tempdir().unwrap(), Browser::start());
-    let net = "testnet addi --dishonest 63 --liars-per-process 32 --strides 4,0 --dir net --json";
+    let net = "testnet addi --dishonest 63 --liars-per-process 32 --strides 4,0 --schedule bracket --dir net --json";
     let result = run(directory.path(), net).json(0);
     run(directory.path(), "report net/transcript.jsonl --json").json(0);
     browser.open(&format!("file://{}/transcript.html", directory.path().display()));
     assert_eq!(browser.texts("#result"), [result["final_state_hash"].as_str().unwrap()]);
     assert_eq!((browser.texts(".cell").len(), browser.texts(".wide .box").len()), (63, 15));
+    for width in [1300, 1120, 800, 1400] {
+        browser.resize(width);
+        eventually("the final is in sight", || browser.overflow(".scroll") == 0);
+    }
 
     browser.click(r#"[data-key="cell 0.63"] rect"#);
     browser.wait_for(".crumb", "Stage 1, round 1");

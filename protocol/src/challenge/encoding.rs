@@ -1,7 +1,7 @@
 //! How a challenge is written. One with only the first version's terms keeps that version's bytes
 //! and JSON keys, and so its id and its signature.
 
-use super::{Allowances, Challenge};
+use super::{Allowances, Challenge, Schedule};
 use crate::{Hash, Millis, PartyId, Stride};
 use serde::{
     Deserialize, Deserializer, Serialize, Serializer,
@@ -30,13 +30,16 @@ struct Text {
     max_wait: Option<Millis>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     required: Vec<PartyId>,
+    #[serde(default, skip_serializing_if = "Schedule::is_bracket")]
+    schedule: Schedule,
 }
 
 /// In binary, version 1 ends with its optional roster: the byte 0, or the byte 1 and a list.
-/// Version 2 has the byte 2 there, and then the roster and its own terms.
+/// Version 2 has a byte for its schedule there, and then the roster and its own terms.
 const NO_ROSTER: u8 = 0;
 const ROSTER: u8 = 1;
-const VERSION_2: u8 = 2;
+const BRACKET: u8 = 2;
+const ROUNDS: u8 = 3;
 
 impl Serialize for Challenge {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
@@ -48,10 +51,11 @@ impl Serialize for Challenge {
             (self.opening_levels, self.entry_window, self.allowances, self.reserve),
             (self.entry_work, self.entry_limit, self.shedding_limit, self.nonce),
         );
-        match self.version() {
-            1 => (head, &self.roster).serialize(serializer),
-            _ => (head, VERSION_2, (&self.roster, self.max_wait, &self.required))
-                .serialize(serializer),
+        let terms = (&self.roster, self.max_wait, &self.required);
+        match (self.version(), self.schedule) {
+            (1, _) => (head, &self.roster).serialize(serializer),
+            (_, Schedule::Bracket) => (head, BRACKET, terms).serialize(serializer),
+            (_, Schedule::Rounds) => (head, ROUNDS, terms).serialize(serializer),
         }
     }
 }
@@ -89,8 +93,8 @@ impl<'de> Visitor<'de> for Binary {
         let (roster, max_wait, required) = match tag {
             NO_ROSTER => (None, None, Vec::new()),
             ROSTER => (Some(next(&mut parts)?), None, Vec::new()),
-            VERSION_2 => next(&mut parts)?,
-            _ => return Err(Error::custom(format!("challenge version {tag} is unknown"))),
+            BRACKET | ROUNDS => next(&mut parts)?,
+            _ => return Err(Error::custom(format!("a challenge of kind {tag} is unknown"))),
         };
         let challenge = Challenge {
             referee,
@@ -109,9 +113,10 @@ impl<'de> Visitor<'de> for Binary {
             roster,
             max_wait,
             required,
+            schedule: if tag == ROUNDS { Schedule::Rounds } else { Schedule::Bracket },
         };
         // Or one challenge would have two encodings.
-        if tag == VERSION_2 && challenge.version() == 1 {
+        if tag == BRACKET && challenge.version() == 1 {
             return Err(Error::custom("a challenge of version 2 has only the terms of version 1"));
         }
         Ok(challenge)

@@ -1,96 +1,32 @@
-//! Tournaments: who meets whom, and what follows when a match or a whole bracket ends.
+//! The paper's schedule: a knock-out, in which each inner tournament is played to its end.
+//!
+//! The slots are a heap. Of `n` teams, slots `n..2n` are the teams and slots `1..n` the matches, so
+//! no team is more than ⌈log₂ n⌉ matches from the final.
 
-use super::{Rules, duel::Duel, entry::Entry, team::Team};
-use crate::{Ending, Event, Hash, Interval, MatchId, Outcome, TeamId, TournamentId};
-
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub(super) struct Tournament {
-    pub stage: usize,
-    pub interval: Interval,
-    pub start_hash: Hash,
-    pub parent: Option<Parent>,
-    pub teams: Vec<Team>,
-    pub phase: Phase,
-}
-
-/// The match that an inner tournament decides.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) struct Parent {
-    pub id: MatchId,
-    pub teams: [TeamId; 2],
-    pub claims: [Hash; 2],
-}
-
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub(super) enum Phase {
-    Entry(Entry),
-    /// A heap: of `n` teams, slots `n..2n` are the teams and slots `1..n` the matches, so no team
-    /// is more than ⌈log₂ n⌉ matches from the final.
-    Bracket(Vec<Slot>),
-}
-
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub(super) enum Slot {
-    /// A feeder has not ended.
-    Waiting,
-    Playing(Box<Duel>),
-    /// An inner tournament is under way.
-    Nested,
-    Decided(Option<u32>),
-}
+use super::{
+    Rules,
+    tournament::{Phase, Slot},
+};
+use crate::{MatchId, TeamId, TournamentId};
 
 impl Rules {
-    pub(super) fn slot(&self, id: MatchId) -> Option<&Slot> {
-        match &self.tournament(id.tournament).phase {
-            Phase::Entry(_) => None,
-            Phase::Bracket(slots) => slots.get(id.slot as usize),
+    pub(super) fn start_bracket(&mut self, id: TournamentId, teams: Vec<u32>) {
+        let count = teams.len() as u32;
+        self.tournament_mut(id).phase = Phase::Bracket(vec![Slot::Waiting; 2 * teams.len()]);
+        if teams.is_empty() {
+            self.end_bracket(id, None);
         }
-    }
-
-    pub(super) fn slot_mut(&mut self, id: MatchId) -> &mut Slot {
-        match &mut self.tournament_mut(id.tournament).phase {
-            Phase::Entry(_) => unreachable!("matches start after entry"),
-            Phase::Bracket(slots) => &mut slots[id.slot as usize],
+        for (slot, team) in (count..).zip(teams) {
+            self.advance_bracket(MatchId { tournament: id, slot }, Some(team));
         }
-    }
-
-    /// Orders the teams by commitment, so that the time of an entry buys no place.
-    pub(super) fn draw_bracket(&mut self, id: TournamentId) {
-        let tournament = self.tournament_mut(id);
-        let count = tournament.teams.len() as u32;
-        let mut bracket: Vec<u32> = (0..count).collect();
-        bracket.sort_unstable_by_key(|index| tournament.teams[*index as usize].computation_hash);
-        tournament.phase = Phase::Bracket(vec![Slot::Waiting; 2 * count as usize]);
-        self.events.push_back(Event::Closed { tournament: id, bracket: bracket.clone() });
-        if bracket.is_empty() {
-            self.end_tournament(id, None);
-        }
-        for (slot, team) in (count..).zip(bracket) {
-            self.decide(MatchId { tournament: id, slot }, Some(team));
-        }
-    }
-
-    pub(super) fn end_match(
-        &mut self,
-        id: MatchId,
-        teams: [TeamId; 2],
-        winner: Option<usize>,
-        ending: Ending,
-    ) {
-        let winner = winner.map(|side| teams[side]);
-        for loser in teams.into_iter().filter(|team| Some(*team) != winner) {
-            self.eliminate(loser, ending);
-        }
-        self.events.push_back(Event::MatchEnded { id, teams, winner, ending });
-        self.decide(id, winner.map(|team| team.index));
     }
 
     /// Fills a slot, and starts the match that it feeds once the other feeder is in too.
-    fn decide(&mut self, id: MatchId, winner: Option<u32>) {
+    pub(super) fn advance_bracket(&mut self, id: MatchId, winner: Option<u32>) {
         let MatchId { tournament, slot } = id;
         *self.slot_mut(id) = Slot::Decided(winner);
         if slot == 1 {
-            return self.end_tournament(tournament, winner);
+            return self.end_bracket(tournament, winner);
         }
         let next = MatchId { tournament, slot: slot / 2 };
         if let Some(index) = winner {
@@ -102,30 +38,20 @@ impl Rules {
                 self.start_match(next, [left, right].map(|index| TeamId { tournament, index }));
             }
             [Some(&Slot::Decided(left)), Some(&Slot::Decided(right))] => {
-                self.decide(next, left.or(right));
+                self.advance_bracket(next, left.or(right));
             }
             _ => {}
         }
     }
 
-    fn end_tournament(&mut self, id: TournamentId, winner: Option<u32>) {
-        let winner = winner.map(|index| TeamId { tournament: id, index });
-        let tournament = self.tournament(id);
-        let Some(parent) = tournament.parent else {
-            return self.finish(winner.map_or(Outcome::NoWinner, |team| Outcome::Settled {
-                final_state_hash: self.team(team).final_hash,
-                computation_hash: self.team(team).computation_hash,
-                team,
-                contested: tournament.teams.len() > 1,
-            }));
-        };
-        let entered = |claim: &Hash| tournament.teams.iter().any(|team| team.final_hash == *claim);
-        let ending =
-            if parent.claims.iter().all(entered) { Ending::Inner } else { Ending::Timeout };
-        let side = winner.map(|team| {
-            let side = usize::from(self.team(team).final_hash == parent.claims[1]);
-            let crew = self.take_crew(team);
-            self.seat_crew(parent.teams[side], crew);
+    /// The winner of an inner tournament takes the place of the team whose claim it ends in.
+    fn end_bracket(&mut self, id: TournamentId, winner: Option<u32>) {
+        let Some(parent) = self.tournament(id).parent else { return self.settle(winner) };
+        let ending = parent.ending(self.tournament(id));
+        let side = winner.map(|index| {
+            let team = TeamId { tournament: id, index };
+            let side = parent.side_of(self.team(team));
+            self.return_members(team, parent.teams[side]);
             side
         });
         self.tournaments.remove(&id);

@@ -10,8 +10,8 @@
 
 use super::{
     Rules,
-    bracket::{Parent, Slot},
     team::Place,
+    tournament::{Parent, Slot},
 };
 use crate::{
     Answer, Ending, Event, Hash, MAX_ACCESS_LOG_BYTES, MatchId, Millis, Move, Node, PartyId,

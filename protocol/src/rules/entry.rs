@@ -2,8 +2,8 @@
 
 use super::{
     Rules,
-    bracket::{Parent, Phase, Tournament},
     team::{Crew, Member, Place, Team},
+    tournament::{Parent, Phase, Tournament},
 };
 use crate::{
     Ending, Event, Hash, LastLeaf, MatchId, Millis, PartyId, Pass, Prompt, PromptId, Refusal, Step,
@@ -223,13 +223,13 @@ impl Rules {
         for (_, member) in std::mem::take(&mut self.entry_mut(tournament).awaited) {
             self.members[member as usize].place = Place::Out(Ending::Timeout);
         }
-        self.draw_bracket(tournament);
+        self.start_schedule(tournament);
     }
 
     fn entry_mut(&mut self, tournament: TournamentId) -> &mut Entry {
         match &mut self.tournament_mut(tournament).phase {
             Phase::Entry(entry) => entry,
-            Phase::Bracket(_) => unreachable!("entry closes once"),
+            _ => unreachable!("entry closes once"),
         }
     }
 }

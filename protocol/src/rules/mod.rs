@@ -5,18 +5,20 @@
 mod bracket;
 mod duel;
 mod entry;
+mod rounds;
 mod sign_up;
 mod standing;
 mod team;
+mod tournament;
 
 use crate::{
     Accepted, Allowances, Answer, Challenge, Event, Hash, InvalidChallenge, MatchId, Millis, Move,
     Outcome, PartyId, Pause, Refusal, Step, StepVerifier, TournamentId, VoidCause, codec,
 };
-use bracket::Tournament;
 use sign_up::SignUps;
 use std::collections::{BTreeSet, HashMap, HashSet, VecDeque};
 use team::Member;
+use tournament::Tournament;
 
 /// One dispute, as the referee sees it.
 ///

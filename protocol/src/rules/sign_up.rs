@@ -114,6 +114,8 @@ impl Rules {
     fn check_may_sign_up(&self, now: Millis, party: &PartyId) -> Result<(), Refusal> {
         if self.outcome.is_some() {
             Err(Refusal::Over)
+        } else if self.challenge.max_wait.is_none() {
+            Err(Refusal::Invalid("a challenge with no longest wait takes no sign-up".into()))
         } else if self.member_of.contains_key(party) {
             Err(Refusal::NotPrompted)
         } else if !self.may_enter(party) {

@@ -59,7 +59,7 @@ impl Rules {
 
     fn parent_of(&self, team: TeamId) -> Option<TeamId> {
         let parent = self.tournament(team.tournament).parent?;
-        Some(parent.teams[usize::from(self.team(team).final_hash == parent.claims[1])])
+        Some(parent.teams[parent.side_of(self.team(team))])
     }
 
     /// How many parties have entered.

@@ -6,7 +6,7 @@ use crate::{Ending, Hash, Millis, PartyId, TeamId, TournamentId};
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(super) struct Member {
     pub id: PartyId,
-    /// Its reserve when it last entered a tournament. Its team's charge comes off that.
+    /// Its reserve when it last joined a team. Its team's charge comes off that.
     pub reserve: Millis,
     pub place: Place,
 }
@@ -81,13 +81,17 @@ impl Rules {
         std::mem::take(&mut self.team_mut(id).crew)
     }
 
-    /// Makes `crew` the members of `team`. Each paid for this with an inner entry, so the cost for
-    /// each move stays constant.
-    pub(super) fn seat_crew(&mut self, team: TeamId, crew: Crew) {
-        for (rank, member) in (0..).zip(&crew.members) {
-            self.members[*member as usize].place = Place::Seated { team, rank };
+    /// Moves the members of `inner` back to `outer`, each with the reserve that it has left. Each
+    /// paid for this with an inner entry, so the cost for each move stays constant.
+    pub(super) fn return_members(&mut self, inner: TeamId, outer: TeamId) {
+        let (crew, mut returned) = (self.take_crew(inner), self.take_crew(outer));
+        for &index in &crew.members {
+            let member = &mut self.members[index as usize];
+            member.reserve = crew.reserve_of(member);
+            member.place =
+                Place::Seated { team: outer, rank: returned.join(index, member.reserve) };
         }
-        self.team_mut(team).crew = crew;
+        self.team_mut(outer).crew = returned;
     }
 
     pub(super) fn eliminate(&mut self, team: TeamId, ending: Ending) {

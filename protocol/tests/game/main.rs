@@ -6,6 +6,7 @@ mod faults;
 mod moves;
 mod party;
 mod random;
+mod rounds;
 mod sign_up;
 mod table;
 mod timing;

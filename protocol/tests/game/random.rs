@@ -39,6 +39,7 @@ impl Game {
         let toy = Toy::new(rng.random(), rng.random_range(0..=3 << limit >> 1));
         let mut challenge = terms(toy, limit, &strides);
         challenge.opening_levels = rng.random_range(1..=5);
+        challenge.schedule = [Schedule::Bracket, Schedule::Rounds][seed as usize % 2];
 
         // A small pool of lies makes parties share them. One that is taken back makes a teammate.
         let pool: Vec<Vec<Lie>> = (0..rng.random_range(1..12))
@@ -160,7 +161,7 @@ fn play_all(seeds: u64, most_stages: usize, check: impl Fn(&Game)) {
 
 #[test]
 fn the_honest_party_wins_in_any_number_of_stages() {
-    play_all(1000, Challenge::MAX_STAGES, |_| ());
+    play_all(1600, Challenge::MAX_STAGES, |_| ());
 }
 
 #[test]

@@ -272,7 +272,7 @@ fn a_challenge_has_one_encoding() {
     let bytes = codec::encode(&terms(Toy::new(0, 9), 8, &[0]));
     let head = &bytes[..bytes.len() - 1];
     // Marked as version 2, with no roster, no longest wait and no required party.
-    for tail in [&[2, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0][..], &[3]] {
+    for tail in [&[2, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0][..], &[3], &[4]] {
         assert!(codec::decode::<Challenge>(&[head, tail].concat()).is_err());
     }
 }

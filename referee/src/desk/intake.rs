@@ -69,6 +69,9 @@ impl Desk {
                     notices.insert((dispute, team), notice);
                 }
             }
+            protocol::Event::MatchDrawn { teams, .. } => {
+                notices.extend(teams.map(|team| ((dispute, team), Notice::Waiting)));
+            }
             protocol::Event::Finished(outcome) => {
                 let details = self.disputes[&dispute].ledger.details(Millis(0));
                 let (name, text) = (details.outcome_name(), details.outcome_text());

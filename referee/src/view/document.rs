@@ -3,8 +3,8 @@
 use prt_emulator::{StepDescription, disassemble};
 use prt_network::{peer_of, wire::Details};
 use prt_protocol::{
-    Allowances, Ending, Hash, MatchId, Millis, Outcome, PartyId, Rules, Step, Stride, TournamentId,
-    Turnout,
+    Allowances, Ending, Hash, MatchId, Millis, Outcome, PartyId, Rules, Schedule, Step, Stride,
+    TournamentId, Turnout,
 };
 use serde::{Serialize, Serializer};
 
@@ -91,6 +91,8 @@ pub struct Terms {
     submitter: String,
     step_limit: Decimal,
     strides: Vec<Stride>,
+    #[serde(skip_serializing_if = "Schedule::is_bracket")]
+    schedule: Schedule,
     allowances: Allowances,
     reserve: Millis,
 }
@@ -103,6 +105,7 @@ impl From<&Rules> for Terms {
             submitter: peer(&challenge.submitter),
             step_limit: Decimal(Step(challenge.step_limit.steps())),
             strides: challenge.strides.clone(),
+            schedule: challenge.schedule,
             allowances: rules.allowances(),
             reserve: challenge.reserve,
         }
@@ -117,6 +120,24 @@ pub struct Tournament {
     pub span: [Decimal; 2],
     pub stride: Stride,
     pub bracket: Option<Vec<u32>>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub rounds: Vec<Round>,
+}
+
+/// A round as it began. Its matches have the slots from `first_slot` on.
+#[derive(Serialize)]
+pub struct Round {
+    pub first_slot: u32,
+    pub teams: u32,
+    pub members: usize,
+    pub bye: Option<Bye>,
+}
+
+/// The team that sits a round out.
+#[derive(Serialize)]
+pub struct Bye {
+    pub team: u32,
+    pub members: usize,
 }
 
 #[derive(Serialize)]
@@ -138,9 +159,18 @@ pub struct Match {
     pub agreed: Option<Hash>,
     pub inner: Option<TournamentId>,
     pub ended: Option<Millis>,
-    pub ending: Option<Ending>,
+    pub ending: Option<MatchEnding>,
     pub winner: Option<u32>,
     pub proof: Option<Proof>,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum MatchEnding {
+    /// Both teams stay in.
+    Drawn,
+    #[serde(untagged)]
+    Decided(Ending),
 }
 
 #[derive(Serialize)]
@@ -150,6 +180,9 @@ pub struct Side {
     pub reserve: Millis,
     pub prompt: Option<Clock>,
     pub claim: Option<Hash>,
+    /// Only after a match that both teams survive: the members that this one has left.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub kept: Option<u32>,
 }
 
 #[derive(Serialize)]

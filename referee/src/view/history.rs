@@ -2,13 +2,14 @@
 //! and this does not.
 
 use super::document::{
-    Clock, Decimal, Document, Match, Overview, Proof, Side, Team, Tournament, VERSION, peer,
+    Bye, Clock, Decimal, Document, Match, MatchEnding, Overview, Proof, Round, Side, Team,
+    Tournament, VERSION, peer,
 };
 use prt_network::{InputV2 as Input, RecordV2 as Record};
 use prt_protocol::{
     Answer, Ending, Event, MatchId, Millis, Prompt, Rules, Task, TeamId, TournamentId,
 };
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, ops::RangeInclusive};
 
 /// The view takes in no more of a log: some thousands of teams, and tens of megabytes.
 const MAX_RECORDS: u64 = 100_000;
@@ -90,7 +91,15 @@ impl History {
                 self.tournaments.add(
                     at,
                     id,
-                    Tournament { id, stage, parent, span, stride, bracket: None },
+                    Tournament {
+                        id,
+                        stage,
+                        parent,
+                        span,
+                        stride,
+                        bracket: None,
+                        rounds: Vec::new(),
+                    },
                 );
                 if let Some(parent) = parent {
                     self.matches.edit(at, parent).inner = Some(id);
@@ -127,9 +136,9 @@ impl History {
                 played.sides.iter_mut().zip(claims).for_each(|(s, claim)| s.claim = Some(claim));
             }
             Event::MatchEnded { id, teams, winner, ending } => {
-                self.thin_out(id, teams, winner);
+                self.thin_out(id, teams, |team| Some(team) == winner);
                 let played = self.matches.edit(at, id);
-                (played.ended, played.ending) = (Some(now), Some(ending));
+                (played.ended, played.ending) = (Some(now), Some(MatchEnding::Decided(ending)));
                 played.winner = winner.map(|team| team.index);
                 for side in &mut played.sides {
                     if side.prompt.take().is_some() {
@@ -143,8 +152,25 @@ impl History {
                     played.proof = step.map(|step| Proof::new(&mv.signer, log, step));
                 }
             }
+            Event::RoundStarted { tournament, teams, bye, .. } => {
+                self.start_round(tournament, teams, bye)
+            }
+            Event::MatchDrawn { id, teams, members } => {
+                self.thin_out(id, teams, |_| true);
+                let played = self.matches.edit(at, id);
+                (played.ended, played.ending) = (Some(now), Some(MatchEnding::Drawn));
+                played.sides.iter_mut().zip(members).for_each(|(s, kept)| s.kept = Some(kept));
+            }
             _ => {}
         }
+    }
+
+    fn start_round(&mut self, id: TournamentId, teams: u32, bye: Option<TeamId>) {
+        let members = self.crews.range(teams_of(id)).map(|(_, crew)| crew.len()).sum();
+        let bye = bye.map(|team| Bye { team: team.index, members: self.crews[&team].len() });
+        let rounds = &mut self.tournaments.edit(self.read, id).rounds;
+        let first_slot = rounds.last().map_or(1, |last| last.first_slot + last.teams / 2);
+        rounds.push(Round { first_slot, teams, members, bye });
     }
 
     fn prompted(&mut self, team: TeamId, prompt: Prompt) {
@@ -169,7 +195,14 @@ impl History {
     fn start(&mut self, id: MatchId, teams: [TeamId; 2], now: Millis) {
         let side = |team: TeamId| {
             let members = self.crews.get(&team).cloned().unwrap_or_default();
-            Side { team: team.index, members, reserve: Millis(0), prompt: None, claim: None }
+            Side {
+                team: team.index,
+                members,
+                reserve: Millis(0),
+                prompt: None,
+                claim: None,
+                kept: None,
+            }
         };
         let started = Match {
             id,
@@ -186,18 +219,26 @@ impl History {
         self.matches.add(self.read, id, started);
     }
 
-    /// Drops the losers. After an inner tournament, its last team takes the winner's place.
-    fn thin_out(&mut self, id: MatchId, teams: [TeamId; 2], winner: Option<TeamId>) {
-        for loser in teams.into_iter().filter(|team| Some(*team) != winner) {
-            self.crews.remove(&loser);
-        }
-        if let (Some(winner), Some(tournament)) = (winner, self.matches.0[&id].1.inner) {
-            let [first, last] = [0, u32::MAX].map(|index| TeamId { tournament, index });
-            let crew = self.crews.extract_if(first..=last, |_, _| true).flat_map(|team| team.1);
-            let crew = crew.collect();
-            self.crews.insert(winner, crew);
+    /// Drops the losers. After an inner tournament, each other team has the members of the inner
+    /// teams that are still in and end in its claim.
+    fn thin_out(&mut self, id: MatchId, teams: [TeamId; 2], goes_on: impl Fn(TeamId) -> bool) {
+        let played = &self.matches.0[&id].1;
+        for (team, side) in teams.into_iter().zip(&played.sides) {
+            if !goes_on(team) {
+                self.crews.remove(&team);
+            } else if let Some(inner) = played.inner {
+                let is_own =
+                    |team: &TeamId, _: &mut _| Some(self.teams.0[team].1.final_hash) == side.claim;
+                let crew = self.crews.extract_if(teams_of(inner), is_own).flat_map(|team| team.1);
+                let crew = crew.collect();
+                self.crews.insert(team, crew);
+            }
         }
     }
+}
+
+fn teams_of(tournament: TournamentId) -> RangeInclusive<TeamId> {
+    TeamId { tournament, index: 0 }..=TeamId { tournament, index: u32::MAX }
 }
 
 fn side_of(played: &mut Match, team: TeamId) -> &mut Side {

@@ -14,6 +14,8 @@ pub const SCRIPT: &str = concat!(
     include_str!("../../assets/dom.js"),
     include_str!("../../assets/dispute.js"),
     include_str!("../../assets/bracket.js"),
+    include_str!("../../assets/rounds.js"),
+    include_str!("../../assets/tournament.js"),
     include_str!("../../assets/match.js"),
     include_str!("../../assets/main.js"),
 );

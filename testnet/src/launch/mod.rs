@@ -19,8 +19,8 @@ use havoc::Havoc;
 use plan::Plan;
 use prt_emulator::{Engine, Snapshot};
 use prt_network::{Config, Network, PeerId, RecordV2 as Record, Role, lines, party_of};
-use prt_node::Submitter;
-use prt_protocol::{Hash, Step, Stride};
+use prt_node::{Pace, Submitter};
+use prt_protocol::{Hash, Schedule, Step, Stride};
 use std::{
     fs::{self, File},
     io::{self, BufWriter, Write},
@@ -62,6 +62,10 @@ pub struct Options {
     pub liars_per_process: usize,
     /// The strides, if not the default ones.
     pub strides: Option<Vec<Stride>>,
+    /// Who meets whom.
+    pub schedule: Schedule,
+    /// The levels that one move opens.
+    pub opening_levels: u8,
     /// What befalls the processes.
     pub chaos: Vec<Chaos>,
     /// Draws lies and random chaos.
@@ -96,6 +100,8 @@ impl Options {
             cheats: Vec::new(),
             liars_per_process: 1,
             strides: None,
+            schedule: Schedule::Rounds,
+            opening_levels: Pace::OPENING_LEVELS,
             chaos: Vec::new(),
             seed: 0,
             directory: None,

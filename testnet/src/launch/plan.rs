@@ -76,8 +76,11 @@ impl Trial {
 pub(super) fn plan(options: &Options, progress: &mut dyn FnMut(Progress)) -> Result<Plan, Error> {
     let initial = options.machine.at_step(Step(0));
     let nobody = PartyId([0; 32]);
-    let terms =
-        |limit, strides| Challenge::new(nobody, nobody, initial.state_hash(), limit, strides);
+    let terms = |limit, strides| {
+        let mut terms = Challenge::new(nobody, nobody, initial.state_hash(), limit, strides);
+        (terms.schedule, terms.opening_levels) = (options.schedule, options.opening_levels);
+        terms
+    };
     let most = Stride::covering(options.max_steps.max(2));
     check(options, &terms(most, options.strides.clone().unwrap_or_else(|| Pace::strides(most))))?;
 

@@ -6,7 +6,7 @@ use super::{
     plan::Plan,
     tally::Tally,
 };
-use prt_protocol::{Ending, Hash, Outcome, Standing};
+use prt_protocol::{Ending, Hash, Outcome, Schedule, Standing};
 use serde::Serialize;
 use std::{collections::BTreeMap, path::PathBuf};
 
@@ -43,6 +43,8 @@ pub struct Report {
     pub steps: u64,
     /// The strides.
     pub strides: Vec<u8>,
+    /// Who met whom.
+    pub schedule: Schedule,
     /// Each liar's cheat.
     pub cheats: BTreeMap<String, String>,
     /// The chaos that struck.
@@ -111,6 +113,7 @@ impl Report {
             transcript,
             steps: plan.truth.1,
             strides: plan.challenge.strides.iter().map(|stride| stride.0).collect(),
+            schedule: plan.challenge.schedule,
             cheats: liars
                 .zip(&plan.cheats)
                 .map(|(liar, cheat)| (liar.name.clone(), cheat.to_string()))

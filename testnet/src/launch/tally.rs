@@ -22,6 +22,8 @@ pub struct Matches {
     pub by_timeout: u64,
     /// By an inner tournament that both teams entered.
     pub by_inner: u64,
+    /// With both teams still in, after an inner tournament that was cut short.
+    pub drawn: u64,
 }
 
 /// One match.
@@ -32,8 +34,10 @@ pub struct MatchReport {
     pub stage: usize,
     /// Each team's name: an honest member's if it has one, or its founder's.
     pub teams: [String; 2],
-    /// The team that went on.
+    /// The team that went on, if just one did.
     pub winner: Option<String>,
+    /// Whether both went on.
+    pub drawn: bool,
     /// How it ended.
     pub ending: Ending,
     /// The last step on which the teams agreed, if bisection found it.
@@ -58,8 +62,8 @@ pub(super) struct Tally {
     members: HashMap<PartyId, (String, bool)>,
     /// The honest parties, with the matches that each has played.
     honest: Vec<(PartyId, u64)>,
-    /// Each team's name and size.
-    teams: HashMap<TeamId, (String, usize)>,
+    /// Each team's name.
+    teams: HashMap<TeamId, String>,
     /// Each tournament's stage and parent.
     tournaments: HashMap<TournamentId, (usize, Option<MatchId>)>,
     playing: HashMap<MatchId, Playing>,
@@ -148,10 +152,9 @@ impl Tally {
             }
             Event::Entered { pass, .. } => {
                 let (name, honest) = self.members.get(&pass.party)?;
-                let team = self.teams.entry(pass.team).or_insert((name.clone(), 0));
-                team.1 += 1;
-                if *honest && !team.0.starts_with("honest") {
-                    team.0.clone_from(name);
+                let team = self.teams.entry(pass.team).or_insert(name.clone());
+                if *honest && !team.starts_with("honest") {
+                    team.clone_from(name);
                 }
             }
             Event::Closed { tournament: TournamentId::ROOT, bracket } => {
@@ -167,13 +170,12 @@ impl Tally {
             Event::MatchStarted { id, teams } => return self.on_start(id, teams, now),
             Event::Diverged { id, step, .. } => self.playing.get_mut(&id)?.step = Some(step),
             Event::MatchEnded { id, teams, winner, ending } => {
-                return self.on_end(
-                    id,
-                    teams.iter().position(|team| Some(*team) == winner),
-                    winner,
-                    ending,
-                    now,
-                );
+                let side = teams.iter().position(|team| Some(*team) == winner);
+                return self.on_end(id, side.zip(winner), ending, now);
+            }
+            Event::MatchDrawn { id, members, .. } => return self.on_draw(id, members, now),
+            Event::RoundStarted { tournament: TournamentId::ROOT, round, teams, .. } => {
+                return Some(format!("round {round}: {teams} teams"));
             }
             _ => {}
         }
@@ -188,53 +190,67 @@ impl Tally {
                 (honest, *matches) = (true, *matches + 1);
             }
         }
-        let [left, right] = teams.map(|team| match &self.teams[&team] {
-            (name, 1) => name.clone(),
-            (name, size) => format!("{name} (team of {size})"),
+        let [left, right] = teams.map(|team| match rules.members(team).len() {
+            1 => self.teams[&team].clone(),
+            size => format!("{} (team of {size})", self.teams[&team]),
         });
-        let teams = teams.map(|team| self.teams[&team].0.clone());
+        let teams = teams.map(|team| self.teams[&team].clone());
         self.playing.insert(id, Playing { teams, honest, began, step: None, decided: None });
         self.line(id, honest, format!("{left} meets {right}"))
     }
 
+    /// Lists a match that is over, with no winner so far. Also returns what decided its inner ones.
+    fn list_match(
+        &mut self,
+        id: MatchId,
+        ending: Ending,
+        now: Millis,
+    ) -> Option<(&mut MatchReport, Option<Ending>)> {
+        let Playing { teams, honest, began, step, decided } = self.playing.remove(&id)?;
+        let (stage, step) = (self.tournaments[&id.tournament].0, step.map(|step| step.0));
+        let (winner, seconds) = (None, (now - began).0 as f64 / 1e3);
+        let report =
+            MatchReport { stage, teams, winner, drawn: false, ending, step, honest, seconds };
+        Some((self.list.push_mut(report), decided))
+    }
+
+    fn on_draw(&mut self, id: MatchId, [left, right]: [u32; 2], now: Millis) -> Option<String> {
+        self.matches.drawn += 1;
+        let (report, _) = self.list_match(id, Ending::Inner, now)?;
+        report.drawn = true;
+        let ([one, other], honest) = (&report.teams, report.honest);
+        let text = format!("{one} and {other} both go on, with {left} and {right} members");
+        self.line(id, honest, text)
+    }
+
+    /// `winner` is its side and its id.
     fn on_end(
         &mut self,
         id: MatchId,
-        side: Option<usize>,
-        winner: Option<TeamId>,
+        winner: Option<(usize, TeamId)>,
         ending: Ending,
         now: Millis,
     ) -> Option<String> {
-        let Playing { teams, honest, began, step, decided } = self.playing.remove(&id)?;
-        let (stage, parent) = self.tournaments[&id.tournament];
-        let decided = decided.filter(|_| ending == Ending::Inner).unwrap_or(ending);
-        match parent.and_then(|parent| self.playing.get_mut(&parent)) {
-            Some(parent) => parent.decided = Some(decided),
-            None => self.won_by.extend(winner.map(|team| (team, decided))),
-        }
         *match ending {
             Ending::Proof => &mut self.matches.by_proof,
             Ending::Timeout => &mut self.matches.by_timeout,
             Ending::Inner => &mut self.matches.by_inner,
         } += 1;
-        let mut text = match side {
-            Some(side) => format!("{} beats {} {ending}", teams[side], teams[1 - side]),
+        let (report, decided) = self.list_match(id, ending, now)?;
+        let (teams, honest) = (&report.teams, report.honest);
+        report.winner = winner.map(|(side, _)| teams[side].clone());
+        let mut text = match winner {
+            Some((side, _)) => format!("{} beats {} {ending}", teams[side], teams[1 - side]),
             None => format!("{} and {} are both out {ending}", teams[0], teams[1]),
         };
-        if let (Ending::Proof, Some(step)) = (ending, step) {
-            text += &format!(" of step {}", step.0 + 1);
+        if let (Ending::Proof, Some(step)) = (ending, report.step) {
+            text += &format!(" of step {}", step + 1);
         }
-        let (winner, seconds) =
-            (side.map(|side| teams[side].clone()), (now - began).0 as f64 / 1e3);
-        self.list.push(MatchReport {
-            stage,
-            teams,
-            winner,
-            ending,
-            step: step.map(|step| step.0),
-            honest,
-            seconds,
-        });
+        let decided = decided.filter(|_| ending == Ending::Inner).unwrap_or(ending);
+        match self.tournaments[&id.tournament].1.and_then(|parent| self.playing.get_mut(&parent)) {
+            Some(parent) => parent.decided = Some(decided),
+            None => self.won_by.extend(winner.map(|(_, team)| (team, decided))),
+        }
         self.line(id, honest, text)
     }
 

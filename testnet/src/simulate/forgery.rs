@@ -38,6 +38,11 @@ impl Forgery {
         Self::new(truth, odd, lie.hash, lie.hash)
     }
 
+    /// The first false leaf.
+    pub fn odd(&self) -> Position {
+        self.odd
+    }
+
     pub fn root(&self) -> Hash {
         self.levels.last().map_or(self.truth.root(), |level| level[0])
     }

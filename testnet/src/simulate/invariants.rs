@@ -61,6 +61,11 @@ impl Invariants {
                     })
                 })
             }
+            Event::MatchDrawn { id, teams, members } => {
+                self.matches.remove(&id).ok_or(format!("{id:?} ended unstarted"))?;
+                teams.iter().for_each(|team| _ = self.playing.remove(team));
+                need(!members.contains(&0), || format!("{id:?} left a team in with no members"))
+            }
             _ => Ok(()),
         }
     }

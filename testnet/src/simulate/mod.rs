@@ -5,12 +5,16 @@
 //! computing takes none. The same [`Setup`] always gives the same [`Report`].
 
 mod baselines;
+mod chain;
 mod forgery;
 mod honest;
 mod invariants;
 mod nested;
 mod referee;
+mod search;
 mod setup;
+mod splitters;
+mod strategy;
 mod sybils;
 mod tournament;
 mod world;
@@ -45,6 +49,9 @@ pub struct Report {
     pub delay_seconds: f64,
     /// How all matches ended.
     pub matches: Endings,
+    /// In a tournament, the longest chain of matches of which each had to wait for the one before,
+    /// or was part of it. The honest party never plays more.
+    pub matches_in_a_row: u64,
 }
 
 /// Counts of matches. One that an inner tournament decided is in neither.
@@ -74,7 +81,11 @@ pub fn simulate(setup: &Setup, mut progress: impl FnMut(f64)) -> Result<Report, 
     setup.validate().map_err(Error::Setup)?;
     let world = world::World::new(setup);
     match setup.algorithm {
-        Algorithm::Tournament => tournament::play(world, &mut progress).map_err(Error::Invariant),
+        Algorithm::Tournament | Algorithm::Rounds => match setup.attack {
+            Attack::Search | Attack::SearchDelay => search::worst(setup, &mut progress),
+            _ => tournament::play(world, &mut progress),
+        }
+        .map_err(Error::Invariant),
         Algorithm::Linear => Ok(baselines::linear(world, &mut progress)),
         Algorithm::Reexecute => Ok(baselines::reexecute(world)),
         Algorithm::NaiveBracket => Ok(baselines::naive_bracket(world)),

@@ -23,6 +23,12 @@ pub struct Setup {
     pub loss: f64,
     /// In a tournament, how often the honest party may crash, and the referee too.
     pub crashes: u32,
+    /// The levels that one move opens, if not those that come with the other terms.
+    pub opening_levels: Option<u8>,
+    /// Plays with the strides, opening levels and allowances that `prt submit` chooses for `steps`.
+    pub submit_terms: bool,
+    /// How many strategies a search plays.
+    pub tries: u32,
 }
 
 impl Setup {
@@ -43,6 +49,9 @@ impl Setup {
             steps: 1 << 16,
             loss: 0.02,
             crashes: 2,
+            opening_levels: None,
+            submit_terms: false,
+            tries: 500,
         }
     }
 
@@ -50,7 +59,8 @@ impl Setup {
         let need = |holds: bool, rule: String| holds.then_some(()).ok_or(rule);
         let most = Challenge::ENTRY_LIMIT;
         need(self.dishonest <= most, format!("entry ends at {most} parties; use fewer Sybils"))?;
-        let most = Self::MAX_STEPS;
+        let most =
+            if self.submit_terms { Challenge::MAX_STEP_LIMIT.steps() } else { Self::MAX_STEPS };
         need((2..=most).contains(&self.steps), format!("give from 2 to {most} steps"))?;
         let most = Stride::covering(self.steps).0.min(Challenge::MAX_STAGES as u8);
         need(
@@ -59,14 +69,36 @@ impl Setup {
         )?;
         let most = Self::MAX_LOSS;
         need((0.0..=most).contains(&self.loss), format!("give a loss from 0 to {most}"))?;
+        let most = Challenge::MAX_OPENING_LEVELS;
+        need(
+            self.opening_levels.is_none_or(|levels| (1..=most).contains(&levels)),
+            format!("give from 1 to {most} opening levels"),
+        )?;
+        need(
+            !self.submit_terms || self.stages == 1,
+            "the terms of `submit` set the stages".into(),
+        )?;
         let algorithm = self.algorithm;
-        if algorithm == Algorithm::Tournament {
+        if matches!(algorithm, Algorithm::Tournament | Algorithm::Rounds) {
             return Ok(());
         }
-        need(self.stages == 1, format!("`{algorithm}` has no stages; use `tournament`"))?;
         need(
-            !matches!(self.attack, Attack::Late | Attack::Nested) && !self.attack.is_on_sign_up(),
-            format!("`{}` attacks only `tournament`; pick another attack", self.attack),
+            !self.submit_terms && self.opening_levels.is_none(),
+            format!("`{algorithm}` has no such terms; use `tournament` or `rounds`"),
+        )?;
+        need(
+            self.stages == 1,
+            format!("`{algorithm}` has no stages; use `tournament` or `rounds`"),
+        )?;
+        need(
+            matches!(
+                self.attack,
+                Attack::Distinct | Attack::Silent | Attack::Stall | Attack::Throw
+            ),
+            format!(
+                "`{}` attacks only `tournament` and `rounds`; pick another attack",
+                self.attack
+            ),
         )?;
         let most = Self::MAX_LINEAR;
         need(
@@ -101,6 +133,28 @@ pub enum Attack {
     /// Half enter at once with lies. The others sign up one by one, each just before entry would
     /// close, and enter at their own last instant.
     LateSignUp,
+    /// Three equal teams, one of them the honest party's. The larger of each pair loses, and splits
+    /// inside so as to lose the fewest members. They take every allowance, and each loser its reserve.
+    ThreeTeams,
+    /// The same with five teams.
+    FiveTeams,
+    /// Teams of falling sizes, twice the square root of the Sybils in number.
+    ManyTeams,
+    /// Five teams, of which the largest wins each round and splits only in the final.
+    Champion,
+    /// Most copy the honest party, and outnumber it in its own inner teams.
+    Outnumber,
+    /// Seven teams, whose winners shed members to steer who sits out.
+    Shed,
+    /// Five teams, and at each inner entry one member times out.
+    EntryTimeout,
+    /// Five teams. At each inner entry one member is late, and in each inner round two others meet
+    /// and spend both their reserves.
+    StallPairs,
+    /// The strategy with the most matches in a row that a seeded search finds.
+    Search,
+    /// The strategy with the longest delay that a seeded search finds.
+    SearchDelay,
 }
 
 impl Attack {
@@ -114,7 +168,7 @@ impl Attack {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Algorithm {
-    /// The permissionless refereed tournament.
+    /// The permissionless refereed tournament, with the paper's bracket.
     Tournament,
     /// Canetti, Riva and Rothblum's: all parties search together, until the rest agree.
     Linear,
@@ -122,6 +176,8 @@ pub enum Algorithm {
     Reexecute,
     /// A bracket over final hashes alone. It is unsound: a teammate can throw a match.
     NaiveBracket,
+    /// The tournament, played in [rounds](prt_protocol::Schedule::Rounds).
+    Rounds,
 }
 
 macro_rules! named {
@@ -152,6 +208,9 @@ macro_rules! named {
 
 named!(Attack: Distinct = "distinct", Silent = "silent", Stall = "stall", Throw = "throw",
     Late = "late", Nested = "nested", NoShow = "no-show", Withdraw = "withdraw",
-    LateSignUp = "late-sign-up");
+    LateSignUp = "late-sign-up", ThreeTeams = "three-teams", FiveTeams = "five-teams",
+    ManyTeams = "many-teams", Champion = "champion",
+    Outnumber = "outnumber", Shed = "shed", EntryTimeout = "entry-timeout",
+    StallPairs = "stall-pairs", Search = "search", SearchDelay = "search-delay");
 named!(Algorithm: Tournament = "tournament", Linear = "linear", Reexecute = "reexecute",
-    NaiveBracket = "naive-bracket");
+    NaiveBracket = "naive-bracket", Rounds = "rounds");

@@ -4,6 +4,7 @@ use super::{
     Attack,
     forgery::Forgery,
     nested::Planner,
+    splitters::{Entry, Splitters},
     world::{HONEST, Lie, Message, World, party_number},
 };
 use prt_protocol::{
@@ -36,6 +37,7 @@ pub struct Sybils {
     /// The Sybils of each team in a match that may open an inner tournament.
     lineups: HashMap<TeamId, Vec<u32>>,
     planner: Option<Planner>,
+    splitters: Option<Splitters>,
     pub outbox: Vec<Sent>,
 }
 
@@ -52,11 +54,16 @@ impl Sybils {
             lineups: HashMap::new(),
             planner: (setup.attack == Attack::Nested)
                 .then(|| Planner::new(setup.stages, setup.dishonest)),
+            splitters: world.strategy.map(Splitters::new),
             outbox: Vec::new(),
         };
         let entrants: Vec<_> =
             (1..=setup.dishonest).filter(|party| sybils.sign_up(world, *party)).collect();
-        sybils.enter(world, &entrants, invitation, None);
+        let entries = match &mut sybils.splitters {
+            Some(splitters) => splitters.enter_root(world, &entrants, invitation),
+            None => sybils.entries(world, &entrants, invitation, None),
+        };
+        sybils.enter(world, invitation, entries);
         sybils
     }
 
@@ -93,10 +100,21 @@ impl Sybils {
         event: &Event,
         honest: Option<PromptId>,
     ) {
+        if let Some(splitters) = &mut self.splitters {
+            let all = &self.all;
+            splitters
+                .see(rules, event, |party, stage| all[party as usize].commitments[stage].odd());
+        }
         let Event::Prompted { team, prompt } = event else { return };
-        if let Task::Commit { claim } = prompt.task {
+        if let Task::Commit { claim: Some(claim) } = prompt.task {
             let lineup = self.lineups.remove(team).expect("a match precedes its inner tournament");
-            return self.enter(world, &lineup, prompt, claim);
+            let entries = match &mut self.splitters {
+                Some(splitters) => {
+                    splitters.enter_inner(world, rules, (*team, lineup), prompt, claim)
+                }
+                None => self.entries(world, &lineup, prompt, Some(claim)),
+            };
+            return self.enter(world, prompt, entries);
         }
         let members = || rules.members(*team).map(party_number).filter(|party| *party != HONEST);
         if prompt.id.turn == 0 && prompt.interval.stride.0 > 0 {
@@ -121,7 +139,13 @@ impl Sybils {
             Task::Commit { .. } => unreachable!("handled above"),
         };
         let last_stand = honest == Some(prompt.id) && prompt.interval.stride.0 == 0;
-        self.send(arrival(world, party, prompt, last_stand), party, prompt, answer);
+        let at = match &self.splitters {
+            Some(splitters) => splitters.arrival(*team, prompt),
+            None => Some(arrival(world, party, prompt, last_stand)),
+        };
+        if let Some(at) = at {
+            self.send(at, party, prompt, answer);
+        }
     }
 
     fn send(&mut self, at: Millis, party: u32, prompt: &Prompt, answer: Answer) {
@@ -129,15 +153,30 @@ impl Sybils {
         self.outbox.push((at, party, Message::Move(mv)));
     }
 
-    fn enter(&mut self, world: &mut World, parties: &[u32], prompt: &Prompt, claim: Option<Hash>) {
-        let (interval, stage) = (prompt.interval, stage(world, prompt));
+    fn entries(
+        &mut self,
+        world: &mut World,
+        parties: &[u32],
+        prompt: &Prompt,
+        claim: Option<Hash>,
+    ) -> Vec<Entry> {
         let commitments = match self.planner {
             Some(_) if !parties.is_empty() => self.arrange(world, parties, prompt, claim),
-            _ => parties.iter().map(|party| self.commit(world, *party, interval, claim)).collect(),
+            _ => parties
+                .iter()
+                .map(|party| self.commit(world, *party, prompt.interval, claim))
+                .collect(),
         };
-        for (&party, commitment) in parties.iter().zip(commitments) {
-            let answer = Answer::Commit { proof: commitment.last_leaf(interval.root()), work: 0 };
-            self.send(arrival(world, party, prompt, false), party, prompt, answer);
+        let entry =
+            |(party, tree): (&u32, _)| (*party, arrival(world, *party, prompt, false), tree);
+        parties.iter().zip(commitments).map(entry).collect()
+    }
+
+    fn enter(&mut self, world: &World, prompt: &Prompt, entries: Vec<Entry>) {
+        let stage = stage(world, prompt);
+        for (party, at, commitment) in entries {
+            let proof = commitment.last_leaf(prompt.interval.root());
+            self.send(at, party, prompt, Answer::Commit { proof, work: 0 });
             let commitments = &mut self.all[party as usize].commitments;
             commitments.truncate(stage);
             commitments.push(commitment);

@@ -2,6 +2,7 @@
 
 use super::{
     Report,
+    chain::Chains,
     honest::Honest,
     invariants::Invariants,
     referee::Referee,
@@ -33,6 +34,7 @@ struct Simulation {
     honest: Honest,
     sybils: Sybils,
     invariants: Invariants,
+    chains: Chains,
     /// By time, then in the order that they were planned.
     agenda: BTreeMap<(Millis, u64), Action>,
     planned: u64,
@@ -54,6 +56,7 @@ pub fn play(mut world: World, progress: &mut dyn FnMut(f64)) -> Result<Report, S
         honest: Honest::start(&world, Millis(0)),
         sybils: Sybils::new(&mut world, invitation.prompt().ok_or("entry is not open")?),
         invariants: Invariants::new(&referee.rules, world.setup.dishonest),
+        chains: Chains::default(),
         agenda: BTreeMap::new(),
         planned: 0,
         cut: 0,
@@ -149,6 +152,7 @@ impl Simulation {
         let id = |prompt: Option<Prompt>| prompt.map(|prompt| prompt.id);
         while let Some(event) = self.referee.rules.poll_event() {
             self.invariants.event(&self.referee.rules, &event)?;
+            self.chains.see(&event);
             self.sybils.see(&mut self.world, &self.referee.rules, &event, id(prompt));
             if let Event::MatchEnded { id, ending, .. } = event {
                 self.outer_matches += u32::from(id.tournament == TournamentId::ROOT);
@@ -209,6 +213,13 @@ impl Simulation {
             return Err("the honest party won with a false result".into());
         }
         let delay_seconds = (self.now + self.paused).0 as f64 / 1000.0;
-        Ok(Report { outcome: outcome.name(), honest_won, delay_seconds, ..self.report })
+        let matches_in_a_row = self.chains.longest();
+        Ok(Report {
+            outcome: outcome.name(),
+            honest_won,
+            delay_seconds,
+            matches_in_a_row,
+            ..self.report
+        })
     }
 }

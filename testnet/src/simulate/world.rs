@@ -1,9 +1,10 @@
 //! What every algorithm shares: the program, the parties' names, and chance.
 
-use super::{Attack, Setup};
+use super::{Algorithm, Attack, Setup, strategy::Strategy};
+use prt_node::Pace;
 use prt_protocol::{
-    Challenge, Commitment, Hash, Interval, Leaves, Machine, Millis, Move, PartyId, Step, Stride,
-    Update, toy::Toy,
+    Challenge, Commitment, Hash, Interval, Leaves, Machine, Millis, Move, PartyId, Schedule, Step,
+    Stride, Update, toy::Toy,
 };
 use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
 use std::{collections::HashMap, rc::Rc};
@@ -44,22 +45,40 @@ pub struct World {
     pub challenge: Challenge,
     pub initial: Toy,
     pub rng: ChaCha8Rng,
+    /// What the Sybils follow, in the attacks that have one.
+    pub strategy: Option<Strategy>,
     truths: HashMap<Interval, Rc<Commitment>>,
+}
+
+fn terms(setup: &Setup, initial_hash: Hash) -> Challenge {
+    let (referee, limit) = (party_id(u32::MAX), Stride::covering(setup.steps));
+    let strides = (0..setup.stages).rev().map(|inner| Stride(limit.0 * inner / setup.stages));
+    let mut challenge = Challenge::new(referee, referee, initial_hash, limit, strides.collect());
+    if setup.submit_terms {
+        (challenge.strides, challenge.opening_levels) =
+            (Pace::strides(limit), Pace::OPENING_LEVELS);
+        challenge.allowances =
+            Pace::default().allowances(&challenge, challenge.allowances.opening.into());
+    }
+    challenge.opening_levels = setup.opening_levels.unwrap_or(challenge.opening_levels);
+    challenge.max_wait = setup.attack.is_on_sign_up().then_some(MAX_WAIT);
+    if setup.algorithm == Algorithm::Rounds {
+        challenge.schedule = Schedule::Rounds;
+    }
+    challenge
 }
 
 impl World {
     pub fn new(setup: &Setup) -> Self {
         let mut rng = ChaCha8Rng::seed_from_u64(setup.seed);
-        let limit = Stride::covering(setup.steps);
-        let stride = |inner| Stride(limit.0 * inner / setup.stages);
+        // A halt keeps the commitments of a long job small, and changes no match.
+        let steps = Stride::covering(setup.steps).steps();
+        let steps = if setup.submit_terms { steps.min(1 << 8) } else { steps };
         loop {
-            let mut initial = Toy::new(rng.random(), limit.steps());
-            let (referee, strides) = (party_id(u32::MAX), (0..setup.stages).rev().map(stride));
-            let mut challenge =
-                Challenge::new(referee, referee, initial.state_hash(), limit, strides.collect());
-            challenge.max_wait = setup.attack.is_on_sign_up().then_some(MAX_WAIT);
-            let truths = HashMap::new();
-            let mut world = Self { setup: *setup, challenge, initial, rng, truths };
+            let mut initial = Toy::new(rng.random(), steps);
+            let challenge = terms(setup, initial.state_hash());
+            let (strategy, truths) = (Strategy::of(setup.attack, setup), HashMap::new());
+            let mut world = Self { setup: *setup, challenge, initial, rng, strategy, truths };
             // Attackers who want their commitments to sort before the true one pick the input too,
             // so that three in four do.
             let grinds = matches!(setup.attack, Attack::Late | Attack::Nested);

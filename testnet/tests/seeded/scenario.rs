@@ -7,7 +7,7 @@ use crate::{
 use prt_emulator::{Engine, Machine};
 use prt_network::{InputV2, Network, Receipt, simulation::Link};
 use prt_node::Settled;
-use prt_protocol::{Allowances, Answer, Challenge, Machine as _, Millis, Step, Stride};
+use prt_protocol::{Allowances, Answer, Challenge, Machine as _, Millis, Schedule, Step, Stride};
 use prt_referee::Auditor;
 use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng, seq::IndexedRandom};
 use std::{collections::HashSet, time::Duration};
@@ -51,8 +51,9 @@ fn link(rng: &mut ChaCha8Rng) -> Link {
 
 fn cheat(rng: &mut ChaCha8Rng) -> String {
     let lie = format!("reg:x0@{}", rng.random_range(1..=STEP_LIMIT.steps()));
-    let conduct =
-        *["", "", "", ",forge-log", ",silent", ",stall", "throw", "spam"].choose(rng).unwrap();
+    let conduct = *["", "", "", ",forge-log", ",silent", ",stall", "throw", "spam", "split"]
+        .choose(rng)
+        .unwrap();
     if conduct.starts_with(char::is_alphabetic) { conduct.into() } else { lie + conduct }
 }
 
@@ -131,6 +132,7 @@ async fn dispute(hosts: &mut Hosts, rng: &mut ChaCha8Rng) -> Run {
     terms.allowances = Allowances { opening: allowance, commitment: allowance, log: allowance };
     (terms.entry_window, terms.max_wait, terms.reserve) =
         (Millis(10_000), Some(Millis(600_000)), RESERVE);
+    terms.schedule = *[Schedule::Bracket, Schedule::Rounds].choose(rng).unwrap();
     terms.entry_work = rng.random_range(0..4);
     // Entry waits for a required node whatever befalls it. Any other must first get to sign up.
     let is_required = rng.random_bool(0.5);

@@ -156,6 +156,7 @@ fn dispute<'a>(
     let (mut testnet, parties) = (Command::new(prt), lies.len() + 1);
     testnet.args(["testnet", "--json"]).arg(job).args(lies.map(|lie| format!("--cheat={lie}")));
     testnet.arg(format!("--liars-per-process={}", parties.min(LIARS_PER_PROCESS)));
+    testnet.args(["--schedule=bracket", "--opening-levels=4"]);
     if options.strides != "default" {
         testnet.args(["--strides", &options.strides]);
     }

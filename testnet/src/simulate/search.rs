@@ -1,0 +1,64 @@
+//! A seeded search for the worst [`Strategy`].
+
+use super::{Attack, Report, Setup, strategy::Strategy, tournament, world::World};
+use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
+
+/// With more Sybils than this, the search is made with this many and its best is played with all.
+const MOST_SEARCHED: u32 = 1 << 10;
+/// It starts from the worst of these.
+const STARTS: [Attack; 8] = [
+    Attack::ThreeTeams,
+    Attack::FiveTeams,
+    Attack::Champion,
+    Attack::ManyTeams,
+    Attack::Outnumber,
+    Attack::Shed,
+    Attack::EntryTimeout,
+    Attack::StallPairs,
+];
+
+fn play(
+    setup: &Setup,
+    strategy: Strategy,
+    progress: &mut dyn FnMut(f64),
+) -> Result<Report, String> {
+    let mut world = World::new(setup);
+    world.strategy = Some(strategy);
+    tournament::play(world, progress)
+}
+
+/// Climbs by changing a few choices at a time. A run that the honest party loses ends the search.
+pub fn worst(setup: &Setup, progress: &mut dyn FnMut(f64)) -> Result<Report, String> {
+    let small = Setup { dishonest: setup.dishonest.min(MOST_SEARCHED), ..*setup };
+    let harm = |report: &Report| match (report.matches_in_a_row as f64, report.delay_seconds) {
+        (matches, delay) if setup.attack == Attack::SearchDelay => (delay, matches),
+        (matches, _) => (matches, report.honest_matches as f64),
+    };
+    let mut rng = ChaCha8Rng::seed_from_u64(setup.seed);
+    let mut starts = STARTS.into_iter().filter_map(|attack| Strategy::of(attack, &small));
+    let mut best: Option<(Strategy, Report)> = None;
+    let (tries, is_whole) = (setup.tries.max(1), small.dishonest == setup.dishonest);
+    let share = if is_whole { 1.0 } else { 0.5 };
+    for tried in 0..tries {
+        progress(share * f64::from(tried) / f64::from(tries));
+        let mutated = || {
+            let changes = 0..rng.random_range(1..=4);
+            let from = best.as_ref().expect("the starts come first").0;
+            changes.fold(from, |strategy, _| strategy.mutated(small.dishonest, &mut rng))
+        };
+        let strategy = starts.next().unwrap_or_else(mutated);
+        let report = play(&small, strategy, &mut |_| ())?;
+        if !report.honest_won {
+            return Ok(report);
+        }
+        if best.as_ref().is_none_or(|best| harm(&report) >= harm(&best.1)) {
+            best = Some((strategy, report));
+        }
+    }
+    let (strategy, report) = best.expect("one was tried");
+    if is_whole {
+        return Ok(report);
+    }
+    let strategy = strategy.scaled(small.dishonest, setup.dishonest);
+    play(setup, strategy, &mut |done| progress(0.5 + done / 2.0))
+}
