@@ -62,7 +62,7 @@ pub struct Means {
     /// The most disputes at once; more wait in a queue [default: 16]
     #[arg(long, env = "PRT_MAX_DISPUTES", value_name = "N", value_parser = clap::value_parser!(u8).range(1..=100))]
     max_disputes: Option<u8>,
-    /// The memory for snapshots in each dispute [default: 512MiB]
+    /// The memory for snapshots and commitments in each dispute [default: 512MiB]
     #[arg(long, env = "PRT_SNAPSHOT_BUDGET", value_name = "SIZE", value_parser = values::size)]
     snapshot_budget: Option<u64>,
     /// How long to keep a finished dispute, and serve its final state [default: 24h]

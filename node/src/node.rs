@@ -38,8 +38,8 @@ pub struct Settings {
     pub pace: Pace,
     /// What to spend at most.
     pub limits: Limits,
-    /// The bytes of snapshots to keep in memory for each dispute, the initial state included. That
-    /// and the two that a match works from are kept even if they do not fit.
+    /// The bytes of snapshots and commitments to keep in memory for each dispute. The initial state
+    /// and the two snapshots that a match works from are kept even if they do not fit.
     pub snapshot_budget: u64,
     /// How long a finished dispute stays in the store, and its final state is served.
     pub keep: Duration,

@@ -22,8 +22,8 @@ const ENTRY_WINDOW: Duration = Duration::from_secs(10);
 const LEAST_MAX_WAIT: Duration = Duration::from_secs(600);
 /// Default allowances leave room for this many such prompts at once.
 const SHARING: u32 = 4;
-/// A commitment holds a label and a count for each leaf, and as many again above them.
-const BYTES_PER_LEAF: u64 = 80;
+/// A commitment holds a label and a count for each leaf, and a quarter as many above them.
+const BYTES_PER_LEAF: u64 = 50;
 
 /// A host's speed.
 #[derive(Debug, Clone, Copy, PartialEq)]

@@ -89,10 +89,15 @@ pub(crate) fn fold(labels: &[Hash]) -> Hash {
     }
 }
 
+/// Labels below this height are made from the leaves when they are asked for. They would take almost
+/// half of a tree's memory.
+const LOWEST_KEPT: u8 = 3;
+
 /// A whole tree, as a party keeps it. A repeated leaf costs one label for each level.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Commitment {
-    /// The labels at each height, leaves first.
+    leaves: Leaves,
+    /// The labels at each height from [`LOWEST_KEPT`] up.
     levels: Vec<Leaves>,
     root: Hash,
     final_hash: Hash,
@@ -103,12 +108,15 @@ impl Commitment {
     pub fn new(leaves: Leaves) -> Option<Self> {
         let count = Some(leaves.len()).filter(|count| count.is_power_of_two())?;
         let final_hash = leaves.get(Position(count - 1))?;
-        let mut levels = vec![leaves];
-        for height in 0..count.ilog2() as usize {
-            levels.push(levels[height].parents());
-        }
+        let lowest = LOWEST_KEPT.min(count.ilog2() as u8);
+        let above = |level: &Leaves| (level.len() > 1).then(|| level.ancestors(1));
+        let mut levels: Vec<_> =
+            std::iter::successors(Some(leaves.ancestors(lowest)), above).collect();
         let root = levels.last()?.get(Position(0))?;
-        Some(Self { levels, root, final_hash })
+        if lowest < LOWEST_KEPT {
+            levels.clear();
+        }
+        Some(Self { leaves, levels, root, final_hash })
     }
 
     /// The computation hash.
@@ -123,12 +131,20 @@ impl Commitment {
 
     /// The state hashes.
     pub fn leaves(&self) -> &Leaves {
-        &self.levels[0]
+        &self.leaves
     }
 
     /// The label of `node`, if the tree has it.
     pub fn label(&self, node: Node) -> Option<Hash> {
-        self.levels.get(usize::from(node.height))?.get(Position(node.index))
+        match node.height.checked_sub(LOWEST_KEPT) {
+            Some(level) => self.levels.get(usize::from(level))?.get(Position(node.index)),
+            None if node.height == 0 => self.leaves.get(Position(node.index)),
+            None if node.index >= self.leaves.len() >> node.height => None,
+            None => Some(Hash::join(
+                &self.label(node.descendant(1, 0))?,
+                &self.label(node.descendant(1, 1))?,
+            )),
+        }
     }
 
     /// The 2^`levels` labels that far below `node`, if the tree has them.
@@ -176,6 +192,7 @@ mod tests {
                 }
             }
             assert_eq!(tree.open(Node { height, index: 1 }, 0), None);
+            assert_eq!(tree.label(Node { height: 1, index: 1 << 63 }), None);
             assert_eq!(tree.open(Node { height, index: 0 }, height + 1), None);
             assert_eq!(tree.last_leaf(Node { height: 200, index: u64::MAX }), None);
         }

@@ -1,22 +1,30 @@
 //! The state hashes under a commitment.
 
 use crate::{Hash, Position};
-use serde::{Deserialize, Deserializer, Serialize, de::Error};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error};
+use std::sync::Arc;
+
+/// Each hash with the number of leaves up to the end of its run.
+type Runs = Arc<Vec<(Hash, u64)>>;
 
 /// A sequence of state hashes in which a repeated hash costs one entry, however long it repeats.
+/// A clone shares them until one of the two grows.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Leaves {
-    /// Each hash with the number of leaves up to the end of its run.
-    #[serde(deserialize_with = "deserialize_runs")]
-    runs: Vec<(Hash, u64)>,
+    #[serde(serialize_with = "serialize_runs", deserialize_with = "deserialize_runs")]
+    runs: Runs,
+}
+
+fn serialize_runs<S: Serializer>(runs: &Runs, output: S) -> Result<S::Ok, S::Error> {
+    runs.as_slice().serialize(output)
 }
 
 /// Lookups and tree building rely on runs that are in order and not empty.
-fn deserialize_runs<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<(Hash, u64)>, D::Error> {
+fn deserialize_runs<'de, D: Deserializer<'de>>(input: D) -> Result<Runs, D::Error> {
     let runs = Vec::<(Hash, u64)>::deserialize(input)?;
     let ends = std::iter::once(0).chain(runs.iter().map(|run| run.1));
     if ends.is_sorted_by(|a, b| a < b) {
-        Ok(runs)
+        Ok(runs.into())
     } else {
         Err(D::Error::custom("the runs of leaves are out of order"))
     }
@@ -31,10 +39,11 @@ impl Leaves {
     /// Appends `count` copies of a leaf.
     pub fn push_repeated(&mut self, hash: Hash, count: u64) {
         let end = self.len() + count;
-        match self.runs.last_mut() {
+        let runs = Arc::make_mut(&mut self.runs);
+        match runs.last_mut() {
             _ if count == 0 => {}
             Some(last) if last.0 == hash => last.1 = end,
-            _ => self.runs.push((hash, end)),
+            _ => runs.push((hash, end)),
         }
     }
 
@@ -78,20 +87,26 @@ impl Leaves {
         prefix
     }
 
-    /// The level above: one label for each pair, with one hash for each run of equal pairs.
-    pub(crate) fn parents(&self) -> Self {
-        let mut parents = Self::default();
-        let mut unpaired = None;
-        for (hash, mut count) in self.runs() {
-            if let Some(left) = unpaired.take() {
-                parents.push(Hash::join(&left, &hash));
-                count -= 1;
-            }
-            if count >= 2 {
-                parents.push_repeated(Hash::join(&hash, &hash), count / 2);
-            }
-            unpaired = (count % 2 == 1).then_some(hash);
+    /// The labels `levels` above these, with one hash for each run of equal pairs. Those between are
+    /// not kept.
+    pub(crate) fn ancestors(&self, levels: u8) -> Self {
+        let (mut above, mut unpaired) = (Self::default(), vec![None; levels.into()]);
+        self.runs().for_each(|(hash, count)| above.pair_up(&mut unpaired, hash, count));
+        above
+    }
+
+    /// Appends what a run comes to, as many levels up as `unpaired` has left halves for.
+    fn pair_up(&mut self, unpaired: &mut [Option<Hash>], hash: Hash, mut count: u64) {
+        let Some((left, higher)) = unpaired.split_first_mut() else {
+            return self.push_repeated(hash, count);
+        };
+        if let Some(left) = left.take() {
+            self.pair_up(higher, Hash::join(&left, &hash), 1);
+            count -= 1;
         }
-        parents
+        if count >= 2 {
+            self.pair_up(higher, Hash::join(&hash, &hash), count / 2);
+        }
+        *left = (count % 2 == 1).then_some(hash);
     }
 }

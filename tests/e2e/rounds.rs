@@ -55,6 +55,13 @@ fn under_the_bracket_the_same_liars_lose_in_one_inner_tournament() {
 }
 
 #[test]
+fn a_liar_that_cannot_split_is_pointed_out() {
+    let ended = run(&std::env::temp_dir(), "testnet addi --cheat split --entry-window 10m");
+    assert_eq!(ended.status, Some(0), "{ended:?}");
+    assert!(ended.stdout.contains("with one stage there is no inner entry"), "{ended:?}");
+}
+
+#[test]
 #[ignore = "needs chromium and chromedriver"]
 fn the_page_shows_the_rounds_and_the_teams_shrinking() {
     let (here, browser) = (tempfile::tempdir().unwrap(), Browser::start());

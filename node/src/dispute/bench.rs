@@ -8,6 +8,7 @@ use super::{
     acquire::{acquire, wait_for},
 };
 use crate::{
+    Pace,
     admission::{Demand, Room, Ticket},
     blocking, lock,
     vault::Vault,
@@ -20,8 +21,8 @@ use prt_network::{
     wire::{Request, Response, Status},
 };
 use prt_protocol::{
-    Answer, Hash, Interval, Leaves, Machine as _, Millis, Party, Progress, Prompt, PromptId,
-    Standing, Step, Task, TournamentId,
+    Answer, Challenge, Hash, Interval, Leaves, Machine as _, Millis, Party, Progress, Prompt,
+    PromptId, Standing, Step, Task, TournamentId,
 };
 use std::{
     collections::VecDeque,
@@ -70,8 +71,7 @@ impl Bench {
         let urgency = if entered { Urgency::Prompt(began) } else { Urgency::Background };
         let (initial, vault) = acquire(&table, &ticket, entered).await?;
         table.set_progress(Progress::Running(Step(0)));
-        let budget =
-            context.settings.snapshot_budget.saturating_sub(initial.unshared_bytes(None) as u64);
+        let budget = later_snapshot_bytes(context.settings.snapshot_budget, challenge, &initial);
         let mut party = Party::new(challenge.clone(), initial.clone(), budget).with_clock(uptime);
         if let Some(vault) = vault.clone() {
             let table = table.clone();
@@ -267,6 +267,13 @@ impl Bench {
         let snapshot = workshop.run(Urgency::Background, self.initial.clone(), slice).await;
         snapshot.flatten().filter(|snapshot| snapshot.state_hash() == settled)
     }
+}
+
+/// What `budget` leaves for the snapshots after `initial`. It also covers the commitments, up to a
+/// quarter of it, and a sixteenth is for the pages that change before old snapshots are dropped.
+fn later_snapshot_bytes(budget: u64, challenge: &Challenge, initial: &Snapshot) -> u64 {
+    let others = Pace::commitment_bytes(challenge).min(budget / 4) + budget / 16;
+    (budget - others).saturating_sub(initial.unshared_bytes(None) as u64)
 }
 
 fn recall(table: &Table, vault: &Vault, party: &mut Party<Snapshot>) -> Result<(), StoreError> {

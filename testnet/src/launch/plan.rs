@@ -2,8 +2,8 @@
 
 use super::{Error, Options, Progress};
 use crate::{
-    Cheat,
-    chaos::{Action, Strike, Target},
+    Cheat, Phase,
+    chaos::{Action, Moment, Strike, Target},
     cheat::{Change, Lie, Manner},
     dishonest::Dishonest,
 };
@@ -142,6 +142,14 @@ pub(super) fn plan(options: &Options, progress: &mut dyn FnMut(Progress)) -> Res
                 "--chaos {strike} needs each liar in its own process; drop --liars-per-process"
             ));
         }
+    }
+    let lies_inside = |cheat: &Cheat| matches!(cheat.manner, Some(Manner::Throw | Manner::Split));
+    let strikes_inside = |strike: &Strike| strike.moment == Moment::In(Phase::InnerEntry);
+    if challenge.strides.len() == 1
+        && (cheats.iter().any(lies_inside) || strikes.iter().any(strikes_inside))
+    {
+        let remark = "with one stage there is no inner entry, to strike at or to lie in; for two, give --strides G,0";
+        progress(Progress::Line(remark.into()));
     }
     set_clocks(&mut challenge, options, &strikes, Pace::from_mips(mips));
     challenge.validate().map_err(|error| Error(error.to_string()))?;

@@ -67,7 +67,7 @@ pub(super) struct Tally {
     /// Each tournament's stage and parent.
     tournaments: HashMap<TournamentId, (usize, Option<MatchId>)>,
     playing: HashMap<MatchId, Playing>,
-    /// What decided each outermost team's latest win.
+    /// What decided each outermost team's latest win or draw.
     won_by: HashMap<TeamId, Ending>,
     pub matches: Matches,
     pub list: Vec<MatchReport>,
@@ -173,7 +173,9 @@ impl Tally {
                 let side = teams.iter().position(|team| Some(*team) == winner);
                 return self.on_end(id, side.zip(winner), ending, now);
             }
-            Event::MatchDrawn { id, members, .. } => return self.on_draw(id, members, now),
+            Event::MatchDrawn { id, teams, members } => {
+                return self.on_draw(id, teams, members, now);
+            }
             Event::RoundStarted { tournament: TournamentId::ROOT, round, teams, .. } => {
                 return Some(format!("round {round}: {teams} teams"));
             }
@@ -214,12 +216,19 @@ impl Tally {
         Some((self.list.push_mut(report), decided))
     }
 
-    fn on_draw(&mut self, id: MatchId, [left, right]: [u32; 2], now: Millis) -> Option<String> {
+    fn on_draw(
+        &mut self,
+        id: MatchId,
+        teams: [TeamId; 2],
+        [left, right]: [u32; 2],
+        now: Millis,
+    ) -> Option<String> {
         self.matches.drawn += 1;
-        let (report, _) = self.list_match(id, Ending::Inner, now)?;
+        let (report, decided) = self.list_match(id, Ending::Inner, now)?;
         report.drawn = true;
         let ([one, other], honest) = (&report.teams, report.honest);
         let text = format!("{one} and {other} both go on, with {left} and {right} members");
+        self.credit(id, &teams, decided.unwrap_or(Ending::Inner));
         self.line(id, honest, text)
     }
 
@@ -247,11 +256,16 @@ impl Tally {
             text += &format!(" of step {}", step + 1);
         }
         let decided = decided.filter(|_| ending == Ending::Inner).unwrap_or(ending);
+        self.credit(id, winner.map(|(_, team)| team).as_slice(), decided);
+        self.line(id, honest, text)
+    }
+
+    /// Notes what let `teams` go on: for the match around this one, or else for themselves.
+    fn credit(&mut self, id: MatchId, teams: &[TeamId], decided: Ending) {
         match self.tournaments[&id.tournament].1.and_then(|parent| self.playing.get_mut(&parent)) {
             Some(parent) => parent.decided = Some(decided),
-            None => self.won_by.extend(winner.map(|(_, team)| (team, decided))),
+            None => self.won_by.extend(teams.iter().map(|team| (*team, decided))),
         }
-        self.line(id, honest, text)
     }
 
     fn line(&self, id: MatchId, honest: bool, text: String) -> Option<String> {

@@ -32,7 +32,7 @@ pub struct Setup {
 }
 
 impl Setup {
-    /// The true commitment is held whole, at 80 bytes for each step.
+    /// The true commitment is held whole, at 50 bytes for each step.
     const MAX_STEPS: u64 = 1 << 22;
     /// The linear algorithm's work is quadratic.
     const MAX_LINEAR: u32 = 1 << 13;
