@@ -142,6 +142,7 @@ impl Arena {
     }
 
     /// The hot state, by a pointer that reaches guest memory too.
+    #[cfg(jit)]
     #[inline(always)]
     pub fn as_ptr(&mut self) -> *mut Hot {
         self.hot.as_ptr()

@@ -107,10 +107,11 @@ impl Memory {
         if intent == Intent::Store {
             let tohost = self.get(Word::TOHOST);
             if self.has(page, CODE | TABLE) || tohost / PAGE == u64::from(page) {
-                let is_plain = !is_window
-                    && !(self.has(page, CODE) && code.overlaps(physical, length))
-                    && !touches_tohost(tohost, physical, length)
-                    && self.try_forget_translations_through(physical, length);
+                let is_special = is_window
+                    || self.has(page, CODE) && code.overlaps(physical, length)
+                    || touches_tohost(tohost, physical, length);
+                let is_plain =
+                    !is_special && self.try_forget_translations_through(physical, length);
                 return is_plain.then(|| self.mark_dirty(page)).map(|()| offset);
             }
             self.mark_dirty(page);

@@ -40,14 +40,17 @@ impl Op {
         self.is_within(Self::Lui, Self::Auipc) || self.is_within(Self::Addi, Self::Remuw)
     }
 
+    #[cfg(jit)]
     pub fn is_atomic(self) -> bool {
         self.is_within(Self::Lr, Self::Amomaxu)
     }
 
+    #[cfg(jit)]
     pub fn is_float(self) -> bool {
         self.is_within(Self::Fload, Self::FmvFromInt)
     }
 
+    #[cfg(jit)]
     pub fn is_csr(self) -> bool {
         self.is_within(Self::Csrrw, Self::Csrrci)
     }
