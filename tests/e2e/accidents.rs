@@ -44,6 +44,10 @@ fn nodes_notice_a_referee_restored_from_a_backup_and_play_on() {
     let dispute = submit.wait_for("opened dispute ");
     node.wait_for("holding bisection");
     back_up(&mut cluster);
+    // The same moves at the same time would make the same records again, and then none is lost.
+    let now = || cluster.latest()["now"].as_u64().unwrap();
+    let restarted = now();
+    eventually("the clock runs on", || now() > restarted + 1000);
     node.tell("release bisection");
     node.wait_for("holding access-log");
     restore(&mut cluster);

@@ -49,11 +49,10 @@ fn link(rng: &mut ChaCha8Rng) -> Link {
     }
 }
 
-fn cheat(rng: &mut ChaCha8Rng) -> String {
+fn cheat(rng: &mut ChaCha8Rng, teammate: &str) -> String {
     let lie = format!("reg:x0@{}", rng.random_range(1..=STEP_LIMIT.steps()));
-    let conduct = *["", "", "", ",forge-log", ",silent", ",stall", "throw", "spam", "split"]
-        .choose(rng)
-        .unwrap();
+    let conduct =
+        *["", "", "", ",forge-log", ",silent", ",stall", teammate, "spam"].choose(rng).unwrap();
     if conduct.starts_with(char::is_alphabetic) { conduct.into() } else { lie + conduct }
 }
 
@@ -108,19 +107,23 @@ pub fn play(seed: u64) -> Run {
     let mut rng = ChaCha8Rng::seed_from_u64(seed);
     let gossip_loss = *[0.0, 0.1, 1.0].choose(&mut rng).unwrap();
     simulate(seed, gossip_loss, async |simulation| {
-        let liars: Vec<_> = (0..rng.random_range(1..=3)).map(|_| cheat(&mut rng)).collect();
+        // Odd seeds play in rounds, where a teammate splits and does not only throw.
+        let (schedule, teammate) =
+            [(Schedule::Bracket, "throw"), (Schedule::Rounds, "split")][seed as usize % 2];
+        let liars: Vec<_> =
+            (0..rng.random_range(1..=3)).map(|_| cheat(&mut rng, teammate)).collect();
         let cheats =
             [None; 3].into_iter().chain(liars.iter().map(|cheat| Some(cheat.parse().unwrap())));
         let mut hosts =
             Hosts::new(simulation, cheats.map(|cheat| (link(&mut rng), cheat)).collect::<Vec<_>>());
         tracing::info!(target: "prt_scenario", ?liars, gossip_loss);
-        timeout(LIMIT, dispute(&mut hosts, &mut rng))
+        timeout(LIMIT, dispute(&mut hosts, schedule, &mut rng))
             .await
             .unwrap_or_else(|_| panic!("seed {seed} never ends"))
     })
 }
 
-async fn dispute(hosts: &mut Hosts, rng: &mut ChaCha8Rng) -> Run {
+async fn dispute(hosts: &mut Hosts, schedule: Schedule, rng: &mut ChaCha8Rng) -> Run {
     let (initial, honest) = (machine(rng.random_range(1..=8)), identity(HONEST).party());
     let mut truth = Machine::new(&initial, Engine::Reference);
     truth.run_to(Step(STEP_LIMIT.steps()));
@@ -132,7 +135,7 @@ async fn dispute(hosts: &mut Hosts, rng: &mut ChaCha8Rng) -> Run {
     terms.allowances = Allowances { opening: allowance, commitment: allowance, log: allowance };
     (terms.entry_window, terms.max_wait, terms.reserve) =
         (Millis(10_000), Some(Millis(600_000)), RESERVE);
-    terms.schedule = *[Schedule::Bracket, Schedule::Rounds].choose(rng).unwrap();
+    terms.schedule = schedule;
     terms.entry_work = rng.random_range(0..4);
     // Entry waits for a required node whatever befalls it. Any other must first get to sign up.
     let is_required = rng.random_bool(0.5);
