@@ -46,6 +46,9 @@ pub(super) struct CodePage {
     physical: u32,
 }
 
+// No state depends on `heat`, so a panic cannot leave it wrong.
+impl std::panic::RefUnwindSafe for CodePage {}
+
 impl CodePage {
     /// The block from `offset` on. Empty if that is not decoded.
     #[inline(always)]

@@ -170,3 +170,9 @@ fn a_range_proof_shows_its_bytes_and_nothing_else() {
     let future = [&proof[..8], &[2], &proof[9..]].concat();
     assert_eq!(verify_range(&hash, &future), Err(RangeProofError::Version(2)));
 }
+
+#[test]
+fn a_machine_keeps_the_auto_traits_of_release_1() {
+    fn has<T: Send + Unpin + std::panic::UnwindSafe + std::panic::RefUnwindSafe>() {}
+    has::<Machine>();
+}
