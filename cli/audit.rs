@@ -7,9 +7,8 @@ use crate::{
 };
 use anyhow::Context;
 use prt_network::{
-    PeerId, Receipt, Signed,
+    Receipt, RecordV2, Signed,
     lines::{Lines, LinesError},
-    party_of,
     wire::Details,
 };
 use prt_protocol::{Allowances, Challenge, PartyId};
@@ -28,9 +27,9 @@ use std::{
 pub struct Args {
     /// The transcript
     transcript: PathBuf,
-    /// Who must have signed it [default: whoever it names]
-    #[arg(long, env = "PRT_REFEREE", value_name = "PEER", value_parser = values::peer)]
-    referee: Option<PeerId>,
+    /// Who must have signed it, or a panel of which one must [default: whoever it names]
+    #[arg(long, env = "PRT_REFEREE", value_name = "PEER,…", value_delimiter = ',', value_parser = values::party)]
+    referee: Vec<PartyId>,
     /// A party's data directory, or one of its receipts files: the log must hold each receipt
     #[arg(long, value_name = "PATH")]
     receipts: Vec<PathBuf>,
@@ -41,6 +40,15 @@ pub struct Args {
 
 pub fn open(path: &Path) -> anyhow::Result<BufReader<File>> {
     Ok(BufReader::new(File::open(path).with_context(|| format!("cannot read {}", path.display()))?))
+}
+
+/// The one of `referees` that must have signed the transcript at `path`: the one that it names, if any.
+pub fn signer(path: &Path, referees: &[PartyId]) -> Option<PartyId> {
+    let named = || {
+        let first: RecordV2 = Lines::open(open(path).ok()?).ok()?.next()?.ok()?;
+        Some(first.receipt.signer).filter(|named| referees.contains(named))
+    };
+    (referees.len() > 1 && path.is_file()).then(named).flatten().or(referees.first().copied())
 }
 
 fn read_receipts(path: &Path, out: &Output) -> anyhow::Result<Vec<Signed<Receipt>>> {
@@ -67,12 +75,12 @@ fn read_receipts(path: &Path, out: &Output) -> anyhow::Result<Vec<Signed<Receipt
     Ok(receipts)
 }
 
-fn list(parties: &[PartyId], otherwise: &str) -> String {
+pub fn list(parties: &[PartyId], otherwise: &str) -> String {
     if parties.is_empty() { otherwise.into() } else { peers(parties).join(", ") }
 }
 
 /// The terms in words and in JSON. `grown` are the allowances as they were played.
-fn describe_terms(terms: &Challenge, grown: &Allowances) -> (String, Value) {
+pub fn describe_terms(terms: &Challenge, grown: &Allowances) -> (String, Value) {
     let strides: Vec<_> = terms.strides.iter().map(|stride| stride.0.to_string()).collect();
     let wait =
         terms.max_wait.map_or("no sign-up".into(), |wait| format!("longest wait {}", time(wait)));
@@ -132,7 +140,7 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
         .concat();
     let audit = prt_referee::audit(
         open(&args.transcript)?,
-        args.referee.and_then(|peer| party_of(&peer)),
+        signer(&args.transcript, &args.referee),
         &receipts,
     )
     .with_context(|| args.transcript.display().to_string())?;

@@ -2,13 +2,13 @@
 
 use crate::{
     details,
+    lookup::{self, Wanted},
     output::{Output, Status},
+    panel::{self, Quorum},
     peer::{self, Join, Listen},
-    status,
 };
 use anyhow::bail;
-use prt_node::{Client, SubmitError};
-use prt_protocol::Refusal;
+use prt_node::Action;
 use serde_json::json;
 use std::path::PathBuf;
 
@@ -20,36 +20,38 @@ pub struct Args {
     dispute: String,
     #[command(flatten)]
     join: Join,
+    #[command(flatten)]
+    quorum: Quorum,
     /// The directory with the key that submitted it
     #[arg(long, env = "PRT_DATA_DIR", value_name = "DIR")]
     data_dir: PathBuf,
 }
 
 pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
-    let (referee, identity) = (args.join.referee()?, peer::submitter_key(&args.data_dir)?);
-    let details = peer::block_on(1, async {
-        let (network, events) = Listen::default().start_client(&args.join).await?;
-        let dispute =
-            status::find(&network, referee, &args.dispute, Some(status::PATIENCE)).await?.dispute;
-        let client = Client::new(network, events, referee);
-        let owner = client.challenge(dispute).await?.submitter;
-        if owner != identity.party() {
-            let owner = details::peer(&owner);
+    let (panel, identity) = (args.join.panel(&args.quorum)?, peer::submitter_key(&args.data_dir)?);
+    let wanted = Wanted::new(&args.dispute)?;
+    let report = peer::block_on(1, async {
+        let (client, network) = Listen::default().start_client(&args.join, &panel, None).await?;
+        let job =
+            lookup::jobs(&network, &client, &panel, Some(&wanted), false).await?.only(&wanted)?;
+        if job.submitter != identity.party() {
+            let owner = details::peer(&job.submitter);
             bail!("only its submitter may cancel a dispute; give the --data-dir of {owner}")
         }
-        match client.cancel(dispute, &identity).await {
-            Ok(()) | Err(SubmitError::Refused(Refusal::Over)) => {
-                Ok(client.details(dispute, &[]).await?)
-            }
-            Err(error) => Err(error.into()),
-        }
+        panel::check_only_referee(
+            client.follow(&job, &[], Action::Cancel(&identity), |_| false).await,
+        )
     })?;
-    let (dispute, cancelled) = (details.summary.dispute, details.cancelled);
-    let text = match cancelled {
-        true => format!("cancelled dispute {dispute}"),
-        false => format!("too late to cancel: {}", details::describe(&details)),
+    panel::warn_of_others(&report, out);
+    let (dispute, decision) = (report.job.id(), panel::decision(&report));
+    let cancelled = decision.as_ref().is_some_and(|details| details.cancelled);
+    let text = match &decision {
+        Some(_) if cancelled => format!("cancelled dispute {dispute}"),
+        Some(details) => format!("too late to cancel: {}", details::describe(details)),
+        None => panel::no_quorum(&report),
     };
-    let outcome = details.outcome_name();
-    out.result(&json!({ "dispute": dispute, "cancelled": cancelled, "outcome": outcome }), &text)?;
+    let outcome = decision.and_then(|details| details.outcome_name()).unwrap_or(panel::NO_QUORUM);
+    let referees = panel::to_json(&report);
+    out.result(&json!({ "dispute": dispute, "cancelled": cancelled, "outcome": outcome, "referees": referees }), &text)?;
     Ok(Status::of(cancelled))
 }

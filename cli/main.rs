@@ -3,14 +3,17 @@
 
 mod audit;
 mod cancel;
+mod certificate;
 mod collect;
 mod commit;
 mod console;
 mod destination;
 mod details;
 mod linux;
+mod lookup;
 mod machine;
 mod output;
+mod panel;
 mod peer;
 mod print_queue;
 mod progress;

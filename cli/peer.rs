@@ -2,14 +2,18 @@
 
 use crate::{
     output::{Output, Status},
+    panel::Quorum,
     print_queue::{DROPPED_LINES, STDERR, STDOUT},
     values,
 };
 use anyhow::{Context, ensure};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use prt_certificate::Panel;
+use prt_emulator::Snapshot;
 use prt_network::{
     Config, DataDir, Event, Identity, Multiaddr, Network, PeerAddress, PeerId, Role,
 };
+use prt_node::PanelClient;
 use std::{net::SocketAddr, path::Path, time::Duration};
 use tokio::{
     net::TcpListener,
@@ -103,7 +107,8 @@ impl Http {
 
 #[derive(clap::Args)]
 pub struct Join {
-    /// The referee's address, as it prints it after `listening`, or with --bootstrap its peer id
+    /// The referee's address, as it prints it after `listening`, or with --bootstrap its peer id. For a
+    /// panel, give several with commas
     #[arg(long, env = "PRT_REFEREE", value_name = "ADDR", value_delimiter = ',', required = true, value_parser = values::referee)]
     referee: Vec<(PeerId, Option<PeerAddress>)>,
     /// A bootstrap peer, as it prints itself after `listening`. Repeat it for several
@@ -112,19 +117,28 @@ pub struct Join {
 }
 
 impl Join {
-    /// The referee, if the flags name one and give a way to reach it.
-    pub fn referee(&self) -> anyhow::Result<PeerId> {
-        let (referee, _) = self.referee.first().context("give --referee")?;
-        ensure!(
-            self.referee.iter().all(|(peer, _)| peer == referee),
-            "--referee names more than one referee; give one, with as many of its addresses as you like"
-        );
-        ensure!(
-            !self.addresses().is_empty(),
-            "--referee has only a peer id; give the whole address that the referee prints after \
-             `listening`, or add --bootstrap"
-        );
-        Ok(*referee)
+    /// The referees, each once, if the flags give a way to reach every one.
+    pub fn referees(&self) -> anyhow::Result<Vec<PeerId>> {
+        let mut referees = Vec::new();
+        for (peer, _) in &self.referee {
+            referees.extend((!referees.contains(peer)).then_some(*peer));
+            let has_address =
+                self.referee.iter().any(|other| other.0 == *peer && other.1.is_some());
+            ensure!(
+                has_address || !self.bootstrap.is_empty(),
+                "--referee has only a peer id for {peer}; give the whole address that the referee \
+                 prints after `listening`, or add --bootstrap"
+            );
+        }
+        let most = Panel::MAX_REFEREES;
+        ensure!((1..=most).contains(&referees.len()), "give 1 to {most} referees in --referee");
+        Ok(referees)
+    }
+
+    /// The referees as a panel, in which none may be named twice.
+    pub fn panel(&self, quorum: &Quorum) -> anyhow::Result<Panel> {
+        self.referees()?;
+        quorum.of(self.referee.iter().map(|(peer, _)| *peer))
     }
 
     /// The peers to join through.
@@ -164,19 +178,29 @@ pub struct Listen {
 }
 
 impl Listen {
+    /// Joins with a `role` that names the first of the referees.
     pub async fn start(
         &self,
         identity: &Identity,
-        role: Role,
-        bootstrap: &[PeerAddress],
+        role: fn(PeerId) -> Role,
+        join: &Join,
     ) -> anyhow::Result<(Network, Receiver<Event>)> {
-        Ok(Network::start(self.config(identity, role, bootstrap)).await?)
+        let referees = join.referees()?;
+        Ok(Network::start(self.config(identity, role(referees[0]), &referees, &join.addresses()))
+            .await?)
     }
 
-    fn config(&self, identity: &Identity, role: Role, bootstrap: &[PeerAddress]) -> Config {
+    fn config(
+        &self,
+        identity: &Identity,
+        role: Role,
+        referees: &[PeerId],
+        bootstrap: &[PeerAddress],
+    ) -> Config {
         let mut config = Config::new(identity.clone(), role);
         (config.listen, config.announce) = (self.listen.clone(), self.announce.clone());
-        config.bootstrap = bootstrap.to_vec();
+        (config.bootstrap, config.other_referees) =
+            (bootstrap.to_vec(), referees.iter().skip(1).copied().collect());
         // Handshakes may take half as many files again as connections.
         let files = getrlimit(Resource::RLIMIT_NOFILE).map_or(u64::MAX, |limit| limit.0);
         let room = (files.saturating_sub(OTHER_FILES) / 3 * 2).max(8);
@@ -192,9 +216,14 @@ impl Listen {
 
     /// Joins to submit, collect or cancel. A submitter's key only signs: on the network this is a
     /// peer of its own, so that one key can have several jobs under way, and may be the referee's.
-    pub async fn start_client(&self, join: &Join) -> anyhow::Result<(Network, Receiver<Event>)> {
-        let role = Role::Submitter(join.referee()?);
-        self.start(&Identity::generate(), role, &join.addresses()).await
+    pub async fn start_client(
+        &self,
+        join: &Join,
+        panel: &Panel,
+        initial: Option<Snapshot>,
+    ) -> anyhow::Result<(PanelClient, Network)> {
+        let (network, events) = self.start(&Identity::generate(), Role::Submitter, join).await?;
+        Ok((PanelClient::new(network.clone(), events, panel.clone(), initial).await?, network))
     }
 
     /// These flags, for a command line.
@@ -210,11 +239,12 @@ impl Listen {
         &self,
         directory: &DataDir,
         role: Role,
+        referees: &[PeerId],
         bootstrap: &[PeerAddress],
         http: &Http,
     ) -> anyhow::Result<(Network, Receiver<Event>, Option<TcpListener>)> {
         let (listener, mut config) =
-            (http.bind().await?, self.config(directory.identity(), role, bootstrap));
+            (http.bind().await?, self.config(directory.identity(), role, referees, bootstrap));
         (config.remember_in, config.http_hosts) =
             (Some(directory.path().into()), http.http_host.clone());
         let (network, events) = Network::start(config).await?;

@@ -11,22 +11,28 @@ use anyhow::{anyhow, bail, ensure};
 use prt_emulator::{Engine, Machine, RAM_START, Snapshot, linux};
 use prt_protocol::{Machine as _, Step, Stride};
 use serde_json::json;
-use std::{ops::Range, path::PathBuf};
+use std::{
+    ops::Range,
+    path::{Path, PathBuf},
+};
 
 const PROGRESS_EVERY: Stride = Stride(26);
 /// A proof is made and checked in memory.
 pub const MAX_LENGTH: u64 = 1 << 30;
 
-/// Run a machine, and prove that some bytes belong to its final state hash
+/// Prove that a file or some bytes belong to a final state hash
+///
+/// It runs the machine to its end. An image from `submit --store` is there already, so nothing runs.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   prt prove job --file result --out result.proof
+  prt prove result.image --file result --out result.proof
   prt prove job --drive input --start 4096 --length 512 --out input.proof
   prt prove primes --start 0x80000000 --length 16 --out code.proof")]
 pub struct Args {
     #[arg(help = machine::HELP)]
     machine: PathBuf,
-    /// Prove this file of a Linux job's /output
+    /// Prove this file of a Linux job's /output: its name and all of its content
     #[arg(long, value_name = "NAME", conflicts_with_all = ["drive", "start", "length"])]
     file: Option<PathBuf>,
     /// Prove bytes of this drive: all of them, unless --start or --length is given
@@ -71,9 +77,14 @@ impl Args {
     }
 }
 
-fn prove(state: &Snapshot, range: &Range<u64>) -> anyhow::Result<Vec<u8>> {
+fn prove(state: &Snapshot, range: &Range<u64>, file: Option<&Path>) -> anyhow::Result<Vec<u8>> {
     let length = range.end - range.start;
     ensure!(length <= MAX_LENGTH, "a proof holds at most 1 GiB; give a smaller --length");
+    if let Some(name) = file {
+        let proof = linux::prove_output(state, name)?;
+        ensure!(proof.len() as u64 <= 2 * MAX_LENGTH, "the output has too many files for a proof");
+        return Ok(proof);
+    }
     state
         .prove(range.start, length)
         .map_err(|error| anyhow!("{error}; RAM starts at {RAM_START:#x}"))
@@ -84,7 +95,7 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     let initial = machine::load(&args.machine)?;
     // What cannot be proved is refused before a long run.
     if args.file.is_none() {
-        prove(&initial, &args.range(&initial)?)?;
+        prove(&initial, &args.range(&initial)?, None)?;
     }
     let mut machine = Machine::new(&initial, Engine::default());
     let mut progress = Progress::new();
@@ -99,7 +110,7 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
         Some(name) => linux::locate_output(&state, name)?,
         None => args.range(&state)?,
     };
-    let (proof, path) = (prove(&state, &range)?, args.out.display());
+    let (proof, path) = (prove(&state, &range, args.file.as_deref())?, args.out.display());
     file.write(&proof)?;
     let (state_hash, start, length) = (state.state_hash(), range.start, range.end - range.start);
     out.result(

@@ -8,7 +8,8 @@ use crate::{
     values,
 };
 use anyhow::{Context, ensure};
-use prt_network::{PeerId, party_of, printable, wire::Details};
+use prt_network::{printable, wire::Details};
+use prt_protocol::PartyId;
 use serde_json::json;
 use std::{
     fs::File,
@@ -25,9 +26,9 @@ pub struct Args {
     /// The file to write [default: the transcript's name with .html, in this folder]
     #[arg(long, short, value_name = "FILE")]
     out: Option<PathBuf>,
-    /// Who must have signed it [default: whoever it names]
-    #[arg(long, env = "PRT_REFEREE", value_name = "PEER", value_parser = values::peer)]
-    referee: Option<PeerId>,
+    /// Who must have signed it, or a panel of which one must [default: whoever it names]
+    #[arg(long, env = "PRT_REFEREE", value_name = "PEER,…", value_delimiter = ',', value_parser = values::party)]
+    referee: Vec<PartyId>,
 }
 
 /// Whether writing `path` would destroy anything but an earlier page.
@@ -45,7 +46,7 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     let name = path.display();
     ensure!(!holds_other_data(&path), "{name} exists and is no HTML page; name another with --out");
     let file = OutputFile::check("--out", &path)?;
-    let referee = args.referee.and_then(|peer| party_of(&peer));
+    let referee = audit::signer(&args.transcript, &args.referee);
     let report = prt_referee::report(audit::open(&args.transcript)?, referee)
         .with_context(|| args.transcript.display().to_string())?;
     file.write(report.html.as_bytes())?;

@@ -3,19 +3,20 @@
 use crate::{
     collect::{self, Collector},
     details,
+    lookup::{self, Wanted},
     output::{Output, Status},
-    peer, status,
+    peer,
 };
-use prt_node::Client;
+use prt_node::Action;
 use std::path::PathBuf;
 
 /// Collect the result of a dispute that was submitted earlier, waiting for it if need be
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  prt result 0x5c1e90aa --referee ADDR --out ./result")]
 pub struct Args {
-    /// The dispute's id, or the start of a recent one's
+    /// The dispute's id before any of the referees, or the start of a recent one's
     dispute: String,
-    /// The submitter's directory, to warn if the dispute is somebody else's
+    /// The submitter's directory, to keep the certificate in
     #[arg(long, env = "PRT_DATA_DIR", value_name = "DIR")]
     data_dir: Option<PathBuf>,
     #[command(flatten)]
@@ -23,21 +24,20 @@ pub struct Args {
 }
 
 pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
-    let collector = Collector::new(&args.collect, out)?;
+    let collector = Collector::new(&args.collect, args.data_dir.as_deref(), out)?;
+    let wanted = Wanted::new(&args.dispute)?;
     let submitter = args.data_dir.as_deref().map(peer::submitter_key).transpose()?;
     let collect = async {
-        let (join, listen) = (&args.collect.join, &args.collect.listen);
-        let (network, events) = listen.start_client(join).await?;
-        let referee = join.referee()?;
-        let dispute = status::find(&network, referee, &args.dispute, None).await?.dispute;
-        let client = Client::new(network, events, referee);
-        let owner = client.challenge(dispute).await?.submitter;
-        if submitter.is_some_and(|own| own.party() != owner) {
-            let owner = details::peer(&owner);
+        let (flags, panel) = (&args.collect, &collector.panel);
+        let (client, network) = flags.listen.start_client(&flags.join, panel, None).await?;
+        let job =
+            lookup::jobs(&network, &client, panel, Some(&wanted), true).await?.only(&wanted)?;
+        if submitter.is_some_and(|own| own.party() != job.submitter) {
+            let owner = details::peer(&job.submitter);
             out.warn(&format!("{owner} submitted this dispute, and not the key in --data-dir"));
         }
-        let details = collector.watch(&client, dispute, |_| false).await?;
-        collector.finish(&client, &details).await
+        let report = collector.follow(&client, &job, Action::Wait, |_| false).await?;
+        collector.finish(&client, &report).await
     };
     peer::block_on(peer::cores(), async {
         let interrupt = peer::interrupt()?;

@@ -3,20 +3,23 @@
 use crate::{
     destination::OutputFile,
     details,
+    lookup::{self, AT_ONCE, Wanted, within},
     output::{Output, Status},
+    panel::{self, Quorum},
     peer::{self, Join, Listen},
 };
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, bail};
+use futures::{StreamExt, TryStreamExt, stream};
+use prt_certificate::Panel;
 use prt_network::{
-    Identity, Network, PeerId, Role, lines, printable,
-    wire::{Details, Request, Response, Summary},
+    Identity, Network, PeerId, Role, lines, peer_of,
+    wire::{Details, Summary},
 };
-use serde_json::json;
-use std::{io::Write, path::PathBuf, time::Duration};
+use prt_node::{Action, PanelClient, PanelReport, RefereeState, SubmitError};
+use serde_json::{Value, json};
+use std::{io::Write, path::PathBuf};
 
-pub const PATIENCE: Duration = Duration::from_secs(20);
-
-/// Show a referee's disputes, or fetch the transcript of one
+/// Show the disputes of a referee or a panel, or fetch the transcript of one
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   prt status --referee ADDR
@@ -26,124 +29,173 @@ pub struct Args {
     dispute: Option<String>,
     #[command(flatten)]
     join: Join,
-    /// Write the dispute's log so far to this file
+    #[command(flatten)]
+    quorum: Quorum,
+    /// Write the dispute's log so far to this file. Of a panel, it is that of a referee that agrees
     #[arg(long, value_name = "FILE", requires = "dispute")]
     transcript: Option<PathBuf>,
 }
 
-pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
-    let referee = args.join.referee()?;
-    let transcript =
-        args.transcript.map(|path| OutputFile::check("--transcript", &path)).transpose()?;
-    let disputes = peer::block_on(1, async {
-        let (network, _events) = Listen::default()
-            .start(&Identity::generate(), Role::Party(referee), &args.join.addresses())
-            .await?;
-        let summaries = match &args.dispute {
-            Some(wanted) => vec![find(&network, referee, wanted, Some(PATIENCE)).await?],
-            None => summaries(&network, referee, Request::Summaries(None), Some(PATIENCE)).await?,
+/// One job.
+struct Row {
+    /// Those of the deciding quorum, or else of the first referee that answers.
+    details: Option<Details>,
+    report: PanelReport,
+    /// The only referee is of release 1, and signs no statement.
+    is_unsigned: bool,
+}
+
+impl Row {
+    fn new(report: PanelReport) -> Self {
+        let heard = || report.referees.iter().filter_map(|one| one.details.as_ref());
+        let latest = || heard().min_by_key(|details| details.summary.outcome.is_some()).cloned();
+        Self { details: panel::decision(&report).or_else(latest), report, is_unsigned: false }
+    }
+
+    fn decision(&self) -> Option<&Details> {
+        self.details.as_ref().filter(|_| self.is_unsigned || !self.report.deciding().is_empty())
+    }
+
+    /// Whether no quorum has signed one outcome, and too few referees are at work on one.
+    fn lacks_quorum(&self) -> bool {
+        let is_open = |state: &RefereeState| matches!(state, RefereeState::UnderWay);
+        let referees = || self.report.referees.iter();
+        let (open, signed) = (
+            referees().filter(|one| is_open(&one.state)),
+            referees().filter(|one| one.signed().is_some()),
+        );
+        let open = open.count();
+        self.decision().is_none()
+            && (open == 0 || open + signed.count() < self.report.panel.quorum())
+    }
+
+    /// The referees whose logs are worth fetching: the deciding ones, or else all that answer.
+    fn logs(&self) -> Vec<(PeerId, &Summary)> {
+        let deciding = self.report.deciding();
+        let referees =
+            if deciding.is_empty() { self.report.referees.iter().collect() } else { deciding };
+        let unsigned = self.details.as_ref().filter(|_| self.is_unsigned);
+        let logs = referees
+            .into_iter()
+            .map(|one| (peer_of(&one.referee), one.details.as_ref().or(unsigned)));
+        logs.filter_map(|(referee, details)| Some((referee?, &details?.summary))).collect()
+    }
+
+    fn result(&self) -> Option<prt_protocol::Hash> {
+        let accepted = self.decision().filter(|details| details.required_missing.is_empty());
+        accepted?.summary.outcome?.final_state_hash()
+    }
+
+    fn text(&self) -> String {
+        let first = match self.details.as_ref().filter(|_| !self.lacks_quorum()) {
+            Some(details) => details::describe(details),
+            None => panel::no_quorum(&self.report),
         };
-        if let Some(file) = &transcript {
-            download(&network, referee, &summaries[0], file).await?;
+        let mut lines = vec![format!("0x{}  {first}", self.report.job.id().short())];
+        lines.extend(self.result().map(|state| format!("final state hash {state}")));
+        lines.extend(
+            self.decision()
+                .and_then(details::rejection)
+                .map(|cause| format!("not accepted: {cause}")),
+        );
+        if self.report.referees.len() > 1 || self.lacks_quorum() {
+            lines.extend(panel::others(&self.report));
         }
-        let mut disputes = Vec::new();
-        for summary in summaries {
-            disputes.push(add_details(&network, referee, summary).await?);
-        }
-        Ok(disputes)
-    })?;
-    let line = |details: &Details| {
-        let state = details.summary.outcome.and_then(|outcome| outcome.final_state_hash());
-        let state =
-            state.map_or(String::new(), |state| format!("\n{:12}final state hash {state}", ""));
-        let rejection = details::rejection(details);
-        let state = rejection.map_or(state, |cause| format!("\n{:12}not accepted: {cause}", ""));
-        format!("0x{}  {}{state}\n", details.summary.dispute.short(), details::describe(details))
-    };
-    let object = |details: &Details| {
-        let summary = &details.summary;
-        let phase = if summary.entry_closes.is_some() { "entry" } else { "playing" };
-        let accepted = summary.outcome.filter(|_| details.required_missing.is_empty());
+        lines.join(&format!("\n{:12}", "")) + "\n"
+    }
+
+    fn to_json(&self) -> Value {
+        let summary = self.details.as_ref().map(|details| &details.summary);
+        let outcome = self
+            .decision()
+            .and_then(Details::outcome_name)
+            .or(self.lacks_quorum().then_some(panel::NO_QUORUM));
+        let phase = match summary {
+            Some(Summary { entry_closes: Some(_), .. }) => "entry",
+            Some(Summary { outcome: None, .. }) => "playing",
+            _ => "over",
+        };
         json!({
-            "dispute": summary.dispute, "initial_hash": summary.initial_hash,
-            "phase": summary.outcome.map_or(phase, |_| "over"), "outcome": details.outcome_name(),
-            "final_state_hash": accepted.and_then(|outcome| outcome.final_state_hash()),
-            "parties": summary.parties, "teams": summary.teams, "teams_left": summary.teams_left,
-            "records": summary.records, "turnout": details.turnout,
+            "dispute": self.report.job.id(), "initial_hash": self.report.job.initial_hash,
+            "phase": phase, "outcome": outcome, "final_state_hash": self.result(),
+            "parties": summary.map(|summary| summary.parties), "teams": summary.map(|summary| summary.teams),
+            "teams_left": summary.map(|summary| summary.teams_left), "records": summary.map(|summary| summary.records),
+            "turnout": self.details.as_ref().map(|details| details.turnout), "referees": panel::to_json(&self.report),
         })
-    };
-    let text: String = if disputes.is_empty() {
-        "no disputes".into()
-    } else {
-        disputes.iter().map(line).collect()
-    };
-    out.result(&json!({ "disputes": disputes.iter().map(object).collect::<Vec<_>>() }), &text)?;
-    Ok(Status::Done)
-}
-
-async fn within<T>(
-    network: &Network,
-    patience: Option<Duration>,
-    answer: impl Future<Output = T>,
-) -> anyhow::Result<T> {
-    let Some(patience) = patience else { return Ok(answer.await) };
-    tokio::time::timeout(patience, answer).await.ok().with_context(|| {
-        let trouble =
-            network.referee_trouble().unwrap_or_else(|| "it is connected, but busy".into());
-        format!("no answer from the referee in {patience:?}: {trouble}")
-    })
-}
-
-async fn summaries(
-    network: &Network,
-    referee: PeerId,
-    request: Request,
-    patience: Option<Duration>,
-) -> anyhow::Result<Vec<Summary>> {
-    match within(network, patience, network.insist(referee, request)).await? {
-        Response::Declined(reason) => {
-            bail!("check --referee: that peer says: {}", printable(&reason))
-        }
-        Response::Summaries(summaries) => Ok(summaries),
-        _ => Ok(Vec::new()),
     }
 }
 
-/// The one dispute whose id is `wanted`, or if it is recent starts so. With no `patience`, it waits
-/// for a referee that is down.
-pub async fn find(
+async fn ask(
     network: &Network,
-    referee: PeerId,
-    wanted: &str,
-    patience: Option<Duration>,
-) -> anyhow::Result<Summary> {
-    let digits = wanted.trim().to_ascii_lowercase().trim_start_matches("0x").to_owned();
-    ensure!(
-        !digits.is_empty() && digits.chars().all(|digit| digit.is_ascii_hexdigit()),
-        "{wanted:?} is no dispute's id, which is 0x and hex digits; `prt status` with no id lists them"
-    );
-    let mut found =
-        summaries(network, referee, Request::Summaries(wanted.parse().ok()), patience).await?;
-    found.retain(|summary| summary.dispute.to_string()[2..].starts_with(&digits));
-    ensure!(
-        found.len() == 1,
-        "{} disputes match {wanted}; `prt status` with no id lists them",
-        found.len()
-    );
-    Ok(found.remove(0))
+    client: &PanelClient,
+    job: &prt_protocol::Challenge,
+) -> anyhow::Result<Row> {
+    let mut row = Row::new(client.follow(job, &[], Action::Ask, |_| false).await);
+    if let [only] = &row.report.referees[..]
+        && let RefereeState::Failed(SubmitError::OldReferee) = only.state
+    {
+        let referee = network.referees()[0];
+        let summaries =
+            within(network, referee, lookup::summaries(network, referee, Some(job.id()))).await??;
+        (row.details, row.is_unsigned) = (summaries.into_iter().next().map(Details::new), true);
+    }
+    Ok(row)
 }
 
-/// A referee of release 1 has no details to add.
-async fn add_details(
-    network: &Network,
-    referee: PeerId,
-    summary: Summary,
-) -> anyhow::Result<Details> {
-    let request = Request::Details { dispute: summary.dispute, required: Vec::new() };
-    Ok(match within(network, Some(PATIENCE), network.insist(referee, request)).await? {
-        Response::Details(details) => *details,
-        _ => Details::new(summary),
-    })
+/// The rows, and whether so few referees answered that there may be more.
+async fn gather(
+    args: &Args,
+    panel: &Panel,
+    transcript: Option<&OutputFile>,
+    out: &Output,
+) -> anyhow::Result<(Vec<Row>, bool)> {
+    let wanted = args.dispute.as_deref().map(Wanted::new).transpose()?;
+    let (network, events) =
+        Listen::default().start(&Identity::generate(), Role::Party, &args.join).await?;
+    let client = PanelClient::new(network.clone(), events, panel.clone(), None).await?;
+    let found = lookup::jobs(&network, &client, panel, wanted.as_ref(), false).await?;
+    let lacks_quorum = found.lacks_quorum(panel);
+    let jobs = match wanted.filter(|_| !(lacks_quorum && found.jobs.is_empty())) {
+        Some(wanted) => vec![found.only(&wanted)?],
+        None => {
+            found
+                .failures
+                .iter()
+                .chain(found.unread.iter().take(16))
+                .for_each(|failure| out.warn(failure));
+            found.jobs
+        }
+    };
+    let rows = stream::iter(&jobs).map(|job| ask(&network, &client, job)).buffered(AT_ONCE);
+    let rows: Vec<Row> = rows.try_collect().await?;
+    if rows.iter().any(|row| row.is_unsigned) {
+        out.warn("the referee runs release 1, so no signature was checked; `prt audit` checks a transcript");
+    }
+    if let (Some(file), [row]) = (transcript, &rows[..]) {
+        let mut downloaded = Err(anyhow::anyhow!("no referee serves that log"));
+        for (referee, summary) in row.logs() {
+            downloaded = download(&network, referee, summary, file).await;
+            if downloaded.is_ok() {
+                break;
+            }
+        }
+        downloaded?;
+    }
+    Ok((rows, lacks_quorum))
+}
+
+pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
+    let panel = args.join.panel(&args.quorum)?;
+    let transcript =
+        args.transcript.as_ref().map(|path| OutputFile::check("--transcript", path)).transpose()?;
+    let (rows, lacks_quorum) = peer::block_on(1, gather(&args, &panel, transcript.as_ref(), out))?;
+    let text = if rows.is_empty() {
+        "no disputes".into()
+    } else {
+        rows.iter().map(Row::text).collect::<String>()
+    };
+    out.result(&json!({ "disputes": rows.iter().map(Row::to_json).collect::<Vec<_>>() }), &text)?;
+    Ok(Status::of(!lacks_quorum && (args.dispute.is_none() || !rows.iter().any(Row::lacks_quorum))))
 }
 
 async fn download(
@@ -155,9 +207,12 @@ async fn download(
     let (mut writer, mut from) = (file.create()?, 0);
     while from < count {
         let page = network.records(referee, dispute, from, u32::MAX);
-        let records = match within(network, Some(PATIENCE), page).await? {
+        let records = match within(network, referee, page).await? {
             Ok(records) if !records.is_empty() => records,
-            _ => bail!("the referee stopped serving the log at record {from} of {count}"),
+            other => {
+                let cause = other.err().map_or(SubmitError::Lost, |response| (*response).into());
+                bail!("the referee stopped serving the log at record {from} of {count}: {cause}")
+            }
         };
         let mut write = |record| lines::write_record(&mut writer, record);
         records.iter().try_for_each(&mut write).with_context(|| file.unwritten())?;

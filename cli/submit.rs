@@ -2,14 +2,13 @@
 
 use crate::{
     collect::{self, Collector},
-    details, machine,
+    machine,
     output::{Output, Status},
-    peer, values,
+    panel, peer, values,
 };
-use anyhow::{Context, bail};
 use prt_emulator::Snapshot;
-use prt_network::{DataDir, Identity, party_of, wire::Details};
-use prt_node::{Pace, SubmitError, Submitter};
+use prt_network::{DataDir, Identity, wire::Details};
+use prt_node::{Action, Pace, PanelReport};
 use prt_protocol::{Challenge, Millis, PartyId, Schedule, Stride};
 use serde_json::json;
 use std::{
@@ -25,11 +24,12 @@ const HEARD_BY_ALL: Duration = Duration::from_secs(6);
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   prt submit job --referee ADDR --data-dir me --out ./result
-  prt submit job --referee ADDR --data-dir me --require MY_NODE --detach")]
+  prt submit job --referee ADDR --data-dir me --require MY_NODE --detach
+  prt submit job --referee ADDR1,ADDR2,ADDR3 --data-dir me --certificate job.certificate")]
 pub struct Args {
     #[arg(help = machine::HELP)]
     machine: PathBuf,
-    /// The directory with a key that the referee allows
+    /// The directory with a key that the referees allow. The certificate is kept there
     #[arg(long, env = "PRT_DATA_DIR", value_name = "DIR")]
     data_dir: PathBuf,
     #[command(flatten)]
@@ -79,11 +79,10 @@ impl Args {
         &self,
         initial: &Snapshot,
         identity: &Identity,
-        required: &[PartyId],
+        collector: &Collector<'_>,
         out: &Output,
     ) -> anyhow::Result<Challenge> {
-        let referee =
-            party_of(&self.collect.join.referee()?).context("the referee has no Ed25519 key")?;
+        let (referee, required) = (collector.panel.referees()[0], &collector.required[..]);
         let strides = self.strides.clone().unwrap_or_else(|| Pace::strides(self.max_steps));
         let mut challenge = Challenge::new(
             referee,
@@ -106,7 +105,8 @@ impl Args {
         (challenge.max_wait, challenge.required) = (Some(max_wait.into()), required.into());
         challenge.allowances = Pace::default().allowances(&challenge, self.allowance);
         challenge.reserve = self.reserve.into();
-        challenge.nonce = SystemTime::UNIX_EPOCH.elapsed()?.as_nanos() as u64;
+        // Below 2^53, so that a certificate survives a JSON tool that has only floats.
+        challenge.nonce = SystemTime::UNIX_EPOCH.elapsed()?.as_micros() as u64;
         challenge.validate()?;
         Ok(challenge)
     }
@@ -126,40 +126,45 @@ fn nodes_hold_machine(challenge: &Challenge, Details { summary, turnout, .. }: &
 }
 
 pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
-    let collector = Collector::new(&args.collect, out)?;
+    let collector = Collector::new(&args.collect, Some(&args.data_dir), out)?;
     let initial = machine::load(&args.machine)?;
     machine::check_out(&initial, args.collect.out.as_deref())?;
     let is_new_key = DataDir::existing_identity_in(&args.data_dir)?.is_none();
     let identity = DataDir::identity_in(&args.data_dir)?;
-    let challenge = args.challenge(&initial, &identity, &collector.required, out)?;
-    let command = collector.command(&challenge.id().to_string(), Some(&args.data_dir));
+    let challenge = args.challenge(&initial, &identity, &collector, out)?;
+    let command = collector.command(challenge.id());
     // Once the dispute is open, whether the nodes hold the machine.
     let held = Cell::new(None);
     let settle = async {
-        let (network, events) = args.collect.listen.start_client(&args.collect.join).await?;
-        let referee = args.collect.join.referee()?;
-        let submitter = Submitter::new(network, events, identity, referee, initial).await;
-        let dispute = match submitter.open(challenge.clone()).await {
-            Err(error @ SubmitError::Declined(_)) if is_new_key => {
-                let directory = args.data_dir.display();
-                bail!("{directory} had no key, so a new one was made, and {error}")
+        let (flags, panel) = (&args.collect, &collector.panel);
+        let (client, _) = flags.listen.start_client(&flags.join, panel, Some(initial)).await?;
+        let may_detach = |report: &PanelReport| {
+            let heard = || report.referees.iter().filter_map(|one| one.details.as_ref());
+            if held.get().is_none() && heard().next().is_some() {
+                out.note(&format!("opened dispute {}", challenge.id()));
             }
-            opened => opened?,
-        };
-        held.set(Some(false));
-        out.note(&format!("opened dispute {dispute}"));
-        let may_detach = |details: &Details| {
-            held.set(Some(nodes_hold_machine(&challenge, details)));
+            // One corrupt referee could say that they do.
+            let sure = heard().filter(|details| nodes_hold_machine(&challenge, details)).count();
+            held.set(heard().next().map(|_| sure >= panel.quorum()));
             args.detach && held.get() == Some(true)
         };
-        let details = collector.watch(submitter.client(), dispute, may_detach).await?;
-        let has_failed = details.summary.outcome.is_some() && details.winners.is_empty();
-        if !args.detach || has_failed {
-            return collector.finish(submitter.client(), &details).await;
+        let report =
+            collector.follow(&client, &challenge, Action::Open(&identity), may_detach).await;
+        let report = report.map_err(|error| match is_new_key && held.get().is_none() {
+            true => anyhow::anyhow!(
+                "{} had no key, so a new one was made, and {error}",
+                args.data_dir.display()
+            ),
+            false => error,
+        })?;
+        let has_failed = report.is_clear() && report.accepted().is_none();
+        if !args.detach || has_failed || held.get() != Some(true) {
+            return collector.finish(&client, &report).await;
         }
-        out.note(&details::describe(&details));
+        collect::show_standing(&report, out);
         let text = format!("the nodes hold the machine; collect the result with\n{command}");
-        out.result(&json!({ "dispute": dispute, "detached": true, "command": command }), &text)?;
+        let referees = panel::to_json(&report);
+        out.result(&json!({ "dispute": challenge.id(), "detached": true, "command": command, "referees": referees }), &text)?;
         Ok(Status::Done)
     };
     let status = peer::block_on(peer::cores(), async {

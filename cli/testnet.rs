@@ -8,7 +8,7 @@ use crate::{
 use prt_emulator::Engine;
 use prt_node::Pace;
 use prt_protocol::{Schedule, Stride};
-use prt_testnet::{Chaos, Cheat, Options, Progress, Report, launch};
+use prt_testnet::{Chaos, Cheat, CorruptionKind, Options, Progress, Report, launch};
 use std::{
     io::IsTerminal,
     net::SocketAddr,
@@ -24,6 +24,7 @@ use std::{
   prt testnet
   prt testnet addi --dishonest 279 --strides 0
   prt testnet --cheat reg:x10@1000,forge-log --chaos restart:honest@bisection+2s
+  prt testnet --referees 3 --corrupt ignore
 
 A cheat changes the state right after step S:
   reg:x10@S, mem:0x80001000@S    flip the low bit
@@ -34,14 +35,25 @@ A conduct may follow a comma, or stand alone on an honest machine:
   throw       joins the honest team, then lies inside
   split       shares its outer commitment, and has one of its own inside
 
+A corrupt referee cheats the first honest party, or the submitter:
+  ignore         takes none of that party's moves
+  fast-clock     runs its clock past that party's deadline
+  two-outcomes   tells the submitter another outcome than it logs
+
 Chaos is `random`, or ACTION:TARGET@MOMENT[+LENGTH]:
   ACTION   kill, restart or freeze, the last two for LENGTH (default 1s)
-  TARGET   honest, liar, liar-N, liars, parties, referee or bootstrap
+  TARGET   honest, liar, liar-N, liars, parties, referee, referee-N, referees or bootstrap
   MOMENT   entry, bisection, inner-entry, access-log, or a time after the challenge"
 )]
 pub struct Args {
     #[arg(help = machine::HELP, default_value = "primes")]
     machine: PathBuf,
+    /// The size of the panel, of which a majority must agree
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    referees: usize,
+    /// Make the next referee corrupt, beginning with the first
+    #[arg(long, value_name = "KIND")]
+    corrupt: Vec<CorruptionKind>,
     /// Honest parties
     #[arg(long, value_name = "N", default_value_t = 1)]
     honest: usize,
@@ -107,6 +119,7 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
         args.dishonest.unwrap_or(if args.cheat.is_empty() { options.dishonest } else { 0 });
     (options.honest, options.cheats, options.chaos) = (args.honest, args.cheat, args.chaos);
     (options.strides, options.seed, options.directory) = (args.strides, args.seed, args.dir);
+    (options.referees, options.corrupt) = (args.referees, args.corrupt);
     (options.schedule, options.opening_levels) = (args.schedule, args.opening_levels);
     (options.http, options.engine, options.max_steps) =
         (args.http, args.engine, args.max_steps.steps());
@@ -147,6 +160,17 @@ fn describe(report: &Report) -> String {
         matches.by_timeout,
         report.transcript.display()
     );
+    for one in report.referees.iter().filter(|one| report.referees.len() > 1 || !one.agrees) {
+        let said = match (one.state, one.final_state_hash) {
+            ("signed", Some(hash)) => format!("settled on 0x{}", hash.short()),
+            ("signed", None) => format!("signed {}", one.outcome.unwrap_or_default()),
+            ("two-outcomes", _) => "signed two outcomes".into(),
+            ("silent", _) => "is silent".into(),
+            _ => "gave no outcome that counts".into(),
+        };
+        text += &format!("{} {} {said}\n", one.name, one.referee);
+    }
+    text.extend(report.certificate.iter().map(|path| format!("certificate: {}\n", path.display())));
     if let Some(hash) = report.final_state_hash {
         let mut team = winners[..winners.len().min(4)].join(", ");
         if winners.len() > 4 {

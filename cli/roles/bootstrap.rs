@@ -31,7 +31,7 @@ pub fn run(args: Args, _: &Output) -> anyhow::Result<Status> {
     args.supervision.run(peer::cores(), |_| {}, async {
         let (network, events, http) = args
             .listen
-            .start_role(&directory, Role::Bootstrap, &args.bootstrap, &args.http)
+            .start_role(&directory, Role::Bootstrap, &[], &args.bootstrap, &args.http)
             .await?;
         let monitoring = async {
             if let Some(listener) = http {

@@ -1,13 +1,16 @@
 //! Many liars in one process, for `prt testnet --liars-per-process`. It is no part of the public
 //! command line.
 
-use super::{Supervision, node::Means};
+use super::{
+    Supervision,
+    node::{Means, reach_all},
+};
 use crate::{
     output::{Output, Status},
     peer::{self, Join, Listen},
 };
 use anyhow::Context;
-use prt_network::{DataDir, Role, wire::Request};
+use prt_network::{DataDir, Role};
 use prt_node::Node;
 use prt_testnet::{Cheat, Liar, Prefix};
 use std::{path::PathBuf, sync::Arc};
@@ -29,19 +32,18 @@ pub struct Args {
 }
 
 pub fn run(args: Args, _: &Output) -> anyhow::Result<Status> {
-    let referee = args.join.referee()?;
-    let mut shared = args.means.settings(referee)?;
+    let referees = args.join.referees()?;
+    let mut shared = args.means.settings(&referees)?;
     shared.snapshot_budget = 0;
     let prefix = Arc::new(Prefix::new(shared.machines.first().context("give --machine")?.clone()));
     args.supervision.run(peer::cores(), |_| {}, async {
         for (directory, cheat) in args.liar.iter().zip(&args.cheat) {
             let (identity, mut settings) = (DataDir::identity_in(directory)?, shared.clone());
             settings.conduct = Arc::new(Liar::new(*cheat, identity.party(), Some(prefix.clone())));
-            let (network, events) = Listen::default()
-                .start(&identity, Role::Party(referee), &args.join.addresses())
-                .await?;
+            let (network, events) =
+                Listen::default().start(&identity, Role::Party, &args.join).await?;
             tokio::spawn(Node::in_memory(identity, settings).serve(network.clone(), events, None));
-            network.insist(referee, Request::Live).await;
+            reach_all(&network).await;
         }
         Output::announce("connected");
         std::future::pending().await

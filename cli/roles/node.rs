@@ -7,16 +7,19 @@ use crate::{
     peer::{self, Http, Join, Listen},
     values,
 };
+use futures::future::join_all;
 use prt_emulator::Engine;
-use prt_network::{PeerId, Role, wire::Request};
+use prt_network::{Network, PeerId, Role, wire::Request};
 use prt_node::{Node, Pace, Settings, Workshop, withdraw_from_all};
 use prt_protocol::Stride;
 use prt_testnet::{Cheat, Hold, Liar, Phase};
 use std::{cell::OnceCell, num::NonZeroU16, path::PathBuf, sync::Arc, time::Duration};
 
-/// Run a party: it takes up a referee's challenges, runs each program, and defends its claim
+/// Run a party: it takes up its referees' challenges, runs each program, and defends its claim
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  prt node --referee ADDR --data-dir node")]
+#[command(
+    after_help = "Examples:\n  prt node --referee ADDR --data-dir node\n  prt node --referee ADDR1,ADDR2,ADDR3 --data-dir node"
+)]
 pub struct Args {
     #[command(flatten)]
     join: Join,
@@ -53,13 +56,14 @@ pub struct Means {
     /// Sit out challenges with a higher step limit [default: 2^40]
     #[arg(long, env = "PRT_MAX_STEPS", value_name = "N", value_parser = values::step_limit)]
     max_steps: Option<Stride>,
-    /// The RAM, drives and commitments of all live disputes together [default: 8GiB]
+    /// The RAM, drives and commitments of all live disputes together. Referees share it equally [default: 8GiB
+    /// for each]
     #[arg(long, env = "PRT_MAX_MEMORY", value_name = "SIZE", value_parser = values::size)]
     max_memory: Option<u64>,
-    /// The size of the store [default: 32GiB]
+    /// The size of the store [default: 32GiB for each referee]
     #[arg(long, env = "PRT_MAX_DISK", value_name = "SIZE", value_parser = values::size)]
     max_disk: Option<u64>,
-    /// The most disputes at once; more wait in a queue [default: 16]
+    /// The most disputes at once; more wait in a queue [default: 16 for each referee]
     #[arg(long, env = "PRT_MAX_DISPUTES", value_name = "N", value_parser = clap::value_parser!(u8).range(1..=100))]
     max_disputes: Option<u8>,
     /// The memory for snapshots and commitments in each dispute [default: 512MiB]
@@ -86,16 +90,17 @@ fn use_one_heap() {
 
 impl Means {
     /// Call it before any thread starts.
-    pub fn settings(&self, referee: PeerId) -> anyhow::Result<Settings> {
+    pub fn settings(&self, referees: &[PeerId]) -> anyhow::Result<Settings> {
         use_one_heap();
         let threads = self.threads.map_or_else(peer::cores, |threads| threads.get().into());
-        let mut settings = Settings::new(referee, Arc::new(Workshop::new(self.engine, threads)));
+        let mut settings =
+            Settings::new(referees[0], Arc::new(Workshop::new(self.engine, threads)));
         settings.pace = self.mips.map_or(settings.pace, Pace::from_mips);
         let limits = &mut settings.limits;
         limits.steps = self.max_steps.unwrap_or(limits.steps);
-        limits.memory = self.max_memory.unwrap_or(limits.memory);
-        limits.disk = self.max_disk.unwrap_or(limits.disk);
-        limits.disputes = self.max_disputes.map_or(limits.disputes, usize::from);
+        limits.memory = self.max_memory.unwrap_or(limits.memory * referees.len() as u64);
+        limits.disk = self.max_disk.unwrap_or(limits.disk * referees.len() as u64);
+        limits.disputes = self.max_disputes.map_or(limits.disputes * referees.len(), usize::from);
         settings.snapshot_budget = self.snapshot_budget.unwrap_or(settings.snapshot_budget);
         settings.keep = self.keep.unwrap_or(settings.keep);
         settings.machines =
@@ -104,9 +109,15 @@ impl Means {
     }
 }
 
+/// Waits until each referee has answered.
+pub async fn reach_all(network: &Network) {
+    join_all(network.referees().iter().map(|referee| network.insist(*referee, Request::Live)))
+        .await;
+}
+
 pub fn run(args: Args, _: &Output) -> anyhow::Result<Status> {
-    let referee = args.join.referee()?;
-    let mut settings = args.means.settings(referee)?;
+    let referees = args.join.referees()?;
+    let mut settings = args.means.settings(&referees)?;
     let directory = peer::data_dir(args.home.data_dir.as_deref())?;
     if let Some(cheat) = args.cheat {
         settings.conduct = Arc::new(Liar::new(cheat, directory.identity().party(), None));
@@ -124,19 +135,28 @@ pub fn run(args: Args, _: &Output) -> anyhow::Result<Status> {
     let leaving = OnceCell::new();
     let farewell = async {
         if let Some(network) = leaving.get().filter(|_| args.home.data_dir.is_none()) {
-            withdraw_from_all(network, directory.identity(), referee, "the node was stopped").await;
+            let withdraw = |referee: &PeerId| {
+                withdraw_from_all(network, directory.identity(), *referee, "the node was stopped")
+            };
+            join_all(referees.iter().map(withdraw)).await;
         }
     };
     let role = async {
         let node = Node::open(&directory, settings)?;
         let (network, events, http) = args
             .listen
-            .start_role(&directory, Role::Party(referee), &args.join.addresses(), &args.http)
+            .start_role(
+                &directory,
+                Role::Party(referees[0]),
+                &referees,
+                &args.join.addresses(),
+                &args.http,
+            )
             .await?;
         leaving.get_or_init(|| network.clone());
         let report = async {
             if args.supervision.supervised {
-                network.insist(referee, Request::Live).await;
+                reach_all(&network).await;
                 Output::announce("connected");
             }
         };

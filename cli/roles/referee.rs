@@ -10,6 +10,7 @@ use anyhow::ensure;
 use prt_network::{Network, PeerAddress, Role};
 use prt_protocol::PartyId;
 use prt_referee::{Referee, Settings};
+use prt_testnet::Corruption;
 use std::time::Duration;
 
 /// Run a referee: it keeps time and takes moves, and never runs a program
@@ -40,6 +41,9 @@ pub struct Args {
     /// How long to keep a finished dispute's log and transcript [default: 90d]
     #[arg(long, env = "PRT_KEEP", value_name = "T", value_parser = values::duration)]
     keep: Option<Duration>,
+    /// Be a corrupt referee, for tests: ignore:PEER, fast-clock:PEER or two-outcomes
+    #[arg(long, value_name = "SPEC")]
+    cheat: Option<Corruption>,
     #[command(flatten)]
     supervision: Supervision,
 }
@@ -58,8 +62,14 @@ pub fn run(args: Args, _: &Output) -> anyhow::Result<Status> {
     let directory = peer::data_dir(args.home.data_dir.as_deref())?;
     args.supervision.run(peer::cores(), |_| {}, async {
         let referee = Referee::open(&directory, settings)?;
-        let (network, events, http) =
-            args.listen.start_role(&directory, Role::Referee, &args.bootstrap, &args.http).await?;
+        let (network, events, http) = args
+            .listen
+            .start_role(&directory, Role::Referee, &[], &args.bootstrap, &args.http)
+            .await?;
+        let events = match args.cheat {
+            Some(corruption) => corruption.apply(directory.identity().clone(), events),
+            None => events,
+        };
         Ok(referee.serve(network, events, http).await?)
     })
 }

@@ -45,6 +45,9 @@ pub struct Config {
     pub identity: Identity,
     /// The role.
     pub role: Role,
+    /// For a party or a submitter: the rest of its panel. It treats each of these referees as it does
+    /// the one in its role, and gives each a share of its queues.
+    pub other_referees: Vec<PeerId>,
     /// Where to listen. If empty, on loopback.
     pub listen: Vec<Multiaddr>,
     /// A directory in which to remember the port and the referee's address, so that a restart
@@ -67,6 +70,7 @@ impl Config {
         Self {
             identity,
             role,
+            other_referees: Vec::new(),
             listen: Vec::new(),
             remember_in: None,
             announce: Vec::new(),
@@ -85,11 +89,50 @@ impl Config {
         self.role == Role::Bootstrap || self.role == Role::Referee && is_alone
     }
 
-    pub(crate) fn referee(&self) -> Option<PeerId> {
+    fn first_referee(&self) -> Option<PeerId> {
         match self.role {
-            Role::Bootstrap => None,
-            Role::Referee => Some(self.identity.peer()),
+            Role::Bootstrap | Role::Referee => None,
             Role::Party(referee) | Role::Submitter(referee) => Some(referee),
+        }
+    }
+
+    /// The referees that this peer follows, each once.
+    pub(crate) fn referees(&self) -> impl Iterator<Item = PeerId> {
+        let (first, others) = (self.first_referee(), &self.other_referees);
+        let is_new = move |at: &usize| {
+            first.is_some_and(|first| first != others[*at]) && !others[..*at].contains(&others[*at])
+        };
+        first.into_iter().chain((0..others.len()).filter(is_new).map(|at| others[at]))
+    }
+
+    pub(crate) fn follows(&self, peer: &PeerId) -> bool {
+        self.first_referee()
+            .is_some_and(|first| first == *peer || self.other_referees.contains(peer))
+    }
+
+    pub(crate) fn has_panel(&self) -> bool {
+        self.referees().nth(1).is_some()
+    }
+
+    /// Whether `peer` is a party's only referee, and so has no limits. One of a panel is not trusted
+    /// that far.
+    pub(crate) fn is_unlimited(&self, peer: &PeerId) -> bool {
+        self.role == Role::Party(*peer) && !self.has_panel()
+    }
+
+    /// The peers that may look up `referee` for us, or relay to it. A rival referee could cut us off that
+    /// way, so it serves only if we have no address for `referee`.
+    pub(crate) fn ways_to(&self, referee: PeerId) -> impl Iterator<Item = &PeerAddress> {
+        let has_address = self.bootstrap.iter().any(|given| given.peer == referee);
+        self.bootstrap
+            .iter()
+            .filter(move |way| way.peer != referee && !(has_address && self.follows(&way.peer)))
+    }
+
+    pub(crate) fn connected_event(&self, referee: PeerId) -> Event {
+        match self.first_referee() == Some(referee) {
+            true => Event::Connected,
+            false => Event::OtherRefereeConnected(referee),
         }
     }
 }
@@ -129,7 +172,7 @@ pub enum Event {
     },
     /// Gossip on its proper topic, and if it is the referee's kind, by the referee.
     Gossip(Box<Gossip>, Heard),
-    /// The referee is connected, for the first time or again.
+    /// The referee of the role is connected, for the first time or again.
     Connected,
     /// For a referee: every request that arrived before `at` has been queued or shed.
     Tick {
@@ -154,6 +197,8 @@ pub enum Event {
         /// The time.
         at: Instant,
     },
+    /// One of [`Config::other_referees`] is connected, for the first time or again.
+    OtherRefereeConnected(PeerId),
 }
 
 /// Who may have been hit by a referee's lack of room. Each case includes those before it.
@@ -233,7 +278,7 @@ pub struct Network {
 #[derive(Debug)]
 pub(crate) struct Shared {
     peer: PeerId,
-    referee: Option<PeerId>,
+    referees: Vec<PeerId>,
     is_referee: bool,
     addresses: Vec<PeerAddress>,
     traffic: Traffic,
@@ -255,7 +300,7 @@ impl Shared {
     pub fn new(config: &Config, addresses: Vec<PeerAddress>, traffic: Traffic) -> Self {
         Self {
             peer: config.identity.peer(),
-            referee: config.referee(),
+            referees: config.referees().collect(),
             is_referee: config.role == Role::Referee,
             addresses,
             metrics: Metrics::new(config, &traffic),
@@ -274,8 +319,10 @@ impl Shared {
         self.notices.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// The topic on which this peer would publish `gossip`.
     pub fn topic_of(&self, gossip: &Gossip) -> Option<TopicHash> {
-        Some(TopicHash::from_raw(gossip.topic(self.referee?)?.name()))
+        let referee = self.referees.first().copied().unwrap_or(self.peer);
+        Some(TopicHash::from_raw(gossip.topic(referee)?.name()))
     }
 }
 
@@ -313,9 +360,14 @@ impl Network {
         let _ = self.commands.try_send(command);
     }
 
-    /// For a party or a submitter: why it has no connection to the referee, if it has none.
-    pub fn referee_trouble(&self) -> Option<String> {
-        self.shared.metrics.unready()
+    /// The referees that it follows, each once, beginning with the one in its role.
+    pub fn referees(&self) -> &[PeerId] {
+        &self.shared.referees
+    }
+
+    /// For a party or a submitter: why it has no connection to `referee`, if it has none.
+    pub fn referee_trouble(&self, referee: &PeerId) -> Option<String> {
+        self.shared.metrics.referee_trouble(referee)
     }
 
     /// Sets how often a referee gets [`Event::Tick`]. It is 50 ms at first.
@@ -378,8 +430,14 @@ impl Network {
 
     /// Dials a peer once, unless it is connected.
     pub fn connect(&self, contact: Contact) {
+        self.connect_for(self.peer(), contact);
+    }
+
+    /// The same, for a contact that `referee` gave. False contacts from one referee do not hold up those
+    /// from another, not even for the same peer.
+    pub fn connect_for(&self, referee: PeerId, contact: Contact) {
         if let Some(peer) = contact.peer() {
-            self.send(Command::Connect(peer, contact.addresses));
+            self.send(Command::Connect { peer, addresses: contact.addresses, named_by: referee });
         }
     }
 

@@ -24,6 +24,7 @@ mod record;
 pub mod runtime;
 #[doc(hidden)]
 pub mod simulation;
+mod statement;
 mod store;
 mod transport;
 pub mod wire;
@@ -38,6 +39,7 @@ pub use identity::{Identity, Signable, Signed, party_of, peer_of};
 pub use libp2p::{Multiaddr, PeerId};
 pub use metrics::Metrics;
 pub use record::{Input, InputV2, Receipt, Record, RecordV2};
+pub use statement::Statement;
 pub use store::{Store, StoreError};
 pub use transport::Traffic;
 

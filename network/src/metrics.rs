@@ -1,9 +1,9 @@
 //! What a role tells its monitors: Prometheus metrics, and whether it is alive and ready.
 
-use crate::{Config, Role, Traffic};
+use crate::{Config, PeerId, Traffic};
 use prometheus_client::{
     encoding::text::encode,
-    metrics::gauge::Gauge,
+    metrics::{family::Family, gauge::Gauge},
     registry::{Metric, Registry},
 };
 use std::{
@@ -26,32 +26,41 @@ struct State {
     registry: Registry,
     /// When the network last reported, and how far the role then lagged behind it.
     alive: (Instant, Duration),
-    /// Why there is no connection to the referee, for a role that needs one.
-    unready: Option<String>,
-    referee_connected: Gauge,
+    referees: Vec<Link>,
+}
+
+#[derive(Debug)]
+struct Link {
+    referee: PeerId,
+    /// Why there is no connection.
+    trouble: Option<String>,
+    connected: Gauge,
 }
 
 impl Metrics {
     pub(crate) fn new(config: &Config, traffic: &Traffic) -> Self {
-        let (registry, referee_connected) = (Registry::with_prefix("prt"), Gauge::default());
-        let alive = (Instant::now(), Duration::ZERO);
-        let state =
-            State { registry, alive, unready: None, referee_connected: referee_connected.clone() };
+        let link = |referee| {
+            let trouble = "not connected to the referee yet; check its address, and that it runs";
+            Link { referee, trouble: Some(trouble.into()), connected: Gauge::default() }
+        };
+        let state = State {
+            registry: Registry::with_prefix("prt"),
+            alive: (Instant::now(), Duration::ZERO),
+            referees: config.referees().map(link).collect(),
+        };
         let metrics = Self {
             state: Arc::new(Mutex::new(state)),
             http_hosts: config.http_hosts.clone().into(),
         };
         metrics.register("sent_bytes", "Bytes written to peers", traffic.sent.clone());
         metrics.register("received_bytes", "Bytes read from peers", traffic.received.clone());
-        if matches!(config.role, Role::Party(_) | Role::Submitter(_)) {
-            metrics.register(
-                "referee_connected",
-                "1 while the referee is connected",
-                referee_connected,
-            );
-            metrics.set_unready(Some(
-                "not connected to the referee yet; check its address, and that it runs".into(),
-            ));
+        let connected = Family::<_, Gauge>::default();
+        for (at, referee) in config.referees().enumerate() {
+            let gauge = connected.get_or_create(&metrics.referee_labels(&referee)).clone();
+            metrics.state().referees[at].connected = gauge;
+        }
+        if config.referees().next().is_some() {
+            metrics.register("referee_connected", "1 while the referee is connected", connected);
         }
         metrics
     }
@@ -73,6 +82,12 @@ impl Metrics {
         text
     }
 
+    /// The labels that tell the metrics of `referee` from those of the others: none if it is the only one.
+    pub fn referee_labels(&self, referee: &PeerId) -> Vec<(&'static str, String)> {
+        let has_panel = self.state().referees.len() > 1;
+        has_panel.then(|| ("referee", referee.to_string())).into_iter().collect()
+    }
+
     pub(crate) fn http_hosts(&self) -> &[String] {
         &self.http_hosts
     }
@@ -87,13 +102,21 @@ impl Metrics {
         (stuck > STUCK).then(|| format!("no message has been handled for {} s", stuck.as_secs()))
     }
 
-    pub(crate) fn set_unready(&self, cause: Option<String>) {
-        let mut state = self.state();
-        state.referee_connected.set(cause.is_none().into());
-        state.unready = cause;
+    pub(crate) fn set_referee_trouble(&self, referee: &PeerId, cause: Option<String>) {
+        if let Some(link) = self.state().referees.iter_mut().find(|link| link.referee == *referee) {
+            link.connected.set(cause.is_none().into());
+            link.trouble = cause;
+        }
     }
 
+    pub(crate) fn referee_trouble(&self, referee: &PeerId) -> Option<String> {
+        self.state().referees.iter().find(|link| link.referee == *referee)?.trouble.clone()
+    }
+
+    /// Why no referee is connected, for a role that needs one.
     pub(crate) fn unready(&self) -> Option<String> {
-        self.state().unready.clone()
+        let state = self.state();
+        let troubles = state.referees.iter().map(|link| link.trouble.clone());
+        troubles.collect::<Option<Vec<_>>>()?.into_iter().next()
     }
 }

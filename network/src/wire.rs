@@ -3,7 +3,7 @@
 //! Variants are numbered in order, so new ones go last. Version 2 only added variants, and a peer of
 //! release 1 declines those as malformed.
 
-use crate::{Receipt, Record, RecordV2, Signed, behaviour::REQUEST_TIMEOUT};
+use crate::{Receipt, Record, RecordV2, Signed, Statement, behaviour::REQUEST_TIMEOUT};
 use libp2p::{Multiaddr, PeerId};
 use prt_protocol::{
     Challenge, Hash, Millis, Move, Outcome, PartyId, Prompt, PromptId, Refusal, Standing, TeamId,
@@ -115,6 +115,14 @@ pub enum Request {
         /// How many of them the sender has been told.
         from: u64,
     },
+    /// The referee's signed statement of how a dispute ended. Answered by `SignedOutcome`, or by `Busy`
+    /// while the dispute is under way.
+    SignedOutcome {
+        /// The dispute's id.
+        dispute: Hash,
+        /// Up to [`Statement::MAX_REQUIRED`] parties that it must list if they are among the winners.
+        required: Vec<PartyId>,
+    },
 }
 
 impl Request {
@@ -122,7 +130,9 @@ impl Request {
     pub(crate) fn timeout(&self) -> Duration {
         match self {
             Self::Watch(_) => Watch::HOLD + REQUEST_TIMEOUT,
-            Self::Chunks(_) | Self::Details { .. } => 3 * REQUEST_TIMEOUT,
+            Self::Chunks(_) | Self::Details { .. } | Self::SignedOutcome { .. } => {
+                3 * REQUEST_TIMEOUT
+            }
             Self::Records { limit: 2.., .. } | Self::RecordsV2 { limit: 2.., .. } => {
                 6 * REQUEST_TIMEOUT
             }
@@ -228,6 +238,8 @@ pub enum Response {
     /// The next of the chunks that the peer has so far, each by the first 8 bytes of its hash. There is
     /// no list if the peer is not fetching that state, and so has all of it or nothing.
     Held(Option<Vec<[u8; 8]>>),
+    /// How a dispute ended.
+    SignedOutcome(Box<Signed<Statement>>),
 }
 
 /// A party's standing at one point of the log.

@@ -1,5 +1,6 @@
 //! The queue of a node's disputes: each gets room on disk, then in memory, and then for its prompts,
-//! as soon as that puts none of the others at risk.
+//! as soon as that puts none of the others at risk. Each referee has a queue of its own, and an equal
+//! share of the limits. A job that several of them pose counts against each.
 
 use crate::{Pace, lock};
 use prt_protocol::{Challenge, Stride};
@@ -103,7 +104,9 @@ struct Queued {
 #[derive(Debug)]
 pub(crate) struct Admission {
     limits: Limits,
-    threads: usize,
+    threads: f64,
+    /// What a limit is called, before the name of its flag.
+    share: &'static str,
     queue: Mutex<BTreeMap<u64, Queued>>,
 }
 
@@ -125,8 +128,17 @@ fn mib(bytes: u64) -> String {
 }
 
 impl Admission {
-    pub fn new(limits: Limits, threads: usize) -> Arc<Self> {
-        Arc::new(Self { limits, threads, queue: Mutex::default() })
+    /// The queue for one of so many `referees`.
+    pub fn new(whole: &Limits, threads: usize, referees: usize) -> Arc<Self> {
+        let limits = Limits {
+            steps: whole.steps,
+            memory: whole.memory / referees as u64,
+            disk: whole.disk / referees as u64,
+            disputes: whole.disputes.div_ceil(referees),
+        };
+        let threads = (threads as f64 / referees as f64).max(MOST_LOAD);
+        let share = if referees > 1 { "each referee's share of " } else { "" };
+        Arc::new(Self { limits, threads, share, queue: Mutex::default() })
     }
 
     /// Puts a dispute at the end of the queue.
@@ -150,16 +162,21 @@ impl Admission {
 
     fn fits(&self, room: Room, total: Demand) -> Result<(), String> {
         let Limits { memory, disk, disputes, .. } = self.limits;
+        let share = self.share;
         let too_large = |needed, kind, limit| {
-            Err(format!("it takes {} of {kind}, and --max-{kind} is {}", mib(needed), mib(limit)))
+            Err(format!(
+                "it takes {} of {kind}, and {share}--max-{kind} is {}",
+                mib(needed),
+                mib(limit)
+            ))
         };
         match room {
             Room::Disk if total.disk > disk => too_large(total.disk, "disk", disk),
             Room::Memory if total.memory > memory => too_large(total.memory, "memory", memory),
             Room::Memory if total.disputes > disputes => {
-                Err(format!("the node would pass --max-disputes, which is {disputes}"))
+                Err(format!("the node would pass {share}--max-disputes, which is {disputes}"))
             }
-            Room::Prompts if total.load > self.threads as f64 => {
+            Room::Prompts if total.load > self.threads => {
                 Err("a prompt could run past its allowance".into())
             }
             _ => Ok(()),
@@ -172,6 +189,13 @@ impl Ticket {
     /// used.
     pub fn set_demand(&self, demand: Demand) {
         lock(&self.admission.queue).entry(self.number).and_modify(|own| own.demand = Some(demand));
+    }
+
+    /// Gives back its room, and lets later disputes pass.
+    pub fn release(&self) {
+        lock(&self.admission.queue).entry(self.number).and_modify(|own| {
+            (own.demand, own.granted) = (Some(Demand::default()), None);
+        });
     }
 
     /// Takes all room without asking. A party that has entered has no choice left.
@@ -224,7 +248,7 @@ mod tests {
     }
 
     fn node() -> Arc<Admission> {
-        Admission::new(Limits { disk: 1024 * GIB, ..Limits::default() }, 1)
+        Admission::new(&Limits { disk: 1024 * GIB, ..Limits::default() }, 1, 1)
     }
 
     /// A dispute with a step limit of 2^40, which has its room on disk.
@@ -285,8 +309,18 @@ mod tests {
     }
 
     #[test]
+    fn a_referee_of_a_panel_gets_its_share_and_no_more() {
+        let node = Admission::new(&Limits { disk: 1024 * GIB, ..Limits::default() }, 1, 3);
+        let why = node.screen(&challenge(36), 3 * GIB).unwrap_err();
+        assert!(why.ends_with("each referee's share of --max-memory is 2731 MiB"), "{why}");
+        let [first, second] = [(); 2].map(|()| fetching(&node, 2 * GIB));
+        first.take(Room::Memory, 0).unwrap();
+        assert!(is_full(second.take(Room::Memory, 0), "share of --max-memory"));
+    }
+
+    #[test]
     fn each_limit_is_named() {
-        let node = Admission::new(Limits { disputes: 1, ..Limits::default() }, 1);
+        let node = Admission::new(&Limits { disputes: 1, ..Limits::default() }, 1, 1);
         let why = |challenge, bytes| node.screen(&challenge, bytes).unwrap_err();
         assert!(why(challenge(36), 9 * GIB).contains("--max-memory"));
         assert!(why(challenge(36), 7 * GIB).contains("--max-disk"));

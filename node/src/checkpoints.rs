@@ -66,7 +66,7 @@ impl Vault {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{chunks::Sink, vault::Shelf};
+    use crate::{chunks::Sink, shelf::Shelf};
     use prt_emulator::{Engine, Machine};
     use prt_protocol::{Challenge, Machine as _, PartyId, Stride};
 

@@ -4,8 +4,9 @@
 
 use crate::chunks::{Downloads, Source};
 use futures::{
-    FutureExt,
+    FutureExt, StreamExt,
     future::{BoxFuture, Fuse, FusedFuture},
+    stream::FuturesUnordered,
 };
 use prt_emulator::MAX_CHUNK_BYTES;
 use prt_network::{
@@ -18,7 +19,11 @@ use std::{
     sync::Arc,
     time::{Duration, Instant},
 };
-use tokio::{sync::mpsc, task::JoinSet, time::sleep};
+use tokio::{
+    sync::mpsc,
+    task::JoinSet,
+    time::{sleep, timeout},
+};
 
 const MAX_WAITING: usize = 1024;
 const PER_PEER: usize = 16;
@@ -31,6 +36,8 @@ const PARTY_WEIGHT: u64 = 8;
 const BACKLOG_BYTES: u64 = 256 << 10;
 /// How long the referee's word on a peer holds, for a stranger and for a party.
 const VERDICT_HOLDS: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(60)];
+/// Once one referee has given its word, the others have this long.
+const OTHER_VERDICTS: Duration = Duration::from_secs(1);
 const FORGET_AFTER: Duration = Duration::from_secs(30);
 const REVIEW_EVERY: Duration = Duration::from_millis(250);
 
@@ -191,14 +198,9 @@ pub(crate) struct Server {
 }
 
 impl Server {
-    pub fn new(
-        source: Arc<dyn Source>,
-        downloads: Downloads,
-        network: Network,
-        referee: PeerId,
-    ) -> Self {
+    pub fn new(source: Arc<dyn Source>, downloads: Downloads, network: Network) -> Self {
         let ((requests, queue), mut task) = (mpsc::channel(MAX_WAITING), JoinSet::new());
-        task.spawn(serve(source, network, referee, queue));
+        task.spawn(serve(source, network, queue));
         Self { requests, downloads, _task: task }
     }
 
@@ -224,7 +226,6 @@ impl Server {
 async fn serve(
     source: Arc<dyn Source>,
     network: Network,
-    referee: PeerId,
     mut requests: mpsc::Receiver<(PeerId, Vec<ChunkName>, Reply)>,
 ) {
     let (mut turns, mut reviewed) = (Turns::<Reply>::new(), now() - REVIEW_EVERY);
@@ -254,7 +255,7 @@ async fn serve(
             // A peer that is alone has nobody to come before.
             let unverified = turns.unverified(reviewed);
             if verifying.is_terminated() && turns.accounts.len() > 1 && !unverified.is_empty() {
-                verifying = verify(network.clone(), referee, unverified).boxed().fuse();
+                verifying = verify(network.clone(), unverified).boxed().fuse();
             }
         }
         if reading.is_terminated()
@@ -271,13 +272,26 @@ async fn serve(
     }
 }
 
-/// Asks the referee which of `peers` take part in a dispute. One of release 1 cannot say.
-async fn verify(network: Network, referee: PeerId, peers: Vec<PeerId>) -> Vec<(PeerId, bool)> {
-    let parties = peers.iter().map(|peer| party_of(peer).unwrap_or(prt_protocol::PartyId([0; 32])));
-    match network.request(referee, Request::Parties(parties.collect())).await {
-        Ok(Response::Parties(verdicts)) => peers.into_iter().zip(verdicts).collect(),
-        Ok(Response::Declined(_)) => peers.into_iter().map(|peer| (peer, false)).collect(),
-        _ => Vec::new(),
+/// Asks the referees which of `peers` take part in a dispute. One of release 1 cannot say.
+async fn verify(network: Network, peers: Vec<PeerId>) -> Vec<(PeerId, bool)> {
+    let party = |peer| party_of(peer).unwrap_or(prt_protocol::PartyId([0; 32]));
+    let request = Request::Parties(peers.iter().map(party).collect());
+    let ask = |referee: &PeerId| network.request(*referee, request.clone());
+    let mut responses: FuturesUnordered<_> = network.referees().iter().map(ask).collect();
+    let mut verdicts = Vec::new();
+    loop {
+        let response = match verdicts.is_empty() {
+            true => responses.next().await,
+            false => timeout(OTHER_VERDICTS, responses.next()).await.ok().flatten(),
+        };
+        let said = match response {
+            Some(Ok(Response::Parties(said))) => said,
+            Some(Ok(Response::Declined(_))) => Vec::new(),
+            Some(_) => continue,
+            None => return peers.iter().copied().zip(verdicts).collect(),
+        };
+        verdicts.resize(peers.len(), false);
+        verdicts.iter_mut().zip(said).for_each(|(verdict, is_party)| *verdict |= is_party);
     }
 }
 

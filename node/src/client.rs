@@ -1,12 +1,11 @@
 //! Following a dispute from outside, and collecting its result. Nothing here runs the program.
 
 use crate::{
+    FinalState, Settled,
     chunk_server::Server,
     chunks::{Downloads, Heap},
-    fetch::{Fetch, FetchError},
     lock,
 };
-use prt_emulator::{Snapshot, StateSummary};
 use prt_network::{
     Event, Identity, InputV2, Network, PeerId, Signed, printable,
     wire::{Details, Request, Response, Summary},
@@ -21,8 +20,6 @@ use tokio::{sync::mpsc::Receiver, task::JoinSet};
 
 pub(crate) const ASK_EVERY: Duration = Duration::from_millis(200);
 const RAREST_ASKING: Duration = Duration::from_secs(1);
-/// How long the winners may take to serve any part of the final state.
-const PATIENCE: Duration = Duration::from_secs(120);
 
 /// Why a submission failed.
 #[derive(Debug, thiserror::Error)]
@@ -43,6 +40,9 @@ pub enum SubmitError {
     /// The rules do not allow it.
     #[error("the referee refused: {}", printable(&.0.to_string()))]
     Refused(Refusal),
+    /// What the referee gave as its outcome proves nothing, for this reason.
+    #[error("{0}")]
+    Unproven(String),
 }
 
 impl From<Response> for SubmitError {
@@ -54,17 +54,6 @@ impl From<Response> for SubmitError {
             _ => Self::Lost,
         }
     }
-}
-
-/// A settled dispute, as far as fetching its final state needs it.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Settled {
-    /// The challenge's id.
-    pub dispute: Hash,
-    /// The state hash at step 0.
-    pub initial_hash: Hash,
-    /// The state hash that won.
-    pub final_hash: Hash,
 }
 
 /// Speaks to a referee about disputes that are open or over. While the referee is out of reach, its
@@ -91,10 +80,8 @@ impl Client {
         chunks: Heap,
     ) -> Self {
         let chunks = Arc::new(chunks);
-        let (server, mut serving) = (
-            Server::new(chunks.clone(), Downloads::default(), network.clone(), referee),
-            JoinSet::new(),
-        );
+        let (server, mut serving) =
+            (Server::new(chunks.clone(), Downloads::default(), network.clone()), JoinSet::new());
         serving.spawn(async move {
             while let Some(event) = events.recv().await {
                 if let Event::Request { from, request, reply, .. } = event {
@@ -105,29 +92,55 @@ impl Client {
         Self { network, referee, chunks, opened: Mutex::default(), _serving: serving }
     }
 
+    /// A client for another referee, which counts on this one to serve their chunks.
+    pub(crate) fn sibling(&self, referee: PeerId) -> Self {
+        let (network, chunks) = (self.network.clone(), self.chunks.clone());
+        Self { network, referee, chunks, opened: Mutex::default(), _serving: JoinSet::new() }
+    }
+
+    /// Opens a dispute, and returns its id.
+    ///
+    /// # Errors
+    ///
+    /// [`SubmitError::Declined`] if the referee does not take it.
+    pub async fn open(&self, challenge: Signed<Challenge>) -> Result<Hash, SubmitError> {
+        let id = challenge.body.id();
+        match self.ask(Request::Submit(challenge.clone())).await {
+            Response::Opened(receipt) if receipt.body.dispute == id => {
+                lock(&self.opened).insert(id, challenge);
+                Ok(id)
+            }
+            other => Err(other.into()),
+        }
+    }
+
     pub(crate) async fn ask(&self, request: Request) -> Response {
         self.network.insist(self.referee, request).await
     }
 
     /// Asks about `dispute`. If this client opened it and the referee has lost it, it opens it again.
     pub(crate) async fn ask_about(&self, dispute: Hash, request: Request) -> Response {
-        let response = self.ask(request.clone()).await;
-        let own = lock(&self.opened).get(&dispute).cloned();
-        let Some(challenge) = own.filter(|_| response == Response::Unknown) else {
-            return response;
-        };
-        tracing::warn!(
-            "the referee has lost the dispute, as if restored from a backup; opening it again"
-        );
-        match self.ask(Request::Submit(challenge)).await {
-            Response::Opened(_) => Box::pin(self.ask_about(dispute, request)).await,
-            other => other,
+        loop {
+            let response = self.ask(request.clone()).await;
+            let own = lock(&self.opened).get(&dispute).cloned();
+            let Some(challenge) = own.filter(|_| response == Response::Unknown) else {
+                return response;
+            };
+            tracing::warn!(
+                "the referee has lost the dispute, as if restored from a backup; opening it again"
+            );
+            match self.ask(Request::Submit(challenge)).await {
+                Response::Opened(_) => tokio::time::sleep(RAREST_ASKING).await,
+                other => return other,
+            }
         }
     }
 
-    /// The terms of a dispute, checked against its id.
+    /// The terms of a dispute, checked against its id and its submitter's signature.
     pub async fn challenge(&self, dispute: Hash) -> Result<Challenge, SubmitError> {
-        read_challenge(&self.network, self.referee, dispute).await
+        // The id alone is not enough: a challenge's version 1 form has the same one.
+        let signed = read_challenge(&self.network, self.referee, dispute).await?;
+        signed.is_by(&signed.body.submitter).then_some(signed.body).ok_or(SubmitError::Lost)
     }
 
     /// Where a dispute stands. The `required` parties count as such beside those of its terms.
@@ -191,59 +204,25 @@ impl Client {
         }
     }
 
-    fn fetch(&self, dispute: Hash, state: Hash) -> Fetch {
-        let (network, search) = (self.network.clone(), Request::Winners(dispute));
-        let mut fetch = Fetch::new(network, self.referee, search, state, self.chunks.clone(), None);
-        fetch.patience = Some(PATIENCE);
-        fetch
+    /// The means to fetch the final state from the winners.
+    pub fn final_state(&self, settled: Settled) -> FinalState {
+        FinalState::new(
+            self,
+            [(self.referee, settled.dispute)],
+            settled.initial_hash,
+            settled.final_hash,
+        )
     }
-
-    /// Whether the final state has halted and with which code, checked against its hash.
-    pub async fn final_summary(&self, settled: Settled) -> Result<StateSummary, SubmitError> {
-        let summary = self.fetch(settled.dispute, settled.final_hash).summary().await;
-        summary.map_err(|error| unavailable(settled, error))
-    }
-
-    /// The whole final state, checked against its hash. Chunks that this client holds do not travel.
-    pub async fn final_state(&self, settled: Settled) -> Result<Snapshot, SubmitError> {
-        let state = async { self.fetch_within_size(settled).await?.snapshot().await };
-        state.await.map_err(|error| unavailable(settled, error))
-    }
-
-    /// The final state with only the drive called `name`, checked against its hash. All other memory
-    /// reads as zeros, and does not travel.
-    pub async fn final_drive(&self, settled: Settled, name: &str) -> Result<Snapshot, SubmitError> {
-        let drive = async {
-            let mut fetch = self.fetch_within_size(settled).await?;
-            let drive = fetch.summary().await?.drives.into_iter().find(|drive| drive.name == name);
-            fetch.part(drive.map_or(0..0, |drive| drive.start..drive.start + drive.length)).await
-        };
-        drive.await.map_err(|error| unavailable(settled, error))
-    }
-
-    /// With no honest party, the winner may claim any machine at all. No true one grows.
-    async fn fetch_within_size(&self, settled: Settled) -> Result<Fetch, FetchError> {
-        let [mut first, mut last] = [settled.initial_hash, settled.final_hash]
-            .map(|state| self.fetch(settled.dispute, state));
-        if last.summary().await?.memory_size > first.summary().await?.memory_size {
-            return Err(FetchError::Oversized);
-        }
-        Ok(last)
-    }
-}
-
-fn unavailable(settled: Settled, error: FetchError) -> SubmitError {
-    SubmitError::Unavailable(settled.final_hash, error.to_string())
 }
 
 pub(crate) async fn read_challenge(
     network: &Network,
     referee: PeerId,
     dispute: Hash,
-) -> Result<Challenge, SubmitError> {
+) -> Result<Signed<Challenge>, SubmitError> {
     let mut records = network.records(referee, dispute, 0, 1).await.map_err(|other| *other)?;
     match records.pop().map(|record| record.input) {
-        Some(InputV2::Challenge(signed)) if signed.body.id() == dispute => Ok(signed.body),
+        Some(InputV2::Challenge(signed)) if signed.body.id() == dispute => Ok(signed),
         _ => Err(SubmitError::Lost),
     }
 }

@@ -1,56 +1,82 @@
-//! The node's metrics.
+//! The node's metrics. With several referees, each has its own, under the label `referee`.
 
 use prometheus_client::metrics::{counter::Counter, family::Family, gauge::Gauge};
 use prt_network::Metrics;
-use std::sync::atomic::AtomicU64;
+use prt_protocol::Hash;
+use std::{sync::atomic::AtomicU64, time::Duration};
 
-type Label<T> = [(&'static str, T); 1];
+type Labels = Vec<(&'static str, String)>;
+type Counters = Family<Labels, Counter>;
 
+/// The metrics of all referees.
+#[derive(Clone)]
+pub(crate) struct Families {
+    reserve: Family<Labels, Gauge<f64, AtomicU64>>,
+    disputes: Counters,
+    leaves: Counters,
+    moves: Counters,
+    chunks: Counters,
+    lost_receipts: Counters,
+}
+
+/// The metrics of one referee.
 pub(crate) struct Meters {
-    pub reserve: Family<Label<String>, Gauge<f64, AtomicU64>>,
-    pub disputes: Family<Label<&'static str>, Counter>,
-    pub leaves: Family<Label<&'static str>, Counter>,
+    families: Families,
+    labels: Labels,
+    pub computed_leaves: Counter,
+    pub stored_leaves: Counter,
     pub moves: Counter,
     pub chunks: Counter,
     pub lost_receipts: Counter,
 }
 
-impl Meters {
+fn with(labels: &Labels, name: &'static str, value: impl ToString) -> Labels {
+    [(name, value.to_string())].into_iter().chain(labels.clone()).collect()
+}
+
+impl Families {
     pub fn new(metrics: &Metrics) -> Self {
-        let meters = Self {
-            reserve: metrics.register(
-                "node_reserve_seconds",
-                "Reserve left in each live dispute",
-                Family::default(),
-            ),
-            disputes: metrics.register(
-                "node_disputes",
-                "Disputes ended, by result",
-                Family::default(),
-            ),
-            leaves: metrics.register(
-                "node_leaves",
-                "Leaves of commitments, by source",
-                Family::default(),
-            ),
-            moves: metrics.register("node_moves", "Moves sent", Counter::default()),
-            chunks: metrics.register(
-                "node_fetched_chunks",
-                "Chunks fetched from peers",
-                Counter::default(),
-            ),
-            lost_receipts: metrics.register(
+        let counters = |name, help| metrics.register(name, help, Counters::default());
+        let reserve = "Reserve left in each live dispute";
+        Self {
+            reserve: metrics.register("node_reserve_seconds", reserve, Family::default()),
+            disputes: counters("node_disputes", "Disputes ended, by result"),
+            leaves: counters("node_leaves", "Leaves of commitments, by source"),
+            moves: counters("node_moves", "Moves sent"),
+            chunks: counters("node_fetched_chunks", "Chunks fetched from peers"),
+            lost_receipts: counters(
                 "node_lost_receipts",
                 "Receipts whose records the referee has lost",
-                Counter::default(),
             ),
-        };
-        for source in ["computed", "stored"] {
-            meters.leaves.get_or_create(&[("source", source)]).inc_by(0);
         }
+    }
+
+    /// The metrics with these `labels`. Every counter starts at 0.
+    pub fn meters(&self, labels: Labels) -> Meters {
+        let counter = |family: &Counters, labels: &Labels| family.get_or_create(labels).clone();
         for result in crate::dispute::RESULTS {
-            meters.disputes.get_or_create(&[("result", result)]).inc_by(0);
+            counter(&self.disputes, &with(&labels, "result", result));
         }
-        meters
+        Meters {
+            computed_leaves: counter(&self.leaves, &with(&labels, "source", "computed")),
+            stored_leaves: counter(&self.leaves, &with(&labels, "source", "stored")),
+            moves: counter(&self.moves, &labels),
+            chunks: counter(&self.chunks, &labels),
+            lost_receipts: counter(&self.lost_receipts, &labels),
+            families: self.clone(),
+            labels,
+        }
+    }
+}
+
+impl Meters {
+    pub fn set_reserve(&self, dispute: Hash, reserve: Duration) {
+        let labels = with(&self.labels, "dispute", dispute);
+        self.families.reserve.get_or_create(&labels).set(reserve.as_secs_f64());
+    }
+
+    pub fn count_ending(&self, dispute: Hash, result: &str) {
+        self.families.reserve.remove(&with(&self.labels, "dispute", dispute));
+        self.families.disputes.get_or_create(&with(&self.labels, "result", result)).inc();
     }
 }

@@ -1,4 +1,4 @@
-//! The node's main loop: it learns of disputes, starts a task for each, and routes what arrives.
+//! The node: it starts a router for each referee, and hands each what arrives for it.
 
 use crate::{
     Conduct, Honest, Limits, Pace, Workshop,
@@ -6,37 +6,45 @@ use crate::{
     blocking,
     chunk_server::Server,
     chunks::{Downloads, Heap, Source},
-    dispute::{self, News, Report, ending::is_final},
-    meters::Meters,
-    vault::Shelf,
-    watch::{Changes, Interests, Watcher},
+    job::Jobs,
+    meters::{Families, Meters},
+    router::{self, Arrival},
+    shelf::Shelf,
+    topic_quota::TopicQuota,
+    watch::Interests,
 };
-use futures::{FutureExt, future::OptionFuture};
+use futures::future::{OptionFuture, join_all};
 use prt_emulator::Snapshot;
 use prt_network::{
-    DataDir, Event, Heard, Identity, Network, PeerId, StoreError, Verdict, party_of, serve_http,
-    wire::{Gossip, Topic},
+    DataDir, Event, Identity, Network, PeerId, StoreError, Verdict, peer_of, serve_http,
+    wire::Gossip,
 };
-use prt_protocol::{Challenge, Hash};
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
-use tokio::{net::TcpListener, sync::mpsc, task::JoinSet};
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+use tokio::{
+    net::TcpListener,
+    sync::{Semaphore, mpsc},
+};
 
 const PRUNE_EVERY: Duration = Duration::from_secs(60);
-/// Disputes that are followed or waited for, whatever a referee announces.
-const MAX_DISPUTES: usize = 256;
-const INBOX: usize = 64;
+/// What may wait for one referee's router.
+const ARRIVALS: usize = 1024;
 
 /// How a node behaves. Start from [`Settings::new`] and change fields.
 #[derive(Clone)]
 #[non_exhaustive]
 pub struct Settings {
-    /// Whose challenges to take up.
+    /// Whose challenges to take up. The node also follows the
+    /// [other referees](prt_network::Config::other_referees) of its network.
     pub referee: PeerId,
     /// Where machines run.
     pub workshop: Arc<Workshop>,
     /// The speed to count on for inner commitments, when judging whether disputes fit side by side.
     pub pace: Pace,
-    /// What to spend at most.
+    /// What to spend at most. Each referee gets an equal share.
     pub limits: Limits,
     /// The bytes of snapshots and commitments to keep in memory for each dispute. The initial state
     /// and the two snapshots that a match works from are kept even if they do not fit.
@@ -65,16 +73,23 @@ impl Settings {
     }
 }
 
-/// What the tasks of one node share.
+/// What a node's tasks for one referee share. That is the referee in `settings`.
 pub(crate) struct Context {
     pub identity: Identity,
     pub settings: Settings,
     pub network: Network,
     pub shelf: Option<Arc<Shelf>>,
+    /// This referee's share of the node.
     pub admission: Arc<Admission>,
+    /// Its share of the threads that search for proofs of work.
+    pub work_searches: Arc<Semaphore>,
+    pub topics: Mutex<TopicQuota>,
     pub meters: Meters,
     pub interests: Interests,
     pub downloads: Downloads,
+    pub jobs: Arc<Jobs>,
+    /// Whether the node follows other referees too.
+    pub has_panel: bool,
 }
 
 /// A party that is ready to serve.
@@ -105,192 +120,94 @@ impl Node {
         http: Option<TcpListener>,
     ) {
         let Self { identity, settings, shelf } = self;
-        let admission = Admission::new(settings.limits.clone(), settings.workshop.threads());
         let source: Arc<dyn Source> = match shelf.clone() {
             Some(shelf) => shelf,
             None => Arc::new(Heap::default()),
         };
         let metrics = http
             .map(|listener| serve_http(listener, network.metrics().clone(), axum::Router::new()));
-        let meters = Meters::new(network.metrics());
-        let (interests, downloads) = (Interests::default(), Downloads::default());
-        let watcher = Watcher::new(network.clone(), settings.referee, &interests);
-        let server = Server::new(source, downloads.clone(), network.clone(), settings.referee);
-        let context = Arc::new(Context {
-            identity,
-            settings,
-            network,
-            shelf,
-            admission,
-            meters,
-            interests,
-            downloads,
-        });
-        let router = Router {
-            context: context.clone(),
-            server,
-            disputes: BTreeMap::new(),
-            tasks: JoinSet::new(),
-        };
-        let (sender, changes) = mpsc::channel(1);
+        let (families, downloads, jobs) =
+            (Families::new(network.metrics()), Downloads::default(), Arc::new(Jobs::default()));
+        let others = network.referees().iter().copied().filter(|other| *other != settings.referee);
+        let referees: Vec<_> = [settings.referee].into_iter().chain(others).collect();
+        router::warn_of_strays(shelf.as_deref(), &referees);
+        let (mut inboxes, mut routers) = (BTreeMap::new(), Vec::new());
+        for &referee in &referees {
+            let threads = settings.workshop.threads();
+            let context = Context {
+                identity: identity.clone(),
+                settings: Settings { referee, ..settings.clone() },
+                network: network.clone(),
+                shelf: shelf.clone(),
+                admission: Admission::new(&settings.limits, threads, referees.len()),
+                work_searches: Arc::new(Semaphore::new(threads.div_ceil(referees.len()))),
+                topics: Mutex::new(TopicQuota::new(referees.len(), prt_network::runtime::now())),
+                meters: families.meters(network.metrics().referee_labels(&referee)),
+                interests: Interests::default(),
+                downloads: downloads.clone(),
+                jobs: jobs.clone(),
+                has_panel: referees.len() > 1,
+            };
+            let (inbox, arrivals) = mpsc::channel(ARRIVALS);
+            inboxes.insert(referee, inbox);
+            routers.push(router::run(Arc::new(context), arrivals));
+        }
+        let server = Server::new(source, downloads, network.clone());
         tokio::join!(
-            router.run(events, changes),
-            watcher.run(sender),
-            prune(&context),
+            biased;
+            dispatch(&network, events, server, settings.referee, inboxes),
+            join_all(routers),
+            prune(shelf.as_ref(), settings.keep, &network),
             OptionFuture::from(metrics)
         );
     }
 }
 
+/// Hands each event to the router of the referee that it concerns, so that no referee speaks for another.
+async fn dispatch(
+    network: &Network,
+    mut events: mpsc::Receiver<Event>,
+    server: Server,
+    first: PeerId,
+    inboxes: BTreeMap<PeerId, mpsc::Sender<Arrival>>,
+) {
+    while let Some(event) = events.recv().await {
+        // Gossip gets only a part of each inbox, and a teammate's the least.
+        let (referee, arrival, spare) = match event {
+            Event::Request { from, request, reply, .. } => {
+                server.answer(from, *request, reply);
+                continue;
+            }
+            Event::Connected => (Some(first), Arrival::Connected, 0),
+            Event::OtherRefereeConnected(referee) => (Some(referee), Arrival::Connected, 0),
+            Event::Gossip(gossip, heard) => match &*gossip {
+                Gossip::AccessLog { pass, .. } => {
+                    (peer_of(&pass.signer), Arrival::Gossip(gossip, heard), ARRIVALS / 2)
+                }
+                _ => (Some(heard.source), Arrival::Gossip(gossip, heard), ARRIVALS / 4),
+            },
+            _ => continue,
+        };
+        match (referee.and_then(|referee| inboxes.get(&referee)), arrival) {
+            (Some(inbox), arrival) if inbox.capacity() > spare => drop(inbox.try_send(arrival)),
+            (None, Arrival::Gossip(_, heard)) => network.judge(heard, Verdict::Reject),
+            _ => {}
+        }
+    }
+}
+
 /// Opens the finished disputes, which can wait until the live ones are defended, and prunes them.
-async fn prune(context: &Context) {
-    let Some(shelf) = &context.shelf else { return };
-    let (keep, later) = (context.settings.keep, shelf.clone());
+async fn prune(shelf: Option<&Arc<Shelf>>, keep: Duration, network: &Network) {
+    let Some(shelf) = shelf else { return };
+    let later = shelf.clone();
     for state in blocking(move || later.open_finished()).await {
-        context.network.provide(state, true);
+        network.provide(state, true);
     }
     loop {
         let shelf = shelf.clone();
         for state in blocking(move || shelf.prune(keep)).await {
-            context.network.provide(state, false);
+            network.provide(state, false);
         }
         tokio::time::sleep(keep.clamp(Duration::from_secs(1), PRUNE_EVERY)).await;
-    }
-}
-
-struct Router {
-    context: Arc<Context>,
-    server: Server,
-    /// The inbox of each dispute's task, or none for a dispute that is under way but over for us.
-    disputes: BTreeMap<Hash, Option<mpsc::Sender<News>>>,
-    tasks: JoinSet<Hash>,
-}
-
-impl Router {
-    async fn run(
-        mut self,
-        mut events: mpsc::Receiver<Event>,
-        mut changes: mpsc::Receiver<Changes>,
-    ) {
-        self.context.network.subscribe(Topic::Announcements(self.context.settings.referee));
-        self.resume();
-        loop {
-            tokio::select! {
-                biased;
-                Some(ended) = self.tasks.join_next() => match ended {
-                    Ok(id) => drop(self.disputes.insert(id, None)),
-                    Err(error) => tracing::error!(%error, "a dispute's task failed"),
-                },
-                Some(changes) = changes.recv() => self.on_changes(changes),
-                event = events.recv() => match event {
-                    Some(Event::Request { from, request, reply, .. }) => self.server.answer(from, *request, reply),
-                    Some(Event::Gossip(gossip, heard)) => self.on_gossip(*gossip, heard),
-                    Some(Event::Connected) => {
-                        self.disputes.values().flatten().for_each(|inbox| drop(inbox.try_send(News::Reconnected)));
-                    }
-                    Some(_) => {}
-                    None => return,
-                },
-            }
-        }
-    }
-
-    fn resume(&mut self) {
-        let referee = party_of(&self.context.settings.referee);
-        for vault in self.context.shelf.iter().flat_map(|shelf| shelf.vaults()).collect::<Vec<_>>()
-        {
-            match vault.ending() {
-                Ok(Some(_)) => {}
-                _ if Some(vault.challenge.referee) == referee => {
-                    self.follow(vault.challenge.id(), Some(vault.challenge.clone()))
-                }
-                _ => tracing::warn!(
-                    dispute = %vault.challenge.id().short(),
-                    "the store holds an unfinished dispute of another referee, which is not being defended"
-                ),
-            }
-        }
-    }
-
-    fn on_changes(&mut self, Changes { live, statuses }: Changes) {
-        for (asked, status) in statuses {
-            let id = asked.dispute;
-            let is_latest = self
-                .context
-                .interests
-                .borrow()
-                .get(&id)
-                .is_some_and(|latest| latest.known == asked);
-            match (self.disputes.get(&id), status) {
-                (Some(Some(inbox)), status) => {
-                    let _ = inbox.try_send(News::Report(Box::new(Report {
-                        status,
-                        known_records: asked.records,
-                    })));
-                }
-                // The referee's log was set back to where we were still in play.
-                (Some(None), Some(status)) if is_latest && !is_final(&status) => self.forget(id),
-                (Some(None), Some(status)) if is_latest => {
-                    dispute::watch_for_change(&self.context, id, Some(&status), Duration::MAX)
-                }
-                _ => {}
-            }
-        }
-        let is_over = |id: &&Hash| self.disputes[*id].is_none() && !live.contains(id);
-        self.disputes
-            .keys()
-            .filter(is_over)
-            .copied()
-            .collect::<Vec<_>>()
-            .into_iter()
-            .for_each(|id| self.forget(id));
-        live.into_iter().for_each(|id| self.follow(id, None));
-    }
-
-    fn forget(&mut self, id: Hash) {
-        self.disputes.remove(&id);
-        self.context.interests.send_if_modified(|all| all.remove(&id).is_some());
-    }
-
-    fn follow(&mut self, id: Hash, challenge: Option<Challenge>) {
-        if !self.disputes.contains_key(&id) && self.disputes.len() < MAX_DISPUTES {
-            let (sender, inbox) = mpsc::channel(INBOX);
-            self.disputes.insert(id, Some(sender));
-            let (context, ticket) = (self.context.clone(), self.context.admission.enqueue());
-            self.tasks
-                .spawn(dispute::follow(context, id, challenge, ticket, inbox).map(move |()| id));
-        }
-    }
-
-    fn on_gossip(&mut self, gossip: Gossip, heard: Heard) {
-        let (dispute, news) = match gossip {
-            Gossip::AccessLog { pass, prompt, log } => {
-                (pass.body.dispute, News::AccessLog { pass: Box::new(pass), prompt, log, heard })
-            }
-            // The referee sends to every subscriber itself, so a copy from us would only add to
-            // what a large network costs each party.
-            by_referee => {
-                self.context.network.judge(heard, Verdict::Ignore);
-                match by_referee {
-                    Gossip::Challenge(signed) => {
-                        // One that its submitter did not sign leaves out terms, which the log has.
-                        let is_whole = signed.signer == signed.body.submitter;
-                        return self.follow(signed.body.id(), is_whole.then_some(signed.body));
-                    }
-                    Gossip::Outcome { dispute, .. } => (dispute, News::Over),
-                    Gossip::Notice { dispute, team, records, now, notice } => {
-                        (dispute, News::Notice { team, records, now, notice })
-                    }
-                    _ => return,
-                }
-            }
-        };
-        // What a full inbox loses, the watch brings back. Teammates
-        // get only half of it, so that they cannot crowd out the referee.
-        if let Some(Some(inbox)) = self.disputes.get(&dispute)
-            && (inbox.capacity() > INBOX / 2 || !matches!(news, News::AccessLog { .. }))
-        {
-            let _ = inbox.try_send(news);
-        }
     }
 }

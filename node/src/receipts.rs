@@ -12,6 +12,9 @@ use std::{
     path::{Path, PathBuf},
 };
 
+/// More than the longest dispute gives, so that a referee cannot fill the disk with them.
+const MAX_RECEIPTS: usize = 1 << 18;
+
 /// Kept in a text file beside the store, so that `prt audit` can read it while the node runs.
 #[derive(Debug)]
 pub(crate) struct Receipts {
@@ -21,14 +24,21 @@ pub(crate) struct Receipts {
     passes: HashMap<TeamId, Signed<Receipt>>,
     /// Those that the referee's log should have, oldest first.
     standing: Vec<Receipt>,
+    count: usize,
 }
 
 impl Receipts {
     pub fn open(party: PartyId, path: Option<PathBuf>) -> Self {
         let old =
             path.as_ref().and_then(|path| Lines::open(BufReader::new(File::open(path).ok()?)).ok());
-        let mut receipts =
-            Self { party, path, file: None, passes: HashMap::new(), standing: Vec::new() };
+        let mut receipts = Self {
+            party,
+            path,
+            file: None,
+            passes: HashMap::new(),
+            standing: Vec::new(),
+            count: 0,
+        };
         for line in old.into_iter().flatten() {
             match line {
                 Ok(receipt) => receipts.note(receipt),
@@ -41,6 +51,10 @@ impl Receipts {
 
     pub fn pass(&self, team: TeamId) -> Option<Signed<Receipt>> {
         self.passes.get(&team).cloned()
+    }
+
+    pub fn count(&self) -> usize {
+        self.count
     }
 
     pub fn has_entered(&self) -> bool {
@@ -69,6 +83,7 @@ impl Receipts {
     }
 
     fn note(&mut self, receipt: Signed<Receipt>) {
+        self.count += 1;
         self.standing.push(receipt.body.clone());
         if let Some(pass) = receipt.body.pass.filter(|pass| pass.party == self.party) {
             self.passes.insert(pass.team, receipt);
@@ -76,6 +91,9 @@ impl Receipts {
     }
 
     pub fn add(&mut self, receipt: Signed<Receipt>) {
+        if self.count >= MAX_RECEIPTS {
+            return;
+        }
         if let Some(path) = self.path.clone()
             && let Err(error) = self.append(&path, &receipt)
         {

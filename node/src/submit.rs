@@ -1,6 +1,6 @@
 //! The client that opens a dispute, and serves its initial state.
 
-use crate::{Client, Settled, SubmitError, blocking, chunks::Heap, client::ASK_EVERY, lock};
+use crate::{Client, Settled, SubmitError, blocking, chunks::Heap, client::ASK_EVERY};
 use prt_emulator::{Snapshot, StateSummary};
 use prt_network::{
     Event, Identity, Network, PeerId,
@@ -47,18 +47,11 @@ impl Submitter {
 
     /// Opens the dispute, and returns its id.
     pub async fn open(&self, challenge: Challenge) -> Result<Hash, SubmitError> {
-        let (id, signed) = (challenge.id(), self.identity.sign(challenge));
-        match self.client.ask(Request::Submit(signed.clone())).await {
-            Response::Opened(receipt) if receipt.body.dispute == id => {
-                lock(&self.client.opened).insert(id, signed);
-                Ok(id)
-            }
-            other => Err(other.into()),
-        }
+        self.client.open(self.identity.sign(challenge)).await
     }
 
-    /// Reports how far the dispute has come, until it has an outcome. It does not check for required
-    /// parties, as [`Client::watch`] does.
+    /// Reports how far the dispute has come, until it has an outcome. It checks neither the referee's
+    /// signature nor the required parties, as a [`PanelClient`](crate::PanelClient) does.
     pub async fn follow(
         &self,
         dispute: Hash,
@@ -88,11 +81,11 @@ impl Submitter {
         dispute: Hash,
         state: Hash,
     ) -> Result<StateSummary, SubmitError> {
-        self.client.final_summary(self.settled(dispute, state)).await
+        self.client.final_state(self.settled(dispute, state)).summary().await
     }
 
     /// The whole settled `state`, checked against its hash. Only what changed travels.
     pub async fn final_state(&self, dispute: Hash, state: Hash) -> Result<Snapshot, SubmitError> {
-        self.client.final_state(self.settled(dispute, state)).await
+        self.client.final_state(self.settled(dispute, state)).whole().await
     }
 }

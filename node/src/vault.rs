@@ -1,13 +1,12 @@
-//! The node's store: one file for each dispute, so that no two share anything and pruning one is
-//! deleting a file.
+//! A job's store: one file, so that no two jobs share anything and pruning one is deleting a file.
+//! The file is named after the first dispute that posed the job.
 
 use crate::{
     chunks::{Sink, Source, name},
     lock,
-    receipts::Receipts,
 };
 use prt_emulator::{ChunkId, MAX_CHUNK_BYTES, Snapshot};
-use prt_network::{Store, StoreError, peer_of, wire::ChunkName};
+use prt_network::{Store, StoreError, wire::ChunkName};
 use prt_protocol::{Challenge, Hash, Interval, Leaves, PartyId, Step, codec};
 use redb::{ReadableTable, ReadableTableMetadata, TableDefinition};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
@@ -16,17 +15,17 @@ use std::{
     collections::{BTreeMap, HashMap, HashSet},
     fs,
     os::unix::fs::MetadataExt,
-    path::{Path, PathBuf},
+    path::Path,
     sync::{
-        Arc, Mutex, MutexGuard,
+        Mutex, MutexGuard,
         atomic::{AtomicBool, Ordering},
     },
-    time::{Duration, SystemTime},
+    time::SystemTime,
 };
 
 /// A store has the version of its challenge.
 const LATEST_VERSION: u32 = 2;
-/// `challenge`, and once it is over for us, `ending`.
+/// `challenge`, `referees` if several have posed it, and once all its disputes are over for us, `ending`.
 const FACTS: TableDefinition<&str, &[u8]> = TableDefinition::new("facts");
 const CHUNKS: TableDefinition<(u8, [u8; 32]), &[u8]> = TableDefinition::new("chunks");
 /// The state hash at each step whose snapshot is whole.
@@ -37,9 +36,7 @@ const PIECE: usize = 1 << 14;
 /// Chunks in one transaction, so that a snapshot never holds up a commitment for long.
 const BATCH: usize = 2048;
 /// An empty file with this ending says that the vault beside it has an `ending`.
-const DONE: &str = "done";
-/// The most finished disputes that are kept: each holds a file open.
-const MAX_FINISHED: usize = 128;
+pub(crate) const DONE: &str = "done";
 
 /// How a dispute ended for this node.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
@@ -50,22 +47,35 @@ pub(crate) struct Ending {
     pub final_state: Option<Hash>,
 }
 
-fn unix_seconds() -> u64 {
+/// The referees that have posed a job.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+struct Referees {
+    /// Each with when its dispute ended for us, in seconds since 1970, if it has.
+    ended: BTreeMap<PartyId, Option<u64>>,
+    /// The settled state, once it is stored here.
+    final_state: Option<Hash>,
+}
+
+pub(crate) fn unix_seconds() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs())
 }
 
-/// What a node keeps of one dispute.
+/// What a node keeps of one job.
 #[derive(Debug)]
 pub(crate) struct Vault {
     store: Store,
     pub challenge: Challenge,
+    pub job: Hash,
+    referees: Mutex<Referees>,
+    /// Held while a change to `referees` is written.
+    referees_writer: Mutex<()>,
     snapshot_writer: Mutex<()>,
     /// Whether it may hold part of a checkpoint that an earlier process did not finish.
     unswept: AtomicBool,
 }
 
 impl Vault {
-    fn open(path: &Path, id: Hash, new: Option<&Challenge>) -> Result<Self, StoreError> {
+    pub fn open(path: &Path, id: Hash, new: Option<&Challenge>) -> Result<Self, StoreError> {
         let versions = 1..=new.map_or(LATEST_VERSION, Challenge::version);
         let (store, _) = Store::open_versions(path, "node store", versions, |transaction| {
             transaction
@@ -79,14 +89,30 @@ impl Vault {
         match fact::<Challenge>(&store, "challenge")? {
             Some(challenge) if challenge.id() == id => {
                 let unswept = new.is_none().into();
-                Ok(Self { store, challenge, snapshot_writer: Mutex::default(), unswept })
+                let ending: Option<Ending> = fact(&store, "ending")?;
+                let only = || Referees {
+                    ended: [(challenge.referee, ending.map(|ending| ending.at))].into(),
+                    final_state: ending.and_then(|ending| ending.final_state),
+                };
+                let referees = Mutex::new(fact(&store, "referees")?.unwrap_or_else(only));
+                let (job, referees_writer, snapshot_writer) =
+                    (challenge.job_id(), Mutex::default(), Mutex::default());
+                Ok(Self {
+                    store,
+                    challenge,
+                    job,
+                    referees,
+                    referees_writer,
+                    snapshot_writer,
+                    unswept,
+                })
             }
             _ => Err(store.damaged("it holds another dispute than its name says")),
         }
     }
 
     /// What the file takes on disk. Its length may be twice that.
-    fn bytes(&self) -> u64 {
+    pub fn bytes(&self) -> u64 {
         fs::metadata(self.store.path()).map_or(0, |file| file.blocks() * 512)
     }
 
@@ -122,25 +148,73 @@ impl Vault {
         })
     }
 
-    /// Takes back the ending, for a dispute that a restored referee plays again.
-    fn reopen(&self) -> Result<(), StoreError> {
-        let _ = fs::remove_file(self.store.path().with_extension(DONE));
-        self.store
-            .write(|transaction| Ok(transaction.open_table(FACTS)?.remove("ending").map(drop)?))
+    /// Whether the dispute before `referee` is over for us. `None` if that referee has not posed the job.
+    pub fn is_over(&self, referee: &PartyId) -> Option<bool> {
+        lock(&self.referees).ended.get(referee).map(Option::is_some)
+    }
+
+    /// When the dispute before `referee` ended for us, in seconds since 1970.
+    pub fn ended(&self, referee: &PartyId) -> Option<u64> {
+        *lock(&self.referees).ended.get(referee)?
+    }
+
+    pub fn path(&self) -> &Path {
+        self.store.path()
+    }
+
+    pub fn referees(&self) -> Vec<PartyId> {
+        lock(&self.referees).ended.keys().copied().collect()
     }
 
     pub fn ending(&self) -> Result<Option<Ending>, StoreError> {
         fact(&self.store, "ending")
     }
 
-    pub fn end(&self, final_state: Option<Hash>) -> Result<(), StoreError> {
-        let ending = codec::encode(&Ending { at: unix_seconds(), final_state });
+    /// Notes that the dispute before `referee` is over, and that its `final_state` is stored here.
+    pub fn end(&self, referee: PartyId, final_state: Option<Hash>) -> Result<(), StoreError> {
+        self.set_over(referee, true, final_state)
+    }
+
+    /// Notes that the dispute before `referee` is under way, or is again after that referee was restored.
+    pub fn begin(&self, referee: PartyId) -> Result<(), StoreError> {
+        self.set_over(referee, false, None)
+    }
+
+    fn set_over(
+        &self,
+        referee: PartyId,
+        is_over: bool,
+        final_state: Option<Hash>,
+    ) -> Result<(), StoreError> {
+        let _only_writer = lock(&self.referees_writer);
+        let mut referees = lock(&self.referees).clone();
+        let before = referees.ended.insert(referee, is_over.then(unix_seconds));
+        if before.map(|ended| ended.is_some()) == Some(is_over) {
+            return Ok(());
+        }
+        referees.final_state = final_state.or(referees.final_state);
+        let is_finished = referees.ended.values().all(Option::is_some);
+        let marker = self.store.path().with_extension(DONE);
+        if !is_finished {
+            let _ = fs::remove_file(&marker);
+        }
         self.store.write(|transaction| {
-            transaction.open_table(FACTS)?.insert("ending", &ending[..])?;
+            let mut facts = transaction.open_table(FACTS)?;
+            let ending = Ending { at: unix_seconds(), final_state: referees.final_state };
+            match is_finished {
+                true => drop(facts.insert("ending", &codec::encode(&ending)[..])?),
+                false => drop(facts.remove("ending")?),
+            }
+            if referees.ended.len() > 1 {
+                facts.insert("referees", &codec::encode(&referees)[..])?;
+            }
             Ok(())
         })?;
-        let marker = self.store.path().with_extension(DONE);
-        fs::write(&marker, "").map_err(|error| StoreError::io(&marker, error))
+        *lock(&self.referees) = referees;
+        if is_finished {
+            fs::write(&marker, "").map_err(|error| StoreError::io(&marker, error))?;
+        }
+        Ok(())
     }
 
     /// Replaces the leaves of the stage of `interval`.
@@ -250,121 +324,5 @@ impl Sink for Vault {
             }
             Ok(())
         })
-    }
-}
-
-/// All of a node's vaults.
-#[derive(Debug)]
-pub(crate) struct Shelf {
-    directory: PathBuf,
-    vaults: Mutex<BTreeMap<Hash, Arc<Vault>>>,
-    /// Held while a file is opened, which two tasks may want at once.
-    opening: Mutex<()>,
-}
-
-impl Shelf {
-    /// Opens the disputes that are not marked as done. Opening reads a whole file, and a party that
-    /// restarts has no time to spare.
-    pub fn open(data_dir: &Path, party: PartyId) -> Result<Self, StoreError> {
-        let directory = data_dir.join("disputes");
-        fs::create_dir_all(&directory).map_err(|error| StoreError::io(&directory, error))?;
-        let shelf = Self { directory, vaults: Mutex::default(), opening: Mutex::default() };
-        for id in shelf.listed(false)? {
-            if let Some(owner) =
-                Receipts::owner(&shelf.receipts_path(id)).filter(|owner| *owner != party)
-            {
-                let owner = peer_of(&owner).map(|peer| peer.to_string()).unwrap_or_default();
-                return Err(StoreError::WrongKey(data_dir.into(), owner));
-            }
-            shelf.load(id, None)?;
-        }
-        Ok(shelf)
-    }
-
-    /// Opens the rest, and returns the final states that are here.
-    pub fn open_finished(&self) -> Vec<Hash> {
-        for id in self.listed(true).unwrap_or_default() {
-            self.load(id, None).map(drop).unwrap_or_else(|error| tracing::error!("{error}"));
-        }
-        self.vaults().iter().filter_map(|vault| vault.ending().ok()??.final_state).collect()
-    }
-
-    fn listed(&self, done: bool) -> Result<Vec<Hash>, StoreError> {
-        let entries =
-            fs::read_dir(&self.directory).and_then(Iterator::collect::<Result<Vec<_>, _>>);
-        let entries = entries.map_err(|error| StoreError::io(&self.directory, error))?;
-        let ids = entries
-            .iter()
-            .filter_map(|entry| entry.file_name().to_str()?.strip_suffix(".redb")?.parse().ok());
-        Ok(ids.filter(|id| self.path(*id, DONE).exists() == done).collect())
-    }
-
-    fn load(&self, id: Hash, new: Option<&Challenge>) -> Result<Arc<Vault>, StoreError> {
-        let _opening = lock(&self.opening);
-        if let Some(vault) = self.existing(id) {
-            return Ok(vault);
-        }
-        let vault = Arc::new(Vault::open(&self.path(id, "redb"), id, new)?);
-        lock(&self.vaults).insert(id, vault.clone());
-        Ok(vault)
-    }
-
-    fn path(&self, dispute: Hash, ending: &str) -> PathBuf {
-        self.directory.join(format!("{dispute}.{ending}"))
-    }
-
-    pub fn receipts_path(&self, dispute: Hash) -> PathBuf {
-        self.path(dispute, "receipts.jsonl")
-    }
-
-    pub fn vaults(&self) -> Vec<Arc<Vault>> {
-        lock(&self.vaults).values().cloned().collect()
-    }
-
-    pub fn finished_bytes(&self) -> u64 {
-        let finished =
-            self.vaults().into_iter().filter(|vault| !matches!(vault.ending(), Ok(None)));
-        finished.map(|vault| vault.bytes()).sum()
-    }
-
-    pub fn existing(&self, dispute: Hash) -> Option<Arc<Vault>> {
-        lock(&self.vaults).get(&dispute).cloned()
-    }
-
-    /// The vault of `challenge`, made if need be. Only that dispute's task calls this.
-    pub fn vault(&self, challenge: &Challenge) -> Result<Arc<Vault>, StoreError> {
-        let vault = self.load(challenge.id(), Some(challenge))?;
-        if vault.ending()?.is_some() {
-            vault.reopen()?;
-        }
-        Ok(vault)
-    }
-
-    /// Deletes the disputes that ended more than `keep` ago, and returns the states that went
-    /// with them.
-    pub fn prune(&self, keep: Duration) -> Vec<Hash> {
-        let ended = |vault: Arc<Vault>| Some((vault.ending().ok()??, vault));
-        let mut finished: Vec<_> = self.vaults().into_iter().filter_map(ended).collect();
-        finished.sort_by_key(|(ending, _)| std::cmp::Reverse(ending.at));
-        let mut gone = Vec::new();
-        for (newer, (ending, vault)) in finished.into_iter().enumerate() {
-            if newer >= MAX_FINISHED || unix_seconds().saturating_sub(ending.at) > keep.as_secs() {
-                let id = vault.challenge.id();
-                lock(&self.vaults).remove(&id);
-                let _ = [self.receipts_path(id), self.path(id, DONE)].map(fs::remove_file);
-                match fs::remove_file(vault.store.path()) {
-                    Ok(()) => tracing::info!(dispute = %id.short(), "pruned"),
-                    Err(error) => tracing::warn!("{}", StoreError::io(vault.store.path(), error)),
-                }
-                gone.extend(ending.final_state.into_iter().chain([vault.challenge.initial_hash]));
-            }
-        }
-        gone
-    }
-}
-
-impl Source for Shelf {
-    fn get(&self, name: &ChunkName) -> Option<Vec<u8>> {
-        self.vaults().iter().find_map(|vault| vault.get(name))
     }
 }

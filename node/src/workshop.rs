@@ -1,10 +1,11 @@
-//! The threads that run machines, earliest deadline first.
+//! The threads that run machines. Referees get equal time, and each one's jobs go earliest deadline first.
 
 use crate::lock;
 use prt_emulator::{Engine, Machine, Snapshot};
 use prt_network::runtime;
+use prt_protocol::PartyId;
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, HashSet},
     sync::{Arc, Condvar, Mutex, PoisonError},
     time::{Duration, Instant},
 };
@@ -25,20 +26,65 @@ pub(crate) enum Urgency {
     Background,
 }
 
+/// Where a job stands among the others.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Priority {
+    pub urgency: Urgency,
+    /// Whose time it takes. A referee sets its own deadlines, so they mean nothing against another's.
+    pub referee: PartyId,
+    /// The address of what it locks. Jobs with the same one take turns, and block no thread.
+    pub locks: usize,
+}
+
 /// A job's urgency, how often its running time has doubled, and its number.
 type Rank = (Urgency, u32, u64);
 
 /// Does one slice, and says whether the job is done.
 type Slice = Box<dyn FnMut(&mut Machine, &mut dyn FnMut() -> bool) -> bool + Send>;
 
+struct Queued {
+    priority: Priority,
+    like: Snapshot,
+    slice: Slice,
+    ran: Duration,
+}
+
 #[derive(Default)]
 struct Queue {
-    jobs: BTreeMap<Rank, (Snapshot, Slice, Duration)>,
+    jobs: BTreeMap<Rank, Queued>,
+    /// What the running jobs lock.
+    locked: HashSet<usize>,
+    /// The time that each referee has had. None saves up time while it has no jobs: a new job brings its
+    /// referee up to `level`, which is what the last one to get a turn had had.
+    served: BTreeMap<PartyId, Duration>,
+    level: Duration,
     submitted: u64,
     in_background: usize,
     /// A stack, so that one party at a time keeps one machine warm and never makes a second.
     machines: Vec<Machine>,
     closed: bool,
+}
+
+impl Queue {
+    fn push(&mut self, job: Queued) {
+        let served = self.served.entry(job.priority.referee).or_default();
+        *served = self.level.max(*served);
+        self.submitted += 1;
+        self.jobs.insert((job.priority.urgency, 0, self.submitted), job);
+    }
+
+    /// Takes the job whose turn it is. At most `threads` run in the background.
+    fn pop(&mut self, threads: usize) -> Option<(Rank, Queued)> {
+        let may_start = |job: &Queued| {
+            !self.locked.contains(&job.priority.locks)
+                && (job.priority.urgency != Urgency::Background || self.in_background < threads)
+        };
+        let ready = self.jobs.iter().filter(|(_, job)| may_start(job));
+        let (served, rank) =
+            ready.map(|(rank, job)| (self.served[&job.priority.referee], *rank)).min()?;
+        self.level = self.level.max(served);
+        self.jobs.remove_entry(&rank)
+    }
 }
 
 struct Shared {
@@ -80,7 +126,7 @@ impl Workshop {
     /// machine, if a new one must be made.
     pub(crate) async fn run<T: Send + 'static>(
         &self,
-        urgency: Urgency,
+        priority: Priority,
         like: Snapshot,
         mut slice: impl FnMut(&mut Machine, &mut dyn FnMut() -> bool) -> Option<T> + Send + 'static,
     ) -> Option<T> {
@@ -106,12 +152,7 @@ impl Workshop {
             }
             sender.is_none()
         });
-        {
-            let mut queue = lock(&self.shared.queue);
-            queue.submitted += 1;
-            let key = (urgency, 0, queue.submitted);
-            queue.jobs.insert(key, (like, slice, Duration::ZERO));
-        }
+        lock(&self.shared.queue).push(Queued { priority, like, slice, ran: Duration::ZERO });
         self.shared.wake.notify_one();
         receiver.await.ok()
     }
@@ -124,12 +165,7 @@ impl Shared {
         if queue.closed {
             return false;
         }
-        let may_start =
-            |urgency| matches!(urgency, Urgency::Prompt(_)) || queue.in_background < threads;
-        let next = queue.jobs.keys().next().copied().filter(|key| may_start(key.0));
-        let Some((key, (like, mut slice, ran))) =
-            next.and_then(|key| queue.jobs.remove_entry(&key))
-        else {
+        let Some((rank, mut job)) = queue.pop(threads) else {
             let submitted = queue.submitted;
             let (mut queue, wait) =
                 self.wake.wait_timeout(queue, IDLE).unwrap_or_else(PoisonError::into_inner);
@@ -138,23 +174,28 @@ impl Shared {
             }
             return true;
         };
-        let background = usize::from(!matches!(key.0, Urgency::Prompt(_)));
+        let Priority { urgency, referee, locks } = job.priority;
+        let background = usize::from(urgency == Urgency::Background);
         queue.in_background += background;
-        let (machine, alone) = (queue.machines.pop(), queue.jobs.is_empty());
+        queue.locked.insert(locks);
+        let alone = queue.jobs.values().all(|other| other.priority.locks == locks);
+        let machine = queue.machines.pop();
         drop(queue);
 
-        let mut machine = machine.unwrap_or_else(|| Machine::new(&like, engine));
+        let mut machine = machine.unwrap_or_else(|| Machine::new(&job.like, engine));
         machine.set_threads(if alone { threads } else { 1 });
         let began = Instant::now();
-        let done = slice(&mut machine, &mut || began.elapsed() < SLICE);
+        let done = (job.slice)(&mut machine, &mut || began.elapsed() < SLICE);
 
         let mut queue = lock(&self.queue);
         queue.in_background -= background;
+        queue.locked.remove(&locks);
         queue.machines.push(machine);
+        *queue.served.entry(referee).or_default() += began.elapsed();
         if !done {
             // By doublings, since each change of job costs the pages in which the two differ.
-            let ran = ran + began.elapsed();
-            queue.jobs.insert((key.0, (1 + ran.as_secs()).ilog2(), key.2), (like, slice, ran));
+            job.ran += began.elapsed();
+            queue.jobs.insert((urgency, (1 + job.ran.as_secs()).ilog2(), rank.2), job);
         }
         if queue.jobs.len() > 1 {
             self.wake.notify_one();
@@ -180,20 +221,59 @@ impl std::fmt::Debug for Workshop {
 mod tests {
     use super::*;
     use futures::{FutureExt, future::join_all};
-    use std::sync::mpsc;
+    use std::sync::{
+        atomic::{AtomicUsize, Ordering},
+        mpsc,
+    };
+
+    /// A job of this referee that shares its lock with no other.
+    fn of(referee: u8, urgency: Urgency) -> Priority {
+        static LOCKS: AtomicUsize = AtomicUsize::new(0);
+        Priority {
+            urgency,
+            referee: PartyId([referee; 32]),
+            locks: LOCKS.fetch_add(1, Ordering::Relaxed),
+        }
+    }
+
+    #[tokio::test]
+    async fn endless_overdue_prompts_of_one_referee_keep_no_job_of_another_waiting() {
+        let elf = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/guests/addi.elf");
+        let (like, workshop) =
+            (prt_emulator::load(elf).unwrap(), Workshop::new(Engine::Reference, 1));
+        let (now, slices) = (Instant::now(), Arc::new(AtomicUsize::new(0)));
+        let endless = |_| {
+            let slices = slices.clone();
+            workshop.run(of(1, Urgency::Prompt(now)), like.clone(), move |_, keep_going| {
+                while keep_going() {
+                    std::thread::sleep(SLICE / 10);
+                }
+                (slices.fetch_add(1, Ordering::Relaxed) > 64).then_some(())
+            })
+        };
+        let mut flood = join_all((0..16).map(endless));
+        assert!((&mut flood).now_or_never().is_none());
+        for urgency in [Urgency::Prompt(now + Duration::from_secs(3600)), Urgency::Background] {
+            let slices = slices.clone();
+            let job = workshop.run(of(2, urgency), like.clone(), move |_, _| {
+                Some(slices.load(Ordering::Relaxed))
+            });
+            assert!(job.await.unwrap() < 16, "it waited for each of the other referee's jobs");
+        }
+    }
 
     #[tokio::test]
     async fn a_short_initial_run_does_not_wait_for_the_end_of_an_earlier_one() {
         let elf = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/guests/addi.elf");
         let (like, workshop) =
             (prt_emulator::load(elf).unwrap(), Workshop::new(Engine::Reference, 1));
-        let endless = workshop.run(Urgency::Background, like.clone(), |_, keep_going| {
+        let endless = workshop.run(of(0, Urgency::Background), like.clone(), |_, keep_going| {
             while keep_going() {
                 std::thread::yield_now();
             }
             None::<u8>
         });
-        let short = workshop.run(Urgency::Background, like, |_, _| Some(7));
+        let short = workshop.run(of(0, Urgency::Background), like, |_, _| Some(7));
         let first = futures::future::select(endless.boxed(), short.boxed()).await;
         assert_eq!(first.factor_first().0, Some(7));
     }
@@ -211,7 +291,7 @@ mod tests {
                 started.send(()).unwrap();
                 Some(released.recv().is_err())
             };
-            let mut job = workshop.run(urgency, like.clone(), slice).boxed();
+            let mut job = workshop.run(of(0, urgency), like.clone(), slice).boxed();
             assert!((&mut job).now_or_never().is_none());
             has_started.recv().unwrap();
             (release, job)
@@ -222,7 +302,7 @@ mod tests {
         let order = Arc::new(Mutex::new(Vec::new()));
         let job = |urgency, name| {
             let order = order.clone();
-            workshop.run(urgency, like.clone(), move |_, _| {
+            workshop.run(of(0, urgency), like.clone(), move |_, _| {
                 lock(&order).push(name);
                 Some(())
             })

@@ -125,6 +125,17 @@ impl Challenge {
         Hash::of_parts(&[b"prt challenge 1", &codec::encode(&self.as_version_1())])
     }
 
+    /// The same job on the same terms, before another referee.
+    pub fn before(&self, referee: PartyId) -> Self {
+        Self { referee, ..self.clone() }
+    }
+
+    /// A hash of every field but the referee. The challenges that pose one job to a panel share it.
+    pub fn job_id(&self) -> Hash {
+        // Not a dispute's id, which a challenge shares with its version 1 form.
+        Hash::of_parts(&[b"prt job 1", &codec::encode(&self.before(PartyId([0; 32])))])
+    }
+
     /// The challenge of version 1 that has the same id, and with which a party of release 1 can
     /// play. If terms must be left out, the hash of all terms stands in place of the submitter.
     pub fn as_version_1(&self) -> Self {

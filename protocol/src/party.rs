@@ -5,7 +5,7 @@ use crate::{
     Answer, Challenge, Commitment, Interval, Leaves, Machine, Position, Prompt, Step, Task,
     stopwatch::Stopwatch, timeline::Timeline,
 };
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 /// The most leaves between two chances to pause.
 const QUANTUM_LEAVES: u64 = 1 << 12;
@@ -19,13 +19,16 @@ pub struct InvalidPrompt;
 #[derive(Debug, Clone)]
 enum Tree {
     Growing(Leaves),
-    Whole(Commitment),
+    /// Shared, so that a party is cheap to clone.
+    Whole(Arc<Commitment>),
 }
 
 impl Tree {
     fn new(interval: Interval, leaves: Leaves) -> Self {
         if leaves.len() == interval.leaves() {
-            Self::Whole(Commitment::new(leaves).expect("an interval has a power of two of leaves"))
+            let commitment =
+                Commitment::new(leaves).expect("an interval has a power of two of leaves");
+            Self::Whole(Arc::new(commitment))
         } else {
             Self::Growing(leaves)
         }
@@ -42,6 +45,8 @@ pub struct Party<S> {
     stopwatch: Stopwatch,
     /// The start of the latest second-stage interval. Every later prompt of that match lies after it.
     anchor: Step,
+    /// Where the machine stood when work last paused.
+    paused: Step,
     trees: Vec<Option<(Interval, Tree)>>,
 }
 
@@ -55,6 +60,7 @@ impl<S: Clone> Party<S> {
             timeline: Timeline::new(initial, snapshot_budget),
             stopwatch: Stopwatch::untimed(),
             anchor: Step(0),
+            paused: Step(0),
             trees,
         }
     }
@@ -206,7 +212,8 @@ impl<S: Clone> Party<S> {
 
     fn keep<M: Machine<Snapshot = S>>(&mut self, machine: &mut M) {
         self.timeline.insert(machine.step(), machine.snapshot(), self.stopwatch.lap());
-        self.timeline.trim::<M>([machine.step(), self.anchor]);
+        self.paused = machine.step();
+        self.timeline.trim::<M>(&[self.paused, self.anchor]);
     }
 
     /// The terms.
@@ -249,6 +256,22 @@ impl<S: Clone> Party<S> {
             self.challenge.stage_of(&interval).filter(|_| leaves.len() <= interval.leaves());
         self.trees[stage.ok_or(InvalidPrompt)?] = Some((interval, Tree::new(interval, leaves)));
         Ok(())
+    }
+
+    /// Takes over the work on `interval` that `other` has done for the same machine and strides: the
+    /// commitment, if it is whole, and the snapshots within it.
+    pub fn adopt<M: Machine<Snapshot = S>>(&mut self, other: &Self, interval: Interval) {
+        let Some(stage) = self.challenge.stage_of(&interval) else { return };
+        if let Some(whole @ Tree::Whole(_)) = other.tree(interval) {
+            self.trees[stage] = Some((interval, whole.clone()));
+        }
+        match stage {
+            1 => self.anchor = interval.start,
+            _ if self.anchor == Step(0) => self.anchor = other.anchor,
+            _ => {}
+        }
+        self.timeline.adopt(&other.timeline, interval.start..=interval.end());
+        self.timeline.trim::<M>(&[interval.start, self.anchor, self.paused, other.paused]);
     }
 
     /// Takes back the snapshot of `step`.

@@ -1,7 +1,7 @@
 //! Snapshots along a run, within a budget.
 
 use crate::{Machine, Step};
-use std::{collections::BTreeMap, time::Duration};
+use std::{collections::BTreeMap, ops::RangeInclusive, time::Duration};
 
 /// More snapshots than this shorten no seek noticeably.
 const MOST: usize = 256;
@@ -63,9 +63,19 @@ impl<S> Timeline<S> {
         self.kept.insert(step, Kept { snapshot, bytes: None, run });
     }
 
+    /// Adds the snapshots that `other` has within `steps`.
+    pub fn adopt(&mut self, other: &Self, steps: RangeInclusive<Step>)
+    where
+        S: Clone,
+    {
+        for (step, kept) in other.kept.range(steps) {
+            self.insert(*step, kept.snapshot.clone(), Some(kept.run));
+        }
+    }
+
     /// Drops the snapshots that are closest in time to their neighbours until the rest fit. Those at
     /// `needed` stay, since work goes on from them.
-    pub fn trim<M: Machine<Snapshot = S>>(&mut self, needed: [Step; 2]) {
+    pub fn trim<M: Machine<Snapshot = S>>(&mut self, needed: &[Step]) {
         while self.weigh::<M>() > self.budget || self.kept.len() > MOST {
             let runs: Vec<_> = self.kept.iter().map(|(step, kept)| (*step, kept.run)).collect();
             let gap =
@@ -105,7 +115,7 @@ mod tests {
         let mut timeline = Timeline::new(toy, 16 * size_of::<Toy>() as u64);
         for step in (1..=1000).map(Step) {
             timeline.insert(step, toy, None);
-            timeline.trim::<Toy>([step; 2]);
+            timeline.trim::<Toy>(&[step]);
             assert_eq!(timeline.nearest(step).0, step);
         }
         let steps: Vec<u64> = timeline.iter().map(|(step, _)| step.0).collect();

@@ -73,16 +73,19 @@ pub(crate) enum Target {
     Liar(usize),
     Liars,
     Parties,
-    Referee,
+    /// Counted from 1.
+    Referee(usize),
+    Referees,
     Bootstrap,
 }
 
-const TARGETS: [(&str, Target); 6] = [
+const TARGETS: [(&str, Target); 7] = [
     ("honest", Target::Honest),
     ("liar", Target::Liar(1)),
     ("liars", Target::Liars),
     ("parties", Target::Parties),
-    ("referee", Target::Referee),
+    ("referee", Target::Referee(1)),
+    ("referees", Target::Referees),
     ("bootstrap", Target::Bootstrap),
 ];
 
@@ -108,7 +111,7 @@ pub struct Chaos(Option<Strike>);
 
 impl Chaos {
     /// The strikes that this stands for. Random ones are all such that the honest party must win.
-    pub(crate) fn strikes(self, liars: usize, rng: &mut impl Rng) -> Vec<Strike> {
+    pub(crate) fn strikes(self, liars: usize, referees: usize, rng: &mut impl Rng) -> Vec<Strike> {
         if let Some(strike) = self.0 {
             return vec![strike];
         }
@@ -116,10 +119,11 @@ impl Chaos {
             let target = match rng.random_range(0..6) {
                 0 | 1 if liars > 0 => Target::Liar(rng.random_range(1..=liars)),
                 0..=3 => Target::Honest,
-                4 => Target::Referee,
+                4 if referees > 1 => Target::Referee(rng.random_range(1..=referees)),
+                4 => Target::Referee(1),
                 _ => Target::Bootstrap,
             };
-            let vital = matches!(target, Target::Honest | Target::Referee);
+            let vital = matches!(target, Target::Honest | Target::Referee(_));
             let action = ACTIONS[rng.random_range(usize::from(vital)..ACTIONS.len())].1;
             let moment = match PHASES.choose(rng) {
                 Some(phase) if rng.random_ratio(2, 3) => Moment::In(phase.1),
@@ -154,11 +158,13 @@ impl FromStr for Chaos {
         let time = |text: &str| {
             humantime::parse_duration(text.trim()).ok().filter(|time| *time <= LONGEST)
         };
-        let numbered = target.trim().strip_prefix("liar-").and_then(|number| number.parse().ok());
+        let number = |prefix: &str| target.trim().strip_prefix(prefix)?.parse().ok();
+        let numbered =
+            number("liar-").map(Target::Liar).or(number("referee-").map(Target::Referee));
         Ok(Self(Some(Strike {
             action: lookup(&ACTIONS, action).ok_or_else(shape)?,
-            target: lookup(&TARGETS, target).or(numbered.map(Target::Liar)).ok_or_else(|| {
-                help("the target is honest, liar, liar-N, liars, parties, referee or bootstrap")
+            target: lookup(&TARGETS, target).or(numbered).ok_or_else(|| {
+                help("the target is honest, liar, liar-N, liars, parties, referee, referee-N, referees or bootstrap")
             })?,
             moment: time(moment)
                 .map_or_else(|| moment.parse().map(Moment::In), |at| Ok(Moment::After(at)))?,
@@ -174,6 +180,7 @@ impl fmt::Display for Strike {
         write!(f, "{}:", name_of(&ACTIONS, &self.action))?;
         match self.target {
             Target::Liar(number) => write!(f, "liar-{number}")?,
+            Target::Referee(number) if number != 1 => write!(f, "referee-{number}")?,
             other => f.write_str(name_of(&TARGETS, &other))?,
         }
         match self.moment {
@@ -196,12 +203,12 @@ mod tests {
     #[test]
     fn random_strikes_can_be_given_again_and_spare_what_must_live() {
         let mut rng = ChaCha8Rng::seed_from_u64(0);
-        for strike in (0..200).flat_map(|_| Chaos(None).strikes(3, &mut rng)) {
+        for strike in (0..200).flat_map(|_| Chaos(None).strikes(3, 3, &mut rng)) {
             let again = strike.to_string().parse::<Chaos>().unwrap().0.unwrap();
             assert_eq!(again.to_string(), strike.to_string());
             assert!(
                 strike.action != Action::Kill
-                    || !matches!(strike.target, Target::Honest | Target::Referee)
+                    || !matches!(strike.target, Target::Honest | Target::Referee(_))
             );
         }
     }

@@ -1,9 +1,10 @@
-//! Everything that goes wrong on purpose: dishonest machines and conducts, chaos, a launcher for
+//! Everything that goes wrong on purpose: dishonest machines and conducts, corrupt referees, chaos, a launcher for
 //! local networks, and a simulator. No lie is coded in any other crate.
 #![forbid(unsafe_code)]
 
 mod chaos;
 mod cheat;
+mod corrupt;
 mod dishonest;
 mod hold;
 mod launch;
@@ -13,12 +14,15 @@ pub mod simulate;
 
 pub use chaos::{Chaos, Phase};
 pub use cheat::Cheat;
+pub use corrupt::{Corruption, CorruptionKind};
 pub use hold::Hold;
-pub use launch::{Error, MatchReport, Matches, Options, Progress, Report, Usage, launch};
+pub use launch::{
+    Error, MatchReport, Matches, Options, Progress, RefereeReport, Report, Usage, launch,
+};
 pub use liar::Liar;
 pub use prefix::Prefix;
 
-/// The text is not a [`Cheat`], a [`Chaos`] or a [`Phase`].
+/// The text is not a [`Cheat`], a [`Corruption`], a [`Chaos`] or a [`Phase`].
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
 pub struct ParseError(String);

@@ -263,8 +263,11 @@ fn a_finished_log_is_not_read_at_start_and_its_damage_stops_nothing() {
         fs::write(&log, damaged).unwrap();
         let status =
             cluster.run(&format!("status {dispute} {} --transcript t", cluster.join_flags()));
-        status.refused("stopped serving the log");
+        status.refused("cannot read that part of its store");
         cluster.referee.as_mut().unwrap().wait_for(".log is damaged");
+        let listed = cluster.run(&format!("status {} --json", cluster.join_flags()));
+        assert_eq!(listed.json(0)["disputes"][0]["dispute"], next["dispute"]);
+        assert!(format!("{listed:?}").contains("cannot read that part of its store"), "{listed:?}");
     }
     cluster.start_referee("");
     cluster.assert_settled(cluster.submit(ADDI, &["node"]), "addi");

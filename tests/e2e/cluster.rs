@@ -147,17 +147,7 @@ impl Cluster {
             self.run(&format!("audit {file} --referee {} --json", self.peer("referee"))).json(0)["valid"],
             true
         );
-        let kind = |line: &str| {
-            let record: Value = serde_json::from_str(line).unwrap();
-            let input =
-                record["input"].get("move").map_or(&record["input"], |mv| &mv["body"]["answer"]);
-            input.as_str().map_or_else(
-                || input.as_object().unwrap().keys().next().unwrap().clone(),
-                Into::into,
-            )
-        };
-        let text = std::fs::read_to_string(self.path().join(file)).unwrap();
-        text.lines().skip(1).map(kind).filter(|kind: &String| kind != "update").collect()
+        kinds_in(&self.path().join(file))
     }
 
     /// A peer inside the test, with no role behind it.
@@ -167,6 +157,20 @@ impl Cluster {
             [self.address.clone()].into_iter().chain(self.referee_address.clone()).collect();
         Network::start(config).await.unwrap()
     }
+}
+
+/// What each record of a transcript is, as [`Cluster::kinds`] gives it.
+pub fn kinds_in(transcript: &Path) -> Vec<String> {
+    let kind = |line: &str| {
+        let record: Value = serde_json::from_str(line).unwrap();
+        let input =
+            record["input"].get("move").map_or(&record["input"], |mv| &mv["body"]["answer"]);
+        input
+            .as_str()
+            .map_or_else(|| input.as_object().unwrap().keys().next().unwrap().clone(), Into::into)
+    };
+    let text = std::fs::read_to_string(transcript).unwrap();
+    text.lines().skip(1).map(kind).filter(|kind: &String| kind != "update").collect()
 }
 
 /// Checks that the log holds `proofs` access logs, and that nobody timed out in a match. A timeout

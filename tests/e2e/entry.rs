@@ -78,9 +78,10 @@ fn a_job_with_no_room_is_queued_until_another_is_cancelled() {
     };
     cancel("you").refused("only its submitter may cancel");
     for _ in 0..2 {
+        let done = cancel("me").json(0);
         assert_eq!(
-            cancel("me").json(0),
-            json!({ "dispute": dispute, "cancelled": true, "outcome": "cancelled" })
+            [&done["dispute"], &done["cancelled"], &done["outcome"]],
+            [&json!(dispute), &json!(true), &json!("cancelled")]
         );
     }
     let cancelled = first.end().json(1);

@@ -39,7 +39,7 @@ fn a_detached_job_is_collected_later_and_only_its_output_travels() {
     let (dispute, join) = (result["dispute"].as_str().unwrap(), cluster.join_flags());
     let required = cluster.peer("node");
     let again = format!(
-        "result {} {join} --require {required} --out again --store image --json",
+        "result {} {join} --require {required} --data-dir me --out again --store image --json",
         &dispute[..10]
     );
     assert_eq!(cluster.run(&again).json(0), result);

@@ -2,10 +2,9 @@
 //! gives the same files.
 
 use super::{
-    At, Error, Progress, START_TIME, Streams,
+    At, Error, OUTPUT_DRIVE, Progress, START_TIME, Streams,
     boot::{Boot, Launch, MACHINE_FILE, ROOT_IMAGE, Sizes, Stores},
     files::Files,
-    output::OUTPUT_DRIVE,
     streams::JobEnding,
 };
 use crate::{Engine, Machine};

@@ -1,21 +1,17 @@
-//! The output drive: a tar archive that a hostile guest may have written.
+//! Getting files out of the output drive.
 
 use super::{At, Error, printable};
-use crate::Snapshot;
+use crate::{
+    Snapshot, file_proof,
+    output_archive::{Content, Member, OUTPUT_DRIVE, Reader, confine, find, list, refusal},
+};
 use std::{
     collections::HashSet,
-    ffi::OsStr,
-    fs,
-    io::{self, Read},
+    fs, io,
     ops::Range,
-    os::unix::{ffi::OsStrExt, fs::PermissionsExt},
-    path::{Component, Path, PathBuf},
+    os::unix::fs::PermissionsExt,
+    path::{Path, PathBuf},
 };
-use tar::EntryType;
-
-/// The name of the drive that holds a job's output.
-pub const OUTPUT_DRIVE: &str = "output";
-const MAX_PATH_BYTES: u64 = 4096;
 
 /// What [`extract_output`] did.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -59,7 +55,7 @@ pub fn extract_output(snapshot: &Snapshot, destination: &Path) -> Result<Option<
                         0o666
                     }));
                     let mut file = builder.tempfile_in(destination.join(folder))?;
-                    io::copy(&mut Memory { snapshot, range: range.clone() }, &mut file)?;
+                    io::copy(&mut Reader::new(range.clone(), reader(snapshot)), &mut file)?;
                     file.persist(&target)?;
                 }
                 Content::SameAs(other) => {
@@ -85,99 +81,55 @@ pub fn extract_output(snapshot: &Snapshot, destination: &Path) -> Result<Option<
     Ok(Some(Extracted { files: written.len(), ..extracted }))
 }
 
-/// The physical addresses of the content of one file of the output drive, to prove it with
-/// [`Snapshot::prove`]. `name` is relative to `/output`.
+/// The physical addresses of the content of one file of the output drive. `name` is relative to
+/// `/output`.
 pub fn locate_output(snapshot: &Snapshot, name: &Path) -> Result<Range<u64>, Error> {
-    let mut members = members(snapshot)?.ok_or_else(|| {
+    let members = members(snapshot)?.ok_or_else(|| {
         Error::new("this machine has no output drive; make one with `prt linux build`")
     })?;
-    let mut wanted = confine(name.strip_prefix("/output").unwrap_or(name)).at(name)?;
-    // The last entry of a name is the one that counts, and a link names an earlier one.
-    while let Some(member) = members.pop() {
-        match member.content {
-            _ if confine(&member.name).ok().as_ref() != Some(&wanted) => {}
-            Content::File(range, _) => return Ok(range),
-            Content::SameAs(other) => wanted = confine(&other).at(name)?,
-            _ => break,
-        }
-    }
-    let advice = "`prt run --out` shows which there are";
-    Err(Error::new(format_args!("the output has no file {}; {advice}", name.display())))
+    find(&members, &output_name(name)?).ok_or_else(|| {
+        let advice = "`prt run --out` shows which there are";
+        Error::new(format_args!("the output has no file {}; {advice}", name.display()))
+    })
 }
 
-struct Member {
-    name: PathBuf,
-    content: Content,
+/// A proof, for [`verify_range`](crate::verify_range), that the output drive has the file `name` with
+/// this whole content. Beside the content it holds about 700 bytes for each entry of the output.
+///
+/// # Errors
+///
+/// As for [`locate_output`].
+pub fn prove_output(snapshot: &Snapshot, name: &Path) -> Result<Vec<u8>, Error> {
+    locate_output(snapshot, name)?;
+    file_proof::prove(snapshot, &output_name(name)?)
+        .ok_or_else(|| Error::new(format_args!("{} is too long a name to prove", name.display())))
 }
 
-#[derive(PartialEq)]
-enum Content {
-    Folder,
-    /// At these physical addresses, and whether it is executable.
-    File(Range<u64>, bool),
-    SameAs(PathBuf),
-    Special,
+/// The name by which a proof knows the file `name`: relative to `/output`, with no `.` in it.
+///
+/// # Errors
+///
+/// If it leads out of `/output`.
+pub fn output_name(name: &Path) -> Result<PathBuf, Error> {
+    confine(name.strip_prefix("/output").unwrap_or(name)).at(name)
 }
 
 fn members(snapshot: &Snapshot) -> Result<Option<Vec<Member>>, Error> {
     let drive = snapshot.drives().into_iter().find(|drive| drive.name == OUTPUT_DRIVE);
-    let list = drive.map(|drive| list(snapshot, drive.start..drive.start + drive.length));
+    let list = drive.map(|drive| list(&drive, reader(snapshot)));
     list.transpose().map_err(|error| {
         Error::new(format_args!("the output drive holds no tar archive ({error}); check the job"))
     })
 }
 
-fn list(snapshot: &Snapshot, drive: Range<u64>) -> io::Result<Vec<Member>> {
-    let mut archive = tar::Archive::new(Memory { snapshot, range: drive.clone() });
-    let path = |bytes: &[u8]| PathBuf::from(OsStr::from_bytes(bytes));
-    let (mut members, mut long_name, mut long_target) = (Vec::new(), None, None);
-    // Raw entries, or the reader would load a long name of any size that the guest claims.
-    for entry in archive.entries()?.raw(true) {
-        let entry = entry?;
-        let (kind, start) = (entry.header().entry_type(), drive.start + entry.raw_file_position());
-        let end = start.checked_add(entry.size()).filter(|end| *end <= drive.end);
-        let end = end.ok_or_else(|| refusal("a file runs past its end"))?;
-        if kind.is_gnu_longname() || kind.is_gnu_longlink() {
-            let mut bytes = Vec::new();
-            entry.take(MAX_PATH_BYTES + 1).read_to_end(&mut bytes)?;
-            let slot = if kind.is_gnu_longname() { &mut long_name } else { &mut long_target };
-            *slot = bytes.split(|byte| *byte == 0).next().map(path);
-            continue;
-        }
-        let name = long_name.take().unwrap_or_else(|| path(&entry.header().path_bytes()));
-        let target = long_target.take().or_else(|| Some(path(&entry.header().link_name_bytes()?)));
-        let content = match kind {
-            EntryType::Directory => Content::Folder,
-            EntryType::Regular => {
-                Content::File(start..end, entry.header().mode().is_ok_and(|mode| mode & 0o100 != 0))
-            }
-            EntryType::Link => Content::SameAs(target.unwrap_or_default()),
-            _ => Content::Special,
-        };
-        members.push(Member { name, content });
-    }
-    Ok(members)
-}
-
-fn refusal(why: &str) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidInput, why)
+fn reader(snapshot: &Snapshot) -> impl FnMut(u64, &mut [u8]) -> io::Result<()> {
+    |address, buffer| snapshot.read(address, buffer).map_err(io::Error::other)
 }
 
 /// Errors that a choice of names brings about, unlike a full or read-only disk.
 fn is_the_guests_doing(error: &io::Error) -> bool {
     use io::ErrorKind::*;
     matches!(error.kind(), InvalidInput | InvalidFilename | IsADirectory | TooManyLinks)
-}
-
-/// The same name as a path that can only go down.
-fn confine(name: &Path) -> io::Result<PathBuf> {
-    let parts = name.components().filter(|part| *part != Component::CurDir);
-    parts
-        .map(|part| match part {
-            Component::Normal(part) => Ok(part),
-            _ => Err(refusal("its name leads out of the output folder")),
-        })
-        .collect()
 }
 
 fn make_folders(destination: &Path, path: &Path) -> io::Result<()> {
@@ -191,19 +143,4 @@ fn make_folders(destination: &Path, path: &Path) -> io::Result<()> {
         }
     }
     Ok(())
-}
-
-/// Reads a range of a snapshot's memory.
-struct Memory<'a> {
-    snapshot: &'a Snapshot,
-    range: Range<u64>,
-}
-
-impl Read for Memory<'_> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let length = (self.range.end - self.range.start).min(buffer.len() as u64) as usize;
-        self.snapshot.read(self.range.start, &mut buffer[..length]).map_err(io::Error::other)?;
-        self.range.start += length as u64;
-        Ok(length)
-    }
 }

@@ -160,7 +160,8 @@ impl Snapshot {
         emit(&root, &self.root_chunk())
     }
 
-    pub(super) fn root_chunk(&self) -> Vec<u8> {
+    /// The root chunk, from which [`StateSummary::from_root_chunk`] reads the exit code.
+    pub fn root_chunk(&self) -> Vec<u8> {
         [&self.processor()[..], &self.state.memory.label(TOP).0].concat()
     }
 

@@ -6,13 +6,16 @@ use super::{
     processor_labels,
     snapshot::{OutsideMemory, Snapshot},
 };
-use crate::isa::processor::{Drive, Processor, STATE_VERSION, Word};
+use crate::{
+    file_proof,
+    isa::processor::{Drive, Processor, STATE_VERSION, Word},
+};
 use prt_protocol::Hash;
-use std::ops::Range;
+use std::{ops::Range, path::PathBuf};
 
-const MAGIC: &[u8; 8] = b"PRTRANGE";
+pub(crate) const MAGIC: &[u8; 8] = b"PRTRANGE";
 const VERSION: u32 = 1;
-const LEAF: u64 = LEAF_BYTES as u64;
+pub(crate) const LEAF: u64 = LEAF_BYTES as u64;
 
 /// What a range proof has shown about a state.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -26,6 +29,9 @@ pub struct ProvenRange {
     pub drive: Option<Drive>,
     /// The guest's exit code, if it has ended.
     pub exit_code: Option<u64>,
+    /// The file of the job's output whose whole content this is, if the proof shows that. See
+    /// [`prove_output`](crate::linux::prove_output).
+    pub file: Option<PathBuf>,
 }
 
 /// Why a range proof shows nothing.
@@ -36,7 +42,7 @@ pub enum RangeProofError {
     #[error("this is not a range proof")]
     NotAProof,
     /// The proof, or its state, is of another release.
-    #[error("the proof has format version {0}, and this prt reads only version {VERSION}")]
+    #[error("the proof has format version {0}, and this prt reads only versions 1 and 2")]
     Version(u64),
     /// The proof is cut short or damaged.
     #[error("the proof is cut short or damaged")]
@@ -44,9 +50,12 @@ pub enum RangeProofError {
     /// The proof leads to this other state hash.
     #[error("the proof does not belong to that state hash: it leads to {0}")]
     OtherState(Hash),
+    /// The proof belongs to the state, but does not show the file that it names.
+    #[error("the proof does not show that the output has the file that it names")]
+    NoSuchFile,
 }
 
-fn leaves(start: u64, length: u64) -> Range<u32> {
+pub(crate) fn leaves(start: u64, length: u64) -> Range<u32> {
     if length == 0 { 0..0 } else { (start / LEAF) as u32..(start + length).div_ceil(LEAF) as u32 }
 }
 
@@ -54,21 +63,57 @@ impl Snapshot {
     /// A proof, for [`verify_range`], of `length` bytes of physical memory from `start`. It holds
     /// the bytes, rounded out to 128-byte leaves, and about 2 KB more.
     pub fn prove(&self, start: u64, length: u64) -> Result<Vec<u8>, OutsideMemory> {
-        let state = &self.state;
-        OutsideMemory::check(&state.processor, start, length)?;
+        OutsideMemory::check(&self.state.processor, start, length)?;
         let numbers = [start, length].map(u64::to_le_bytes);
         let mut proof =
             [MAGIC, &VERSION.to_le_bytes()[..], numbers.as_flattened(), &self.processor()].concat();
-        let (leaves, header) = (leaves(start, length), proof.len());
-        proof.resize(header + leaves.len() * LEAF_BYTES, 0);
-        state.memory.read(u64::from(leaves.start) * LEAF, &mut proof[header..]);
-        let label = |height, index| state.memory.label_at(height, index);
-        multiproof::write_siblings(MEMORY_HEIGHT, leaves, label, &mut proof);
+        self.write_leaves(&[leaves(start, length)], &mut proof);
         Ok(proof)
+    }
+
+    /// Appends the content of the sorted, disjoint `runs` of leaves, and the labels that prove them.
+    pub(crate) fn write_leaves(&self, runs: &[Range<u32>], proof: &mut Vec<u8>) {
+        let memory = &self.state.memory;
+        for run in runs {
+            let before = proof.len();
+            proof.resize(before + run.len() * LEAF_BYTES, 0);
+            memory.read(u64::from(run.start) * LEAF, &mut proof[before..]);
+        }
+        let label = |height, index| memory.label_at(height, index);
+        multiproof::write_siblings(MEMORY_HEIGHT, runs.iter().cloned().flatten(), label, proof);
     }
 }
 
-/// Checks a proof made by [`Snapshot::prove`] against a state hash, with no machine.
+/// Checks the end of a proof, which is the processor state and what [`Snapshot::write_leaves`] wrote.
+/// Returns the processor and the content of the leaves.
+pub(crate) fn verify_leaves<'a>(
+    state_hash: &Hash,
+    runs: &[Range<u32>],
+    mut proof: &'a [u8],
+) -> Result<(Processor, &'a [u8]), RangeProofError> {
+    use RangeProofError::*;
+    let proof = &mut proof;
+    let processor_bytes = take(proof).ok_or(Malformed)?;
+    let count: usize = runs.iter().map(Range::len).sum();
+    let data =
+        proof.split_off(..count.checked_mul(LEAF_BYTES).ok_or(Malformed)?).ok_or(Malformed)?;
+    let labels = keccak::digests(&data.as_chunks().0.iter().collect::<Vec<&Leaf>>());
+    let leaves = runs.iter().cloned().flatten().collect();
+    let roots = multiproof::roots(MEMORY_HEIGHT, leaves, labels, proof);
+    let [memory] = roots.filter(|_| proof.is_empty()).ok_or(Malformed)?;
+    let hash = Hash::join(&processor_labels(processor_bytes)[1], &memory);
+    if hash != *state_hash {
+        return Err(OtherState(hash));
+    }
+    let processor = Processor::from_bytes(processor_bytes);
+    match processor[Word::VERSION] {
+        STATE_VERSION => Ok((processor, data)),
+        other => Err(Version(other)),
+    }
+}
+
+/// Checks a proof made by [`Snapshot::prove`] or [`prove_output`](crate::linux::prove_output) against a
+/// state hash, with no machine.
 pub fn verify_range(state_hash: &Hash, mut proof: &[u8]) -> Result<ProvenRange, RangeProofError> {
     use RangeProofError::*;
     let proof = &mut proof;
@@ -77,28 +122,15 @@ pub fn verify_range(state_hash: &Hash, mut proof: &[u8]) -> Result<ProvenRange, 
     }
     match u32::from_le_bytes(*take(proof).ok_or(Malformed)?) {
         VERSION => {}
+        file_proof::VERSION => return file_proof::verify(state_hash, proof),
         other => return Err(Version(other.into())),
     }
     let start = u64::from_le_bytes(*take(proof).ok_or(Malformed)?);
     let length = u64::from_le_bytes(*take(proof).ok_or(Malformed)?);
-    let processor_bytes = take(proof).ok_or(Malformed)?;
-    let processor = Processor::from_bytes(processor_bytes);
-    if !processor.covers(start, length) {
+    if !Processor::from_bytes(proof.first_chunk().ok_or(Malformed)?).covers(start, length) {
         return Err(Malformed);
     }
-    let leaves = leaves(start, length);
-    let size = leaves.len().checked_mul(LEAF_BYTES).ok_or(Malformed)?;
-    let data = proof.split_off(..size).ok_or(Malformed)?;
-    let labels = keccak::digests(&data.as_chunks().0.iter().collect::<Vec<&Leaf>>());
-    let roots = multiproof::roots(MEMORY_HEIGHT, leaves.collect(), labels, proof);
-    let [memory] = roots.filter(|_| proof.is_empty()).ok_or(Malformed)?;
-    let hash = Hash::join(&processor_labels(processor_bytes)[1], &memory);
-    if hash != *state_hash {
-        return Err(OtherState(hash));
-    }
-    if processor[Word::VERSION] != STATE_VERSION {
-        return Err(Version(processor[Word::VERSION]));
-    }
+    let (processor, data) = verify_leaves(state_hash, &[leaves(start, length)], proof)?;
     let holds =
         |drive: &Drive| drive.start <= start && start + length <= drive.start + drive.length;
     Ok(ProvenRange {
@@ -106,5 +138,6 @@ pub fn verify_range(state_hash: &Hash, mut proof: &[u8]) -> Result<ProvenRange, 
         bytes: data.iter().skip((start % LEAF) as usize).take(length as usize).copied().collect(),
         drive: processor.drives().into_iter().find(holds),
         exit_code: processor.exit_code(),
+        file: None,
     })
 }

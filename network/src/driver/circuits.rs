@@ -12,7 +12,7 @@ use libp2p::{
     swarm::dial_opts::{DialOpts, PeerCondition},
 };
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     time::{Duration, Instant},
 };
 
@@ -25,7 +25,7 @@ pub(super) struct Circuits {
     reservations: HashMap<PeerId, ListenerId>,
     /// Whether others must be able to reach us through the relays.
     wanted: bool,
-    referee_relays: bool,
+    relaying_referees: HashSet<PeerId>,
     /// For each relayed peer: the direct dials so far, and when the next is due.
     direct_dials: HashMap<PeerId, (u32, Instant)>,
 }
@@ -35,7 +35,7 @@ impl Circuits {
         Self {
             reservations: HashMap::new(),
             wanted: matches!(config.role, Role::Referee | Role::Submitter(_)),
-            referee_relays: false,
+            relaying_referees: HashSet::new(),
             direct_dials: HashMap::new(),
         }
     }
@@ -54,15 +54,17 @@ impl Driver {
         }
     }
 
-    pub(super) fn on_referee_identified(&mut self, relays: bool) {
-        self.circuits.referee_relays = relays;
+    pub(super) fn on_referee_identified(&mut self, referee: PeerId, relays: bool) {
+        let relaying = &mut self.circuits.relaying_referees;
+        let _ = if relays { relaying.insert(referee) } else { relaying.remove(&referee) };
         self.reserve_circuits();
     }
 
     /// Asks each connected bootstrap peer to relay for us, if others must be able to reach us.
     pub(super) fn reserve_circuits(&mut self) {
         for relay in self.config.bootstrap.iter().filter(|_| self.circuits.wanted) {
-            if (Some(relay.peer) != self.config.referee() || self.circuits.referee_relays)
+            if (!self.config.follows(&relay.peer)
+                || self.circuits.relaying_referees.contains(&relay.peer))
                 && self.peers.get(&relay.peer).is_some_and(|peer| !peer.is_only_relayed())
                 && !self.circuits.reservations.contains_key(&relay.peer)
                 && let Ok(listener) = self.swarm.listen_on(relay.circuit())

@@ -1,7 +1,7 @@
 //! Rate limits: each peer has credit, and so has each host for its peers that are no parties.
 
 use super::Driver;
-use crate::{Role, host::Host};
+use crate::host::Host;
 use libp2p::PeerId;
 use std::{
     collections::{HashMap, VecDeque},
@@ -68,7 +68,8 @@ impl Credit {
 impl Driver {
     /// Charges the host of `peer` if that is a stranger, and says whether the host is out of credit.
     fn charge_host(&mut self, peer: &PeerId, cost: u32) -> bool {
-        let stranger = self.peers.get(peer).filter(|peer| !peer.is_favoured());
+        let stranger =
+            self.peers.get(peer).filter(|known| !known.is_favoured() && !self.config.follows(peer));
         let Some(host @ Host::Direct(_)) = stranger.map(|peer| peer.host) else { return false };
         let credit =
             self.credit.hosts.entry(host).or_insert_with(|| Bucket::full(HOST_RATE)).refill();
@@ -76,10 +77,9 @@ impl Driver {
         *credit < 0.0
     }
 
-    /// Takes the `cost` of a request from a peer's credit, and says whether it had that much. The
-    /// referee is never limited.
+    /// Takes the `cost` of a request from a peer's credit, and says whether it had that much.
     pub(super) fn spend(&mut self, peer: PeerId, cost: u32) -> bool {
-        if self.config.role == Role::Party(peer) {
+        if self.config.is_unlimited(&peer) {
             return true;
         }
         let crowded = self.charge_host(&peer, cost);
@@ -91,7 +91,7 @@ impl Driver {
 
     /// Takes the `cost` of work that is done already, whether or not the peer has the credit.
     pub(super) fn charge(&mut self, peer: PeerId, cost: u32) {
-        if self.config.role != Role::Party(peer) {
+        if !self.config.is_unlimited(&peer) {
             let crowded = self.charge_host(&peer, cost);
             self.debit(peer, f64::from(cost) * REFUSED[usize::from(crowded)]);
         }

@@ -2,7 +2,7 @@
 
 use super::{Driver, hints};
 use crate::{
-    Config, Event, Network, Role,
+    Config, Network, Role,
     address::{is_relayed, sift},
     dial_failure::DialFailure,
 };
@@ -26,7 +26,7 @@ const RELAY_AFTER: Duration = Duration::from_secs(1);
 const MAX_OVERLAP: usize = 5;
 const COMPLAIN_AFTER: Duration = Duration::from_secs(6);
 const COMPLAIN_EVERY: Duration = Duration::from_secs(30);
-/// Single dials under way. More are not made.
+/// Single dials under way for each peer that names contacts. More are not made.
 const MAX_ONCE: usize = 256;
 
 pub(super) struct Dialing {
@@ -51,7 +51,10 @@ struct Kept {
 }
 
 /// A single attempt to reach a peer.
+#[derive(Default)]
 struct Once {
+    /// Each of these has given addresses for it.
+    named_by: Vec<PeerId>,
     dials: Vec<ConnectionId>,
     /// The relayed addresses that are still to be tried, and when.
     relayed: Option<(Instant, Vec<Multiaddr>)>,
@@ -60,8 +63,8 @@ struct Once {
 impl Dialing {
     pub fn new(config: &Config) -> Self {
         let mut dialing = Self { kept: HashMap::new(), once: HashMap::new() };
-        if let Some(referee) = config.referee() {
-            dialing.keep(config, referee, hints::read(config, hints::REFEREE));
+        for referee in config.referees() {
+            dialing.keep(config, referee, hints::read(config, &hints::referee(config, &referee)));
         }
         // A party that serves no state needs a bootstrap peer only for look-ups, which dial it.
         for bootstrap in config.bootstrap.iter().filter(|_| !matches!(config.role, Role::Party(_)))
@@ -114,7 +117,7 @@ impl Dialing {
     pub fn direct_addresses(&self, config: &Config, peer: &PeerId) -> Vec<Multiaddr> {
         let given = config.bootstrap.iter().filter(|given| given.peer == *peer);
         let mut addresses: Vec<_> = given.map(|given| given.address.clone()).collect();
-        let known = self.kept.get(peer).filter(|_| config.referee() == Some(*peer));
+        let known = self.kept.get(peer).filter(|_| config.follows(peer));
         let known = known.into_iter().flat_map(|kept| kept.addresses.clone());
         addresses.extend(known.filter(|known| !addresses.contains(known)).collect::<Vec<_>>());
         addresses
@@ -158,7 +161,7 @@ impl Driver {
     fn redial(&mut self, peer: PeerId, now: Instant) {
         let addresses = self.dialing.direct_addresses(&self.config, &peer);
         let Some(mut kept) = self.dialing.kept.remove(&peer) else { return };
-        let (lost_for, is_referee) = (now - kept.since, Some(peer) == self.config.referee());
+        let (lost_for, is_referee) = (now - kept.since, self.config.follows(&peer));
         let under_way = |relayed| kept.dials.iter().filter(|dial| dial.1 == relayed).count();
         let (direct, relayed) = (under_way(false), under_way(true));
         // A handshake on a long path takes a second or two, so a further dial starts only after that.
@@ -166,12 +169,11 @@ impl Driver {
         if direct < overlap {
             kept.dials.extend(self.dial(peer, addresses).map(|id| (id, false)));
         }
-        if is_referee && self.config.bootstrap.iter().any(|other| other.peer != peer) {
+        if is_referee && self.config.ways_to(peer).next().is_some() {
             self.look_up(peer);
         }
         if is_referee && lost_for >= RELAY_AFTER && relayed == 0 {
-            let relays = self.config.bootstrap.iter().filter(|relay| relay.peer != peer);
-            let circuits = relays.map(|relay| relay.circuit()).collect();
+            let circuits = self.config.ways_to(peer).map(|relay| relay.circuit()).collect();
             kept.dials.extend(self.dial(peer, circuits).map(|id| (id, true)));
         }
         if lost_for > COMPLAIN_AFTER && kept.quiet_until <= now {
@@ -186,29 +188,35 @@ impl Driver {
         self.dialing.kept.insert(peer, kept);
     }
 
-    fn may_dial_once(&self, peer: &PeerId) -> bool {
+    fn may_dial_once(&self, peer: &PeerId, named_by: &PeerId) -> bool {
+        let is_named = |once: &&Once| once.named_by.contains(named_by);
         *peer != self.config.identity.peer()
-            && !self.dialing.expects(peer)
+            && !self.dialing.is_kept(peer)
             && !self.swarm.is_connected(peer)
-            && self.dialing.once.len() < MAX_ONCE
+            && self.dialing.once.get(peer).filter(is_named).is_none()
+            && self.dialing.once.values().filter(is_named).count() < MAX_ONCE
     }
 
-    pub(super) fn connect(&mut self, peer: PeerId, addresses: Vec<Multiaddr>) {
-        if self.may_dial_once(&peer) {
-            let (relayed, direct) = sift(addresses).into_iter().partition(is_relayed);
-            let dials = Vec::from_iter(self.dial(peer, direct));
-            let wait = if dials.is_empty() { Duration::ZERO } else { RELAY_AFTER };
-            let relayed = Some((Instant::now() + wait, relayed));
-            self.dialing.once.insert(peer, Once { dials, relayed });
+    pub(super) fn connect(&mut self, peer: PeerId, addresses: Vec<Multiaddr>, named_by: PeerId) {
+        if self.may_dial_once(&peer, &named_by) {
+            let (relayed, direct): (Vec<_>, _) = sift(addresses).into_iter().partition(is_relayed);
+            let dial = self.dial(peer, direct);
+            let wait = if dial.is_none() { Duration::ZERO } else { RELAY_AFTER };
+            let once = self.dialing.once.entry(peer).or_default();
+            once.named_by.push(named_by);
+            once.dials.extend(dial);
+            once.relayed.get_or_insert((Instant::now() + wait, Vec::new())).1.extend(relayed);
         }
     }
 
     /// Dials `peer` once, at the addresses that Kademlia has for it.
     pub(super) fn dial_known(&mut self, peer: PeerId) {
-        let options = DialOpts::peer_id(peer).build();
+        let (options, own) = (DialOpts::peer_id(peer).build(), self.config.identity.peer());
         let id = options.connection_id();
-        if self.may_dial_once(&peer) && self.swarm.dial(options).is_ok() {
-            self.dialing.once.insert(peer, Once { dials: vec![id], relayed: None });
+        if self.may_dial_once(&peer, &own) && self.swarm.dial(options).is_ok() {
+            let once = self.dialing.once.entry(peer).or_default();
+            once.named_by.push(own);
+            once.dials.push(id);
         }
     }
 
@@ -234,8 +242,8 @@ impl Driver {
             // Of the addresses that a peer advertises, some are bound to lead elsewhere.
             let given = self.config.bootstrap.iter().filter(|given| given.peer == peer);
             let mut trusted: Vec<_> = given.map(|given| given.address.clone()).collect();
-            if self.config.referee() == Some(peer) {
-                trusted.extend(hints::read(&self.config, hints::REFEREE));
+            if self.config.follows(&peer) {
+                trusted.extend(hints::read(&self.config, &hints::referee(&self.config, &peer)));
             }
             DialFailure::of(error, &trusted)
                 .into_iter()
@@ -246,9 +254,8 @@ impl Driver {
     /// Keeps the cause for the operator, if `peer` is the referee or a way to it.
     pub(super) fn note_failure(&mut self, peer: PeerId, cause: DialFailure) {
         for (id, kept) in self.dialing.kept.iter_mut().filter(|(_, kept)| kept.due.is_some()) {
-            let is_referee = self.config.referee() == Some(*id);
-            let is_on_the_way =
-                is_referee && self.config.bootstrap.iter().any(|other| other.peer == peer);
+            let is_referee = self.config.follows(id);
+            let is_on_the_way = is_referee && self.config.ways_to(*id).any(|way| way.peer == peer);
             if (*id == peer || is_on_the_way)
                 && kept.failure.as_ref().is_none_or(|old| old.rank() <= cause.rank())
             {
@@ -258,9 +265,10 @@ impl Driver {
                     tracing::warn!("{cause}");
                 }
                 if is_referee {
-                    self.shared
-                        .metrics
-                        .set_unready(Some(format!("cannot reach the referee: {cause}")));
+                    self.shared.metrics.set_referee_trouble(
+                        id,
+                        Some(format!("cannot reach the referee: {cause}")),
+                    );
                 }
                 kept.failure = Some(cause.clone());
             }
@@ -277,20 +285,21 @@ impl Driver {
         self.dialing.once.remove(&peer);
         if let ConnectedPoint::Dialer { address, .. } = endpoint {
             self.dialing.learn(&peer, std::slice::from_ref(address));
-            if self.config.referee() == Some(peer) && !is_relayed(address) {
+            if self.config.follows(&peer) && !is_relayed(address) {
+                let name = hints::referee(&self.config, &peer);
                 sift([address.clone()])
                     .into_iter()
-                    .for_each(|known| hints::write(&self.config, hints::REFEREE, known));
+                    .for_each(|known| hints::write(&self.config, &name, known));
             }
         }
         if let Some(kept) = self.dialing.kept.get_mut(&peer) {
             (kept.due, kept.since, kept.failure) = (None, Instant::now(), None);
             kept.dials.clear();
         }
-        if is_new_path && self.config.referee() == Some(peer) {
+        if is_new_path && self.config.follows(&peer) {
             tracing::info!(referee = %peer, relayed = endpoint.is_relayed(), "connected to the referee");
-            self.shared.metrics.set_unready(None);
-            self.events.push(Event::Connected, None);
+            self.shared.metrics.set_referee_trouble(&peer, None);
+            self.events.push(self.config.connected_event(peer), None);
         }
         self.flush_requests(peer);
         self.reserve_circuits();
@@ -305,8 +314,9 @@ impl Driver {
             kept.since = Instant::now();
             kept.due = Some(kept.since + kept.backoff);
         }
-        if self.config.referee() == Some(peer) {
-            self.shared.metrics.set_unready(Some("the connection to the referee was lost".into()));
+        if self.config.follows(&peer) {
+            let cause = "the connection to the referee was lost".into();
+            self.shared.metrics.set_referee_trouble(&peer, Some(cause));
         }
         self.shared.notices().disconnect(&peer);
         self.flush_requests(peer);

@@ -23,7 +23,7 @@ const PROVIDERS: usize = 4;
 
 #[derive(Default)]
 pub(super) struct Discovery {
-    look_up: Option<QueryId>,
+    look_ups: HashMap<PeerId, QueryId>,
     /// Who holds what, oldest first. Kademlia drops an expired record only when it is asked for.
     records: VecDeque<(RecordKey, PeerId)>,
     providers: HashMap<QueryId, oneshot::Sender<Vec<PeerId>>>,
@@ -41,8 +41,9 @@ impl Driver {
 
     /// The query dials `peer` itself as soon as somebody names its address.
     pub(super) fn look_up(&mut self, peer: PeerId) {
-        if self.discovery.look_up.is_none() {
-            self.discovery.look_up = Some(self.kademlia().get_closest_peers(peer));
+        if !self.discovery.look_ups.contains_key(&peer) {
+            let query = self.kademlia().get_closest_peers(peer);
+            self.discovery.look_ups.insert(peer, query);
         }
     }
 
@@ -76,7 +77,7 @@ impl Driver {
                 }
                 if step.last {
                     self.discovery.providers.remove(&id);
-                    self.discovery.look_up.take_if(|query| *query == id);
+                    self.discovery.look_ups.retain(|_, query| *query != id);
                 }
             }
             kad::Event::InboundRequest {
@@ -117,8 +118,8 @@ impl Driver {
         let identify::Event::Received { peer_id, info, .. } = event else { return };
         let addresses = sift(info.listen_addrs);
         self.dialing.learn(&peer_id, &addresses);
-        if self.config.referee() == Some(peer_id) {
-            self.on_referee_identified(info.protocols.contains(&relay::HOP_PROTOCOL_NAME));
+        if self.config.follows(&peer_id) {
+            self.on_referee_identified(peer_id, info.protocols.contains(&relay::HOP_PROTOCOL_NAME));
         }
         if info.protocols.contains(&KADEMLIA) {
             // What it says now replaces what it said, so that no peer can grow the table.
@@ -129,8 +130,7 @@ impl Driver {
             }
         }
         let is_given = self.config.bootstrap.iter().any(|given| given.peer == peer_id);
-        if is_given && !info.protocols.contains(&KADEMLIA) && self.config.referee() != Some(peer_id)
-        {
+        if is_given && !info.protocols.contains(&KADEMLIA) && !self.config.follows(&peer_id) {
             self.note_failure(peer_id, DialFailure::NoBootstrapPeer(peer_id));
         }
         let Some(peer) = self.peers.get(&peer_id) else { return };

@@ -76,9 +76,14 @@ impl Driver {
                     Ok(gossip) => {
                         self.peers.note_use(&neighbour);
                         let host = self.peers.get(&neighbour).map(|peer| peer.host);
+                        let loss = if self.config.follows(&neighbour) {
+                            Shed::Party
+                        } else {
+                            Shed::Newcomer
+                        };
                         let sender = host
-                            .filter(|_| self.config.role != Role::Party(neighbour))
-                            .map(|host| Source { peer: neighbour, host, loss: Shed::Newcomer });
+                            .filter(|_| !self.config.is_unlimited(&neighbour))
+                            .map(|host| Source { peer: neighbour, host, loss });
                         if sender.is_none_or(|sender| self.events.admit(sender).is_ok()) {
                             self.events.push(Event::Gossip(Box::new(gossip), heard), sender);
                         }
@@ -97,11 +102,12 @@ impl Driver {
             return Err(Verdict::Ignore);
         }
         let gossip: Gossip = wire::decode(&message.data).map_err(|_| Verdict::Reject)?;
-        let in_place = self.shared.topic_of(&gossip).as_ref() == Some(&message.topic);
+        let in_place =
+            gossip.topic(heard.source).is_some_and(|topic| topic.name() == message.topic.as_str());
         match gossip {
             _ if !in_place => Err(Verdict::Reject),
             Gossip::AccessLog { .. } => Ok(gossip),
-            _ if self.config.role != Role::Party(heard.source) => Err(Verdict::Reject),
+            _ if !self.config.follows(&heard.source) => Err(Verdict::Reject),
             // Anybody can play back an old one, even from a log that the referee has since lost.
             _ if heard.neighbour != heard.source => Err(Verdict::Ignore),
             _ => Ok(gossip),

@@ -1,10 +1,14 @@
 //! What one run leaves for the next. Losing a hint only costs a look-up, so none is ever an error.
 
-use crate::Config;
+use crate::{Config, PeerId};
 use std::{fmt::Display, fs, str::FromStr};
 
 pub(super) const PORT: &str = "port";
-pub(super) const REFEREE: &str = "referee-address";
+
+/// The name of the hint with the address of `referee`.
+pub(super) fn referee(config: &Config, referee: &PeerId) -> String {
+    if config.has_panel() { format!("referee-address-{referee}") } else { "referee-address".into() }
+}
 
 pub(super) fn read<T: FromStr>(config: &Config, name: &str) -> Option<T> {
     fs::read_to_string(config.remember_in.as_ref()?.join(name)).ok()?.trim().parse().ok()

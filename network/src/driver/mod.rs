@@ -49,7 +49,7 @@ pub(crate) type Answered = oneshot::Sender<Result<Response, RequestError>>;
 pub(crate) enum Command {
     Request(PeerId, Box<Request>, Answered),
     Respond(PeerId, ResponseChannel<Response>, Box<Response>),
-    Connect(PeerId, Vec<Multiaddr>),
+    Connect { peer: PeerId, addresses: Vec<Multiaddr>, named_by: PeerId },
     Disconnect(PeerId),
     Favour(PeerId),
     Ban(PeerId),
@@ -220,7 +220,9 @@ impl Driver {
         match command {
             Command::Request(peer, request, answered) => self.ask(peer, *request, answered),
             Command::Respond(peer, channel, response) => self.respond(peer, channel, *response),
-            Command::Connect(peer, addresses) => self.connect(peer, addresses),
+            Command::Connect { peer, addresses, named_by } => {
+                self.connect(peer, addresses, named_by)
+            }
             Command::Disconnect(peer) => self.disconnect(peer),
             Command::Favour(peer) => self.peers.favour(&peer, self.config.max_connections),
             Command::Ban(peer) => self.ban(peer),

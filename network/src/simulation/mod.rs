@@ -139,15 +139,15 @@ impl Simulation {
         }
         world.peers.entry(id).and_modify(|peer| peer.online = Some(Arc::new(Semaphore::new(0))));
         for (client, peer) in world.peers.iter().filter(|(_, peer)| peer.online.is_some()) {
-            let Some(referee) = peer.config.referee().filter(|referee| referee != client) else {
-                continue;
-            };
-            let server = world.peers.get(&referee).filter(|server| server.online.is_some());
-            if let Some(server) = server.filter(|_| *client == id || referee == id) {
-                let mut directory = server.shared.directory();
-                directory.addresses.insert(*client, Vec::new());
-                directory.parties.extend(party_of(client));
-                let _ = peer.events.try_send(Event::Connected);
+            for referee in peer.config.referees() {
+                let server = world.peers.get(&referee).filter(|server| server.online.is_some());
+                if let Some(server) = server.filter(|_| *client == id || referee == id) {
+                    let mut directory = server.shared.directory();
+                    directory.addresses.insert(*client, Vec::new());
+                    directory.parties.extend(party_of(client));
+                    peer.shared.metrics.set_referee_trouble(&referee, None);
+                    let _ = peer.events.try_send(peer.config.connected_event(referee));
+                }
             }
         }
     }
@@ -299,7 +299,8 @@ impl World {
         let topic = TopicHash::from_raw(topic.name());
         let Some(peer) = self.peers.get_mut(&id) else { return };
         let _ = if on { peer.topics.insert(topic) } else { peer.topics.remove(&topic) };
-        peer.config.referee().into_iter().for_each(|referee| self.resubscribe(referee));
+        let referees: Vec<_> = peer.config.referees().collect();
+        referees.into_iter().for_each(|referee| self.resubscribe(referee));
     }
 
     /// Tells the referee of all subscriptions, some of which are older than its process.

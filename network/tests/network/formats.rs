@@ -192,6 +192,7 @@ fn version_2_messages_keep_their_bytes() {
     (watched.live, watched.key_is_shared) = (vec![DISPUTE], true);
     watched.changed = vec![(DISPUTE, Some(status)), (hash, None)];
     requests.extend(updates.clone().map(Request::Update));
+    requests.push(Request::SignedOutcome { dispute: DISPUTE, required: vec![me] });
     let mut details = Details::new(summary());
     (details.awaited, details.winners, details.required_missing) =
         (vec![me], vec![me; 2], vec![me; 3]);
@@ -200,12 +201,16 @@ fn version_2_messages_keep_their_bytes() {
     [turnout.fetching, turnout.queued, turnout.running, turnout.withdrawn, turnout.absent] =
         [4, 5, 6, 7, 8];
     let inputs = [InputV2::Update(updates[0].clone()), InputV2::Timeout];
+    let mut over = details.clone();
+    over.summary.outcome = Some(Outcome::NoWinner);
+    let statement = key.sign(prt_network::Statement::new(&over, hash).unwrap());
     let responses = [
         Response::RecordsV2(inputs.map(|input| RecordV2 { input, receipt: receipt(&key) }).into()),
         Response::Details(Box::new(details)),
         Response::Watched(watched),
         Response::Parties(vec![true, false]),
         Response::Held(Some(vec![[4; 8]])),
+        Response::SignedOutcome(Box::new(statement)),
     ];
     assert_golden(
         "wire-2.txt",

@@ -9,27 +9,28 @@ use super::{
 };
 use crate::{
     Pace,
-    admission::{Demand, Room, Ticket},
-    blocking, lock,
+    admission::{Demand, Room},
+    blocking,
+    job::{Run, SharedParty},
+    lock,
     vault::Vault,
-    workshop::Urgency,
+    workshop::{Priority, Urgency},
 };
 use prt_emulator::{Machine, Snapshot};
-use prt_network::{
-    StoreError,
-    runtime::now,
-    wire::{Request, Response, Status},
-};
+use prt_network::{StoreError, runtime::now};
 use prt_protocol::{
     Answer, Challenge, Hash, Interval, Leaves, Machine as _, Millis, Party, Progress, Prompt,
-    PromptId, Standing, Step, Task, TournamentId,
+    PromptId, Step, Task, TournamentId,
 };
 use std::{
     collections::VecDeque,
-    sync::{Arc, LazyLock, Mutex, atomic::Ordering},
+    sync::{
+        Arc, LazyLock, Mutex,
+        atomic::{AtomicBool, Ordering},
+    },
     time::{Duration, Instant},
 };
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 /// A crash costs this much of a run, or an eighth of it if that is more.
 const CHECKPOINT_EVERY: Duration = Duration::from_secs(5);
@@ -38,19 +39,24 @@ const REBUILD_AFTER: Duration = Duration::from_secs(1);
 /// Loading a snapshot hashes all of it, so a restart loads only a few.
 const RECALLED_SNAPSHOTS: usize = 4;
 
+/// Each may hold a snapshot budget of its own.
+const RECENT_COMMITMENTS: usize = 2;
+
 pub(super) struct Bench {
     table: Arc<Table>,
     initial: Snapshot,
-    party: Mutex<Party<Snapshot>>,
+    run: Arc<Run>,
+    /// The run's party, unless the node has a panel. Then each dispute has its own, which adopts what the
+    /// job has computed, so that no referee's prompts displace what another's need.
+    party: SharedParty,
+    /// The latest inner commitments, held for the job's other disputes.
+    recent: Mutex<VecDeque<SharedParty>>,
+    /// Whether `party` has only the few snapshots that a restart loads.
+    has_gaps: AtomicBool,
     vault: Option<Arc<Vault>>,
-    /// Held while leaves are written, so that an old checkpoint never lands on a whole commitment.
-    writing: Arc<Semaphore>,
-    /// After a restart: the ends of the stretches of the run that have no snapshots in memory yet.
-    gaps: Mutex<VecDeque<Step>>,
-    ticket: Ticket,
 }
 
-fn complain(result: Result<(), StoreError>) {
+pub(super) fn complain(result: Result<(), StoreError>) {
     result.unwrap_or_else(|error| tracing::error!("{error}"));
 }
 
@@ -61,39 +67,21 @@ fn uptime() -> Duration {
 
 impl Bench {
     /// Gets ready to play, up to the outermost commitment. `entered` says that the party is in already.
-    pub async fn prepare(
-        table: Arc<Table>,
-        ticket: Ticket,
-        entered: bool,
-    ) -> Result<Arc<Self>, String> {
+    pub async fn prepare(table: Arc<Table>, entered: bool) -> Result<Arc<Self>, String> {
         let (context, challenge) = (&table.context, &table.challenge);
         let began = now();
         let urgency = if entered { Urgency::Prompt(began) } else { Urgency::Background };
-        let (initial, vault) = acquire(&table, &ticket, entered).await?;
+        let (initial, vault) = acquire(&table, entered).await?;
         table.set_progress(Progress::Running(Step(0)));
-        let budget = later_snapshot_bytes(context.settings.snapshot_budget, challenge, &initial);
-        let mut party = Party::new(challenge.clone(), initial.clone(), budget).with_clock(uptime);
-        if let Some(vault) = vault.clone() {
-            let table = table.clone();
-            party = blocking(move || {
-                complain(recall(&table, &vault, &mut party));
-                party
-            })
-            .await;
-        }
-        let writing = Arc::new(Semaphore::new(1));
         let interval = challenge.interval(0, Step(0)).ok_or("it has no stages")?;
-        let mut gaps: VecDeque<_> = party.snapshots().skip(1).map(|(step, _)| step).collect();
-        gaps.extend(party.commitment(interval).map(|_| interval.end()));
-        let bench = Arc::new(Self {
-            table,
-            initial,
-            party: Mutex::new(party),
-            vault,
-            writing,
-            gaps: Mutex::new(gaps),
-            ticket,
-        });
+        let resume = || resume_run(table.clone(), initial.clone(), vault.clone(), interval);
+        let run = table.job.run.get_or_init(resume).await.clone();
+        let party = match context.has_panel {
+            true => Arc::new(Mutex::new(new_party(&table, &initial))),
+            false => run.party.clone(),
+        };
+        let (recent, has_gaps) = (Mutex::default(), (!lock(&run.gaps).is_empty()).into());
+        let bench = Arc::new(Self { table, initial, run, party, recent, has_gaps, vault });
         let (id, task, never) =
             (PromptId::entry(TournamentId::ROOT), Task::Commit { claim: None }, Millis(0));
         let entry = Prompt { id, interval, task, issued: never, due: never, deadline: never };
@@ -101,9 +89,9 @@ impl Bench {
             tracing::info!(final_state_hash = %proof.leaf, "committed");
         }
         if !entered {
-            bench.ticket.set_demand(bench.measured_demand(now() - began));
+            bench.table.ticket.set_demand(bench.measured_demand(now() - began));
             let queued = || bench.table.set_progress(Progress::Queued);
-            wait_for(&bench.table, &bench.ticket, Room::Prompts, queued).await;
+            wait_for(&bench.table, Room::Prompts, queued).await;
         }
         Ok(bench)
     }
@@ -152,28 +140,73 @@ impl Bench {
         Ok(answer)
     }
 
+    fn priority(&self, urgency: Urgency, party: &SharedParty) -> Priority {
+        Priority {
+            urgency,
+            referee: self.table.challenge.referee,
+            locks: Arc::as_ptr(party).addr(),
+        }
+    }
+
+    /// The party that works on `prompt`: our own, or one that the job's disputes share.
+    fn worker(&self, prompt: &Prompt) -> SharedParty {
+        let table = &self.table;
+        match table.challenge.stage_of(&prompt.interval) {
+            _ if !table.context.has_panel || matches!(prompt.task, Task::Prove { .. }) => {
+                self.party.clone()
+            }
+            Some(0) => self.run.party.clone(),
+            _ => {
+                let new = || Mutex::new(new_party(table, &self.initial));
+                let shared = table.job.inner_commitments.get_or_insert(prompt.interval, new);
+                let mut recent = lock(&self.recent);
+                recent.retain(|held| !Arc::ptr_eq(held, &shared));
+                recent.push_front(shared.clone());
+                recent.truncate(RECENT_COMMITMENTS);
+                shared
+            }
+        }
+    }
+
+    /// Says whether a checkpoint is due in work that `began` then, and if so takes the turn to write it.
+    fn begin_checkpoint(&self, began: Instant) -> Option<OwnedSemaphorePermit> {
+        let mut checkpointed = lock(&self.run.checkpointed);
+        let is_due = now() - began.max(*checkpointed) > CHECKPOINT_EVERY.max((now() - began) / 8);
+        let writing =
+            is_due.then(|| self.run.writing.clone().try_acquire_owned().ok()).flatten()?;
+        *checkpointed = now();
+        Some(writing)
+    }
+
     async fn compute(self: &Arc<Self>, prompt: Prompt, urgency: Urgency) -> Result<Answer, String> {
-        let (bench, runtime) = (self.clone(), tokio::runtime::Handle::current());
-        let (began, mut checkpointed) = (now(), now());
+        let (bench, runtime, began) = (self.clone(), tokio::runtime::Handle::current(), now());
+        let worker = self.worker(&prompt);
+        let priority = self.priority(urgency, &worker);
+        let [is_own, is_run] =
+            [&self.party, &self.run.party].map(|party| Arc::ptr_eq(party, &worker));
+        let mut lent = self.table.challenge.interval(0, Step(0)).filter(|_| !is_own && !is_run);
         let slice = move |machine: &mut Machine, keep_going: &mut dyn FnMut() -> bool| {
-            let context = &bench.table.context;
-            let mut party = lock(&bench.party);
+            let (context, mut party) = (&bench.table.context, lock(&worker));
+            for interval in lent.take().into_iter().flat_map(|whole| [whole, prompt.interval]) {
+                party.adopt::<Machine>(&lock(&bench.party), interval);
+            }
             let count = |party: &Party<_>| party.leaves(prompt.interval).map_or(0, Leaves::len);
             let before = count(&party);
             let worked = context.settings.conduct.work(&mut party, machine, &prompt, keep_going);
+            let made = count(&party).saturating_sub(before);
             if urgency == Urgency::Background {
                 bench.table.set_progress(Progress::Running(Step(machine.steps_run())));
             }
-            let made = count(&party).saturating_sub(before);
-            context.meters.leaves.get_or_create(&[("source", "computed")]).inc_by(made);
-            let leaves = || {
-                party.leaves(prompt.interval).filter(|_| made > 0 && bench.vault.is_some()).cloned()
-            };
-            if matches!(worked, Ok(None))
-                && now() - checkpointed > CHECKPOINT_EVERY.max((now() - began) / 8)
-                && let Ok(writing) = bench.writing.clone().try_acquire_owned()
+            context.meters.computed_leaves.inc_by(made);
+            let is_stored = is_run && bench.vault.is_some();
+            let leaves =
+                || party.leaves(prompt.interval).filter(|_| made > 0 && is_stored).cloned();
+            if matches!(worked, Ok(Some(_))) && !is_own {
+                lock(&bench.party).adopt::<Machine>(&party, prompt.interval);
+            } else if matches!(worked, Ok(None))
+                && is_stored
+                && let Some(writing) = bench.begin_checkpoint(began)
             {
-                checkpointed = now();
                 let (bench, leaves, snapshot) = (bench.clone(), leaves(), machine.snapshot());
                 runtime.spawn_blocking(move || {
                     complain(bench.checkpoint(prompt.interval, leaves, &snapshot, writing))
@@ -182,10 +215,12 @@ impl Bench {
             worked.transpose().map(|answer| (answer, leaves()))
         };
         let workshop = &self.table.context.settings.workshop;
-        let (answer, leaves) =
-            workshop.run(urgency, self.initial.clone(), slice).await.ok_or("the machine failed")?;
+        let (answer, leaves) = workshop
+            .run(priority, self.initial.clone(), slice)
+            .await
+            .ok_or("the machine failed")?;
         if let (Some(vault), Some(leaves)) = (self.vault.clone(), leaves) {
-            let writing = self.writing.clone();
+            let writing = self.run.writing.clone();
             let stored = tokio::spawn(async move {
                 let _writing = writing.acquire().await;
                 complain(blocking(move || vault.put_leaves(prompt.interval, &leaves)).await);
@@ -216,13 +251,20 @@ impl Bench {
     /// find a snapshot nearby. Dropping it pauses the work.
     pub async fn rebuild_snapshots(self: Arc<Self>) {
         let Some(interval) = self.table.challenge.interval(0, Step(0)) else { return };
-        if lock(&self.gaps).is_empty() {
+        if !self.has_gaps.load(Ordering::Relaxed) {
             return;
         }
         tokio::time::sleep(REBUILD_AFTER).await;
         let bench = self.clone();
         let slice = move |machine: &mut Machine, keep_going: &mut dyn FnMut() -> bool| {
-            let Some(end) = lock(&bench.gaps).front().copied() else { return Some(()) };
+            let mut party = lock(&bench.run.party);
+            if !Arc::ptr_eq(&bench.party, &bench.run.party) {
+                lock(&bench.party).adopt::<Machine>(&party, interval);
+            }
+            let Some(end) = lock(&bench.run.gaps).front().copied() else {
+                bench.has_gaps.store(false, Ordering::Relaxed);
+                return Some(party.snapshots().count());
+            };
             // The conduct decides how the machine runs, so this goes through it, as a prompt for a log.
             let (any, never) = (bench.initial.state_hash(), Millis(0));
             let task = Task::Prove { step: Step(end.0 - 1), agreed: any, claim: any, rival: any };
@@ -235,28 +277,22 @@ impl Bench {
                 deadline: never,
             };
             let conduct = &bench.table.context.settings.conduct;
-            if !matches!(
-                conduct.work(&mut lock(&bench.party), machine, &prompt, keep_going),
-                Ok(None)
-            ) {
-                lock(&bench.gaps).pop_front();
+            if !matches!(conduct.work(&mut party, machine, &prompt, keep_going), Ok(None)) {
+                lock(&bench.run.gaps).pop_front();
             }
             None
         };
-        self.table
-            .context
-            .settings
-            .workshop
-            .run(Urgency::Background, self.initial.clone(), slice)
-            .await;
-        tracing::info!(snapshots = lock(&self.party).snapshots().count(), "rebuilt its snapshots");
+        let (workshop, like) = (&self.table.context.settings.workshop, self.initial.clone());
+        let snapshots =
+            workshop.run(self.priority(Urgency::Background, &self.run.party), like, slice).await;
+        tracing::info!(snapshots, "rebuilt its snapshots");
     }
 
     /// Our final state, if it is the settled one.
-    async fn final_state(self: Arc<Self>, settled: Hash) -> Option<Snapshot> {
+    pub async fn final_state(self: Arc<Self>, settled: Hash) -> Option<Snapshot> {
         let (bench, interval) = (self.clone(), self.table.challenge.interval(0, Step(0))?);
         let slice = move |machine: &mut Machine, keep_going: &mut dyn FnMut() -> bool| {
-            let mut party = lock(&bench.party);
+            let mut party = lock(&bench.run.party);
             if party.commitment(interval).is_none_or(|own| own.final_hash() != settled) {
                 return Some(None);
             }
@@ -264,9 +300,41 @@ impl Bench {
             arrived.then(|| Some(machine.snapshot()))
         };
         let workshop = &self.table.context.settings.workshop;
-        let snapshot = workshop.run(Urgency::Background, self.initial.clone(), slice).await;
+        let priority = self.priority(Urgency::Background, &self.run.party);
+        let snapshot = workshop.run(priority, self.initial.clone(), slice).await;
         snapshot.flatten().filter(|snapshot| snapshot.state_hash() == settled)
     }
+}
+
+fn new_party(table: &Table, initial: &Snapshot) -> Party<Snapshot> {
+    let budget =
+        later_snapshot_bytes(table.context.settings.snapshot_budget, &table.challenge, initial);
+    Party::new(table.challenge.clone(), initial.clone(), budget).with_clock(uptime)
+}
+
+/// The run over `interval`, as far as the store has it.
+async fn resume_run(
+    table: Arc<Table>,
+    initial: Snapshot,
+    vault: Option<Arc<Vault>>,
+    interval: Interval,
+) -> Arc<Run> {
+    let mut party = new_party(&table, &initial);
+    if let Some(vault) = vault {
+        party = blocking(move || {
+            complain(recall(&table, &vault, &mut party));
+            party
+        })
+        .await;
+    }
+    let mut gaps: VecDeque<_> = party.snapshots().skip(1).map(|(step, _)| step).collect();
+    gaps.extend(party.commitment(interval).map(|_| interval.end()));
+    Arc::new(Run {
+        party: Arc::new(Mutex::new(party)),
+        writing: Arc::new(Semaphore::new(1)),
+        checkpointed: Mutex::new(now()),
+        gaps: Mutex::new(gaps),
+    })
 }
 
 /// What `budget` leaves for the snapshots after `initial`. It also covers the commitments, up to a
@@ -278,7 +346,7 @@ fn later_snapshot_bytes(budget: u64, challenge: &Challenge, initial: &Snapshot) 
 
 fn recall(table: &Table, vault: &Vault, party: &mut Party<Snapshot>) -> Result<(), StoreError> {
     for (interval, leaves) in vault.leaves()? {
-        table.context.meters.leaves.get_or_create(&[("source", "stored")]).inc_by(leaves.len());
+        table.context.meters.stored_leaves.inc_by(leaves.len());
         tracing::info!(
             stride = interval.stride.0,
             leaves = leaves.len(),
@@ -295,46 +363,4 @@ fn recall(table: &Table, vault: &Vault, party: &mut Party<Snapshot>) -> Result<(
         tracing::info!(step = step.0, "resumed a snapshot from the store");
     }
     Ok(())
-}
-
-/// Marks the dispute as finished in the store, and offers the final state if it is ours.
-pub(super) async fn close(
-    table: &Arc<Table>,
-    mut bench: Option<Arc<Bench>>,
-    status: Option<Status>,
-) {
-    let network = &table.context.network;
-    let Some(shelf) = &table.context.shelf else { return };
-    if shelf.existing(table.id).is_some_and(|vault| !matches!(vault.ending(), Ok(None))) {
-        return;
-    }
-    if bench.is_none() && status.as_ref().is_some_and(|status| status.standing == Standing::Won) {
-        // We won while we were down, and may be the only one who has the result. If our store is lost
-        // too, it may be that nobody serves the initial state any more.
-        let longest = table.challenge.max_wait.unwrap_or(table.challenge.entry_window);
-        let prepared = Bench::prepare(table.clone(), table.context.admission.enqueue(), true);
-        bench = tokio::time::timeout(longest.into(), prepared).await.ok().and_then(Result::ok);
-    }
-    let Some(vault) = shelf.existing(table.id) else { return };
-    let settled = status.and_then(|status| status.outcome?.final_state_hash());
-    let snapshot = match bench.zip(settled) {
-        Some((bench, settled)) => bench.final_state(settled).await,
-        None => None,
-    };
-    let final_state = snapshot.as_ref().map(Snapshot::state_hash);
-    let store = move || {
-        snapshot
-            .map_or(Ok(()), |last| vault.put_snapshot(&last))
-            .and_then(|()| vault.end(final_state))
-    };
-    complain(blocking(store).await);
-    let Some(state) = final_state else { return };
-    network.provide(state, true);
-    // The submitter may be unable to dial us.
-    let referee = table.context.settings.referee;
-    if let Ok(Response::Contacts(contacts)) =
-        network.request(referee, Request::Providers(table.id)).await
-    {
-        contacts.into_iter().take(1).for_each(|submitter| network.connect(submitter));
-    }
 }

@@ -6,7 +6,7 @@
 use super::{
     News, Report, Stop, Table, bench::Bench, ending, team::Teams, turn::Turn, watch_for_change,
 };
-use crate::{admission::Ticket, lock};
+use crate::lock;
 use futures::{
     FutureExt,
     future::{BoxFuture, Fuse, FusedFuture},
@@ -50,8 +50,7 @@ pub(super) struct Follower {
     /// Whether we ever set out to enter.
     has_begun: bool,
     reporting: Job<()>,
-    /// It passes to the bench.
-    ticket: Option<Ticket>,
+    is_preparing: bool,
     preparing: Job<Result<Arc<Bench>, String>>,
     bench: Option<Arc<Bench>>,
     /// What `turn` is at, once there is a bench. A log that was set back may use an id for another task.
@@ -65,7 +64,7 @@ pub(super) struct Follower {
 }
 
 impl Follower {
-    pub fn new(table: Arc<Table>, ticket: Ticket) -> Self {
+    pub fn new(table: Arc<Table>) -> Self {
         Self {
             teams: Teams::new(table.clone()),
             checking_receipts: job(table.clone().check_receipts()),
@@ -78,7 +77,7 @@ impl Follower {
             has_signed_up: false,
             has_begun: false,
             reporting: Fuse::terminated(),
-            ticket: Some(ticket),
+            is_preparing: false,
             preparing: Fuse::terminated(),
             last_prompt: None,
             bench: None,
@@ -214,13 +213,7 @@ impl Follower {
         if let Standing::Playing { seat, prompt } = &status.standing {
             self.last_prompt = *prompt;
             self.teams.sit(seat);
-            let reserve = Duration::from(seat.reserve).as_secs_f64();
-            table
-                .context
-                .meters
-                .reserve
-                .get_or_create(&[("dispute", table.id.to_string())])
-                .set(reserve);
+            table.context.meters.set_reserve(table.id, seat.reserve.into());
             if !self.teams.hears_referee() && self.backoff < within.min(LAST_QUESTION) {
                 self.ask_within(self.backoff);
                 self.backoff *= 3;
@@ -251,8 +244,8 @@ impl Follower {
         } else if table.challenge.max_wait.is_some() && self.reporting.is_terminated() {
             self.reporting = job(table.clone().report_progress(false));
         }
-        if let Some(ticket) = self.ticket.take() {
-            self.preparing = job(Bench::prepare(table.clone(), ticket, !is_invited));
+        if !std::mem::replace(&mut self.is_preparing, true) {
+            self.preparing = job(Bench::prepare(table.clone(), !is_invited));
         }
         let Some(bench) = self.bench.clone() else { return };
         let prompt = status.standing.prompt().copied();

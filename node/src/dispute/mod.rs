@@ -2,6 +2,7 @@
 
 mod acquire;
 mod bench;
+mod close;
 pub(crate) mod ending;
 mod follower;
 mod restore;
@@ -10,7 +11,7 @@ mod team;
 pub(crate) mod turn;
 
 use crate::{
-    SubmitError, admission::Ticket, client::read_challenge, lock, node::Context,
+    SubmitError, admission::Ticket, client::read_challenge, job::Job, lock, node::Context,
     receipts::Receipts, watch::Interest,
 };
 use ending::End;
@@ -64,6 +65,11 @@ pub(crate) struct Table {
     context: Arc<Context>,
     id: Hash,
     challenge: Challenge,
+    job: Arc<Job>,
+    /// Its share of the node, held until its store is marked as finished.
+    ticket: Ticket,
+    /// Whether the store had it as under way when this task began.
+    is_resumed: bool,
     receipts: Mutex<Receipts>,
     /// Whether our last answer was the one that the referee took.
     leads: AtomicBool,
@@ -141,10 +147,7 @@ pub(crate) async fn follow(
     ticket: Ticket,
     inbox: mpsc::Receiver<News>,
 ) {
-    let report = |end: End| {
-        context.meters.reserve.remove(&[("dispute", id.to_string())]);
-        context.meters.disputes.get_or_create(&[("result", end.log())]).inc();
-    };
+    let report = |end: End| context.meters.count_ending(id, end.log());
     let stop = |stop: &Stop| match stop {
         Stop::Unknown => {
             watch_for_change(&context, id, None, Duration::MAX);
@@ -161,10 +164,14 @@ pub(crate) async fn follow(
             Err(cause) => return stop(&cause),
         };
         let path = context.shelf.as_ref().map(|shelf| shelf.receipts_path(id));
+        let vault = context.shelf.as_ref().and_then(|shelf| shelf.existing(&challenge));
         let (sender, reports) = mpsc::channel(REPORTS);
         let table = Arc::new(Table {
             context: context.clone(),
             id,
+            job: context.jobs.of(&challenge),
+            ticket,
+            is_resumed: vault.is_some_and(|vault| vault.is_over(&challenge.referee) == Some(false)),
             challenge,
             receipts: Mutex::new(Receipts::open(context.identity.party(), path)),
             leads: false.into(),
@@ -173,7 +180,7 @@ pub(crate) async fn follow(
             reports: sender,
             progress: watch::Sender::new(Progress::Fetching),
         });
-        let mut follower = Follower::new(table.clone(), ticket);
+        let mut follower = Follower::new(table.clone());
         let ended = follower.run(inbox, reports).await;
         let (bench, has_begun, prompt) = follower.finish();
         table.clone().check_receipts().await;
@@ -187,9 +194,12 @@ pub(crate) async fn follow(
         if let Err(Stop::Unfit(reason)) = &ended {
             table.withdraw(reason).await;
         }
-        bench::close(&table, bench, ended.ok()).await;
+        close::close(&table, bench, ended.ok()).await;
+        // A move that is still on its way holds the table a while longer.
+        table.ticket.release();
     };
-    play.instrument(tracing::info_span!("dispute", id = %id.short())).await;
+    let referee = context.has_panel.then(|| tracing::field::display(context.settings.referee));
+    play.instrument(tracing::info_span!("dispute", id = %id.short(), referee)).await;
 }
 
 async fn checked_challenge(
@@ -201,10 +211,13 @@ async fn checked_challenge(
     let challenge = match known {
         Some(challenge) => challenge,
         None => {
-            read_challenge(&context.network, referee, id).await.map_err(|error| match error {
-                SubmitError::Lost => Stop::Unknown,
-                other => Stop::Unfit(other.to_string()),
-            })?
+            read_challenge(&context.network, referee, id)
+                .await
+                .map_err(|error| match error {
+                    SubmitError::Lost => Stop::Unknown,
+                    other => Stop::Unfit(other.to_string()),
+                })?
+                .body
         }
     };
     challenge.validate().map_err(|error| Stop::Unfit(error.to_string()))?;

@@ -1,7 +1,7 @@
 //! Telling the referee that this node is on its way in, so that entry waits for it.
 
 use super::Table;
-use crate::blocking;
+use crate::{blocking, lock};
 use prt_network::{
     Identity, Network, PeerId,
     wire::{Request, Response},
@@ -14,13 +14,15 @@ use std::{
 };
 
 const WORK_BATCH: u64 = 1 << 14;
+/// No share of the disk counts the receipts of a dispute that has no store yet.
+const MAX_RECEIPTS: usize = 1024;
 
 impl Table {
     /// Sends an update, and says whether it was logged.
     async fn update(&self, kind: UpdateKind) -> Result<bool, Refusal> {
         let update = self.context.identity.sign(Update::new(self.id, kind));
         let (receipt, first) = self.ruling(Request::Update(update)).await?;
-        if first {
+        if first && lock(&self.receipts).count() < MAX_RECEIPTS {
             self.keep_receipt(receipt);
         }
         Ok(first)
@@ -42,7 +44,9 @@ impl Table {
         let mut from = 0;
         loop {
             let (table, party) = (self.clone(), self.context.identity.party());
+            let turn = self.context.work_searches.clone().acquire_owned().await;
             let search = move || {
+                let _turn = turn;
                 (from..from + WORK_BATCH)
                     .find(|work| table.challenge.accepts_work(&table.id, &party, *work))
             };

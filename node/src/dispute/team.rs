@@ -2,9 +2,11 @@
 //! of it is bounded.
 
 use super::Table;
+use crate::lock;
 use prt_emulator::Verifier;
 use prt_network::{
     Heard, Receipt, Signed, Verdict, party_of,
+    runtime::now,
     wire::{Request, Response, Topic},
 };
 use prt_protocol::{Challenge, Prompt, Seat, StepVerifier, Task, TeamId};
@@ -16,7 +18,7 @@ const NEIGHBOURS: usize = 2;
 
 struct Membership {
     team: TeamId,
-    /// What teammates may still send. At zero we have left the topic.
+    /// What teammates may still send. At zero we are not on the topic.
     budget: usize,
     /// Whether the referee has been heard there, so that it has our subscription.
     confirmed: bool,
@@ -39,8 +41,12 @@ impl Teams {
             self.joined.iter().zip(teams).take_while(|(held, team)| held.team == **team).count();
         self.leave_from(same);
         for &team in &teams[same..] {
-            self.table.context.network.subscribe(Topic::Team(self.table.id, team));
-            self.joined.push(Membership { team, budget: BUDGET, confirmed: false });
+            let has_quota = lock(&self.table.context.topics).take(now());
+            if has_quota {
+                self.table.context.network.subscribe(Topic::Team(self.table.id, team));
+            }
+            let budget = if has_quota { BUDGET } else { 0 };
+            self.joined.push(Membership { team, budget, confirmed: false });
         }
         // Only the last stage has access logs to share.
         if same < teams.len() && teams.len() == self.table.challenge.strides.len() && seat.rank > 0
@@ -50,8 +56,8 @@ impl Teams {
     }
 
     fn leave_from(&mut self, depth: usize) {
-        for left in self.joined.drain(depth..) {
-            self.table.context.network.unsubscribe(Topic::Team(self.table.id, left.team));
+        for left in self.joined.drain(depth..).filter(|left| left.budget > 0) {
+            unsubscribe(&self.table, left.team);
         }
     }
 
@@ -102,10 +108,15 @@ impl Teams {
         held.budget = held.budget.saturating_sub(bytes);
         if held.budget == 0 {
             tracing::info!("left the team's topic, which has used up its byte budget");
-            network.unsubscribe(Topic::Team(self.table.id, held.team));
+            unsubscribe(&self.table, held.team);
         }
         verdict == Verdict::Forward
     }
+}
+
+fn unsubscribe(table: &Table, team: TeamId) {
+    table.context.network.unsubscribe(Topic::Team(table.id, team));
+    lock(&table.context.topics).give_back();
 }
 
 impl Drop for Teams {
@@ -120,6 +131,9 @@ async fn meet_teammates(table: Arc<Table>) {
     if let Ok(Response::Contacts(contacts)) =
         network.request(referee, Request::Teammates(table.id)).await
     {
-        contacts.into_iter().take(NEIGHBOURS).for_each(|contact| network.connect(contact));
+        contacts
+            .into_iter()
+            .take(NEIGHBOURS)
+            .for_each(|contact| network.connect_for(referee, contact));
     }
 }

@@ -23,9 +23,9 @@ use prt_protocol::{Hash, Step};
 use rand::seq::IteratorRandom;
 use schedule::{MAX_PROVIDERS, REST, Schedule};
 use std::{
-    collections::HashSet,
+    collections::{BTreeMap, HashSet},
     ops::Range,
-    sync::Arc,
+    sync::{Arc, Mutex},
     time::{Duration, Instant},
 };
 
@@ -49,19 +49,20 @@ pub(crate) enum FetchError {
     Store(#[from] StoreError),
 }
 
+/// For each referee, the request that asks it who may hold a state.
+pub(crate) type Searches = Arc<Mutex<BTreeMap<PeerId, Request>>>;
+
 enum Arrival {
     Chunks(PeerId, Instant, Vec<ChunkId>, Box<Result<Response, RequestError>>),
     List(PeerId, Option<Vec<Prefix>>),
-    /// With whether the referee named them.
-    Providers(Vec<PeerId>, bool),
+    /// With the referee that named them, if one did.
+    Providers(Vec<PeerId>, Option<PeerId>),
 }
 
 /// One download. Each chunk is checked against its parent as it comes.
 pub(crate) struct Fetch {
     network: Network,
-    referee: PeerId,
-    /// Asks the referee who may hold the state.
-    search: Request,
+    requests: Searches,
     state: Hash,
     sink: Arc<dyn Sink>,
     /// Chunks of other states, which need not travel again.
@@ -88,8 +89,7 @@ pub(crate) struct Fetch {
 impl Fetch {
     pub fn new(
         network: Network,
-        referee: PeerId,
-        search: Request,
+        requests: Searches,
         state: Hash,
         sink: Arc<dyn Sink>,
         known: Option<Arc<dyn Source>>,
@@ -97,8 +97,7 @@ impl Fetch {
         Self {
             schedule: Schedule::new(network.peer()),
             network,
-            referee,
-            search,
+            requests,
             state,
             sink,
             known,
@@ -118,13 +117,16 @@ impl Fetch {
 
     /// Fetches the root chunk alone, which tells what the rest may cost.
     pub async fn summary(&mut self) -> Result<StateSummary, FetchError> {
+        Ok(StateSummary::from_root_chunk(self.state, &self.root_chunk().await?)?)
+    }
+
+    pub async fn root_chunk(&mut self) -> Result<Vec<u8>, FetchError> {
         let root = name(&ChunkId::root(self.state));
         if !self.seen.contains(&root) {
             self.drive(None).await?;
         }
         let sink = self.sink.clone();
-        let bytes = blocking(move || sink.get(&root)).await.unwrap_or_default();
-        Ok(StateSummary::from_root_chunk(self.state, &bytes)?)
+        Ok(blocking(move || sink.get(&root)).await.unwrap_or_default())
     }
 
     /// Puts the state into `sink` from now on, beginning with the root chunk that is here.
@@ -292,37 +294,44 @@ impl Fetch {
         }
     }
 
-    /// The first search takes one peer, which for an initial state is the submitter: a small state
+    /// The first search takes one peer from each referee, which for an initial state is the submitter: a small state
     /// should cost the other parties nothing. Later ones ask Kademlia and the neighbours too.
     fn search(&mut self) {
         (self.searches, self.searched) = (self.searches.saturating_add(1), now());
-        let (network, referee, search) = (self.network.clone(), self.referee, self.search.clone());
         let most = if self.searches == 1 { 1 } else { MAX_PROVIDERS };
-        let hinted = async move {
-            let Ok(Response::Contacts(contacts)) = network.request(referee, search).await else {
-                return Arrival::Providers(Vec::new(), true);
+        for (referee, search) in lock(&self.requests).clone() {
+            let network = self.network.clone();
+            let hinted = async move {
+                let Ok(Response::Contacts(contacts)) = network.request(referee, search).await
+                else {
+                    return Arrival::Providers(Vec::new(), Some(referee));
+                };
+                let contacts = contacts.into_iter().take(most);
+                let dialled =
+                    contacts.inspect(|contact| network.connect_for(referee, contact.clone()));
+                Arrival::Providers(
+                    dialled.filter_map(|contact| contact.peer()).collect(),
+                    Some(referee),
+                )
             };
-            let contacts = contacts.into_iter().take(most);
-            let dialled = contacts.inspect(|contact| network.connect(contact.clone()));
-            Arrival::Providers(dialled.filter_map(|contact| contact.peer()).collect(), true)
-        };
-        self.under_way.push(hinted.boxed());
+            self.under_way.push(hinted.boxed());
+        }
         if self.searches > 1 {
             let (network, state) = (self.network.clone(), self.state);
             self.under_way.push(
-                async move { Arrival::Providers(network.providers(state).await, false) }.boxed(),
+                async move { Arrival::Providers(network.providers(state).await, None) }.boxed(),
             );
             let neighbours = self.network.neighbours().into_iter();
-            self.on_providers(neighbours.sample(&mut rng(), MAX_PROVIDERS / 2), false);
+            self.on_providers(neighbours.sample(&mut rng(), MAX_PROVIDERS / 2), None);
         }
     }
 
-    /// With `first_is_preferred`, the first of `peers` always gets a place, so that no crowd can keep the
+    /// The first of the `peers` that a referee has named always gets a place, so that no crowd can keep the
     /// submitter out.
-    fn on_providers(&mut self, peers: Vec<PeerId>, first_is_preferred: bool) {
+    fn on_providers(&mut self, peers: Vec<PeerId>, named_by: Option<PeerId>) {
         for (at, peer) in peers.into_iter().enumerate() {
-            if peer != self.referee && !self.liars.contains(&peer) {
-                self.schedule.add_provider(now(), peer, first_is_preferred && at == 0);
+            if !self.network.referees().contains(&peer) && !self.liars.contains(&peer) {
+                self.schedule.add_provider(now(), peer, named_by.filter(|_| at == 0));
             }
         }
     }

@@ -98,12 +98,14 @@ pub(super) struct Schedule {
     idle: BTreeSet<Key>,
     received: HashSet<Prefix>,
     providers: BTreeMap<PeerId, Provider>,
+    /// The provider that each referee named first. Only that referee can have it replaced.
+    preferred: BTreeMap<PeerId, PeerId>,
 }
 
 impl Schedule {
     pub fn new(own: PeerId) -> Self {
-        let (missing, idle, received, providers) = Default::default();
-        Self { own, missing, idle, received, providers }
+        let (missing, idle, received, providers, preferred) = Default::default();
+        Self { own, missing, idle, received, providers, preferred }
     }
 
     pub fn missing(&self) -> usize {
@@ -131,16 +133,22 @@ impl Schedule {
     }
 
     /// Takes `peer` on in place of the idlest provider, if that has been idle for a while or this one is
-    /// `preferred`.
-    pub fn add_provider(&mut self, now: Instant, peer: PeerId, preferred: bool) {
+    /// `preferred_by` a referee.
+    pub fn add_provider(&mut self, now: Instant, peer: PeerId, preferred_by: Option<PeerId>) {
+        self.preferred.extend(preferred_by.map(|referee| (referee, peer)));
         if peer == self.own || self.providers.contains_key(&peer) {
             return;
         }
         if self.providers.len() >= MAX_PROVIDERS {
             let idle_since = |held: &Provider| held.useful + 2 * held.window.latency;
-            let idlest = self.providers.iter().map(|(peer, held)| (idle_since(held), *peer)).min();
-            match idlest.filter(|(since, _)| preferred || now > *since + SLOW) {
+            let others = self
+                .providers
+                .iter()
+                .filter(|(peer, _)| !self.preferred.values().any(|kept| kept == *peer));
+            let idlest = others.map(|(peer, held)| (idle_since(held), *peer)).min();
+            match idlest.filter(|(since, _)| preferred_by.is_some() || now > *since + SLOW) {
                 Some((_, idlest)) => self.remove_provider(&idlest),
+                None if preferred_by.is_some() => {}
                 None => return,
             }
         }
@@ -296,5 +304,25 @@ impl Schedule {
         listed
             .chunks
             .extend(chunks.into_iter().filter(|chunk| !self.received.contains(chunk)).take(room));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_referee_displaces_the_provider_that_another_named_first() {
+        let [own, fair, corrupt, submitter] = [(); 4].map(|()| PeerId::random());
+        let (mut schedule, start) = (Schedule::new(own), Instant::now());
+        schedule.add_provider(start, submitter, Some(fair));
+        for second in 1..100 {
+            let by = (second % 2 == 0).then_some(corrupt);
+            schedule.add_provider(start + Duration::from_secs(second), PeerId::random(), by);
+        }
+        assert_eq!(
+            (schedule.providers.contains_key(&submitter), schedule.providers.len()),
+            (true, MAX_PROVIDERS)
+        );
     }
 }

@@ -126,3 +126,25 @@ fn stored_leaves_that_are_out_of_order_are_refused() {
     };
     assert_eq!([[3, 4], [4, 4], [9, 4], [0, 4]].map(decode), [Some(4), None, None, None]);
 }
+
+#[test]
+fn adopted_work_gives_the_same_answers_and_never_undoes_work_under_way() {
+    let (challenge, answers) = dispute((3 << 28) + (9 << 14) + 4097);
+    let (new, mut toy) = (|| Party::new(challenge.clone(), Toy::new(3, STEPS), 0), Toy::new(9, 9));
+    let (mut own, whole) = (new(), answers[0].0.interval);
+    for (prompt, expected) in
+        answers.iter().filter(|(prompt, _)| !matches!(prompt.task, Task::Prove { .. }))
+    {
+        let (mut shared, mut slices) = (new(), 0..10_000);
+        shared.adopt::<Toy>(&own, prompt.interval);
+        while shared.work(&mut toy, prompt, || false).unwrap().is_none() {
+            shared.adopt::<Toy>(&new(), whole);
+            slices.next().expect("each slice begins again");
+        }
+        own.adopt::<Toy>(&shared, prompt.interval);
+        assert_eq!(own.answer_from_memory(prompt).unwrap().as_ref(), Some(expected));
+        if prompt.task == (Task::Commit { claim: None }) {
+            assert_eq!(own.snapshots().last().unwrap().0, whole.end());
+        }
+    }
+}

@@ -3,8 +3,8 @@
 use super::Desk;
 use crate::ledger::Unlogged;
 use prt_network::{
-    Input, InputV2, PeerId, Receipt, Record, RecordV2, Reply, Signed, StoreError, party_of,
-    peer_of,
+    Input, InputV2, PeerId, Receipt, Record, RecordV2, Reply, Signed, Statement, StoreError,
+    party_of, peer_of,
     runtime::{now, rng},
     wire::{Contact, Details, MAX_PARTIES_ASKED, Request, Response, Status, Summary},
 };
@@ -97,6 +97,7 @@ impl Desk {
                 Some(Response::Parties(asked.map(|party| self.takes_part(party)).collect()))
             }
             Request::Details { dispute, required } => self.details(dispute, &required)?,
+            Request::SignedOutcome { dispute, required } => self.statement(dispute, &required)?,
             Request::Summaries(Some(id)) => {
                 self.summary(id)?.map(|one| Response::Summaries(vec![one]))
             }
@@ -189,6 +190,33 @@ impl Desk {
             }
         }
         Ok(Some(Response::Details(Box::new(details))))
+    }
+
+    fn statement(
+        &self,
+        dispute: Hash,
+        required: &[PartyId],
+    ) -> Result<Option<Response>, StoreError> {
+        let most = Statement::MAX_REQUIRED;
+        if required.len() > most {
+            return Ok(Some(Response::Declined(format!("require at most {most} parties"))));
+        }
+        let details = match self.details(dispute, &[])? {
+            Some(Response::Details(details)) => details,
+            other => return Ok(other),
+        };
+        let last =
+            self.archive.records(dispute, details.summary.records.saturating_sub(1), 1)?.pop();
+        let Some(last) = last else { return Ok(None) };
+        let Some(mut statement) = Statement::new(&details, last.receipt.body.digest()) else {
+            return Ok(Some(Response::Busy));
+        };
+        for party in required {
+            if !statement.winners.contains(party) && self.archive.has_won(dispute, party)? {
+                statement.winners.push(*party);
+            }
+        }
+        Ok(Some(Response::SignedOutcome(Box::new(self.identity.sign(statement)))))
     }
 
     fn may_serve_page(&self) -> bool {

@@ -17,9 +17,8 @@ use std::{
 use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
 
 pub(super) const BOOTSTRAP: usize = 0;
+/// The first referee. After the referees come the honest parties, and then the liars.
 pub(super) const REFEREE: usize = 1;
-/// The honest parties come next, and then the liars.
-pub(super) const PARTIES: usize = 2;
 /// Shorter than a real referee's, since every redial here succeeds at once.
 const GRACE: &str = "4s";
 const STARTUP: Duration = Duration::from_secs(120);
@@ -37,6 +36,8 @@ pub(super) struct Fleet {
     program: PathBuf,
     directory: PathBuf,
     pub processes: Vec<Process>,
+    /// The place of the first party in `processes`.
+    pub first_party: usize,
     pub members: Vec<Member>,
     sender: UnboundedSender<Said>,
     said: UnboundedReceiver<Said>,
@@ -46,13 +47,19 @@ fn words(text: &str) -> Vec<OsString> {
     text.split(' ').map(Into::into).collect()
 }
 
+/// What the one with this `number` is called, of `count` that have one `role`.
+fn name(role: &str, number: usize, count: usize) -> String {
+    if count == 1 { role.into() } else { format!("{role}-{number}") }
+}
+
 impl Fleet {
-    pub fn new(program: &Path, directory: &Path) -> Self {
+    pub fn new(program: &Path, directory: &Path, referees: usize) -> Self {
         let (sender, said) = mpsc::unbounded_channel();
         Self {
             program: program.into(),
             directory: directory.into(),
             processes: Vec::new(),
+            first_party: REFEREE + referees,
             members: Vec::new(),
             sender,
             said,
@@ -115,27 +122,38 @@ impl Fleet {
         Ok(rest)
     }
 
-    /// Starts the bootstrap peer and the referee, and returns their addresses.
+    /// Starts the bootstrap peer and the referees, and returns their addresses.
     pub async fn start_servers(
         &mut self,
         options: &Options,
         submitter: &Identity,
-    ) -> Result<[PeerAddress; 2], Error> {
+    ) -> Result<Vec<PeerAddress>, Error> {
         let parse =
             |text: String| text.parse::<PeerAddress>().map_err(|error| Error(error.to_string()));
         self.add("bootstrap", words("bootstrap"), true);
         self.start(BOOTSTRAP, &[])?;
         let bootstrap = parse(self.wait_for([BOOTSTRAP], "listening ").await?)?;
-        let http = options.http.map_or("127.0.0.1:0".into(), |address| address.to_string());
-        let flags = format!(
-            "referee --bootstrap {bootstrap} --allow {} --grace {GRACE} --http {http}",
-            submitter.peer()
-        );
-        self.add("referee", words(&flags), true);
-        self.start(REFEREE, &[])?;
-        let referee = parse(self.wait_for([REFEREE], "listening ").await?)?;
-        self.wait_for([REFEREE], "serving ").await?;
-        Ok([bootstrap, referee])
+        let mut servers = vec![bootstrap];
+        for number in 1..=options.referees {
+            let http = options.http.filter(|_| number == options.shown_referee() + 1);
+            let mut flags = format!(
+                "referee --bootstrap {} --allow {} --grace {GRACE} --http {}",
+                servers[BOOTSTRAP],
+                submitter.peer(),
+                http.map_or("127.0.0.1:0".into(), |address| address.to_string()),
+            );
+            if let Some(kind) = options.corrupt.get(number - 1) {
+                flags += &format!(
+                    " --cheat {kind}:{}",
+                    self.identity(&name("honest", 1, options.honest))?.peer()
+                );
+            }
+            let index = self.add(&name("referee", number, options.referees), words(&flags), true);
+            self.start(index, &[])?;
+            servers.push(parse(self.wait_for([index], "listening ").await?)?);
+            self.wait_for([index], "serving ").await?;
+        }
+        Ok(servers)
     }
 
     /// Adds the parties' processes, which are not started yet.
@@ -143,12 +161,17 @@ impl Fleet {
         &mut self,
         options: &Options,
         plan: &Plan,
-        [bootstrap, referee]: &[PeerAddress; 2],
+        servers: &[PeerAddress],
     ) -> Result<(), Error> {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let referees: Vec<_> =
+            servers[REFEREE..].iter().map(|referee| referee.peer.to_string()).collect();
         let common = format!(
-            "--bootstrap {bootstrap} --referee {} --engine {} --mips {} --max-steps 2^62 --max-memory 1024GiB --max-disk 4096GiB",
-            referee.peer, options.engine, plan.mips
+            "--bootstrap {} --referee {} --engine {} --mips {} --max-steps 2^62 --max-memory 16384GiB --max-disk 65536GiB",
+            servers[BOOTSTRAP],
+            referees.join(","),
+            options.engine,
+            plan.mips
         );
         let node = |extra: &str| {
             words(&format!(
@@ -157,8 +180,7 @@ impl Fleet {
             ))
         };
         for number in 1..=options.honest {
-            let name =
-                if options.honest == 1 { "honest".into() } else { format!("honest-{number}") };
+            let name = name("honest", number, options.honest);
             self.enrol(&name, true)?;
             self.add(&name, node("--http 127.0.0.1:0"), true);
         }
@@ -200,12 +222,12 @@ impl Fleet {
         Ok(())
     }
 
-    /// Starts the parties, and waits until each has reached the referee.
+    /// Starts the parties, and waits until each has reached the referees.
     pub async fn start_parties(
         &mut self,
         holds: impl Fn(usize) -> Vec<Phase>,
     ) -> Result<(), Error> {
-        for wave in (PARTIES..self.processes.len()).collect::<Vec<_>>().chunks(WAVE) {
+        for wave in (self.first_party..self.processes.len()).collect::<Vec<_>>().chunks(WAVE) {
             wave.iter().try_for_each(|index| self.start(*index, &holds(*index)))?;
             self.wait_for(wave.iter().copied(), "connected").await?;
         }

@@ -6,7 +6,7 @@
 
 use super::{
     Error, Progress,
-    fleet::{BOOTSTRAP, Fleet, PARTIES, REFEREE},
+    fleet::{BOOTSTRAP, Fleet, REFEREE},
 };
 use crate::{
     Phase,
@@ -42,20 +42,22 @@ pub(super) struct Havoc {
 }
 
 impl Havoc {
-    pub fn new(strikes: &[Strike], honest: usize, processes: usize) -> Self {
-        let (honest, liars) = (PARTIES..PARTIES + honest, PARTIES + honest..processes);
+    pub fn new(strikes: &[Strike], honest: usize, fleet: &Fleet) -> Self {
+        let (first, processes) = (fleet.first_party, fleet.processes.len());
+        let (honest, liars) = (first..first + honest, first + honest..processes);
         let blows = |strike: &Strike| {
             let one = |index| index..index + 1;
             let victims = match strike.target {
-                Target::Honest => honest.start..honest.end.min(PARTIES + 1),
+                Target::Honest => honest.start..honest.end.min(first + 1),
                 Target::Liar(number) => one(liars.start + number - 1),
                 Target::Liars => liars.clone(),
-                Target::Parties => PARTIES..processes,
-                Target::Referee => one(REFEREE),
+                Target::Parties => first..processes,
+                Target::Referee(number) => one(REFEREE + number - 1),
+                Target::Referees => REFEREE..first,
                 Target::Bootstrap => one(BOOTSTRAP),
             };
             let strike = *strike;
-            victims.map(move |victim| Blow { strike, victim, trigger: victim.max(PARTIES) })
+            victims.map(move |victim| Blow { strike, victim, trigger: victim.max(first) })
         };
         let pending = strikes.iter().flat_map(blows).collect();
         Self {
@@ -76,7 +78,8 @@ impl Havoc {
     /// The phases in which a process must hold.
     pub fn holds(&self, process: usize) -> Vec<Phase> {
         let concerns = |blow: &&Blow| {
-            process >= PARTIES && (blow.trigger == process || self.honest.contains(&process))
+            process >= self.honest.start
+                && (blow.trigger == process || self.honest.contains(&process))
         };
         let phase = |blow: &Blow| match blow.strike.moment {
             Moment::In(phase) => Some(phase),
@@ -85,8 +88,9 @@ impl Havoc {
         self.pending.iter().filter(concerns).filter_map(phase).collect()
     }
 
-    pub fn is_referee_gone(&self) -> bool {
-        self.absent.get(&REFEREE) == Some(&None)
+    /// Whether `process` was killed, and will not be back.
+    pub fn is_gone(&self, process: usize) -> bool {
+        self.absent.get(&process) == Some(&None)
     }
 
     fn time_of(&self, blow: &Blow) -> Option<Instant> {

@@ -1,39 +1,37 @@
-//! A whole network on loopback: a bootstrap peer, a referee and parties as processes of their own,
+//! A whole network on loopback: a bootstrap peer, referees and parties as processes of their own,
 //! with the launcher as the submitter.
 
 mod fleet;
 mod havoc;
 mod plan;
 mod process;
+mod referee_log;
 mod report;
 mod tally;
 
 pub use process::Usage;
-pub use report::Report;
+pub use report::{RefereeReport, Report};
 pub use tally::{MatchReport, Matches};
 
-use crate::{Chaos, Cheat};
+use crate::{Chaos, Cheat, CorruptionKind};
 use fleet::{Fleet, REFEREE};
-use futures::FutureExt;
+use futures::{FutureExt, StreamExt, future::try_join_all, stream::FuturesUnordered};
 use havoc::Havoc;
 use plan::Plan;
+use prt_certificate::Panel;
 use prt_emulator::{Engine, Snapshot};
-use prt_network::{Config, Network, PeerId, RecordV2 as Record, Role, lines, party_of};
-use prt_node::{Pace, Submitter};
-use prt_protocol::{Hash, Schedule, Step, Stride};
+use prt_network::{Config, Identity, Network, PeerAddress, Role, party_of};
+use prt_node::{Pace, PanelClient, PanelReport, RefereeState};
+use prt_protocol::{Schedule, Step, Stride};
+use referee_log::RefereeLog;
 use std::{
-    fs::{self, File},
-    io::{self, BufWriter, Write},
+    fs, io,
     net::SocketAddr,
     path::{Path, PathBuf},
     time::{Duration, Instant},
 };
 use tally::Tally;
 use tokio::sync::mpsc;
-
-const READ_LOG_EVERY: Duration = Duration::from_millis(50);
-/// While the log does not grow, it is read ever less often, down to this.
-const RAREST_READING: Duration = Duration::from_secs(1);
 
 /// Why a testnet could not run.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -52,6 +50,10 @@ pub struct Options {
     pub engine: Engine,
     /// Where the trial run stops if the machine does not halt.
     pub max_steps: u64,
+    /// The size of the panel. Its quorum is a majority.
+    pub referees: usize,
+    /// How the first referees cheat. Their victim is the first honest party.
+    pub corrupt: Vec<CorruptionKind>,
     /// Honest parties.
     pub honest: usize,
     /// Liars whose cheats are drawn from the seed.
@@ -73,7 +75,7 @@ pub struct Options {
     /// Where to keep logs and data. Without it, only logs and the transcript are kept, in a
     /// temporary directory.
     pub directory: Option<PathBuf>,
-    /// Where the referee serves its view.
+    /// Where the referee serves its view: of a panel, the last one.
     pub http: Option<SocketAddr>,
     /// How long the network stays up after the outcome.
     pub linger: Duration,
@@ -95,6 +97,8 @@ impl Options {
             machine,
             engine: Engine::default(),
             max_steps: 1 << 36,
+            referees: 1,
+            corrupt: Vec::new(),
             honest: 1,
             dishonest: 7,
             cheats: Vec::new(),
@@ -112,6 +116,11 @@ impl Options {
             reserve: None,
             entry_work: 0,
         }
+    }
+
+    /// The referee whose matches are shown, from 0. Corruption and chaos begin with the first.
+    fn shown_referee(&self) -> usize {
+        self.referees - 1
     }
 
     fn parties(&self) -> usize {
@@ -149,7 +158,7 @@ pub async fn launch(
         () = &mut interrupt => return Ok(None),
     };
     let directory = make_directory(options.directory.as_deref())?;
-    let mut fleet = Fleet::new(&options.program, &directory);
+    let mut fleet = Fleet::new(&options.program, &directory, options.referees);
     let result = tokio::select! {
         report = play(&options, plan, &mut fleet, &directory, &mut progress) => report.map(Some),
         () = &mut interrupt => Ok(None),
@@ -201,6 +210,28 @@ fn make_directory(given: Option<&Path>) -> Result<PathBuf, Error> {
     })
 }
 
+fn failed(error: impl std::fmt::Display) -> Error {
+    Error(error.to_string())
+}
+
+/// Joins as the submitter, and starts to serve the machine.
+async fn start_submitter(
+    options: &Options,
+    identity: &Identity,
+    servers: &[PeerAddress],
+) -> Result<(Network, Panel, PanelClient), Error> {
+    let referees: Vec<_> = servers[REFEREE..].iter().map(|referee| referee.peer).collect();
+    let panel = Panel::new(referees.iter().filter_map(party_of).collect(), None).map_err(failed)?;
+    let mut config = Config::new(identity.clone(), Role::Submitter(referees[0]));
+    (config.bootstrap, config.other_referees) = (servers.into(), referees[1..].into());
+    config.max_connections += options.parties();
+    let (network, events) = Network::start(config).await.map_err(failed)?;
+    let initial = Some(options.machine.at_step(Step(0)));
+    let client =
+        PanelClient::new(network.clone(), events, panel.clone(), initial).await.map_err(failed)?;
+    Ok((network, panel, client))
+}
+
 async fn play(
     options: &Options,
     mut plan: Plan,
@@ -210,48 +241,48 @@ async fn play(
 ) -> Result<Report, Error> {
     let identity = fleet.identity("submitter")?;
     let servers = fleet.start_servers(options, &identity).await?;
-    let referee = servers[1].peer;
     fleet.add_parties(options, &plan, &servers)?;
     introduce(options, &plan, fleet).into_iter().for_each(|line| progress(Progress::Line(line)));
-    let mut config = Config::new(identity.clone(), Role::Submitter(referee));
-    config.bootstrap = servers.into();
-    config.max_connections += options.parties();
-    let (network, events) =
-        Network::start(config).await.map_err(|error| Error(error.to_string()))?;
-    let initial = options.machine.at_step(Step(0));
-    let submitter =
-        Submitter::new(network.clone(), events, identity.clone(), referee, initial).await;
-    let mut havoc = Havoc::new(&plan.strikes, options.honest, fleet.processes.len());
+    let (network, panel, client) = start_submitter(options, &identity, &servers).await?;
+    let mut havoc = Havoc::new(&plan.strikes, options.honest, fleet);
     fleet.start_parties(|process| havoc.holds(process)).await?;
 
-    let challenge = &mut plan.challenge;
-    challenge.referee =
-        party_of(&referee).ok_or_else(|| Error("the referee has no Ed25519 key".into()))?;
-    challenge.submitter = identity.party();
-    challenge.roster = Some(fleet.members.iter().map(|member| member.id).collect());
-    let mut tally = Tally::new(challenge.referee, &fleet.members);
-    let dispute =
-        submitter.open(challenge.clone()).await.map_err(|error| Error(error.to_string()))?;
-    let (began, mut entry_seconds) = (Instant::now(), None);
+    plan.challenge.submitter = identity.party();
+    plan.challenge.roster = Some(fleet.members.iter().map(|member| member.id).collect());
+    let (mut logs, mut opening) = (Vec::new(), Vec::new());
+    for (at, referee) in panel.referees().iter().enumerate() {
+        let (terms, tally) =
+            (plan.challenge.before(*referee), Tally::new(*referee, &fleet.members));
+        let name = fleet.processes[REFEREE + at].name.replace("referee", "transcript") + ".jsonl";
+        opening.push(client.clients()[at].open(identity.sign(terms.clone())));
+        logs.push(RefereeLog::new(servers[REFEREE + at].peer, terms, tally, directory.join(name))?);
+    }
+    try_join_all(opening).await.map_err(failed)?;
+    let began = Instant::now();
     havoc.begin();
 
-    let path = directory.join("transcript.jsonl");
-    let unwritten = |error: io::Error| Error(format!("cannot write {}: {error}", path.display()));
-    let mut transcript = BufWriter::new(File::create(&path).map_err(unwritten)?);
-    let mut reading = read_log(&network, referee, dispute, 0).boxed();
-    while tally.outcome().is_none() && !havoc.is_referee_gone() {
+    // Unlike `submit`, it waits for every referee that is alive, to report on each.
+    let mut votes = PanelReport::new(panel, &plan.challenge, &[]);
+    let next = |at: usize, log: &RefereeLog| {
+        log.next(&network, &client.clients()[at]).map(move |step| (at, step))
+    };
+    let mut reading: FuturesUnordered<_> =
+        logs.iter().enumerate().map(|(at, log)| next(at, log)).collect();
+    while (0..logs.len())
+        .any(|at| !votes.referees[at].state.is_final() && !havoc.is_gone(REFEREE + at))
+    {
         let due = havoc.next_due();
         tokio::select! {
-            records = &mut reading => {
-                for record in records? {
-                    lines::write_record(&mut transcript, &record).map_err(unwritten)?;
-                    tally.push(&record)?.into_iter().for_each(|line| progress(Progress::Line(line)));
+            Some((at, step)) = reading.next() => match step? {
+                referee_log::Step::Records(records) => {
+                    logs[at].push(&records, |line| if at == options.shown_referee() { progress(line) })?;
+                    reading.push(next(at, &logs[at]));
                 }
-                if tally.rules().is_some_and(|rules| !rules.is_entry_open()) {
-                    entry_seconds.get_or_insert(began.elapsed().as_secs_f64());
-                }
-                reading = read_log(&network, referee, dispute, tally.records()).boxed();
-            }
+                referee_log::Step::Signed(signed) => match *signed {
+                    Ok((details, state)) => votes.set(at, details, state),
+                    Err(error) => votes.referees[at].state = RefereeState::Failed(error),
+                },
+            },
             said = fleet.next_line() => {
                 let (process, line) = said?;
                 if let Some(Ok(phase)) = line.strip_prefix("holding ").map(str::parse) {
@@ -263,33 +294,16 @@ async fn play(
             }
         }
     }
-    transcript.flush().map_err(unwritten)?;
-    let seconds = began.elapsed().as_secs_f64();
-    Ok(Report {
-        seconds,
-        entry_seconds,
-        chaos: havoc.landed,
-        ..Report::gather(&plan, fleet, &tally, path.clone()).await
-    })
-}
-
-/// The next records, once there are some.
-async fn read_log(
-    network: &Network,
-    referee: PeerId,
-    dispute: Hash,
-    from: u64,
-) -> Result<Vec<Record>, Error> {
-    let mut pause = READ_LOG_EVERY;
-    loop {
-        tokio::time::sleep(pause).await;
-        pause = RAREST_READING.min(pause + pause / 4);
-        match network.records(referee, dispute, from, u32::MAX).await {
-            Ok(records) if records.is_empty() => {}
-            Ok(records) => return Ok(records),
-            Err(_) => return Err(Error("the referee has lost the dispute".into())),
-        }
+    let certificate = votes
+        .certificate(plan.root_chunk.clone())
+        .filter(|_| votes.accepted() == Some(plan.truth.0));
+    let path = directory.join("certificate.json");
+    if let Some(certificate) = &certificate {
+        fs::write(&path, certificate.to_json())
+            .map_err(|error| referee_log::unwritten(&path, error))?;
     }
+    let report = Report::gather(&plan, fleet, &logs, &votes, began).await;
+    Ok(Report { chaos: havoc.landed, certificate: certificate.map(|_| path), ..report })
 }
 
 fn introduce(options: &Options, plan: &Plan, fleet: &Fleet) -> Vec<String> {
@@ -303,6 +317,16 @@ fn introduce(options: &Options, plan: &Plan, fleet: &Fleet) -> Vec<String> {
         options.honest,
         plan.cheats.len()
     )];
+    let referees = &fleet.processes[REFEREE..fleet.first_party];
+    if let [_, .., shown] = referees {
+        lines.push(format!(
+            "a panel of {} referees; the matches below are those of {}",
+            referees.len(),
+            shown.name
+        ));
+    }
+    let corrupt = referees.iter().zip(&options.corrupt);
+    lines.extend(corrupt.map(|(referee, kind)| format!("{} cheats with {kind}", referee.name)));
     if plan.cheats.len() <= 16 {
         lines.extend(
             (1..)
@@ -310,7 +334,9 @@ fn introduce(options: &Options, plan: &Plan, fleet: &Fleet) -> Vec<String> {
                 .map(|(number, cheat)| format!("liar-{number} cheats with {cheat}")),
         );
     }
-    if let (Some(_), Some(address)) = (options.http, &fleet.processes[REFEREE].http) {
+    if let (Some(_), Some(address)) =
+        (options.http, &fleet.processes[REFEREE + options.shown_referee()].http)
+    {
         let honest = fleet.members.iter().find(|member| member.honest);
         let peer = honest.and_then(|member| prt_network::peer_of(&member.id));
         let follow = peer.map_or(String::new(), |peer| format!("#party={peer}"));

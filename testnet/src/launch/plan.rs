@@ -7,6 +7,7 @@ use crate::{
     cheat::{Change, Lie, Manner},
     dishonest::Dishonest,
 };
+use prt_certificate::Panel;
 use prt_emulator::{Machine, RAM_START, Snapshot};
 use prt_node::Pace;
 use prt_protocol::{Challenge, Hash, Machine as _, Party, PartyId, Step, Stride};
@@ -36,6 +37,8 @@ pub(super) struct Plan {
     pub strikes: Vec<Strike>,
     /// The state hash at the step limit, and the steps until the halt.
     pub truth: (Hash, u64),
+    /// The root chunk of that state.
+    pub root_chunk: Vec<u8>,
     pub mips: u32,
 }
 
@@ -95,6 +98,7 @@ pub(super) fn plan(options: &Options, progress: &mut dyn FnMut(Progress)) -> Res
         progress(Progress::Trial { steps: trial.machine.step().0 });
     }
     let truth = (trial.machine.state_hash(), trial.machine.steps_run());
+    let root_chunk = trial.machine.snapshot().root_chunk();
     // Half the measured speed, since the parties share caches and memory.
     let mips = (truth.1 as f64 / began.elapsed().as_secs_f64() / 2e6).clamp(10.0, 400.0) as u32;
 
@@ -126,13 +130,22 @@ pub(super) fn plan(options: &Options, progress: &mut dyn FnMut(Progress)) -> Res
         }
         cheats.push(*cheat);
     }
-    let strikes: Vec<_> =
-        options.chaos.iter().flat_map(|chaos| chaos.strikes(cheats.len(), &mut rng)).collect();
+    let strikes: Vec<_> = options
+        .chaos
+        .iter()
+        .flat_map(|chaos| chaos.strikes(cheats.len(), options.referees, &mut rng))
+        .collect();
     for strike in &strikes {
         if matches!(strike.target, Target::Liar(number) if !(1..=cheats.len()).contains(&number)) {
             return invalid(format!(
                 "--chaos {strike} names a liar that is not there; there are {}",
                 cheats.len()
+            ));
+        }
+        if matches!(strike.target, Target::Referee(number) if !(1..=options.referees).contains(&number))
+        {
+            return invalid(format!(
+                "--chaos {strike} names a referee that is not there; raise --referees"
             ));
         }
         if options.liars_per_process > 1
@@ -153,7 +166,7 @@ pub(super) fn plan(options: &Options, progress: &mut dyn FnMut(Progress)) -> Res
     }
     set_clocks(&mut challenge, options, &strikes, Pace::from_mips(mips));
     challenge.validate().map_err(|error| Error(error.to_string()))?;
-    Ok(Plan { challenge, cheats, strikes, truth, mips })
+    Ok(Plan { challenge, cheats, strikes, truth, root_chunk, mips })
 }
 
 /// What can be refused before anything runs.
@@ -165,6 +178,16 @@ fn check(options: &Options, widest: &Challenge) -> Result<(), Error> {
         return invalid(format!(
             "a testnet takes 1 to {most} parties, not {parties}; for more, use prt simulate"
         ));
+    }
+    let (referees, most) = (options.referees, Panel::MAX_REFEREES);
+    if !(1..=most).contains(&referees) {
+        return invalid(format!("a testnet takes 1 to {most} referees, not {referees}"));
+    }
+    if options.corrupt.len() > referees {
+        return invalid("there are more of --corrupt than referees; raise --referees".into());
+    }
+    if !options.corrupt.is_empty() && options.honest == 0 {
+        return invalid("--corrupt needs an honest party to cheat; raise --honest".into());
     }
     for cheat in &options.cheats {
         let Some(lie) = cheat.lie else { continue };
@@ -225,7 +248,7 @@ fn draw_cheats(
 /// All parties share this host's cores, so every clock grows with their number.
 fn set_clocks(challenge: &mut Challenge, options: &Options, strikes: &[Strike], pace: Pace) {
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
-    let load = options.parties().div_ceil(cores) as u32;
+    let load = (options.parties() * options.referees).div_ceil(cores) as u32;
     let hits_honest = |strike: &&Strike| {
         strike.action != Action::Kill && matches!(strike.target, Target::Honest | Target::Parties)
     };

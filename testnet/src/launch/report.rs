@@ -2,20 +2,42 @@
 
 use super::{
     MatchReport, Matches, Usage,
-    fleet::{Fleet, PARTIES, REFEREE},
+    fleet::{Fleet, REFEREE},
     plan::Plan,
-    tally::Tally,
+    referee_log::RefereeLog,
 };
+use prt_node::PanelReport;
 use prt_protocol::{Ending, Hash, Outcome, Schedule, Standing};
 use serde::Serialize;
-use std::{collections::BTreeMap, path::PathBuf};
+use std::{collections::BTreeMap, path::PathBuf, time::Instant};
+
+/// What one referee of a testnet came to.
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct RefereeReport {
+    /// The name of its process, and of its data directory.
+    pub name: String,
+    /// Its peer id.
+    pub referee: String,
+    /// `signed`, `two-outcomes`, `failed`, or `silent` if chaos killed it.
+    pub state: &'static str,
+    /// Whether it is part of a quorum for one outcome.
+    pub agrees: bool,
+    /// The outcome that it signed.
+    pub outcome: Option<&'static str>,
+    /// The state hash that it signed.
+    pub final_state_hash: Option<Hash>,
+    /// Its log, as far as it came.
+    pub transcript: PathBuf,
+}
 
 /// The result of [`launch`](super::launch). `docs/commands.md` describes each key. Figures of the
-/// honest party are those of the first, and are missing if it was down at the end.
+/// honest party are those of the first, and are missing if it was down at the end. With a panel, the
+/// matches and the referee's figures are those of the last referee that agrees with the quorum.
 #[derive(Debug, Clone, Serialize)]
 #[non_exhaustive]
 pub struct Report {
-    /// `settled`, `no-winner`, `void`, or `unfinished` if chaos killed the referee.
+    /// `settled`, `no-winner`, `void`, `no-quorum`, or `unfinished` if chaos killed the only referee.
     pub outcome: &'static str,
     /// The settled state hash.
     pub final_state_hash: Option<Hash>,
@@ -39,6 +61,10 @@ pub struct Report {
     pub match_list: Vec<MatchReport>,
     /// The referee's log.
     pub transcript: PathBuf,
+    /// Each referee.
+    pub referees: Vec<RefereeReport>,
+    /// The certificate, if a quorum has settled on the true hash.
+    pub certificate: Option<PathBuf>,
     /// The steps until the halt, or the step limit.
     pub steps: u64,
     /// The strides.
@@ -74,28 +100,56 @@ pub struct Report {
 }
 
 impl Report {
-    /// All but the times and the chaos.
+    /// All but the certificate and the chaos, for a dispute that `began` then.
     pub(super) async fn gather(
         plan: &Plan,
         fleet: &Fleet,
-        tally: &Tally,
-        transcript: PathBuf,
+        logs: &[RefereeLog],
+        votes: &PanelReport,
+        began: Instant,
     ) -> Self {
-        let outcome = tally.outcome();
+        let agrees = |at: usize| {
+            votes.deciding().iter().any(|one| one.referee == votes.referees[at].referee)
+        };
+        let lead =
+            (0..logs.len()).max_by_key(|at| (agrees(*at), logs[*at].ended.is_some())).unwrap_or(0);
+        let (log, tally, referee) =
+            (&logs[lead], &logs[lead].tally, &fleet.processes[REFEREE + lead]);
+        let outcome = tally.outcome().filter(|_| agrees(lead));
+        let undecided = if logs.len() == 1 && !votes.referees[0].state.is_final() {
+            "unfinished"
+        } else {
+            "no-quorum"
+        };
+        let seconds = |time: Instant| (time - began).as_secs_f64();
+        let referee_report = |(at, one): (usize, &prt_node::RefereeReport)| RefereeReport {
+            name: fleet.processes[REFEREE + at].name.clone(),
+            referee: prt_network::peer_of(&one.referee)
+                .map(|peer| peer.to_string())
+                .unwrap_or_default(),
+            state: one.state.name(),
+            agrees: agrees(at),
+            outcome: one.signed().and_then(|details| details.outcome_name()),
+            final_state_hash: one.result(),
+            transcript: logs[at].transcript.clone(),
+        };
+        let ended = log.ended.unwrap_or_else(Instant::now);
         let final_state_hash = outcome.and_then(|outcome| outcome.final_state_hash());
         let winners = || {
-            fleet.members.iter().filter(|member| tally.standing(&member.id) == Some(Standing::Won))
+            fleet.members.iter().filter(|member| {
+                outcome.is_some() && tally.standing(&member.id) == Some(Standing::Won)
+            })
         };
-        let honest = fleet.processes.get(PARTIES).filter(|_| fleet.members[0].honest);
+        let honest = fleet.processes.get(fleet.first_party).filter(|_| fleet.members[0].honest);
         let honest_metrics =
             futures::future::OptionFuture::from(honest.map(|process| process.metrics()))
                 .await
                 .flatten();
-        let referee_metrics = fleet.processes[REFEREE].metrics().await;
+        let referee_metrics = referee.metrics().await;
         let liars = fleet.members.iter().filter(|member| !member.honest);
         let usages = || fleet.processes.iter().filter_map(|process| process.usage());
         Self {
-            outcome: outcome.map_or("unfinished", |outcome| outcome.name()),
+            outcome: outcome.map_or(undecided, |outcome| outcome.name()),
             final_state_hash,
             true_state_hash: plan.truth.0,
             honest_won: final_state_hash == Some(plan.truth.0)
@@ -110,7 +164,9 @@ impl Report {
             honest_matches: tally.honest_matches(),
             matches: tally.matches,
             match_list: tally.list.clone(),
-            transcript,
+            transcript: log.transcript.clone(),
+            referees: votes.referees.iter().enumerate().map(referee_report).collect(),
+            certificate: None,
             steps: plan.truth.1,
             strides: plan.challenge.strides.iter().map(|stride| stride.0).collect(),
             schedule: plan.challenge.schedule,
@@ -119,8 +175,8 @@ impl Report {
                 .map(|(liar, cheat)| (liar.name.clone(), cheat.to_string()))
                 .collect(),
             chaos: Vec::new(),
-            seconds: 0.0,
-            entry_seconds: None,
+            seconds: seconds(ended),
+            entry_seconds: log.entry_closed.map(seconds),
             pauses: tally.pauses,
             team_prompts: tally.team_prompts,
             team_answers: referee_metrics.as_ref().map(|metrics| metrics.sum("kind=\"answer\"")),
@@ -130,7 +186,7 @@ impl Report {
             honest_reserve_seconds: tally.honest_reserve.map(|reserve| reserve.0 as f64 / 1e3),
             honest_bytes: honest_metrics.map(|metrics| metrics.sum("_bytes_total")),
             honest_usage: honest.and_then(|process| process.usage()),
-            referee_usage: fleet.processes[REFEREE].usage(),
+            referee_usage: referee.usage(),
             total_usage: Usage {
                 cpu_seconds: usages().map(|usage| usage.cpu_seconds).sum(),
                 peak_bytes: usages().map(|usage| usage.peak_bytes).sum(),

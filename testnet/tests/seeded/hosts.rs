@@ -7,7 +7,7 @@ use prt_network::{
 };
 use prt_node::{Node, Settings, Submitter, Workshop};
 use prt_referee::Referee;
-use prt_testnet::{Cheat, Liar};
+use prt_testnet::{Cheat, Corruption, Liar};
 use std::{
     fs,
     path::{Path, PathBuf},
@@ -53,6 +53,7 @@ fn copy_tree(from: &Path, to: &Path) {
 pub struct Host {
     pub link: Link,
     pub cheat: Option<Cheat>,
+    pub corruption: Option<Corruption>,
     /// A process that has been killed may still close its files, so each start gets a copy of them.
     directory: PathBuf,
     running: Option<(Network, JoinHandle<()>)>,
@@ -61,6 +62,8 @@ pub struct Host {
 pub struct Hosts {
     pub simulation: Simulation,
     pub all: Vec<Host>,
+    /// The hosts that are referees too, beside `REFEREE`.
+    pub other_referees: Vec<usize>,
     workshop: Arc<Workshop>,
     folder: TempDir,
     copies: usize,
@@ -80,12 +83,13 @@ impl Hosts {
                 format!("prt-key 1 {}", format!("{:02x}", index + 1).repeat(32)),
             )
             .unwrap();
-            Host { link, cheat, directory, running: None }
+            Host { link, cheat, corruption: None, directory, running: None }
         };
         let all = hosts.into_iter().enumerate().map(new).collect();
         Self {
             simulation,
             all,
+            other_referees: Vec::new(),
             workshop: Arc::new(Workshop::new(Engine::Reference, 1)),
             folder,
             copies: 0,
@@ -96,17 +100,29 @@ impl Hosts {
         identity(host).peer()
     }
 
-    /// Starts the referee or a node, unless it runs.
+    pub fn config(&self, index: usize, role: Role) -> Config {
+        let mut config = Config::new(identity(index), role);
+        config.other_referees = self.other_referees.iter().copied().map(Self::peer).collect();
+        config
+    }
+
+    /// Starts a referee or a node, unless it runs.
     pub fn start(&mut self, index: usize) {
-        let (host, referee) = (&mut self.all[index], Self::peer(REFEREE));
+        let is_referee = index == REFEREE || self.other_referees.contains(&index);
+        let referee = Self::peer(REFEREE);
+        let config =
+            self.config(index, if is_referee { Role::Referee } else { Role::Party(referee) });
+        let host = &mut self.all[index];
         if host.running.is_some() {
             return;
         }
-        let role = if index == REFEREE { Role::Referee } else { Role::Party(referee) };
-        let (network, events) = self.simulation.join(Config::new(identity(index), role), host.link);
+        let (network, mut events) = self.simulation.join(config, host.link);
+        if let Some(corruption) = host.corruption {
+            events = corruption.apply(identity(index), events);
+        }
         let (directory, handle) = (DataDir::open(&host.directory).unwrap(), network.clone());
         let span = tracing::info_span!("host", index);
-        let task = if index == REFEREE {
+        let task = if is_referee {
             let mut settings = prt_referee::Settings::default();
             settings.allow = vec![identity(SUBMITTER).party()];
             let referee = Referee::open(&directory, settings).unwrap();

@@ -5,6 +5,7 @@
 //! CI does, and `RUST_LOG=prt=info SEEDS=7..8` shows the roles' logs for one.
 
 mod hosts;
+mod panel;
 mod scenario;
 mod transfers;
 
@@ -37,13 +38,12 @@ fn seeds() -> Range<u64> {
     from.parse().unwrap()..to.parse().unwrap()
 }
 
-#[test]
-fn the_honest_node_wins_whatever_the_links_crashes_and_restores() {
+/// Plays `seeds` on all cores, and fails with a list of those that panic.
+fn play_all<T: Send>(seeds: Range<u64>, play: fn(u64) -> T) -> Vec<T> {
     let threads = std::thread::available_parallelism().unwrap().get();
     let play = |first| {
-        let run =
-            |seed| (seed, std::panic::catch_unwind(AssertUnwindSafe(|| scenario::play(seed))).ok());
-        seeds().skip(first).step_by(threads).map(run).collect::<Vec<_>>()
+        let run = |seed| (seed, std::panic::catch_unwind(AssertUnwindSafe(|| play(seed))).ok());
+        seeds.clone().skip(first).step_by(threads).map(run).collect::<Vec<_>>()
     };
     let runs: Vec<_> = std::thread::scope(|scope| {
         let workers: Vec<_> = (0..threads).map(|first| scope.spawn(move || play(first))).collect();
@@ -52,10 +52,22 @@ fn the_honest_node_wins_whatever_the_links_crashes_and_restores() {
     let failed: Vec<_> =
         runs.iter().filter(|(_, run)| run.is_none()).map(|(seed, _)| seed).collect();
     assert!(failed.is_empty(), "{} of {} seeds failed: {failed:?}", failed.len(), runs.len());
+    runs.into_iter().filter_map(|(_, run)| run).collect()
+}
 
-    let total = |count: fn(&scenario::Run) -> usize| {
-        runs.iter().flat_map(|(_, run)| run).map(count).sum::<usize>()
-    };
+#[test]
+fn a_panel_accepts_the_true_result_whatever_one_of_its_referees_does() {
+    let Range { start, end } = seeds();
+    let outvoted = play_all(start..start + (end - start).div_ceil(5), panel::play);
+    let count = outvoted.iter().filter(|was| **was).count();
+    println!("{} runs, in {count} of which a referee was outvoted", outvoted.len());
+    assert!(outvoted.len() < 20 || count > outvoted.len() / 2, "{count}");
+}
+
+#[test]
+fn the_honest_node_wins_whatever_the_links_crashes_and_restores() {
+    let runs = play_all(seeds(), scenario::play);
+    let total = |count: fn(&scenario::Run) -> usize| runs.iter().map(count).sum::<usize>();
     let counts = [
         total(|run| run.crashes),
         total(|run| run.partitions),

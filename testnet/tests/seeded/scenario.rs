@@ -4,7 +4,7 @@ use crate::{
     hosts::{HONEST, Hosts, REFEREE, SUBMITTER, identity, machine},
     simulate,
 };
-use prt_emulator::{Engine, Machine};
+use prt_emulator::{Engine, Machine, Snapshot};
 use prt_network::{InputV2, Network, Receipt, simulation::Link};
 use prt_node::Settled;
 use prt_protocol::{Allowances, Answer, Challenge, Machine as _, Millis, Schedule, Step, Stride};
@@ -13,12 +13,12 @@ use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng, seq::IndexedRandom};
 use std::{collections::HashSet, time::Duration};
 use tokio::time::{sleep, timeout};
 
-const STEP_LIMIT: Stride = Stride(8);
+pub const STEP_LIMIT: Stride = Stride(8);
 const MOST_FAULTS: usize = 4;
 /// With the time to notice each and to come back, all of them fit the reserve.
 const LONGEST_OUTAGE: f64 = 12.0;
 const RESERVE: Millis = Millis(120_000);
-const LIMIT: Duration = Duration::from_secs(3 * 3600);
+pub const LIMIT: Duration = Duration::from_secs(3 * 3600);
 
 /// What happened in a run that the honest node won.
 #[derive(Default)]
@@ -32,7 +32,7 @@ pub struct Run {
 }
 
 #[derive(Debug, Clone, Copy)]
-enum Fault {
+pub enum Fault {
     Crash(usize),
     /// A node crashes, and loses all but its key.
     Wipe(usize),
@@ -41,7 +41,7 @@ enum Fault {
     Restore(usize),
 }
 
-fn link(rng: &mut ChaCha8Rng) -> Link {
+pub fn link(rng: &mut ChaCha8Rng) -> Link {
     Link {
         latency: Duration::from_millis(*[1, 10, 25, 100, 150].choose(rng).unwrap()),
         bits_per_second: *[128_000, 1_000_000, 100_000_000].choose(rng).unwrap(),
@@ -49,14 +49,14 @@ fn link(rng: &mut ChaCha8Rng) -> Link {
     }
 }
 
-fn cheat(rng: &mut ChaCha8Rng, teammate: &str) -> String {
+pub fn cheat(rng: &mut ChaCha8Rng, teammate: &str) -> String {
     let lie = format!("reg:x0@{}", rng.random_range(1..=STEP_LIMIT.steps()));
     let conduct =
         *["", "", "", ",forge-log", ",silent", ",stall", teammate, "spam"].choose(rng).unwrap();
     if conduct.starts_with(char::is_alphabetic) { conduct.into() } else { lie + conduct }
 }
 
-fn fault(rng: &mut ChaCha8Rng, hosts: usize) -> Fault {
+pub fn fault(rng: &mut ChaCha8Rng, hosts: usize) -> Fault {
     let node = if rng.random_bool(0.7) { HONEST } else { rng.random_range(HONEST..hosts) };
     match rng.random_range(0..10) {
         0 => Fault::Crash(REFEREE),
@@ -69,14 +69,14 @@ fn fault(rng: &mut ChaCha8Rng, hosts: usize) -> Fault {
 }
 
 /// Matches are over in seconds, so faults are timed by the log: this waits for a few more records.
-async fn records_pass(hosts: &Hosts, rng: &mut ChaCha8Rng) {
+pub async fn records_pass(hosts: &Hosts, rng: &mut ChaCha8Rng) {
     let target = hosts.metric(REFEREE, "referee_records") + f64::from(rng.random_range(0..8));
     let _ =
         timeout(Duration::from_secs(20), hosts.wait_for(REFEREE, "referee_records", target)).await;
     sleep(Duration::from_millis(rng.random_range(0..300))).await;
 }
 
-async fn strike(hosts: &mut Hosts, fault: Fault, rng: &mut ChaCha8Rng, run: &mut Run) {
+pub async fn strike(hosts: &mut Hosts, fault: Fault, rng: &mut ChaCha8Rng, run: &mut Run) {
     let outage = Duration::from_secs_f64(LONGEST_OUTAGE * rng.random::<f64>().powi(2));
     let (Fault::Crash(host) | Fault::Wipe(host) | Fault::Partition(host) | Fault::Restore(host)) =
         fault;
@@ -123,8 +123,9 @@ pub fn play(seed: u64) -> Run {
     })
 }
 
-async fn dispute(hosts: &mut Hosts, schedule: Schedule, rng: &mut ChaCha8Rng) -> Run {
-    let (initial, honest) = (machine(rng.random_range(1..=8)), identity(HONEST).party());
+/// Draws a machine and its terms. Returns those, and the machine after its run.
+pub fn job(schedule: Schedule, rng: &mut ChaCha8Rng) -> (Snapshot, Challenge, Machine) {
+    let initial = machine(rng.random_range(1..=8));
     let mut truth = Machine::new(&initial, Engine::Reference);
     truth.run_to(Step(STEP_LIMIT.steps()));
     let strides =
@@ -137,6 +138,11 @@ async fn dispute(hosts: &mut Hosts, schedule: Schedule, rng: &mut ChaCha8Rng) ->
         (Millis(10_000), Some(Millis(600_000)), RESERVE);
     terms.schedule = schedule;
     terms.entry_work = rng.random_range(0..4);
+    (initial, terms, truth)
+}
+
+async fn dispute(hosts: &mut Hosts, schedule: Schedule, rng: &mut ChaCha8Rng) -> Run {
+    let ((initial, mut terms, mut truth), honest) = (job(schedule, rng), identity(HONEST).party());
     // Entry waits for a required node whatever befalls it. Any other must first get to sign up.
     let is_required = rng.random_bool(0.5);
     terms.required.extend(is_required.then_some(honest));
@@ -174,12 +180,12 @@ async fn dispute(hosts: &mut Hosts, schedule: Schedule, rng: &mut ChaCha8Rng) ->
         Settled { dispute: id, initial_hash: initial.state_hash(), final_hash: truth.state_hash() };
     if hosts.metric(HONEST, "result=\"won\"") > 0.0 {
         assert_eq!(
-            submitter.client().final_state(settled).await.unwrap().state_hash(),
+            submitter.client().final_state(settled).whole().await.unwrap().state_hash(),
             settled.final_hash
         );
     }
 
-    let (mut auditor, mut proofs) = (Auditor::new(Some(referee)), HashSet::new());
+    let (mut auditor, mut proofs) = (Auditor::new(Some(terms.referee)), HashSet::new());
     while auditor.outcome().is_none() {
         for record in
             network.records(Hosts::peer(REFEREE), id, auditor.records(), 64).await.unwrap()

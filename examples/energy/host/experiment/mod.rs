@@ -11,6 +11,7 @@ use households::Household;
 use lies::{HonestRun, Kind, Lie};
 use serde_json::Value;
 use std::{
+    ffi::OsString,
     fs,
     path::{Path, PathBuf},
     process::{Command, Stdio},
@@ -49,7 +50,7 @@ pub struct Options {
     /// The tournament's strides, or `default` to let `prt testnet` choose
     #[arg(long, value_name = "G,…", default_value = "24,14,7,0")]
     strides: String,
-    /// A folder in which to keep the job, the output, the report and a bill's proof [default: keep nothing]
+    /// A folder in which to keep the job, the output, the report, the certificate and a bill's proof [default: keep nothing]
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
     /// More flags for `prt testnet`
@@ -105,14 +106,17 @@ pub fn run(options: &Options, prt: &Path) -> Result<()> {
     }
 
     let hash = end.state_hash().to_string();
+    let mut trust = vec!["--state-hash".into(), hash.clone().into()];
     if count > 0 {
         println!("One honest party against {count} liars.");
         // Each kind in turn, from households that are spread over the run.
         let spread = |index: usize| &lies[index * households.len() / count * 3 + index % 3];
-        dispute(options, prt, &job, (0..count).map(spread), &hash)?;
+        trust = dispute(options, prt, &job, (0..count).map(spread), &hash)?;
     }
     let path = bills::bill_path(&households[shown].name);
-    prove_bill(prt, &job, &path, &output[&path], &hash, &out.join("bill.proof"))
+    let result = scratch.path().join("result.image");
+    end.store(&result)?;
+    prove_bill(prt, &result, &path, &output[&path], &trust, &out.join("bill.proof"))
 }
 
 fn show_effect(lie: &Lie, output: &Output, households: &[Household], prices: Prices) -> Result<()> {
@@ -146,13 +150,14 @@ fn show_effect(lie: &Lie, output: &Output, households: &[Household], prices: Pri
     Ok(())
 }
 
+/// Returns the words with which `prt verify` checks the certificate.
 fn dispute<'a>(
     options: &Options,
     prt: &Path,
     job: &Path,
     lies: impl ExactSizeIterator<Item = &'a Lie>,
     hash: &str,
-) -> Result<()> {
+) -> Result<Vec<OsString>> {
     let (mut testnet, parties) = (Command::new(prt), lies.len() + 1);
     testnet.args(["testnet", "--json"]).arg(job).args(lies.map(|lie| format!("--cheat={lie}")));
     testnet.arg(format!("--liars-per-process={}", parties.min(LIARS_PER_PROCESS)));
@@ -178,27 +183,39 @@ fn dispute<'a>(
         let [cpu, bytes] = ["cpu_seconds", "peak_bytes"].map(|figure| number(&report[key][figure]));
         println!("  {who}: {cpu:.1} s of CPU, {:.0} MB", bytes / 1e6);
     }
-    Ok(())
+    let certificate = job.with_file_name("certificate.json");
+    fs::copy(report["certificate"].as_str().context("there is no certificate")?, &certificate)?;
+    let referees = report["referees"].as_array().into_iter().flatten();
+    let referees: Vec<_> = referees.filter_map(|one| one["referee"].as_str()).collect();
+    Ok(vec![
+        certificate.into(),
+        "--referee".into(),
+        referees.join(",").into(),
+        "--machine".into(),
+        job.into(),
+        "--proof".into(),
+    ])
 }
 
-/// Anyone who has run the job can make the proof. The household needs only that, and the hash.
+/// Anyone who has collected the `result` can make the proof. The household needs only that, and what it
+/// trusts: the certificate and its referees, or with no dispute the hash.
 fn prove_bill(
     prt: &Path,
-    job: &Path,
+    result: &Path,
     path: &str,
     bill: &str,
-    hash: &str,
+    trust: &[OsString],
     proof: &Path,
 ) -> Result<()> {
-    println!("The household checks its bill against {hash}.");
-    output_of(Command::new(prt).arg("prove").arg(job).args(["--file", path, "--out"]).arg(proof))?;
-    let proven = output_of(Command::new(prt).arg("verify").arg(proof).args([
-        "--json",
-        "--state-hash",
-        hash,
-    ]))?;
+    println!("The household checks its bill, {path}.");
+    output_of(
+        Command::new(prt).arg("prove").arg(result).args(["--file", path, "--out"]).arg(proof),
+    )?;
+    let proven = output_of(
+        Command::new(prt).args(["verify", "--json", "--file", path]).args(trust).arg(proof),
+    )?;
     let proven: Value = serde_json::from_slice(&proven)?;
-    ensure!(proven["text"] == bill && proven["drive"] == "output", "the proof shows {proven}");
+    ensure!(proven["text"] == bill && proven["file"] == path, "the proof shows {proven}");
     println!("  a proof of {} bytes shows: {}", proof.metadata()?.len(), bill.trim());
     Ok(())
 }

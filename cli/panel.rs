@@ -1,0 +1,122 @@
+//! A panel on the command line: its quorum, and what each of its referees said, in words and in JSON.
+
+use crate::{details, output::Output};
+use anyhow::{anyhow, bail};
+use prt_certificate::{Panel, PanelError};
+use prt_network::{PeerId, party_of, wire::Details};
+use prt_node::{PanelReport, RefereeReport, RefereeState, SubmitError};
+use serde_json::{Value, json};
+
+/// The value of `outcome` when too few referees agree on any.
+pub const NO_QUORUM: &str = "no-quorum";
+
+#[derive(clap::Args)]
+pub struct Quorum {
+    /// How many of the referees must agree [default: a majority]
+    #[arg(long, env = "PRT_QUORUM", value_name = "N")]
+    pub quorum: Option<usize>,
+}
+
+impl Quorum {
+    pub fn of(&self, referees: impl IntoIterator<Item = PeerId>) -> anyhow::Result<Panel> {
+        let referees = referees.into_iter().filter_map(|peer| party_of(&peer)).collect();
+        Panel::new(referees, self.quorum).map_err(|error| match error {
+            PanelError::NamedTwice(_) => {
+                anyhow!("{error} in --referee; name it once, and give any further address in --bootstrap")
+            }
+            PanelError::Size => anyhow!("{error}; check --referee"),
+            _ => anyhow!("{error}; check --quorum"),
+        })
+    }
+}
+
+/// What the only referee has refused is an error like any other, and not one vote of several.
+pub fn check_only_referee(report: PanelReport) -> anyhow::Result<PanelReport> {
+    match &report.referees[..] {
+        [RefereeReport { state: RefereeState::Failed(error), .. }]
+            if !matches!(error, SubmitError::Unproven(_)) =>
+        {
+            bail!("{error}")
+        }
+        _ => Ok(report),
+    }
+}
+
+/// The details of the first referee of the deciding quorum, with the winners that the quorum lists.
+pub fn decision(report: &PanelReport) -> Option<Details> {
+    let mut details = report.deciding().first()?.details.clone()?;
+    details.winners = report.winners();
+    Some(details)
+}
+
+/// What `referee` has said, as the end of a sentence that begins with its name.
+pub fn said(referee: &RefereeReport) -> String {
+    let details = referee.details.as_ref();
+    match &referee.state {
+        RefereeState::Silent(cause) => format!("is silent: {cause}"),
+        RefereeState::Failed(error) => format!("gave no outcome that counts: {error}"),
+        RefereeState::TwoOutcomes(_) => {
+            "has signed two outcomes: the one that it gave us is not the one in its log".into()
+        }
+        RefereeState::Signed(_) => {
+            let outcome = details.and_then(|details| details.summary.outcome);
+            match (
+                outcome.and_then(|outcome| outcome.final_state_hash()),
+                details.and_then(details::rejection),
+            ) {
+                (Some(hash), Some(cause)) => format!("settled on {hash}, but {cause}"),
+                (Some(hash), None) => format!("settled on {hash}"),
+                _ => format!(
+                    "signed: {}",
+                    details.and_then(Details::outcome_text).unwrap_or_default()
+                ),
+            }
+        }
+        _ => format!("has no outcome yet: {}", details.map(details::describe).unwrap_or_default()),
+    }
+}
+
+fn is_deciding(report: &PanelReport, referee: &RefereeReport) -> bool {
+    report.deciding().iter().any(|one| one.referee == referee.referee)
+}
+
+/// A sentence for each referee that is not part of the deciding quorum, and so for all if there is none.
+pub fn others(report: &PanelReport) -> Vec<String> {
+    let has_quorum = !report.deciding().is_empty();
+    let line = |one: &RefereeReport| {
+        let verb = if has_quorum && one.signed().is_some() { "disagrees: it " } else { "" };
+        format!("referee {} {verb}{}", details::peer(&one.referee), said(one))
+    };
+    report.referees.iter().filter(|one| !is_deciding(report, one)).map(line).collect()
+}
+
+pub fn warn_of_others(report: &PanelReport, out: &Output) {
+    others(report).iter().for_each(|line| out.warn(line));
+}
+
+pub fn no_quorum(report: &PanelReport) -> String {
+    let (quorum, size) = (report.panel.quorum(), report.referees.len());
+    format!("no quorum: it takes {quorum} of {size} referees that sign one outcome")
+}
+
+/// What proves that `referee` has signed two outcomes, if it has.
+pub fn evidence(referee: &RefereeReport) -> Option<Value> {
+    let RefereeState::TwoOutcomes(both) = &referee.state else { return None };
+    Some(json!({ "statement": both.0, "record": both.1 }))
+}
+
+/// The value of the key `referees`.
+pub fn to_json(report: &PanelReport) -> Value {
+    let entry = |one: &RefereeReport| {
+        let signed = one.signed();
+        json!({
+            "referee": details::peer(&one.referee), "dispute": one.dispute, "state": one.state.name(),
+            "agrees": is_deciding(report, one), "outcome": signed.and_then(Details::outcome_name),
+            "final_state_hash": signed.and_then(|details| details.summary.outcome?.final_state_hash()),
+            "winners": details::peers(signed.map_or(&[], |details| &details.winners)),
+            "required_missing": details::peers(signed.map_or(&[], |details| &details.required_missing)),
+            "said": said(one), "evidence": evidence(one),
+        })
+    };
+    report.referees.iter().map(entry).collect()
+}

@@ -1,0 +1,133 @@
+//! The output drive: a tar archive that a hostile guest may have written.
+
+use crate::Drive;
+use std::{
+    ffi::OsStr,
+    io::{self, Read, Seek, SeekFrom},
+    ops::Range,
+    os::unix::ffi::OsStrExt,
+    path::{Component, Path, PathBuf},
+};
+use tar::EntryType;
+
+/// The name of the drive that holds a job's output.
+pub const OUTPUT_DRIVE: &str = "output";
+pub(crate) const MAX_PATH_BYTES: u64 = 4096;
+
+pub(crate) struct Member {
+    pub name: PathBuf,
+    pub content: Content,
+}
+
+#[derive(PartialEq)]
+pub(crate) enum Content {
+    Folder,
+    /// At these physical addresses, and whether it is executable.
+    File(Range<u64>, bool),
+    SameAs(PathBuf),
+    Special,
+}
+
+/// The entries of the archive in `drive`. It reads their headers and long names, and no content.
+pub(crate) fn list(
+    drive: &Drive,
+    read: impl FnMut(u64, &mut [u8]) -> io::Result<()>,
+) -> io::Result<Vec<Member>> {
+    let drive = drive.start..drive.start.saturating_add(drive.length);
+    let mut archive = tar::Archive::new(Reader::new(drive.clone(), read));
+    let path = |bytes: &[u8]| PathBuf::from(OsStr::from_bytes(bytes));
+    let (mut members, mut long_name, mut long_target) = (Vec::new(), None, None);
+    // Raw entries, or the reader would load a long name of any size that the guest claims.
+    for entry in archive.entries_with_seek()?.raw(true) {
+        let entry = entry?;
+        let (kind, start) = (entry.header().entry_type(), drive.start + entry.raw_file_position());
+        let end = start.checked_add(entry.size()).filter(|end| *end <= drive.end);
+        let end = end.ok_or_else(|| refusal("a file runs past its end"))?;
+        if kind.is_gnu_longname() || kind.is_gnu_longlink() {
+            let mut bytes = Vec::new();
+            entry.take(MAX_PATH_BYTES + 1).read_to_end(&mut bytes)?;
+            let slot = if kind.is_gnu_longname() { &mut long_name } else { &mut long_target };
+            *slot = bytes.split(|byte| *byte == 0).next().map(path);
+            continue;
+        }
+        let name = long_name.take().unwrap_or_else(|| path(&entry.header().path_bytes()));
+        let target = long_target.take().or_else(|| Some(path(&entry.header().link_name_bytes()?)));
+        let content = match kind {
+            EntryType::Directory => Content::Folder,
+            EntryType::Regular => {
+                Content::File(start..end, entry.header().mode().is_ok_and(|mode| mode & 0o100 != 0))
+            }
+            EntryType::Link => Content::SameAs(target.unwrap_or_default()),
+            _ => Content::Special,
+        };
+        members.push(Member { name, content });
+    }
+    Ok(members)
+}
+
+/// The addresses of the content of the file `name`. The last entry of a name is the one that counts,
+/// and a hard link names an earlier one.
+pub(crate) fn find(members: &[Member], name: &Path) -> Option<Range<u64>> {
+    let mut wanted = name.to_owned();
+    for member in members.iter().rev() {
+        match &member.content {
+            _ if confine(&member.name).ok().as_ref() != Some(&wanted) => {}
+            Content::File(range, _) => return Some(range.clone()),
+            Content::SameAs(other) => wanted = confine(other).ok()?,
+            _ => break,
+        }
+    }
+    None
+}
+
+pub(crate) fn refusal(why: &str) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidInput, why)
+}
+
+/// The same name as a path that can only go down.
+pub(crate) fn confine(name: &Path) -> io::Result<PathBuf> {
+    let parts = name.components().filter(|part| *part != Component::CurDir);
+    parts
+        .map(|part| match part {
+            Component::Normal(part) => Ok(part),
+            _ => Err(refusal("its name leads out of the output folder")),
+        })
+        .collect()
+}
+
+/// Reads a range of physical memory through a function that fills a buffer from an address.
+pub(crate) struct Reader<F> {
+    range: Range<u64>,
+    offset: u64,
+    read: F,
+}
+
+impl<F> Reader<F> {
+    pub fn new(range: Range<u64>, read: F) -> Self {
+        Self { range, offset: 0, read }
+    }
+}
+
+impl<F: FnMut(u64, &mut [u8]) -> io::Result<()>> Read for Reader<F> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let address = self.range.start.saturating_add(self.offset);
+        let length = self.range.end.saturating_sub(address).min(buffer.len() as u64);
+        if length > 0 {
+            (self.read)(address, &mut buffer[..length as usize])?;
+        }
+        self.offset += length;
+        Ok(length as usize)
+    }
+}
+
+impl<F> Seek for Reader<F> {
+    fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
+        let offset = match to {
+            SeekFrom::Start(offset) => Some(offset),
+            SeekFrom::Current(change) => self.offset.checked_add_signed(change),
+            SeekFrom::End(change) => (self.range.end - self.range.start).checked_add_signed(change),
+        };
+        self.offset = offset.ok_or_else(|| refusal("a file runs past its end"))?;
+        Ok(self.offset)
+    }
+}

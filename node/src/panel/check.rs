@@ -1,0 +1,61 @@
+//! Getting a referee's signed outcome, and checking it against the end of its log.
+
+use crate::{Client, RefereeState, SubmitError, client::read_challenge};
+use prt_certificate::Vote;
+use prt_network::{
+    InputV2, Statement,
+    wire::{Details, Request, Response},
+};
+use prt_protocol::{Challenge, PartyId};
+
+impl Client {
+    /// What the referee signs for the dispute of `terms`, which its `details` say is over. The statement
+    /// lists any winner that `terms` or `required` name.
+    ///
+    /// # Errors
+    ///
+    /// [`SubmitError::Unproven`] if a signature does not hold, or the log does not end as stated.
+    pub async fn signed_outcome(
+        &self,
+        terms: &Challenge,
+        details: &Details,
+        required: &[PartyId],
+    ) -> Result<RefereeState, SubmitError> {
+        let (dispute, required) = (terms.id(), [&terms.required, required].concat());
+        let last = details.summary.records.saturating_sub(1);
+        let outcome =
+            match self.ask_about(dispute, Request::SignedOutcome { dispute, required }).await {
+                Response::SignedOutcome(outcome) => *outcome,
+                other => return Err(other.into()),
+            };
+        let (challenge, records) = futures::join!(
+            read_challenge(&self.network, self.referee, dispute),
+            self.network.records(self.referee, dispute, last, 1)
+        );
+        let vote = Vote { challenge: challenge?, outcome };
+        vote.verify(terms.referee).map_err(|fault| SubmitError::Unproven(fault.to_string()))?;
+        let statement = &vote.outcome.body;
+        if statement.winners.len() > Details::MAX_PARTIES + Statement::MAX_REQUIRED {
+            return Err(SubmitError::Unproven("it lists more winners than a referee may".into()));
+        }
+        let record = records.ok().and_then(|mut records| records.pop()).filter(|record| {
+            let receipt = &record.receipt;
+            receipt.is_by(&terms.referee)
+                && (receipt.body.dispute, receipt.body.index, receipt.body.input)
+                    == (dispute, last, record.input.digest())
+        });
+        match record.as_ref().map(|record| (&record.input, record)) {
+            Some((InputV2::Outcome(logged), record)) if *logged != statement.outcome => {
+                Ok(RefereeState::TwoOutcomes(Box::new((vote.outcome, record.clone()))))
+            }
+            Some((InputV2::Outcome(_), record))
+                if record.receipt.body.digest() == statement.last_receipt =>
+            {
+                Ok(RefereeState::Signed(Box::new(vote)))
+            }
+            _ => Err(SubmitError::Unproven(
+                "its log does not end with the outcome that it signed".into(),
+            )),
+        }
+    }
+}

@@ -1,0 +1,192 @@
+//! What each referee of a panel has said of a job, and what that adds up to.
+
+use crate::SubmitError;
+use prt_certificate::{Certificate, Panel, Vote};
+use prt_network::{RecordV2, Signed, Statement, wire::Details};
+use prt_protocol::{Challenge, Hash, PartyId};
+
+/// Where a job stands with one referee.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum RefereeState {
+    /// It answers, and has signed no outcome yet.
+    UnderWay,
+    /// It does not answer, for this reason.
+    Silent(String),
+    /// It has signed this outcome, and its log ends with the same.
+    Signed(Box<Vote>),
+    /// It has signed this statement, and a record with another outcome. The two prove it to anybody.
+    TwoOutcomes(Box<(Signed<Statement>, RecordV2)>),
+    /// It will give no outcome that counts.
+    Failed(SubmitError),
+}
+
+impl RefereeState {
+    /// Whether it has had its say.
+    pub fn is_final(&self) -> bool {
+        !matches!(self, Self::UnderWay | Self::Silent(_))
+    }
+
+    /// `under-way`, `silent`, `signed`, `two-outcomes` or `failed`.
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::UnderWay => "under-way",
+            Self::Silent(_) => "silent",
+            Self::Signed(_) => "signed",
+            Self::TwoOutcomes(_) => "two-outcomes",
+            Self::Failed(_) => "failed",
+        }
+    }
+}
+
+/// One referee's part of a [`PanelReport`].
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct RefereeReport {
+    /// Its key.
+    pub referee: PartyId,
+    /// The id that the job has before it.
+    pub dispute: Hash,
+    /// Its last word on the dispute. What it has signed replaces what it only said.
+    pub details: Option<Details>,
+    /// How far that can be relied on.
+    pub state: RefereeState,
+}
+
+impl RefereeReport {
+    /// Its details, if it has signed their outcome.
+    pub fn signed(&self) -> Option<&Details> {
+        self.details.as_ref().filter(|_| matches!(self.state, RefereeState::Signed(_)))
+    }
+
+    /// The hash that it has settled on, with every required party among the winners.
+    pub fn result(&self) -> Option<Hash> {
+        let counts = |details: &&Details| details.required_missing.is_empty() && !details.cancelled;
+        self.signed().filter(counts)?.summary.outcome?.final_state_hash()
+    }
+
+    /// What two referees that agree have in common: the kind of outcome, its hash, and whether that counts.
+    fn outcome(&self) -> Option<(&'static str, Option<Hash>, bool)> {
+        let details = self.signed()?;
+        Some((
+            details.outcome_name()?,
+            details.summary.outcome?.final_state_hash(),
+            self.result().is_some(),
+        ))
+    }
+
+    /// Whether it last said that the dispute is under way.
+    pub(super) fn is_open(&self) -> bool {
+        self.details.as_ref().is_some_and(|details| details.summary.outcome.is_none())
+    }
+
+    fn vote(&self) -> Option<&Vote> {
+        if let RefereeState::Signed(vote) = &self.state { Some(vote) } else { None }
+    }
+}
+
+/// What a panel has said of one job.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct PanelReport {
+    /// The referees and their quorum.
+    pub panel: Panel,
+    /// The job, as posed to the first of them.
+    pub job: Challenge,
+    /// In the order of the panel.
+    pub referees: Vec<RefereeReport>,
+    required: Vec<PartyId>,
+}
+
+impl PanelReport {
+    /// A report in which nobody has answered yet. `required` count beside the parties of the terms.
+    pub fn new(panel: Panel, job: &Challenge, required: &[PartyId]) -> Self {
+        let silent = |referee: &PartyId| RefereeReport {
+            referee: *referee,
+            dispute: job.before(*referee).id(),
+            details: None,
+            state: RefereeState::Silent("it has not answered".into()),
+        };
+        let more = required.iter().filter(|party| !job.required.contains(party));
+        Self {
+            job: job.before(panel.referees()[0]),
+            referees: panel.referees().iter().map(silent).collect(),
+            required: job.required.iter().chain(more).copied().collect(),
+            panel,
+        }
+    }
+
+    /// Notes what [`Client::signed_outcome`](crate::Client::signed_outcome) gave for the referee at this
+    /// place in the panel.
+    ///
+    /// # Panics
+    ///
+    /// If the panel has no such place.
+    pub fn set(&mut self, at: usize, mut details: Details, state: RefereeState) {
+        if let RefereeState::Signed(vote) = &state {
+            let (signed, summary) = (&vote.outcome.body, &mut details.summary);
+            (summary.outcome, summary.parties, summary.entry_closes) =
+                (Some(signed.outcome), signed.parties, None);
+            (details.cancelled, details.winners) = (signed.cancelled, signed.winners.clone());
+            let required = signed.outcome.final_state_hash().map_or(&[][..], |_| &self.required);
+            details.required_missing = signed.missing(required);
+        }
+        (self.referees[at].details, self.referees[at].state) = (Some(details), state);
+    }
+
+    /// The largest group of referees with the same `answer`: that answer, and their number.
+    fn largest<T: PartialEq>(
+        &self,
+        answer: impl Fn(&RefereeReport) -> Option<T>,
+    ) -> Option<(T, usize)> {
+        let count = |own: T| {
+            let same =
+                self.referees.iter().filter(|other| answer(other).as_ref() == Some(&own)).count();
+            (own, same)
+        };
+        self.referees.iter().filter_map(&answer).map(count).max_by_key(|(_, same)| *same)
+    }
+
+    fn by_quorum<T: PartialEq>(&self, answer: impl Fn(&RefereeReport) -> Option<T>) -> Option<T> {
+        self.largest(answer)
+            .filter(|(_, same)| *same >= self.panel.quorum())
+            .map(|(answer, _)| answer)
+    }
+
+    /// The state hash that a quorum has settled on, each with every required party among the winners.
+    pub fn accepted(&self) -> Option<Hash> {
+        self.by_quorum(RefereeReport::result)
+    }
+
+    /// The referees that have settled on the accepted hash.
+    pub fn agreeing(&self) -> impl Iterator<Item = &RefereeReport> {
+        let accepted = self.accepted();
+        self.referees.iter().filter(move |one| accepted.is_some() && one.result() == accepted)
+    }
+
+    /// The referees that make a quorum for one outcome: the [`agreeing`](Self::agreeing) ones, or else those
+    /// that all have no winner, say, or one result without a required party. Empty if there is no quorum.
+    pub fn deciding(&self) -> Vec<&RefereeReport> {
+        let decided = self.by_quorum(RefereeReport::outcome);
+        self.referees.iter().filter(|one| decided.is_some() && one.outcome() == decided).collect()
+    }
+
+    /// Whether a quorum has signed one outcome, or none can whatever the other referees may still say.
+    pub fn is_clear(&self) -> bool {
+        let undecided = self.referees.iter().filter(|one| !one.state.is_final()).count();
+        let most = self.largest(RefereeReport::outcome).map_or(0, |(_, same)| same);
+        most >= self.panel.quorum() || most + undecided < self.panel.quorum()
+    }
+
+    /// The parties that a quorum of the deciding referees list as winners.
+    pub fn winners(&self) -> Vec<PartyId> {
+        self.panel
+            .winners(self.deciding().into_iter().filter_map(|one| Some(&one.vote()?.outcome.body)))
+    }
+
+    /// The certificate of the accepted result, whose [root chunk](crate::FinalState::root_chunk) this is.
+    pub fn certificate(&self, root_chunk: Vec<u8>) -> Option<Certificate> {
+        let votes: Vec<_> = self.agreeing().filter_map(RefereeReport::vote).cloned().collect();
+        (!votes.is_empty()).then(|| Certificate::new(votes, root_chunk))
+    }
+}

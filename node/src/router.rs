@@ -1,0 +1,171 @@
+//! A node's loop for one referee: it learns of disputes, starts a task for each, and routes what arrives.
+
+use crate::{
+    dispute::{self, News, Report, ending::is_final},
+    node::Context,
+    shelf::Shelf,
+    watch::{Changes, Watcher},
+};
+use futures::FutureExt;
+use prt_network::{
+    Heard, PeerId, Verdict, party_of, peer_of,
+    wire::{Gossip, Topic},
+};
+use prt_protocol::{Challenge, Hash};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use tokio::{sync::mpsc, task::JoinSet};
+
+/// Disputes that are followed or waited for, whatever a referee announces.
+const MAX_DISPUTES: usize = 256;
+const INBOX: usize = 64;
+
+pub(crate) enum Arrival {
+    Connected,
+    Gossip(Box<Gossip>, Heard),
+}
+
+/// Follows the referee of `context` for as long as `arrivals` is open.
+pub(crate) async fn run(context: Arc<Context>, arrivals: mpsc::Receiver<Arrival>) {
+    let watcher =
+        Watcher::new(context.network.clone(), context.settings.referee, &context.interests);
+    let router = Router { context, disputes: BTreeMap::new(), tasks: JoinSet::new() };
+    let (sender, changes) = mpsc::channel(1);
+    tokio::join!(biased; router.run(arrivals, changes), watcher.run(sender));
+}
+
+/// Tells the operator of stored disputes that none of `referees` poses.
+pub(crate) fn warn_of_strays(shelf: Option<&Shelf>, referees: &[PeerId]) {
+    for challenge in shelf.map(Shelf::unfinished).unwrap_or_default() {
+        if peer_of(&challenge.referee).is_none_or(|referee| !referees.contains(&referee)) {
+            tracing::warn!(
+                dispute = %challenge.id().short(),
+                "the store holds an unfinished dispute of another referee, which is not being defended"
+            );
+        }
+    }
+}
+
+struct Router {
+    context: Arc<Context>,
+    /// The inbox of each dispute's task, or none for a dispute that is under way but over for us.
+    disputes: BTreeMap<Hash, Option<mpsc::Sender<News>>>,
+    tasks: JoinSet<Hash>,
+}
+
+impl Router {
+    async fn run(
+        mut self,
+        mut arrivals: mpsc::Receiver<Arrival>,
+        mut changes: mpsc::Receiver<Changes>,
+    ) {
+        self.context.network.subscribe(Topic::Announcements(self.context.settings.referee));
+        self.resume();
+        loop {
+            tokio::select! {
+                biased;
+                Some(ended) = self.tasks.join_next() => match ended {
+                    Ok(id) => drop(self.disputes.insert(id, None)),
+                    Err(error) => tracing::error!(%error, "a dispute's task failed"),
+                },
+                Some(changes) = changes.recv() => self.on_changes(changes),
+                arrival = arrivals.recv() => match arrival {
+                    Some(Arrival::Gossip(gossip, heard)) => self.on_gossip(*gossip, heard),
+                    Some(Arrival::Connected) => {
+                        self.disputes.values().flatten().for_each(|inbox| drop(inbox.try_send(News::Reconnected)));
+                    }
+                    None => return,
+                },
+            }
+        }
+    }
+
+    fn resume(&mut self) {
+        let referee = party_of(&self.context.settings.referee);
+        let stored = self.context.shelf.as_deref().map(Shelf::unfinished).unwrap_or_default();
+        for challenge in stored.into_iter().filter(|stored| Some(stored.referee) == referee) {
+            self.follow(challenge.id(), Some(challenge));
+        }
+    }
+
+    fn on_changes(&mut self, Changes { live, statuses }: Changes) {
+        for (asked, status) in statuses {
+            let id = asked.dispute;
+            let is_latest = self
+                .context
+                .interests
+                .borrow()
+                .get(&id)
+                .is_some_and(|latest| latest.known == asked);
+            match (self.disputes.get(&id), status) {
+                (Some(Some(inbox)), status) => {
+                    let _ = inbox.try_send(News::Report(Box::new(Report {
+                        status,
+                        known_records: asked.records,
+                    })));
+                }
+                // The referee's log was set back to where we were still in play.
+                (Some(None), Some(status)) if is_latest && !is_final(&status) => self.forget(id),
+                (Some(None), Some(status)) if is_latest => {
+                    dispute::watch_for_change(&self.context, id, Some(&status), Duration::MAX)
+                }
+                _ => {}
+            }
+        }
+        let is_over = |id: &&Hash| self.disputes[*id].is_none() && !live.contains(id);
+        self.disputes
+            .keys()
+            .filter(is_over)
+            .copied()
+            .collect::<Vec<_>>()
+            .into_iter()
+            .for_each(|id| self.forget(id));
+        live.into_iter().for_each(|id| self.follow(id, None));
+    }
+
+    fn forget(&mut self, id: Hash) {
+        self.disputes.remove(&id);
+        self.context.interests.send_if_modified(|all| all.remove(&id).is_some());
+    }
+
+    fn follow(&mut self, id: Hash, challenge: Option<Challenge>) {
+        if !self.disputes.contains_key(&id) && self.disputes.len() < MAX_DISPUTES {
+            let (sender, inbox) = mpsc::channel(INBOX);
+            self.disputes.insert(id, Some(sender));
+            let (context, ticket) = (self.context.clone(), self.context.admission.enqueue());
+            self.tasks
+                .spawn(dispute::follow(context, id, challenge, ticket, inbox).map(move |()| id));
+        }
+    }
+
+    fn on_gossip(&mut self, gossip: Gossip, heard: Heard) {
+        let (dispute, news) = match gossip {
+            Gossip::AccessLog { pass, prompt, log } => {
+                (pass.body.dispute, News::AccessLog { pass: Box::new(pass), prompt, log, heard })
+            }
+            // The referee sends to every subscriber itself, so a copy from us would only add to
+            // what a large network costs each party.
+            by_referee => {
+                self.context.network.judge(heard, Verdict::Ignore);
+                match by_referee {
+                    Gossip::Challenge(signed) => {
+                        // One that its submitter did not sign leaves out terms, which the log has.
+                        let is_whole = signed.signer == signed.body.submitter;
+                        return self.follow(signed.body.id(), is_whole.then_some(signed.body));
+                    }
+                    Gossip::Outcome { dispute, .. } => (dispute, News::Over),
+                    Gossip::Notice { dispute, team, records, now, notice } => {
+                        (dispute, News::Notice { team, records, now, notice })
+                    }
+                    _ => return,
+                }
+            }
+        };
+        // What a full inbox loses, the watch brings back. Teammates
+        // get only half of it, so that they cannot crowd out the referee.
+        if let Some(Some(inbox)) = self.disputes.get(&dispute)
+            && (inbox.capacity() > INBOX / 2 || !matches!(news, News::AccessLog { .. }))
+        {
+            let _ = inbox.try_send(news);
+        }
+    }
+}

@@ -1,0 +1,69 @@
+//! One job before three referees, of which one is corrupt or dies, under the faults of `scenario`.
+
+use crate::{
+    hosts::{HONEST, Hosts, REFEREE, SUBMITTER, identity},
+    scenario::{LIMIT, Run, cheat, fault, job, link, records_pass, strike},
+    simulate,
+};
+use prt_certificate::Panel;
+use prt_network::Role;
+use prt_node::{Action, PanelClient};
+use prt_protocol::{Machine as _, Schedule};
+use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
+use std::time::Duration;
+use tokio::time::{sleep, timeout};
+
+/// Says whether the bad referee was left out of the result.
+pub fn play(seed: u64) -> bool {
+    let mut rng = ChaCha8Rng::seed_from_u64(seed);
+    simulate(seed, [0.0, 0.1, 1.0][seed as usize % 3], async |simulation| {
+        let mut cheats = vec![None; 3];
+        cheats.extend(
+            (0..rng.random_range(1..=2)).map(|_| Some(cheat(&mut rng, "split").parse().unwrap())),
+        );
+        let bad = cheats.len();
+        cheats.extend([None; 2]);
+        let links: Vec<_> = cheats.into_iter().map(|cheat| (link(&mut rng), cheat)).collect();
+        let mut hosts = Hosts::new(simulation, links);
+        hosts.other_referees = vec![bad, bad + 1];
+        let kind = ["ignore", "fast-clock", "two-outcomes"].get(seed as usize % 4);
+        hosts.all[bad].corruption =
+            kind.map(|kind| format!("{kind}:{}", Hosts::peer(HONEST)).parse().unwrap());
+        timeout(LIMIT, dispute(&mut hosts, bad, &mut rng))
+            .await
+            .unwrap_or_else(|_| panic!("seed {seed} never ends"))
+    })
+}
+
+async fn dispute(hosts: &mut Hosts, bad: usize, rng: &mut ChaCha8Rng) -> bool {
+    let ((initial, mut terms, mut truth), honest) =
+        (job(Schedule::Rounds, rng), identity(HONEST).party());
+    terms.required = vec![honest];
+    (0..hosts.all.len()).filter(|host| *host != SUBMITTER).for_each(|host| hosts.start(host));
+    let panel = Panel::new([REFEREE, bad, bad + 1].map(|host| identity(host).party()).into(), None)
+        .unwrap();
+    let config = hosts.config(SUBMITTER, Role::Submitter(Hosts::peer(REFEREE)));
+    let (network, events) = hosts.simulation.join(config, hosts.all[SUBMITTER].link);
+    let client = PanelClient::new(network, events, panel.clone(), Some(initial)).await.unwrap();
+
+    let faults = async {
+        if hosts.all[bad].corruption.is_none() {
+            sleep(Duration::from_millis(rng.random_range(0..15_000))).await;
+            hosts.kill(bad, None).await;
+        }
+        for _ in 0..rng.random_range(0..=3) {
+            records_pass(hosts, rng).await;
+            strike(hosts, fault(rng, bad), rng, &mut Run::default()).await;
+        }
+    };
+    let key = identity(SUBMITTER);
+    let submit = || client.follow(&terms, &[], Action::Open(&key), |_| false);
+    let (first, ()) = tokio::join!(biased; submit(), faults);
+    // A second referee that is down or restored just then may leave the first try with no quorum.
+    assert!(first.accepted().is_none_or(|hash| hash == truth.state_hash()), "{first:?}");
+    let last = submit().await;
+    assert_eq!(last.accepted(), Some(truth.state_hash()), "{last:?}");
+    let certificate = last.certificate(truth.snapshot().root_chunk()).unwrap();
+    assert!(certificate.verify(&panel, &[]).unwrap().winners.contains(&honest));
+    last.referees[1].result().is_none()
+}

@@ -1,0 +1,104 @@
+//! A referee that tries to keep a node too busy for the others.
+
+use crate::{
+    cluster::{Cluster, assert_proofs},
+    common::metric,
+};
+use prt_network::{
+    Config, Event, Identity, InputV2, Network, Receipt, RecordV2, Role,
+    wire::{Request, Response, Status, Watched},
+};
+use prt_protocol::{
+    Challenge, Hash, Millis, Prompt, PromptId, Seat, Standing, Step, Stride, Task, TeamId,
+    TournamentId,
+};
+use std::collections::BTreeMap;
+use tokio::{runtime::Runtime, sync::mpsc::Receiver};
+
+/// It poses 200 jobs that never end, half of them with endless entry work. Each answer moves the node to
+/// eight new teams, and gives it a new prompt that is overdue and needs the whole run.
+async fn flood(key: Identity, machine: Hash, mut events: Receiver<Event>) {
+    let challenge = |nonce| {
+        let strides = [35, 30, 25, 20, 15, 10, 5, 0].map(Stride).into();
+        let mut terms = Challenge::new(key.party(), key.party(), machine, Stride(40), strides);
+        (terms.nonce, terms.entry_work, terms.allowances.opening) =
+            (nonce, 40 * (nonce as u8 % 2), Millis(1));
+        (terms.id(), terms)
+    };
+    let (disputes, mut records) = ((0..200).map(challenge).collect::<BTreeMap<_, _>>(), 0);
+    let mut status = |id: Hash| {
+        records += 1;
+        let (terms, now) = (&disputes[&id], Millis(0));
+        let task =
+            Task::Prove { step: Step((1 << 40) - records), agreed: id, claim: id, rival: id };
+        let (id, interval) =
+            (PromptId::entry(TournamentId(records)), terms.interval(0, Step(0)).unwrap());
+        let prompt = Prompt { id, interval, task, issued: now, due: now, deadline: now };
+        let teams = (0..8).map(|index| TeamId { tournament: id.tournament, index }).collect();
+        let standing = match terms.entry_work {
+            0 => Standing::Playing {
+                seat: Seat { teams, rank: 0, reserve: now },
+                prompt: Some(prompt),
+            },
+            _ => Standing::Invited(prompt),
+        };
+        Status { records, now, standing, outcome: None }
+    };
+    while let Some(event) = events.recv().await {
+        let Event::Request { request, reply, .. } = event else { continue };
+        reply.send(match *request {
+            Request::Watch(watch) => {
+                let mut watched = Watched::default();
+                watched.live = disputes.keys().copied().collect();
+                watched.changed = watch
+                    .known
+                    .iter()
+                    .map(|known| (known.dispute, Some(status(known.dispute))))
+                    .collect();
+                Response::Watched(watched)
+            }
+            Request::Status(id) if disputes.contains_key(&id) => {
+                Response::Status(Box::new(status(id)))
+            }
+            Request::RecordsV2 { dispute, .. } if disputes.contains_key(&dispute) => {
+                let input = InputV2::Challenge(key.sign(disputes[&dispute].clone()));
+                let receipt = Receipt {
+                    dispute,
+                    index: 0,
+                    previous: dispute,
+                    time: Millis(0),
+                    input: input.digest(),
+                    pass: None,
+                };
+                Response::RecordsV2(vec![RecordV2 { input, receipt: key.sign(receipt) }])
+            }
+            _ => Response::Busy,
+        });
+    }
+}
+
+#[test]
+fn a_flood_of_challenges_and_prompts_costs_the_node_nothing_before_another_referee() {
+    let (cluster, runtime, key) = (Cluster::new(), Runtime::new().unwrap(), Identity::generate());
+    let machine = cluster.truth("spin --max-steps 0").as_str().unwrap().parse().unwrap();
+    let (hostile, events) =
+        runtime.block_on(Network::start(Config::new(key.clone(), Role::Referee))).unwrap();
+    runtime.spawn(flood(key, machine, events));
+    let flags = format!(
+        "--referee {} --machine spin --threads 1 --http 127.0.0.1:0",
+        hostile.addresses()[0]
+    );
+    let mut node = cluster.node("node", &flags);
+    let http = node.wait_for("serving http://");
+    node.wait_for("each referee's share of --max-");
+
+    let _liar = cluster.node("liar", "--cheat reg:x0@40");
+    let submit = cluster.submit("addi --max-steps 256 --strides 4,0", &["node", "liar"]);
+    assert_proofs(&cluster.assert_settled(submit, "addi"), 1);
+    let followed =
+        crate::common::http_get(&http, "/metrics").matches("prt_node_reserve_seconds{").count();
+    assert!(
+        followed >= 16 && metric(&http, "result=\"sat out\"") == 0.0,
+        "the flood had ended: {followed}"
+    );
+}
