@@ -1,7 +1,7 @@
 //! What a role sees of the network.
 
 use crate::{
-    Identity, Metrics, PeerAddress, RecordV2, Traffic,
+    Config, Metrics, PeerAddress, RecordV2, Role, Traffic,
     driver::{self, Command},
     notices::Notices,
     party_of,
@@ -15,127 +15,10 @@ use libp2p::{
 use prt_protocol::{Hash, PartyId};
 use std::{
     collections::{BTreeMap, HashSet},
-    path::PathBuf,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::{Duration, Instant},
 };
 use tokio::sync::{Notify, mpsc, oneshot};
-
-/// What a peer is for.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Role {
-    /// Serves Kademlia and relays.
-    Bootstrap,
-    /// Serves Kademlia, can be reached through the relays, and gets [`Event::Tick`]. With no
-    /// bootstrap peer it is its own, and relays too.
-    Referee,
-    /// Keeps a connection to this referee, and hears its gossip. Once it
-    /// [provides](Network::provide) a state, it can be reached through the relays.
-    Party(PeerId),
-    /// Keeps a connection to this referee, and can be reached through the relays.
-    Submitter(PeerId),
-}
-
-/// How to join. Start from [`Config::new`] and change fields.
-#[derive(Debug, Clone)]
-#[non_exhaustive]
-pub struct Config {
-    /// The key.
-    pub identity: Identity,
-    /// The role.
-    pub role: Role,
-    /// For a party or a submitter: the rest of its panel. It treats each of these referees as it does
-    /// the one in its role, and gives each a share of its queues.
-    pub other_referees: Vec<PeerId>,
-    /// Where to listen. If empty, on loopback.
-    pub listen: Vec<Multiaddr>,
-    /// A directory in which to remember the port and the referee's address, so that a restart
-    /// needs no bootstrap peer, and is found where it was.
-    pub remember_in: Option<PathBuf>,
-    /// Further addresses to advertise, for a host behind port forwarding.
-    pub announce: Vec<Multiaddr>,
-    /// The peers to join through. The referee may be one of them.
-    pub bootstrap: Vec<PeerAddress>,
-    /// Past this many connections, each new one displaces an old one.
-    pub max_connections: usize,
-    /// The names under which the role's HTTP server may be asked, beside `localhost` and IP addresses.
-    /// With none, a server that is not on loopback takes any.
-    pub http_hosts: Vec<String>,
-}
-
-impl Config {
-    /// A peer on a free loopback port that knows nobody.
-    pub fn new(identity: Identity, role: Role) -> Self {
-        Self {
-            identity,
-            role,
-            other_referees: Vec::new(),
-            listen: Vec::new(),
-            remember_in: None,
-            announce: Vec::new(),
-            bootstrap: Vec::new(),
-            http_hosts: Vec::new(),
-            max_connections: match role {
-                Role::Bootstrap | Role::Referee => 4096,
-                Role::Submitter(_) => 512,
-                Role::Party(_) => 48,
-            },
-        }
-    }
-
-    pub(crate) fn relays(&self) -> bool {
-        let is_alone = self.bootstrap.iter().all(|other| other.peer == self.identity.peer());
-        self.role == Role::Bootstrap || self.role == Role::Referee && is_alone
-    }
-
-    fn first_referee(&self) -> Option<PeerId> {
-        match self.role {
-            Role::Bootstrap | Role::Referee => None,
-            Role::Party(referee) | Role::Submitter(referee) => Some(referee),
-        }
-    }
-
-    /// The referees that this peer follows, each once.
-    pub(crate) fn referees(&self) -> impl Iterator<Item = PeerId> {
-        let (first, others) = (self.first_referee(), &self.other_referees);
-        let is_new = move |at: &usize| {
-            first.is_some_and(|first| first != others[*at]) && !others[..*at].contains(&others[*at])
-        };
-        first.into_iter().chain((0..others.len()).filter(is_new).map(|at| others[at]))
-    }
-
-    pub(crate) fn follows(&self, peer: &PeerId) -> bool {
-        self.first_referee()
-            .is_some_and(|first| first == *peer || self.other_referees.contains(peer))
-    }
-
-    pub(crate) fn has_panel(&self) -> bool {
-        self.referees().nth(1).is_some()
-    }
-
-    /// Whether `peer` is a party's only referee, and so has no limits. One of a panel is not trusted
-    /// that far.
-    pub(crate) fn is_unlimited(&self, peer: &PeerId) -> bool {
-        self.role == Role::Party(*peer) && !self.has_panel()
-    }
-
-    /// The peers that may look up `referee` for us, or relay to it. A rival referee could cut us off that
-    /// way, so it serves only if we have no address for `referee`.
-    pub(crate) fn ways_to(&self, referee: PeerId) -> impl Iterator<Item = &PeerAddress> {
-        let has_address = self.bootstrap.iter().any(|given| given.peer == referee);
-        self.bootstrap
-            .iter()
-            .filter(move |way| way.peer != referee && !(has_address && self.follows(&way.peer)))
-    }
-
-    pub(crate) fn connected_event(&self, referee: PeerId) -> Event {
-        match self.first_referee() == Some(referee) {
-            true => Event::Connected,
-            false => Event::OtherRefereeConnected(referee),
-        }
-    }
-}
 
 /// Why a peer cannot start.
 #[derive(Debug, thiserror::Error)]
@@ -418,7 +301,7 @@ impl Network {
         limit: u32,
     ) -> Result<Vec<RecordV2>, Box<Response>> {
         let mut response = self.insist(referee, Request::RecordsV2 { dispute, from, limit }).await;
-        if let Response::Declined(_) = response {
+        if matches!(&response, Response::Declined(reason) if reason.starts_with("malformed data")) {
             response = self.insist(referee, Request::Records { dispute, from, limit }).await;
         }
         match response {

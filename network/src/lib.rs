@@ -7,6 +7,7 @@
 
 mod address;
 mod behaviour;
+mod config;
 mod data_dir;
 mod dial_failure;
 mod driver;
@@ -30,10 +31,9 @@ mod transport;
 pub mod wire;
 
 pub use address::{ParseAddressError, PeerAddress};
+pub use config::{Config, Role};
 pub use data_dir::DataDir;
-pub use handle::{
-    Config, Event, Heard, Network, Reply, RequestError, Role, Shed, StartError, Verdict,
-};
+pub use handle::{Event, Heard, Network, Reply, RequestError, Shed, StartError, Verdict};
 pub use http::serve_http;
 pub use identity::{Identity, Signable, Signed, party_of, peer_of};
 pub use libp2p::{Multiaddr, PeerId};
