@@ -136,7 +136,7 @@ mod tests {
             }
         }
         fs::write(folder.path().join("output"), archive.into_inner().unwrap()).unwrap();
-        let firmware = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/guests/addi.elf");
+        let firmware = concat!(env!("CARGO_MANIFEST_DIR"), "/../../examples/guests/addi.elf");
         let text = format!("firmware = '{firmware}'\n[[drive]]\nname = 'output'\nfile = 'output'");
         fs::write(folder.path().join("machine.toml"), text).unwrap();
         crate::load(folder.path()).unwrap()
@@ -224,7 +224,7 @@ mod tests {
 
     #[test]
     fn version_2_keeps_its_bytes() {
-        let golden = include_bytes!("../tests/machine/golden/file-2.proof");
+        let golden = include_bytes!("../../tests/machine/golden/file-2.proof");
         let machine = machine(&[("bills/a.txt", b"a owes 1\n"), ("summary", b"1\n")]);
         assert_eq!(prove_output(&machine, Path::new("bills/a.txt")).unwrap(), golden);
         assert_eq!(shown(&machine, golden), Ok(b"a owes 1\n".into()));
