@@ -86,9 +86,9 @@ impl Machine for Collatz {
 struct CollatzVerifier;
 
 impl StepVerifier for CollatzVerifier {
-    fn next_hash(&self, before: &Hash, log: &[u8]) -> Result<Hash, InvalidLog> {
+    fn next_hash(&self, before: &Hash, access_log: &[u8]) -> Result<Hash, InvalidLog> {
         // The log comes from a stranger: it counts only if it is the state that both sides agree on.
-        let state = codec::decode::<State>(log).ok().filter(|state| state.hash() == *before);
+        let state = codec::decode::<State>(access_log).ok().filter(|state| state.hash() == *before);
         Ok(state.ok_or_else(|| InvalidLog("not the agreed state".into()))?.next().hash())
     }
 }
@@ -173,7 +173,7 @@ fn the_honest_party_wins_by_proof_at_the_faulty_step() {
 }
 
 #[test]
-fn the_verifier_refuses_the_log_of_another_state() {
+fn the_verifier_refuses_the_access_log_of_another_state() {
     let mut later = INITIAL;
     later.run_to(Step(1));
     assert!(CollatzVerifier.next_hash(&INITIAL.state.hash(), &later.access_log()).is_err());

@@ -60,10 +60,10 @@ pub trait StepVerifier {
     /// The hash of the state that follows the one with hash `before`.
     ///
     /// For any `log` at all, this must return the true next hash or an error, and never panic.
-    fn next_hash(&self, before: &Hash, log: &[u8]) -> Result<Hash, InvalidLog>;
+    fn next_hash(&self, before: &Hash, access_log: &[u8]) -> Result<Hash, InvalidLog>;
 }
 
 /// Why an access log proves nothing.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[error("invalid access log: {0}")]
+#[error("invalid access access_log: {0}")]
 pub struct InvalidLog(pub String);

@@ -18,9 +18,9 @@ pub struct InvalidPrompt;
 
 #[derive(Debug, Clone)]
 enum Tree {
-    Growing(Leaves),
+    Partial(Leaves),
     /// Shared, so that a party is cheap to clone.
-    Whole(Arc<Commitment>),
+    Complete(Arc<Commitment>),
 }
 
 impl Tree {
@@ -28,9 +28,9 @@ impl Tree {
         if leaves.len() == interval.leaves() {
             let commitment =
                 Commitment::new(leaves).expect("an interval has a power of two of leaves");
-            Self::Whole(Arc::new(commitment))
+            Self::Complete(Arc::new(commitment))
         } else {
-            Self::Growing(leaves)
+            Self::Partial(leaves)
         }
     }
 }
@@ -44,9 +44,9 @@ pub struct Party<S> {
     timeline: Timeline<S>,
     stopwatch: Stopwatch,
     /// The start of the latest second-stage interval. Every later prompt of that match lies after it.
-    anchor: Step,
+    inner_start: Step,
     /// Where the machine stood when work last paused.
-    paused: Step,
+    paused_at: Step,
     trees: Vec<Option<(Interval, Tree)>>,
 }
 
@@ -59,8 +59,8 @@ impl<S: Clone> Party<S> {
             challenge,
             timeline: Timeline::new(initial, snapshot_budget),
             stopwatch: Stopwatch::untimed(),
-            anchor: Step(0),
-            paused: Step(0),
+            inner_start: Step(0),
+            paused_at: Step(0),
             trees,
         }
     }
@@ -130,11 +130,11 @@ impl<S: Clone> Party<S> {
     ) -> Result<Option<&Commitment>, InvalidPrompt> {
         let stage = self.challenge.stage_of(&interval).ok_or(InvalidPrompt)?;
         if stage == 1 {
-            self.anchor = interval.start;
+            self.inner_start = interval.start;
         }
         if self.commitment(interval).is_none() {
             let mut leaves = match self.trees[stage].take() {
-                Some((held, Tree::Growing(leaves))) if held == interval => leaves,
+                Some((held, Tree::Partial(leaves))) if held == interval => leaves,
                 _ => Leaves::default(),
             };
             // A snapshot within the next stride is as good as one at its start.
@@ -148,7 +148,7 @@ impl<S: Clone> Party<S> {
                     break;
                 }
             }
-            self.keep(machine);
+            self.save_snapshot(machine);
             self.trees[stage] = Some((interval, Tree::new(interval, leaves)));
         }
         Ok(self.commitment(interval))
@@ -167,7 +167,7 @@ impl<S: Clone> Party<S> {
         if machine.step() < stride_start {
             if self.approach(machine, stride_start) && leaves.is_empty() {
                 // Every prompt of the stages below starts at or after this step.
-                self.keep(machine);
+                self.save_snapshot(machine);
             }
         } else if machine.is_halted() {
             leaves.push_repeated(machine.state_hash(), missing);
@@ -198,7 +198,7 @@ impl<S: Clone> Party<S> {
                 break;
             }
         }
-        self.keep(machine);
+        self.save_snapshot(machine);
         Ok(machine.step() == step)
     }
 
@@ -210,10 +210,10 @@ impl<S: Clone> Party<S> {
         next == step
     }
 
-    fn keep<M: Machine<Snapshot = S>>(&mut self, machine: &mut M) {
+    fn save_snapshot<M: Machine<Snapshot = S>>(&mut self, machine: &mut M) {
         self.timeline.insert(machine.step(), machine.snapshot(), self.stopwatch.lap());
-        self.paused = machine.step();
-        self.timeline.trim::<M>(&[self.paused, self.anchor]);
+        self.paused_at = machine.step();
+        self.timeline.trim::<M>(&[self.paused_at, self.inner_start]);
     }
 
     /// The terms.
@@ -228,16 +228,16 @@ impl<S: Clone> Party<S> {
     /// The commitment to `interval`, if it is whole and still held.
     pub fn commitment(&self, interval: Interval) -> Option<&Commitment> {
         match self.tree(interval)? {
-            Tree::Whole(commitment) => Some(commitment),
-            Tree::Growing(_) => None,
+            Tree::Complete(commitment) => Some(commitment),
+            Tree::Partial(_) => None,
         }
     }
 
     /// The leaves of `interval` so far: what to store, with the snapshots, to resume later.
     pub fn leaves(&self, interval: Interval) -> Option<&Leaves> {
         Some(match self.tree(interval)? {
-            Tree::Whole(commitment) => commitment.leaves(),
-            Tree::Growing(leaves) => leaves,
+            Tree::Complete(commitment) => commitment.leaves(),
+            Tree::Partial(leaves) => leaves,
         })
     }
 
@@ -262,16 +262,21 @@ impl<S: Clone> Party<S> {
     /// commitment, if it is whole, and the snapshots within it.
     pub fn adopt<M: Machine<Snapshot = S>>(&mut self, other: &Self, interval: Interval) {
         let Some(stage) = self.challenge.stage_of(&interval) else { return };
-        if let Some(whole @ Tree::Whole(_)) = other.tree(interval) {
-            self.trees[stage] = Some((interval, whole.clone()));
+        if let Some(complete @ Tree::Complete(_)) = other.tree(interval) {
+            self.trees[stage] = Some((interval, complete.clone()));
         }
         match stage {
-            1 => self.anchor = interval.start,
-            _ if self.anchor == Step(0) => self.anchor = other.anchor,
+            1 => self.inner_start = interval.start,
+            _ if self.inner_start == Step(0) => self.inner_start = other.inner_start,
             _ => {}
         }
         self.timeline.adopt(&other.timeline, interval.start..=interval.end());
-        self.timeline.trim::<M>(&[interval.start, self.anchor, self.paused, other.paused]);
+        self.timeline.trim::<M>(&[
+            interval.start,
+            self.inner_start,
+            self.paused_at,
+            other.paused_at,
+        ]);
     }
 
     /// Takes back the snapshot of `step`.

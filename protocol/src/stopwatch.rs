@@ -5,11 +5,11 @@ use std::time::Duration;
 
 /// A quantum is the steps between two chances to pause. It should take about this long.
 const QUANTUM_TIME: Duration = Duration::from_millis(100);
-const SHORTEST: Stride = Stride(10);
-const FIRST: Stride = Stride(16);
+const MIN_QUANTUM: Stride = Stride(10);
+const FIRST_QUANTUM: Stride = Stride(16);
 /// A fast guest may turn slow within a quantum, which then takes far longer than it should.
-const LONGEST: Stride = Stride(24);
-const UNTIMED: Stride = Stride(26);
+const MAX_QUANTUM: Stride = Stride(24);
+const UNTIMED_QUANTUM: Stride = Stride(26);
 
 #[derive(Debug, Clone)]
 pub(crate) struct Stopwatch {
@@ -21,13 +21,18 @@ pub(crate) struct Stopwatch {
 
 impl Stopwatch {
     pub fn new(clock: fn() -> Duration) -> Self {
-        Self { clock: Some(clock), quantum: FIRST, ..Self::untimed() }
+        Self { clock: Some(clock), quantum: FIRST_QUANTUM, ..Self::untimed() }
     }
 
     /// One that measures nothing, and keeps one long quantum.
     pub fn untimed() -> Self {
         let zero = Duration::ZERO;
-        Self { clock: None, quantum: UNTIMED, quantum_began: (zero, Step(0)), lap_began: zero }
+        Self {
+            clock: None,
+            quantum: UNTIMED_QUANTUM,
+            quantum_began: (zero, Step(0)),
+            lap_began: zero,
+        }
     }
 
     pub fn quantum(&self) -> Stride {
@@ -47,8 +52,8 @@ impl Stopwatch {
         let steps = step.0.saturating_sub(from.0) as f64;
         let fitting = steps * QUANTUM_TIME.div_duration_f64(now.saturating_sub(began));
         // It grows by a little at a time, since a guest that starts fast may not stay so.
-        let most = LONGEST.min(Stride(self.quantum.0 + 2));
-        self.quantum = Stride::covering(fitting as u64).clamp(SHORTEST, most);
+        let most = MAX_QUANTUM.min(Stride(self.quantum.0 + 2));
+        self.quantum = Stride::covering(fitting as u64).clamp(MIN_QUANTUM, most);
     }
 
     /// The time since the last call or the start.

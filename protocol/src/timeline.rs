@@ -4,7 +4,7 @@ use crate::{Machine, Step};
 use std::{collections::BTreeMap, ops::RangeInclusive, time::Duration};
 
 /// More snapshots than this shorten no seek noticeably.
-const MOST: usize = 256;
+const MAX_SNAPSHOTS: usize = 256;
 
 #[derive(Debug, Clone)]
 struct Kept<S> {
@@ -74,16 +74,16 @@ impl<S> Timeline<S> {
     }
 
     /// Drops the snapshots that are closest in time to their neighbours until the rest fit. Those at
-    /// `needed` stay, since work goes on from them.
-    pub fn trim<M: Machine<Snapshot = S>>(&mut self, needed: &[Step]) {
-        while self.weigh::<M>() > self.budget || self.kept.len() > MOST {
+    /// `pinned` stay, since work goes on from them.
+    pub fn trim<M: Machine<Snapshot = S>>(&mut self, pinned: &[Step]) {
+        while self.total_bytes::<M>() > self.budget || self.kept.len() > MAX_SNAPSHOTS {
             let runs: Vec<_> = self.kept.iter().map(|(step, kept)| (*step, kept.run)).collect();
             let gap =
                 |at: usize| runs.get(at + 1).map_or(Duration::MAX, |next| runs[at].1 + next.1);
-            let spare = (1..runs.len())
-                .filter(|at| !needed.contains(&runs[*at].0))
+            let victim = (1..runs.len())
+                .filter(|at| !pinned.contains(&runs[*at].0))
                 .min_by_key(|at| gap(*at));
-            let Some((step, run)) = spare.map(|at| runs[at]) else { return };
+            let Some((step, run)) = victim.map(|at| runs[at]) else { return };
             self.kept.remove(&step);
             if let Some((_, next)) = self.kept.range_mut(step..).next() {
                 (next.run, next.bytes) = (next.run + run, None);
@@ -91,7 +91,7 @@ impl<S> Timeline<S> {
         }
     }
 
-    fn weigh<M: Machine<Snapshot = S>>(&mut self) -> u64 {
+    fn total_bytes<M: Machine<Snapshot = S>>(&mut self) -> u64 {
         let mut earlier = None;
         let mut total = 0;
         for Kept { snapshot, bytes, .. } in self.kept.values_mut() {

@@ -72,8 +72,8 @@ impl Machine for Toy {
 pub struct ToyVerifier;
 
 impl StepVerifier for ToyVerifier {
-    fn next_hash(&self, before: &Hash, log: &[u8]) -> Result<Hash, InvalidLog> {
-        let bytes = log.try_into().ok().filter(|_| Hash::of(log) == *before);
+    fn next_hash(&self, before: &Hash, access_log: &[u8]) -> Result<Hash, InvalidLog> {
+        let bytes = access_log.try_into().ok().filter(|_| Hash::of(access_log) == *before);
         let state = u128::from_le_bytes(bytes.ok_or_else(|| InvalidLog("another state".into()))?);
         let mut toy = Toy::new((state >> 64) as u64, state as u64);
         toy.run_to(Step(1));

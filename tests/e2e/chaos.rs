@@ -4,7 +4,7 @@ use crate::common::{assert_won_by_proof, endings, testnet};
 use serde_json::{Value, json};
 
 /// Two stages and one liar: the match is `2 honest proof` and then `1 honest inner`.
-const DUEL: &str = "addi --strides 4,0 --cheat reg:x0@40";
+const ONE_MATCH: &str = "addi --strides 4,0 --cheat reg:x0@40";
 /// For tests that wait for a timeout in a match.
 const SHORT: &str = "--entry-window 10m --allowance 1s --reserve 4s";
 const PHASES: [&str; 4] = ["entry", "bisection", "inner-entry", "access-log"];
@@ -19,7 +19,7 @@ fn chaos(flags: &str, strikes: usize, status: i32) -> Value {
 
 #[test]
 fn a_liar_dropped_before_entry_never_plays() {
-    let report = chaos(&format!("{DUEL} --chaos kill:liar@entry"), 1, 0);
+    let report = chaos(&format!("{ONE_MATCH} --chaos kill:liar@entry"), 1, 0);
     assert_eq!((&report["parties"], &report["winners"]), (&json!(1), &json!(["honest"])));
     assert_eq!(endings(&report), [""; 0]);
 }
@@ -27,14 +27,14 @@ fn a_liar_dropped_before_entry_never_plays() {
 #[test]
 fn a_liar_dropped_in_bisection_loses_by_timeout() {
     assert_eq!(
-        endings(&chaos(&format!("{DUEL} {SHORT} --chaos kill:liar@bisection"), 1, 0)),
+        endings(&chaos(&format!("{ONE_MATCH} {SHORT} --chaos kill:liar@bisection"), 1, 0)),
         ["1 honest timeout"]
     );
 }
 
 #[test]
 fn a_liar_dropped_at_inner_entry_loses_by_timeout() {
-    let report = chaos(&format!("{DUEL} {SHORT} --chaos kill:liar@inner-entry"), 1, 0);
+    let report = chaos(&format!("{ONE_MATCH} {SHORT} --chaos kill:liar@inner-entry"), 1, 0);
     assert_eq!(
         (endings(&report), &report["match_list"][0]["step"]),
         (vec!["1 honest timeout".into()], &json!(32))
@@ -43,7 +43,7 @@ fn a_liar_dropped_at_inner_entry_loses_by_timeout() {
 
 #[test]
 fn a_liar_dropped_at_the_access_log_loses_by_the_honest_proof() {
-    let report = chaos(&format!("{DUEL} {SHORT} --chaos kill:liar@access-log"), 1, 0);
+    let report = chaos(&format!("{ONE_MATCH} {SHORT} --chaos kill:liar@access-log"), 1, 0);
     assert_eq!(endings(&report), ["2 honest proof", "1 honest inner"]);
 }
 
@@ -68,7 +68,7 @@ fn everybody_dropped_in_mid_match_gives_no_winner() {
 
 #[test]
 fn both_teams_dropped_as_an_inner_tournament_opens_are_both_out() {
-    let report = chaos(&format!("{DUEL} {SHORT} --chaos kill:parties@inner-entry"), 2, 1);
+    let report = chaos(&format!("{ONE_MATCH} {SHORT} --chaos kill:parties@inner-entry"), 2, 1);
     assert_eq!(
         (endings(&report), &report["outcome"]),
         (vec!["1 nobody timeout".into()], &json!("no-winner"))
@@ -79,8 +79,11 @@ fn both_teams_dropped_as_an_inner_tournament_opens_are_both_out() {
 fn the_honest_party_restarted_in_each_phase_wins_by_proof() {
     let strikes: String =
         PHASES.iter().map(|phase| format!(" --chaos restart:honest@{phase}+1500ms")).collect();
-    let report =
-        chaos(&format!("{DUEL} --allowance 500ms --entry-window 10m --reserve 1m {strikes}"), 4, 0);
+    let report = chaos(
+        &format!("{ONE_MATCH} --allowance 500ms --entry-window 10m --reserve 1m {strikes}"),
+        4,
+        0,
+    );
     assert_eq!(endings(&report), ["2 honest proof", "1 honest inner"]);
     assert!(report["honest_reserve_seconds"].as_f64().unwrap() < 60.0, "{report}");
 }
@@ -89,13 +92,14 @@ fn the_honest_party_restarted_in_each_phase_wins_by_proof() {
 fn the_honest_party_frozen_in_each_phase_catches_up() {
     let strikes: String =
         PHASES.iter().map(|phase| format!(" --chaos freeze:honest@{phase}")).collect();
-    let report = chaos(&format!("{DUEL} --entry-window 10m --reserve 1m {strikes}"), 4, 0);
+    let report = chaos(&format!("{ONE_MATCH} --entry-window 10m --reserve 1m {strikes}"), 4, 0);
     assert_eq!(endings(&report), ["2 honest proof", "1 honest inner"]);
 }
 
 #[test]
 fn the_honest_party_dropped_for_good_leaves_its_teammate_to_win() {
-    let report = chaos(&format!("{DUEL} --honest 2 {SHORT} --chaos kill:honest@inner-entry"), 1, 0);
+    let report =
+        chaos(&format!("{ONE_MATCH} --honest 2 {SHORT} --chaos kill:honest@inner-entry"), 1, 0);
     assert_eq!(
         endings(&report),
         [
@@ -108,7 +112,7 @@ fn the_honest_party_dropped_for_good_leaves_its_teammate_to_win() {
 
 #[test]
 fn the_honest_party_dropped_for_good_and_alone_loses_by_timeout() {
-    let report = chaos(&format!("{DUEL} {SHORT} --chaos kill:honest@bisection"), 1, 1);
+    let report = chaos(&format!("{ONE_MATCH} {SHORT} --chaos kill:honest@bisection"), 1, 1);
     assert_eq!(endings(&report), ["1 liar-1 timeout"]);
     assert_eq!(
         (&report["outcome"], &report["honest_won"], &report["won_by"]),
@@ -120,7 +124,8 @@ fn the_honest_party_dropped_for_good_and_alone_loses_by_timeout() {
 /// The referee is away for longer than an allowance and a whole reserve.
 fn referee_costs_nobody_any_time(action: &str) {
     let clocks = "--entry-window 10m --allowance 5s --reserve 1s";
-    let report = chaos(&format!("{DUEL} {clocks} --chaos {action}:referee@bisection+7s"), 1, 0);
+    let report =
+        chaos(&format!("{ONE_MATCH} {clocks} --chaos {action}:referee@bisection+7s"), 1, 0);
     assert_eq!(endings(&report), ["2 honest proof", "1 honest inner"]);
     assert_eq!(report["honest_reserve_seconds"], 1.0);
     assert!(report["pauses"].as_u64().unwrap() >= 1, "{report}");
@@ -138,13 +143,20 @@ fn a_referee_frozen_past_every_deadline_costs_nobody_any_time() {
 
 #[test]
 fn a_referee_killed_for_good_leaves_the_dispute_unfinished() {
-    assert_eq!(chaos(&format!("{DUEL} --chaos kill:referee@entry"), 1, 1)["outcome"], "unfinished");
+    assert_eq!(
+        chaos(&format!("{ONE_MATCH} --chaos kill:referee@entry"), 1, 1)["outcome"],
+        "unfinished"
+    );
 }
 
 #[test]
 fn losing_the_bootstrap_peer_stops_nothing_not_even_restarts() {
     let strikes = "--chaos kill:bootstrap@entry --chaos restart:honest@bisection --chaos restart:referee@inner-entry";
-    assert_won_by_proof(&chaos(&format!("{DUEL} --entry-window 10m --reserve 1m {strikes}"), 3, 0));
+    assert_won_by_proof(&chaos(
+        &format!("{ONE_MATCH} --entry-window 10m --reserve 1m {strikes}"),
+        3,
+        0,
+    ));
 }
 
 /// The honest party wins, and only a match with a liar that chaos struck ends by timeout.

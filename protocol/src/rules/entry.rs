@@ -2,7 +2,7 @@
 
 use super::{
     Rules,
-    team::{Crew, Member, Place, Team},
+    team::{Member, Membership, Place, Team},
     tournament::{Parent, Phase, Tournament},
 };
 use crate::{
@@ -57,12 +57,12 @@ impl Rules {
         let stage = self.tournament(parent.id.tournament).stage + 1;
         let tournament = self.open_tournament(stage, start, agreed, Some(parent));
         for (side, team) in parent.teams.into_iter().enumerate() {
-            let crew = self.take_crew(team);
-            let prompt = self.inner_prompt(tournament, side, crew.reserve());
-            for (rank, &index) in (0..).zip(&crew.members) {
+            let membership = self.take_membership(team);
+            let prompt = self.inner_prompt(tournament, side, membership.reserve());
+            for (rank, &index) in (0..).zip(&membership.members) {
                 let member = &mut self.members[index as usize];
-                member.reserve = crew.reserve_of(member);
-                member.place = Place::Summoned { tournament, side, rank };
+                member.reserve = membership.reserve_of(member);
+                member.place = Place::EnteringInner { tournament, side, rank };
                 let deadline = prompt.due + member.reserve;
                 self.entry_mut(tournament).awaited.insert((deadline, index));
             }
@@ -85,7 +85,7 @@ impl Rules {
     pub(super) fn inner_prompt(&self, id: TournamentId, side: usize, reserve: Millis) -> Prompt {
         let tournament = self.tournament(id);
         let Phase::Entry(entry) = &tournament.phase else {
-            unreachable!("nobody is summoned once entry has closed")
+            unreachable!("nobody is prompted to enter once entry has closed")
         };
         let due = entry.opened + self.allowances().commitment;
         Prompt {
@@ -140,7 +140,7 @@ impl Rules {
         self.member_of.insert(party, index);
         let pass =
             self.join(TournamentId::ROOT, index, party, reserve, computation_hash, proof.leaf);
-        let place = Place::Seated { team: pass.team, rank: pass.rank };
+        let place = Place::InTeam { team: pass.team, rank: pass.rank };
         self.members.push(Member { id: party, reserve, place });
         self.sign_ups.note_entry(&party);
         self.review_entry();
@@ -157,10 +157,12 @@ impl Rules {
         let index = *self.member_of.get(&party).ok_or(Refusal::NotPrompted)?;
         let Member { reserve, place, .. } = self.members[index as usize];
         let (tournament, side) = match place {
-            Place::Summoned { tournament, side, .. } if answered == PromptId::entry(tournament) => {
+            Place::EnteringInner { tournament, side, .. }
+                if answered == PromptId::entry(tournament) =>
+            {
                 (tournament, side)
             }
-            Place::Seated { team, .. } if answered == PromptId::entry(team.tournament) => {
+            Place::InTeam { team, .. } if answered == PromptId::entry(team.tournament) => {
                 return Err(Refusal::Conflict);
             }
             _ => return Err(Refusal::NotPrompted),
@@ -172,7 +174,7 @@ impl Rules {
         let reserve = reserve - (now - prompt.due);
         self.entry_mut(tournament).awaited.remove(&(prompt.deadline, index));
         let pass = self.join(tournament, index, party, reserve, computation_hash, proof.leaf);
-        let place = Place::Seated { team: pass.team, rank: pass.rank };
+        let place = Place::InTeam { team: pass.team, rank: pass.rank };
         self.members[index as usize] = Member { id: party, reserve, place };
         self.await_entries(tournament);
         Ok(pass)
@@ -195,11 +197,12 @@ impl Rules {
         let count = self.tournament(tournament).teams.len() as u32;
         let index = *self.entry_mut(tournament).team_of.entry(computation_hash).or_insert(count);
         if index == count {
-            let team = Team { computation_hash, final_hash, slot: 0, crew: Crew::default() };
+            let team =
+                Team { computation_hash, final_hash, slot: 0, membership: Membership::default() };
             self.tournament_mut(tournament).teams.push(team);
         }
         let team = TeamId { tournament, index };
-        let pass = Pass { party, team, rank: self.team_mut(team).crew.join(member, reserve) };
+        let pass = Pass { party, team, rank: self.team_mut(team).membership.join(member, reserve) };
         self.events.push_back(Event::Entered { pass, computation_hash, final_hash, reserve });
         pass
     }

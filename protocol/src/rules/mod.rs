@@ -3,8 +3,8 @@
 //! Every handler checks first and changes state last, so a refused move changes nothing.
 
 mod bracket;
-mod duel;
 mod entry;
+mod matches;
 mod rounds;
 mod sign_up;
 mod standing;
@@ -43,7 +43,7 @@ pub struct Rules {
     /// One for each open entry (slot 0) and each match with a prompt open.
     timers: BTreeSet<(Millis, MatchId)>,
     /// The record of each logged move, by fingerprint.
-    logged: HashMap<[u8; 16], u64>,
+    record_of: HashMap<[u8; 16], u64>,
     shed_during_entry: Millis,
     /// The record in which the submitter cancelled.
     cancellation: Option<u64>,
@@ -67,7 +67,7 @@ impl Rules {
             tournaments: HashMap::new(),
             opened: 0,
             timers: BTreeSet::new(),
-            logged: HashMap::new(),
+            record_of: HashMap::new(),
             shed_during_entry: Millis(0),
             cancellation: None,
             outcome: None,
@@ -92,7 +92,7 @@ impl Rules {
             return Err(Refusal::OtherDispute);
         }
         let fingerprint = fingerprint(&party, mv);
-        if let Some(&record) = self.logged.get(&fingerprint) {
+        if let Some(&record) = self.record_of.get(&fingerprint) {
             return Ok(Accepted::Repeated { record });
         }
         if self.outcome.is_some() {
@@ -103,10 +103,10 @@ impl Rules {
             Answer::Commit { proof, work } => {
                 Some(self.enter(now, party, mv.prompt, proof, *work)?)
             }
-            _ => self.play(now, party, mv, verifier).map(|()| None)?,
+            _ => self.answer_in_match(now, party, mv, verifier).map(|()| None)?,
         };
         let record = self.next_record(now);
-        self.logged.insert(fingerprint, record);
+        self.record_of.insert(fingerprint, record);
         Ok(Accepted::New { record, pass })
     }
 

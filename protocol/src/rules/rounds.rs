@@ -73,10 +73,10 @@ impl Rules {
         let mut live = std::mem::take(&mut self.rounds(id).live);
         let tournament = self.tournament(id);
         let team = |index: &u32| &tournament.teams[*index as usize];
-        live.retain(|index| !team(index).crew.members.is_empty());
+        live.retain(|index| !team(index).membership.members.is_empty());
         // The sort is stable, so teams of one size stay in the order of their commitments.
         let mut by_size = live.clone();
-        by_size.sort_by_key(|index| Reverse(team(index).crew.members.len()));
+        by_size.sort_by_key(|index| Reverse(team(index).membership.members.len()));
         let order = match tournament.parent {
             None if live.len() < 2 => return self.settle(live.pop()),
             None => by_size,

@@ -16,7 +16,7 @@ const EARLY_CHANGES: u8 = 8;
 
 /// The last logged update of a party that has not entered.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-struct Logged {
+struct LastUpdate {
     time: Millis,
     record: u64,
     early_changes: u8,
@@ -24,10 +24,10 @@ struct Logged {
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub(super) struct SignUps {
-    at_work: BTreeMap<PartyId, (Logged, Progress)>,
-    withdrawn: BTreeMap<PartyId, (Logged, String)>,
+    at_work: BTreeMap<PartyId, (LastUpdate, Progress)>,
+    withdrawn: BTreeMap<PartyId, (LastUpdate, String)>,
     /// The time and record of the last update of each party at work.
-    heard: BTreeSet<(Millis, u64)>,
+    update_times: BTreeSet<(Millis, u64)>,
     /// Only its counts of parties at work are kept up.
     turnout: Turnout,
     /// The required parties that have not entered.
@@ -43,15 +43,15 @@ impl SignUps {
         self.at_work.len() + self.withdrawn.len()
     }
 
-    fn logged(&self, party: &PartyId) -> Option<Logged> {
+    fn last_update(&self, party: &PartyId) -> Option<LastUpdate> {
         let at_work = self.at_work.get(party).map(|held| held.0);
         at_work.or_else(|| self.withdrawn.get(party).map(|held| held.0))
     }
 
     fn remove(&mut self, party: &PartyId) {
         self.withdrawn.remove(party);
-        if let Some((logged, progress)) = self.at_work.remove(party) {
-            self.heard.remove(&(logged.time, logged.record));
+        if let Some((last, progress)) = self.at_work.remove(party) {
+            self.update_times.remove(&(last.time, last.record));
             *self.turnout.count_of(progress) -= 1;
         }
     }
@@ -127,14 +127,14 @@ impl Rules {
         }
     }
 
-    fn check_has_signed_up(&self, now: Millis, party: &PartyId) -> Result<Logged, Refusal> {
+    fn check_has_signed_up(&self, now: Millis, party: &PartyId) -> Result<LastUpdate, Refusal> {
         self.check_may_sign_up(now, party)?;
         let unknown = || Refusal::Invalid("the party has not signed up".into());
-        self.sign_ups.logged(party).ok_or_else(unknown)
+        self.sign_ups.last_update(party).ok_or_else(unknown)
     }
 
     fn report(&mut self, now: Millis, party: PartyId, progress: Progress) -> Accepted {
-        let last = self.sign_ups.logged(&party);
+        let last = self.sign_ups.last_update(&party);
         let mut early_changes = last.map_or(0, |last| last.early_changes);
         if let Some(last) = last.filter(|last| now < last.time + self.challenge.report_interval()) {
             let before = self.sign_ups.at_work.get(&party).map(|held| discriminant(&held.1));
@@ -146,16 +146,16 @@ impl Rules {
         let record = self.next_record(now);
         let sign_ups = &mut self.sign_ups;
         sign_ups.remove(&party);
-        sign_ups.at_work.insert(party, (Logged { time: now, record, early_changes }, progress));
-        sign_ups.heard.insert((now, record));
+        sign_ups.at_work.insert(party, (LastUpdate { time: now, record, early_changes }, progress));
+        sign_ups.update_times.insert((now, record));
         *sign_ups.turnout.count_of(progress) += 1;
         self.review_entry();
         Accepted::New { record, pass: None }
     }
 
     fn withdraw(&mut self, now: Millis, party: PartyId, reason: &str) -> Result<Accepted, Refusal> {
-        if let Some((logged, _)) = self.sign_ups.withdrawn.get(&party) {
-            return Ok(Accepted::Repeated { record: logged.record });
+        if let Some((last, _)) = self.sign_ups.withdrawn.get(&party) {
+            return Ok(Accepted::Repeated { record: last.record });
         }
         let last = self.check_has_signed_up(now, &party)?;
         let most = Update::MAX_REASON_BYTES;
@@ -166,7 +166,7 @@ impl Rules {
         self.sign_ups.remove(&party);
         self.sign_ups
             .withdrawn
-            .insert(party, (Logged { time: now, record, ..last }, reason.into()));
+            .insert(party, (LastUpdate { time: now, record, ..last }, reason.into()));
         self.review_entry();
         Ok(Accepted::New { record, pass: None })
     }
@@ -202,8 +202,8 @@ impl Rules {
             return max_wait;
         }
         // A party may have been heard for up to a report interval after its last record.
-        let patience = self.challenge.report_interval() + self.challenge.longest_silence();
-        let last_silent = self.sign_ups.heard.last().map(|(time, _)| *time + patience);
+        let timeout = self.challenge.report_interval() + self.challenge.longest_silence();
+        let last_silent = self.sign_ups.update_times.last().map(|(time, _)| *time + timeout);
         last_silent.unwrap_or(window).clamp(window, max_wait)
     }
 
@@ -227,7 +227,7 @@ impl Rules {
     /// How many parties are fetching, queued, running, in and withdrawn.
     pub fn turnout(&self) -> Turnout {
         let (entered, withdrawn) = (self.parties(), self.sign_ups.withdrawn.len() as u32);
-        let is_absent = |party: &&PartyId| self.sign_ups.logged(party).is_none();
+        let is_absent = |party: &&PartyId| self.sign_ups.last_update(party).is_none();
         let absent = self.sign_ups.required.iter().filter(is_absent).count() as u32;
         Turnout { entered, withdrawn, absent, ..self.sign_ups.turnout }
     }

@@ -14,11 +14,12 @@ impl Rules {
         let (team, rank, reserve, prompt) = match member.place {
             Place::Out(ending) => return Standing::Out(ending),
             _ if matches!(self.outcome, Some(Outcome::Settled { .. })) => return Standing::Won,
-            Place::Seated { team, rank } => {
-                (team, rank, self.team(team).crew.reserve_of(member), self.team_prompt(team))
+            Place::InTeam { team, rank } => {
+                (team, rank, self.team(team).membership.reserve_of(member), self.team_prompt(team))
             }
-            Place::Summoned { tournament, side, rank } => {
-                let parent = self.tournament(tournament).parent.expect("summoned by a match");
+            Place::EnteringInner { tournament, side, rank } => {
+                let parent =
+                    self.tournament(tournament).parent.expect("an inner tournament has a parent");
                 let prompt = self.inner_prompt(tournament, side, member.reserve);
                 (parent.teams[side], rank, member.reserve, Some(prompt))
             }
@@ -82,7 +83,10 @@ impl Rules {
     pub fn members(&self, team: TeamId) -> impl ExactSizeIterator<Item = &PartyId> {
         let team =
             self.tournaments.get(&team.tournament).and_then(|t| t.teams.get(team.index as usize));
-        Members { rules: self, indices: team.map_or(&[][..], |team| &team.crew.members).iter() }
+        Members {
+            rules: self,
+            indices: team.map_or(&[][..], |team| &team.membership.members).iter(),
+        }
     }
 }
 

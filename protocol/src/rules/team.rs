@@ -14,12 +14,12 @@ pub(super) struct Member {
 /// A party is in exactly one place.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Place {
-    Seated {
+    InTeam {
         team: TeamId,
         rank: u32,
     },
     /// Prompted to enter `tournament` for the team on `side` of the parent match.
-    Summoned {
+    EnteringInner {
         tournament: TournamentId,
         side: usize,
         rank: u32,
@@ -34,21 +34,21 @@ pub(super) struct Team {
     /// The slot that it last reached, or 0 during entry.
     pub slot: u32,
     /// Empty while the members play an inner tournament.
-    pub crew: Crew,
+    pub membership: Membership,
 }
 
 /// A team's members with their shared clock, which is charged once for all of them.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub(super) struct Crew {
+pub(super) struct Membership {
     pub members: Vec<u32>,
-    largest: Millis,
+    largest_reserve: Millis,
     charged: Millis,
 }
 
-impl Crew {
+impl Membership {
     /// Adds a member before any charge, and returns its rank.
     pub fn join(&mut self, member: u32, reserve: Millis) -> u32 {
-        self.largest = self.largest.max(reserve);
+        self.largest_reserve = self.largest_reserve.max(reserve);
         self.members.push(member);
         self.members.len() as u32 - 1
     }
@@ -60,7 +60,7 @@ impl Crew {
 
     /// The largest reserve left.
     pub fn reserve(&self) -> Millis {
-        self.largest - self.charged
+        self.largest_reserve - self.charged
     }
 
     pub fn reserve_of(&self, member: &Member) -> Millis {
@@ -77,25 +77,25 @@ impl Rules {
         &mut self.tournament_mut(id.tournament).teams[id.index as usize]
     }
 
-    pub(super) fn take_crew(&mut self, id: TeamId) -> Crew {
-        std::mem::take(&mut self.team_mut(id).crew)
+    pub(super) fn take_membership(&mut self, id: TeamId) -> Membership {
+        std::mem::take(&mut self.team_mut(id).membership)
     }
 
     /// Moves the members of `inner` back to `outer`, each with the reserve that it has left. Each
     /// paid for this with an inner entry, so the cost for each move stays constant.
     pub(super) fn return_members(&mut self, inner: TeamId, outer: TeamId) {
-        let (crew, mut returned) = (self.take_crew(inner), self.take_crew(outer));
-        for &index in &crew.members {
+        let (membership, mut returned) = (self.take_membership(inner), self.take_membership(outer));
+        for &index in &membership.members {
             let member = &mut self.members[index as usize];
-            member.reserve = crew.reserve_of(member);
+            member.reserve = membership.reserve_of(member);
             member.place =
-                Place::Seated { team: outer, rank: returned.join(index, member.reserve) };
+                Place::InTeam { team: outer, rank: returned.join(index, member.reserve) };
         }
-        self.team_mut(outer).crew = returned;
+        self.team_mut(outer).membership = returned;
     }
 
     pub(super) fn eliminate(&mut self, team: TeamId, ending: Ending) {
-        for member in self.take_crew(team).members {
+        for member in self.take_membership(team).members {
             self.members[member as usize].place = Place::Out(ending);
         }
     }

@@ -1,6 +1,6 @@
 //! What the two schedules share: a tournament, the places of its matches, and how both end.
 
-use super::{Rules, duel::Duel, entry::Entry, rounds::Rounds, team::Team};
+use super::{Rules, entry::Entry, matches::Match, rounds::Rounds, team::Team};
 use crate::{Ending, Event, Hash, Interval, MatchId, Outcome, Schedule, TeamId, TournamentId};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -45,7 +45,7 @@ pub(super) enum Phase {
 pub(super) enum Slot {
     /// Its match has not started.
     Waiting,
-    Playing(Box<Duel>),
+    Playing(Box<Match>),
     /// An inner tournament is under way.
     Nested,
     /// In a bracket, the team that goes on.

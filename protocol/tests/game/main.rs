@@ -3,10 +3,10 @@
 mod clocks;
 mod entry;
 mod faults;
+mod harness;
 mod moves;
 mod party;
 mod random;
 mod rounds;
 mod sign_up;
-mod table;
 mod timing;

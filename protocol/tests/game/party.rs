@@ -1,6 +1,6 @@
 //! A party that pauses, forgets or recalls gives the same answers.
 
-use crate::table::*;
+use crate::harness::*;
 use prt_protocol::{toy::Toy, *};
 
 /// Strides above and below the work that a party does between two pauses.
@@ -12,20 +12,20 @@ fn dispute(lie: u64) -> (Challenge, Vec<(Prompt, Answer)>) {
     let toy = Toy::new(3, STEPS);
     let mut challenge = terms(toy, 31, &STRIDES);
     challenge.opening_levels = 5;
-    let mut table = Table::new(toy, challenge.clone(), &[HONEST, &[(lie, 1)]]);
+    let mut harness = Harness::new(toy, challenge.clone(), &[HONEST, &[(lie, 1)]]);
     let mut answers = Vec::new();
     loop {
-        table.play_until(&[1], |table| table.prompt(0).is_some());
-        let Some(prompt) = table.prompt(0) else { break };
-        answers.push((prompt, table.owed(0).answer));
-        table.play(0);
+        harness.play_until(&[1], |harness| harness.prompt(0).is_some());
+        let Some(prompt) = harness.prompt(0) else { break };
+        answers.push((prompt, harness.next_move(0).answer));
+        harness.play(0);
     }
-    table.assert_won(0);
+    harness.assert_won(0);
     (challenge, answers)
 }
 
 #[test]
-fn pausing_at_any_pace_and_with_any_budget_gives_the_same_answers() {
+fn pausing_at_any_interval_and_with_any_budget_gives_the_same_answers() {
     let (challenge, answers) = dispute((3 << 28) + (9 << 14) + 4097);
     for (pace, budget) in [(1, 0), (3, 100), (u64::MAX, u64::MAX)] {
         let mut party = Party::new(challenge.clone(), Toy::new(3, STEPS), budget);
@@ -87,7 +87,7 @@ fn a_party_recalled_from_storage_goes_on_where_it_stopped() {
 #[test]
 fn a_prompt_that_does_not_fit_the_challenge_is_an_error() {
     let mut toy = Toy::new(7, 200);
-    let good = Table::seated(&[4, 0], &[HONEST, &[(9, 1)]]).prompt(0).unwrap();
+    let good = Harness::started(&[4, 0], &[HONEST, &[(9, 1)]]).prompt(0).unwrap();
     let (interval, node, hash) = (good.interval, good.interval.root(), Hash::of(b""));
     let prove = Task::Prove { step: Step(257), agreed: hash, claim: hash, rival: hash };
     let mut party = Party::new(terms(toy, 8, &[4, 0]), toy, 0);
@@ -107,7 +107,7 @@ fn a_prompt_that_does_not_fit_the_challenge_is_an_error() {
 #[test]
 fn terms_that_no_referee_would_take_cannot_crash_a_party() {
     let mut toy = Toy::new(7, 0);
-    let good = Table::seated(&[0], &[HONEST, &[(9, 1)]]).prompt(0).unwrap();
+    let good = Harness::started(&[0], &[HONEST, &[(9, 1)]]).prompt(0).unwrap();
     for (height, levels) in [(200, 1), (60, 50)] {
         let mut challenge = terms(toy, height, &[0]);
         challenge.opening_levels = levels;

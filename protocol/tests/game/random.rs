@@ -1,6 +1,6 @@
 //! The honest party wins, for random terms, lies, conducts and orders of delivery.
 
-use crate::table::*;
+use crate::harness::*;
 use prt_protocol::{toy::Toy, *};
 use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng, seq::IndexedRandom};
 use std::collections::{BTreeMap, HashSet};
@@ -18,7 +18,7 @@ enum Conduct {
 
 struct Game {
     rng: ChaCha8Rng,
-    table: Table,
+    harness: Harness,
     conducts: Vec<Conduct>,
     /// Moves by the time that they arrive, then by lot.
     in_flight: BTreeMap<(u64, u32), (usize, Move)>,
@@ -60,7 +60,7 @@ impl Game {
         let parties: Vec<&[Lie]> = parties.iter().map(Vec::as_slice).collect();
         Self {
             rng,
-            table: Table::new(toy, challenge, &parties),
+            harness: Harness::new(toy, challenge, &parties),
             reserves: vec![RESERVE; conducts.len()],
             conducts,
             in_flight: BTreeMap::new(),
@@ -75,7 +75,7 @@ impl Game {
     }
 
     fn react(&mut self, party: usize, prompt: Prompt) {
-        let mv = self.table.answer(party, &prompt);
+        let mv = self.harness.answer(party, &prompt);
         let timely = self.rng.random_range(prompt.issued.0..prompt.due.0);
         let at = match self.conducts[party] {
             _ if party == 0 && prompt.deadline > prompt.due && self.rng.random_ratio(1, 5) => {
@@ -91,7 +91,7 @@ impl Game {
                 let other = self.rng.random_range(0..self.conducts.len());
                 let old = self.sent.choose(&mut self.rng).unwrap_or(&mv).clone();
                 let relabelled = Move { prompt: prompt.id, ..old.clone() };
-                for copy in [self.table.answer(other, &prompt), old, relabelled] {
+                for copy in [self.harness.answer(other, &prompt), old, relabelled] {
                     self.post(prompt.issued.0, party, copy);
                 }
                 timely
@@ -106,9 +106,9 @@ impl Game {
     }
 
     fn play(&mut self) {
-        while let Some(deadline) = self.table.rules.next_deadline() {
+        while let Some(deadline) = self.harness.rules.next_deadline() {
             for party in 0..self.conducts.len() {
-                let Some(prompt) = self.table.prompt(party) else { continue };
+                let Some(prompt) = self.harness.prompt(party) else { continue };
                 if self.seen.insert((party, prompt.id)) {
                     self.react(party, prompt);
                 }
@@ -117,24 +117,25 @@ impl Game {
             let handled = deadline.0 + self.rng.random_range(0..2) * self.rng.random_range(0..300);
             match self.in_flight.first_entry().filter(|next| next.key().0 < handled) {
                 Some(next) => {
-                    self.table.now = self.table.now.max(next.key().0);
+                    self.harness.now = self.harness.now.max(next.key().0);
                     let (party, mv) = next.remove();
-                    let owed = self.table.prompt(party).is_some_and(|open| open.id == mv.prompt);
-                    let result = self.table.send(party, &mv);
-                    assert!(party != 0 || !owed || result.is_ok(), "{result:?}");
+                    let next_move =
+                        self.harness.prompt(party).is_some_and(|open| open.id == mv.prompt);
+                    let result = self.harness.send(party, &mv);
+                    assert!(party != 0 || !next_move || result.is_ok(), "{result:?}");
                 }
-                None => assert!(self.table.tick(handled)),
+                None => assert!(self.harness.tick(handled)),
             }
-            assert!(!matches!(self.table.standing(0), Standing::Out(_) | Standing::Absent));
+            assert!(!matches!(self.harness.standing(0), Standing::Out(_) | Standing::Absent));
             for (party, reserve) in self.reserves.iter_mut().enumerate() {
-                let Some(seat) = self.table.seat(party) else { continue };
+                let Some(seat) = self.harness.seat(party) else { continue };
                 assert!(seat.reserve.0 <= *reserve, "the reserve of party {party} grew");
                 *reserve = seat.reserve.0;
             }
             assert!(self.reserves[0] > self.slack, "the honest party paid for another's delay");
         }
-        self.table.finish(&[]);
-        self.table.assert_won(0);
+        self.harness.finish(&[]);
+        self.harness.assert_won(0);
     }
 
     fn honest_matches(&self) -> u32 {
@@ -152,7 +153,7 @@ fn play_all(seeds: u64, most_stages: usize, check: impl Fn(&Game)) {
         let mut game = Game::new(seed, most_stages);
         game.play();
         check(&game);
-        endings.extend(game.table.endings());
+        endings.extend(game.harness.endings());
     }
     let count = |ending| endings.iter().filter(|other| **other == ending).count() as u64;
     assert!(count(Ending::Proof) > seeds / 2 && count(Ending::Timeout) > seeds / 4);
@@ -167,6 +168,6 @@ fn the_honest_party_wins_in_any_number_of_stages() {
 #[test]
 fn in_one_stage_the_honest_party_plays_at_most_log_teams_matches() {
     play_all(500, 1, |game| {
-        assert!(game.honest_matches() <= game.table.rules.teams().next_power_of_two().ilog2());
+        assert!(game.honest_matches() <= game.harness.rules.teams().next_power_of_two().ilog2());
     });
 }

@@ -1,6 +1,6 @@
 //! The schedule in rounds: who meets whom, who comes back, and what each match costs.
 
-use crate::table::*;
+use crate::harness::*;
 use prt_protocol::{toy::Toy, *};
 use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
 use std::collections::HashMap;
@@ -10,68 +10,68 @@ fn inner_lie(step: u64) -> [Lie; 2] {
     [(step, 1), (step + 1, u64::MAX)]
 }
 
-fn seated(strides: &[u8], parties: &[Vec<Lie>]) -> Table {
+fn started(strides: &[u8], parties: &[Vec<Lie>]) -> Harness {
     let parties: Vec<&[Lie]> = parties.iter().map(Vec::as_slice).collect();
-    Table::open(strides, &parties, |terms| terms.schedule = Schedule::Rounds).start()
+    Harness::open(strides, &parties, |terms| terms.schedule = Schedule::Rounds).start()
 }
 
 /// Party 0 is honest. Parties 1 to 8 share a lie at step 32, and each has its own just before. Parties
 /// 9 and 10 are honest too. The others are `teams` of these sizes, which lie earlier.
-fn eight_that_split(teams: &[usize]) -> Table {
+fn eight_that_split(teams: &[usize]) -> Harness {
     let splitters = (17..25).map(|step| [&inner_lie(step)[..], &[(32, 5)]].concat());
     let others = (1..).zip(teams).flat_map(|(step, size)| vec![vec![(step, step)]; *size]);
     let honest = vec![vec![]; 3];
     let parties =
         [&honest[..1], &splitters.collect::<Vec<_>>(), &honest[1..], &others.collect::<Vec<_>>()]
             .concat();
-    seated(&[4, 0], &parties)
+    started(&[4, 0], &parties)
 }
 
-fn everybody(table: &Table) -> Vec<usize> {
-    (0..table.rules.parties() as usize).collect()
+fn everybody(harness: &Harness) -> Vec<usize> {
+    (0..harness.rules.parties() as usize).collect()
 }
 
-fn outer_team(table: &Table, party: usize) -> TeamId {
-    table.seat(party).expect("the party is in").teams[0]
+fn outer_team(harness: &Harness, party: usize) -> TeamId {
+    harness.seat(party).expect("the party is in").teams[0]
 }
 
-fn rounds_of(table: &Table, wanted: TournamentId) -> Vec<u32> {
+fn rounds_of(harness: &Harness, wanted: TournamentId) -> Vec<u32> {
     let teams = |event: &Event| match *event {
         Event::RoundStarted { tournament, teams, .. } if tournament == wanted => Some(teams),
         _ => None,
     };
-    table.events.iter().filter_map(teams).collect()
+    harness.events.iter().filter_map(teams).collect()
 }
 
-fn draws(table: &Table) -> Vec<[u32; 2]> {
+fn draws(harness: &Harness) -> Vec<[u32; 2]> {
     let members = |event: &Event| match *event {
         Event::MatchDrawn { members, .. } => Some(members),
         _ => None,
     };
-    table.events.iter().filter_map(members).collect()
+    harness.events.iter().filter_map(members).collect()
 }
 
 #[test]
 fn neighbours_by_size_meet_and_the_smallest_sits_out() {
-    let table = eight_that_split(&[1, 2, 2]);
-    let started = table.events.iter().filter_map(|event| match event {
+    let harness = eight_that_split(&[1, 2, 2]);
+    let started = harness.events.iter().filter_map(|event| match event {
         Event::MatchStarted { id, teams } => {
-            Some((id.slot, teams.map(|team| table.rules.members(team).len())))
+            Some((id.slot, teams.map(|team| harness.rules.members(team).len())))
         }
         _ => None,
     });
     assert_eq!(started.collect::<Vec<_>>(), [(1, [8, 3]), (2, [2, 2])]);
-    let (tournament, bye) = (TournamentId::ROOT, Some(outer_team(&table, 11)));
-    assert!(table.events.contains(&Event::RoundStarted { tournament, round: 1, teams: 5, bye }));
-    assert_eq!(table.prompt(11), None);
+    let (tournament, bye) = (TournamentId::ROOT, Some(outer_team(&harness, 11)));
+    assert!(harness.events.contains(&Event::RoundStarted { tournament, round: 1, teams: 5, bye }));
+    assert_eq!(harness.prompt(11), None);
 }
 
 #[test]
 fn teams_of_one_size_meet_by_commitment_whenever_they_entered() {
     let mut parties: Vec<_> = (1..=7).map(|step| vec![(step, 1)]).collect();
     let order = |parties: &[Vec<Lie>]| {
-        let table = seated(&[0], parties);
-        let slot = |party| table.prompt(party).map(|prompt| prompt.id.slot);
+        let harness = started(&[0], parties);
+        let slot = |party| harness.prompt(party).map(|prompt| prompt.id.slot);
         (0..7).map(|party| (parties[party][0].0, slot(party))).collect::<HashMap<_, _>>()
     };
     let first = order(&parties);
@@ -82,55 +82,56 @@ fn teams_of_one_size_meet_by_commitment_whenever_they_entered() {
 /// The worked case of `docs/protocol.md`.
 #[test]
 fn after_two_inner_rounds_those_still_in_return_to_their_team() {
-    let mut table = eight_that_split(&[1, 2, 2]);
-    let (all, liars) = (everybody(&table), outer_team(&table, 1));
-    table.play_until(&all, |table| rounds_of(table, TournamentId::ROOT).len() == 2);
-    assert_eq!(draws(&table), [[2, 3]]);
-    assert_eq!(rounds_of(&table, TournamentId(1)), [9, 5]);
-    let back: Vec<_> = (1..=8).filter_map(|party| table.seat(party)).collect();
+    let mut harness = eight_that_split(&[1, 2, 2]);
+    let (all, liars) = (everybody(&harness), outer_team(&harness, 1));
+    harness.play_until(&all, |harness| rounds_of(harness, TournamentId::ROOT).len() == 2);
+    assert_eq!(draws(&harness), [[2, 3]]);
+    assert_eq!(rounds_of(&harness, TournamentId(1)), [9, 5]);
+    let back: Vec<_> = (1..=8).filter_map(|party| harness.seat(party)).collect();
     let mut places: Vec<_> = back.iter().map(|seat| (seat.teams.clone(), seat.rank)).collect();
     places.sort();
     assert_eq!(places, [(vec![liars], 0), (vec![liars], 1)]);
-    table.finish(&all);
-    table.assert_won(0);
-    assert_eq!(rounds_of(&table, TournamentId::ROOT), [5, 4, 2]);
-    assert!(!table.endings().contains(&Ending::Timeout));
+    harness.finish(&all);
+    harness.assert_won(0);
+    assert_eq!(rounds_of(&harness, TournamentId::ROOT), [5, 4, 2]);
+    assert!(!harness.endings().contains(&Ending::Timeout));
 }
 
 #[test]
 fn the_inner_tournaments_of_the_last_four_teams_are_played_to_their_end() {
-    let mut table = eight_that_split(&[1, 1]);
-    table.finish(&everybody(&table));
-    table.assert_won(0);
-    assert_eq!((draws(&table), rounds_of(&table, TournamentId(1))), (vec![], vec![9, 5, 3, 2]));
+    let mut harness = eight_that_split(&[1, 1]);
+    harness.finish(&everybody(&harness));
+    harness.assert_won(0);
+    assert_eq!((draws(&harness), rounds_of(&harness, TournamentId(1))), (vec![], vec![9, 5, 3, 2]));
 }
 
 #[test]
 fn each_member_returns_with_the_reserve_that_it_has_left() {
-    let mut table = eight_that_split(&[1, 2, 2]);
-    let all = everybody(&table);
-    let due = table.play_to(&all, 0, is_inner_entry).due.0;
+    let mut harness = eight_that_split(&[1, 2, 2]);
+    let all = everybody(&harness);
+    let due = harness.play_to(&all, 0, is_inner_entry).due.0;
     let others: Vec<_> = all.iter().copied().filter(|party| *party != 9).collect();
-    table.play_until(&others, |table| others.iter().all(|party| table.prompt(*party).is_none()));
-    table.now = due + 300;
-    table.play(9);
+    harness
+        .play_until(&others, |harness| others.iter().all(|party| harness.prompt(*party).is_none()));
+    harness.now = due + 300;
+    harness.play(9);
     // The whole inner team is late for its first move.
-    table.now = table.prompt(0).unwrap().due.0 + 50;
-    table.play_until(&all, |table| !draws(table).is_empty());
-    assert_eq!(table.seat(0).unwrap().teams.len(), 1);
-    assert_eq!([0, 9].map(|party| table.reserve(party)), [RESERVE - 50, RESERVE - 350]);
+    harness.now = harness.prompt(0).unwrap().due.0 + 50;
+    harness.play_until(&all, |harness| !draws(harness).is_empty());
+    assert_eq!(harness.seat(0).unwrap().teams.len(), 1);
+    assert_eq!([0, 9].map(|party| harness.reserve(party)), [RESERVE - 50, RESERVE - 350]);
 }
 
 #[test]
 fn a_side_that_does_not_enter_is_out_and_the_other_returns_whole() {
-    let mut table = eight_that_split(&[1, 2, 2]);
-    let all = everybody(&table);
-    table.play_to(&all, 0, is_inner_entry);
+    let mut harness = eight_that_split(&[1, 2, 2]);
+    let all = everybody(&harness);
+    harness.play_to(&all, 0, is_inner_entry);
     let liars: Vec<_> = all.into_iter().filter(|party| ![0, 9, 10].contains(party)).collect();
-    table.play_until(&liars, |table| table.seat(0).is_none());
-    assert_eq!(table.standing(0), Standing::Out(Ending::Timeout));
-    assert_eq!(table.rules.members(outer_team(&table, 1)).len(), 8);
-    assert_eq!((table.endings().last(), draws(&table)), (Some(&Ending::Timeout), vec![]));
+    harness.play_until(&liars, |harness| harness.seat(0).is_none());
+    assert_eq!(harness.standing(0), Standing::Out(Ending::Timeout));
+    assert_eq!(harness.rules.members(outer_team(&harness, 1)).len(), 8);
+    assert_eq!((harness.endings().last(), draws(&harness)), (Some(&Ending::Timeout), vec![]));
 }
 
 #[test]
@@ -142,12 +143,12 @@ fn the_schedule_is_a_term_of_version_2() {
     assert!(rounds.id() != bracket.id() && rounds.as_version_1().id() == rounds.id());
     assert_eq!(codec::decode(&codec::encode(&rounds)), Ok(rounds));
     assert!("swiss".parse::<Schedule>().unwrap_err().to_string().contains("`rounds` or `bracket`"));
-    let mut table = Table::open(&[0], &[HONEST], |terms| terms.schedule = Schedule::Rounds);
-    assert!(matches!(table.update(0, SIGN_UP), Err(Refusal::Invalid(_))));
+    let mut harness = Harness::open(&[0], &[HONEST], |terms| terms.schedule = Schedule::Rounds);
+    assert!(matches!(harness.update(0, SIGN_UP), Err(Refusal::Invalid(_))));
 }
 
 /// Up to eight outer teams, whose members differ in every stage. The first is the honest party's.
-fn crowd(rng: &mut ChaCha8Rng, strides: &[u8]) -> Vec<Vec<Lie>> {
+fn random_parties(rng: &mut ChaCha8Rng, strides: &[u8]) -> Vec<Vec<Lie>> {
     let (teams, outer) = (rng.random_range(5..=8), 1 << strides[0]);
     let sybil = |_| {
         let (from, length) = (rng.random_range(1..outer - 1), rng.random_range(1..outer));
@@ -163,23 +164,24 @@ fn each_match_costs_its_share_of_members_and_the_honest_party_wins() {
     for seed in 0..40 {
         let mut rng = ChaCha8Rng::seed_from_u64(seed);
         let strides = [&[5, 0][..], &[5, 3, 0], &[6, 4, 2, 0]][seed as usize % 3];
-        let mut table = seated(strides, &crowd(&mut rng, strides));
-        let mut active = everybody(&table);
+        let mut harness = started(strides, &random_parties(&mut rng, strides));
+        let mut active = everybody(&harness);
         let (mut seen, mut stages, mut began) = (0, HashMap::new(), HashMap::new());
-        while table.rules.outcome().is_none() || seen < table.events.len() {
-            for event in &table.events[seen..] {
+        while harness.rules.outcome().is_none() || seen < harness.events.len() {
+            for event in &harness.events[seen..] {
                 match *event {
                     Event::Opened { tournament, interval, .. } => {
                         let left = strides.iter().filter(|stride| **stride <= interval.stride.0);
                         stages.insert(tournament, left.count());
                     }
                     Event::MatchStarted { id, teams } => {
-                        let members = |team| table.rules.members(team).copied().collect::<Vec<_>>();
+                        let members =
+                            |team| harness.rules.members(team).copied().collect::<Vec<_>>();
                         began.insert(id, teams.map(members));
                     }
                     Event::MatchEnded { id, .. } | Event::MatchDrawn { id, .. } => {
                         let is_out =
-                            |party: &&_| matches!(table.rules.standing(party), Standing::Out(_));
+                            |party: &&_| matches!(harness.rules.standing(party), Standing::Out(_));
                         let lost = |team: Vec<_>| {
                             team.iter().filter(is_out).count() as f64 / team.len() as f64
                         };
@@ -198,12 +200,12 @@ fn each_match_costs_its_share_of_members_and_the_honest_party_wins() {
                     _ => {}
                 }
             }
-            seen = table.events.len();
+            seen = harness.events.len();
             active.retain(|party| *party == 0 || !rng.random_ratio(1, 2000));
-            table.play_until(&active, |table| table.events.len() > seen);
+            harness.play_until(&active, |harness| harness.events.len() > seen);
         }
-        table.finish(&[]);
-        table.assert_won(0);
+        harness.finish(&[]);
+        harness.assert_won(0);
     }
     assert!(drawn[0] == 0 && drawn[1..].iter().all(|count| *count >= 5), "{drawn:?}");
 }

@@ -1,15 +1,15 @@
 //! Entry that waits: sign-up, progress, withdrawal, required parties and cancellation.
 
-use crate::table::*;
+use crate::harness::*;
 use prt_protocol::{Progress::*, toy::Toy, *};
 
 const LIAR: &[Lie] = &[(40, 1)];
 /// After its last record, a party may still have been heard for a quarter of the reserve.
-const PATIENCE: u64 = RESERVE + RESERVE / 4;
+const SILENCE_TIMEOUT: u64 = RESERVE + RESERVE / 4;
 
 /// Party 0 is honest, and the others lie.
-fn table(change: impl FnOnce(&mut Challenge)) -> Table {
-    Table::open(&[4, 0], &[HONEST, LIAR, LIAR], |terms| {
+fn harness(change: impl FnOnce(&mut Challenge)) -> Harness {
+    Harness::open(&[4, 0], &[HONEST, LIAR, LIAR], |terms| {
         terms.max_wait = Some(Millis(MAX_WAIT));
         change(terms);
     })
@@ -19,172 +19,176 @@ fn is_new(result: Result<Accepted, Refusal>) -> bool {
     matches!(result.unwrap(), Accepted::New { .. })
 }
 
-fn closes(table: &Table) -> Option<u64> {
-    table.rules.entry_closes().map(|time| time.0)
+fn closes(harness: &Harness) -> Option<u64> {
+    harness.rules.entry_closes().map(|time| time.0)
 }
 
-fn awaited(table: &Table) -> Vec<PartyId> {
-    table.rules.awaited().copied().collect()
+fn awaited(harness: &Harness) -> Vec<PartyId> {
+    harness.rules.awaited().copied().collect()
 }
 
 /// `party` reports every half reserve until `time`.
-fn work_until(table: &mut Table, party: usize, time: u64) {
-    while table.now < time {
-        assert!(!table.tick(time.min(table.now + RESERVE / 2)), "entry closed at {}", table.now);
-        table.update(party, UpdateKind::Progress(Running(Step(table.now)))).unwrap();
+fn work_until(harness: &mut Harness, party: usize, time: u64) {
+    while harness.now < time {
+        assert!(
+            !harness.tick(time.min(harness.now + RESERVE / 2)),
+            "entry closed at {}",
+            harness.now
+        );
+        harness.update(party, UpdateKind::Progress(Running(Step(harness.now)))).unwrap();
     }
 }
 
 #[test]
 fn a_slow_party_that_signed_up_beats_a_liar_that_entered_at_once() {
-    let mut table = table(|_| ());
-    table.play(1);
-    assert_eq!(closes(&table), Some(WINDOW));
-    table.update(0, SIGN_UP).unwrap();
-    work_until(&mut table, 0, 10 * WINDOW);
-    table.play(0);
-    assert_eq!((closes(&table), awaited(&table)), (None, vec![]));
-    table.finish(&[0, 1]);
-    assert_eq!(table.endings(), [Ending::Proof, Ending::Inner]);
-    table.assert_won(0);
-    assert_eq!(table.rules.winners().collect::<Vec<_>>(), [&id(0)]);
+    let mut harness = harness(|_| ());
+    harness.play(1);
+    assert_eq!(closes(&harness), Some(WINDOW));
+    harness.update(0, SIGN_UP).unwrap();
+    work_until(&mut harness, 0, 10 * WINDOW);
+    harness.play(0);
+    assert_eq!((closes(&harness), awaited(&harness)), (None, vec![]));
+    harness.finish(&[0, 1]);
+    assert_eq!(harness.endings(), [Ending::Proof, Ending::Inner]);
+    harness.assert_won(0);
+    assert_eq!(harness.rules.winners().collect::<Vec<_>>(), [&id(0)]);
 }
 
 #[test]
 fn entry_is_open_for_the_window_however_soon_all_are_in() {
-    let mut table = table(|_| ());
-    table.update(1, SIGN_UP).unwrap();
-    table.play(1);
-    table.now = WINDOW - 1;
-    assert!(is_new(table.update(0, SIGN_UP)));
-    assert_eq!(closes(&table), Some(WINDOW - 1 + PATIENCE));
-    table.now = WINDOW - 1 + PATIENCE;
-    assert_eq!(table.update(2, SIGN_UP), Err(Refusal::Late));
+    let mut harness = harness(|_| ());
+    harness.update(1, SIGN_UP).unwrap();
+    harness.play(1);
+    harness.now = WINDOW - 1;
+    assert!(is_new(harness.update(0, SIGN_UP)));
+    assert_eq!(closes(&harness), Some(WINDOW - 1 + SILENCE_TIMEOUT));
+    harness.now = WINDOW - 1 + SILENCE_TIMEOUT;
+    assert_eq!(harness.update(2, SIGN_UP), Err(Refusal::Late));
 }
 
 #[test]
-fn a_party_is_waited_for_a_whole_reserve_after_a_report_that_was_not_logged() {
-    let mut table = table(|_| ());
-    table.update(0, SIGN_UP).unwrap();
-    table.now = RESERVE / 4 - 1;
+fn a_party_is_waited_for_a_whole_reserve_after_a_report_that_was_not_recorded() {
+    let mut harness = harness(|_| ());
+    harness.update(0, SIGN_UP).unwrap();
+    harness.now = RESERVE / 4 - 1;
     assert_eq!(
-        table.update(0, UpdateKind::Progress(Fetching)),
+        harness.update(0, UpdateKind::Progress(Fetching)),
         Ok(Accepted::Repeated { record: 1 })
     );
-    assert!(closes(&table) > Some(table.now + RESERVE));
-    table.expire();
-    assert_eq!((table.now, awaited(&table)), (PATIENCE, vec![id(0)]));
-    assert_eq!(table.finish(&[]), Outcome::NoWinner);
+    assert!(closes(&harness) > Some(harness.now + RESERVE));
+    harness.expire();
+    assert_eq!((harness.now, awaited(&harness)), (SILENCE_TIMEOUT, vec![id(0)]));
+    assert_eq!(harness.finish(&[]), Outcome::NoWinner);
 }
 
 #[test]
 fn the_longest_wait_ends_entry_and_names_who_was_at_work() {
-    let mut table = table(|_| ());
-    table.play(1);
-    table.update(0, SIGN_UP).unwrap();
-    work_until(&mut table, 0, MAX_WAIT - 1);
-    let entry = table.owed(0);
-    table.now = MAX_WAIT;
-    assert_eq!(table.send(0, &entry), Err(Refusal::Late));
-    assert!(matches!(table.finish(&[]), Outcome::Settled { contested: false, .. }));
-    assert_eq!((table.now, awaited(&table)), (MAX_WAIT, vec![id(0)]));
-    assert_eq!((table.rules.turnout().running, table.standing(0)), (1, Standing::Absent));
+    let mut harness = harness(|_| ());
+    harness.play(1);
+    harness.update(0, SIGN_UP).unwrap();
+    work_until(&mut harness, 0, MAX_WAIT - 1);
+    let entry = harness.next_move(0);
+    harness.now = MAX_WAIT;
+    assert_eq!(harness.send(0, &entry), Err(Refusal::Late));
+    assert!(matches!(harness.finish(&[]), Outcome::Settled { contested: false, .. }));
+    assert_eq!((harness.now, awaited(&harness)), (MAX_WAIT, vec![id(0)]));
+    assert_eq!((harness.rules.turnout().running, harness.standing(0)), (1, Standing::Absent));
 }
 
 #[test]
 fn a_withdrawal_keeps_its_reason_and_ends_the_wait_for_that_party_alone() {
-    let mut table = table(|_| ());
-    assert!(matches!(table.update(1, withdraw("early")), Err(Refusal::Invalid(_))));
-    [0, 1].into_iter().for_each(|party| assert!(is_new(table.update(party, SIGN_UP))));
+    let mut harness = harness(|_| ());
+    assert!(matches!(harness.update(1, withdraw("early")), Err(Refusal::Invalid(_))));
+    [0, 1].into_iter().for_each(|party| assert!(is_new(harness.update(party, SIGN_UP))));
     let too_long = "x".repeat(Update::MAX_REASON_BYTES + 1);
-    assert!(matches!(table.update(1, withdraw(&too_long)), Err(Refusal::Invalid(_))));
-    table.now = WINDOW;
-    assert!(is_new(table.update(1, withdraw("no room"))));
-    assert!(!is_new(table.update(1, withdraw("another reason"))));
-    assert_eq!(table.rules.withdrawals().collect::<Vec<_>>(), [(&id(1), "no room")]);
-    assert_eq!((closes(&table), awaited(&table)), (Some(PATIENCE), vec![id(0)]));
-    table.update(0, withdraw("none here either")).unwrap();
-    assert_eq!((table.rules.outcome(), table.now), (Some(Outcome::NoWinner), WINDOW));
-    assert_eq!(table.rules.turnout().withdrawn, 2);
+    assert!(matches!(harness.update(1, withdraw(&too_long)), Err(Refusal::Invalid(_))));
+    harness.now = WINDOW;
+    assert!(is_new(harness.update(1, withdraw("no room"))));
+    assert!(!is_new(harness.update(1, withdraw("another reason"))));
+    assert_eq!(harness.rules.withdrawals().collect::<Vec<_>>(), [(&id(1), "no room")]);
+    assert_eq!((closes(&harness), awaited(&harness)), (Some(SILENCE_TIMEOUT), vec![id(0)]));
+    harness.update(0, withdraw("none here either")).unwrap();
+    assert_eq!((harness.rules.outcome(), harness.now), (Some(Outcome::NoWinner), WINDOW));
+    assert_eq!(harness.rules.turnout().withdrawn, 2);
 }
 
 #[test]
 fn a_party_that_withdrew_may_come_back() {
-    let mut table = table(|_| ());
+    let mut harness = harness(|_| ());
     for kind in [SIGN_UP, withdraw("no room"), SIGN_UP] {
-        assert!(is_new(table.update(0, kind)));
+        assert!(is_new(harness.update(0, kind)));
     }
-    assert_eq!((closes(&table), table.rules.withdrawals().count()), (Some(PATIENCE), 0));
+    assert_eq!((closes(&harness), harness.rules.withdrawals().count()), (Some(SILENCE_TIMEOUT), 0));
 }
 
 #[test]
-fn no_stream_of_updates_grows_the_log_faster_than_time_passes() {
-    let mut table = table(|_| ());
+fn no_stream_of_updates_grows_the_transcript_faster_than_time_passes() {
+    let mut harness = harness(|_| ());
     let kinds = [SIGN_UP, UpdateKind::Progress(Queued), withdraw("no")];
-    table.update(0, SIGN_UP).unwrap();
+    harness.update(0, SIGN_UP).unwrap();
     for (now, kind) in (0..RESERVE).zip(kinds.iter().cycle()) {
-        table.now = now;
-        table.update(1, kind.clone()).unwrap();
+        harness.now = now;
+        harness.update(1, kind.clone()).unwrap();
     }
-    // Each logged report may be followed by a withdrawal.
-    assert!(table.rules.records() <= 2 + 2 * (1 + 8 + 4), "{}", table.rules.records());
+    // Each recorded report may be followed by a withdrawal.
+    assert!(harness.rules.records() <= 2 + 2 * (1 + 8 + 4), "{}", harness.rules.records());
 }
 
 #[test]
 fn entry_waits_for_a_required_party_that_says_nothing_and_then_for_nobody() {
-    let mut table = table(|terms| terms.required = vec![id(0)]);
-    table.play(1);
-    assert_eq!((closes(&table), awaited(&table)), (Some(MAX_WAIT), vec![id(0)]));
-    assert_eq!(table.rules.turnout().absent, 1);
-    table.now = MAX_WAIT / 2;
-    table.update(2, SIGN_UP).unwrap();
-    table.play(0);
-    assert_eq!((closes(&table), awaited(&table)), (None, vec![id(2)]));
-    table.finish(&[0, 1]);
-    table.assert_won(0);
+    let mut harness = harness(|terms| terms.required = vec![id(0)]);
+    harness.play(1);
+    assert_eq!((closes(&harness), awaited(&harness)), (Some(MAX_WAIT), vec![id(0)]));
+    assert_eq!(harness.rules.turnout().absent, 1);
+    harness.now = MAX_WAIT / 2;
+    harness.update(2, SIGN_UP).unwrap();
+    harness.play(0);
+    assert_eq!((closes(&harness), awaited(&harness)), (None, vec![id(2)]));
+    harness.finish(&[0, 1]);
+    harness.assert_won(0);
 }
 
 #[test]
 fn others_may_enter_within_the_window_and_prove_a_required_party_wrong() {
-    let mut table = table(|terms| terms.required = vec![id(1)]);
-    table.play(1);
-    assert_eq!(closes(&table), Some(WINDOW));
-    table.play(0);
-    table.finish(&[0, 1]);
-    table.assert_won(0);
-    assert_eq!(table.standing(1), Standing::Out(Ending::Proof));
+    let mut harness = harness(|terms| terms.required = vec![id(1)]);
+    harness.play(1);
+    assert_eq!(closes(&harness), Some(WINDOW));
+    harness.play(0);
+    harness.finish(&[0, 1]);
+    harness.assert_won(0);
+    assert_eq!(harness.standing(1), Standing::Out(Ending::Proof));
 }
 
 #[test]
 fn when_a_required_party_withdraws_entry_waits_for_the_others_at_work() {
-    let mut table = table(|terms| terms.required = vec![id(1)]);
-    table.update(0, SIGN_UP).unwrap();
-    table.update(1, SIGN_UP).unwrap();
-    table.update(1, withdraw("no")).unwrap();
-    assert_eq!((closes(&table), awaited(&table)), (Some(PATIENCE), vec![id(0)]));
+    let mut harness = harness(|terms| terms.required = vec![id(1)]);
+    harness.update(0, SIGN_UP).unwrap();
+    harness.update(1, SIGN_UP).unwrap();
+    harness.update(1, withdraw("no")).unwrap();
+    assert_eq!((closes(&harness), awaited(&harness)), (Some(SILENCE_TIMEOUT), vec![id(0)]));
 }
 
 #[test]
 fn a_sign_up_needs_the_roster_and_the_work() {
-    let mut table = table(|terms| (terms.entry_work, terms.roster) = (10, Some(vec![id(0)])));
-    let (terms, dispute) = (table.rules.challenge().clone(), table.rules.id());
+    let mut harness = harness(|terms| (terms.entry_work, terms.roster) = (10, Some(vec![id(0)])));
+    let (terms, dispute) = (harness.rules.challenge().clone(), harness.rules.id());
     let work = (0..).find(|work| terms.accepts_work(&dispute, &id(0), *work)).unwrap();
-    assert_eq!(table.update(1, SIGN_UP), Err(Refusal::NotOnRoster));
-    assert_eq!(table.update(0, UpdateKind::SignUp { work: work - 1 }), Err(Refusal::WeakWork));
-    assert!(matches!(table.update(0, UpdateKind::Progress(Queued)), Err(Refusal::Invalid(_))));
-    assert!(is_new(table.update(0, UpdateKind::SignUp { work })));
+    assert_eq!(harness.update(1, SIGN_UP), Err(Refusal::NotOnRoster));
+    assert_eq!(harness.update(0, UpdateKind::SignUp { work: work - 1 }), Err(Refusal::WeakWork));
+    assert!(matches!(harness.update(0, UpdateKind::Progress(Queued)), Err(Refusal::Invalid(_))));
+    assert!(is_new(harness.update(0, UpdateKind::SignUp { work })));
 }
 
 #[test]
 fn sign_ups_count_toward_the_entry_limit_once_each() {
-    let mut table = table(|terms| terms.entry_limit = 3);
-    table.update(1, SIGN_UP).unwrap();
-    table.play(1);
-    table.update(2, SIGN_UP).unwrap();
-    table.update(2, withdraw("no")).unwrap();
-    assert_eq!(table.rules.outcome(), None);
-    table.update(3, SIGN_UP).unwrap();
-    assert_eq!(table.finish(&[]), Outcome::Void(VoidCause::EntryLimit));
+    let mut harness = harness(|terms| terms.entry_limit = 3);
+    harness.update(1, SIGN_UP).unwrap();
+    harness.play(1);
+    harness.update(2, SIGN_UP).unwrap();
+    harness.update(2, withdraw("no")).unwrap();
+    assert_eq!(harness.rules.outcome(), None);
+    harness.update(3, SIGN_UP).unwrap();
+    assert_eq!(harness.finish(&[]), Outcome::Void(VoidCause::EntryLimit));
 }
 
 #[test]
@@ -192,55 +196,55 @@ fn the_entry_limit_voids_no_dispute_whose_roster_fits_or_whose_required_parties_
     let changes: [fn(&mut Challenge); 2] =
         [|terms| terms.roster = Some(vec![id(0), id(1)]), |terms| terms.required = vec![id(0)]];
     for change in changes {
-        let mut table = table(|terms| {
+        let mut harness = harness(|terms| {
             terms.entry_limit = 2;
             change(terms);
         });
-        table.play(0);
-        table.update(1, SIGN_UP).unwrap();
-        table.finish(&[]);
-        table.assert_won(0);
+        harness.play(0);
+        harness.update(1, SIGN_UP).unwrap();
+        harness.finish(&[]);
+        harness.assert_won(0);
     }
 }
 
 #[test]
 fn the_allowances_for_work_grow_by_the_time_that_the_last_entry_took() {
-    let mut table = table(|_| ());
-    table.play(1);
-    table.update(0, SIGN_UP).unwrap();
-    work_until(&mut table, 0, 7000);
-    table.play(0);
+    let mut harness = harness(|_| ());
+    harness.play(1);
+    harness.update(0, SIGN_UP).unwrap();
+    work_until(&mut harness, 0, 7000);
+    harness.play(0);
     let allowance = |prompt: Prompt| (prompt.due - prompt.issued).0;
-    assert_eq!(allowance(table.prompt(0).unwrap()), ALLOWANCE);
-    assert_eq!(allowance(table.play_to(&[0, 1], 0, is_inner_entry)), ALLOWANCE + 7000);
-    assert_eq!(allowance(table.play_to(&[0, 1], 0, is_proof)), ALLOWANCE + 7000);
+    assert_eq!(allowance(harness.prompt(0).unwrap()), ALLOWANCE);
+    assert_eq!(allowance(harness.play_to(&[0, 1], 0, is_inner_entry)), ALLOWANCE + 7000);
+    assert_eq!(allowance(harness.play_to(&[0, 1], 0, is_proof)), ALLOWANCE + 7000);
 }
 
 #[test]
 fn only_the_submitter_cancels_and_then_nobody_is_prompted_or_wins() {
-    let mut table = table(|_| ()).start();
-    table.play_to(&[0, 1, 2], 0, is_inner_entry);
-    let entry = table.owed(0);
-    assert!(matches!(table.update(1, UpdateKind::Cancel), Err(Refusal::Invalid(_))));
-    assert!(is_new(table.update(SUBMITTER, UpdateKind::Cancel)));
-    assert!(!is_new(table.update(SUBMITTER, UpdateKind::Cancel)));
-    assert_eq!((table.prompt(0), table.send(0, &entry)), (None, Err(Refusal::Over)));
-    assert_eq!((table.finish(&[]), table.rules.is_cancelled()), (Outcome::NoWinner, true));
+    let mut harness = harness(|_| ()).start();
+    harness.play_to(&[0, 1, 2], 0, is_inner_entry);
+    let entry = harness.next_move(0);
+    assert!(matches!(harness.update(1, UpdateKind::Cancel), Err(Refusal::Invalid(_))));
+    assert!(is_new(harness.update(SUBMITTER, UpdateKind::Cancel)));
+    assert!(!is_new(harness.update(SUBMITTER, UpdateKind::Cancel)));
+    assert_eq!((harness.prompt(0), harness.send(0, &entry)), (None, Err(Refusal::Over)));
+    assert_eq!((harness.finish(&[]), harness.rules.is_cancelled()), (Outcome::NoWinner, true));
 }
 
 #[test]
 fn a_settled_dispute_cannot_be_cancelled() {
-    let mut table = table(|_| ()).start();
-    table.finish(&[0, 1, 2]);
-    assert_eq!(table.update(SUBMITTER, UpdateKind::Cancel), Err(Refusal::Over));
-    table.assert_won(0);
+    let mut harness = harness(|_| ()).start();
+    harness.finish(&[0, 1, 2]);
+    assert_eq!(harness.update(SUBMITTER, UpdateKind::Cancel), Err(Refusal::Over));
+    harness.assert_won(0);
 }
 
 #[test]
 fn a_challenge_of_version_1_takes_no_update() {
-    let mut table = Table::open(&[0], &[HONEST], |_| ());
+    let mut harness = Harness::open(&[0], &[HONEST], |_| ());
     for (party, kind) in [(0, SIGN_UP), (SUBMITTER, UpdateKind::Cancel)] {
-        assert!(matches!(table.update(party, kind), Err(Refusal::Invalid(_))));
+        assert!(matches!(harness.update(party, kind), Err(Refusal::Invalid(_))));
     }
 }
 
@@ -288,48 +292,48 @@ fn whatever_sybils_do_on_the_way_in_the_honest_party_gets_in_and_wins() {
         let mut rng = ChaCha8Rng::seed_from_u64(seed);
         let lies: Vec<[Lie; 1]> = (0..6).map(|_| [(rng.random_range(1..=256), 1)]).collect();
         let parties: Vec<_> = [HONEST].into_iter().chain(lies.iter().map(|lie| &lie[..])).collect();
-        let mut table = Table::open(&[4, 0], &parties, |terms| {
+        let mut harness = Harness::open(&[4, 0], &parties, |terms| {
             terms.max_wait = Some(Millis(MAX_WAIT));
             terms.required = if seed % 4 == 0 { vec![id(0)] } else { Vec::new() };
         });
         let mut honest_next = Some(rng.random_range(0..WINDOW));
         let finishes = rng.random_range(WINDOW..MAX_WAIT);
-        while let Some(closes) = closes(&table) {
+        while let Some(closes) = closes(&harness) {
             assert!(closes <= MAX_WAIT && honest_next.is_none_or(|next| next < closes));
             let sybil_next = match rng.random_range(0..8) {
                 0 => closes,
                 1 | 2 => closes - 1,
-                _ => table.now + rng.random_range(0..RESERVE),
+                _ => harness.now + rng.random_range(0..RESERVE),
             };
             if let Some(now) = honest_next.filter(|next| *next <= sybil_next) {
-                table.now = now;
+                harness.now = now;
                 honest_next =
                     (now < finishes).then(|| finishes.min(now + rng.random_range(1..RESERVE)));
-                match table.rules.progress(&id(0)) {
-                    None => drop(table.update(0, SIGN_UP).unwrap()),
-                    Some(_) if now == finishes => table.play(0),
-                    Some(_) => drop(table.update(0, UpdateKind::Progress(Queued)).unwrap()),
+                match harness.rules.progress(&id(0)) {
+                    None => drop(harness.update(0, SIGN_UP).unwrap()),
+                    Some(_) if now == finishes => harness.play(0),
+                    Some(_) => drop(harness.update(0, UpdateKind::Progress(Queued)).unwrap()),
                 }
-            } else if !table.tick(sybil_next) {
+            } else if !harness.tick(sybil_next) {
                 let sybil = rng.random_range(1..parties.len());
                 let kinds = [SIGN_UP, SIGN_UP, UpdateKind::Progress(Queued), withdraw("no")];
                 match kinds.get(rng.random_range(0..=kinds.len())) {
-                    Some(kind) => drop(table.update(sybil, kind.clone())),
-                    None if table.prompt(sybil).is_some() => table.play(sybil),
+                    Some(kind) => drop(harness.update(sybil, kind.clone())),
+                    None if harness.prompt(sybil).is_some() => harness.play(sybil),
                     None => {}
                 }
             }
-            let turnout = table.rules.turnout();
-            let at_work = (0..parties.len()).filter_map(|party| table.rules.progress(&id(party)));
+            let turnout = harness.rules.turnout();
+            let at_work = (0..parties.len()).filter_map(|party| harness.rules.progress(&id(party)));
             assert_eq!(turnout.at_work() as usize, at_work.count());
         }
-        assert!(table.now >= WINDOW && !awaited(&table).contains(&id(0)));
-        late_entries += u32::from(table.now > finishes);
-        missed += u32::from(table.rules.turnout().at_work() > 0);
-        withdrawn += u32::from(table.rules.turnout().withdrawn > 0);
-        table.finish(&(0..parties.len()).collect::<Vec<_>>());
-        table.assert_won(0);
-        assert!(!table.endings().contains(&Ending::Timeout));
+        assert!(harness.now >= WINDOW && !awaited(&harness).contains(&id(0)));
+        late_entries += u32::from(harness.now > finishes);
+        missed += u32::from(harness.rules.turnout().at_work() > 0);
+        withdrawn += u32::from(harness.rules.turnout().withdrawn > 0);
+        harness.finish(&(0..parties.len()).collect::<Vec<_>>());
+        harness.assert_won(0);
+        assert!(!harness.endings().contains(&Ending::Timeout));
     }
     assert!(late_entries.min(missed).min(withdrawn) > 20, "{late_entries} {missed} {withdrawn}");
 }

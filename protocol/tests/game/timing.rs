@@ -1,6 +1,6 @@
 //! A party with a clock pauses and keeps snapshots by time, whatever the speed of its guest.
 
-use crate::table::terms;
+use crate::harness::terms;
 use prt_protocol::{toy::Toy, *};
 use std::{cell::Cell, time::Duration};
 

@@ -19,7 +19,7 @@ use crate::{
 };
 
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(super) struct Duel {
+pub(super) struct Match {
     teams: [TeamId; 2],
     turn: u8,
     issued: Millis,
@@ -51,7 +51,7 @@ enum Phase {
     },
 }
 
-impl Duel {
+impl Match {
     fn has_answered(&self, side: usize) -> bool {
         matches!(self.phase, Phase::Bisect { first: Some((first, _)), .. } if first == side)
     }
@@ -70,20 +70,20 @@ impl Rules {
     }
 
     /// The match that `team` is playing, with its side.
-    fn duel_of(&self, team: TeamId) -> Option<(MatchId, &Duel, usize)> {
+    fn match_of(&self, team: TeamId) -> Option<(MatchId, &Match, usize)> {
         let id = MatchId { tournament: team.tournament, slot: self.team(team).slot };
-        let Slot::Playing(duel) = self.slot(id)? else { return None };
-        Some((id, duel, duel.teams.iter().position(|side| *side == team)?))
+        let Slot::Playing(state) = self.slot(id)? else { return None };
+        Some((id, state, state.teams.iter().position(|side| *side == team)?))
     }
 
     pub(super) fn team_prompt(&self, team: TeamId) -> Option<Prompt> {
-        let (id, duel, side) = self.duel_of(team)?;
-        (!duel.has_answered(side)).then(|| self.prompt(id, duel, side))
+        let (id, state, side) = self.match_of(team)?;
+        (!state.has_answered(side)).then(|| self.prompt(id, state, side))
     }
 
-    fn prompt(&self, id: MatchId, duel: &Duel, side: usize) -> Prompt {
+    fn prompt(&self, id: MatchId, state: &Match, side: usize) -> Prompt {
         let allowances = self.allowances();
-        let (task, allowance) = match duel.phase {
+        let (task, allowance) = match state.phase {
             Phase::Bisect { node, .. } => {
                 (Task::Open { node, levels: self.levels_below(node) }, allowances.opening)
             }
@@ -93,14 +93,14 @@ impl Rules {
                 (Task::Prove { step, agreed, claim, rival }, allowances.log)
             }
         };
-        let due = duel.issued + allowance;
+        let due = state.issued + allowance;
         Prompt {
-            id: PromptId { tournament: id.tournament, slot: id.slot, turn: duel.turn },
+            id: PromptId { tournament: id.tournament, slot: id.slot, turn: state.turn },
             interval: self.tournament(id.tournament).interval,
             task,
-            issued: duel.issued,
+            issued: state.issued,
             due,
-            deadline: due + self.team(duel.teams[side]).crew.reserve(),
+            deadline: due + self.team(state.teams[side]).membership.reserve(),
         }
     }
 
@@ -109,36 +109,36 @@ impl Rules {
     }
 
     fn begin_turn(&mut self, id: MatchId, teams: [TeamId; 2], turn: u8, phase: Phase) {
-        let duel = Duel { teams, turn, issued: self.now, timer: None, phase };
+        let state = Match { teams, turn, issued: self.now, timer: None, phase };
         for (side, team) in teams.into_iter().enumerate() {
-            self.events.push_back(Event::Prompted { team, prompt: self.prompt(id, &duel, side) });
+            self.events.push_back(Event::Prompted { team, prompt: self.prompt(id, &state, side) });
         }
-        self.resume(id, duel);
+        self.store_match(id, state);
     }
 
     /// Stores the match, and waits until no side that owes an answer has time left.
-    fn resume(&mut self, id: MatchId, mut duel: Duel) {
-        let owing = (0..2).filter(|side| !duel.has_answered(*side));
-        duel.timer = owing.map(|side| self.prompt(id, &duel, side).deadline).max();
-        self.reschedule(id, None, duel.timer);
-        *self.slot_mut(id) = Slot::Playing(Box::new(duel));
+    fn store_match(&mut self, id: MatchId, mut state: Match) {
+        let unanswered = (0..2).filter(|side| !state.has_answered(*side));
+        state.timer = unanswered.map(|side| self.prompt(id, &state, side).deadline).max();
+        self.reschedule(id, None, state.timer);
+        *self.slot_mut(id) = Slot::Playing(Box::new(state));
     }
 
-    fn suspend(&mut self, id: MatchId) -> Duel {
-        let Slot::Playing(duel) = std::mem::replace(self.slot_mut(id), Slot::Nested) else {
+    fn take_match(&mut self, id: MatchId) -> Match {
+        let Slot::Playing(state) = std::mem::replace(self.slot_mut(id), Slot::Nested) else {
             unreachable!("only a match in play has a prompt or a timer")
         };
-        self.reschedule(id, duel.timer, None);
-        *duel
+        self.reschedule(id, state.timer, None);
+        *state
     }
 
     pub(super) fn time_out(&mut self, id: MatchId) {
-        let duel = self.suspend(id);
-        let winner = (0..2).find(|side| duel.has_answered(*side));
-        self.end_match(id, duel.teams, winner, Ending::Timeout);
+        let state = self.take_match(id);
+        let winner = (0..2).find(|side| state.has_answered(*side));
+        self.end_match(id, state.teams, winner, Ending::Timeout);
     }
 
-    pub(super) fn play(
+    pub(super) fn answer_in_match(
         &mut self,
         now: Millis,
         party: PartyId,
@@ -146,34 +146,34 @@ impl Rules {
         verifier: &impl StepVerifier,
     ) -> Result<(), Refusal> {
         let place = self.member_of.get(&party).map(|index| self.members[*index as usize].place);
-        let Some(Place::Seated { team, .. }) = place else { return Err(Refusal::NotPrompted) };
-        let (id, duel, side) = self.duel_of(team).ok_or(Refusal::NotPrompted)?;
-        let prompt = self.prompt(id, duel, side);
-        if prompt.id != mv.prompt || duel.has_answered(side) {
+        let Some(Place::InTeam { team, .. }) = place else { return Err(Refusal::NotPrompted) };
+        let (id, state, side) = self.match_of(team).ok_or(Refusal::NotPrompted)?;
+        let prompt = self.prompt(id, state, side);
+        if prompt.id != mv.prompt || state.has_answered(side) {
             return Err(Refusal::NotPrompted);
         }
         if now >= prompt.deadline {
             return Err(Refusal::Late);
         }
-        let shown = self.check(&duel.phase, side, &mv.answer, verifier)?;
-        let rival_expired = now >= self.prompt(id, duel, 1 - side).deadline;
+        let shown = self.check(&state.phase, side, &mv.answer, verifier)?;
+        let rival_expired = now >= self.prompt(id, state, 1 - side).deadline;
 
         self.now = now;
-        let mut duel = self.suspend(id);
-        let (teams, next_turn) = (duel.teams, duel.turn + 1);
+        let mut state = self.take_match(id);
+        let (teams, next_turn) = (state.teams, state.turn + 1);
         let stopped =
-            if matches!(duel.phase, Phase::Bisect { .. }) { side..side + 1 } else { 0..2 };
+            if matches!(state.phase, Phase::Bisect { .. }) { side..side + 1 } else { 0..2 };
         for &team in &teams[stopped] {
-            let crew = &mut self.team_mut(team).crew;
-            crew.charge(now - prompt.due);
-            let reserve = crew.reserve();
+            let membership = &mut self.team_mut(team).membership;
+            membership.charge(now - prompt.due);
+            let reserve = membership.reserve();
             self.events.push_back(Event::Answered { id, team, by: party, reserve });
         }
-        match duel.phase {
+        match state.phase {
             Phase::Bisect { ref mut first, node, agreed, .. } => match first.take() {
                 None => {
                     *first = Some((side, shown));
-                    self.resume(id, duel);
+                    self.store_match(id, state);
                 }
                 Some((_, rival)) => {
                     let opened = if side == 0 { [shown, rival] } else { [rival, shown] };
@@ -216,11 +216,13 @@ impl Rules {
                 }
                 "the proof does not lead to the agreed node".into()
             }
-            (Phase::Prove { .. }, Answer::Prove(log)) if log.len() > MAX_ACCESS_LOG_BYTES => {
+            (Phase::Prove { .. }, Answer::Prove(access_log))
+                if access_log.len() > MAX_ACCESS_LOG_BYTES =>
+            {
                 format!("an access log is at most {MAX_ACCESS_LOG_BYTES} bytes")
             }
-            (Phase::Prove { agreed, .. }, Answer::Prove(log)) => {
-                match verifier.next_hash(agreed, log) {
+            (Phase::Prove { agreed, .. }, Answer::Prove(access_log)) => {
+                match verifier.next_hash(agreed, access_log) {
                     Ok(next) => return Ok(vec![next]),
                     Err(error) => error.to_string(),
                 }
@@ -252,10 +254,10 @@ impl Rules {
         }
         let tournament = self.tournament(id.tournament);
         let step = tournament.interval.before(Position(node.index));
-        let split = Parent { id, teams, claims: labels };
+        let parent = Parent { id, teams, claims: labels };
         match agreed {
-            None => self.seal(split, turn, step, tournament.start_hash),
-            Some((Node { height: 0, .. }, leaf)) => self.seal(split, turn, step, leaf),
+            None => self.seal(parent, turn, step, tournament.start_hash),
+            Some((Node { height: 0, .. }, leaf)) => self.seal(parent, turn, step, leaf),
             Some((node, label)) => {
                 self.begin_turn(id, teams, turn, Phase::Seal { step, claims: labels, node, label });
             }
@@ -263,13 +265,13 @@ impl Rules {
     }
 
     /// The teams agree on the hash at `step`, and differ a stride later.
-    fn seal(&mut self, split: Parent, turn: u8, step: Step, agreed: Hash) {
-        let Parent { id, teams, claims } = split;
+    fn seal(&mut self, parent: Parent, turn: u8, step: Step, agreed: Hash) {
+        let Parent { id, teams, claims } = parent;
         self.events.push_back(Event::Diverged { id, step, agreed, claims });
         if self.tournament(id.tournament).stage + 1 == self.challenge.strides.len() {
             self.begin_turn(id, teams, turn, Phase::Prove { step, claims, agreed });
         } else {
-            self.open_inner(split, step, agreed);
+            self.open_inner(parent, step, agreed);
         }
     }
 }

@@ -1,4 +1,4 @@
-//! A referee and its parties around one table, with the test as the network and the clock.
+//! A referee and its parties around one harness, with the test as the network and the clock.
 
 use prt_protocol::{
     toy::{Toy, ToyVerifier},
@@ -96,26 +96,27 @@ enum Record {
     Pause(Pause, Millis),
 }
 
-pub struct Table {
+pub struct Harness {
     pub rules: Rules,
     pub now: u64,
     pub events: Vec<Event>,
     toy: Toy,
     parties: Vec<(Party<Toy>, Liar)>,
-    log: Vec<(Millis, Record)>,
+    transcript: Vec<(Millis, Record)>,
 }
 
-impl Table {
+impl Harness {
     pub fn new(toy: Toy, challenge: Challenge, parties: &[&[Lie]]) -> Self {
         let party = |lies| (Party::new(challenge.clone(), toy, 1024), Liar::new(toy, lies));
         let parties = parties.iter().copied().map(party).collect();
         let rules = Rules::new(challenge).unwrap();
-        let mut table = Self { rules, now: 0, events: Vec::new(), toy, parties, log: Vec::new() };
-        table.drain();
-        table
+        let mut harness =
+            Self { rules, now: 0, events: Vec::new(), toy, parties, transcript: Vec::new() };
+        harness.drain();
+        harness
     }
 
-    /// A table for a program of 200 steps with a limit of 256, before anybody has entered.
+    /// A harness for a program of 200 steps with a limit of 256, before anybody has entered.
     pub fn open(strides: &[u8], parties: &[&[Lie]], change: impl FnOnce(&mut Challenge)) -> Self {
         let toy = Toy::new(7, 200);
         let mut challenge = terms(toy, 8, strides);
@@ -124,7 +125,7 @@ impl Table {
     }
 
     /// Like [`open`](Self::open), with everybody in and entry closed.
-    pub fn seated(strides: &[u8], parties: &[&[Lie]]) -> Self {
+    pub fn started(strides: &[u8], parties: &[&[Lie]]) -> Self {
         Self::open(strides, parties, |_| ()).start()
     }
 
@@ -163,7 +164,7 @@ impl Table {
     }
 
     /// The move that `party` owes.
-    pub fn owed(&mut self, party: usize) -> Move {
+    pub fn next_move(&mut self, party: usize) -> Move {
         self.answer(party, &self.prompt(party).expect("the party is prompted"))
     }
 
@@ -171,25 +172,25 @@ impl Table {
     pub fn send(&mut self, party: usize, mv: &Move) -> Result<Accepted, Refusal> {
         let before = self.rules.clone();
         let result = self.rules.handle_move(Millis(self.now), id(party), mv, &ToyVerifier);
-        self.note(before, result, Record::Move(id(party), mv.clone()))
+        self.check_and_record(before, result, Record::Move(id(party), mv.clone()))
     }
 
     /// Delivers an update, with the same check.
     pub fn update(&mut self, party: usize, kind: UpdateKind) -> Result<Accepted, Refusal> {
         let (before, update) = (self.rules.clone(), Update::new(self.rules.id(), kind));
         let result = self.rules.handle_update(Millis(self.now), id(party), &update);
-        self.note(before, result, Record::Update(id(party), update))
+        self.check_and_record(before, result, Record::Update(id(party), update))
     }
 
-    fn note(
+    fn check_and_record(
         &mut self,
         before: Rules,
         result: Result<Accepted, Refusal>,
         input: Record,
     ) -> Result<Accepted, Refusal> {
         if let Ok(Accepted::New { record, .. }) = result {
-            self.log.push((Millis(self.now), input));
-            assert_eq!(record, self.log.len() as u64);
+            self.transcript.push((Millis(self.now), input));
+            assert_eq!(record, self.transcript.len() as u64);
         } else {
             assert!(self.rules == before, "{result:?} changed the rules");
         }
@@ -198,7 +199,7 @@ impl Table {
     }
 
     pub fn play(&mut self, party: usize) {
-        let mv = self.owed(party);
+        let mv = self.next_move(party);
         let result = self.send(party, &mv);
         assert!(matches!(result, Ok(Accepted::New { .. })), "party {party}: {result:?}");
     }
@@ -206,19 +207,19 @@ impl Table {
     /// Moves the clock, enforces deadlines, and says if there was one.
     pub fn tick(&mut self, now: u64) -> bool {
         self.now = self.now.max(now);
-        let logged = self.rules.handle_timeout(Millis(self.now));
-        self.log.extend(logged.then_some((Millis(self.now), Record::Timeout)));
+        let recorded = self.rules.handle_timeout(Millis(self.now));
+        self.transcript.extend(recorded.then_some((Millis(self.now), Record::Timeout)));
         self.drain();
-        logged
+        recorded
     }
 
-    /// Reports a pause, and says if it was logged.
+    /// Reports a pause, and says if it was recorded.
     pub fn pause(&mut self, cause: Pause, length: u64) -> bool {
         let (now, length) = (Millis(self.now), Millis(length));
-        let logged = self.rules.handle_pause(now, cause, length);
-        self.log.extend(logged.then_some((now, Record::Pause(cause, length))));
+        let recorded = self.rules.handle_pause(now, cause, length);
+        self.transcript.extend(recorded.then_some((now, Record::Pause(cause, length))));
         self.drain();
-        logged
+        recorded
     }
 
     /// Waits for the next deadline.
@@ -240,7 +241,7 @@ impl Table {
 
     /// Plays until `party` is prompted for a task that `wanted` picks.
     pub fn play_to(&mut self, active: &[usize], party: usize, wanted: fn(&Task) -> bool) -> Prompt {
-        self.play_until(active, |table| table.prompt(party).is_some_and(|p| wanted(&p.task)));
+        self.play_until(active, |harness| harness.prompt(party).is_some_and(|p| wanted(&p.task)));
         self.prompt(party).expect("the dispute ended before that prompt")
     }
 
@@ -248,7 +249,7 @@ impl Table {
     pub fn finish(&mut self, active: &[usize]) -> Outcome {
         self.play_until(active, |_| false);
         let mut replayed = Rules::new(self.rules.challenge().clone()).unwrap();
-        for (now, record) in &self.log {
+        for (now, record) in &self.transcript {
             match record {
                 Record::Move(party, mv) => {
                     replayed.handle_move(*now, *party, mv, &ToyVerifier).unwrap();
