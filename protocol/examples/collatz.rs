@@ -4,7 +4,7 @@
 //! Run it with `cargo run -p prt-protocol --example collatz`.
 //!
 //! A machine needs two things: [`Machine`] for the parties, who run it, and [`StepVerifier`] for
-//! the referee, who does not. The rest of this file is the loop that a network would be.
+//! the referee, who does not. The rest of this file is a loop that stands in for the network.
 
 use prt_protocol::{
     Challenge, Event, Hash, InvalidLog, Machine, Millis, Move, Party, PartyId, Rules, Step,
@@ -22,7 +22,7 @@ struct State {
 
 impl State {
     /// The one definition of a step, for parties and referee alike. Every state has a next state,
-    /// so nothing here may panic, and a halted state is its own.
+    /// so nothing here may panic. The next state of a halted one is itself.
     fn next(self) -> Self {
         let number = match self.number {
             0 | 1 => return self,
@@ -68,8 +68,8 @@ impl Machine for Collatz {
         self.state.hash()
     }
 
-    /// So small a state is its own access log. A large one would be a Merkle tree, and the log
-    /// would hold the leaves that the step touches, with their proofs.
+    /// This state is small enough to be its own access log. A large one would be a Merkle tree, and
+    /// its access log would hold the leaves that the step touches, with their proofs.
     fn access_log(&mut self) -> Vec<u8> {
         codec::encode(&self.state)
     }
@@ -87,7 +87,7 @@ struct CollatzVerifier;
 
 impl StepVerifier for CollatzVerifier {
     fn next_hash(&self, before: &Hash, access_log: &[u8]) -> Result<Hash, InvalidLog> {
-        // The log comes from a stranger: it counts only if it is the state that both sides agree on.
+        // The access log is untrusted: it counts only if it hashes to the agreed state hash.
         let state = codec::decode::<State>(access_log).ok().filter(|state| state.hash() == *before);
         Ok(state.ok_or_else(|| InvalidLog("not the agreed state".into()))?.next().hash())
     }

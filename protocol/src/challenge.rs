@@ -9,15 +9,16 @@ use crate::{Hash, Interval, Millis, PartyId, Step, Stride, codec};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
 
-/// The time that each kind of prompt may take for free.
+/// The allowance for each kind of prompt: how long an answer may take before it draws on the
+/// party's reserve.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Allowances {
-    /// For opening a node, or sealing a match.
+    /// The allowance for opening a node, or for sealing a match.
     pub opening: Millis,
-    /// For an inner commitment.
+    /// The allowance for entering an inner tournament.
     pub commitment: Millis,
-    /// For an access log.
+    /// The allowance for an access log.
     pub log: Millis,
 }
 
@@ -25,41 +26,48 @@ pub struct Allowances {
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Challenge {
-    /// Who keeps time and takes the moves.
+    /// The referee, which keeps time and takes the moves.
     pub referee: PartyId,
-    /// Who asks for the result.
+    /// The submitter, which asks for the result.
     pub submitter: PartyId,
     /// The state hash at step 0.
     pub initial_hash: Hash,
-    /// The claim is the state after this many steps.
+    /// The length of the run, as an exponent: with `Stride(n)`, parties claim the state after 2^n
+    /// steps.
     pub step_limit: Stride,
-    /// One for each stage, falling to 0.
+    /// The stride of each stage, outermost first, as exponents that fall to 0. With 20, 10 and 0,
+    /// the leaves are 2^20, 2^10 and 1 steps apart.
     pub strides: Vec<Stride>,
-    /// The levels that one move opens.
+    /// How many levels of a commitment one move opens. The move holds 2^`opening_levels` labels.
     pub opening_levels: u8,
-    /// The least time for which entry is open, and without `max_wait` also the most.
+    /// Entry stays open this long, unless the whole roster enters or a limit is reached first. Only
+    /// `max_wait` can extend it.
     pub entry_window: Millis,
-    /// The free time for each prompt. With `max_wait`, the time that the last party took to enter
-    /// is added to that for an inner commitment and that for a log.
+    /// The free time for each prompt. With `max_wait`, the allowances for an inner commitment and
+    /// for an access log grow: see [`Rules::allowances`](crate::Rules::allowances).
     pub allowances: Allowances,
-    /// The time past allowances that each party has for the whole dispute.
+    /// How long each party may overrun its allowances, added up over the whole dispute.
     pub reserve: Millis,
-    /// The leading zero bits of an entry's proof of work.
+    /// The difficulty of an entry's proof of work, in leading zero bits. 0 asks for none.
     pub entry_work: u8,
-    /// The dispute is void if this many parties sign up or enter.
+    /// The dispute is void if this many parties sign up or enter, unless the whole roster fits
+    /// within the limit or all required parties have entered.
     pub entry_limit: u32,
-    /// The dispute is void if the referee sheds load for longer than this during entry.
+    /// The dispute is void if the referee sheds load for longer than this in total during entry,
+    /// unless all required parties have entered.
     pub shedding_limit: Millis,
     /// Tells apart challenges that are otherwise equal.
     pub nonce: u64,
     /// If set, only these parties enter, and entry closes when all have.
     pub roster: Option<Vec<PartyId>>,
-    /// If set, parties may sign up, and entry waits for those at work until this time at most.
+    /// If set, parties may sign up, and entry stays open for those that report progress, but never
+    /// past this time.
     pub max_wait: Option<Millis>,
-    /// The parties that the submitter trusts. Entry waits for them and then for nobody else, and a
-    /// result counts only if all of them are among the winners. It needs `max_wait`.
+    /// The parties that the submitter trusts. Entry waits for them, and once they are in, for
+    /// nobody else. The submitter accepts a result only if all of them are among the winners.
+    /// Requires `max_wait`.
     pub required: Vec<PartyId>,
-    /// Who meets whom.
+    /// How teams are paired into matches.
     pub schedule: Schedule,
 }
 
@@ -69,9 +77,9 @@ pub struct Challenge {
 pub struct InvalidChallenge(String);
 
 impl Challenge {
-    /// The largest step limit.
+    /// The largest [`step_limit`](Self::step_limit): 2^62 steps.
     pub const MAX_STEP_LIMIT: Stride = Stride(62);
-    /// The most stages.
+    /// The most stages, and so the most [`strides`](Self::strides).
     pub const MAX_STAGES: usize = 8;
     /// The most levels that one move may open.
     pub const MAX_OPENING_LEVELS: u8 = 8;
@@ -79,12 +87,14 @@ impl Challenge {
     pub const MAX_ROSTER: usize = 1024;
     /// The most required parties.
     pub const MAX_REQUIRED: usize = 256;
-    /// The default entry limit.
+    /// The default [`entry_limit`](Self::entry_limit).
     pub const ENTRY_LIMIT: u32 = 1 << 21;
     const MAX_ENTRY_WORK: u8 = 40;
     const MAX_TIME: Millis = Millis(365 * 24 * 3600 * 1000);
 
-    /// An open challenge of version 1, with clocks that suit a small computation.
+    /// A challenge of version 1 that any party may enter, with clocks that suit a small
+    /// computation. `step_limit` and `strides` are exponents. Nothing is checked until
+    /// [`validate`](Self::validate).
     pub fn new(
         referee: PartyId,
         submitter: PartyId,
@@ -125,19 +135,21 @@ impl Challenge {
         Hash::of_parts(&[b"prt challenge 1", &codec::encode(&self.as_version_1())])
     }
 
-    /// The same job on the same terms, before another referee.
+    /// A copy of this challenge for another referee.
     pub fn before(&self, referee: PartyId) -> Self {
         Self { referee, ..self.clone() }
     }
 
     /// A hash of every field but the referee. The challenges that pose one job to a panel share it.
     pub fn job_id(&self) -> Hash {
-        // Not a dispute's id, which a challenge shares with its version 1 form.
+        // Unlike `id`, this hashes the terms as they are, and not their version 1 form.
         Hash::of_parts(&[b"prt job 1", &codec::encode(&self.before(PartyId([0; 32])))])
     }
 
-    /// The challenge of version 1 that has the same id, and with which a party of release 1 can
-    /// play. If terms must be left out, the hash of all terms stands in place of the submitter.
+    /// This challenge in the form that a party of release 1 can play, with the same id.
+    ///
+    /// Version 1 has no room for the later terms. If any is set, the `submitter` field holds a hash
+    /// of all terms instead, so that the id still covers them.
     pub fn as_version_1(&self) -> Self {
         if self.version() == 1 {
             return self.clone();
@@ -153,12 +165,25 @@ impl Challenge {
         self.reserve.max(Millis(1000))
     }
 
-    /// How often a party's progress is logged. It should report more often than this.
+    /// How often the referee records a party's progress. A party should report more often.
     pub fn report_interval(&self) -> Millis {
         Millis(self.longest_silence().0 / 4)
     }
 
-    /// Checks that the terms make sense.
+    /// Checks that the terms can be played.
+    ///
+    /// # Errors
+    ///
+    /// Names the first of these rules that the terms break:
+    ///
+    /// - The step limit is 2^1 to 2^62 steps.
+    /// - There are 1 to 8 strides. They start below the step limit, fall, and end in 0.
+    /// - A move opens 1 to 8 levels.
+    /// - The entry window and the allowances are at least 1 ms, and no time is over a year.
+    /// - The entry work is at most 40 bits, and the entry limit is at least 2.
+    /// - `max_wait` is no shorter than the entry window, and is set if any party is required.
+    /// - At most 256 parties are required, and a roster has 1 to 1,024. Neither names one twice.
+    /// - If there is a roster, each required party is on it.
     pub fn validate(&self) -> Result<(), InvalidChallenge> {
         let need = |holds: bool, rule: String| holds.then_some(()).ok_or(InvalidChallenge(rule));
         let n = self.step_limit.0;

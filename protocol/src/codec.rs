@@ -1,5 +1,5 @@
-//! The one binary encoding of messages and stored records: bincode with fixed-width little-endian
-//! integers, so that each value has one spelling.
+//! The binary encoding of all messages and stored records: bincode with fixed-width little-endian
+//! integers, so that each value has exactly one encoding.
 
 use bincode::config::{Config, standard};
 use serde::{Serialize, de::DeserializeOwned};
@@ -26,6 +26,11 @@ pub fn encode<T: Serialize + ?Sized>(value: &T) -> Vec<u8> {
 }
 
 /// Decodes a value that fills `bytes` exactly.
+///
+/// # Errors
+///
+/// If `bytes` are not an encoding of a `T`, if any are left over, or if the value would take more
+/// than 64 MiB.
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DecodeError> {
     match bincode::serde::decode_from_slice(bytes, config()) {
         Ok((value, used)) if used == bytes.len() => Ok(value),
@@ -38,7 +43,11 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DecodeError> {
 pub mod bytes {
     use serde::{Deserialize, Deserializer, Serializer, de::Error};
 
-    /// Writes the bytes.
+    /// Writes `bytes` as `0x` hex if the format is human-readable, and raw otherwise.
+    ///
+    /// # Errors
+    ///
+    /// Only if `serializer` fails.
     pub fn serialize<S: Serializer>(bytes: &[u8], serializer: S) -> Result<S::Ok, S::Error> {
         if serializer.is_human_readable() {
             serializer.collect_str(&format_args!("0x{}", hex::encode(bytes)))
@@ -47,13 +56,18 @@ pub mod bytes {
         }
     }
 
-    /// Reads the bytes.
+    /// Reads what [`serialize`] wrote. The `0x` is optional.
+    ///
+    /// # Errors
+    ///
+    /// If `deserializer` fails, or if the text is not an even number of hex digits.
     pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<u8>, D::Error> {
         if deserializer.is_human_readable() {
             let text = String::deserialize(deserializer)?;
             hex::decode(text.strip_prefix("0x").unwrap_or(&text)).map_err(Error::custom)
         } else {
-            // Read as a sequence, a false length fails at the end of the input and allocates little.
+            // Read them as a sequence: a forged length then fails at the end of the input, and
+            // allocates little.
             Vec::deserialize(deserializer)
         }
     }

@@ -7,11 +7,12 @@ use serde::{Deserialize, Serialize};
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Interval {
-    /// The step before the first stride. Its hash is implied, and is no leaf.
+    /// The step at which the first stride begins. Its state hash is already agreed, so it is not a
+    /// leaf.
     pub start: Step,
     /// The distance between leaves.
     pub stride: Stride,
-    /// The height of the tree.
+    /// The height of the tree, which has 2^`height` leaves.
     pub height: u8,
 }
 
@@ -36,7 +37,7 @@ impl Interval {
         Node { height: self.height, index: 0 }
     }
 
-    /// The steps just before and at the end of the leaves under `node`.
+    /// The steps at which the strides under `node` begin and end.
     pub fn span(&self, node: Node) -> (Step, Step) {
         let width = Stride(self.stride.0.saturating_add(node.height));
         let first = self.start.after(node.index, width);
@@ -47,9 +48,9 @@ impl Interval {
 /// A node of a commitment: the `index`th subtree of that height. Leaves have height 0.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Node {
-    /// Levels above the leaves.
+    /// How many levels it is above the leaves.
     pub height: u8,
-    /// Counted from the left.
+    /// Its place among the nodes of that height, from 0 on the left.
     pub index: u64,
 }
 
@@ -64,21 +65,22 @@ impl Node {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct LastLeaf {
-    /// The state hash.
+    /// The leaf, which is a state hash.
     pub leaf: Hash,
     /// The left sibling at each level, lowest first.
     pub siblings: Vec<Hash>,
 }
 
 impl LastLeaf {
-    /// The label of the node that this is the last leaf of, if that node has this height.
+    /// Folds the proof into the label of the node above it. `None` unless the proof has exactly
+    /// `height` siblings.
     pub fn label(&self, height: u8) -> Option<Hash> {
         (self.siblings.len() == usize::from(height))
             .then(|| self.siblings.iter().fold(self.leaf, |right, left| Hash::join(left, &right)))
     }
 }
 
-/// The label above `labels`, whose count is a power of two.
+/// The root of the Merkle tree over `labels`, whose count is a power of two.
 pub(crate) fn fold(labels: &[Hash]) -> Hash {
     match labels {
         [only] => *only,
@@ -89,11 +91,12 @@ pub(crate) fn fold(labels: &[Hash]) -> Hash {
     }
 }
 
-/// Labels below this height are made from the leaves when they are asked for. They would take almost
-/// half of a tree's memory.
+/// Labels below this height are recomputed from the leaves on demand. Stored, they would take
+/// almost half of a tree's memory.
 const LOWEST_KEPT: u8 = 3;
 
-/// A whole tree, as a party keeps it. A repeated leaf costs one label for each level.
+/// A party's Merkle tree over the state hashes of an [`Interval`]. Each level is run-length
+/// encoded, so the padding after a halt costs one label for each level, however long it is.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Commitment {
     leaves: Leaves,
@@ -129,7 +132,7 @@ impl Commitment {
         self.final_hash
     }
 
-    /// The state hashes.
+    /// The state hash after each stride.
     pub fn leaves(&self) -> &Leaves {
         &self.leaves
     }

@@ -1,14 +1,15 @@
-//! A computation hash alone, for whoever will not have to open it.
+//! Computes a computation hash without keeping its tree, for callers that never have to open it.
 
 use crate::{Commitment, Hash, Leaves, Machine, Stride};
 
-/// The most steps between two reports of progress, and the height of the tallest subtree whose
-/// leaves are held at once.
+/// The most steps between two reports of progress: 2^29.
 const QUANTUM: Stride = Stride(29);
+/// The height of the tallest subtree whose leaves are held at once.
 const PIECE_HEIGHT: u8 = 16;
 
 /// Runs `machine` for 2^`height` strides and returns the root that a [`Commitment`] would have,
-/// in a small part of its memory. `progress` is called now and then.
+/// using a small part of the memory. `progress` is called at least every 2^29 steps until the
+/// machine halts.
 ///
 /// # Panics
 ///

@@ -8,78 +8,81 @@ use std::fmt;
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Event {
-    /// A tournament takes entries.
+    /// A tournament opened for entries.
     Opened {
-        /// Which.
+        /// The new tournament.
         tournament: TournamentId,
-        /// What its teams commit to.
+        /// The interval that its teams commit to.
         interval: Interval,
         /// The match that it decides, unless it is the outermost.
         parent: Option<MatchId>,
     },
-    /// A party joined a team. Rank 0 founds it.
+    /// A party joined a team. If its rank is 0, the team is new.
     Entered {
-        /// Who, and which team.
+        /// The party, its team and its rank there.
         pass: Pass,
-        /// The team's commitment.
+        /// The root of the team's commitment.
         computation_hash: Hash,
-        /// Its last leaf.
+        /// The commitment's last leaf: the state hash that the team claims.
         final_hash: Hash,
-        /// The party's reserve.
+        /// The reserve that the party has left.
         reserve: Millis,
     },
-    /// Entry closed.
+    /// A tournament's entry closed.
     Closed {
-        /// Where.
+        /// The tournament whose matches can now start.
         tournament: TournamentId,
-        /// Team indices, by commitment. In a bracket of `n` teams, the `i`th stands in slot `n + i`.
+        /// The teams' indices, sorted by computation hash. In a bracket of `n` teams, the `i`th
+        /// starts in slot `n + i`.
         bracket: Vec<u32>,
     },
-    /// Two teams met.
+    /// A match between two teams began.
     MatchStarted {
-        /// Where.
+        /// The new match.
         id: MatchId,
-        /// In a bracket, the winners of the left and right feeders.
+        /// Its two teams. In a bracket, they come from the left and the right slot below it.
         teams: [TeamId; 2],
     },
-    /// A team must move. For an inner entry each member must, and the deadline is the latest.
+    /// A team must move. To enter an inner tournament every member must move, and the prompt shows
+    /// the latest of their deadlines.
     Prompted {
-        /// Who.
+        /// The team that must answer.
         team: TeamId,
-        /// What.
+        /// The move that is asked for, with its deadline.
         prompt: Prompt,
     },
-    /// A team's prompt was answered, by a member or, for a seal or a log, by either team.
+    /// A team's prompt was answered. Only a member can open a node, but a seal or an access log
+    /// from either team answers for both.
     Answered {
-        /// The match.
+        /// The match that the prompt belongs to.
         id: MatchId,
         /// The team whose clock stopped.
         team: TeamId,
-        /// Who moved.
+        /// The party that sent the move.
         by: PartyId,
         /// The largest reserve left in the team.
         reserve: Millis,
     },
     /// Bisection found the first stride on which the teams differ.
     Diverged {
-        /// The match.
+        /// The match whose bisection ended.
         id: MatchId,
         /// The last step on which they agree.
         step: Step,
-        /// Its state hash.
+        /// The state hash at `step`.
         agreed: Hash,
         /// Each team's hash a stride later.
         claims: [Hash; 2],
     },
     /// A match is over, and one team or both are out.
     MatchEnded {
-        /// Which.
+        /// The match that ended.
         id: MatchId,
-        /// Who played.
+        /// The teams that played it.
         teams: [TeamId; 2],
         /// The team that goes on, if any.
         winner: Option<TeamId>,
-        /// How.
+        /// Whether a proof, a timeout or an inner tournament decided it.
         ending: Ending,
     },
     /// The dispute is over.
@@ -98,7 +101,7 @@ pub enum Event {
     /// Under [`Schedule::Rounds`](crate::Schedule::Rounds), a match is over and both teams stay in:
     /// some members of each came back from its inner tournament.
     MatchDrawn {
-        /// The match.
+        /// The match that was drawn.
         id: MatchId,
         /// The teams that played it.
         teams: [TeamId; 2],
@@ -135,9 +138,9 @@ impl fmt::Display for Ending {
 pub enum Outcome {
     /// One team is left.
     Settled {
-        /// The state after the step limit.
+        /// The hash of the state at the step limit.
         final_state_hash: Hash,
-        /// The winning team's commitment.
+        /// The root of the winning team's commitment.
         computation_hash: Hash,
         /// The winning team.
         team: TeamId,
@@ -160,7 +163,7 @@ impl Outcome {
         }
     }
 
-    /// The settled state hash.
+    /// The final state hash, if the dispute is settled.
     pub fn final_state_hash(&self) -> Option<Hash> {
         match self {
             Self::Settled { final_state_hash, .. } => Some(*final_state_hash),
@@ -195,10 +198,10 @@ pub enum VoidCause {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Pause {
-    /// It was down.
+    /// The referee was down, and has restarted.
     Restart,
-    /// It was not running for a while.
+    /// The referee could not take moves for a while: it was suspended, or busy with its own work.
     Freeze,
-    /// It turned peers away for lack of room.
+    /// The referee was overloaded, and turned peers away.
     Shedding,
 }

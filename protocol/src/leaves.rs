@@ -4,11 +4,11 @@ use crate::{Hash, Position};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error};
 use std::sync::Arc;
 
-/// Each hash with the number of leaves up to the end of its run.
+/// Each run of equal hashes, as the hash and the number of leaves up to the run's end.
 type Runs = Arc<Vec<(Hash, u64)>>;
 
-/// A sequence of state hashes in which a repeated hash costs one entry, however long it repeats.
-/// A clone shares them until one of the two grows.
+/// A run-length encoded sequence of state hashes: a repeated hash costs one entry, however often it
+/// repeats. Clones share their storage until one of them is changed.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Leaves {
     #[serde(serialize_with = "serialize_runs", deserialize_with = "deserialize_runs")]
@@ -72,7 +72,7 @@ impl Leaves {
         self.runs.get(self.runs.partition_point(|run| run.1 <= position.0)).map(|run| run.0)
     }
 
-    /// Each distinct hash in order, with how often it repeats.
+    /// Each run of equal hashes in order, as the hash and the run's length.
     pub fn runs(&self) -> impl Iterator<Item = (Hash, u64)> + '_ {
         let starts = std::iter::once(0).chain(self.runs.iter().map(|run| run.1));
         self.runs.iter().zip(starts).map(|(run, start)| (run.0, run.1 - start))
@@ -87,15 +87,16 @@ impl Leaves {
         prefix
     }
 
-    /// The labels `levels` above these, with one hash for each run of equal pairs. Those between are
-    /// not kept.
+    /// The labels `levels` above these. A run of equal pairs is hashed only once, and the levels in
+    /// between are not stored.
     pub(crate) fn ancestors(&self, levels: u8) -> Self {
         let (mut above, mut unpaired) = (Self::default(), vec![None; levels.into()]);
         self.runs().for_each(|(hash, count)| above.pair_up(&mut unpaired, hash, count));
         above
     }
 
-    /// Appends what a run comes to, as many levels up as `unpaired` has left halves for.
+    /// Carries `count` copies of `hash` up by `unpaired.len()` levels, and appends the resulting
+    /// labels. For each level, `unpaired` holds the left child that still waits for its sibling.
     fn pair_up(&mut self, unpaired: &mut [Option<Hash>], hash: Hash, mut count: u64) {
         let Some((left, higher)) = unpaired.split_first_mut() else {
             return self.push_repeated(hash, count);

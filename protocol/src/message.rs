@@ -4,7 +4,7 @@ use crate::{Ending, Hash, Interval, LastLeaf, Millis, Node, Step, codec};
 use serde::{Deserialize, Serialize};
 use std::fmt;
 
-/// A party's name. On the network it is an Ed25519 public key.
+/// A party's identity. On the network it is an Ed25519 public key.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(from = "Hash", into = "Hash")]
 pub struct PartyId(pub [u8; 32]);
@@ -36,33 +36,34 @@ impl TournamentId {
     pub const ROOT: Self = Self(0);
 }
 
-/// A team. The same commitment in another tournament is another team.
+/// Identifies a team. The same commitment in another tournament is another team.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct TeamId {
-    /// Where it plays.
+    /// The tournament that the team plays in.
     pub tournament: TournamentId,
-    /// Its place in the order of entry.
+    /// How many teams entered that tournament before it.
     pub index: u32,
 }
 
-/// A match. In a bracket the final is slot 1, and slots 2`n` and 2`n` + 1 feed slot `n`. In rounds
-/// the slots count from 1, in the order that the matches start.
+/// Identifies a match. In a bracket the final is slot 1, and the winners of slots 2`n` and 2`n` + 1
+/// meet in slot `n`. In rounds the slots count from 1, in the order that the matches start.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct MatchId {
-    /// Where it is played.
+    /// The tournament that the match is part of.
     pub tournament: TournamentId,
     /// Its place in the schedule.
     pub slot: u32,
 }
 
-/// What a move answers. A tournament's entry is slot 0, turn 0.
+/// Identifies the prompt that a move answers. The prompt to enter a tournament has slot 0 and turn
+/// 0.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct PromptId {
-    /// The tournament.
+    /// The tournament that issued the prompt.
     pub tournament: TournamentId,
-    /// The match.
+    /// The match's [`slot`](MatchId::slot), or 0 for an entry.
     pub slot: u32,
     /// The move number within the match, from 0.
     pub turn: u8,
@@ -84,11 +85,11 @@ impl PromptId {
 /// referee's own reading of the clock, so that a party keeps no copy of the game.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Prompt {
-    /// What the answer must name.
+    /// The id that the answering [`Move`] must carry.
     pub id: PromptId,
-    /// The commitment in question.
+    /// The interval of the commitment that the prompt is about.
     pub interval: Interval,
-    /// What is asked.
+    /// The kind of answer that is wanted, with its parameters.
     pub task: Task,
     /// When the clock started.
     pub issued: Millis,
@@ -111,7 +112,7 @@ pub enum Task {
     Open {
         /// The node on which the teams differ.
         node: Node,
-        /// How far down.
+        /// How many levels below `node`. The answer has 2^`levels` labels.
         levels: u8,
     },
     /// The last leaf before the first difference.
@@ -123,7 +124,7 @@ pub enum Task {
     Prove {
         /// The last agreed step.
         step: Step,
-        /// Its state hash.
+        /// The state hash at `step`.
         agreed: Hash,
         /// The next state hash, as the prompted team has it.
         claim: Hash,
@@ -138,16 +139,16 @@ pub enum Task {
 pub enum Answer {
     /// An entry. The computation hash is the label that the proof leads to.
     Commit {
-        /// The claimed final state.
+        /// The claimed final state hash, with its proof up to the root.
         proof: LastLeaf,
         /// The proof of work; only the outermost tournament checks it.
         work: u64,
     },
-    /// The labels, left to right.
+    /// The labels below the opened node, left to right.
     Open(Vec<Hash>),
-    /// The agreed state hash.
+    /// The last state hash on which both teams agree, with its proof up to the prompt's node.
     Seal(LastLeaf),
-    /// An access log.
+    /// The access log of the disputed step.
     Prove(#[serde(with = "codec::bytes")] Vec<u8>),
 }
 
@@ -157,9 +158,9 @@ pub enum Answer {
 pub struct Move {
     /// The challenge's id.
     pub dispute: Hash,
-    /// The prompt.
+    /// The id of the prompt that is answered.
     pub prompt: PromptId,
-    /// The answer.
+    /// What the prompt's [`Task`] asked for.
     pub answer: Answer,
 }
 
@@ -167,42 +168,43 @@ pub struct Move {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Pass {
-    /// The member.
+    /// The party that entered.
     pub party: PartyId,
-    /// The team.
+    /// The team that its commitment put it in.
     pub team: TeamId,
     /// How many joined the team before it.
     pub rank: u32,
 }
 
-/// A move that succeeded. Records count from the challenge, which is record 0.
+/// A move or an update that the rules accepted. Records count from the challenge, which is record
+/// 0.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Accepted {
-    /// The move is new, and must be logged.
+    /// It is new, and the caller must append it to the transcript.
     New {
-        /// Its place in the log.
+        /// Its index in the transcript.
         record: u64,
         /// For an entry, the team that it joined.
         pass: Option<Pass>,
     },
-    /// The move was logged before, and nothing changed.
+    /// It repeats one that is already in the transcript, and nothing changed.
     Repeated {
-        /// The place of the original.
+        /// The index of the original in the transcript.
         record: u64,
     },
 }
 
-/// Why a move changed nothing.
+/// Why the rules refused a move or an update. A refusal changes nothing.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 #[non_exhaustive]
 pub enum Refusal {
     /// It names another challenge.
     #[error("the move is for another dispute")]
     OtherDispute,
-    /// The outcome is known.
+    /// The dispute already has an outcome.
     #[error("the dispute is over")]
     Over,
-    /// The sender may not enter.
+    /// The challenge has a roster, and the sender is not on it.
     #[error("the party is not on the roster")]
     NotOnRoster,
     /// The entry lacks its proof of work.
@@ -211,23 +213,23 @@ pub enum Refusal {
     /// The sender has entered with another commitment.
     #[error("the party has entered with another commitment")]
     Conflict,
-    /// The prompt is not the one that is open for the sender: it is past, to come, or another's.
+    /// The sender has no such prompt open: it is an earlier one, a later one, or another team's.
     #[error("the party has no such prompt open")]
     NotPrompted,
     /// The sender's time ran out.
     #[error("the move came after its deadline")]
     Late,
-    /// The answer does not hold.
+    /// The content fails its check, for this reason.
     #[error("{0}")]
     Invalid(String),
 }
 
-/// Where a party sits.
+/// The teams, rank and reserve of a party that is still playing.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Seat {
-    /// Its teams, outermost first. Prompts go to the last.
+    /// Its team in each tournament that it is in, outermost first. Prompts go to the last.
     pub teams: Vec<TeamId>,
-    /// Its rank in the last.
+    /// How many members joined the last of those teams before it.
     pub rank: u32,
     /// Its reserve, before any charge for the open prompt.
     pub reserve: Millis,
@@ -236,25 +238,25 @@ pub struct Seat {
 /// A party's whole view of a dispute.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Standing {
-    /// It may enter.
+    /// The party has not entered, and may do so by answering this prompt.
     Invited(Prompt),
-    /// It did not enter, and cannot.
+    /// The party did not enter, and no longer can or never could.
     Absent,
-    /// It is in. With no prompt, it waits for others.
+    /// The party has entered and is not out.
     Playing {
-        /// Where.
+        /// Its teams, rank and reserve.
         seat: Seat,
-        /// The move that is due.
+        /// The prompt that it must answer, or `None` while it waits for others.
         prompt: Option<Prompt>,
     },
-    /// It is out, and this is how.
+    /// The party is out, and this is how it lost.
     Out(Ending),
-    /// It is in the winning team.
+    /// The party is in the winning team.
     Won,
 }
 
 impl Standing {
-    /// The move that is due.
+    /// The prompt that the party must answer now, if any.
     pub fn prompt(&self) -> Option<&Prompt> {
         match self {
             Self::Invited(prompt) | Self::Playing { prompt: Some(prompt), .. } => Some(prompt),

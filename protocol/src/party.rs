@@ -1,5 +1,5 @@
-//! A party's strategy: every answer is a function of the prompt and the machine, so a party that
-//! lost its memory only needs time.
+//! A party's strategy. Every answer is a function of the prompt and the machine, so a party that
+//! restarts with nothing can compute it again.
 
 use crate::{
     Answer, Challenge, Commitment, Interval, Leaves, Machine, Position, Prompt, Step, Task,
@@ -7,7 +7,7 @@ use crate::{
 };
 use std::{sync::Arc, time::Duration};
 
-/// The most leaves between two chances to pause.
+/// The most leaves in one quantum, which is the work between two chances to pause.
 const QUANTUM_LEAVES: u64 = 1 << 12;
 
 /// The prompt does not belong to the challenge.
@@ -35,24 +35,59 @@ impl Tree {
     }
 }
 
-/// What a party remembers of one dispute: snapshots of type `S`, and one commitment for each stage.
+/// An honest party in one dispute. It turns prompts into answers, and caches snapshots of type `S`
+/// and one commitment for each stage.
 ///
-/// It borrows a machine only while it works, so one machine can serve many parties.
+/// 1. Create it with [`new`](Self::new) from the initial state. Add
+///    [`with_clock`](Self::with_clock) if some steps take far longer than others.
+/// 2. For each prompt, try [`answer_from_memory`](Self::answer_from_memory). Most moves only read a
+///    commitment that the party holds, and need not wait for a machine.
+/// 3. Otherwise call [`answer`](Self::answer), which blocks until it is done, or
+///    [`work`](Self::work), which can pause. The party borrows the machine only for the call, so
+///    one machine can serve many parties in turn.
+/// 4. To restart quickly, store [`leaves`](Self::leaves) and [`snapshots`](Self::snapshots), and
+///    give them to the new party with [`recall_leaves`](Self::recall_leaves) and
+///    [`recall_snapshot`](Self::recall_snapshot). This only saves time: the answers are the same
+///    without it.
+///
+/// ```
+/// use prt_protocol::{Challenge, Machine, Party, PartyId, Rules, Stride, toy::Toy};
+///
+/// let [referee, us] = [PartyId([0; 32]), PartyId([1; 32])];
+/// let mut machine = Toy::new(7, 10_000);
+/// let challenge = Challenge::new(referee, us, machine.state_hash(), Stride(14), vec![Stride(0)]);
+/// let prompt = *Rules::new(challenge.clone())?.standing(&us).prompt().unwrap();
+///
+/// let mut party = Party::new(challenge, machine.snapshot(), 1 << 20);
+/// assert_eq!(party.answer_from_memory(&prompt)?, None);
+/// let answer = loop {
+///     // Pause at every chance. A real caller would pause when a more urgent prompt arrives.
+///     if let Some(answer) = party.work(&mut machine, &prompt, || false)? {
+///         break answer;
+///     }
+/// };
+/// assert_eq!(party.answer_from_memory(&prompt)?, Some(answer));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug, Clone)]
 pub struct Party<S> {
     challenge: Challenge,
     timeline: Timeline<S>,
     stopwatch: Stopwatch,
-    /// The start of the latest second-stage interval. Every later prompt of that match lies after it.
+    /// Where the latest interval of stage 1 starts. Every later prompt of that match is at or after
+    /// this step, so its snapshot is never dropped.
     inner_start: Step,
     /// Where the machine stood when work last paused.
     paused_at: Step,
+    /// For each stage, the latest interval with its commitment.
     trees: Vec<Option<(Interval, Tree)>>,
 }
 
 impl<S: Clone> Party<S> {
-    /// A party that starts from `initial`, at step 0, and keeps later snapshots within
-    /// `snapshot_budget` bytes, or just the two that it works from if those alone are larger.
+    /// A party that starts from `initial`, the snapshot of step 0.
+    ///
+    /// It keeps its later snapshots within `snapshot_budget` bytes. Two are kept even if they
+    /// exceed that: where it last paused, and the start of the disputed stride.
     pub fn new(challenge: Challenge, initial: S, snapshot_budget: u64) -> Self {
         let trees = vec![None; challenge.strides.len()];
         Self {
@@ -71,13 +106,17 @@ impl<S: Clone> Party<S> {
         Self { stopwatch: Stopwatch::new(clock), ..self }
     }
 
-    /// The longest that it took to run from one of the kept snapshots to the next, which is about
-    /// what reaching any step may take. Without a clock, a step counts as a nanosecond.
+    /// The longest running time between two neighbouring snapshots, which is about the longest that
+    /// reaching any step may take. Without a clock, a step counts as a nanosecond.
     pub fn longest_seek(&self) -> Duration {
         self.timeline.longest_run()
     }
 
     /// The answer to `prompt`, however long it takes. An entry's proof of work is left at 0.
+    ///
+    /// # Errors
+    ///
+    /// As for [`work`](Self::work).
     pub fn answer<M: Machine<Snapshot = S>>(
         &mut self,
         machine: &mut M,
@@ -90,8 +129,13 @@ impl<S: Clone> Party<S> {
         }
     }
 
-    /// Works on `prompt` until it has the answer, or until `keep_going` says no. Each call makes
-    /// progress and ends with a snapshot, from which the next goes on.
+    /// Works on `prompt` until it has the answer, or returns `None` once `keep_going` returns
+    /// false. Each call makes progress and ends with a snapshot, from which the next call resumes.
+    ///
+    /// # Errors
+    ///
+    /// If the prompt's interval is not one of the challenge's, its step is past the step limit, or
+    /// it asks for labels that [`answer_from_memory`](Self::answer_from_memory) refuses.
     pub fn work<M: Machine<Snapshot = S>>(
         &mut self,
         machine: &mut M,
@@ -106,7 +150,12 @@ impl<S: Clone> Party<S> {
         self.answer_from_memory(prompt)
     }
 
-    /// The answer to `prompt`, if it needs no machine.
+    /// The answer to `prompt`, or `None` if computing it needs the machine.
+    ///
+    /// # Errors
+    ///
+    /// If the party holds the commitment, but the prompt asks for nodes outside it, or opens more
+    /// than [`Challenge::MAX_OPENING_LEVELS`] levels.
     pub fn answer_from_memory(&self, prompt: &Prompt) -> Result<Option<Answer>, InvalidPrompt> {
         let Some(tree) = self.commitment(prompt.interval) else { return Ok(None) };
         let answer = match prompt.task {
@@ -121,7 +170,12 @@ impl<S: Clone> Party<S> {
         answer.map(Some).ok_or(InvalidPrompt)
     }
 
-    /// Works on the commitment to `interval` like [`work`](Self::work), and returns it when whole.
+    /// Works on the commitment to `interval`, pausing as [`work`](Self::work) does, and returns it
+    /// once it is complete.
+    ///
+    /// # Errors
+    ///
+    /// If `interval` is not one of the challenge's.
     pub fn commit<M: Machine<Snapshot = S>>(
         &mut self,
         machine: &mut M,
@@ -180,7 +234,12 @@ impl<S: Clone> Party<S> {
         }
     }
 
-    /// Works like [`work`](Self::work) on bringing `machine` to `step`, and says if it is there.
+    /// Brings `machine` toward `step`, pausing as [`work`](Self::work) does, and returns whether it
+    /// has arrived.
+    ///
+    /// # Errors
+    ///
+    /// If `step` is past the step limit.
     pub fn reach<M: Machine<Snapshot = S>>(
         &mut self,
         machine: &mut M,
@@ -202,7 +261,7 @@ impl<S: Clone> Party<S> {
         Ok(machine.step() == step)
     }
 
-    /// Runs one quantum toward `step`, and says if the machine is there.
+    /// Runs one quantum toward `step`, and returns whether the machine has arrived.
     fn approach(&self, machine: &mut impl Machine, step: Step) -> bool {
         let pause = machine.step().after(1, self.stopwatch.quantum());
         let next = if machine.is_halted() { step } else { step.min(pause) };
@@ -216,7 +275,7 @@ impl<S: Clone> Party<S> {
         self.timeline.trim::<M>(&[self.paused_at, self.inner_start]);
     }
 
-    /// The terms.
+    /// The challenge that the party was created for.
     pub fn challenge(&self) -> &Challenge {
         &self.challenge
     }
@@ -225,7 +284,8 @@ impl<S: Clone> Party<S> {
         self.trees.iter().flatten().find(|held| held.0 == interval).map(|held| &held.1)
     }
 
-    /// The commitment to `interval`, if it is whole and still held.
+    /// The commitment to `interval`, if it is complete. Work on another interval of the same stage
+    /// replaces it.
     pub fn commitment(&self, interval: Interval) -> Option<&Commitment> {
         match self.tree(interval)? {
             Tree::Complete(commitment) => Some(commitment),
@@ -246,7 +306,12 @@ impl<S: Clone> Party<S> {
         self.timeline.iter()
     }
 
-    /// Takes back the first leaves of `interval`, or all of them.
+    /// Restores stored [`leaves`](Self::leaves) of `interval`: all of them, or a prefix. They are
+    /// trusted, not checked.
+    ///
+    /// # Errors
+    ///
+    /// If `interval` is not one of the challenge's, or has fewer leaves than these.
     pub fn recall_leaves(
         &mut self,
         interval: Interval,
@@ -258,8 +323,8 @@ impl<S: Clone> Party<S> {
         Ok(())
     }
 
-    /// Takes over the work on `interval` that `other` has done for the same machine and strides: the
-    /// commitment, if it is whole, and the snapshots within it.
+    /// Copies the work that `other` has done on `interval`: the commitment, if it is complete, and
+    /// the snapshots within the interval. Both parties must have the same machine and strides.
     pub fn adopt<M: Machine<Snapshot = S>>(&mut self, other: &Self, interval: Interval) {
         let Some(stage) = self.challenge.stage_of(&interval) else { return };
         if let Some(complete @ Tree::Complete(_)) = other.tree(interval) {
@@ -279,7 +344,7 @@ impl<S: Clone> Party<S> {
         ]);
     }
 
-    /// Takes back the snapshot of `step`.
+    /// Restores one of the stored [`snapshots`](Self::snapshots).
     pub fn recall_snapshot(&mut self, step: Step, snapshot: S) {
         self.timeline.insert(step, snapshot, None);
     }

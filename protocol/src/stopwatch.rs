@@ -1,4 +1,4 @@
-//! Timing a party's work, since a step can take a nanosecond or ten thousand.
+//! Times a party's work, because one step can take from a nanosecond to ten microseconds.
 
 use crate::{Step, Stride};
 use std::time::Duration;
@@ -7,7 +7,8 @@ use std::time::Duration;
 const QUANTUM_TIME: Duration = Duration::from_millis(100);
 const MIN_QUANTUM: Stride = Stride(10);
 const FIRST_QUANTUM: Stride = Stride(16);
-/// A fast guest may turn slow within a quantum, which then takes far longer than it should.
+/// The cap matters because a fast guest may turn slow within a quantum, which then takes far longer
+/// than it should.
 const MAX_QUANTUM: Stride = Stride(24);
 const UNTIMED_QUANTUM: Stride = Stride(26);
 
@@ -24,7 +25,7 @@ impl Stopwatch {
         Self { clock: Some(clock), quantum: FIRST_QUANTUM, ..Self::untimed() }
     }
 
-    /// One that measures nothing, and keeps one long quantum.
+    /// A stopwatch with no clock. Its quantum is long, and never changes.
     pub fn untimed() -> Self {
         let zero = Duration::ZERO;
         Self {
@@ -39,7 +40,7 @@ impl Stopwatch {
         self.quantum
     }
 
-    /// Work starts, with the machine at `step`.
+    /// Starts a quantum and a lap, with the machine at `step`.
     pub fn start(&mut self, step: Step) {
         let now = self.clock.map_or(Duration::ZERO, |clock| clock());
         (self.quantum_began, self.lap_began) = ((now, step), now);
@@ -51,12 +52,12 @@ impl Stopwatch {
         let (began, from) = std::mem::replace(&mut self.quantum_began, (now, step));
         let steps = step.0.saturating_sub(from.0) as f64;
         let fitting = steps * QUANTUM_TIME.div_duration_f64(now.saturating_sub(began));
-        // It grows by a little at a time, since a guest that starts fast may not stay so.
+        // The quantum at most quadruples, since a guest that starts fast may not stay so.
         let most = MAX_QUANTUM.min(Stride(self.quantum.0 + 2));
         self.quantum = Stride::covering(fitting as u64).clamp(MIN_QUANTUM, most);
     }
 
-    /// The time since the last call or the start.
+    /// The time since the last lap or [`start`](Self::start), if there is a clock.
     pub fn lap(&mut self) -> Option<Duration> {
         let now = self.clock?();
         Some(now.saturating_sub(std::mem::replace(&mut self.lap_began, now)))

@@ -9,13 +9,13 @@ const MAX_SNAPSHOTS: usize = 256;
 #[derive(Debug, Clone)]
 struct Kept<S> {
     snapshot: S,
-    /// What it holds beyond the snapshot before it, once weighed.
+    /// The bytes that it does not share with the snapshot before it, or `None` until measured.
     bytes: Option<u64>,
     /// The time to run from the snapshot before it to this one.
     run: Duration,
 }
 
-/// Always holds step 0, which the budget does not count.
+/// A party's snapshots, by step. It always holds step 0, which the budget does not count.
 #[derive(Debug, Clone)]
 pub(crate) struct Timeline<S> {
     kept: BTreeMap<Step, Kept<S>>,
@@ -43,9 +43,11 @@ impl<S> Timeline<S> {
         self.kept.values().map(|kept| kept.run).max().unwrap_or_default()
     }
 
-    /// Adds a snapshot. `took` is the time to run there from the one before, if that was measured;
-    /// otherwise a step counts as a nanosecond. A snapshot between two others gets its share of the
-    /// time between those, since a rerun may hash far more than the first run did.
+    /// Adds a snapshot. `took` is the running time from the snapshot before it, if that was
+    /// measured; otherwise a step counts as a nanosecond.
+    ///
+    /// Between two snapshots `took` is ignored, and their time is split in proportion to the steps:
+    /// a rerun may hash far more than the first run did, so its time is not comparable.
     pub fn insert(&mut self, step: Step, snapshot: S, took: Option<Duration>) {
         let before = self.nearest(step).0;
         if before == step {
@@ -73,8 +75,8 @@ impl<S> Timeline<S> {
         }
     }
 
-    /// Drops the snapshots that are closest in time to their neighbours until the rest fit. Those at
-    /// `pinned` stay, since work goes on from them.
+    /// Drops the snapshots that are closest in time to their neighbours until the rest fit. Those
+    /// at the `pinned` steps stay, since work resumes from them.
     pub fn trim<M: Machine<Snapshot = S>>(&mut self, pinned: &[Step]) {
         while self.total_bytes::<M>() > self.budget || self.kept.len() > MAX_SNAPSHOTS {
             let runs: Vec<_> = self.kept.iter().map(|(step, kept)| (*step, kept.run)).collect();

@@ -22,7 +22,7 @@ impl Toy {
         Self { step: Step(0), remaining: steps, value }
     }
 
-    /// The value, which the host may change.
+    /// The value. Change it in the middle of a run to make a machine that lies.
     pub fn value_mut(&mut self) -> &mut u64 {
         &mut self.value
     }

@@ -6,13 +6,13 @@ use std::{
     time::Duration,
 };
 
-/// The state after this many steps, counted from the machine as given.
+/// A point in a run: `Step(n)` is the state after n steps, and `Step(0)` is the initial state.
 #[derive(
     Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]
 pub struct Step(pub u64);
 
-/// A distance of 2^`g` steps, held as `g`.
+/// A power-of-two number of steps, held as its exponent: `Stride(g)` is 2^g steps.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Stride(pub u8);
 

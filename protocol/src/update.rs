@@ -1,5 +1,5 @@
-//! What is said to the referee beside moves: a party's sign-up, progress and withdrawal, and a
-//! submitter's cancellation. Only a challenge of version 2 takes them.
+//! Messages to the referee that are not moves: a party's sign-up, progress and withdrawal, and a
+//! submitter's cancellation. Only a challenge of version 2 accepts them.
 
 use crate::{Hash, Step};
 use serde::{Deserialize, Serialize};
@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 pub struct Update {
     /// The challenge's id.
     pub dispute: Hash,
-    /// What the sender says.
+    /// The sign-up, progress, withdrawal or cancellation itself.
     pub kind: UpdateKind,
 }
 
@@ -30,23 +30,24 @@ impl Update {
 #[serde(rename_all = "snake_case", deny_unknown_fields)]
 #[non_exhaustive]
 pub enum UpdateKind {
-    /// The party means to enter, and entry should wait for it. It counts as fetching.
+    /// The party intends to enter, and entry should wait for it. Its progress starts as
+    /// [`Progress::Fetching`].
     SignUp {
         /// The proof of work that its entry will carry too.
         work: u64,
     },
-    /// The party has signed up, and is still at work.
+    /// The party has signed up, and is still working toward its entry.
     Progress(Progress),
     /// The party has signed up, but entry need not wait for it.
     Withdraw {
-        /// The cause, for the submitter to read. It is a stranger's text.
+        /// The cause, for the submitter to read. It is untrusted text.
         reason: String,
     },
     /// The submitter ends the dispute with no result.
     Cancel,
 }
 
-/// What a party that has signed up says that it is doing.
+/// What a signed-up party reports that it is doing.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case", deny_unknown_fields)]
 #[non_exhaustive]
@@ -55,12 +56,12 @@ pub enum Progress {
     Fetching,
     /// It holds the initial state, and waits until its other disputes leave room.
     Queued,
-    /// It runs the machine, and has come to this step.
+    /// It is running the machine, and has reached this step.
     Running(Step),
 }
 
-/// How many parties are at each point on the way in. Once entry has closed, the first three count
-/// those that missed it.
+/// How many parties are at each point between sign-up and entry. Once entry has closed, `fetching`,
+/// `queued` and `running` count those that missed it.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Turnout {

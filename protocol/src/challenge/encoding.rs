@@ -1,5 +1,5 @@
-//! How a challenge is written. One with only the first version's terms keeps that version's bytes
-//! and JSON keys, and so its id and its signature.
+//! The serialised forms of a challenge. A challenge that uses only the terms of version 1 keeps
+//! that version's bytes and JSON keys, so its id and its signature stay valid.
 
 use super::{Allowances, Challenge, Schedule};
 use crate::{Hash, Millis, PartyId, Stride};
@@ -9,6 +9,7 @@ use serde::{
 };
 use std::fmt;
 
+/// The form for text formats such as JSON.
 #[derive(Serialize, Deserialize)]
 #[serde(remote = "Challenge", deny_unknown_fields)]
 struct Text {
@@ -35,7 +36,8 @@ struct Text {
 }
 
 /// In binary, version 1 ends with its optional roster: the byte 0, or the byte 1 and a list.
-/// Version 2 has a byte for its schedule there, and then the roster and its own terms.
+/// Version 2 puts 2 or 3 in that byte to name its schedule, followed by the roster and its new
+/// terms.
 const NO_ROSTER: u8 = 0;
 const ROSTER: u8 = 1;
 const BRACKET: u8 = 2;
@@ -115,7 +117,7 @@ impl<'de> Visitor<'de> for Binary {
             required,
             schedule: if tag == ROUNDS { Schedule::Rounds } else { Schedule::Bracket },
         };
-        // Or one challenge would have two encodings.
+        // Accepting this would give one challenge two encodings.
         if tag == BRACKET && challenge.version() == 1 {
             return Err(Error::custom("a challenge of version 2 has only the terms of version 1"));
         }

@@ -1,10 +1,10 @@
-//! The term that says who meets whom.
+//! The schedules by which a tournament pairs its teams.
 
 use super::InvalidChallenge;
 use serde::{Deserialize, Serialize};
 use std::{fmt, str::FromStr};
 
-/// Who meets whom. Entry, matches and clocks are the same under each.
+/// How a tournament pairs its teams. Entry, matches and clocks are the same under each schedule.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
@@ -13,13 +13,14 @@ pub enum Schedule {
     /// a whole inner tournament, so with b stages p Sybils force about log^b p matches in a row.
     #[default]
     Bracket,
-    /// Teams meet their neighbours by size, and an inner tournament is cut short after two rounds.
-    /// The matches in a row grow with log p for any number of stages.
+    /// Each round sorts the teams by size and pairs neighbours, and an inner tournament is cut
+    /// short after two rounds. With p Sybils, the matches in a row grow with log p for any number
+    /// of stages.
     Rounds,
 }
 
 impl Schedule {
-    /// Under [`Rounds`](Self::Rounds), an inner tournament is cut short after this many.
+    /// Under [`Rounds`](Self::Rounds), an inner tournament is cut short after this many rounds.
     pub const INNER_ROUNDS: u32 = 2;
     /// Under [`Rounds`](Self::Rounds), inner tournaments are played to their end once no more teams
     /// than this are left.

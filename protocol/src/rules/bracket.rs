@@ -21,7 +21,8 @@ impl Rules {
         }
     }
 
-    /// Fills a slot, and starts the match that it feeds once the other feeder is in too.
+    /// Records a slot's winner. Once the sibling slot is decided too, starts the match between
+    /// their winners, or gives the only winner a bye.
     pub(super) fn advance_bracket(&mut self, id: MatchId, winner: Option<u32>) {
         let MatchId { tournament, slot } = id;
         *self.slot_mut(id) = Slot::Decided(winner);
@@ -44,7 +45,8 @@ impl Rules {
         }
     }
 
-    /// The winner of an inner tournament takes the place of the team whose claim it ends in.
+    /// Ends a tournament. If it is an inner one, its winners return to the outer team whose claim
+    /// they defended, and that team wins the parent match.
     fn end_bracket(&mut self, id: TournamentId, winner: Option<u32>) {
         let Some(parent) = self.tournament(id).parent else { return self.settle(winner) };
         let ending = parent.ending(self.tournament(id));

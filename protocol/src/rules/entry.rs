@@ -11,12 +11,14 @@ use crate::{
 };
 use std::collections::{BTreeSet, HashMap};
 
+/// A tournament's state while its entry is open.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub(super) struct Entry {
     opened: Millis,
     closes: Option<Millis>,
+    /// The index of the team with each computation hash.
     team_of: HashMap<Hash, u32>,
-    /// The summoned members that have not entered, by deadline.
+    /// In an inner tournament, the members that have yet to enter, by deadline.
     awaited: BTreeSet<(Millis, u32)>,
 }
 
@@ -26,7 +28,8 @@ impl Rules {
         self.entry_closes().is_some()
     }
 
-    /// While entry is open, when it closes unless a party signs up, reports, enters or withdraws.
+    /// When entry will close, or `None` if it has. A sign-up, a report of progress, an entry or a
+    /// withdrawal may move this time.
     pub fn entry_closes(&self) -> Option<Millis> {
         match &self.tournament(TournamentId::ROOT).phase {
             Phase::Entry(entry) if self.outcome.is_none() => entry.closes,
@@ -184,7 +187,7 @@ impl Rules {
         self.roster.as_ref().is_none_or(|roster| roster.contains(party))
     }
 
-    /// Adds a member to the team with its commitment, founding that if need be.
+    /// Adds a member to the team that has its commitment, and creates that team if there is none.
     fn join(
         &mut self,
         tournament: TournamentId,
@@ -237,7 +240,7 @@ impl Rules {
     }
 }
 
-/// The computation hash of an entry that answers `prompt`.
+/// Checks an entry against `prompt`, and returns its computation hash.
 fn check(prompt: &Prompt, now: Millis, proof: &LastLeaf) -> Result<Hash, Refusal> {
     if now >= prompt.deadline {
         return Err(Refusal::Late);

@@ -18,6 +18,7 @@ use crate::{
     Position, Prompt, PromptId, Refusal, Step, StepVerifier, Task, TeamId, commitment::fold,
 };
 
+/// A match that has a prompt open. A side is an index into `teams`.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(super) struct Match {
     teams: [TeamId; 2],
@@ -32,10 +33,11 @@ enum Phase {
     Bisect {
         /// The leftmost node of its height on which the teams differ.
         node: Node,
+        /// Each side's label for `node`.
         labels: [Hash; 2],
-        /// The nearest node to its left, on which they agree.
+        /// The nearest node to its left, with the label on which the teams agree.
         agreed: Option<(Node, Hash)>,
-        /// The side that has opened `node`, with its labels.
+        /// The side that has already opened `node`, if any, with the labels that it showed.
         first: Option<(usize, Vec<Hash>)>,
     },
     Seal {
@@ -116,7 +118,8 @@ impl Rules {
         self.store_match(id, state);
     }
 
-    /// Stores the match, and waits until no side that owes an answer has time left.
+    /// Puts the match back in its slot, with a timer at the latest deadline of the sides that have
+    /// yet to answer.
     fn store_match(&mut self, id: MatchId, mut state: Match) {
         let unanswered = (0..2).filter(|side| !state.has_answered(*side));
         state.timer = unanswered.map(|side| self.prompt(id, &state, side).deadline).max();
@@ -124,6 +127,8 @@ impl Rules {
         *self.slot_mut(id) = Slot::Playing(Box::new(state));
     }
 
+    /// Takes the match out of its slot and cancels its timer. The slot is left as [`Slot::Nested`],
+    /// which is right if an inner tournament follows.
     fn take_match(&mut self, id: MatchId) -> Match {
         let Slot::Playing(state) = std::mem::replace(self.slot_mut(id), Slot::Nested) else {
             unreachable!("only a match in play has a prompt or a timer")
@@ -138,6 +143,7 @@ impl Rules {
         self.end_match(id, state.teams, winner, Ending::Timeout);
     }
 
+    /// Applies an opening, a seal or an access log.
     pub(super) fn answer_in_match(
         &mut self,
         now: Millis,
@@ -194,8 +200,8 @@ impl Rules {
         Ok(())
     }
 
-    /// The hashes that a valid answer shows: the opened labels, the agreed hash, or the true next
-    /// hash.
+    /// Checks an answer, and returns the hashes that it proves: the opened labels, the agreed state
+    /// hash, or the true next state hash.
     fn check(
         &self,
         phase: &Phase,
@@ -264,7 +270,8 @@ impl Rules {
         }
     }
 
-    /// The teams agree on the hash at `step`, and differ a stride later.
+    /// Ends bisection: the teams agree on the hash at `step`, and differ a stride later. The last
+    /// stage asks for an access log, and any other opens an inner tournament.
     fn seal(&mut self, parent: Parent, turn: u8, step: Step, agreed: Hash) {
         let Parent { id, teams, claims } = parent;
         self.events.push_back(Event::Diverged { id, step, agreed, claims });

@@ -22,9 +22,41 @@ use tournament::Tournament;
 
 /// One dispute, as the referee sees it.
 ///
-/// Give it moves, updates, timeouts and pauses with the referee's time, log each one that it accepts, and
-/// drain [`poll_event`](Self::poll_event). The same log always leads to an equal value, which is
-/// both crash recovery and audit. Signatures are the caller's business.
+/// 1. [`new`](Self::new) opens entry. The challenge is record 0 of the transcript.
+/// 2. Pass in each input with the referee's time: [`handle_move`](Self::handle_move) and
+///    [`handle_update`](Self::handle_update) for messages, [`handle_timeout`](Self::handle_timeout)
+///    at the [`next_deadline`](Self::next_deadline), and [`handle_pause`](Self::handle_pause) when
+///    the referee's clock stops. Check the sender's signature first, since the rules trust the
+///    [`PartyId`] that they are given.
+/// 3. If a handler returns [`Accepted::New`] or `true`, append that input and its time to the
+///    transcript. Replaying a transcript always gives an equal `Rules`, which is how both crash
+///    recovery and audit work.
+/// 4. Drain [`poll_event`](Self::poll_event), since events queue up without a bound, and tell the
+///    parties their [`standing`](Self::standing), which holds their next prompt.
+/// 5. Stop when there is an [`outcome`](Self::outcome).
+///
+/// The [crate's example](crate) plays a contested dispute. Here only one party enters:
+///
+/// ```
+/// use prt_protocol::toy::{Toy, ToyVerifier};
+/// use prt_protocol::{Accepted, Challenge, Machine, Millis, Move, Party, PartyId, Rules, Stride};
+///
+/// let [referee, alice] = [PartyId([0; 32]), PartyId([1; 32])];
+/// let mut toy = Toy::new(7, 10);
+/// let challenge = Challenge::new(referee, alice, toy.state_hash(), Stride(4), vec![Stride(0)]);
+/// let mut rules = Rules::new(challenge.clone())?;
+///
+/// let prompt = *rules.standing(&alice).prompt().unwrap();
+/// let answer = Party::new(challenge, toy, 0).answer(&mut toy, &prompt)?;
+/// let entry = Move { dispute: rules.id(), prompt: prompt.id, answer };
+/// let accepted = rules.handle_move(Millis(5), alice, &entry, &ToyVerifier)?;
+/// assert!(matches!(accepted, Accepted::New { record: 1, .. }));
+///
+/// // Entry closes at its deadline, and the only team wins.
+/// assert!(rules.handle_timeout(rules.next_deadline().unwrap()));
+/// assert!(rules.winners().eq([&alice]));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Rules {
     challenge: Challenge,
@@ -39,10 +71,11 @@ pub struct Rules {
     member_of: HashMap<PartyId, u32>,
     /// The outermost tournament and the inner ones that are under way.
     tournaments: HashMap<TournamentId, Tournament>,
+    /// How many tournaments have opened, which is the next one's id.
     opened: u64,
-    /// One for each open entry (slot 0) and each match with a prompt open.
+    /// The deadlines: one for each open entry (slot 0), and one for each match with a prompt open.
     timers: BTreeSet<(Millis, MatchId)>,
-    /// The record of each logged move, by fingerprint.
+    /// The index in the transcript of each accepted move, by its fingerprint.
     record_of: HashMap<[u8; 16], u64>,
     shed_during_entry: Millis,
     /// The record in which the submitter cancelled.
@@ -53,6 +86,10 @@ pub struct Rules {
 
 impl Rules {
     /// Opens entry at time 0.
+    ///
+    /// # Errors
+    ///
+    /// If the challenge fails [`Challenge::validate`].
     pub fn new(challenge: Challenge) -> Result<Self, InvalidChallenge> {
         challenge.validate()?;
         let mut rules = Self {
@@ -79,8 +116,21 @@ impl Rules {
         Ok(rules)
     }
 
-    /// Takes a move that arrived from `party` at `now`. A time before that of the last record
-    /// counts as that time.
+    /// Applies a move that arrived from `party` at `now`. A time before that of the last record
+    /// counts as that time. Sending a move again is safe, even after the outcome: it yields
+    /// [`Accepted::Repeated`].
+    ///
+    /// # Errors
+    ///
+    /// A refused move changes nothing.
+    ///
+    /// - [`Refusal::OtherDispute`], [`Refusal::Over`]: the move is not for a dispute in progress
+    ///   here.
+    /// - [`Refusal::NotOnRoster`], [`Refusal::WeakWork`], [`Refusal::Conflict`]: `party` may not
+    ///   make this entry.
+    /// - [`Refusal::NotPrompted`]: the move does not answer the prompt that `party` has open.
+    /// - [`Refusal::Late`]: `now` is at or past the prompt's deadline, or entry has closed.
+    /// - [`Refusal::Invalid`]: the answer is of the wrong kind, or its proof does not hold.
     pub fn handle_move(
         &mut self,
         now: Millis,
@@ -110,7 +160,8 @@ impl Rules {
         Ok(Accepted::New { record, pass })
     }
 
-    /// Enforces every deadline up to `now`. If there was one, this is a record to log.
+    /// Enforces every deadline up to `now`. Returns whether there was one, in which case the caller
+    /// must append the timeout to the transcript.
     ///
     /// Calling it late harms nobody: a side that answered has no deadline, and the prompts that
     /// follow are issued at `now`.
@@ -124,8 +175,11 @@ impl Rules {
         self.records != before
     }
 
-    /// Notes that the referee's time stands still for `length` of real time. Unless the dispute is
-    /// over, this is a record to log.
+    /// Notes that the referee's clock stands still for `length` of real time. No deadline moves,
+    /// but too much [shedding](Challenge::shedding_limit) ends entry.
+    ///
+    /// Returns whether the caller must append the pause to the transcript, which it must unless the
+    /// dispute is over.
     pub fn handle_pause(&mut self, now: Millis, cause: Pause, length: Millis) -> bool {
         if self.outcome.is_some() {
             return false;
@@ -153,13 +207,16 @@ impl Rules {
         self.timers.first().map(|timer| timer.0)
     }
 
-    /// The terms.
+    /// The challenge that opened the dispute.
     pub fn challenge(&self) -> &Challenge {
         &self.challenge
     }
 
-    /// The allowances in force. With sign-up, reaching any step may take as long as the whole run
-    /// did, so the time of the last entry is added to those for an inner commitment and a log.
+    /// The allowances in force.
+    ///
+    /// With sign-up, the time from the challenge to the last entry is added to the allowances for
+    /// an inner commitment and for an access log. Both make a party run to some step, which may
+    /// take as long as its whole run did.
     pub fn allowances(&self) -> Allowances {
         let Allowances { opening, commitment, log } = self.challenge.allowances;
         let run = self.challenge.max_wait.map_or(Millis(0), |_| self.last_entry);
@@ -215,8 +272,11 @@ impl Rules {
     }
 }
 
-/// What makes two moves the same. An entry is its sender's own; any other move is its team's.
-/// Passing for another's move takes a second preimage, so half a digest is enough.
+/// Identifies a move, to recognise repeats. An entry's fingerprint covers its sender, since each
+/// party enters for itself. Any other move is the same whichever teammate sends it.
+///
+/// Half a digest is enough: to have another's move taken for a repeat, an attacker needs a second
+/// preimage.
 fn fingerprint(party: &PartyId, mv: &Move) -> [u8; 16] {
     let bytes = match &mv.answer {
         Answer::Commit { proof, .. } => codec::encode(&(true, mv.prompt, party, proof)),

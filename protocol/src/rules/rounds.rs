@@ -1,5 +1,6 @@
-//! The schedule in rounds: teams meet their neighbours by size, and an inner tournament is cut
-//! short, so that no match waits for a whole one. `docs/security.md` proves the bound.
+//! The schedule in rounds. Each round sorts the teams by size and pairs neighbours. An inner
+//! tournament is cut short, so that no match waits for a whole one. `docs/security.md` proves the
+//! bound on the delay.
 
 use super::{
     Rules,
@@ -10,14 +11,15 @@ use std::cmp::Reverse;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(super) struct Rounds {
-    /// The teams that were in when this round began, by commitment.
+    /// The teams that were still in when this round began, sorted by computation hash.
     live: Vec<u32>,
-    /// The rounds begun.
+    /// How many rounds have begun.
     round: u32,
-    /// Whether it goes on until it has a winner. The outermost does, and so do the inner
-    /// tournaments of the last few teams of one that does.
+    /// Whether the tournament is played to its end, and not cut short. The outermost is. An inner
+    /// one is if its parent's tournament is, and has at most [`Schedule::ENDGAME_TEAMS`] teams
+    /// left.
     plays_to_end: bool,
-    /// The matches of this round, numbered on from those of the last.
+    /// The matches of this round. Their numbers start at `first_slot`, after the last round's.
     slots: Vec<Slot>,
     first_slot: u32,
     unfinished: usize,
@@ -33,8 +35,11 @@ impl Rounds {
     }
 }
 
-/// The order in which the inner teams of two sides pair off, given each side's from the largest
-/// down: the two largest, then each side's neighbours, then what is left over on each side.
+/// Orders the teams of an inner tournament so that consecutive ones play each other. Each side's
+/// teams are given from the largest down.
+///
+/// The largest of each side meet. The rest pair off with their neighbours on the same side, and the
+/// odd one of each side, if any, comes last.
 fn inner_order([left, right]: &[Vec<u32>; 2]) -> Vec<u32> {
     let [left_rest, right_rest] = [left, right].map(|side| side[1..].as_chunks::<2>());
     let pairs = [left_rest.0, right_rest.0].map(<[_]>::as_flattened);
@@ -113,7 +118,8 @@ impl Rules {
         }
     }
 
-    /// Everybody who is not out returns to their outer team, which is out only if nobody does.
+    /// Ends an inner tournament. Every member that is still in returns to its outer team. An outer
+    /// team is out only if nobody returns to it, so the parent match may be drawn.
     fn end_inner_rounds(&mut self, id: TournamentId, parent: Parent, sides: [Vec<u32>; 2]) {
         for (outer, inner) in parent.teams.into_iter().zip(sides) {
             for index in inner {

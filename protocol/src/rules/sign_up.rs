@@ -10,11 +10,11 @@ use std::{
     mem::discriminant,
 };
 
-/// How often a party may have a change of activity logged before its next report is due. With the
-/// report interval, this bounds the records that one sign-up can cause.
+/// How many times in all a party's change of activity is recorded before its next report is due.
+/// With the report interval, this bounds the records that one sign-up can cause.
 const EARLY_CHANGES: u8 = 8;
 
-/// The last logged update of a party that has not entered.
+/// The last recorded update of a party that has not entered.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 struct LastUpdate {
     time: Millis,
@@ -24,11 +24,13 @@ struct LastUpdate {
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub(super) struct SignUps {
+    /// The parties that have signed up, and neither entered nor withdrawn.
     at_work: BTreeMap<PartyId, (LastUpdate, Progress)>,
     withdrawn: BTreeMap<PartyId, (LastUpdate, String)>,
-    /// The time and record of the last update of each party at work.
+    /// The time and record of the last update of each party in `at_work`.
     update_times: BTreeSet<(Millis, u64)>,
-    /// Only its counts of parties at work are kept up.
+    /// Only `fetching`, `queued` and `running` are maintained. [`Rules::turnout`] fills in the
+    /// rest.
     turnout: Turnout,
     /// The required parties that have not entered.
     required: BTreeSet<PartyId>,
@@ -71,15 +73,23 @@ impl SignUps {
 }
 
 impl Rules {
-    /// Takes an update that arrived from `party` at `now`, as [`handle_move`](Self::handle_move)
-    /// takes a move.
+    /// Applies an update that arrived from `party` at `now`, as [`handle_move`](Self::handle_move)
+    /// applies a move.
     ///
-    /// A report of progress is logged once in each [report interval](crate::Challenge::report_interval),
-    /// and when the party's activity changes. Any other counts as a repeat of the last logged one.
+    /// To keep the transcript small, a report of progress is recorded only once in each [report
+    /// interval](crate::Challenge::report_interval), and up to 8 more times in all when the party's
+    /// activity changes. Any other report yields [`Accepted::Repeated`].
     ///
     /// # Errors
     ///
-    /// If the challenge has version 1, entry has closed, or `party` may not say this.
+    /// A refused update changes nothing.
+    ///
+    /// - [`Refusal::OtherDispute`], [`Refusal::Over`]: it is not for a dispute in progress here.
+    /// - [`Refusal::NotOnRoster`], [`Refusal::WeakWork`]: `party` may not sign up.
+    /// - [`Refusal::NotPrompted`]: `party` has already entered.
+    /// - [`Refusal::Late`]: entry has closed.
+    /// - [`Refusal::Invalid`]: the challenge does not accept such an update, `party` has not signed
+    ///   up, the reason for a withdrawal is too long, or someone other than the submitter cancels.
     pub fn handle_update(
         &mut self,
         now: Millis,
@@ -192,7 +202,7 @@ impl Rules {
         !self.challenge.required.is_empty() && self.sign_ups.required.is_empty()
     }
 
-    /// When entry closes if nobody says anything more.
+    /// When entry will close if no further update or entry arrives.
     pub(super) fn planned_close(&self) -> Millis {
         let window = self.challenge.entry_window;
         let Some(max_wait) = self.challenge.max_wait.filter(|_| !self.has_all_required()) else {
@@ -201,7 +211,8 @@ impl Rules {
         if self.sign_ups.awaited_required().next().is_some() {
             return max_wait;
         }
-        // A party may have been heard for up to a report interval after its last record.
+        // Reports are not recorded for a report interval after the last one that was, so a party's
+        // silence may have begun that much later.
         let timeout = self.challenge.report_interval() + self.challenge.longest_silence();
         let last_silent = self.sign_ups.update_times.last().map(|(time, _)| *time + timeout);
         last_silent.unwrap_or(window).clamp(window, max_wait)
@@ -224,7 +235,7 @@ impl Rules {
         }
     }
 
-    /// How many parties are fetching, queued, running, in and withdrawn.
+    /// How many parties are fetching, queued or running, and how many have entered or withdrawn.
     pub fn turnout(&self) -> Turnout {
         let (entered, withdrawn) = (self.parties(), self.sign_ups.withdrawn.len() as u32);
         let is_absent = |party: &&PartyId| self.sign_ups.last_update(party).is_none();

@@ -1,4 +1,4 @@
-//! Questions about parties and teams.
+//! Read-only queries about parties and teams.
 
 use super::{Rules, team::Place};
 use crate::{Outcome, PartyId, Seat, Standing, TeamId, TournamentId};
@@ -46,8 +46,8 @@ impl Rules {
         playing.map(|member| &member.id)
     }
 
-    /// Whether the dispute still counts on `party`: it is playing, or entry is open and it is at work,
-    /// required or on the roster.
+    /// Whether the dispute may still need a move from `party`. It may if the party is playing.
+    /// While entry is open, it also may if the party is signed up, required or on the roster.
     pub fn takes_part(&self, party: &PartyId) -> bool {
         match self.member_of.get(party).map(|index| self.members[*index as usize].place) {
             Some(place) => self.outcome.is_none() && !matches!(place, Place::Out(_)),
@@ -68,7 +68,7 @@ impl Rules {
         self.members.len() as u32
     }
 
-    /// The party that entered after `index` others.
+    /// The `index`th party to enter, from 0.
     pub fn party(&self, index: u32) -> Option<PartyId> {
         self.members.get(index as usize).map(|member| member.id)
     }

@@ -6,12 +6,12 @@ use crate::{Ending, Hash, Millis, PartyId, TeamId, TournamentId};
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(super) struct Member {
     pub id: PartyId,
-    /// Its reserve when it last joined a team. Its team's charge comes off that.
+    /// Its reserve when it last joined a team. [`Membership::reserve_of`] gives what is left now.
     pub reserve: Millis,
     pub place: Place,
 }
 
-/// A party is in exactly one place.
+/// Where a party that has entered is now.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Place {
     InTeam {
@@ -37,23 +37,25 @@ pub(super) struct Team {
     pub membership: Membership,
 }
 
-/// A team's members with their shared clock, which is charged once for all of them.
+/// A team's members and their shared clock. Lateness is added to one total, so charging a team
+/// takes constant time however many members it has.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub(super) struct Membership {
+    /// Indices into the `members` field of [`Rules`], by rank.
     pub members: Vec<u32>,
     largest_reserve: Millis,
     charged: Millis,
 }
 
 impl Membership {
-    /// Adds a member before any charge, and returns its rank.
+    /// Adds a member, and returns its rank. All members must join before the first charge.
     pub fn join(&mut self, member: u32, reserve: Millis) -> u32 {
         self.largest_reserve = self.largest_reserve.max(reserve);
         self.members.push(member);
         self.members.len() as u32 - 1
     }
 
-    /// Draws time from every member, each down to zero.
+    /// Takes `late` from every member's reserve, which stops at zero.
     pub fn charge(&mut self, late: Millis) {
         self.charged = self.charged + late;
     }
@@ -81,8 +83,10 @@ impl Rules {
         std::mem::take(&mut self.team_mut(id).membership)
     }
 
-    /// Moves the members of `inner` back to `outer`, each with the reserve that it has left. Each
-    /// paid for this with an inner entry, so the cost for each move stays constant.
+    /// Moves the members of `inner` back to `outer`, each with the reserve that it has left.
+    ///
+    /// Each of them sent a move to enter the inner tournament, so this loop costs the referee
+    /// amortised constant time for each move.
     pub(super) fn return_members(&mut self, inner: TeamId, outer: TeamId) {
         let (membership, mut returned) = (self.take_membership(inner), self.take_membership(outer));
         for &index in &membership.members {

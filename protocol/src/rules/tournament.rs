@@ -1,4 +1,5 @@
-//! What the two schedules share: a tournament, the places of its matches, and how both end.
+//! What the two schedules share: a tournament, the slots of its matches, and how matches and
+//! disputes end.
 
 use super::{Rules, entry::Entry, matches::Match, rounds::Rounds, team::Team};
 use crate::{Ending, Event, Hash, Interval, MatchId, Outcome, Schedule, TeamId, TournamentId};
@@ -22,7 +23,7 @@ pub(super) struct Parent {
 }
 
 impl Parent {
-    /// The side whose claim an inner team ends in.
+    /// The side of this match that an inner team defends: the one whose claim is its last leaf.
     pub fn side_of(&self, team: &Team) -> usize {
         usize::from(team.final_hash == self.claims[1])
     }
@@ -69,8 +70,8 @@ impl Rules {
         }
     }
 
-    /// Starts the matches. Teams are ordered by commitment, so that the time of an entry buys no
-    /// place.
+    /// Starts the matches. Teams are sorted by computation hash, so that no party can choose its
+    /// opponent by timing its entry.
     pub(super) fn start_schedule(&mut self, id: TournamentId) {
         let teams = &self.tournament(id).teams;
         let mut order: Vec<u32> = (0..teams.len() as u32).collect();
@@ -82,7 +83,7 @@ impl Rules {
         }
     }
 
-    /// Puts out each team but the one on the side of `winner`.
+    /// Ends a match. The team on side `winner` goes on; with `None`, both teams are out.
     pub(super) fn end_match(
         &mut self,
         id: MatchId,

@@ -1,4 +1,4 @@
-//! A referee and its parties around one harness, with the test as the network and the clock.
+//! A referee and its parties in one process. The test delivers the messages and sets the time.
 
 use prt_protocol::{
     toy::{Toy, ToyVerifier},
@@ -13,7 +13,7 @@ pub const SUBMITTER: usize = 901;
 pub const SIGN_UP: UpdateKind = UpdateKind::SignUp { work: 0 };
 pub const HONEST: &[Lie] = &[];
 
-/// After this step, add this to the value.
+/// A step, and the amount that a liar adds to the toy's value after that step.
 pub type Lie = (u64, u64);
 
 /// The toy machine with lies on top.
@@ -124,7 +124,7 @@ impl Harness {
         Self::new(toy, challenge, parties)
     }
 
-    /// Like [`open`](Self::open), with everybody in and entry closed.
+    /// Like [`open`](Self::open), but every party has entered and entry has closed.
     pub fn started(strides: &[u8], parties: &[&[Lie]]) -> Self {
         Self::open(strides, parties, |_| ()).start()
     }
@@ -163,7 +163,7 @@ impl Harness {
         Move { dispute: self.rules.id(), prompt: prompt.id, answer }
     }
 
-    /// The move that `party` owes.
+    /// The move that answers the prompt that `party` has open.
     pub fn next_move(&mut self, party: usize) -> Move {
         self.answer(party, &self.prompt(party).expect("the party is prompted"))
     }
@@ -245,7 +245,7 @@ impl Harness {
         self.prompt(party).expect("the dispute ended before that prompt")
     }
 
-    /// Plays to the end, and checks that the log leads to the same state.
+    /// Plays to the end, and checks that replaying the transcript gives the same state.
     pub fn finish(&mut self, active: &[usize]) -> Outcome {
         self.play_until(active, |_| false);
         let mut replayed = Rules::new(self.rules.challenge().clone()).unwrap();
@@ -286,7 +286,7 @@ impl Harness {
         self.events.iter().filter_map(ending).collect()
     }
 
-    /// The last agreed step of each match that got so far.
+    /// The last agreed step of each match that finished its bisection.
     pub fn divergences(&self) -> Vec<u64> {
         let step = |event: &Event| match event {
             Event::Diverged { step, .. } => Some(step.0),

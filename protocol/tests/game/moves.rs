@@ -1,4 +1,4 @@
-//! Refused and repeated moves. `Harness::send` checks that each of them leaves the rules as they were.
+//! Refused and repeated moves. `Harness::send` checks that none of them changes the rules.
 
 use crate::harness::*;
 use prt_protocol::{Ending::*, *};

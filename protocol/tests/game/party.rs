@@ -42,7 +42,8 @@ fn pausing_at_any_interval_and_with_any_budget_gives_the_same_answers() {
             assert_eq!(answer, *expected);
         }
         assert_eq!(pauses > 0, pace < u64::MAX);
-        // Whatever the budget, it keeps step 0, where it stands, and the start of the disputed stride.
+        // Whatever the budget, it keeps three snapshots: step 0, the step where it paused, and the
+        // start of the disputed stride.
         let within_budget = 1 + budget / size_of::<Toy>() as u64;
         assert!(party.snapshots().count() as u64 <= within_budget.max(3));
         assert!(party.snapshots().any(|(step, _)| step.0 == 3 << 28));

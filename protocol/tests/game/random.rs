@@ -20,7 +20,7 @@ struct Game {
     rng: ChaCha8Rng,
     harness: Harness,
     conducts: Vec<Conduct>,
-    /// Moves by the time that they arrive, then by lot.
+    /// Moves in flight, sorted by their time of arrival and then by a random number.
     in_flight: BTreeMap<(u64, u32), (usize, Move)>,
     sent: Vec<Move>,
     seen: HashSet<(usize, PromptId)>,
@@ -41,7 +41,8 @@ impl Game {
         challenge.opening_levels = rng.random_range(1..=5);
         challenge.schedule = [Schedule::Bracket, Schedule::Rounds][seed as usize % 2];
 
-        // A small pool of lies makes parties share them. One that is taken back makes a teammate.
+        // A small pool of lies makes parties share them. A party that undoes its lie within a
+        // stride becomes the honest party's teammate.
         let pool: Vec<Vec<Lie>> = (0..rng.random_range(1..12))
             .map(|_| {
                 let (step, added) = (rng.random_range(1..=1 << limit), rng.random_range(1..3u64));
@@ -145,7 +146,7 @@ impl Game {
     }
 }
 
-/// Plays many games, and checks that they took in every way for a match to end.
+/// Plays many games, and checks that they covered every way for a match to end.
 fn play_all(seeds: u64, most_stages: usize, check: impl Fn(&Game)) {
     let mut endings = Vec::new();
     for seed in 0..seeds {

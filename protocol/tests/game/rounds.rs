@@ -15,8 +15,8 @@ fn started(strides: &[u8], parties: &[Vec<Lie>]) -> Harness {
     Harness::open(strides, &parties, |terms| terms.schedule = Schedule::Rounds).start()
 }
 
-/// Party 0 is honest. Parties 1 to 8 share a lie at step 32, and each has its own just before. Parties
-/// 9 and 10 are honest too. The others are `teams` of these sizes, which lie earlier.
+/// Party 0 is honest. Parties 1 to 8 share a lie at step 32, and each has its own just before.
+/// Parties 9 and 10 are honest too. The others are `teams` of these sizes, which lie earlier.
 fn eight_that_split(teams: &[usize]) -> Harness {
     let splitters = (17..25).map(|step| [&inner_lie(step)[..], &[(32, 5)]].concat());
     let others = (1..).zip(teams).flat_map(|(step, size)| vec![vec![(step, step)]; *size]);

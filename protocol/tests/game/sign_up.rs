@@ -4,7 +4,8 @@ use crate::harness::*;
 use prt_protocol::{Progress::*, toy::Toy, *};
 
 const LIAR: &[Lie] = &[(40, 1)];
-/// After its last record, a party may still have been heard for a quarter of the reserve.
+/// How long entry waits after a party's last record: the reserve, plus the quarter of it during
+/// which reports are not recorded.
 const SILENCE_TIMEOUT: u64 = RESERVE + RESERVE / 4;
 
 /// Party 0 is honest, and the others lie.
@@ -281,8 +282,9 @@ fn a_challenge_has_one_encoding() {
     }
 }
 
-/// Sybils sign up early and late, report or fall silent, withdraw, come back and enter, often at the
-/// last instant. The honest party runs for up to the longest wait, and is never silent for a reserve.
+/// Sybils sign up early and late, report or fall silent, withdraw, come back and enter, often at
+/// the last instant. The honest party runs for up to the longest wait, and is never silent for as
+/// long as its reserve.
 #[test]
 fn whatever_sybils_do_on_the_way_in_the_honest_party_gets_in_and_wins() {
     use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
