@@ -1,17 +1,17 @@
 //! `prt audit`.
 
 use crate::{
-    details::{self, peer, peers, time},
+    details::{self, peers, time},
     output::{Output, Status},
     values,
 };
 use anyhow::Context;
-use prt_network::{
-    Receipt, RecordV2, Signed,
-    lines::{Lines, LinesError},
-    wire::Details,
-};
 use prt_protocol::{Allowances, Challenge, PartyId};
+use prt_records::{
+    Details, Receipt, RecordV2, Signed,
+    lines::{Lines, LinesError},
+    party_name,
+};
 use serde_json::{Value, json};
 use std::{
     fs::{self, File},
@@ -85,7 +85,7 @@ pub fn describe_terms(terms: &Challenge, grown: &Allowances) -> (String, Value) 
     let wait =
         terms.max_wait.map_or("no sign-up".into(), |wait| format!("longest wait {}", time(wait)));
     let text = [
-        format!("submitter {}", peer(&terms.submitter)),
+        format!("submitter {}", party_name(&terms.submitter)),
         format!(
             "step limit 2^{}, strides {}, schedule {}",
             terms.step_limit.0,
@@ -111,7 +111,7 @@ pub fn describe_terms(terms: &Challenge, grown: &Allowances) -> (String, Value) 
         ),
     ];
     let object = json!({
-        "submitter": peer(&terms.submitter), "step_limit": terms.step_limit.steps().to_string(),
+        "submitter": party_name(&terms.submitter), "step_limit": terms.step_limit.steps().to_string(),
         "strides": terms.strides, "opening_levels": terms.opening_levels, "schedule": terms.schedule,
         "roster": terms.roster.as_deref().map(peers), "required": peers(&terms.required),
         "entry_window": terms.entry_window, "max_wait": terms.max_wait, "entry_work": terms.entry_work,
@@ -138,7 +138,7 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
         .map(|path| read_receipts(path, out))
         .collect::<Result<Vec<_>, _>>()?
         .concat();
-    let audit = prt_referee::audit(
+    let audit = prt_audit::audit(
         open(&args.transcript)?,
         signer(&args.transcript, &args.referee),
         &receipts,
@@ -154,7 +154,7 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     let rejection = details.as_ref().and_then(details::rejection);
     let accepted = details.as_ref().filter(|_| missing.is_empty() && rejection.is_none());
     let state = accepted.and_then(|details| details.summary.outcome?.final_state_hash());
-    let referee = audit.dispute.map(|(_, referee)| peer(&referee));
+    let referee = audit.dispute.map(|(_, referee)| party_name(&referee));
     let terms = audit.terms.as_ref().map(|(terms, grown)| describe_terms(terms, grown));
 
     let mut text = String::new();

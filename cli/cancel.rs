@@ -9,6 +9,7 @@ use crate::{
 };
 use anyhow::bail;
 use prt_node::Action;
+use prt_records::party_name;
 use serde_json::json;
 use std::path::PathBuf;
 
@@ -35,7 +36,7 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
         let job =
             lookup::jobs(&network, &client, &panel, Some(&wanted), false).await?.only(&wanted)?;
         if job.submitter != identity.party() {
-            let owner = details::peer(&job.submitter);
+            let owner = party_name(&job.submitter);
             bail!("only its submitter may cancel a dispute; give the --data-dir of {owner}")
         }
         panel::check_only_referee(

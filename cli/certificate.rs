@@ -1,13 +1,10 @@
 //! Certificates on the command line: keeping one, and saying what one shows.
 
-use crate::{
-    audit,
-    details::{peer, peers},
-    machine,
-};
+use crate::{audit, details::peers, machine};
 use anyhow::Context;
 use prt_certificate::{Certified, Panel};
 use prt_protocol::Outcome;
+use prt_records::party_name;
 use serde_json::{Value, json};
 use std::{
     fs,
@@ -36,7 +33,7 @@ pub fn keep(data_dir: &Path, name: &str, text: &str) -> anyhow::Result<PathBuf> 
 /// What weakens a certified result.
 pub fn warnings(shown: &Certified) -> Vec<&'static str> {
     let any =
-        |is_so: fn(&prt_network::Statement) -> bool| shown.referees.iter().any(|one| is_so(&one.1));
+        |is_so: fn(&prt_records::Statement) -> bool| shown.referees.iter().any(|one| is_so(&one.1));
     let warnings = [
         (any(|signed| signed.parties == 1), "one party decided alone, so no step was checked"),
         (
@@ -62,7 +59,8 @@ pub fn describe(shown: &Certified, panel: &Panel) -> (String, Value) {
         panel.quorum()
     );
     for (referee, signed) in referees {
-        text += &format!("referee {}, in dispute 0x{}\n", peer(referee), signed.dispute.short());
+        text +=
+            &format!("referee {}, in dispute 0x{}\n", party_name(referee), signed.dispute.short());
     }
     text += &format!(
         "initial state hash {}\n{terms_text}winners: {}\n{}\nfinal state hash {final_state_hash}\n",
@@ -70,10 +68,10 @@ pub fn describe(shown: &Certified, panel: &Panel) -> (String, Value) {
         audit::list(winners, "none before a quorum"),
         machine::ending(final_state.exit_code),
     );
-    let is_contested = |signed: &prt_network::Statement| {
+    let is_contested = |signed: &prt_records::Statement| {
         matches!(signed.outcome, Outcome::Settled { contested: true, .. })
     };
-    let referee = |(referee, signed): &(_, prt_network::Statement)| json!({ "referee": peer(referee), "dispute": signed.dispute, "winners": peers(&signed.winners) });
+    let referee = |(referee, signed): &(_, prt_records::Statement)| json!({ "referee": party_name(referee), "dispute": signed.dispute, "winners": peers(&signed.winners) });
     let object = json!({
         "valid": true, "initial_hash": terms.initial_hash, "terms": terms_json,
         "final_state_hash": final_state_hash, "halted": final_state.exit_code.is_some(), "exit_code": final_state.exit_code,

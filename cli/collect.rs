@@ -18,6 +18,7 @@ use prt_emulator::{
 };
 use prt_node::{Action, FinalState, PanelClient, PanelReport, RefereeState};
 use prt_protocol::{Challenge, Hash, PartyId};
+use prt_records::party_name;
 use serde_json::json;
 use std::{
     collections::HashSet,
@@ -286,7 +287,7 @@ pub fn show_standing(report: &PanelReport, out: &Output) {
     details.into_iter().for_each(|details| out.note(&details::describe(details)));
     for one in &report.referees {
         if !matches!(one.state, RefereeState::UnderWay | RefereeState::Signed(_)) {
-            out.warn(&format!("referee {} {}", details::peer(&one.referee), panel::said(one)));
+            out.warn(&format!("referee {} {}", party_name(&one.referee), panel::said(one)));
         }
     }
 }

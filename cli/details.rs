@@ -1,7 +1,7 @@
 //! Who took part in a dispute and what its result is worth, in words and in JSON.
 
-use prt_network::{peer_of, printable, wire::Details};
-use prt_protocol::{Hash, Millis, Outcome, PartyId, Turnout};
+use prt_protocol::{Millis, Outcome, PartyId, Turnout};
+use prt_records::{Details, party_name, printable};
 use serde_json::{Value, json};
 use std::time::Duration;
 
@@ -10,13 +10,8 @@ const NAMED: usize = 4;
 /// When entry closes this soon, that says more than whom it waits for.
 const SOON: Millis = Millis(10_000);
 
-/// A party as people know it.
-pub fn peer(party: &PartyId) -> String {
-    peer_of(party).map_or_else(|| Hash::from(*party).to_string(), |peer| peer.to_string())
-}
-
 pub fn peers(parties: &[PartyId]) -> Vec<String> {
-    parties.iter().map(peer).collect()
+    parties.iter().map(party_name).collect()
 }
 
 /// The first few of `parties`, which are some of `total`.
@@ -90,7 +85,7 @@ pub fn share_done(Details { summary, turnout, .. }: &Details) -> (u64, u64) {
 }
 
 pub fn withdrawal((party, reason): &(PartyId, String)) -> String {
-    format!("{} withdrew: {}", peer(party), printable(reason))
+    format!("{} withdrew: {}", party_name(party), printable(reason))
 }
 
 /// What weakens a settled result.
@@ -146,7 +141,8 @@ pub fn advice(details: &Details) -> Option<String> {
 pub fn add_keys(object: &mut Value, details: Option<&Details>) {
     let list = |parties: fn(&Details) -> &[PartyId]| peers(details.map_or(&[], parties));
     let withdrawals = details.iter().flat_map(|details| &details.withdrawals);
-    let withdrawal = |(party, reason): &(_, _)| json!({ "party": peer(party), "reason": reason });
+    let withdrawal =
+        |(party, reason): &(_, _)| json!({ "party": party_name(party), "reason": reason });
     object["contested"] = details.map(|details| details.summary.teams > 1).into();
     object["winners"] = list(|details| &details.winners).into();
     object["missed_entry"] = list(|details| &details.awaited).into();

@@ -7,11 +7,12 @@ use futures::{
 };
 use prt_certificate::Panel;
 use prt_network::{
-    Network, PeerId, printable,
-    wire::{Request, Response, Summary},
+    Network, PeerId,
+    wire::{Request, Response},
 };
 use prt_node::{Client, PanelClient};
 use prt_protocol::{Challenge, Hash};
+use prt_records::{Summary, printable};
 use std::{
     collections::{HashMap, HashSet},
     time::Duration,

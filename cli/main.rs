@@ -1,6 +1,7 @@
 //! The `prt` command: arguments and output only.
 #![deny(unsafe_code)]
 
+mod advice;
 mod audit;
 mod cancel;
 mod certificate;

@@ -1,6 +1,9 @@
 //! Results, remarks and logs: what goes to which stream, and in which form.
 
-use crate::print_queue::{STDERR, STDOUT};
+use crate::{
+    advice,
+    print_queue::{STDERR, STDOUT},
+};
 use anyhow::Context;
 use serde::Serialize;
 use std::io::{self, IsTerminal, Write};
@@ -93,7 +96,7 @@ impl Output {
     }
 
     pub fn fail(&self, error: &anyhow::Error) -> Status {
-        let line = format!("{error:#}").replace(char::is_control, " ");
+        let line = advice::explain(error);
         self.note(&format!("error: {line}"));
         if self.json {
             let _ = self.result(&serde_json::json!({ "error": line }), "");

@@ -3,8 +3,9 @@
 use crate::{details, output::Output};
 use anyhow::{anyhow, bail};
 use prt_certificate::{Panel, PanelError};
-use prt_network::{PeerId, party_of, wire::Details};
+use prt_network::PeerId;
 use prt_node::{PanelReport, RefereeReport, RefereeState, SubmitError};
+use prt_records::{Details, party_name, party_of};
 use serde_json::{Value, json};
 
 /// The value of `outcome` when too few referees agree on any.
@@ -85,7 +86,7 @@ pub fn others(report: &PanelReport) -> Vec<String> {
     let has_quorum = !report.deciding().is_empty();
     let line = |one: &RefereeReport| {
         let verb = if has_quorum && one.signed().is_some() { "disagrees: it " } else { "" };
-        format!("referee {} {verb}{}", details::peer(&one.referee), said(one))
+        format!("referee {} {verb}{}", party_name(&one.referee), said(one))
     };
     report.referees.iter().filter(|one| !is_deciding(report, one)).map(line).collect()
 }
@@ -110,7 +111,7 @@ pub fn to_json(report: &PanelReport) -> Value {
     let entry = |one: &RefereeReport| {
         let signed = one.signed();
         json!({
-            "referee": details::peer(&one.referee), "dispute": one.dispute, "state": one.state.name(),
+            "referee": party_name(&one.referee), "dispute": one.dispute, "state": one.state.name(),
             "agrees": is_deciding(report, one), "outcome": signed.and_then(Details::outcome_name),
             "final_state_hash": signed.and_then(|details| details.summary.outcome?.final_state_hash()),
             "winners": details::peers(signed.map_or(&[], |details| &details.winners)),

@@ -10,10 +10,10 @@ use anyhow::{Context, ensure};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use prt_certificate::Panel;
 use prt_emulator::Snapshot;
-use prt_network::{
-    Config, DataDir, Event, Identity, Multiaddr, Network, PeerAddress, PeerId, Role,
-};
+use prt_network::{Config, Event, Multiaddr, Network, PeerAddress, PeerId, Role};
 use prt_node::PanelClient;
+use prt_records::Identity;
+use prt_storage::DataDir;
 use std::{net::SocketAddr, path::Path, time::Duration};
 use tokio::{
     net::TcpListener,
@@ -198,6 +198,7 @@ impl Listen {
         bootstrap: &[PeerAddress],
     ) -> Config {
         let mut config = Config::new(identity.clone(), role);
+        config.setting_names = crate::advice::FLAGS;
         (config.listen, config.announce) = (self.listen.clone(), self.announce.clone());
         (config.bootstrap, config.other_referees) =
             (bootstrap.to_vec(), referees.iter().skip(1).copied().collect());

@@ -8,8 +8,8 @@ use crate::{
     values,
 };
 use anyhow::{Context, ensure};
-use prt_network::{printable, wire::Details};
 use prt_protocol::PartyId;
+use prt_records::{Details, printable};
 use serde_json::json;
 use std::{
     fs::File,

@@ -2,12 +2,12 @@
 
 use crate::{
     collect::{self, Collector},
-    details,
     lookup::{self, Wanted},
     output::{Output, Status},
     peer,
 };
 use prt_node::Action;
+use prt_records::party_name;
 use std::path::PathBuf;
 
 /// Collect the result of a dispute that was submitted earlier, waiting for it if need be
@@ -33,7 +33,7 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
         let job =
             lookup::jobs(&network, &client, panel, Some(&wanted), true).await?.only(&wanted)?;
         if submitter.is_some_and(|own| own.party() != job.submitter) {
-            let owner = details::peer(&job.submitter);
+            let owner = party_name(&job.submitter);
             out.warn(&format!("{owner} submitted this dispute, and not the key in --data-dir"));
         }
         let report = collector.follow(&client, &job, Action::Wait, |_| false).await?;

@@ -11,11 +11,9 @@ use crate::{
 use anyhow::{Context, bail};
 use futures::{StreamExt, TryStreamExt, stream};
 use prt_certificate::Panel;
-use prt_network::{
-    Identity, Network, PeerId, Role, lines, peer_of,
-    wire::{Details, Summary},
-};
+use prt_network::{Network, PeerId, Role};
 use prt_node::{Action, PanelClient, PanelReport, RefereeState, SubmitError};
+use prt_records::{Details, Identity, Summary, lines, peer_of};
 use serde_json::{Value, json};
 use std::{io::Write, path::PathBuf};
 

@@ -7,9 +7,10 @@ use crate::{
     panel, peer, values,
 };
 use prt_emulator::Snapshot;
-use prt_network::{DataDir, Identity, wire::Details};
 use prt_node::{Action, Pace, PanelReport};
 use prt_protocol::{Challenge, Millis, PartyId, Schedule, Stride};
+use prt_records::{Details, Identity};
+use prt_storage::DataDir;
 use serde_json::json;
 use std::{
     cell::Cell,

@@ -1,7 +1,8 @@
 //! The values of flags: reading them, and writing them again for a shell.
 
-use prt_network::{PeerAddress, PeerId, party_of};
+use prt_network::{PeerAddress, PeerId};
 use prt_protocol::{Challenge, PartyId, Stride};
+use prt_records::party_of;
 use std::time::Duration;
 
 pub fn count(text: &str) -> Result<u64, &'static str> {

@@ -1,10 +1,8 @@
 //! No bytes make the decoder panic, and a message has only one encoding.
 #![no_main]
 
-use prt_network::{
-    InputV2 as Input, RecordV2 as Record,
-    wire::{self, Chunk, ChunkName, Contact, Gossip, Notice, Request, Response, Status},
-};
+use prt_records::{InputV2 as Input, RecordV2 as Record};
+use prt_network::{wire::{self, Chunk, ChunkName, Contact, Gossip, Notice, Request, Response, Status}};
 use prt_protocol::{Answer, Millis, Refusal, Rules};
 
 /// Messages about each record of a real log.

@@ -12,10 +12,11 @@ use libp2p::{
     tcp, yamux,
 };
 use prt_network::{
-    Identity, PeerAddress,
+    PeerAddress,
     wire::{self, Request, Response},
 };
 use prt_protocol::{Answer, Hash, LastLeaf, Move, PromptId, Stride, TournamentId};
+use prt_records::Identity;
 use std::{
     io,
     time::{Duration, Instant},

@@ -9,14 +9,16 @@ mod process;
 
 use futures::{StreamExt, future::join_all, stream};
 use process::Role as Process;
+use prt_audit::Auditor;
 use prt_emulator::{Engine, Snapshot};
 use prt_network::{
-    Config, DataDir, Event, Identity, Network, PeerAddress, Role,
+    Config, Event, Network, PeerAddress, Role,
     wire::{Request, Response, Topic, Watch},
 };
 use prt_node::{Honest, Node, Settings, Submitter, Workshop};
 use prt_protocol::{Allowances, Challenge, Millis, PartyId, Standing, Stride};
-use prt_referee::Auditor;
+use prt_records::Identity;
+use prt_storage::DataDir;
 use prt_testnet::{Hold, Phase};
 use std::{
     path::Path,

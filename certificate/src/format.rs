@@ -1,7 +1,7 @@
 //! The certificate's file.
 
-use prt_network::{Signed, Statement, printable};
 use prt_protocol::{Challenge, PartyId, codec};
+use prt_records::{Signed, Statement, printable};
 use serde::{Deserialize, Serialize};
 
 const FORMAT: &str = "prt-certificate";

@@ -2,7 +2,7 @@
 //!
 //! Name the referees that you trust in a [`Panel`]. Read a file with [`Certificate::from_json`], and call
 //! [`Certificate::verify`]. Then compare the terms that it returns with those of your job: a certificate
-//! may be true and still be about another machine. `docs/certificates.md` specifies the format.
+//! may be true and still be about another machine. `docs/formats.md` specifies the format.
 //!
 //! ```
 //! use prt_certificate::{Certificate, Panel};
@@ -23,11 +23,3 @@ mod verify;
 pub use format::{Certificate, ReadError, Vote};
 pub use panel::{Panel, PanelError};
 pub use verify::{Certified, Invalid};
-
-use prt_protocol::{Hash, PartyId};
-
-/// A key as people know it.
-fn name(party: &PartyId) -> String {
-    prt_network::peer_of(party)
-        .map_or_else(|| Hash::from(*party).to_string(), |peer| peer.to_string())
-}

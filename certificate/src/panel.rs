@@ -1,8 +1,7 @@
 //! The referees that somebody trusts, and how many of them must agree.
 
-use crate::name;
-use prt_network::Statement;
 use prt_protocol::PartyId;
+use prt_records::{Statement, party_name};
 use std::collections::{HashMap, HashSet};
 
 /// Referees, each once, with a quorum that is at least a majority of them.
@@ -20,7 +19,7 @@ pub enum PanelError {
     #[error("a panel has 1 to {} referees", Panel::MAX_REFEREES)]
     Size,
     /// This referee would count twice.
-    #[error("referee {} is named twice", name(.0))]
+    #[error("referee {} is named twice", party_name(.0))]
     NamedTwice(PartyId),
     /// Two such quorums could accept different results.
     #[error("a quorum of {quorum} is below a majority, which is {majority}")]

@@ -1,9 +1,9 @@
 //! Checking a certificate.
 
-use crate::{Certificate, Panel, Vote, name};
+use crate::{Certificate, Panel, Vote};
 use prt_emulator::StateSummary;
-use prt_network::Statement;
 use prt_protocol::{Challenge, Hash, PartyId};
+use prt_records::{Statement, party_name};
 
 /// What a certificate has shown.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -26,31 +26,31 @@ pub struct Certified {
 #[non_exhaustive]
 pub enum Invalid {
     /// The signer is not on the panel.
-    #[error("it is signed by {}, which is not among the referees that you named", name(.0))]
+    #[error("it is signed by {}, which is not among the referees that you named", party_name(.0))]
     UnknownReferee(PartyId),
     /// One key would count twice.
-    #[error("it counts referee {} twice", name(.0))]
+    #[error("it counts referee {} twice", party_name(.0))]
     CountedTwice(PartyId),
     /// The outcome was changed or forged.
-    #[error("the signature of referee {} does not hold", name(.0))]
+    #[error("the signature of referee {} does not hold", party_name(.0))]
     RefereeSignature(PartyId),
     /// The challenge was changed or forged.
-    #[error("the submitter's signature on the challenge for referee {} does not hold", name(.0))]
+    #[error("the submitter's signature on the challenge for referee {} does not hold", party_name(.0))]
     SubmitterSignature(PartyId),
     /// The outcome belongs to another challenge than the one beside it.
-    #[error("referee {} signed the outcome of another dispute", name(.0))]
+    #[error("referee {} signed the outcome of another dispute", party_name(.0))]
     OtherDispute(PartyId),
     /// No fair referee takes these terms.
     #[error("its terms cannot be played: {0}")]
     Terms(prt_protocol::InvalidChallenge),
     /// Its challenge differs from the first in more than the referee.
-    #[error("it mixes jobs or terms: referee {} judged others than the first", name(.0))]
+    #[error("it mixes jobs or terms: referee {} judged others than the first", party_name(.0))]
     MixedJobs(PartyId),
     /// It named no winner.
-    #[error("referee {} did not settle the dispute", name(.0))]
+    #[error("referee {} did not settle the dispute", party_name(.0))]
     NotSettled(PartyId),
     /// It settled on another hash than the first.
-    #[error("it mixes results: referee {} settled on another than the first", name(.0))]
+    #[error("it mixes results: referee {} settled on another than the first", party_name(.0))]
     MixedResults(PartyId),
     /// Too few referees signed.
     #[error("the quorum is {quorum}, and only {signed} signed it")]
@@ -61,7 +61,7 @@ pub enum Invalid {
         quorum: usize,
     },
     /// Too few referees list this party as a winner.
-    #[error("{} is required, and not among the winners before a quorum of the referees", name(.0))]
+    #[error("{} is required, and not among the winners before a quorum of the referees", party_name(.0))]
     RequiredMissing(PartyId),
     /// The root chunk is not that of the settled hash.
     #[error("its final state is not the one that was settled")]

@@ -1,11 +1,8 @@
 //! What a certificate shows, and each way in which one is refused.
 
 use prt_certificate::{Certificate, Invalid, Panel, PanelError, ReadError, Vote};
-use prt_network::{
-    Identity, Statement,
-    wire::{Details, Summary},
-};
-use prt_protocol::{Challenge, Hash, Millis, Outcome, PartyId, Stride, TeamId, TournamentId};
+use prt_protocol::{Challenge, Hash, Outcome, PartyId, Stride, TeamId, TournamentId};
+use prt_records::{Identity, Statement};
 
 const GOLDEN: &[u8] = include_bytes!("../../tests/golden/certificate-1.json");
 const HONEST: u8 = 8;
@@ -33,19 +30,8 @@ fn vote_with(referee: u8, change: impl Fn(&mut Challenge, &mut Statement)) -> Vo
     let mut terms = Challenge::new(id(referee), id(9), Hash([1; 32]), Stride(8), vec![Stride(0)]);
     let outcome =
         Outcome::Settled { final_state_hash: hash, computation_hash: hash, team, contested: true };
-    let mut details = Details::new(Summary {
-        dispute: hash,
-        initial_hash: hash,
-        now: Millis(0),
-        entry_closes: None,
-        parties: 2,
-        teams: 2,
-        teams_left: 1,
-        records: 9,
-        outcome: Some(outcome),
-    });
-    details.winners = vec![id(HONEST)];
-    let mut statement = Statement::new(&details, hash).unwrap();
+    let mut statement = Statement::new(hash, hash, outcome);
+    (statement.parties, statement.winners) = (2, vec![id(HONEST)]);
     change(&mut terms, &mut statement);
     statement.dispute = terms.id();
     Vote { challenge: key(9).sign(terms), outcome: key(referee).sign(statement) }

@@ -5,7 +5,8 @@ use crate::{
     output::{Output, Status},
     peer::{self, Http, Listen},
 };
-use prt_network::{PeerAddress, Role, serve_http};
+use prt_monitoring::serve_http;
+use prt_network::{PeerAddress, Role};
 
 /// Run the peer through which others join, and which relays for those who cannot dial each other
 #[derive(clap::Args)]

@@ -1,7 +1,7 @@
 //! `prt id`.
 
 use crate::output::{Output, Status};
-use prt_network::DataDir;
+use prt_storage::DataDir;
 use serde_json::json;
 use std::path::PathBuf;
 

@@ -10,8 +10,9 @@ use crate::{
     peer::{self, Join, Listen},
 };
 use anyhow::Context;
-use prt_network::{DataDir, Role};
+use prt_network::Role;
 use prt_node::Node;
+use prt_storage::DataDir;
 use prt_testnet::{Cheat, Liar, Prefix};
 use std::{path::PathBuf, sync::Arc};
 

@@ -1,7 +1,8 @@
 //! How a peer joins: its role, its addresses, and the referees that it follows.
 
-use crate::{Event, Identity, PeerAddress};
-use libp2p::{Multiaddr, PeerId};
+use crate::{Event, PeerAddress};
+use libp2p::{Multiaddr, PeerId, identity::Keypair};
+use prt_records::Identity;
 use std::path::PathBuf;
 
 /// What a peer is for.
@@ -45,6 +46,28 @@ pub struct Config {
     /// The names under which the role's HTTP server may be asked, beside `localhost` and IP addresses.
     /// With none, a server that is not on loopback takes any.
     pub http_hosts: Vec<String>,
+    /// How messages name a setting that the operator should change.
+    pub setting_names: SettingNames,
+}
+
+/// How a program's users spell its settings: as flags, as keys of a file, or in some other way.
+///
+/// A role names a setting when it tells its operator what to change, and when it tells a peer why it
+/// declines.
+#[derive(Debug, Clone, Copy)]
+pub struct SettingNames(pub fn(&str) -> String);
+
+impl SettingNames {
+    /// What users call `setting`, which is in snake case, like `max_memory`.
+    pub fn of(&self, setting: &str) -> String {
+        self.0(setting)
+    }
+}
+
+impl Default for SettingNames {
+    fn default() -> Self {
+        Self(|setting| format!("the setting `{setting}`"))
+    }
 }
 
 impl Config {
@@ -59,12 +82,17 @@ impl Config {
             announce: Vec::new(),
             bootstrap: Vec::new(),
             http_hosts: Vec::new(),
+            setting_names: SettingNames::default(),
             max_connections: match role {
                 Role::Bootstrap | Role::Referee => 4096,
                 Role::Submitter(_) => 512,
                 Role::Party(_) => 48,
             },
         }
+    }
+
+    pub(crate) fn keypair(&self) -> Keypair {
+        Keypair::ed25519_from_bytes(self.identity.secret()).expect("any 32 bytes are a key")
     }
 
     pub(crate) fn relays(&self) -> bool {

@@ -1,10 +1,11 @@
 //! Why a peer that we need is out of reach, in words that tell its operator what to check.
 
 use crate::{
+    SettingNames,
     address::{is_relayed, sift},
-    printable,
 };
 use libp2p::{Multiaddr, PeerId, TransportError, swarm::DialError};
+use prt_records::printable;
 use std::{error::Error, io};
 
 /// Another key answered than the one that the address names.
@@ -12,26 +13,39 @@ use std::{error::Error, io};
 #[error("{0} answered")]
 pub(crate) struct WrongPeer(pub PeerId);
 
-#[derive(Debug, Clone, thiserror::Error)]
+#[derive(Debug, Clone)]
 pub(crate) enum DialFailure {
-    #[error("nothing answers; check its address, and that it runs")]
     NoAnswer,
-    #[error("{0}: {1}")]
     Failed(Multiaddr, String),
-    #[error(
-        "no bootstrap peer knows it; check that it runs, has the same --bootstrap, and has this id"
-    )]
+    /// No relay has a reservation for it.
     Unknown,
-    #[error("{0} is a node or a submitter, and no bootstrap peer; check --bootstrap")]
     NoBootstrapPeer(PeerId),
-    #[error(
-        "the peer at {address} is {found}, and not the one expected: either it has lost its key and has a \
-         new id, or the address is somebody else's"
-    )]
-    WrongPeer { address: Multiaddr, found: PeerId },
+    WrongPeer {
+        address: Multiaddr,
+        found: PeerId,
+    },
 }
 
 impl DialFailure {
+    /// The cause, and what to check.
+    pub fn describe(&self, names: SettingNames) -> String {
+        let bootstrap = names.of("bootstrap");
+        match self {
+            Self::NoAnswer => "nothing answers; check its address, and that it runs".into(),
+            Self::Failed(address, cause) => format!("{address}: {cause}"),
+            Self::Unknown => format!(
+                "no bootstrap peer knows it; check that it runs, has the same {bootstrap}, and has this id"
+            ),
+            Self::NoBootstrapPeer(peer) => {
+                format!("{peer} is a node or a submitter, and no bootstrap peer; check {bootstrap}")
+            }
+            Self::WrongPeer { address, found } => format!(
+                "the peer at {address} is {found}, and not the one expected: either it has lost its key \
+                 and has a new id, or the address is somebody else's"
+            ),
+        }
+    }
+
     /// What a failed dial says about the `trusted` addresses, or about a circuit.
     pub fn of(error: &DialError, trusted: &[Multiaddr]) -> Option<Self> {
         let DialError::Transport(failures) = error else { return None };

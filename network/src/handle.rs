@@ -1,10 +1,9 @@
 //! What a role sees of the network.
 
 use crate::{
-    Config, Metrics, PeerAddress, RecordV2, Role, Traffic,
+    Config, PeerAddress, Role, SettingNames, Traffic,
     driver::{self, Command},
     notices::Notices,
-    party_of,
     wire::{Contact, Gossip, Request, Response, Topic},
 };
 use libp2p::{
@@ -12,7 +11,9 @@ use libp2p::{
     gossipsub::{MessageId, TopicHash},
     request_response::ResponseChannel,
 };
+use prt_monitoring::{HttpHosts, Metrics};
 use prt_protocol::{Hash, PartyId};
+use prt_records::{RecordV2, party_of};
 use std::{
     collections::{BTreeMap, HashSet},
     sync::{Arc, Mutex, MutexGuard, PoisonError},
@@ -25,7 +26,7 @@ use tokio::sync::{Notify, mpsc, oneshot};
 #[non_exhaustive]
 pub enum StartError {
     /// The address cannot be bound.
-    #[error("cannot listen on {0}: {1}; give another --listen, such as /ip4/127.0.0.1/tcp/0")]
+    #[error("cannot listen on {0}: {1}")]
     Listen(Multiaddr, String),
     /// The system's resolver cannot be set up.
     #[error("cannot resolve host names: {0}; give the bootstrap peers by IP address")]
@@ -166,6 +167,7 @@ pub(crate) struct Shared {
     addresses: Vec<PeerAddress>,
     traffic: Traffic,
     pub metrics: Metrics,
+    setting_names: SettingNames,
     directory: Mutex<Directory>,
     notices: Mutex<Notices>,
     pub notice_due: Notify,
@@ -181,12 +183,18 @@ pub(crate) struct Directory {
 
 impl Shared {
     pub fn new(config: &Config, addresses: Vec<PeerAddress>, traffic: Traffic) -> Self {
+        let setting_name = config.setting_names.of("http_host");
+        let http_hosts = HttpHosts { names: config.http_hosts.clone(), setting_name };
+        let metrics = Metrics::new(config.referees(), http_hosts);
+        metrics.register("sent_bytes", "Bytes written to peers", traffic.sent.clone());
+        metrics.register("received_bytes", "Bytes read from peers", traffic.received.clone());
         Self {
             peer: config.identity.peer(),
             referees: config.referees().collect(),
             is_referee: config.role == Role::Referee,
             addresses,
-            metrics: Metrics::new(config, &traffic),
+            metrics,
+            setting_names: config.setting_names,
             traffic,
             directory: Mutex::default(),
             notices: Mutex::default(),
@@ -236,6 +244,11 @@ impl Network {
     /// Its metrics, to which the role adds its own.
     pub fn metrics(&self) -> &Metrics {
         &self.shared.metrics
+    }
+
+    /// How the role's messages name its settings.
+    pub fn setting_names(&self) -> SettingNames {
+        self.shared.setting_names
     }
 
     fn send(&self, command: Command) {

@@ -1,10 +1,8 @@
 //! Time, chance and blocking work, as the roles get them. In a [simulation](crate::simulation) all
 //! three follow from a seed.
 
-pub use crate::store::sync_parent;
 use rand::{SeedableRng, rngs::Xoshiro256PlusPlus};
-
-use std::{cell::RefCell, fs::File, io, time::Instant};
+use std::{cell::RefCell, time::Instant};
 
 thread_local! {
     static SEEDED: RefCell<Option<Xoshiro256PlusPlus>> = const { RefCell::new(None) };
@@ -13,6 +11,7 @@ thread_local! {
 /// Makes this thread part of a simulation with this seed, or with `None` ends that.
 pub(crate) fn simulate(seed: Option<u64>) {
     SEEDED.set(seed.map(Xoshiro256PlusPlus::seed_from_u64));
+    prt_storage::durability::set_skips_syncs(seed.is_some());
 }
 
 /// Whether this thread runs a simulation. Nothing may then start another thread.
@@ -45,9 +44,4 @@ pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'stat
         // The runtime is shutting down, and will drop the caller.
         Err(_) => std::future::pending().await,
     }
-}
-
-/// Waits until `file` is on the disk. A simulation has no power cuts, and does not wait.
-pub fn sync(file: &File) -> io::Result<()> {
-    if is_simulated() { Ok(()) } else { file.sync_all() }
 }

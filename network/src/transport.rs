@@ -1,7 +1,6 @@
 //! TCP and relay circuits under noise and yamux.
 
 use crate::{
-    Identity,
     address::{is_loopback, socket_of},
     handshakes::{Displaced, Handshakes},
 };
@@ -13,7 +12,9 @@ use libp2p::{
         transport::{Boxed, DialOpts, ListenerId, PortUse, TransportEvent},
         upgrade::Version,
     },
-    dns, noise, relay, tcp, yamux,
+    dns,
+    identity::Keypair,
+    noise, relay, tcp, yamux,
 };
 use prometheus_client::metrics::counter::Counter;
 use socket2::{SockRef, TcpKeepalive};
@@ -63,7 +64,7 @@ pub(crate) struct Options {
 }
 
 pub(crate) fn build(
-    identity: &Identity,
+    keypair: &Keypair,
     circuits: relay::client::Transport,
     options: Options,
 ) -> io::Result<Boxed<(PeerId, StreamMuxerBox)>> {
@@ -88,7 +89,7 @@ pub(crate) fn build(
     let upgraded = circuits
         .or_transport(direct)
         .upgrade(Version::V1Lazy)
-        .authenticate(noise::Config::new(&identity.keypair()).map_err(io::Error::other)?)
+        .authenticate(noise::Config::new(keypair).map_err(io::Error::other)?)
         .multiplex(yamux)
         .timeout(HANDSHAKE_TIMEOUT)
         .boxed();

@@ -3,14 +3,19 @@
 //! Variants are numbered in order, so new ones go last. Version 2 only added variants, and a peer of
 //! release 1 declines those as malformed.
 
-use crate::{Receipt, Record, RecordV2, Signed, Statement, behaviour::REQUEST_TIMEOUT};
+use crate::behaviour::REQUEST_TIMEOUT;
 use libp2p::{Multiaddr, PeerId};
 use prt_protocol::{
     Challenge, Hash, Millis, Move, Outcome, PartyId, Prompt, PromptId, Refusal, Standing, TeamId,
-    Turnout, Update, codec,
+    Update, codec,
 };
+use prt_records::{Details, Receipt, Record, RecordV2, Signed, Statement};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use std::time::Duration;
+
+/// Moved to [`prt_records::Summary`].
+#[deprecated(note = "use `prt_records::Summary`")]
+pub type Summary = prt_records::Summary;
 
 /// The first byte of every message. It changes only if a message changes its bytes.
 pub const VERSION: u8 = 1;
@@ -220,7 +225,7 @@ pub enum Response {
     /// Dispute ids.
     Live(Vec<Hash>),
     /// Disputes, newest first.
-    Summaries(Vec<Summary>),
+    Summaries(Vec<prt_records::Summary>),
     /// Consecutive records.
     Records(Vec<Record>),
     /// Peers to dial.
@@ -269,97 +274,6 @@ impl Status {
     }
 }
 
-/// How far a dispute has come.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Summary {
-    /// The challenge's id.
-    pub dispute: Hash,
-    /// The state hash at step 0.
-    pub initial_hash: Hash,
-    /// The referee's time.
-    pub now: Millis,
-    /// While entry is open, when it closes if no party says anything more.
-    pub entry_closes: Option<Millis>,
-    /// How many have entered.
-    pub parties: u32,
-    /// Teams of the outermost tournament.
-    pub teams: u32,
-    /// Of those, the ones that are not out.
-    pub teams_left: u32,
-    /// The length of the log.
-    pub records: u64,
-    /// The result, once there is one.
-    pub outcome: Option<Outcome>,
-}
-
-/// A dispute's summary, with who took part and how.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Details {
-    /// How far it has come.
-    pub summary: Summary,
-    /// Whether its submitter ended it.
-    pub cancelled: bool,
-    /// How many parties are at each point on the way in.
-    pub turnout: Turnout,
-    /// The required parties that have neither entered nor withdrawn, and then the others at work.
-    /// Once entry has closed, these missed it.
-    pub awaited: Vec<PartyId>,
-    /// The parties that withdrew, the required ones first, each with its reason.
-    pub withdrawals: Vec<(PartyId, String)>,
-    /// The winning team, by rank.
-    pub winners: Vec<PartyId>,
-    /// Once it is settled, the required parties that are not in the winning team. The result must
-    /// not be accepted if there are any.
-    pub required_missing: Vec<PartyId>,
-}
-
-impl Details {
-    /// The most awaited parties and the most winners in a response; before the outcome it has only
-    /// a few. The log has all of them.
-    pub const MAX_PARTIES: usize = 1024;
-    /// The most withdrawals in a response.
-    pub const MAX_WITHDRAWALS: usize = 64;
-
-    /// The details of a dispute in which nobody has signed up or won.
-    pub fn new(summary: Summary) -> Self {
-        let mut turnout = Turnout::default();
-        turnout.entered = summary.parties;
-        Self {
-            summary,
-            cancelled: false,
-            turnout,
-            awaited: Vec::new(),
-            withdrawals: Vec::new(),
-            winners: Vec::new(),
-            required_missing: Vec::new(),
-        }
-    }
-
-    /// `settled`, `no-winner`, `void` or `cancelled`, once the dispute is over.
-    pub fn outcome_name(&self) -> Option<&'static str> {
-        let outcome = self.summary.outcome?;
-        Some(if self.cancelled { "cancelled" } else { outcome.name() })
-    }
-
-    /// The outcome in words, with the cause if there is no winner.
-    pub fn outcome_text(&self) -> Option<String> {
-        let (outcome, turnout) = (self.summary.outcome?, self.turnout);
-        let cause = match outcome {
-            _ if self.cancelled => return Some("cancelled by its submitter".into()),
-            Outcome::Settled { .. } if !self.required_missing.is_empty() => {
-                "a required party is not among the winners"
-            }
-            Outcome::NoWinner if turnout.entered > 0 => "every team is out",
-            Outcome::NoWinner if turnout.at_work() > 0 => "none finished in time",
-            Outcome::NoWinner if turnout.withdrawn > 0 => "no node took the job",
-            Outcome::NoWinner => "no node came",
-            _ => return Some(outcome.to_string()),
-        };
-        Some(format!("{outcome}: {cause}"))
-    }
-}
-
 /// Where a peer says that it listens.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Contact {
@@ -372,7 +286,7 @@ pub struct Contact {
 impl Contact {
     /// The peer's id, if its key is valid.
     pub fn peer(&self) -> Option<PeerId> {
-        crate::peer_of(&self.party)
+        prt_records::peer_of(&self.party)
     }
 }
 

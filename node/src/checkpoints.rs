@@ -5,8 +5,9 @@ use crate::{
     vault::Vault,
 };
 use prt_emulator::{ChunkId, Snapshot};
-use prt_network::{StoreError, wire::ChunkName};
+use prt_network::wire::ChunkName;
 use prt_protocol::{Hash, Step};
+use prt_storage::StoreError;
 use std::collections::HashSet;
 
 /// More would shorten a restart by little.

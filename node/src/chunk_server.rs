@@ -10,10 +10,11 @@ use futures::{
 };
 use prt_emulator::MAX_CHUNK_BYTES;
 use prt_network::{
-    Network, PeerId, Reply, party_of,
+    Network, PeerId, Reply,
     runtime::{blocking, now},
     wire::{Chunk, ChunkName, MAX_CHUNKS, MAX_PARTIES_ASKED, Request, Response},
 };
+use prt_records::party_of;
 use std::{
     collections::{BTreeMap, VecDeque},
     sync::Arc,

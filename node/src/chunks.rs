@@ -2,8 +2,9 @@
 
 use crate::lock;
 use prt_emulator::{ChunkId, ChunkIndex, Snapshot};
-use prt_network::{StoreError, wire::ChunkName};
+use prt_network::wire::ChunkName;
 use prt_protocol::Hash;
+use prt_storage::StoreError;
 use std::{
     collections::HashMap,
     sync::{Arc, Mutex, Weak},

@@ -7,10 +7,11 @@ use crate::{
     lock,
 };
 use prt_network::{
-    Event, Identity, InputV2, Network, PeerId, Signed, printable,
-    wire::{Details, Request, Response, Summary},
+    Event, Network, PeerId,
+    wire::{Request, Response},
 };
 use prt_protocol::{Challenge, Hash, PartyId, Refusal, Update, UpdateKind};
+use prt_records::{Details, Identity, InputV2, Signed, Summary, printable};
 use std::{
     collections::HashMap,
     sync::{Arc, Mutex},

@@ -1,7 +1,7 @@
 //! The node's metrics. With several referees, each has its own, under the label `referee`.
 
 use prometheus_client::metrics::{counter::Counter, family::Family, gauge::Gauge};
-use prt_network::Metrics;
+use prt_monitoring::Metrics;
 use prt_protocol::Hash;
 use std::{sync::atomic::AtomicU64, time::Duration};
 

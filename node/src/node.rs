@@ -15,10 +15,10 @@ use crate::{
 };
 use futures::future::{OptionFuture, join_all};
 use prt_emulator::Snapshot;
-use prt_network::{
-    DataDir, Event, Identity, Network, PeerId, StoreError, Verdict, peer_of, serve_http,
-    wire::Gossip,
-};
+use prt_monitoring::serve_http;
+use prt_network::{Event, Network, PeerId, Verdict, wire::Gossip};
+use prt_records::{Identity, peer_of};
+use prt_storage::{DataDir, StoreError};
 use std::{
     collections::BTreeMap,
     sync::{Arc, Mutex},

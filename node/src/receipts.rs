@@ -1,10 +1,11 @@
 //! A party's receipts: its passes to its teams, and its evidence if the referee drops a move.
 
-use prt_network::{
-    Receipt, Signed, StoreError,
+use prt_protocol::{PartyId, TeamId};
+use prt_records::{
+    Receipt, Signed,
     lines::{self, Lines},
 };
-use prt_protocol::{PartyId, TeamId};
+use prt_storage::StoreError;
 use std::{
     collections::HashMap,
     fs::{File, OpenOptions},

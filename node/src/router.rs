@@ -8,10 +8,11 @@ use crate::{
 };
 use futures::FutureExt;
 use prt_network::{
-    Heard, PeerId, Verdict, party_of, peer_of,
+    Heard, PeerId, Verdict,
     wire::{Gossip, Topic},
 };
 use prt_protocol::{Challenge, Hash};
+use prt_records::{party_of, peer_of};
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use tokio::{sync::mpsc, task::JoinSet};
 

@@ -6,8 +6,10 @@ use crate::{
     receipts::Receipts,
     vault::{DONE, Vault, unix_seconds},
 };
-use prt_network::{StoreError, peer_of, wire::ChunkName};
+use prt_network::wire::ChunkName;
 use prt_protocol::{Challenge, Hash, PartyId};
+use prt_records::peer_of;
+use prt_storage::StoreError;
 use std::{
     collections::{BTreeMap, HashSet},
     fs,

@@ -3,10 +3,11 @@
 use crate::{Client, Settled, SubmitError, blocking, chunks::Heap, client::ASK_EVERY};
 use prt_emulator::{Snapshot, StateSummary};
 use prt_network::{
-    Event, Identity, Network, PeerId,
-    wire::{Request, Response, Summary},
+    Event, Network, PeerId,
+    wire::{Request, Response},
 };
 use prt_protocol::{Challenge, Hash, Outcome};
+use prt_records::{Identity, Summary};
 use tokio::sync::mpsc::Receiver;
 
 /// Serves one initial state for as long as it lives, and speaks to the referee for its owner.

@@ -6,8 +6,9 @@ use crate::{
     lock,
 };
 use prt_emulator::{ChunkId, MAX_CHUNK_BYTES, Snapshot};
-use prt_network::{Store, StoreError, wire::ChunkName};
+use prt_network::wire::ChunkName;
 use prt_protocol::{Challenge, Hash, Interval, Leaves, PartyId, Step, codec};
+use prt_storage::{Store, StoreError};
 use redb::{ReadableTable, ReadableTableMetadata, TableDefinition};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use std::{

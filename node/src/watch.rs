@@ -2,11 +2,12 @@
 //! certain.
 
 use prt_network::{
-    Network, PeerId, printable,
+    Network, PeerId,
     runtime::{now, rng},
     wire::{Known, Request, Response, Status, Watch},
 };
 use prt_protocol::Hash;
+use prt_records::printable;
 use rand::RngExt;
 use std::{
     collections::BTreeMap,

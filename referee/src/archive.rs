@@ -1,12 +1,12 @@
 //! The referee's store: the logs of the disputes under way and an index of all, and beside it the log and
 //! the transcript of each finished one.
 
-use crate::{Auditor, ledger::Ledger, log_file};
-use prt_network::{
-    RecordV2 as Record, Store, StoreError, lines, runtime,
-    wire::{Details, MAX_RESPONSE_BYTES, Summary},
-};
+use crate::log_file;
+use prt_audit::{Auditor, internal::Ledger};
+use prt_network::wire::MAX_RESPONSE_BYTES;
 use prt_protocol::{Hash, Millis, PartyId, codec};
+use prt_records::{Details, RecordV2 as Record, Summary, lines};
+use prt_storage::{Store, StoreError, durability};
 use redb::{ReadableTable, TableDefinition, WriteTransaction};
 use serde::{Deserialize, Serialize};
 use std::{
@@ -78,8 +78,8 @@ fn write_whole(path: &Path, write: impl FnOnce(&File) -> io::Result<()>) -> Resu
     let draft = path.with_extension("new");
     let attempt = || {
         let file = File::create(&draft)?;
-        write(&file).and_then(|()| runtime::sync(&file))?;
-        fs::rename(&draft, path).and_then(|()| runtime::sync_parent(path))
+        write(&file).and_then(|()| durability::sync(&file))?;
+        fs::rename(&draft, path).and_then(|()| durability::sync_parent(path))
     };
     attempt().map_err(|error| {
         let _ = fs::remove_file(&draft);

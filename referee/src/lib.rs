@@ -6,13 +6,13 @@
 #![forbid(unsafe_code)]
 
 mod archive;
-mod audit;
 mod clock;
 mod desk;
-mod ledger;
 mod log_file;
+mod moved;
 mod view;
 
-pub use audit::{Audit, Auditor, Fault, audit};
 pub use desk::{Referee, Settings};
+#[allow(deprecated)]
+pub use moved::*;
 pub use view::{Report, report};

@@ -4,8 +4,8 @@
 //! The file is `MAGIC`, the number of records n, n + 1 offsets, and the encoded records. Numbers are
 //! `u64`, little-endian.
 
-use prt_network::RecordV2 as Record;
 use prt_protocol::codec;
+use prt_records::RecordV2 as Record;
 use std::{
     fs::File,
     io::{self, BufWriter, Seek, SeekFrom, Write},

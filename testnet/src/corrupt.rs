@@ -2,11 +2,12 @@
 
 use crate::{ParseError, lookup, name_of};
 use prt_network::{
-    Event, Identity, PeerId, Statement,
+    Event, PeerId,
     runtime::now,
-    wire::{Details, Request, Response, Summary},
+    wire::{Request, Response},
 };
-use prt_protocol::{Answer, Hash, Millis, Outcome, PartyId, TeamId, TournamentId};
+use prt_protocol::{Answer, Hash, Outcome, PartyId, TeamId, TournamentId};
+use prt_records::{Identity, Statement};
 use std::{
     collections::HashMap,
     fmt,
@@ -157,7 +158,7 @@ impl Filter {
                 }
             }
             (CorruptionKind::TwoOutcomes, Request::SignedOutcome { dispute, required }) => {
-                let statement = self.identity.sign(false_statement(*dispute, required)?);
+                let statement = self.identity.sign(false_statement(*dispute, required));
                 if let Event::Request { reply, .. } = event {
                     reply.send(Response::SignedOutcome(Box::new(statement)));
                 }
@@ -170,22 +171,12 @@ impl Filter {
 }
 
 /// It is the same for each corrupt referee, and names as winners whoever the submitter hopes for.
-fn false_statement(dispute: Hash, required: &[PartyId]) -> Option<Statement> {
+fn false_statement(dispute: Hash, required: &[PartyId]) -> Statement {
     let (hash, team) =
         (Hash::of(b"a false result"), TeamId { tournament: TournamentId::ROOT, index: 0 });
     let outcome =
         Outcome::Settled { final_state_hash: hash, computation_hash: hash, team, contested: true };
-    let mut details = Details::new(Summary {
-        dispute,
-        initial_hash: hash,
-        now: Millis(0),
-        entry_closes: None,
-        parties: 2,
-        teams: 2,
-        teams_left: 1,
-        records: 0,
-        outcome: Some(outcome),
-    });
-    details.winners = required.into();
-    Statement::new(&details, hash)
+    let mut statement = Statement::new(dispute, hash, outcome);
+    (statement.parties, statement.winners) = (2, required.into());
+    statement
 }

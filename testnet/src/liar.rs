@@ -149,7 +149,7 @@ async fn forge(turn: &Turn, answer: Answer) {
         if let Err(refusal) = turn.send(spoilt(answer.clone(), way)).await {
             tracing::info!(
                 "a forged move was refused: {}",
-                prt_network::printable(&refusal.to_string())
+                prt_records::printable(&refusal.to_string())
             );
         }
     }

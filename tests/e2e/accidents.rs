@@ -152,7 +152,7 @@ fn a_store_is_never_taken_over_by_another_key() {
         cluster.run(&command).refused(&format!("{name}/key is not the key of {owner}"));
         fs::rename(directory.join("kept"), directory.join("key")).unwrap();
         assert_eq!(
-            prt_network::DataDir::open(&directory).unwrap().identity().peer().to_string(),
+            prt_storage::DataDir::open(&directory).unwrap().identity().peer().to_string(),
             owner.to_string()
         );
     }

@@ -1,11 +1,12 @@
 //! `prt audit`, on the golden transcript and on what a cheating referee could make of one.
 
 use crate::common::run;
-use prt_network::{
-    DataDir, Identity, InputV2 as Input, Receipt, RecordV2 as Record, Signed,
+use prt_protocol::{Answer, Hash, Millis, Outcome};
+use prt_records::{
+    Identity, InputV2 as Input, Receipt, RecordV2 as Record, Signed,
     lines::{self, Lines},
 };
-use prt_protocol::{Answer, Hash, Millis, Outcome};
+use prt_storage::DataDir;
 use serde_json::{Value, json};
 use std::{fs, path::Path};
 
@@ -17,7 +18,7 @@ const GOLDEN_2: &str = include_str!("../golden/transcript-2.jsonl");
 const GOLDEN_ROUNDS: &str = include_str!("../golden/transcript-2-rounds.jsonl");
 
 fn is_valid(text: &str) -> bool {
-    prt_referee::audit(text.as_bytes(), None, &[]).is_ok_and(|audit| audit.outcome.is_ok())
+    prt_audit::audit(text.as_bytes(), None, &[]).is_ok_and(|audit| audit.outcome.is_ok())
 }
 
 fn audit(directory: &Path, text: &str, flags: &str, status: i32) -> Value {

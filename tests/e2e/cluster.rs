@@ -1,7 +1,9 @@
 //! A bootstrap peer and a referee, with nodes, submitters and in-process peers to set around them.
 
 use crate::common::{Ended, Process, http_get, prt, run};
-use prt_network::{Config, DataDir, Event, Identity, Network, PeerAddress, PeerId, Role};
+use prt_network::{Config, Event, Network, PeerAddress, PeerId, Role};
+use prt_records::Identity;
+use prt_storage::DataDir;
 use serde_json::Value;
 use std::path::Path;
 use tempfile::TempDir;

@@ -5,13 +5,14 @@ use crate::{
     common::metric,
 };
 use prt_network::{
-    Config, Event, Identity, InputV2, Network, Receipt, RecordV2, Role,
+    Config, Event, Network, Role,
     wire::{Request, Response, Status, Watched},
 };
 use prt_protocol::{
     Challenge, Hash, Millis, Prompt, PromptId, Seat, Standing, Step, Stride, Task, TeamId,
     TournamentId,
 };
+use prt_records::{Identity, InputV2, Receipt, RecordV2};
 use std::collections::BTreeMap;
 use tokio::{runtime::Runtime, sync::mpsc::Receiver};
 

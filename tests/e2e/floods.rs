@@ -8,10 +8,11 @@ use crate::{
 use futures::future::join_all;
 use nix::sys::signal::Signal;
 use prt_network::{
-    Identity, Network,
+    Network,
     wire::{Request, Response},
 };
 use prt_protocol::{Challenge, Hash, Millis, Outcome, Stride, VoidCause};
+use prt_records::Identity;
 use socket2::{Domain, Socket, Type};
 use std::{collections::VecDeque, net::SocketAddr};
 use tokio::runtime::Runtime;

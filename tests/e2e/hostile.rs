@@ -6,13 +6,14 @@ use crate::{
 };
 use futures::future::join_all;
 use prt_network::{
-    Identity, InputV2 as Input, Network, PeerAddress, Signed,
+    Network, PeerAddress,
     wire::{Contact, Gossip, Known, Notice, Request, Response, Watch},
 };
 use prt_protocol::{
     Answer, Challenge, Hash, LastLeaf, Millis, Move, Outcome, PromptId, Refusal, Stride, TeamId,
     TournamentId,
 };
+use prt_records::{Identity, InputV2 as Input, Signed};
 use tokio::runtime::Runtime;
 
 const ADDI: &str = "addi --max-steps 256";

@@ -6,7 +6,9 @@ use crate::{
 };
 use futures::future::join_all;
 use nix::sys::signal::Signal;
-use prt_network::{Config, DataDir, Event, Identity, Network, PeerId, Role, wire::Request};
+use prt_network::{Config, Event, Network, PeerId, Role, wire::Request};
+use prt_records::Identity;
+use prt_storage::DataDir;
 use serde_json::Value;
 use std::{fs, time::Instant};
 

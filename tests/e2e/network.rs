@@ -5,11 +5,8 @@ use crate::{
     common::{Process, eventually, http_get, metric, prt},
 };
 use nix::sys::signal::Signal;
-use prt_network::{
-    InputV2 as Input, RecordV2 as Record,
-    lines::Lines,
-    wire::{Request, Response},
-};
+use prt_network::wire::{Request, Response};
+use prt_records::{InputV2 as Input, RecordV2 as Record, lines::Lines};
 use serde_json::{Value, json};
 use std::fs;
 

@@ -261,7 +261,7 @@ fn one_referee_cannot_fill_the_node_and_a_job_is_cancelled_before_all() {
 #[test]
 fn a_quorum_below_a_majority_or_a_referee_named_twice_is_refused() {
     let folder = tempfile::tempdir().unwrap();
-    let [a, b, c] = [1, 2, 3].map(|key| prt_network::Identity::from_secret([key; 32]).peer());
+    let [a, b, c] = [1, 2, 3].map(|key| prt_records::Identity::from_secret([key; 32]).peer());
     let at = |port, peer| format!("/ip4/127.0.0.1/tcp/{port}/p2p/{peer}");
     for command in
         ["submit addi --data-dir me", "result 0x12", "status", "cancel 0x12 --data-dir me"]

@@ -1,7 +1,7 @@
 //! The paths that commands write: checked before the work, and never a device or a pipe replaced.
 
 use crate::common::{run, write_job};
-use prt_network::Identity;
+use prt_records::Identity;
 use std::{fs, os::unix::fs::FileTypeExt, path::Path, process::Command};
 
 fn make_pipe(path: &Path) {

@@ -104,7 +104,7 @@ impl Behaviour {
         let requests = request_response::Config::default()
             .with_request_timeout(STREAM_TIMEOUT)
             .with_max_concurrent_streams(3 * MAX_REQUESTS);
-        let identify = identify::Config::new("prt/1".into(), config.identity.keypair().public())
+        let identify = identify::Config::new("prt/1".into(), config.keypair().public())
             .with_agent_version(concat!("prt/", env!("CARGO_PKG_VERSION")).into())
             .with_hide_listen_addrs(true)
             .with_cache_size(0);
@@ -161,7 +161,7 @@ fn gossip(config: &Config, topics: Subscribed) -> Gossipsub {
         max_subscribed_topics: MAX_TOPICS,
         max_subscriptions_per_request: MAX_TOPICS,
     };
-    let author = MessageAuthenticity::Signed(config.identity.keypair());
+    let author = MessageAuthenticity::Signed(config.keypair());
     gossipsub::Behaviour::new_with_subscription_filter_and_transform(
         author, settings, filter, topics,
     )

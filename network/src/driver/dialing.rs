@@ -180,6 +180,7 @@ impl Driver {
             kept.quiet_until = now + COMPLAIN_EVERY;
             let role = if is_referee { "referee" } else { "bootstrap peer" };
             let cause = kept.failure.as_ref().unwrap_or(&DialFailure::NoAnswer);
+            let cause = cause.describe(self.config.setting_names);
             tracing::warn!(%peer, "cannot reach the {role}, and will keep trying: {cause}");
         }
         // Jitter, so that a crowd that lost one peer does not come back as one.
@@ -253,6 +254,7 @@ impl Driver {
 
     /// Keeps the cause for the operator, if `peer` is the referee or a way to it.
     pub(super) fn note_failure(&mut self, peer: PeerId, cause: DialFailure) {
+        let described = cause.describe(self.config.setting_names);
         for (id, kept) in self.dialing.kept.iter_mut().filter(|(_, kept)| kept.due.is_some()) {
             let is_referee = self.config.follows(id);
             let is_on_the_way = is_referee && self.config.ways_to(*id).any(|way| way.peer == peer);
@@ -262,12 +264,12 @@ impl Driver {
                 if cause.is_wrong_peer()
                     && kept.failure.as_ref().is_none_or(|old| !old.is_wrong_peer())
                 {
-                    tracing::warn!("{cause}");
+                    tracing::warn!("{described}");
                 }
                 if is_referee {
                     self.shared.metrics.set_referee_trouble(
                         id,
-                        Some(format!("cannot reach the referee: {cause}")),
+                        Some(format!("cannot reach the referee: {described}")),
                     );
                 }
                 kept.failure = Some(cause.clone());

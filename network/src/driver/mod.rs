@@ -99,7 +99,7 @@ pub(crate) async fn start(config: Config) -> Result<(Network, mpsc::Receiver<Eve
     };
     let peer = config.identity.peer();
     let (circuit_transport, circuits) = relay::client::new(peer);
-    let transport = transport::build(&config.identity, circuit_transport, options)
+    let transport = transport::build(&config.keypair(), circuit_transport, options)
         .map_err(StartError::Resolver)?;
     // Without waiting for the peer to accept its protocol, a request takes one round trip, not two.
     let settings = swarm::Config::with_tokio_executor()

@@ -1,9 +1,11 @@
 //! Who is connected, and who must go when there is no room.
 
 use super::Driver;
-use crate::{Metrics, Role, Shed, address::relay_of, host::Host, party_of};
+use crate::{Role, Shed, address::relay_of, host::Host};
 use libp2p::{PeerId, core::ConnectedPoint, swarm::ConnectionId};
 use prometheus_client::metrics::gauge::Gauge;
+use prt_monitoring::Metrics;
+use prt_records::party_of;
 use std::{
     collections::{HashMap, HashSet},
     time::{Duration, Instant},

@@ -153,7 +153,7 @@ impl Driver {
                 (peer, request_id, Ok(response))
             }
             Failed { peer, request_id, error, .. } => {
-                (peer, request_id, Err(RequestError(crate::printable(&error.to_string()))))
+                (peer, request_id, Err(RequestError(prt_records::printable(&error.to_string()))))
             }
             _ => return,
         };

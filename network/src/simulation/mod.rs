@@ -4,10 +4,8 @@
 //! libp2p and the driver: requests and gossip take the time that the links give them, and are lost when
 //! a peer is down or cut off.
 
-mod disk;
 mod link;
 
-pub(crate) use disk::Unsynced;
 pub use link::Link;
 
 use crate::{
@@ -15,7 +13,7 @@ use crate::{
     behaviour::REQUEST_TIMEOUT,
     driver::{Answered, Command, MAX_COMMANDS, TICK},
     handle::{ReplyTo, Shared},
-    party_of, runtime,
+    runtime,
     wire::{self, Gossip, Request, Response, Topic},
 };
 use libp2p::{
@@ -24,6 +22,7 @@ use libp2p::{
 };
 use link::Line;
 use prt_protocol::Hash;
+use prt_records::party_of;
 use rand::RngExt;
 use std::{
     collections::{BTreeMap, BTreeSet},

@@ -1,15 +1,14 @@
 //! The bytes of every message, and the version of a store.
 
 use crate::{DISPUTE, largest_log, receipt, team};
-use prt_network::{
-    DataDir, Identity, Input, InputV2, Record, RecordV2, Store, StoreError,
-    wire::{self, *},
-};
+use prt_network::wire::{self, *};
 use prt_protocol::{
     Answer, Challenge, Ending, Hash, Interval, LastLeaf, Millis, Move, Node, Outcome, Pause,
     Progress, Prompt, PromptId, Refusal, Seat, Standing, Step, Stride, Task, TournamentId, Update,
     UpdateKind, VoidCause,
 };
+use prt_records::{Details, Identity, Input, InputV2, Record, RecordV2, Summary};
+use prt_storage::{DataDir, Store, StoreError};
 use std::fmt::Debug;
 
 /// One line for each message, after checking that it decodes to itself and in no other spelling.
@@ -203,7 +202,7 @@ fn version_2_messages_keep_their_bytes() {
     let inputs = [InputV2::Update(updates[0].clone()), InputV2::Timeout];
     let mut over = details.clone();
     over.summary.outcome = Some(Outcome::NoWinner);
-    let statement = key.sign(prt_network::Statement::new(&over, hash).unwrap());
+    let statement = key.sign(prt_records::Statement::from_details(&over, hash).unwrap());
     let responses = [
         Response::RecordsV2(inputs.map(|input| RecordV2 { input, receipt: receipt(&key) }).into()),
         Response::Details(Box::new(details)),

@@ -4,11 +4,9 @@ mod formats;
 mod peers;
 mod relay;
 
-use prt_network::{
-    Identity, Receipt,
-    wire::{Gossip, Notice},
-};
+use prt_network::wire::{Gossip, Notice};
 use prt_protocol::{Hash, MAX_ACCESS_LOG_BYTES, Millis, Pass, PromptId, TeamId, TournamentId};
+use prt_records::{Identity, Receipt};
 
 const DISPUTE: Hash = Hash([7; 32]);
 
@@ -26,7 +24,7 @@ fn notice(index: u32, records: u64) -> Gossip {
     }
 }
 
-fn receipt(key: &Identity) -> prt_network::Signed<Receipt> {
+fn receipt(key: &Identity) -> prt_records::Signed<Receipt> {
     let pass = Some(Pass { party: key.party(), team: team(0), rank: 2 });
     key.sign(Receipt {
         dispute: DISPUTE,

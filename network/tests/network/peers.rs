@@ -2,8 +2,9 @@
 
 use crate::{DISPUTE, largest_log, notice, receipt, team};
 use futures::future::join_all;
-use prt_network::{Config, Event, Identity, Network, PeerAddress, Role, Verdict, wire::*};
+use prt_network::{Config, Event, Network, PeerAddress, Role, Verdict, wire::*};
 use prt_protocol::{PromptId, TournamentId};
+use prt_records::Identity;
 use std::time::Duration;
 use tokio::{
     io::AsyncWriteExt,

@@ -12,7 +12,8 @@ use libp2p::{
     },
     tcp, yamux,
 };
-use prt_network::{Config, Identity, Network, Role};
+use prt_network::{Config, Network, Role};
+use prt_records::Identity;
 use std::time::Duration;
 
 fn client() -> Swarm<relay::client::Behaviour> {

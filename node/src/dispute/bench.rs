@@ -17,11 +17,12 @@ use crate::{
     workshop::{Priority, Urgency},
 };
 use prt_emulator::{Machine, Snapshot};
-use prt_network::{StoreError, runtime::now};
+use prt_network::runtime::now;
 use prt_protocol::{
     Answer, Challenge, Hash, Interval, Leaves, Machine as _, Millis, Party, Progress, Prompt,
     PromptId, Step, Task, TournamentId,
 };
+use prt_storage::StoreError;
 use std::{
     collections::VecDeque,
     sync::{

@@ -17,10 +17,11 @@ use crate::{
 use ending::End;
 use follower::Follower;
 use prt_network::{
-    Heard, Receipt, Signed, party_of,
+    Heard,
     wire::{Known, Notice, Request, Response, Status},
 };
 use prt_protocol::{Challenge, Hash, Millis, Progress, PromptId, Refusal, TeamId};
+use prt_records::{Receipt, Signed, party_of};
 use std::{
     sync::{
         Arc, Mutex,

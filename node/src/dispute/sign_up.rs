@@ -3,10 +3,11 @@
 use super::Table;
 use crate::{blocking, lock};
 use prt_network::{
-    Identity, Network, PeerId,
+    Network, PeerId,
     wire::{Request, Response},
 };
 use prt_protocol::{Progress, Refusal, Update, UpdateKind};
+use prt_records::Identity;
 use std::{
     mem::discriminant,
     sync::{Arc, atomic::Ordering},

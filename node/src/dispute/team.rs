@@ -5,11 +5,12 @@ use super::Table;
 use crate::lock;
 use prt_emulator::Verifier;
 use prt_network::{
-    Heard, Receipt, Signed, Verdict, party_of,
+    Heard, Verdict,
     runtime::now,
     wire::{Request, Response, Topic},
 };
 use prt_protocol::{Challenge, Prompt, Seat, StepVerifier, Task, TeamId};
+use prt_records::{Receipt, Signed, party_of};
 use std::sync::Arc;
 
 /// Past this many bytes from teammates, we leave the team's topic and ask the referee instead.

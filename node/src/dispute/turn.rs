@@ -4,11 +4,12 @@ use super::{Table, bench::Bench};
 use crate::workshop::Urgency;
 use prt_emulator::Verifier;
 use prt_network::{
-    Network, Receipt, Signed, printable,
+    Network,
     runtime::now,
     wire::{Gossip, Request},
 };
 use prt_protocol::{Answer, Challenge, Move, Prompt, Refusal, StepVerifier, Task};
+use prt_records::{Receipt, Signed, printable};
 use std::{
     sync::{Arc, atomic::Ordering},
     time::{Duration, Instant},

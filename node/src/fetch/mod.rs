@@ -15,11 +15,12 @@ use futures::{
 };
 use prt_emulator::{ChunkError, ChunkId, MAX_CHUNK_BYTES, Snapshot, StateSummary};
 use prt_network::{
-    Network, PeerId, RequestError, StoreError,
+    Network, PeerId, RequestError,
     runtime::{now, rng},
     wire::{ChunkName, MAX_CHUNKS, Request, Response},
 };
 use prt_protocol::{Hash, Step};
+use prt_storage::StoreError;
 use rand::seq::IteratorRandom;
 use schedule::{MAX_PROVIDERS, REST, Schedule};
 use std::{

@@ -2,11 +2,9 @@
 
 use crate::{Client, RefereeState, SubmitError, client::read_challenge};
 use prt_certificate::Vote;
-use prt_network::{
-    InputV2, Statement,
-    wire::{Details, Request, Response},
-};
+use prt_network::wire::{Request, Response};
 use prt_protocol::{Challenge, PartyId};
+use prt_records::{Details, InputV2, Statement};
 
 impl Client {
     /// What the referee signs for the dispute of `terms`, which its `details` say is over. The statement

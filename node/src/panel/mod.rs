@@ -9,8 +9,9 @@ use crate::{Client, FinalState, SubmitError, blocking, chunks::Heap, client::ASK
 use futures::{StreamExt, stream::FuturesUnordered};
 use prt_certificate::Panel;
 use prt_emulator::Snapshot;
-use prt_network::{Event, Identity, Network, peer_of, runtime::now, wire::Details};
+use prt_network::{Event, Network, runtime::now};
 use prt_protocol::{Challenge, PartyId, Refusal};
+use prt_records::{Details, Identity, peer_of};
 use std::{
     sync::Mutex,
     time::{Duration, Instant},

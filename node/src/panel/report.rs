@@ -2,8 +2,8 @@
 
 use crate::SubmitError;
 use prt_certificate::{Certificate, Panel, Vote};
-use prt_network::{RecordV2, Signed, Statement, wire::Details};
 use prt_protocol::{Challenge, Hash, PartyId};
+use prt_records::{Details, RecordV2, Signed, Statement};
 
 /// Where a job stands with one referee.
 #[derive(Debug)]

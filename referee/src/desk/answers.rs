@@ -1,14 +1,18 @@
 //! Responses, made once the batch is on disk, so that none tells of a record that could be lost.
 
 use super::Desk;
-use crate::ledger::Unlogged;
+use prt_audit::internal::Unlogged;
 use prt_network::{
-    Input, InputV2, PeerId, Receipt, Record, RecordV2, Reply, Signed, Statement, StoreError,
-    party_of, peer_of,
+    PeerId, Reply,
     runtime::{now, rng},
-    wire::{Contact, Details, MAX_PARTIES_ASKED, Request, Response, Status, Summary},
+    wire::{Contact, MAX_PARTIES_ASKED, Request, Response, Status},
 };
 use prt_protocol::{Challenge, Hash, Outcome, PartyId, Refusal, Rules, Standing};
+use prt_records::{
+    Details, Input, InputV2, Receipt, Record, RecordV2, Signed, Statement, Summary, party_of,
+    peer_of,
+};
+use prt_storage::StoreError;
 use std::{cmp::Reverse, time::Duration};
 
 /// The most finished disputes in a list.
@@ -208,7 +212,8 @@ impl Desk {
         let last =
             self.archive.records(dispute, details.summary.records.saturating_sub(1), 1)?.pop();
         let Some(last) = last else { return Ok(None) };
-        let Some(mut statement) = Statement::new(&details, last.receipt.body.digest()) else {
+        let Some(mut statement) = Statement::from_details(&details, last.receipt.body.digest())
+        else {
             return Ok(Some(Response::Busy));
         };
         for party in required {

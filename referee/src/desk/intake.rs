@@ -4,13 +4,14 @@ use super::{
     Desk, Dispute,
     answers::{Pending, Question},
 };
-use crate::ledger::{Ledger, Unlogged};
+use prt_audit::internal::{Ledger, Unlogged};
 use prt_network::{
-    Event, InputV2 as Input, PeerId, Receipt, RecordV2 as Record, Signed, StoreError, Verdict,
-    party_of, peer_of,
+    Event, PeerId, Verdict,
     wire::{Gossip, Notice, Request, Response},
 };
 use prt_protocol::{self as protocol, Answer, Challenge, Hash, Millis, Move, Update, UpdateKind};
+use prt_records::{InputV2 as Input, Receipt, RecordV2 as Record, Signed, party_of, peer_of};
+use prt_storage::StoreError;
 
 impl Desk {
     pub(super) fn take(&mut self, event: Event) {

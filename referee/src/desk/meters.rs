@@ -1,7 +1,7 @@
 //! The referee's metrics.
 
 use prometheus_client::metrics::{counter::Counter, family::Family, gauge::Gauge};
-use prt_network::Metrics;
+use prt_monitoring::Metrics;
 use prt_protocol::Pause;
 use std::sync::atomic::AtomicU64;
 

@@ -10,17 +10,19 @@ mod watches;
 use crate::{
     archive::Archive,
     clock::{Clock, QUICK_TICK},
-    ledger::Ledger,
     view,
 };
 use meters::Meters;
+use prt_audit::internal::Ledger;
+use prt_monitoring::serve_http;
 use prt_network::{
-    DataDir, Event, Identity, Network, RecordV2 as Record, StoreError, peer_of,
+    Event, Network,
     runtime::{self, blocking, now},
-    serve_http,
     wire::{Gossip, Notice},
 };
 use prt_protocol::{Hash, Millis, PartyId, Pause, TeamId};
+use prt_records::{Identity, RecordV2 as Record, peer_of};
+use prt_storage::{DataDir, StoreError};
 use std::{
     cell::Cell,
     collections::{BTreeMap, BTreeSet, VecDeque},

@@ -2,8 +2,9 @@
 
 use super::{Desk, Dispute};
 use crate::clock::{Clock, QUICK_TICK, SLOW_TICK};
-use prt_network::{InputV2 as Input, Network, Shed};
+use prt_network::{Network, Shed};
 use prt_protocol::{Millis, Pause};
+use prt_records::InputV2 as Input;
 use std::time::Instant;
 
 /// While no allowance ends this soon, the clocks may tick slowly.

@@ -3,11 +3,12 @@
 
 use super::Desk;
 use prt_network::{
-    PeerId, Reply, party_of,
+    PeerId, Reply,
     runtime::now,
     wire::{Known, Response, Status, Watch, Watched},
 };
 use prt_protocol::{Hash, PartyId, Standing};
+use prt_records::party_of;
 use std::{
     collections::{BTreeMap, HashMap, HashSet},
     time::{Duration, Instant},

@@ -1,11 +1,11 @@
 //! The JSON that the view serves. Every name here is a promise.
 
 use prt_emulator::{StepDescription, disassemble};
-use prt_network::{peer_of, wire::Details};
 use prt_protocol::{
     Allowances, Ending, Hash, MatchId, Millis, Outcome, PartyId, Rules, Schedule, Step, Stride,
     TournamentId, Turnout,
 };
+use prt_records::{Details, peer_of};
 use serde::{Serialize, Serializer};
 
 pub const VERSION: u32 = 1;

@@ -5,10 +5,10 @@ use super::document::{
     Bye, Clock, Decimal, Document, Match, MatchEnding, Overview, Proof, Round, Side, Team,
     Tournament, VERSION, peer,
 };
-use prt_network::{InputV2 as Input, RecordV2 as Record};
 use prt_protocol::{
     Answer, Ending, Event, MatchId, Millis, Prompt, Rules, Task, TeamId, TournamentId,
 };
+use prt_records::{InputV2 as Input, RecordV2 as Record};
 use std::{collections::BTreeMap, ops::RangeInclusive};
 
 /// The view takes in no more of a log: some thousands of teams, and tens of megabytes.

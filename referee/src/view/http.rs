@@ -5,10 +5,7 @@ use super::{
     history::History,
     page,
 };
-use crate::{
-    Auditor,
-    archive::{Archive, Listing},
-};
+use crate::archive::{Archive, Listing};
 use axum::{
     Json, Router,
     body::{Body, Bytes},
@@ -18,8 +15,10 @@ use axum::{
     response::{Html, IntoResponse, Response},
     routing::get,
 };
-use prt_network::{StoreError, lines, wire::Details};
+use prt_audit::Auditor;
 use prt_protocol::{Hash, Millis};
+use prt_records::{Details, lines};
+use prt_storage::StoreError;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use std::{

@@ -1,9 +1,9 @@
 //! The page: live from a referee, or as one file that holds a whole dispute.
 
 use super::history::History;
-use crate::{Fault, audit::replay};
-use prt_network::{lines::LinesError, wire::Details};
+use prt_audit::{Fault, internal::replay};
 use prt_protocol::{Outcome, PartyId};
+use prt_records::{Details, lines::LinesError};
 use serde::Serialize;
 use std::io::BufRead;
 
@@ -47,13 +47,13 @@ fn standalone(data: &impl Serialize) -> String {
 pub struct Report {
     /// A page that needs no other file or host. It shows the dispute up to the first fault.
     pub html: String,
-    /// As in [`Audit`](crate::Audit).
+    /// As in [`Audit`](prt_audit::Audit).
     pub outcome: Result<Outcome, Fault>,
     /// Who took part and who won, as far as the log is right.
     pub details: Option<Details>,
 }
 
-/// Audits a transcript as [`audit`](crate::audit) does, and draws it.
+/// Audits a transcript as [`audit`](prt_audit::audit) does, and draws it.
 pub fn report(transcript: impl BufRead, referee: Option<PartyId>) -> Result<Report, LinesError> {
     let mut history = History::default();
     let (auditor, outcome) =

@@ -6,8 +6,10 @@ use super::{
     process::{Process, Said},
 };
 use crate::Phase;
-use prt_network::{DataDir, Identity, PeerAddress};
+use prt_network::PeerAddress;
 use prt_protocol::PartyId;
+use prt_records::Identity;
+use prt_storage::DataDir;
 use std::{
     collections::HashSet,
     ffi::OsString,

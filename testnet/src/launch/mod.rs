@@ -20,9 +20,10 @@ use havoc::Havoc;
 use plan::Plan;
 use prt_certificate::Panel;
 use prt_emulator::{Engine, Snapshot};
-use prt_network::{Config, Identity, Network, PeerAddress, Role, party_of};
+use prt_network::{Config, Network, PeerAddress, Role};
 use prt_node::{Pace, PanelClient, PanelReport, RefereeState};
 use prt_protocol::{Schedule, Step, Stride};
+use prt_records::{Identity, party_of};
 use referee_log::RefereeLog;
 use std::{
     fs, io,
@@ -338,7 +339,7 @@ fn introduce(options: &Options, plan: &Plan, fleet: &Fleet) -> Vec<String> {
         (options.http, &fleet.processes[REFEREE + options.shown_referee()].http)
     {
         let honest = fleet.members.iter().find(|member| member.honest);
-        let peer = honest.and_then(|member| prt_network::peer_of(&member.id));
+        let peer = honest.and_then(|member| prt_records::peer_of(&member.id));
         let follow = peer.map_or(String::new(), |peer| format!("#party={peer}"));
         lines.push(format!("watch it at http://{address}/{follow}"));
     }

@@ -2,9 +2,10 @@
 
 use super::{Error, Progress, tally::Tally};
 use futures::{FutureExt, future::LocalBoxFuture};
-use prt_network::{Network, PeerId, RecordV2 as Record, lines, wire::Details};
+use prt_network::{Network, PeerId};
 use prt_node::{Client, RefereeState, SubmitError};
 use prt_protocol::Challenge;
+use prt_records::{Details, RecordV2 as Record, lines};
 use std::{
     fs::File,
     io::{self, BufWriter, Write},

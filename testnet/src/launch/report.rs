@@ -124,7 +124,7 @@ impl Report {
         let seconds = |time: Instant| (time - began).as_secs_f64();
         let referee_report = |(at, one): (usize, &prt_node::RefereeReport)| RefereeReport {
             name: fleet.processes[REFEREE + at].name.clone(),
-            referee: prt_network::peer_of(&one.referee)
+            referee: prt_records::peer_of(&one.referee)
                 .map(|peer| peer.to_string())
                 .unwrap_or_default(),
             state: one.state.name(),

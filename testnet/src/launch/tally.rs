@@ -1,11 +1,11 @@
 //! Following a dispute's log: lines for whoever watches, and counts for the report.
 
 use super::{Error, fleet::Member};
-use prt_network::{InputV2 as Input, RecordV2 as Record};
+use prt_audit::Auditor;
 use prt_protocol::{
     Ending, Event, MatchId, Millis, Outcome, PartyId, Rules, Standing, Step, TeamId, TournamentId,
 };
-use prt_referee::Auditor;
+use prt_records::{InputV2 as Input, RecordV2 as Record};
 use serde::Serialize;
 use std::collections::HashMap;
 

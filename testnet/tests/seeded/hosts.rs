@@ -2,11 +2,13 @@
 
 use prt_emulator::{Engine, Snapshot};
 use prt_network::{
-    Config, DataDir, Identity, Network, PeerId, Role,
+    Config, Network, PeerId, Role,
     simulation::{Link, Simulation},
 };
 use prt_node::{Node, Settings, Submitter, Workshop};
+use prt_records::Identity;
 use prt_referee::Referee;
+use prt_storage::DataDir;
 use prt_testnet::{Cheat, Corruption, Liar};
 use std::{
     fs,

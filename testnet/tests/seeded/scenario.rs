@@ -4,11 +4,12 @@ use crate::{
     hosts::{HONEST, Hosts, REFEREE, SUBMITTER, identity, machine},
     simulate,
 };
+use prt_audit::Auditor;
 use prt_emulator::{Engine, Machine, Snapshot};
-use prt_network::{InputV2, Network, Receipt, simulation::Link};
+use prt_network::{Network, simulation::Link};
 use prt_node::Settled;
 use prt_protocol::{Allowances, Answer, Challenge, Machine as _, Millis, Schedule, Step, Stride};
-use prt_referee::Auditor;
+use prt_records::{InputV2, Receipt};
 use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng, seq::IndexedRandom};
 use std::{collections::HashSet, time::Duration};
 use tokio::time::{sleep, timeout};

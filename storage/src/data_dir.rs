@@ -1,6 +1,7 @@
 //! A role's folder: its key and its lock.
 
-use crate::{Identity, PeerId, StoreError, store::sync_parent};
+use crate::{StoreError, durability::sync_parent};
+use prt_records::{Identity, PeerId};
 use std::{
     fs::{self, File, TryLockError},
     io::{self, Write},

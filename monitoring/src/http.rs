@@ -31,6 +31,15 @@ const MAX_CONNECTIONS: usize = 128;
 /// A connection to which nothing was sent for this long is closed.
 const IDLE: Duration = Duration::from_secs(30);
 
+/// The names under which the server may be asked, beside `localhost` and IP addresses.
+#[derive(Debug, Default)]
+pub struct HttpHosts {
+    /// With none, a server that is not on loopback takes any name.
+    pub names: Vec<String>,
+    /// What the operator calls this setting, for the answer to a request under another name.
+    pub setting_name: String,
+}
+
 /// Serves `/metrics`, `/healthz` and `/readyz` beside `routes`, for ever.
 pub async fn serve_http(listener: TcpListener, metrics: Metrics, routes: Router) {
     let kind = "application/openmetrics-text; version=1.0.0; charset=utf-8";
@@ -43,7 +52,7 @@ pub async fn serve_http(listener: TcpListener, metrics: Metrics, routes: Router)
             get(async move || verdict(readiness.unhealthy().or(readiness.unready()))),
         );
     let is_local = listener.local_addr().is_ok_and(|address| address.ip().is_loopback());
-    if is_local || !metrics.http_hosts().is_empty() {
+    if is_local || !metrics.http_hosts().names.is_empty() {
         let check = move |request, next| check_host(hosts.clone(), request, next);
         routes = routes.layer(middleware::from_fn(check));
     }
@@ -64,13 +73,14 @@ async fn check_host(metrics: Metrics, request: Request, next: Next) -> Response 
     let Some(host) = request.headers().get(header::HOST) else { return next.run(request).await };
     let is_known = Authority::try_from(host.as_bytes()).is_ok_and(|host| {
         let name = host.host().trim_matches(['[', ']']);
-        let mut names = metrics.http_hosts().iter().map(String::as_str).chain(["localhost"]);
+        let mut names = metrics.http_hosts().names.iter().map(String::as_str).chain(["localhost"]);
         name.parse::<IpAddr>().is_ok() || names.any(|known| known.eq_ignore_ascii_case(name))
     });
     if is_known {
         return next.run(request).await;
     }
-    let advice = "this server does not go by that name; add it with --http-host\n";
+    let setting = &metrics.http_hosts().setting_name;
+    let advice = format!("this server does not go by that name; add it with {setting}\n");
     (StatusCode::FORBIDDEN, advice).into_response()
 }
 

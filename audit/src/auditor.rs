@@ -1,13 +1,8 @@
 //! Checking a log with nothing but the log.
 
 use crate::ledger::Ledger;
-use prt_network::{
-    InputV2 as Input, Receipt, Record, RecordV2, Signed,
-    lines::{Lines, LinesError},
-    wire::Details,
-};
-use prt_protocol::{Allowances, Challenge, Event, Hash, Outcome, PartyId, Rules};
-use std::{collections::BTreeMap, io::BufRead};
+use prt_protocol::{Event, Outcome, PartyId, Rules};
+use prt_records::{InputV2 as Input, Record, RecordV2};
 
 /// The first thing that is wrong with a log.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -37,11 +32,18 @@ impl Auditor {
 
     /// For the referee's own store, where the signatures were checked once and checksums guard
     /// the rest.
-    pub(crate) fn trusting() -> Self {
+    #[doc(hidden)]
+    pub fn trusting() -> Self {
         Self { checks_signatures: false, ..Self::new(None) }
     }
 
-    pub(crate) fn into_ledger(self) -> Option<Ledger> {
+    pub(crate) fn ledger(&self) -> Option<&Ledger> {
+        self.ledger.as_ref()
+    }
+
+    /// The ledger after the records so far, for a referee that goes on from there.
+    #[doc(hidden)]
+    pub fn into_ledger(self) -> Option<Ledger> {
         self.ledger
     }
 
@@ -129,95 +131,4 @@ impl Auditor {
         need(*claimed == due, "the receipt names the wrong team or rank")?;
         Ok(ledger.events())
     }
-}
-
-/// What [`audit`] found.
-#[derive(Debug, Clone, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Audit {
-    /// The challenge's id and its referee, if the first record could be read.
-    pub dispute: Option<(Hash, PartyId)>,
-    /// The state hash that the challenge starts from.
-    pub initial_hash: Option<Hash>,
-    /// The terms, and the allowances as they had grown by the end of entry.
-    pub terms: Option<(Challenge, Allowances)>,
-    /// Who took part and who won, with whole lists, as far as the log is right.
-    pub details: Option<Details>,
-    /// How many records passed.
-    pub records: u64,
-    /// The result of a whole and faultless log, or the first fault. A log that ends early has one.
-    pub outcome: Result<Outcome, Fault>,
-    /// How many of the given receipts the referee signed for this dispute.
-    pub receipts_checked: usize,
-    /// Those that the log contradicts or, though it is whole, lacks. Each proves that the referee
-    /// cheated.
-    pub receipts_missing: Vec<Signed<Receipt>>,
-}
-
-/// Reads a transcript up to its first fault, and gives `passed` each record with what it caused.
-pub(crate) fn replay(
-    transcript: impl BufRead,
-    referee: Option<PartyId>,
-    mut passed: impl FnMut(&RecordV2, Vec<Event>),
-) -> Result<(Auditor, Result<Outcome, Fault>), LinesError> {
-    let mut auditor = Auditor::new(referee);
-    let lines = Lines::<_, RecordV2>::open(transcript)?;
-    let version = lines.version();
-    for record in lines {
-        let index = auditor.records();
-        let checked = match record {
-            Ok(RecordV2 { input: Input::Challenge(first), .. })
-                if index == 0 && first.body.version() != version =>
-            {
-                let reason = "the header and the challenge have different versions".into();
-                Err(Fault { index, reason })
-            }
-            Ok(record) => auditor.push_v2(&record).map(|events| passed(&record, events)),
-            Err(error @ LinesError::Line(..)) => Err(Fault { index, reason: error.to_string() }),
-            Err(other) => return Err(other),
-        };
-        if let Err(fault) = checked {
-            return Ok((auditor, Err(fault)));
-        }
-    }
-    let reason = "the log ends before its outcome".into();
-    let outcome = auditor.outcome().ok_or(Fault { index: auditor.records(), reason });
-    Ok((auditor, outcome))
-}
-
-/// Checks a transcript, and that it holds each of `receipts` that belongs to it.
-pub fn audit(
-    transcript: impl BufRead,
-    referee: Option<PartyId>,
-    receipts: &[Signed<Receipt>],
-) -> Result<Audit, LinesError> {
-    let mut logged: BTreeMap<u64, Option<Receipt>> =
-        receipts.iter().map(|receipt| (receipt.body.index, None)).collect();
-    let (auditor, outcome) = replay(transcript, referee, |RecordV2 { receipt, .. }, _| {
-        logged.entry(receipt.body.index).and_modify(|held| *held = Some(receipt.body.clone()));
-    })?;
-    let records = auditor.records();
-    let dispute = auditor.rules().map(|rules| (rules.id(), rules.challenge().referee));
-    let belongs = |receipt: &&Signed<Receipt>| {
-        dispute.is_some_and(|(id, referee)| receipt.body.dispute == id && receipt.is_by(&referee))
-    };
-    let checked: Vec<_> = receipts.iter().filter(belongs).collect();
-    let is_missing = |receipt: &&Signed<Receipt>| match &logged[&receipt.body.index] {
-        Some(held) => *held != receipt.body,
-        None => outcome.is_ok(),
-    };
-    let receipts_missing = checked.iter().copied().filter(is_missing).cloned().collect();
-    let initial_hash = auditor.rules().map(|rules| rules.challenge().initial_hash);
-    let whole =
-        |ledger: &Ledger| ledger.details_up_to(ledger.rules().now(), usize::MAX, usize::MAX);
-    Ok(Audit {
-        terms: auditor.rules().map(|rules| (rules.challenge().clone(), rules.allowances())),
-        details: auditor.ledger.as_ref().map(whole),
-        dispute,
-        initial_hash,
-        records,
-        outcome,
-        receipts_checked: checked.len(),
-        receipts_missing,
-    })
 }

@@ -2,28 +2,29 @@
 //! recovery and audit check that a record is the one that extending it would give.
 
 use prt_emulator::Verifier;
-use prt_network::{
-    InputV2 as Input, Receipt,
-    wire::{Details, Summary},
-};
 use prt_protocol::{
     Accepted, Challenge, Event, Hash, InvalidChallenge, Millis, PartyId, Pass, Refusal, Rules,
     Standing, TournamentId,
 };
+use prt_records::{Details, InputV2 as Input, Receipt, Summary};
 
 /// Why an input makes no record.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum Unlogged {
+pub enum Unlogged {
+    /// The rules refuse the move or the update.
     #[error("the move breaks the rules: {0}")]
     Refused(Refusal),
+    /// The record at this index already holds the same move.
     #[error("the move repeats record {0}")]
     Repeated(u64),
+    /// An input of this kind cannot come now.
     #[error("{0}")]
     Misplaced(&'static str),
 }
 
+/// The state of one dispute after some records.
 #[derive(Debug, Clone)]
-pub(crate) struct Ledger {
+pub struct Ledger {
     rules: Rules,
     head: Hash,
     records: u64,
@@ -38,10 +39,12 @@ impl Ledger {
         Ok(Self { head: rules.id(), rules, records: 0, teams_out: 0, closed: false })
     }
 
+    /// The state of the game.
     pub fn rules(&self) -> &Rules {
         &self.rules
     }
 
+    /// How many records it has applied.
     pub fn records(&self) -> u64 {
         self.records
     }
@@ -103,6 +106,7 @@ impl Ledger {
         events
     }
 
+    /// How far the dispute has come at `now`.
     pub fn summary(&self, now: Millis) -> Summary {
         let rules = &self.rules;
         Summary {
@@ -125,6 +129,7 @@ impl Ledger {
         self.details_up_to(now, parties, Details::MAX_WITHDRAWALS)
     }
 
+    /// The details, with at most `parties` in each list of parties and at most `withdrawals` of those.
     pub fn details_up_to(&self, now: Millis, parties: usize, withdrawals: usize) -> Details {
         let (rules, mut details) = (&self.rules, Details::new(self.summary(now)));
         (details.cancelled, details.turnout) = (rules.is_cancelled(), rules.turnout());

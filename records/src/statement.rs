@@ -1,6 +1,6 @@
 //! What a referee signs about a finished dispute. A certificate is made of these.
 
-use crate::{Signable, wire::Details};
+use crate::{Details, Signable};
 use prt_protocol::{Challenge, Hash, Outcome, PartyId};
 use serde::{Deserialize, Serialize};
 
@@ -30,16 +30,20 @@ impl Statement {
     /// The most parties that a referee may be asked about: those of the terms, and as many more.
     pub const MAX_REQUIRED: usize = 2 * Challenge::MAX_REQUIRED;
 
+    /// The statement for a dispute that nobody entered. Set the other fields as needed.
+    pub fn new(dispute: Hash, last_receipt: Hash, outcome: Outcome) -> Self {
+        let (cancelled, parties, missed_entry, winners) = (false, 0, 0, Vec::new());
+        Self { dispute, last_receipt, outcome, cancelled, parties, missed_entry, winners }
+    }
+
     /// The statement for a dispute with these `details`. `None` if it has no outcome yet.
-    pub fn new(details: &Details, last_receipt: Hash) -> Option<Self> {
+    pub fn from_details(details: &Details, last_receipt: Hash) -> Option<Self> {
         Some(Self {
-            dispute: details.summary.dispute,
-            last_receipt,
-            outcome: details.summary.outcome?,
             cancelled: details.cancelled,
             parties: details.summary.parties,
             missed_entry: details.turnout.at_work(),
             winners: details.winners.clone(),
+            ..Self::new(details.summary.dispute, last_receipt, details.summary.outcome?)
         })
     }
 

@@ -1,11 +1,12 @@
 //! What a role tells its monitors: Prometheus metrics, and whether it is alive and ready.
 
-use crate::{Config, PeerId, Traffic};
+use crate::HttpHosts;
 use prometheus_client::{
     encoding::text::encode,
     metrics::{family::Family, gauge::Gauge},
     registry::{Metric, Registry},
 };
+use prt_records::PeerId;
 use std::{
     sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::{Duration, Instant},
@@ -18,7 +19,7 @@ const STUCK: Duration = Duration::from_secs(10);
 #[derive(Debug, Clone)]
 pub struct Metrics {
     state: Arc<Mutex<State>>,
-    http_hosts: Arc<[String]>,
+    http_hosts: Arc<HttpHosts>,
 }
 
 #[derive(Debug)]
@@ -38,7 +39,10 @@ struct Link {
 }
 
 impl Metrics {
-    pub(crate) fn new(config: &Config, traffic: &Traffic) -> Self {
+    /// The metrics of a role that follows `referees`, none of which is connected yet.
+    #[doc(hidden)]
+    pub fn new(referees: impl IntoIterator<Item = PeerId>, http_hosts: HttpHosts) -> Self {
+        let referees: Vec<PeerId> = referees.into_iter().collect();
         let link = |referee| {
             let trouble = "not connected to the referee yet; check its address, and that it runs";
             Link { referee, trouble: Some(trouble.into()), connected: Gauge::default() }
@@ -46,20 +50,15 @@ impl Metrics {
         let state = State {
             registry: Registry::with_prefix("prt"),
             alive: (Instant::now(), Duration::ZERO),
-            referees: config.referees().map(link).collect(),
+            referees: referees.iter().copied().map(link).collect(),
         };
-        let metrics = Self {
-            state: Arc::new(Mutex::new(state)),
-            http_hosts: config.http_hosts.clone().into(),
-        };
-        metrics.register("sent_bytes", "Bytes written to peers", traffic.sent.clone());
-        metrics.register("received_bytes", "Bytes read from peers", traffic.received.clone());
+        let metrics = Self { state: Arc::new(Mutex::new(state)), http_hosts: http_hosts.into() };
         let connected = Family::<_, Gauge>::default();
-        for (at, referee) in config.referees().enumerate() {
-            let gauge = connected.get_or_create(&metrics.referee_labels(&referee)).clone();
+        for (at, referee) in referees.iter().enumerate() {
+            let gauge = connected.get_or_create(&metrics.referee_labels(referee)).clone();
             metrics.state().referees[at].connected = gauge;
         }
-        if config.referees().next().is_some() {
+        if !referees.is_empty() {
             metrics.register("referee_connected", "1 while the referee is connected", connected);
         }
         metrics
@@ -88,11 +87,13 @@ impl Metrics {
         has_panel.then(|| ("referee", referee.to_string())).into_iter().collect()
     }
 
-    pub(crate) fn http_hosts(&self) -> &[String] {
+    pub(crate) fn http_hosts(&self) -> &HttpHosts {
         &self.http_hosts
     }
 
-    pub(crate) fn note_alive(&self, lag: Duration) {
+    /// Notes that the network runs, and that the role is `lag` behind it.
+    #[doc(hidden)]
+    pub fn note_alive(&self, lag: Duration) {
         self.state().alive = (Instant::now(), lag);
     }
 
@@ -102,14 +103,18 @@ impl Metrics {
         (stuck > STUCK).then(|| format!("no message has been handled for {} s", stuck.as_secs()))
     }
 
-    pub(crate) fn set_referee_trouble(&self, referee: &PeerId, cause: Option<String>) {
+    /// Notes why `referee` is not connected, or with `None` that it is.
+    #[doc(hidden)]
+    pub fn set_referee_trouble(&self, referee: &PeerId, cause: Option<String>) {
         if let Some(link) = self.state().referees.iter_mut().find(|link| link.referee == *referee) {
             link.connected.set(cause.is_none().into());
             link.trouble = cause;
         }
     }
 
-    pub(crate) fn referee_trouble(&self, referee: &PeerId) -> Option<String> {
+    /// Why `referee` is not connected, if it is not.
+    #[doc(hidden)]
+    pub fn referee_trouble(&self, referee: &PeerId) -> Option<String> {
         self.state().referees.iter().find(|link| link.referee == *referee)?.trouble.clone()
     }
 

@@ -1,6 +1,6 @@
 //! An embedded database that says what it is, and in which version.
 
-use crate::{runtime, simulation::Unsynced};
+use crate::durability::{Unsynced, skips_syncs, sync_parent};
 use prt_protocol::codec;
 use redb::{
     Database, ReadTransaction, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction,
@@ -20,7 +20,7 @@ const CACHE_BYTES: usize = 4 << 20;
 #[non_exhaustive]
 pub enum StoreError {
     /// Another process has it open.
-    #[error("{} is in use by another prt process; stop that one or give another --data-dir", .0.display())]
+    #[error("{} is in use by another prt process", .0.display())]
     InUse(PathBuf),
     /// There is no room to write.
     #[error("cannot write {}: the disk is full; free some space and start again, nothing stored is lost", .0.display())]
@@ -35,7 +35,7 @@ pub enum StoreError {
     #[error("{}/key is missing, and the store beside it belongs to that key; restore the key from a backup, or move the directory away to start afresh with a new id", .0.display())]
     KeyMissing(PathBuf),
     /// The store was written under another key, whose peer id this is.
-    #[error("{}/key is not the key of {}, which the store beside it belongs to; restore that key, or give another --data-dir; if key and store are both from a backup, delete peer-id beside them", .0.display(), .1)]
+    #[error("{}/key is not the key of {}, which the store beside it belongs to", .0.display(), .1)]
     WrongKey(PathBuf, String),
     /// The system refused.
     #[error("cannot use {}: {}", .0.display(), .1)]
@@ -95,7 +95,7 @@ impl Store {
         if !path.try_exists().map_err(|error| StoreError::io(path, error))? {
             let draft = path.with_extension("new");
             let _ = std::fs::remove_file(&draft);
-            let database = match runtime::is_simulated() {
+            let database = match skips_syncs() {
                 true => builder.create_with_backend(Unsynced::open(&draft)?),
                 false => builder.create(&draft),
             };
@@ -107,7 +107,7 @@ impl Store {
             return Ok((store, *versions.end()));
         }
         builder.set_check_integrity_on_open(true);
-        let database = match runtime::is_simulated() {
+        let database = match skips_syncs() {
             true => builder.create_with_backend(Unsynced::open(path)?),
             false => builder.open(path),
         };
@@ -180,10 +180,4 @@ impl fmt::Debug for Store {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "Store({})", self.path.display())
     }
-}
-
-/// Makes a new name in a directory survive a power cut.
-pub fn sync_parent(path: &Path) -> io::Result<()> {
-    let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty());
-    runtime::sync(&std::fs::File::open(parent.unwrap_or(Path::new(".")))?)
 }
