@@ -7,7 +7,7 @@ use crate::{
     panel, peer, values,
 };
 use prt_emulator::Snapshot;
-use prt_node::{Action, Pace, PanelReport};
+use prt_node::{Action, CostModel, PanelReport};
 use prt_protocol::{Challenge, Millis, PartyId, Schedule, Stride};
 use prt_records::{Details, Identity};
 use prt_storage::DataDir;
@@ -48,7 +48,7 @@ pub struct Args {
     #[arg(long, env = "PRT_SCHEDULE", value_name = "NAME", default_value_t = Schedule::Rounds)]
     schedule: Schedule,
     /// The levels of a commitment that one move opens, from 1 to 8
-    #[arg(long, env = "PRT_OPENING_LEVELS", value_name = "K", default_value_t = Pace::OPENING_LEVELS)]
+    #[arg(long, env = "PRT_OPENING_LEVELS", value_name = "K", default_value_t = CostModel::OPENING_LEVELS)]
     opening_levels: u8,
     /// The least time for which entry is open. After it, entry waits only for nodes that are at work
     /// [default: 10s and the entry work]
@@ -84,7 +84,7 @@ impl Args {
         out: &Output,
     ) -> anyhow::Result<Challenge> {
         let (referee, required) = (collector.panel.referees()[0], &collector.required[..]);
-        let strides = self.strides.clone().unwrap_or_else(|| Pace::strides(self.max_steps));
+        let strides = self.strides.clone().unwrap_or_else(|| CostModel::strides(self.max_steps));
         let mut challenge = Challenge::new(
             referee,
             identity.party(),
@@ -96,15 +96,15 @@ impl Args {
         challenge.roster.clone_from(&self.roster);
         (challenge.entry_work, challenge.entry_limit) = (self.entry_work, self.entry_limit);
         challenge.validate()?;
-        let window = self.entry_window.unwrap_or_else(|| Pace::entry_window(&challenge));
+        let window = self.entry_window.unwrap_or_else(|| CostModel::entry_window(&challenge));
         challenge.entry_window = window.min(self.max_wait.unwrap_or(window)).into();
         if self.entry_window.is_some_and(|window| challenge.entry_window < window.into()) {
             out.warn("--max-wait is shorter than --entry-window, and ends entry first");
         }
         let image = initial.image_bytes();
-        let max_wait = self.max_wait.unwrap_or_else(|| Pace::max_wait(&challenge, image));
+        let max_wait = self.max_wait.unwrap_or_else(|| CostModel::max_wait(&challenge, image));
         (challenge.max_wait, challenge.required) = (Some(max_wait.into()), required.into());
-        challenge.allowances = Pace::default().allowances(&challenge, self.allowance);
+        challenge.allowances = CostModel::default().allowances(&challenge, self.allowance);
         challenge.reserve = self.reserve.into();
         // Below 2^53, so that a certificate survives a JSON tool that has only floats.
         challenge.nonce = SystemTime::UNIX_EPOCH.elapsed()?.as_micros() as u64;
@@ -116,7 +116,7 @@ impl Args {
 /// Whether the nodes can do without the submitter. A liar that alone held the machine could keep it
 /// from the others, so this is only once all who may be expected have come and have it.
 fn nodes_hold_machine(challenge: &Challenge, Details { summary, turnout, .. }: &Details) -> bool {
-    let heard = Millis::from(HEARD_BY_ALL + Pace::entry_work(challenge));
+    let heard = Millis::from(HEARD_BY_ALL + CostModel::entry_work(challenge));
     let holders = turnout.entered.saturating_add(turnout.at_work());
     let come = holders.saturating_add(turnout.withdrawn) as usize;
     let all_have_come = turnout.absent == 0

@@ -6,7 +6,7 @@ use crate::{
     peer, progress, values,
 };
 use prt_emulator::Engine;
-use prt_node::Pace;
+use prt_node::CostModel;
 use prt_protocol::{Schedule, Stride};
 use prt_testnet::{Chaos, Cheat, CorruptionKind, Options, Progress, Report, launch};
 use std::{
@@ -70,7 +70,7 @@ pub struct Args {
     #[arg(long, value_name = "NAME", default_value_t = Schedule::Rounds)]
     schedule: Schedule,
     /// The levels of a commitment that one move opens, from 1 to 8
-    #[arg(long, value_name = "K", default_value_t = Pace::OPENING_LEVELS)]
+    #[arg(long, value_name = "K", default_value_t = CostModel::OPENING_LEVELS)]
     opening_levels: u8,
     /// Kill, restart or freeze processes
     #[arg(long, value_name = "SPEC")]

@@ -15,7 +15,7 @@ use prt_network::{
     Config, Event, Network, PeerAddress, Role,
     wire::{Request, Response, Topic, Watch},
 };
-use prt_node::{Honest, Node, Settings, Submitter, Workshop};
+use prt_node::{Honest, Node, Settings, Submitter, WorkerPool};
 use prt_protocol::{Allowances, Challenge, Millis, PartyId, Standing, Stride};
 use prt_records::Identity;
 use prt_storage::DataDir;
@@ -167,7 +167,7 @@ async fn flood(folder: &Path, entries: usize, peers: usize) {
 async fn waiting(folder: &Path, parties: usize) {
     let mut bench = Bench::start(folder).await;
     let mut settings =
-        Settings::new(bench.address.peer, Arc::new(Workshop::new(Engine::Reference, 1)));
+        Settings::new(bench.address.peer, Arc::new(WorkerPool::new(Engine::Reference, 1)));
     settings.machines = vec![bench.machine.clone()];
     for (index, (key, network, events)) in
         join_all((0..parties).map(|_| bench.peer())).await.into_iter().enumerate()

@@ -10,7 +10,7 @@ use crate::{
 use futures::future::join_all;
 use prt_emulator::Engine;
 use prt_network::{Network, PeerId, Role, wire::Request};
-use prt_node::{Node, Pace, Settings, Workshop, withdraw_from_all};
+use prt_node::{CostModel, Node, Settings, WorkerPool, withdraw_from_all};
 use prt_protocol::Stride;
 use prt_testnet::{Cheat, Hold, Liar, Phase};
 use std::{cell::OnceCell, num::NonZeroU16, path::PathBuf, sync::Arc, time::Duration};
@@ -94,8 +94,8 @@ impl Means {
         use_one_heap();
         let threads = self.threads.map_or_else(peer::cores, |threads| threads.get().into());
         let mut settings =
-            Settings::new(referees[0], Arc::new(Workshop::new(self.engine, threads)));
-        settings.pace = self.mips.map_or(settings.pace, Pace::from_mips);
+            Settings::new(referees[0], Arc::new(WorkerPool::new(self.engine, threads)));
+        settings.pace = self.mips.map_or(settings.pace, CostModel::from_mips);
         let limits = &mut settings.limits;
         limits.steps = self.max_steps.unwrap_or(limits.steps);
         limits.memory = self.max_memory.unwrap_or(limits.memory * referees.len() as u64);

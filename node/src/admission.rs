@@ -2,7 +2,7 @@
 //! as soon as that puts none of the others at risk. Each referee has a queue of its own, and an equal
 //! share of the limits. A job that several of them pose counts against each.
 
-use crate::{Pace, lock};
+use crate::{CostModel, lock};
 use prt_protocol::{Challenge, Stride};
 use std::{
     collections::BTreeMap,
@@ -76,7 +76,7 @@ pub(crate) struct Demand {
 impl Demand {
     /// For a machine of `machine_bytes` that runs for `steps`.
     pub fn new(challenge: &Challenge, machine_bytes: u64, steps: u64, load: f64) -> Self {
-        let leaves = Pace::commitment_bytes_within(challenge, steps);
+        let leaves = CostModel::commitment_bytes_within(challenge, steps);
         let states = machine_bytes.saturating_mul(STATES_ON_DISK * DISK_PER_STATE_BYTE);
         let (memory, disk) = (machine_bytes.saturating_add(leaves), states.saturating_add(leaves));
         Self { memory, disk, disputes: 1, load: load.min(MOST_LOAD) }
@@ -244,7 +244,7 @@ mod tests {
 
     fn challenge(limit: u8) -> Challenge {
         let (nobody, limit) = (PartyId([0; 32]), Stride(limit));
-        Challenge::new(nobody, nobody, Hash([0; 32]), limit, Pace::strides(limit))
+        Challenge::new(nobody, nobody, Hash([0; 32]), limit, CostModel::strides(limit))
     }
 
     fn node() -> Arc<Admission> {

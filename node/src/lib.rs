@@ -1,9 +1,9 @@
 //! A party of `prt`, and the client that submits jobs.
 //!
 //! A [`Node`] hears its referees' challenges, fetches each initial state by hash, runs it in a
-//! [`Workshop`], and defends its claim. A [`Submitter`] opens a dispute, and a [`Client`] follows
+//! [`WorkerPool`], and defends its claim. A [`Submitter`] opens a dispute, and a [`Client`] follows
 //! one and collects its result. A [`PanelClient`] does both before several referees, and checks what each
-//! signs. [`Pace`] is the model of cost behind the default strides and clocks.
+//! signs. [`CostModel`] is the model of cost behind the default strides and clocks.
 #![forbid(unsafe_code)]
 
 mod admission;
@@ -12,13 +12,13 @@ mod chunk_server;
 mod chunks;
 mod client;
 mod conduct;
+mod cost_model;
 mod dispute;
 mod fetch;
 mod final_state;
 mod job;
 mod meters;
 mod node;
-mod pace;
 mod panel;
 mod receipts;
 mod router;
@@ -27,18 +27,25 @@ mod submit;
 mod topic_quota;
 mod vault;
 mod watch;
-mod workshop;
+mod worker_pool;
 
 pub use admission::Limits;
 pub use client::{Client, SubmitError};
 pub use conduct::{Conduct, Honest};
+pub use cost_model::CostModel;
 pub use dispute::{sign_up::withdraw_from_all, turn::Turn};
 pub use final_state::{FinalState, Settled};
 pub use node::{Node, Settings};
-pub use pace::Pace;
 pub use panel::{Action, PanelClient, PanelReport, RefereeReport, RefereeState};
 pub use submit::Submitter;
-pub use workshop::Workshop;
+pub use worker_pool::WorkerPool;
+
+/// The name of [`CostModel`] in release 1.
+#[deprecated(note = "use `CostModel`")]
+pub type Pace = CostModel;
+/// The name of [`WorkerPool`] in release 1.
+#[deprecated(note = "use `WorkerPool`")]
+pub type Workshop = WorkerPool;
 
 use prt_network::runtime::blocking;
 

@@ -1,7 +1,7 @@
 //! The node: it starts a router for each referee, and hands each what arrives for it.
 
 use crate::{
-    Conduct, Honest, Limits, Pace, Workshop,
+    Conduct, CostModel, Honest, Limits, WorkerPool,
     admission::Admission,
     blocking,
     chunk_server::Server,
@@ -41,9 +41,9 @@ pub struct Settings {
     /// [other referees](prt_network::Config::other_referees) of its network.
     pub referee: PeerId,
     /// Where machines run.
-    pub workshop: Arc<Workshop>,
+    pub workshop: Arc<WorkerPool>,
     /// The speed to count on for inner commitments, when judging whether disputes fit side by side.
-    pub pace: Pace,
+    pub pace: CostModel,
     /// What to spend at most. Each referee gets an equal share.
     pub limits: Limits,
     /// The bytes of snapshots and commitments to keep in memory for each dispute. The initial state
@@ -59,10 +59,10 @@ pub struct Settings {
 
 impl Settings {
     /// An honest node with default limits.
-    pub fn new(referee: PeerId, workshop: Arc<Workshop>) -> Self {
+    pub fn new(referee: PeerId, workshop: Arc<WorkerPool>) -> Self {
         Self {
             referee,
-            pace: Pace::of(workshop.engine()),
+            pace: CostModel::of(workshop.engine()),
             workshop,
             limits: Limits::default(),
             snapshot_budget: 512 << 20,

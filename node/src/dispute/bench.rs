@@ -8,13 +8,13 @@ use super::{
     acquire::{acquire, wait_for},
 };
 use crate::{
-    Pace,
+    CostModel,
     admission::{Demand, Room},
     blocking,
     job::{Run, SharedParty},
     lock,
     vault::Vault,
-    workshop::{Priority, Urgency},
+    worker_pool::{Priority, Urgency},
 };
 use prt_emulator::{Machine, Snapshot};
 use prt_network::runtime::now;
@@ -341,7 +341,7 @@ async fn resume_run(
 /// What `budget` leaves for the snapshots after `initial`. It also covers the commitments, up to a
 /// quarter of it, and a sixteenth is for the pages that change before old snapshots are dropped.
 fn later_snapshot_bytes(budget: u64, challenge: &Challenge, initial: &Snapshot) -> u64 {
-    let others = Pace::commitment_bytes(challenge).min(budget / 4) + budget / 16;
+    let others = CostModel::commitment_bytes(challenge).min(budget / 4) + budget / 16;
     (budget - others).saturating_sub(initial.unshared_bytes(None) as u64)
 }
 

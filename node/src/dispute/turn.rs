@@ -1,7 +1,7 @@
 //! Answering one prompt.
 
 use super::{Table, bench::Bench};
-use crate::workshop::Urgency;
+use crate::worker_pool::Urgency;
 use prt_emulator::Verifier;
 use prt_network::{
     Network,

@@ -21,7 +21,7 @@ use plan::Plan;
 use prt_certificate::Panel;
 use prt_emulator::{Engine, Snapshot};
 use prt_network::{Config, Network, PeerAddress, Role};
-use prt_node::{Pace, PanelClient, PanelReport, RefereeState};
+use prt_node::{CostModel, PanelClient, PanelReport, RefereeState};
 use prt_protocol::{Schedule, Step, Stride};
 use prt_records::{Identity, party_of};
 use referee_log::RefereeLog;
@@ -106,7 +106,7 @@ impl Options {
             liars_per_process: 1,
             strides: None,
             schedule: Schedule::Rounds,
-            opening_levels: Pace::OPENING_LEVELS,
+            opening_levels: CostModel::OPENING_LEVELS,
             chaos: Vec::new(),
             seed: 0,
             directory: None,

@@ -9,7 +9,7 @@ use crate::{
 };
 use prt_certificate::Panel;
 use prt_emulator::{Machine, RAM_START, Snapshot};
-use prt_node::Pace;
+use prt_node::CostModel;
 use prt_protocol::{Challenge, Hash, Machine as _, Party, PartyId, Step, Stride};
 use rand::{Rng, RngExt, SeedableRng, rngs::ChaCha8Rng};
 use std::{
@@ -85,7 +85,10 @@ pub(super) fn plan(options: &Options, progress: &mut dyn FnMut(Progress)) -> Res
         terms
     };
     let most = Stride::covering(options.max_steps.max(2));
-    check(options, &terms(most, options.strides.clone().unwrap_or_else(|| Pace::strides(most))))?;
+    check(
+        options,
+        &terms(most, options.strides.clone().unwrap_or_else(|| CostModel::strides(most))),
+    )?;
 
     let party = Party::new(
         terms(Challenge::MAX_STEP_LIMIT, vec![Stride(0)]),
@@ -107,14 +110,14 @@ pub(super) fn plan(options: &Options, progress: &mut dyn FnMut(Progress)) -> Res
     let outer = options.strides.as_ref().map_or(0, |strides| strides[0].0);
     let limit = Stride::covering(last).max(Stride(outer + 1));
     let mut challenge =
-        terms(limit, options.strides.clone().unwrap_or_else(|| Pace::strides(limit)));
+        terms(limit, options.strides.clone().unwrap_or_else(|| CostModel::strides(limit)));
     let tallest = (0..)
         .map_while(|stage| challenge.interval(stage, Step(0)))
         .map(|interval| interval.height)
         .max();
     if let Some(height) = tallest.filter(|height| *height > MAX_HEIGHT) {
         let better: Vec<_> =
-            Pace::strides(limit).iter().map(|stride| stride.0.to_string()).collect();
+            CostModel::strides(limit).iter().map(|stride| stride.0.to_string()).collect();
         return invalid(format!(
             "these strides make a commitment of 2^{height} leaves, and 2^{MAX_HEIGHT} is the most; try --strides {}",
             better.join(",")
@@ -164,7 +167,7 @@ pub(super) fn plan(options: &Options, progress: &mut dyn FnMut(Progress)) -> Res
         let remark = "with one stage there is no inner entry, to strike at or to lie in; for two, give --strides G,0";
         progress(Progress::Line(remark.into()));
     }
-    set_clocks(&mut challenge, options, &strikes, Pace::from_mips(mips));
+    set_clocks(&mut challenge, options, &strikes, CostModel::from_mips(mips));
     challenge.validate().map_err(|error| Error(error.to_string()))?;
     Ok(Plan { challenge, cheats, strikes, truth, root_chunk, mips })
 }
@@ -246,7 +249,7 @@ fn draw_cheats(
 }
 
 /// All parties share this host's cores, so every clock grows with their number.
-fn set_clocks(challenge: &mut Challenge, options: &Options, strikes: &[Strike], pace: Pace) {
+fn set_clocks(challenge: &mut Challenge, options: &Options, strikes: &[Strike], pace: CostModel) {
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let load = (options.parties() * options.referees).div_ceil(cores) as u32;
     let hits_honest = |strike: &&Strike| {
@@ -259,7 +262,7 @@ fn set_clocks(challenge: &mut Challenge, options: &Options, strikes: &[Strike], 
         ENTRY_WINDOW + load * (ENTRY_OVERHEAD + 3 * pace.entry(challenge, image)) + downtime;
     let opening = options.allowance.unwrap_or(ALLOWANCE + load * PROMPT_OVERHEAD);
     challenge.entry_window = options.entry_window.unwrap_or(entry).into();
-    let max_wait = options.entry_window.unwrap_or_else(|| Pace::max_wait(challenge, image));
+    let max_wait = options.entry_window.unwrap_or_else(|| CostModel::max_wait(challenge, image));
     challenge.max_wait = Some(max_wait.into());
     challenge.allowances = pace.allowances(challenge, opening);
     challenge.allowances.commitment =

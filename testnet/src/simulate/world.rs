@@ -1,7 +1,7 @@
 //! What every algorithm shares: the program, the parties' names, and chance.
 
 use super::{Algorithm, Attack, Setup, strategy::Strategy};
-use prt_node::Pace;
+use prt_node::CostModel;
 use prt_protocol::{
     Challenge, Commitment, Hash, Interval, Leaves, Machine, Millis, Move, PartyId, Schedule, Step,
     Stride, Update, toy::Toy,
@@ -56,9 +56,9 @@ fn terms(setup: &Setup, initial_hash: Hash) -> Challenge {
     let mut challenge = Challenge::new(referee, referee, initial_hash, limit, strides.collect());
     if setup.submit_terms {
         (challenge.strides, challenge.opening_levels) =
-            (Pace::strides(limit), Pace::OPENING_LEVELS);
+            (CostModel::strides(limit), CostModel::OPENING_LEVELS);
         challenge.allowances =
-            Pace::default().allowances(&challenge, challenge.allowances.opening.into());
+            CostModel::default().allowances(&challenge, challenge.allowances.opening.into());
     }
     challenge.opening_levels = setup.opening_levels.unwrap_or(challenge.opening_levels);
     challenge.max_wait = setup.attack.is_on_sign_up().then_some(MAX_WAIT);

@@ -5,7 +5,7 @@ use prt_network::{
     Config, Network, PeerId, Role,
     simulation::{Link, Simulation},
 };
-use prt_node::{Node, Settings, Submitter, Workshop};
+use prt_node::{Node, Settings, Submitter, WorkerPool};
 use prt_records::Identity;
 use prt_referee::Referee;
 use prt_storage::DataDir;
@@ -66,7 +66,7 @@ pub struct Hosts {
     pub all: Vec<Host>,
     /// The hosts that are referees too, beside `REFEREE`.
     pub other_referees: Vec<usize>,
-    workshop: Arc<Workshop>,
+    workshop: Arc<WorkerPool>,
     folder: TempDir,
     copies: usize,
 }
@@ -92,7 +92,7 @@ impl Hosts {
             simulation,
             all,
             other_referees: Vec::new(),
-            workshop: Arc::new(Workshop::new(Engine::Reference, 1)),
+            workshop: Arc::new(WorkerPool::new(Engine::Reference, 1)),
             folder,
             copies: 0,
         }

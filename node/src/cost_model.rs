@@ -27,11 +27,11 @@ const BYTES_PER_LEAF: u64 = 50;
 
 /// A host's speed.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Pace {
+pub struct CostModel {
     steps_per_second: f64,
 }
 
-impl Default for Pace {
+impl Default for CostModel {
     /// The pace that a submitter expects of a party.
     fn default() -> Self {
         Self::from_mips(400)
@@ -48,7 +48,7 @@ fn leaves_within(interval: Interval, steps: u64) -> u64 {
     interval.leaves().min((steps >> interval.stride.0).saturating_add(1))
 }
 
-impl Pace {
+impl CostModel {
     /// The levels that a move opens by default. Each opening lets a Sybil stall for an allowance, and
     /// each further level doubles its bytes in the referee's log.
     pub const OPENING_LEVELS: u8 = 6;
@@ -164,12 +164,12 @@ mod tests {
     #[test]
     fn default_terms_are_valid_for_every_step_limit() {
         for limit in (1..=Challenge::MAX_STEP_LIMIT.0).map(Stride) {
-            let (nobody, pace) = (PartyId([0; 32]), Pace::default());
+            let (nobody, pace) = (PartyId([0; 32]), CostModel::default());
             let mut challenge =
-                Challenge::new(nobody, nobody, Hash([0; 32]), limit, Pace::strides(limit));
+                Challenge::new(nobody, nobody, Hash([0; 32]), limit, CostModel::strides(limit));
             challenge.allowances = pace.allowances(&challenge, Duration::from_secs(30));
             challenge.entry_window = (pace.entry(&challenge, 1 << 30)).into();
-            challenge.max_wait = Some(Pace::max_wait(&challenge, 1 << 30).into());
+            challenge.max_wait = Some(CostModel::max_wait(&challenge, 1 << 30).into());
             assert_eq!(challenge.validate(), Ok(()), "2^{}", limit.0);
         }
     }
@@ -178,17 +178,17 @@ mod tests {
     fn the_longest_wait_covers_a_slow_guest_on_a_slow_link() {
         let wait = |limit, image_bytes| {
             let (nobody, limit) = (PartyId([0; 32]), Stride(limit));
-            let strides = Pace::strides(limit);
+            let strides = CostModel::strides(limit);
             let challenge = Challenge::new(nobody, nobody, Hash([0; 32]), limit, strides);
-            Pace::max_wait(&challenge, image_bytes).as_secs()
+            CostModel::max_wait(&challenge, image_bytes).as_secs()
         };
         assert_eq!([wait(20, 0), wait(36, 0), wait(36, 50_000_000)], [600, 3435, 3935]);
     }
 
     #[test]
     fn a_million_steps_need_one_stage_and_ten_billion_two() {
-        assert_eq!(Pace::strides(Stride::covering(1_000_000)), [Stride(0)]);
-        assert_eq!(Pace::strides(Stride::covering(10_000_000_000)), [Stride(20), Stride(0)]);
-        assert_eq!(Pace::strides(Stride(36)), [Stride(20), Stride(0)]);
+        assert_eq!(CostModel::strides(Stride::covering(1_000_000)), [Stride(0)]);
+        assert_eq!(CostModel::strides(Stride::covering(10_000_000_000)), [Stride(20), Stride(0)]);
+        assert_eq!(CostModel::strides(Stride(36)), [Stride(20), Stride(0)]);
     }
 }

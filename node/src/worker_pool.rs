@@ -93,13 +93,13 @@ struct Shared {
 }
 
 /// Runs machines for one node, or for several that share a process.
-pub struct Workshop {
+pub struct WorkerPool {
     shared: Arc<Shared>,
     engine: Engine,
     threads: usize,
 }
 
-impl Workshop {
+impl WorkerPool {
     /// A workshop for `threads` cores. One more thread serves only prompts, so that no initial run
     /// can delay one, however slow its guest.
     pub fn new(engine: Engine, threads: usize) -> Self {
@@ -204,16 +204,16 @@ impl Shared {
     }
 }
 
-impl Drop for Workshop {
+impl Drop for WorkerPool {
     fn drop(&mut self) {
         lock(&self.shared.queue).closed = true;
         self.shared.wake.notify_all();
     }
 }
 
-impl std::fmt::Debug for Workshop {
+impl std::fmt::Debug for WorkerPool {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "Workshop({}, {} threads)", self.engine, self.threads)
+        write!(f, "WorkerPool({}, {} threads)", self.engine, self.threads)
     }
 }
 
@@ -240,7 +240,7 @@ mod tests {
     async fn endless_overdue_prompts_of_one_referee_keep_no_job_of_another_waiting() {
         let elf = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/guests/addi.elf");
         let (like, workshop) =
-            (prt_emulator::load(elf).unwrap(), Workshop::new(Engine::Reference, 1));
+            (prt_emulator::load(elf).unwrap(), WorkerPool::new(Engine::Reference, 1));
         let (now, slices) = (Instant::now(), Arc::new(AtomicUsize::new(0)));
         let endless = |_| {
             let slices = slices.clone();
@@ -266,7 +266,7 @@ mod tests {
     async fn a_short_initial_run_does_not_wait_for_the_end_of_an_earlier_one() {
         let elf = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/guests/addi.elf");
         let (like, workshop) =
-            (prt_emulator::load(elf).unwrap(), Workshop::new(Engine::Reference, 1));
+            (prt_emulator::load(elf).unwrap(), WorkerPool::new(Engine::Reference, 1));
         let endless = workshop.run(of(0, Urgency::Background), like.clone(), |_, keep_going| {
             while keep_going() {
                 std::thread::yield_now();
@@ -282,7 +282,7 @@ mod tests {
     async fn prompts_run_by_deadline_while_an_initial_run_hangs() {
         let elf = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/guests/addi.elf");
         let like = prt_emulator::load(elf).unwrap();
-        let (workshop, now) = (Workshop::new(Engine::Reference, 1), Instant::now());
+        let (workshop, now) = (WorkerPool::new(Engine::Reference, 1), Instant::now());
         let (started, has_started) = mpsc::channel();
         let hang = |urgency| {
             let (release, released) = mpsc::channel::<()>();
