@@ -48,7 +48,7 @@ pub async fn summaries(
     referee: PeerId,
     dispute: Option<Hash>,
 ) -> anyhow::Result<Vec<Summary>> {
-    match network.insist(referee, Request::Summaries(dispute)).await {
+    match network.request_with_retries(referee, Request::Summaries(dispute)).await {
         Response::Declined(reason) => {
             bail!("check --referee: that peer says: {}", printable(&reason))
         }

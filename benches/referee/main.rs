@@ -68,7 +68,7 @@ impl Bench {
     async fn peer(&self) -> (Identity, Network, Receiver<Event>) {
         let key = Identity::generate();
         let (network, events) = join(&key, Role::Party(self.address.peer), &self.address).await;
-        network.insist(self.address.peer, Request::Live).await;
+        network.request_with_retries(self.address.peer, Request::Live).await;
         (key, network, events)
     }
 }
@@ -83,8 +83,9 @@ fn percentiles(mut times: Vec<Duration>) -> String {
 async fn stay_connected(network: Network, _events: Receiver<Event>, referee: PeerAddress) {
     network.subscribe(Topic::Announcements(referee.peer));
     let mut live = Vec::new();
-    while let Response::Watched(watched) =
-        network.insist(referee.peer, Request::Watch(Watch::new(0, &live, Vec::new()))).await
+    while let Response::Watched(watched) = network
+        .request_with_retries(referee.peer, Request::Watch(Watch::new(0, &live, Vec::new())))
+        .await
     {
         live = watched.live;
     }
@@ -110,7 +111,7 @@ async fn flood(folder: &Path, entries: usize, peers: usize) {
     let probing = async {
         loop {
             let asked = Instant::now();
-            probe.insist(bench.address.peer, Request::Status(dispute)).await;
+            probe.request_with_retries(bench.address.peer, Request::Status(dispute)).await;
             probed.lock().unwrap().push(asked.elapsed());
             sleep(Duration::from_millis(50)).await;
         }

@@ -111,8 +111,13 @@ impl Means {
 
 /// Waits until each referee has answered.
 pub async fn reach_all(network: &Network) {
-    join_all(network.referees().iter().map(|referee| network.insist(*referee, Request::Live)))
-        .await;
+    join_all(
+        network
+            .referees()
+            .iter()
+            .map(|referee| network.request_with_retries(*referee, Request::Live)),
+    )
+    .await;
 }
 
 pub fn run(args: Args, _: &Output) -> anyhow::Result<Status> {

@@ -287,7 +287,7 @@ impl Network {
 
     /// Asks `peer` again and again until it gives a response other than [`Response::Busy`]. Drop
     /// the future to give up.
-    pub async fn insist(&self, peer: PeerId, request: Request) -> Response {
+    pub async fn request_with_retries(&self, peer: PeerId, request: Request) -> Response {
         let mut pause = Duration::from_millis(25);
         loop {
             match self.request(peer, request.clone()).await {
@@ -300,8 +300,14 @@ impl Network {
         }
     }
 
+    /// The name of [`request_with_retries`](Self::request_with_retries) in release 1.
+    #[deprecated(note = "use `request_with_retries`")]
+    pub async fn insist(&self, peer: PeerId, request: Request) -> Response {
+        self.request_with_retries(peer, request).await
+    }
+
     /// Up to `limit` records of a dispute's log from index `from`, from a referee of any release. It
-    /// asks as [`insist`](Self::insist) does.
+    /// asks as [`request_with_retries`](Self::request_with_retries) does.
     ///
     /// # Errors
     ///
@@ -313,9 +319,11 @@ impl Network {
         from: u64,
         limit: u32,
     ) -> Result<Vec<RecordV2>, Box<Response>> {
-        let mut response = self.insist(referee, Request::RecordsV2 { dispute, from, limit }).await;
-        if matches!(&response, Response::Declined(reason) if reason.starts_with("malformed data")) {
-            response = self.insist(referee, Request::Records { dispute, from, limit }).await;
+        let mut response =
+            self.request_with_retries(referee, Request::RecordsV2 { dispute, from, limit }).await;
+        if response.is_malformed() {
+            response =
+                self.request_with_retries(referee, Request::Records { dispute, from, limit }).await;
         }
         match response {
             Response::RecordsV2(records) => Ok(records),

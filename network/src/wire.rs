@@ -247,6 +247,14 @@ pub enum Response {
     SignedOutcome(Box<Signed<Statement>>),
 }
 
+impl Response {
+    /// Whether the peer says that it could not decode the request. This is how a peer of an earlier
+    /// release answers a kind of request that it does not know.
+    pub fn is_malformed(&self) -> bool {
+        matches!(self, Self::Declined(reason) if reason.starts_with("malformed data"))
+    }
+}
+
 /// A party's standing at one point of the log.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Status {

@@ -87,7 +87,7 @@ fn parties_keep_their_connections_and_their_clocks_through_any_flood() {
     node.wait_for("holding bisection");
     let join = async |_| {
         let (network, events) = cluster.join(&Identity::generate()).await;
-        network.insist(cluster.peer("referee"), Request::Live).await;
+        network.request_with_retries(cluster.peer("referee"), Request::Live).await;
         (network, events)
     };
     let strangers = runtime.block_on(join_all((0..32).map(join)));
@@ -108,7 +108,7 @@ fn a_flood_from_many_hosts_voids_an_open_entry_unless_its_required_parties_are_i
     let (cluster, runtime) = (small_referee(), Runtime::new().unwrap());
     let (me, referee) = (cluster.identity("me"), cluster.identity("referee"));
     let (network, _events): (Network, _) = runtime.block_on(cluster.join(&me));
-    let ask = |request| runtime.block_on(network.insist(referee.peer(), request));
+    let ask = |request| runtime.block_on(network.request_with_retries(referee.peer(), request));
     let open = |required: &[_]| {
         let mut terms =
             Challenge::new(referee.party(), me.party(), Hash([0; 32]), Stride(8), vec![Stride(0)]);

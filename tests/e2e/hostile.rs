@@ -93,7 +93,9 @@ fn replays_from_another_prompt_dispute_or_referee_change_nothing() {
     let (mut node, liar, submit, dispute) = held_dispute(&cluster);
     let referee = cluster.peer("referee");
     let (stranger, _events) = runtime.block_on(cluster.join(&cluster.identity("you")));
-    let ask = |network: &Network, request| runtime.block_on(network.insist(referee, request));
+    let ask = |network: &Network, request| {
+        runtime.block_on(network.request_with_retries(referee, request))
+    };
     let moves = || match ask(&stranger, Request::RecordsV2 { dispute, from: 0, limit: 100 }) {
         Response::RecordsV2(records) => records
             .into_iter()
@@ -157,7 +159,8 @@ fn an_entry_needs_its_work() {
     let (cluster, runtime) = (Cluster::new(), Runtime::new().unwrap());
     let me = cluster.identity("me");
     let (network, _events) = runtime.block_on(cluster.join(&me));
-    let ask = |request| runtime.block_on(network.insist(cluster.peer("referee"), request));
+    let ask =
+        |request| runtime.block_on(network.request_with_retries(cluster.peer("referee"), request));
     let mut challenge = challenge(&cluster, 0);
     challenge.entry_work = 10;
     let id = challenge.id();
@@ -210,7 +213,12 @@ fn a_flood_of_connections_and_entries_neither_keeps_the_honest_party_out_nor_dra
     let sybils = runtime.block_on(join_all((0..32).map(async |number| {
         let key = Identity::generate();
         let (network, events) = cluster.join(&key).await;
-        assert!(ruling(network.insist(referee, entry(&key, dispute, number % 3, 0)).await).is_ok());
+        assert!(
+            ruling(
+                network.request_with_retries(referee, entry(&key, dispute, number % 3, 0)).await
+            )
+            .is_ok()
+        );
         (network, events)
     })));
     assert!(metric(&cluster.http, "cause=\"shedding\"") > 0.0);
@@ -236,7 +244,7 @@ fn one_watch_looks_up_each_dispute_once_and_only_a_few_in_the_store() {
     let watch = |ids: Vec<u8>| {
         let known = |id| Known { dispute: Hash([id; 32]), records: 1, digest: Hash([0; 32]) };
         let request = Request::Watch(Watch::new(0, &[], ids.into_iter().map(known).collect()));
-        match runtime.block_on(network.insist(cluster.peer("referee"), request)) {
+        match runtime.block_on(network.request_with_retries(cluster.peer("referee"), request)) {
             Response::Watched(watched) => Some(watched.changed.len()),
             _ => None,
         }

@@ -173,7 +173,7 @@ fn a_crowd_is_back_at_a_relayed_referee_before_its_clocks_run_again() {
             let mut config = Config::new(Identity::generate(), Role::Party(id));
             config.bootstrap = vec![recipe.variables[0].1.parse().unwrap()];
             let (network, mut events) = Network::start(config).await.unwrap();
-            network.insist(id, Request::Live).await;
+            network.request_with_retries(id, Request::Live).await;
             while events.try_recv().is_ok() {}
             (network, events)
         }))

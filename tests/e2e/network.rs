@@ -184,7 +184,7 @@ fn a_referee_prunes_finished_disputes() {
     let Input::Challenge(challenge) = first.input else { panic!("{first:?}") };
     let replayed = tokio::runtime::Runtime::new().unwrap().block_on(async {
         let (network, _events) = cluster.join(&cluster.identity("stranger")).await;
-        network.insist(cluster.peer("referee"), Request::Submit(challenge)).await
+        network.request_with_retries(cluster.peer("referee"), Request::Submit(challenge)).await
     });
     assert!(matches!(&replayed, Response::Declined(why) if why.contains("pruned")), "{replayed:?}");
     assert_eq!(

@@ -99,9 +99,9 @@ impl Stage {
         let mut challenge =
             Challenge::new(referee.party(), me.party(), self.state, Stride(8), vec![Stride(0)]);
         (challenge.roster, challenge.entry_window) = (Some(vec![node.party()]), Millis(600_000));
-        let opened = self
-            .runtime
-            .block_on(submitter.insist(referee.peer(), Request::Submit(me.sign(challenge))));
+        let opened = self.runtime.block_on(
+            submitter.request_with_retries(referee.peer(), Request::Submit(me.sign(challenge))),
+        );
         assert!(matches!(opened, Response::Opened(_)), "{opened:?}");
     }
 

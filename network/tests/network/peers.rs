@@ -72,7 +72,7 @@ async fn a_party_with_150_topics_hears_what_was_published_before_it_subscribed()
     let referee = server(&key, Role::Referee, &[]).await;
     let (party, mut events) =
         start(&Identity::generate(), Role::Party(key.peer()), referee.addresses()).await;
-    soon(party.insist(key.peer(), Request::Live)).await;
+    soon(party.request_with_retries(key.peer(), Request::Live)).await;
     for index in 0..150 {
         referee.publish(notice(index, 1));
         party.subscribe(Topic::Team(DISPUTE, team(index)));
@@ -89,7 +89,9 @@ async fn hundreds_of_requests_at_once_and_one_too_large_close_nothing_for_good()
     let referee = server(&key, Role::Referee, &[]).await;
     let (party, _events) =
         start(&Identity::generate(), Role::Party(key.peer()), referee.addresses()).await;
-    let answers = soon(join_all((0..600).map(|_| party.insist(key.peer(), Request::Live)))).await;
+    let answers =
+        soon(join_all((0..600).map(|_| party.request_with_retries(key.peer(), Request::Live))))
+            .await;
     assert!(answers.iter().all(|answer| *answer == Response::Chunks(Vec::new())));
     let names = |count| Request::Chunks(vec![ChunkName { level: 0, hash: DISPUTE }; count]);
     assert!(
@@ -103,7 +105,7 @@ async fn hundreds_of_requests_at_once_and_one_too_large_close_nothing_for_good()
         .is_ok()
     {}
     assert!(
-        matches!(soon(party.insist(key.peer(), names(MAX_CHUNKS))).await, Response::Chunks(all) if all.len() == MAX_CHUNKS)
+        matches!(soon(party.request_with_retries(key.peer(), names(MAX_CHUNKS))).await, Response::Chunks(all) if all.len() == MAX_CHUNKS)
     );
 }
 
@@ -372,17 +374,17 @@ async fn a_party_that_was_favoured_while_away_keeps_each_connection_through_a_fl
     });
     let join = async |own: Identity| {
         let (network, events) = start(&own, Role::Party(key.peer()), referee.addresses()).await;
-        soon(network.insist(key.peer(), Request::Live)).await;
+        soon(network.request_with_retries(key.peer(), Request::Live)).await;
         (network, events)
     };
     let (network, mut events) = join(party).await;
     for _ in 0..2 {
         let strangers = join_all((0..16).map(|_| join(Identity::generate()))).await;
         drop(strangers);
-        soon(network.insist(key.peer(), Request::Live)).await;
+        soon(network.request_with_retries(key.peer(), Request::Live)).await;
         let heard = std::iter::from_fn(|| events.try_recv().ok());
         assert_eq!(heard.filter(|event| matches!(event, Event::Connected)).count(), 1);
         network.disconnect(key.peer());
-        soon(network.insist(key.peer(), Request::Live)).await;
+        soon(network.request_with_retries(key.peer(), Request::Live)).await;
     }
 }
