@@ -1,223 +1,35 @@
-//! Access logs: recording one step, and replaying it against nothing but a state hash.
-//!
-//! A log lists the step's accesses, then the leaves that they touch with one shared proof. Both
-//! directions run [`isa::step`] on a [`Trace`]; the verifier then demands that the accesses it saw
-//! are exactly those listed, which is what makes every value it read a proven one.
+//! Recording the access log of one step. `prt_verifier` defines the format, and checks it.
 
-use crate::{
-    isa::{
-        self, Access, Effect,
-        processor::{ADDRESS_SPACE, PROCESSOR_BYTES, Privilege, Processor, WORDS, Word},
-        trap::Trap,
-    },
-    state::{
-        LEAF_BYTES, Leaf, MEMORY_HEIGHT, PROCESSOR_HEIGHT, State, keccak,
-        multiproof::{self, take},
-        tree::Tree,
-    },
+use crate::state::State;
+use prt_verifier::internal::{
+    access_log::{Accesses, VERSION, accesses_of_step},
+    merkle::{LEAF, LEAF_BYTES, MEMORY_HEIGHT, PROCESSOR_HEIGHT, multiproof::write_siblings},
 };
-use prt_protocol::{Hash, InvalidLog, StepVerifier};
-use std::collections::{BTreeMap, BTreeSet};
-
-/// No state has a longer access log than this.
-pub const MAX_LOG_BYTES: usize = 24 * 1024;
-
-const VERSION: u8 = 1;
-const GET: u8 = 0;
-const SET: u8 = 1;
-const READ: u8 = 2;
-const WRITE: u8 = 3;
-const LEAF: u64 = LEAF_BYTES as u64;
-
-/// A step's view of the state. It notes each access in the log's encoding.
-struct Trace<'a> {
-    processor: Processor,
-    leaves: BTreeMap<u32, Leaf>,
-    /// Where leaves come from that are not in `leaves`.
-    memory: &'a Tree,
-    accesses: Vec<u8>,
-}
-
-impl Trace<'_> {
-    fn byte(&mut self, address: u64) -> &mut u8 {
-        let leaf = self.leaves.entry((address / LEAF) as u32).or_insert_with(|| {
-            let mut leaf = [0; LEAF_BYTES];
-            self.memory.read(address / LEAF * LEAF, &mut leaf);
-            leaf
-        });
-        &mut leaf[(address % LEAF) as usize]
-    }
-
-    fn note(&mut self, kind: u8, address: u64, length: u64) {
-        self.accesses.extend([kind, length as u8]);
-        self.accesses.extend(&address.to_le_bytes()[..5]);
-    }
-}
-
-impl Access for Trace<'_> {
-    fn get(&mut self, word: Word) -> u64 {
-        self.accesses.extend([GET, word.0]);
-        self.processor[word]
-    }
-
-    fn set(&mut self, word: Word, value: u64) {
-        self.accesses.extend([SET, word.0]);
-        self.processor[word] = value;
-    }
-
-    fn read(&mut self, address: u64, length: u64) -> u64 {
-        self.note(READ, address, length);
-        (0..length).fold(0, |value, at| value | u64::from(*self.byte(address + at)) << (8 * at))
-    }
-
-    fn write(&mut self, address: u64, length: u64, value: u64) {
-        self.note(WRITE, address, length);
-        (0..length).for_each(|at| *self.byte(address + at) = (value >> (8 * at)) as u8);
-    }
-}
-
-/// The leaves of the processor and of memory that encoded accesses touch.
-fn touched(mut accesses: &[u8]) -> Option<[Vec<u32>; 2]> {
-    let (mut processor, mut memory) = (BTreeSet::new(), BTreeSet::new());
-    while !accesses.is_empty() {
-        match *take(&mut accesses)? {
-            [GET | SET, word] if usize::from(word) < WORDS => {
-                processor.insert(u32::from(word) * 8 / LEAF_BYTES as u32);
-            }
-            [READ | WRITE, length @ 1..=8] => {
-                let [a, b, c, d, e] = *take(&mut accesses)?;
-                let first = u64::from_le_bytes([a, b, c, d, e, 0, 0, 0]);
-                let last = Some(first + u64::from(length) - 1).filter(|at| *at < ADDRESS_SPACE)?;
-                memory.extend([first, last].map(|address| (address / LEAF) as u32));
-            }
-            _ => return None,
-        }
-    }
-    Some([processor, memory].map(Vec::from_iter))
-}
 
 /// The access log of the step from `state`.
 pub(crate) fn record(state: &State) -> Vec<u8> {
-    let mut trace = Trace {
-        processor: state.processor.clone(),
-        leaves: BTreeMap::new(),
-        memory: &state.memory,
-        accesses: Vec::new(),
+    let read_leaf = |index: u32| {
+        let mut leaf = [0; LEAF_BYTES];
+        state.memory.read(u64::from(index) * LEAF, &mut leaf);
+        leaf
     };
-    isa::step(&mut trace);
-    let [processor, memory] = touched(&trace.accesses).expect("a step's accesses are in range");
-    let length = (trace.accesses.len() as u16).to_le_bytes();
-    let mut log = [&[VERSION], &length[..], &trace.accesses].concat();
-    let bytes = state.processor.to_bytes();
-    for index in &processor {
-        log.extend(bytes.as_chunks::<LEAF_BYTES>().0[*index as usize]);
+    let Accesses { encoded, processor_leaves, memory_leaves } =
+        accesses_of_step(&state.processor, &read_leaf);
+    let length = (encoded.len() as u16).to_le_bytes();
+    let mut log = [&[VERSION], &length[..], &encoded].concat();
+    let processor = state.processor.to_bytes();
+    for index in &processor_leaves {
+        log.extend(processor.as_chunks::<LEAF_BYTES>().0[*index as usize]);
     }
-    for index in &memory {
-        let at = log.len();
-        log.resize(at + LEAF_BYTES, 0);
-        state.memory.read(u64::from(*index) * LEAF, &mut log[at..]);
+    for index in &memory_leaves {
+        log.extend(read_leaf(*index));
     }
-    multiproof::write_siblings(
+    write_siblings(
         PROCESSOR_HEIGHT,
-        processor,
+        processor_leaves,
         |h, i| state.processor_label(h, i),
         &mut log,
     );
-    multiproof::write_siblings(MEMORY_HEIGHT, memory, |h, i| state.memory.label_at(h, i), &mut log);
+    write_siblings(MEMORY_HEIGHT, memory_leaves, |h, i| state.memory.label_at(h, i), &mut log);
     log
-}
-
-/// What a logged step did.
-#[derive(Debug, Clone, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct StepDescription {
-    /// Whether the machine had halted before, so that the step did nothing.
-    pub halted: bool,
-    /// The program counter before the step.
-    pub pc: u64,
-    /// The privilege level before the step.
-    pub privilege: Privilege,
-    /// The bits of the instruction, if one was fetched: 16 of them unless the lowest two are set.
-    pub instruction: Option<u32>,
-    /// The trap, if the step took one.
-    pub trap: Option<Trap>,
-    /// The state hash after the step.
-    pub next_hash: Hash,
-}
-
-/// Checks the access log of one RISC-V step.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct Verifier;
-
-impl StepVerifier for Verifier {
-    fn next_hash(&self, before: &Hash, log: &[u8]) -> Result<Hash, InvalidLog> {
-        describe(before, log).map(|step| step.next_hash)
-    }
-}
-
-/// Verifies an access log as [`Verifier`] does, and tells what the step did.
-pub fn describe(before: &Hash, mut log: &[u8]) -> Result<StepDescription, InvalidLog> {
-    let invalid = |why: &str| InvalidLog(why.to_owned());
-    let short = || invalid("it is cut short");
-    if log.len() > MAX_LOG_BYTES {
-        return Err(invalid("it is longer than that of any step"));
-    }
-    let log = &mut log;
-    let [version] = *take(log).ok_or_else(short)?;
-    if version != VERSION {
-        return Err(InvalidLog(format!("it has version {version}, and only {VERSION} is known")));
-    }
-    let length = u16::from_le_bytes(*take(log).ok_or_else(short)?);
-    let accesses = log.split_off(..length.into()).ok_or_else(short)?;
-    let [processor, memory] = touched(accesses).ok_or_else(|| invalid("an access is malformed"))?;
-    let mut take_leaves =
-        |count: usize| log.split_off(..count * LEAF_BYTES).map(|leaves| leaves.as_chunks().0);
-    let old_processor: &[Leaf] = take_leaves(processor.len()).ok_or_else(short)?;
-    let old_memory: &[Leaf] = take_leaves(memory.len()).ok_or_else(short)?;
-
-    let mut bytes = [0; PROCESSOR_BYTES];
-    for (index, leaf) in processor.iter().zip(old_processor) {
-        bytes.as_chunks_mut().0[*index as usize] = *leaf;
-    }
-    let start = Processor::from_bytes(&bytes);
-    let mut trace = Trace {
-        processor: start.clone(),
-        leaves: memory.iter().copied().zip(old_memory.iter().copied()).collect(),
-        memory: &Tree::Zero,
-        accesses: Vec::with_capacity(accesses.len()),
-    };
-    let Effect { instruction, trap } = isa::step(&mut trace);
-    if trace.accesses != accesses {
-        return Err(invalid(match accesses.starts_with(&trace.accesses) {
-            true => "it has accesses left over",
-            false => "its accesses are not those of the step",
-        }));
-    }
-
-    let bytes = trace.processor.to_bytes();
-    let new_processor = processor.iter().map(|index| &bytes.as_chunks().0[*index as usize]);
-    let labels = old_and_new_labels(old_processor, new_processor);
-    let processor: [_; 2] =
-        multiproof::roots(PROCESSOR_HEIGHT, processor, labels, log).ok_or_else(short)?;
-    let labels = old_and_new_labels(old_memory, trace.leaves.values());
-    let memory: [_; 2] = multiproof::roots(MEMORY_HEIGHT, memory, labels, log).ok_or_else(short)?;
-    if !log.is_empty() {
-        return Err(invalid("it has bytes left over"));
-    }
-    if Hash::join(&processor[0], &memory[0]) != *before {
-        return Err(invalid("its proof does not lead to the agreed state hash"));
-    }
-    Ok(StepDescription {
-        halted: start.exit_code().is_some(),
-        pc: start[Word::PC],
-        privilege: Privilege::from_bits(start[Word::PRIVILEGE]),
-        instruction,
-        trap,
-        next_hash: Hash::join(&processor[1], &memory[1]),
-    })
-}
-
-fn old_and_new_labels<'a>(old: &'a [Leaf], new: impl Iterator<Item = &'a Leaf>) -> Vec<Hash> {
-    let leaves: Vec<&Leaf> = old.iter().zip(new).flat_map(|(old, new)| [old, new]).collect();
-    keccak::digests(&leaves)
 }

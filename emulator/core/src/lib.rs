@@ -6,32 +6,28 @@
 
 mod access_log;
 mod console;
-mod disassemble;
 mod engine;
 mod file_proof;
-mod isa;
 pub mod linux;
 mod load;
 mod machine;
-mod output_archive;
-mod softfloat;
 mod state;
 mod trap_loop;
 
-pub use access_log::{MAX_LOG_BYTES, StepDescription, Verifier, describe};
+use prt_verifier::internal::{isa, output_archive};
+
 pub use console::ConsolePart;
-pub use disassemble::disassemble;
 pub use engine::{Engine, ParseEngineError};
-pub use isa::{
-    processor::{Drive, PROCESSOR_BYTES, Privilege, RAM_START},
-    trap::Trap,
-};
 pub use load::{LoadError, load, load_elf, load_image, parse_size};
 pub use machine::Machine;
+#[doc(inline)]
+pub use prt_verifier::{
+    ChunkError, ChunkId, Drive, MAX_CHUNK_BYTES, MAX_LOG_BYTES, PROCESSOR_BYTES, Privilege,
+    ProvenRange, RAM_START, RangeProofError, StateSummary, StepDescription, Trap, Verifier,
+    describe, disassemble, verify_range,
+};
 pub use state::{
     chunk_index::ChunkIndex,
-    chunks::{ChunkError, ChunkId, MAX_CHUNK_BYTES, StateSummary},
-    range_proof::{ProvenRange, RangeProofError, verify_range},
     snapshot::{OutsideMemory, Snapshot},
 };
 pub use trap_loop::TrapLoop;

@@ -63,7 +63,7 @@ impl Machine {
 
     /// The privilege level.
     pub fn privilege(&self) -> Privilege {
-        Privilege::from_bits(self.core.processor()[Word::PRIVILEGE])
+        self.core.processor().privilege()
     }
 
     /// What the state holds for integer register `index` modulo 32. Instructions read x0 as zero,

@@ -4,29 +4,20 @@ pub(crate) mod chunk_index;
 pub(crate) mod chunks;
 mod climb;
 mod compare;
-pub(crate) mod keccak;
-pub(crate) mod multiproof;
 pub(crate) mod page_file;
-pub(crate) mod range_proof;
+mod proofs;
 pub(crate) mod snapshot;
 pub(crate) mod tree;
 pub(crate) mod update;
 
-use crate::isa::processor::{PAGE, PROCESSOR_BYTES, Processor};
+pub(crate) use prt_verifier::internal::merkle::{PAGE_BYTES, PageData};
+
+use crate::isa::processor::Processor;
 use page_file::PageFile;
 use prt_protocol::Hash;
+use prt_verifier::internal::merkle::{PROCESSOR_HEIGHT, TOP, processor_labels};
 use std::sync::Arc;
 use tree::Tree;
-
-pub(crate) const LEAF_BYTES: usize = 128;
-pub(crate) const PAGE_BYTES: usize = PAGE as usize;
-/// Heights count from the leaves, whose labels are at height 0.
-pub(crate) const PROCESSOR_HEIGHT: u32 = 3;
-pub(crate) const PAGE_HEIGHT: u32 = 5;
-pub(crate) const MEMORY_HEIGHT: u32 = 29;
-
-pub(crate) type Leaf = [u8; LEAF_BYTES];
-pub(crate) type PageData = [u8; PAGE_BYTES];
 
 /// A whole state with all its labels. A clone shares the memory.
 #[derive(Clone)]
@@ -42,15 +33,11 @@ pub(crate) struct State {
 impl State {
     pub fn new(processor: Processor, memory: Tree, page_file: Option<Arc<PageFile>>) -> Self {
         let processor_labels = processor_labels(&processor.to_bytes());
-        let hash = Hash::join(&processor_labels[1], &memory.label(tree::TOP));
+        let hash = Hash::join(&processor_labels[1], &memory.label(TOP));
         Self { processor, processor_labels, memory, page_file, hash }
     }
 
     pub fn processor_label(&self, height: u32, index: u32) -> Hash {
         self.processor_labels[((1 << (PROCESSOR_HEIGHT - height)) + index) as usize]
     }
-}
-
-pub(crate) fn processor_labels(bytes: &[u8; PROCESSOR_BYTES]) -> [Hash; 2 << PROCESSOR_HEIGHT] {
-    keccak::labels_over_data(bytes)
 }

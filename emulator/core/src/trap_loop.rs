@@ -1,8 +1,8 @@
 //! Finding out that a guest traps again and again, and which trap began it.
 
 use crate::{
-    Engine, Machine, Privilege, Snapshot, StepDescription, Trap, describe,
-    isa::processor::{PROCESSOR_BYTES, Processor, Word, status},
+    Engine, Machine, Snapshot, StepDescription, Trap, describe,
+    isa::processor::{PROCESSOR_BYTES, Word},
 };
 use prt_protocol::{Machine as _, Step};
 use std::fmt;
@@ -25,15 +25,6 @@ pub struct TrapLoop {
     pub pc: u64,
     /// The cause, with the faulting address or the bits of an illegal instruction.
     pub trap: Trap,
-}
-
-pub(crate) fn traps_for_ever(processor: &Processor) -> bool {
-    let handler = processor[Word::MTVEC] & !3;
-    processor.exit_code().is_none()
-        && [processor[Word::PC], processor[Word::MEPC]] == [handler; 2]
-        && processor[Word::MCAUSE] >> 63 == 0
-        && processor[Word::MSTATUS] & status::MPP == status::MPP
-        && Privilege::from_bits(processor[Word::PRIVILEGE]) == Privilege::Machine
 }
 
 /// The processor's state, but for the words that only count.

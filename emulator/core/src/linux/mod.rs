@@ -21,9 +21,9 @@ mod system;
 mod tar_files;
 mod tool;
 
-pub use crate::output_archive::OUTPUT_DRIVE;
 pub use job::Job;
 pub use output::{Extracted, extract_output, locate_output, output_name, prove_output};
+pub use prt_verifier::internal::output_archive::OUTPUT_DRIVE;
 pub use streams::{JobEnding, STREAMS_DRIVE, Stream, Streams};
 
 use std::{fmt, io, path::Path};

@@ -4,8 +4,7 @@ use super::{Builder, DEFAULT_RAM, LoadError, device_tree, elf, human_size};
 use crate::{
     Snapshot,
     isa::processor::{
-        ADDRESS_SPACE, DRIVE_NAME_BYTES, Drive, MAX_DRIVES, PAGE, Processor, RAM_START, Word,
-        is_name_byte,
+        ADDRESS_SPACE, DRIVE_NAME_BYTES, MAX_DRIVES, PAGE, Processor, RAM_START, Word, is_name_byte,
     },
 };
 use serde::{Deserialize, Deserializer, de};
@@ -283,7 +282,7 @@ impl Source<'_> {
                 ));
             }
             self.claim(&mut layout, place, label, start..start + length, "change its `start`")?;
-            builder.processor.set_drive(index as u8, &Drive { name: name.clone(), start, length });
+            builder.processor.set_drive(index as u8, name, start, length);
             if let Some(file) = &drive.file {
                 self.copy(file, start, content, builder)?;
             }

@@ -1,11 +1,12 @@
 //! Finding the chunks of a state by name, with no copy of them.
 
 use super::{
-    chunks::{ROOT_LEVEL, chunk_of, visit},
+    chunks::{chunk_of, visit},
     snapshot::Snapshot,
-    tree::{TOP, Tree},
+    tree::Tree,
 };
 use prt_protocol::Hash;
+use prt_verifier::internal::{chunks::ROOT_LEVEL, merkle::TOP};
 use std::{cell::RefCell, collections::HashMap, convert::Infallible, fmt};
 
 /// The distinct chunks of one snapshot. It takes about a fiftieth of their size.

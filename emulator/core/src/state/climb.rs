@@ -3,8 +3,8 @@
 //! A node's label at each time depends only on its children's, so the series is hashed one height
 //! at a time. That keeps the parallel Keccak full even when each state changes a single leaf.
 
-use super::keccak::{self, Pair};
 use prt_protocol::Hash;
+use prt_verifier::internal::merkle::keccak::{self, Pair};
 
 /// The new labels at one height, sorted by place.
 #[derive(Default)]

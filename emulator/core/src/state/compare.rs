@@ -1,8 +1,8 @@
 //! Finding the leaves that a write has changed. It waits for memory more than anything, and wide loads keep
 //! more of that under way.
 
-use super::{Leaf, PageData};
 use prt_protocol::Hash;
+use prt_verifier::internal::merkle::{Leaf, PageData};
 
 /// Unlike `!=`, this does not compile to a call.
 #[inline(always)]

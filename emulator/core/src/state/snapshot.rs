@@ -74,7 +74,7 @@ impl Snapshot {
 
     /// The privilege level.
     pub fn privilege(&self) -> Privilege {
-        Privilege::from_bits(self.state.processor[Word::PRIVILEGE])
+        self.state.processor.privilege()
     }
 
     /// The size of RAM in bytes.

@@ -1,37 +1,16 @@
 //! The memory tree: pages under four levels of 64-way nodes, shared between states until written.
 //! Each page and node holds the labels of its part of the binary Merkle tree.
 
-use super::{
-    LEAF_BYTES, MEMORY_HEIGHT, PAGE_BYTES, PAGE_HEIGHT, PageData,
-    keccak::{self, BLANK},
-    page_file::StoredPage,
-};
+use super::page_file::StoredPage;
 use prt_protocol::Hash;
-use std::{
-    borrow::Cow,
-    sync::{Arc, LazyLock},
+use prt_verifier::internal::merkle::{
+    FANOUT, NODE_HEIGHT, PAGE_BYTES, PAGE_HEIGHT, PageData, TOP, height_of,
+    keccak::{self, BLANK},
+    zero_label,
 };
-
-pub(crate) const NODE_HEIGHT: u32 = 6;
-pub(crate) const FANOUT: usize = 1 << NODE_HEIGHT;
-/// The level of the root. Pages are level 0.
-pub(crate) const TOP: u32 = 4;
+use std::{borrow::Cow, sync::Arc};
 
 pub(crate) static ZERO_PAGE: PageData = [0; PAGE_BYTES];
-
-/// The label of a subtree of zeros.
-pub(crate) fn zero_label(height: u32) -> Hash {
-    static LABELS: LazyLock<Vec<Hash>> = LazyLock::new(|| {
-        let leaf = Some(Hash::of(&[0; LEAF_BYTES]));
-        let labels = std::iter::successors(leaf, |below| Some(Hash::join(below, below)));
-        labels.take(MEMORY_HEIGHT as usize + 1).collect()
-    });
-    LABELS[height as usize]
-}
-
-pub(crate) const fn height_of(level: u32) -> u32 {
-    PAGE_HEIGHT + NODE_HEIGHT * level
-}
 
 /// How many pages a subtree spans.
 pub(crate) const fn pages_under(level: u32) -> u32 {

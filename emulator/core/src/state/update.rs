@@ -1,15 +1,18 @@
 //! Rehashing what changed, for one new state or a series of them.
 
 use super::{
-    LEAF_BYTES, Leaf, PAGE_HEIGHT, PROCESSOR_HEIGHT, PageData, State,
+    State,
     climb::{Block, Changes, climb},
     compare::{changed_leaves, differs},
-    keccak::{self, Pair},
     page_file::PageFile,
-    tree::{FANOUT, NODE_HEIGHT, Node, TOP, Tree, ZERO_PAGE, pages_under},
+    tree::{Node, Tree, ZERO_PAGE, pages_under},
 };
 use crate::isa::processor::Processor;
 use prt_protocol::Hash;
+use prt_verifier::internal::merkle::{
+    FANOUT, LEAF_BYTES, Leaf, NODE_HEIGHT, PAGE_HEIGHT, PROCESSOR_HEIGHT, PageData, TOP,
+    keccak::{self, Pair},
+};
 use std::sync::Mutex;
 
 /// A thread takes at least this many pages at a time. They and their labels fit in its cache.

@@ -11,9 +11,9 @@ use super::{
 use crate::softfloat::{self as soft, Double, Format, Integer, Rounding, Single};
 
 /// The upper half of a register that holds a single.
-pub(crate) const BOX: u64 = 0xffff_ffff << 32;
+pub const BOX: u64 = 0xffff_ffff << 32;
 /// The rounding mode that defers to `frm`.
-pub(crate) const DYNAMIC: u64 = 7;
+pub const DYNAMIC: u64 = 7;
 
 #[inline(always)]
 pub(super) fn require_enabled(a: &mut impl Access) -> Result<(), Trap> {
@@ -25,7 +25,7 @@ pub(super) fn mark_dirty(a: &mut impl Access) {
     a.update(Word::MSTATUS, |mstatus| mstatus | status::FS);
 }
 
-pub(crate) fn execute(a: &mut impl Access, instruction: &Instruction) -> Result<(), Trap> {
+pub fn execute(a: &mut impl Access, instruction: &Instruction) -> Result<(), Trap> {
     require_enabled(a)?;
     if instruction.wide {
         execute_as::<Double, Single>(a, instruction)
@@ -125,6 +125,6 @@ fn execute_as<F: Format, Other: Format>(
 
 /// Whether a float operation's `rd` is an integer register.
 #[inline(always)]
-pub(crate) fn writes_integer(op: Op) -> bool {
+pub fn writes_integer(op: Op) -> bool {
     matches!(op, Op::Feq | Op::Flt | Op::Fle | Op::Fclass | Op::FcvtToInt | Op::FmvToInt)
 }

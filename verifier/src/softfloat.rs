@@ -36,6 +36,7 @@ pub(crate) enum Rounding {
 
 impl Rounding {
     /// Decodes `frm` or an `rm` field. Reserved values and "dynamic" give `None`.
+    #[inline]
     pub(crate) fn from_bits(bits: u64) -> Option<Self> {
         use Rounding::*;
         [NearestEven, TowardZero, Down, Up, NearestAway].get(usize::try_from(bits).ok()?).copied()
@@ -118,6 +119,7 @@ fn invalid_if_signalling<F: Format>(operands: &[u64]) -> u8 {
 }
 
 /// Shifts right, leaving bit 0 set if any set bit fell off.
+#[inline]
 fn shift_sticky(value: u64, count: u32) -> u64 {
     let kept = value.checked_shr(count).unwrap_or(0);
     kept | u64::from(value != 0 && value.trailing_zeros() < count)

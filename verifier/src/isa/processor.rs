@@ -12,16 +12,16 @@ pub const RAM_START: u64 = 0x8000_0000;
 pub const PROCESSOR_BYTES: usize = WORDS * 8;
 
 /// The version of the state's layout and meaning.
-pub(crate) const STATE_VERSION: u64 = 1;
-pub(crate) const WORDS: usize = 128;
-pub(crate) const PAGE: u64 = 4096;
-pub(crate) const ADDRESS_SPACE: u64 = 1 << 36;
-pub(crate) const MAX_DRIVES: u8 = 7;
-pub(crate) const DRIVE_NAME_BYTES: usize = 16;
+pub const STATE_VERSION: u64 = 1;
+pub const WORDS: usize = 128;
+pub const PAGE: u64 = 4096;
+pub const ADDRESS_SPACE: u64 = 1 << 36;
+pub const MAX_DRIVES: u8 = 7;
+pub const DRIVE_NAME_BYTES: usize = 16;
 
 /// The index of a 64-bit word of the processor state. Words that most steps touch share a leaf.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Word(pub u8);
+pub struct Word(pub u8);
 
 impl Word {
     pub const PC: Self = Self(32);
@@ -71,19 +71,23 @@ impl Word {
     /// The UART's registers, a byte each.
     pub const UART: Self = Self(127);
 
+    #[inline]
     pub const fn x(register: u8) -> Self {
         Self(register & 31)
     }
 
+    #[inline]
     pub const fn f(register: u8) -> Self {
         Self(64 + (register & 31))
     }
 
     /// A drive's start and length.
+    #[inline]
     pub const fn drive(index: u8) -> [Self; 2] {
         [Self(96 + 2 * index), Self(97 + 2 * index)]
     }
 
+    #[inline]
     pub const fn drive_name(index: u8) -> [Self; 2] {
         [Self(112 + 2 * index), Self(113 + 2 * index)]
     }
@@ -95,7 +99,7 @@ impl Word {
 }
 
 /// The fields of `mstatus`.
-pub(crate) mod status {
+pub mod status {
     pub const SIE: u64 = 1 << 1;
     pub const MIE: u64 = 1 << 3;
     pub const SPIE: u64 = 1 << 5;
@@ -161,7 +165,7 @@ pub struct Drive {
     pub length: u64,
 }
 
-pub(crate) fn is_name_byte(byte: u8) -> bool {
+pub fn is_name_byte(byte: u8) -> bool {
     byte.is_ascii_alphanumeric() || byte == b'_' || byte == b'-'
 }
 
@@ -175,7 +179,7 @@ fn span(start: u64, length: u64) -> Range<u64> {
 
 /// Whether `address` is in RAM or in a drive.
 #[inline(always)]
-pub(crate) fn is_memory(a: &mut impl Access, address: u64) -> bool {
+pub fn is_memory(a: &mut impl Access, address: u64) -> bool {
     address >= RAM_START
         && (span(RAM_START, a.get(Word::RAM_LENGTH)).contains(&address)
             || (0..MAX_DRIVES).any(|index| {
@@ -187,7 +191,7 @@ pub(crate) fn is_memory(a: &mut impl Access, address: u64) -> bool {
 /// The processor state.
 #[derive(Clone, PartialEq, Eq)]
 #[repr(transparent)]
-pub(crate) struct Processor(pub [u64; WORDS]);
+pub struct Processor(pub [u64; WORDS]);
 
 impl Processor {
     /// The state at power-on.
@@ -213,20 +217,39 @@ impl Processor {
         bytes
     }
 
+    #[inline]
     pub fn exit_code(&self) -> Option<u64> {
         (self[Word::HALT] != 0).then(|| self[Word::HALT] >> 1)
     }
 
+    #[inline]
+    pub fn privilege(&self) -> Privilege {
+        Privilege::from_bits(self[Word::PRIVILEGE])
+    }
+
+    /// Whether the first instruction of the M-mode trap handler has trapped, as it then does for ever.
+    pub fn traps_for_ever(&self) -> bool {
+        let handler = self[Word::MTVEC] & !3;
+        self.exit_code().is_none()
+            && [self[Word::PC], self[Word::MEPC]] == [handler; 2]
+            && self[Word::MCAUSE] >> 63 == 0
+            && self[Word::MSTATUS] & status::MPP == status::MPP
+            && self.privilege() == Privilege::Machine
+    }
+
+    #[inline]
     pub fn ram(&self) -> Range<u64> {
         span(RAM_START, self[Word::RAM_LENGTH])
     }
 
+    #[inline]
     fn drive_span(&self, index: u8) -> Range<u64> {
         let [start, length] = Word::drive(index);
         span(self[start], self[length])
     }
 
     /// RAM and the drives. In a hostile state they may overlap.
+    #[inline]
     pub fn ranges(&self) -> impl Iterator<Item = Range<u64>> {
         let drives = (0..MAX_DRIVES).map(|index| self.drive_span(index));
         std::iter::once(self.ram()).chain(drives).filter(|range| !range.is_empty())
@@ -237,6 +260,7 @@ impl Processor {
     }
 
     /// Whether every one of `length` bytes from `start` is memory.
+    #[inline]
     pub fn covers(&self, start: u64, length: u64) -> bool {
         let mut at = start;
         while let Some(range) = self.ranges().find(|range| range.contains(&at)) {
@@ -260,12 +284,12 @@ impl Processor {
         (0..MAX_DRIVES).map(drive).filter(|drive| drive.length > 0).collect()
     }
 
-    pub fn set_drive(&mut self, index: u8, drive: &Drive) {
-        let [start, length] = Word::drive(index);
-        (self[start], self[length]) = (drive.start, drive.length);
-        let mut name = [0; DRIVE_NAME_BYTES];
-        name[..drive.name.len()].copy_from_slice(drive.name.as_bytes());
-        for (word, bytes) in Word::drive_name(index).into_iter().zip(name.as_chunks().0) {
+    pub fn set_drive(&mut self, index: u8, name: &str, start: u64, length: u64) {
+        let [start_word, length_word] = Word::drive(index);
+        (self[start_word], self[length_word]) = (start, length);
+        let mut padded = [0; DRIVE_NAME_BYTES];
+        padded[..name.len()].copy_from_slice(name.as_bytes());
+        for (word, bytes) in Word::drive_name(index).into_iter().zip(padded.as_chunks().0) {
             self[word] = u64::from_le_bytes(*bytes);
         }
     }

@@ -6,7 +6,7 @@ use super::compressed;
 /// floats) has its width in [`Instruction::wide`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[rustfmt::skip]
-pub(crate) enum Op {
+pub enum Op {
     Lui, Auipc, Jal, Jalr,
     Beq, Bne, Blt, Bge, Bltu, Bgeu,
     Lb, Lh, Lw, Ld, Lbu, Lhu, Lwu, Sb, Sh, Sw, Sd,
@@ -36,28 +36,29 @@ impl Op {
     }
 
     /// Whether it does nothing but compute an integer register from others and from constants.
+    #[inline]
     pub fn is_arithmetic(self) -> bool {
         self.is_within(Self::Lui, Self::Auipc) || self.is_within(Self::Addi, Self::Remuw)
     }
 
-    #[cfg(jit)]
+    #[inline]
     pub fn is_atomic(self) -> bool {
         self.is_within(Self::Lr, Self::Amomaxu)
     }
 
-    #[cfg(jit)]
+    #[inline]
     pub fn is_float(self) -> bool {
         self.is_within(Self::Fload, Self::FmvFromInt)
     }
 
-    #[cfg(jit)]
+    #[inline]
     pub fn is_csr(self) -> bool {
         self.is_within(Self::Csrrw, Self::Csrrci)
     }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Instruction {
+pub struct Instruction {
     pub op: Op,
     pub rd: u8,
     pub rs1: u8,
@@ -76,10 +77,12 @@ impl Instruction {
         i64::from(self.imm) as u64
     }
 
+    #[inline]
     pub fn rounding(&self) -> u64 {
         self.offset() & 7
     }
 
+    #[inline]
     pub fn rs3(&self) -> u8 {
         (self.imm >> 3) as u8
     }
@@ -99,7 +102,7 @@ pub(super) fn bit_field(bits: u32, low: u32, count: u32) -> u32 {
 
 /// Decodes the instruction in the low 16 or 32 bits.
 #[inline]
-pub(crate) fn decode(bits: u32) -> Instruction {
+pub fn decode(bits: u32) -> Instruction {
     use Op::*;
     if bits & 3 != 3 {
         return compressed::decode(bits & 0xffff);
@@ -183,6 +186,7 @@ pub(crate) fn decode(bits: u32) -> Instruction {
     Instruction { op, rd, rs1, rs2, imm, length: 4, wide }
 }
 
+#[inline]
 fn atomic(funct5: u32, rs2: u8) -> Op {
     match funct5 {
         0x00 => Op::Amoadd,
@@ -200,6 +204,7 @@ fn atomic(funct5: u32, rs2: u8) -> Op {
     }
 }
 
+#[inline]
 fn float_operation(funct5: u32, funct3: u32, rs2: u8, wide: bool) -> Op {
     match (funct5, funct3, rs2) {
         (0x00, ..) => Op::Fadd,

@@ -15,7 +15,7 @@ pub(super) const ALL_INTERRUPTS: u64 = 0xaaa;
 const PRIORITY: [u64; 6] = [11, 3, 7, 9, 1, 5];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Exception {
+pub enum Exception {
     MisalignedFetch = 0,
     FetchAccess = 1,
     IllegalInstruction = 2,
@@ -44,6 +44,7 @@ impl Trap {
     /// [`step`](super::step) fills in the instruction's bits.
     pub(crate) const ILLEGAL: Self = Self::new(Exception::IllegalInstruction, 0);
 
+    #[inline]
     pub(crate) const fn new(exception: Exception, value: u64) -> Self {
         Self { cause: exception as u64, value }
     }
@@ -70,14 +71,14 @@ impl Trap {
 
 /// The value of `mip`. The timer's bit is not stored: it follows from the time.
 #[inline(always)]
-pub(crate) fn mip(a: &mut impl Access) -> u64 {
+pub fn mip(a: &mut impl Access) -> u64 {
     let timer = if a.get(Word::MTIME) >= a.get(Word::MTIMECMP) { MTIP } else { 0 };
     a.get(Word::MIP) & (SUPERVISOR_INTERRUPTS | MSIP) | timer
 }
 
 /// The interrupt that the next step takes.
 #[inline(always)]
-pub(crate) fn pending_interrupt(a: &mut impl Access) -> Option<Trap> {
+pub fn pending_interrupt(a: &mut impl Access) -> Option<Trap> {
     let enabled = a.get(Word::MIE);
     if enabled == 0 {
         return None;
@@ -101,6 +102,7 @@ pub(crate) fn pending_interrupt(a: &mut impl Access) -> Option<Trap> {
 }
 
 /// `value` with the bit `to` set as its bit `from` is.
+#[inline]
 fn copy_bit(value: u64, from: u64, to: u64) -> u64 {
     if value & from != 0 { value | to } else { value & !to }
 }

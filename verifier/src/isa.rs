@@ -6,24 +6,24 @@
 //! give up on one at any point and hand it to [`step`].
 
 mod compressed;
-pub(crate) mod csr;
-pub(crate) mod decode;
-pub(crate) mod devices;
-pub(crate) mod execute;
-pub(crate) mod float;
-pub(crate) mod mmu;
-pub(crate) mod processor;
-pub(crate) mod trap;
+pub mod csr;
+pub mod decode;
+pub mod devices;
+pub mod execute;
+pub mod float;
+pub mod mmu;
+pub mod processor;
+pub mod trap;
 
 use decode::decode;
 use processor::Word;
 use trap::{Exception, Trap};
 
 /// How many steps make one tick of `mtime`.
-pub(crate) const STEPS_PER_TICK: u64 = 100;
+pub const STEPS_PER_TICK: u64 = 100;
 
 /// A way to reach a machine's state.
-pub(crate) trait Access {
+pub trait Access {
     fn get(&mut self, word: Word) -> u64;
 
     fn set(&mut self, word: Word, value: u64);
@@ -61,14 +61,14 @@ pub(crate) trait Access {
 
 /// What a step did.
 #[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Effect {
+pub struct Effect {
     /// The instruction's bits, if one was fetched.
     pub instruction: Option<u32>,
     pub trap: Option<Trap>,
 }
 
 /// Takes one step: an instruction, or a trap.
-pub(crate) fn step(a: &mut impl Access) -> Effect {
+pub fn step(a: &mut impl Access) -> Effect {
     let mut effect = Effect::default();
     if a.get(Word::HALT) != 0 {
         return effect;
@@ -97,7 +97,7 @@ pub(crate) fn step(a: &mut impl Access) -> Effect {
 
 /// Moves the counters and the clock on by `steps` steps, at least one.
 #[inline(always)]
-pub(crate) fn pass_time(a: &mut impl Access, steps: u64, retired: bool) {
+pub fn pass_time(a: &mut impl Access, steps: u64, retired: bool) {
     let inhibit = a.get(Word::MCOUNTINHIBIT);
     if inhibit & csr::CYCLE_BIT == 0 {
         a.update(Word::MCYCLE, |count| count.wrapping_add(steps));
@@ -115,7 +115,7 @@ pub(crate) fn pass_time(a: &mut impl Access, steps: u64, retired: bool) {
 /// How many of the next steps are sure to be plain instructions, with no interrupt or device
 /// acting, as long as none of them touches a device, the privilege or an interrupt's CSRs.
 #[inline]
-pub(crate) fn quiet_steps(a: &mut impl Access) -> u64 {
+pub fn quiet_steps(a: &mut impl Access) -> u64 {
     if a.get(Word::HALT) | a.get(Word::TOHOST_WAIT) != 0 || trap::pending_interrupt(a).is_some() {
         return 0;
     }

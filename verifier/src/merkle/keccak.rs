@@ -1,23 +1,27 @@
 //! Keccak-256 of many short messages, as many at once as the CPU allows.
 
 #[cfg(target_arch = "x86_64")]
+#[allow(unsafe_code)]
 mod avx512;
 
 use super::LEAF_BYTES;
 use keccak::{Backend, BackendClosure, Keccak, ParState1600, State1600};
 use prt_protocol::Hash;
 
-pub(crate) const BLANK: Hash = Hash([0; 32]);
+/// Fills the slots of a label array that are unused or not yet computed.
+pub const BLANK: Hash = Hash([0; 32]);
 
-/// A message that fits one permutation: `WORDS` 64-bit words.
-pub(crate) trait Message: Sync {
+/// A message that fits one permutation.
+pub trait Message: Sync {
+    /// Its length in 64-bit words.
     const WORDS: usize;
 
+    /// Its `8 * WORDS` bytes.
     fn bytes(&self) -> &[u8];
 }
 
 /// The labels of a node's two children.
-pub(crate) type Pair = [[u8; 32]; 2];
+pub type Pair = [[u8; 32]; 2];
 
 impl Message for Pair {
     const WORDS: usize = 8;
@@ -37,13 +41,15 @@ impl Message for &[u8; LEAF_BYTES] {
     }
 }
 
-pub(crate) fn digests<M: Message>(messages: &[M]) -> Vec<Hash> {
+/// The hash of each message.
+pub fn digests<M: Message>(messages: &[M]) -> Vec<Hash> {
     let mut hashes = vec![BLANK; messages.len()];
     digest_into(messages, &mut hashes);
     hashes
 }
 
-pub(crate) fn digest_into<M: Message>(messages: &[M], hashes: &mut [Hash]) {
+/// Writes the hash of each message to the same index of `hashes`.
+pub fn digest_into<M: Message>(messages: &[M], hashes: &mut [Hash]) {
     #[cfg(target_arch = "x86_64")]
     if avx512::try_digest(messages, hashes) {
         return;
@@ -84,7 +90,7 @@ impl<M: Message> BackendClosure for Job<'_, M> {
 }
 
 /// Fills in the heap-ordered tree whose lowest labels are the upper half of `labels`.
-pub(crate) fn fill_labels(labels: &mut [Hash]) {
+pub fn fill_labels(labels: &mut [Hash]) {
     let mut width = labels.len() / 4;
     while width > 0 {
         let below = labels[2 * width..4 * width].as_chunks().0;
@@ -95,7 +101,7 @@ pub(crate) fn fill_labels(labels: &mut [Hash]) {
 }
 
 /// The heap-ordered labels of the tree over `N / 2` leaves of `data`.
-pub(crate) fn labels_over_data<const N: usize>(data: &[u8]) -> [Hash; N] {
+pub fn labels_over_data<const N: usize>(data: &[u8]) -> [Hash; N] {
     let mut labels = [BLANK; N];
     let leaves: Vec<&[u8; LEAF_BYTES]> = data.as_chunks().0.iter().collect();
     digest_into(&leaves, &mut labels[N / 2..]);

@@ -7,7 +7,7 @@ use super::keccak::{self, Pair};
 use prt_protocol::Hash;
 
 /// Appends the labels that prove the sorted, distinct `leaves`. `label` takes a height and an index.
-pub(crate) fn write_siblings(
+pub fn write_siblings(
     height: u32,
     leaves: impl IntoIterator<Item = u32>,
     label: impl Fn(u32, u32) -> Hash,
@@ -31,7 +31,7 @@ pub(crate) fn write_siblings(
 }
 
 /// Takes the first `N` bytes off `bytes`.
-pub(crate) fn take<'a, const N: usize>(bytes: &mut &'a [u8]) -> Option<&'a [u8; N]> {
+pub fn take<'a, const N: usize>(bytes: &mut &'a [u8]) -> Option<&'a [u8; N]> {
     let (head, tail) = bytes.split_first_chunk()?;
     *bytes = tail;
     Some(head)
@@ -39,7 +39,7 @@ pub(crate) fn take<'a, const N: usize>(bytes: &mut &'a [u8]) -> Option<&'a [u8; 
 
 /// The roots of `N` trees that differ only in the sorted, distinct `leaves`. `labels` holds `N`
 /// for each leaf. The siblings are taken off `proof`; `None` if it runs out.
-pub(crate) fn roots<const N: usize>(
+pub fn roots<const N: usize>(
     height: u32,
     mut leaves: Vec<u32>,
     mut labels: Vec<Hash>,

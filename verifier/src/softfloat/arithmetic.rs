@@ -128,6 +128,7 @@ struct Wide {
 
 impl From<Number> for Wide {
     /// Moves the leading one from bit 62 to bit 125.
+    #[inline]
     fn from(number: Number) -> Self {
         let significand = u128::from(number.significand) << 63;
         Self { negative: number.negative, exponent: number.exponent - 63, significand }

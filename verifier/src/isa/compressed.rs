@@ -5,6 +5,7 @@ use super::decode::{Instruction, Op, bit_field};
 const RA: u8 = 1;
 const SP: u8 = 2;
 
+#[inline]
 pub(super) fn decode(bits: u32) -> Instruction {
     use Op::*;
     let field = |low, count| bit_field(bits, low, count) as i32;

@@ -13,10 +13,12 @@ pub(crate) enum Integer {
 
 impl Integer {
     /// Decodes the `rs2` field of an `fcvt`.
+    #[inline]
     pub(crate) fn from_bits(bits: u64) -> Option<Self> {
         [Self::I32, Self::U32, Self::I64, Self::U64].get(usize::try_from(bits).ok()?).copied()
     }
 
+    #[inline]
     fn bounds(self) -> (i128, i128) {
         match self {
             Self::I32 => (i32::MIN.into(), i32::MAX.into()),
@@ -26,6 +28,7 @@ impl Integer {
         }
     }
 
+    #[inline]
     fn read(self, register: u64) -> i128 {
         match self {
             Self::I32 => (register as i32).into(),
@@ -36,6 +39,7 @@ impl Integer {
     }
 
     /// A register holds 32-bit values sign-extended, even the unsigned ones.
+    #[inline]
     fn register(self, value: i128) -> u64 {
         match self {
             Self::I32 | Self::U32 => value as i32 as u64,

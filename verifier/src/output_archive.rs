@@ -12,24 +12,32 @@ use tar::EntryType;
 
 /// The name of the drive that holds a job's output.
 pub const OUTPUT_DRIVE: &str = "output";
-pub(crate) const MAX_PATH_BYTES: u64 = 4096;
+/// The longest file name that a proof can hold.
+pub const MAX_PATH_BYTES: u64 = 4096;
 
-pub(crate) struct Member {
+/// An entry of the archive.
+pub struct Member {
+    /// The name as the guest wrote it. Pass it through [`confine`] before use.
     pub name: PathBuf,
+    /// The type of the entry, and where its data is.
     pub content: Content,
 }
 
+/// What an entry holds.
 #[derive(PartialEq)]
-pub(crate) enum Content {
+pub enum Content {
+    /// A directory.
     Folder,
-    /// At these physical addresses, and whether it is executable.
+    /// A regular file: its physical addresses, and whether it is executable.
     File(Range<u64>, bool),
+    /// A hard link to the earlier entry with this name.
     SameAs(PathBuf),
+    /// A symbolic link, a device or a pipe.
     Special,
 }
 
 /// The entries of the archive in `drive`. It reads their headers and long names, and no content.
-pub(crate) fn list(
+pub fn list(
     drive: &Drive,
     read: impl FnMut(u64, &mut [u8]) -> io::Result<()>,
 ) -> io::Result<Vec<Member>> {
@@ -67,7 +75,7 @@ pub(crate) fn list(
 
 /// The addresses of the content of the file `name`. The last entry of a name is the one that counts,
 /// and a hard link names an earlier one.
-pub(crate) fn find(members: &[Member], name: &Path) -> Option<Range<u64>> {
+pub fn find(members: &[Member], name: &Path) -> Option<Range<u64>> {
     let mut wanted = name.to_owned();
     for member in members.iter().rev() {
         match &member.content {
@@ -80,12 +88,13 @@ pub(crate) fn find(members: &[Member], name: &Path) -> Option<Range<u64>> {
     None
 }
 
-pub(crate) fn refusal(why: &str) -> io::Error {
+/// The error for an entry that breaks a rule, as opposed to a failure of the host's disk.
+pub fn refusal(why: &str) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidInput, why)
 }
 
 /// The same name as a path that can only go down.
-pub(crate) fn confine(name: &Path) -> io::Result<PathBuf> {
+pub fn confine(name: &Path) -> io::Result<PathBuf> {
     let parts = name.components().filter(|part| *part != Component::CurDir);
     parts
         .map(|part| match part {
@@ -96,13 +105,14 @@ pub(crate) fn confine(name: &Path) -> io::Result<PathBuf> {
 }
 
 /// Reads a range of physical memory through a function that fills a buffer from an address.
-pub(crate) struct Reader<F> {
+pub struct Reader<F> {
     range: Range<u64>,
     offset: u64,
     read: F,
 }
 
 impl<F> Reader<F> {
+    /// A reader at the start of `range`.
     pub fn new(range: Range<u64>, read: F) -> Self {
         Self { range, offset: 0, read }
     }

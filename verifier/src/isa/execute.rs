@@ -11,14 +11,14 @@ use super::{
 
 /// The low `length` bytes of `value`, sign-extended.
 #[inline(always)]
-pub(crate) fn sign_extend(value: u64, length: u64) -> u64 {
+pub fn sign_extend(value: u64, length: u64) -> u64 {
     let unused = 64 - 8 * length;
     ((value << unused) as i64 >> unused) as u64
 }
 
 /// The result of an integer operation on two registers, or on a register and an immediate.
 #[inline(always)]
-pub(crate) fn compute(op: Op, x: u64, y: u64) -> u64 {
+pub fn compute(op: Op, x: u64, y: u64) -> u64 {
     use Op::*;
     let word = |value: u32| value as i32 as u64;
     let (signed_x, signed_y) = (x as i64, y as i64);
@@ -61,7 +61,7 @@ pub(crate) fn compute(op: Op, x: u64, y: u64) -> u64 {
 }
 
 #[inline(always)]
-pub(crate) fn is_taken(op: Op, x: u64, y: u64) -> bool {
+pub fn is_taken(op: Op, x: u64, y: u64) -> bool {
     match op {
         Op::Beq => x == y,
         Op::Bne => x != y,
@@ -90,7 +90,7 @@ fn combine(op: Op, old: u64, operand: u64) -> u64 {
 
 /// The size in bytes of an integer load or store.
 #[inline(always)]
-pub(crate) fn access_length(op: Op) -> u64 {
+pub fn access_length(op: Op) -> u64 {
     match op {
         Op::Lb | Op::Lbu | Op::Sb => 1,
         Op::Lh | Op::Lhu | Op::Sh => 2,
@@ -100,11 +100,7 @@ pub(crate) fn access_length(op: Op) -> u64 {
 }
 
 /// Runs the instruction at `pc`, and returns the address of the next.
-pub(crate) fn execute(
-    a: &mut impl Access,
-    instruction: &Instruction,
-    pc: u64,
-) -> Result<u64, Trap> {
+pub fn execute(a: &mut impl Access, instruction: &Instruction, pc: u64) -> Result<u64, Trap> {
     use Op::*;
     let &Instruction { op, rd, rs1, rs2, .. } = instruction;
     let imm = instruction.offset();
@@ -182,7 +178,7 @@ pub(crate) fn execute(
 /// An atomic operation at a physical address, all but its write. Returns the value for `rd`, and
 /// the one to write.
 #[inline]
-pub(crate) fn atomic(
+pub fn atomic(
     a: &mut impl Access,
     op: Op,
     physical: u64,

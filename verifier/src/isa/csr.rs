@@ -16,9 +16,9 @@ const SSIP: u64 = 2;
 /// RV64 with A, C, D, F, I, M, S and U.
 const MISA: u64 = 2 << 62 | 0x14_112d;
 const DELEGABLE_EXCEPTIONS: u64 = 0xb3fe;
-pub(crate) const UXL: u64 = 2 << 32;
+pub const UXL: u64 = 2 << 32;
 const SXL: u64 = 2 << 34;
-pub(crate) const SSTATUS_FIELDS: u64 =
+pub const SSTATUS_FIELDS: u64 =
     status::SIE | status::SPIE | status::SPP | status::FS | status::SUM | status::MXR;
 const MSTATUS_FIELDS: u64 = SSTATUS_FIELDS
     | (status::MIE | status::MPIE | status::MPP | status::MPRV)
@@ -27,7 +27,7 @@ const MSTATUS_FIELDS: u64 = SSTATUS_FIELDS
 const FFLAGS: u32 = 0x001;
 const FRM: u32 = 0x002;
 const FCSR: u32 = 0x003;
-pub(crate) const SSTATUS: u32 = 0x100;
+pub const SSTATUS: u32 = 0x100;
 const SIE: u32 = 0x104;
 const SIP: u32 = 0x144;
 const SATP: u32 = 0x180;
@@ -37,6 +37,7 @@ const MCYCLE: u32 = 0xb00;
 const MINSTRET: u32 = 0xb02;
 
 /// A register that is just some bits of a word: the word, the bits, and how far up they lie.
+#[inline]
 fn field(number: u32) -> Option<(Word, u64, u32)> {
     let (word, mask) = match number {
         FFLAGS => (Word::FCSR, 0x1f),

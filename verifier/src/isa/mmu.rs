@@ -6,8 +6,8 @@ use super::{
     trap::{Exception, Trap},
 };
 
-pub(crate) const SV39: u64 = 8;
-pub(crate) const PTE_VALID: u64 = 1;
+pub const SV39: u64 = 8;
+pub const PTE_VALID: u64 = 1;
 const READ: u64 = 1 << 1;
 const WRITE: u64 = 1 << 2;
 const EXECUTE: u64 = 1 << 3;
@@ -18,18 +18,20 @@ const PPN: u64 = (1 << 44) - 1;
 
 /// What an address is wanted for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Intent {
+pub enum Intent {
     Load,
     Store,
     Fetch,
 }
 
 impl Intent {
+    #[inline]
     fn page_fault(self, address: u64) -> Trap {
         let faults = [Exception::LoadPage, Exception::StorePage, Exception::FetchPage];
         Trap::new(faults[self as usize], address)
     }
 
+    #[inline]
     fn access_fault(self, address: u64) -> Trap {
         let faults = [Exception::LoadAccess, Exception::StoreAccess, Exception::FetchAccess];
         Trap::new(faults[self as usize], address)
@@ -38,7 +40,7 @@ impl Intent {
 
 /// Whose permissions apply to an access.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) enum Space {
+pub enum Space {
     /// Addresses are physical.
     Bare,
     User,
@@ -67,12 +69,13 @@ impl Space {
 }
 
 /// The page table's answer for one address.
-pub(crate) struct Mapping {
+pub struct Mapping {
     pub physical: u64,
     pte: u64,
 }
 
 impl Mapping {
+    #[inline]
     pub fn is_user(&self) -> bool {
         self.pte & USER != 0
     }
@@ -94,13 +97,13 @@ impl Mapping {
 }
 
 #[inline(always)]
-pub(crate) fn root_table(satp: u64) -> u64 {
+pub fn root_table(satp: u64) -> u64 {
     (satp & PPN) * PAGE
 }
 
 /// Walks the page table. `visit` gets the level and the address of each table that is read.
 #[inline(always)]
-pub(crate) fn walk(
+pub fn walk(
     a: &mut impl Access,
     address: u64,
     intent: Intent,
@@ -157,6 +160,7 @@ fn locate(a: &mut impl Access, address: u64, intent: Intent) -> Result<u64, Trap
 }
 
 /// The bytes from `address` to the end of its page.
+#[inline]
 fn room(address: u64) -> u64 {
     PAGE - address % PAGE
 }

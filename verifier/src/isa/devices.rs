@@ -7,12 +7,12 @@ use super::{
 };
 use std::ops::Range;
 
-pub(crate) const POWER: Range<u64> = 0x10_0000..0x10_1000;
-pub(crate) const CLINT: Range<u64> = 0x200_0000..0x201_0000;
-pub(crate) const UART: Range<u64> = 0x1000_0000..0x1000_0100;
+pub const POWER: Range<u64> = 0x10_0000..0x10_1000;
+pub const CLINT: Range<u64> = 0x200_0000..0x201_0000;
+pub const UART: Range<u64> = 0x1000_0000..0x1000_0100;
 
-pub(crate) const POWER_OFF: u32 = 0x5555;
-pub(crate) const POWER_RESET: u32 = 0x7777;
+pub const POWER_OFF: u32 = 0x5555;
+pub const POWER_RESET: u32 = 0x7777;
 const POWER_FAIL: u32 = 0x3333;
 /// The machine cannot restart, and a guest that asks to has failed: a kernel panic does.
 const RESET_EXIT_CODE: u64 = 255;
@@ -29,7 +29,8 @@ const SYS_EXIT: u64 = 93;
 const ENOSYS: u64 = 38;
 
 /// The low `length` bytes set.
-pub(crate) fn byte_mask(length: u64) -> u64 {
+#[inline]
+pub fn byte_mask(length: u64) -> u64 {
     u64::MAX >> (64 - 8 * length)
 }
 
@@ -91,6 +92,7 @@ fn read_clint(a: &mut impl Access, offset: u64) -> u64 {
 
 /// The byte of [`Word::UART`] that backs a register. The divisor latch takes bytes 5 and 6, since
 /// registers 5 and 6 are constant.
+#[inline]
 fn uart_slot(registers: &[u8; 8], offset: u64) -> Option<usize> {
     let latch_open = registers[3] & 0x80 != 0;
     match offset {
@@ -127,7 +129,7 @@ fn write_uart(a: &mut impl Access, offset: u64, byte: u8) {
 
 /// Whether a write into memory touches the `tohost` that the word [`Word::TOHOST`] names.
 #[inline(always)]
-pub(crate) fn touches_tohost(tohost: u64, address: u64, length: u64) -> bool {
+pub fn touches_tohost(tohost: u64, address: u64, length: u64) -> bool {
     let tohost = tohost & !7;
     address + length > tohost && address.saturating_sub(tohost) < 8
 }

@@ -31,7 +31,7 @@ fn nth(names: &'static str, index: impl TryInto<usize>) -> Option<&'static str> 
 /// the instruction that it abbreviates, and a jump's target as an offset from `pc`.
 ///
 /// ```
-/// assert_eq!(prt_emulator::disassemble(0xfff5_8513), "addi a0, a1, -1");
+/// assert_eq!(prt_verifier::disassemble(0xfff5_8513), "addi a0, a1, -1");
 /// ```
 pub fn disassemble(instruction: u32) -> String {
     let decoded = decode(instruction);

@@ -1,21 +1,21 @@
 //! Proofs that a range of memory belongs to a state hash.
 
-use super::{
-    LEAF_BYTES, Leaf, MEMORY_HEIGHT, keccak,
-    multiproof::{self, take},
-    processor_labels,
-    snapshot::{OutsideMemory, Snapshot},
-};
 use crate::{
     file_proof,
     isa::processor::{Drive, Processor, STATE_VERSION, Word},
+    merkle::{
+        LEAF, LEAF_BYTES, Leaf, MEMORY_HEIGHT, keccak,
+        multiproof::{self, take},
+        processor_labels,
+    },
 };
 use prt_protocol::Hash;
 use std::{ops::Range, path::PathBuf};
 
-pub(crate) const MAGIC: &[u8; 8] = b"PRTRANGE";
-const VERSION: u32 = 1;
-pub(crate) const LEAF: u64 = LEAF_BYTES as u64;
+/// The first bytes of every proof.
+pub const MAGIC: &[u8; 8] = b"PRTRANGE";
+/// The version of a proof of a range of addresses.
+pub const VERSION: u32 = 1;
 
 /// What a range proof has shown about a state.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -29,8 +29,7 @@ pub struct ProvenRange {
     pub drive: Option<Drive>,
     /// The guest's exit code, if it has ended.
     pub exit_code: Option<u64>,
-    /// The file of the job's output whose whole content this is, if the proof shows that. See
-    /// [`prove_output`](crate::linux::prove_output).
+    /// The file of the job's output whose whole content this is, if the proof shows that.
     pub file: Option<PathBuf>,
 }
 
@@ -55,36 +54,12 @@ pub enum RangeProofError {
     NoSuchFile,
 }
 
-pub(crate) fn leaves(start: u64, length: u64) -> Range<u32> {
+/// The indices of the leaves that hold `length` bytes from `start`.
+pub fn leaves(start: u64, length: u64) -> Range<u32> {
     if length == 0 { 0..0 } else { (start / LEAF) as u32..(start + length).div_ceil(LEAF) as u32 }
 }
 
-impl Snapshot {
-    /// A proof, for [`verify_range`], of `length` bytes of physical memory from `start`. It holds
-    /// the bytes, rounded out to 128-byte leaves, and about 2 KB more.
-    pub fn prove(&self, start: u64, length: u64) -> Result<Vec<u8>, OutsideMemory> {
-        OutsideMemory::check(&self.state.processor, start, length)?;
-        let numbers = [start, length].map(u64::to_le_bytes);
-        let mut proof =
-            [MAGIC, &VERSION.to_le_bytes()[..], numbers.as_flattened(), &self.processor()].concat();
-        self.write_leaves(&[leaves(start, length)], &mut proof);
-        Ok(proof)
-    }
-
-    /// Appends the content of the sorted, disjoint `runs` of leaves, and the labels that prove them.
-    pub(crate) fn write_leaves(&self, runs: &[Range<u32>], proof: &mut Vec<u8>) {
-        let memory = &self.state.memory;
-        for run in runs {
-            let before = proof.len();
-            proof.resize(before + run.len() * LEAF_BYTES, 0);
-            memory.read(u64::from(run.start) * LEAF, &mut proof[before..]);
-        }
-        let label = |height, index| memory.label_at(height, index);
-        multiproof::write_siblings(MEMORY_HEIGHT, runs.iter().cloned().flatten(), label, proof);
-    }
-}
-
-/// Checks the end of a proof, which is the processor state and what [`Snapshot::write_leaves`] wrote.
+/// Checks the end of a proof, which is the processor state, the `runs` of leaves, and their siblings.
 /// Returns the processor and the content of the leaves.
 pub(crate) fn verify_leaves<'a>(
     state_hash: &Hash,
@@ -112,7 +87,7 @@ pub(crate) fn verify_leaves<'a>(
     }
 }
 
-/// Checks a proof made by [`Snapshot::prove`] or [`prove_output`](crate::linux::prove_output) against a
+/// Checks a proof made by `Snapshot::prove` or `prove_output` against a
 /// state hash, with no machine.
 pub fn verify_range(state_hash: &Hash, mut proof: &[u8]) -> Result<ProvenRange, RangeProofError> {
     use RangeProofError::*;
