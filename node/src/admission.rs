@@ -20,7 +20,7 @@ const STATES_ON_DISK: u64 = 3;
 const SIZE_WAIT: Duration = Duration::from_secs(3);
 /// No dispute counts as more of a thread than this. One that cannot meet its allowances gains
 /// nothing from keeping small ones out.
-const MOST_LOAD: f64 = 0.75;
+const MAX_LOAD: f64 = 0.75;
 
 /// What a node will spend. Start from the default and change fields.
 #[derive(Debug, Clone)]
@@ -45,7 +45,7 @@ impl Default for Limits {
 
 /// What a dispute needs, in the order that it needs them.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Room {
+pub(crate) enum Resource {
     /// To fetch the machine.
     Disk,
     /// To run it. This also takes one of the node's disputes.
@@ -58,7 +58,7 @@ pub(crate) enum Room {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) enum Wait {
     /// An earlier one is about to ask.
-    Turn,
+    EarlierDispute,
     /// It does not fit beside the others, for this reason.
     Full(String),
 }
@@ -79,7 +79,7 @@ impl Demand {
         let leaves = CostModel::commitment_bytes_within(challenge, steps);
         let states = machine_bytes.saturating_mul(STATES_ON_DISK * DISK_PER_STATE_BYTE);
         let (memory, disk) = (machine_bytes.saturating_add(leaves), states.saturating_add(leaves));
-        Self { memory, disk, disputes: 1, load: load.min(MOST_LOAD) }
+        Self { memory, disk, disputes: 1, load: load.min(MAX_LOAD) }
     }
 
     fn plus(self, other: Self) -> Self {
@@ -98,7 +98,7 @@ struct Queued {
     /// Known once the machine's size is.
     demand: Option<Demand>,
     /// The last kind of room that it got. It has the earlier kinds too.
-    granted: Option<Room>,
+    granted: Option<Resource>,
 }
 
 #[derive(Debug)]
@@ -129,14 +129,14 @@ fn mib(bytes: u64) -> String {
 
 impl Admission {
     /// The queue for one of so many `referees`.
-    pub fn new(whole: &Limits, threads: usize, referees: usize) -> Arc<Self> {
+    pub fn new(node_limits: &Limits, threads: usize, referees: usize) -> Arc<Self> {
         let limits = Limits {
-            steps: whole.steps,
-            memory: whole.memory / referees as u64,
-            disk: whole.disk / referees as u64,
-            disputes: whole.disputes.div_ceil(referees),
+            steps: node_limits.steps,
+            memory: node_limits.memory / referees as u64,
+            disk: node_limits.disk / referees as u64,
+            disputes: node_limits.disputes.div_ceil(referees),
         };
-        let threads = (threads as f64 / referees as f64).max(MOST_LOAD);
+        let threads = (threads as f64 / referees as f64).max(MAX_LOAD);
         let share = if referees > 1 { "each referee's share of " } else { "" };
         Arc::new(Self { limits, threads, share, queue: Mutex::default() })
     }
@@ -150,17 +150,19 @@ impl Admission {
     }
 
     /// Checks that a machine of `machine_bytes` would fit an idle node, and returns its demand.
-    pub fn screen(&self, challenge: &Challenge, machine_bytes: u64) -> Result<Demand, String> {
+    pub fn check_alone(&self, challenge: &Challenge, machine_bytes: u64) -> Result<Demand, String> {
         let (asked, most) = (challenge.step_limit.0, self.limits.steps.0);
         if asked > most {
             return Err(format!("its step limit is 2^{asked}, and --max-steps is 2^{most}"));
         }
         let demand = Demand::new(challenge, machine_bytes, u64::MAX, 0.0);
-        [Room::Memory, Room::Disk].into_iter().try_for_each(|room| self.fits(room, demand))?;
+        [Resource::Memory, Resource::Disk]
+            .into_iter()
+            .try_for_each(|resource| self.fits(resource, demand))?;
         Ok(demand)
     }
 
-    fn fits(&self, room: Room, total: Demand) -> Result<(), String> {
+    fn fits(&self, resource: Resource, total: Demand) -> Result<(), String> {
         let Limits { memory, disk, disputes, .. } = self.limits;
         let share = self.share;
         let too_large = |needed, kind, limit| {
@@ -170,13 +172,13 @@ impl Admission {
                 mib(limit)
             ))
         };
-        match room {
-            Room::Disk if total.disk > disk => too_large(total.disk, "disk", disk),
-            Room::Memory if total.memory > memory => too_large(total.memory, "memory", memory),
-            Room::Memory if total.disputes > disputes => {
+        match resource {
+            Resource::Disk if total.disk > disk => too_large(total.disk, "disk", disk),
+            Resource::Memory if total.memory > memory => too_large(total.memory, "memory", memory),
+            Resource::Memory if total.disputes > disputes => {
                 Err(format!("the node would pass {share}--max-disputes, which is {disputes}"))
             }
-            Room::Prompts if total.load > self.threads => {
+            Resource::Prompts if total.load > self.threads => {
                 Err("a prompt could run past its allowance".into())
             }
             _ => Ok(()),
@@ -200,38 +202,38 @@ impl Ticket {
 
     /// Takes all room without asking. A party that has entered has no choice left.
     pub fn take_all(&self) {
-        self.grant(&mut lock(&self.admission.queue), Room::Prompts);
+        self.grant(&mut lock(&self.admission.queue), Resource::Prompts);
     }
 
-    /// Takes `room` if it is there, after the earlier disputes that wait for it and fit. `kept` is
+    /// Takes `resource` if it is there, after the earlier disputes that wait for it and fit. `finished_bytes` is
     /// the size of the finished disputes in the store.
-    pub fn take(&self, room: Room, kept: u64) -> Result<(), Wait> {
+    pub fn take(&self, resource: Resource, finished_bytes: u64) -> Result<(), Wait> {
         let mut queue = lock(&self.admission.queue);
         let own = &queue[&self.number];
-        if own.granted >= Some(room) {
+        if own.granted >= Some(resource) {
             return Ok(());
         }
-        let holders = queue.values().filter(|other| other.granted >= Some(room));
-        let kept = Demand { disk: kept, ..Demand::default() };
-        let mut total = holders.filter_map(|other| other.demand).fold(kept, Demand::plus);
+        let holders = queue.values().filter(|other| other.granted >= Some(resource));
+        let finished = Demand { disk: finished_bytes, ..Demand::default() };
+        let mut total = holders.filter_map(|other| other.demand).fold(finished, Demand::plus);
         for earlier in queue.range(..self.number).map(|(_, earlier)| earlier) {
             match earlier.demand.map(|demand| total.plus(demand)) {
-                None if earlier.since.elapsed() < SIZE_WAIT => return Err(Wait::Turn),
+                None if earlier.since.elapsed() < SIZE_WAIT => return Err(Wait::EarlierDispute),
                 Some(with) if earlier.granted == own.granted => {
-                    total = self.admission.fits(room, with).map_or(total, |()| with);
+                    total = self.admission.fits(resource, with).map_or(total, |()| with);
                 }
                 _ => {}
             }
         }
         self.admission
-            .fits(room, total.plus(own.demand.unwrap_or_default()))
+            .fits(resource, total.plus(own.demand.unwrap_or_default()))
             .map_err(Wait::Full)?;
-        self.grant(&mut queue, room);
+        self.grant(&mut queue, resource);
         Ok(())
     }
 
-    fn grant(&self, queue: &mut BTreeMap<u64, Queued>, room: Room) {
-        queue.entry(self.number).and_modify(|own| own.granted = Some(room));
+    fn grant(&self, queue: &mut BTreeMap<u64, Queued>, resource: Resource) {
+        queue.entry(self.number).and_modify(|own| own.granted = Some(resource));
     }
 }
 
@@ -254,8 +256,8 @@ mod tests {
     /// A dispute with a step limit of 2^40, which has its room on disk.
     fn fetching(node: &Arc<Admission>, bytes: u64) -> Ticket {
         let ticket = node.enqueue();
-        ticket.set_demand(node.screen(&challenge(40), bytes).unwrap());
-        ticket.take(Room::Disk, 0).unwrap();
+        ticket.set_demand(node.check_alone(&challenge(40), bytes).unwrap());
+        ticket.take(Resource::Disk, 0).unwrap();
         ticket
     }
 
@@ -267,30 +269,33 @@ mod tests {
     fn a_guest_that_has_run_counts_with_what_it_used() {
         let node = node();
         let [first, second] = [(); 2].map(|()| fetching(&node, 5 * GIB));
-        first.take(Room::Memory, 0).unwrap();
-        assert!(is_full(second.take(Room::Memory, 0), "--max-memory"));
+        first.take(Resource::Memory, 0).unwrap();
+        assert!(is_full(second.take(Resource::Memory, 0), "--max-memory"));
         first.set_demand(Demand::new(&challenge(40), 1 << 20, 1000, 0.0));
-        assert_eq!(second.take(Room::Memory, 0), Ok(()));
+        assert_eq!(second.take(Resource::Memory, 0), Ok(()));
     }
 
     #[test]
     fn room_goes_to_the_earliest_dispute_that_fits() {
         let node = node();
         let [first, second, third, small] = [5, 5, 5, 1].map(|size| fetching(&node, size * GIB));
-        assert!(is_full(second.take(Room::Memory, 0), "--max-memory"));
-        assert_eq!([&first, &small].map(|ticket| ticket.take(Room::Memory, 0)), [Ok(()), Ok(())]);
+        assert!(is_full(second.take(Resource::Memory, 0), "--max-memory"));
+        assert_eq!(
+            [&first, &small].map(|ticket| ticket.take(Resource::Memory, 0)),
+            [Ok(()), Ok(())]
+        );
         drop(first);
-        assert!(is_full(third.take(Room::Memory, 0), "--max-memory"));
-        assert_eq!(second.take(Room::Memory, 0), Ok(()));
+        assert!(is_full(third.take(Resource::Memory, 0), "--max-memory"));
+        assert_eq!(second.take(Resource::Memory, 0), Ok(()));
     }
 
     #[tokio::test(start_paused = true)]
     async fn a_dispute_waits_a_moment_for_the_size_of_an_earlier_one() {
         let node = node();
         let (_unsized, later) = (node.enqueue(), node.enqueue());
-        assert_eq!(later.take(Room::Disk, 0), Err(Wait::Turn));
+        assert_eq!(later.take(Resource::Disk, 0), Err(Wait::EarlierDispute));
         tokio::time::advance(SIZE_WAIT).await;
-        assert_eq!(later.take(Room::Disk, 0), Ok(()));
+        assert_eq!(later.take(Resource::Disk, 0), Ok(()));
     }
 
     #[test]
@@ -298,30 +303,33 @@ mod tests {
         let node = node();
         let [slow, small, other] = [5.0, 0.1, 0.5].map(|load| {
             let ticket = fetching(&node, GIB);
-            ticket.take(Room::Memory, 0).unwrap();
+            ticket.take(Resource::Memory, 0).unwrap();
             ticket.set_demand(Demand::new(&challenge(40), GIB, 1 << 30, load));
             ticket
         });
-        assert_eq!([&slow, &small].map(|ticket| ticket.take(Room::Prompts, 0)), [Ok(()), Ok(())]);
-        assert!(is_full(other.take(Room::Prompts, 0), "past its allowance"));
+        assert_eq!(
+            [&slow, &small].map(|ticket| ticket.take(Resource::Prompts, 0)),
+            [Ok(()), Ok(())]
+        );
+        assert!(is_full(other.take(Resource::Prompts, 0), "past its allowance"));
         drop(slow);
-        assert_eq!(other.take(Room::Prompts, 0), Ok(()));
+        assert_eq!(other.take(Resource::Prompts, 0), Ok(()));
     }
 
     #[test]
     fn a_referee_of_a_panel_gets_its_share_and_no_more() {
         let node = Admission::new(&Limits { disk: 1024 * GIB, ..Limits::default() }, 1, 3);
-        let why = node.screen(&challenge(36), 3 * GIB).unwrap_err();
+        let why = node.check_alone(&challenge(36), 3 * GIB).unwrap_err();
         assert!(why.ends_with("each referee's share of --max-memory is 2731 MiB"), "{why}");
         let [first, second] = [(); 2].map(|()| fetching(&node, 2 * GIB));
-        first.take(Room::Memory, 0).unwrap();
-        assert!(is_full(second.take(Room::Memory, 0), "share of --max-memory"));
+        first.take(Resource::Memory, 0).unwrap();
+        assert!(is_full(second.take(Resource::Memory, 0), "share of --max-memory"));
     }
 
     #[test]
     fn each_limit_is_named() {
         let node = Admission::new(&Limits { disputes: 1, ..Limits::default() }, 1, 1);
-        let why = |challenge, bytes| node.screen(&challenge, bytes).unwrap_err();
+        let why = |challenge, bytes| node.check_alone(&challenge, bytes).unwrap_err();
         assert!(why(challenge(36), 9 * GIB).contains("--max-memory"));
         assert!(why(challenge(36), 7 * GIB).contains("--max-disk"));
         assert!(why(challenge(41), 0).contains("--max-steps"));
@@ -329,10 +337,10 @@ mod tests {
         dense.strides = vec![Stride(0)];
         assert!(why(dense, 0).contains("--max-memory"));
         let (first, second) = (fetching(&node, GIB), node.enqueue());
-        second.set_demand(node.screen(&challenge(36), GIB).unwrap());
-        assert!(is_full(second.take(Room::Disk, 30 * GIB), "--max-disk"));
+        second.set_demand(node.check_alone(&challenge(36), GIB).unwrap());
+        assert!(is_full(second.take(Resource::Disk, 30 * GIB), "--max-disk"));
         first.take_all();
-        second.take(Room::Disk, 0).unwrap();
-        assert!(is_full(second.take(Room::Memory, 0), "--max-disputes"));
+        second.take(Resource::Disk, 0).unwrap();
+        assert!(is_full(second.take(Resource::Memory, 0), "--max-disputes"));
     }
 }

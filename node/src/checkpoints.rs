@@ -1,8 +1,8 @@
 //! Which checkpoints a store keeps: as many as fit, spread over the whole run.
 
 use crate::{
-    chunks::{Source, name},
-    vault::Vault,
+    chunks::{ChunkSource, name},
+    job_store::JobStore,
 };
 use prt_emulator::{ChunkId, Snapshot};
 use prt_network::wire::ChunkName;
@@ -11,27 +11,29 @@ use prt_storage::StoreError;
 use std::collections::HashSet;
 
 /// More would shorten a restart by little.
-const MOST: usize = 16;
+const MAX_CHECKPOINTS: usize = 16;
 /// The chunks of the initial state and the checkpoints may be this many times the machine's size.
-const SIZES: u64 = 2;
+const MAX_MACHINE_SIZES: u64 = 2;
 
 /// The checkpoint that leaves the smallest gap. The latest is never spare, since a run goes on from it.
-fn spare(steps: &[Step]) -> Option<usize> {
+fn least_useful(steps: &[Step]) -> Option<usize> {
     let before = |at: usize| at.checked_sub(1).map_or(0, |before| steps[before].0);
     (0..steps.len().checked_sub(1)?).min_by_key(|at| steps[at + 1].0 - before(*at))
 }
 
-impl Vault {
+impl JobStore {
     /// Stores `snapshot`, and drops other checkpoints until they fit.
     pub fn put_checkpoint(&self, snapshot: &Snapshot) -> Result<(), StoreError> {
         self.put_snapshot(snapshot)?;
         let _only_writer = self.lock_snapshots();
         let mut stored = self.snapshots()?;
-        if self.take_unswept() {
+        if self.take_needs_cleanup() {
             self.retain_chunks(&self.needed(&stored))?;
         }
-        while (stored.len() > MOST || self.chunk_bytes()? > SIZES * snapshot.memory_size())
-            && let Some(at) = spare(&stored.iter().map(|(step, _)| *step).collect::<Vec<_>>())
+        while (stored.len() > MAX_CHECKPOINTS
+            || self.chunk_bytes()? > MAX_MACHINE_SIZES * snapshot.memory_size())
+            && let Some(at) =
+                least_useful(&stored.iter().map(|(step, _)| *step).collect::<Vec<_>>())
         {
             let (step, dropped) = stored.remove(at);
             let mut needed = self.needed(&stored);
@@ -67,7 +69,7 @@ impl Vault {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{chunks::Sink, shelf::Shelf};
+    use crate::{chunks::ChunkSink, store_dir::StoreDir};
     use prt_emulator::{Engine, Machine};
     use prt_protocol::{Challenge, Machine as _, PartyId, Stride};
 
@@ -78,29 +80,32 @@ mod tests {
         let (initial, nobody) = (prt_emulator::load(elf).unwrap(), PartyId([0; 32]));
         let challenge =
             Challenge::new(nobody, nobody, initial.state_hash(), Stride(30), vec![Stride(0)]);
-        let open = || Shelf::open(folder.path(), nobody).unwrap().vault(&challenge).unwrap();
+        let open = || StoreDir::open(folder.path(), nobody).unwrap().begin(&challenge).unwrap();
         let killed = open();
         killed.put_snapshot(&initial).unwrap();
-        let stray = ChunkName { level: 0, hash: Hash([1; 32]) };
-        killed.put(vec![(stray, vec![1; 4096])]).unwrap();
+        let orphan = ChunkName { level: 0, hash: Hash([1; 32]) };
+        killed.put(vec![(orphan, vec![1; 4096])]).unwrap();
         drop(killed);
-        let vault = open();
+        let store = open();
         let mut machine = Machine::new(&initial, Engine::default());
         for step in (1..=100).map(|count| Step(count * 2000)) {
             machine.run_to(step);
-            vault.put_checkpoint(&machine.snapshot()).unwrap();
+            store.put_checkpoint(&machine.snapshot()).unwrap();
         }
-        let stored = vault.snapshots().unwrap();
-        assert_eq!((stored.len(), stored[MOST - 1].0), (MOST, machine.step()));
+        let stored = store.snapshots().unwrap();
+        assert_eq!(
+            (stored.len(), stored[MAX_CHECKPOINTS - 1].0),
+            (MAX_CHECKPOINTS, machine.step())
+        );
         let ends: Vec<_> = [0].into_iter().chain(stored.iter().map(|(step, _)| step.0)).collect();
         assert!(ends.windows(2).all(|pair| pair[1] - pair[0] <= 200_000 / 8), "{ends:?}");
 
         let other = prt_emulator::load(elf.replace("chase", "addi")).unwrap();
         let mut needed = HashSet::new();
         for (step, state) in stored.into_iter().chain([(Step(0), initial.state_hash())]) {
-            assert_eq!(vault.snapshot(step, state, &other).unwrap().state_hash(), state);
-            vault.mark(state, &mut needed);
+            assert_eq!(store.snapshot(step, state, &other).unwrap().state_hash(), state);
+            store.mark(state, &mut needed);
         }
-        assert_eq!(vault.chunk_bytes().unwrap(), needed.len() as u64 * 4096);
+        assert_eq!(store.chunk_bytes().unwrap(), needed.len() as u64 * 4096);
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! One task reads for all, so that peers cannot take the cores that prompts need.
 
-use crate::chunks::{Downloads, Source};
+use crate::chunks::{ChunkSource, Downloads};
 use futures::{
     FutureExt, StreamExt,
     future::{BoxFuture, Fuse, FusedFuture},
@@ -27,8 +27,8 @@ use tokio::{
 };
 
 const MAX_WAITING: usize = 1024;
-const PER_PEER: usize = 16;
-const LONGEST_WAIT: Duration = Duration::from_secs(5);
+const MAX_WAITING_PER_PEER: usize = 16;
+const MAX_WAIT: Duration = Duration::from_secs(5);
 /// Strangers are held back for this long after a party has asked.
 const PARTY_ACTIVE: Duration = Duration::from_secs(3);
 /// Meanwhile they get one byte for each so many that parties get.
@@ -36,49 +36,49 @@ const PARTY_WEIGHT: u64 = 8;
 /// A stranger that was given more than this may have much of it still queued for the link.
 const BACKLOG_BYTES: u64 = 256 << 10;
 /// How long the referee's word on a peer holds, for a stranger and for a party.
-const VERDICT_HOLDS: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(60)];
+const PARTY_CHECK_LIFETIME: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(60)];
 /// Once one referee has given its word, the others have this long.
-const OTHER_VERDICTS: Duration = Duration::from_secs(1);
+const PARTY_CHECK_GRACE: Duration = Duration::from_secs(1);
 const FORGET_AFTER: Duration = Duration::from_secs(30);
-const REVIEW_EVERY: Duration = Duration::from_millis(250);
+const EXPIRE_EVERY: Duration = Duration::from_millis(250);
 
 /// A request for chunks, with the way `R` to answer it.
 type Waiting<R> = (Instant, Vec<ChunkName>, R);
 
-struct Account<R> {
+struct PeerQueue<R> {
     waiting: VecDeque<Waiting<R>>,
     /// The bytes that it was given, counted from where the others stood when it came.
     served: u64,
     /// The bytes that it was given while no party asked.
-    unchecked: u64,
+    unthrottled: u64,
     asked: Instant,
     /// Whether it takes part in a dispute, and when the referee said so.
-    verdict: Option<(bool, Instant)>,
+    party_check: Option<(bool, Instant)>,
 }
 
-impl<R> Account<R> {
+impl<R> PeerQueue<R> {
     fn is_party(&self) -> bool {
-        self.verdict.is_some_and(|(is_party, _)| is_party)
+        self.party_check.is_some_and(|(is_party, _)| is_party)
     }
 }
 
 /// Whose turn it is. It does no I/O, and time is an argument.
-struct Turns<R> {
-    accounts: BTreeMap<PeerId, Account<R>>,
+struct FairQueue<R> {
+    peers: BTreeMap<PeerId, PeerQueue<R>>,
     waiting: usize,
     /// The `served` of the last stranger and the last party whose turn it was.
-    level: [u64; 2],
+    served_floor: [u64; 2],
     party_asked: Option<Instant>,
     /// What strangers may have while parties are asking.
     stranger_bytes: u64,
 }
 
-impl<R> Turns<R> {
+impl<R> FairQueue<R> {
     fn new() -> Self {
         Self {
-            accounts: BTreeMap::new(),
+            peers: BTreeMap::new(),
             waiting: 0,
-            level: [0; 2],
+            served_floor: [0; 2],
             party_asked: None,
             stranger_bytes: 0,
         }
@@ -86,29 +86,29 @@ impl<R> Turns<R> {
 
     /// Queues a request, and returns the one that must make way for it, which may be itself.
     fn push(&mut self, now: Instant, peer: PeerId, names: Vec<ChunkName>, reply: R) -> Option<R> {
-        let new = || Account {
+        let new = || PeerQueue {
             waiting: VecDeque::new(),
             served: 0,
-            unchecked: 0,
+            unthrottled: 0,
             asked: now,
-            verdict: None,
+            party_check: None,
         };
-        let account = self.accounts.entry(peer).or_insert_with(new);
-        account.asked = now;
-        account.served = account.served.max(self.level[usize::from(account.is_party())]);
+        let entry = self.peers.entry(peer).or_insert_with(new);
+        entry.asked = now;
+        entry.served = entry.served.max(self.served_floor[usize::from(entry.is_party())]);
         self.party_asked =
-            (account.is_party() && !names.is_empty()).then_some(now).or(self.party_asked);
-        if account.waiting.len() >= PER_PEER {
+            (entry.is_party() && !names.is_empty()).then_some(now).or(self.party_asked);
+        if entry.waiting.len() >= MAX_WAITING_PER_PEER {
             return Some(reply);
         }
-        account.waiting.push_back((now, names, reply));
+        entry.waiting.push_back((now, names, reply));
         if self.waiting < MAX_WAITING {
             self.waiting += 1;
             return None;
         }
-        let waiting = self.accounts.values_mut().filter(|account| !account.waiting.is_empty());
+        let waiting = self.peers.values_mut().filter(|entry| !entry.waiting.is_empty());
         waiting
-            .max_by_key(|account| (!account.is_party(), account.waiting.len()))?
+            .max_by_key(|entry| (!entry.is_party(), entry.waiting.len()))?
             .waiting
             .pop_back()
             .map(|last| last.2)
@@ -123,83 +123,84 @@ impl<R> Turns<R> {
         let is_limited = self.has_parties(now);
         let allowed =
             if is_limited { self.stranger_bytes as usize / MAX_CHUNK_BYTES } else { MAX_CHUNKS };
-        let waiting = self.accounts.values_mut().filter(|account| !account.waiting.is_empty());
-        let account = waiting
-            .min_by_key(|account| (!account.is_party(), account.served))
+        let waiting = self.peers.values_mut().filter(|entry| !entry.waiting.is_empty());
+        let entry = waiting
+            .min_by_key(|entry| (!entry.is_party(), entry.served))
             .filter(|next| next.is_party() || allowed > 0)?;
-        let (_, mut names, reply) = account.waiting.pop_front()?;
-        names.truncate(if account.is_party() { MAX_CHUNKS } else { allowed });
+        let (_, mut names, reply) = entry.waiting.pop_front()?;
+        names.truncate(if entry.is_party() { MAX_CHUNKS } else { allowed });
         let bytes = (names.len() * MAX_CHUNK_BYTES) as u64;
-        match account.is_party() {
+        match entry.is_party() {
             true => {
                 self.stranger_bytes =
                     (self.stranger_bytes + bytes / PARTY_WEIGHT).min(BACKLOG_BYTES)
             }
             false if is_limited => self.stranger_bytes -= bytes,
-            false => account.unchecked += bytes,
+            false => entry.unthrottled += bytes,
         }
-        self.level[usize::from(account.is_party())] = account.served;
-        (account.served, self.waiting) = (account.served + bytes, self.waiting - 1);
+        self.served_floor[usize::from(entry.is_party())] = entry.served;
+        (entry.served, self.waiting) = (entry.served + bytes, self.waiting - 1);
         Some((names, reply))
     }
 
     /// The peers to ask the referee about: the new ones first.
-    fn unverified(&self, now: Instant) -> Vec<PeerId> {
-        let is_due = |account: &Account<R>| {
-            account.verdict.is_none_or(|(is_party, at)| {
-                account.asked > at && now - at > VERDICT_HOLDS[usize::from(is_party)]
+    fn due_for_party_check(&self, now: Instant) -> Vec<PeerId> {
+        let is_due = |entry: &PeerQueue<R>| {
+            entry.party_check.is_none_or(|(is_party, at)| {
+                entry.asked > at && now - at > PARTY_CHECK_LIFETIME[usize::from(is_party)]
             })
         };
-        let due = self.accounts.iter().filter(|(_, account)| is_due(account));
-        let mut due: Vec<_> =
-            due.map(|(peer, account)| (account.verdict.map(|verdict| verdict.1), *peer)).collect();
+        let due = self.peers.iter().filter(|(_, entry)| is_due(entry));
+        let mut due: Vec<_> = due
+            .map(|(peer, entry)| (entry.party_check.map(|party_check| party_check.1), *peer))
+            .collect();
         due.sort_unstable();
         due.into_iter().map(|(_, peer)| peer).take(MAX_PARTIES_ASKED).collect()
     }
 
-    fn set_verdict(&mut self, now: Instant, peer: &PeerId, is_party: bool) {
-        let Some(account) = self.accounts.get_mut(peer) else { return };
-        if account.is_party() != is_party {
-            account.served = self.level[usize::from(is_party)];
+    fn set_party_check(&mut self, now: Instant, peer: &PeerId, is_party: bool) {
+        let Some(entry) = self.peers.get_mut(peer) else { return };
+        if entry.is_party() != is_party {
+            entry.served = self.served_floor[usize::from(is_party)];
         }
-        account.verdict = Some((is_party, now));
-        self.party_asked = is_party.then_some(account.asked).max(self.party_asked);
+        entry.party_check = Some((is_party, now));
+        self.party_asked = is_party.then_some(entry.asked).max(self.party_asked);
     }
 
     /// Returns the requests that have waited too long, and the strangers whose backlog is in the way of
     /// parties.
-    fn review(&mut self, now: Instant) -> (Vec<R>, Vec<PeerId>) {
-        let (mut late, mut in_the_way, has_parties) =
+    fn expire(&mut self, now: Instant) -> (Vec<R>, Vec<PeerId>) {
+        let (mut late, mut to_disconnect, has_parties) =
             (Vec::new(), Vec::new(), self.has_parties(now));
-        self.accounts.retain(|peer, account| {
+        self.peers.retain(|peer, entry| {
             while let Some((.., reply)) =
-                account.waiting.pop_front_if(|first| now - first.0 > LONGEST_WAIT)
+                entry.waiting.pop_front_if(|first| now - first.0 > MAX_WAIT)
             {
                 late.push(reply);
             }
             if has_parties
-                && account.unchecked > BACKLOG_BYTES
-                && matches!(account.verdict, Some((false, _)))
+                && entry.unthrottled > BACKLOG_BYTES
+                && matches!(entry.party_check, Some((false, _)))
             {
-                account.unchecked = 0;
-                in_the_way.push(*peer);
+                entry.unthrottled = 0;
+                to_disconnect.push(*peer);
             }
-            now - account.asked < FORGET_AFTER
+            now - entry.asked < FORGET_AFTER
         });
         self.waiting -= late.len();
-        (late, in_the_way)
+        (late, to_disconnect)
     }
 }
 
 /// Answers the requests that reach a peer which is no referee.
-pub(crate) struct Server {
+pub(crate) struct ChunkServer {
     requests: mpsc::Sender<(PeerId, Vec<ChunkName>, Reply)>,
     downloads: Downloads,
     _task: JoinSet<()>,
 }
 
-impl Server {
-    pub fn new(source: Arc<dyn Source>, downloads: Downloads, network: Network) -> Self {
+impl ChunkServer {
+    pub fn new(source: Arc<dyn ChunkSource>, downloads: Downloads, network: Network) -> Self {
         let ((requests, queue), mut task) = (mpsc::channel(MAX_WAITING), JoinSet::new());
         task.spawn(serve(source, network, queue));
         Self { requests, downloads, _task: task }
@@ -225,42 +226,46 @@ impl Server {
 }
 
 async fn serve(
-    source: Arc<dyn Source>,
+    source: Arc<dyn ChunkSource>,
     network: Network,
     mut requests: mpsc::Receiver<(PeerId, Vec<ChunkName>, Reply)>,
 ) {
-    let (mut turns, mut reviewed) = (Turns::<Reply>::new(), now() - REVIEW_EVERY);
+    let (mut queue, mut last_expiry) = (FairQueue::<Reply>::new(), now() - EXPIRE_EVERY);
     let mut reading: Fuse<BoxFuture<()>> = Fuse::terminated();
-    let mut verifying: Fuse<BoxFuture<Vec<(PeerId, bool)>>> = Fuse::terminated();
+    let mut checking_parties: Fuse<BoxFuture<Vec<(PeerId, bool)>>> = Fuse::terminated();
     loop {
         tokio::select! {
             biased;
-            verdicts = &mut verifying => for (peer, is_party) in verdicts {
-                turns.set_verdict(now(), &peer, is_party);
+            are_parties = &mut checking_parties => for (peer, is_party) in are_parties {
+                queue.set_party_check(now(), &peer, is_party);
                 if is_party {
                     network.favour(peer);
                 }
             },
             () = &mut reading => {}
             request = requests.recv() => match request {
-                Some((from, names, reply)) => turns.push(now(), from, names, reply).into_iter().for_each(|reply| reply.send(Response::Busy)),
+                Some((from, names, reply)) => queue.push(now(), from, names, reply).into_iter().for_each(|reply| reply.send(Response::Busy)),
                 None => return,
             },
-            () = sleep(REVIEW_EVERY), if !turns.accounts.is_empty() => {}
+            () = sleep(EXPIRE_EVERY), if !queue.peers.is_empty() => {}
         }
-        if now() - reviewed >= REVIEW_EVERY {
-            reviewed = now();
-            let (late, in_the_way) = turns.review(reviewed);
+        if now() - last_expiry >= EXPIRE_EVERY {
+            last_expiry = now();
+            let (late, to_disconnect) = queue.expire(last_expiry);
             late.into_iter().for_each(|reply| reply.send(Response::Busy));
-            in_the_way.into_iter().for_each(|peer| network.disconnect(peer));
+            to_disconnect.into_iter().for_each(|peer| network.disconnect(peer));
             // A peer that is alone has nobody to come before.
-            let unverified = turns.unverified(reviewed);
-            if verifying.is_terminated() && turns.accounts.len() > 1 && !unverified.is_empty() {
-                verifying = verify(network.clone(), unverified).boxed().fuse();
+            let due_for_party_check = queue.due_for_party_check(last_expiry);
+            if checking_parties.is_terminated()
+                && queue.peers.len() > 1
+                && !due_for_party_check.is_empty()
+            {
+                checking_parties =
+                    check_parties(network.clone(), due_for_party_check).boxed().fuse();
             }
         }
         if reading.is_terminated()
-            && let Some((names, reply)) = turns.pop(now())
+            && let Some((names, reply)) = queue.pop(now())
         {
             let source = source.clone();
             let read = move || {
@@ -274,25 +279,28 @@ async fn serve(
 }
 
 /// Asks the referees which of `peers` take part in a dispute. One of release 1 cannot say.
-async fn verify(network: Network, peers: Vec<PeerId>) -> Vec<(PeerId, bool)> {
+async fn check_parties(network: Network, peers: Vec<PeerId>) -> Vec<(PeerId, bool)> {
     let party = |peer| party_of(peer).unwrap_or(prt_protocol::PartyId([0; 32]));
     let request = Request::Parties(peers.iter().map(party).collect());
     let ask = |referee: &PeerId| network.request(*referee, request.clone());
     let mut responses: FuturesUnordered<_> = network.referees().iter().map(ask).collect();
-    let mut verdicts = Vec::new();
+    let mut are_parties = Vec::new();
     loop {
-        let response = match verdicts.is_empty() {
+        let response = match are_parties.is_empty() {
             true => responses.next().await,
-            false => timeout(OTHER_VERDICTS, responses.next()).await.ok().flatten(),
+            false => timeout(PARTY_CHECK_GRACE, responses.next()).await.ok().flatten(),
         };
         let said = match response {
             Some(Ok(Response::Parties(said))) => said,
             Some(Ok(Response::Declined(_))) => Vec::new(),
             Some(_) => continue,
-            None => return peers.iter().copied().zip(verdicts).collect(),
+            None => return peers.iter().copied().zip(are_parties).collect(),
         };
-        verdicts.resize(peers.len(), false);
-        verdicts.iter_mut().zip(said).for_each(|(verdict, is_party)| *verdict |= is_party);
+        are_parties.resize(peers.len(), false);
+        are_parties
+            .iter_mut()
+            .zip(said)
+            .for_each(|(party_check, is_party)| *party_check |= is_party);
     }
 }
 
@@ -302,18 +310,22 @@ mod tests {
     use prt_protocol::Hash;
 
     /// Each peer keeps its queue full with requests of its size. Returns the chunks that each gets.
-    fn contend(turns: &mut Turns<usize>, now: Instant, peers: &[(PeerId, usize)]) -> Vec<usize> {
+    fn contend(
+        queue: &mut FairQueue<usize>,
+        now: Instant,
+        peers: &[(PeerId, usize)],
+    ) -> Vec<usize> {
         let mut served = vec![0; peers.len()];
         for _ in 0..4000 {
             for (at, (peer, size)) in peers.iter().enumerate() {
-                turns.push(
+                queue.push(
                     now,
                     *peer,
                     vec![ChunkName { level: 0, hash: Hash([0; 32]) }; *size],
                     at,
                 );
             }
-            turns.pop(now).into_iter().for_each(|(names, at)| served[at] += names.len());
+            queue.pop(now).into_iter().for_each(|(names, at)| served[at] += names.len());
         }
         served
     }
@@ -321,27 +333,30 @@ mod tests {
     #[test]
     fn peers_get_equal_bytes_however_large_their_requests() {
         let served =
-            contend(&mut Turns::new(), now(), &[64, 1, 8].map(|size| (PeerId::random(), size)));
+            contend(&mut FairQueue::new(), now(), &[64, 1, 8].map(|size| (PeerId::random(), size)));
         assert!(served.iter().all(|share| share.abs_diff(served[0]) <= MAX_CHUNKS), "{served:?}");
     }
 
     #[test]
     fn a_party_comes_before_a_crowd_of_strangers_whose_backlog_is_dropped() {
-        let (mut turns, now) = (Turns::new(), now());
+        let (mut queue, now) = (FairQueue::new(), now());
         let peers: Vec<_> = (0..100).map(|_| (PeerId::random(), MAX_CHUNKS)).collect();
-        contend(&mut turns, now, &peers);
-        peers.iter().enumerate().for_each(|(at, peer)| turns.set_verdict(now, &peer.0, at == 0));
-        assert_eq!(turns.review(now).1.len(), 99);
-        let served = contend(&mut turns, now, &peers);
-        assert_eq!((served[0], turns.waiting), (4000 * MAX_CHUNKS, MAX_WAITING - 1));
+        contend(&mut queue, now, &peers);
+        peers
+            .iter()
+            .enumerate()
+            .for_each(|(at, peer)| queue.set_party_check(now, &peer.0, at == 0));
+        assert_eq!(queue.expire(now).1.len(), 99);
+        let served = contend(&mut queue, now, &peers);
+        assert_eq!((served[0], queue.waiting), (4000 * MAX_CHUNKS, MAX_WAITING - 1));
 
-        while !turns.accounts[&peers[0].0].waiting.is_empty() {
-            turns.pop(now);
+        while !queue.peers[&peers[0].0].waiting.is_empty() {
+            queue.pop(now);
         }
         let spare: usize =
-            std::iter::from_fn(|| turns.pop(now)).map(|(names, _)| names.len()).sum();
+            std::iter::from_fn(|| queue.pop(now)).map(|(names, _)| names.len()).sum();
         assert_eq!(spare * MAX_CHUNK_BYTES, BACKLOG_BYTES as usize);
-        turns.push(now + PARTY_ACTIVE, peers[0].0, Vec::new(), 0);
-        assert!((0..2).all(|_| turns.pop(now + PARTY_ACTIVE).is_some()));
+        queue.push(now + PARTY_ACTIVE, peers[0].0, Vec::new(), 0);
+        assert!((0..2).all(|_| queue.pop(now + PARTY_ACTIVE).is_some()));
     }
 }

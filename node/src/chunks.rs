@@ -10,7 +10,7 @@ use std::{
     sync::{Arc, Mutex, Weak},
 };
 
-const LISTED_AT_ONCE: usize = 2048;
+const MAX_LISTED_PER_RESPONSE: usize = 2048;
 
 /// The start of a chunk's hash, by which peers tell each other what they have.
 pub(crate) type Prefix = [u8; 8];
@@ -24,23 +24,23 @@ pub(crate) fn name(id: &ChunkId) -> ChunkName {
 }
 
 /// Where chunks can be read. Calls may block on a disk.
-pub(crate) trait Source: Send + Sync + 'static {
+pub(crate) trait ChunkSource: Send + Sync + 'static {
     fn get(&self, name: &ChunkName) -> Option<Vec<u8>>;
 }
 
 /// Where a fetched state goes.
-pub(crate) trait Sink: Source {
+pub(crate) trait ChunkSink: ChunkSource {
     fn put(&self, chunks: Vec<(ChunkName, Vec<u8>)>) -> Result<(), StoreError>;
 }
 
 /// Chunks in memory, beside those of a state that is held anyway.
 #[derive(Debug, Default)]
-pub(crate) struct Heap {
+pub(crate) struct MemoryChunks {
     held: Option<ChunkIndex>,
     fetched: Mutex<HashMap<ChunkName, Vec<u8>>>,
 }
 
-impl Heap {
+impl MemoryChunks {
     pub fn of(snapshot: &Snapshot) -> Self {
         Self { held: Some(ChunkIndex::new(snapshot)), ..Self::default() }
     }
@@ -51,14 +51,14 @@ impl Heap {
     }
 }
 
-impl Source for Heap {
+impl ChunkSource for MemoryChunks {
     fn get(&self, name: &ChunkName) -> Option<Vec<u8>> {
         let held = self.held.as_ref().and_then(|held| held.get(name.level, name.hash));
         held.or_else(|| lock(&self.fetched).get(name).cloned())
     }
 }
 
-impl Sink for Heap {
+impl ChunkSink for MemoryChunks {
     fn put(&self, chunks: Vec<(ChunkName, Vec<u8>)>) -> Result<(), StoreError> {
         lock(&self.fetched).extend(chunks);
         Ok(())
@@ -66,7 +66,7 @@ impl Sink for Heap {
 }
 
 /// The chunks that one download has stored so far, in the order that they came.
-pub(crate) type Stored = Arc<List>;
+pub(crate) type StoredChunks = Arc<List>;
 type List = Mutex<Vec<Prefix>>;
 
 /// The states that a node is fetching, so that its peers can have the parts that are here.
@@ -75,8 +75,8 @@ pub(crate) struct Downloads(Arc<Mutex<HashMap<Hash, Weak<List>>>>);
 
 impl Downloads {
     /// Lists `state` for as long as the result is held.
-    pub fn begin(&self, state: Hash) -> Stored {
-        let (mut all, stored) = (lock(&self.0), Stored::default());
+    pub fn begin(&self, state: Hash) -> StoredChunks {
+        let (mut all, stored) = (lock(&self.0), StoredChunks::default());
         all.retain(|_, other| other.strong_count() > 0);
         all.insert(state, Arc::downgrade(&stored));
         stored
@@ -85,6 +85,6 @@ impl Downloads {
     pub fn list(&self, state: Hash, from: u64) -> Option<Vec<Prefix>> {
         let stored = lock(&self.0).get(&state)?.upgrade()?;
         let from = usize::try_from(from).unwrap_or(usize::MAX);
-        Some(lock(&stored).iter().skip(from).take(LISTED_AT_ONCE).copied().collect())
+        Some(lock(&stored).iter().skip(from).take(MAX_LISTED_PER_RESPONSE).copied().collect())
     }
 }

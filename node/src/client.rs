@@ -2,8 +2,8 @@
 
 use crate::{
     FinalState, Settled,
-    chunk_server::Server,
-    chunks::{Downloads, Heap},
+    chunk_server::ChunkServer,
+    chunks::{Downloads, MemoryChunks},
     lock,
 };
 use prt_network::{
@@ -19,8 +19,8 @@ use std::{
 };
 use tokio::{sync::mpsc::Receiver, task::JoinSet};
 
-pub(crate) const ASK_EVERY: Duration = Duration::from_millis(200);
-const RAREST_ASKING: Duration = Duration::from_secs(1);
+pub(crate) const POLL_INTERVAL: Duration = Duration::from_millis(200);
+const MAX_POLL_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Why a submission failed.
 #[derive(Debug, thiserror::Error)]
@@ -62,7 +62,7 @@ impl From<Response> for SubmitError {
 pub struct Client {
     pub(crate) network: Network,
     pub(crate) referee: PeerId,
-    pub(crate) chunks: Arc<Heap>,
+    pub(crate) chunks: Arc<MemoryChunks>,
     /// The challenges that it has opened, in case the referee loses one.
     pub(crate) opened: Mutex<HashMap<Hash, Signed<Challenge>>>,
     _serving: JoinSet<()>,
@@ -71,18 +71,20 @@ pub struct Client {
 impl Client {
     /// `network` must have been started as [`Role::Submitter`](prt_network::Role::Submitter).
     pub fn new(network: Network, events: Receiver<Event>, referee: PeerId) -> Self {
-        Self::serving(network, events, referee, Heap::default())
+        Self::serving(network, events, referee, MemoryChunks::default())
     }
 
     pub(crate) fn serving(
         network: Network,
         mut events: Receiver<Event>,
         referee: PeerId,
-        chunks: Heap,
+        chunks: MemoryChunks,
     ) -> Self {
         let chunks = Arc::new(chunks);
-        let (server, mut serving) =
-            (Server::new(chunks.clone(), Downloads::default(), network.clone()), JoinSet::new());
+        let (server, mut serving) = (
+            ChunkServer::new(chunks.clone(), Downloads::default(), network.clone()),
+            JoinSet::new(),
+        );
         serving.spawn(async move {
             while let Some(event) = events.recv().await {
                 if let Event::Request { from, request, reply, .. } = event {
@@ -94,7 +96,7 @@ impl Client {
     }
 
     /// A client for another referee, which counts on this one to serve their chunks.
-    pub(crate) fn sibling(&self, referee: PeerId) -> Self {
+    pub(crate) fn for_referee(&self, referee: PeerId) -> Self {
         let (network, chunks) = (self.network.clone(), self.chunks.clone());
         Self { network, referee, chunks, opened: Mutex::default(), _serving: JoinSet::new() }
     }
@@ -116,7 +118,7 @@ impl Client {
     }
 
     pub(crate) async fn ask(&self, request: Request) -> Response {
-        self.network.insist(self.referee, request).await
+        self.network.request_with_retries(self.referee, request).await
     }
 
     /// Asks about `dispute`. If this client opened it and the referee has lost it, it opens it again.
@@ -131,7 +133,7 @@ impl Client {
                 "the referee has lost the dispute, as if restored from a backup; opening it again"
             );
             match self.ask(Request::Submit(challenge)).await {
-                Response::Opened(_) => tokio::time::sleep(RAREST_ASKING).await,
+                Response::Opened(_) => tokio::time::sleep(MAX_POLL_INTERVAL).await,
                 other => return other,
             }
         }
@@ -165,7 +167,7 @@ impl Client {
         required: &[PartyId],
         mut is_enough: impl FnMut(&Details) -> bool,
     ) -> Result<Details, SubmitError> {
-        let (mut pause, mut records) = (ASK_EVERY, 0);
+        let (mut pause, mut records) = (POLL_INTERVAL, 0);
         loop {
             let details = self.details(dispute, required).await?;
             if is_enough(&details) || details.summary.outcome.is_some() {
@@ -174,12 +176,12 @@ impl Client {
             let Summary { now, entry_closes, .. } = details.summary;
             let is_quiet =
                 std::mem::replace(&mut records, details.summary.records) == details.summary.records;
-            let is_far =
-                entry_closes.is_some_and(|closes| Duration::from(closes - now) > 2 * RAREST_ASKING);
+            let is_far = entry_closes
+                .is_some_and(|closes| Duration::from(closes - now) > 2 * MAX_POLL_INTERVAL);
             pause = if is_far || is_quiet && entry_closes.is_none() {
-                RAREST_ASKING.min(pause + pause / 4)
+                MAX_POLL_INTERVAL.min(pause + pause / 4)
             } else {
-                ASK_EVERY
+                POLL_INTERVAL
             };
             tokio::time::sleep(pause).await;
         }

@@ -9,9 +9,9 @@ use std::time::Duration;
 const HASH_SECONDS: f64 = 5e-6;
 const HASH_GROWTH: f64 = 0.4;
 /// The snapshots that a budget is taken to hold: a seek reruns this share of the computation.
-const SNAPSHOTS: f64 = 32.0;
+const ASSUMED_SNAPSHOTS: f64 = 32.0;
 /// One try at a proof of work, times seven: one search in a thousand is that unlucky.
-const WORK_SECONDS: f64 = 7.0 * 0.6e-6;
+const PROOF_OF_WORK_SECONDS: f64 = 7.0 * 0.6e-6;
 const FETCH_BYTES_PER_SECOND: f64 = 5e6;
 /// A guest and a link that are slow but ordinary. What must not shut out an honest party counts on
 /// no more than these.
@@ -19,9 +19,9 @@ const SLOW_STEPS_PER_SECOND: f64 = 20e6;
 const SLOW_BYTES_PER_SECOND: f64 = 100e3;
 /// Time to hear of a challenge and sign up, even if the gossip is lost.
 const ENTRY_WINDOW: Duration = Duration::from_secs(10);
-const LEAST_MAX_WAIT: Duration = Duration::from_secs(600);
+const MIN_MAX_WAIT: Duration = Duration::from_secs(600);
 /// Default allowances leave room for this many such prompts at once.
-const SHARING: u32 = 4;
+const CONCURRENT_PROMPTS: u32 = 4;
 /// A commitment holds a label and a count for each leaf, and a quarter as many above them.
 const BYTES_PER_LEAF: u64 = 50;
 
@@ -39,7 +39,7 @@ impl Default for CostModel {
 }
 
 fn seconds(seconds: f64) -> Duration {
-    const HALF_A_YEAR: f64 = 180.0 * 24.0 * 3600.0 / SHARING as f64;
+    const HALF_A_YEAR: f64 = 180.0 * 24.0 * 3600.0 / CONCURRENT_PROMPTS as f64;
     Duration::from_secs_f64(seconds.clamp(0.0, HALF_A_YEAR))
 }
 
@@ -114,7 +114,7 @@ impl CostModel {
 
     /// The time to find the proof of work, with bad luck.
     pub fn entry_work(challenge: &Challenge) -> Duration {
-        seconds(WORK_SECONDS * f64::from(challenge.entry_work).exp2())
+        seconds(PROOF_OF_WORK_SECONDS * f64::from(challenge.entry_work).exp2())
     }
 
     /// The default entry window of a challenge with sign-up: 10 seconds and the entry work.
@@ -128,12 +128,12 @@ impl CostModel {
         let run = challenge.step_limit.steps() as f64 / SLOW_STEPS_PER_SECOND;
         let wait = seconds(run + image_bytes as f64 / SLOW_BYTES_PER_SECOND);
         let wait = wait + Self::entry_work(challenge);
-        wait.max(LEAST_MAX_WAIT).max(challenge.entry_window.into())
+        wait.max(MIN_MAX_WAIT).max(challenge.entry_window.into())
     }
 
     /// The worst time to make an access log: that of reaching its step.
     pub fn log(&self, challenge: &Challenge) -> Duration {
-        seconds(challenge.step_limit.steps() as f64 / SNAPSHOTS / self.steps_per_second)
+        seconds(challenge.step_limit.steps() as f64 / ASSUMED_SNAPSHOTS / self.steps_per_second)
     }
 
     /// The worst time to make an inner commitment, or zero if there is one stage.
@@ -147,11 +147,11 @@ impl CostModel {
         // An inner stage hashes more often than the run that the allowances grow by.
         let slow = Self { steps_per_second: SLOW_STEPS_PER_SECOND };
         let inner = slow.inner_stage(challenge, u64::MAX).unwrap_or_default();
-        let commitment = inner.max(SHARING * self.commitment(challenge));
+        let commitment = inner.max(CONCURRENT_PROMPTS * self.commitment(challenge));
         Allowances {
             opening: opening.into(),
             commitment: opening.saturating_add(commitment).into(),
-            log: opening.saturating_add(SHARING * self.log(challenge)).into(),
+            log: opening.saturating_add(CONCURRENT_PROMPTS * self.log(challenge)).into(),
         }
     }
 }
@@ -164,11 +164,11 @@ mod tests {
     #[test]
     fn default_terms_are_valid_for_every_step_limit() {
         for limit in (1..=Challenge::MAX_STEP_LIMIT.0).map(Stride) {
-            let (nobody, pace) = (PartyId([0; 32]), CostModel::default());
+            let (nobody, model) = (PartyId([0; 32]), CostModel::default());
             let mut challenge =
                 Challenge::new(nobody, nobody, Hash([0; 32]), limit, CostModel::strides(limit));
-            challenge.allowances = pace.allowances(&challenge, Duration::from_secs(30));
-            challenge.entry_window = (pace.entry(&challenge, 1 << 30)).into();
+            challenge.allowances = model.allowances(&challenge, Duration::from_secs(30));
+            challenge.entry_window = (model.entry(&challenge, 1 << 30)).into();
             challenge.max_wait = Some(CostModel::max_wait(&challenge, 1 << 30).into());
             assert_eq!(challenge.validate(), Ok(()), "2^{}", limit.0);
         }

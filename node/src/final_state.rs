@@ -2,8 +2,8 @@
 
 use crate::{
     Client, SubmitError,
-    chunks::Heap,
-    fetch::{Fetch, FetchError, Searches},
+    chunks::MemoryChunks,
+    fetch::{Fetch, FetchError, ProviderRequests},
 };
 use prt_emulator::{Snapshot, StateSummary};
 use prt_network::{Network, PeerId, wire::Request};
@@ -14,7 +14,7 @@ use std::{
 };
 
 /// How long the winners may take to serve any part of the final state.
-const PATIENCE: Duration = Duration::from_secs(120);
+const STALL_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// A settled dispute, as far as fetching its final state needs it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -31,8 +31,8 @@ pub struct Settled {
 /// holds do not travel. A method fails with [`SubmitError::Unavailable`] if no winner serves its part.
 pub struct FinalState {
     network: Network,
-    chunks: Arc<Heap>,
-    searches: Searches,
+    chunks: Arc<MemoryChunks>,
+    provider_requests: ProviderRequests,
     initial_hash: Hash,
     final_hash: Hash,
 }
@@ -45,12 +45,13 @@ impl FinalState {
         initial_hash: Hash,
         final_hash: Hash,
     ) -> Self {
-        let searches = disputes.into_iter().map(|(referee, id)| (referee, Request::Winners(id)));
-        let searches = Arc::new(Mutex::new(searches.collect()));
+        let provider_requests =
+            disputes.into_iter().map(|(referee, id)| (referee, Request::Winners(id)));
+        let provider_requests = Arc::new(Mutex::new(provider_requests.collect()));
         Self {
             network: client.network.clone(),
             chunks: client.chunks.clone(),
-            searches,
+            provider_requests,
             initial_hash,
             final_hash,
         }
@@ -82,15 +83,15 @@ impl FinalState {
         let drive = async {
             let mut fetch = self.fetch_within_size().await?;
             let drive = fetch.summary().await?.drives.into_iter().find(|drive| drive.name == name);
-            fetch.part(drive.map_or(0..0, |drive| drive.start..drive.start + drive.length)).await
+            fetch.range(drive.map_or(0..0, |drive| drive.start..drive.start + drive.length)).await
         };
         drive.await.map_err(|error| self.unavailable(error))
     }
 
     fn fetch(&self, state: Hash) -> Fetch {
-        let (network, searches) = (self.network.clone(), self.searches.clone());
-        let mut fetch = Fetch::new(network, searches, state, self.chunks.clone(), None);
-        fetch.patience = Some(PATIENCE);
+        let (network, provider_requests) = (self.network.clone(), self.provider_requests.clone());
+        let mut fetch = Fetch::new(network, provider_requests, state, self.chunks.clone(), None);
+        fetch.stall_timeout = Some(STALL_TIMEOUT);
         fetch
     }
 

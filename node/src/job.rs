@@ -5,7 +5,7 @@
 //! so a referee that is slow or has used up its share holds nobody up.
 
 use crate::{
-    fetch::{Fetch, Searches},
+    fetch::{Fetch, ProviderRequests},
     lock,
 };
 use prt_emulator::Snapshot;
@@ -52,7 +52,7 @@ impl Jobs {
 #[derive(Default)]
 pub(crate) struct Job {
     /// How to ask each referee who may hold the initial state.
-    pub searches: Searches,
+    pub provider_requests: ProviderRequests,
     /// The download, between two of the three steps that follow.
     pub fetch: Mutex<Option<Fetch>>,
     pub machine_bytes: OnceCell<u64>,

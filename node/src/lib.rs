@@ -17,15 +17,15 @@ mod dispute;
 mod fetch;
 mod final_state;
 mod job;
-mod meters;
+mod job_store;
+mod metrics;
 mod node;
 mod panel;
 mod receipts;
 mod router;
-mod shelf;
+mod store_dir;
 mod submit;
 mod topic_quota;
-mod vault;
 mod watch;
 mod worker_pool;
 

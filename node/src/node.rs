@@ -4,14 +4,14 @@ use crate::{
     Conduct, CostModel, Honest, Limits, WorkerPool,
     admission::Admission,
     blocking,
-    chunk_server::Server,
-    chunks::{Downloads, Heap, Source},
+    chunk_server::ChunkServer,
+    chunks::{ChunkSource, Downloads, MemoryChunks},
     job::Jobs,
-    meters::{Families, Meters},
-    router::{self, Arrival},
-    shelf::Shelf,
+    metrics::{MetricFamilies, RefereeMetrics},
+    router::{self, RouterEvent},
+    store_dir::StoreDir,
     topic_quota::TopicQuota,
-    watch::Interests,
+    watch::WatchList,
 };
 use futures::future::{OptionFuture, join_all};
 use prt_emulator::Snapshot;
@@ -31,7 +31,7 @@ use tokio::{
 
 const PRUNE_EVERY: Duration = Duration::from_secs(60);
 /// What may wait for one referee's router.
-const ARRIVALS: usize = 1024;
+const ROUTER_INBOX: usize = 1024;
 
 /// How a node behaves. Start from [`Settings::new`] and change fields.
 #[derive(Clone)]
@@ -59,11 +59,11 @@ pub struct Settings {
 
 impl Settings {
     /// An honest node with default limits.
-    pub fn new(referee: PeerId, workshop: Arc<WorkerPool>) -> Self {
+    pub fn new(referee: PeerId, pool: Arc<WorkerPool>) -> Self {
         Self {
             referee,
-            pace: CostModel::of(workshop.engine()),
-            workshop,
+            pace: CostModel::of(pool.engine()),
+            workshop: pool,
             limits: Limits::default(),
             snapshot_budget: 512 << 20,
             keep: Duration::from_secs(24 * 3600),
@@ -78,14 +78,14 @@ pub(crate) struct Context {
     pub identity: Identity,
     pub settings: Settings,
     pub network: Network,
-    pub shelf: Option<Arc<Shelf>>,
+    pub store_dir: Option<Arc<StoreDir>>,
     /// This referee's share of the node.
     pub admission: Arc<Admission>,
     /// Its share of the threads that search for proofs of work.
-    pub work_searches: Arc<Semaphore>,
+    pub proof_of_work_threads: Arc<Semaphore>,
     pub topics: Mutex<TopicQuota>,
-    pub meters: Meters,
-    pub interests: Interests,
+    pub metrics: RefereeMetrics,
+    pub watch_list: WatchList,
     pub downloads: Downloads,
     pub jobs: Arc<Jobs>,
     /// Whether the node follows other referees too.
@@ -96,19 +96,20 @@ pub(crate) struct Context {
 pub struct Node {
     identity: Identity,
     settings: Settings,
-    shelf: Option<Arc<Shelf>>,
+    store_dir: Option<Arc<StoreDir>>,
 }
 
 impl Node {
     /// A node that keeps its work in `directory`, and resumes what is there.
     pub fn open(directory: &DataDir, settings: Settings) -> Result<Self, StoreError> {
-        let shelf = Some(Arc::new(Shelf::open(directory.path(), directory.identity().party())?));
-        Ok(Self { identity: directory.identity().clone(), settings, shelf })
+        let store_dir =
+            Some(Arc::new(StoreDir::open(directory.path(), directory.identity().party())?));
+        Ok(Self { identity: directory.identity().clone(), settings, store_dir })
     }
 
     /// A node that stores nothing and serves no states.
     pub fn in_memory(identity: Identity, settings: Settings) -> Self {
-        Self { identity, settings, shelf: None }
+        Self { identity, settings, store_dir: None }
     }
 
     /// Plays until the future is dropped. `network` must have been started as
@@ -119,18 +120,21 @@ impl Node {
         events: mpsc::Receiver<Event>,
         http: Option<TcpListener>,
     ) {
-        let Self { identity, settings, shelf } = self;
-        let source: Arc<dyn Source> = match shelf.clone() {
-            Some(shelf) => shelf,
-            None => Arc::new(Heap::default()),
+        let Self { identity, settings, store_dir } = self;
+        let source: Arc<dyn ChunkSource> = match store_dir.clone() {
+            Some(store_dir) => store_dir,
+            None => Arc::new(MemoryChunks::default()),
         };
-        let metrics = http
+        let http_server = http
             .map(|listener| serve_http(listener, network.metrics().clone(), axum::Router::new()));
-        let (families, downloads, jobs) =
-            (Families::new(network.metrics()), Downloads::default(), Arc::new(Jobs::default()));
+        let (families, downloads, jobs) = (
+            MetricFamilies::new(network.metrics()),
+            Downloads::default(),
+            Arc::new(Jobs::default()),
+        );
         let others = network.referees().iter().copied().filter(|other| *other != settings.referee);
         let referees: Vec<_> = [settings.referee].into_iter().chain(others).collect();
-        router::warn_of_strays(shelf.as_deref(), &referees);
+        router::warn_of_unfollowed_disputes(store_dir.as_deref(), &referees);
         let (mut inboxes, mut routers) = (BTreeMap::new(), Vec::new());
         for &referee in &referees {
             let threads = settings.workshop.threads();
@@ -138,27 +142,27 @@ impl Node {
                 identity: identity.clone(),
                 settings: Settings { referee, ..settings.clone() },
                 network: network.clone(),
-                shelf: shelf.clone(),
+                store_dir: store_dir.clone(),
                 admission: Admission::new(&settings.limits, threads, referees.len()),
-                work_searches: Arc::new(Semaphore::new(threads.div_ceil(referees.len()))),
+                proof_of_work_threads: Arc::new(Semaphore::new(threads.div_ceil(referees.len()))),
                 topics: Mutex::new(TopicQuota::new(referees.len(), prt_network::runtime::now())),
-                meters: families.meters(network.metrics().referee_labels(&referee)),
-                interests: Interests::default(),
+                metrics: families.for_referee(network.metrics().referee_labels(&referee)),
+                watch_list: WatchList::default(),
                 downloads: downloads.clone(),
                 jobs: jobs.clone(),
                 has_panel: referees.len() > 1,
             };
-            let (inbox, arrivals) = mpsc::channel(ARRIVALS);
+            let (inbox, routed_events) = mpsc::channel(ROUTER_INBOX);
             inboxes.insert(referee, inbox);
-            routers.push(router::run(Arc::new(context), arrivals));
+            routers.push(router::run(Arc::new(context), routed_events));
         }
-        let server = Server::new(source, downloads, network.clone());
+        let server = ChunkServer::new(source, downloads, network.clone());
         tokio::join!(
             biased;
             dispatch(&network, events, server, settings.referee, inboxes),
             join_all(routers),
-            prune(shelf.as_ref(), settings.keep, &network),
-            OptionFuture::from(metrics)
+            prune(store_dir.as_ref(), settings.keep, &network),
+            OptionFuture::from(http_server)
         );
     }
 }
@@ -167,45 +171,45 @@ impl Node {
 async fn dispatch(
     network: &Network,
     mut events: mpsc::Receiver<Event>,
-    server: Server,
+    server: ChunkServer,
     first: PeerId,
-    inboxes: BTreeMap<PeerId, mpsc::Sender<Arrival>>,
+    inboxes: BTreeMap<PeerId, mpsc::Sender<RouterEvent>>,
 ) {
     while let Some(event) = events.recv().await {
         // Gossip gets only a part of each inbox, and a teammate's the least.
-        let (referee, arrival, spare) = match event {
+        let (referee, routed, reserved) = match event {
             Event::Request { from, request, reply, .. } => {
                 server.answer(from, *request, reply);
                 continue;
             }
-            Event::Connected => (Some(first), Arrival::Connected, 0),
-            Event::OtherRefereeConnected(referee) => (Some(referee), Arrival::Connected, 0),
+            Event::Connected => (Some(first), RouterEvent::Connected, 0),
+            Event::OtherRefereeConnected(referee) => (Some(referee), RouterEvent::Connected, 0),
             Event::Gossip(gossip, heard) => match &*gossip {
                 Gossip::AccessLog { pass, .. } => {
-                    (peer_of(&pass.signer), Arrival::Gossip(gossip, heard), ARRIVALS / 2)
+                    (peer_of(&pass.signer), RouterEvent::Gossip(gossip, heard), ROUTER_INBOX / 2)
                 }
-                _ => (Some(heard.source), Arrival::Gossip(gossip, heard), ARRIVALS / 4),
+                _ => (Some(heard.source), RouterEvent::Gossip(gossip, heard), ROUTER_INBOX / 4),
             },
             _ => continue,
         };
-        match (referee.and_then(|referee| inboxes.get(&referee)), arrival) {
-            (Some(inbox), arrival) if inbox.capacity() > spare => drop(inbox.try_send(arrival)),
-            (None, Arrival::Gossip(_, heard)) => network.judge(heard, Verdict::Reject),
+        match (referee.and_then(|referee| inboxes.get(&referee)), routed) {
+            (Some(inbox), routed) if inbox.capacity() > reserved => drop(inbox.try_send(routed)),
+            (None, RouterEvent::Gossip(_, heard)) => network.judge(heard, Verdict::Reject),
             _ => {}
         }
     }
 }
 
 /// Opens the finished disputes, which can wait until the live ones are defended, and prunes them.
-async fn prune(shelf: Option<&Arc<Shelf>>, keep: Duration, network: &Network) {
-    let Some(shelf) = shelf else { return };
-    let later = shelf.clone();
+async fn prune(store_dir: Option<&Arc<StoreDir>>, keep: Duration, network: &Network) {
+    let Some(store_dir) = store_dir else { return };
+    let later = store_dir.clone();
     for state in blocking(move || later.open_finished()).await {
         network.provide(state, true);
     }
     loop {
-        let shelf = shelf.clone();
-        for state in blocking(move || shelf.prune(keep)).await {
+        let store_dir = store_dir.clone();
+        for state in blocking(move || store_dir.prune(keep)).await {
             network.provide(state, false);
         }
         tokio::time::sleep(keep.clamp(Duration::from_secs(1), PRUNE_EVERY)).await;

@@ -24,7 +24,7 @@ pub(crate) struct Receipts {
     file: Option<File>,
     passes: HashMap<TeamId, Signed<Receipt>>,
     /// Those that the referee's log should have, oldest first.
-    standing: Vec<Receipt>,
+    in_transcript: Vec<Receipt>,
     count: usize,
 }
 
@@ -37,12 +37,12 @@ impl Receipts {
             path,
             file: None,
             passes: HashMap::new(),
-            standing: Vec::new(),
+            in_transcript: Vec::new(),
             count: 0,
         };
         for line in old.into_iter().flatten() {
             match line {
-                Ok(receipt) => receipts.note(receipt),
+                Ok(receipt) => receipts.remember(receipt),
                 Err(lines::LinesError::Line(..)) => {}
                 Err(_) => break,
             }
@@ -71,21 +71,21 @@ impl Receipts {
 
     /// Up to `count` of the receipts that the referee's log should have, latest first.
     pub fn latest(&self, count: usize) -> Vec<Receipt> {
-        self.standing.iter().rev().take(count).cloned().collect()
+        self.in_transcript.iter().rev().take(count).cloned().collect()
     }
 
     /// Returns those of `lost` that were not known to be, and in words where they are kept.
     pub fn mark_lost(&mut self, mut lost: Vec<Receipt>) -> (Vec<Receipt>, String) {
-        lost.retain(|receipt| self.standing.contains(receipt));
-        self.standing.retain(|receipt| !lost.contains(receipt));
+        lost.retain(|receipt| self.in_transcript.contains(receipt));
+        self.in_transcript.retain(|receipt| !lost.contains(receipt));
         self.passes.retain(|_, pass| !lost.contains(&pass.body));
         let place = |path: &PathBuf| format!(": give {} to `prt audit --receipts`", path.display());
         (lost, self.path.as_ref().map(place).unwrap_or_default())
     }
 
-    fn note(&mut self, receipt: Signed<Receipt>) {
+    fn remember(&mut self, receipt: Signed<Receipt>) {
         self.count += 1;
-        self.standing.push(receipt.body.clone());
+        self.in_transcript.push(receipt.body.clone());
         if let Some(pass) = receipt.body.pass.filter(|pass| pass.party == self.party) {
             self.passes.insert(pass.team, receipt);
         }
@@ -100,7 +100,7 @@ impl Receipts {
         {
             tracing::error!("{}", StoreError::io(&path, error));
         }
-        self.note(receipt);
+        self.remember(receipt);
     }
 
     fn append(&mut self, path: &PathBuf, receipt: &Signed<Receipt>) -> io::Result<()> {

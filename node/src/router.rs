@@ -1,9 +1,9 @@
 //! A node's loop for one referee: it learns of disputes, starts a task for each, and routes what arrives.
 
 use crate::{
-    dispute::{self, News, Report, ending::is_final},
+    dispute::{self, DisputeEvent, StatusReply, ending::is_final},
     node::Context,
-    shelf::Shelf,
+    store_dir::StoreDir,
     watch::{Changes, Watcher},
 };
 use futures::FutureExt;
@@ -18,25 +18,25 @@ use tokio::{sync::mpsc, task::JoinSet};
 
 /// Disputes that are followed or waited for, whatever a referee announces.
 const MAX_DISPUTES: usize = 256;
-const INBOX: usize = 64;
+const DISPUTE_INBOX: usize = 64;
 
-pub(crate) enum Arrival {
+pub(crate) enum RouterEvent {
     Connected,
     Gossip(Box<Gossip>, Heard),
 }
 
-/// Follows the referee of `context` for as long as `arrivals` is open.
-pub(crate) async fn run(context: Arc<Context>, arrivals: mpsc::Receiver<Arrival>) {
+/// Follows the referee of `context` for as long as `routed_events` is open.
+pub(crate) async fn run(context: Arc<Context>, routed_events: mpsc::Receiver<RouterEvent>) {
     let watcher =
-        Watcher::new(context.network.clone(), context.settings.referee, &context.interests);
+        Watcher::new(context.network.clone(), context.settings.referee, &context.watch_list);
     let router = Router { context, disputes: BTreeMap::new(), tasks: JoinSet::new() };
     let (sender, changes) = mpsc::channel(1);
-    tokio::join!(biased; router.run(arrivals, changes), watcher.run(sender));
+    tokio::join!(biased; router.run(routed_events, changes), watcher.run(sender));
 }
 
 /// Tells the operator of stored disputes that none of `referees` poses.
-pub(crate) fn warn_of_strays(shelf: Option<&Shelf>, referees: &[PeerId]) {
-    for challenge in shelf.map(Shelf::unfinished).unwrap_or_default() {
+pub(crate) fn warn_of_unfollowed_disputes(store_dir: Option<&StoreDir>, referees: &[PeerId]) {
+    for challenge in store_dir.map(StoreDir::unfinished).unwrap_or_default() {
         if peer_of(&challenge.referee).is_none_or(|referee| !referees.contains(&referee)) {
             tracing::warn!(
                 dispute = %challenge.id().short(),
@@ -49,14 +49,14 @@ pub(crate) fn warn_of_strays(shelf: Option<&Shelf>, referees: &[PeerId]) {
 struct Router {
     context: Arc<Context>,
     /// The inbox of each dispute's task, or none for a dispute that is under way but over for us.
-    disputes: BTreeMap<Hash, Option<mpsc::Sender<News>>>,
+    disputes: BTreeMap<Hash, Option<mpsc::Sender<DisputeEvent>>>,
     tasks: JoinSet<Hash>,
 }
 
 impl Router {
     async fn run(
         mut self,
-        mut arrivals: mpsc::Receiver<Arrival>,
+        mut routed_events: mpsc::Receiver<RouterEvent>,
         mut changes: mpsc::Receiver<Changes>,
     ) {
         self.context.network.subscribe(Topic::Announcements(self.context.settings.referee));
@@ -69,10 +69,10 @@ impl Router {
                     Err(error) => tracing::error!(%error, "a dispute's task failed"),
                 },
                 Some(changes) = changes.recv() => self.on_changes(changes),
-                arrival = arrivals.recv() => match arrival {
-                    Some(Arrival::Gossip(gossip, heard)) => self.on_gossip(*gossip, heard),
-                    Some(Arrival::Connected) => {
-                        self.disputes.values().flatten().for_each(|inbox| drop(inbox.try_send(News::Reconnected)));
+                routed = routed_events.recv() => match routed {
+                    Some(RouterEvent::Gossip(gossip, heard)) => self.on_gossip(*gossip, heard),
+                    Some(RouterEvent::Connected) => {
+                        self.disputes.values().flatten().for_each(|inbox| drop(inbox.try_send(DisputeEvent::Reconnected)));
                     }
                     None => return,
                 },
@@ -82,7 +82,8 @@ impl Router {
 
     fn resume(&mut self) {
         let referee = party_of(&self.context.settings.referee);
-        let stored = self.context.shelf.as_deref().map(Shelf::unfinished).unwrap_or_default();
+        let stored =
+            self.context.store_dir.as_deref().map(StoreDir::unfinished).unwrap_or_default();
         for challenge in stored.into_iter().filter(|stored| Some(stored.referee) == referee) {
             self.follow(challenge.id(), Some(challenge));
         }
@@ -93,13 +94,13 @@ impl Router {
             let id = asked.dispute;
             let is_latest = self
                 .context
-                .interests
+                .watch_list
                 .borrow()
                 .get(&id)
                 .is_some_and(|latest| latest.known == asked);
             match (self.disputes.get(&id), status) {
                 (Some(Some(inbox)), status) => {
-                    let _ = inbox.try_send(News::Report(Box::new(Report {
+                    let _ = inbox.try_send(DisputeEvent::StatusReply(Box::new(StatusReply {
                         status,
                         known_records: asked.records,
                     })));
@@ -125,12 +126,12 @@ impl Router {
 
     fn forget(&mut self, id: Hash) {
         self.disputes.remove(&id);
-        self.context.interests.send_if_modified(|all| all.remove(&id).is_some());
+        self.context.watch_list.send_if_modified(|all| all.remove(&id).is_some());
     }
 
     fn follow(&mut self, id: Hash, challenge: Option<Challenge>) {
         if !self.disputes.contains_key(&id) && self.disputes.len() < MAX_DISPUTES {
-            let (sender, inbox) = mpsc::channel(INBOX);
+            let (sender, inbox) = mpsc::channel(DISPUTE_INBOX);
             self.disputes.insert(id, Some(sender));
             let (context, ticket) = (self.context.clone(), self.context.admission.enqueue());
             self.tasks
@@ -139,10 +140,11 @@ impl Router {
     }
 
     fn on_gossip(&mut self, gossip: Gossip, heard: Heard) {
-        let (dispute, news) = match gossip {
-            Gossip::AccessLog { pass, prompt, log } => {
-                (pass.body.dispute, News::AccessLog { pass: Box::new(pass), prompt, log, heard })
-            }
+        let (dispute, event) = match gossip {
+            Gossip::AccessLog { pass, prompt, log } => (
+                pass.body.dispute,
+                DisputeEvent::AccessLog { pass: Box::new(pass), prompt, access_log: log, heard },
+            ),
             // The referee sends to every subscriber itself, so a copy from us would only add to
             // what a large network costs each party.
             by_referee => {
@@ -153,9 +155,9 @@ impl Router {
                         let is_whole = signed.signer == signed.body.submitter;
                         return self.follow(signed.body.id(), is_whole.then_some(signed.body));
                     }
-                    Gossip::Outcome { dispute, .. } => (dispute, News::Over),
+                    Gossip::Outcome { dispute, .. } => (dispute, DisputeEvent::Over),
                     Gossip::Notice { dispute, team, records, now, notice } => {
-                        (dispute, News::Notice { team, records, now, notice })
+                        (dispute, DisputeEvent::Notice { team, records, now, notice })
                     }
                     _ => return,
                 }
@@ -164,9 +166,10 @@ impl Router {
         // What a full inbox loses, the watch brings back. Teammates
         // get only half of it, so that they cannot crowd out the referee.
         if let Some(Some(inbox)) = self.disputes.get(&dispute)
-            && (inbox.capacity() > INBOX / 2 || !matches!(news, News::AccessLog { .. }))
+            && (inbox.capacity() > DISPUTE_INBOX / 2
+                || !matches!(event, DisputeEvent::AccessLog { .. }))
         {
-            let _ = inbox.try_send(news);
+            let _ = inbox.try_send(event);
         }
     }
 }

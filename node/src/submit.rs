@@ -1,6 +1,6 @@
 //! The client that opens a dispute, and serves its initial state.
 
-use crate::{Client, Settled, SubmitError, blocking, chunks::Heap, client::ASK_EVERY};
+use crate::{Client, Settled, SubmitError, blocking, chunks::MemoryChunks, client::POLL_INTERVAL};
 use prt_emulator::{Snapshot, StateSummary};
 use prt_network::{
     Event, Network, PeerId,
@@ -30,7 +30,7 @@ impl Submitter {
         initial: Snapshot,
     ) -> Self {
         let initial_hash = initial.state_hash();
-        let chunks = blocking(move || Heap::of(&initial)).await;
+        let chunks = blocking(move || MemoryChunks::of(&initial)).await;
         network.provide(initial_hash, true);
         Self { client: Client::serving(network, events, referee, chunks), identity, initial_hash }
     }
@@ -68,7 +68,7 @@ impl Submitter {
             if let Some(outcome) = summary.outcome {
                 return Ok((outcome, summary));
             }
-            tokio::time::sleep(ASK_EVERY).await;
+            tokio::time::sleep(POLL_INTERVAL).await;
         }
     }
 

@@ -33,7 +33,7 @@ impl TopicQuota {
         may
     }
 
-    pub fn give_back(&mut self) {
+    pub fn release(&mut self) {
         self.held -= 1;
     }
 }

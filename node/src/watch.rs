@@ -20,17 +20,17 @@ use tokio::{
 
 /// The pause between two requests if no dispute needs a shorter one. It is well within the default entry
 /// window.
-const LONGEST_PAUSE: Duration = Duration::from_secs(4);
-const COMPLAIN_EVERY: Duration = Duration::from_secs(60);
+const MAX_PAUSE: Duration = Duration::from_secs(4);
+const WARN_EVERY: Duration = Duration::from_secs(60);
 
 /// What the node knows of a dispute, and how soon it must hear of a change.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Interest {
+pub(crate) struct WatchEntry {
     pub known: Known,
-    pub within: Duration,
+    pub max_delay: Duration,
 }
 
-pub(crate) type Interests = watch::Sender<BTreeMap<Hash, Interest>>;
+pub(crate) type WatchList = watch::Sender<BTreeMap<Hash, WatchEntry>>;
 
 pub(crate) struct Changes {
     pub live: Vec<Hash>,
@@ -42,53 +42,55 @@ pub(crate) struct Changes {
 pub(crate) struct Watcher {
     network: Network,
     referee: PeerId,
-    interests: watch::Receiver<BTreeMap<Hash, Interest>>,
+    watch_list: watch::Receiver<BTreeMap<Hash, WatchEntry>>,
     instance: u64,
     live: Vec<Hash>,
-    complained: Option<Instant>,
+    last_warning: Option<Instant>,
 }
 
 impl Watcher {
-    pub fn new(network: Network, referee: PeerId, interests: &Interests) -> Self {
-        let (interests, instance) = (interests.subscribe(), rng().random());
-        Self { network, referee, interests, instance, live: Vec::new(), complained: None }
+    pub fn new(network: Network, referee: PeerId, watch_list: &WatchList) -> Self {
+        let (watch_list, instance) = (watch_list.subscribe(), rng().random());
+        Self { network, referee, watch_list, instance, live: Vec::new(), last_warning: None }
     }
 
     /// Sends what changes, until nobody takes it.
     pub async fn run(mut self, changes: mpsc::Sender<Changes>) {
         loop {
             let known: Vec<_> =
-                self.interests.borrow_and_update().values().map(|one| one.known).collect();
-            let (asked, mut interests) = (now(), self.interests.clone());
+                self.watch_list.borrow_and_update().values().map(|one| one.known).collect();
+            let (asked, mut watch_list) = (now(), self.watch_list.clone());
             let (network, referee) = (self.network.clone(), self.referee);
             let request = Request::Watch(Watch::new(self.instance, &self.live, known.clone()));
             // The referee judges by what we said, so what we learn otherwise calls for a new request.
             let outdated = async {
-                let _ = interests.changed().await;
-                pause(&mut interests, now()).await;
+                let _ = watch_list.changed().await;
+                pause(&mut watch_list, now()).await;
             };
             let response = tokio::select! {
                 biased;
-                response = network.insist(referee, request) => response,
+                response = network.request_with_retries(referee, request) => response,
                 () = outdated => continue,
             };
-            if let Some(statuses) = self.read(response, known).await
+            if let Some(statuses) = self.read_changes(response, known).await
                 && changes.send(Changes { live: self.live.clone(), statuses }).await.is_err()
             {
                 return;
             }
-            pause(&mut self.interests, asked).await;
+            pause(&mut self.watch_list, asked).await;
         }
     }
 
-    async fn read(
+    async fn read_changes(
         &mut self,
         response: Response,
         known: Vec<Known>,
     ) -> Option<Vec<(Known, Option<Status>)>> {
-        let Response::Watched(watched) = response else { return self.poll(known).await };
+        let Response::Watched(watched) = response else {
+            return self.poll_each_dispute(known).await;
+        };
         if watched.key_is_shared {
-            self.complain("another live node has this node's key; stop one of them, and give each its own --data-dir");
+            self.warn_rate_limited("another live node has this node's key; stop one of them, and give each its own --data-dir");
         }
         self.live = watched.live;
         let asked = |id: Hash| known.iter().find(|known| known.dispute == id).copied();
@@ -102,18 +104,24 @@ impl Watcher {
     }
 
     /// A referee of release 1 must be asked about each dispute.
-    async fn poll(&mut self, known: Vec<Known>) -> Option<Vec<(Known, Option<Status>)>> {
-        match self.network.insist(self.referee, Request::Live).await {
+    async fn poll_each_dispute(
+        &mut self,
+        known: Vec<Known>,
+    ) -> Option<Vec<(Known, Option<Status>)>> {
+        match self.network.request_with_retries(self.referee, Request::Live).await {
             Response::Live(live) => self.live = live,
             Response::Declined(reason) => {
-                self.complain(&format!("check --referee: that peer says: {}", printable(&reason)));
+                self.warn_rate_limited(&format!(
+                    "check --referee: that peer says: {}",
+                    printable(&reason)
+                ));
                 return None;
             }
             _ => return None,
         }
         let (network, referee) = (&self.network, self.referee);
         let ask = async |known: Known| match network
-            .insist(referee, Request::Status(known.dispute))
+            .request_with_retries(referee, Request::Status(known.dispute))
             .await
         {
             Response::Status(status) => (known, Some(*status)),
@@ -122,26 +130,26 @@ impl Watcher {
         Some(futures::future::join_all(known.into_iter().map(ask)).await)
     }
 
-    fn complain(&mut self, complaint: &str) {
-        if self.complained.is_none_or(|last| now() - last > COMPLAIN_EVERY) {
-            self.complained = Some(now());
-            tracing::warn!("{complaint}");
+    fn warn_rate_limited(&mut self, warning: &str) {
+        if self.last_warning.is_none_or(|last| now() - last > WARN_EVERY) {
+            self.last_warning = Some(now());
+            tracing::warn!("{warning}");
         }
     }
 }
 
 /// Waits from `since` for as long as the most urgent dispute allows, which may come meanwhile.
-async fn pause(interests: &mut watch::Receiver<BTreeMap<Hash, Interest>>, since: Instant) {
+async fn pause(watch_list: &mut watch::Receiver<BTreeMap<Hash, WatchEntry>>, since: Instant) {
     loop {
-        let within = interests
+        let max_delay = watch_list
             .borrow_and_update()
             .values()
-            .map(|one| one.within)
-            .fold(LONGEST_PAUSE, Duration::min);
+            .map(|one| one.max_delay)
+            .fold(MAX_PAUSE, Duration::min);
         tokio::select! {
             biased;
-            () = sleep_until((since + within).into()) => return,
-            Ok(()) = interests.changed() => {}
+            () = sleep_until((since + max_delay).into()) => return,
+            Ok(()) = watch_list.changed() => {}
         }
     }
 }

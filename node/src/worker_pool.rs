@@ -14,7 +14,7 @@ use tokio::sync::oneshot;
 /// A job gives way, with a snapshot, this often.
 const SLICE: Duration = Duration::from_millis(250);
 /// Machines that nobody used for this long give back their memory.
-const IDLE: Duration = Duration::from_secs(30);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Jobs run in this order.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -33,31 +33,31 @@ pub(crate) struct Priority {
     /// Whose time it takes. A referee sets its own deadlines, so they mean nothing against another's.
     pub referee: PartyId,
     /// The address of what it locks. Jobs with the same one take turns, and block no thread.
-    pub locks: usize,
+    pub lock_address: usize,
 }
 
 /// A job's urgency, how often its running time has doubled, and its number.
-type Rank = (Urgency, u32, u64);
+type QueueKey = (Urgency, u32, u64);
 
 /// Does one slice, and says whether the job is done.
 type Slice = Box<dyn FnMut(&mut Machine, &mut dyn FnMut() -> bool) -> bool + Send>;
 
-struct Queued {
+struct WorkItem {
     priority: Priority,
-    like: Snapshot,
+    template: Snapshot,
     slice: Slice,
     ran: Duration,
 }
 
 #[derive(Default)]
 struct Queue {
-    jobs: BTreeMap<Rank, Queued>,
+    items: BTreeMap<QueueKey, WorkItem>,
     /// What the running jobs lock.
     locked: HashSet<usize>,
     /// The time that each referee has had. None saves up time while it has no jobs: a new job brings its
-    /// referee up to `level`, which is what the last one to get a turn had had.
+    /// referee up to `served_floor`, which is what the last one to get a turn had had.
     served: BTreeMap<PartyId, Duration>,
-    level: Duration,
+    served_floor: Duration,
     submitted: u64,
     in_background: usize,
     /// A stack, so that one party at a time keeps one machine warm and never makes a second.
@@ -66,24 +66,24 @@ struct Queue {
 }
 
 impl Queue {
-    fn push(&mut self, job: Queued) {
-        let served = self.served.entry(job.priority.referee).or_default();
-        *served = self.level.max(*served);
+    fn push(&mut self, item: WorkItem) {
+        let served = self.served.entry(item.priority.referee).or_default();
+        *served = self.served_floor.max(*served);
         self.submitted += 1;
-        self.jobs.insert((job.priority.urgency, 0, self.submitted), job);
+        self.items.insert((item.priority.urgency, 0, self.submitted), item);
     }
 
     /// Takes the job whose turn it is. At most `threads` run in the background.
-    fn pop(&mut self, threads: usize) -> Option<(Rank, Queued)> {
-        let may_start = |job: &Queued| {
-            !self.locked.contains(&job.priority.locks)
-                && (job.priority.urgency != Urgency::Background || self.in_background < threads)
+    fn pop(&mut self, threads: usize) -> Option<(QueueKey, WorkItem)> {
+        let may_start = |item: &WorkItem| {
+            !self.locked.contains(&item.priority.lock_address)
+                && (item.priority.urgency != Urgency::Background || self.in_background < threads)
         };
-        let ready = self.jobs.iter().filter(|(_, job)| may_start(job));
-        let (served, rank) =
-            ready.map(|(rank, job)| (self.served[&job.priority.referee], *rank)).min()?;
-        self.level = self.level.max(served);
-        self.jobs.remove_entry(&rank)
+        let ready = self.items.iter().filter(|(_, item)| may_start(item));
+        let (served, key) =
+            ready.map(|(key, item)| (self.served[&item.priority.referee], *key)).min()?;
+        self.served_floor = self.served_floor.max(served);
+        self.items.remove_entry(&key)
     }
 }
 
@@ -107,7 +107,7 @@ impl WorkerPool {
         let shared = Arc::new(Shared { queue: Mutex::default(), wake: Condvar::new() });
         for _ in (0..=threads).filter(|_| !runtime::is_simulated()) {
             let shared = shared.clone();
-            std::thread::spawn(move || while shared.serve_one(engine, threads) {});
+            std::thread::spawn(move || while shared.run_one_slice(engine, threads) {});
         }
         Self { shared, engine, threads }
     }
@@ -122,19 +122,19 @@ impl WorkerPool {
     }
 
     /// Calls `slice` until it returns a value, each time with a machine in any state and a
-    /// function that says when to pause. Dropping the future cancels the job. `like` shapes the
+    /// function that says when to pause. Dropping the future cancels the job. `template` shapes the
     /// machine, if a new one must be made.
     pub(crate) async fn run<T: Send + 'static>(
         &self,
         priority: Priority,
-        like: Snapshot,
+        template: Snapshot,
         mut slice: impl FnMut(&mut Machine, &mut dyn FnMut() -> bool) -> Option<T> + Send + 'static,
     ) -> Option<T> {
         if runtime::is_simulated() {
             let mut machine = lock(&self.shared.queue)
                 .machines
                 .pop()
-                .unwrap_or_else(|| Machine::new(&like, self.engine));
+                .unwrap_or_else(|| Machine::new(&template, self.engine));
             let value =
                 std::iter::repeat_with(|| slice(&mut machine, &mut || true)).flatten().next();
             lock(&self.shared.queue).machines.push(machine);
@@ -152,7 +152,7 @@ impl WorkerPool {
             }
             sender.is_none()
         });
-        lock(&self.shared.queue).push(Queued { priority, like, slice, ran: Duration::ZERO });
+        lock(&self.shared.queue).push(WorkItem { priority, template, slice, ran: Duration::ZERO });
         self.shared.wake.notify_one();
         receiver.await.ok()
     }
@@ -160,44 +160,44 @@ impl WorkerPool {
 
 impl Shared {
     /// Runs one slice or waits for one, and says whether the workshop is still open.
-    fn serve_one(&self, engine: Engine, threads: usize) -> bool {
+    fn run_one_slice(&self, engine: Engine, threads: usize) -> bool {
         let mut queue = lock(&self.queue);
         if queue.closed {
             return false;
         }
-        let Some((rank, mut job)) = queue.pop(threads) else {
+        let Some((key, mut item)) = queue.pop(threads) else {
             let submitted = queue.submitted;
             let (mut queue, wait) =
-                self.wake.wait_timeout(queue, IDLE).unwrap_or_else(PoisonError::into_inner);
+                self.wake.wait_timeout(queue, IDLE_TIMEOUT).unwrap_or_else(PoisonError::into_inner);
             if wait.timed_out() && queue.submitted == submitted && queue.in_background == 0 {
                 queue.machines.clear();
             }
             return true;
         };
-        let Priority { urgency, referee, locks } = job.priority;
+        let Priority { urgency, referee, lock_address } = item.priority;
         let background = usize::from(urgency == Urgency::Background);
         queue.in_background += background;
-        queue.locked.insert(locks);
-        let alone = queue.jobs.values().all(|other| other.priority.locks == locks);
+        queue.locked.insert(lock_address);
+        let alone = queue.items.values().all(|other| other.priority.lock_address == lock_address);
         let machine = queue.machines.pop();
         drop(queue);
 
-        let mut machine = machine.unwrap_or_else(|| Machine::new(&job.like, engine));
+        let mut machine = machine.unwrap_or_else(|| Machine::new(&item.template, engine));
         machine.set_threads(if alone { threads } else { 1 });
         let began = Instant::now();
-        let done = (job.slice)(&mut machine, &mut || began.elapsed() < SLICE);
+        let done = (item.slice)(&mut machine, &mut || began.elapsed() < SLICE);
 
         let mut queue = lock(&self.queue);
         queue.in_background -= background;
-        queue.locked.remove(&locks);
+        queue.locked.remove(&lock_address);
         queue.machines.push(machine);
         *queue.served.entry(referee).or_default() += began.elapsed();
         if !done {
             // By doublings, since each change of job costs the pages in which the two differ.
-            job.ran += began.elapsed();
-            queue.jobs.insert((urgency, (1 + job.ran.as_secs()).ilog2(), rank.2), job);
+            item.ran += began.elapsed();
+            queue.items.insert((urgency, (1 + item.ran.as_secs()).ilog2(), key.2), item);
         }
-        if queue.jobs.len() > 1 {
+        if queue.items.len() > 1 {
             self.wake.notify_one();
         }
         true
@@ -227,24 +227,24 @@ mod tests {
     };
 
     /// A job of this referee that shares its lock with no other.
-    fn of(referee: u8, urgency: Urgency) -> Priority {
+    fn priority(referee: u8, urgency: Urgency) -> Priority {
         static LOCKS: AtomicUsize = AtomicUsize::new(0);
         Priority {
             urgency,
             referee: PartyId([referee; 32]),
-            locks: LOCKS.fetch_add(1, Ordering::Relaxed),
+            lock_address: LOCKS.fetch_add(1, Ordering::Relaxed),
         }
     }
 
     #[tokio::test]
-    async fn endless_overdue_prompts_of_one_referee_keep_no_job_of_another_waiting() {
+    async fn endless_overdue_prompts_of_one_referee_delay_no_work_of_another() {
         let elf = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/guests/addi.elf");
-        let (like, workshop) =
+        let (template, pool) =
             (prt_emulator::load(elf).unwrap(), WorkerPool::new(Engine::Reference, 1));
         let (now, slices) = (Instant::now(), Arc::new(AtomicUsize::new(0)));
         let endless = |_| {
             let slices = slices.clone();
-            workshop.run(of(1, Urgency::Prompt(now)), like.clone(), move |_, keep_going| {
+            pool.run(priority(1, Urgency::Prompt(now)), template.clone(), move |_, keep_going| {
                 while keep_going() {
                     std::thread::sleep(SLICE / 10);
                 }
@@ -255,25 +255,26 @@ mod tests {
         assert!((&mut flood).now_or_never().is_none());
         for urgency in [Urgency::Prompt(now + Duration::from_secs(3600)), Urgency::Background] {
             let slices = slices.clone();
-            let job = workshop.run(of(2, urgency), like.clone(), move |_, _| {
+            let item = pool.run(priority(2, urgency), template.clone(), move |_, _| {
                 Some(slices.load(Ordering::Relaxed))
             });
-            assert!(job.await.unwrap() < 16, "it waited for each of the other referee's jobs");
+            assert!(item.await.unwrap() < 16, "it waited for each of the other referee's items");
         }
     }
 
     #[tokio::test]
     async fn a_short_initial_run_does_not_wait_for_the_end_of_an_earlier_one() {
         let elf = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/guests/addi.elf");
-        let (like, workshop) =
+        let (template, pool) =
             (prt_emulator::load(elf).unwrap(), WorkerPool::new(Engine::Reference, 1));
-        let endless = workshop.run(of(0, Urgency::Background), like.clone(), |_, keep_going| {
-            while keep_going() {
-                std::thread::yield_now();
-            }
-            None::<u8>
-        });
-        let short = workshop.run(of(0, Urgency::Background), like, |_, _| Some(7));
+        let endless =
+            pool.run(priority(0, Urgency::Background), template.clone(), |_, keep_going| {
+                while keep_going() {
+                    std::thread::yield_now();
+                }
+                None::<u8>
+            });
+        let short = pool.run(priority(0, Urgency::Background), template, |_, _| Some(7));
         let first = futures::future::select(endless.boxed(), short.boxed()).await;
         assert_eq!(first.factor_first().0, Some(7));
     }
@@ -281,8 +282,8 @@ mod tests {
     #[tokio::test]
     async fn prompts_run_by_deadline_while_an_initial_run_hangs() {
         let elf = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/guests/addi.elf");
-        let like = prt_emulator::load(elf).unwrap();
-        let (workshop, now) = (WorkerPool::new(Engine::Reference, 1), Instant::now());
+        let template = prt_emulator::load(elf).unwrap();
+        let (pool, now) = (WorkerPool::new(Engine::Reference, 1), Instant::now());
         let (started, has_started) = mpsc::channel();
         let hang = |urgency| {
             let (release, released) = mpsc::channel::<()>();
@@ -291,25 +292,25 @@ mod tests {
                 started.send(()).unwrap();
                 Some(released.recv().is_err())
             };
-            let mut job = workshop.run(of(0, urgency), like.clone(), slice).boxed();
-            assert!((&mut job).now_or_never().is_none());
+            let mut item = pool.run(priority(0, urgency), template.clone(), slice).boxed();
+            assert!((&mut item).now_or_never().is_none());
             has_started.recv().unwrap();
-            (release, job)
+            (release, item)
         };
         let _initial = hang(Urgency::Background);
         let (release, _prompt) = hang(Urgency::Prompt(now));
 
         let order = Arc::new(Mutex::new(Vec::new()));
-        let job = |urgency, name| {
+        let item = |urgency, name| {
             let order = order.clone();
-            workshop.run(of(0, urgency), like.clone(), move |_, _| {
+            pool.run(priority(0, urgency), template.clone(), move |_, _| {
                 lock(&order).push(name);
                 Some(())
             })
         };
-        let mut another_initial = job(Urgency::Background, 0).boxed();
+        let mut another_initial = item(Urgency::Background, 0).boxed();
         let mut prompts =
-            join_all([3, 1, 2].map(|s| job(Urgency::Prompt(now + Duration::from_secs(s)), s)));
+            join_all([3, 1, 2].map(|s| item(Urgency::Prompt(now + Duration::from_secs(s)), s)));
         assert!(
             (&mut another_initial).now_or_never().is_none()
                 && (&mut prompts).now_or_never().is_none()

@@ -1,13 +1,13 @@
 //! Getting a dispute's initial state, and room on the node to run it.
 
-use super::Table;
+use super::Dispute;
 use crate::{
-    admission::{Demand, Room, Wait},
+    admission::{Demand, Resource, Wait},
     blocking,
-    chunks::{Heap, Source},
+    chunks::{ChunkSource, MemoryChunks},
     fetch::{Fetch, FetchError},
+    job_store::JobStore,
     lock,
-    vault::Vault,
 };
 use prt_emulator::Snapshot;
 use prt_network::wire::Request;
@@ -19,25 +19,25 @@ const RETRY_ADMISSION: Duration = Duration::from_millis(250);
 /// Gets the initial state and the store. Nothing is written before there is room on disk. A job
 /// that waits for memory is fetched meanwhile, so that its submitter may leave.
 pub(super) async fn acquire(
-    table: &Table,
+    dispute: &Dispute,
     entered: bool,
-) -> Result<(Snapshot, Option<Arc<Vault>>), String> {
-    let (context, challenge, job) = (&table.context, &table.challenge, &table.job);
-    let (state, ticket) = (challenge.initial_hash, &table.ticket);
+) -> Result<(Snapshot, Option<Arc<JobStore>>), String> {
+    let (context, challenge, job) = (&dispute.context, &dispute.challenge, &dispute.job);
+    let (state, ticket) = (challenge.initial_hash, &dispute.ticket);
     let given = context.settings.machines.iter().find(|machine| machine.state_hash() == state);
-    lock(&job.searches).insert(context.settings.referee, Request::Providers(table.id));
+    lock(&job.provider_requests).insert(context.settings.referee, Request::Providers(dispute.id));
     let into_memory = || {
-        let known = context.shelf.clone().map(|shelf| shelf as Arc<dyn Source>);
-        let (network, searches) = (context.network.clone(), job.searches.clone());
-        Fetch::new(network, searches, state, Arc::new(Heap::default()), known)
+        let known = context.store_dir.clone().map(|store_dir| store_dir as Arc<dyn ChunkSource>);
+        let (network, provider_requests) = (context.network.clone(), job.provider_requests.clone());
+        Fetch::new(network, provider_requests, state, Arc::new(MemoryChunks::default()), known)
     };
     // A step that is dropped halfway takes the download with it, and the next dispute begins a new one.
     let resume = || lock(&job.fetch).take().unwrap_or_else(into_memory);
     let pause = |fetch| *lock(&job.fetch) = Some(fetch);
     // One referee of a panel could take the whole node by saying that we are in all its disputes.
-    let is_committed = entered && (!context.has_panel || table.is_resumed);
+    let is_committed = entered && (!context.has_panel || dispute.is_resumed);
     if !is_committed {
-        context.admission.screen(challenge, 0)?;
+        context.admission.check_alone(challenge, 0)?;
     }
     let measure = async {
         let mut fetch = resume();
@@ -53,29 +53,30 @@ pub(super) async fn acquire(
         ticket.set_demand(Demand::new(challenge, size, u64::MAX, 0.0));
         ticket.take_all();
     } else {
-        ticket.set_demand(context.admission.screen(challenge, size)?);
+        ticket.set_demand(context.admission.check_alone(challenge, size)?);
     }
-    wait_for(table, Room::Disk, || ()).await;
-    let (shelf, terms) = (context.shelf.clone(), challenge.clone());
-    let vault = blocking(move || shelf.map(|shelf| shelf.vault(&terms)).transpose()).await;
-    let vault = vault.inspect_err(|error| tracing::error!("{error}")).unwrap_or(None);
+    wait_for(dispute, Resource::Disk, || ()).await;
+    let (store_dir, terms) = (context.store_dir.clone(), challenge.clone());
+    let store =
+        blocking(move || store_dir.map(|store_dir| store_dir.begin(&terms)).transpose()).await;
+    let store = store.inspect_err(|error| tracing::error!("{error}")).unwrap_or(None);
 
-    let queued = || table.set_progress(Progress::Queued);
+    let queued = || dispute.set_progress(Progress::Queued);
     if let Some(machine) = given {
-        if let Some((vault, machine)) = vault.clone().zip(Some(machine.clone())) {
+        if let Some((store, machine)) = store.clone().zip(Some(machine.clone())) {
             // Whoever collects the result checks its size against this.
-            let stored = blocking(move || vault.put_root_chunk(&machine)).await;
+            let stored = blocking(move || store.put_root_chunk(&machine)).await;
             stored.unwrap_or_else(|error| tracing::error!("{error}"));
         }
-        wait_for(table, Room::Memory, queued).await;
-        return Ok((machine.at_step(Step(0)), vault));
+        wait_for(dispute, Resource::Memory, queued).await;
+        return Ok((machine.at_step(Step(0)), store));
     }
-    let store = async {
-        let Some(vault) = &vault else { return Ok(false) };
+    let download = async {
+        let Some(store) = &store else { return Ok(false) };
         let mut fetch = resume();
         fetch.listed = Some(context.downloads.begin(state));
         let downloaded = async {
-            fetch.redirect(vault.clone()).await?;
+            fetch.redirect(store.clone()).await?;
             fetch.download().await
         };
         match downloaded.await {
@@ -90,29 +91,34 @@ pub(super) async fn acquire(
         context.network.provide(state, true);
         Ok::<_, String>(true)
     };
-    let is_stored = *job.is_stored.get_or_try_init(|| store).await?;
-    wait_for(table, Room::Memory, || is_stored.then(queued).unwrap_or_default()).await;
+    let is_stored = *job.is_stored.get_or_try_init(|| download).await?;
+    wait_for(dispute, Resource::Memory, || is_stored.then(queued).unwrap_or_default()).await;
     let load = async {
         let mut fetch = resume();
         let initial = fetch.snapshot().await.map_err(|error| error.to_string())?;
         tracing::info!(state = %state.short(), chunks_fetched = fetch.fetched, "has the initial state");
-        context.meters.chunks.inc_by(fetch.fetched);
+        context.metrics.chunks.inc_by(fetch.fetched);
         Ok::<_, String>(initial)
     };
-    Ok((job.initial.get_or_try_init(|| load).await?.clone(), vault))
+    Ok((job.initial.get_or_try_init(|| load).await?.clone(), store))
 }
 
-/// Waits for `room`, and calls `queued` if others have it. The dispute's task drops this when entry
+/// Waits for `resource`, and calls `queued` if others have it. The dispute's task drops this when entry
 /// closes.
-pub(super) async fn wait_for(table: &Table, room: Room, queued: impl FnOnce()) {
+pub(super) async fn wait_for(dispute: &Dispute, resource: Resource, queued: impl FnOnce()) {
     let mut queued = Some(queued);
     loop {
-        let (context, shelf) =
-            (&table.context, table.context.shelf.as_ref().filter(|_| room == Room::Disk));
-        let share = context.has_panel.then_some((table.challenge.referee, context.settings.keep));
-        match table.ticket.take(room, shelf.map_or(0, |shelf| shelf.finished_bytes(share))) {
+        let (context, store_dir) = (
+            &dispute.context,
+            dispute.context.store_dir.as_ref().filter(|_| resource == Resource::Disk),
+        );
+        let share = context.has_panel.then_some((dispute.challenge.referee, context.settings.keep));
+        match dispute
+            .ticket
+            .take(resource, store_dir.map_or(0, |store_dir| store_dir.finished_bytes(share)))
+        {
             Ok(()) => return,
-            Err(Wait::Turn) => {}
+            Err(Wait::EarlierDispute) => {}
             Err(Wait::Full(reason)) => {
                 if let Some(queued) = queued.take() {
                     tracing::warn!("waiting for room: with the other disputes, {reason}");

@@ -1,12 +1,12 @@
 //! How a dispute ends for this node, and what it tells its operator.
 
-use super::Table;
+use super::Dispute;
 use crate::lock;
 use prt_network::wire::{Request, Response, Status};
 use prt_protocol::{Ending, Outcome, Progress, Prompt, Standing, Task};
 
 #[derive(Debug)]
-pub(super) enum End {
+pub(super) enum DisputeResult {
     Won,
     /// It entered, and is out.
     Lost(String),
@@ -18,13 +18,13 @@ pub(super) enum End {
     Over(String),
 }
 
-impl End {
+impl DisputeResult {
     /// The values of the label `result`.
-    pub const NAMES: [&str; 5] = ["won", "lost", "missed", "sat out", "over"];
+    pub const LABELS: [&str; 5] = ["won", "lost", "missed", "sat out", "over"];
 
     /// Logs it, and returns its name.
     pub fn log(&self) -> &'static str {
-        let [won, lost, missed, sat_out, over] = Self::NAMES;
+        let [won, lost, missed, sat_out, over] = Self::LABELS;
         match self {
             Self::Won => (tracing::info!("won"), won),
             Self::Lost(how) => (tracing::warn!("lost {how}"), lost),
@@ -42,31 +42,31 @@ pub(crate) fn is_final(status: &Status) -> bool {
         || !matches!(status.standing, Standing::Invited(_) | Standing::Playing { .. })
 }
 
-impl Table {
+impl Dispute {
     /// What a final `status` means. `unanswered` is the last prompt that was open for us, and
     /// `has_begun` says whether we had set out to enter.
-    pub(super) async fn end(
+    pub(super) async fn result(
         &self,
         status: &Status,
         unanswered: Option<Prompt>,
         has_begun: bool,
-    ) -> End {
+    ) -> DisputeResult {
         let party = self.context.identity.party();
         let is_listed = self.challenge.roster.as_ref().is_none_or(|all| all.contains(&party));
         match (&status.standing, status.outcome) {
-            (Standing::Won, _) => End::Won,
-            (Standing::Out(ending), _) => End::Lost(lost(*ending, unanswered)),
-            _ if !is_listed => End::SatOut("this node is not on its roster".into()),
-            (_, Some(void @ Outcome::Void(_))) => End::Over(void.to_string()),
+            (Standing::Won, _) => DisputeResult::Won,
+            (Standing::Out(ending), _) => DisputeResult::Lost(describe_loss(*ending, unanswered)),
+            _ if !is_listed => DisputeResult::SatOut("this node is not on its roster".into()),
+            (_, Some(void @ Outcome::Void(_))) => DisputeResult::Over(void.to_string()),
             (_, Some(Outcome::NoWinner)) if self.is_cancelled().await => {
-                End::Over("cancelled by its submitter".into())
+                DisputeResult::Over("cancelled by its submitter".into())
             }
             // The referee keeps only the winners of a dispute that is long over.
             _ if lock(&self.receipts).has_entered() => {
-                End::Lost("while this node was down, or cut off from the referee".into())
+                DisputeResult::Lost("while this node was down, or cut off from the referee".into())
             }
-            _ if has_begun => End::Missed(missed(*self.progress.borrow())),
-            _ => End::Missed("it closed before this node could sign up".into()),
+            _ if has_begun => DisputeResult::Missed(describe_missed_entry(*self.progress.borrow())),
+            _ => DisputeResult::Missed("it closed before this node could sign up".into()),
         }
     }
 
@@ -76,7 +76,7 @@ impl Table {
     }
 }
 
-fn lost(ending: Ending, unanswered: Option<Prompt>) -> String {
+fn describe_loss(ending: Ending, unanswered: Option<Prompt>) -> String {
     let owed = match unanswered.map(|prompt| prompt.task) {
         Some(Task::Commit { .. }) => "an inner commitment",
         Some(Task::Prove { .. }) => "an access log",
@@ -93,7 +93,7 @@ fn lost(ending: Ending, unanswered: Option<Prompt>) -> String {
     }
 }
 
-fn missed(progress: Progress) -> String {
+fn describe_missed_entry(progress: Progress) -> String {
     let activity = match progress {
         Progress::Running(step) => format!("running, at step {}", step.0),
         Progress::Queued => "waiting for room beside its other disputes".into(),

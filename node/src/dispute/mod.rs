@@ -1,20 +1,20 @@
 //! One dispute, as a party follows it.
 
 mod acquire;
-mod bench;
 mod close;
 pub(crate) mod ending;
 mod follower;
-mod restore;
+mod lost_records;
 pub(crate) mod sign_up;
+mod solver;
 mod team;
 pub(crate) mod turn;
 
 use crate::{
     SubmitError, admission::Ticket, client::read_challenge, job::Job, lock, node::Context,
-    receipts::Receipts, watch::Interest,
+    receipts::Receipts, watch::WatchEntry,
 };
-use ending::End;
+use ending::DisputeResult;
 use follower::Follower;
 use prt_network::{
     Heard,
@@ -32,20 +32,20 @@ use std::{
 use tokio::sync::{mpsc, watch};
 use tracing::Instrument;
 
-pub(crate) const RESULTS: [&str; 5] = End::NAMES;
+pub(crate) const RESULT_LABELS: [&str; 5] = DisputeResult::LABELS;
 /// Responses whose standings may wait for the dispute's task. One that is lost comes again by the watch.
-const REPORTS: usize = 64;
+const MAX_QUEUED_REPLIES: usize = 64;
 
-pub(crate) enum News {
+pub(crate) enum DisputeEvent {
     Reconnected,
     Over,
-    Report(Box<Report>),
+    StatusReply(Box<StatusReply>),
     Notice { team: TeamId, records: u64, now: Millis, notice: Notice },
-    AccessLog { pass: Box<Signed<Receipt>>, prompt: PromptId, log: Vec<u8>, heard: Heard },
+    AccessLog { pass: Box<Signed<Receipt>>, prompt: PromptId, access_log: Vec<u8>, heard: Heard },
 }
 
 /// The referee's answer on our standing.
-pub(crate) struct Report {
+pub(crate) struct StatusReply {
     /// `None` if it does not know the dispute.
     pub status: Option<Status>,
     /// The length of the log as we knew it when we asked. An answer with less is not just an old one:
@@ -58,11 +58,11 @@ enum Stop {
     /// The referee does not know it.
     Unknown,
     /// This node cannot play it, for this reason.
-    Unfit(String),
+    CannotPlay(String),
 }
 
 /// What a dispute's turns and jobs share.
-pub(crate) struct Table {
+pub(crate) struct Dispute {
     context: Arc<Context>,
     id: Hash,
     challenge: Challenge,
@@ -73,43 +73,43 @@ pub(crate) struct Table {
     is_resumed: bool,
     receipts: Mutex<Receipts>,
     /// Whether our last answer was the one that the referee took.
-    leads: AtomicBool,
+    answered_last: AtomicBool,
     /// The entry's proof of work, once it is found.
-    work: AtomicU64,
+    proof_of_work: AtomicU64,
     /// The length of the log in our latest standing.
     records: AtomicU64,
     /// For the standing that comes with each response to a move.
-    reports: mpsc::Sender<Report>,
+    replies: mpsc::Sender<StatusReply>,
     /// How far we are on the way in.
     progress: watch::Sender<Progress>,
 }
 
-impl Table {
+impl Dispute {
     async fn ask(&self, request: Request) -> Response {
-        self.context.network.insist(self.context.settings.referee, request).await
+        self.context.network.request_with_retries(self.context.settings.referee, request).await
     }
 
     fn set_progress(&self, progress: Progress) {
         self.progress.send_replace(progress);
     }
 
-    async fn status(self: Arc<Self>) -> Option<Report> {
+    async fn status(self: Arc<Self>) -> Option<StatusReply> {
         let known_records = self.records.load(Ordering::Relaxed);
         match self.ask(Request::Status(self.id)).await {
-            Response::Status(status) => Some(Report { status: Some(*status), known_records }),
-            Response::Unknown => Some(Report { status: None, known_records }),
+            Response::Status(status) => Some(StatusReply { status: Some(*status), known_records }),
+            Response::Unknown => Some(StatusReply { status: None, known_records }),
             _ => None,
         }
     }
 
     /// Sends a move or an update, and returns its receipt and whether it was newly logged. The standing
     /// that comes with it goes to the dispute's task.
-    async fn ruling(&self, request: Request) -> Result<(Signed<Receipt>, bool), Refusal> {
+    async fn send_input(&self, request: Request) -> Result<(Signed<Receipt>, bool), Refusal> {
         let known_records = self.records.load(Ordering::Relaxed);
         let Response::Moved { result, first, status } = self.ask(request).await else {
             return Err(Refusal::OtherDispute);
         };
-        let _ = self.reports.try_send(Report { status: Some(*status), known_records });
+        let _ = self.replies.try_send(StatusReply { status: Some(*status), known_records });
         result.map(|receipt| (receipt, first))
     }
 
@@ -128,13 +128,13 @@ pub(crate) fn watch_for_change(
     context: &Context,
     dispute: Hash,
     status: Option<&Status>,
-    within: Duration,
+    max_delay: Duration,
 ) {
     let (records, digest) =
         status.map_or((0, Hash([0; 32])), |status| (status.records, status.digest()));
-    let interest = Interest { known: Known { dispute, records, digest }, within };
-    context.interests.send_if_modified(|all| {
-        all.insert(dispute, interest)
+    let entry = WatchEntry { known: Known { dispute, records, digest }, max_delay };
+    context.watch_list.send_if_modified(|all| {
+        all.insert(dispute, entry)
             .is_none_or(|old| old.known.digest != digest || old.known.records > records)
     });
 }
@@ -146,17 +146,17 @@ pub(crate) async fn follow(
     id: Hash,
     known: Option<Challenge>,
     ticket: Ticket,
-    inbox: mpsc::Receiver<News>,
+    inbox: mpsc::Receiver<DisputeEvent>,
 ) {
-    let report = |end: End| context.meters.count_ending(id, end.log());
+    let report = |result: DisputeResult| context.metrics.count_result(id, result.log());
     let stop = |stop: &Stop| match stop {
         Stop::Unknown => {
             watch_for_change(&context, id, None, Duration::MAX);
-            report(End::Over("the referee does not know it".into()));
+            report(DisputeResult::Over("the referee does not know it".into()));
         }
-        Stop::Unfit(reason) => {
-            context.interests.send_modify(|all| _ = all.remove(&id));
-            report(End::SatOut(reason.clone()));
+        Stop::CannotPlay(reason) => {
+            context.watch_list.send_modify(|all| _ = all.remove(&id));
+            report(DisputeResult::SatOut(reason.clone()));
         }
     };
     let play = async {
@@ -164,40 +164,40 @@ pub(crate) async fn follow(
             Ok(challenge) => challenge,
             Err(cause) => return stop(&cause),
         };
-        let path = context.shelf.as_ref().map(|shelf| shelf.receipts_path(id));
-        let vault = context.shelf.as_ref().and_then(|shelf| shelf.existing(&challenge));
-        let (sender, reports) = mpsc::channel(REPORTS);
-        let table = Arc::new(Table {
+        let path = context.store_dir.as_ref().map(|store_dir| store_dir.receipts_path(id));
+        let store = context.store_dir.as_ref().and_then(|store_dir| store_dir.existing(&challenge));
+        let (sender, replies) = mpsc::channel(MAX_QUEUED_REPLIES);
+        let dispute = Arc::new(Dispute {
             context: context.clone(),
             id,
             job: context.jobs.of(&challenge),
             ticket,
-            is_resumed: vault.is_some_and(|vault| vault.is_over(&challenge.referee) == Some(false)),
+            is_resumed: store.is_some_and(|store| store.is_over(&challenge.referee) == Some(false)),
             challenge,
             receipts: Mutex::new(Receipts::open(context.identity.party(), path)),
-            leads: false.into(),
-            work: 0.into(),
+            answered_last: false.into(),
+            proof_of_work: 0.into(),
             records: 0.into(),
-            reports: sender,
+            replies: sender,
             progress: watch::Sender::new(Progress::Fetching),
         });
-        let mut follower = Follower::new(table.clone());
-        let ended = follower.run(inbox, reports).await;
-        let (bench, has_begun, prompt) = follower.finish();
-        table.clone().check_receipts().await;
+        let mut follower = Follower::new(dispute.clone());
+        let ended = follower.run(inbox, replies).await;
+        let (solver, has_begun, prompt) = follower.finish();
+        dispute.clone().check_receipts().await;
         match &ended {
             Ok(status) => {
                 watch_for_change(&context, id, Some(status), Duration::MAX);
-                report(table.end(status, prompt, has_begun).await);
+                report(dispute.result(status, prompt, has_begun).await);
             }
             Err(cause) => stop(cause),
         }
-        if let Err(Stop::Unfit(reason)) = &ended {
-            table.withdraw(reason).await;
+        if let Err(Stop::CannotPlay(reason)) = &ended {
+            dispute.withdraw(reason).await;
         }
-        close::close(&table, bench, ended.ok()).await;
+        close::close(&dispute, solver, ended.ok()).await;
         // A move that is still on its way holds the table a while longer.
-        table.ticket.release();
+        dispute.ticket.release();
     };
     let referee = context.has_panel.then(|| tracing::field::display(context.settings.referee));
     play.instrument(tracing::info_span!("dispute", id = %id.short(), referee)).await;
@@ -216,14 +216,14 @@ async fn checked_challenge(
                 .await
                 .map_err(|error| match error {
                     SubmitError::Lost => Stop::Unknown,
-                    other => Stop::Unfit(other.to_string()),
+                    other => Stop::CannotPlay(other.to_string()),
                 })?
                 .body
         }
     };
-    challenge.validate().map_err(|error| Stop::Unfit(error.to_string()))?;
+    challenge.validate().map_err(|error| Stop::CannotPlay(error.to_string()))?;
     if Some(challenge.referee) != party_of(&referee) {
-        return Err(Stop::Unfit("it names another referee".into()));
+        return Err(Stop::CannotPlay("it names another referee".into()));
     }
     Ok(challenge)
 }

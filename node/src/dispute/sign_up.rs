@@ -1,6 +1,6 @@
 //! Telling the referee that this node is on its way in, so that entry waits for it.
 
-use super::Table;
+use super::Dispute;
 use crate::{blocking, lock};
 use prt_network::{
     Network, PeerId,
@@ -14,15 +14,15 @@ use std::{
     time::Duration,
 };
 
-const WORK_BATCH: u64 = 1 << 14;
+const NONCES_PER_BATCH: u64 = 1 << 14;
 /// No share of the disk counts the receipts of a dispute that has no store yet.
 const MAX_RECEIPTS: usize = 1024;
 
-impl Table {
+impl Dispute {
     /// Sends an update, and says whether it was logged.
     async fn update(&self, kind: UpdateKind) -> Result<bool, Refusal> {
         let update = self.context.identity.sign(Update::new(self.id, kind));
-        let (receipt, first) = self.ruling(Request::Update(update)).await?;
+        let (receipt, first) = self.send_input(Request::Update(update)).await?;
         if first && lock(&self.receipts).count() < MAX_RECEIPTS {
             self.keep_receipt(receipt);
         }
@@ -31,8 +31,8 @@ impl Table {
 
     /// Finds the proof of work and, if the terms allow, signs up with it.
     pub(super) async fn sign_up(self: Arc<Self>) {
-        let work = self.find_work().await;
-        self.work.store(work, Ordering::Relaxed);
+        let work = self.find_proof_of_work().await;
+        self.proof_of_work.store(work, Ordering::Relaxed);
         // After a refusal, the standing that came with it says what is left to do.
         if self.challenge.max_wait.is_some()
             && self.update(UpdateKind::SignUp { work }).await.is_ok()
@@ -41,20 +41,20 @@ impl Table {
         }
     }
 
-    async fn find_work(self: &Arc<Self>) -> u64 {
+    async fn find_proof_of_work(self: &Arc<Self>) -> u64 {
         let mut from = 0;
         loop {
-            let (table, party) = (self.clone(), self.context.identity.party());
-            let turn = self.context.work_searches.clone().acquire_owned().await;
+            let (dispute, party) = (self.clone(), self.context.identity.party());
+            let permit = self.context.proof_of_work_threads.clone().acquire_owned().await;
             let search = move || {
-                let _turn = turn;
-                (from..from + WORK_BATCH)
-                    .find(|work| table.challenge.accepts_work(&table.id, &party, *work))
+                let _permit = permit;
+                (from..from + NONCES_PER_BATCH)
+                    .find(|work| dispute.challenge.accepts_work(&dispute.id, &party, *work))
             };
             if let Some(work) = blocking(search).await {
                 return work;
             }
-            from += WORK_BATCH;
+            from += NONCES_PER_BATCH;
         }
     }
 
@@ -73,7 +73,7 @@ impl Table {
             let mut reported = self.update(UpdateKind::Progress(latest)).await;
             if let Err(Refusal::Invalid(_)) = reported {
                 // The referee has lost the sign-up.
-                let work = self.work.load(Ordering::Relaxed);
+                let work = self.proof_of_work.load(Ordering::Relaxed);
                 (reported, latest) =
                     (self.update(UpdateKind::SignUp { work }).await, Progress::Fetching);
             }

@@ -1,7 +1,7 @@
 //! A party's team topics. Anyone can join the honest team, so nothing here is relied on, and all
 //! of it is bounded.
 
-use super::Table;
+use super::Dispute;
 use crate::lock;
 use prt_emulator::Verifier;
 use prt_network::{
@@ -14,8 +14,8 @@ use prt_records::{Receipt, Signed, party_of};
 use std::sync::Arc;
 
 /// Past this many bytes from teammates, we leave the team's topic and ask the referee instead.
-const BUDGET: usize = 32 << 10;
-const NEIGHBOURS: usize = 2;
+const GOSSIP_BUDGET_BYTES: usize = 32 << 10;
+const TEAMMATES_DIALLED: usize = 2;
 
 struct Membership {
     team: TeamId,
@@ -27,38 +27,40 @@ struct Membership {
 
 /// Our teams, outermost first.
 pub(super) struct Teams {
-    table: Arc<Table>,
+    dispute: Arc<Dispute>,
     joined: Vec<Membership>,
 }
 
 impl Teams {
-    pub fn new(table: Arc<Table>) -> Self {
-        Self { table, joined: Vec::new() }
+    pub fn new(dispute: Arc<Dispute>) -> Self {
+        Self { dispute, joined: Vec::new() }
     }
 
-    pub fn sit(&mut self, seat: &Seat) {
+    pub fn join_teams(&mut self, seat: &Seat) {
         let teams = &seat.teams[..seat.teams.len().min(Challenge::MAX_STAGES)];
         let same =
             self.joined.iter().zip(teams).take_while(|(held, team)| held.team == **team).count();
         self.leave_from(same);
         for &team in &teams[same..] {
-            let has_quota = lock(&self.table.context.topics).take(now());
+            let has_quota = lock(&self.dispute.context.topics).take(now());
             if has_quota {
-                self.table.context.network.subscribe(Topic::Team(self.table.id, team));
+                self.dispute.context.network.subscribe(Topic::Team(self.dispute.id, team));
             }
-            let budget = if has_quota { BUDGET } else { 0 };
+            let budget = if has_quota { GOSSIP_BUDGET_BYTES } else { 0 };
             self.joined.push(Membership { team, budget, confirmed: false });
         }
         // Only the last stage has access logs to share.
-        if same < teams.len() && teams.len() == self.table.challenge.strides.len() && seat.rank > 0
+        if same < teams.len()
+            && teams.len() == self.dispute.challenge.strides.len()
+            && seat.rank > 0
         {
-            tokio::spawn(meet_teammates(self.table.clone()));
+            tokio::spawn(dial_teammates(self.dispute.clone()));
         }
     }
 
     fn leave_from(&mut self, depth: usize) {
         for left in self.joined.drain(depth..).filter(|left| left.budget > 0) {
-            unsubscribe(&self.table, left.team);
+            unsubscribe(&self.dispute, left.team);
         }
     }
 
@@ -70,7 +72,7 @@ impl Teams {
     }
 
     /// After a new connection, the referee must learn our subscriptions again.
-    pub fn doubt(&mut self) {
+    pub fn reset_confirmations(&mut self) {
         self.joined.iter_mut().for_each(|held| held.confirmed = false);
     }
 
@@ -79,14 +81,14 @@ impl Teams {
     }
 
     /// Judges a teammate's log, and says whether it answers the `wanted` prompt.
-    pub fn judge(
+    pub fn validate_access_log(
         &mut self,
         pass: &Signed<Receipt>,
-        log: &[u8],
+        access_log: &[u8],
         wanted: Option<&Prompt>,
         heard: Heard,
     ) -> bool {
-        let (network, bytes) = (&self.table.context.network, heard.bytes);
+        let (network, bytes) = (&self.dispute.context.network, heard.bytes);
         let member = pass.body.pass;
         let held =
             self.joined.iter_mut().find(|held| Some(held.team) == member.map(|pass| pass.team));
@@ -95,10 +97,10 @@ impl Teams {
             return false;
         };
         let is_member = member.map(|pass| pass.party) == party_of(&heard.source)
-            && pass.is_by(&self.table.challenge.referee);
+            && pass.is_by(&self.dispute.challenge.referee);
         let verdict = match wanted.map(|prompt| prompt.task) {
             _ if !is_member => Verdict::Reject,
-            Some(Task::Prove { agreed, .. }) => match Verifier.next_hash(&agreed, log) {
+            Some(Task::Prove { agreed, .. }) => match Verifier.next_hash(&agreed, access_log) {
                 Ok(_) => Verdict::Forward,
                 Err(_) => Verdict::Reject,
             },
@@ -109,15 +111,15 @@ impl Teams {
         held.budget = held.budget.saturating_sub(bytes);
         if held.budget == 0 {
             tracing::info!("left the team's topic, which has used up its byte budget");
-            unsubscribe(&self.table, held.team);
+            unsubscribe(&self.dispute, held.team);
         }
         verdict == Verdict::Forward
     }
 }
 
-fn unsubscribe(table: &Table, team: TeamId) {
-    table.context.network.unsubscribe(Topic::Team(table.id, team));
-    lock(&table.context.topics).give_back();
+fn unsubscribe(dispute: &Dispute, team: TeamId) {
+    dispute.context.network.unsubscribe(Topic::Team(dispute.id, team));
+    lock(&dispute.context.topics).release();
 }
 
 impl Drop for Teams {
@@ -127,14 +129,14 @@ impl Drop for Teams {
 }
 
 /// Peers that do not subscribe do not relay, so teammates must dial each other.
-async fn meet_teammates(table: Arc<Table>) {
-    let (network, referee) = (&table.context.network, table.context.settings.referee);
+async fn dial_teammates(dispute: Arc<Dispute>) {
+    let (network, referee) = (&dispute.context.network, dispute.context.settings.referee);
     if let Ok(Response::Contacts(contacts)) =
-        network.request(referee, Request::Teammates(table.id)).await
+        network.request(referee, Request::Teammates(dispute.id)).await
     {
         contacts
             .into_iter()
-            .take(NEIGHBOURS)
+            .take(TEAMMATES_DIALLED)
             .for_each(|contact| network.connect_for(referee, contact));
     }
 }

@@ -1,6 +1,6 @@
 //! Answering one prompt.
 
-use super::{Table, bench::Bench};
+use super::{Dispute, solver::Solver};
 use crate::worker_pool::Urgency;
 use prt_emulator::Verifier;
 use prt_network::{
@@ -18,13 +18,13 @@ use tokio::{sync::oneshot, time::sleep_until};
 use tracing::Instrument;
 
 /// Each doubling of the rank waits this share of the allowance longer.
-const SLOTS: u32 = 16;
-const LEAST_RESEND: Duration = Duration::from_millis(250);
-const MOST_RESEND: Duration = Duration::from_secs(4);
+const SLOTS_PER_ALLOWANCE: u32 = 16;
+const MIN_RESEND_DELAY: Duration = Duration::from_millis(250);
+const MAX_RESEND_DELAY: Duration = Duration::from_secs(4);
 
 /// A prompt that is open for this party, with the means to answer it.
 pub struct Turn {
-    pub(super) table: Arc<Table>,
+    pub(super) dispute: Arc<Dispute>,
     pub(super) prompt: Prompt,
     pub(super) rank: u32,
     pub(super) pass: Option<Signed<Receipt>>,
@@ -35,28 +35,33 @@ pub struct Turn {
 
 impl Turn {
     /// Prepares the answer at once, whoever may send it in the end.
-    pub(super) async fn take(self, bench: Arc<Bench>, shared_log: oneshot::Receiver<Vec<u8>>) {
+    pub(super) async fn run(
+        self,
+        solver: Arc<Solver>,
+        teammate_access_log: oneshot::Receiver<Vec<u8>>,
+    ) {
         tracing::debug!(prompt = ?self.prompt.id, task = ?self.prompt.task, "prompted");
         let answer = tokio::select! {
             biased;
-            answer = bench.answer(self.prompt, Urgency::Prompt(self.due)) => answer,
-            Ok(log) = shared_log => {
+            answer = solver.answer(self.prompt, Urgency::Prompt(self.due)) => answer,
+            Ok(access_log) = teammate_access_log => {
                 tracing::debug!("took a teammate's access log");
-                Ok(Answer::Prove(log))
+                Ok(Answer::Prove(access_log))
             }
         };
         match answer.and_then(|answer| self.checked(answer)) {
-            Ok(answer) => self.table.context.settings.conduct.clone().play(self, answer).await,
+            Ok(answer) => self.dispute.context.settings.conduct.clone().play(self, answer).await,
             Err(reason) => tracing::error!("cannot answer a prompt: {reason}"),
         }
     }
 
     /// An access log goes out only if the verifier takes it.
     fn checked(&self, answer: Answer) -> Result<Answer, String> {
-        if let (Task::Prove { agreed, step, .. }, Answer::Prove(log)) = (self.prompt.task, &answer)
+        if let (Task::Prove { agreed, step, .. }, Answer::Prove(access_log)) =
+            (self.prompt.task, &answer)
         {
             Verifier
-                .next_hash(&agreed, log)
+                .next_hash(&agreed, access_log)
                 .map_err(|error| format!("at step {}: {error}", step.0))?;
         }
         Ok(answer)
@@ -69,7 +74,7 @@ impl Turn {
 
     /// The terms.
     pub fn challenge(&self) -> &Challenge {
-        &self.table.challenge
+        &self.dispute.challenge
     }
 
     /// When an answer will be late, if the referee's time does not stand still before.
@@ -84,15 +89,17 @@ impl Turn {
 
     /// The party's network.
     pub fn network(&self) -> &Network {
-        &self.table.context.network
+        &self.dispute.context.network
     }
 
     /// Plays as an honest party does. An entry goes at once. A team's move goes at once from rank
     /// 0 and from whoever answered last; the others follow by rank, by half the allowance at the
     /// latest, so a team sends about one answer and none relies on another.
     pub async fn play(self, answer: Answer) {
-        if !matches!(answer, Answer::Commit { .. }) && !self.table.leads.load(Ordering::Relaxed) {
-            let slot = Duration::from(self.prompt.due - self.prompt.issued) / SLOTS;
+        if !matches!(answer, Answer::Commit { .. })
+            && !self.dispute.answered_last.load(Ordering::Relaxed)
+        {
+            let slot = Duration::from(self.prompt.due - self.prompt.issued) / SLOTS_PER_ALLOWANCE;
             let wait = slot * (u32::BITS - self.rank.leading_zeros());
             if !wait.is_zero() {
                 sleep_until(
@@ -101,22 +108,22 @@ impl Turn {
                 .await;
             }
         }
-        if let (Answer::Prove(log), Some(pass)) = (&answer, self.pass.clone()) {
+        if let (Answer::Prove(access_log), Some(pass)) = (&answer, self.pass.clone()) {
             self.network().publish(Gossip::AccessLog {
                 pass,
                 prompt: self.prompt.id,
-                log: log.clone(),
+                log: access_log.clone(),
             });
         }
         // A referee that was restored from a backup refuses a move that is ahead of its log, and may then
         // catch up before we see any difference. So a refused move is sent again while its prompt is open.
         let pause = (Duration::from(self.prompt.due - self.prompt.issued) / 4)
-            .clamp(LEAST_RESEND, MOST_RESEND);
-        let mut has_complained = false;
+            .clamp(MIN_RESEND_DELAY, MAX_RESEND_DELAY);
+        let mut has_logged = false;
         while let Err(refusal) = self.send(answer.clone()).await {
             // The other team's answer, or a teammate's other one, may have come first.
             let is_usual = matches!(refusal, Refusal::NotPrompted | Refusal::Over);
-            if !is_usual && !std::mem::replace(&mut has_complained, true) {
+            if !is_usual && !std::mem::replace(&mut has_logged, true) {
                 tracing::error!("the referee refused a move: {}", printable(&refusal.to_string()));
             }
             if now() > self.deadline {
@@ -128,44 +135,47 @@ impl Turn {
 
     /// Sends `answer` now, and again until the referee has ruled on it.
     pub async fn send(&self, answer: Answer) -> Result<(), Refusal> {
-        let table = self.table.clone();
-        let mv =
-            table.context.identity.sign(Move { dispute: table.id, prompt: self.prompt.id, answer });
-        table.context.meters.moves.inc();
+        let dispute = self.dispute.clone();
+        let mv = dispute.context.identity.sign(Move {
+            dispute: dispute.id,
+            prompt: self.prompt.id,
+            answer,
+        });
+        dispute.context.metrics.moves.inc();
         // The next prompt often beats the receipt here, and ends the turn. A task of its own waits
         // for the response that is on its way, and stops asking once the turn is over.
         let (mut sender, result) = oneshot::channel();
         let deliver = async move {
-            let asked = table.ruling(Request::Move(mv.clone()));
+            let asked = dispute.send_input(Request::Move(mv.clone()));
             let abandoned = async {
                 sender.closed().await;
                 tokio::time::sleep(Network::MAX_BACKOFF).await;
             };
-            let ruling = tokio::select! {
+            let result = tokio::select! {
                 biased;
-                ruling = asked => table.on_ruling(&mv, ruling),
+                response = asked => dispute.on_move_result(&mv, response),
                 () = abandoned => return,
             };
-            let _ = sender.send(ruling);
+            let _ = sender.send(result);
         };
         tokio::spawn(deliver.in_current_span());
         result.await.unwrap_or(Err(Refusal::Over))
     }
 }
 
-impl Table {
-    fn on_ruling(
+impl Dispute {
+    fn on_move_result(
         &self,
         mv: &Signed<Move>,
-        ruling: Result<(Signed<Receipt>, bool), Refusal>,
+        response: Result<(Signed<Receipt>, bool), Refusal>,
     ) -> Result<(), Refusal> {
-        let (receipt, first) = ruling?;
+        let (receipt, first) = response?;
         match (&mv.body.answer, receipt.body.pass) {
             (Answer::Commit { .. }, Some(pass)) if pass.team.tournament.0 == 0 => {
                 tracing::info!(team = pass.team.index, rank = pass.rank, "entered");
             }
             (Answer::Commit { .. }, _) => {}
-            _ => self.leads.store(first, Ordering::Relaxed),
+            _ => self.answered_last.store(first, Ordering::Relaxed),
         }
         self.keep_receipt(receipt);
         Ok(())

@@ -5,7 +5,7 @@ mod window;
 
 use crate::{
     blocking,
-    chunks::{Prefix, Sink, Source, Stored, name, prefix},
+    chunks::{ChunkSink, ChunkSource, Prefix, StoredChunks, name, prefix},
     lock,
 };
 use futures::{
@@ -22,7 +22,7 @@ use prt_network::{
 use prt_protocol::{Hash, Step};
 use prt_storage::StoreError;
 use rand::seq::IteratorRandom;
-use schedule::{MAX_PROVIDERS, REST, Schedule};
+use schedule::{FIRST_BACKOFF, MAX_PROVIDERS, Schedule};
 use std::{
     collections::{BTreeMap, HashSet},
     ops::Range,
@@ -32,7 +32,7 @@ use std::{
 
 /// The search for providers is repeated this often while nothing comes, and otherwise ever more rarely.
 const SEARCH_EVERY: Duration = Duration::from_secs(2);
-const RAREST_SEARCH: Duration = Duration::from_secs(16);
+const MAX_SEARCH_INTERVAL: Duration = Duration::from_secs(16);
 /// What was fetched is stored at least this often. Peers can have it from then on, and a restart goes on
 /// from there.
 const STORE_EVERY: Duration = Duration::from_millis(500);
@@ -51,9 +51,9 @@ pub(crate) enum FetchError {
 }
 
 /// For each referee, the request that asks it who may hold a state.
-pub(crate) type Searches = Arc<Mutex<BTreeMap<PeerId, Request>>>;
+pub(crate) type ProviderRequests = Arc<Mutex<BTreeMap<PeerId, Request>>>;
 
-enum Arrival {
+enum FetchEvent {
     Chunks(PeerId, Instant, Vec<ChunkId>, Box<Result<Response, RequestError>>),
     List(PeerId, Option<Vec<Prefix>>),
     /// With the referee that named them, if one did.
@@ -63,25 +63,25 @@ enum Arrival {
 /// One download. Each chunk is checked against its parent as it comes.
 pub(crate) struct Fetch {
     network: Network,
-    requests: Searches,
+    provider_requests: ProviderRequests,
     state: Hash,
-    sink: Arc<dyn Sink>,
+    sink: Arc<dyn ChunkSink>,
     /// Chunks of other states, which need not travel again.
-    known: Option<Arc<dyn Source>>,
+    known: Option<Arc<dyn ChunkSource>>,
     /// Give up after this long with no chunk.
-    pub patience: Option<Duration>,
+    pub stall_timeout: Option<Duration>,
     /// How many chunks came over the network.
     pub fetched: u64,
     /// Where to list the stored chunks for peers that fetch the same state.
-    pub listed: Option<Stored>,
+    pub listed: Option<StoredChunks>,
     schedule: Schedule,
-    liars: HashSet<PeerId>,
-    searches: u32,
+    banned: HashSet<PeerId>,
+    search_count: u32,
     searched: Instant,
     /// Not yet looked for at home.
     unseen: Vec<ChunkId>,
     seen: HashSet<ChunkName>,
-    under_way: FuturesUnordered<BoxFuture<'static, Arrival>>,
+    in_flight: FuturesUnordered<BoxFuture<'static, FetchEvent>>,
     unstored: Vec<(ChunkName, Vec<u8>)>,
     /// One write at a time goes on beside the fetching.
     storing: Fuse<BoxFuture<'static, Result<(), StoreError>>>,
@@ -90,28 +90,28 @@ pub(crate) struct Fetch {
 impl Fetch {
     pub fn new(
         network: Network,
-        requests: Searches,
+        provider_requests: ProviderRequests,
         state: Hash,
-        sink: Arc<dyn Sink>,
-        known: Option<Arc<dyn Source>>,
+        sink: Arc<dyn ChunkSink>,
+        known: Option<Arc<dyn ChunkSource>>,
     ) -> Self {
         Self {
             schedule: Schedule::new(network.peer()),
             network,
-            requests,
+            provider_requests,
             state,
             sink,
             known,
-            patience: None,
+            stall_timeout: None,
             fetched: 0,
             listed: None,
-            liars: HashSet::new(),
-            searches: 0,
+            banned: HashSet::new(),
+            search_count: 0,
             searched: now(),
             unseen: vec![ChunkId::root(state)],
             seen: HashSet::new(),
             storing: Fuse::terminated(),
-            under_way: FuturesUnordered::new(),
+            in_flight: FuturesUnordered::new(),
             unstored: Vec::new(),
         }
     }
@@ -124,14 +124,14 @@ impl Fetch {
     pub async fn root_chunk(&mut self) -> Result<Vec<u8>, FetchError> {
         let root = name(&ChunkId::root(self.state));
         if !self.seen.contains(&root) {
-            self.drive(None).await?;
+            self.fetch_missing(None).await?;
         }
         let sink = self.sink.clone();
         Ok(blocking(move || sink.get(&root)).await.unwrap_or_default())
     }
 
     /// Puts the state into `sink` from now on, beginning with the root chunk that is here.
-    pub async fn redirect(&mut self, sink: Arc<dyn Sink>) -> Result<(), FetchError> {
+    pub async fn redirect(&mut self, sink: Arc<dyn ChunkSink>) -> Result<(), FetchError> {
         let root = name(&ChunkId::root(self.state));
         self.unstored.extend(self.sink.get(&root).map(|bytes| (root, bytes)));
         self.sink = sink;
@@ -142,7 +142,7 @@ impl Fetch {
     pub async fn download(&mut self) -> Result<(), FetchError> {
         let pages = self.summary().await?.memory_size / MAX_CHUNK_BYTES as u64;
         // Inner chunks add one part in 63, and a few more at the edges of each range.
-        self.drive(Some((pages + pages / 32 + 128) as usize)).await
+        self.fetch_missing(Some((pages + pages / 32 + 128) as usize)).await
     }
 
     /// Fetches all of the state, as being at step 0.
@@ -154,7 +154,7 @@ impl Fetch {
     }
 
     /// Fetches the pages at `addresses` and the chunks above them, a level of the tree at a time.
-    pub async fn part(&mut self, addresses: Range<u64>) -> Result<Snapshot, FetchError> {
+    pub async fn range(&mut self, addresses: Range<u64>) -> Result<Snapshot, FetchError> {
         loop {
             let (sink, state, addresses) = (self.sink.clone(), self.state, addresses.clone());
             let build = move || {
@@ -167,17 +167,17 @@ impl Fetch {
                 return Ok(built?);
             }
             missing.into_iter().for_each(|id| self.schedule.want(id));
-            self.drive(None).await?;
+            self.fetch_missing(None).await?;
         }
     }
 
     /// Goes on until nothing is missing. With a `limit` on their number, that includes the chunks
     /// below those that come.
-    async fn drive(&mut self, limit: Option<usize>) -> Result<(), FetchError> {
+    async fn fetch_missing(&mut self, limit: Option<usize>) -> Result<(), FetchError> {
         let (mut progressed, mut stored) = (now(), now());
         loop {
             while !self.unseen.is_empty() && (limit.is_some() || self.seen.is_empty()) {
-                self.look_at_home().await;
+                self.check_local_chunks().await;
                 if self.seen.len() > limit.unwrap_or(1) {
                     return Err(FetchError::Oversized);
                 }
@@ -194,23 +194,24 @@ impl Fetch {
                 self.begin_storing().await?;
                 stored = now();
             }
-            self.ask_around(now() - progressed > SEARCH_EVERY);
+            self.send_requests(now() - progressed > SEARCH_EVERY);
             let before = self.fetched;
             tokio::select! {
                 biased;
                 result = &mut self.storing => result?,
-                Some(arrival) = self.under_way.next() => match arrival {
-                    Arrival::Chunks(peer, asked, ids, response) => self.on_chunks(peer, asked, &ids, *response),
-                    Arrival::List(peer, chunks) => self.schedule.on_list(now(), peer, chunks),
-                    Arrival::Providers(peers, named) => self.on_providers(peers, named),
+                Some(event) = self.in_flight.next() => match event {
+                    FetchEvent::Chunks(peer, asked, ids, response) => self.on_chunks(peer, asked, &ids, *response),
+                    FetchEvent::List(peer, chunks) => self.schedule.on_list(now(), peer, chunks),
+                    FetchEvent::Providers(peers, named) => self.on_providers(peers, named),
                 },
-                () = tokio::time::sleep(REST / 2) => {}
+                () = tokio::time::sleep(FIRST_BACKOFF / 2) => {}
             }
             if self.fetched > before {
                 progressed = now();
-            } else if let Some(patience) = self.patience.filter(|limit| now() - progressed > *limit)
+            } else if let Some(stall_timeout) =
+                self.stall_timeout.filter(|limit| now() - progressed > *limit)
             {
-                return Err(FetchError::Stalled(patience));
+                return Err(FetchError::Stalled(stall_timeout));
             }
         }
     }
@@ -242,7 +243,7 @@ impl Fetch {
     }
 
     /// Sorts some unseen chunks into those that we hold and those to ask for.
-    async fn look_at_home(&mut self) {
+    async fn check_local_chunks(&mut self) {
         let some = self.unseen.split_off(self.unseen.len().saturating_sub(STORE_CHUNKS));
         let ids: Vec<_> = some.into_iter().filter(|id| self.seen.insert(name(id))).collect();
         let (sink, known) = (self.sink.clone(), self.known.clone());
@@ -262,13 +263,13 @@ impl Fetch {
         }
     }
 
-    fn ask_around(&mut self, is_stalled: bool) {
+    fn send_requests(&mut self, is_stalled: bool) {
         let pause = if is_stalled {
             SEARCH_EVERY
         } else {
-            RAREST_SEARCH.min(SEARCH_EVERY * self.searches.div_ceil(3))
+            MAX_SEARCH_INTERVAL.min(SEARCH_EVERY * self.search_count.div_ceil(3))
         };
-        let is_large = self.searches == 1 && self.schedule.missing() > MAX_CHUNKS / 2;
+        let is_large = self.search_count == 1 && self.schedule.missing() > MAX_CHUNKS / 2;
         if now() - self.searched >= pause || is_large {
             self.search();
         }
@@ -277,50 +278,50 @@ impl Fetch {
                 (self.network.clone(), Request::Held { state: self.state, from });
             let poll = async move {
                 let response = network.request(peer, request).await;
-                Arrival::List(
+                FetchEvent::List(
                     peer,
                     if let Ok(Response::Held(chunks)) = response { chunks } else { None },
                 )
             };
-            self.under_way.push(poll.boxed());
+            self.in_flight.push(poll.boxed());
         }
         while let Some((peer, ids)) = self.schedule.next_request(now()) {
             let (network, asked) = (self.network.clone(), now());
             let ask = async move {
                 let response =
                     network.request(peer, Request::Chunks(ids.iter().map(name).collect())).await;
-                Arrival::Chunks(peer, asked, ids, Box::new(response))
+                FetchEvent::Chunks(peer, asked, ids, Box::new(response))
             };
-            self.under_way.push(ask.boxed());
+            self.in_flight.push(ask.boxed());
         }
     }
 
     /// The first search takes one peer from each referee, which for an initial state is the submitter: a small state
     /// should cost the other parties nothing. Later ones ask Kademlia and the neighbours too.
     fn search(&mut self) {
-        (self.searches, self.searched) = (self.searches.saturating_add(1), now());
-        let most = if self.searches == 1 { 1 } else { MAX_PROVIDERS };
-        for (referee, search) in lock(&self.requests).clone() {
+        (self.search_count, self.searched) = (self.search_count.saturating_add(1), now());
+        let most = if self.search_count == 1 { 1 } else { MAX_PROVIDERS };
+        for (referee, search) in lock(&self.provider_requests).clone() {
             let network = self.network.clone();
             let hinted = async move {
                 let Ok(Response::Contacts(contacts)) = network.request(referee, search).await
                 else {
-                    return Arrival::Providers(Vec::new(), Some(referee));
+                    return FetchEvent::Providers(Vec::new(), Some(referee));
                 };
                 let contacts = contacts.into_iter().take(most);
                 let dialled =
                     contacts.inspect(|contact| network.connect_for(referee, contact.clone()));
-                Arrival::Providers(
+                FetchEvent::Providers(
                     dialled.filter_map(|contact| contact.peer()).collect(),
                     Some(referee),
                 )
             };
-            self.under_way.push(hinted.boxed());
+            self.in_flight.push(hinted.boxed());
         }
-        if self.searches > 1 {
+        if self.search_count > 1 {
             let (network, state) = (self.network.clone(), self.state);
-            self.under_way.push(
-                async move { Arrival::Providers(network.providers(state).await, None) }.boxed(),
+            self.in_flight.push(
+                async move { FetchEvent::Providers(network.providers(state).await, None) }.boxed(),
             );
             let neighbours = self.network.neighbours().into_iter();
             self.on_providers(neighbours.sample(&mut rng(), MAX_PROVIDERS / 2), None);
@@ -331,7 +332,7 @@ impl Fetch {
     /// submitter out.
     fn on_providers(&mut self, peers: Vec<PeerId>, named_by: Option<PeerId>) {
         for (at, peer) in peers.into_iter().enumerate() {
-            if !self.network.referees().contains(&peer) && !self.liars.contains(&peer) {
+            if !self.network.referees().contains(&peer) && !self.banned.contains(&peer) {
                 self.schedule.add_provider(now(), peer, named_by.filter(|_| at == 0));
             }
         }
@@ -352,17 +353,17 @@ impl Fetch {
                 Vec::new()
             }
         };
-        let mut brought = 0;
+        let mut received = 0;
         for (id, chunk) in ids.iter().zip(chunks).filter_map(|(id, chunk)| Some((id, chunk?))) {
             let Ok(children) = id.check(&chunk.0) else {
-                if self.liars.insert(peer) {
+                if self.banned.insert(peer) {
                     tracing::warn!(%peer, "dropped a peer that sent a bad chunk");
                 }
                 self.schedule.remove_provider(&peer);
                 self.network.ban(peer);
                 break;
             };
-            brought += 1;
+            received += 1;
             if self.schedule.is_missing(id) {
                 self.fetched += 1;
                 self.schedule.note_received(id);
@@ -370,6 +371,6 @@ impl Fetch {
                 self.unstored.push((name(id), chunk.0));
             }
         }
-        self.schedule.on_response(now(), peer, asked, ids, brought);
+        self.schedule.on_response(now(), peer, asked, ids, received);
     }
 }

@@ -18,12 +18,12 @@ use std::{
 pub(super) const MAX_PROVIDERS: usize = 8;
 /// A chunk that is still missing this long after it was first asked for, and twice what a provider
 /// needs for a response, is asked of that provider too if it has nothing else to do.
-const SLOW: Duration = Duration::from_millis(750);
+const OVERDUE_AFTER: Duration = Duration::from_millis(750);
 /// A provider that was busy or had nothing new rests this long, and twice as long each time again.
-pub(super) const REST: Duration = Duration::from_millis(250);
-const LONGEST_REST: Duration = Duration::from_secs(2);
+pub(super) const FIRST_BACKOFF: Duration = Duration::from_millis(250);
+const MAX_BACKOFF: Duration = Duration::from_secs(2);
 /// A provider that has listed nothing new for this long is not counted on for its share.
-const STALE: Duration = Duration::from_secs(5);
+const STALE_AFTER: Duration = Duration::from_secs(5);
 const MAX_LISTED: usize = 1 << 18;
 /// How many chunks are looked at to find one of our own share.
 const SEARCH_PER_CHUNK: usize = 4 * MAX_PROVIDERS;
@@ -41,12 +41,12 @@ fn first_key(start: Prefix) -> Key {
 }
 
 /// Every item of `set` once, beginning at `start`.
-fn around<T: Ord + Copy>(set: &BTreeSet<T>, start: T) -> impl Iterator<Item = &T> {
+fn wrapping_from<T: Ord + Copy>(set: &BTreeSet<T>, start: T) -> impl Iterator<Item = &T> {
     set.range(start..).chain(set.range(..start))
 }
 
 /// Of several peers, the one with the highest claim to a chunk fetches it for all.
-fn claim(peer: &PeerId, hash: &Hash) -> u64 {
+fn rendezvous_score(peer: &PeerId, hash: &Hash) -> u64 {
     let own = peer.as_ref().digest().last_chunk().map_or(0, |end| u64::from_le_bytes(*end));
     let mixed = (own ^ u64::from_le_bytes(prefix(hash))).wrapping_mul(0x9e37_79b9_7f4a_7c15);
     (mixed ^ mixed >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15)
@@ -66,26 +66,26 @@ struct Backoff {
 
 impl Backoff {
     fn pause(&mut self, now: Instant, was_useful: bool) {
-        self.length = if was_useful { REST } else { LONGEST_REST.min(2 * self.length) };
+        self.length = if was_useful { FIRST_BACKOFF } else { MAX_BACKOFF.min(2 * self.length) };
         self.until = now + self.length;
     }
 }
 
-struct Listed {
+struct HeldList {
     /// Those that we lack.
     chunks: BTreeSet<Prefix>,
     count: u64,
-    grew: Instant,
+    last_grown: Instant,
 }
 
 struct Provider {
     window: Window,
     requests: usize,
     in_flight: usize,
-    rest: Backoff,
+    backoff: Backoff,
     /// When it last sent a chunk, or was found.
-    useful: Instant,
-    listed: Option<Listed>,
+    last_useful: Instant,
+    listed: Option<HeldList>,
     /// When to ask for its list. That is over once it seems to have everything.
     poll: Backoff,
     wants_poll: bool,
@@ -95,7 +95,7 @@ pub(super) struct Schedule {
     own: PeerId,
     missing: BTreeMap<Key, Missing>,
     /// The missing chunks that are not on their way.
-    idle: BTreeSet<Key>,
+    unrequested: BTreeSet<Key>,
     received: HashSet<Prefix>,
     providers: BTreeMap<PeerId, Provider>,
     /// The provider that each referee named first. Only that referee can have it replaced.
@@ -104,8 +104,8 @@ pub(super) struct Schedule {
 
 impl Schedule {
     pub fn new(own: PeerId) -> Self {
-        let (missing, idle, received, providers, preferred) = Default::default();
-        Self { own, missing, idle, received, providers, preferred }
+        let (missing, unrequested, received, providers, preferred) = Default::default();
+        Self { own, missing, unrequested, received, providers, preferred }
     }
 
     pub fn missing(&self) -> usize {
@@ -119,13 +119,13 @@ impl Schedule {
     pub fn want(&mut self, id: ChunkId) {
         if !self.is_missing(&id) {
             self.missing.insert(key(&id), Missing { id, first_asked: None, in_flight: 0 });
-            self.idle.insert(key(&id));
+            self.unrequested.insert(key(&id));
         }
     }
 
     pub fn note_received(&mut self, id: &ChunkId) {
         self.missing.remove(&key(id));
-        self.idle.remove(&key(id));
+        self.unrequested.remove(&key(id));
         self.received.insert(prefix(&id.hash()));
         for listed in self.providers.values_mut().filter_map(|provider| provider.listed.as_mut()) {
             listed.chunks.remove(&prefix(&id.hash()));
@@ -140,26 +140,27 @@ impl Schedule {
             return;
         }
         if self.providers.len() >= MAX_PROVIDERS {
-            let idle_since = |held: &Provider| held.useful + 2 * held.window.latency;
+            let idle_since = |held: &Provider| held.last_useful + 2 * held.window.latency;
             let others = self
                 .providers
                 .iter()
                 .filter(|(peer, _)| !self.preferred.values().any(|kept| kept == *peer));
             let idlest = others.map(|(peer, held)| (idle_since(held), *peer)).min();
-            match idlest.filter(|(since, _)| preferred_by.is_some() || now > *since + SLOW) {
+            match idlest.filter(|(since, _)| preferred_by.is_some() || now > *since + OVERDUE_AFTER)
+            {
                 Some((_, idlest)) => self.remove_provider(&idlest),
                 None if preferred_by.is_some() => {}
                 None => return,
             }
         }
-        let [rest, poll] = [(); 2].map(|()| Backoff { until: now, length: REST / 2 });
+        let [backoff, poll] = [(); 2].map(|()| Backoff { until: now, length: FIRST_BACKOFF / 2 });
         let (window, listed) = (Window::new(), None);
         let provider = Provider {
             window,
             requests: 0,
             in_flight: 0,
-            rest,
-            useful: now,
+            backoff,
+            last_useful: now,
             listed,
             poll,
             wants_poll: false,
@@ -174,7 +175,7 @@ impl Schedule {
     /// The next request for chunks. Providers with lists choose first.
     pub fn next_request(&mut self, now: Instant) -> Option<(PeerId, Vec<ChunkId>)> {
         let is_ready =
-            |provider: &Provider| provider.rest.until <= now && provider.requests < MAX_REQUESTS;
+            |provider: &Provider| provider.backoff.until <= now && provider.requests < MAX_REQUESTS;
         let ready = |lists| {
             self.providers
                 .iter()
@@ -187,7 +188,7 @@ impl Schedule {
         (provider.requests, provider.in_flight) =
             (provider.requests + 1, provider.in_flight + keys.len());
         let ask = |key: Key| {
-            self.idle.remove(&key);
+            self.unrequested.remove(&key);
             let missing = self.missing.get_mut(&key)?;
             (missing.in_flight, missing.first_asked) =
                 (missing.in_flight + 1, missing.first_asked.or(Some(now)));
@@ -201,15 +202,15 @@ impl Schedule {
         let mut chosen: Vec<Key> = match &provider.listed {
             _ if room == 0 => return Vec::new(),
             Some(listed) => {
-                let idle = |start: &Prefix| {
-                    self.idle
+                let unrequested = |start: &Prefix| {
+                    self.unrequested
                         .range(first_key(*start)..)
                         .next()
                         .filter(|key| prefix(&key.0) == *start)
                 };
-                around(&listed.chunks, start)
+                wrapping_from(&listed.chunks, start)
                     .take(1 << 12)
-                    .filter_map(idle)
+                    .filter_map(unrequested)
                     .take(room)
                     .copied()
                     .collect()
@@ -218,9 +219,9 @@ impl Schedule {
         };
         if chosen.is_empty() && provider.requests == 0 && provider.listed.is_none() {
             // However others pass these around, one willing provider ends it.
-            let patience = SLOW.max(2 * provider.window.latency);
+            let overdue_after = OVERDUE_AFTER.max(2 * provider.window.latency);
             let overdue = self.missing.iter().filter(|(_, missing)| {
-                missing.first_asked.is_some_and(|asked| now - asked > patience)
+                missing.first_asked.is_some_and(|asked| now - asked > overdue_after)
             });
             chosen = overdue.map(|(key, _)| *key).take(room).collect();
         }
@@ -230,7 +231,7 @@ impl Schedule {
     /// Idle chunks that no other peer is about to fetch, or if there are none, any.
     fn own_share(&self, now: Instant, start: Prefix, room: usize) -> Vec<Key> {
         let is_fetching = |provider: &Provider| {
-            provider.listed.as_ref().is_some_and(|listed| now - listed.grew < STALE)
+            provider.listed.as_ref().is_some_and(|listed| now - listed.last_grown < STALE_AFTER)
         };
         let others: Vec<_> = self
             .providers
@@ -239,12 +240,18 @@ impl Schedule {
             .map(|(peer, _)| peer)
             .collect();
         let is_own = |(hash, _): &&Key| {
-            others.iter().all(|other| claim(other, hash) < claim(&self.own, hash))
+            others
+                .iter()
+                .all(|other| rendezvous_score(other, hash) < rendezvous_score(&self.own, hash))
         };
-        let idle = || around(&self.idle, first_key(start));
-        let own: Vec<_> =
-            idle().take(room * SEARCH_PER_CHUNK).filter(is_own).take(room).copied().collect();
-        if own.is_empty() { idle().take(room).copied().collect() } else { own }
+        let unrequested = || wrapping_from(&self.unrequested, first_key(start));
+        let own: Vec<_> = unrequested()
+            .take(room * SEARCH_PER_CHUNK)
+            .filter(is_own)
+            .take(room)
+            .copied()
+            .collect();
+        if own.is_empty() { unrequested().take(room).copied().collect() } else { own }
     }
 
     /// The request for `ids` that went to `peer` at `asked` is over, and brought `chunks` of them.
@@ -259,17 +266,17 @@ impl Schedule {
         for key in ids.iter().map(key) {
             if let Some(missing) = self.missing.get_mut(&key) {
                 missing.in_flight = missing.in_flight.saturating_sub(1);
-                self.idle.extend((missing.in_flight == 0).then_some(key));
+                self.unrequested.extend((missing.in_flight == 0).then_some(key));
             }
         }
         let Some(provider) = self.providers.get_mut(&peer) else { return };
         provider.requests = provider.requests.saturating_sub(1);
         provider.in_flight = provider.in_flight.saturating_sub(ids.len());
         if chunks > 0 {
-            (provider.useful, provider.rest.length) = (now, REST / 2);
+            (provider.last_useful, provider.backoff.length) = (now, FIRST_BACKOFF / 2);
             provider.window.update(chunks, now - asked);
-        } else if provider.rest.until <= now {
-            provider.rest.pause(now, false);
+        } else if provider.backoff.until <= now {
+            provider.backoff.pause(now, false);
         }
         provider.wants_poll |= chunks < ids.len();
     }
@@ -292,13 +299,13 @@ impl Schedule {
             (provider.listed, provider.wants_poll) = (None, false);
             return;
         };
-        let listed = provider.listed.get_or_insert_with(|| Listed {
+        let listed = provider.listed.get_or_insert_with(|| HeldList {
             chunks: BTreeSet::new(),
             count: 0,
-            grew: now,
+            last_grown: now,
         });
         if !chunks.is_empty() {
-            (listed.count, listed.grew) = (listed.count + chunks.len() as u64, now);
+            (listed.count, listed.last_grown) = (listed.count + chunks.len() as u64, now);
         }
         let room = MAX_LISTED.saturating_sub(listed.chunks.len());
         listed

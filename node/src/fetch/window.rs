@@ -5,11 +5,11 @@ use prt_network::wire::MAX_CHUNKS;
 use std::time::Duration;
 
 pub(super) const MAX_REQUESTS: usize = 12;
-const FIRST: f64 = 4.0;
+const INITIAL_WINDOW: f64 = 4.0;
 /// The window grows while responses take less than this beyond the quickest, and shrinks past twice that.
-const QUEUEING: Duration = Duration::from_millis(500);
+const TARGET_QUEUE_DELAY: Duration = Duration::from_millis(500);
 /// The quickest response may itself have waited behind others, so it counts as no more than this.
-const LONGEST_ROUND_TRIP: Duration = Duration::from_secs(2);
+const MAX_ROUND_TRIP: Duration = Duration::from_secs(2);
 
 #[derive(Debug)]
 pub(super) struct Window {
@@ -21,7 +21,7 @@ pub(super) struct Window {
 
 impl Window {
     pub fn new() -> Self {
-        Self { chunks: FIRST, quickest: LONGEST_ROUND_TRIP, latency: Duration::ZERO }
+        Self { chunks: INITIAL_WINDOW, quickest: MAX_ROUND_TRIP, latency: Duration::ZERO }
     }
 
     /// How many chunks the next request may name, with `in_flight` on their way.
@@ -35,9 +35,9 @@ impl Window {
     pub fn update(&mut self, chunks: usize, latency: Duration) {
         (self.latency, self.quickest) = (latency, self.quickest.min(latency));
         let waited = latency - self.quickest;
-        if waited < QUEUEING {
+        if waited < TARGET_QUEUE_DELAY {
             self.chunks += chunks as f64;
-        } else if waited > 2 * QUEUEING {
+        } else if waited > 2 * TARGET_QUEUE_DELAY {
             self.chunks -= chunks as f64 / 2.0;
         }
         self.chunks = self.chunks.clamp(1.0, (MAX_REQUESTS * MAX_CHUNKS) as f64);

@@ -5,7 +5,9 @@ mod report;
 
 pub use report::{PanelReport, RefereeReport, RefereeState};
 
-use crate::{Client, FinalState, SubmitError, blocking, chunks::Heap, client::ASK_EVERY, lock};
+use crate::{
+    Client, FinalState, SubmitError, blocking, chunks::MemoryChunks, client::POLL_INTERVAL, lock,
+};
 use futures::{StreamExt, stream::FuturesUnordered};
 use prt_certificate::Panel;
 use prt_emulator::Snapshot;
@@ -19,7 +21,7 @@ use std::{
 use tokio::sync::{Notify, mpsc::Receiver};
 
 /// Once the result is clear, the other referees have this long, so that one which disagrees is named.
-const LAST_CALL: Duration = Duration::from_secs(2);
+const GRACE_PERIOD: Duration = Duration::from_secs(2);
 /// A referee that is connected counts as silent after this long with no answer.
 const SILENT_AFTER: Duration = Duration::from_secs(5);
 
@@ -48,11 +50,11 @@ pub struct PanelClient {
 }
 
 /// The report so far, and when each referee last said that the dispute is under way.
-type Heard = Mutex<(PanelReport, Vec<Instant>)>;
+type SharedReport = Mutex<(PanelReport, Vec<Instant>)>;
 
 impl PanelClient {
     /// How long a panel's silent referees are waited for, once nothing else could make a quorum.
-    pub const PATIENCE: Duration = Duration::from_secs(30);
+    pub const GIVE_UP_AFTER: Duration = Duration::from_secs(30);
 
     /// `network` must have been started as [`Role::Submitter`](prt_network::Role::Submitter), and follow
     /// each referee of `panel`. The client serves the `initial` state, which opening a job needs.
@@ -69,10 +71,11 @@ impl PanelClient {
         let peers: Option<Vec<_>> = panel.referees().iter().map(peer_of).collect();
         let (peers, state) =
             (peers.ok_or(SubmitError::Lost)?, initial.as_ref().map(Snapshot::state_hash));
-        let chunks = blocking(move || initial.as_ref().map(Heap::of).unwrap_or_default()).await;
+        let chunks =
+            blocking(move || initial.as_ref().map(MemoryChunks::of).unwrap_or_default()).await;
         state.into_iter().for_each(|state| network.provide(state, true));
         let first = Client::serving(network, events, peers[0], chunks);
-        let mut clients: Vec<_> = peers[1..].iter().map(|peer| first.sibling(*peer)).collect();
+        let mut clients: Vec<_> = peers[1..].iter().map(|peer| first.for_referee(*peer)).collect();
         clients.insert(0, first);
         Ok(Self { panel, clients, started: now() })
     }
@@ -86,7 +89,7 @@ impl PanelClient {
     /// goes. The `required` parties count as such beside those of the terms.
     ///
     /// It returns when a quorum has signed one result, when none can any more, or when `is_enough` says so.
-    /// It also gives up after [`PATIENCE`](Self::PATIENCE) on referees that are silent, if no other is still
+    /// It also gives up after [`GIVE_UP_AFTER`](Self::PATIENCE) on referees that are silent, if no other is still
     /// at work. But to open a job or wait for it, it goes on for as long as all are silent.
     pub async fn follow(
         &self,
@@ -96,10 +99,10 @@ impl PanelClient {
         mut is_enough: impl FnMut(&PanelReport) -> bool,
     ) -> PanelReport {
         let report = PanelReport::new(self.panel.clone(), job, required);
-        let (heard, changed) =
+        let (shared, changed) =
             (Mutex::new((report, vec![now(); self.clients.len()])), Notify::new());
         let mut following: FuturesUnordered<_> = (0..self.clients.len())
-            .map(|at| self.follow_one(at, required, action, &heard, &changed))
+            .map(|index| self.follow_one(index, required, action, &shared, &changed))
             .collect();
         let mut last_call = None;
         loop {
@@ -107,69 +110,81 @@ impl PanelClient {
                 biased;
                 Some(()) = following.next() => {}
                 () = changed.notified() => {}
-                () = tokio::time::sleep(ASK_EVERY) => {}
+                () = tokio::time::sleep(POLL_INTERVAL) => {}
             }
-            let (report, times) = &mut *lock(&heard);
-            self.note_silence(report, times);
+            let (report, last_answers) = &mut *lock(&shared);
+            self.mark_silent_referees(report, last_answers);
             let (is_enough, mut is_done) =
-                (is_enough(report), self.is_stuck(report, times, action));
-            if let Some(is_anyone_awaited) = self.last_call(report, action, is_enough) {
+                (is_enough(report), self.should_give_up(report, last_answers, action));
+            if let Some(is_anyone_awaited) = self.is_anyone_awaited(report, action, is_enough) {
                 is_done |=
-                    !is_anyone_awaited || now() - *last_call.get_or_insert_with(now) > LAST_CALL;
+                    !is_anyone_awaited || now() - *last_call.get_or_insert_with(now) > GRACE_PERIOD;
             }
             if is_done {
                 break;
             }
         }
         drop(following);
-        heard.into_inner().unwrap_or_else(std::sync::PoisonError::into_inner).0
+        shared.into_inner().unwrap_or_else(std::sync::PoisonError::into_inner).0
     }
 
     /// Whether the referee at this place is not connected, though it has had so long.
-    fn is_unreachable(&self, at: usize, patience: Duration) -> bool {
-        let client = &self.clients[at];
-        now() - self.started > patience && client.network.referee_trouble(&client.referee).is_some()
+    fn is_unreachable(&self, index: usize, timeout: Duration) -> bool {
+        let client = &self.clients[index];
+        now() - self.started > timeout && client.network.referee_trouble(&client.referee).is_some()
     }
 
     /// `Some` once `report` has what was wanted, with whether any referee may add to it in a moment.
-    fn last_call(&self, report: &PanelReport, action: Action<'_>, is_enough: bool) -> Option<bool> {
+    fn is_anyone_awaited(
+        &self,
+        report: &PanelReport,
+        action: Action<'_>,
+        is_enough: bool,
+    ) -> Option<bool> {
         let (asks, is_clear) = (matches!(action, Action::Ask), report.is_clear());
-        let has_spoken =
+        let has_answered =
             |one: &RefereeReport| one.state.is_final() || one.is_open() && (asks || !is_clear);
-        let spoken = report.referees.iter().filter(|one| has_spoken(one)).count();
-        let is_awaited = |(at, one)| !has_spoken(one) && !self.is_unreachable(at, LAST_CALL);
-        (is_enough || is_clear || asks && spoken >= self.panel.quorum())
+        let answered = report.referees.iter().filter(|one| has_answered(one)).count();
+        let is_awaited =
+            |(index, one)| !has_answered(one) && !self.is_unreachable(index, GRACE_PERIOD);
+        (is_enough || is_clear || asks && answered >= self.panel.quorum())
             .then(|| report.referees.iter().enumerate().any(is_awaited))
     }
 
     /// Whether only silent referees could still change `report`, and they have been waited for enough.
-    fn is_stuck(&self, report: &PanelReport, times: &[Instant], action: Action<'_>) -> bool {
-        let is_spent = |(at, one): (usize, &RefereeReport)| {
+    fn should_give_up(
+        &self,
+        report: &PanelReport,
+        last_answers: &[Instant],
+        action: Action<'_>,
+    ) -> bool {
+        let is_exhausted = |(index, one): (usize, &RefereeReport)| {
             one.state.is_final()
-                || now() - times[at] > Self::PATIENCE
+                || now() - last_answers[index] > Self::GIVE_UP_AFTER
                 || matches!(action, Action::Ask)
-                    && (one.is_open() || self.is_unreachable(at, Self::PATIENCE))
+                    && (one.is_open() || self.is_unreachable(index, Self::GIVE_UP_AFTER))
         };
         let may_give_up = matches!(action, Action::Ask | Action::Cancel(_))
             || report.referees.iter().any(|one| one.state.is_final());
-        may_give_up && report.referees.iter().enumerate().all(is_spent)
+        may_give_up && report.referees.iter().enumerate().all(is_exhausted)
     }
 
     async fn follow_one(
         &self,
-        at: usize,
+        index: usize,
         required: &[PartyId],
         action: Action<'_>,
-        heard: &Heard,
+        shared: &SharedReport,
         changed: &Notify,
     ) {
         let (client, terms) =
-            (&self.clients[at], lock(heard).0.job.before(self.panel.referees()[at]));
+            (&self.clients[index], lock(shared).0.job.before(self.panel.referees()[index]));
         let note = |details: &Details| {
-            let (report, times) = &mut *lock(heard);
-            report.referees[at].details = Some(details.clone());
+            let (report, last_answers) = &mut *lock(shared);
+            report.referees[index].details = Some(details.clone());
             // A referee that will not cancel must not keep us waiting by answering.
-            times[at] = if matches!(action, Action::Cancel(_)) { times[at] } else { now() };
+            last_answers[index] =
+                if matches!(action, Action::Cancel(_)) { last_answers[index] } else { now() };
             changed.notify_one();
             false
         };
@@ -187,14 +202,16 @@ impl PanelClient {
             Ok((details, state))
         };
         match over.await {
-            Ok((details, state)) => lock(heard).0.set(at, details, state),
-            Err(error) => lock(heard).0.referees[at].state = RefereeState::Failed(error),
+            Ok((details, state)) => lock(shared).0.set(index, details, state),
+            Err(error) => lock(shared).0.referees[index].state = RefereeState::Failed(error),
         }
     }
 
-    fn note_silence(&self, report: &mut PanelReport, times: &[Instant]) {
-        for ((referee, client), heard) in report.referees.iter_mut().zip(&self.clients).zip(times) {
-            let is_answering = referee.details.is_some() && now() - *heard < SILENT_AFTER;
+    fn mark_silent_referees(&self, report: &mut PanelReport, last_answers: &[Instant]) {
+        for ((referee, client), last_answer) in
+            report.referees.iter_mut().zip(&self.clients).zip(last_answers)
+        {
+            let is_answering = referee.details.is_some() && now() - *last_answer < SILENT_AFTER;
             referee.state = match client.network.referee_trouble(&client.referee) {
                 _ if referee.state.is_final() => continue,
                 Some(cause) => RefereeState::Silent(cause),

@@ -122,7 +122,7 @@ impl PanelReport {
     /// # Panics
     ///
     /// If the panel has no such place.
-    pub fn set(&mut self, at: usize, mut details: Details, state: RefereeState) {
+    pub fn set(&mut self, index: usize, mut details: Details, state: RefereeState) {
         if let RefereeState::Signed(vote) = &state {
             let (signed, summary) = (&vote.outcome.body, &mut details.summary);
             (summary.outcome, summary.parties, summary.entry_closes) =
@@ -131,7 +131,7 @@ impl PanelReport {
             let required = signed.outcome.final_state_hash().map_or(&[][..], |_| &self.required);
             details.required_missing = signed.missing(required);
         }
-        (self.referees[at].details, self.referees[at].state) = (Some(details), state);
+        (self.referees[index].details, self.referees[index].state) = (Some(details), state);
     }
 
     /// The largest group of referees with the same `answer`: that answer, and their number.

@@ -1,7 +1,7 @@
 //! Noticing that the referee has lost records, as it does when its store is restored from a backup.
 //! The node plays on from the referee's state, and keeps the receipts that show the loss.
 
-use super::Table;
+use super::Dispute;
 use crate::lock;
 use prt_network::wire::Response;
 use std::sync::Arc;
@@ -9,7 +9,7 @@ use std::sync::Arc;
 /// The most receipts that one check looks up.
 const MAX_CHECKED: usize = 256;
 
-impl Table {
+impl Dispute {
     /// Looks up our receipts in the referee's log, from the latest back to one that it still has.
     pub(super) async fn check_receipts(self: Arc<Self>) {
         let (network, referee) = (&self.context.network, self.context.settings.referee);
@@ -28,7 +28,7 @@ impl Table {
         }
         let (lost, place) = lock(&self.receipts).mark_lost(lost);
         if !lost.is_empty() {
-            self.context.meters.lost_receipts.inc_by(lost.len() as u64);
+            self.context.metrics.lost_receipts.inc_by(lost.len() as u64);
             let records: Vec<_> =
                 lost.iter().rev().map(|receipt| receipt.index.to_string()).collect();
             tracing::error!(

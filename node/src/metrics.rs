@@ -10,7 +10,7 @@ type Counters = Family<Labels, Counter>;
 
 /// The metrics of all referees.
 #[derive(Clone)]
-pub(crate) struct Families {
+pub(crate) struct MetricFamilies {
     reserve: Family<Labels, Gauge<f64, AtomicU64>>,
     disputes: Counters,
     leaves: Counters,
@@ -20,8 +20,8 @@ pub(crate) struct Families {
 }
 
 /// The metrics of one referee.
-pub(crate) struct Meters {
-    families: Families,
+pub(crate) struct RefereeMetrics {
+    families: MetricFamilies,
     labels: Labels,
     pub computed_leaves: Counter,
     pub stored_leaves: Counter,
@@ -30,11 +30,11 @@ pub(crate) struct Meters {
     pub lost_receipts: Counter,
 }
 
-fn with(labels: &Labels, name: &'static str, value: impl ToString) -> Labels {
+fn with_label(labels: &Labels, name: &'static str, value: impl ToString) -> Labels {
     [(name, value.to_string())].into_iter().chain(labels.clone()).collect()
 }
 
-impl Families {
+impl MetricFamilies {
     pub fn new(metrics: &Metrics) -> Self {
         let counters = |name, help| metrics.register(name, help, Counters::default());
         let reserve = "Reserve left in each live dispute";
@@ -52,14 +52,14 @@ impl Families {
     }
 
     /// The metrics with these `labels`. Every counter starts at 0.
-    pub fn meters(&self, labels: Labels) -> Meters {
+    pub fn for_referee(&self, labels: Labels) -> RefereeMetrics {
         let counter = |family: &Counters, labels: &Labels| family.get_or_create(labels).clone();
-        for result in crate::dispute::RESULTS {
-            counter(&self.disputes, &with(&labels, "result", result));
+        for result in crate::dispute::RESULT_LABELS {
+            counter(&self.disputes, &with_label(&labels, "result", result));
         }
-        Meters {
-            computed_leaves: counter(&self.leaves, &with(&labels, "source", "computed")),
-            stored_leaves: counter(&self.leaves, &with(&labels, "source", "stored")),
+        RefereeMetrics {
+            computed_leaves: counter(&self.leaves, &with_label(&labels, "source", "computed")),
+            stored_leaves: counter(&self.leaves, &with_label(&labels, "source", "stored")),
             moves: counter(&self.moves, &labels),
             chunks: counter(&self.chunks, &labels),
             lost_receipts: counter(&self.lost_receipts, &labels),
@@ -69,14 +69,14 @@ impl Families {
     }
 }
 
-impl Meters {
+impl RefereeMetrics {
     pub fn set_reserve(&self, dispute: Hash, reserve: Duration) {
-        let labels = with(&self.labels, "dispute", dispute);
+        let labels = with_label(&self.labels, "dispute", dispute);
         self.families.reserve.get_or_create(&labels).set(reserve.as_secs_f64());
     }
 
-    pub fn count_ending(&self, dispute: Hash, result: &str) {
-        self.families.reserve.remove(&with(&self.labels, "dispute", dispute));
-        self.families.disputes.get_or_create(&with(&self.labels, "result", result)).inc();
+    pub fn count_result(&self, dispute: Hash, result: &str) {
+        self.families.reserve.remove(&with_label(&self.labels, "dispute", dispute));
+        self.families.disputes.get_or_create(&with_label(&self.labels, "result", result)).inc();
     }
 }

@@ -2,7 +2,7 @@
 //! The file is named after the first dispute that posed the job.
 
 use crate::{
-    chunks::{Sink, Source, name},
+    chunks::{ChunkSink, ChunkSource, name},
     lock,
 };
 use prt_emulator::{ChunkId, MAX_CHUNK_BYTES, Snapshot};
@@ -26,22 +26,22 @@ use std::{
 
 /// A store has the version of its challenge.
 const LATEST_VERSION: u32 = 2;
-/// `challenge`, `referees` if several have posed it, and once all its disputes are over for us, `ending`.
-const FACTS: TableDefinition<&str, &[u8]> = TableDefinition::new("facts");
+/// `challenge`, `referees` if several have posed it, and once all its disputes are over for us, `finished`.
+const METADATA: TableDefinition<&str, &[u8]> = TableDefinition::new("facts");
 const CHUNKS: TableDefinition<(u8, [u8; 32]), &[u8]> = TableDefinition::new("chunks");
 /// The state hash at each step whose snapshot is whole.
 const SNAPSHOTS: TableDefinition<u64, [u8; 32]> = TableDefinition::new("snapshots");
-/// By stride and piece: the start of the interval, and up to `PIECE` runs of its leaves.
+/// By stride and piece: the start of the interval, and up to `RUNS_PER_ROW` runs of its leaves.
 const LEAVES: TableDefinition<(u8, u32), &[u8]> = TableDefinition::new("leaves");
-const PIECE: usize = 1 << 14;
+const RUNS_PER_ROW: usize = 1 << 14;
 /// Chunks in one transaction, so that a snapshot never holds up a commitment for long.
-const BATCH: usize = 2048;
-/// An empty file with this ending says that the vault beside it has an `ending`.
-pub(crate) const DONE: &str = "done";
+const CHUNKS_PER_WRITE: usize = 2048;
+/// An empty file with this ending says that the vault beside it has an `finished`.
+pub(crate) const DONE_EXTENSION: &str = "done";
 
 /// How a dispute ended for this node.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
-pub(crate) struct Ending {
+pub(crate) struct Finished {
     /// Seconds since 1970.
     at: u64,
     /// The settled state, if it is stored here.
@@ -63,8 +63,8 @@ pub(crate) fn unix_seconds() -> u64 {
 
 /// What a node keeps of one job.
 #[derive(Debug)]
-pub(crate) struct Vault {
-    store: Store,
+pub(crate) struct JobStore {
+    database: Store,
     pub challenge: Challenge,
     pub job: Hash,
     referees: Mutex<Referees>,
@@ -72,53 +72,54 @@ pub(crate) struct Vault {
     referees_writer: Mutex<()>,
     snapshot_writer: Mutex<()>,
     /// Whether it may hold part of a checkpoint that an earlier process did not finish.
-    unswept: AtomicBool,
+    needs_cleanup: AtomicBool,
 }
 
-impl Vault {
+impl JobStore {
     pub fn open(path: &Path, id: Hash, new: Option<&Challenge>) -> Result<Self, StoreError> {
         let versions = 1..=new.map_or(LATEST_VERSION, Challenge::version);
-        let (store, _) = Store::open_versions(path, "node store", versions, |transaction| {
+        let (database, _) = Store::open_versions(path, "node store", versions, |transaction| {
             transaction
-                .open_table(FACTS)?
+                .open_table(METADATA)?
                 .insert("challenge", &new.map(codec::encode).unwrap_or_default()[..])?;
             transaction.open_table(CHUNKS)?;
             transaction.open_table(SNAPSHOTS)?;
             transaction.open_table(LEAVES)?;
             Ok(())
         })?;
-        match fact::<Challenge>(&store, "challenge")? {
+        match read_metadata::<Challenge>(&database, "challenge")? {
             Some(challenge) if challenge.id() == id => {
-                let unswept = new.is_none().into();
-                let ending: Option<Ending> = fact(&store, "ending")?;
-                let only = || Referees {
-                    ended: [(challenge.referee, ending.map(|ending| ending.at))].into(),
-                    final_state: ending.and_then(|ending| ending.final_state),
+                let needs_cleanup = new.is_none().into();
+                let finished: Option<Finished> = read_metadata(&database, "ending")?;
+                let single = || Referees {
+                    ended: [(challenge.referee, finished.map(|finished| finished.at))].into(),
+                    final_state: finished.and_then(|finished| finished.final_state),
                 };
-                let referees = Mutex::new(fact(&store, "referees")?.unwrap_or_else(only));
+                let referees =
+                    Mutex::new(read_metadata(&database, "referees")?.unwrap_or_else(single));
                 let (job, referees_writer, snapshot_writer) =
                     (challenge.job_id(), Mutex::default(), Mutex::default());
                 Ok(Self {
-                    store,
+                    database,
                     challenge,
                     job,
                     referees,
                     referees_writer,
                     snapshot_writer,
-                    unswept,
+                    needs_cleanup,
                 })
             }
-            _ => Err(store.damaged("it holds another dispute than its name says")),
+            _ => Err(database.damaged("it holds another dispute than its name says")),
         }
     }
 
     /// What the file takes on disk. Its length may be twice that.
     pub fn bytes(&self) -> u64 {
-        fs::metadata(self.store.path()).map_or(0, |file| file.blocks() * 512)
+        fs::metadata(self.database.path()).map_or(0, |file| file.blocks() * 512)
     }
 
     pub fn chunk_bytes(&self) -> Result<u64, StoreError> {
-        self.store
+        self.database
             .read(|transaction| Ok(transaction.open_table(CHUNKS)?.len()? * MAX_CHUNK_BYTES as u64))
     }
 
@@ -128,20 +129,20 @@ impl Vault {
     }
 
     /// True once after a restart.
-    pub fn take_unswept(&self) -> bool {
-        self.unswept.swap(false, Ordering::Relaxed)
+    pub fn take_needs_cleanup(&self) -> bool {
+        self.needs_cleanup.swap(false, Ordering::Relaxed)
     }
 
     pub fn retain_chunks(&self, needed: &HashSet<ChunkName>) -> Result<(), StoreError> {
         let is_needed = |(level, hash)| needed.contains(&ChunkName { level, hash: Hash(hash) });
-        self.store.write(|transaction| {
+        self.database.write(|transaction| {
             Ok(transaction.open_table(CHUNKS)?.retain(|key, _| is_needed(key))?)
         })
     }
 
     /// Forgets the snapshot at `step`, with the chunks that only it needs.
     pub fn remove_snapshot(&self, step: Step, chunks: &[ChunkName]) -> Result<(), StoreError> {
-        self.store.write(|transaction| {
+        self.database.write(|transaction| {
             transaction.open_table(SNAPSHOTS)?.remove(step.0)?;
             let mut table = transaction.open_table(CHUNKS)?;
             chunks.iter().try_for_each(|name| table.remove((name.level, name.hash.0)).map(drop))?;
@@ -160,15 +161,15 @@ impl Vault {
     }
 
     pub fn path(&self) -> &Path {
-        self.store.path()
+        self.database.path()
     }
 
     pub fn referees(&self) -> Vec<PartyId> {
         lock(&self.referees).ended.keys().copied().collect()
     }
 
-    pub fn ending(&self) -> Result<Option<Ending>, StoreError> {
-        fact(&self.store, "ending")
+    pub fn finished(&self) -> Result<Option<Finished>, StoreError> {
+        read_metadata(&self.database, "ending")
     }
 
     /// Notes that the dispute before `referee` is over, and that its `final_state` is stored here.
@@ -195,19 +196,19 @@ impl Vault {
         }
         referees.final_state = final_state.or(referees.final_state);
         let is_finished = referees.ended.values().all(Option::is_some);
-        let marker = self.store.path().with_extension(DONE);
+        let marker = self.database.path().with_extension(DONE_EXTENSION);
         if !is_finished {
             let _ = fs::remove_file(&marker);
         }
-        self.store.write(|transaction| {
-            let mut facts = transaction.open_table(FACTS)?;
-            let ending = Ending { at: unix_seconds(), final_state: referees.final_state };
+        self.database.write(|transaction| {
+            let mut metadata = transaction.open_table(METADATA)?;
+            let finished = Finished { at: unix_seconds(), final_state: referees.final_state };
             match is_finished {
-                true => drop(facts.insert("ending", &codec::encode(&ending)[..])?),
-                false => drop(facts.remove("ending")?),
+                true => drop(metadata.insert("ending", &codec::encode(&finished)[..])?),
+                false => drop(metadata.remove("ending")?),
             }
             if referees.ended.len() > 1 {
-                facts.insert("referees", &codec::encode(&referees)[..])?;
+                metadata.insert("referees", &codec::encode(&referees)[..])?;
             }
             Ok(())
         })?;
@@ -221,23 +222,23 @@ impl Vault {
     /// Replaces the leaves of the stage of `interval`.
     pub fn put_leaves(&self, interval: Interval, leaves: &Leaves) -> Result<(), StoreError> {
         let stride = interval.stride.0;
-        self.store.write(|transaction| {
+        self.database.write(|transaction| {
             let mut table = transaction.open_table(LEAVES)?;
             table.retain_in((stride, 0)..=(stride, u32::MAX), |_, _| false)?;
             let mut runs = leaves.runs().peekable();
-            for piece in 0.. {
+            for row in 0.. {
                 if runs.peek().is_none() {
                     break;
                 }
-                let runs: Vec<_> = runs.by_ref().take(PIECE).collect();
-                table.insert((stride, piece), &codec::encode(&(interval, runs))[..])?;
+                let runs: Vec<_> = runs.by_ref().take(RUNS_PER_ROW).collect();
+                table.insert((stride, row), &codec::encode(&(interval, runs))[..])?;
             }
             Ok(())
         })
     }
 
     pub fn leaves(&self) -> Result<HashMap<Interval, Leaves>, StoreError> {
-        self.store.read(|transaction| {
+        self.database.read(|transaction| {
             let mut all = HashMap::<Interval, Leaves>::new();
             for row in transaction.open_table(LEAVES)?.iter()? {
                 let (interval, runs): (Interval, Vec<(Hash, u64)>) = Store::decode(row?.1.value())?;
@@ -257,11 +258,15 @@ impl Vault {
             |id, bytes| {
                 batch.push((name(id), bytes.to_vec()));
                 batched.borrow_mut().insert(name(id));
-                if batch.len() < BATCH { Ok(()) } else { self.put(std::mem::take(&mut batch)) }
+                if batch.len() < CHUNKS_PER_WRITE {
+                    Ok(())
+                } else {
+                    self.put(std::mem::take(&mut batch))
+                }
             },
         )?;
         self.put(batch)?;
-        self.store.write(|transaction| {
+        self.database.write(|transaction| {
             transaction
                 .open_table(SNAPSHOTS)?
                 .insert(snapshot.step().0, snapshot.state_hash().0)?;
@@ -278,7 +283,7 @@ impl Vault {
 
     /// The steps and state hashes of the stored snapshots, earliest first.
     pub fn snapshots(&self) -> Result<Vec<(Step, Hash)>, StoreError> {
-        self.store.read(|transaction| {
+        self.database.read(|transaction| {
             let table = transaction.open_table(SNAPSHOTS)?;
             let rows = table
                 .iter()?
@@ -296,19 +301,26 @@ impl Vault {
     ) -> Result<Snapshot, StoreError> {
         other
             .sibling_from_chunks(state, step, |id| self.get(&name(id)))
-            .map_err(|error| self.store.damaged(error))
+            .map_err(|error| self.database.damaged(error))
     }
 }
 
-fn fact<T: DeserializeOwned>(store: &Store, key: &str) -> Result<Option<T>, StoreError> {
-    store.read(|transaction| {
-        transaction.open_table(FACTS)?.get(key)?.map(|row| Store::decode(row.value())).transpose()
+fn read_metadata<T: DeserializeOwned>(
+    database: &Store,
+    key: &str,
+) -> Result<Option<T>, StoreError> {
+    database.read(|transaction| {
+        transaction
+            .open_table(METADATA)?
+            .get(key)?
+            .map(|row| Store::decode(row.value()))
+            .transpose()
     })
 }
 
-impl Source for Vault {
+impl ChunkSource for JobStore {
     fn get(&self, name: &ChunkName) -> Option<Vec<u8>> {
-        let row = self.store.read(|transaction| {
+        let row = self.database.read(|transaction| {
             let table = transaction.open_table(CHUNKS)?;
             Ok(table.get((name.level, name.hash.0))?.map(|row| row.value().to_vec()))
         });
@@ -316,9 +328,9 @@ impl Source for Vault {
     }
 }
 
-impl Sink for Vault {
+impl ChunkSink for JobStore {
     fn put(&self, chunks: Vec<(ChunkName, Vec<u8>)>) -> Result<(), StoreError> {
-        self.store.write(|transaction| {
+        self.database.write(|transaction| {
             let mut table = transaction.open_table(CHUNKS)?;
             for (name, bytes) in &chunks {
                 table.insert((name.level, name.hash.0), &bytes[..])?;

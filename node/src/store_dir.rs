@@ -1,0 +1,253 @@
+//! The folder with a node's stores and receipts: opening them, finding a job's, and pruning.
+
+use crate::{
+    chunks::ChunkSource,
+    job_store::{DONE_EXTENSION, JobStore, unix_seconds},
+    lock,
+    receipts::Receipts,
+};
+use prt_network::wire::ChunkName;
+use prt_protocol::{Challenge, Hash, PartyId};
+use prt_records::peer_of;
+use prt_storage::StoreError;
+use std::{
+    collections::{BTreeMap, HashSet},
+    fs,
+    path::{Path, PathBuf},
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+
+/// The most finished jobs that are kept for one referee: each holds a file open.
+const MAX_FINISHED: usize = 128;
+const MAX_ORPHAN_RECEIPT_FILES: usize = 1024;
+/// A dispute that waits for room on disk has no store yet, and writes a receipt more often than this.
+const MIN_ORPHAN_RECEIPTS_AGE: Duration = Duration::from_secs(3600);
+
+/// All of a node's vaults.
+#[derive(Debug)]
+pub(crate) struct StoreDir {
+    directory: PathBuf,
+    stores: Mutex<BTreeMap<Hash, Arc<JobStore>>>,
+    /// Held while a file is opened, which two tasks may want at once.
+    opening: Mutex<()>,
+}
+
+impl StoreDir {
+    /// Opens the disputes that are not marked as done. Opening reads a whole file, and a party that
+    /// restarts has no time to spare.
+    pub fn open(data_dir: &Path, party: PartyId) -> Result<Self, StoreError> {
+        let directory = data_dir.join("disputes");
+        fs::create_dir_all(&directory).map_err(|error| StoreError::io(&directory, error))?;
+        let store_dir = Self { directory, stores: Mutex::default(), opening: Mutex::default() };
+        for id in store_dir.stored_ids(false)? {
+            if let Some(owner) =
+                Receipts::owner(&store_dir.receipts_path(id)).filter(|owner| *owner != party)
+            {
+                let owner = peer_of(&owner).map(|peer| peer.to_string()).unwrap_or_default();
+                return Err(StoreError::WrongKey(data_dir.into(), owner));
+            }
+            store_dir.load(id, None)?;
+        }
+        Ok(store_dir)
+    }
+
+    /// Opens the rest, and returns the final states that are here.
+    pub fn open_finished(&self) -> Vec<Hash> {
+        for id in self.stored_ids(true).unwrap_or_default() {
+            self.load(id, None).map(drop).unwrap_or_else(|error| tracing::error!("{error}"));
+        }
+        self.stores().iter().filter_map(|store| store.finished().ok()??.final_state).collect()
+    }
+
+    fn stored_ids(&self, done: bool) -> Result<Vec<Hash>, StoreError> {
+        let entries =
+            fs::read_dir(&self.directory).and_then(Iterator::collect::<Result<Vec<_>, _>>);
+        let entries = entries.map_err(|error| StoreError::io(&self.directory, error))?;
+        let ids = entries
+            .iter()
+            .filter_map(|entry| entry.file_name().to_str()?.strip_suffix(".redb")?.parse().ok());
+        Ok(ids.filter(|id| self.path(*id, DONE_EXTENSION).exists() == done).collect())
+    }
+
+    fn load(&self, id: Hash, new: Option<&Challenge>) -> Result<Arc<JobStore>, StoreError> {
+        let _opening = lock(&self.opening);
+        let is_on_disk = || self.path(id, "redb").exists();
+        let own = lock(&self.stores).get(&id).cloned();
+        if let Some(store) = own.or_else(|| self.existing(new.filter(|_| !is_on_disk())?)) {
+            return Ok(store);
+        }
+        let store = Arc::new(JobStore::open(&self.path(id, "redb"), id, new)?);
+        lock(&self.stores).insert(id, store.clone());
+        Ok(store)
+    }
+
+    fn path(&self, dispute: Hash, extension: &str) -> PathBuf {
+        self.directory.join(format!("{dispute}.{extension}"))
+    }
+
+    pub fn receipts_path(&self, dispute: Hash) -> PathBuf {
+        self.path(dispute, "receipts.jsonl")
+    }
+
+    pub fn stores(&self) -> Vec<Arc<JobStore>> {
+        lock(&self.stores).values().cloned().collect()
+    }
+
+    /// The challenges of the disputes that are not over for us.
+    pub fn unfinished(&self) -> Vec<Challenge> {
+        let challenges = |store: Arc<JobStore>| {
+            let open = store.referees().into_iter().filter(|one| store.is_over(one) == Some(false));
+            open.map(|referee| store.challenge.before(referee)).collect::<Vec<_>>()
+        };
+        self.stores().into_iter().flat_map(challenges).collect()
+    }
+
+    /// The finished jobs that are kept for the sake of `referee`: its latest, within `keep` of their end
+    /// there. Another referee may hold them for longer, on its own account.
+    fn kept_for(&self, referee: PartyId, keep: Duration) -> Vec<Arc<JobStore>> {
+        let ended = |store: Arc<JobStore>| Some((store.ended(&referee)?, store));
+        let mut finished: Vec<_> = self.stores().into_iter().filter_map(ended).collect();
+        finished.retain(|(at, _)| unix_seconds().saturating_sub(*at) <= keep.as_secs());
+        finished.sort_by_key(|(at, _)| std::cmp::Reverse(*at));
+        finished.into_iter().take(MAX_FINISHED).map(|(_, store)| store).collect()
+    }
+
+    /// The size of the finished jobs: all of them, or the `share` of one referee that keeps them so long.
+    pub fn finished_bytes(&self, share: Option<(PartyId, Duration)>) -> u64 {
+        let all = || {
+            self.stores()
+                .into_iter()
+                .filter(|store| !matches!(store.finished(), Ok(None)))
+                .collect()
+        };
+        share
+            .map_or_else(all, |(referee, keep)| self.kept_for(referee, keep))
+            .iter()
+            .map(|store| store.bytes())
+            .sum()
+    }
+
+    /// The vault of the job that `challenge` poses.
+    pub fn existing(&self, challenge: &Challenge) -> Option<Arc<JobStore>> {
+        let job = challenge.job_id();
+        let stores = self.stores().into_iter().filter(|store| store.job == job);
+        stores.max_by_key(|store| store.is_over(&challenge.referee).is_some())
+    }
+
+    /// The same, made if need be, with that dispute marked as under way. Only its task calls this.
+    pub fn begin(&self, challenge: &Challenge) -> Result<Arc<JobStore>, StoreError> {
+        let store = self.load(challenge.id(), Some(challenge))?;
+        store.begin(challenge.referee)?;
+        Ok(store)
+    }
+
+    /// Deletes the disputes that ended more than `keep` ago, and returns the states that went
+    /// with them.
+    pub fn prune(&self, keep: Duration) -> Vec<Hash> {
+        let stores = self.stores();
+        let referees: HashSet<_> = stores.iter().flat_map(|store| store.referees()).collect();
+        let finished: Vec<_> =
+            stores.into_iter().filter_map(|store| Some((store.finished().ok()??, store))).collect();
+        let kept: Vec<_> =
+            referees.into_iter().flat_map(|referee| self.kept_for(referee, keep)).collect();
+        let mut gone = Vec::new();
+        for (end, store) in finished {
+            let referees = store.referees();
+            let is_kept = kept.iter().any(|other| Arc::ptr_eq(other, &store));
+            if !is_kept && referees.iter().all(|referee| store.is_over(referee) == Some(true)) {
+                let id = store.challenge.id();
+                lock(&self.stores).remove(&id);
+                let receipts = |referee| self.receipts_path(store.challenge.before(referee).id());
+                for file in
+                    referees.into_iter().map(receipts).chain([self.path(id, DONE_EXTENSION)])
+                {
+                    let _ = fs::remove_file(file);
+                }
+                match fs::remove_file(store.path()) {
+                    Ok(()) => tracing::info!(dispute = %id.short(), "pruned"),
+                    Err(error) => tracing::warn!("{}", StoreError::io(store.path(), error)),
+                }
+                gone.extend(end.final_state.into_iter().chain([store.challenge.initial_hash]));
+            }
+        }
+        self.prune_orphan_receipts(keep);
+        gone
+    }
+
+    /// Deletes the old receipts of disputes that never got a store, as when the node sat them out.
+    fn prune_orphan_receipts(&self, keep: Duration) {
+        let disputes = |store: Arc<JobStore>| {
+            store.referees().into_iter().map(move |one| store.challenge.before(one).id())
+        };
+        let stored: HashSet<_> = self.stores().into_iter().flat_map(disputes).collect();
+        let orphan = |entry: fs::DirEntry| {
+            let id = entry.file_name().to_str()?.strip_suffix(".receipts.jsonl")?.parse().ok()?;
+            let age = entry.metadata().ok()?.modified().ok()?.elapsed().unwrap_or_default();
+            (!stored.contains(&id) && !self.path(id, "redb").exists()).then(|| (age, entry.path()))
+        };
+        let mut files: Vec<_> = fs::read_dir(&self.directory)
+            .into_iter()
+            .flatten()
+            .flatten()
+            .filter_map(orphan)
+            .collect();
+        files.sort_unstable();
+        for (newer, (age, path)) in files.into_iter().enumerate() {
+            if newer >= MAX_ORPHAN_RECEIPT_FILES || age > keep.max(MIN_ORPHAN_RECEIPTS_AGE) {
+                let _ = fs::remove_file(path);
+            }
+        }
+    }
+}
+
+impl ChunkSource for StoreDir {
+    fn get(&self, name: &ChunkName) -> Option<Vec<u8>> {
+        self.stores().iter().find_map(|store| store.get(name))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use prt_protocol::Stride;
+
+    #[test]
+    fn a_job_has_one_store_which_lasts_until_its_last_dispute_is_over() {
+        let (folder, [own, first, second]) =
+            (tempfile::tempdir().unwrap(), [0, 1, 2].map(|key| PartyId([key; 32])));
+        let mut job = Challenge::new(first, own, Hash([0; 32]), Stride(8), vec![Stride(0)]);
+        job.max_wait = Some(job.entry_window);
+        let (open, hour) =
+            (|| StoreDir::open(folder.path(), own).unwrap(), Duration::from_secs(3600));
+        let store_dir = open();
+        let store = store_dir.begin(&job).unwrap();
+        assert!(Arc::ptr_eq(&store, &store_dir.begin(&job.before(second)).unwrap()));
+        assert!(store_dir.existing(&job.before(own).as_version_1().before(first)).is_none());
+        store.end(first, Some(Hash([7; 32]))).unwrap();
+        drop((store, store_dir));
+
+        let store_dir = open();
+        assert_eq!(store_dir.unfinished(), [job.before(second)]);
+        assert_eq!(
+            [first, second].map(|referee| store_dir.finished_bytes(Some((referee, hour))) > 0),
+            [true, false]
+        );
+        store_dir.existing(&job).unwrap().end(second, None).unwrap();
+        drop(store_dir);
+        let store_dir = open();
+        assert_eq!(
+            (store_dir.open_finished(), store_dir.unfinished()),
+            (vec![Hash([7; 32])], vec![])
+        );
+
+        let [old, new] =
+            [1, 2].map(|id| fs::File::create(store_dir.receipts_path(Hash([id; 32]))).unwrap());
+        old.set_modified(new.metadata().unwrap().modified().unwrap() - 2 * hour).unwrap();
+        assert_eq!(store_dir.prune(hour), []);
+        assert_eq!(
+            [1, 2].map(|id| store_dir.receipts_path(Hash([id; 32])).exists()),
+            [false, true]
+        );
+    }
+}
