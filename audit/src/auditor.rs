@@ -1,21 +1,21 @@
-//! Checking a log with nothing but the log.
+//! Checking a transcript with nothing but the transcript.
 
 use crate::ledger::Ledger;
 use prt_protocol::{Event, Outcome, PartyId, Rules};
 use prt_records::{InputV2 as Input, Record, RecordV2};
 
-/// The first thing that is wrong with a log.
+/// The first thing that is wrong with a transcript.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("record {index}: {reason}")]
 #[non_exhaustive]
 pub struct Fault {
-    /// The record's place, from 0.
+    /// The index of the wrong record, from 0.
     pub index: u64,
-    /// What is wrong with it.
+    /// Which check it failed, in words.
     pub reason: String,
 }
 
-/// Replays a log record by record: signatures, hash chain and rules.
+/// Replays a transcript record by record: signatures, hash chain and rules.
 #[derive(Debug, Clone)]
 pub struct Auditor {
     referee: Option<PartyId>,
@@ -25,13 +25,13 @@ pub struct Auditor {
 }
 
 impl Auditor {
-    /// An auditor for the log of `referee`, or of whoever the challenge names.
+    /// An auditor for the transcript of `referee`, or of whoever the challenge names.
     pub fn new(referee: Option<PartyId>) -> Self {
         Self { referee, checks_signatures: true, ledger: None, fault: None }
     }
 
-    /// For the referee's own store, where the signatures were checked once and checksums guard
-    /// the rest.
+    /// An auditor that skips signatures, for the referee's own store. They were checked before they
+    /// were stored.
     #[doc(hidden)]
     pub fn trusting() -> Self {
         Self { checks_signatures: false, ..Self::new(None) }
@@ -47,7 +47,7 @@ impl Auditor {
         self.ledger
     }
 
-    /// The state after the records so far, once there is one.
+    /// The state of the game after the records so far. `None` before the first.
     pub fn rules(&self) -> Option<&Rules> {
         self.ledger.as_ref().map(Ledger::rules)
     }
@@ -66,11 +66,20 @@ impl Auditor {
     }
 
     /// [`push_v2`](Self::push_v2), for a record of version 1.
+    ///
+    /// # Errors
+    ///
+    /// As for `push_v2`.
     pub fn push(&mut self, record: &Record) -> Result<Vec<Event>, Fault> {
         self.push_v2(&record.clone().into())
     }
 
-    /// Checks the next record, and returns what it caused. After a fault, every call repeats it.
+    /// Checks the next record, and returns the events that it caused.
+    ///
+    /// # Errors
+    ///
+    /// If the record is out of place, wrongly signed or against the rules. Every later call returns the
+    /// same fault.
     pub fn push_v2(&mut self, record: &RecordV2) -> Result<Vec<Event>, Fault> {
         if let Some(fault) = &self.fault {
             return Err(fault.clone());

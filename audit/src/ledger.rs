@@ -10,7 +10,7 @@ use prt_records::{Details, InputV2 as Input, Receipt, Summary};
 
 /// Why an input makes no record.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-pub enum Unlogged {
+pub enum NotRecorded {
     /// The rules refuse the move or the update.
     #[error("the move breaks the rules: {0}")]
     Refused(Refusal),
@@ -33,7 +33,7 @@ pub struct Ledger {
 }
 
 impl Ledger {
-    /// A ledger with no records: the first must be the challenge.
+    /// A ledger with no records. The first must be the challenge. Fails if its terms cannot be played.
     pub fn new(challenge: Challenge) -> Result<Self, InvalidChallenge> {
         let rules = Rules::new(challenge)?;
         Ok(Self { head: rules.id(), rules, records: 0, teams_out: 0, closed: false })
@@ -49,13 +49,14 @@ impl Ledger {
         self.records
     }
 
-    /// Whether the outcome is logged.
+    /// Whether the outcome has its record.
     pub fn is_closed(&self) -> bool {
         self.closed
     }
 
-    /// Applies `input`, whose signature the caller has checked, and returns its receipt.
-    pub fn extend(&mut self, time: Millis, input: &Input) -> Result<Receipt, Unlogged> {
+    /// Applies `input`, whose signature the caller has checked, and returns its receipt. Fails if the
+    /// input makes no record.
+    pub fn extend(&mut self, time: Millis, input: &Input) -> Result<Receipt, NotRecorded> {
         let pass = self.apply(time, input)?;
         let receipt = Receipt {
             dispute: self.rules.id(),
@@ -70,7 +71,7 @@ impl Ledger {
         Ok(receipt)
     }
 
-    fn apply(&mut self, time: Millis, input: &Input) -> Result<Option<Pass>, Unlogged> {
+    fn apply(&mut self, time: Millis, input: &Input) -> Result<Option<Pass>, NotRecorded> {
         let (fits, otherwise) = match input {
             Input::Challenge(_) => (self.records == 0, "only the first record is a challenge"),
             Input::Move(mv) => {
@@ -90,7 +91,7 @@ impl Ledger {
             }
             _ => (false, "this referee does not know such an input"),
         };
-        if fits { Ok(None) } else { Err(Unlogged::Misplaced(otherwise)) }
+        if fits { Ok(None) } else { Err(NotRecorded::Misplaced(otherwise)) }
     }
 
     /// The events since the last call.
@@ -122,8 +123,8 @@ impl Ledger {
         }
     }
 
-    /// The details, with lists that fit in a response. Those of a live dispute are asked for again
-    /// and again, so they are shorter still.
+    /// The details, with lists that fit in a response. While the dispute is under way clients poll for
+    /// them, so the lists are shorter still.
     pub fn details(&self, now: Millis) -> Details {
         let parties = if self.rules.outcome().is_some() { Details::MAX_PARTIES } else { 16 };
         self.details_up_to(now, parties, Details::MAX_WITHDRAWALS)
@@ -146,10 +147,10 @@ impl Ledger {
     }
 }
 
-fn pass_of(ruling: Result<Accepted, Refusal>) -> Result<Option<Pass>, Unlogged> {
+fn pass_of(ruling: Result<Accepted, Refusal>) -> Result<Option<Pass>, NotRecorded> {
     match ruling {
         Ok(Accepted::New { pass, .. }) => Ok(pass),
-        Ok(Accepted::Repeated { record }) => Err(Unlogged::Repeated(record)),
-        Err(refusal) => Err(Unlogged::Refused(refusal)),
+        Ok(Accepted::Repeated { record }) => Err(NotRecorded::Repeated(record)),
+        Err(refusal) => Err(NotRecorded::Refused(refusal)),
     }
 }

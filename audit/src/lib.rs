@@ -31,7 +31,7 @@ pub use transcript::{Audit, audit};
 #[doc(hidden)]
 pub mod internal {
     pub use crate::{
-        ledger::{Ledger, Unlogged},
+        ledger::{Ledger, NotRecorded},
         transcript::replay,
     };
 }

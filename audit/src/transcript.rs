@@ -18,20 +18,22 @@ pub struct Audit {
     pub initial_hash: Option<Hash>,
     /// The terms, and the allowances as they had grown by the end of entry.
     pub terms: Option<(Challenge, Allowances)>,
-    /// Who took part and who won, with whole lists, as far as the log is right.
+    /// Who took part and who won, with whole lists, as far as the transcript is right.
     pub details: Option<Details>,
     /// How many records passed.
     pub records: u64,
-    /// The result of a whole and faultless log, or the first fault. A log that ends early has one.
+    /// The result of a whole and faultless transcript, or the first fault. Ending before the outcome is
+    /// a fault.
     pub outcome: Result<Outcome, Fault>,
     /// How many of the given receipts the referee signed for this dispute.
     pub receipts_checked: usize,
-    /// Those that the log contradicts or, though it is whole, lacks. Each proves that the referee
-    /// cheated.
+    /// Those of them that the transcript contradicts, or that a whole transcript lacks. Each proves
+    /// that the referee cheated.
     pub receipts_missing: Vec<Signed<Receipt>>,
 }
 
-/// Reads a transcript up to its first fault, and gives `passed` each record with what it caused.
+/// Reads a transcript up to its first fault, and gives `passed` each record with the events that it
+/// caused. Fails as [`audit`] does.
 pub fn replay(
     transcript: impl BufRead,
     referee: Option<PartyId>,
@@ -62,7 +64,13 @@ pub fn replay(
     Ok((auditor, outcome))
 }
 
-/// Checks a transcript, and that it holds each of `receipts` that belongs to it.
+/// Checks a transcript, and that it holds each of `receipts` that belongs to it. With `referee`, the
+/// challenge must name that referee.
+///
+/// # Errors
+///
+/// If it cannot be read, or is no transcript of a known version. A wrong record is no error: see
+/// [`Audit::outcome`].
 pub fn audit(
     transcript: impl BufRead,
     referee: Option<PartyId>,

@@ -25,8 +25,8 @@ use tokio::{
     time::{Sleep, sleep},
 };
 
-/// So that visitors cannot take the file descriptors that parties need. A further one displaces the
-/// oldest, so that they cannot keep a monitor out either.
+/// This limit keeps visitors from taking the file descriptors that parties need. Past it, a new
+/// connection displaces the oldest, so visitors cannot keep a monitor out either.
 const MAX_CONNECTIONS: usize = 128;
 /// A connection to which nothing was sent for this long is closed.
 const IDLE: Duration = Duration::from_secs(30);
@@ -46,22 +46,24 @@ pub async fn serve_http(listener: TcpListener, metrics: Metrics, routes: Router)
     let [text, health, readiness, hosts] = [(); 4].map(|()| metrics.clone());
     let mut routes = routes
         .route("/metrics", get(async move || ([(header::CONTENT_TYPE, kind)], text.text())))
-        .route("/healthz", get(async move || verdict(health.unhealthy())))
+        .route("/healthz", get(async move || health_response(health.unhealthy())))
         .route(
             "/readyz",
-            get(async move || verdict(readiness.unhealthy().or(readiness.unready()))),
+            get(async move || health_response(readiness.unhealthy().or(readiness.unready()))),
         );
     let is_local = listener.local_addr().is_ok_and(|address| address.ip().is_loopback());
     if is_local || !metrics.http_hosts().names.is_empty() {
         let check = move |request, next| check_host(hosts.clone(), request, next);
         routes = routes.layer(middleware::from_fn(check));
     }
-    if let Err(error) = axum::serve(Bounded { listener, open: VecDeque::new() }, routes).await {
+    if let Err(error) =
+        axum::serve(LimitedListener { listener, open: VecDeque::new() }, routes).await
+    {
         tracing::error!(%error, "the HTTP server stopped");
     }
 }
 
-fn verdict(trouble: Option<String>) -> (StatusCode, String) {
+fn health_response(trouble: Option<String>) -> (StatusCode, String) {
     match trouble {
         Some(trouble) => (StatusCode::SERVICE_UNAVAILABLE, trouble + "\n"),
         None => (StatusCode::OK, "ok\n".into()),
@@ -84,25 +86,25 @@ async fn check_host(metrics: Metrics, request: Request, next: Next) -> Response 
     (StatusCode::FORBIDDEN, advice).into_response()
 }
 
-struct Bounded {
+struct LimitedListener {
     listener: TcpListener,
     /// Oldest first. Dropping one closes its connection.
     open: VecDeque<oneshot::Sender<()>>,
 }
 
-impl Listener for Bounded {
-    type Io = Visitor;
+impl Listener for LimitedListener {
+    type Io = Connection;
     type Addr = SocketAddr;
 
-    async fn accept(&mut self) -> (Visitor, SocketAddr) {
-        // The last visitor gets a turn to ask, and the last displaced one to close.
+    async fn accept(&mut self) -> (Connection, SocketAddr) {
+        // Let the newest connection send its request, and let the one that it displaced close.
         tokio::task::yield_now().await;
         let (stream, address) = Listener::accept(&mut self.listener).await;
         self.open.retain(|open| !open.is_closed());
         self.open.drain(..self.open.len().saturating_sub(MAX_CONNECTIONS - 1));
         let (open, displaced) = oneshot::channel();
         self.open.push_back(open);
-        (Visitor { stream, idle: Box::pin(sleep(IDLE)), displaced }, address)
+        (Connection { stream, idle: Box::pin(sleep(IDLE)), displaced }, address)
     }
 
     fn local_addr(&self) -> io::Result<SocketAddr> {
@@ -110,13 +112,13 @@ impl Listener for Bounded {
     }
 }
 
-struct Visitor {
+struct Connection {
     stream: TcpStream,
     idle: Pin<Box<Sleep>>,
     displaced: oneshot::Receiver<()>,
 }
 
-impl Visitor {
+impl Connection {
     fn check_open(&mut self, context: &mut Context<'_>) -> io::Result<()> {
         let is_over = self.displaced.is_terminated()
             || Pin::new(&mut self.displaced).poll(context).is_ready()
@@ -125,7 +127,7 @@ impl Visitor {
     }
 }
 
-impl AsyncRead for Visitor {
+impl AsyncRead for Connection {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -136,7 +138,7 @@ impl AsyncRead for Visitor {
     }
 }
 
-impl AsyncWrite for Visitor {
+impl AsyncWrite for Connection {
     fn poll_write(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,

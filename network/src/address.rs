@@ -10,9 +10,9 @@ use std::{
 /// An address with the id of the peer behind it, as each role prints it after `listening`.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct PeerAddress {
-    /// Who.
+    /// The id that the peer must prove in the handshake.
     pub peer: PeerId,
-    /// Where, without the `/p2p` part.
+    /// Where to dial it, without the `/p2p` part.
     pub address: Multiaddr,
 }
 
@@ -60,8 +60,8 @@ pub(crate) fn ip_of(address: &Multiaddr) -> Option<IpAddr> {
     }
 }
 
-/// Whether every host that `address` names is this one. A dial looks at the last host before the
-/// port, so the first alone does not tell.
+/// Whether every host that `address` names is this one. An address may name several hosts and a dial
+/// uses the last, so checking the first is not enough.
 pub(crate) fn is_loopback(address: &Multiaddr) -> bool {
     address.iter().all(|part| match part {
         Protocol::Ip4(ip) => ip.is_loopback(),
@@ -97,9 +97,9 @@ pub(crate) fn socket_of(address: &Multiaddr) -> Option<SocketAddr> {
 pub(crate) const MAX_DIRECT: usize = 8;
 pub(crate) const MAX_RELAYED: usize = 4;
 
-/// The advertised addresses that are worth keeping: few, and short. Names come first, since somebody
-/// typed them, and loopback last.
-pub(crate) fn sift(addresses: impl IntoIterator<Item = Multiaddr>) -> Vec<Multiaddr> {
+/// Cuts a list of advertised addresses down to a few short ones. Host names come first, since somebody
+/// chose them, and loopback comes last.
+pub(crate) fn shortlist(addresses: impl IntoIterator<Item = Multiaddr>) -> Vec<Multiaddr> {
     let mut kept: Vec<Multiaddr> = Vec::new();
     for mut address in addresses.into_iter().filter(|address| address.len() <= 200).take(128) {
         if matches!(address.iter().last(), Some(Protocol::P2p(_))) {

@@ -14,7 +14,7 @@ pub enum Role {
     /// Serves Kademlia, can be reached through the relays, and gets [`Event::Tick`]. With no
     /// bootstrap peer it is its own, and relays too.
     Referee,
-    /// Keeps a connection to this referee, and hears its gossip. Once it
+    /// Keeps a connection to this referee, and hears its gossip. SingleAttempt it
     /// [provides](crate::Network::provide) a state, it can be reached through the relays.
     Party(PeerId),
     /// Keeps a connection to this referee, and can be reached through the relays.
@@ -25,17 +25,17 @@ pub enum Role {
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Config {
-    /// The key.
+    /// The peer's key, which gives it its id.
     pub identity: Identity,
-    /// The role.
+    /// Which protocols it serves, and which peers it stays connected to.
     pub role: Role,
     /// For a party or a submitter: the rest of its panel. It treats each of these referees as it does
     /// the one in its role, and gives each a share of its queues.
     pub other_referees: Vec<PeerId>,
     /// Where to listen. If empty, on loopback.
     pub listen: Vec<Multiaddr>,
-    /// A directory in which to remember the port and the referee's address, so that a restart
-    /// needs no bootstrap peer, and is found where it was.
+    /// A directory in which to remember the port and the referee's address, so that after a restart the
+    /// peer needs no bootstrap peer, and others find it at the same port.
     pub remember_in: Option<PathBuf>,
     /// Further addresses to advertise, for a host behind port forwarding.
     pub announce: Vec<Multiaddr>,
@@ -131,9 +131,9 @@ impl Config {
         self.role == Role::Party(*peer) && !self.has_panel()
     }
 
-    /// The peers that may look up `referee` for us, or relay to it. A rival referee could cut us off that
-    /// way, so it serves only if we have no address for `referee`.
-    pub(crate) fn ways_to(&self, referee: PeerId) -> impl Iterator<Item = &PeerAddress> {
+    /// The peers that may look up `referee` for us, or relay to it. Another referee of the panel could
+    /// cut us off that way, so it counts only if we were given no address for `referee`.
+    pub(crate) fn intermediaries_for(&self, referee: PeerId) -> impl Iterator<Item = &PeerAddress> {
         let has_address = self.bootstrap.iter().any(|given| given.peer == referee);
         self.bootstrap
             .iter()

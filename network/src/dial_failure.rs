@@ -2,7 +2,7 @@
 
 use crate::{
     SettingNames,
-    address::{is_relayed, sift},
+    address::{is_relayed, shortlist},
 };
 use libp2p::{Multiaddr, PeerId, TransportError, swarm::DialError};
 use prt_records::printable;
@@ -50,7 +50,7 @@ impl DialFailure {
     pub fn of(error: &DialError, trusted: &[Multiaddr]) -> Option<Self> {
         let DialError::Transport(failures) = error else { return None };
         let explain = |(address, error): &(Multiaddr, TransportError<io::Error>)| {
-            let address = sift([address.clone()]).pop()?;
+            let address = shortlist([address.clone()]).pop()?;
             let TransportError::Other(error) = error else { return None };
             if is_relayed(&address) {
                 return root_cause(error).contains("no reservation").then_some(Self::Unknown);

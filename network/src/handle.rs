@@ -1,23 +1,19 @@
 //! What a role sees of the network.
 
 use crate::{
-    Config, PeerAddress, Role, SettingNames, Traffic,
+    Config, Event, Heard, PeerAddress, Role, SettingNames, Traffic, Verdict,
     driver::{self, Command},
     notices::Notices,
     wire::{Contact, Gossip, Request, Response, Topic},
 };
-use libp2p::{
-    Multiaddr, PeerId,
-    gossipsub::{MessageId, TopicHash},
-    request_response::ResponseChannel,
-};
+use libp2p::{Multiaddr, PeerId, gossipsub::TopicHash};
 use prt_monitoring::{HttpHosts, Metrics};
 use prt_protocol::{Hash, PartyId};
 use prt_records::{RecordV2, party_of};
 use std::{
     collections::{BTreeMap, HashSet},
     sync::{Arc, Mutex, MutexGuard, PoisonError},
-    time::{Duration, Instant},
+    time::Duration,
 };
 use tokio::sync::{Notify, mpsc, oneshot};
 
@@ -38,120 +34,8 @@ pub enum StartError {
 #[error("{0}")]
 pub struct RequestError(pub(crate) String);
 
-/// What the network tells a role. The queue is bounded: a role that lags loses events, and the
-/// senders of lost requests hear [`Response::Busy`].
-#[derive(Debug)]
-#[non_exhaustive]
-pub enum Event {
-    /// A request, within its sender's rate limit.
-    Request {
-        /// The authenticated sender.
-        from: PeerId,
-        /// What it asks.
-        request: Box<Request>,
-        /// When it came off the wire.
-        arrived: Instant,
-        /// The way back.
-        reply: Reply,
-    },
-    /// Gossip on its proper topic, and if it is the referee's kind, by the referee.
-    Gossip(Box<Gossip>, Heard),
-    /// The referee of the role is connected, for the first time or again.
-    Connected,
-    /// For a referee: every request that arrived before `at` has been queued or shed.
-    Tick {
-        /// The time.
-        at: Instant,
-        /// Whether any peer was turned away for lack of room since the last tick.
-        shed: bool,
-    },
-    /// For a referee: a peer was turned away for lack of room, and not for its own excess.
-    #[non_exhaustive]
-    Shed {
-        /// Who may have been hit.
-        whom: Shed,
-        /// The time.
-        at: Instant,
-    },
-    /// All that the role sent before it called [`Network::flush`] has gone to the connections.
-    #[non_exhaustive]
-    Flushed {
-        /// The number given in that call. Earlier calls may get no event of their own.
-        flush: u64,
-        /// The time.
-        at: Instant,
-    },
-    /// One of [`Config::other_referees`] is connected, for the first time or again.
-    OtherRefereeConnected(PeerId),
-}
-
-/// Who may have been hit by a referee's lack of room. Each case includes those before it.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-#[non_exhaustive]
-pub enum Shed {
-    /// Somebody on the way in, from a host with more than its share of the parties.
-    Entrant,
-    /// Anybody who is not connected.
-    Newcomer,
-    /// Any party.
-    Party,
-}
-
-/// The way to answer one request.
-#[derive(Debug)]
-pub struct Reply(pub(crate) ReplyTo);
-
-#[derive(Debug)]
-pub(crate) enum ReplyTo {
-    Swarm(PeerId, ResponseChannel<Response>, mpsc::WeakSender<Command>),
-    Simulation(oneshot::Sender<Response>),
-}
-
-impl Reply {
-    /// Sends `response`, if the peer still waits.
-    pub fn send(self, response: Response) {
-        match self.0 {
-            ReplyTo::Swarm(peer, channel, commands) => {
-                let respond = Command::Respond(peer, channel, Box::new(response));
-                commands.upgrade().map(|commands| commands.try_send(respond).is_ok());
-            }
-            ReplyTo::Simulation(sender) => drop(sender.send(response)),
-        }
-    }
-
-    /// Whether the request's stream is still open.
-    pub fn is_open(&self) -> bool {
-        match &self.0 {
-            ReplyTo::Swarm(_, channel, _) => channel.is_open(),
-            ReplyTo::Simulation(sender) => !sender.is_closed(),
-        }
-    }
-}
-
-/// A gossip message that waits for [`Network::judge`].
-#[derive(Debug)]
-pub struct Heard {
-    /// Who signed it.
-    pub source: PeerId,
-    /// Its size.
-    pub bytes: usize,
-    pub(crate) neighbour: PeerId,
-    pub(crate) id: MessageId,
-}
-
-/// What to do with a gossip message.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Verdict {
-    /// Pass it on.
-    Forward,
-    /// Drop it. An honest peer may have sent it early or late.
-    Ignore,
-    /// Drop it and its sender, since no honest peer sends it.
-    Reject,
-}
-
-/// A running peer. Clones share it, and it stops when the last is dropped. No method but the
-/// `async` ones waits.
+/// A running peer. Clones share it, and it stops when the last is dropped. Only the `async` methods
+/// wait.
 #[derive(Debug, Clone)]
 pub struct Network {
     pub(crate) commands: mpsc::Sender<Command>,
@@ -222,26 +106,30 @@ impl Network {
     pub const MAX_BACKOFF: Duration = Duration::from_secs(2);
 
     /// Listens, and starts the swarm on the current Tokio runtime.
+    ///
+    /// # Errors
+    ///
+    /// If an address cannot be bound, or a bootstrap peer has a host name and there is no resolver.
     pub async fn start(config: Config) -> Result<(Self, mpsc::Receiver<Event>), StartError> {
         driver::start(config).await
     }
 
-    /// Its own id.
+    /// This peer's id.
     pub fn peer(&self) -> PeerId {
         self.shared.peer
     }
 
-    /// Where it listens.
+    /// The addresses that this peer listens on, with loopback last.
     pub fn addresses(&self) -> &[PeerAddress] {
         &self.shared.addresses
     }
 
-    /// Its byte counts.
+    /// The bytes that this peer has sent and received.
     pub fn traffic(&self) -> &Traffic {
         &self.shared.traffic
     }
 
-    /// Its metrics, to which the role adds its own.
+    /// This peer's metrics, to which the role adds its own.
     pub fn metrics(&self) -> &Metrics {
         &self.shared.metrics
     }
@@ -277,8 +165,12 @@ impl Network {
     }
 
     /// Asks `peer`, which must be the referee, connected, or being dialled after
-    /// [`connect`](Self::connect). It ends within about 20 seconds, but for a large response or a
-    /// [`Request::Watch`], which may take a minute.
+    /// [`connect`](Self::connect). It ends within about 20 seconds. A large response or a
+    /// [`Request::Watch`] may take a minute.
+    ///
+    /// # Errors
+    ///
+    /// If the peer cannot be reached, or gives no valid response in time.
     pub async fn request(&self, peer: PeerId, request: Request) -> Result<Response, RequestError> {
         let (sender, receiver) = oneshot::channel();
         self.send(Command::Request(peer, Box::new(request), sender));
@@ -306,12 +198,12 @@ impl Network {
         self.request_with_retries(peer, request).await
     }
 
-    /// Up to `limit` records of a dispute's log from index `from`, from a referee of any release. It
+    /// Up to `limit` records of a dispute's transcript from index `from`, from a referee of any release. It
     /// asks as [`request_with_retries`](Self::request_with_retries) does.
     ///
     /// # Errors
     ///
-    /// The response, if that is not a part of a log.
+    /// The response, if that is not a part of a transcript.
     pub async fn records(
         &self,
         referee: PeerId,
@@ -345,7 +237,7 @@ impl Network {
         }
     }
 
-    /// How to reach `peer`, if it is connected and has said.
+    /// How to reach `peer`, if it is connected and has advertised its addresses.
     pub fn contact(&self, peer: &PeerId) -> Option<Contact> {
         let addresses = self.shared.directory().addresses.get(peer)?.clone();
         Some(Contact { addresses, party: party_of(peer)? })
@@ -377,12 +269,12 @@ impl Network {
         self.send(Command::Ban(peer));
     }
 
-    /// Starts to hear `topic`.
+    /// Subscribes to `topic`. Its messages come as [`Event::Gossip`].
     pub fn subscribe(&self, topic: Topic) {
         self.send(Command::Subscribe(topic, true));
     }
 
-    /// Stops hearing `topic`.
+    /// Ends the subscription to `topic`.
     pub fn unsubscribe(&self, topic: Topic) {
         self.send(Command::Subscribe(topic, false));
     }

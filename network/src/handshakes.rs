@@ -1,4 +1,4 @@
-//! Bounding the handshakes under way, without letting idle sockets shut the door, and checking who
+//! Bounding the handshakes under way, without letting idle sockets keep others out, and checking who
 //! answers a dial.
 
 use crate::{dial_failure::WrongPeer, host::Host};

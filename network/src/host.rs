@@ -25,8 +25,8 @@ impl Host {
         }
     }
 
-    /// Whether holding `share` of `total` places is this host's own excess. It takes sixteen hosts to
-    /// fill the places without that.
+    /// Whether a host with `share` of `total` places has more than its fair part, which is a sixteenth.
+    /// Turning such a host away is not shedding, so a flood needs sixteen hosts to stop the clocks.
     pub fn is_excess(self, share: usize, total: usize) -> bool {
         self != Self::Relayed && share >= 2 && 16 * share > total
     }

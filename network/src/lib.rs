@@ -1,8 +1,31 @@
-//! What all roles of `prt` share: keys and data directories, messages, and the libp2p stack.
+//! The messages between `prt`'s peers, and the libp2p stack that carries them.
 //!
-//! A role starts a [`Network`], talks through that handle, and reads [`Event`]s. The swarm runs
-//! in a task of its own that never waits for the role. `docs/network.md` gives the messages and
-//! limits.
+//! Fill in a [`Config`] and call [`Network::start`]. Send through the handle that it returns, and keep
+//! reading the [`Event`]s: the swarm runs in a task of its own, and drops events if the role lags.
+//! [`wire`] has the messages, and `docs/network.md` the limits.
+//!
+//! ```
+//! use prt_network::{Config, Event, Network, Role, wire::{Request, Response}};
+//! use prt_records::Identity;
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let (referee, mut events) = Network::start(Config::new(Identity::generate(), Role::Referee)).await?;
+//! tokio::spawn(async move {
+//!     while let Some(event) = events.recv().await {
+//!         if let Event::Request { reply, .. } = event {
+//!             reply.send(Response::Live(Vec::new()));
+//!         }
+//!     }
+//! });
+//!
+//! let mut config = Config::new(Identity::generate(), Role::Party(referee.peer()));
+//! config.bootstrap = referee.addresses().to_vec();
+//! let (party, _events) = Network::start(config).await?;
+//! assert_eq!(party.request(referee.peer(), Request::Live).await?, Response::Live(Vec::new()));
+//! # Ok(())
+//! # }
+//! ```
 #![forbid(unsafe_code)]
 
 mod address;
@@ -10,6 +33,7 @@ mod behaviour;
 mod config;
 mod dial_failure;
 mod driver;
+mod event;
 mod framing;
 mod handle;
 mod handshakes;
@@ -25,7 +49,8 @@ pub mod wire;
 
 pub use address::{ParseAddressError, PeerAddress};
 pub use config::{Config, Role, SettingNames};
-pub use handle::{Event, Heard, Network, Reply, RequestError, Shed, StartError, Verdict};
+pub use event::{Event, Heard, Reply, Shed, Verdict};
+pub use handle::{Network, RequestError, StartError};
 pub use libp2p::{Multiaddr, PeerId};
 #[allow(deprecated)]
 pub use moved::*;

@@ -8,8 +8,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-const KEEP_UNHEARD: Duration = Duration::from_secs(10);
-const MAX_UNHEARD: usize = 1 << 14;
+const KEEP_UNSUBSCRIBED: Duration = Duration::from_secs(10);
+const MAX_UNSUBSCRIBED: usize = 1 << 14;
 
 #[derive(Debug, Default)]
 pub(crate) struct Notices {
@@ -18,22 +18,24 @@ pub(crate) struct Notices {
     /// Only a team's last notice matters, so this holds at most one for each topic with a subscriber.
     due: HashMap<TopicHash, Gossip>,
     order: VecDeque<TopicHash>,
-    /// A team's first prompt often beats its subscription, and gossipsub keeps no history.
-    unheard: HashMap<TopicHash, (Instant, Gossip)>,
+    /// Recent notices for topics with no subscriber. A team's first prompt often comes before its
+    /// subscription, and gossipsub keeps no history.
+    unsubscribed: HashMap<TopicHash, (Instant, Gossip)>,
 }
 
 impl Notices {
     /// Takes a notice, and says whether it is due to go out.
     pub fn push(&mut self, topic: TopicHash, notice: Gossip) -> bool {
-        let is_heard = self.subscribers.contains_key(&topic);
-        if is_heard && self.due.insert(topic.clone(), notice.clone()).is_none() {
+        let has_subscriber = self.subscribers.contains_key(&topic);
+        if has_subscriber && self.due.insert(topic.clone(), notice.clone()).is_none() {
             self.order.push_back(topic);
-        } else if !is_heard
-            && (self.unheard.len() < MAX_UNHEARD || self.unheard.contains_key(&topic))
+        } else if !has_subscriber
+            && (self.unsubscribed.len() < MAX_UNSUBSCRIBED
+                || self.unsubscribed.contains_key(&topic))
         {
-            self.unheard.insert(topic, (Instant::now(), notice));
+            self.unsubscribed.insert(topic, (Instant::now(), notice));
         }
-        is_heard
+        has_subscriber
     }
 
     pub fn pop(&mut self) -> Option<Gossip> {
@@ -48,7 +50,7 @@ impl Notices {
         if self.topics_of.entry(peer).or_default().insert(topic.clone()) {
             *self.subscribers.entry(topic.clone()).or_default() += 1;
         }
-        if let Some((_, notice)) = self.unheard.remove(&topic) {
+        if let Some((_, notice)) = self.unsubscribed.remove(&topic) {
             self.push(topic, notice);
         }
     }
@@ -71,7 +73,7 @@ impl Notices {
     }
 
     pub fn expire(&mut self) {
-        self.unheard.retain(|_, (since, _)| since.elapsed() < KEEP_UNHEARD);
+        self.unsubscribed.retain(|_, (since, _)| since.elapsed() < KEEP_UNSUBSCRIBED);
     }
 }
 
@@ -88,10 +90,10 @@ mod tests {
             |mark| Gossip::Outcome { dispute: Hash([mark; 32]), outcome: Outcome::NoWinner };
         notices.subscribe(peer, topic(7));
         for mark in [1, 2] {
-            (0..4 * MAX_UNHEARD).for_each(|team| _ = notices.push(topic(team), notice(mark)));
+            (0..4 * MAX_UNSUBSCRIBED).for_each(|team| _ = notices.push(topic(team), notice(mark)));
         }
         assert_eq!([notices.pop(), notices.pop()], [Some(notice(2)), None]);
-        assert_eq!(notices.unheard.len(), MAX_UNHEARD);
+        assert_eq!(notices.unsubscribed.len(), MAX_UNSUBSCRIBED);
         notices.subscribe(peer, topic(8));
         assert_eq!(notices.pop(), Some(notice(2)));
         notices.disconnect(&peer);

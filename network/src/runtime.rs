@@ -1,4 +1,4 @@
-//! Time, chance and blocking work, as the roles get them. In a [simulation](crate::simulation) all
+//! Time, randomness and blocking work, as the roles get them. In a [simulation](crate::simulation) all
 //! three follow from a seed.
 
 use rand::{SeedableRng, rngs::Xoshiro256PlusPlus};
@@ -24,7 +24,7 @@ pub fn now() -> Instant {
     tokio::time::Instant::now().into_std()
 }
 
-/// A source of chance that is not fit for keys.
+/// A random number generator. It is not fit for keys.
 pub fn rng() -> Xoshiro256PlusPlus {
     SEEDED.with_borrow_mut(|seeded| match seeded {
         Some(seeded) => Xoshiro256PlusPlus::from_rng(seeded),

@@ -42,12 +42,12 @@ pub struct Traffic {
 }
 
 impl Traffic {
-    /// Bytes sent.
+    /// The bytes written to all connections since the start.
     pub fn sent(&self) -> u64 {
         self.sent.get()
     }
 
-    /// Bytes received.
+    /// The bytes read from all connections since the start.
     pub fn received(&self) -> u64 {
         self.received.get()
     }
@@ -73,7 +73,7 @@ pub(crate) fn build(
         let traffic = traffic.clone();
         Dialer { inner: Default::default(), loopback_only, own: HashSet::new() }.map(
             move |stream, _| {
-                // A system that lacks these options leaves it to the pings.
+                // On a system that lacks these options, pings find a dead path.
                 let _ = tune(SockRef::from(&stream.0));
                 Counted { stream, traffic }
             },
@@ -97,8 +97,8 @@ pub(crate) fn build(
     Ok(Handshakes::new(upgraded, limits, displaced).boxed())
 }
 
-/// Has the kernel find a dead path, which costs this process nothing, and hold little unsent data, so
-/// that a move does not wait behind chunks.
+/// Sets two things on a socket. TCP keepalive finds a dead path at no cost to this process. A small
+/// send buffer keeps a move from waiting behind chunks.
 fn tune(socket: SockRef<'_>) -> io::Result<()> {
     let probes = TcpKeepalive::new().with_time(KEEPALIVE).with_interval(Duration::from_secs(1));
     socket.set_tcp_keepalive(&probes)?;

@@ -49,6 +49,10 @@ pub fn encode<T: Serialize>(message: &T) -> Vec<u8> {
 }
 
 /// Decodes a [`Request`], [`Response`] or [`Gossip`].
+///
+/// # Errors
+///
+/// If the bytes are empty, of another version, or no `T`.
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, WireError> {
     match bytes.split_first().ok_or(WireError::Empty)? {
         (&VERSION, body) => Ok(codec::decode(body)?),
@@ -62,7 +66,7 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, WireError> {
 pub enum Request {
     /// Opens a dispute. Answered by `Opened`.
     Submit(Signed<Challenge>),
-    /// Answered by `Moved`.
+    /// An entry, or the answer to a prompt. Answered by `Moved`.
     Move(Signed<Move>),
     /// The sender's standing in this dispute. Answered by `Status`.
     Status(Hash),
@@ -70,14 +74,14 @@ pub enum Request {
     Live,
     /// One dispute, or the live and latest ones. Answered by `Summaries`.
     Summaries(Option<Hash>),
-    /// Part of a log of version 1. Answered by `Records`, with fewer if they do not fit. Of a later
+    /// Part of a transcript of version 1. Answered by `Records`, with fewer if they do not fit. Of a later
     /// log it gives only the first record, with [`Challenge::as_version_1`] signed by the referee.
     Records {
-        /// Whose.
+        /// The dispute's id.
         dispute: Hash,
-        /// The first index.
+        /// The index of the first record wanted.
         from: u64,
-        /// At most this many.
+        /// The most records wanted.
         limit: u32,
     },
     /// The peer that sent this dispute's challenge, and then some parties: all may hold its initial
@@ -89,15 +93,16 @@ pub enum Request {
     Teammates(Hash),
     /// Parts of a state. Answered by `Chunks`.
     Chunks(Vec<ChunkName>),
-    /// Answered by `Moved`. A party sends its own, and anybody may bring a cancellation.
+    /// A sign-up, a report of progress, a withdrawal or a cancellation. A party must send its own, but
+    /// anybody may bring a signed cancellation. Answered by `Moved`.
     Update(Signed<Update>),
-    /// Part of a log of either version. Answered by `RecordsV2`, with fewer if they do not fit.
+    /// Part of a transcript of either version. Answered by `RecordsV2`, with fewer if they do not fit.
     RecordsV2 {
         /// The dispute's id.
         dispute: Hash,
-        /// The first index.
+        /// The index of the first record wanted.
         from: u64,
-        /// At most this many.
+        /// The most records wanted.
         limit: u32,
     },
     /// Who takes part in a dispute, and who won it. Answered by `Details`.
@@ -107,7 +112,7 @@ pub enum Request {
         /// Up to [`Challenge::MAX_REQUIRED`] parties to count as required, beside the challenge's.
         required: Vec<PartyId>,
     },
-    /// What the sender knows. Answered by `Watched` once that is out of date, or after
+    /// A long poll with what the sender knows. Answered by `Watched` once that is out of date, or after
     /// [`Watch::HOLD`].
     Watch(Watch),
     /// Which of these, at most [`MAX_PARTIES_ASKED`], take part in a dispute under way. Answered by
@@ -117,7 +122,7 @@ pub enum Request {
     Held {
         /// The state's hash.
         state: Hash,
-        /// How many of them the sender has been told.
+        /// How many of those chunks the peer has already listed to the sender.
         from: u64,
     },
     /// The referee's signed statement of how a dispute ended. Answered by `SignedOutcome`, or by `Busy`
@@ -181,7 +186,7 @@ impl Watch {
 pub struct Known {
     /// The dispute's id.
     pub dispute: Hash,
-    /// The length of the log then. A referee whose log is shorter has lost records.
+    /// The length of the transcript then. A referee whose log is shorter has lost records.
     pub records: u64,
     /// The status's [digest](Status::digest).
     pub digest: Hash,
@@ -215,14 +220,14 @@ pub enum Response {
     Moved {
         /// The receipt, which for a repeated move is the original's.
         result: Result<Signed<Receipt>, Refusal>,
-        /// Whether this request is the one that was logged.
+        /// Whether this request is the one that made the record.
         first: bool,
         /// The sender's standing afterwards.
         status: Box<Status>,
     },
     /// The sender's standing.
     Status(Box<Status>),
-    /// Dispute ids.
+    /// The ids of the disputes under way, oldest first.
     Live(Vec<Hash>),
     /// Disputes, newest first.
     Summaries(Vec<prt_records::Summary>),
@@ -232,7 +237,7 @@ pub enum Response {
     Contacts(Vec<Contact>),
     /// Each chunk asked for, or none for one that the peer lacks.
     Chunks(Vec<Option<Chunk>>),
-    /// Consecutive records of a log of either version.
+    /// Consecutive records of a transcript of either version.
     RecordsV2(Vec<RecordV2>),
     /// Who takes part in a dispute.
     Details(Box<Details>),
@@ -255,14 +260,14 @@ impl Response {
     }
 }
 
-/// A party's standing at one point of the log.
+/// A party's standing at one point of the transcript.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Status {
-    /// The length of the log: of two reports, the one with more records is newer.
+    /// The length of the transcript: of two reports, the one with more records is newer.
     pub records: u64,
-    /// The referee's time.
+    /// The time on the dispute's clock.
     pub now: Millis,
-    /// The standing.
+    /// Where the party is in the dispute, with its open prompt.
     pub standing: Standing,
     /// The result, once there is one.
     pub outcome: Option<Outcome>,
@@ -285,9 +290,9 @@ impl Status {
 /// Where a peer says that it listens.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Contact {
-    /// The peer.
+    /// The peer's public key.
     pub party: PartyId,
-    /// Its addresses.
+    /// The addresses that it advertised. Nobody has checked them.
     pub addresses: Vec<Multiaddr>,
 }
 
@@ -298,12 +303,12 @@ impl Contact {
     }
 }
 
-/// Names a part of a state by its place in the Merkle tree's height and its label.
+/// Names a part of a state by its level in the Merkle tree and its label.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct ChunkName {
-    /// 0 for a page.
+    /// From 0 for a page to 5 for the root.
     pub level: u8,
-    /// The label.
+    /// The Merkle hash of that part.
     pub hash: Hash,
 }
 
@@ -316,48 +321,48 @@ pub struct Chunk(#[serde(with = "codec::bytes")] pub Vec<u8>);
 #[non_exhaustive]
 pub enum Gossip {
     /// Entry has opened. For a challenge of version 2 this is [`Challenge::as_version_1`], signed by
-    /// the referee, and the log has the whole of it.
+    /// the referee, and the transcript has the whole of it.
     Challenge(Signed<Challenge>),
     /// A dispute is over.
     Outcome {
-        /// Which.
+        /// The dispute's id.
         dispute: Hash,
-        /// How.
+        /// The result, or why there is none.
         outcome: Outcome,
     },
-    /// News for a team.
+    /// A change in a team's standing.
     Notice {
-        /// The dispute.
+        /// The dispute's id.
         dispute: Hash,
-        /// The team.
+        /// The team that the notice is for.
         team: TeamId,
-        /// The length of the log, as in [`Status`].
+        /// The length of the transcript, as in [`Status`].
         records: u64,
-        /// The referee's time.
+        /// The time on the dispute's clock.
         now: Millis,
-        /// What is new.
+        /// Whether the team must move, wait or stop.
         notice: Notice,
     },
     /// A member's access log, for teammates that are slower to make it.
     AccessLog {
         /// The receipt of the sender's entry into the team.
         pass: Signed<Receipt>,
-        /// What the log answers.
+        /// The prompt that the access log answers.
         prompt: PromptId,
-        /// The log.
+        /// The access log, as the step verifier takes it.
         #[serde(with = "codec::bytes")]
         log: Vec<u8>,
     },
 }
 
-/// News for a team.
+/// A change in a team's standing.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Notice {
-    /// It must move.
+    /// The team must answer this prompt.
     Prompted(Prompt),
-    /// It has moved, and waits.
+    /// The team has moved, and waits.
     Waiting,
-    /// It is out.
+    /// The team has lost its match.
     Out,
 }
 

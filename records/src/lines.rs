@@ -10,7 +10,7 @@ use std::{
 /// Room for the largest record in hex, several times over.
 const MAX_LINE_BYTES: u64 = 1 << 20;
 
-/// What a file holds one of on each line.
+/// A type that a file of lines can hold, one to a line.
 pub trait Line: Serialize + DeserializeOwned {
     /// The header's `format`.
     const FORMAT: &'static str;
@@ -50,7 +50,7 @@ pub enum LinesError {
     /// This line, counted from 1, does not decode.
     #[error("line {0} cannot be read: {1}")]
     Line(u64, String),
-    /// The system refused.
+    /// Reading failed.
     #[error(transparent)]
     Io(#[from] io::Error),
 }
@@ -66,6 +66,10 @@ pub struct Lines<R, T> {
 
 impl<R: BufRead, T: Line> Lines<R, T> {
     /// Reads and checks the header.
+    ///
+    /// # Errors
+    ///
+    /// If it cannot be read, or names another format or a later version.
     pub fn open(reader: R) -> Result<Self, LinesError> {
         let mut lines = Self { reader, number: 0, version: 0, item: PhantomData };
         match lines.parse::<Header>() {
@@ -116,17 +120,29 @@ impl<R: BufRead, T: Line> Iterator for Lines<R, T> {
 }
 
 /// Writes the line with which a file of `T` begins.
+///
+/// # Errors
+///
+/// If `writer` fails.
 pub fn write_header<T: Line>(writer: &mut impl Write) -> io::Result<()> {
     write_json(writer, &Header { format: T::FORMAT.into(), version: T::VERSION })
 }
 
-/// Writes one line.
+/// Writes `item` as one line of JSON.
+///
+/// # Errors
+///
+/// If `writer` fails.
 pub fn write_line<T: Line>(writer: &mut impl Write, item: &T) -> io::Result<()> {
     write_json(writer, item)
 }
 
 /// Writes a record of a transcript, and before the challenge the header. A transcript has the version
 /// of its challenge, so release 1 reads that of any dispute which it could have refereed.
+///
+/// # Errors
+///
+/// If `writer` fails.
 pub fn write_record(writer: &mut impl Write, record: &RecordV2) -> io::Result<()> {
     match &record.input {
         InputV2::Challenge(first) if first.body.version() == 1 => write_header::<Record>(writer)?,

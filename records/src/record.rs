@@ -1,10 +1,10 @@
-//! The records of a referee's log.
+//! The records of a transcript.
 
 use crate::{Signable, Signed};
 use prt_protocol::{Challenge, Hash, Millis, Move, Outcome, Pass, Pause, Update, codec};
 use serde::{Deserialize, Serialize};
 
-/// What a record of version 1 logs. [`InputV2`] holds these and more.
+/// What a record of version 1 says happened. [`InputV2`] holds these and more.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case", deny_unknown_fields)]
 pub enum Input {
@@ -14,35 +14,35 @@ pub enum Input {
     Move(Signed<Move>),
     /// One or more deadlines passed.
     Timeout,
-    /// The referee's time stands still.
+    /// The dispute's clock stops.
     Pause {
-        /// Why.
+        /// What stopped the clock.
         cause: Pause,
-        /// For how much real time.
+        /// For how much real time it stays stopped.
         length: Millis,
     },
-    /// The last record.
+    /// The last record, which says how the dispute ended.
     Outcome(Outcome),
 }
 
 impl Input {
-    /// What a receipt names it by.
+    /// The hash that stands for this input in its [`Receipt`].
     pub fn digest(&self) -> Hash {
         Hash::of(&codec::encode(self))
     }
 }
 
-/// The referee's word that an input stands at a place in its log.
+/// The referee's statement that an input has this index and time in its transcript.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Receipt {
     /// The challenge's id.
     pub dispute: Hash,
-    /// The place, from 0.
+    /// The record's index in the transcript, from 0.
     pub index: u64,
     /// The digest of the receipt before, or for the first the challenge's id.
     pub previous: Hash,
-    /// The referee's time.
+    /// The dispute's time when the referee took the input.
     pub time: Millis,
     /// The input's digest.
     pub input: Hash,
@@ -51,7 +51,7 @@ pub struct Receipt {
 }
 
 impl Receipt {
-    /// The link to this receipt, and through it to the whole log before.
+    /// The hash that the next receipt holds as `previous`. It covers all the records so far.
     pub fn digest(&self) -> Hash {
         Hash::of(&codec::encode(self))
     }
@@ -61,17 +61,18 @@ impl Signable for Receipt {
     const DOMAIN: &'static str = "prt signed receipt 1";
 }
 
-/// One entry of a log of version 1.
+/// One record of a transcript of version 1.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Record {
-    /// What happened.
+    /// The challenge, move or other input that the referee took.
     pub input: Input,
-    /// Where and when, signed by the referee.
+    /// The input's index and time, signed by the referee.
     pub receipt: Signed<Receipt>,
 }
 
-/// What a record logs. The variants of [`Input`] keep their bytes, their JSON and their digests.
+/// What a record says happened. The variants of [`Input`] keep their bytes, their JSON and their
+/// digests.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case", deny_unknown_fields)]
 #[non_exhaustive]
@@ -82,33 +83,33 @@ pub enum InputV2 {
     Move(Signed<Move>),
     /// One or more deadlines passed.
     Timeout,
-    /// The referee's time stands still.
+    /// The dispute's clock stops.
     Pause {
-        /// What stopped it.
+        /// What stopped the clock.
         cause: Pause,
-        /// For how much real time.
+        /// For how much real time it stays stopped.
         length: Millis,
     },
-    /// The last record.
+    /// The last record, which says how the dispute ended.
     Outcome(Outcome),
     /// A sign-up, a report of progress, a withdrawal or a cancellation, signed by who said it.
     Update(Signed<Update>),
 }
 
 impl InputV2 {
-    /// What a receipt names it by.
+    /// The hash that stands for this input in its [`Receipt`].
     pub fn digest(&self) -> Hash {
         Hash::of(&codec::encode(self))
     }
 }
 
-/// One entry of a log of either version.
+/// One record of a transcript of either version.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct RecordV2 {
-    /// What happened.
+    /// The challenge, move or other input that the referee took.
     pub input: InputV2,
-    /// Where and when, signed by the referee.
+    /// The input's index and time, signed by the referee.
     pub receipt: Signed<Receipt>,
 }
 

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 pub struct Statement {
     /// The challenge's id, which covers the machine, the terms and the referee.
     pub dispute: Hash,
-    /// The digest of the log's last receipt, which covers the whole log.
+    /// The digest of the transcript's last receipt, which covers the whole transcript.
     pub last_receipt: Hash,
     /// The outcome in that last record.
     pub outcome: Outcome,

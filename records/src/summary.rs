@@ -10,17 +10,17 @@ pub struct Summary {
     pub dispute: Hash,
     /// The state hash at step 0.
     pub initial_hash: Hash,
-    /// The referee's time.
+    /// The time on the dispute's clock.
     pub now: Millis,
     /// While entry is open, when it closes if no party says anything more.
     pub entry_closes: Option<Millis>,
-    /// How many have entered.
+    /// How many parties have entered.
     pub parties: u32,
-    /// Teams of the outermost tournament.
+    /// How many teams the outermost tournament has.
     pub teams: u32,
-    /// Of those, the ones that are not out.
+    /// How many of those teams are still in.
     pub teams_left: u32,
-    /// The length of the log.
+    /// How many records the transcript has.
     pub records: u64,
     /// The result, once there is one.
     pub outcome: Option<Outcome>,
@@ -30,11 +30,11 @@ pub struct Summary {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Details {
-    /// How far it has come.
+    /// The counts and the outcome.
     pub summary: Summary,
     /// Whether its submitter ended it.
     pub cancelled: bool,
-    /// How many parties are at each point on the way in.
+    /// How many parties are still at work, have entered, or have withdrawn.
     pub turnout: Turnout,
     /// The required parties that have neither entered nor withdrawn, and then the others at work.
     /// Once entry has closed, these missed it.
@@ -50,7 +50,7 @@ pub struct Details {
 
 impl Details {
     /// The most awaited parties and the most winners in a response; before the outcome it has only
-    /// a few. The log has all of them.
+    /// a few. The transcript has all of them.
     pub const MAX_PARTIES: usize = 1024;
     /// The most withdrawals in a response.
     pub const MAX_WITHDRAWALS: usize = 64;

@@ -1,7 +1,8 @@
-//! The referee's store: the logs of the disputes under way and an index of all, and beside it the log and
-//! the transcript of each finished one.
+//! The referee's store. Its database holds an index of all disputes, and the records of those under
+//! way. A finished dispute's records move to two files: a record file to serve from, and a transcript
+//! for users.
 
-use crate::log_file;
+use crate::record_file;
 use prt_audit::{Auditor, internal::Ledger};
 use prt_network::wire::MAX_RESPONSE_BYTES;
 use prt_protocol::{Hash, Millis, PartyId, codec};
@@ -45,7 +46,7 @@ pub(crate) struct Listing {
 #[derive(Debug, Clone)]
 pub(crate) struct Archive {
     store: Arc<Store>,
-    logs: PathBuf,
+    record_files: PathBuf,
     transcripts: PathBuf,
 }
 
@@ -94,18 +95,18 @@ impl Archive {
         if version < VERSION {
             store.upgrade(KIND, VERSION, create_tables)?;
         }
-        let [logs, transcripts] = ["logs", "transcripts"].map(|name| directory.join(name));
-        for folder in [&logs, &transcripts] {
+        let [record_files, transcripts] = ["logs", "transcripts"].map(|name| directory.join(name));
+        for folder in [&record_files, &transcripts] {
             fs::create_dir_all(folder).map_err(|error| StoreError::io(folder, error))?;
         }
-        Ok(Self { store: Arc::new(store), logs, transcripts })
+        Ok(Self { store: Arc::new(store), record_files, transcripts })
     }
 
     pub fn damaged(&self, cause: impl std::fmt::Display) -> StoreError {
         self.store.damaged(cause)
     }
 
-    /// Adds records, and where their disputes stand at these times, in one durable step.
+    /// Adds `records`, and the summary of each of `ledgers` at its time, in one durable step.
     pub fn append(
         &self,
         records: &[Record],
@@ -154,7 +155,8 @@ impl Archive {
         let stored = self.store.read(|transaction| {
             let (mut records, mut bytes) = (Vec::new(), 0);
             let table = transaction.open_table(RECORDS)?;
-            // The first record is the first to go once a log has its file.
+            // Once a dispute has its record file, record 0 is deleted first. So without it, read the
+            // file.
             if table.get((dispute.0, 0))?.is_none() {
                 return Ok(transaction
                     .open_table(DISPUTES)?
@@ -172,16 +174,16 @@ impl Archive {
             }
             Ok(Some(records))
         })?;
-        let path = self.log(dispute);
-        let filed = || {
-            log_file::read(&path, from, limit, PAGE_BYTES)
+        let path = self.record_file(dispute);
+        let from_file = || {
+            record_file::read(&path, from, limit, PAGE_BYTES)
                 .map_err(|error| StoreError::io(&path, error))
         };
-        stored.map_or_else(filed, Ok)
+        stored.map_or_else(from_file, Ok)
     }
 
-    /// The disputes that have records in the store, each with the index of the first.
-    fn unfiled(&self) -> Result<Vec<(Listing, u64)>, StoreError> {
+    /// The disputes that still have records in the database, each with the index of the first.
+    fn in_database(&self) -> Result<Vec<(Listing, u64)>, StoreError> {
         self.store.read(|transaction| {
             let (records, disputes) =
                 (transaction.open_table(RECORDS)?, transaction.open_table(DISPUTES)?);
@@ -198,7 +200,7 @@ impl Archive {
     }
 
     pub fn unfinished(&self) -> Result<Vec<Hash>, StoreError> {
-        let summaries = self.unfiled()?.into_iter().map(|(listing, _)| listing.summary);
+        let summaries = self.in_database()?.into_iter().map(|(listing, _)| listing.summary);
         Ok(summaries
             .filter(|summary| summary.outcome.is_none())
             .map(|summary| summary.dispute)
@@ -244,7 +246,8 @@ impl Archive {
         })
     }
 
-    /// Stores the result of a dispute that finished in a store of version 1, which kept only its log.
+    /// Stores the result of a dispute that finished in a store of version 1, which kept only its
+    /// records.
     fn complete_result(&self, dispute: Hash) -> Result<(), StoreError> {
         if self.result(dispute)?.is_some() {
             return Ok(());
@@ -287,12 +290,12 @@ impl Archive {
         self.transcripts.join(format!("{dispute}.jsonl"))
     }
 
-    fn log(&self, dispute: Hash) -> PathBuf {
-        self.logs.join(format!("{dispute}.log"))
+    fn record_file(&self, dispute: Hash) -> PathBuf {
+        self.record_files.join(format!("{dispute}.log"))
     }
 
-    /// A dispute that is under way has a transcript only if the store was restored from a backup. That
-    /// shows what this referee signed, so it is kept.
+    /// Renames the transcript file of a dispute that is under way. One exists only if the store was
+    /// restored from a backup. It shows what this referee signed, so it is kept.
     pub fn set_aside_transcript(&self, dispute: Hash) {
         let (path, now) = (self.transcript(dispute), unix_millis(SystemTime::now()));
         let aside = path.with_extension(format!("superseded-{now}.jsonl"));
@@ -304,16 +307,19 @@ impl Archive {
         }
     }
 
-    /// Gives each finished log in the store its file and its transcript, and then deletes its records.
-    pub fn file_finished_logs(&self) -> Result<(), StoreError> {
-        let finished =
-            self.unfiled()?.into_iter().filter(|(listing, _)| listing.summary.outcome.is_some());
+    /// Writes the record file and the transcript of each finished dispute, and then deletes its records
+    /// from the database.
+    pub fn export_finished(&self) -> Result<(), StoreError> {
+        let finished = self
+            .in_database()?
+            .into_iter()
+            .filter(|(listing, _)| listing.summary.outcome.is_some());
         finished
-            .map(|(listing, first)| self.file(&listing.summary, first))
+            .map(|(listing, first)| self.move_to_files(&listing.summary, first))
             .fold(Ok(()), Result::and)
     }
 
-    fn file(
+    fn move_to_files(
         &self,
         &Summary { dispute, records, .. }: &Summary,
         first: u64,
@@ -321,7 +327,9 @@ impl Archive {
         if first == 0 {
             self.complete_result(dispute)?;
             let pages = || self.pages(dispute, 0).map(|page| page.map_err(io::Error::other));
-            write_whole(&self.log(dispute), |file| log_file::write(file, records, pages()))?;
+            write_whole(&self.record_file(dispute), |file| {
+                record_file::write(file, records, pages())
+            })?;
             write_whole(&self.transcript(dispute), |file| {
                 let mut writer = BufWriter::new(file);
                 for page in pages() {
@@ -346,8 +354,8 @@ impl Archive {
                 continue;
             }
             let id = summary.dispute.0;
-            let _ =
-                [self.transcript(summary.dispute), self.log(summary.dispute)].map(fs::remove_file);
+            let _ = [self.transcript(summary.dispute), self.record_file(summary.dispute)]
+                .map(fs::remove_file);
             self.store.write(|transaction| {
                 transaction
                     .open_table(RECORDS)?

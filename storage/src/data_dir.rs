@@ -22,7 +22,7 @@ const LOCK_PAUSE: Duration = Duration::from_millis(50);
 pub struct DataDir {
     path: PathBuf,
     identity: Identity,
-    /// The system lets go of it however the process ends.
+    /// The system releases this lock however the process ends.
     _lock: File,
     _temporary: Option<TempDir>,
 }
@@ -39,7 +39,8 @@ impl DataDir {
             Some(owner) if has_store(path) => {
                 return Err(StoreError::WrongKey(path.into(), owner.to_string()));
             }
-            // The role has yet to check the key against such a store.
+            // A store with no `peer-id` is from release 1. The role checks the key against the store's
+            // content.
             _ if has_store(path) => {}
             _ => write_owner(path, &identity),
         }
@@ -58,6 +59,10 @@ impl DataDir {
     }
 
     /// A directory with a new key, removed when this value is dropped.
+    ///
+    /// # Errors
+    ///
+    /// If the folder for temporary files cannot be written.
     pub fn temporary() -> Result<Self, StoreError> {
         let directory = TempDir::with_prefix("prt-");
         let directory = directory.map_err(|error| StoreError::io(&std::env::temp_dir(), error))?;
@@ -119,12 +124,12 @@ impl DataDir {
         }
     }
 
-    /// The key.
+    /// The role's key, from the file `key`.
     pub fn identity(&self) -> &Identity {
         &self.identity
     }
 
-    /// The directory.
+    /// Where the directory is.
     pub fn path(&self) -> &Path {
         &self.path
     }
@@ -144,7 +149,7 @@ fn read_owner(directory: &Path) -> Option<PeerId> {
         .ok()
 }
 
-/// A role starts even on a full disk, so this may fail.
+/// Errors are ignored, so that a role can start even on a full disk.
 fn write_owner(directory: &Path, identity: &Identity) {
     if read_owner(directory) != Some(identity.peer()) {
         let _ = fs::write(directory.join(OWNER), format!("{}\n", identity.peer()));

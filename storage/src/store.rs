@@ -1,4 +1,4 @@
-//! An embedded database that says what it is, and in which version.
+//! An embedded database that is marked with its kind and its format version.
 
 use crate::durability::{Unsynced, skips_syncs, sync_parent};
 use prt_protocol::codec;
@@ -37,7 +37,7 @@ pub enum StoreError {
     /// The store was written under another key, whose peer id this is.
     #[error("{}/key is not the key of {}, which the store beside it belongs to", .0.display(), .1)]
     WrongKey(PathBuf, String),
-    /// The system refused.
+    /// Any other I/O error.
     #[error("cannot use {}: {}", .0.display(), .1)]
     Io(PathBuf, io::Error),
 }
@@ -70,8 +70,12 @@ pub struct Store {
 }
 
 impl Store {
-    /// Opens the store at `path` after checking every page, or makes it with the tables that
-    /// `create` opens. A crash leaves no half-made store, so an empty file is a damaged one.
+    /// Opens the store at `path` after checking every page, or makes it with the tables that `create`
+    /// opens. A crash leaves no half-made store, so an empty file is a damaged one.
+    ///
+    /// # Errors
+    ///
+    /// If the file is in use, damaged, of another kind or version, or cannot be read or written.
     pub fn open(
         path: &Path,
         kind: &str,
@@ -81,8 +85,12 @@ impl Store {
         Self::open_versions(path, kind, version..=version, create).map(|opened| opened.0)
     }
 
-    /// Like [`open`](Self::open), for a store of any of `versions`, which it returns too. A new
-    /// store gets the last of them.
+    /// Like [`open`](Self::open), for a store of any of `versions`, which it returns too. A new store
+    /// gets the last of them.
+    ///
+    /// # Errors
+    ///
+    /// As for `open`.
     pub fn open_versions(
         path: &Path,
         kind: &str,
@@ -122,6 +130,14 @@ impl Store {
     }
 
     /// Runs `change` and marks the store as being of `version`, both or neither.
+    ///
+    /// # Errors
+    ///
+    /// As for [`write`](Self::write).
+    ///
+    /// # Errors
+    ///
+    /// If the bytes are no `T`. The store then counts as damaged.
     pub fn upgrade(
         &self,
         kind: &str,
@@ -135,11 +151,19 @@ impl Store {
     }
 
     /// Decodes a stored value, within [`read`](Self::read) or [`write`](Self::write).
+    ///
+    /// # Errors
+    ///
+    /// If the bytes are no `T`. The store then counts as damaged.
     pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, redb::Error> {
         codec::decode(bytes).map_err(|error| redb::Error::Corrupted(error.to_string()))
     }
 
     /// Runs `read` on a consistent view.
+    ///
+    /// # Errors
+    ///
+    /// If `read` fails, or the file cannot be read.
     pub fn read<T>(
         &self,
         read: impl FnOnce(&ReadTransaction) -> Result<T, redb::Error>,
@@ -149,6 +173,10 @@ impl Store {
     }
 
     /// Runs `write`, and commits all of it or nothing.
+    ///
+    /// # Errors
+    ///
+    /// If `write` fails, or the commit does, for example on a full disk.
     pub fn write<T>(
         &self,
         write: impl FnOnce(&WriteTransaction) -> Result<T, redb::Error>,
@@ -170,7 +198,7 @@ impl Store {
         StoreError::Damaged(self.path.clone(), cause.to_string())
     }
 
-    /// The file.
+    /// The path of the database's file.
     pub fn path(&self) -> &Path {
         &self.path
     }

@@ -1,6 +1,6 @@
 //! Circuits that wait to be set up. libp2p's relay sets up ten at once to one peer, and never answers
-//! the rest, so a crowd that returns to a relayed referee would have to time out and dial again.
-//! A circuit counts for the host that it starts at from its request on, as it does for the relay's limit.
+//! the rest, so a crowd that returns to a relayed referee would have to time out and dial again. A
+//! circuit counts against the host that it starts at from the moment it is requested.
 
 use super::{CircuitsByHost, filtered::Filter};
 use crate::host::Host;

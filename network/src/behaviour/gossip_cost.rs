@@ -1,5 +1,5 @@
 //! What a neighbour's gossip costs us. Gossipsub drops bad signatures, copies and foreign topics
-//! without a word, so they would be free to send.
+//! silently, so they would be free to send.
 
 use super::{Gossipsub, filtered::Filter};
 use libp2p::{

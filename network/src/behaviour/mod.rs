@@ -39,13 +39,14 @@ const REQUESTS: StreamProtocol = StreamProtocol::new("/prt/request/1");
 pub(crate) const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 /// The driver times each request by its kind. This only ends the stream of one that timed out.
 const STREAM_TIMEOUT: Duration = Duration::from_secs(90);
-/// TCP finds a dead path by itself. Pings are for a dead process or proxy at the end of a live one, and
-/// a server, which has thousands of peers and waits for none, sends them less often.
+/// TCP finds a dead path by itself. Pings find a dead process or proxy at the end of a live path. The
+/// first period is for clients. The second is for servers, which have thousands of peers and wait for
+/// none.
 const PING_EVERY: [Duration; 2] = [Duration::from_secs(15), Duration::from_secs(120)];
 const PING_TIMEOUT: Duration = Duration::from_secs(6);
 /// Requests under way to one peer. The rest wait, since streams past the limit are dropped.
 pub(crate) const MAX_REQUESTS: usize = 16;
-/// What a server remembers of who holds which state. The oldest record makes way.
+/// What a server remembers of who holds which state. Past this, the oldest record is dropped.
 pub(crate) const MAX_PROVIDER_RECORDS: usize = 1 << 14;
 /// Topics of one peer: a team for each stage of each dispute, with room to spare.
 const MAX_TOPICS: usize = 1024;
@@ -83,7 +84,7 @@ impl CircuitsByHost {
         counts.extend((count > 0).then_some((host, count)));
     }
 
-    /// Once a quarter of the circuits that one peer may have are taken, a host that has a sixteenth of them
+    /// SingleAttempt a quarter of the circuits that one peer may have are taken, a host that has a sixteenth of them
     /// gets no more.
     fn has_room(&self, host: Host, per_peer: usize) -> bool {
         let counts = self.counts();
@@ -136,7 +137,7 @@ impl Behaviour {
 /// Scoring stays off: it graylists peers that share an address, and punishes quiet topics.
 fn gossip(config: &Config, topics: Subscribed) -> Gossipsub {
     let settings = gossipsub::ConfigBuilder::default()
-        // Nothing is forwarded before the role has judged it.
+        // Nothing is forwarded before the role has validated it.
         .validate_messages()
         .validation_mode(gossipsub::ValidationMode::Strict)
         // Ids are remembered before validation, so they cover the signed source: nobody can

@@ -1,4 +1,4 @@
-//! Relay circuits: holding a place at each relay, and leaving a circuit for a direct path.
+//! Relay circuits: holding a reservation at each relay, and leaving a circuit for a direct path.
 
 use super::Driver;
 use crate::{
@@ -16,9 +16,9 @@ use std::{
     time::{Duration, Instant},
 };
 
-/// A peer that we need is tried directly for as long as it is relayed, at most this far apart.
+/// While a referee or a bootstrap peer is relayed, we try to dial it directly at least this often.
 const LONGEST_PAUSE: Duration = Duration::from_secs(15);
-/// Any other is tried this often.
+/// Any other relayed peer gets this many direct dials.
 const TRIES: u32 = 2;
 
 pub(super) struct Circuits {
@@ -87,7 +87,7 @@ impl Driver {
         planned.retain(|id, _| peers.get(id).is_some_and(|peer| peer.is_only_relayed()));
         for (peer, (tries, due)) in planned.iter_mut().filter(|(_, plan)| plan.1 <= now) {
             let mut addresses = self.dialing.direct_addresses(&self.config, peer);
-            if !self.dialing.is_kept(peer) && *tries < TRIES {
+            if !self.dialing.is_persistent(peer) && *tries < TRIES {
                 addresses =
                     self.shared.directory().addresses.get(peer).cloned().unwrap_or_default();
                 addresses.retain(|address| !is_relayed(address) && !is_loopback(address));
@@ -102,8 +102,8 @@ impl Driver {
     }
 
     pub(super) fn on_relay(&mut self, event: relay::Event) {
-        // A referee has its parties to protect. For a bootstrap peer, whoever others need the relay for
-        // must be the last to lose its place.
+        // A full bootstrap peer should drop last the peers that others reach through it. A referee that
+        // relays keeps that priority for its parties.
         if let relay::Event::CircuitReqAccepted { dst_peer_id, .. } = event
             && self.config.role == Role::Bootstrap
         {

@@ -1,4 +1,5 @@
-//! Rate limits: each peer has credit, and so has each host for its peers that are no parties.
+//! Rate limits: each peer has a token bucket of credit. Strangers, who take part in no dispute, also
+//! share one for each host.
 
 use super::Driver;
 use crate::host::Host;
@@ -12,13 +13,14 @@ const PEER_RATE: f64 = 200.0;
 const HOST_RATE: f64 = 1000.0;
 /// While its host has no credit, a stranger pays this many times the price. An honest one that shares
 /// the host can still afford the few requests that it takes to sign up.
-const CROWDED_PRICE: f64 = 40.0;
-/// What a request costs that was refused for lack of credit, on a host with credit and without.
+const BUSY_HOST_MULTIPLIER: f64 = 40.0;
+/// The price of a request that was refused for lack of credit: first while the peer's host has credit,
+/// then while it has none.
 const REFUSED: [f64; 2] = [1.0, 10.0];
 const BAN: Duration = Duration::from_secs(30);
 const MAX_BANS: usize = 1 << 16;
 
-/// Earns its rate each second, and can save twice that.
+/// A token bucket. It gains `rate` each second, and holds at most twice that.
 struct Bucket {
     credit: f64,
     rate: f64,
@@ -82,18 +84,19 @@ impl Driver {
         if self.config.is_unlimited(&peer) {
             return true;
         }
-        let crowded = self.charge_host(&peer, cost);
-        let price = (f64::from(cost) * if crowded { CROWDED_PRICE } else { 1.0 }).min(PEER_RATE);
+        let host_is_in_debt = self.charge_host(&peer, cost);
+        let price = (f64::from(cost) * if host_is_in_debt { BUSY_HOST_MULTIPLIER } else { 1.0 })
+            .min(PEER_RATE);
         let affordable = *self.credit.of(peer) >= price;
-        self.debit(peer, if affordable { price } else { REFUSED[usize::from(crowded)] });
+        self.debit(peer, if affordable { price } else { REFUSED[usize::from(host_is_in_debt)] });
         affordable
     }
 
     /// Takes the `cost` of work that is done already, whether or not the peer has the credit.
     pub(super) fn charge(&mut self, peer: PeerId, cost: u32) {
         if !self.config.is_unlimited(&peer) {
-            let crowded = self.charge_host(&peer, cost);
-            self.debit(peer, f64::from(cost) * REFUSED[usize::from(crowded)]);
+            let host_is_in_debt = self.charge_host(&peer, cost);
+            self.debit(peer, f64::from(cost) * REFUSED[usize::from(host_is_in_debt)]);
         }
     }
 
@@ -107,7 +110,7 @@ impl Driver {
     }
 
     pub(super) fn ban(&mut self, peer: PeerId) {
-        if !self.dialing.is_kept(&peer) && self.swarm.behaviour_mut().bans.block_peer(peer) {
+        if !self.dialing.is_persistent(&peer) && self.swarm.behaviour_mut().bans.block_peer(peer) {
             tracing::debug!(%peer, "banned");
             self.credit.bans.push_back((Instant::now(), peer));
         }

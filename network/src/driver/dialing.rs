@@ -3,7 +3,7 @@
 use super::{Driver, hints};
 use crate::{
     Config, Network, Role,
-    address::{is_relayed, sift},
+    address::{is_relayed, shortlist},
     dial_failure::DialFailure,
 };
 use libp2p::{
@@ -22,20 +22,20 @@ use std::{
 const MIN_BACKOFF: Duration = Duration::from_millis(50);
 /// A direct connection gets this head start over a relayed one, and replaces it if it comes later.
 const RELAY_AFTER: Duration = Duration::from_secs(1);
-/// Dials that a silent network may swallow before another starts.
+/// The most direct dials of one peer that may be under way at once.
 const MAX_OVERLAP: usize = 5;
-const COMPLAIN_AFTER: Duration = Duration::from_secs(6);
-const COMPLAIN_EVERY: Duration = Duration::from_secs(30);
-/// Single dials under way for each peer that names contacts. More are not made.
+const WARN_AFTER: Duration = Duration::from_secs(6);
+const WARN_EVERY: Duration = Duration::from_secs(30);
+/// The most single attempts under way for the contacts that one peer has named.
 const MAX_ONCE: usize = 256;
 
 pub(super) struct Dialing {
-    kept: HashMap<PeerId, Kept>,
-    once: HashMap<PeerId, Once>,
+    persistent: HashMap<PeerId, PersistentPeer>,
+    once: HashMap<PeerId, SingleAttempt>,
 }
 
 /// A peer to stay connected to.
-struct Kept {
+struct PersistentPeer {
     /// The direct addresses that it was last known to have.
     addresses: Vec<Multiaddr>,
     /// `None` while it is connected.
@@ -52,7 +52,7 @@ struct Kept {
 
 /// A single attempt to reach a peer.
 #[derive(Default)]
-struct Once {
+struct SingleAttempt {
     /// Each of these has given addresses for it.
     named_by: Vec<PeerId>,
     dials: Vec<ConnectionId>,
@@ -62,7 +62,7 @@ struct Once {
 
 impl Dialing {
     pub fn new(config: &Config) -> Self {
-        let mut dialing = Self { kept: HashMap::new(), once: HashMap::new() };
+        let mut dialing = Self { persistent: HashMap::new(), once: HashMap::new() };
         for referee in config.referees() {
             dialing.keep(config, referee, hints::read(config, &hints::referee(config, &referee)));
         }
@@ -76,8 +76,8 @@ impl Dialing {
 
     fn keep(&mut self, config: &Config, peer: PeerId, address: Option<Multiaddr>) {
         let now = Instant::now();
-        let new = || Kept {
-            addresses: sift(address),
+        let new = || PersistentPeer {
+            addresses: shortlist(address),
             due: Some(now),
             backoff: MIN_BACKOFF,
             since: now,
@@ -86,38 +86,38 @@ impl Dialing {
             failure: None,
         };
         if peer != config.identity.peer() {
-            self.kept.entry(peer).or_insert_with(new);
+            self.persistent.entry(peer).or_insert_with(new);
         }
     }
 
     pub fn next_due(&self) -> Option<Instant> {
         let relayed = self.once.values().filter_map(|once| Some(once.relayed.as_ref()?.0));
-        self.kept.values().filter_map(|kept| kept.due).chain(relayed).min()
+        self.persistent.values().filter_map(|kept| kept.due).chain(relayed).min()
     }
 
-    pub fn is_kept(&self, peer: &PeerId) -> bool {
-        self.kept.contains_key(peer)
+    pub fn is_persistent(&self, peer: &PeerId) -> bool {
+        self.persistent.contains_key(peer)
     }
 
     /// Whether a connection to `peer` is on its way.
     pub fn expects(&self, peer: &PeerId) -> bool {
-        self.is_kept(peer) || self.once.contains_key(peer)
+        self.is_persistent(peer) || self.once.contains_key(peer)
     }
 
-    /// Puts fresh direct addresses of a kept peer before those that it had.
+    /// Puts fresh direct addresses of a persistent peer before those that it had.
     pub fn learn(&mut self, peer: &PeerId, addresses: &[Multiaddr]) {
-        if let Some(kept) = self.kept.get_mut(peer) {
+        if let Some(kept) = self.persistent.get_mut(peer) {
             let all = addresses.iter().chain(&kept.addresses);
-            kept.addresses = sift(all.filter(|address| !is_relayed(address)).cloned());
+            kept.addresses = shortlist(all.filter(|address| !is_relayed(address)).cloned());
         }
     }
 
-    /// Where to dial a kept peer: the addresses that we were given, and for the referee also those
-    /// that it is known to have.
+    /// Where to dial a persistent peer: the addresses that we were given, and for the referee also
+    /// those that it is known to have.
     pub fn direct_addresses(&self, config: &Config, peer: &PeerId) -> Vec<Multiaddr> {
         let given = config.bootstrap.iter().filter(|given| given.peer == *peer);
         let mut addresses: Vec<_> = given.map(|given| given.address.clone()).collect();
-        let known = self.kept.get(peer).filter(|_| config.follows(peer));
+        let known = self.persistent.get(peer).filter(|_| config.follows(peer));
         let known = known.into_iter().flat_map(|kept| kept.addresses.clone());
         addresses.extend(known.filter(|known| !addresses.contains(known)).collect::<Vec<_>>());
         addresses
@@ -129,7 +129,7 @@ impl Driver {
         for relay in &self.config.bootstrap {
             self.dialing.keep(&self.config, relay.peer, None);
             if self.swarm.is_connected(&relay.peer) {
-                self.dialing.kept.entry(relay.peer).and_modify(|kept| kept.due = None);
+                self.dialing.persistent.entry(relay.peer).and_modify(|kept| kept.due = None);
             }
         }
     }
@@ -146,12 +146,13 @@ impl Driver {
 
     pub(super) fn dial_due(&mut self) {
         let now = Instant::now();
-        let is_due = |kept: &Kept| kept.due.is_some_and(|due| due <= now);
-        let due = self.dialing.kept.iter().filter(|(_, kept)| is_due(kept));
+        let is_due = |kept: &PersistentPeer| kept.due.is_some_and(|due| due <= now);
+        let due = self.dialing.persistent.iter().filter(|(_, kept)| is_due(kept));
         for peer in due.map(|(peer, _)| *peer).collect::<Vec<_>>() {
             self.redial(peer, now);
         }
-        let is_due = |once: &Once| once.relayed.as_ref().is_some_and(|(due, _)| *due <= now);
+        let is_due =
+            |once: &SingleAttempt| once.relayed.as_ref().is_some_and(|(due, _)| *due <= now);
         let due = self.dialing.once.iter().filter(|(_, once)| is_due(once));
         for peer in due.map(|(peer, _)| *peer).collect::<Vec<_>>() {
             self.dial_relayed(peer);
@@ -160,7 +161,7 @@ impl Driver {
 
     fn redial(&mut self, peer: PeerId, now: Instant) {
         let addresses = self.dialing.direct_addresses(&self.config, &peer);
-        let Some(mut kept) = self.dialing.kept.remove(&peer) else { return };
+        let Some(mut kept) = self.dialing.persistent.remove(&peer) else { return };
         let (lost_for, is_referee) = (now - kept.since, self.config.follows(&peer));
         let under_way = |relayed| kept.dials.iter().filter(|dial| dial.1 == relayed).count();
         let (direct, relayed) = (under_way(false), under_way(true));
@@ -169,15 +170,16 @@ impl Driver {
         if direct < overlap {
             kept.dials.extend(self.dial(peer, addresses).map(|id| (id, false)));
         }
-        if is_referee && self.config.ways_to(peer).next().is_some() {
+        if is_referee && self.config.intermediaries_for(peer).next().is_some() {
             self.look_up(peer);
         }
         if is_referee && lost_for >= RELAY_AFTER && relayed == 0 {
-            let circuits = self.config.ways_to(peer).map(|relay| relay.circuit()).collect();
+            let circuits =
+                self.config.intermediaries_for(peer).map(|relay| relay.circuit()).collect();
             kept.dials.extend(self.dial(peer, circuits).map(|id| (id, true)));
         }
-        if lost_for > COMPLAIN_AFTER && kept.quiet_until <= now {
-            kept.quiet_until = now + COMPLAIN_EVERY;
+        if lost_for > WARN_AFTER && kept.quiet_until <= now {
+            kept.quiet_until = now + WARN_EVERY;
             let role = if is_referee { "referee" } else { "bootstrap peer" };
             let cause = kept.failure.as_ref().unwrap_or(&DialFailure::NoAnswer);
             let cause = cause.describe(self.config.setting_names);
@@ -186,13 +188,13 @@ impl Driver {
         // Jitter, so that a crowd that lost one peer does not come back as one.
         kept.due = Some(now + kept.backoff.mul_f64(rand::random_range(0.7..1.0)));
         kept.backoff = (2 * kept.backoff).min(Network::MAX_BACKOFF);
-        self.dialing.kept.insert(peer, kept);
+        self.dialing.persistent.insert(peer, kept);
     }
 
     fn may_dial_once(&self, peer: &PeerId, named_by: &PeerId) -> bool {
-        let is_named = |once: &&Once| once.named_by.contains(named_by);
+        let is_named = |once: &&SingleAttempt| once.named_by.contains(named_by);
         *peer != self.config.identity.peer()
-            && !self.dialing.is_kept(peer)
+            && !self.dialing.is_persistent(peer)
             && !self.swarm.is_connected(peer)
             && self.dialing.once.get(peer).filter(is_named).is_none()
             && self.dialing.once.values().filter(is_named).count() < MAX_ONCE
@@ -200,7 +202,8 @@ impl Driver {
 
     pub(super) fn connect(&mut self, peer: PeerId, addresses: Vec<Multiaddr>, named_by: PeerId) {
         if self.may_dial_once(&peer, &named_by) {
-            let (relayed, direct): (Vec<_>, _) = sift(addresses).into_iter().partition(is_relayed);
+            let (relayed, direct): (Vec<_>, _) =
+                shortlist(addresses).into_iter().partition(is_relayed);
             let dial = self.dial(peer, direct);
             let wait = if dial.is_none() { Duration::ZERO } else { RELAY_AFTER };
             let once = self.dialing.once.entry(peer).or_default();
@@ -233,7 +236,7 @@ impl Driver {
     }
 
     pub(super) fn on_dial_failed(&mut self, peer: PeerId, dial: ConnectionId, error: &DialError) {
-        if let Some(kept) = self.dialing.kept.get_mut(&peer) {
+        if let Some(kept) = self.dialing.persistent.get_mut(&peer) {
             kept.dials.retain(|under_way| under_way.0 != dial);
         } else if let Some(once) = self.dialing.once.get_mut(&peer) {
             once.dials.retain(|under_way| *under_way != dial);
@@ -252,12 +255,14 @@ impl Driver {
         }
     }
 
-    /// Keeps the cause for the operator, if `peer` is the referee or a way to it.
+    /// Keeps the cause for the operator, if `peer` is the referee or an intermediary for it.
     pub(super) fn note_failure(&mut self, peer: PeerId, cause: DialFailure) {
         let described = cause.describe(self.config.setting_names);
-        for (id, kept) in self.dialing.kept.iter_mut().filter(|(_, kept)| kept.due.is_some()) {
+        for (id, kept) in self.dialing.persistent.iter_mut().filter(|(_, kept)| kept.due.is_some())
+        {
             let is_referee = self.config.follows(id);
-            let is_on_the_way = is_referee && self.config.ways_to(*id).any(|way| way.peer == peer);
+            let is_on_the_way =
+                is_referee && self.config.intermediaries_for(*id).any(|way| way.peer == peer);
             if (*id == peer || is_on_the_way)
                 && kept.failure.as_ref().is_none_or(|old| old.rank() <= cause.rank())
             {
@@ -289,12 +294,12 @@ impl Driver {
             self.dialing.learn(&peer, std::slice::from_ref(address));
             if self.config.follows(&peer) && !is_relayed(address) {
                 let name = hints::referee(&self.config, &peer);
-                sift([address.clone()])
+                shortlist([address.clone()])
                     .into_iter()
                     .for_each(|known| hints::write(&self.config, &name, known));
             }
         }
-        if let Some(kept) = self.dialing.kept.get_mut(&peer) {
+        if let Some(kept) = self.dialing.persistent.get_mut(&peer) {
             (kept.due, kept.since, kept.failure) = (None, Instant::now(), None);
             kept.dials.clear();
         }
@@ -308,7 +313,7 @@ impl Driver {
     }
 
     pub(super) fn on_disconnected(&mut self, peer: PeerId) {
-        if let Some(kept) = self.dialing.kept.get_mut(&peer) {
+        if let Some(kept) = self.dialing.persistent.get_mut(&peer) {
             // A connection that is closed at once counts as a failed dial.
             if kept.since.elapsed() > Network::MAX_BACKOFF {
                 kept.backoff = MIN_BACKOFF;

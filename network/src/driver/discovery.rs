@@ -2,7 +2,7 @@
 
 use super::Driver;
 use crate::{
-    address::{is_relayed, sift},
+    address::{is_relayed, shortlist},
     behaviour::{KADEMLIA, MAX_PROVIDER_RECORDS},
     dial_failure::DialFailure,
 };
@@ -83,7 +83,7 @@ impl Driver {
             kad::Event::InboundRequest {
                 request: InboundRequest::AddProvider { record: Some(mut record) },
             } if record.key.as_ref().len() == size_of::<Hash>() => {
-                record.addresses = sift(record.addresses);
+                record.addresses = shortlist(record.addresses);
                 let store = self.swarm.behaviour_mut().kademlia.store_mut();
                 let (held, name) =
                     (&mut self.discovery.records, (record.key.clone(), record.provider));
@@ -116,7 +116,7 @@ impl Driver {
 
     pub(super) fn on_identify(&mut self, event: identify::Event) {
         let identify::Event::Received { peer_id, info, .. } = event else { return };
-        let addresses = sift(info.listen_addrs);
+        let addresses = shortlist(info.listen_addrs);
         self.dialing.learn(&peer_id, &addresses);
         if self.config.follows(&peer_id) {
             self.on_referee_identified(peer_id, info.protocols.contains(&relay::HOP_PROTOCOL_NAME));

@@ -10,14 +10,15 @@ use std::{
 };
 use tokio::sync::mpsc;
 
-/// With fewer events waiting, every request gets in. As many places are kept for the network's own events.
+/// While fewer events than this wait, every request gets in. The same number of places is reserved for
+/// the network's own events.
 const SHORT: usize = 256;
 const FOR_STRANGERS: usize = 3072;
 const FOR_PARTIES: usize = 4096;
 const PER_PEER: usize = 4;
 const PER_HOST: usize = 32;
 
-/// Who sent an event, and what losing it would be a case of.
+/// Who sent an event, and which kind of shedding it would be to drop it.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Source {
     pub peer: PeerId,
@@ -27,8 +28,9 @@ pub(super) struct Source {
 
 pub(super) struct Events {
     sender: mpsc::Sender<Event>,
-    /// One place for each connection. So an entry is turned away only if connections come and go faster
-    /// than the referee takes entries, however many of them are junk.
+    /// The room for sign-ups and entries: one place for each connection. So an entry is turned away
+    /// only if connections come and go faster than the referee takes entries, however many of them are
+    /// junk.
     for_entrants: usize,
     /// When each waiting event came, and from whom.
     waiting: VecDeque<(Instant, Option<Source>)>,
@@ -71,8 +73,8 @@ impl Events {
         self.waiting.front().map_or(Duration::ZERO, |(since, _)| since.elapsed())
     }
 
-    /// Whether there is room for an event from `source`. If there is none, the error is the case of
-    /// shedding, unless the peer or its host has used up its own share.
+    /// Whether there is room for an event from `source`. If there is none, the error says which kind of
+    /// shedding that is. It is `None` if the peer or its host has only used up its own share.
     pub fn admit(&mut self, Source { peer, host, loss }: Source) -> Result<(), Option<Shed>> {
         self.catch_up();
         let of_peer = self.by_peer.get(&(peer, loss)).copied().unwrap_or(0);

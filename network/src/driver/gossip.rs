@@ -70,9 +70,9 @@ impl Driver {
             } => {
                 let source = message.source.unwrap_or(neighbour);
                 let heard = Heard { source, bytes: message.data.len(), neighbour, id };
-                match self.screen(&heard, &message) {
+                match self.check_gossip(&heard, &message) {
                     Err(verdict) => self.judge(&heard, verdict),
-                    // If the queue is full the message is never judged, so never forwarded.
+                    // If the queue is full the message is never validated, so never forwarded.
                     Ok(gossip) => {
                         self.peers.note_use(&neighbour);
                         let host = self.peers.get(&neighbour).map(|peer| peer.host);
@@ -94,7 +94,11 @@ impl Driver {
         }
     }
 
-    fn screen(&mut self, heard: &Heard, message: &gossipsub::Message) -> Result<Gossip, Verdict> {
+    fn check_gossip(
+        &mut self,
+        heard: &Heard,
+        message: &gossipsub::Message,
+    ) -> Result<Gossip, Verdict> {
         if heard.bytes > MAX_REQUEST_BYTES {
             return Err(Verdict::Reject);
         }
@@ -108,7 +112,7 @@ impl Driver {
             _ if !in_place => Err(Verdict::Reject),
             Gossip::AccessLog { .. } => Ok(gossip),
             _ if !self.config.follows(&heard.source) => Err(Verdict::Reject),
-            // Anybody can play back an old one, even from a log that the referee has since lost.
+            // Anybody can play back an old one, even from a transcript that the referee has since lost.
             _ if heard.neighbour != heard.source => Err(Verdict::Ignore),
             _ => Ok(gossip),
         }

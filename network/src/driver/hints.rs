@@ -1,4 +1,5 @@
-//! What one run leaves for the next. Losing a hint only costs a look-up, so none is ever an error.
+//! Small files that outlive a restart: the port, and the referee's address. Losing a hint only costs a
+//! look-up, so none is ever an error.
 
 use crate::{Config, PeerId};
 use std::{fmt::Display, fs, str::FromStr};

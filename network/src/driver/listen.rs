@@ -67,8 +67,8 @@ pub(super) async fn listen(
         wanted.iter().any(|address| ip_of(address).is_some_and(|ip| ip.is_unspecified()));
     let mut bound = Vec::new();
     while !silent.is_empty() || wildcard {
-        let patience = if silent.is_empty() { INTERFACE_WAIT } else { 100 * INTERFACE_WAIT };
-        match tokio::time::timeout(patience, swarm.select_next_some()).await {
+        let time_limit = if silent.is_empty() { INTERFACE_WAIT } else { 100 * INTERFACE_WAIT };
+        match tokio::time::timeout(time_limit, swarm.select_next_some()).await {
             Ok(SwarmEvent::NewListenAddr { listener_id, address }) => {
                 silent.remove(&listener_id);
                 bound.push(address);

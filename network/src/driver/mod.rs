@@ -1,4 +1,5 @@
-//! The task that owns the swarm. It computes nothing and waits for nobody.
+//! The task that owns the swarm. It runs no machine and never waits for the role. Its only blocking I/O
+//! is on the small files of `hints`.
 
 mod circuits;
 mod credit;
@@ -71,9 +72,9 @@ struct Driver {
     topics: Subscribed,
     displaced: Displaced,
     /// The worst shedding that the role has not been told of.
-    shed: Option<Shed>,
-    /// What it was told since the last tick.
-    told: Option<Shed>,
+    shed_unreported: Option<Shed>,
+    /// The worst shedding that the role was told of since the last tick.
+    shed_reported: Option<Shed>,
     /// The flush that the role waits for.
     flush: Option<u64>,
     ticks: Interval,
@@ -118,8 +119,8 @@ pub(crate) async fn start(config: Config) -> Result<(Network, mpsc::Receiver<Eve
         commands: commands.downgrade(),
         displaced,
         topics,
-        shed: None,
-        told: None,
+        shed_unreported: None,
+        shed_reported: None,
         flush: None,
         ticks: timer(TICK),
         peers: peers::Peers::new(&shared.metrics),
@@ -164,7 +165,7 @@ impl Driver {
                 _ = sleep_until(dial.unwrap_or_else(Instant::now).into()), if dial.is_some() => {
                     self.dial_due();
                 }
-                _ = housekeeping.tick() => self.keep_house(),
+                _ = housekeeping.tick() => self.housekeeping(),
                 event = self.swarm.select_next_some() => self.on_swarm(event),
                 () = tokio::task::coop::consume_budget(), if !shared.notices().is_empty() => {}
                 () = shared.notice_due.notified() => {}
@@ -172,7 +173,7 @@ impl Driver {
         }
     }
 
-    fn keep_house(&mut self) {
+    fn housekeeping(&mut self) {
         self.expire_debts();
         self.review_connections();
         self.expire_requests();
@@ -182,7 +183,8 @@ impl Driver {
         self.shared.metrics.note_alive(self.events.lag());
     }
 
-    /// All is with the connections by now. They get a turn to write it before the role is told.
+    /// Everything queued has been handed to the connections. Yield, so that they can write it, and then
+    /// tell the role.
     async fn report_flushed(&mut self) {
         tokio::task::yield_now().await;
         let events = &mut self.events;
@@ -193,8 +195,8 @@ impl Driver {
 
     fn tick(&mut self) {
         self.report_shedding();
-        if self.shed.is_none() {
-            let shed = self.told.take().is_some();
+        if self.shed_unreported.is_none() {
+            let shed = self.shed_reported.take().is_some();
             self.events.push(Event::Tick { at: Instant::now(), shed }, None);
         }
     }
@@ -202,17 +204,17 @@ impl Driver {
     /// Somebody was turned away for no fault of its own. A referee hears of the first at once, so
     /// that its clocks stop before any later arrival moves them.
     fn note_shedding(&mut self, whom: Shed) {
-        if self.config.role == Role::Referee && self.told < Some(whom) {
-            self.shed = self.shed.max(Some(whom));
+        if self.config.role == Role::Referee && self.shed_reported < Some(whom) {
+            self.shed_unreported = self.shed_unreported.max(Some(whom));
             self.report_shedding();
         }
     }
 
     fn report_shedding(&mut self) {
-        if let Some(whom) = self.shed
+        if let Some(whom) = self.shed_unreported
             && self.events.push(Event::Shed { whom, at: Instant::now() }, None)
         {
-            self.told = self.shed.take();
+            self.shed_reported = self.shed_unreported.take();
         }
     }
 

@@ -13,7 +13,7 @@ use std::{
 
 /// A dialler that got two connections has closed one within this time.
 const SAME_DIAL: Duration = Duration::from_secs(1);
-/// Two connections that are back this soon after a reset belong to two processes with one key.
+/// If a peer has two connections again this soon after a reset, two processes share its key.
 const RESET_EVERY: Duration = Duration::from_secs(30);
 /// Several times the longest pause between a party's requests to the referee.
 const FAVOUR: Duration = Duration::from_secs(180);
@@ -26,9 +26,10 @@ pub(super) struct Peers {
     peers: HashMap<PeerId, Peer>,
     connections: usize,
     protected: usize,
-    /// When the double connections of each were last closed.
+    /// When each peer's double connections were last closed.
     resets: HashMap<PeerId, Instant>,
-    /// When each peer that is not connected was last favoured. It comes as a party, not as a stranger.
+    /// When each peer that is not connected was last favoured. When it connects, it counts as a party
+    /// and not as a stranger.
     absent: HashMap<PeerId, Instant>,
     gauge: Gauge,
 }
@@ -76,7 +77,7 @@ impl Peers {
     }
 
     /// Favoured peers are protected as they come, up to three quarters of `max_connections`. The rest
-    /// is left so that newcomers live long enough to speak.
+    /// is left so that newcomers stay connected long enough to sign up.
     pub fn favour(&mut self, id: &PeerId, max_connections: usize) {
         self.favour_since(id, Instant::now(), max_connections);
     }
@@ -135,7 +136,8 @@ impl Driver {
         let peer = self.peers.peers.entry(id).or_insert_with(new);
         let is_second = !peer.connections.is_empty();
         let is_better = is_second && !is_relayed && peer.is_only_relayed();
-        let lingers = peer.connections.iter().any(|old| now - old.since > 3 * SAME_DIAL);
+        let has_stale_connection =
+            peer.connections.iter().any(|old| now - old.since > 3 * SAME_DIAL);
         peer.host = peer.host.max(host);
         peer.connections.push(Connection {
             id: connection,
@@ -154,7 +156,7 @@ impl Driver {
             self.close(id, |old| old.is_relayed);
         } else if is_second && dialled {
             self.close(id, |new| new.id == connection);
-        } else if lingers {
+        } else if has_stale_connection {
             self.reset(id);
         }
         if self.peers.connections > self.config.max_connections {
@@ -162,10 +164,10 @@ impl Driver {
         }
     }
 
-    /// A peer with two connections has restarted, or given up on a path, while its old connection
-    /// lives on here. Gossipsub exchanges subscriptions only on a first connection, so close both:
-    /// the peer dials again. A server leaves be the two processes that share a key, so that they can
-    /// be told.
+    /// A peer with two connections has restarted, or given up on a path, while its old connection lives
+    /// on here. Gossipsub exchanges subscriptions only on a first connection, so close both: the peer
+    /// dials again. If that happens twice, two processes share the key. A server then keeps both
+    /// connections, so that it can warn them.
     fn reset(&mut self, id: PeerId) {
         let is_server = matches!(self.config.role, Role::Referee | Role::Bootstrap);
         match self.peers.resets.insert(id, Instant::now()) {
@@ -177,14 +179,14 @@ impl Driver {
     /// A full peer never refuses a newcomer, or a flood could keep the honest party out for good. The
     /// host with the most unprotected connections loses its oldest stranger.
     fn make_room(&mut self, newcomer: PeerId) {
-        let exposed = || {
+        let unprotected = || {
             self.peers
                 .peers
                 .iter()
-                .filter(|(id, peer)| !peer.protected && !self.dialing.is_kept(id))
+                .filter(|(id, peer)| !peer.protected && !self.dialing.is_persistent(id))
         };
-        let others = || exposed().filter(|(id, _)| **id != newcomer);
-        let hosts = exposed().flat_map(|(_, peer)| peer.connections.iter().map(|_| peer.host));
+        let others = || unprotected().filter(|(id, _)| **id != newcomer);
+        let hosts = unprotected().flat_map(|(_, peer)| peer.connections.iter().map(|_| peer.host));
         let Some((heaviest, is_excess)) = Host::heaviest(hosts) else { return };
         let Some((&victim, peer)) = others().min_by_key(|(_, peer)| {
             (peer.host != heaviest, peer.favoured, peer.connections[0].since)
@@ -237,14 +239,14 @@ impl Driver {
                 peers.protected -= 1;
             }
             relays.extend(peer.connections.iter().filter_map(|connection| connection.relay));
-            let patience = if peer.connections[0].dialled { IDLE } else { 3 * IDLE };
+            let time_limit = if peer.connections[0].dialled { IDLE } else { 3 * IDLE };
             if peer.connections.get(1).is_some_and(|second| now - second.since > SAME_DIAL) {
                 doubles.push(*id);
-            } else if now - peer.used > patience && !serves_circuits {
+            } else if now - peer.used > time_limit && !serves_circuits {
                 idle.push(*id);
             }
         }
-        idle.retain(|id| !relays.contains(id) && !self.dialing.is_kept(id));
+        idle.retain(|id| !relays.contains(id) && !self.dialing.is_persistent(id));
         doubles.into_iter().for_each(|id| self.reset(id));
         idle.into_iter().for_each(|id| self.disconnect(id));
     }

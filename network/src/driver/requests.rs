@@ -4,7 +4,7 @@ use super::{Answered, Driver, events::Source};
 use crate::{
     Event, Reply, RequestError, Shed,
     behaviour::{MAX_REQUESTS, REQUEST_TIMEOUT},
-    handle::ReplyTo,
+    event::ReplyTo,
     wire::{MAX_CHUNKS, Request, Response, WireError},
 };
 use libp2p::{
@@ -56,7 +56,7 @@ fn cost(request: &Result<Request, WireError>) -> u32 {
 }
 
 /// Whether `request` may make a party of its sender.
-fn is_way_in(request: &Request) -> bool {
+fn is_sign_up_or_entry(request: &Request) -> bool {
     match request {
         Request::Move(mv) => {
             // No commitment is that high, and the room for entries is sized for small ones.
@@ -70,7 +70,7 @@ fn is_way_in(request: &Request) -> bool {
 impl Driver {
     pub(super) fn ask(&mut self, peer: PeerId, request: Request, answered: Answered) {
         let waiting = &mut self.requests.0.entry(peer).or_default().waiting;
-        // Only moves have deadlines.
+        // Moves go before all else, since only they have deadlines.
         let at = match request {
             Request::Move(_) => {
                 waiting.iter().take_while(|held| matches!(held.1, Request::Move(_))).count()
@@ -185,7 +185,7 @@ impl Driver {
         };
         let loss = match is_favoured {
             true => Shed::Party,
-            false if is_way_in(&request) => Shed::Entrant,
+            false if is_sign_up_or_entry(&request) => Shed::Entrant,
             false => Shed::Newcomer,
         };
         let source = Source { peer: from, host, loss };

@@ -9,25 +9,25 @@ const PACKET_BYTES: usize = 1400;
 const OVERHEAD_BYTES: usize = 200;
 const LEAST_RETRANSMISSION: Duration = Duration::from_millis(200);
 
-/// The same in both directions.
+/// The quality of a peer's link, which is the same in both directions.
 #[derive(Debug, Clone, Copy)]
 pub struct Link {
-    /// To the middle of the network.
+    /// The one-way delay from the peer to the middle of the network.
     pub latency: Duration,
-    /// The rate.
+    /// The bandwidth in each direction.
     pub bits_per_second: u64,
     /// The share of packets that TCP must send again.
     pub loss: f64,
 }
 
-pub(super) struct Line {
+pub(super) struct LinkState {
     link: Link,
     /// When each direction will have carried what it was given.
     free: [Instant; 2],
     pub sent: u64,
 }
 
-impl Line {
+impl LinkState {
     pub fn new(link: Link) -> Self {
         Self { link, free: [runtime::now(); 2], sent: 0 }
     }

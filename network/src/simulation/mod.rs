@@ -12,7 +12,8 @@ use crate::{
     Config, Event, Heard, Network, Reply, RequestError, Role, Traffic,
     behaviour::REQUEST_TIMEOUT,
     driver::{Answered, Command, MAX_COMMANDS, TICK},
-    handle::{ReplyTo, Shared},
+    event::ReplyTo,
+    handle::Shared,
     runtime,
     wire::{self, Gossip, Request, Response, Topic},
 };
@@ -20,7 +21,7 @@ use libp2p::{
     PeerId,
     gossipsub::{MessageId, TopicHash},
 };
-use link::Line;
+use link::LinkState;
 use prt_protocol::Hash;
 use prt_records::party_of;
 use rand::RngExt;
@@ -48,7 +49,7 @@ struct Peer {
 #[derive(Default)]
 struct World {
     peers: BTreeMap<PeerId, Peer>,
-    lines: BTreeMap<PeerId, Line>,
+    links: BTreeMap<PeerId, LinkState>,
     cut_off: BTreeSet<PeerId>,
 }
 
@@ -67,7 +68,7 @@ impl Simulation {
         Self { world: Arc::default(), gossip_loss }
     }
 
-    /// Gives this thread back its threads, its disk and its chance.
+    /// Ends the simulation on this thread: real threads, disk syncs and randomness are back.
     pub fn end() {
         runtime::simulate(None);
     }
@@ -93,7 +94,7 @@ impl Simulation {
         };
         self.leave(id);
         self.world().peers.insert(id, peer);
-        self.world().lines.entry(id).or_insert_with(|| Line::new(link));
+        self.world().links.entry(id).or_insert_with(|| LinkState::new(link));
         self.go_online(id);
         tokio::spawn(self.clone().drive(id, role, shared.clone(), command_queue, events));
         (Network { commands, shared }, event_queue)
@@ -117,7 +118,7 @@ impl Simulation {
 
     /// The bytes that a peer has sent.
     pub fn sent(&self, id: PeerId) -> u64 {
-        self.world().lines.get(&id).map_or(0, |line| line.sent)
+        self.world().links.get(&id).map_or(0, |link| link.sent)
     }
 
     fn go_offline(&self, id: PeerId) {
@@ -223,9 +224,9 @@ impl Simulation {
 
     /// Waits for as long as `bytes` take from one peer to another.
     async fn travel(&self, from: PeerId, to: PeerId, bytes: usize) {
-        let sent = self.world().lines.get_mut(&from).map(|line| line.send(bytes));
+        let sent = self.world().links.get_mut(&from).map(|link| link.send(bytes));
         sleep_until(sent.unwrap_or_else(runtime::now).into()).await;
-        let received = self.world().lines.get_mut(&to).map(|line| line.receive(bytes));
+        let received = self.world().links.get_mut(&to).map(|link| link.receive(bytes));
         sleep_until(received.unwrap_or_else(runtime::now).into()).await;
     }
 
@@ -245,7 +246,7 @@ impl Simulation {
         let Ok(Some(broken)) = timeout(REQUEST_TIMEOUT, dial).await else {
             return drop(answered.send(Err(RequestError("no connection to the peer".into()))));
         };
-        let patience = request.timeout();
+        let time_limit = request.timeout();
         let exchange = async {
             self.travel(from, to, wire::encode(&request).len()).await;
             let (sender, response) = oneshot::channel::<Response>();
@@ -262,7 +263,7 @@ impl Simulation {
                 sleep(REQUEST_TIMEOUT.mul_f64(runtime::rng().random::<f64>().powi(2))).await;
                 None
             }
-            response = timeout(patience, exchange) => response.ok().flatten(),
+            response = timeout(time_limit, exchange) => response.ok().flatten(),
         };
         let _ = answered.send(response.ok_or_else(|| RequestError("the request was lost".into())));
     }

@@ -1,11 +1,11 @@
-//! The JSON that the view serves. Every name here is a promise.
+//! The JSON that the view serves. Programs rely on every name here, so none may change.
 
 use prt_emulator::{StepDescription, disassemble};
 use prt_protocol::{
     Allowances, Ending, Hash, MatchId, Millis, Outcome, PartyId, Rules, Schedule, Step, Stride,
     TournamentId, Turnout,
 };
-use prt_records::{Details, peer_of};
+use prt_records::{Details, party_name};
 use serde::{Serialize, Serializer};
 
 pub const VERSION: u32 = 1;
@@ -18,11 +18,6 @@ impl Serialize for Decimal {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_str(&self.0.0)
     }
-}
-
-/// A party as people know it.
-pub fn peer(party: &PartyId) -> String {
-    peer_of(party).map_or_else(|| Hash::from(*party).to_string(), |peer| peer.to_string())
 }
 
 /// A dispute in short.
@@ -76,9 +71,9 @@ pub struct Document<'a> {
     /// Only for a dispute with sign-up.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub turnout: Option<Turnout>,
-    /// How many records the lists take in.
+    /// How many records the lists cover.
     pub read: u64,
-    /// Whether they will take in no more, though the log goes on.
+    /// Whether the lists stop here although the transcript goes on.
     pub truncated: bool,
     pub tournaments: Vec<&'a Tournament>,
     pub teams: Vec<&'a Team>,
@@ -101,8 +96,8 @@ impl From<&Rules> for Terms {
     fn from(rules: &Rules) -> Self {
         let challenge = rules.challenge();
         Self {
-            referee: peer(&challenge.referee),
-            submitter: peer(&challenge.submitter),
+            referee: party_name(&challenge.referee),
+            submitter: party_name(&challenge.submitter),
             step_limit: Decimal(Step(challenge.step_limit.steps())),
             strides: challenge.strides.clone(),
             schedule: challenge.schedule,
@@ -212,7 +207,7 @@ impl Proof {
         let hex =
             |bits: u32| format!("{bits:#0width$x}", width = if bits & 3 == 3 { 10 } else { 6 });
         Self {
-            by: peer(by),
+            by: party_name(by),
             bytes: log.len(),
             halted: step.halted,
             pc: format!("{:#x}", step.pc),

@@ -1,17 +1,17 @@
-//! Tournaments, teams and matches, folded from the events of a log. The rules forget what is over,
-//! and this does not.
+//! Tournaments, teams and matches, folded from the events of a transcript. Unlike the rules, it keeps
+//! those that are over.
 
 use super::document::{
     Bye, Clock, Decimal, Document, Match, MatchEnding, Overview, Proof, Round, Side, Team,
-    Tournament, VERSION, peer,
+    Tournament, VERSION,
 };
 use prt_protocol::{
     Answer, Ending, Event, MatchId, Millis, Prompt, Rules, Task, TeamId, TournamentId,
 };
-use prt_records::{InputV2 as Input, RecordV2 as Record};
+use prt_records::{InputV2 as Input, RecordV2 as Record, party_name};
 use std::{collections::BTreeMap, ops::RangeInclusive};
 
-/// The view takes in no more of a log: some thousands of teams, and tens of megabytes.
+/// The view shows at most this many records. That is some thousands of teams, and tens of megabytes.
 const MAX_RECORDS: u64 = 100_000;
 
 /// Items, each with the record that last changed it.
@@ -45,8 +45,8 @@ pub struct History {
     tournaments: Changes<TournamentId, Tournament>,
     teams: Changes<TeamId, Team>,
     matches: Changes<MatchId, Match>,
-    /// The members of each team that is still in. Inner tournaments thin them out.
-    crews: BTreeMap<TeamId, Vec<String>>,
+    /// The members of each team that is still in. Those who lose in an inner tournament are dropped.
+    members_left: BTreeMap<TeamId, Vec<String>>,
 }
 
 impl History {
@@ -54,7 +54,7 @@ impl History {
         self.read >= MAX_RECORDS
     }
 
-    /// Takes in the next record of an audited log, with what it caused.
+    /// Takes in the next record of an audited transcript, with what it caused.
     pub fn push(&mut self, record: &Record, events: Vec<Event>) {
         if !self.is_full() {
             events.into_iter().for_each(|event| self.fold(record, event));
@@ -111,8 +111,8 @@ impl History {
                     let team = Team { tournament, index, computation_hash, final_hash, members };
                     self.teams.add(at, pass.team, team);
                 }
-                let member = peer(&pass.party);
-                self.crews.entry(pass.team).or_default().push(member.clone());
+                let member = party_name(&pass.party);
+                self.members_left.entry(pass.team).or_default().push(member.clone());
                 self.teams.edit(at, pass.team).members.push(member);
             }
             Event::Closed { tournament, bracket } => {
@@ -136,7 +136,7 @@ impl History {
                 played.sides.iter_mut().zip(claims).for_each(|(s, claim)| s.claim = Some(claim));
             }
             Event::MatchEnded { id, teams, winner, ending } => {
-                self.thin_out(id, teams, |team| Some(team) == winner);
+                self.drop_losers(id, teams, |team| Some(team) == winner);
                 let played = self.matches.edit(at, id);
                 (played.ended, played.ending) = (Some(now), Some(MatchEnding::Decided(ending)));
                 played.winner = winner.map(|team| team.index);
@@ -156,7 +156,7 @@ impl History {
                 self.start_round(tournament, teams, bye)
             }
             Event::MatchDrawn { id, teams, members } => {
-                self.thin_out(id, teams, |_| true);
+                self.drop_losers(id, teams, |_| true);
                 let played = self.matches.edit(at, id);
                 (played.ended, played.ending) = (Some(now), Some(MatchEnding::Drawn));
                 played.sides.iter_mut().zip(members).for_each(|(s, kept)| s.kept = Some(kept));
@@ -166,8 +166,8 @@ impl History {
     }
 
     fn start_round(&mut self, id: TournamentId, teams: u32, bye: Option<TeamId>) {
-        let members = self.crews.range(teams_of(id)).map(|(_, crew)| crew.len()).sum();
-        let bye = bye.map(|team| Bye { team: team.index, members: self.crews[&team].len() });
+        let members = self.members_left.range(teams_of(id)).map(|(_, members)| members.len()).sum();
+        let bye = bye.map(|team| Bye { team: team.index, members: self.members_left[&team].len() });
         let rounds = &mut self.tournaments.edit(self.read, id).rounds;
         let first_slot = rounds.last().map_or(1, |last| last.first_slot + last.teams / 2);
         rounds.push(Round { first_slot, teams, members, bye });
@@ -194,7 +194,7 @@ impl History {
 
     fn start(&mut self, id: MatchId, teams: [TeamId; 2], now: Millis) {
         let side = |team: TeamId| {
-            let members = self.crews.get(&team).cloned().unwrap_or_default();
+            let members = self.members_left.get(&team).cloned().unwrap_or_default();
             Side {
                 team: team.index,
                 members,
@@ -221,17 +221,18 @@ impl History {
 
     /// Drops the losers. After an inner tournament, each other team has the members of the inner
     /// teams that are still in and end in its claim.
-    fn thin_out(&mut self, id: MatchId, teams: [TeamId; 2], goes_on: impl Fn(TeamId) -> bool) {
+    fn drop_losers(&mut self, id: MatchId, teams: [TeamId; 2], goes_on: impl Fn(TeamId) -> bool) {
         let played = &self.matches.0[&id].1;
         for (team, side) in teams.into_iter().zip(&played.sides) {
             if !goes_on(team) {
-                self.crews.remove(&team);
+                self.members_left.remove(&team);
             } else if let Some(inner) = played.inner {
                 let is_own =
                     |team: &TeamId, _: &mut _| Some(self.teams.0[team].1.final_hash) == side.claim;
-                let crew = self.crews.extract_if(teams_of(inner), is_own).flat_map(|team| team.1);
-                let crew = crew.collect();
-                self.crews.insert(team, crew);
+                let members =
+                    self.members_left.extract_if(teams_of(inner), is_own).flat_map(|team| team.1);
+                let members = members.collect();
+                self.members_left.insert(team, members);
             }
         }
     }

@@ -28,18 +28,19 @@ use std::{
 };
 use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore, watch};
 
-/// The disputes in the list.
+/// The most disputes in the list.
 const LISTED: usize = 100;
-/// The histories kept in memory.
-const KEPT: usize = 4;
+/// How many replayed disputes stay in memory.
+const CACHED_HISTORIES: usize = 4;
 /// A request replays about this many records at most. The next goes on from there.
-const STRETCH: u64 = 20_000;
-/// The bytes of documents on their way to visitors, however slowly those read.
+const REPLAYED_AT_ONCE: u64 = 20_000;
+/// The most bytes of documents that may wait to be sent, to all visitors together.
 const OUTBOX: usize = 128 << 20;
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; \
                       img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 
-/// The referee's time in each dispute under way. It stands still at times, so nobody else can tell.
+/// The referee's time in each dispute under way. The clock stops at times, so the view cannot work it
+/// out.
 pub(crate) type Times = HashMap<Hash, Millis>;
 
 struct Replay {
@@ -52,7 +53,7 @@ struct Replay {
 struct View {
     archive: Archive,
     times: watch::Receiver<Times>,
-    /// Last used, first. Its lock keeps all visitors together to one thread.
+    /// The most recently used comes first. The lock limits all visitors together to one thread.
     replays: Arc<Mutex<VecDeque<Replay>>>,
     outbox: Arc<Semaphore>,
 }
@@ -103,7 +104,7 @@ pub(crate) fn routes(archive: Archive, times: watch::Receiver<Times>) -> Router 
         .route("/api/disputes/{id}", get(dispute))
         .route("/api/disputes/{id}/transcript", get(transcript))
         .fallback(async || Failure(StatusCode::NOT_FOUND, "no such path".into()))
-        .layer(map_response(guard))
+        .layer(map_response(add_security_headers))
         .with_state(View {
             archive,
             times,
@@ -112,7 +113,7 @@ pub(crate) fn routes(archive: Archive, times: watch::Receiver<Times>) -> Router 
         })
 }
 
-async fn guard(mut response: Response) -> Response {
+async fn add_security_headers(mut response: Response) -> Response {
     for (name, value) in [
         (header::CONTENT_SECURITY_POLICY, POLICY),
         (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
@@ -125,7 +126,7 @@ async fn guard(mut response: Response) -> Response {
 
 impl View {
     /// Runs `work` off the network's threads, after that of earlier visitors.
-    async fn in_turn<T: Send + 'static>(
+    async fn run_blocking<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Self, &mut VecDeque<Replay>) -> Result<T, Failure> + Send + 'static,
     ) -> Result<T, Failure> {
@@ -150,7 +151,8 @@ impl View {
         Ok(Details::new(summary).into())
     }
 
-    /// Brings the history of a dispute toward its listing, and puts it first.
+    /// Replays more of a dispute's records, up to those in its listing, and moves it to the front of
+    /// `replays`.
     fn advance(&self, replays: &mut VecDeque<Replay>, listing: &Listing) -> Result<(), Failure> {
         let dispute = listing.summary.dispute;
         let kept = replays.iter().position(|replay| replay.dispute == dispute);
@@ -158,7 +160,7 @@ impl View {
             || Replay { dispute, auditor: Auditor::trusting(), history: History::default() };
         let mut replay = kept.and_then(|at| replays.remove(at)).unwrap_or_else(fresh);
         let from = replay.auditor.records();
-        let until = listing.summary.records.min(from + STRETCH);
+        let until = listing.summary.records.min(from + REPLAYED_AT_ONCE);
         while replay.auditor.records() < until && !replay.history.is_full() {
             let next = replay.auditor.records();
             let records = self.archive.records(dispute, next, (until - next) as usize)?;
@@ -172,7 +174,7 @@ impl View {
             }
         }
         replays.push_front(replay);
-        replays.truncate(KEPT);
+        replays.truncate(CACHED_HISTORIES);
         Ok(())
     }
 }
@@ -184,7 +186,7 @@ async fn disputes(State(view): State<View>) -> Result<Response, Failure> {
         let disputes = disputes.collect::<Result<Vec<_>, _>>()?;
         Ok(Json(json!({ "version": VERSION, "disputes": disputes })).into_response())
     };
-    view.in_turn(list).await
+    view.run_blocking(list).await
 }
 
 #[derive(Deserialize)]
@@ -200,7 +202,7 @@ async fn dispute(
 ) -> Result<Response, Failure> {
     let bad = |_| Failure(StatusCode::BAD_REQUEST, "`since` is a number of records".into());
     let since = query.map_err(bad)?.since;
-    view.in_turn(move |view, replays| {
+    view.run_blocking(move |view, replays| {
         let listing = view.listing(&id)?;
         view.advance(replays, &listing)?;
         let Replay { auditor, history, .. } = &replays[0];
@@ -211,7 +213,7 @@ async fn dispute(
 }
 
 async fn transcript(State(view): State<View>, Path(id): Path<String>) -> Result<Response, Failure> {
-    let id = view.in_turn(move |view, _| view.listing(&id)).await?.summary.dispute;
+    let id = view.run_blocking(move |view, _| view.listing(&id)).await?.summary.dispute;
     let pages = futures::stream::try_unfold((view, 0), move |(view, from)| async move {
         let read = move |view: &View, _: &mut _| {
             let (records, mut text) = (view.archive.records(id, from, usize::MAX)?, Vec::new());
@@ -222,7 +224,7 @@ async fn transcript(State(view): State<View>, Path(id): Path<String>) -> Result<
             Ok((text, records.len() as u64))
         };
         let (text, count) =
-            view.in_turn(read).await.map_err(|failure| io::Error::other(failure.1))?;
+            view.run_blocking(read).await.map_err(|failure| io::Error::other(failure.1))?;
         io::Result::Ok((count > 0).then_some((text, (view, from + count))))
     });
     let body = Body::from_stream(pages);

@@ -7,7 +7,7 @@ use prt_records::{Details, lines::LinesError};
 use serde::Serialize;
 use std::io::BufRead;
 
-const FRAME: &str = include_str!("../../assets/index.html");
+const TEMPLATE: &str = include_str!("../../assets/index.html");
 pub const STYLE: &str = include_str!("../../assets/view.css");
 pub const SCRIPT: &str = concat!(
     "'use strict';\n",
@@ -23,7 +23,7 @@ pub const SCRIPT: &str = concat!(
 /// The page that asks the referee for its data.
 pub fn live() -> String {
     let head = r#"<link rel="stylesheet" href="view.css"><script defer src="view.js"></script>"#;
-    FRAME.replace("<!--head-->", head).replace("<!--data-->", "")
+    TEMPLATE.replace("<!--head-->", head).replace("<!--data-->", "")
 }
 
 /// The page with `data` in it. It can load nothing.
@@ -38,7 +38,7 @@ fn standalone(data: &impl Serialize) -> String {
     let body = format!(
         r#"<script id="data" type="application/json">{data}</script><script>{SCRIPT}</script>"#
     );
-    FRAME.replace("<!--head-->", &head).replace("<!--data-->", &body)
+    TEMPLATE.replace("<!--head-->", &head).replace("<!--data-->", &body)
 }
 
 /// What [`report`] makes of a transcript.
@@ -47,13 +47,18 @@ fn standalone(data: &impl Serialize) -> String {
 pub struct Report {
     /// A page that needs no other file or host. It shows the dispute up to the first fault.
     pub html: String,
-    /// As in [`Audit`](prt_audit::Audit).
+    /// The result of a whole and valid transcript, or its first fault.
     pub outcome: Result<Outcome, Fault>,
-    /// Who took part and who won, as far as the log is right.
+    /// Who took part and who won, as far as the transcript is right.
     pub details: Option<Details>,
 }
 
 /// Audits a transcript as [`audit`](prt_audit::audit) does, and draws it.
+///
+/// # Errors
+///
+/// If it cannot be read, or is no transcript of a known version. A wrong record is no error: see
+/// [`Report::outcome`].
 pub fn report(transcript: impl BufRead, referee: Option<PartyId>) -> Result<Report, LinesError> {
     let mut history = History::default();
     let (auditor, outcome) =

@@ -1,7 +1,7 @@
-//! Parties that wait for news. The referee holds each one's request until it has some, so waiting
-//! costs it one request in 45 seconds.
+//! Long polling. The referee holds a party's request until its standing changes, so a party that only
+//! waits costs one request in 45 seconds.
 
-use super::Desk;
+use super::Service;
 use prt_network::{
     PeerId, Reply,
     runtime::now,
@@ -19,7 +19,7 @@ const MAX_HELD: usize = 1 << 13;
 const MAX_KNOWN: usize = 256;
 /// One watch looks up only so many disputes in the store. The next one asks about the rest.
 const MAX_STORED: usize = 8;
-/// The processes that are told apart for one key.
+/// The most processes that the referee tells apart for one key.
 const MAX_INSTANCES: usize = 4;
 const REMEMBER_INSTANCES: Duration = Duration::from_secs(120);
 const SWEEP_EVERY: Duration = Duration::from_secs(1);
@@ -33,17 +33,18 @@ struct Held {
 
 /// The processes that have lately used one key.
 struct Instances {
-    /// The last to ask is last.
+    /// Their instance numbers. The one that asked most recently comes last.
     seen: Vec<u64>,
     asked: Instant,
-    /// When an earlier one last came back. After a restart, none does.
+    /// When an earlier instance last asked again. That shows two live processes: after a mere restart,
+    /// the earlier one never asks again.
     shared: Option<Instant>,
 }
 
 pub(super) struct Watches {
     held: BTreeMap<(PartyId, u64), Held>,
     instances: HashMap<PartyId, Instances>,
-    /// The disputes under way when the held requests came.
+    /// The digest of the disputes that were under way when the held requests came.
     live: Hash,
     swept: Instant,
 }
@@ -82,7 +83,7 @@ fn is_same(old: &Standing, new: &Standing) -> bool {
     old == new || matches!((old, new), (Standing::Invited(_), Standing::Invited(_)))
 }
 
-impl Desk {
+impl Service {
     pub(super) fn watch(&mut self, from: PeerId, watch: Watch, reply: Reply) {
         let Some(party) = party_of(&from).filter(|_| watch.known.len() <= MAX_KNOWN) else {
             return reply.send(Response::Declined(format!("watch at most {MAX_KNOWN} disputes")));
@@ -93,7 +94,8 @@ impl Desk {
         if is_shared && !was_shared {
             tracing::warn!(party = %from, "two live processes use one key");
         }
-        // An earlier process that is still alive will ask again, and so give itself away.
+        // Answer the held requests of earlier processes. One that is still alive will ask again, and so
+        // be noticed.
         let others = (party, 0)..=(party, u64::MAX);
         let is_replaced = |key: &(_, u64), _: &mut Held| key.1 == watch.instance || !was_shared;
         for (_, held) in self.watches.held.extract_if(others, is_replaced).collect::<Vec<_>>() {
@@ -108,7 +110,7 @@ impl Desk {
             if is_stored && stored > MAX_STORED {
                 continue;
             }
-            // A store that cannot be read says nothing new.
+            // If the store cannot be read, report no change.
             let Ok(status) = self.status(Some(party), known.dispute) else { continue };
             if !is_current(&known, status.as_deref()) {
                 changed.push((known.dispute, status.map(|status| *status)));
@@ -116,10 +118,10 @@ impl Desk {
                 standings.push((known, status.standing));
             }
         }
-        let is_news =
+        let has_changed =
             !changed.is_empty() || watch.live != self.watches.live || is_shared != was_shared;
         let own = self.watches.held.range((party, 0)..=(party, u64::MAX)).count();
-        if is_news || self.watches.held.len() >= MAX_HELD || own >= MAX_INSTANCES {
+        if has_changed || self.watches.held.len() >= MAX_HELD || own >= MAX_INSTANCES {
             return reply.send(self.watched(&party, changed));
         }
         self.watches.held.insert((party, watch.instance), Held { reply, since: now(), standings });
@@ -151,9 +153,11 @@ impl Desk {
     pub(super) fn wake_watches(&mut self) {
         let live = Watch::live_digest(&self.live_ids());
         let is_same_set = std::mem::replace(&mut self.watches.live, live) == live;
-        self.release_all(|desk, party, held| {
+        self.release_all(|service, party, held| {
             let is_unchanged = |(known, old): &(Known, Standing)| {
-                desk.rules(known.dispute).is_some_and(|rules| is_same(old, &rules.standing(party)))
+                service
+                    .rules(known.dispute)
+                    .is_some_and(|rules| is_same(old, &rules.standing(party)))
             };
             !(is_same_set && held.standings.iter().all(is_unchanged))
         });

@@ -1,5 +1,5 @@
-//! The log of a finished dispute, in a file of its own. The store is checked whole at each start, so it
-//! holds only the logs that are still growing.
+//! The records of a finished dispute, in a binary file of their own. The database is checked whole at
+//! each start, so it holds only the records of disputes under way.
 //!
 //! The file is `MAGIC`, the number of records n, n + 1 offsets, and the encoded records. Numbers are
 //! `u64`, little-endian.

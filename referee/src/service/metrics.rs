@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicU64;
 
 type Counters<const N: usize> = Family<[(&'static str, &'static str); N], Counter>;
 
-pub(super) struct Meters {
+pub(super) struct RefereeMetrics {
     pub live: Gauge,
     pub records: Counter,
     pub busy: Counter<f64, AtomicU64>,
@@ -16,9 +16,9 @@ pub(super) struct Meters {
     pub outcomes: Counters<1>,
 }
 
-impl Meters {
+impl RefereeMetrics {
     pub fn new(metrics: &Metrics) -> Self {
-        let meters = Self {
+        let metrics = Self {
             live: metrics.register("referee_disputes", "Disputes under way", Gauge::default()),
             records: metrics.register("referee_records", "Records logged", Counter::default()),
             busy: metrics.register("referee_busy_seconds", "Time at work", Counter::default()),
@@ -29,16 +29,16 @@ impl Meters {
         // A counter that first appears at 1 hides that first case from an alert.
         for kind in ["sign-up", "progress", "withdrawal", "cancellation", "entry", "answer"] {
             for result in ["logged", "repeated", "refused"] {
-                meters.moves.get_or_create(&[("kind", kind), ("result", result)]).inc_by(0);
+                metrics.moves.get_or_create(&[("kind", kind), ("result", result)]).inc_by(0);
             }
         }
         for cause in [Pause::Restart, Pause::Freeze, Pause::Shedding] {
-            meters.pauses.get_or_create(&[("cause", name(cause))]).inc_by(0);
+            metrics.pauses.get_or_create(&[("cause", name(cause))]).inc_by(0);
         }
         for outcome in ["settled", "no-winner", "void", "cancelled"] {
-            meters.outcomes.get_or_create(&[("outcome", outcome)]).inc_by(0);
+            metrics.outcomes.get_or_create(&[("outcome", outcome)]).inc_by(0);
         }
-        meters
+        metrics
     }
 
     /// Counts a pause, and returns the name of its cause.

@@ -1,10 +1,10 @@
 //! What changes a dispute: challenges, moves, updates and the passing of time.
 
 use super::{
-    Desk, Dispute,
-    answers::{Pending, Question},
+    Dispute, Service,
+    responses::{Pending, Question},
 };
-use prt_audit::internal::{Ledger, Unlogged};
+use prt_audit::internal::{Ledger, NotRecorded};
 use prt_network::{
     Event, PeerId, Verdict,
     wire::{Gossip, Notice, Request, Response},
@@ -13,27 +13,28 @@ use prt_protocol::{self as protocol, Answer, Challenge, Hash, Millis, Move, Upda
 use prt_records::{InputV2 as Input, Receipt, RecordV2 as Record, Signed, party_of, peer_of};
 use prt_storage::StoreError;
 
-impl Desk {
-    pub(super) fn take(&mut self, event: Event) {
+impl Service {
+    pub(super) fn handle(&mut self, event: Event) {
         match event {
             Event::Tick { at, .. } => {
                 self.advance(at);
-                // Only on a tick, since every move that came before it has been taken.
+                // Deadlines are checked only on a tick. By then, every move that arrived earlier has
+                // been applied.
                 for id in self.live().map(|(id, _)| *id).collect::<Vec<_>>() {
-                    let _ = self.log(id, Input::Timeout);
+                    let _ = self.record(id, Input::Timeout);
                 }
             }
             Event::Shed { whom, at, .. } => self.shed(whom, at),
             Event::Flushed { flush, at, .. } => {
                 self.advance(at);
-                self.flushes.1 = flush;
+                self.flushes_done = flush;
             }
             Event::Request { from, request, arrived, reply } => {
                 self.advance(arrived);
                 let question = match *request {
-                    Request::Submit(challenge) => Question::Settled(self.submit(from, challenge)),
-                    Request::Move(mv) => self.play(from, mv),
-                    Request::Update(update) => self.update(from, update),
+                    Request::Submit(challenge) => Question::Answered(self.submit(from, challenge)),
+                    Request::Move(mv) => self.handle_move(from, mv),
+                    Request::Update(update) => self.handle_update(from, update),
                     other => Question::Reading(other),
                 };
                 self.batch.replies.push(Pending { from, question, reply });
@@ -44,8 +45,13 @@ impl Desk {
     }
 
     /// Applies `input` to a dispute in memory, and queues the record and all that follows from it.
-    pub(super) fn log(&mut self, id: Hash, input: Input) -> Result<Signed<Receipt>, Unlogged> {
-        let dispute = self.disputes.get_mut(&id).ok_or(Unlogged::Misplaced("no such dispute"))?;
+    pub(super) fn record(
+        &mut self,
+        id: Hash,
+        input: Input,
+    ) -> Result<Signed<Receipt>, NotRecorded> {
+        let dispute =
+            self.disputes.get_mut(&id).ok_or(NotRecorded::Misplaced("no such dispute"))?;
         let receipt = self.identity.sign(dispute.ledger.extend(dispute.time(), &input)?);
         self.batch.records.push(Record { input, receipt: receipt.clone() });
         for event in dispute.ledger.events() {
@@ -55,7 +61,7 @@ impl Desk {
     }
 
     fn on_event(&mut self, dispute: Hash, event: protocol::Event) {
-        self.batch.has_news |= !matches!(event, protocol::Event::Entered { .. });
+        self.batch.standings_changed |= !matches!(event, protocol::Event::Entered { .. });
         let notices = &mut self.batch.notices;
         match event {
             protocol::Event::Prompted { team, prompt } => {
@@ -77,9 +83,9 @@ impl Desk {
                 let details = self.disputes[&dispute].ledger.details(Millis(0));
                 let (name, text) = (details.outcome_name(), details.outcome_text());
                 tracing::info!(dispute = %dispute.short(), "{}", text.unwrap_or_default());
-                self.meters.outcomes.get_or_create(&[("outcome", name.unwrap_or_default())]).inc();
+                self.metrics.outcomes.get_or_create(&[("outcome", name.unwrap_or_default())]).inc();
                 self.batch.announcements.push(Gossip::Outcome { dispute, outcome });
-                self.log(dispute, Input::Outcome(outcome)).expect("the rules just gave it");
+                self.record(dispute, Input::Outcome(outcome)).expect("the rules just gave it");
             }
             _ => {}
         }
@@ -93,8 +99,9 @@ impl Desk {
             return declined("a challenge must be signed by its submitter".into());
         };
         if challenge.submitter != own && !self.settings.allow.contains(&challenge.submitter) {
+            let allow = self.network.setting_names().of("allow");
             return declined(format!(
-                "this key may not submit; start the referee with --allow {submitter}"
+                "this key may not submit; start the referee with {allow} {submitter}"
             ));
         }
         if challenge.referee != own {
@@ -127,14 +134,14 @@ impl Desk {
         };
         tracing::info!(dispute = %id.short(), %submitter, "opened");
         self.batch.senders.push((id, sender));
-        self.batch.has_news = true;
+        self.batch.standings_changed = true;
         self.archive.set_aside_transcript(id);
         self.disputes.insert(
             id,
             Dispute { ledger, clock: self.clock.fork(Millis(0)), sender: Some(sender) },
         );
         self.batch.announcements.push(Gossip::Challenge(self.for_release_1(signed.clone())));
-        Ok(Response::Opened(self.log(id, Input::Challenge(signed)).expect("the ledger is new")))
+        Ok(Response::Opened(self.record(id, Input::Challenge(signed)).expect("the ledger is new")))
     }
 
     /// A challenge as a peer of release 1 can read it.
@@ -146,15 +153,16 @@ impl Desk {
         }
     }
 
-    fn play(&mut self, from: PeerId, mv: Signed<Move>) -> Question {
+    fn handle_move(&mut self, from: PeerId, mv: Signed<Move>) -> Question {
         let kind = if matches!(mv.body.answer, Answer::Commit { .. }) { "entry" } else { "answer" };
         let is_signed = party_of(&from).is_some_and(|sender| mv.is_by(&sender));
-        self.rule_on(mv.body.dispute, kind, is_signed.then_some(Input::Move(mv)))
+        self.record_and_count(mv.body.dispute, kind, is_signed.then_some(Input::Move(mv)))
     }
 
-    fn update(&mut self, from: PeerId, update: Signed<Update>) -> Question {
-        // A submitter's key is not that of its connection. A party's is, or whoever had read the
-        // log could repeat its withdrawal, or keep entry waiting in its name.
+    fn handle_update(&mut self, from: PeerId, update: Signed<Update>) -> Question {
+        // A party must send its updates over its own connection. Otherwise anyone who had read the
+        // transcript could repeat its withdrawal, or keep entry waiting in its name. A submitter
+        // connects under another key than it signs with, so a cancellation is exempt.
         let (kind, signer) = match update.body.kind {
             UpdateKind::Cancel => ("cancellation", Some(update.signer)),
             UpdateKind::SignUp { .. } => ("sign-up", party_of(&from)),
@@ -162,24 +170,30 @@ impl Desk {
             _ => ("progress", party_of(&from)),
         };
         let is_signed = signer.is_some_and(|signer| update.is_by(&signer));
-        self.rule_on(update.body.dispute, kind, is_signed.then_some(Input::Update(update)))
+        self.record_and_count(update.body.dispute, kind, is_signed.then_some(Input::Update(update)))
     }
 
-    /// Logs and counts what a peer sent, which is `None` if its signature does not hold.
-    fn rule_on(&mut self, dispute: Hash, kind: &'static str, signed: Option<Input>) -> Question {
+    /// Records what a peer sent, and counts it in the metrics. `signed` is `None` if its signature does
+    /// not hold.
+    fn record_and_count(
+        &mut self,
+        dispute: Hash,
+        kind: &'static str,
+        signed: Option<Input>,
+    ) -> Question {
         let result = match signed {
-            Some(input) => self.log(dispute, input),
+            Some(input) => self.record(dispute, input),
             None => {
                 let reason = "a move must be signed by its sender".into();
-                Err(Unlogged::Refused(protocol::Refusal::Invalid(reason)))
+                Err(NotRecorded::Refused(protocol::Refusal::Invalid(reason)))
             }
         };
         let name = match &result {
             Ok(_) => "logged",
-            Err(Unlogged::Repeated(_)) => "repeated",
+            Err(NotRecorded::Repeated(_)) => "repeated",
             Err(_) => "refused",
         };
-        self.meters.moves.get_or_create(&[("kind", kind), ("result", name)]).inc();
+        self.metrics.moves.get_or_create(&[("kind", kind), ("result", name)]).inc();
         Question::Moved(dispute, result)
     }
 }

@@ -1,6 +1,6 @@
 //! When each dispute's clock runs, and when it stands still.
 
-use super::{Desk, Dispute};
+use super::{Dispute, Service};
 use crate::clock::{Clock, QUICK_TICK, SLOW_TICK};
 use prt_network::{Network, Shed};
 use prt_protocol::{Millis, Pause};
@@ -17,7 +17,7 @@ impl Dispute {
         rules.next_deadline().is_some_and(|deadline| deadline < self.time() + reserve + SOON)
     }
 
-    /// Whether the dispute may have lost something when `whom` was turned away.
+    /// Whether `whom`, who was turned away, may be a party that this dispute needs.
     fn may_need(&self, whom: Shed, network: &Network) -> bool {
         let rules = self.ledger.rules();
         let is_away = |party| !network.is_connected(party);
@@ -29,8 +29,8 @@ impl Dispute {
     }
 }
 
-impl Desk {
-    /// Applies `change` to the clock of each live dispute, and logs the pauses that it returns.
+impl Service {
+    /// Applies `change` to the clock of each live dispute, and records the pauses that it returns.
     pub(super) fn change_clocks(
         &mut self,
         cause: Pause,
@@ -49,7 +49,7 @@ impl Desk {
         let pauses: Vec<_> =
             live.filter_map(|(id, dispute)| Some((*id, change(dispute, &self.network)?))).collect();
         if let Some((_, length)) = pauses.first() {
-            let name = self.meters.count_pause(cause);
+            let name = self.metrics.count_pause(cause);
             tracing::info!(
                 cause = name,
                 millis = length.0,
@@ -58,16 +58,17 @@ impl Desk {
             );
         }
         for (id, length) in pauses {
-            let _ = self.log(id, Input::Pause { cause, length });
+            let _ = self.record(id, Input::Pause { cause, length });
         }
     }
 
-    /// Moves on to an arrival at `at`. No time passes while what a record caused is still to be sent.
+    /// Moves the clocks on to `at`, when an event arrived. They stay stopped while replies or prompts
+    /// wait to be sent.
     pub(super) fn advance(&mut self, at: Instant) {
-        let is_sending = self.flushes.0 > self.flushes.1;
+        let is_sending = self.flushes_asked > self.flushes_done;
         self.change_clocks(Pause::Freeze, |clock| {
             if is_sending {
-                clock.stand_until(at);
+                clock.stop_until(at);
             }
             clock.advance(at)
         });
@@ -84,8 +85,8 @@ impl Desk {
 
     pub(super) fn shed(&mut self, whom: Shed, at: Instant) {
         self.change_some_clocks(Pause::Shedding, |dispute, network| {
-            let is_hit = dispute.clock.is_renewal_due(at) && dispute.may_need(whom, network);
-            is_hit.then(|| dispute.clock.pause(Pause::Shedding, at)).flatten()
+            let is_affected = dispute.clock.is_renewal_due(at) && dispute.may_need(whom, network);
+            is_affected.then(|| dispute.clock.pause(Pause::Shedding, at)).flatten()
         });
     }
 }

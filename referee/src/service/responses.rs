@@ -1,7 +1,7 @@
 //! Responses, made once the batch is on disk, so that none tells of a record that could be lost.
 
-use super::Desk;
-use prt_audit::internal::Unlogged;
+use super::Service;
+use prt_audit::internal::NotRecorded;
 use prt_network::{
     PeerId, Reply,
     runtime::{now, rng},
@@ -18,15 +18,16 @@ use std::{cmp::Reverse, time::Duration};
 /// The most finished disputes in a list.
 const LISTED: usize = 32;
 const CONTACTS: usize = 7;
-/// The most parties at work that contacts are drawn from.
+/// Contacts are drawn from at most this many of the parties that have signed up and not yet entered.
 const AT_WORK: usize = 1024;
-/// Pages of logs go out this often, to all peers together, or reading could take all the desk's time.
+/// One page of a transcript may go out this often, to all peers together. Without a limit, readers
+/// could take all the referee's time.
 const PAGE_INTERVAL: Duration = Duration::from_millis(25);
 const PAGE_BURST: Duration = Duration::from_secs(1);
 
 pub(super) enum Question {
-    Settled(Result<Response, StoreError>),
-    Moved(Hash, Result<Signed<Receipt>, Unlogged>),
+    Answered(Result<Response, StoreError>),
+    Moved(Hash, Result<Signed<Receipt>, NotRecorded>),
     Reading(Request),
 }
 
@@ -36,19 +37,19 @@ pub(super) struct Pending {
     pub reply: Reply,
 }
 
-impl Desk {
+impl Service {
     pub(super) fn answer(&mut self, Pending { from, question, reply }: Pending) {
         let party = party_of(&from);
         if party.is_some_and(|party| self.takes_part(&party)) {
             self.network.favour(from);
         }
         let response = match question {
-            Question::Settled(response) => response.map(Some),
+            Question::Answered(response) => response.map(Some),
             Question::Moved(dispute, result) => self.moved(party, dispute, result),
             Question::Reading(Request::Watch(watch)) => return self.watch(from, watch, reply),
             Question::Reading(request) => self.read(party, request),
         };
-        // One old log that cannot be read must not end the disputes under way.
+        // One old transcript that cannot be read must not end the disputes under way.
         let unreadable = |error: StoreError| {
             tracing::error!("{error}");
             Some(Response::Declined("the referee cannot read that part of its store".into()))
@@ -62,7 +63,7 @@ impl Desk {
             .any(|(_, held)| held.sender == Some(*party) || held.ledger.rules().takes_part(party))
     }
 
-    /// Oldest first, so that all nodes queue them in one order.
+    /// The disputes under way. The oldest comes first, so that all nodes queue them in one order.
     pub(super) fn live_ids(&self) -> Vec<Hash> {
         let mut live: Vec<_> = self.live().map(|(id, held)| (Reverse(held.time()), *id)).collect();
         live.sort_unstable();
@@ -73,17 +74,17 @@ impl Desk {
         &self,
         from: Option<PartyId>,
         dispute: Hash,
-        result: Result<Signed<Receipt>, Unlogged>,
+        result: Result<Signed<Receipt>, NotRecorded>,
     ) -> Result<Option<Response>, StoreError> {
         let first = result.is_ok();
         let result = match result {
             Ok(receipt) => Ok(receipt),
-            Err(Unlogged::Repeated(index)) => {
+            Err(NotRecorded::Repeated(index)) => {
                 let original = self.archive.records(dispute, index, 1)?.pop();
                 original.map(|record| record.receipt).ok_or(Refusal::Over)
             }
-            Err(Unlogged::Refused(refusal)) => Err(refusal),
-            Err(Unlogged::Misplaced(_)) => Err(Refusal::Over),
+            Err(NotRecorded::Refused(refusal)) => Err(refusal),
+            Err(NotRecorded::Misplaced(_)) => Err(Refusal::Over),
         };
         Ok(self.status(from, dispute)?.map(|status| Response::Moved { result, first, status }))
     }
@@ -119,14 +120,16 @@ impl Desk {
             {
                 Some(Response::Busy)
             }
-            Request::Records { dispute, from, limit } => self.page_1(dispute, from, limit)?,
+            Request::Records { dispute, from, limit } => {
+                self.page_for_release_1(dispute, from, limit)?
+            }
             Request::RecordsV2 { dispute, from, limit } => {
                 self.page(dispute, from, limit)?.map(Response::RecordsV2)
             }
             Request::Providers(dispute) => {
                 self.rules(dispute).zip(self.archive.sender(dispute)?).map(|(rules, sender)| {
                     let submitter = self.contact(&sender);
-                    // Those at work pass chunks among themselves.
+                    // Parties that are still fetching can pass chunks among themselves.
                     let at_work: Vec<_> = rules.awaited().take(AT_WORK).copied().collect();
                     let party = |at: usize| {
                         at_work
@@ -155,8 +158,14 @@ impl Desk {
         Ok((!records.is_empty() || self.summary(id)?.is_some()).then_some(records))
     }
 
-    /// A page for a peer that knows only version 1. Of a later log it gets what it needs to play.
-    fn page_1(&self, id: Hash, from: u64, limit: u32) -> Result<Option<Response>, StoreError> {
+    /// A page for a peer that knows only version 1. Of a later transcript it gets only the challenge,
+    /// which is enough to play.
+    fn page_for_release_1(
+        &self,
+        id: Hash,
+        from: u64,
+        limit: u32,
+    ) -> Result<Option<Response>, StoreError> {
         Ok(match self.archive.records(id, 0, 1)?.pop() {
             Some(RecordV2 { input: InputV2::Challenge(signed), receipt })
                 if signed.body.version() > 1 =>
@@ -184,7 +193,7 @@ impl Desk {
             Some(held) => held.ledger.details(held.time()),
             None => match self.archive.result(dispute)? {
                 Some(details) => details,
-                // It finished before an upgrade, and its log is still to be replayed.
+                // It finished before an upgrade, and its transcript is still to be replayed.
                 None => return Ok(self.archive.listing(dispute)?.map(|_| Response::Busy)),
             },
         };

@@ -1,9 +1,9 @@
-//! The referee at work. One thread takes what has arrived as a batch: it applies the batch to the
-//! rules, writes the records to disk, and only then answers and publishes.
+//! The referee's service loop. One thread takes what has arrived as a batch: it applies the batch to
+//! the rules, writes the records to disk, and only then answers and publishes.
 
-mod answers;
-mod intake;
-mod meters;
+mod inputs;
+mod metrics;
+mod responses;
 mod time;
 mod watches;
 
@@ -12,7 +12,7 @@ use crate::{
     clock::{Clock, QUICK_TICK},
     view,
 };
-use meters::Meters;
+use metrics::RefereeMetrics;
 use prt_audit::internal::Ledger;
 use prt_monitoring::serve_http;
 use prt_network::{
@@ -21,7 +21,7 @@ use prt_network::{
     wire::{Gossip, Notice},
 };
 use prt_protocol::{Hash, Millis, PartyId, Pause, TeamId};
-use prt_records::{Identity, RecordV2 as Record, peer_of};
+use prt_records::{Identity, RecordV2 as Record, party_name, peer_of};
 use prt_storage::{DataDir, StoreError};
 use std::{
     cell::Cell,
@@ -35,11 +35,13 @@ use tokio::{
 };
 use watches::Watches;
 
+/// The most events that one batch takes.
 const BATCH: usize = 512;
 /// Finished disputes that stay in memory, for late repeats and for naming the winners.
 const RECENT: usize = 8;
-/// Any further party counts as one from its first answered request on.
-const FAVOURED_AT_START: usize = 1 << 14;
+/// How many parties get priority on the network right after a restart. Any others get it with their
+/// first request.
+const PRIORITISED_AT_START: usize = 1 << 14;
 const PRUNE_EVERY: Duration = Duration::from_secs(600);
 
 /// How a referee behaves. Start from the default and change fields.
@@ -51,9 +53,9 @@ pub struct Settings {
     /// How long time stands still after the referee was down, frozen or shedding load. It must
     /// exceed [`Network::MAX_BACKOFF`].
     pub grace: Duration,
-    /// The most disputes under way.
+    /// The most disputes that may be under way at once. Further ones are declined.
     pub max_disputes: usize,
-    /// How long a finished dispute's log and transcript are kept.
+    /// How long a finished dispute and its transcript are kept.
     pub keep: Duration,
 }
 
@@ -93,16 +95,19 @@ pub struct Referee {
 }
 
 impl Referee {
-    /// Opens the store in `directory`, and replays the log of each unfinished dispute.
+    /// Opens the store in `directory`, and replays the transcript of each unfinished dispute.
+    ///
+    /// # Errors
+    ///
+    /// If the store cannot be read or written, is of a later release, or belongs to another key.
     pub fn open(directory: &DataDir, settings: Settings) -> Result<Self, StoreError> {
         let identity = directory.identity().clone();
         let archive = Archive::open(directory.path())?;
         let latest = archive.listings(1)?.pop().map(|listing| listing.summary.dispute);
-        // One log that cannot be read must not keep the referee from starting.
+        // One transcript that cannot be read must not keep the referee from starting.
         let opening = latest.and_then(|id| archive.records(id, 0, 1).ok()?.pop());
         let check_owner = |owner: PartyId| {
-            let name = peer_of(&owner).map(|peer| peer.to_string()).unwrap_or_default();
-            let refusal = StoreError::WrongKey(directory.path().into(), name);
+            let refusal = StoreError::WrongKey(directory.path().into(), party_name(&owner));
             (owner == identity.party()).then_some(()).ok_or(refusal)
         };
         opening.map_or(Ok(()), |record| check_owner(record.receipt.signer))?;
@@ -119,6 +124,10 @@ impl Referee {
 
     /// Serves until the future is dropped, or the store fails. `network` must have been started as
     /// [`Role::Referee`](prt_network::Role::Referee). The view and the metrics go on `http`.
+    ///
+    /// # Errors
+    ///
+    /// If a record cannot be written. No party has then been told of that record.
     pub async fn serve(
         self,
         network: Network,
@@ -127,7 +136,7 @@ impl Referee {
     ) -> Result<(), StoreError> {
         let Self { identity, settings, archive, resumed, is_new } = self;
         let finished = Arc::new(Notify::new());
-        let filing = file_away(archive.clone(), settings.keep, finished.clone());
+        let exporting = export_and_prune(archive.clone(), settings.keep, finished.clone());
         let clock = Clock::new(settings.grace, now());
         let resume = |(ledger, sender): (Ledger, _)| {
             (
@@ -143,13 +152,14 @@ impl Referee {
                 view::routes(archive.clone(), times.subscribe()),
             )
         });
-        let mut desk = Desk {
+        let mut service = Service {
             disputes: resumed.into_iter().map(resume).collect(),
-            meters: Meters::new(network.metrics()),
+            metrics: RefereeMetrics::new(network.metrics()),
             recent: VecDeque::new(),
             batch: Batch::default(),
             watches: Watches::new(),
-            flushes: (0, 0),
+            flushes_asked: 0,
+            flushes_done: 0,
             next_page: Cell::new(now()),
             clock,
             identity,
@@ -159,22 +169,23 @@ impl Referee {
             finished,
             times,
         };
-        desk.favour_resumed_parties();
+        service.prioritise_resumed_parties();
         if !is_new {
-            desk.change_clocks(Pause::Restart, |clock| clock.pause(Pause::Restart, now()));
+            service.change_clocks(Pause::Restart, |clock| clock.pause(Pause::Restart, now()));
         }
         tokio::select! {
             biased;
-            ended = desk.run(events) => ended,
-            () = filing => Ok(()),
+            ended = service.run(events) => ended,
+            () = exporting => Ok(()),
             Some(()) = futures::future::OptionFuture::from(view) => Ok(()),
         }
     }
 }
 
-/// Moves finished logs to their files and prunes, off the thread that takes moves. A log is safe in the
-/// store until then, so a failure here only warns, and the next round tries again.
-async fn file_away(archive: Archive, keep: Duration, finished: Arc<Notify>) {
+/// Writes the files of finished disputes and deletes old ones, off the thread that takes moves. The
+/// records are safe in the database until then, so a failure here only warns, and the next round tries
+/// again.
+async fn export_and_prune(archive: Archive, keep: Duration, finished: Arc<Notify>) {
     let period = keep.clamp(Duration::from_secs(1), PRUNE_EVERY);
     let mut next_pruning = now();
     loop {
@@ -183,7 +194,7 @@ async fn file_away(archive: Archive, keep: Duration, finished: Arc<Notify>) {
             result.unwrap_or_else(|error| tracing::warn!("{error}"))
         };
         blocking(move || {
-            warn(archive.file_finished_logs());
+            warn(archive.export_finished());
             if prunes {
                 warn(archive.prune(keep));
             }
@@ -202,39 +213,42 @@ struct Batch {
     announcements: Vec<Gossip>,
     /// Only a team's last notice matters.
     notices: BTreeMap<(Hash, TeamId), Notice>,
-    replies: Vec<answers::Pending>,
+    replies: Vec<responses::Pending>,
     /// Whether a party's standing may have changed through no request of its own.
-    has_news: bool,
+    standings_changed: bool,
 }
 
-struct Desk {
+/// The state of the thread that takes moves.
+struct Service {
     identity: Identity,
     settings: Settings,
     archive: Archive,
     network: Network,
     /// The clock that a new dispute's starts from.
     clock: Clock,
-    meters: Meters,
-    /// Those under way, and those in `recent`.
+    metrics: RefereeMetrics,
+    /// The disputes under way, and the finished ones in `recent`.
     disputes: BTreeMap<Hash, Dispute>,
     recent: VecDeque<Hash>,
     batch: Batch,
     watches: Watches,
-    /// The flushes that the network was asked for, and those that it has done.
-    flushes: (u64, u64),
-    /// When the pages of logs served so far are paid for.
+    /// The number of the last flush that the network was asked for, and of the last that it has done. While
+    /// they differ, something that parties are owed is still queued.
+    flushes_asked: u64,
+    flushes_done: u64,
+    /// The rate limit on transcript pages: each page served moves this time on by `PAGE_INTERVAL`.
     next_page: Cell<Instant>,
     finished: Arc<Notify>,
     times: watch::Sender<view::Times>,
 }
 
-impl Desk {
+impl Service {
     async fn run(mut self, mut events: Receiver<Event>) -> Result<(), StoreError> {
         self.wake_watches();
         let mut arrived = Vec::new();
         if runtime::is_simulated() {
             while events.recv_many(&mut arrived, BATCH).await > 0 {
-                self.take_batch(&mut arrived)?;
+                self.handle_batch(&mut arrived)?;
             }
             return Ok(());
         }
@@ -242,36 +256,38 @@ impl Desk {
         let wanted = Arc::downgrade(&serving);
         blocking(move || {
             while wanted.strong_count() > 0 && events.blocking_recv_many(&mut arrived, BATCH) > 0 {
-                self.take_batch(&mut arrived)?;
+                self.handle_batch(&mut arrived)?;
             }
             Ok(())
         })
         .await
     }
 
-    fn take_batch(&mut self, arrived: &mut Vec<Event>) -> Result<(), StoreError> {
+    fn handle_batch(&mut self, arrived: &mut Vec<Event>) -> Result<(), StoreError> {
         let began = now();
-        arrived.drain(..).for_each(|event| self.take(event));
+        arrived.drain(..).for_each(|event| self.handle(event));
         let has_records = !self.batch.records.is_empty();
         self.flush()?;
         let ended = now();
-        // Anybody can ask questions without end, so those stop the clocks only if they were slow.
+        // Anybody can send read-only requests without end, so those stop the clocks only if the batch
+        // was slow.
         if has_records || ended - began > 2 * QUICK_TICK {
-            self.flushes.0 += 1;
-            self.network.flush(self.flushes.0);
-            self.change_clocks(Pause::Freeze, |clock| clock.excuse(began, ended));
+            self.flushes_asked += 1;
+            self.network.flush(self.flushes_asked);
+            self.change_clocks(Pause::Freeze, |clock| clock.discount_work(began, ended));
         }
         self.set_tick();
-        self.meters.busy.inc_by((ended - began).as_secs_f64());
+        self.metrics.busy.inc_by((ended - began).as_secs_f64());
         Ok(())
     }
 
-    /// The parties of the last run come back as parties, and so get through a flood of strangers.
-    fn favour_resumed_parties(&self) {
+    /// Gives priority to the parties of resumed disputes, so that they can reconnect during a flood of
+    /// strangers.
+    fn prioritise_resumed_parties(&self) {
         let parties = self.live().flat_map(|(_, held)| {
             let rules = held.ledger.rules();
             let parties = held.sender.iter().chain(rules.awaited()).chain(rules.playing());
-            parties.take(FAVOURED_AT_START / self.disputes.len())
+            parties.take(PRIORITISED_AT_START / self.disputes.len())
         });
         parties.filter_map(peer_of).for_each(|peer| self.network.favour(peer));
     }
@@ -281,7 +297,7 @@ impl Desk {
     }
 
     fn flush(&mut self) -> Result<(), StoreError> {
-        let Batch { records, senders, announcements, notices, replies, has_news } =
+        let Batch { records, senders, announcements, notices, replies, standings_changed } =
             std::mem::take(&mut self.batch);
         let touched: BTreeSet<_> =
             records.iter().map(|record| record.receipt.body.dispute).collect();
@@ -292,9 +308,9 @@ impl Desk {
                 &senders,
                 disputes.map(|held| (&held.ledger, held.time())).collect(),
             )?;
-            self.meters.records.inc_by(records.len() as u64);
+            self.metrics.records.inc_by(records.len() as u64);
         }
-        if has_news {
+        if standings_changed {
             self.wake_watches();
         }
         replies.into_iter().for_each(|pending| self.answer(pending));
@@ -315,7 +331,7 @@ impl Desk {
         if !self.times.is_closed() {
             self.times.send_replace(self.live().map(|(id, held)| (*id, held.time())).collect());
         }
-        self.meters.live.set(self.live().count() as i64);
+        self.metrics.live.set(self.live().count() as i64);
         Ok(())
     }
 }
