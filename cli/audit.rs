@@ -25,12 +25,12 @@ use std::{
     after_help = "Example:\n  prt audit transcript.jsonl --referee PEER --require MY_NODE --receipts node"
 )]
 pub struct Args {
-    /// The transcript
+    /// A file from `prt status --transcript`, or from a referee's `transcripts` folder
     transcript: PathBuf,
-    /// Who must have signed it, or a panel of which one must [default: whoever it names]
+    /// The referee that must have signed it. With several, any one of them [default: the one it names]
     #[arg(long, env = "PRT_REFEREE", value_name = "PEER,…", value_delimiter = ',', value_parser = values::party)]
     referee: Vec<PartyId>,
-    /// A party's data directory, or one of its receipts files: the log must hold each receipt
+    /// A party's data directory, or one of its receipts files: the transcript must hold each receipt
     #[arg(long, value_name = "PATH")]
     receipts: Vec<PathBuf>,
     /// Parties that you trust: the audit fails unless all of them are among the winners
@@ -42,7 +42,8 @@ pub fn open(path: &Path) -> anyhow::Result<BufReader<File>> {
     Ok(BufReader::new(File::open(path).with_context(|| format!("cannot read {}", path.display()))?))
 }
 
-/// The one of `referees` that must have signed the transcript at `path`: the one that it names, if any.
+/// The one of `referees` that must have signed the transcript at `path`: the one that it names, or else
+/// the first.
 pub fn signer(path: &Path, referees: &[PartyId]) -> Option<PartyId> {
     let named = || {
         let first: RecordV2 = Lines::open(open(path).ok()?).ok()?.next()?.ok()?;
@@ -79,7 +80,8 @@ pub fn list(parties: &[PartyId], otherwise: &str) -> String {
     if parties.is_empty() { otherwise.into() } else { peers(parties).join(", ") }
 }
 
-/// The terms in words and in JSON. `grown` are the allowances as they were played.
+/// The terms in words and in JSON. `grown` are the allowances after they grew with the time that entry
+/// took.
 pub fn describe_terms(terms: &Challenge, grown: &Allowances) -> (String, Value) {
     let strides: Vec<_> = terms.strides.iter().map(|stride| stride.0.to_string()).collect();
     let wait =
@@ -124,7 +126,7 @@ fn describe_parties(details: &Details) -> String {
     let mut lines: Vec<_> = details.withdrawals.iter().map(details::withdrawal).collect();
     lines.push(format!(
         "entered: {}",
-        details::field(details.summary.parties, details.summary.teams)
+        details::parties_in_teams(details.summary.parties, details.summary.teams)
     ));
     lines.push(format!("missed entry: {}", list(&details.awaited, "nobody")));
     lines.push(format!("winners: {}\n", list(&details.winners, "nobody")));

@@ -2,7 +2,7 @@
 
 use crate::{
     details,
-    lookup::{self, Wanted},
+    lookup::{self, DisputeId},
     output::{Output, Status},
     panel::{self, Quorum},
     peer::{self, Join, Listen},
@@ -30,7 +30,7 @@ pub struct Args {
 
 pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     let (panel, identity) = (args.join.panel(&args.quorum)?, peer::submitter_key(&args.data_dir)?);
-    let wanted = Wanted::new(&args.dispute)?;
+    let wanted = DisputeId::new(&args.dispute)?;
     let report = peer::block_on(1, async {
         let (client, network) = Listen::default().start_client(&args.join, &panel, None).await?;
         let job =

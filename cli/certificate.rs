@@ -14,7 +14,7 @@ use std::{
 };
 
 /// Writes a file among a data directory's certificates, whole or not at all, and returns its path.
-pub fn keep(data_dir: &Path, name: &str, text: &str) -> anyhow::Result<PathBuf> {
+pub fn save(data_dir: &Path, name: &str, text: &str) -> anyhow::Result<PathBuf> {
     let folder = data_dir.join("certificates");
     let path = folder.join(format!("{name}.json"));
     let write = || {
@@ -30,7 +30,7 @@ pub fn keep(data_dir: &Path, name: &str, text: &str) -> anyhow::Result<PathBuf> 
     Ok(path)
 }
 
-/// What weakens a certified result.
+/// The reasons to trust a certified result less.
 pub fn warnings(shown: &Certified) -> Vec<&'static str> {
     let any =
         |is_so: fn(&prt_records::Statement) -> bool| shown.referees.iter().any(|one| is_so(&one.1));

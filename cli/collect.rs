@@ -10,7 +10,7 @@ use crate::{
     progress::Progress,
     streams, values,
 };
-use anyhow::{Context, ensure};
+use anyhow::Context;
 use prt_certificate::Panel;
 use prt_emulator::{
     StateSummary,
@@ -71,14 +71,8 @@ impl<'a> Collector<'a> {
         let panel = flags.join.panel(&flags.quorum)?;
         let store = destination::check_out_and_store(flags.out.as_deref(), flags.store.as_deref())?;
         let certificate = flags.certificate.as_deref().map(|path| {
-            for other in flags.out.iter().chain(&flags.store) {
-                let is_apart = !std::path::absolute(other)?.starts_with(std::path::absolute(path)?);
-                ensure!(
-                    is_apart,
-                    "--certificate {} is in the way of --out or --store; give another path",
-                    path.display()
-                );
-            }
+            let others = flags.out.iter().chain(&flags.store).map(PathBuf::as_path);
+            destination::check_apart("--certificate", path, "--out or --store", others)?;
             OutputFile::check("--certificate", path)
         });
         let (certificate, required) = (certificate.transpose()?, values::distinct(&flags.require));
@@ -118,8 +112,8 @@ impl<'a> Collector<'a> {
         let mut shown: Option<(Instant, u64)> = None;
         let show = |report: &PanelReport| {
             let is_enough = is_enough(report);
-            let heard = || report.referees.iter().filter_map(|one| one.details.as_ref());
-            for withdrawal in heard().flat_map(|details| &details.withdrawals) {
+            let reported = || report.referees.iter().filter_map(|one| one.details.as_ref());
+            for withdrawal in reported().flat_map(|details| &details.withdrawals) {
                 if withdrawn.len() < SHOWN_WITHDRAWALS && withdrawn.insert(withdrawal.0) {
                     progress.hide();
                     self.out.warn(&details::withdrawal(withdrawal));
@@ -134,7 +128,7 @@ impl<'a> Collector<'a> {
                     .is_none_or(|(at, old)| old != records && at.elapsed() > Duration::from_secs(1))
                 {
                     shown = Some((Instant::now(), records));
-                    progress.hurry();
+                    progress.show_next_at_once();
                 }
                 progress.show(Some(details::share_done(details)), || {
                     details::describe(details) + &signatures(report)
@@ -145,7 +139,7 @@ impl<'a> Collector<'a> {
         panel::check_only_referee(client.follow(job, &self.required, action, show).await)
     }
 
-    /// Says what the outcomes in `report` are worth, and writes the result if it may be accepted.
+    /// Prints the outcomes in `report` with any warnings, and writes the result if it may be accepted.
     pub async fn finish(
         &self,
         client: &PanelClient,
@@ -169,7 +163,7 @@ impl<'a> Collector<'a> {
             }
         }
         panel::warn_of_others(report, out);
-        self.keep_evidence(report);
+        self.save_evidence(report);
         if !report.is_clear() {
             out.note(&format!(
                 "once more referees are back, this may yet get a result:\n{}",
@@ -215,11 +209,11 @@ impl<'a> Collector<'a> {
     }
 
     /// Keeps both signatures of each referee that has signed two outcomes.
-    fn keep_evidence(&self, report: &PanelReport) {
+    fn save_evidence(&self, report: &PanelReport) {
         for (one, directory) in report.referees.iter().filter_map(|one| Some((one, self.data_dir?)))
         {
             let Some(evidence) = panel::evidence(one) else { continue };
-            match certificate::keep(
+            match certificate::save(
                 directory,
                 &format!("{}.two-outcomes", one.dispute),
                 &format!("{evidence:#}\n"),
@@ -238,7 +232,7 @@ impl<'a> Collector<'a> {
     ) -> anyhow::Result<Option<PathBuf>> {
         let text = report.certificate(state.root_chunk().await?).context("no quorum")?.to_json();
         let keep = |directory| {
-            let kept = certificate::keep(directory, &report.job.id().to_string(), &text);
+            let kept = certificate::save(directory, &report.job.id().to_string(), &text);
             kept.inspect_err(|error| {
                 self.out.warn(&format!("{error:#}; give --certificate to keep it elsewhere"))
             })
@@ -281,7 +275,7 @@ fn signatures(report: &PanelReport) -> String {
     }
 }
 
-/// Says where a job stands that is left to go on.
+/// Prints where a job stands when the user detaches from it.
 pub fn show_standing(report: &PanelReport, out: &Output) {
     let details = report.referees.iter().find_map(|one| one.details.as_ref());
     details.into_iter().for_each(|details| out.note(&details::describe(details)));

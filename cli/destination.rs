@@ -39,20 +39,20 @@ impl OutputFile {
         Self::check(flag, path)
     }
 
-    pub fn unwritten(&self) -> String {
+    pub fn write_error(&self) -> String {
         format!("cannot write {}", self.path.display())
     }
 
     pub fn create(&self) -> anyhow::Result<BufWriter<File>> {
-        Ok(BufWriter::new(File::create(&self.path).with_context(|| self.unwritten())?))
+        Ok(BufWriter::new(File::create(&self.path).with_context(|| self.write_error())?))
     }
 
     pub fn write(&self, bytes: &[u8]) -> anyhow::Result<()> {
-        self.create()?.get_mut().write_all(bytes).with_context(|| self.unwritten())
+        self.create()?.get_mut().write_all(bytes).with_context(|| self.write_error())
     }
 
     pub fn store(&self, state: &Snapshot) -> anyhow::Result<()> {
-        state.store(&self.path).with_context(|| self.unwritten())
+        state.store(&self.path).with_context(|| self.write_error())
     }
 }
 
@@ -108,15 +108,30 @@ pub fn check_folder(flag: &str, folder: &Path) -> anyhow::Result<()> {
     probe_folder(there).with_context(|| format!("cannot write {flag} {}", folder.display()))
 }
 
+/// Checks that writing the `file` given to `flag` leaves room for the `paths` given to `other_flags`.
+pub fn check_apart<'a>(
+    flag: &str,
+    file: &Path,
+    other_flags: &str,
+    paths: impl IntoIterator<Item = &'a Path>,
+) -> anyhow::Result<()> {
+    for path in paths {
+        let is_apart = !std::path::absolute(path)?.starts_with(std::path::absolute(file)?);
+        ensure!(
+            is_apart,
+            "{flag} {} is in the way of {other_flags}; give another path",
+            file.display()
+        );
+    }
+    Ok(())
+}
+
 /// Checks the paths of `--out` and `--store`, and returns the file of the second.
 pub fn check_out_and_store(
     out: Option<&Path>,
     store: Option<&Path>,
 ) -> anyhow::Result<Option<OutputFile>> {
-    if let (Some(out), Some(store)) = (out, store) {
-        let is_apart = !std::path::absolute(out)?.starts_with(std::path::absolute(store)?);
-        ensure!(is_apart, "--store {} is in the way of --out; give another path", store.display());
-    }
+    store.into_iter().try_for_each(|store| check_apart("--store", store, "--out", out))?;
     out.into_iter().try_for_each(|folder| check_folder("--out", folder))?;
     store.map(|path| OutputFile::check_image("--store", path)).transpose()
 }

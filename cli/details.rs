@@ -1,4 +1,4 @@
-//! Who took part in a dispute and what its result is worth, in words and in JSON.
+//! Who took part in a dispute and how far its result can be trusted, in words and in JSON.
 
 use prt_protocol::{Millis, Outcome, PartyId, Turnout};
 use prt_records::{Details, party_name, printable};
@@ -7,7 +7,7 @@ use std::time::Duration;
 
 /// The most parties that one sentence names.
 const NAMED: usize = 4;
-/// When entry closes this soon, that says more than whom it waits for.
+/// If entry closes this soon, the progress line gives the time, and not whom entry waits for.
 const SOON: Millis = Millis(10_000);
 
 pub fn peers(parties: &[PartyId]) -> Vec<String> {
@@ -27,7 +27,7 @@ fn count(number: u32, one: &str, many: &str) -> String {
     format!("{number} {}", if number == 1 { one } else { many })
 }
 
-pub fn field(parties: u32, teams: u32) -> String {
+pub fn parties_in_teams(parties: u32, teams: u32) -> String {
     format!("{} in {}", count(parties, "party", "parties"), count(teams, "team", "teams"))
 }
 
@@ -45,7 +45,7 @@ fn awaited(turnout: &Turnout) -> u32 {
 /// Where a dispute stands, in one line.
 pub fn describe(details: &Details) -> String {
     let (summary, turnout) = (&details.summary, &details.turnout);
-    let field = field(summary.parties, summary.teams);
+    let field = parties_in_teams(summary.parties, summary.teams);
     let Some(closes) = summary.entry_closes else {
         return match details.outcome_text() {
             Some(outcome) if summary.parties == 0 => outcome,
@@ -88,7 +88,7 @@ pub fn withdrawal((party, reason): &(PartyId, String)) -> String {
     format!("{} withdrew: {}", party_name(party), printable(reason))
 }
 
-/// What weakens a settled result.
+/// The reasons to trust a settled result less.
 pub fn warnings(details: &Details) -> Vec<String> {
     let mut warnings = Vec::new();
     if details.summary.parties == 1 && !details.winners.is_empty() {

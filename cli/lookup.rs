@@ -19,7 +19,7 @@ use std::{
 };
 use tokio::time::{Instant, timeout, timeout_at};
 
-pub const PATIENCE: Duration = Duration::from_secs(20);
+pub const ANSWER_TIMEOUT: Duration = Duration::from_secs(20);
 /// Once enough referees have answered, the rest have this long.
 const LAST_CALL: Duration = Duration::from_secs(2);
 /// More than a referee lists: all that it may have under way, and its latest.
@@ -31,15 +31,17 @@ fn trouble(network: &Network, referee: &PeerId) -> String {
     network.referee_trouble(referee).unwrap_or_else(|| "it is connected, but busy".into())
 }
 
-/// The `answer` of `referee`, unless it takes longer than [`PATIENCE`].
-pub async fn within<T>(
+fn no_answer(network: &Network, referee: &PeerId) -> anyhow::Error {
+    anyhow!("no answer from the referee in {ANSWER_TIMEOUT:?}: {}", trouble(network, referee))
+}
+
+/// The `answer` of `referee`, unless it takes longer than [`ANSWER_TIMEOUT`].
+pub async fn with_timeout<T>(
     network: &Network,
     referee: PeerId,
     answer: impl Future<Output = T>,
 ) -> anyhow::Result<T> {
-    let silent =
-        |_| anyhow!("no answer from the referee in {PATIENCE:?}: {}", trouble(network, &referee));
-    timeout(PATIENCE, answer).await.map_err(silent)
+    timeout(ANSWER_TIMEOUT, answer).await.map_err(|_| no_answer(network, &referee))
 }
 
 /// The summary of one dispute, or those of the live and the latest.
@@ -58,13 +60,13 @@ pub async fn summaries(
 }
 
 /// A dispute's id, or the start of it.
-pub struct Wanted {
+pub struct DisputeId {
     text: String,
     digits: String,
     pub whole: Option<Hash>,
 }
 
-impl Wanted {
+impl DisputeId {
     pub fn new(text: &str) -> anyhow::Result<Self> {
         let digits = text.trim().to_ascii_lowercase().trim_start_matches("0x").to_owned();
         ensure!(
@@ -112,7 +114,7 @@ async fn jobs_of(
     network: &Network,
     (referee, client): (PeerId, &Client),
     panel: &Panel,
-    wanted: Option<&Wanted>,
+    wanted: Option<&DisputeId>,
 ) -> anyhow::Result<Vec<Result<Challenge, String>>> {
     let mut own = summaries(network, referee, wanted.and_then(|wanted| wanted.whole)).await?;
     own.retain(|summary| wanted.is_none_or(|wanted| wanted.matches(summary.dispute)));
@@ -127,16 +129,17 @@ async fn jobs_of(
     Ok(jobs)
 }
 
-/// The `wanted` jobs, or all recent ones, each once. If it `waits`, it does so for as long as no referee
-/// answers.
+/// The `wanted` jobs, or all recent ones, each once. With `waits`, there is no time limit until the
+/// first referee answers.
 ///
-/// Referees short of a quorum could invent jobs, also with the same start of an id. So a job is found only by
-/// its whole id, or if more referees list it than that, unless too few answer to decide anything.
+/// Corrupt referees could invent a job whose id starts like the wanted one. So a job counts only if it
+/// was asked for by its whole id, or if more referees list it than may be corrupt. If too few referees
+/// answer to form a quorum, all jobs are returned.
 pub async fn jobs(
     network: &Network,
     client: &PanelClient,
     panel: &Panel,
-    wanted: Option<&Wanted>,
+    wanted: Option<&DisputeId>,
     waits: bool,
 ) -> anyhow::Result<Found> {
     let mut silent = network.referees().to_vec();
@@ -149,7 +152,8 @@ pub async fn jobs(
         (Found { jobs: Vec::new(), failures: Vec::new(), unread: Vec::new() }, silent.len());
     let mut listed_by = HashMap::<Hash, HashSet<PeerId>>::new();
     let is_confirmed = |referees: &HashSet<PeerId>| referees.len() > size - panel.quorum();
-    let mut deadline = Instant::now() + if waits { Duration::from_secs(1 << 30) } else { PATIENCE };
+    let mut deadline =
+        Instant::now() + if waits { Duration::from_secs(1 << 30) } else { ANSWER_TIMEOUT };
     while let Ok(Some((referee, jobs))) = timeout_at(deadline, answers.next()).await {
         silent.retain(|other| *other != referee);
         match jobs {
@@ -170,14 +174,15 @@ pub async fn jobs(
         }
         let has_enough = match wanted {
             // A whole id is the hash of the terms, so one referee's word for them is enough.
-            Some(Wanted { whole: Some(_), .. }) if !found.jobs.is_empty() => return Ok(found),
+            Some(DisputeId { whole: Some(_), .. }) if !found.jobs.is_empty() => return Ok(found),
             Some(_) => listed_by.values().any(is_confirmed),
             None => size - silent.len() - found.failures.len() >= panel.quorum(),
         };
-        deadline = deadline.min(Instant::now() + if has_enough { LAST_CALL } else { PATIENCE });
+        deadline =
+            deadline.min(Instant::now() + if has_enough { LAST_CALL } else { ANSWER_TIMEOUT });
     }
     if let ([referee], 1) = (&silent[..], size) {
-        bail!("no answer from the referee in {PATIENCE:?}: {}", trouble(network, referee));
+        return Err(no_answer(network, referee));
     }
     let line = |referee| format!("referee {referee} is silent: {}", trouble(network, referee));
     found.failures.extend(silent.iter().map(line));
@@ -194,7 +199,7 @@ impl Found {
     }
 
     /// The one job that was `wanted`.
-    pub fn only(self, wanted: &Wanted) -> anyhow::Result<Challenge> {
+    pub fn only(self, wanted: &DisputeId) -> anyhow::Result<Challenge> {
         let failures = self
             .failures
             .iter()

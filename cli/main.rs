@@ -13,6 +13,7 @@ mod details;
 mod linux;
 mod lookup;
 mod machine;
+mod man;
 mod output;
 mod panel;
 mod peer;
@@ -62,7 +63,12 @@ struct Cli {
 const EXAMPLE: &str = "Example:
   prt testnet    One honest party against seven liars, on this host
 
-Exit status: 0 done, 1 a negative answer, 2 bad input or usage.";
+Exit status:
+  0    done
+  1    a negative answer, such as no result or an invalid certificate
+  2    bad usage, bad input, or an error while running
+  130  interrupted
+  141  the reader of stdout has gone";
 
 #[derive(Subcommand)]
 enum Command {
@@ -85,12 +91,13 @@ enum Command {
     Linux(linux::Args),
     Prove(prove::Args),
     Verify(verify::Args),
+    Man(man::Args),
     /// Print a completion script for a shell
     #[command(
         after_help = "Example:\n  prt completions bash > ~/.local/share/bash-completion/completions/prt"
     )]
     Completions {
-        /// The shell
+        /// The shell that the script is for
         shell: clap_complete::Shell,
     },
 }
@@ -116,6 +123,7 @@ impl Command {
             Self::Linux(args) => linux::run(args, out),
             Self::Prove(args) => prove::run(args, out),
             Self::Verify(args) => verify::run(args, out),
+            Self::Man(args) => man::run(args, Cli::command(), out),
             Self::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Cli::command(), "prt", &mut script);

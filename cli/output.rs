@@ -14,7 +14,7 @@ use tracing_subscriber::EnvFilter;
 pub enum Status {
     Done = 0,
     Negative = 1,
-    BadInput = 2,
+    Error = 2,
     Interrupted = 130,
     ClosedPipe = 141,
 }
@@ -101,6 +101,6 @@ impl Output {
         if self.json {
             let _ = self.result(&serde_json::json!({ "error": line }), "");
         }
-        Status::BadInput
+        Status::Error
     }
 }

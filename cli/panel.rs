@@ -31,7 +31,7 @@ impl Quorum {
     }
 }
 
-/// What the only referee has refused is an error like any other, and not one vote of several.
+/// With only one referee, its refusal is an ordinary error. In a panel it would be one vote of several.
 pub fn check_only_referee(report: PanelReport) -> anyhow::Result<PanelReport> {
     match &report.referees[..] {
         [RefereeReport { state: RefereeState::Failed(error), .. }]

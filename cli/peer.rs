@@ -29,8 +29,8 @@ pub fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
 }
 
-/// Runs `work` on this thread, with `threads` more for the network. Then it waits a moment for
-/// writes under way: any that it cuts short is atomic.
+/// Runs `work` on this thread, with `threads` more for the network. Then it waits up to 3 s for writes
+/// under way. They are atomic, so cutting one short does no harm.
 pub fn block_on<T>(
     threads: usize,
     work: impl Future<Output = anyhow::Result<T>>,
@@ -47,8 +47,8 @@ pub fn block_on<T>(
     result
 }
 
-/// Is ready on SIGINT or SIGTERM. From this call on, those end the process only if it has not ended by
-/// itself a few seconds later, as it cannot while it waits for a terminal or a pipe.
+/// Returns a future that is ready on SIGINT or SIGTERM. The process then has `TIME_TO_END` to end by
+/// itself, and is ended after that, since it may be blocked on a terminal or a pipe.
 pub fn interrupt() -> anyhow::Result<impl Future<Output = ()>> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
     let listen = |kind| {
@@ -91,8 +91,8 @@ pub struct Http {
     /// Serve /metrics, /healthz and /readyz here, such as 127.0.0.1:9100. A referee adds its live view
     #[arg(long, env = "PRT_HTTP", value_name = "ADDR")]
     http: Option<SocketAddr>,
-    /// A name under which that server is reached, as through a proxy. On loopback it takes no others
-    /// but `localhost` and IP addresses
+    /// A host name of that server, such as a proxy's. On loopback it accepts only these names,
+    /// `localhost` and IP addresses
     #[arg(long, env = "PRT_HTTP_HOST", value_name = "NAME", value_delimiter = ',')]
     http_host: Vec<String>,
 }
@@ -215,8 +215,8 @@ impl Listen {
         config
     }
 
-    /// Joins to submit, collect or cancel. A submitter's key only signs: on the network this is a
-    /// peer of its own, so that one key can have several jobs under way, and may be the referee's.
+    /// Joins to submit, collect or cancel. A submitter's key only signs: on the network this is a peer
+    /// of its own, so that one key can have several jobs under way. That key may even be the referee's.
     pub async fn start_client(
         &self,
         join: &Join,

@@ -24,7 +24,7 @@ fn write_now(mut stream: impl Write, bytes: &[u8]) {
 struct State {
     is_started: bool,
     lines: VecDeque<Vec<u8>>,
-    /// Those of `lines`, and of the one that is being written.
+    /// The size of `lines`, and of the line that is being written.
     bytes: usize,
     /// The lines dropped since the last one that was queued.
     dropped: u64,

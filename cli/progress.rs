@@ -44,7 +44,8 @@ impl Progress {
         });
     }
 
-    /// Shows `text`, on a terminal behind a bar that is filled to `share`: so many of so many.
+    /// Shows `text`, on a terminal behind a bar that is filled to `share`, which is the amount done and
+    /// the total.
     pub fn show(&mut self, share: Option<(u64, u64)>, text: impl FnOnce() -> String) {
         if Instant::now() < self.due {
             return;
@@ -71,12 +72,12 @@ impl Progress {
         bar.set_message(text());
     }
 
-    /// Makes the next line come at once, since it has news.
-    pub fn hurry(&mut self) {
+    /// Makes the next line come at once, since something has changed.
+    pub fn show_next_at_once(&mut self) {
         self.due = Instant::now();
     }
 
-    /// Makes way for other output, and stays away for a moment.
+    /// Clears the line for other output, and stays hidden for a second.
     pub fn hide(&mut self) {
         if io::stderr().is_terminal() {
             self.bar.take().inspect(ProgressBar::finish_and_clear);

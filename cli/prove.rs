@@ -22,7 +22,7 @@ pub const MAX_LENGTH: u64 = 1 << 30;
 
 /// Prove that a file or some bytes belong to a final state hash
 ///
-/// It runs the machine to its end. An image from `submit --store` is there already, so nothing runs.
+/// It runs the machine to its end. An image from `submit --store` has already ended, so nothing runs.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   prt prove job --file result --out result.proof
@@ -41,7 +41,7 @@ pub struct Args {
     /// The physical address of the first byte, or with --drive its offset
     #[arg(long, value_name = "ADDR", value_parser = values::size)]
     start: Option<u64>,
-    /// How many bytes
+    /// How many bytes to prove
     #[arg(long, value_name = "SIZE", value_parser = values::size)]
     length: Option<u64>,
     /// Where to write the proof

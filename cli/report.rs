@@ -21,12 +21,12 @@ use std::{
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  prt report transcript.jsonl --out dispute.html")]
 pub struct Args {
-    /// The transcript
+    /// A file from `prt status --transcript`, or from a referee's `transcripts` folder
     transcript: PathBuf,
     /// The file to write [default: the transcript's name with .html, in this folder]
     #[arg(long, short, value_name = "FILE")]
     out: Option<PathBuf>,
-    /// Who must have signed it, or a panel of which one must [default: whoever it names]
+    /// The referee that must have signed it. With several, any one of them [default: the one it names]
     #[arg(long, env = "PRT_REFEREE", value_name = "PEER,…", value_delimiter = ',', value_parser = values::party)]
     referee: Vec<PartyId>,
 }

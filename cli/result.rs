@@ -2,7 +2,7 @@
 
 use crate::{
     collect::{self, Collector},
-    lookup::{self, Wanted},
+    lookup::{self, DisputeId},
     output::{Output, Status},
     peer,
 };
@@ -25,7 +25,7 @@ pub struct Args {
 
 pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     let collector = Collector::new(&args.collect, args.data_dir.as_deref(), out)?;
-    let wanted = Wanted::new(&args.dispute)?;
+    let wanted = DisputeId::new(&args.dispute)?;
     let submitter = args.data_dir.as_deref().map(peer::submitter_key).transpose()?;
     let collect = async {
         let (flags, panel) = (&args.collect, &collector.panel);

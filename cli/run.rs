@@ -14,7 +14,7 @@ use serde_json::json;
 use std::{io, path::PathBuf};
 
 /// Short enough that the console is drained before it overflows.
-const QUANTUM: Stride = Stride(21);
+const STEPS_AT_ONCE: Stride = Stride(21);
 
 /// Run a machine, and print its final state hash
 #[derive(clap::Args)]
@@ -52,7 +52,7 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     let (mut live, mut progress) = (Live::new(&initial, args.verbose), Progress::new());
     let (limit, mut trap_loop) = (Step(args.max_steps), None);
     while !machine.is_halted() && machine.step() < limit && trap_loop.is_none() {
-        machine.run_to(machine.step().after(1, QUANTUM).min(limit));
+        machine.run_to(machine.step().after(1, STEPS_AT_ONCE).min(limit));
         let shown = live.show(machine.take_console_parts(), out, || progress.hide());
         if shown.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
             return Ok(Status::ClosedPipe);

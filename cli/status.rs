@@ -3,7 +3,7 @@
 use crate::{
     destination::OutputFile,
     details,
-    lookup::{self, AT_ONCE, Wanted, within},
+    lookup::{self, AT_ONCE, DisputeId, with_timeout},
     output::{Output, Status},
     panel::{self, Quorum},
     peer::{self, Join, Listen},
@@ -29,14 +29,15 @@ pub struct Args {
     join: Join,
     #[command(flatten)]
     quorum: Quorum,
-    /// Write the dispute's log so far to this file. Of a panel, it is that of a referee that agrees
+    /// Write the dispute's transcript so far to this file. With a panel, it comes from a referee of the
+    /// quorum
     #[arg(long, value_name = "FILE", requires = "dispute")]
     transcript: Option<PathBuf>,
 }
 
 /// One job.
 struct Row {
-    /// Those of the deciding quorum, or else of the first referee that answers.
+    /// The details from the deciding quorum, or else from the first referee that answers.
     details: Option<Details>,
     report: PanelReport,
     /// The only referee is of release 1, and signs no statement.
@@ -45,8 +46,8 @@ struct Row {
 
 impl Row {
     fn new(report: PanelReport) -> Self {
-        let heard = || report.referees.iter().filter_map(|one| one.details.as_ref());
-        let latest = || heard().min_by_key(|details| details.summary.outcome.is_some()).cloned();
+        let reported = || report.referees.iter().filter_map(|one| one.details.as_ref());
+        let latest = || reported().min_by_key(|details| details.summary.outcome.is_some()).cloned();
         Self { details: panel::decision(&report).or_else(latest), report, is_unsigned: false }
     }
 
@@ -67,16 +68,16 @@ impl Row {
             && (open == 0 || open + signed.count() < self.report.panel.quorum())
     }
 
-    /// The referees whose logs are worth fetching: the deciding ones, or else all that answer.
-    fn logs(&self) -> Vec<(PeerId, &Summary)> {
+    /// The referees whose transcripts are worth fetching: the deciding ones, or else all that answer.
+    fn transcript_sources(&self) -> Vec<(PeerId, &Summary)> {
         let deciding = self.report.deciding();
         let referees =
             if deciding.is_empty() { self.report.referees.iter().collect() } else { deciding };
         let unsigned = self.details.as_ref().filter(|_| self.is_unsigned);
-        let logs = referees
+        let sources = referees
             .into_iter()
             .map(|one| (peer_of(&one.referee), one.details.as_ref().or(unsigned)));
-        logs.filter_map(|(referee, details)| Some((referee?, &details?.summary))).collect()
+        sources.filter_map(|(referee, details)| Some((referee?, &details?.summary))).collect()
     }
 
     fn result(&self) -> Option<prt_protocol::Hash> {
@@ -134,7 +135,8 @@ async fn ask(
     {
         let referee = network.referees()[0];
         let summaries =
-            within(network, referee, lookup::summaries(network, referee, Some(job.id()))).await??;
+            with_timeout(network, referee, lookup::summaries(network, referee, Some(job.id())))
+                .await??;
         (row.details, row.is_unsigned) = (summaries.into_iter().next().map(Details::new), true);
     }
     Ok(row)
@@ -147,7 +149,7 @@ async fn gather(
     transcript: Option<&OutputFile>,
     out: &Output,
 ) -> anyhow::Result<(Vec<Row>, bool)> {
-    let wanted = args.dispute.as_deref().map(Wanted::new).transpose()?;
+    let wanted = args.dispute.as_deref().map(DisputeId::new).transpose()?;
     let (network, events) =
         Listen::default().start(&Identity::generate(), Role::Party, &args.join).await?;
     let client = PanelClient::new(network.clone(), events, panel.clone(), None).await?;
@@ -171,7 +173,7 @@ async fn gather(
     }
     if let (Some(file), [row]) = (transcript, &rows[..]) {
         let mut downloaded = Err(anyhow::anyhow!("no referee serves that log"));
-        for (referee, summary) in row.logs() {
+        for (referee, summary) in row.transcript_sources() {
             downloaded = download(&network, referee, summary, file).await;
             if downloaded.is_ok() {
                 break;
@@ -205,7 +207,7 @@ async fn download(
     let (mut writer, mut from) = (file.create()?, 0);
     while from < count {
         let page = network.records(referee, dispute, from, u32::MAX);
-        let records = match within(network, referee, page).await? {
+        let records = match with_timeout(network, referee, page).await? {
             Ok(records) if !records.is_empty() => records,
             other => {
                 let cause = other.err().map_or(SubmitError::Lost, |response| (*response).into());
@@ -213,8 +215,8 @@ async fn download(
             }
         };
         let mut write = |record| lines::write_record(&mut writer, record);
-        records.iter().try_for_each(&mut write).with_context(|| file.unwritten())?;
+        records.iter().try_for_each(&mut write).with_context(|| file.write_error())?;
         from += records.len() as u64;
     }
-    writer.flush().with_context(|| file.unwritten())
+    writer.flush().with_context(|| file.write_error())
 }

@@ -47,19 +47,19 @@ impl Live {
         Self { printer: Printer::default(), is_job, verbose, hidden: Vec::new() }
     }
 
-    /// Shows `parts`, and calls `make_way` first if anything is shown.
+    /// Shows `parts`, and calls `hide_progress` first if anything is shown.
     pub fn show(
         &mut self,
         parts: Vec<ConsolePart>,
         out: &Output,
-        mut make_way: impl FnMut(),
+        mut hide_progress: impl FnMut(),
     ) -> io::Result<()> {
         for part in parts {
             if self.is_job && part.channel == 0 && !self.verbose {
                 self.hidden.extend(part.bytes);
                 self.hidden.drain(..self.hidden.len().saturating_sub(KERNEL_BYTES));
             } else {
-                make_way();
+                hide_progress();
                 self.printer.print(!self.is_job || part.channel == STDOUT, &part.bytes, out)?;
             }
         }

@@ -44,13 +44,13 @@ pub struct Args {
     /// The stride of each stage, falling to 0 [default: from the step limit]
     #[arg(long, env = "PRT_STRIDES", value_name = "G,…", value_delimiter = ',', value_parser = values::stride)]
     strides: Option<Vec<Stride>>,
-    /// Who meets whom: `rounds`, or the paper's `bracket`, which lets Sybils force more matches
+    /// How teams are paired: `rounds`, or the paper's `bracket`, which lets Sybils force more matches
     #[arg(long, env = "PRT_SCHEDULE", value_name = "NAME", default_value_t = Schedule::Rounds)]
     schedule: Schedule,
     /// The levels of a commitment that one move opens, from 1 to 8
     #[arg(long, env = "PRT_OPENING_LEVELS", value_name = "K", default_value_t = CostModel::OPENING_LEVELS)]
     opening_levels: u8,
-    /// The least time for which entry is open. After it, entry waits only for nodes that are at work
+    /// The least time for which entry is open. After it, entry waits only for nodes that have signed up
     /// [default: 10s and the entry work]
     #[arg(long, env = "PRT_ENTRY_WINDOW", value_name = "T", value_parser = values::duration)]
     entry_window: Option<Duration>,
@@ -58,10 +58,10 @@ pub struct Args {
     /// and the image at 100 kB/s, and at least 10m]
     #[arg(long, env = "PRT_MAX_WAIT", value_name = "T", value_parser = values::duration)]
     max_wait: Option<Duration>,
-    /// The free time for an opening; other prompts add their work
+    /// The time for an opening that costs no reserve. Moves that need computing get more
     #[arg(long, env = "PRT_ALLOWANCE", value_name = "T", default_value = "30s", value_parser = values::duration)]
     allowance: Duration,
-    /// Each party's time past allowances, for the whole dispute
+    /// How long each party may be late, added up over the whole dispute
     #[arg(long, env = "PRT_RESERVE", value_name = "T", default_value = "5m", value_parser = values::duration)]
     reserve: Duration,
     /// The bits of each entry's proof of work
@@ -114,7 +114,7 @@ impl Args {
 }
 
 /// Whether the nodes can do without the submitter. A liar that alone held the machine could keep it
-/// from the others, so this is only once all who may be expected have come and have it.
+/// from the others, so every node that can be expected must have signed up and fetched it.
 fn nodes_hold_machine(challenge: &Challenge, Details { summary, turnout, .. }: &Details) -> bool {
     let heard = Millis::from(HEARD_BY_ALL + CostModel::entry_work(challenge));
     let holders = turnout.entered.saturating_add(turnout.at_work());
@@ -140,13 +140,13 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
         let (flags, panel) = (&args.collect, &collector.panel);
         let (client, _) = flags.listen.start_client(&flags.join, panel, Some(initial)).await?;
         let may_detach = |report: &PanelReport| {
-            let heard = || report.referees.iter().filter_map(|one| one.details.as_ref());
-            if held.get().is_none() && heard().next().is_some() {
+            let reported = || report.referees.iter().filter_map(|one| one.details.as_ref());
+            if held.get().is_none() && reported().next().is_some() {
                 out.note(&format!("opened dispute {}", challenge.id()));
             }
-            // One corrupt referee could say that they do.
-            let sure = heard().filter(|details| nodes_hold_machine(&challenge, details)).count();
-            held.set(heard().next().map(|_| sure >= panel.quorum()));
+            // A corrupt referee could claim that they hold it, so a quorum must say so.
+            let sure = reported().filter(|details| nodes_hold_machine(&challenge, details)).count();
+            held.set(reported().next().map(|_| sure >= panel.quorum()));
             args.detach && held.get() == Some(true)
         };
         let report =

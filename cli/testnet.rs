@@ -155,7 +155,7 @@ fn describe(report: &Report) -> String {
     let mut text = format!(
         "\n{outcome}: {}; {} matches ended by proof and {} by timeout\n\
          matches of the honest party: {honest_matches}\ntranscript: {}\n",
-        details::field(*parties, *teams),
+        details::parties_in_teams(*parties, *teams),
         matches.by_proof,
         matches.by_timeout,
         report.transcript.display()

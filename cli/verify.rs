@@ -46,7 +46,7 @@ pub struct Args {
     /// The machine that the certificate must be about
     #[arg(long, value_name = "MACHINE", conflicts_with = "initial_hash")]
     machine: Option<PathBuf>,
-    /// The same, by its state hash at step 0
+    /// The state hash at step 0 of the machine that the certificate must be about
     #[arg(long, value_name = "HASH")]
     initial_hash: Option<Hash>,
     /// A proof from `prt prove`, to check against the certified result

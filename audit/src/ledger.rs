@@ -1,12 +1,12 @@
 //! A dispute's rules together with the head of its hash chain. The referee extends a ledger, and
 //! recovery and audit check that a record is the one that extending it would give.
 
-use prt_emulator::Verifier;
 use prt_protocol::{
     Accepted, Challenge, Event, Hash, InvalidChallenge, Millis, PartyId, Pass, Refusal, Rules,
     Standing, TournamentId,
 };
 use prt_records::{Details, InputV2 as Input, Receipt, Summary};
+use prt_verifier::Verifier;
 
 /// Why an input makes no record.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]

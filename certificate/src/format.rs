@@ -47,7 +47,7 @@ pub enum ReadError {
 }
 
 impl Certificate {
-    /// A certificate of `votes` for the state whose [root chunk](prt_emulator::Snapshot::root_chunk) is
+    /// A certificate of `votes` for the state whose root chunk (`Snapshot::root_chunk` in the emulator) is
     /// `final_state`.
     pub fn new(votes: Vec<Vote>, final_state: Vec<u8>) -> Self {
         Self { format: FORMAT.into(), version: VERSION, votes, final_state }

@@ -1,9 +1,9 @@
 //! Checking a certificate.
 
 use crate::{Certificate, Panel, Vote};
-use prt_emulator::StateSummary;
 use prt_protocol::{Challenge, Hash, PartyId};
 use prt_records::{Statement, party_name};
+use prt_verifier::StateSummary;
 
 /// What a certificate has shown.
 #[derive(Debug, Clone, PartialEq, Eq)]

@@ -1,6 +1,6 @@
 //! `prt bootstrap`.
 
-use super::{Home, Supervision};
+use super::{DataDirFlag, Supervision};
 use crate::{
     output::{Output, Status},
     peer::{self, Http, Listen},
@@ -20,7 +20,7 @@ pub struct Args {
     #[command(flatten)]
     http: Http,
     #[command(flatten)]
-    home: Home,
+    storage: DataDirFlag,
     #[command(flatten)]
     listen: Listen,
     #[command(flatten)]
@@ -28,7 +28,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args, _: &Output) -> anyhow::Result<Status> {
-    let directory = peer::data_dir(args.home.data_dir.as_deref())?;
+    let directory = peer::data_dir(args.storage.data_dir.as_deref())?;
     args.supervision.run(peer::cores(), |_| {}, async {
         let (network, events, http) = args
             .listen

@@ -9,7 +9,7 @@ use std::path::PathBuf;
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  prt referee --allow \"$(prt id --data-dir me)\"")]
 pub struct Args {
-    /// The directory
+    /// The data directory, which is made if need be
     #[arg(long, env = "PRT_DATA_DIR", value_name = "DIR")]
     data_dir: PathBuf,
 }

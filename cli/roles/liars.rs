@@ -3,7 +3,7 @@
 
 use super::{
     Supervision,
-    node::{Means, reach_all},
+    node::{Resources, reach_all},
 };
 use crate::{
     output::{Output, Status},
@@ -27,14 +27,14 @@ pub struct Args {
     #[arg(long)]
     cheat: Vec<Cheat>,
     #[command(flatten)]
-    means: Means,
+    resources: Resources,
     #[command(flatten)]
     supervision: Supervision,
 }
 
 pub fn run(args: Args, _: &Output) -> anyhow::Result<Status> {
     let referees = args.join.referees()?;
-    let mut shared = args.means.settings(&referees)?;
+    let mut shared = args.resources.settings(&referees)?;
     shared.snapshot_budget = 0;
     let prefix = Arc::new(Prefix::new(shared.machines.first().context("give --machine")?.clone()));
     args.supervision.run(peer::cores(), |_| {}, async {

@@ -10,17 +10,17 @@ use crate::{output::Status, peer};
 use std::{path::PathBuf, time::Duration};
 use tokio::sync::oneshot;
 
-const FAREWELL: Duration = Duration::from_secs(1);
+const SHUTDOWN_TIME: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
-pub struct Home {
+pub struct DataDirFlag {
     /// Where to keep the key and all else that should survive a restart [default: a temporary
     /// directory, removed on exit]
     #[arg(long, env = "PRT_DATA_DIR", value_name = "DIR")]
     data_dir: Option<PathBuf>,
 }
 
-/// How `prt testnet` keeps hold of its processes. It is no part of the public command line.
+/// How `prt testnet` controls its processes. It is no part of the public command line.
 #[derive(clap::Args)]
 pub struct Supervision {
     /// Take orders from stdin, and end with it or with the parent
@@ -29,25 +29,25 @@ pub struct Supervision {
 }
 
 impl Supervision {
-    /// Runs a role until it fails or is told to stop. `obey` gets the supervisor's lines.
+    /// Runs a role until it fails or is told to stop. `on_command` gets the supervisor's lines.
     fn run(
         &self,
         threads: usize,
-        obey: impl Fn(&str) + Send + 'static,
+        on_command: impl Fn(&str) + Send + 'static,
         role: impl Future<Output = anyhow::Result<()>>,
     ) -> anyhow::Result<Status> {
-        self.run_with_farewell(threads, obey, role, async {})
+        self.run_with_shutdown(threads, on_command, role, async {})
     }
 
-    /// The same, and once a signal has stopped the role, `farewell` gets a moment.
-    fn run_with_farewell(
+    /// The same, but after the role has stopped, `on_shutdown` runs for up to `SHUTDOWN_TIME`.
+    fn run_with_shutdown(
         &self,
         threads: usize,
-        obey: impl Fn(&str) + Send + 'static,
+        on_command: impl Fn(&str) + Send + 'static,
         role: impl Future<Output = anyhow::Result<()>>,
-        farewell: impl Future<Output = ()>,
+        on_shutdown: impl Future<Output = ()>,
     ) -> anyhow::Result<Status> {
-        let (attached, abandoned) = oneshot::channel::<()>();
+        let (attached, detached) = oneshot::channel::<()>();
         let mut attached = Some(attached);
         if self.supervised {
             // A frozen process would never see its stdin close.
@@ -55,7 +55,7 @@ impl Supervision {
             nix::sys::prctl::set_pdeathsig(nix::sys::signal::Signal::SIGKILL)?;
             let attached = attached.take();
             std::thread::spawn(move || {
-                std::io::stdin().lines().map_while(Result::ok).for_each(|line| obey(&line));
+                std::io::stdin().lines().map_while(Result::ok).for_each(|line| on_command(&line));
                 drop(attached);
             });
         }
@@ -64,9 +64,9 @@ impl Supervision {
             tokio::select! {
                 ended = role => ended?,
                 () = interrupt => tracing::info!("shutting down"),
-                _ = abandoned => {}
+                _ = detached => {}
             }
-            let _ = tokio::time::timeout(FAREWELL, farewell).await;
+            let _ = tokio::time::timeout(SHUTDOWN_TIME, on_shutdown).await;
             Ok(Status::Done)
         })
     }

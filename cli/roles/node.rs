@@ -1,6 +1,6 @@
 //! `prt node`.
 
-use super::{Home, Supervision};
+use super::{DataDirFlag, Supervision};
 use crate::{
     machine,
     output::{Output, Status},
@@ -24,7 +24,7 @@ pub struct Args {
     #[command(flatten)]
     join: Join,
     #[command(flatten)]
-    home: Home,
+    storage: DataDirFlag,
     #[command(flatten)]
     http: Http,
     /// Be a liar, for tests: see `prt testnet --help`
@@ -33,7 +33,7 @@ pub struct Args {
     #[command(flatten)]
     listen: Listen,
     #[command(flatten)]
-    means: Means,
+    resources: Resources,
     #[command(flatten)]
     supervision: Supervision,
     /// Make no move in this phase until the supervisor releases it
@@ -42,25 +42,25 @@ pub struct Args {
 }
 
 #[derive(clap::Args)]
-#[command(next_help_heading = "Means")]
-pub struct Means {
+#[command(next_help_heading = "Resources")]
+pub struct Resources {
     /// reference, interpreter or jit. All give the same result
     #[arg(long, env = "PRT_ENGINE", default_value_t)]
     engine: Engine,
     /// Cores to compute on [default: all]
     #[arg(long, env = "PRT_THREADS", value_name = "N")]
     threads: Option<NonZeroU16>,
-    /// The millions of steps a second to count on for inner commitments [default: by engine]
+    /// The speed to assume for inner commitments, in millions of steps a second [default: by engine]
     #[arg(long, env = "PRT_MIPS", value_name = "N")]
     mips: Option<u32>,
-    /// Sit out challenges with a higher step limit [default: 2^40]
+    /// Decline challenges with a higher step limit [default: 2^40]
     #[arg(long, env = "PRT_MAX_STEPS", value_name = "N", value_parser = values::step_limit)]
     max_steps: Option<Stride>,
-    /// The RAM, drives and commitments of all live disputes together. Referees share it equally [default: 8GiB
-    /// for each]
+    /// The most memory for the RAM, drives and commitments of all live disputes together. Referees
+    /// share it equally [default: 8GiB for each]
     #[arg(long, env = "PRT_MAX_MEMORY", value_name = "SIZE", value_parser = values::size)]
     max_memory: Option<u64>,
-    /// The size of the store [default: 32GiB for each referee]
+    /// The most disk space for the store [default: 32GiB for each referee]
     #[arg(long, env = "PRT_MAX_DISK", value_name = "SIZE", value_parser = values::size)]
     max_disk: Option<u64>,
     /// The most disputes at once; more wait in a queue [default: 16 for each referee]
@@ -88,7 +88,7 @@ fn use_one_heap() {
     }
 }
 
-impl Means {
+impl Resources {
     /// Call it before any thread starts.
     pub fn settings(&self, referees: &[PeerId]) -> anyhow::Result<Settings> {
         use_one_heap();
@@ -122,8 +122,8 @@ pub async fn reach_all(network: &Network) {
 
 pub fn run(args: Args, _: &Output) -> anyhow::Result<Status> {
     let referees = args.join.referees()?;
-    let mut settings = args.means.settings(&referees)?;
-    let directory = peer::data_dir(args.home.data_dir.as_deref())?;
+    let mut settings = args.resources.settings(&referees)?;
+    let directory = peer::data_dir(args.storage.data_dir.as_deref())?;
     if let Some(cheat) = args.cheat {
         settings.conduct = Arc::new(Liar::new(cheat, directory.identity().party(), None));
     }
@@ -131,15 +131,15 @@ pub fn run(args: Args, _: &Output) -> anyhow::Result<Status> {
         Output::announce(&format!("holding {phase}"))
     }));
     settings.conduct = hold.clone();
-    let obey = move |line: &str| {
+    let on_command = move |line: &str| {
         if let Some(Ok(phase)) = line.strip_prefix("release ").map(str::parse) {
             hold.release(phase);
         }
     };
     // With no data directory the key dies with the process, and entry would wait for it in vain.
     let leaving = OnceCell::new();
-    let farewell = async {
-        if let Some(network) = leaving.get().filter(|_| args.home.data_dir.is_none()) {
+    let on_shutdown = async {
+        if let Some(network) = leaving.get().filter(|_| args.storage.data_dir.is_none()) {
             let withdraw = |referee: &PeerId| {
                 withdraw_from_all(network, directory.identity(), *referee, "the node was stopped")
             };
@@ -168,5 +168,5 @@ pub fn run(args: Args, _: &Output) -> anyhow::Result<Status> {
         tokio::join!(node.serve(network.clone(), events, http), report);
         Ok(())
     };
-    args.supervision.run_with_farewell(1, obey, role, farewell)
+    args.supervision.run_with_shutdown(1, on_command, role, on_shutdown)
 }

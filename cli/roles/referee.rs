@@ -1,6 +1,6 @@
 //! `prt referee`.
 
-use super::{Home, Supervision};
+use super::{DataDirFlag, Supervision};
 use crate::{
     output::{Output, Status},
     peer::{self, Http, Listen},
@@ -20,7 +20,7 @@ use std::time::Duration;
 )]
 pub struct Args {
     /// A bootstrap peer, as it prints itself after `listening`. Repeat it for several. With none, the
-    /// referee is its own
+    /// referee is its own bootstrap peer
     #[arg(long, env = "PRT_BOOTSTRAP", value_name = "ADDR", value_delimiter = ',')]
     bootstrap: Vec<PeerAddress>,
     /// A peer that may submit, beside the referee's own key. Repeat it for several
@@ -29,7 +29,7 @@ pub struct Args {
     #[command(flatten)]
     http: Http,
     #[command(flatten)]
-    home: Home,
+    storage: DataDirFlag,
     #[command(flatten)]
     listen: Listen,
     /// How long clocks stand still after the referee was down, frozen or overloaded [default: 15s]
@@ -38,7 +38,7 @@ pub struct Args {
     /// The most disputes under way [default: 64]
     #[arg(long, env = "PRT_MAX_DISPUTES", value_name = "N", value_parser = clap::value_parser!(u16).range(1..=256))]
     max_disputes: Option<u16>,
-    /// How long to keep a finished dispute's log and transcript [default: 90d]
+    /// How long to keep a finished dispute and its transcript [default: 90d]
     #[arg(long, env = "PRT_KEEP", value_name = "T", value_parser = values::duration)]
     keep: Option<Duration>,
     /// Be a corrupt referee, for tests: ignore:PEER, fast-clock:PEER or two-outcomes
@@ -59,7 +59,7 @@ pub fn run(args: Args, _: &Output) -> anyhow::Result<Status> {
         settings.grace > backoff,
         "--grace must be longer than {backoff:?}, which a party may wait between two dials"
     );
-    let directory = peer::data_dir(args.home.data_dir.as_deref())?;
+    let directory = peer::data_dir(args.storage.data_dir.as_deref())?;
     args.supervision.run(peer::cores(), |_| {}, async {
         let referee = Referee::open(&directory, settings)?;
         let (network, events, http) = args

@@ -189,3 +189,17 @@ fn a_closed_pipe_ends_a_command_quietly() {
         );
     }
 }
+
+#[test]
+fn each_listed_command_gets_a_man_page_with_its_flags() {
+    let here = tempfile::tempdir().unwrap();
+    let written = run(here.path(), "man share/man1 --json").json(0);
+    let page = |name| std::fs::read_to_string(here.path().join(format!("share/man1/{name}.1")));
+    assert!(page("prt").unwrap().contains("prt\\-submit(1)"));
+    assert!(page("prt-submit").unwrap().contains("\\-\\-max\\-wait"));
+    assert!(page("prt-linux-build").unwrap().contains("\\-\\-json"));
+    assert!(page("prt-liars").is_err() && page("prt-help").is_err());
+    let files = std::fs::read_dir(here.path().join("share/man1")).unwrap().count();
+    assert_eq!(written["pages"].as_array().unwrap().len(), files);
+    run(here.path(), "man share/man1/prt.1").refused("is not a folder");
+}

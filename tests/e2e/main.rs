@@ -16,6 +16,7 @@ mod hostile;
 mod images;
 mod internet;
 mod linux;
+mod manual;
 mod monitoring;
 mod namespaces;
 mod network;

@@ -1,11 +1,11 @@
 //! The JSON that the view serves. Programs rely on every name here, so none may change.
 
-use prt_emulator::{StepDescription, disassemble};
 use prt_protocol::{
     Allowances, Ending, Hash, MatchId, Millis, Outcome, PartyId, Rules, Schedule, Step, Stride,
     TournamentId, Turnout,
 };
 use prt_records::{Details, party_name};
+use prt_verifier::{StepDescription, disassemble};
 use serde::{Serialize, Serializer};
 
 pub const VERSION: u32 = 1;

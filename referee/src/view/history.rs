@@ -148,7 +148,7 @@ impl History {
                 if let (Ending::Proof, Input::Move(mv)) = (ending, &record.input)
                     && let (Answer::Prove(log), Some(agreed)) = (&mv.body.answer, played.agreed)
                 {
-                    let step = prt_emulator::describe(&agreed, log).ok();
+                    let step = prt_verifier::describe(&agreed, log).ok();
                     played.proof = step.map(|step| Proof::new(&mv.signer, log, step));
                 }
             }
