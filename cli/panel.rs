@@ -52,12 +52,12 @@ pub fn decision(report: &PanelReport) -> Option<Details> {
 
 /// What `referee` has said, as the end of a sentence that begins with its name.
 pub fn said(referee: &RefereeReport) -> String {
-    let details = referee.details.as_ref();
+    let (brief, details) = (referee.describe_briefly(), referee.details.as_ref());
     match &referee.state {
-        RefereeState::Silent(cause) => format!("is silent: {cause}"),
-        RefereeState::Failed(error) => format!("gave no outcome that counts: {error}"),
+        RefereeState::Silent(cause) => format!("{brief}: {cause}"),
+        RefereeState::Failed(error) => format!("{brief}: {error}"),
         RefereeState::TwoOutcomes(_) => {
-            "has signed two outcomes: the one that it gave us is not the one in its log".into()
+            format!("has {brief}: the one that it gave us is not the one in its log")
         }
         RefereeState::Signed(_) => {
             let outcome = details.and_then(|details| details.summary.outcome);
@@ -73,12 +73,8 @@ pub fn said(referee: &RefereeReport) -> String {
                 ),
             }
         }
-        _ => format!("has no outcome yet: {}", details.map(details::describe).unwrap_or_default()),
+        _ => format!("{brief}: {}", details.map(details::describe).unwrap_or_default()),
     }
-}
-
-fn is_deciding(report: &PanelReport, referee: &RefereeReport) -> bool {
-    report.deciding().iter().any(|one| one.referee == referee.referee)
 }
 
 /// A sentence for each referee that is not part of the deciding quorum, and so for all if there is none.
@@ -88,7 +84,7 @@ pub fn others(report: &PanelReport) -> Vec<String> {
         let verb = if has_quorum && one.signed().is_some() { "disagrees: it " } else { "" };
         format!("referee {} {verb}{}", party_name(&one.referee), said(one))
     };
-    report.referees.iter().filter(|one| !is_deciding(report, one)).map(line).collect()
+    report.referees.iter().filter(|one| !report.is_deciding(one)).map(line).collect()
 }
 
 pub fn warn_of_others(report: &PanelReport, out: &Output) {
@@ -112,7 +108,7 @@ pub fn to_json(report: &PanelReport) -> Value {
         let signed = one.signed();
         json!({
             "referee": party_name(&one.referee), "dispute": one.dispute, "state": one.state.name(),
-            "agrees": is_deciding(report, one), "outcome": signed.and_then(Details::outcome_name),
+            "agrees": report.is_deciding(one), "outcome": signed.and_then(Details::outcome_name),
             "final_state_hash": signed.and_then(|details| details.summary.outcome?.final_state_hash()),
             "winners": details::peers(signed.map_or(&[], |details| &details.winners)),
             "required_missing": details::peers(signed.map_or(&[], |details| &details.required_missing)),

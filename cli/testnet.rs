@@ -161,14 +161,7 @@ fn describe(report: &Report) -> String {
         report.transcript.display()
     );
     for one in report.referees.iter().filter(|one| report.referees.len() > 1 || !one.agrees) {
-        let said = match (one.state, one.final_state_hash) {
-            ("signed", Some(hash)) => format!("settled on 0x{}", hash.short()),
-            ("signed", None) => format!("signed {}", one.outcome.unwrap_or_default()),
-            ("two-outcomes", _) => "signed two outcomes".into(),
-            ("silent", _) => "is silent".into(),
-            _ => "gave no outcome that counts".into(),
-        };
-        text += &format!("{} {} {said}\n", one.name, one.referee);
+        text += &format!("{} {} {}\n", one.name, one.referee, one.description);
     }
     text.extend(report.certificate.iter().map(|path| format!("certificate: {}\n", path.display())));
     if let Some(hash) = report.final_state_hash {

@@ -65,6 +65,22 @@ impl RefereeReport {
         self.signed().filter(counts)?.summary.outcome?.final_state_hash()
     }
 
+    /// What the referee has said, in a few words that follow its name, such as `is silent` or
+    /// `settled on 0x1a2b3c4d`.
+    pub fn describe_briefly(&self) -> String {
+        match (&self.state, self.result()) {
+            (RefereeState::UnderWay, _) => "has no outcome yet".into(),
+            (RefereeState::Silent(_), _) => "is silent".into(),
+            (RefereeState::Signed(_), Some(hash)) => format!("settled on 0x{}", hash.short()),
+            (RefereeState::Signed(_), None) => {
+                let outcome = self.signed().and_then(Details::outcome_name);
+                format!("signed {}", outcome.unwrap_or_default())
+            }
+            (RefereeState::TwoOutcomes(_), _) => "signed two outcomes".into(),
+            (RefereeState::Failed(_), _) => "gave no outcome that counts".into(),
+        }
+    }
+
     /// What two referees that agree have in common: the kind of outcome, its hash, and whether that counts.
     fn outcome(&self) -> Option<(&'static str, Option<Hash>, bool)> {
         let details = self.signed()?;
@@ -169,6 +185,11 @@ impl PanelReport {
     pub fn deciding(&self) -> Vec<&RefereeReport> {
         let decided = self.by_quorum(RefereeReport::outcome);
         self.referees.iter().filter(|one| decided.is_some() && one.outcome() == decided).collect()
+    }
+
+    /// Whether `referee` is one of the [`deciding`](Self::deciding) referees.
+    pub fn is_deciding(&self, referee: &RefereeReport) -> bool {
+        self.deciding().iter().any(|one| one.referee == referee.referee)
     }
 
     /// Whether a quorum has signed one outcome, or none can whatever the other referees may still say.

@@ -21,6 +21,9 @@ pub struct RefereeReport {
     pub referee: String,
     /// `signed`, `two-outcomes`, `failed`, or `silent` if chaos killed it.
     pub state: &'static str,
+    /// What the referee said, in a few words such as `is silent`. The JSON leaves this out.
+    #[serde(skip)]
+    pub description: String,
     /// Whether it is part of a quorum for one outcome.
     pub agrees: bool,
     /// The outcome that it signed.
@@ -108,9 +111,7 @@ impl Report {
         votes: &PanelReport,
         began: Instant,
     ) -> Self {
-        let agrees = |at: usize| {
-            votes.deciding().iter().any(|one| one.referee == votes.referees[at].referee)
-        };
+        let agrees = |at: usize| votes.is_deciding(&votes.referees[at]);
         let lead =
             (0..logs.len()).max_by_key(|at| (agrees(*at), logs[*at].ended.is_some())).unwrap_or(0);
         let (log, tally, referee) =
@@ -128,6 +129,7 @@ impl Report {
                 .map(|peer| peer.to_string())
                 .unwrap_or_default(),
             state: one.state.name(),
+            description: one.describe_briefly(),
             agrees: agrees(at),
             outcome: one.signed().and_then(|details| details.outcome_name()),
             final_state_hash: one.result(),
