@@ -2,7 +2,10 @@
 //!
 //! One task reads for all, so that peers cannot take the cores that prompts need.
 
-use crate::chunks::{ChunkSource, Downloads};
+use crate::{
+    chunks::{ChunkSource, Downloads},
+    grace_period::GracePeriod,
+};
 use futures::{
     FutureExt, StreamExt,
     future::{BoxFuture, Fuse, FusedFuture},
@@ -20,11 +23,7 @@ use std::{
     sync::Arc,
     time::{Duration, Instant},
 };
-use tokio::{
-    sync::mpsc,
-    task::JoinSet,
-    time::{sleep, timeout},
-};
+use tokio::{sync::mpsc, task::JoinSet, time::sleep};
 
 const MAX_WAITING: usize = 1024;
 const MAX_WAITING_PER_PEER: usize = 16;
@@ -284,24 +283,22 @@ async fn check_parties(network: Network, peers: Vec<PeerId>) -> Vec<(PeerId, boo
     let request = Request::Parties(peers.iter().map(party).collect());
     let ask = |referee: &PeerId| network.request(*referee, request.clone());
     let mut responses: FuturesUnordered<_> = network.referees().iter().map(ask).collect();
-    let mut are_parties = Vec::new();
-    loop {
-        let response = match are_parties.is_empty() {
-            true => responses.next().await,
-            false => timeout(PARTY_CHECK_GRACE, responses.next()).await.ok().flatten(),
+    let (mut are_parties, mut grace) = (Vec::new(), GracePeriod::new(PARTY_CHECK_GRACE));
+    while let Some(response) = grace.wait_for(responses.next()).await.flatten() {
+        let answer = match response {
+            Ok(Response::Parties(answer)) => Some(answer),
+            Ok(Response::Declined(_)) => Some(Vec::new()),
+            _ => None,
         };
-        let said = match response {
-            Some(Ok(Response::Parties(said))) => said,
-            Some(Ok(Response::Declined(_))) => Vec::new(),
-            Some(_) => continue,
-            None => return peers.iter().copied().zip(are_parties).collect(),
-        };
-        are_parties.resize(peers.len(), false);
-        are_parties
-            .iter_mut()
-            .zip(said)
-            .for_each(|(party_check, is_party)| *party_check |= is_party);
+        if let Some(answer) = answer {
+            are_parties.resize(peers.len(), false);
+            are_parties.iter_mut().zip(answer).for_each(|(so_far, is_party)| *so_far |= is_party);
+        }
+        if !are_parties.is_empty() {
+            grace.restart();
+        }
     }
+    peers.iter().copied().zip(are_parties).collect()
 }
 
 #[cfg(test)]

@@ -1,11 +1,12 @@
 //! Following a dispute from outside, and collecting its result. Nothing here runs the program.
 
 use crate::{
-    FinalState, Settled,
+    FinalState, Settled, blocking,
     chunk_server::ChunkServer,
     chunks::{Downloads, MemoryChunks},
     lock,
 };
+use prt_emulator::Snapshot;
 use prt_network::{
     Event, Network, PeerId,
     wire::{Request, Response},
@@ -50,7 +51,7 @@ impl From<Response> for SubmitError {
     /// For a response other than the expected one.
     fn from(response: Response) -> Self {
         match response {
-            Response::Declined(reason) if reason.starts_with("malformed data") => Self::OldReferee,
+            _ if response.is_malformed() => Self::OldReferee,
             Response::Declined(reason) => Self::Declined(printable(&reason)),
             _ => Self::Lost,
         }
@@ -71,10 +72,26 @@ pub struct Client {
 impl Client {
     /// `network` must have been started as [`Role::Submitter`](prt_network::Role::Submitter).
     pub fn new(network: Network, events: Receiver<Event>, referee: PeerId) -> Self {
-        Self::serving(network, events, referee, MemoryChunks::default())
+        Self::with_chunks(network, events, referee, MemoryChunks::default())
     }
 
-    pub(crate) fn serving(
+    /// A client that serves the `initial` state, if there is one, and announces that it does.
+    pub(crate) async fn serving(
+        network: Network,
+        events: Receiver<Event>,
+        referee: PeerId,
+        initial: Option<Snapshot>,
+    ) -> Self {
+        let state = initial.as_ref().map(Snapshot::state_hash);
+        let chunks =
+            blocking(move || initial.as_ref().map(MemoryChunks::of).unwrap_or_default()).await;
+        if let Some(state) = state {
+            network.provide(state, true);
+        }
+        Self::with_chunks(network, events, referee, chunks)
+    }
+
+    fn with_chunks(
         network: Network,
         mut events: Receiver<Event>,
         referee: PeerId,

@@ -16,6 +16,7 @@ mod cost_model;
 mod dispute;
 mod fetch;
 mod final_state;
+mod grace_period;
 mod job;
 mod job_store;
 mod metrics;

@@ -1,6 +1,6 @@
 //! The client that opens a dispute, and serves its initial state.
 
-use crate::{Client, Settled, SubmitError, blocking, chunks::MemoryChunks, client::POLL_INTERVAL};
+use crate::{Client, Settled, SubmitError, client::POLL_INTERVAL};
 use prt_emulator::{Snapshot, StateSummary};
 use prt_network::{
     Event, Network, PeerId,
@@ -30,9 +30,8 @@ impl Submitter {
         initial: Snapshot,
     ) -> Self {
         let initial_hash = initial.state_hash();
-        let chunks = blocking(move || MemoryChunks::of(&initial)).await;
-        network.provide(initial_hash, true);
-        Self { client: Client::serving(network, events, referee, chunks), identity, initial_hash }
+        let client = Client::serving(network, events, referee, Some(initial)).await;
+        Self { client, identity, initial_hash }
     }
 
     /// The means to follow the dispute and collect its result. They fetch only what differs from

@@ -6,7 +6,7 @@ mod report;
 pub use report::{PanelReport, RefereeReport, RefereeState};
 
 use crate::{
-    Client, FinalState, SubmitError, blocking, chunks::MemoryChunks, client::POLL_INTERVAL, lock,
+    Client, FinalState, SubmitError, client::POLL_INTERVAL, grace_period::GracePeriod, lock,
 };
 use futures::{StreamExt, stream::FuturesUnordered};
 use prt_certificate::Panel;
@@ -69,12 +69,8 @@ impl PanelClient {
         initial: Option<Snapshot>,
     ) -> Result<Self, SubmitError> {
         let peers: Option<Vec<_>> = panel.referees().iter().map(peer_of).collect();
-        let (peers, state) =
-            (peers.ok_or(SubmitError::Lost)?, initial.as_ref().map(Snapshot::state_hash));
-        let chunks =
-            blocking(move || initial.as_ref().map(MemoryChunks::of).unwrap_or_default()).await;
-        state.into_iter().for_each(|state| network.provide(state, true));
-        let first = Client::serving(network, events, peers[0], chunks);
+        let peers = peers.ok_or(SubmitError::Lost)?;
+        let first = Client::serving(network, events, peers[0], initial).await;
         let mut clients: Vec<_> = peers[1..].iter().map(|peer| first.for_referee(*peer)).collect();
         clients.insert(0, first);
         Ok(Self { panel, clients, started: now() })
@@ -104,7 +100,7 @@ impl PanelClient {
         let mut following: FuturesUnordered<_> = (0..self.clients.len())
             .map(|index| self.follow_one(index, required, action, &shared, &changed))
             .collect();
-        let mut last_call = None;
+        let mut grace = GracePeriod::new(GRACE_PERIOD);
         loop {
             tokio::select! {
                 biased;
@@ -117,8 +113,8 @@ impl PanelClient {
             let (is_enough, mut is_done) =
                 (is_enough(report), self.should_give_up(report, last_answers, action));
             if let Some(is_anyone_awaited) = self.is_anyone_awaited(report, action, is_enough) {
-                is_done |=
-                    !is_anyone_awaited || now() - *last_call.get_or_insert_with(now) > GRACE_PERIOD;
+                grace.start();
+                is_done |= !is_anyone_awaited || grace.is_over();
             }
             if is_done {
                 break;
