@@ -3,6 +3,7 @@
 //! share of the limits. A job that several of them pose counts against each.
 
 use crate::{CostModel, lock};
+use prt_network::SettingNames;
 use prt_protocol::{Challenge, Stride};
 use std::{
     collections::BTreeMap,
@@ -107,6 +108,7 @@ pub(crate) struct Admission {
     threads: f64,
     /// What a limit is called, before the name of its flag.
     share: &'static str,
+    setting_names: SettingNames,
     queue: Mutex<BTreeMap<u64, Queued>>,
 }
 
@@ -129,7 +131,12 @@ fn mib(bytes: u64) -> String {
 
 impl Admission {
     /// The queue for one of so many `referees`.
-    pub fn new(node_limits: &Limits, threads: usize, referees: usize) -> Arc<Self> {
+    pub fn new(
+        node_limits: &Limits,
+        threads: usize,
+        referees: usize,
+        setting_names: SettingNames,
+    ) -> Arc<Self> {
         let limits = Limits {
             steps: node_limits.steps,
             memory: node_limits.memory / referees as u64,
@@ -138,7 +145,7 @@ impl Admission {
         };
         let threads = (threads as f64 / referees as f64).max(MAX_LOAD);
         let share = if referees > 1 { "each referee's share of " } else { "" };
-        Arc::new(Self { limits, threads, share, queue: Mutex::default() })
+        Arc::new(Self { limits, threads, share, setting_names, queue: Mutex::default() })
     }
 
     /// Puts a dispute at the end of the queue.
@@ -153,7 +160,8 @@ impl Admission {
     pub fn check_alone(&self, challenge: &Challenge, machine_bytes: u64) -> Result<Demand, String> {
         let (asked, most) = (challenge.step_limit.0, self.limits.steps.0);
         if asked > most {
-            return Err(format!("its step limit is 2^{asked}, and --max-steps is 2^{most}"));
+            let setting = self.setting_names.of("max_steps");
+            return Err(format!("its step limit is 2^{asked}, and {setting} is 2^{most}"));
         }
         let demand = Demand::new(challenge, machine_bytes, u64::MAX, 0.0);
         [Resource::Memory, Resource::Disk]
@@ -164,19 +172,19 @@ impl Admission {
 
     fn fits(&self, resource: Resource, total: Demand) -> Result<(), String> {
         let Limits { memory, disk, disputes, .. } = self.limits;
-        let share = self.share;
-        let too_large = |needed, kind, limit| {
-            Err(format!(
-                "it takes {} of {kind}, and {share}--max-{kind} is {}",
-                mib(needed),
-                mib(limit)
-            ))
+        let limit_name = |setting| format!("{}{}", self.share, self.setting_names.of(setting));
+        let too_large = |needed, kind, setting, limit| {
+            let (needed, name, limit) = (mib(needed), limit_name(setting), mib(limit));
+            Err(format!("it takes {needed} of {kind}, and {name} is {limit}"))
         };
         match resource {
-            Resource::Disk if total.disk > disk => too_large(total.disk, "disk", disk),
-            Resource::Memory if total.memory > memory => too_large(total.memory, "memory", memory),
+            Resource::Disk if total.disk > disk => too_large(total.disk, "disk", "max_disk", disk),
+            Resource::Memory if total.memory > memory => {
+                too_large(total.memory, "memory", "max_memory", memory)
+            }
             Resource::Memory if total.disputes > disputes => {
-                Err(format!("the node would pass {share}--max-disputes, which is {disputes}"))
+                let name = limit_name("max_disputes");
+                Err(format!("the node would pass {name}, which is {disputes}"))
             }
             Resource::Prompts if total.load > self.threads => {
                 Err("a prompt could run past its allowance".into())
@@ -243,6 +251,7 @@ mod tests {
     use prt_protocol::{Hash, PartyId};
 
     const GIB: u64 = 1 << 30;
+    const NAMES: SettingNames = SettingNames(|setting| setting.to_uppercase());
 
     fn challenge(limit: u8) -> Challenge {
         let (nobody, limit) = (PartyId([0; 32]), Stride(limit));
@@ -250,7 +259,7 @@ mod tests {
     }
 
     fn node() -> Arc<Admission> {
-        Admission::new(&Limits { disk: 1024 * GIB, ..Limits::default() }, 1, 1)
+        Admission::new(&Limits { disk: 1024 * GIB, ..Limits::default() }, 1, 1, NAMES)
     }
 
     /// A dispute with a step limit of 2^40, which has its room on disk.
@@ -270,7 +279,7 @@ mod tests {
         let node = node();
         let [first, second] = [(); 2].map(|()| fetching(&node, 5 * GIB));
         first.take(Resource::Memory, 0).unwrap();
-        assert!(is_full(second.take(Resource::Memory, 0), "--max-memory"));
+        assert!(is_full(second.take(Resource::Memory, 0), "MAX_MEMORY"));
         first.set_demand(Demand::new(&challenge(40), 1 << 20, 1000, 0.0));
         assert_eq!(second.take(Resource::Memory, 0), Ok(()));
     }
@@ -279,13 +288,13 @@ mod tests {
     fn room_goes_to_the_earliest_dispute_that_fits() {
         let node = node();
         let [first, second, third, small] = [5, 5, 5, 1].map(|size| fetching(&node, size * GIB));
-        assert!(is_full(second.take(Resource::Memory, 0), "--max-memory"));
+        assert!(is_full(second.take(Resource::Memory, 0), "MAX_MEMORY"));
         assert_eq!(
             [&first, &small].map(|ticket| ticket.take(Resource::Memory, 0)),
             [Ok(()), Ok(())]
         );
         drop(first);
-        assert!(is_full(third.take(Resource::Memory, 0), "--max-memory"));
+        assert!(is_full(third.take(Resource::Memory, 0), "MAX_MEMORY"));
         assert_eq!(second.take(Resource::Memory, 0), Ok(()));
     }
 
@@ -318,29 +327,29 @@ mod tests {
 
     #[test]
     fn a_referee_of_a_panel_gets_its_share_and_no_more() {
-        let node = Admission::new(&Limits { disk: 1024 * GIB, ..Limits::default() }, 1, 3);
+        let node = Admission::new(&Limits { disk: 1024 * GIB, ..Limits::default() }, 1, 3, NAMES);
         let why = node.check_alone(&challenge(36), 3 * GIB).unwrap_err();
-        assert!(why.ends_with("each referee's share of --max-memory is 2731 MiB"), "{why}");
+        assert!(why.ends_with("each referee's share of MAX_MEMORY is 2731 MiB"), "{why}");
         let [first, second] = [(); 2].map(|()| fetching(&node, 2 * GIB));
         first.take(Resource::Memory, 0).unwrap();
-        assert!(is_full(second.take(Resource::Memory, 0), "share of --max-memory"));
+        assert!(is_full(second.take(Resource::Memory, 0), "share of MAX_MEMORY"));
     }
 
     #[test]
     fn each_limit_is_named() {
-        let node = Admission::new(&Limits { disputes: 1, ..Limits::default() }, 1, 1);
+        let node = Admission::new(&Limits { disputes: 1, ..Limits::default() }, 1, 1, NAMES);
         let why = |challenge, bytes| node.check_alone(&challenge, bytes).unwrap_err();
-        assert!(why(challenge(36), 9 * GIB).contains("--max-memory"));
-        assert!(why(challenge(36), 7 * GIB).contains("--max-disk"));
-        assert!(why(challenge(41), 0).contains("--max-steps"));
+        assert!(why(challenge(36), 9 * GIB).contains("MAX_MEMORY"));
+        assert!(why(challenge(36), 7 * GIB).contains("MAX_DISK"));
+        assert!(why(challenge(41), 0).contains("MAX_STEPS"));
         let mut dense = challenge(36);
         dense.strides = vec![Stride(0)];
-        assert!(why(dense, 0).contains("--max-memory"));
+        assert!(why(dense, 0).contains("MAX_MEMORY"));
         let (first, second) = (fetching(&node, GIB), node.enqueue());
         second.set_demand(node.check_alone(&challenge(36), GIB).unwrap());
-        assert!(is_full(second.take(Resource::Disk, 30 * GIB), "--max-disk"));
+        assert!(is_full(second.take(Resource::Disk, 30 * GIB), "MAX_DISK"));
         first.take_all();
         second.take(Resource::Disk, 0).unwrap();
-        assert!(is_full(second.take(Resource::Memory, 0), "--max-disputes"));
+        assert!(is_full(second.take(Resource::Memory, 0), "MAX_DISPUTES"));
     }
 }

@@ -6,13 +6,14 @@ use crate::{
     chunks::{Downloads, MemoryChunks},
     lock,
 };
+use prt_certificate::Invalid;
 use prt_emulator::Snapshot;
 use prt_network::{
     Event, Network, PeerId,
     wire::{Request, Response},
 };
 use prt_protocol::{Challenge, Hash, PartyId, Refusal, Update, UpdateKind};
-use prt_records::{Details, Identity, InputV2, Signed, Summary, printable};
+use prt_records::{Details, Identity, InputV2, Signed, Summary, party_name, printable};
 use std::{
     collections::HashMap,
     sync::{Arc, Mutex},
@@ -44,7 +45,25 @@ pub enum SubmitError {
     Refused(Refusal),
     /// What the referee gave as its outcome proves nothing, for this reason.
     #[error("{0}")]
-    Unproven(String),
+    Unproven(OutcomeFault),
+    /// This member of the panel is not a valid Ed25519 key, so no peer can have it.
+    #[error("referee {} is not a valid key", party_name(.0))]
+    InvalidReferee(PartyId),
+}
+
+/// Why a referee's signed outcome proves nothing.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum OutcomeFault {
+    /// A signature is wrong, or the statement is about another dispute.
+    #[error("{0}")]
+    InvalidVote(Invalid),
+    /// The statement lists more winners than the protocol allows.
+    #[error("it lists more winners than a referee may")]
+    TooManyWinners,
+    /// The transcript's last record is missing, or is not the one that the statement names.
+    #[error("its log does not end with the outcome that it signed")]
+    TranscriptMismatch,
 }
 
 impl From<Response> for SubmitError {

@@ -31,7 +31,7 @@ mod watch;
 mod worker_pool;
 
 pub use admission::Limits;
-pub use client::{Client, SubmitError};
+pub use client::{Client, OutcomeFault, SubmitError};
 pub use conduct::{Conduct, Honest};
 pub use cost_model::CostModel;
 pub use dispute::{sign_up::withdraw_from_all, turn::Turn};

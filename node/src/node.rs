@@ -143,7 +143,12 @@ impl Node {
                 settings: Settings { referee, ..settings.clone() },
                 network: network.clone(),
                 store_dir: store_dir.clone(),
-                admission: Admission::new(&settings.limits, threads, referees.len()),
+                admission: Admission::new(
+                    &settings.limits,
+                    threads,
+                    referees.len(),
+                    network.setting_names(),
+                ),
                 proof_of_work_threads: Arc::new(Semaphore::new(threads.div_ceil(referees.len()))),
                 topics: Mutex::new(TopicQuota::new(referees.len(), prt_network::runtime::now())),
                 metrics: families.for_referee(network.metrics().referee_labels(&referee)),

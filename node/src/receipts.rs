@@ -54,6 +54,11 @@ impl Receipts {
         self.passes.get(&team).cloned()
     }
 
+    /// The file that holds the receipts, if the node has a store.
+    pub fn path(&self) -> Option<&Path> {
+        self.path.as_deref()
+    }
+
     pub fn count(&self) -> usize {
         self.count
     }
@@ -75,12 +80,11 @@ impl Receipts {
     }
 
     /// Returns those of `lost` that were not known to be, and in words where they are kept.
-    pub fn mark_lost(&mut self, mut lost: Vec<Receipt>) -> (Vec<Receipt>, String) {
+    pub fn mark_lost(&mut self, mut lost: Vec<Receipt>) -> Vec<Receipt> {
         lost.retain(|receipt| self.in_transcript.contains(receipt));
         self.in_transcript.retain(|receipt| !lost.contains(receipt));
         self.passes.retain(|_, pass| !lost.contains(&pass.body));
-        let place = |path: &PathBuf| format!(": give {} to `prt audit --receipts`", path.display());
-        (lost, self.path.as_ref().map(place).unwrap_or_default())
+        lost
     }
 
     fn remember(&mut self, receipt: Signed<Receipt>) {

@@ -90,7 +90,8 @@ impl Watcher {
             return self.poll_each_dispute(known).await;
         };
         if watched.key_is_shared {
-            self.warn_rate_limited("another live node has this node's key; stop one of them, and give each its own --data-dir");
+            let setting = self.network.setting_names().of("data_dir");
+            self.warn_rate_limited(&format!("another live node has this node's key; stop one of them, and give each its own {setting}"));
         }
         self.live = watched.live;
         let asked = |id: Hash| known.iter().find(|known| known.dispute == id).copied();
@@ -111,10 +112,9 @@ impl Watcher {
         match self.network.request_with_retries(self.referee, Request::Live).await {
             Response::Live(live) => self.live = live,
             Response::Declined(reason) => {
-                self.warn_rate_limited(&format!(
-                    "check --referee: that peer says: {}",
-                    printable(&reason)
-                ));
+                let (setting, reason) =
+                    (self.network.setting_names().of("referee"), printable(&reason));
+                self.warn_rate_limited(&format!("check {setting}: that peer says: {reason}"));
                 return None;
             }
             _ => return None,

@@ -2,7 +2,10 @@
 
 use super::Dispute;
 use crate::lock;
-use prt_network::wire::{Request, Response, Status};
+use prt_network::{
+    SettingNames,
+    wire::{Request, Response, Status},
+};
 use prt_protocol::{Ending, Outcome, Progress, Prompt, Standing, Task};
 
 #[derive(Debug)]
@@ -55,7 +58,11 @@ impl Dispute {
         let is_listed = self.challenge.roster.as_ref().is_none_or(|all| all.contains(&party));
         match (&status.standing, status.outcome) {
             (Standing::Won, _) => DisputeResult::Won,
-            (Standing::Out(ending), _) => DisputeResult::Lost(describe_loss(*ending, unanswered)),
+            (Standing::Out(ending), _) => DisputeResult::Lost(describe_loss(
+                *ending,
+                unanswered,
+                self.context.network.setting_names(),
+            )),
             _ if !is_listed => DisputeResult::SatOut("this node is not on its roster".into()),
             (_, Some(void @ Outcome::Void(_))) => DisputeResult::Over(void.to_string()),
             (_, Some(Outcome::NoWinner)) if self.is_cancelled().await => {
@@ -76,7 +83,7 @@ impl Dispute {
     }
 }
 
-fn describe_loss(ending: Ending, unanswered: Option<Prompt>) -> String {
+fn describe_loss(ending: Ending, unanswered: Option<Prompt>, names: SettingNames) -> String {
     let owed = match unanswered.map(|prompt| prompt.task) {
         Some(Task::Commit { .. }) => "an inner commitment",
         Some(Task::Prove { .. }) => "an access log",
@@ -88,7 +95,8 @@ fn describe_loss(ending: Ending, unanswered: Option<Prompt>) -> String {
             "by timeout: its reserve ran out over {owed}; check the link to the referee and the load"
         ),
         _ => {
-            format!("{ending}: a step showed that its claim is false; check --engine and the host")
+            let engine = names.of("engine");
+            format!("{ending}: a step showed that its claim is false; check {engine} and the host")
         }
     }
 }

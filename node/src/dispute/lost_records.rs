@@ -26,11 +26,18 @@ impl Dispute {
                 _ => lost.push(receipt),
             }
         }
-        let (lost, place) = lock(&self.receipts).mark_lost(lost);
+        let mut receipts = lock(&self.receipts);
+        let lost = receipts.mark_lost(lost);
         if !lost.is_empty() {
             self.context.metrics.lost_receipts.inc_by(lost.len() as u64);
             let records: Vec<_> =
                 lost.iter().rev().map(|receipt| receipt.index.to_string()).collect();
+            let place = receipts.path().map_or_else(String::new, |path| {
+                format!(
+                    ": they are in {}, and an audit of the transcript with them shows the fault",
+                    path.display()
+                )
+            });
             tracing::error!(
                 "the referee has lost records that it signed, as if restored from a backup; playing on from \
                  its state. The receipts for records {} show it{place}",

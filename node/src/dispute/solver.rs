@@ -113,9 +113,10 @@ impl Solver {
             .map_or(0.0, |work| share(work, challenge.allowances.commitment))
             .max(share(Duration::ZERO, challenge.allowances.log));
         if load > 1.0 {
+            let setting = self.dispute.context.network.setting_names().of("snapshot_budget");
             tracing::warn!(
                 "a prompt could take {load:.1} times its allowance, and draw on the reserve; \
-                 a larger --snapshot-budget may help"
+                 a larger {setting} may help"
             );
         }
         Demand::new(challenge, bytes, steps, load)

@@ -1,6 +1,6 @@
 //! Getting a referee's signed outcome, and checking it against the end of its log.
 
-use crate::{Client, RefereeState, SubmitError, client::read_challenge};
+use crate::{Client, OutcomeFault, RefereeState, SubmitError, client::read_challenge};
 use prt_certificate::Vote;
 use prt_network::wire::{Request, Response};
 use prt_protocol::{Challenge, PartyId};
@@ -31,10 +31,11 @@ impl Client {
             self.network.records(self.referee, dispute, last, 1)
         );
         let vote = Vote { challenge: challenge?, outcome };
-        vote.verify(terms.referee).map_err(|fault| SubmitError::Unproven(fault.to_string()))?;
+        vote.verify(terms.referee)
+            .map_err(|fault| SubmitError::Unproven(OutcomeFault::InvalidVote(fault)))?;
         let statement = &vote.outcome.body;
         if statement.winners.len() > Details::MAX_PARTIES + Statement::MAX_REQUIRED {
-            return Err(SubmitError::Unproven("it lists more winners than a referee may".into()));
+            return Err(SubmitError::Unproven(OutcomeFault::TooManyWinners));
         }
         let record = records.ok().and_then(|mut records| records.pop()).filter(|record| {
             let receipt = &record.receipt;
@@ -51,9 +52,7 @@ impl Client {
             {
                 Ok(RefereeState::Signed(Box::new(vote)))
             }
-            _ => Err(SubmitError::Unproven(
-                "its log does not end with the outcome that it signed".into(),
-            )),
+            _ => Err(SubmitError::Unproven(OutcomeFault::TranscriptMismatch)),
         }
     }
 }

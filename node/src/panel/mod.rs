@@ -61,15 +61,15 @@ impl PanelClient {
     ///
     /// # Errors
     ///
-    /// [`SubmitError::Lost`] if a referee of `panel` is no valid key.
+    /// [`SubmitError::InvalidReferee`] if a referee of `panel` is not a valid key.
     pub async fn new(
         network: Network,
         events: Receiver<Event>,
         panel: Panel,
         initial: Option<Snapshot>,
     ) -> Result<Self, SubmitError> {
-        let peers: Option<Vec<_>> = panel.referees().iter().map(peer_of).collect();
-        let peers = peers.ok_or(SubmitError::Lost)?;
+        let peer = |key: &PartyId| peer_of(key).ok_or(SubmitError::InvalidReferee(*key));
+        let peers = panel.referees().iter().map(peer).collect::<Result<Vec<_>, _>>()?;
         let first = Client::serving(network, events, peers[0], initial).await;
         let mut clients: Vec<_> = peers[1..].iter().map(|peer| first.for_referee(*peer)).collect();
         clients.insert(0, first);
