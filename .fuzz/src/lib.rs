@@ -46,7 +46,7 @@ pub fn states() -> Vec<Snapshot> {
     states
 }
 
-/// Checks that each of the next `steps` steps from `state` has a log that proves it.
+/// Checks that each of the next `steps` steps from `state` has an access log that proves it.
 pub fn assert_provable(state: &Snapshot, steps: u64) {
     let mut machine = Machine::new(state, Engine::Reference);
     for _ in 0..steps {

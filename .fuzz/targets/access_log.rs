@@ -1,13 +1,13 @@
-//! No log makes the verifier panic, or give any hash but the true next one.
+//! No access log makes the verifier panic, or give any hash but the true next one.
 //!
-//! The first byte picks a state, and the rest is the log.
+//! The first byte picks a state, and the rest is the access log.
 #![no_main]
 
 use prt_emulator::{Engine, Machine, Verifier};
 use prt_protocol::{Hash, Machine as _, StepVerifier, Stride};
 use std::sync::LazyLock;
 
-/// A state hash, its log, and the next state hash.
+/// A state hash, its access log, and the next state hash.
 static STEPS: LazyLock<Vec<(Hash, Vec<u8>, Hash)>> = LazyLock::new(|| {
     let step = |state| {
         let mut machine = Machine::new(&state, Engine::Reference);

@@ -1,5 +1,5 @@
 //! Whatever the other parties send, and whenever, the rules do not panic, a refused move changes
-//! nothing, the log replays, and an honest party that answers at once wins.
+//! nothing, the transcript replays, and an honest party that answers at once wins.
 //!
 //! The input is the terms and the lies, then a script for the others and the clock.
 #![no_main]

@@ -1,4 +1,4 @@
-//! Every state, whatever garbage it holds, has a next state and a log that proves it.
+//! Every state, whatever garbage it holds, has a next state and an access log that proves it.
 //!
 //! The input is the processor, then the first bytes of RAM.
 #![no_main]

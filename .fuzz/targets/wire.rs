@@ -5,7 +5,7 @@ use prt_records::{InputV2 as Input, RecordV2 as Record};
 use prt_network::{wire::{self, Chunk, ChunkName, Contact, Gossip, Notice, Request, Response, Status}};
 use prt_protocol::{Answer, Millis, Refusal, Rules};
 
-/// Messages about each record of a real log.
+/// Messages about each record of a real transcript.
 fn messages(rules: &mut Option<Rules>, record: Record) -> Vec<Vec<u8>> {
     let receipt = &record.receipt;
     let (dispute, party) = (receipt.body.dispute, receipt.signer);

@@ -31,7 +31,7 @@ const STEP_LIMIT: Stride = Stride(8);
 const ENTRANTS_AT_ONCE: usize = 64;
 const WAITING_FOR: Duration = Duration::from_secs(160);
 
-struct Bench {
+struct Setup {
     referee: Process,
     address: PeerAddress,
     machine: Snapshot,
@@ -45,7 +45,7 @@ async fn join(key: &Identity, role: Role, referee: &PeerAddress) -> (Network, Re
     Network::start(config).await.unwrap()
 }
 
-impl Bench {
+impl Setup {
     async fn start(folder: &Path) -> Self {
         let key = DataDir::identity_in(&folder.join("referee")).unwrap();
         let (referee, address) = Process::start(folder, "referee --data-dir referee");
@@ -92,38 +92,38 @@ async fn stay_connected(network: Network, _events: Receiver<Event>, referee: Pee
 }
 
 async fn flood(folder: &Path, entries: usize, peers: usize) {
-    let mut bench = Bench::start(folder).await;
+    let mut setup = Setup::start(folder).await;
     let honest = DataDir::identity_in(&folder.join("node")).unwrap().party();
     let _node =
-        Process::start(folder, &format!("node --data-dir node --referee {}", bench.address));
+        Process::start(folder, &format!("node --data-dir node --referee {}", setup.address));
     for _ in 0..peers {
-        let (_, network, events) = bench.peer().await;
-        tokio::spawn(stay_connected(network, events, bench.address.clone()));
+        let (_, network, events) = setup.peer().await;
+        tokio::spawn(stay_connected(network, events, setup.address.clone()));
     }
     // Entry closes when the last Sybil is in.
     let (last, second) = (rand::random(), Millis(1000));
-    bench.terms.allowances = Allowances { opening: second, commitment: second, log: second };
-    (bench.terms.reserve, bench.terms.required) =
+    setup.terms.allowances = Allowances { opening: second, commitment: second, log: second };
+    (setup.terms.reserve, setup.terms.required) =
         (Millis(2000), vec![honest, Identity::from_secret(last).party()]);
-    let dispute = bench.submitter.open(bench.terms.clone()).await.unwrap();
+    let dispute = setup.submitter.open(setup.terms.clone()).await.unwrap();
 
-    let ((_, probe, _events), probed) = (bench.peer().await, Mutex::new(Vec::new()));
+    let ((_, probe, _events), probed) = (setup.peer().await, Mutex::new(Vec::new()));
     let probing = async {
         loop {
             let asked = Instant::now();
-            probe.request_with_retries(bench.address.peer, Request::Status(dispute)).await;
+            probe.request_with_retries(setup.address.peer, Request::Status(dispute)).await;
             probed.lock().unwrap().push(asked.elapsed());
             sleep(Duration::from_millis(50)).await;
         }
     };
     let play = async {
-        let (began, before) = (Instant::now(), bench.referee.usage());
+        let (began, before) = (Instant::now(), setup.referee.usage());
         let enter =
-            |key| tokio::spawn(entrant::enter(key, bench.address.clone(), dispute, STEP_LIMIT));
+            |key| tokio::spawn(entrant::enter(key, setup.address.clone(), dispute, STEP_LIMIT));
         let entrants = stream::iter(1..entries).map(|_| enter(rand::random()));
         let times: Vec<_> =
             entrants.buffer_unordered(ENTRANTS_AT_ONCE).map(Result::unwrap).collect().await;
-        let (seconds, after) = (began.elapsed().as_secs_f64(), bench.referee.usage());
+        let (seconds, after) = (began.elapsed().as_secs_f64(), setup.referee.usage());
         println!(
             "{entries} entries, each on a connection of its own, beside {peers} connected peers"
         );
@@ -135,7 +135,7 @@ async fn flood(folder: &Path, entries: usize, peers: usize) {
         );
         println!("reply to an entry: {}", percentiles(times));
         enter(last).await.unwrap();
-        bench.submitter.client().watch(dispute, &[], |_| false).await.unwrap()
+        setup.submitter.client().watch(dispute, &[], |_| false).await.unwrap()
     };
     let details = tokio::select! {
         details = play => details,
@@ -145,13 +145,13 @@ async fn flood(folder: &Path, entries: usize, peers: usize) {
         "reply to a question, up to the outcome: {}",
         percentiles(probed.into_inner().unwrap())
     );
-    println!("referee's peak memory: {} MiB", bench.referee.usage().peak >> 20);
+    println!("referee's peak memory: {} MiB", setup.referee.usage().peak >> 20);
     assert_eq!(details.winners, [honest]);
 
-    let (mut auditor, mut least) = (Auditor::new(None), bench.terms.reserve);
+    let (mut auditor, mut least) = (Auditor::new(None), setup.terms.reserve);
     while auditor.outcome().is_none() {
         for record in
-            probe.records(bench.address.peer, dispute, auditor.records(), u32::MAX).await.unwrap()
+            probe.records(setup.address.peer, dispute, auditor.records(), u32::MAX).await.unwrap()
         {
             auditor.push_v2(&record).unwrap();
             if let Standing::Playing { seat, .. } = auditor.rules().unwrap().standing(&honest) {
@@ -161,26 +161,26 @@ async fn flood(folder: &Path, entries: usize, peers: usize) {
     }
     println!(
         "the honest party won with {} of its {} ms of reserve",
-        least.0, bench.terms.reserve.0
+        least.0, setup.terms.reserve.0
     );
 }
 
 async fn waiting(folder: &Path, parties: usize) {
-    let mut bench = Bench::start(folder).await;
+    let mut setup = Setup::start(folder).await;
     let mut settings =
-        Settings::new(bench.address.peer, Arc::new(WorkerPool::new(Engine::Reference, 1)));
-    settings.machines = vec![bench.machine.clone()];
+        Settings::new(setup.address.peer, Arc::new(WorkerPool::new(Engine::Reference, 1)));
+    settings.machines = vec![setup.machine.clone()];
     for (index, (key, network, events)) in
-        join_all((0..parties).map(|_| bench.peer())).await.into_iter().enumerate()
+        join_all((0..parties).map(|_| setup.peer())).await.into_iter().enumerate()
     {
         // Every other one never enters, so it goes on reporting as one that computes does.
         let held = &[Phase::Entry][..index % 2];
         settings.conduct = Arc::new(Hold::new(Arc::new(Honest), held, |_| {}));
         tokio::spawn(Node::in_memory(key, settings.clone()).serve(network, events, None));
     }
-    bench.terms.required = vec![PartyId([0; 32])];
+    setup.terms.required = vec![PartyId([0; 32])];
     let (dispute, client) =
-        (bench.submitter.open(bench.terms.clone()).await.unwrap(), bench.submitter.client());
+        (setup.submitter.open(setup.terms.clone()).await.unwrap(), setup.submitter.client());
     let turnout = client
         .watch(dispute, &[], |details| {
             (details.turnout.entered + details.turnout.running) as usize == parties
@@ -189,9 +189,9 @@ async fn waiting(folder: &Path, parties: usize) {
         .unwrap()
         .turnout;
     sleep(Duration::from_secs(10)).await;
-    let (began, before) = (Instant::now(), bench.referee.usage());
+    let (began, before) = (Instant::now(), setup.referee.usage());
     client.watch(dispute, &[], |_| began.elapsed() > WAITING_FOR).await.unwrap();
-    let share = (bench.referee.usage().cpu - before.cpu).div_duration_f64(began.elapsed());
+    let share = (setup.referee.usage().cpu - before.cpu).div_duration_f64(began.elapsed());
     println!(
         "{} parties waiting and {} computing cost the referee {:.2}% of a core",
         turnout.entered,

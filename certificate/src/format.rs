@@ -35,13 +35,13 @@ pub struct Certificate {
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum ReadError {
-    /// They are something else.
+    /// The bytes are some other kind of file.
     #[error("it is not a certificate, which is JSON in UTF-8 with \"format\": \"{FORMAT}\"")]
     NotACertificate,
     /// A later release wrote it.
     #[error("it has format version {0}, which this prt does not know")]
     Version(u32),
-    /// It was one, and has been changed or cut short.
+    /// It was a certificate, and has been changed or cut short.
     #[error("the certificate is damaged: {0}")]
     Damaged(String),
 }

@@ -21,15 +21,15 @@ pub enum PanelError {
     /// This referee would count twice.
     #[error("referee {} is named twice", party_name(.0))]
     NamedTwice(PartyId),
-    /// Two such quorums could accept different results.
+    /// The quorum is less than a majority, so two quorums could accept different results.
     #[error("a quorum of {quorum} is below a majority, which is {majority}")]
     BelowMajority {
         /// The quorum that was asked for.
         quorum: usize,
-        /// The least one.
+        /// The smallest majority of the panel.
         majority: usize,
     },
-    /// It could never be reached.
+    /// The quorum is larger than the panel, so it could never be reached.
     #[error("a quorum of {quorum} is more than the number of referees, which is {referees}")]
     Unreachable {
         /// The quorum that was asked for.

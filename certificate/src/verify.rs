@@ -43,21 +43,21 @@ pub enum Invalid {
     /// No fair referee takes these terms.
     #[error("its terms cannot be played: {0}")]
     Terms(prt_protocol::InvalidChallenge),
-    /// Its challenge differs from the first in more than the referee.
+    /// This referee's challenge differs from the first one in more than the referee.
     #[error("it mixes jobs or terms: referee {} judged others than the first", party_name(.0))]
     MixedJobs(PartyId),
-    /// It named no winner.
+    /// This referee named no winner.
     #[error("referee {} did not settle the dispute", party_name(.0))]
     NotSettled(PartyId),
-    /// It settled on another hash than the first.
+    /// This referee settled on another hash than the first did.
     #[error("it mixes results: referee {} settled on another than the first", party_name(.0))]
     MixedResults(PartyId),
     /// Too few referees signed.
     #[error("the quorum is {quorum}, and only {signed} signed it")]
     NoQuorum {
-        /// How many did.
+        /// How many referees signed.
         signed: usize,
-        /// How many must.
+        /// How many referees must sign.
         quorum: usize,
     },
     /// Too few referees list this party as a winner.

@@ -250,7 +250,8 @@ fn a_finished_log_is_not_read_at_start_and_its_damage_stops_nothing() {
     let kinds = cluster.assert_settled(submit, "addi");
     let log = cluster.path().join(format!("referee/logs/{dispute}.log"));
     eventually("the log has its file", || log.exists());
-    // Logs are filed one after another, so this one's records have left the store once the next has a file.
+    // Finished disputes are exported one after another, so this one's records have left the store once
+    // the next has a file.
     let next = cluster.submit(ADDI, &["node"]).end().json(0);
     eventually("so has the next", || {
         log.with_file_name(format!("{}.log", next["dispute"].as_str().unwrap())).exists()

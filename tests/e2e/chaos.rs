@@ -9,11 +9,11 @@ const ONE_MATCH: &str = "addi --strides 4,0 --cheat reg:x0@40";
 const SHORT: &str = "--entry-window 10m --allowance 1s --reserve 4s";
 const PHASES: [&str; 4] = ["entry", "bisection", "inner-entry", "access-log"];
 
-/// Runs a testnet, and checks that `strikes` strikes landed.
+/// Runs a testnet, and checks that chaos injected that many `faults`.
 #[track_caller]
-fn chaos(flags: &str, strikes: usize, status: i32) -> Value {
+fn chaos(flags: &str, faults: usize, status: i32) -> Value {
     let report = testnet(flags, status);
-    assert_eq!(report["chaos"].as_array().unwrap().len(), strikes, "{report}");
+    assert_eq!(report["chaos"].as_array().unwrap().len(), faults, "{report}");
     report
 }
 
@@ -77,10 +77,10 @@ fn both_teams_dropped_as_an_inner_tournament_opens_are_both_out() {
 
 #[test]
 fn the_honest_party_restarted_in_each_phase_wins_by_proof() {
-    let strikes: String =
+    let faults: String =
         PHASES.iter().map(|phase| format!(" --chaos restart:honest@{phase}+1500ms")).collect();
     let report = chaos(
-        &format!("{ONE_MATCH} --allowance 500ms --entry-window 10m --reserve 1m {strikes}"),
+        &format!("{ONE_MATCH} --allowance 500ms --entry-window 10m --reserve 1m {faults}"),
         4,
         0,
     );
@@ -90,9 +90,9 @@ fn the_honest_party_restarted_in_each_phase_wins_by_proof() {
 
 #[test]
 fn the_honest_party_frozen_in_each_phase_catches_up() {
-    let strikes: String =
+    let faults: String =
         PHASES.iter().map(|phase| format!(" --chaos freeze:honest@{phase}")).collect();
-    let report = chaos(&format!("{ONE_MATCH} --entry-window 10m --reserve 1m {strikes}"), 4, 0);
+    let report = chaos(&format!("{ONE_MATCH} --entry-window 10m --reserve 1m {faults}"), 4, 0);
     assert_eq!(endings(&report), ["2 honest proof", "1 honest inner"]);
 }
 
@@ -151,25 +151,25 @@ fn a_referee_killed_for_good_leaves_the_dispute_unfinished() {
 
 #[test]
 fn losing_the_bootstrap_peer_stops_nothing_not_even_restarts() {
-    let strikes = "--chaos kill:bootstrap@entry --chaos restart:honest@bisection --chaos restart:referee@inner-entry";
+    let faults = "--chaos kill:bootstrap@entry --chaos restart:honest@bisection --chaos restart:referee@inner-entry";
     assert_won_by_proof(&chaos(
-        &format!("{ONE_MATCH} --entry-window 10m --reserve 1m {strikes}"),
+        &format!("{ONE_MATCH} --entry-window 10m --reserve 1m {faults}"),
         3,
         0,
     ));
 }
 
-/// The honest party wins, and only a match with a liar that chaos struck ends by timeout.
+/// The honest party wins, and only a match with a liar that chaos hit ends by timeout.
 fn random_chaos(seed: u64) {
     let report =
         testnet(&format!("addi --strides 4,0 --dishonest 3 --chaos random --seed {seed}"), 0);
     assert_eq!(report["final_state_hash"], report["true_state_hash"], "seed {seed}: {report}");
-    let strikes = report["chaos"].to_string();
+    let faults = report["chaos"].to_string();
     for one in
         report["match_list"].as_array().unwrap().iter().filter(|one| one["ending"] == "timeout")
     {
         let was_struck = |team: &Value| {
-            team != "honest" && strikes.contains(&format!(":{}@", team.as_str().unwrap()))
+            team != "honest" && faults.contains(&format!(":{}@", team.as_str().unwrap()))
         };
         assert!(one["teams"].as_array().unwrap().iter().any(was_struck), "seed {seed}: {report}");
     }

@@ -175,7 +175,7 @@ pub fn kinds_in(transcript: &Path) -> Vec<String> {
     text.lines().skip(1).map(kind).filter(|kind: &String| kind != "update").collect()
 }
 
-/// Checks that the log holds `proofs` access logs, and that nobody timed out in a match. A timeout
+/// Checks that the transcript holds `proofs` access logs, and that nobody timed out in a match. A timeout
 /// record right after the outermost entries only closes entry.
 #[track_caller]
 pub fn assert_proofs(kinds: &[String], proofs: usize) {

@@ -17,7 +17,7 @@ use std::{
 
 pub const PRT: &str = env!("CARGO_BIN_EXE_prt");
 /// Only turns a hang into a failure: no test depends on how long anything takes.
-pub const PATIENCE: Duration = Duration::from_secs(240);
+pub const TIME_LIMIT: Duration = Duration::from_secs(240);
 
 /// `prt` with these arguments, split at spaces, in `directory`.
 pub fn prt(directory: &Path, arguments: &str) -> Command {
@@ -108,7 +108,7 @@ pub struct Process {
     child: Child,
     /// Each line, and whether it came from stdout.
     lines: Receiver<(bool, String)>,
-    heard: Vec<(bool, String)>,
+    received: Vec<(bool, String)>,
     /// The lines that a `wait_for` has matched.
     taken: Vec<usize>,
 }
@@ -135,17 +135,17 @@ impl Process {
                     .try_for_each(|line| sender.send((is_stdout, line)))
             });
         }
-        Self { child, lines, heard: Vec::new(), taken: Vec::new() }
+        Self { child, lines, received: Vec::new(), taken: Vec::new() }
     }
 
     /// Waits for a line with `pattern` that no earlier call matched, and returns what follows it.
     #[track_caller]
     pub fn wait_for(&mut self, pattern: &str) -> String {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + TIME_LIMIT;
         for at in 0.. {
-            if at == self.heard.len() {
+            if at == self.received.len() {
                 match self.lines.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
-                    Ok(line) => self.heard.push(line),
+                    Ok(line) => self.received.push(line),
                     Err(error) => panic!(
                         "no `{pattern}` ({error}) in:\n{}{}",
                         self.text(true),
@@ -154,7 +154,7 @@ impl Process {
                 }
             }
             if let Some((_, rest)) =
-                self.heard[at].1.split_once(pattern).filter(|_| !self.taken.contains(&at))
+                self.received[at].1.split_once(pattern).filter(|_| !self.taken.contains(&at))
             {
                 self.taken.push(at);
                 return rest.into();
@@ -165,8 +165,8 @@ impl Process {
 
     /// The latest line so far that has `pattern`.
     pub fn last_line_with(&mut self, pattern: &str) -> String {
-        self.heard.extend(self.lines.try_iter());
-        self.heard
+        self.received.extend(self.lines.try_iter());
+        self.received
             .iter()
             .rfind(|line| line.1.contains(pattern))
             .map(|line| line.1.clone())
@@ -178,7 +178,7 @@ impl Process {
     }
 
     fn text(&self, stdout: bool) -> String {
-        self.heard
+        self.received
             .iter()
             .filter(|line| line.0 == stdout)
             .map(|line| format!("{}\n", line.1))
@@ -200,11 +200,11 @@ impl Process {
     /// Waits for it to end.
     #[track_caller]
     pub fn end(mut self) -> Ended {
-        let deadline = Instant::now() + 2 * PATIENCE;
+        let deadline = Instant::now() + 2 * TIME_LIMIT;
         while let Ok(line) =
             self.lines.recv_timeout(deadline.saturating_duration_since(Instant::now()))
         {
-            self.heard.push(line);
+            self.received.push(line);
         }
         assert!(
             Instant::now() < deadline,
@@ -229,7 +229,7 @@ impl Process {
 impl Drop for Process {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            self.heard.extend(self.lines.try_iter());
+            self.received.extend(self.lines.try_iter());
             eprintln!("--- process {}\n{}{}", self.pid(), self.text(true), self.text(false));
         }
         let _ = self.child.kill();
@@ -240,7 +240,7 @@ impl Drop for Process {
 /// Waits for something that sends no signal when it happens.
 #[track_caller]
 pub fn eventually(what: &str, mut has_happened: impl FnMut() -> bool) {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIME_LIMIT;
     while !has_happened() {
         assert!(Instant::now() < deadline, "never happened: {what}");
         std::thread::sleep(Duration::from_millis(20));

@@ -84,7 +84,11 @@ fn a_node_that_won_while_it_was_down_serves_the_result_when_it_is_back() {
     node.wait_for("entered");
     node.stop(Signal::SIGKILL);
     // A teammate that has no room to store anything, and so serves nothing.
-    let _mute = cramped(&cluster, 8, &format!("node {} --data-dir mute", cluster.join_flags()));
+    let _mute = prt_with_file_size_limit(
+        &cluster,
+        8,
+        &format!("node {} --data-dir mute", cluster.join_flags()),
+    );
     submit.wait_for("settled, uncontested");
     let _node = cluster.node("node", "");
     cluster.assert_settled(submit, "addi");
@@ -143,7 +147,7 @@ fn damaged_files_are_refused_and_left_alone() {
 }
 
 /// `prt` with no room to write past `kib` in any file.
-fn cramped(cluster: &Cluster, kib: u64, arguments: &str) -> Process {
+fn prt_with_file_size_limit(cluster: &Cluster, kib: u64, arguments: &str) -> Process {
     let mut command = Command::new("bash");
     command
         .args(["-c", &format!("trap '' XFSZ; ulimit -f {kib}; exec \"$0\" {arguments}"), PRT])
@@ -161,7 +165,7 @@ fn a_referee_on_a_full_disk_stops_and_loses_nothing() {
     node.wait_for("holding bisection");
     cluster.referee.take().unwrap().stop(Signal::SIGTERM);
     node.tell("release bisection");
-    let ended = cramped(&cluster, 8, &cluster.referee_flags()).end();
+    let ended = prt_with_file_size_limit(&cluster, 8, &cluster.referee_flags()).end();
     assert!(ended.status == Some(2) && ended.stderr.contains("the disk is full"), "{ended:?}");
     cluster.start_referee("");
     assert_proofs(&cluster.assert_settled(submit, "addi"), 1);
@@ -177,7 +181,11 @@ fn a_referee_on_a_full_disk_stops_and_loses_nothing() {
 fn a_node_on_a_full_disk_says_so_and_defends_its_claim_from_memory() {
     let cluster = Cluster::new();
     cluster.identity("node");
-    let mut node = cramped(&cluster, 8, &format!("node {} --data-dir node", cluster.join_flags()));
+    let mut node = prt_with_file_size_limit(
+        &cluster,
+        8,
+        &format!("node {} --data-dir node", cluster.join_flags()),
+    );
     let _nodes = [cluster.node("liar", "--cheat reg:x0@40")];
     let _submit = cluster.submit(ADDI, &["node", "liar"]);
     node.wait_for("the disk is full");

@@ -30,7 +30,7 @@ const LONGEST_QUEUE: Duration = Duration::from_secs(1);
 pub struct Link {
     pub delay: Duration,
     pub loss: f64,
-    /// Of what it sends.
+    /// The share of its outgoing packets that are lost.
     pub bits_per_second: f64,
     pub nat: bool,
 }

@@ -37,7 +37,7 @@ fn write_machine(cluster: &Cluster, name: &str, first_byte: u8) -> prt_emulator:
 }
 
 /// A dispute whose submitter is this test, which therefore decides how its state is served.
-struct Stage {
+struct ServedDispute {
     /// First, so that its peers stop before the processes do.
     runtime: Runtime,
     cluster: Cluster,
@@ -48,7 +48,7 @@ struct Stage {
 /// The chunks that a provider was asked for.
 type Asked = Arc<Mutex<Vec<ChunkName>>>;
 
-impl Stage {
+impl ServedDispute {
     fn new() -> Self {
         let (cluster, mut chunks) = (Cluster::new(), HashMap::new());
         let machine = write_machine(&cluster, "big", 1);
@@ -124,89 +124,89 @@ impl Stage {
 
 #[test]
 fn a_state_comes_from_several_peers_and_a_silent_one_does_not_hold_it_up() {
-    let stage = Stage::new();
-    let (submitter, ignored) = stage.provider("me", |_, _| None);
+    let served = ServedDispute::new();
+    let (submitter, ignored) = served.provider("me", |_, _| None);
     // Each has half the chunks. One is found through Kademlia, and the other is a neighbour.
     let halves = [0, 1].map(|half| {
-        stage.provider(&format!("half-{half}"), move |name, bytes| {
+        served.provider(&format!("half-{half}"), move |name, bytes| {
             Some((name.hash.0[0] % 2 == half).then_some(bytes))
         })
     });
-    let (mut node, contact) = stage.node();
-    halves[0].0.provide(stage.state, true);
+    let (mut node, contact) = served.node();
+    halves[0].0.provide(served.state, true);
     halves[1].0.connect(contact);
-    stage.open(&submitter);
-    assert_eq!(node.wait_for("chunks_fetched="), stage.chunks.len().to_string());
-    stage.assert_committed(&mut node);
+    served.open(&submitter);
+    assert_eq!(node.wait_for("chunks_fetched="), served.chunks.len().to_string());
+    served.assert_committed(&mut node);
     assert!(!ignored.lock().unwrap().is_empty());
-    assert!(stage.chunks.len() < PAGES + 64, "zero pages do not travel");
+    assert!(served.chunks.len() < PAGES + 64, "zero pages do not travel");
 }
 
 #[test]
 fn providers_that_pass_the_last_chunks_around_do_not_hold_it_up() {
-    let stage = Stage::new();
+    let served = ServedDispute::new();
     // The submitter has nothing until the others have been asked, and they have nothing ever.
     let crowd: Vec<_> = (0..10)
-        .map(|number| stage.provider(&format!("sybil-{number}"), |_, _| Some(None)))
+        .map(|number| served.provider(&format!("sybil-{number}"), |_, _| Some(None)))
         .collect();
     let logs: Vec<_> = crowd.iter().map(|sybil| sybil.1.clone()).collect();
-    let (submitter, _) = stage.provider("me", move |_, bytes| {
+    let (submitter, _) = served.provider("me", move |_, bytes| {
         Some(
             (logs.iter().filter(|log| !log.lock().unwrap().is_empty()).count() >= 7)
                 .then_some(bytes),
         )
     });
-    let (mut node, contact) = stage.node();
+    let (mut node, contact) = served.node();
     crowd.iter().for_each(|sybil| sybil.0.connect(contact.clone()));
-    stage.open(&submitter);
-    stage.assert_committed(&mut node);
+    served.open(&submitter);
+    served.assert_committed(&mut node);
 }
 
 #[test]
 fn a_bad_chunk_is_refused_and_its_sender_dropped() {
-    let stage = Stage::new();
-    let (submitter, asked) = stage.provider("me", |_, mut bytes| {
+    let served = ServedDispute::new();
+    let (submitter, asked) = served.provider("me", |_, mut bytes| {
         bytes[8] ^= 1;
         Some(Some(bytes))
     });
-    let (mut node, contact) = stage.node();
-    stage.open(&submitter);
+    let (mut node, contact) = served.node();
+    served.open(&submitter);
     assert_eq!(
         node.wait_for("dropped a peer that sent a bad chunk peer="),
-        stage.cluster.peer("me").to_string()
+        served.cluster.peer("me").to_string()
     );
     let asked_before = asked.lock().unwrap().len();
-    let (helper, _) = stage.provider("helper", |_, bytes| Some(Some(bytes)));
+    let (helper, _) = served.provider("helper", |_, bytes| Some(Some(bytes)));
     helper.connect(contact);
-    stage.assert_committed(&mut node);
+    served.assert_committed(&mut node);
     assert_eq!(asked.lock().unwrap().len(), asked_before);
 }
 
 #[test]
 fn a_fetch_goes_on_after_a_crash() {
-    let stage = Stage::new();
+    let served = ServedDispute::new();
     let generous = Arc::new(Mutex::new(false));
     let has_all = generous.clone();
-    let (submitter, asked) = stage.provider("me", move |name, bytes| {
+    let (submitter, asked) = served.provider("me", move |name, bytes| {
         Some((name.level > 0 || name.hash.0[0] > 8 || *has_all.lock().unwrap()).then_some(bytes))
     });
     let withheld =
-        stage.chunks.keys().filter(|name| name.level == 0 && name.hash.0[0] <= 8).count();
+        served.chunks.keys().filter(|name| name.level == 0 && name.hash.0[0] <= 8).count();
     let mut command = crate::common::prt(
-        stage.cluster.path(),
-        &format!("node {} --data-dir node", stage.cluster.join_flags()),
+        served.cluster.path(),
+        &format!("node {} --data-dir node", served.cluster.join_flags()),
     );
     command.env("RUST_LOG", "prt_node=debug");
     let mut node = Process::start(command);
-    stage.open(&submitter);
-    node.wait_for(&format!("stored part of a state fetched={}", stage.chunks.len() - withheld));
+    served.open(&submitter);
+    node.wait_for(&format!("stored part of a state fetched={}", served.chunks.len() - withheld));
     node.stop(Signal::SIGKILL);
 
     *generous.lock().unwrap() = true;
-    let (mut node, _) = stage.node();
+    let (mut node, _) = served.node();
     assert_eq!(node.wait_for("chunks_fetched="), withheld.to_string());
-    stage.assert_committed(&mut node);
-    assert!(asked.lock().unwrap().len() >= stage.chunks.len());
+    served.assert_committed(&mut node);
+    assert!(asked.lock().unwrap().len() >= served.chunks.len());
 }
 
 #[test]

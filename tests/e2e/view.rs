@@ -44,12 +44,12 @@ impl Held {
 
 /// What a client holds that merges each document into the ones before.
 #[derive(Debug, Default, PartialEq)]
-struct Mirror {
+struct MergedDocuments {
     read: u64,
     items: BTreeMap<String, Value>,
 }
 
-impl Mirror {
+impl MergedDocuments {
     fn update(&mut self, cluster: &Cluster, id: &str) -> Value {
         let document = get(cluster, &format!("/{id}?since={}", self.read));
         self.read = document["read"].as_u64().unwrap();
@@ -70,28 +70,28 @@ fn the_api_tells_a_dispute_as_it_happens() {
     assert_eq!(get(&cluster, ""), json!({ "version": 1, "disputes": [] }));
     let held = Held::start(&cluster, || ());
     let id = get(&cluster, "")["disputes"][0]["dispute"].as_str().unwrap().to_owned();
-    let mut mirror = Mirror::default();
+    let mut merged = MergedDocuments::default();
     eventually("the honest party opens", || {
-        mirror.update(&cluster, &id);
-        let sides = mirror.items.get("matches 0.1").and_then(|played| played["sides"].as_array());
+        merged.update(&cluster, &id);
+        let sides = merged.items.get("matches 0.1").and_then(|played| played["sides"].as_array());
         sides.is_some_and(|sides| sides.iter().any(|side| side["prompt"].is_null()))
     });
-    let sides = mirror.items["matches 0.1"]["sides"].as_array().unwrap().clone();
+    let sides = merged.items["matches 0.1"]["sides"].as_array().unwrap().clone();
     let tasks =
         [0, 1].map(|team| &sides.iter().find(|s| s["team"] == team).unwrap()["prompt"]["task"]);
     assert_eq!(tasks, [&json!("open"), &Value::Null]);
-    let quiet = mirror.update(&cluster, &id);
+    let quiet = merged.update(&cluster, &id);
     assert_eq!((&quiet["matches"], &quiet["teams"]), (&json!([]), &json!([])));
     let now = |document: &Value| document["overview"]["now"].as_u64().unwrap();
-    eventually("time passes with no record", || now(&mirror.update(&cluster, &id)) > now(&quiet));
+    eventually("time passes with no record", || now(&merged.update(&cluster, &id)) > now(&quiet));
 
     let result = held.finish();
-    let overview = &mirror.update(&cluster, &id)["overview"];
+    let overview = &merged.update(&cluster, &id)["overview"];
     assert_eq!((&overview["outcome"], &overview["winner"]), (&json!("settled"), &json!(1)));
     assert_eq!(overview["final_state_hash"], result["final_state_hash"]);
-    let mut whole = Mirror::default();
+    let mut whole = MergedDocuments::default();
     whole.update(&cluster, &id);
-    assert_eq!(mirror, whole);
+    assert_eq!(merged, whole);
     let (outer, inner) = (&whole.items["matches 0.1"], &whole.items["matches 1.1"]);
     assert_eq!(
         (&outer["ending"], &outer["spans"]),
