@@ -7,12 +7,21 @@
 mod arena;
 mod code;
 mod credit;
+mod handler;
 mod interpreter;
 #[cfg_attr(not(jit), path = "engine/no_jit.rs")]
 mod jit;
+#[cfg(jit)]
+mod jit_state;
+mod kind;
 mod mapped;
 mod memory;
+mod miss;
+mod page_flags;
+mod page_tables;
 mod tlb;
+
+pub use kind::{Engine, ParseEngineError};
 
 use crate::console::Console;
 use crate::{
@@ -28,63 +37,9 @@ use credit::cost;
 use jit::Jit;
 use mapped::Mapped;
 use memory::Memory;
-use std::{fmt, str::FromStr};
 
 /// With no credit left, the reference engine takes this many steps before the credit is looked at again.
 const REFERENCE_STEPS: u64 = 1024;
-
-/// How a [`Machine`](crate::Machine) runs. All engines reach the same states.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum Engine {
-    /// The step that the verifier replays, in a loop.
-    Reference,
-    /// Pre-decoded instructions and a TLB.
-    Interpreter,
-    /// Translation to x86-64. On a host that cannot run it, this is the interpreter.
-    Jit,
-}
-
-impl Engine {
-    /// Every engine.
-    pub const ALL: &[Self] = &[Self::Reference, Self::Interpreter, Self::Jit];
-
-    fn name(self) -> &'static str {
-        match self {
-            Self::Reference => "reference",
-            Self::Interpreter => "interpreter",
-            Self::Jit => "jit",
-        }
-    }
-}
-
-/// The fastest engine on this host.
-impl Default for Engine {
-    fn default() -> Self {
-        if jit::is_supported() { Self::Jit } else { Self::Interpreter }
-    }
-}
-
-impl fmt::Display for Engine {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(self.name())
-    }
-}
-
-/// The text names no engine.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[error("the engines are reference, interpreter and jit")]
-#[non_exhaustive]
-pub struct ParseEngineError;
-
-impl FromStr for Engine {
-    type Err = ParseEngineError;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let named = |engine: &Self| engine.name().eq_ignore_ascii_case(text.trim());
-        Self::ALL.iter().copied().find(named).ok_or(ParseEngineError)
-    }
-}
 
 /// A running machine's flat state, and the caches over it.
 pub(crate) struct Core {
@@ -140,7 +95,7 @@ impl Core {
             let (address, data) = (u64::from(page) * PAGE, content.data());
             // A hostile state may hold data where the guest cannot reach.
             if self.memory.arena.holds(address) {
-                if self.memory.has(page, memory::CODE) && *self.page(page) != *data {
+                if self.memory.has(page, page_flags::CODE) && *self.page(page) != *data {
                     self.code.forget(page, &mut self.memory);
                 }
                 self.memory.mapped.note_write(page);
@@ -179,7 +134,7 @@ impl Core {
     fn before_write(&mut self, address: u64, length: u64) {
         let page = (address / PAGE) as u32;
         self.memory.mark_dirty(page);
-        if self.memory.has(page, memory::CODE) && self.code.overlaps(address, length) {
+        if self.memory.has(page, page_flags::CODE) && self.code.overlaps(address, length) {
             self.code.forget(page, &mut self.memory);
         }
         self.memory.forget_translations_through(address, length);

@@ -1,7 +1,9 @@
 //! One lazily backed host mapping with a machine's notes on pages, hot state and guest memory, in that
 //! order, so that generated code reaches them all from one register.
 
-use super::{jit::Frame, tlb::Tlb};
+#[cfg(jit)]
+use super::jit_state::Frame;
+use super::tlb::Tlb;
 use crate::isa::{
     mmu::{Intent, Space},
     processor::{ADDRESS_SPACE, PAGE, Processor, RAM_START, Word},
@@ -22,6 +24,7 @@ const LARGE_GUEST: usize = 256;
 #[repr(C)]
 pub(super) struct Hot {
     pub processor: Processor,
+    #[cfg(jit)]
     pub frame: Frame,
     pub tlb: Tlb,
 }

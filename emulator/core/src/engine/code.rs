@@ -1,10 +1,6 @@
 //! The cache of decoded instructions, by physical page.
 
-use super::{
-    credit::cost,
-    interpreter::Handler,
-    memory::{CODE, Memory},
-};
+use super::{credit::cost, handler::Handler, memory::Memory, page_flags::CODE};
 use crate::isa::{
     Access,
     decode::{Instruction, Op, decode},

@@ -1,13 +1,12 @@
 //! The pre-decoded interpreter.
 
-mod handler;
+mod csr;
 mod hart;
-
-pub(super) use handler::Handler;
 
 use super::{
     code::{Code, Fetched},
     credit::cost,
+    handler::{Known, dispatch, with_common_ops},
     memory::Memory,
 };
 use crate::isa::{
@@ -16,7 +15,6 @@ use crate::isa::{
     mmu::{Intent, Space},
     processor::{PAGE, Word},
 };
-use handler::{Known, dispatch, with_common_ops};
 use hart::{Flow, Hart, after};
 
 /// Runs plain instructions until `budget` or the credit is spent, or one needs the reference step, and

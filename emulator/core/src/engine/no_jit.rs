@@ -2,8 +2,6 @@
 
 use super::{code::Code, interpreter, memory::Memory};
 
-pub(super) type Frame = ();
-
 pub(super) fn is_supported() -> bool {
     false
 }

@@ -5,8 +5,8 @@
 //! or that [`miss`](super::miss) has given.
 
 use super::{
-    compile::Compiler,
-    frame,
+    abi,
+    emitter::{Compiler, Window},
     integer::is_division,
     miss::{Lookup, Miss},
     region::registers,
@@ -28,17 +28,6 @@ use crate::{
 
 /// A wider window would too often lie across two pages.
 const MAX_WINDOW: i32 = 256;
-
-/// Neighbouring accesses from one base register, checked once. `rdx` holds the offset in guest
-/// memory of the lowest address.
-#[derive(Clone, Copy)]
-pub(super) struct Window {
-    base: u8,
-    low: i32,
-    high: i32,
-    /// The accesses still to come: all that are in range, until the window closes.
-    left: usize,
-}
 
 /// The length of a plain load or store, and whether it stores.
 fn plain_access(instruction: &Instruction) -> Option<(i32, bool)> {
@@ -70,7 +59,7 @@ impl Compiler<'_> {
             return Lookup::Ram;
         }
         let intent = if stores { Intent::Store } else { Intent::Load };
-        let [tag, target] = frame::tlb_entry(self.view.space, intent, RCX);
+        let [tag, target] = abi::tlb_entry(self.view.space, intent, RCX);
         self.add_constant(to, base, constant);
         self.asm.rotate_right(Dword, RCX, to, (PAGE as usize / size_of::<Entry>()).ilog2() as u8);
         self.asm.alu_constant(Dword, Alu::And, RCX, ((SLOTS - 1) * size_of::<Entry>()) as i32);
@@ -153,11 +142,11 @@ impl Compiler<'_> {
         }
         let Some(window) = self.window.filter(|window| window.base == rs1) else {
             self.locate_or_miss(RAX, rs1, (imm, length), stores);
-            return frame::guest(RAX, 0);
+            return abi::guest(RAX, 0);
         };
         assert!(window.low <= imm && imm + length <= window.high, "an access outside its window");
         self.window = (window.left > 1).then_some(Window { left: window.left - 1, ..window });
-        frame::guest(RDX, imm - window.low)
+        abi::guest(RDX, imm - window.low)
     }
 
     pub fn load_or_store(&mut self, instruction: &Instruction) {
@@ -176,11 +165,11 @@ impl Compiler<'_> {
     pub fn atomic(&mut self, instruction: &Instruction) {
         use Op::*;
         let &Instruction { op, rd, rs1, rs2, wide, .. } = instruction;
-        let (length, operand) = (instruction.width(), frame::guest(RAX, 0));
+        let (length, operand) = (instruction.width(), abi::guest(RAX, 0));
         self.asm.test_constant(Dword, self.place(rs1), length as i32 - 1);
         self.assist_if(Some(Cond::NotEqual));
         self.locate_or_miss(RAX, rs1, (0, length as i32), op != Lr);
-        let reservation = frame::word(Word::RESERVATION);
+        let reservation = abi::word(Word::RESERVATION);
         if matches!(op, Lr | Sc) {
             self.asm.lea(Qword, RCX, at(RAX, (RAM_START / 2) as i32));
             self.asm.alu_constant(Qword, Alu::Add, RCX, (RAM_START / 2) as i32 + 1);

@@ -7,70 +7,55 @@
 //! checks.
 
 use super::{
-    Cache, Exit, ExitKind, View,
-    access::Window,
-    frame::{self, BUDGET, HOMES, JUMP_SLOTS, Residents, USUAL},
+    abi::{self, BUDGET, HOMES, Residents, USUAL},
+    cache::{Cache, VIEW_CHECK_BYTES, View},
+    emitter::{Body, Compiler},
+    exit::ExitKind,
     integer::upper_halves_needed,
-    miss::Miss,
     region::{Region, is_branch, local_target},
-    x86::{Alu, Assembler, Cond, Label, RAX, RCX, Reg, Rm, Size::*, at},
+    x86::{Alu, Assembler, Cond, Label, RAX, RCX, Reg, Rm, Size::*},
 };
 use crate::{
-    engine::code::{Decoded, MAX_BLOCK, ends_block},
+    engine::{
+        code::{Code, Decoded, Fetched, MAX_BLOCK, ends_block},
+        credit::cost,
+        jit_state::JUMP_SLOTS,
+        memory::Memory,
+    },
     isa::{
         decode::{Instruction, Op},
         processor::{PAGE, Word},
     },
 };
-use std::ops::Range;
+use std::{io, ops::Range};
 
-/// The length of the check of the view, with which a region starts.
-pub(super) const VIEW_CHECK_BYTES: u32 = 16;
-
-pub(super) struct Compiler<'a> {
-    pub asm: Assembler,
-    pub view: View,
-    pub ram_length: u64,
-    cache: &'a mut Cache,
-    region: &'a Region,
-    /// The index of the region's residents in the cache.
-    residents: u32,
-    places: [Rm; 32],
-    /// The start of each block.
-    labels: Vec<Option<Label>>,
-    stubs: Vec<(Label, u32)>,
-    /// In the order of their stubs.
-    pub misses: Vec<Miss>,
-    /// Branches out of the region that take more than a jump.
-    detours: Vec<(Label, u64)>,
-    /// The bodies to compile again with no windows, and where in them to enter.
-    second_bodies: Vec<(Body, Vec<(usize, Label)>)>,
-    window_failures: Vec<(usize, Label)>,
-    /// The exits that assist, and where each resumes.
-    assists: Vec<(usize, Label)>,
-    /// The instruction at hand.
-    index: usize,
-    body: Body,
-    /// The exit that assists with the instruction at hand, once it is needed.
-    assist: Option<Label>,
-    pub window: Option<Window>,
-    pub may_open_windows: bool,
-    pub floats_checked: bool,
-}
-
-/// A block less its jump, as indices of instructions.
-#[derive(Clone, Copy)]
-struct Body {
-    start: usize,
-    end: usize,
-    block_end: usize,
-    /// The code that follows the body.
-    resume: Label,
+impl Cache {
+    /// Compiles the region at `pc`, and returns its checked entry.
+    #[cold]
+    pub fn compile(
+        &mut self,
+        memory: &mut Memory,
+        code: &mut Code,
+        fetched: Fetched,
+        view: View,
+        pc: u64,
+    ) -> io::Result<u32> {
+        let compiled = |offset| self.entry(view.number, offset).is_some();
+        let region = Region::discover(code.page_mut(fetched), memory, pc % PAGE, compiled);
+        let entry = self.end.next_multiple_of(16);
+        self.end = entry;
+        self.entries.insert((view.number, (pc % PAGE) as u16), entry);
+        let bytes = compile(self, view, &region, self.ram_length);
+        self.buffer.write(entry, &bytes)?;
+        self.end += bytes.len() as u32;
+        memory.credit.spend(cost::REGION + bytes.len() as u64 * cost::GENERATED_BYTE);
+        Ok(entry)
+    }
 }
 
 /// Compiles `region` for the end of the cache, and adds its exits there.
-pub(super) fn compile(cache: &mut Cache, view: View, region: &Region, ram_length: u64) -> Vec<u8> {
-    let mut places: [Rm; 32] = std::array::from_fn(|register| frame::word(Word::x(register as u8)));
+fn compile(cache: &mut Cache, view: View, region: &Region, ram_length: u64) -> Vec<u8> {
+    let mut places: [Rm; 32] = std::array::from_fn(|register| abi::word(Word::x(register as u8)));
     for (resident, home) in region.residents.into_iter().zip(HOMES) {
         places[usize::from(resident)] = home.into();
     }
@@ -111,7 +96,7 @@ fn is_jump(op: Op) -> bool {
     is_branch(op) || ends_block(op)
 }
 
-impl<'a> Compiler<'a> {
+impl Compiler<'_> {
     fn region(&mut self) {
         let region = self.region;
         let loop_heads = self.find_blocks();
@@ -271,7 +256,7 @@ impl<'a> Compiler<'a> {
     /// Jumps to the address in `rax`, through the jump cache.
     fn jump_indirect(&mut self) {
         self.rehouse(&self.region.residents, &USUAL);
-        let [tag, code] = frame::jump_entry(self.view.space, RCX);
+        let [tag, code] = abi::jump_entry(self.view.space, RCX);
         self.asm.mov(Dword, RCX, RAX);
         self.asm.alu_constant(Dword, Alu::And, RCX, 2 * (JUMP_SLOTS as i32 - 1));
         self.asm.alu_constant(Qword, Alu::Or, RAX, 1);
@@ -326,114 +311,15 @@ impl<'a> Compiler<'a> {
     }
 
     fn check_view(&mut self, pc: u64, view: u32, cond: Cond, to: Label) {
-        self.asm.op(Dword, &[0x81], Reg(Alu::Cmp as u8), frame::fetched_view(self.view.space, pc));
+        self.asm.op(Dword, &[0x81], Reg(Alu::Cmp as u8), abi::fetched_view(self.view.space, pc));
         self.asm.raw(&view.to_le_bytes());
         self.asm.jump(Some(cond), to);
     }
 
     fn rehouse(&mut self, from: &Residents, to: &Residents) {
         let moves = || from.iter().zip(to).zip(HOMES).filter(|((from, to), _)| from != to);
-        moves().for_each(|((from, _), home)| self.asm.store(8, frame::word(Word::x(*from)), home));
-        moves().for_each(|((_, to), home)| self.asm.mov(Qword, home, frame::word(Word::x(*to))));
-    }
-
-    fn exit(&mut self, pc: u64, kind: ExitKind, refund: usize, residents: u32) -> Label {
-        let label = self.asm.label();
-        self.stubs.push((label, self.cache.exits.len() as u32));
-        self.cache.exits.push(Exit { pc, site: 0, residents, refund: refund as u8, kind });
-        label
-    }
-
-    /// The exit that hands the instruction at hand, and the rest of the body, to the interpreter.
-    pub fn assist(&mut self) -> Label {
-        let (index, Body { end, block_end, resume, .. }) = (self.index, self.body);
-        let label = self.assist.unwrap_or_else(|| {
-            self.assists.push((self.cache.exits.len(), resume));
-            let kind = ExitKind::Assist { steps: (end - index) as u8, for_window: false };
-            self.exit(self.pc(index), kind, block_end - index, self.residents)
-        });
-        *self.assist.insert(label)
-    }
-
-    /// The same, where a second body would have needed no assistance.
-    pub fn assist_for_window(&mut self) -> Label {
-        let label = self.assist();
-        let (exit, _) = self.assists.last().expect("just made");
-        if let ExitKind::Assist { for_window, .. } = &mut self.cache.exits[*exit].kind {
-            *for_window = true;
-        }
-        label
-    }
-
-    pub fn assist_if(&mut self, cond: Option<Cond>) {
-        let assist = self.assist();
-        self.asm.jump(cond, assist);
-    }
-
-    /// The instruction at hand in a copy of the body that checks each access alone. A window across
-    /// two pages, such as a hot function's frame, would otherwise need assistance every time.
-    pub fn without_windows(&mut self) -> Label {
-        let label = self.asm.label();
-        self.window_failures.push((self.index, label));
-        label
-    }
-
-    /// The instruction at hand, and the rest of the body.
-    pub fn rest_of_body(&self) -> &'a [Decoded] {
-        &self.region.instructions[self.index..self.body.end]
-    }
-
-    fn pc(&self, index: usize) -> u64 {
-        self.view.base + u64::from(self.region.instructions[index].offset)
-    }
-
-    /// Where a guest register is. The word of x0 is zero while generated code runs.
-    pub fn place(&self, register: u8) -> Rm {
-        self.places[usize::from(register)]
-    }
-
-    /// A host register with the guest register's value: its home, or else `scratch`.
-    pub fn read(&mut self, register: u8, scratch: Reg) -> Reg {
-        match self.place(register) {
-            Rm::Reg(home) => return home,
-            _ if register == 0 => self.asm.constant(scratch, 0),
-            place => self.asm.mov(Qword, scratch, place),
-        }
-        scratch
-    }
-
-    /// Where to compute a guest register's new value: its home, or else `scratch`.
-    pub fn destination(&self, register: u8, scratch: Reg) -> Reg {
-        if let Rm::Reg(home) = self.place(register) { home } else { scratch }
-    }
-
-    pub fn write(&mut self, register: u8, value: Reg) {
-        match self.place(register) {
-            Rm::Reg(home) => self.asm.mov(Qword, home, value),
-            _ if register == 0 => {}
-            place => self.asm.store(8, place, value),
-        }
-    }
-
-    /// Leaves `rax` alone.
-    pub fn set_constant(&mut self, register: u8, value: u64) {
-        match (self.place(register), i32::try_from(value as i64)) {
-            _ if register == 0 => {}
-            (place @ Rm::Mem { .. }, Ok(small)) => self.asm.store_constant(Qword, place, small),
-            _ => {
-                let to = self.destination(register, RCX);
-                self.asm.constant(to, value);
-                self.write(register, to);
-            }
-        }
-    }
-
-    /// Puts a guest register plus a constant into `to`.
-    pub fn add_constant(&mut self, to: Reg, register: u8, constant: i32) {
-        match self.read(register, to) {
-            base if constant == 0 => self.asm.mov(Qword, to, base),
-            base => self.asm.lea(Qword, to, at(base, constant)),
-        }
+        moves().for_each(|((from, _), home)| self.asm.store(8, abi::word(Word::x(*from)), home));
+        moves().for_each(|((_, to), home)| self.asm.mov(Qword, home, abi::word(Word::x(*to))));
     }
 }
 

@@ -6,8 +6,8 @@
 //! does the instruction again, and the host has raised no flag that it does not raise too.
 
 use super::{
-    compile::Compiler,
-    frame,
+    abi,
+    emitter::Compiler,
     x86::{
         Alu, Cond, Prefix, RAX, RCX, Reg, Rm, Shift,
         Size::{self, *},
@@ -18,62 +18,14 @@ use crate::isa::{
     float::DYNAMIC,
     processor::Word,
 };
-use std::arch::asm;
 
 const XMM0: Reg = Reg(0);
 const XMM1: Reg = Reg(1);
 const NEAREST_EVEN: u64 = 0;
 const TOWARD_ZERO: u64 = 1;
 
-/// The host's float environment, while generated code may use it.
-pub(super) struct HostFloats {
-    saved: u32,
-}
-
-impl HostFloats {
-    /// All exceptions masked, rounding to nearest even, subnormals kept, no flag raised.
-    const CLEAN: u32 = 0x1f80;
-    const FLAGS: u32 = 0x3f;
-
-    fn read() -> u32 {
-        let mut mxcsr = 0u32;
-        // SAFETY: it stores four bytes into `mxcsr`.
-        unsafe { asm!("stmxcsr [{}]", in(reg) &mut mxcsr, options(nostack, preserves_flags)) };
-        mxcsr
-    }
-
-    fn write(mxcsr: u32) {
-        // SAFETY: the value is the default environment, or the one that was there before.
-        unsafe { asm!("ldmxcsr [{}]", in(reg) &mxcsr, options(nostack, readonly)) };
-    }
-
-    /// The `fflags` for x86's invalid, divide, overflow, underflow and precision flags.
-    fn fflags(mxcsr: u32) -> u64 {
-        let bits = [(0, 4), (2, 3), (3, 2), (4, 1), (5, 0)];
-        bits.into_iter().map(|(from, to)| u64::from(mxcsr >> from & 1) << to).sum()
-    }
-
-    /// Host flags that the guest has raised too may stay, which saves a slow instruction.
-    pub fn begin(fcsr: u64) -> Self {
-        let saved = Self::read();
-        if saved & !Self::FLAGS != Self::CLEAN || Self::fflags(saved) & !fcsr != 0 {
-            Self::write(Self::CLEAN);
-        }
-        Self { saved }
-    }
-
-    /// Returns the `fflags` to raise.
-    pub fn end(self) -> u64 {
-        let fflags = Self::fflags(Self::read());
-        if self.saved & !Self::FLAGS != Self::CLEAN {
-            Self::write(self.saved);
-        }
-        fflags
-    }
-}
-
 fn register(index: u8) -> Rm {
-    frame::word(Word::f(index))
+    abi::word(Word::f(index))
 }
 
 /// The encoding of a scalar instruction of opcode map 1.
@@ -86,7 +38,7 @@ impl Compiler<'_> {
         use Op::*;
         let &Instruction { op, rd, rs1, rs2, wide, .. } = instruction;
         if !std::mem::replace(&mut self.floats_checked, true) {
-            self.asm.alu_constant(Dword, Alu::Cmp, frame::host_floats(), 0);
+            self.asm.alu_constant(Dword, Alu::Cmp, abi::host_floats(), 0);
             self.assist_if(Some(Cond::Equal));
         }
         let nearest = matches!(instruction.rounding(), NEAREST_EVEN | DYNAMIC);
@@ -176,7 +128,7 @@ impl Compiler<'_> {
     fn require_boxed(&mut self, wide: bool, sources: &[u8]) {
         for (index, source) in sources.iter().enumerate() {
             if !wide && !sources[..index].contains(source) {
-                self.asm.alu_constant(Dword, Alu::Cmp, frame::upper_half(Word::f(*source)), -1);
+                self.asm.alu_constant(Dword, Alu::Cmp, abi::upper_half(Word::f(*source)), -1);
                 self.assist_if(Some(Cond::NotEqual));
             }
         }
@@ -212,7 +164,7 @@ impl Compiler<'_> {
 
     fn box_float(&mut self, wide: bool, rd: u8) {
         if !wide {
-            self.asm.store_constant(Dword, frame::upper_half(Word::f(rd)), -1);
+            self.asm.store_constant(Dword, abi::upper_half(Word::f(rd)), -1);
         }
     }
 
@@ -259,7 +211,7 @@ impl Compiler<'_> {
             // negative numbers and NaNs are above it.
             let exponent = if kind == 1 { 31 } else { 63 };
             let (top, limit) = match wide {
-                true => (frame::upper_half(Word::f(rs1)), (1023 + exponent) << 20),
+                true => (abi::upper_half(Word::f(rs1)), (1023 + exponent) << 20),
                 false => (register(rs1), (127 + exponent) << 23),
             };
             self.asm.alu_constant(Dword, Alu::Cmp, top, limit);

@@ -1,8 +1,8 @@
 //! Integer arithmetic, comparisons, and the few CSRs that kernels use all the time.
 
 use super::{
-    compile::Compiler,
-    frame,
+    abi,
+    emitter::Compiler,
     region::registers,
     x86::{
         Alu, Cond, RAX, RCX, RDX, Reg, Rm, Shift,
@@ -216,14 +216,14 @@ impl Compiler<'_> {
         {
             return self.assist_if(None);
         }
-        let (sets, mstatus) = (matches!(op, Csrrs | Csrrsi), frame::word(Word::MSTATUS));
+        let (sets, mstatus) = (matches!(op, Csrrs | Csrrsi), abi::word(Word::MSTATUS));
         if matches!(op, Csrrs | Csrrc) {
             self.asm.mov(Qword, RCX, self.place(rs1));
         } else {
             self.asm.constant(RCX, rs1.into());
         }
         if sets {
-            self.asm.op(Qword, &[0x85], RCX, frame::unsettable());
+            self.asm.op(Qword, &[0x85], RCX, abi::unsettable());
         } else {
             self.asm.test_constant(Qword, RCX, !status::SIE as i32);
         }

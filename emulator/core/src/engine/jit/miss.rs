@@ -2,22 +2,14 @@
 //! call that it makes.
 
 use super::{
-    frame::{self, CALLEE_SAVED, HOMES},
+    abi::{self, CALLEE_SAVED, Caches, HOMES},
     x86::{Alu, Assembler, Cond, Label, RAX, RCX, RDI, RDX, RSI, Reg, Size::*, at},
 };
-use crate::{
-    engine::{code::Code, memory::Memory},
-    isa::{
-        mmu::{Intent, Space},
-        processor::RAM_START,
-    },
+use crate::isa::{
+    mmu::{Intent, Space},
+    processor::RAM_START,
 };
 use std::array;
-
-pub(super) struct Caches<'a> {
-    pub memory: &'a mut Memory,
-    pub code: &'a Code,
-}
 
 /// How generated code has looked an address up, and so what it has in place of the offset when that fails.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -88,7 +80,7 @@ impl Routines {
         let saved = || HOMES.into_iter().filter(|home| !CALLEE_SAVED.contains(home));
         const { assert!(HOMES.len() == 10 && CALLEE_SAVED.len() == 6) };
         saved().for_each(|home| asm.push(home));
-        asm.mov(Qword, RDI, frame::caches());
+        asm.mov(Qword, RDI, abi::caches());
         asm.mov(Qword, RSI, RAX);
         asm.constant(RAX, (resolve as *const ()).expose_provenance() as u64);
         asm.call_to(RAX);
@@ -103,7 +95,7 @@ impl Routines {
             match LOOKUPS[index] {
                 Lookup::Ram => asm.alu_constant(Qword, Alu::Sub, from, -(RAM_START as i64) as i32),
                 Lookup::Tlb(space, intent) => {
-                    asm.alu(Qword, Alu::Add, from, frame::tlb_entry(space, intent, RCX)[0])
+                    asm.alu(Qword, Alu::Add, from, abi::tlb_entry(space, intent, RCX)[0])
                 }
             }
             if let Some(length) = length {

@@ -1,7 +1,7 @@
 //! Choosing what to compile together: the warm code of one page that an entry point reaches with
 //! no call, and the guest registers that deserve host registers in it.
 
-use super::frame::{Residents, USUAL};
+use super::abi::{Residents, USUAL};
 use crate::{
     engine::{
         code::{CodePage, Decoded, PLACES, ends_block},

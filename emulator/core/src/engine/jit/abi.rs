@@ -1,12 +1,12 @@
 //! What generated code may assume: which host register holds what, and where the state lies.
 
-use super::{
-    miss::Caches,
-    x86::{Assembler, RAX, RBP, RDI, RDX, RSI, Reg, Rm, Size, at, indexed},
-};
+use super::x86::{Assembler, RAX, RBP, RDI, RDX, RSI, Reg, Rm, Size, at, indexed};
 use crate::{
     engine::{
         arena::{HOT_BYTES, Hot},
+        code::Code,
+        jit_state::{HOST_REG_COUNT, JUMP_SLOTS, Jump},
+        memory::Memory,
         tlb::{Entry, SLOTS, slot_of},
     },
     isa::{
@@ -21,7 +21,7 @@ const BIAS: usize = 128;
 /// The steps left. `rax`, `rcx` and `rdx` are scratch.
 pub(super) const BUDGET: Reg = Reg(15);
 /// The host registers that hold guest registers.
-pub(super) const HOMES: [Reg; 10] =
+pub(super) const HOMES: [Reg; HOST_REG_COUNT] =
     [Reg(3), RSI, RDI, Reg(8), Reg(9), Reg(10), Reg(11), Reg(12), Reg(13), Reg(14)];
 pub(super) const CALLEE_SAVED: [Reg; 6] = [Reg(3), RBP, Reg(12), Reg(13), Reg(14), Reg(15)];
 
@@ -29,33 +29,6 @@ pub(super) const CALLEE_SAVED: [Reg; 6] = [Reg(3), RBP, Reg(12), Reg(13), Reg(14
 pub(super) type Residents = [u8; HOMES.len()];
 /// The residents between regions: those that compilers use most.
 pub(super) const USUAL: Residents = [15, 14, 10, 13, 2, 8, 11, 12, 9, 18];
-
-pub(super) const JUMP_SLOTS: usize = 1 << 15;
-
-/// An entry of the cache for indirect jumps.
-#[derive(Clone, Copy, Default)]
-#[repr(C)]
-pub(super) struct Jump {
-    /// The guest address plus one, so that zero matches nothing.
-    pub tag: u64,
-    /// The host address of a region's checked entry.
-    pub code: usize,
-}
-
-/// The JIT's part of the hot state. All zeros is a valid value.
-#[repr(C)]
-pub(in crate::engine) struct Frame {
-    pub(super) homes: [u64; HOMES.len()],
-    pub(super) budget: i64,
-    /// The third argument of [`Enter`].
-    caches: usize,
-    /// Nonzero if `mstatus.FS` is dirty and `frm` rounds to nearest even.
-    pub(super) host_floats: u32,
-    /// The bits of `sstatus` that generated code must not set: all but `SIE`, and that too if an
-    /// interrupt waits for it.
-    pub(super) unsettable: u64,
-    pub(super) jumps: [[Jump; JUMP_SLOTS]; 3],
-}
 
 fn offset(in_hot: usize) -> i32 {
     in_hot as i32 - BIAS as i32
@@ -112,6 +85,11 @@ pub(super) fn jump_entry(space: Space, twice: Reg) -> [Rm; 2] {
     let table = offset_of!(Hot, frame.jumps) + space as usize * JUMP_SLOTS * size_of::<Jump>();
     let fields = [offset_of!(Jump, tag), offset_of!(Jump, code)];
     fields.map(|field| indexed(RBP, twice, 3, offset(table + field)))
+}
+
+pub(super) struct Caches<'a> {
+    pub memory: &'a mut Memory,
+    pub code: &'a Code,
 }
 
 /// Runs generated code from the address in the second argument, and returns its exit's number.

@@ -1,41 +1,21 @@
 //! Keeping the TLB true to the page tables. Each table that a translation came through is flagged, so that a
 //! store into it is noticed.
 
-use super::Memory;
-use crate::{
-    engine::{
-        credit::cost,
-        tlb::{Group, slot_of},
-    },
-    isa::{
-        Access,
-        mmu::{self, Intent, PTE_VALID, Space},
-        processor::{PAGE, Word, is_memory, status},
-    },
+use super::{
+    credit::cost,
+    memory::Memory,
+    page_flags::{BELOW_ROOT, HALVES, LEAF, ROOT, TABLE},
+    tlb::{Group, slot_of},
 };
-
-/// The page is the root table.
-const ROOT: u8 = 8;
-/// The page is a table below the root, for addresses of [`Group::Lower`] or [`Group::Upper`].
-const HALVES: [(Group, u8); 2] = [(Group::Lower, 16), (Group::Upper, 32)];
-const BELOW_ROOT: u8 = HALVES[0].1 | HALVES[1].1;
-/// It maps just one range of 2 MiB, whose first slot is the place in its notes.
-const LEAF: u8 = 64;
-pub(super) const TABLE: u8 = ROOT | BELOW_ROOT;
+use crate::isa::{
+    Access,
+    mmu::{self, Intent, PTE_VALID, Space},
+    processor::{PAGE, Word, is_memory, status},
+};
 
 const ENTRIES: u64 = 512;
 /// The bits of `satp` that translation depends on: all but the address-space identifier.
 const SATP_IN_USE: u64 = !(0xffff << 44);
-
-#[derive(Default)]
-pub(super) struct Tables {
-    root: Option<u32>,
-    /// The pages with each flag of [`HALVES`].
-    below_root: [Vec<u32>; 2],
-    /// What the TLB's entries were made under.
-    satp: u64,
-    mstatus: u64,
-}
 
 /// The addresses of the table entries that a range touches.
 fn entries(address: u64, length: u64) -> impl Iterator<Item = u64> {
@@ -144,7 +124,7 @@ impl Memory {
 
     /// The same amid plain instructions. It does nothing and returns false if the page that they are fetched
     /// from may be among those.
-    pub(super) fn try_forget_translations_through(&mut self, address: u64, length: u64) -> bool {
+    pub fn try_forget_translations_through(&mut self, address: u64, length: u64) -> bool {
         let space = Space::of(self, Intent::Fetch);
         let has_credit = self.credit.allows_caches();
         let spares_code = entries(address, length).all(|entry| {

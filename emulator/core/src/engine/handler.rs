@@ -44,7 +44,7 @@ macro_rules! dispatch {
 
 /// The number of an arm of the interpreter.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(in crate::engine) struct Handler(u16);
+pub(super) struct Handler(u16);
 
 impl Handler {
     const PAIRED: &[Op] = with_common_ops!(paired);
