@@ -5,8 +5,9 @@
 //! in no store TLB, and the slow path of a store ([`Core::before_write`]) drops what it affects.
 
 mod arena;
-mod code;
 mod credit;
+mod decode_cache;
+mod file_mapping;
 mod handler;
 mod interpreter;
 #[cfg_attr(not(jit), path = "engine/no_jit.rs")]
@@ -14,7 +15,6 @@ mod jit;
 #[cfg(jit)]
 mod jit_state;
 mod kind;
-mod mapped;
 mod memory;
 mod miss;
 mod page_flags;
@@ -32,10 +32,10 @@ use crate::{
     },
     state::{PageData, page_file::PageFile, tree::Tree},
 };
-use code::Code;
 use credit::cost;
+use decode_cache::DecodeCache;
+use file_mapping::FileMapping;
 use jit::Jit;
-use mapped::Mapped;
 use memory::Memory;
 
 /// With no credit left, the reference engine takes this many steps before the credit is looked at again.
@@ -45,7 +45,7 @@ const REFERENCE_STEPS: u64 = 1024;
 pub(crate) struct Core {
     engine: Engine,
     memory: Memory,
-    code: Code,
+    code: DecodeCache,
     jit: Jit,
     pub console: Option<Console>,
 }
@@ -56,7 +56,7 @@ impl Core {
         Self {
             engine,
             memory: Memory::new(processor),
-            code: Code::default(),
+            code: DecodeCache::default(),
             jit: Jit::new(),
             console: None,
         }
@@ -83,8 +83,8 @@ impl Core {
 
     /// Makes the memory of a new core that of `file`, and says whether it could.
     pub fn map(&mut self, file: &PageFile) -> bool {
-        let mapped = Mapped::new(&mut self.memory.arena, file);
-        mapped.map(|mapped| self.memory.mapped = mapped).is_some()
+        let file_mapping = FileMapping::new(&mut self.memory.arena, file);
+        file_mapping.map(|file_mapping| self.memory.file_mapping = file_mapping).is_some()
     }
 
     /// Replaces `pages` and the processor, which must [fit](Self::fits). No page is dirty after it.
@@ -96,9 +96,9 @@ impl Core {
             // A hostile state may hold data where the guest cannot reach.
             if self.memory.arena.holds(address) {
                 if self.memory.has(page, page_flags::CODE) && *self.page(page) != *data {
-                    self.code.forget(page, &mut self.memory);
+                    self.code.invalidate(page, &mut self.memory);
                 }
-                self.memory.mapped.note_write(page);
+                self.memory.file_mapping.note_write(page);
                 self.memory.arena.bytes_mut(address, PAGE).copy_from_slice(&*data);
             }
         }
@@ -135,9 +135,9 @@ impl Core {
         let page = (address / PAGE) as u32;
         self.memory.mark_dirty(page);
         if self.memory.has(page, page_flags::CODE) && self.code.overlaps(address, length) {
-            self.code.forget(page, &mut self.memory);
+            self.code.invalidate(page, &mut self.memory);
         }
-        self.memory.forget_translations_through(address, length);
+        self.memory.invalidate_translations_through(address, length);
     }
 
     /// Takes `steps` steps, or fewer if the machine halts, and returns how many.
@@ -171,10 +171,10 @@ impl Core {
     /// Takes one step, and returns 1. But a crashed guest traps at its trap vector for ever; then
     /// this takes all the `quiet` steps at once, since they differ only in the counters.
     fn step_or_spin(&mut self, quiet: u64) -> u64 {
-        let situation =
+        let trap_state =
             |core: &mut Self| [Word::PC, Word::PRIVILEGE, Word::MSTATUS].map(|word| core.get(word));
-        let before = situation(self);
-        if isa::step(self).trap.is_none() || quiet < 2 || situation(self) != before {
+        let before = trap_state(self);
+        if isa::step(self).trap.is_none() || quiet < 2 || trap_state(self) != before {
             return 1;
         }
         isa::pass_time(self, quiet - 1, false);
@@ -187,7 +187,7 @@ impl Core {
             return 0;
         }
         self.memory.credit.spend(cost::SWITCH);
-        self.memory.follow_mode();
+        self.memory.sync_tlb();
         // The fast engines read x0 like any register, and a hostile state may hold anything there.
         let x0 = self.get(Word::x(0));
         self.set(Word::x(0), 0);

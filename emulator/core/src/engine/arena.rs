@@ -2,7 +2,7 @@
 //! order, so that generated code reaches them all from one register.
 
 #[cfg(jit)]
-use super::jit_state::Frame;
+use super::jit_state::JitState;
 use super::tlb::Tlb;
 use crate::isa::{
     mmu::{Intent, Space},
@@ -13,34 +13,34 @@ use std::{alloc, fs::File, ops::Range, os::fd::AsRawFd, ptr::NonNull, slice};
 
 const HUGE_PAGE: usize = 2 << 20;
 const PAGES: usize = (ADDRESS_SPACE / PAGE) as usize;
-const NOTES_BYTES: usize = PAGES * size_of::<PageNotes>();
+const PAGE_INFO_BYTES: usize = PAGES * size_of::<PageInfo>();
 /// How far guest memory lies after the hot state.
-pub(super) const HOT_BYTES: usize = size_of::<Hot>().next_multiple_of(PAGE as usize);
+pub(super) const HOT_BYTES: usize = size_of::<HotState>().next_multiple_of(PAGE as usize);
 /// Huge pages make a large guest faster and a small one fatter. A guest is large from this many
 /// pages on.
 const LARGE_GUEST: usize = 256;
 
 /// What the fast engines touch all the time. All zeros is a valid value.
 #[repr(C)]
-pub(super) struct Hot {
+pub(super) struct HotState {
     pub processor: Processor,
     #[cfg(jit)]
-    pub frame: Frame,
+    pub jit: JitState,
     pub tlb: Tlb,
 }
 
 /// What the caches have to do with one physical page. All zeros is a valid value.
 #[repr(C)]
-pub(super) struct PageNotes {
+pub(super) struct PageInfo {
     pub flags: u8,
     /// A place in the TLB, whose meaning the flags give.
-    pub place: u32,
+    pub tlb_slot: u32,
 }
 
 pub(super) struct Arena {
     mapping: NonNull<libc::c_void>,
     mapping_bytes: usize,
-    hot: NonNull<Hot>,
+    hot: NonNull<HotState>,
     /// Guest memory, from [`RAM_START`] to the end of the last drive, gaps included.
     guest_bytes: usize,
     huge: bool,
@@ -53,7 +53,7 @@ impl Arena {
     /// Room for the physical addresses from [`RAM_START`] up to `end`.
     pub fn new(end: u64) -> Self {
         let guest_bytes = usize::try_from(end - RAM_START).expect("a 64-bit host");
-        let mapping_bytes = NOTES_BYTES + HOT_BYTES + HUGE_PAGE + guest_bytes;
+        let mapping_bytes = PAGE_INFO_BYTES + HOT_BYTES + HUGE_PAGE + guest_bytes;
         let access = libc::PROT_READ | libc::PROT_WRITE;
         let kind = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
         // SAFETY: a new anonymous mapping at an address of the kernel's choice affects nothing.
@@ -66,7 +66,7 @@ impl Arena {
             );
         };
         let start = mapping.addr().get();
-        let guest = (start + NOTES_BYTES + HOT_BYTES).next_multiple_of(HUGE_PAGE) - start;
+        let guest = (start + PAGE_INFO_BYTES + HOT_BYTES).next_multiple_of(HUGE_PAGE) - start;
         // SAFETY: the mapping has a huge page to spare for this alignment.
         let hot = unsafe { mapping.byte_add(guest - HOT_BYTES).cast() };
         let arena = Self { mapping, mapping_bytes, hot, guest_bytes, huge: false };
@@ -133,13 +133,13 @@ impl Arena {
     fn advise(&self, _start: *mut u8, _length: usize, _huge: bool) {}
 
     #[inline(always)]
-    pub fn hot(&self) -> &Hot {
+    pub fn hot(&self) -> &HotState {
         // SAFETY: it is mapped, aligned and valid when zeroed, and borrowed as `self` is.
         unsafe { self.hot.as_ref() }
     }
 
     #[inline(always)]
-    pub fn hot_mut(&mut self) -> &mut Hot {
+    pub fn hot_mut(&mut self) -> &mut HotState {
         // SAFETY: as in `hot`.
         unsafe { self.hot.as_mut() }
     }
@@ -147,19 +147,19 @@ impl Arena {
     /// The hot state, by a pointer that reaches guest memory too.
     #[cfg(jit)]
     #[inline(always)]
-    pub fn as_ptr(&mut self) -> *mut Hot {
+    pub fn as_ptr(&mut self) -> *mut HotState {
         self.hot.as_ptr()
     }
 
     #[inline(always)]
-    pub fn notes(&mut self, page: u32) -> &mut PageNotes {
+    pub fn page_info(&mut self, page: u32) -> &mut PageInfo {
         // SAFETY: the notes of `PAGES` pages lie in the mapping before the hot state, and are aligned as it is.
-        unsafe { self.hot.cast::<PageNotes>().sub(PAGES - page as usize % PAGES).as_mut() }
+        unsafe { self.hot.cast::<PageInfo>().sub(PAGES - page as usize % PAGES).as_mut() }
     }
 
     #[inline(always)]
     pub fn flags(&mut self, page: u32) -> &mut u8 {
-        &mut self.notes(page).flags
+        &mut self.page_info(page).flags
     }
 
     #[inline(always)]
@@ -197,7 +197,7 @@ impl Arena {
 /// The arena by value. The interpreter keeps it in a host register, where a borrow would be read
 /// anew from memory for each instruction, because the slow paths borrow the arena too.
 #[derive(Clone, Copy)]
-pub(super) struct Handle(NonNull<Hot>);
+pub(super) struct Handle(NonNull<HotState>);
 
 impl Handle {
     #[inline(always)]

@@ -10,11 +10,11 @@ use crate::isa::mmu::Space;
 /// What a step earns: about half of what it costs the reference engine, which walks the page table for each.
 const EARNED_BARE: i64 = 5;
 const EARNED_PAGED: i64 = 10;
-const FIRST: i64 = 2_000_000;
+const INITIAL: i64 = 2_000_000;
 /// The most that can be saved, and so the longest burst of upkeep.
-const MOST: i64 = 500_000_000;
+const MAX_BALANCE: i64 = 500_000_000;
 /// The debt at which each further thing stops.
-const DEBT: i64 = 50_000;
+const DEBT_STEP: i64 = 50_000;
 
 /// The costs, as measured with `cargo bench --bench machine -- stress`.
 #[cfg_attr(not(jit), allow(dead_code))]
@@ -39,13 +39,13 @@ pub(super) mod cost {
 }
 
 pub(super) struct Credit {
-    left: i64,
+    balance: i64,
     is_unlimited: bool,
 }
 
 impl Credit {
     pub fn new() -> Self {
-        Self { left: FIRST, is_unlimited: false }
+        Self { balance: INITIAL, is_unlimited: false }
     }
 
     pub fn make_unlimited(&mut self) {
@@ -56,23 +56,23 @@ impl Credit {
     #[inline(always)]
     pub fn earn(&mut self, steps: u64, space: Space) {
         let rate = if space == Space::Bare { EARNED_BARE } else { EARNED_PAGED };
-        self.left = MOST.min(self.left + rate * steps.min(MOST as u64) as i64);
+        self.balance = MAX_BALANCE.min(self.balance + rate * steps.min(MAX_BALANCE as u64) as i64);
     }
 
     #[inline(always)]
     pub fn spend(&mut self, cost: u64) {
         // A guest can spend on the reference engine too, and must not be held there long after it has stopped.
-        self.left = (self.left - cost as i64).max(-MOST);
+        self.balance = (self.balance - cost as i64).max(-MAX_BALANCE);
     }
 
     #[cfg(test)]
     pub fn debt(&self) -> i64 {
-        -self.left
+        -self.balance
     }
 
     #[inline(always)]
     fn exceeds(&self, least: i64) -> bool {
-        self.left > least || self.is_unlimited
+        self.balance > least || self.is_unlimited
     }
 
     #[cfg(jit)]
@@ -84,11 +84,11 @@ impl Credit {
     #[cfg(jit)]
     #[inline(always)]
     pub fn allows_generated_code(&self) -> bool {
-        self.exceeds(-DEBT)
+        self.exceeds(-DEBT_STEP)
     }
 
     #[inline(always)]
     pub fn allows_caches(&self) -> bool {
-        self.exceeds(-2 * DEBT)
+        self.exceeds(-2 * DEBT_STEP)
     }
 }

@@ -31,9 +31,9 @@ macro_rules! dispatch {
     };
     (@arms $decoded:ident, $run:ident, [$($single:ident)*] $($first:ident [$($second:ident)*])*) => {
         match $decoded.handler {
-            $(Known::<{ Op::$single as u8 }>::ALONE => $run!(Op::$single),)*
-            $(Known::<{ Op::$first as u8 }>::ALONE => $run!(Op::$first),)*
-            $($(Known::<{ Op::$first as u8 }, { Op::$second as u8 }>::PAIR => {
+            $(HandlerOf::<{ Op::$single as u8 }>::ALONE => $run!(Op::$single),)*
+            $(HandlerOf::<{ Op::$first as u8 }>::ALONE => $run!(Op::$first),)*
+            $($(HandlerOf::<{ Op::$first as u8 }, { Op::$second as u8 }>::PAIR => {
                 $run!(Op::$first);
                 $run!(Op::$second);
             })*)*
@@ -78,9 +78,9 @@ impl Handler {
 }
 
 /// Handlers as constants, which patterns need.
-pub(super) struct Known<const FIRST: u8, const SECOND: u8 = 0>;
+pub(super) struct HandlerOf<const FIRST: u8, const SECOND: u8 = 0>;
 
-impl<const FIRST: u8, const SECOND: u8> Known<FIRST, SECOND> {
+impl<const FIRST: u8, const SECOND: u8> HandlerOf<FIRST, SECOND> {
     pub const ALONE: Handler = Handler(FIRST as u16);
     pub const PAIR: Handler = Handler::pair(FIRST, SECOND);
 }

@@ -4,9 +4,9 @@ mod csr;
 mod hart;
 
 use super::{
-    code::{Code, Fetched},
     credit::cost,
-    handler::{Known, dispatch, with_common_ops},
+    decode_cache::{DecodeCache, FetchTarget},
+    handler::{HandlerOf, dispatch, with_common_ops},
     memory::Memory,
 };
 use crate::isa::{
@@ -19,7 +19,7 @@ use hart::{Flow, Hart, after};
 
 /// Runs plain instructions until `budget` or the credit is spent, or one needs the reference step, and
 /// returns what is left of the budget.
-pub(super) fn run(memory: &mut Memory, code: &mut Code, mut budget: u64) -> u64 {
+pub(super) fn run(memory: &mut Memory, code: &mut DecodeCache, mut budget: u64) -> u64 {
     let spaces = Spaces::of(memory);
     while budget > 0 && memory.credit.allows_caches() {
         let (pc, before) = (memory.get(Word::PC), budget);
@@ -47,16 +47,16 @@ impl Spaces {
     }
 }
 
-/// Runs the block at `pc`, and those after it for as long as they are at hand. With `warm`, it counts its
+/// Runs the block at `pc`, and those after it for as long as they are at hand. With `hot_threshold`, it counts its
 /// visits to those, and stops before one that has had so many. Returns false if it stopped at an instruction
 /// that needs the reference step.
 #[inline(never)]
 pub(super) fn run_blocks(
     memory: &mut Memory,
-    code: &Code,
+    code: &DecodeCache,
     spaces: Spaces,
-    fetched: Fetched,
-    warm: Option<u8>,
+    fetched: FetchTarget,
+    hot_threshold: Option<u8>,
     budget: &mut u64,
 ) -> bool {
     // SAFETY: the handle ends with this call, and nothing here keeps a reference into the arena.
@@ -93,9 +93,9 @@ pub(super) fn run_blocks(
             let Some((target, offset)) = hot.lookup(spaces.fetch, Intent::Fetch, pc, 1) else {
                 break true;
             };
-            (page, base) = (code.page(Fetched(target)), pc - offset);
+            (page, base) = (code.page(FetchTarget(target)), pc - offset);
         }
-        if warm.is_some_and(|warm| page.warm_up(pc) >= warm) {
+        if hot_threshold.is_some_and(|hot_threshold| page.count_visit(pc) >= hot_threshold) {
             break true;
         }
     };

@@ -20,8 +20,8 @@ mod region;
 mod x86;
 
 use super::{
-    code::{Code, Fetched},
     credit::cost,
+    decode_cache::{DecodeCache, FetchTarget},
     interpreter::{self, Spaces},
     jit_state::Jump,
     memory::Memory,
@@ -32,13 +32,13 @@ use crate::isa::{
     processor::{PAGE, Word},
 };
 use buffer::Buffer;
-use cache::{Cache, VIEW_CHECK_BYTES, View};
+use cache::{CodeCache, VIEW_CHECK_BYTES, View};
 use execute::MARGIN;
 use exit::{Exit, ExitKind};
 use std::io;
 
 /// How often the interpreter runs a block before it is worth compiling.
-const WARM: u8 = 64;
+const HOT_THRESHOLD: u8 = 64;
 /// With no credit for generated code, the interpreter takes this many steps before it is looked at again.
 const INTERPRETED_STEPS: u64 = 4096;
 
@@ -51,23 +51,23 @@ pub(super) fn is_supported() -> bool {
 
 pub(super) struct Jit {
     /// Made when the first block is warm, so that a short run needs none.
-    cache: Option<Cache>,
+    cache: Option<CodeCache>,
     /// False once the host has refused executable memory.
     usable: bool,
-    warm: u8,
+    hot_threshold: u8,
 }
 
 impl Jit {
     pub fn new() -> Self {
-        Self { cache: None, usable: is_supported(), warm: WARM }
+        Self { cache: None, usable: is_supported(), hot_threshold: HOT_THRESHOLD }
     }
 
     pub fn make_eager(&mut self) {
-        self.warm = 0;
+        self.hot_threshold = 0;
     }
 
     /// As [`interpreter::run`].
-    pub fn run(&mut self, memory: &mut Memory, code: &mut Code, mut budget: u64) -> u64 {
+    pub fn run(&mut self, memory: &mut Memory, code: &mut DecodeCache, mut budget: u64) -> u64 {
         let spaces = Spaces::of(memory);
         if self.usable && spaces.fetch == spaces.data {
             match self.dispatch(memory, code, spaces, &mut budget) {
@@ -83,13 +83,13 @@ impl Jit {
     fn dispatch(
         &mut self,
         memory: &mut Memory,
-        code: &mut Code,
+        code: &mut DecodeCache,
         spaces: Spaces,
         budget: &mut u64,
     ) -> io::Result<bool> {
-        let (mut arrived_by, mut paid) = (None::<Exit>, *budget);
+        let (mut arrived_by, mut credited) = (None::<Exit>, *budget);
         let is_plain = loop {
-            memory.credit.earn(std::mem::replace(&mut paid, *budget) - *budget, spaces.fetch);
+            memory.credit.earn(std::mem::replace(&mut credited, *budget) - *budget, spaces.fetch);
             let (pc, link) = (memory.get(Word::PC), arrived_by.take());
             if *budget <= MARGIN {
                 break true;
@@ -98,7 +98,7 @@ impl Jit {
                 let steps = INTERPRETED_STEPS.min(*budget);
                 let left = interpreter::run(memory, code, steps);
                 *budget -= steps - left;
-                paid = *budget;
+                credited = *budget;
                 match left {
                     0 => continue,
                     _ => break false,
@@ -106,14 +106,14 @@ impl Jit {
             }
             memory.credit.spend(cost::DISPATCH);
             let Some(fetched) = code.fetch(memory, spaces.fetch, pc) else { break false };
-            let is_warm = code.page(fetched).warm_up(pc) >= self.warm;
-            let found = match is_warm {
+            let is_hot = code.page(fetched).count_visit(pc) >= self.hot_threshold;
+            let found = match is_hot {
                 true => self.find_region(memory, code, fetched, spaces.fetch, pc)?,
                 false => Found::Nothing,
             };
             let (cache, view, entry) = match found {
                 Found::Region(cache, view, entry) => (cache, view, entry),
-                Found::Emptied => continue,
+                Found::Reset => continue,
                 Found::Nothing => {
                     code.prepare(memory, fetched, pc % PAGE);
                     match interpreter::run_blocks(
@@ -121,7 +121,7 @@ impl Jit {
                         code,
                         spaces,
                         fetched,
-                        Some(self.warm),
+                        Some(self.hot_threshold),
                         budget,
                     ) {
                         true => continue,
@@ -132,12 +132,12 @@ impl Jit {
             cache.link(memory, link, view, pc, entry)?;
             let exit = cache.execute(memory, code, spaces, entry + VIEW_CHECK_BYTES, budget);
             match exit.kind {
-                ExitKind::Spent => break true,
-                ExitKind::Step | ExitKind::Assist { .. } => break false,
+                ExitKind::OutOfBudget => break true,
+                ExitKind::Step | ExitKind::Fallback { .. } => break false,
                 _ => arrived_by = Some(exit),
             }
         };
-        memory.credit.earn(paid - *budget, spaces.fetch);
+        memory.credit.earn(credited - *budget, spaces.fetch);
         Ok(is_plain)
     }
 
@@ -146,8 +146,8 @@ impl Jit {
     fn find_region(
         &mut self,
         memory: &mut Memory,
-        code: &mut Code,
-        fetched: Fetched,
+        code: &mut DecodeCache,
+        fetched: FetchTarget,
         space: Space,
         pc: u64,
     ) -> io::Result<Found<'_>> {
@@ -156,8 +156,8 @@ impl Jit {
             if !may_compile {
                 return Ok(Found::Nothing);
             }
-            self.start_afresh(memory, code)?;
-            return Ok(Found::Emptied);
+            self.reset_cache(memory, code)?;
+            return Ok(Found::Reset);
         }
         let cache = self.cache.as_mut().expect("it is current");
         let Some(view) = cache.view(memory, fetched, space, pc) else { return Ok(Found::Nothing) };
@@ -172,25 +172,25 @@ impl Jit {
     }
 
     #[cold]
-    fn start_afresh(&mut self, memory: &mut Memory, code: &mut Code) -> io::Result<()> {
+    fn reset_cache(&mut self, memory: &mut Memory, code: &mut DecodeCache) -> io::Result<()> {
         memory.credit.spend(cost::CODE_CACHE);
         let buffer = match self.cache.take() {
             Some(old) => {
                 code.clear(memory);
-                memory.arena.hot_mut().frame.jumps.as_flattened_mut().fill(Jump::default());
+                memory.arena.hot_mut().jit.jumps.as_flattened_mut().fill(Jump::default());
                 old.buffer
             }
             None => Buffer::new()?,
         };
-        self.cache = Some(Cache::new(buffer, memory, code)?);
+        self.cache = Some(CodeCache::new(buffer, memory, code)?);
         Ok(())
     }
 }
 
 enum Found<'a> {
     /// With its view and its checked entry.
-    Region(&'a mut Cache, View, u32),
+    Region(&'a mut CodeCache, View, u32),
     Nothing,
     /// The caches were emptied, so the page must be fetched again.
-    Emptied,
+    Reset,
 }

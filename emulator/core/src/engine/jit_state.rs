@@ -16,15 +16,15 @@ pub(super) struct Jump {
 
 /// The JIT's part of the hot state. All zeros is a valid value.
 #[repr(C)]
-pub(super) struct Frame {
-    pub homes: [u64; HOST_REG_COUNT],
+pub(super) struct JitState {
+    pub host_regs: [u64; HOST_REG_COUNT],
     pub budget: i64,
     /// The third argument of [`Enter`].
-    pub caches: usize,
+    pub context: usize,
     /// Nonzero if `mstatus.FS` is dirty and `frm` rounds to nearest even.
     pub host_floats: u32,
     /// The bits of `sstatus` that generated code must not set: all but `SIE`, and that too if an
     /// interrupt waits for it.
-    pub unsettable: u64,
+    pub sstatus_deny_mask: u64,
     pub jumps: [[Jump; JUMP_SLOTS]; 3],
 }

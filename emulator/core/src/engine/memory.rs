@@ -3,9 +3,9 @@
 use super::{
     arena::Arena,
     credit::Credit,
-    mapped::Mapped,
+    file_mapping::FileMapping,
     page_flags::{DIRTY, WRITABLE},
-    tlb::{Filled, Place},
+    tlb::{SlotId, UsedSlots},
 };
 use crate::isa::{
     Access,
@@ -15,9 +15,9 @@ use crate::isa::{
 
 pub(super) struct Memory {
     pub arena: Arena,
-    pub mapped: Mapped,
+    pub file_mapping: FileMapping,
     pub dirty: Vec<u32>,
-    pub filled: Filled,
+    pub used_slots: UsedSlots,
     pub credit: Credit,
     pub tables: Tables,
 }
@@ -38,8 +38,8 @@ impl Memory {
             Arena::new(processor.ranges().map(|range| range.end).max().unwrap_or(RAM_START));
         arena.hot_mut().processor = processor.clone();
         arena.hot_mut().tlb.initialise();
-        let (mapped, dirty, filled, tables) = Default::default();
-        Self { arena, mapped, dirty, filled, credit: Credit::new(), tables }
+        let (file_mapping, dirty, used_slots, tables) = Default::default();
+        Self { arena, file_mapping, dirty, used_slots, credit: Credit::new(), tables }
     }
 
     #[inline(always)]
@@ -51,32 +51,32 @@ impl Memory {
     pub fn mark_dirty(&mut self, page: u32) {
         if !self.has(page, DIRTY) {
             *self.arena.flags(page) |= DIRTY;
-            self.mapped.note_write(page);
+            self.file_mapping.note_write(page);
             self.dirty.push(page);
             self.arena.expect_use(self.dirty.len());
         }
     }
 
     pub fn clean(&mut self) {
-        self.filled.clear_intent(&mut self.arena.hot_mut().tlb, Intent::Store);
+        self.used_slots.clear_intent(&mut self.arena.hot_mut().tlb, Intent::Store);
         self.dirty.drain(..).for_each(|page| *self.arena.flags(page) &= !(DIRTY | WRITABLE));
     }
 
     /// Flags a page, so that every store into it takes the slow path.
-    pub fn guard(&mut self, page: u32, flags: u8) {
-        self.make_unwritable(page);
+    pub fn write_protect(&mut self, page: u32, flags: u8) {
+        self.evict_from_store_tlb(page);
         *self.arena.flags(page) |= flags;
     }
 
     #[inline]
-    pub fn make_unwritable(&mut self, page: u32) {
+    pub fn evict_from_store_tlb(&mut self, page: u32) {
         if self.has(page, WRITABLE) {
             *self.arena.flags(page) &= !WRITABLE;
-            let place = Place(self.arena.notes(page).place);
+            let tlb_slot = SlotId(self.arena.page_info(page).tlb_slot);
             let tlb = &mut self.arena.hot_mut().tlb;
-            let entry = tlb.entry(place.space(), Intent::Store, place.slot());
+            let entry = tlb.entry(tlb_slot.space(), Intent::Store, tlb_slot.slot());
             if entry.is_some_and(|entry| entry.target == u64::from(page) * PAGE - RAM_START) {
-                tlb.clear(place.space(), Intent::Store, place.slot());
+                tlb.clear(tlb_slot.space(), Intent::Store, tlb_slot.slot());
             }
         }
     }

@@ -1,10 +1,10 @@
 //! The slow path of a load or store that missed the TLB.
 
 use super::{
-    code::Code,
+    decode_cache::DecodeCache,
     memory::Memory,
     page_flags::{CODE, TABLE, WRITABLE},
-    tlb::Place,
+    tlb::SlotId,
 };
 use crate::isa::{
     Access,
@@ -20,7 +20,7 @@ impl Memory {
     #[inline(never)]
     pub fn miss(
         &mut self,
-        code: &Code,
+        code: &DecodeCache,
         space: Space,
         intent: Intent,
         address: u64,
@@ -39,17 +39,17 @@ impl Memory {
                     || self.has(page, CODE) && code.overlaps(physical, length)
                     || touches_tohost(tohost, physical, length);
                 let is_plain =
-                    !is_special && self.try_forget_translations_through(physical, length);
+                    !is_special && self.try_invalidate_translations_through(physical, length);
                 return is_plain.then(|| self.mark_dirty(page)).map(|()| offset);
             }
             self.mark_dirty(page);
-            self.make_unwritable(page);
-            let notes = self.arena.notes(page);
-            (notes.flags, notes.place) = (notes.flags | WRITABLE, Place::of(space, address).0);
+            self.evict_from_store_tlb(page);
+            let info = self.arena.page_info(page);
+            (info.flags, info.tlb_slot) = (info.flags | WRITABLE, SlotId::of(space, address).0);
         }
-        self.mapped.note_read(&mut self.arena, page);
+        self.file_mapping.note_read(&mut self.arena, page);
         let tlb = &mut self.arena.hot_mut().tlb;
-        self.filled.insert(tlb, space, intent, address, offset & !(PAGE - 1));
+        self.used_slots.insert(tlb, space, intent, address, offset & !(PAGE - 1));
         Some(offset)
     }
 }

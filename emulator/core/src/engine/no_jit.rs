@@ -1,6 +1,6 @@
 //! What stands for the JIT on hosts other than x86-64 Linux: the interpreter.
 
-use super::{code::Code, interpreter, memory::Memory};
+use super::{decode_cache::DecodeCache, interpreter, memory::Memory};
 
 pub(super) fn is_supported() -> bool {
     false
@@ -15,7 +15,7 @@ impl Jit {
 
     pub fn make_eager(&mut self) {}
 
-    pub fn run(&mut self, memory: &mut Memory, code: &mut Code, budget: u64) -> u64 {
+    pub fn run(&mut self, memory: &mut Memory, code: &mut DecodeCache, budget: u64) -> u64 {
         interpreter::run(memory, code, budget)
     }
 }

@@ -25,7 +25,7 @@ fn entries(address: u64, length: u64) -> impl Iterator<Item = u64> {
 impl Memory {
     /// Empties the TLB.
     pub fn flush(&mut self) {
-        self.filled.clear_group(&mut self.arena.hot_mut().tlb, Group::Physical);
+        self.used_slots.clear_group(&mut self.arena.hot_mut().tlb, Group::Physical);
         self.flush_translations();
     }
 
@@ -37,7 +37,7 @@ impl Memory {
     fn flush_half(&mut self, half: usize) {
         self.credit.spend(cost::FLUSH);
         let (group, flag) = HALVES[half];
-        self.filled.clear_group(&mut self.arena.hot_mut().tlb, group);
+        self.used_slots.clear_group(&mut self.arena.hot_mut().tlb, group);
         for page in self.tables.below_root[half].drain(..) {
             *self.arena.flags(page) &= !(flag | LEAF);
         }
@@ -47,21 +47,21 @@ impl Memory {
         if let Some(old) = std::mem::replace(&mut self.tables.root, root) {
             *self.arena.flags(old) &= !ROOT;
         }
-        root.into_iter().for_each(|new| self.guard(new, ROOT));
+        root.into_iter().for_each(|new| self.write_protect(new, ROOT));
     }
 
     /// Drops the translations that a change of `satp` or `mstatus` has made wrong.
     #[inline]
-    pub fn follow_mode(&mut self) {
+    pub fn sync_tlb(&mut self) {
         let (satp, mstatus) = (self.get(Word::SATP) & SATP_IN_USE, self.get(Word::MSTATUS));
-        let withdrawn = self.tables.mstatus & !mstatus;
-        if withdrawn & status::MXR != 0 {
+        let cleared = self.tables.mstatus & !mstatus;
+        if cleared & status::MXR != 0 {
             self.flush_translations();
         } else if satp != self.tables.satp {
             self.change_root(satp);
         }
-        if withdrawn & status::SUM != 0 {
-            self.filled.clear_borrowed(&mut self.arena.hot_mut().tlb);
+        if cleared & status::SUM != 0 {
+            self.used_slots.clear_sum_slots(&mut self.arena.hot_mut().tlb);
         }
         (self.tables.satp, self.tables.mstatus) = (satp, mstatus);
     }
@@ -89,14 +89,14 @@ impl Memory {
 
     /// The only slot that can depend on `entry`, if there is just one.
     fn slot_through(&mut self, entry: u64) -> Option<usize> {
-        let notes = self.arena.notes((entry / PAGE) as u32);
-        (notes.flags & (LEAF | ROOT) == LEAF)
-            .then(|| (u64::from(notes.place) + entry / 8 % ENTRIES) as usize)
+        let info = self.arena.page_info((entry / PAGE) as u32);
+        (info.flags & (LEAF | ROOT) == LEAF)
+            .then(|| (u64::from(info.tlb_slot) + entry / 8 % ENTRIES) as usize)
     }
 
     /// Drops the translations that depend on a range of one page, before it is overwritten.
     #[inline]
-    pub fn forget_translations_through(&mut self, address: u64, length: u64) {
+    pub fn invalidate_translations_through(&mut self, address: u64, length: u64) {
         let page = (address / PAGE) as u32;
         if !self.has(page, TABLE) {
             return;
@@ -124,10 +124,10 @@ impl Memory {
 
     /// The same amid plain instructions. It does nothing and returns false if the page that they are fetched
     /// from may be among those.
-    pub fn try_forget_translations_through(&mut self, address: u64, length: u64) -> bool {
+    pub fn try_invalidate_translations_through(&mut self, address: u64, length: u64) -> bool {
         let space = Space::of(self, Intent::Fetch);
         let has_credit = self.credit.allows_caches();
-        let spares_code = entries(address, length).all(|entry| {
+        let keeps_fetch_entry = entries(address, length).all(|entry| {
             let is_fetched = |memory: &Self, slot| {
                 memory.arena.hot().tlb.entry(space, Intent::Fetch, slot).is_some()
             };
@@ -135,10 +135,10 @@ impl Memory {
                 || has_credit
                     && self.slot_through(entry).is_some_and(|slot| !is_fetched(self, slot))
         });
-        if spares_code {
-            self.forget_translations_through(address, length);
+        if keeps_fetch_entry {
+            self.invalidate_translations_through(address, length);
         }
-        spares_code
+        keeps_fetch_entry
     }
 
     /// The physical address of `address`, if the access is allowed and reaches memory. The caller
@@ -157,10 +157,10 @@ impl Memory {
             if self.tables.root != root {
                 self.set_root(root);
             }
-            middle.into_iter().for_each(|table| self.guard_table(table, address, false));
-            leaf.into_iter().for_each(|table| self.guard_table(table, address, true));
+            middle.into_iter().for_each(|table| self.protect_table(table, address, false));
+            leaf.into_iter().for_each(|table| self.protect_table(table, address, true));
             if space == Space::Supervisor && mapping.is_user() {
-                self.filled.note_borrowed(&mut self.arena.hot_mut().tlb, address);
+                self.used_slots.note_sum_slot(&mut self.arena.hot_mut().tlb, address);
             }
             physical = mapping.physical;
         }
@@ -169,19 +169,19 @@ impl Memory {
 
     /// Notes that the translation of `address` came through `table`.
     #[inline(always)]
-    fn guard_table(&mut self, table: u32, address: u64, is_leaf: bool) {
+    fn protect_table(&mut self, table: u32, address: u64, is_leaf: bool) {
         let half = (address >> 63) as usize;
         let first_slot = slot_of(address & !(ENTRIES * PAGE - 1)) as u32;
         let (flag, is_first_use) = (HALVES[half].1, !self.has(table, BELOW_ROOT));
         if !self.has(table, flag) {
-            self.guard(table, flag);
+            self.write_protect(table, flag);
             self.tables.below_root[half].push(table);
         }
-        let notes = self.arena.notes(table);
+        let info = self.arena.page_info(table);
         if is_first_use && is_leaf {
-            (notes.flags, notes.place) = (notes.flags | LEAF, first_slot);
-        } else if !is_leaf || notes.place != first_slot {
-            notes.flags &= !LEAF;
+            (info.flags, info.tlb_slot) = (info.flags | LEAF, first_slot);
+        } else if !is_leaf || info.tlb_slot != first_slot {
+            info.flags &= !LEAF;
         }
     }
 }

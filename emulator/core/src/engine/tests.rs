@@ -55,16 +55,17 @@ fn a_store_into_code_pays_for_the_scan_of_the_fetch_tlb() {
 }
 
 #[test]
-fn decoded_code_stays_within_its_bound_while_generated_code_is_assisted() {
+fn decoded_code_stays_within_its_bound_while_generated_code_falls_back() {
     // `csrr t0, mscratch` needs the interpreter, and so the block after it is decoded each time.
     let page = [0x3400_22f3u32.to_le_bytes(); 1024];
     let mut core = core_in(&example("spin"), Engine::Jit);
     core.make_jit_eager();
-    let pages = 2 * code::MAX_BYTES as u64 / (1024 * size_of::<code::Decoded>() as u64);
+    let pages =
+        2 * decode_cache::MAX_BYTES as u64 / (1024 * size_of::<decode_cache::Decoded>() as u64);
     (0..pages).for_each(|at| core.write_bytes(RAM_START + at * PAGE, page.as_flattened()));
     for _ in 0..pages {
         core.run(1024);
-        assert!(core.code.bytes() <= code::MAX_BYTES + (64 << 10));
+        assert!(core.code.bytes() <= decode_cache::MAX_BYTES + (64 << 10));
     }
     assert_eq!(core.get(Word::PC), RAM_START + pages * PAGE);
 }

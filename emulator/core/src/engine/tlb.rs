@@ -18,7 +18,7 @@ const MAX_LISTED: usize = 3 * SLOTS;
 pub(super) struct Entry {
     /// The virtual address of the page.
     pub tag: u64,
-    /// For data, the page's offset in guest memory. For a fetch, see [`super::code::Fetched`].
+    /// For data, the page's offset in guest memory. For a fetch, see [`super::decode_cache::FetchTarget`].
     pub target: u64,
 }
 
@@ -101,9 +101,9 @@ impl Group {
 
 /// A slot with its space, in one number.
 #[derive(Clone, Copy)]
-pub(super) struct Place(pub u32);
+pub(super) struct SlotId(pub u32);
 
-impl Place {
+impl SlotId {
     pub fn of(space: Space, address: u64) -> Self {
         Self((slot_of(address) << 2 | space as usize) as u32)
     }
@@ -123,14 +123,14 @@ impl Place {
 
 /// Lists of the slots in use, so that emptying a TLB costs only what was in it.
 #[derive(Default)]
-pub(super) struct Filled {
+pub(super) struct UsedSlots {
     /// By group and intent.
-    places: [[Vec<Place>; 3]; 3],
+    lists: [[Vec<SlotId>; 3]; 3],
     /// Slots in which S-mode has a user page, thanks to `mstatus.SUM`.
-    borrowed: Vec<u32>,
+    sum_slots: Vec<u32>,
 }
 
-impl Filled {
+impl UsedSlots {
     #[inline]
     pub fn insert(
         &mut self,
@@ -141,33 +141,33 @@ impl Filled {
         target: u64,
     ) {
         let (group, slot) = (Group::of(space, address), slot_of(address));
-        if self.places[group as usize][intent as usize].len() == MAX_LISTED {
+        if self.lists[group as usize][intent as usize].len() == MAX_LISTED {
             self.clear(tlb, group, intent);
         }
         if tlb.entry(space, intent, slot).is_none_or(|old| Group::of(space, old.tag) != group) {
-            self.places[group as usize][intent as usize].push(Place::of(space, address));
+            self.lists[group as usize][intent as usize].push(SlotId::of(space, address));
         }
         tlb.0[intent as usize][space as usize][slot] = Entry { tag: address & !(PAGE - 1), target };
     }
 
     /// Call it before inserting a user page for S-mode.
-    pub fn note_borrowed(&mut self, tlb: &mut Tlb, address: u64) {
-        if self.borrowed.len() == MAX_LISTED {
-            self.clear_borrowed(tlb);
+    pub fn note_sum_slot(&mut self, tlb: &mut Tlb, address: u64) {
+        if self.sum_slots.len() == MAX_LISTED {
+            self.clear_sum_slots(tlb);
         }
-        self.borrowed.push(slot_of(address) as u32);
+        self.sum_slots.push(slot_of(address) as u32);
     }
 
-    pub fn clear_borrowed(&mut self, tlb: &mut Tlb) {
-        for slot in self.borrowed.drain(..) {
+    pub fn clear_sum_slots(&mut self, tlb: &mut Tlb) {
+        for slot in self.sum_slots.drain(..) {
             tlb.clear(Space::Supervisor, Intent::Load, slot as usize);
             tlb.clear(Space::Supervisor, Intent::Store, slot as usize);
         }
     }
 
     fn clear(&mut self, tlb: &mut Tlb, group: Group, intent: Intent) {
-        for place in self.places[group as usize][intent as usize].drain(..) {
-            tlb.clear(place.space(), intent, place.slot());
+        for id in self.lists[group as usize][intent as usize].drain(..) {
+            tlb.clear(id.space(), intent, id.slot());
         }
     }
 
@@ -179,16 +179,16 @@ impl Filled {
         Group::ALL.into_iter().for_each(|group| self.clear(tlb, group, intent));
     }
 
-    /// Drops the fetch entries whose target is `doomed`, and returns how many it looked at.
-    pub fn clear_fetches(&mut self, tlb: &mut Tlb, doomed: impl Fn(u64) -> bool) -> u64 {
+    /// Drops the fetch entries whose target is `is_stale`, and returns how many it looked at.
+    pub fn clear_fetches(&mut self, tlb: &mut Tlb, is_stale: impl Fn(u64) -> bool) -> u64 {
         let mut seen = 0;
-        for lists in &mut self.places {
-            lists[Intent::Fetch as usize].retain(|place| {
+        for lists in &mut self.lists {
+            lists[Intent::Fetch as usize].retain(|id| {
                 seen += 1;
-                let entry = tlb.entry(place.space(), Intent::Fetch, place.slot());
-                let keep = entry.is_some_and(|entry| !doomed(entry.target));
+                let entry = tlb.entry(id.space(), Intent::Fetch, id.slot());
+                let keep = entry.is_some_and(|entry| !is_stale(entry.target));
                 if !keep {
-                    tlb.clear(place.space(), Intent::Fetch, place.slot());
+                    tlb.clear(id.space(), Intent::Fetch, id.slot());
                 }
                 keep
             });

@@ -34,7 +34,7 @@ impl Memory {
             saved.into_iter().for_each(|(word, value)| self.set(word, value));
             return false;
         }
-        self.follow_mode();
+        self.sync_tlb();
         true
     }
 }

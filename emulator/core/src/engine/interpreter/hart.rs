@@ -2,7 +2,7 @@
 
 use crate::engine::{
     arena::Handle,
-    code::{Code, Decoded},
+    decode_cache::{DecodeCache, Decoded},
     memory::Memory,
 };
 use crate::isa::{
@@ -28,7 +28,7 @@ pub(super) fn after(base: u64, decoded: &Decoded) -> u64 {
 pub(super) struct Hart<'a> {
     pub hot: Handle,
     pub memory: &'a mut Memory,
-    pub code: &'a Code,
+    pub code: &'a DecodeCache,
     pub space: Space,
 }
 

@@ -3,8 +3,8 @@
 use super::x86::{Assembler, RAX, RBP, RDI, RDX, RSI, Reg, Rm, Size, at, indexed};
 use crate::{
     engine::{
-        arena::{HOT_BYTES, Hot},
-        code::Code,
+        arena::{HOT_BYTES, HotState},
+        decode_cache::DecodeCache,
         jit_state::{HOST_REG_COUNT, JUMP_SLOTS, Jump},
         memory::Memory,
         tlb::{Entry, SLOTS, slot_of},
@@ -21,14 +21,14 @@ const BIAS: usize = 128;
 /// The steps left. `rax`, `rcx` and `rdx` are scratch.
 pub(super) const BUDGET: Reg = Reg(15);
 /// The host registers that hold guest registers.
-pub(super) const HOMES: [Reg; HOST_REG_COUNT] =
+pub(super) const HOST_REGS: [Reg; HOST_REG_COUNT] =
     [Reg(3), RSI, RDI, Reg(8), Reg(9), Reg(10), Reg(11), Reg(12), Reg(13), Reg(14)];
 pub(super) const CALLEE_SAVED: [Reg; 6] = [Reg(3), RBP, Reg(12), Reg(13), Reg(14), Reg(15)];
 
-/// The guest register in each of [`HOMES`]. The others stay in the processor state.
-pub(super) type Residents = [u8; HOMES.len()];
+/// The guest register in each of [`HOST_REGS`]. The others stay in the processor state.
+pub(super) type RegisterMap = [u8; HOST_REGS.len()];
 /// The residents between regions: those that compilers use most.
-pub(super) const USUAL: Residents = [15, 14, 10, 13, 2, 8, 11, 12, 9, 18];
+pub(super) const DEFAULT_MAP: RegisterMap = [15, 14, 10, 13, 2, 8, 11, 12, 9, 18];
 
 fn offset(in_hot: usize) -> i32 {
     in_hot as i32 - BIAS as i32
@@ -44,19 +44,19 @@ pub(super) fn upper_half(word: Word) -> Rm {
 }
 
 fn word_part(word: Word, byte: usize) -> Rm {
-    at(RBP, offset(offset_of!(Hot, processor) + 8 * word.index() + byte))
+    at(RBP, offset(offset_of!(HotState, processor) + 8 * word.index() + byte))
 }
 
 pub(super) fn host_floats() -> Rm {
-    at(RBP, offset(offset_of!(Hot, frame.host_floats)))
+    at(RBP, offset(offset_of!(HotState, jit.host_floats)))
 }
 
-pub(super) fn caches() -> Rm {
-    at(RBP, offset(offset_of!(Hot, frame.caches)))
+pub(super) fn context() -> Rm {
+    at(RBP, offset(offset_of!(HotState, jit.context)))
 }
 
-pub(super) fn unsettable() -> Rm {
-    at(RBP, offset(offset_of!(Hot, frame.unsettable)))
+pub(super) fn sstatus_deny_mask() -> Rm {
+    at(RBP, offset(offset_of!(HotState, jit.sstatus_deny_mask)))
 }
 
 /// Guest memory, `extra` bytes past the offset in `base`.
@@ -65,7 +65,7 @@ pub(super) fn guest(base: Reg, extra: i32) -> Rm {
 }
 
 fn table(space: Space, intent: Intent) -> usize {
-    offset_of!(Hot, tlb) + (3 * intent as usize + space as usize) * SLOTS * size_of::<Entry>()
+    offset_of!(HotState, tlb) + (3 * intent as usize + space as usize) * SLOTS * size_of::<Entry>()
 }
 
 /// The tag and the target of the TLB entry that lies `entry` bytes into its table.
@@ -82,36 +82,39 @@ pub(super) fn fetched_view(space: Space, pc: u64) -> Rm {
 
 /// The tag and the code of the jump cache's entry number `twice / 2`.
 pub(super) fn jump_entry(space: Space, twice: Reg) -> [Rm; 2] {
-    let table = offset_of!(Hot, frame.jumps) + space as usize * JUMP_SLOTS * size_of::<Jump>();
+    let table = offset_of!(HotState, jit.jumps) + space as usize * JUMP_SLOTS * size_of::<Jump>();
     let fields = [offset_of!(Jump, tag), offset_of!(Jump, code)];
     fields.map(|field| indexed(RBP, twice, 3, offset(table + field)))
 }
 
-pub(super) struct Caches<'a> {
+pub(super) struct MissContext<'a> {
     pub memory: &'a mut Memory,
-    pub code: &'a Code,
+    pub code: &'a DecodeCache,
 }
 
 /// Runs generated code from the address in the second argument, and returns its exit's number.
-pub(super) type Enter = unsafe extern "sysv64" fn(*mut Hot, usize, &mut Caches) -> u32;
+pub(super) type Enter = unsafe extern "sysv64" fn(*mut HotState, usize, &mut MissContext) -> u32;
 
 /// The positions of the code that all regions share. [`Enter`] is at 0.
 #[derive(Clone, Copy)]
-pub(super) struct Routines {
+pub(super) struct Trampolines {
     /// Returns from [`Enter`] with the exit in `eax`.
     pub leave: u32,
     /// Leaves by exit 0, for the guest address in `rax`, less one.
     pub leave_indirect: u32,
 }
 
-pub(super) fn routines(asm: &mut Assembler) -> Routines {
-    let home = |index: usize| at(RBP, offset(offset_of!(Hot, frame.homes) + 8 * index));
-    let budget = at(RBP, offset(offset_of!(Hot, frame.budget)));
+pub(super) fn trampolines(asm: &mut Assembler) -> Trampolines {
+    let host = |index: usize| at(RBP, offset(offset_of!(HotState, jit.host_regs) + 8 * index));
+    let budget = at(RBP, offset(offset_of!(HotState, jit.budget)));
     CALLEE_SAVED.into_iter().for_each(|reg| asm.push(reg));
     asm.lea(Size::Qword, RBP, at(RDI, BIAS as i32));
-    asm.store(8, caches(), RDX);
+    asm.store(8, context(), RDX);
     asm.mov(Size::Qword, RAX, RSI);
-    HOMES.into_iter().enumerate().for_each(|(index, reg)| asm.mov(Size::Qword, reg, home(index)));
+    HOST_REGS
+        .into_iter()
+        .enumerate()
+        .for_each(|(index, reg)| asm.mov(Size::Qword, reg, host(index)));
     asm.mov(Size::Qword, BUDGET, budget);
     asm.jump_to(RAX);
 
@@ -120,9 +123,9 @@ pub(super) fn routines(asm: &mut Assembler) -> Routines {
     asm.store(8, word(Word::PC), RAX);
     asm.constant(RAX, 0);
     let leave = asm.position();
-    HOMES.into_iter().enumerate().for_each(|(index, reg)| asm.store(8, home(index), reg));
+    HOST_REGS.into_iter().enumerate().for_each(|(index, reg)| asm.store(8, host(index), reg));
     asm.store(8, budget, BUDGET);
     CALLEE_SAVED.into_iter().rev().for_each(|reg| asm.pop(reg));
     asm.ret();
-    Routines { leave, leave_indirect }
+    Trampolines { leave, leave_indirect }
 }

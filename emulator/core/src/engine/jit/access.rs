@@ -79,18 +79,18 @@ impl Compiler<'_> {
     fn locate_or_miss(&mut self, to: Reg, base: u8, range: (i32, i32), stores: bool) {
         // While a window is open, a miss could change what its check has found.
         let is_open = self.window.is_some();
-        if (is_open || to == RDX) && self.view.has_second_bodies {
-            let apart = self.without_windows();
-            self.locate(to, base, range, stores, apart);
+        if (is_open || to == RDX) && self.view.has_slow_paths {
+            let slow_path = self.slow_path();
+            self.locate(to, base, range, stores, slow_path);
         } else if is_open {
-            let assist = self.assist_for_window();
-            self.locate(to, base, range, stores, assist);
+            let fallback = self.fallback_for_window();
+            self.locate(to, base, range, stores, fallback);
         } else {
-            let assist = if to == RDX { self.assist_for_window() } else { self.assist() };
+            let fallback = if to == RDX { self.fallback_for_window() } else { self.fallback() };
             let start = self.asm.label();
             let lookup = self.locate(to, base, range, stores, start);
             let resume = self.asm.label_at(self.asm.position());
-            self.misses.push(Miss { start, lookup, made_in: to, length: range.1, resume, assist });
+            self.misses.push(Miss { start, lookup, result: to, length: range.1, resume, fallback });
         }
     }
 
@@ -166,8 +166,8 @@ impl Compiler<'_> {
         use Op::*;
         let &Instruction { op, rd, rs1, rs2, wide, .. } = instruction;
         let (length, operand) = (instruction.width(), abi::guest(RAX, 0));
-        self.asm.test_constant(Dword, self.place(rs1), length as i32 - 1);
-        self.assist_if(Some(Cond::NotEqual));
+        self.asm.test_constant(Dword, self.location(rs1), length as i32 - 1);
+        self.fallback_if(Some(Cond::NotEqual));
         self.locate_or_miss(RAX, rs1, (0, length as i32), op != Lr);
         let reservation = abi::word(Word::RESERVATION);
         if matches!(op, Lr | Sc) {
@@ -176,7 +176,7 @@ impl Compiler<'_> {
         }
         if op == Sc {
             self.asm.alu(Qword, Alu::Cmp, RCX, reservation);
-            self.assist_if(Some(Cond::NotEqual));
+            self.fallback_if(Some(Cond::NotEqual));
             self.asm.store_constant(Qword, reservation, 0);
             let value = self.read(rs2, RCX);
             self.asm.store(length, operand, value);
@@ -187,7 +187,7 @@ impl Compiler<'_> {
             self.asm.store(8, reservation, RCX);
             return self.write(rd, RDX);
         }
-        self.asm.mov(Qword, RCX, self.place(rs2));
+        self.asm.mov(Qword, RCX, self.location(rs2));
         let mut keep_old_if = |cond| {
             self.asm.alu(Size::of(wide), Alu::Cmp, RDX, RCX);
             self.asm.move_if(cond, RCX, RDX);

@@ -1,15 +1,16 @@
 //! The code cache: generated code, its views and exits, and the links between its regions.
 
 use super::{
-    abi::{self, Residents, Routines, USUAL},
+    abi::{self, DEFAULT_MAP, RegisterMap, Trampolines},
     buffer::{Buffer, CAPACITY},
     exit::{Exit, ExitKind},
-    miss, x86,
+    miss::MissRoutines,
+    x86,
 };
 use crate::{
     engine::{
-        code::{Code, Fetched},
         credit::cost,
+        decode_cache::{DecodeCache, FetchTarget},
         jit_state::{JUMP_SLOTS, Jump},
         memory::Memory,
         tlb::slot_of,
@@ -39,19 +40,19 @@ pub(super) struct View {
     pub base: u64,
     pub space: Space,
     /// Whether a window that fails goes on in generated code. That nearly doubles its size.
-    pub has_second_bodies: bool,
+    pub has_slow_paths: bool,
 }
 
-/// Generated code, and what is known about it. It lasts as long as one generation of [`Code`].
-pub(super) struct Cache {
+/// Generated code, and what is known about it. It lasts as long as one generation of [`DecodeCache`].
+pub(super) struct CodeCache {
     pub buffer: Buffer,
-    pub routines: Routines,
-    pub misses: miss::Routines,
+    pub trampolines: Trampolines,
+    pub misses: MissRoutines,
     /// Where the next region goes.
     pub end: u32,
     pub exits: Vec<Exit>,
-    pub residents: Vec<Residents>,
-    /// By the page's index in [`Code`], its virtual address and the space.
+    pub register_maps: Vec<RegisterMap>,
+    /// By the page's index in [`DecodeCache`], its virtual address and the space.
     views: FxHashMap<(usize, u64, Space), u32>,
     /// For each view, by its number less one. [`WINDOW_FAILURES`] stands for one with second bodies.
     window_failures: Vec<u16>,
@@ -67,20 +68,20 @@ fn ram_length(memory: &Memory) -> u64 {
     ram.end - ram.start
 }
 
-impl Cache {
-    pub fn new(mut buffer: Buffer, memory: &Memory, code: &Code) -> io::Result<Self> {
+impl CodeCache {
+    pub fn new(mut buffer: Buffer, memory: &Memory, code: &DecodeCache) -> io::Result<Self> {
         let mut asm = x86::Assembler::new(0);
-        let routines = abi::routines(&mut asm);
-        let misses = miss::Routines::new(&mut asm);
+        let trampolines = abi::trampolines(&mut asm);
+        let misses = MissRoutines::new(&mut asm);
         let end = asm.position();
         buffer.write(0, &asm.finish())?;
         Ok(Self {
             buffer,
-            routines,
+            trampolines,
             misses,
             end,
-            exits: vec![Exit { pc: 0, site: 0, residents: 0, refund: 0, kind: ExitKind::Indirect }],
-            residents: vec![USUAL],
+            exits: vec![Exit { pc: 0, site: 0, map_index: 0, refund: 0, kind: ExitKind::Indirect }],
+            register_maps: vec![DEFAULT_MAP],
             views: FxHashMap::default(),
             window_failures: Vec::new(),
             entries: FxHashMap::default(),
@@ -91,7 +92,7 @@ impl Cache {
 
     /// Whether the code is still right, and there is room for one more region.
     #[inline]
-    pub fn is_current(&self, memory: &Memory, code: &Code) -> bool {
+    pub fn is_current(&self, memory: &Memory, code: &DecodeCache) -> bool {
         self.generation == code.generation()
             && self.ram_length == ram_length(memory)
             && self.end as usize + REGION_BYTES <= CAPACITY
@@ -105,7 +106,7 @@ impl Cache {
     pub fn view(
         &mut self,
         memory: &mut Memory,
-        fetched: Fetched,
+        fetched: FetchTarget,
         space: Space,
         pc: u64,
     ) -> Option<View> {
@@ -122,8 +123,8 @@ impl Cache {
             let table = &mut memory.arena.hot_mut().tlb.0[Intent::Fetch as usize][space as usize];
             table[slot_of(pc)].target |= u64::from(number) << 32;
         }
-        let has_second_bodies = self.window_failures[number as usize - 1] == WINDOW_FAILURES;
-        Some(View { number, base, space, has_second_bodies })
+        let has_slow_paths = self.window_failures[number as usize - 1] == WINDOW_FAILURES;
+        Some(View { number, base, space, has_slow_paths })
     }
 
     /// Counts a failed window in the code at `pc`. Returns true if that code is out of reach from now on.
@@ -138,7 +139,7 @@ impl Cache {
             return false;
         }
         self.window_failures.push(WINDOW_FAILURES);
-        let key = (Fetched(target).index(), pc & !(PAGE - 1), space);
+        let key = (FetchTarget(target).index(), pc & !(PAGE - 1), space);
         self.views.insert(key, self.window_failures.len() as u32);
         tlb.clear(space, Intent::Fetch, slot_of(pc));
         true
@@ -175,7 +176,7 @@ impl Cache {
             ExitKind::Link => patch(&distance),
             ExitKind::FarLink => patch(&[a, b, c, d, 0x0f, 0x84, e, f, g, h]),
             _ => {
-                let jumps = &mut memory.arena.hot_mut().frame.jumps[view.space as usize];
+                let jumps = &mut memory.arena.hot_mut().jit.jumps[view.space as usize];
                 jumps[pc as usize / 2 % JUMP_SLOTS] =
                     Jump { tag: pc + 1, code: self.buffer.address(entry) };
                 Ok(())

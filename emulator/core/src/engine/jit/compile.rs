@@ -7,8 +7,8 @@
 //! checks.
 
 use super::{
-    abi::{self, BUDGET, HOMES, Residents, USUAL},
-    cache::{Cache, VIEW_CHECK_BYTES, View},
+    abi::{self, BUDGET, DEFAULT_MAP, HOST_REGS, RegisterMap},
+    cache::{CodeCache, VIEW_CHECK_BYTES, View},
     emitter::{Body, Compiler},
     exit::ExitKind,
     integer::upper_halves_needed,
@@ -17,8 +17,8 @@ use super::{
 };
 use crate::{
     engine::{
-        code::{Code, Decoded, Fetched, MAX_BLOCK, ends_block},
         credit::cost,
+        decode_cache::{DecodeCache, Decoded, FetchTarget, MAX_BLOCK, ends_block},
         jit_state::JUMP_SLOTS,
         memory::Memory,
     },
@@ -29,14 +29,14 @@ use crate::{
 };
 use std::{io, ops::Range};
 
-impl Cache {
+impl CodeCache {
     /// Compiles the region at `pc`, and returns its checked entry.
     #[cold]
     pub fn compile(
         &mut self,
         memory: &mut Memory,
-        code: &mut Code,
-        fetched: Fetched,
+        code: &mut DecodeCache,
+        fetched: FetchTarget,
         view: View,
         pc: u64,
     ) -> io::Result<u32> {
@@ -54,15 +54,16 @@ impl Cache {
 }
 
 /// Compiles `region` for the end of the cache, and adds its exits there.
-fn compile(cache: &mut Cache, view: View, region: &Region, ram_length: u64) -> Vec<u8> {
-    let mut places: [Rm; 32] = std::array::from_fn(|register| abi::word(Word::x(register as u8)));
-    for (resident, home) in region.residents.into_iter().zip(HOMES) {
-        places[usize::from(resident)] = home.into();
+fn compile(cache: &mut CodeCache, view: View, region: &Region, ram_length: u64) -> Vec<u8> {
+    let mut locations: [Rm; 32] =
+        std::array::from_fn(|register| abi::word(Word::x(register as u8)));
+    for (guest, host) in region.register_map.into_iter().zip(HOST_REGS) {
+        locations[usize::from(guest)] = host.into();
     }
-    let mut residents = 0;
-    if region.residents != USUAL {
-        residents = cache.residents.len() as u32;
-        cache.residents.push(region.residents);
+    let mut map_index = 0;
+    if region.register_map != DEFAULT_MAP {
+        map_index = cache.register_maps.len() as u32;
+        cache.register_maps.push(region.register_map);
     }
     let mut asm = Assembler::new(cache.end);
     let body = Body { start: 0, end: 0, block_end: 0, resume: asm.label() };
@@ -72,18 +73,18 @@ fn compile(cache: &mut Cache, view: View, region: &Region, ram_length: u64) -> V
         ram_length,
         cache,
         region,
-        residents,
-        places,
+        map_index,
+        locations,
         labels: vec![None; region.instructions.len()],
         stubs: Vec::with_capacity(region.instructions.len()),
         misses: Vec::new(),
-        detours: Vec::new(),
-        second_bodies: Vec::new(),
+        side_exits: Vec::new(),
+        slow_paths: Vec::new(),
         window_failures: Vec::new(),
-        assists: Vec::new(),
+        fallbacks: Vec::new(),
         index: 0,
         body,
-        assist: None,
+        fallback: None,
         window: None,
         may_open_windows: true,
         floats_checked: false,
@@ -101,10 +102,10 @@ impl Compiler<'_> {
         let region = self.region;
         let loop_heads = self.find_blocks();
         let entry = self.pc(region.entry);
-        let stale = self.exit(entry, ExitKind::Look, 0, 0);
+        let stale = self.exit(entry, ExitKind::Dispatch, 0, 0);
         self.check_view(entry, self.view.number, Cond::NotEqual, stale);
         debug_assert_eq!(self.asm.position(), self.cache.end + VIEW_CHECK_BYTES);
-        self.rehouse(&USUAL, &region.residents);
+        self.switch_map(&DEFAULT_MAP, &region.register_map);
         if region.entry != 0 {
             self.go_to(None, entry);
         }
@@ -116,21 +117,21 @@ impl Compiler<'_> {
             start = end;
         }
         self.may_open_windows = false;
-        for (body, entries) in std::mem::take(&mut self.second_bodies) {
+        for (body, entries) in std::mem::take(&mut self.slow_paths) {
             self.body(body, entries[0].0, &entries);
             self.asm.jump(None, body.resume);
         }
-        for &(exit, resume) in &self.assists {
+        for &(exit, resume) in &self.fallbacks {
             self.cache.exits[exit].site = self.asm.position_of(resume);
         }
-        for (label, target) in std::mem::take(&mut self.detours) {
+        for (label, target) in std::mem::take(&mut self.side_exits) {
             self.asm.bind(label);
             self.leave_for(target);
         }
-        let leave = self.asm.label_at(self.cache.routines.leave);
+        let leave = self.asm.label_at(self.cache.trampolines.leave);
         let mut misses = std::mem::take(&mut self.misses).into_iter().peekable();
         for (label, exit) in std::mem::take(&mut self.stubs) {
-            if let Some(miss) = misses.next_if(|miss| miss.assist == label) {
+            if let Some(miss) = misses.next_if(|miss| miss.fallback == label) {
                 self.cache.misses.emit(&mut self.asm, miss);
             }
             self.asm.bind(label);
@@ -173,14 +174,15 @@ impl Compiler<'_> {
         self.asm.bind(self.labels[start].expect("a block has a label"));
         self.asm.alu_constant(Qword, Alu::Sub, BUDGET, (end - start) as i32);
         if loop_head {
-            let spent = self.exit(self.pc(start), ExitKind::Spent, end - start, self.residents);
-            self.asm.jump(Some(Cond::Sign), spent);
+            let out_of_budget =
+                self.exit(self.pc(start), ExitKind::OutOfBudget, end - start, self.map_index);
+            self.asm.jump(Some(Cond::Sign), out_of_budget);
         }
         let body = Body { start, end: body_end, block_end: end, resume: self.asm.label() };
         self.body(body, start, &[]);
         self.asm.bind(body.resume);
         if !self.window_failures.is_empty() {
-            self.second_bodies.push((body, std::mem::take(&mut self.window_failures)));
+            self.slow_paths.push((body, std::mem::take(&mut self.window_failures)));
         }
 
         let next = self.view.base.wrapping_add(end_of(last));
@@ -201,7 +203,7 @@ impl Compiler<'_> {
             if let Some((_, label)) = entries.iter().find(|entry| entry.0 == index) {
                 self.asm.bind(*label);
             }
-            (self.index, self.assist) = (index, None);
+            (self.index, self.fallback) = (index, None);
             self.instruction(&decoded.instruction, needed >> (index - body.start) & 1 != 0);
         }
     }
@@ -244,7 +246,7 @@ impl Compiler<'_> {
                 return self.go_to(Some(cond), pc.wrapping_add(instruction.offset()));
             }
             _ => {
-                let step = self.exit(pc, ExitKind::Step, 1, self.residents);
+                let step = self.exit(pc, ExitKind::Step, 1, self.map_index);
                 return self.asm.jump(None, step);
             }
         };
@@ -255,13 +257,13 @@ impl Compiler<'_> {
 
     /// Jumps to the address in `rax`, through the jump cache.
     fn jump_indirect(&mut self) {
-        self.rehouse(&self.region.residents, &USUAL);
+        self.switch_map(&self.region.register_map, &DEFAULT_MAP);
         let [tag, code] = abi::jump_entry(self.view.space, RCX);
         self.asm.mov(Dword, RCX, RAX);
         self.asm.alu_constant(Dword, Alu::And, RCX, 2 * (JUMP_SLOTS as i32 - 1));
         self.asm.alu_constant(Qword, Alu::Or, RAX, 1);
         self.asm.alu(Qword, Alu::Cmp, RAX, tag);
-        let miss = self.asm.label_at(self.cache.routines.leave_indirect);
+        let miss = self.asm.label_at(self.cache.trampolines.leave_indirect);
         self.asm.jump(Some(Cond::NotEqual), miss);
         self.asm.jump_to(code);
     }
@@ -271,12 +273,12 @@ impl Compiler<'_> {
         let offset = target.wrapping_sub(self.view.base);
         if let Some(index) = self.region.index_of(offset) {
             self.asm.jump(cond, self.labels[index].expect("a jump's target starts a block"));
-        } else if offset < PAGE && self.residents == 0 {
+        } else if offset < PAGE && self.map_index == 0 {
             self.link(cond, target);
         } else if cond.is_some() {
-            let detour = self.asm.label();
-            self.asm.jump(cond, detour);
-            self.detours.push((detour, target));
+            let side_exit = self.asm.label();
+            self.asm.jump(cond, side_exit);
+            self.side_exits.push((side_exit, target));
         } else {
             self.leave_for(target);
         }
@@ -284,7 +286,7 @@ impl Compiler<'_> {
 
     /// Jumps to the entry of another region.
     fn leave_for(&mut self, target: u64) {
-        self.rehouse(&self.region.residents, &USUAL);
+        self.switch_map(&self.region.register_map, &DEFAULT_MAP);
         if target.wrapping_sub(self.view.base) < PAGE {
             return self.link(None, target);
         }
@@ -316,10 +318,10 @@ impl Compiler<'_> {
         self.asm.jump(Some(cond), to);
     }
 
-    fn rehouse(&mut self, from: &Residents, to: &Residents) {
-        let moves = || from.iter().zip(to).zip(HOMES).filter(|((from, to), _)| from != to);
-        moves().for_each(|((from, _), home)| self.asm.store(8, abi::word(Word::x(*from)), home));
-        moves().for_each(|((_, to), home)| self.asm.mov(Qword, home, abi::word(Word::x(*to))));
+    fn switch_map(&mut self, from: &RegisterMap, to: &RegisterMap) {
+        let moves = || from.iter().zip(to).zip(HOST_REGS).filter(|((from, to), _)| from != to);
+        moves().for_each(|((from, _), host)| self.asm.store(8, abi::word(Word::x(*from)), host));
+        moves().for_each(|((_, to), host)| self.asm.mov(Qword, host, abi::word(Word::x(*to))));
     }
 }
 

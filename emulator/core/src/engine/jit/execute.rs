@@ -1,16 +1,16 @@
 //! Entering generated code, and handling its exits.
 
 use super::{
-    abi::{Caches, Enter},
-    cache::Cache,
+    abi::{Enter, MissContext},
+    cache::CodeCache,
     exit::{Exit, ExitKind},
     host_floats::HostFloats,
     region::MAX_REGION,
 };
 use crate::{
     engine::{
-        code::{Code, Fetched},
         credit::cost,
+        decode_cache::{DecodeCache, FetchTarget},
         interpreter::{self, Spaces},
         memory::Memory,
     },
@@ -25,53 +25,62 @@ use crate::{
 /// Generated code checks its budget only now and then, so it gets this much less than there is.
 pub(super) const MARGIN: u64 = MAX_REGION as u64;
 
-impl Cache {
+impl CodeCache {
     /// Runs generated code from `position`, with all the assistance that the interpreter can give.
     #[inline]
     pub fn execute(
         &mut self,
         memory: &mut Memory,
-        code: &mut Code,
+        code: &mut DecodeCache,
         spaces: Spaces,
         mut position: u32,
         budget: &mut u64,
     ) -> Exit {
-        memory.arena.hot_mut().frame.budget = (*budget - MARGIN) as i64;
-        let mut residents = 0;
+        memory.arena.hot_mut().jit.budget = (*budget - MARGIN) as i64;
+        let mut map_index = 0;
         loop {
-            let mut exit = self.enter(memory, code, position, residents);
+            let mut exit = self.enter(memory, code, position, map_index);
             if exit.kind != ExitKind::Indirect {
                 memory.set(Word::PC, exit.pc);
             }
             let mut refund = u64::from(exit.refund);
-            if let ExitKind::Assist { steps, for_window } = exit.kind {
-                let left = assist(memory, code, spaces, steps.into());
-                let is_gone = for_window && self.note_window_failure(memory, spaces.fetch, exit.pc);
-                if left == 0 && !is_gone && memory.credit.allows_generated_code() {
-                    (position, residents) = (exit.site, exit.residents);
+            if let ExitKind::Fallback { steps, for_window } = exit.kind {
+                let left = interpret(memory, code, spaces, steps.into());
+                let is_replaced =
+                    for_window && self.note_window_failure(memory, spaces.fetch, exit.pc);
+                if left == 0 && !is_replaced && memory.credit.allows_generated_code() {
+                    (position, map_index) = (exit.site, exit.map_index);
                     continue;
                 }
                 refund -= u64::from(steps) - left;
                 if left == 0 {
                     // The dispatcher goes on, and settles the credit.
-                    exit.kind = ExitKind::Look;
+                    exit.kind = ExitKind::Dispatch;
                 }
             }
-            *budget = (MARGIN + refund).strict_add_signed(memory.arena.hot().frame.budget);
+            *budget = (MARGIN + refund).strict_add_signed(memory.arena.hot().jit.budget);
             return exit;
         }
     }
 
     #[inline(always)]
-    fn enter(&mut self, memory: &mut Memory, code: &Code, position: u32, residents: u32) -> Exit {
+    fn enter(
+        &mut self,
+        memory: &mut Memory,
+        code: &DecodeCache,
+        position: u32,
+        map_index: u32,
+    ) -> Exit {
         let (mstatus, fcsr) = (memory.get(Word::MSTATUS), memory.get(Word::FCSR));
         let host_floats = mstatus & status::FS == status::FS && fcsr >> 5 & 7 == 0;
         let interrupt_waits = mip(memory) & memory.get(Word::MIE) != 0;
         let hot = memory.arena.hot_mut();
-        hot.frame.host_floats = host_floats.into();
-        hot.frame.unsettable = if interrupt_waits { !0 } else { !status::SIE };
-        for (home, register) in hot.frame.homes.iter_mut().zip(self.residents[residents as usize]) {
-            *home = hot.processor[Word::x(register)];
+        hot.jit.host_floats = host_floats.into();
+        hot.jit.sstatus_deny_mask = if interrupt_waits { !0 } else { !status::SIE };
+        for (host, register) in
+            hot.jit.host_regs.iter_mut().zip(self.register_maps[map_index as usize])
+        {
+            *host = hot.processor[Word::x(register)];
         }
         let floats = host_floats.then(|| HostFloats::begin(fcsr));
         let hot = memory.arena.as_ptr();
@@ -84,14 +93,15 @@ impl Cache {
             std::mem::transmute::<*const (), Enter>(start)(
                 hot,
                 self.buffer.address(position),
-                &mut Caches { memory, code },
+                &mut MissContext { memory, code },
             )
         };
         let (exit, hot) = (self.exits[exit as usize], memory.arena.hot_mut());
         hot.processor[Word::FCSR] |= floats.map_or(0, HostFloats::end);
-        for (home, register) in hot.frame.homes.iter().zip(self.residents[exit.residents as usize])
+        for (host, register) in
+            hot.jit.host_regs.iter().zip(self.register_maps[exit.map_index as usize])
         {
-            hot.processor[Word::x(register)] = *home;
+            hot.processor[Word::x(register)] = *host;
         }
         exit
     }
@@ -99,14 +109,14 @@ impl Cache {
 
 /// Has the interpreter run `steps` instructions that hold no jump, and returns how many it could not.
 #[inline]
-fn assist(memory: &mut Memory, code: &mut Code, spaces: Spaces, mut steps: u64) -> u64 {
+fn interpret(memory: &mut Memory, code: &mut DecodeCache, spaces: Spaces, mut steps: u64) -> u64 {
     memory.credit.spend(cost::DISPATCH);
     while steps > 0 {
         let pc = memory.get(Word::PC);
         let found = memory.arena.hot().tlb.lookup(spaces.fetch, Intent::Fetch, pc, 1);
         let Some((target, offset)) = found else { break };
-        code.prepare(memory, Fetched(target), offset);
-        if !interpreter::run_blocks(memory, code, spaces, Fetched(target), None, &mut steps) {
+        code.prepare(memory, FetchTarget(target), offset);
+        if !interpreter::run_blocks(memory, code, spaces, FetchTarget(target), None, &mut steps) {
             break;
         }
     }

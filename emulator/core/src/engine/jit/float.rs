@@ -39,7 +39,7 @@ impl Compiler<'_> {
         let &Instruction { op, rd, rs1, rs2, wide, .. } = instruction;
         if !std::mem::replace(&mut self.floats_checked, true) {
             self.asm.alu_constant(Dword, Alu::Cmp, abi::host_floats(), 0);
-            self.assist_if(Some(Cond::Equal));
+            self.fallback_if(Some(Cond::Equal));
         }
         let nearest = matches!(instruction.rounding(), NEAREST_EVEN | DYNAMIC);
         match op {
@@ -99,7 +99,7 @@ impl Compiler<'_> {
                 // Unordered operands compare as equal, and so do the two zeros.
                 self.first_operand(wide, &[rs1, rs2]);
                 self.compare_floats(wide, false, register(rs2));
-                self.assist_if(Some(Cond::Equal));
+                self.fallback_if(Some(Cond::Equal));
                 let opcode = if op == Fmin { 0x5d } else { 0x5f };
                 self.asm.vex(Dword, scalar(wide, opcode), XMM0, XMM0, register(rs2));
                 self.set_float(wide, rd);
@@ -117,7 +117,7 @@ impl Compiler<'_> {
             FcvtToInt if instruction.rounding() == TOWARD_ZERO || nearest && rs2 % 2 == 0 => {
                 self.convert_to_integer(instruction, nearest);
             }
-            _ => self.assist_if(None),
+            _ => self.fallback_if(None),
         }
     }
 
@@ -129,7 +129,7 @@ impl Compiler<'_> {
         for (index, source) in sources.iter().enumerate() {
             if !wide && !sources[..index].contains(source) {
                 self.asm.alu_constant(Dword, Alu::Cmp, abi::upper_half(Word::f(*source)), -1);
-                self.assist_if(Some(Cond::NotEqual));
+                self.fallback_if(Some(Cond::NotEqual));
             }
         }
     }
@@ -148,7 +148,7 @@ impl Compiler<'_> {
 
     fn set_unless_nan(&mut self, wide: bool, rd: u8) {
         self.compare_floats(wide, false, XMM0.into());
-        self.assist_if(Some(Cond::Parity));
+        self.fallback_if(Some(Cond::Parity));
         self.set_float(wide, rd);
     }
 
@@ -191,10 +191,10 @@ impl Compiler<'_> {
 
     fn convert_from_integer(&mut self, instruction: &Instruction) {
         let &Instruction { rd, rs1, rs2: kind, wide, .. } = instruction;
-        self.asm.load(if kind < 2 { 4 } else { 8 }, kind == 0, RAX, self.place(rs1));
+        self.asm.load(if kind < 2 { 4 } else { 8 }, kind == 0, RAX, self.location(rs1));
         if kind == 3 {
             self.asm.test(Qword, RAX, RAX);
-            self.assist_if(Some(Cond::Sign));
+            self.fallback_if(Some(Cond::Sign));
         }
         // Clearing the destination keeps the conversion from waiting for its old value.
         self.asm.vex(Dword, (Prefix::None, 1, 0x57), XMM0, XMM0, XMM0);
@@ -215,12 +215,12 @@ impl Compiler<'_> {
                 false => (register(rs1), (127 + exponent) << 23),
             };
             self.asm.alu_constant(Dword, Alu::Cmp, top, limit);
-            self.assist_if(Some(Cond::AboveEqual));
+            self.fallback_if(Some(Cond::AboveEqual));
         }
         self.asm.vex(size, scalar(wide, 0x2c + u8::from(nearest)), RAX, RAX, XMM0);
         // An invalid conversion gives the most negative number, the only one that overflows here.
         self.asm.alu_constant(size, Alu::Cmp, RAX, 1);
-        self.assist_if(Some(Cond::Overflow));
+        self.fallback_if(Some(Cond::Overflow));
         if size == Dword {
             self.asm.load(4, true, RAX, RAX);
         }

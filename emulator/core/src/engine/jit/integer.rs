@@ -11,7 +11,7 @@ use super::{
     },
 };
 use crate::{
-    engine::code::Decoded,
+    engine::decode_cache::Decoded,
     isa::{
         csr::{SSTATUS, SSTATUS_FIELDS, UXL},
         decode::{Instruction, Op},
@@ -68,7 +68,7 @@ impl Compiler<'_> {
             Addi if imm == 0 => self.read(rs1, to),
             Add if rs1 == 0 || rs2 == 0 => self.read(rs1 | rs2, to),
             Addiw if imm == 0 => {
-                self.asm.load(4, true, to, self.place(rs1));
+                self.asm.load(4, true, to, self.location(rs1));
                 return self.write(rd, to);
             }
             Addi | Addiw => {
@@ -77,18 +77,18 @@ impl Compiler<'_> {
                 to
             }
             Xori | Ori | Andi => {
-                self.asm.mov(Qword, to, self.place(rs1));
+                self.asm.mov(Qword, to, self.location(rs1));
                 self.asm.alu_constant(Qword, alu_of(op), to, imm);
                 to
             }
             Slli | Srli | Srai | Slliw | Srliw | Sraiw => {
-                self.asm.mov(Qword, to, self.place(rs1));
+                self.asm.mov(Qword, to, self.location(rs1));
                 self.asm.shift_constant(size, shift_of(op), to, imm as u8);
                 to
             }
             Sll | Srl | Sra | Sllw | Srlw | Sraw => {
                 let amount = self.read(rs2, RCX);
-                self.asm.shift(size, shift_of(op), to, self.place(rs1), amount);
+                self.asm.shift(size, shift_of(op), to, self.location(rs1), amount);
                 to
             }
             Slt | Sltu | Slti | Sltiu => {
@@ -96,7 +96,7 @@ impl Compiler<'_> {
                 if matches!(op, Slt | Sltu) {
                     self.compare(Op::Blt, rs1, rs2);
                 } else {
-                    self.asm.alu_constant(Qword, Alu::Cmp, self.place(rs1), imm);
+                    self.asm.alu_constant(Qword, Alu::Cmp, self.location(rs1), imm);
                 }
                 self.asm
                     .set_if(if matches!(op, Slt | Slti) { Cond::Less } else { Cond::Below }, RAX);
@@ -116,7 +116,8 @@ impl Compiler<'_> {
 
     fn binary(&mut self, instruction: &Instruction, size: Size, mut to: Reg) -> Reg {
         let op = instruction.op;
-        let (mut left, mut right) = (self.place(instruction.rs1), self.place(instruction.rs2));
+        let (mut left, mut right) =
+            (self.location(instruction.rs1), self.location(instruction.rs2));
         if let (Op::Add | Op::Addw, Rm::Reg(left), Rm::Reg(right)) = (op, left, right)
             && to != left
             && to != right
@@ -139,7 +140,7 @@ impl Compiler<'_> {
     }
 
     fn multiply_high(&mut self, instruction: &Instruction) -> Reg {
-        let (left, right) = (self.place(instruction.rs1), self.place(instruction.rs2));
+        let (left, right) = (self.location(instruction.rs1), self.location(instruction.rs2));
         self.asm.mov(Qword, RAX, left);
         self.asm.wide(
             Qword,
@@ -169,10 +170,10 @@ impl Compiler<'_> {
         let divisor = self.read(instruction.rs2, RCX);
         self.asm.lea(size, RAX, at(divisor, 1));
         self.asm.alu_constant(size, Alu::Cmp, RAX, 1);
-        self.assist_if(Some(Cond::BelowEqual));
-        self.asm.mov(Qword, RAX, self.place(instruction.rs1));
+        self.fallback_if(Some(Cond::BelowEqual));
+        self.asm.mov(Qword, RAX, self.location(instruction.rs1));
         if matches!(op, Div | Rem | Divw | Remw) {
-            self.asm.spread_sign(size);
+            self.asm.sign_extend_rax(size);
             self.asm.wide(size, Wide::SignedDiv, divisor.into());
         } else {
             self.asm.constant(RDX, 0);
@@ -187,7 +188,7 @@ impl Compiler<'_> {
 
     /// Sets the flags for a branch, and returns the condition to take it on. Leaves `rax` alone.
     pub fn compare(&mut self, op: Op, rs1: u8, rs2: u8) -> Cond {
-        match (self.place(rs1), self.place(rs2)) {
+        match (self.location(rs1), self.location(rs2)) {
             (Rm::Reg(left), _) if rs2 == 0 => self.asm.test(Qword, left, left),
             (left, _) if rs2 == 0 => self.asm.alu_constant(Qword, Alu::Cmp, left, 0),
             (left, Rm::Reg(right)) => self.asm.alu_into(Qword, Alu::Cmp, left, right),
@@ -214,20 +215,20 @@ impl Compiler<'_> {
             || imm as u32 != SSTATUS
             || matches!(op, Csrrw | Csrrwi)
         {
-            return self.assist_if(None);
+            return self.fallback_if(None);
         }
         let (sets, mstatus) = (matches!(op, Csrrs | Csrrsi), abi::word(Word::MSTATUS));
         if matches!(op, Csrrs | Csrrc) {
-            self.asm.mov(Qword, RCX, self.place(rs1));
+            self.asm.mov(Qword, RCX, self.location(rs1));
         } else {
             self.asm.constant(RCX, rs1.into());
         }
         if sets {
-            self.asm.op(Qword, &[0x85], RCX, abi::unsettable());
+            self.asm.op(Qword, &[0x85], RCX, abi::sstatus_deny_mask());
         } else {
             self.asm.test_constant(Qword, RCX, !status::SIE as i32);
         }
-        self.assist_if(Some(Cond::NotEqual));
+        self.fallback_if(Some(Cond::NotEqual));
         self.asm.mov(Qword, RAX, mstatus);
         if sets {
             self.asm.alu(Qword, Alu::Or, RCX, RAX);

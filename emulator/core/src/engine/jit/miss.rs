@@ -2,7 +2,7 @@
 //! call that it makes.
 
 use super::{
-    abi::{self, CALLEE_SAVED, Caches, HOMES},
+    abi::{self, CALLEE_SAVED, HOST_REGS, MissContext},
     x86::{Alu, Assembler, Cond, Label, RAX, RCX, RDI, RDX, RSI, Reg, Size::*, at},
 };
 use crate::isa::{
@@ -25,10 +25,10 @@ pub(super) struct Miss {
     pub start: Label,
     pub lookup: Lookup,
     /// `rax` for one access, and `rdx` for a window.
-    pub made_in: Reg,
+    pub result: Reg,
     pub length: i32,
     pub resume: Label,
-    pub assist: Label,
+    pub fallback: Label,
 }
 
 /// The parts of a `kind` of miss, above its length: that it is a window's, and its index in [`LOOKUPS`].
@@ -49,8 +49,8 @@ const LOOKUPS: [Lookup; 7] = {
 };
 
 /// The offset in guest memory for an access or a window, or -1.
-extern "sysv64" fn resolve(caches: &mut Caches, address: u64, kind: usize) -> i64 {
-    let (Caches { memory, code }, length) = (caches, (kind % WINDOW) as u64);
+extern "sysv64" fn resolve(context: &mut MissContext, address: u64, kind: usize) -> i64 {
+    let (MissContext { memory, code }, length) = (context, (kind % WINDOW) as u64);
     let lookup = LOOKUPS[kind / LOOKUP];
     let (space, intent) = match lookup {
         Lookup::Ram => (Space::Bare, Intent::Load),
@@ -66,25 +66,25 @@ extern "sysv64" fn resolve(caches: &mut Caches, address: u64, kind: usize) -> i6
 /// The code to call after a failed lookup. It returns the offset in guest memory in `rax` and `rdx`, or sets
 /// the sign flag. It clobbers `rcx` and the float registers.
 #[derive(Clone, Copy)]
-pub(super) struct Routines {
+pub(super) struct MissRoutines {
     /// For an access of 1, 2, 4 or 8 bytes that was looked up in `rax`.
     alone: [[u32; 4]; LOOKUPS.len()],
     /// For a window that was looked up in `rdx`, with its length in `rax`.
     window: [u32; LOOKUPS.len()],
 }
 
-impl Routines {
+impl MissRoutines {
     pub fn new(asm: &mut Assembler) -> Self {
         let common = asm.label_at(asm.position());
         // The stack is aligned for the call: it holds two return addresses and twelve registers.
-        let saved = || HOMES.into_iter().filter(|home| !CALLEE_SAVED.contains(home));
-        const { assert!(HOMES.len() == 10 && CALLEE_SAVED.len() == 6) };
-        saved().for_each(|home| asm.push(home));
-        asm.mov(Qword, RDI, abi::caches());
+        let saved = || HOST_REGS.into_iter().filter(|host| !CALLEE_SAVED.contains(host));
+        const { assert!(HOST_REGS.len() == 10 && CALLEE_SAVED.len() == 6) };
+        saved().for_each(|host| asm.push(host));
+        asm.mov(Qword, RDI, abi::context());
         asm.mov(Qword, RSI, RAX);
         asm.constant(RAX, (resolve as *const ()).expose_provenance() as u64);
         asm.call_to(RAX);
-        saved().rev().for_each(|home| asm.pop(home));
+        saved().rev().for_each(|host| asm.pop(host));
         asm.mov(Qword, RDX, RAX);
         asm.test(Qword, RAX, RAX);
         asm.ret();
@@ -116,10 +116,10 @@ impl Routines {
 
     /// Emits the code of `miss`, which runs on into what follows if the access cannot be made.
     pub fn emit(&self, asm: &mut Assembler, miss: Miss) {
-        let Miss { start, lookup, made_in, length, resume, .. } = miss;
+        let Miss { start, lookup, result, length, resume, .. } = miss;
         asm.bind(start);
         let index = LOOKUPS.iter().position(|known| *known == lookup).expect("it is no fetch");
-        let routine = if made_in == RAX {
+        let routine = if result == RAX {
             self.alone[index][length.ilog2() as usize]
         } else {
             asm.constant(RAX, length as u64);

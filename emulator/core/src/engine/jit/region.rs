@@ -1,10 +1,10 @@
 //! Choosing what to compile together: the warm code of one page that an entry point reaches with
 //! no call, and the guest registers that deserve host registers in it.
 
-use super::abi::{Residents, USUAL};
+use super::abi::{DEFAULT_MAP, RegisterMap};
 use crate::{
     engine::{
-        code::{CodePage, Decoded, PLACES, ends_block},
+        decode_cache::{CodePage, Decoded, HALFWORDS, ends_block},
         memory::Memory,
     },
     isa::{
@@ -21,9 +21,9 @@ pub(super) struct Region {
     /// In the order in which they are emitted. Two may overlap in memory.
     pub instructions: Vec<Decoded>,
     /// For each place, 1 + the index of the instruction that starts there; or 0.
-    indices: [u16; PLACES],
+    indices: [u16; HALFWORDS],
     pub entry: usize,
-    pub residents: Residents,
+    pub register_map: RegisterMap,
 }
 
 pub(super) fn is_branch(op: Op) -> bool {
@@ -63,7 +63,7 @@ impl Region {
         entry: u64,
         compiled: impl Fn(u64) -> bool,
     ) -> Self {
-        let (mut instructions, mut indices) = (Vec::with_capacity(MAX_REGION), [0; PLACES]);
+        let (mut instructions, mut indices) = (Vec::with_capacity(MAX_REGION), [0; HALFWORDS]);
         let (mut starts, mut next) = (vec![entry], 0);
         while let Some(&(mut offset)) = starts.get(next) {
             next += 1;
@@ -71,13 +71,14 @@ impl Region {
                 && indices[offset as usize / 2] == 0
                 && instructions.len() < MAX_REGION
             {
-                if offset != entry && page.heat(offset) > 0 && compiled(offset) {
+                if offset != entry && page.visits(offset) > 0 && compiled(offset) {
                     break;
                 }
                 let decoded = page.decode(memory, offset);
                 instructions.push(decoded);
                 indices[offset as usize / 2] = 1;
-                starts.extend(local_target(&decoded).filter(|to| *to < PAGE && page.heat(*to) > 0));
+                starts
+                    .extend(local_target(&decoded).filter(|to| *to < PAGE && page.visits(*to) > 0));
                 if ends_block(decoded.instruction.op) {
                     break;
                 }
@@ -86,11 +87,11 @@ impl Region {
         }
         instructions.sort_unstable_by_key(|decoded| decoded.offset);
         let entry = instructions.partition_point(|decoded| u64::from(decoded.offset) < entry);
-        let mut region = Self { instructions, indices, entry, residents: USUAL };
+        let mut region = Self { instructions, indices, entry, register_map: DEFAULT_MAP };
         region.number();
         let depths = region.loop_depths();
         if depths[entry] > 0 {
-            region.choose_residents(&depths);
+            region.allocate_registers(&depths);
         } else {
             // With no loop around the entry, the best order is the one that starts there.
             region.instructions.rotate_left(entry);
@@ -130,7 +131,7 @@ impl Region {
         depths
     }
 
-    fn choose_residents(&mut self, depths: &[u32]) {
+    fn allocate_registers(&mut self, depths: &[u32]) {
         /// A swap costs four moves, on each pass through the region.
         const WORTH_A_SWAP: u32 = 4;
         let mut weights = [0; 32];
@@ -144,9 +145,9 @@ impl Region {
         }
         let weight = |register: &u8| weights[usize::from(*register)];
         loop {
-            let outsider =
-                (1..32).filter(|register| !self.residents.contains(register)).max_by_key(weight);
-            match (outsider, self.residents.iter_mut().min_by_key(|resident| weight(resident))) {
+            let candidate =
+                (1..32).filter(|register| !self.register_map.contains(register)).max_by_key(weight);
+            match (candidate, self.register_map.iter_mut().min_by_key(|guest| weight(guest))) {
                 (Some(best), Some(worst)) if weight(&best) > weight(worst) + WORTH_A_SWAP => {
                     *worst = best
                 }

@@ -337,7 +337,7 @@ impl Assembler {
     }
 
     /// Fills `rdx` with the sign of `rax`.
-    pub fn spread_sign(&mut self, size: Size) {
+    pub fn sign_extend_rax(&mut self, size: Size) {
         self.raw(&[0x48, 0x99][1 - size as usize..]);
     }
 

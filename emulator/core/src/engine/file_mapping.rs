@@ -12,7 +12,7 @@ const BLOCK_PAGES: u32 = 512;
 const RECENT: usize = 8;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Use {
+enum BlockState {
     Unread,
     Read,
     /// The file does not have its content.
@@ -20,17 +20,17 @@ enum Use {
 }
 
 #[derive(Default)]
-pub(super) struct Mapped {
+pub(super) struct FileMapping {
     pages: Range<u32>,
-    blocks: Vec<Use>,
+    blocks: Vec<BlockState>,
     recent: VecDeque<usize>,
 }
 
-impl Mapped {
+impl FileMapping {
     /// Maps `file` into an arena that is all zeros, if it can.
     pub fn new(arena: &mut Arena, file: &PageFile) -> Option<Self> {
         let pages = *file.pages.first()?..*file.pages.last()? + 1;
-        let blocks = vec![Use::Unread; pages.len().div_ceil(BLOCK_PAGES as usize)];
+        let blocks = vec![BlockState::Unread; pages.len().div_ceil(BLOCK_PAGES as usize)];
         arena.map_file(&file.file, pages.clone()).then(|| Self { pages, blocks, ..Self::default() })
     }
 
@@ -41,18 +41,20 @@ impl Mapped {
     /// Call it before anything writes `page`.
     #[inline]
     pub fn note_write(&mut self, page: u32) {
-        self.block_of(page).into_iter().for_each(|block| self.blocks[block] = Use::Written);
+        self.block_of(page).into_iter().for_each(|block| self.blocks[block] = BlockState::Written);
     }
 
     #[inline]
     pub fn note_read(&mut self, arena: &mut Arena, page: u32) {
-        let Some(block) = self.block_of(page).filter(|at| self.blocks[*at] == Use::Unread) else {
+        let Some(block) = self.block_of(page).filter(|at| self.blocks[*at] == BlockState::Unread)
+        else {
             return;
         };
-        self.blocks[block] = Use::Read;
+        self.blocks[block] = BlockState::Read;
         self.recent.push_back(block);
         if self.recent.len() > RECENT
-            && let Some(oldest) = self.recent.pop_front().filter(|at| self.blocks[*at] == Use::Read)
+            && let Some(oldest) =
+                self.recent.pop_front().filter(|at| self.blocks[*at] == BlockState::Read)
         {
             let start = self.pages.start + oldest as u32 * BLOCK_PAGES;
             arena.revert_to_file(start..self.pages.end.min(start + BLOCK_PAGES));

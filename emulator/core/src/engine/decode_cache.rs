@@ -11,7 +11,7 @@ use rustc_hash::FxHashMap;
 use std::cell::Cell;
 
 /// Instructions start at even offsets.
-pub(super) const PLACES: usize = PAGE as usize / 2;
+pub(super) const HALFWORDS: usize = PAGE as usize / 2;
 pub(super) const MAX_BLOCK: usize = 64;
 /// All decoded blocks are dropped when they take this much. Generated code does not need them.
 pub(super) const MAX_BYTES: usize = 24 << 20;
@@ -36,20 +36,20 @@ pub(super) struct CodePage {
     indices: Box<[u16]>,
     decoded: Vec<Decoded>,
     /// How often the JIT has come to each place.
-    heat: [Cell<u8>; PLACES],
+    visits: [Cell<u8>; HALFWORDS],
     /// One bit for each place that a decoded instruction covers.
-    covered: [u64; PLACES / 64],
+    covered: [u64; HALFWORDS / 64],
     physical: u32,
 }
 
-// No state depends on `heat`, so a panic cannot leave it wrong.
+// No state depends on `visits`, so a panic cannot leave it wrong.
 impl std::panic::RefUnwindSafe for CodePage {}
 
 impl CodePage {
     /// The block from `offset` on. Empty if that is not decoded.
     #[inline(always)]
     pub fn block(&self, offset: u64) -> &[Decoded] {
-        let index = self.indices.get(offset as usize / 2 % PLACES).map_or(0, |index| *index);
+        let index = self.indices.get(offset as usize / 2 % HALFWORDS).map_or(0, |index| *index);
         let rest = self.decoded.get(usize::from(index).wrapping_sub(1)..).unwrap_or_default();
         rest.first().map_or(rest, |first| &rest[..first.left.into()])
     }
@@ -59,15 +59,15 @@ impl CodePage {
     }
 
     #[cfg(jit)]
-    pub fn heat(&self, offset: u64) -> u8 {
-        self.heat[offset as usize / 2 % PLACES].get()
+    pub fn visits(&self, offset: u64) -> u8 {
+        self.visits[offset as usize / 2 % HALFWORDS].get()
     }
 
     /// Counts a visit, and returns the number of those before.
     #[inline(always)]
-    pub fn warm_up(&self, offset: u64) -> u8 {
-        let heat = &self.heat[offset as usize / 2 % PLACES];
-        heat.replace(heat.get().saturating_add(1))
+    pub fn count_visit(&self, offset: u64) -> u8 {
+        let visits = &self.visits[offset as usize / 2 % HALFWORDS];
+        visits.replace(visits.get().saturating_add(1))
     }
 
     /// The instruction at an even `offset`, which from now on must not change unnoticed. One that
@@ -83,8 +83,9 @@ impl CodePage {
             _ => memory.read(address, 4),
         };
         let mut instruction = decode(bits as u32);
-        for place in offset as usize / 2..(offset as usize + usize::from(instruction.length)) / 2 {
-            self.covered[place / 64] |= 1 << (place % 64);
+        for halfword in offset as usize / 2..(offset as usize + usize::from(instruction.length)) / 2
+        {
+            self.covered[halfword / 64] |= 1 << (halfword % 64);
         }
         // With these gone, only loads, jumps and the like need to mind x0.
         if instruction.op.is_arithmetic() && instruction.rd == 0 {
@@ -105,12 +106,12 @@ pub(super) fn ends_block(op: Op) -> bool {
     matches!(op, Jal | Jalr | Ecall | Ebreak | Mret | Sret | Wfi | SfenceVma | Illegal)
 }
 
-/// The target of a fetch TLB entry: the low half is the page's index in [`Code`], and the high
+/// The target of a fetch TLB entry: the low half is the page's index in [`DecodeCache`], and the high
 /// half the number of the JIT's view of it, or zero.
 #[derive(Clone, Copy)]
-pub(super) struct Fetched(pub u64);
+pub(super) struct FetchTarget(pub u64);
 
-impl Fetched {
+impl FetchTarget {
     #[inline(always)]
     pub fn index(self) -> usize {
         self.0 as u32 as usize
@@ -118,7 +119,7 @@ impl Fetched {
 }
 
 #[derive(Default)]
-pub(super) struct Code {
+pub(super) struct DecodeCache {
     /// A forgotten page leaves a gap, until the cache starts afresh.
     pages: Vec<Option<Box<CodePage>>>,
     by_physical: FxHashMap<u32, usize>,
@@ -126,7 +127,7 @@ pub(super) struct Code {
     generation: u64,
 }
 
-impl Code {
+impl DecodeCache {
     /// Changes whenever the indices of pages are given out anew.
     #[cfg(jit)]
     pub fn generation(&self) -> u64 {
@@ -134,11 +135,11 @@ impl Code {
     }
 
     #[inline(always)]
-    pub fn page(&self, fetched: Fetched) -> &CodePage {
+    pub fn page(&self, fetched: FetchTarget) -> &CodePage {
         self.pages[fetched.index()].as_ref().expect("the TLB names only live pages")
     }
 
-    pub fn page_mut(&mut self, fetched: Fetched) -> &mut CodePage {
+    pub fn page_mut(&mut self, fetched: FetchTarget) -> &mut CodePage {
         self.pages[fetched.index()].as_mut().expect("the TLB names only live pages")
     }
 
@@ -151,73 +152,80 @@ impl Code {
     pub fn overlaps(&self, address: u64, length: u64) -> bool {
         let index = self.by_physical.get(&((address / PAGE) as u32));
         let Some(page) = index.and_then(|index| self.pages[*index].as_ref()) else { return false };
-        let mut places = address % PAGE / 2..(address % PAGE + length).div_ceil(2);
-        places.any(|place| page.covered[place as usize / 64] >> (place % 64) & 1 != 0)
+        let mut halfwords = address % PAGE / 2..(address % PAGE + length).div_ceil(2);
+        halfwords.any(|halfword| page.covered[halfword as usize / 64] >> (halfword % 64) & 1 != 0)
     }
 
-    pub fn forget(&mut self, physical: u32, memory: &mut Memory) {
+    pub fn invalidate(&mut self, physical: u32, memory: &mut Memory) {
         let Some(index) = self.by_physical.remove(&physical) else { return };
         self.bytes -= self.pages[index].take().map_or(0, |page| page.bytes());
         *memory.arena.flags(physical) &= !CODE;
         let tlb = &mut memory.arena.hot_mut().tlb;
         // Stores on the reference engine come here too. Without credit, none may leave a scan for the next.
         if !memory.credit.allows_caches() {
-            return memory.filled.clear_intent(tlb, Intent::Fetch);
+            return memory.used_slots.clear_intent(tlb, Intent::Fetch);
         }
-        let seen = memory.filled.clear_fetches(tlb, |target| Fetched(target).index() == index);
+        let seen =
+            memory.used_slots.clear_fetches(tlb, |target| FetchTarget(target).index() == index);
         memory.credit.spend(seen * cost::SCAN);
     }
 
     pub fn clear(&mut self, memory: &mut Memory) {
         self.by_physical.keys().for_each(|physical| *memory.arena.flags(*physical) &= !CODE);
-        memory.filled.clear_intent(&mut memory.arena.hot_mut().tlb, Intent::Fetch);
+        memory.used_slots.clear_intent(&mut memory.arena.hot_mut().tlb, Intent::Fetch);
         *self = Self { generation: self.generation + 1, ..Self::default() };
     }
 
     /// The page of `pc`, which is then in the fetch TLB. `None` if the fetch faults.
     #[inline(always)]
-    pub fn fetch(&mut self, memory: &mut Memory, space: Space, pc: u64) -> Option<Fetched> {
+    pub fn fetch(&mut self, memory: &mut Memory, space: Space, pc: u64) -> Option<FetchTarget> {
         match memory.arena.hot().tlb.lookup(space, Intent::Fetch, pc, 1) {
-            Some((target, _)) => Some(Fetched(target)),
+            Some((target, _)) => Some(FetchTarget(target)),
             None => self.miss(memory, space, pc),
         }
     }
 
     #[cold]
-    fn miss(&mut self, memory: &mut Memory, space: Space, pc: u64) -> Option<Fetched> {
+    fn miss(&mut self, memory: &mut Memory, space: Space, pc: u64) -> Option<FetchTarget> {
         memory.credit.spend(cost::FETCH_MISS);
         if self.pages.len() == MAX_PAGES {
             self.clear(memory);
         }
         let physical = (memory.translate(space, Intent::Fetch, pc)? / PAGE) as u32;
         let index = *self.by_physical.entry(physical).or_insert_with(|| {
-            memory.guard(physical, CODE);
+            memory.write_protect(physical, CODE);
             memory.credit.spend(cost::CODE_PAGE);
             let (indices, decoded) = Default::default();
-            let (heat, covered) = ([const { Cell::new(0) }; PLACES], [0; PLACES / 64]);
-            self.pages.push(Some(Box::new(CodePage { indices, decoded, heat, covered, physical })));
+            let (visits, covered) = ([const { Cell::new(0) }; HALFWORDS], [0; HALFWORDS / 64]);
+            self.pages.push(Some(Box::new(CodePage {
+                indices,
+                decoded,
+                visits,
+                covered,
+                physical,
+            })));
             self.pages.len() - 1
         });
-        memory.filled.insert(
+        memory.used_slots.insert(
             &mut memory.arena.hot_mut().tlb,
             space,
             Intent::Fetch,
             pc,
             index as u64,
         );
-        Some(Fetched(index as u64))
+        Some(FetchTarget(index as u64))
     }
 
     /// Makes sure that a block starts at `offset`.
     #[inline(always)]
-    pub fn prepare(&mut self, memory: &mut Memory, fetched: Fetched, offset: u64) {
+    pub fn prepare(&mut self, memory: &mut Memory, fetched: FetchTarget, offset: u64) {
         if self.page(fetched).block(offset).is_empty() {
             self.decode_block(memory, fetched, offset);
         }
     }
 
     #[cold]
-    fn decode_block(&mut self, memory: &mut Memory, fetched: Fetched, start: u64) {
+    fn decode_block(&mut self, memory: &mut Memory, fetched: FetchTarget, start: u64) {
         if self.bytes > MAX_BYTES {
             for page in self.pages.iter_mut().flatten() {
                 (page.indices, page.decoded) = Default::default();
@@ -228,7 +236,7 @@ impl Code {
         let (first, mut offset, old_bytes) = (page.decoded.len(), start, page.bytes());
         if page.indices.is_empty() {
             memory.credit.spend(cost::CODE_PAGE);
-            page.indices = vec![0; PLACES].into();
+            page.indices = vec![0; HALFWORDS].into();
         }
         if page.decoded.capacity() < first + MAX_BLOCK {
             page.decoded.reserve_exact(MAX_BLOCK + (first / 2).max(MAX_BLOCK / 2));
