@@ -1,8 +1,29 @@
-//! Running a machine. The reference engine is [`isa::step`] in a loop. The others run stretches of
-//! plain instructions from caches, and leave every other step to it.
+//! The engines that run a machine.
 //!
-//! No cache may ever be visible. So each page that a cache depends on is flagged, a flagged page is
-//! in no store TLB, and the slow path of a store ([`Core::before_write`]) drops what it affects.
+//! The reference engine is [`isa::step`] in a loop. The two fast engines, the interpreter and the
+//! JIT, run *plain* instructions from caches: those that do not trap, touch a device, or change the
+//! privilege, the interrupts or the address space. They leave every other step to the reference.
+//!
+//! No cache may ever change a result. So each page that a cache depends on is write-protected: it
+//! is flagged and kept out of the store TLB, and the slow path of a store ([`Core::before_write`])
+//! invalidates what the store affects.
+//!
+//! # Layers
+//!
+//! A module uses only those in the rows below it. [`Core`], in this file, is on top.
+//!
+//! | modules | their job |
+//! |---|---|
+//! | `kind` | [`Engine`], the public choice of engine. |
+//! | `jit`, or `no_jit` | Compiles hot code to x86-64. It has layers of its own. |
+//! | `interpreter` | Runs decoded blocks. Within it, `hart` uses `csr`. |
+//! | `miss` | The slow path of a load or store that missed the TLB. |
+//! | `decode_cache` | Decoded instructions, by physical page. |
+//! | `page_tables` | Walks page tables, and keeps the TLB consistent with them. |
+//! | `memory` | Guest memory, with its dirty and write-protected pages. |
+//! | `file_mapping` | Guest memory that is backed by a file. |
+//! | `arena`, `page_flags` | The one host mapping, and what a page's flags mean. |
+//! | `tlb`, `jit_state`, `handler`, `credit` | Plain data, and the bound on what caches may cost. |
 
 mod arena;
 mod credit;
@@ -38,7 +59,8 @@ use file_mapping::FileMapping;
 use jit::Jit;
 use memory::Memory;
 
-/// With no credit left, the reference engine takes this many steps before the credit is looked at again.
+/// With no credit left, the reference engine takes this many steps between two checks of the
+/// credit.
 const REFERENCE_STEPS: u64 = 1024;
 
 /// A running machine's flat state, and the caches over it.
@@ -51,7 +73,7 @@ pub(crate) struct Core {
 }
 
 impl Core {
-    /// All memory is zero at first.
+    /// A core for the memory layout that `processor` declares. All memory is zero at first.
     pub fn new(engine: Engine, processor: &Processor) -> Self {
         Self {
             engine,
@@ -75,13 +97,14 @@ impl Core {
         &self.memory.arena.hot().processor
     }
 
-    /// Whether `processor` declares this core's memory. A larger one would hold it too, but never
-    /// gives pages back, so a series of guests with drives at new addresses could fill the host.
+    /// Whether `processor` declares exactly this core's memory layout. A larger core could hold the
+    /// guest too, but a core never frees pages, so a series of guests with drives at new addresses
+    /// could exhaust the host's memory.
     pub fn fits(&self, processor: &Processor) -> bool {
         processor.ranges().eq(self.processor().ranges())
     }
 
-    /// Makes the memory of a new core that of `file`, and says whether it could.
+    /// Maps `file` as the memory of a new core, and returns whether that succeeded.
     pub fn map(&mut self, file: &PageFile) -> bool {
         let file_mapping = FileMapping::new(&mut self.memory.arena, file);
         file_mapping.map(|file_mapping| self.memory.file_mapping = file_mapping).is_some()
@@ -110,7 +133,7 @@ impl Core {
         self.bytes(u64::from(page) * PAGE, PAGE).try_into().expect("one page")
     }
 
-    /// The range must be memory.
+    /// A range of guest memory, by physical address. It must lie within memory.
     pub fn bytes(&self, address: u64, length: u64) -> &[u8] {
         self.memory.arena.bytes(address, length)
     }
@@ -131,6 +154,8 @@ impl Core {
         self.memory.arena.bytes_mut(address, bytes.len() as u64).copy_from_slice(bytes);
     }
 
+    /// Marks the page dirty, and invalidates the decoded code and translations that depend on the
+    /// range.
     fn before_write(&mut self, address: u64, length: u64) {
         let page = (address / PAGE) as u32;
         self.memory.mark_dirty(page);
@@ -168,8 +193,10 @@ impl Core {
         done
     }
 
-    /// Takes one step, and returns 1. But a crashed guest traps at its trap vector for ever; then
-    /// this takes all the `quiet` steps at once, since they differ only in the counters.
+    /// Takes one reference step, and returns the number of steps taken.
+    ///
+    /// That is 1, unless the guest has crashed and traps at its own trap vector for ever. Those
+    /// steps differ only in the counters, so this takes all the `quiet` steps at once.
     fn step_or_spin(&mut self, quiet: u64) -> u64 {
         let trap_state =
             |core: &mut Self| [Word::PC, Word::PRIVILEGE, Word::MSTATUS].map(|word| core.get(word));

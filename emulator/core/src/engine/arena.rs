@@ -1,5 +1,5 @@
-//! One lazily backed host mapping with a machine's notes on pages, hot state and guest memory, in that
-//! order, so that generated code reaches them all from one register.
+//! One lazily backed host mapping that holds a machine's page info, hot state and guest memory, in
+//! that order, so that generated code reaches them all from one base register.
 
 #[cfg(jit)]
 use super::jit_state::JitState;
@@ -14,13 +14,13 @@ use std::{alloc, fs::File, ops::Range, os::fd::AsRawFd, ptr::NonNull, slice};
 const HUGE_PAGE: usize = 2 << 20;
 const PAGES: usize = (ADDRESS_SPACE / PAGE) as usize;
 const PAGE_INFO_BYTES: usize = PAGES * size_of::<PageInfo>();
-/// How far guest memory lies after the hot state.
+/// The offset of guest memory from the start of the hot state.
 pub(super) const HOT_BYTES: usize = size_of::<HotState>().next_multiple_of(PAGE as usize);
-/// Huge pages make a large guest faster and a small one fatter. A guest is large from this many
-/// pages on.
+/// A guest gets huge pages once it uses this many pages. They speed up a large guest, but would
+/// waste memory on a small one.
 const LARGE_GUEST: usize = 256;
 
-/// What the fast engines touch all the time. All zeros is a valid value.
+/// The state that the fast engines use on every instruction. All zeros is a valid value.
 #[repr(C)]
 pub(super) struct HotState {
     pub processor: Processor,
@@ -29,11 +29,13 @@ pub(super) struct HotState {
     pub tlb: Tlb,
 }
 
-/// What the caches have to do with one physical page. All zeros is a valid value.
+/// What the caches record about one physical page. All zeros is a valid value.
 #[repr(C)]
 pub(super) struct PageInfo {
+    /// See [`page_flags`](super::page_flags).
     pub flags: u8,
-    /// A place in the TLB, whose meaning the flags give.
+    /// For a `WRITABLE` page, the `SlotId` of its store TLB entry. For a `LEAF` page table, the
+    /// first slot of the range that it maps.
     pub tlb_slot: u32,
 }
 
@@ -50,7 +52,7 @@ pub(super) struct Arena {
 unsafe impl Send for Arena {}
 
 impl Arena {
-    /// Room for the physical addresses from [`RAM_START`] up to `end`.
+    /// Reserves room for the physical addresses from [`RAM_START`] up to `end`.
     pub fn new(end: u64) -> Self {
         let guest_bytes = usize::try_from(end - RAM_START).expect("a 64-bit host");
         let mapping_bytes = PAGE_INFO_BYTES + HOT_BYTES + HUGE_PAGE + guest_bytes;
@@ -74,7 +76,8 @@ impl Arena {
         arena
     }
 
-    /// Says that the guest is about to use this many pages.
+    /// Notes that the guest is about to use this many pages, and asks for huge pages if it is
+    /// large.
     #[inline]
     pub fn expect_use(&mut self, pages: usize) {
         if pages >= LARGE_GUEST && !self.huge {
@@ -87,7 +90,8 @@ impl Arena {
         self.bytes_mut(u64::from(pages.start) * PAGE, pages.len() as u64 * PAGE)
     }
 
-    /// Makes `pages`, which must be zeros so far, a private copy of `file`. False if they stay as they are.
+    /// Maps `file` copy-on-write over `pages`, which must still be zeros. Returns false, and leaves
+    /// them zeros, if it cannot.
     pub fn map_file(&mut self, file: &File, pages: Range<u32>) -> bool {
         // SAFETY: it only reads a setting.
         let host_page = unsafe { libc::sysconf(libc::_SC_PAGESIZE) };
@@ -103,11 +107,12 @@ impl Arena {
         let mut replace = |kind, descriptor, offset| {
             let (start, access) = (bytes.as_mut_ptr().cast(), libc::PROT_READ | libc::PROT_WRITE);
             let kind = kind | libc::MAP_PRIVATE | libc::MAP_FIXED | libc::MAP_NORESERVE;
-            // SAFETY: the range is ours and borrowed, and the file has no name and is never written again.
+            // SAFETY: the range is ours and borrowed, and the file has no name and is never written
+            // again.
             start == unsafe { libc::mmap(start, bytes.len(), access, kind, descriptor, offset) }
         };
         let is_mapped = replace(0, file.as_raw_fd(), offset as libc::off_t);
-        // A failure may have left a gap.
+        // A failed `MAP_FIXED` may have unmapped the range, so map zeros there again.
         assert!(
             is_mapped || replace(libc::MAP_ANONYMOUS, -1, 0),
             "the host has no address space left"
@@ -115,7 +120,7 @@ impl Arena {
         is_mapped
     }
 
-    /// Frees the memory of mapped `pages`. They then read as the file has them.
+    /// Frees the host memory of file-backed `pages`. The next read loads them from the file again.
     pub fn revert_to_file(&mut self, pages: Range<u32>) {
         let bytes = self.pages_mut(pages);
         // SAFETY: the range is ours and borrowed, and stays mapped.
@@ -144,7 +149,7 @@ impl Arena {
         unsafe { self.hot.as_mut() }
     }
 
-    /// The hot state, by a pointer that reaches guest memory too.
+    /// A pointer to the hot state, which is valid for guest memory too.
     #[cfg(jit)]
     #[inline(always)]
     pub fn as_ptr(&mut self) -> *mut HotState {
@@ -153,7 +158,8 @@ impl Arena {
 
     #[inline(always)]
     pub fn page_info(&mut self, page: u32) -> &mut PageInfo {
-        // SAFETY: the notes of `PAGES` pages lie in the mapping before the hot state, and are aligned as it is.
+        // SAFETY: the info of `PAGES` pages lies in the mapping just before the hot state, and is
+        // aligned because that is.
         unsafe { self.hot.cast::<PageInfo>().sub(PAGES - page as usize % PAGES).as_mut() }
     }
 
@@ -194,8 +200,8 @@ impl Arena {
     }
 }
 
-/// The arena by value. The interpreter keeps it in a host register, where a borrow would be read
-/// anew from memory for each instruction, because the slow paths borrow the arena too.
+/// A raw pointer to the arena's hot state. The interpreter keeps it in a host register. A borrow
+/// would be reloaded from memory for each instruction, because the slow paths borrow the arena too.
 #[derive(Clone, Copy)]
 pub(super) struct Handle(NonNull<HotState>);
 

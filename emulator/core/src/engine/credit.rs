@@ -1,33 +1,37 @@
-//! The bound on what caches may cost. Each step earns credit, and decoding, compiling, flushing and changing
-//! between engines spend it. As the credit runs out, the machine first stops compiling, then stops running
-//! generated code, and then runs on the reference engine. So no guest makes a fast engine much slower than
-//! that one.
+//! The bound on what caches may cost: a token bucket that steps fill.
 //!
-//! The unit is about a nanosecond of a current x86-64 core. No clock is read, so a run always goes the same way.
+//! Each step earns credit. Decoding, compiling, flushing and switching engines spend it. As the
+//! credit runs out, the machine first stops compiling, then stops running generated code, and
+//! finally runs on the reference engine. So no guest can make a fast engine much slower than the
+//! reference.
+//!
+//! The unit is about a nanosecond of a current x86-64 core. No clock is read, so every run of a
+//! guest makes the same choices.
 
 use crate::isa::mmu::Space;
 
-/// What a step earns: about half of what it costs the reference engine, which walks the page table for each.
+/// What a step earns: about half of its time on the reference engine. A paged step earns more,
+/// because that engine walks the page table for each.
 const EARNED_BARE: i64 = 5;
 const EARNED_PAGED: i64 = 10;
 const INITIAL: i64 = 2_000_000;
-/// The most that can be saved, and so the longest burst of upkeep.
+/// The most credit that can be saved up, and so the longest burst of work on the caches.
 const MAX_BALANCE: i64 = 500_000_000;
-/// The debt at which each further thing stops.
+/// Generated code stops at this much debt, and the interpreter at twice as much.
 const DEBT_STEP: i64 = 50_000;
 
 /// The costs, as measured with `cargo bench --bench machine -- stress`.
 #[cfg_attr(not(jit), allow(dead_code))]
 pub(super) mod cost {
-    /// From the reference engine to a fast one, and back.
+    /// Switching from the reference engine to a fast one, and back.
     pub const SWITCH: u64 = 15;
-    /// Into generated code or the interpreter, and out again.
+    /// Entering generated code or the interpreter, and leaving again.
     pub const DISPATCH: u64 = 20;
     pub const FETCH_MISS: u64 = 20;
     pub const CODE_PAGE: u64 = 1500;
     pub const DECODE: u64 = 20;
     pub const FLUSH: u64 = 20;
-    /// Dropping what came through one entry of a page table.
+    /// Invalidating the translations that came through one page table entry.
     pub const TABLE_ENTRY: u64 = 15;
     pub const COMPARE_ROOTS: u64 = 50;
     /// Looking at one entry of a TLB.
@@ -52,7 +56,7 @@ impl Credit {
         self.is_unlimited = true;
     }
 
-    /// For `steps` steps that were fetched in `space`.
+    /// Adds the credit for `steps` steps that were fetched in `space`.
     #[inline(always)]
     pub fn earn(&mut self, steps: u64, space: Space) {
         let rate = if space == Space::Bare { EARNED_BARE } else { EARNED_PAGED };
@@ -61,7 +65,8 @@ impl Credit {
 
     #[inline(always)]
     pub fn spend(&mut self, cost: u64) {
-        // A guest can spend on the reference engine too, and must not be held there long after it has stopped.
+        // The debt is capped. A guest can run it up on the reference engine too, and must not be
+        // held there long after it has stopped doing so.
         self.balance = (self.balance - cost as i64).max(-MAX_BALANCE);
     }
 

@@ -10,34 +10,37 @@ use crate::isa::{
 use rustc_hash::FxHashMap;
 use std::cell::Cell;
 
-/// Instructions start at even offsets.
+/// The halfwords in a page. An instruction may start at any of them.
 pub(super) const HALFWORDS: usize = PAGE as usize / 2;
+/// The most instructions in a block.
 pub(super) const MAX_BLOCK: usize = 64;
-/// All decoded blocks are dropped when they take this much. Generated code does not need them.
+/// All decoded blocks are dropped once they take this many bytes. Generated code stays, since it
+/// does not need them.
 pub(super) const MAX_BYTES: usize = 24 << 20;
-/// The cache starts afresh, and generated code with it, when it has known this many pages.
+/// The cache is cleared, and generated code with it, once this many pages have been added.
 const MAX_PAGES: usize = 1 << 13;
 
 #[derive(Clone, Copy)]
 pub(super) struct Decoded {
     pub instruction: Instruction,
-    /// Where it lies in its page.
+    /// The instruction's offset in its page.
     pub offset: u16,
     /// How the interpreter dispatches it: alone, or together with the next in its block.
     pub handler: Handler,
-    /// The instructions from this one to the end of its block.
+    /// The number of instructions from this one to the end of its block.
     left: u8,
 }
 
-/// Decoded blocks. A block goes on through conditional branches, up to the first instruction that
-/// never lets a fast engine reach the next, or to one that is decoded already.
+/// The decoded blocks of one physical page. A block continues past conditional branches. It ends at
+/// an instruction that [never falls through](ends_block), or before one that is already decoded.
 pub(super) struct CodePage {
-    /// For each place, 0 or 1 + the index of its instruction in `decoded`. Empty while that is.
+    /// For each halfword, 1 + the index in `decoded` of the instruction that starts there, or 0. It
+    /// is not allocated while `decoded` is empty.
     indices: Box<[u16]>,
     decoded: Vec<Decoded>,
-    /// How often the JIT has come to each place.
+    /// How often the JIT has reached each halfword, to find hot code.
     visits: [Cell<u8>; HALFWORDS],
-    /// One bit for each place that a decoded instruction covers.
+    /// One bit for each halfword that a decoded instruction covers.
     covered: [u64; HALFWORDS / 64],
     physical: u32,
 }
@@ -63,15 +66,16 @@ impl CodePage {
         self.visits[offset as usize / 2 % HALFWORDS].get()
     }
 
-    /// Counts a visit, and returns the number of those before.
+    /// Counts a visit to `offset`, and returns the number of earlier ones.
     #[inline(always)]
     pub fn count_visit(&self, offset: u64) -> u8 {
         let visits = &self.visits[offset as usize / 2 % HALFWORDS];
         visits.replace(visits.get().saturating_add(1))
     }
 
-    /// The instruction at an even `offset`, which from now on must not change unnoticed. One that
-    /// crosses the end of the page reads as illegal, which leaves it to the reference step.
+    /// Decodes the instruction at an even `offset`, and marks its bytes so that a store into them
+    /// invalidates the page. An instruction that crosses the end of the page is decoded as illegal,
+    /// which leaves it to the reference step.
     pub fn decode(&mut self, memory: &mut Memory, offset: u64) -> Decoded {
         if let Some(known) = self.block(offset).first() {
             return *known;
@@ -87,7 +91,8 @@ impl CodePage {
         {
             self.covered[halfword / 64] |= 1 << (halfword % 64);
         }
-        // With these gone, only loads, jumps and the like need to mind x0.
+        // Arithmetic into x0 becomes a no-op, so only loads, jumps and the like must handle a write
+        // to x0.
         if instruction.op.is_arithmetic() && instruction.rd == 0 {
             instruction.op = Op::Fence;
         }
@@ -106,8 +111,8 @@ pub(super) fn ends_block(op: Op) -> bool {
     matches!(op, Jal | Jalr | Ecall | Ebreak | Mret | Sret | Wfi | SfenceVma | Illegal)
 }
 
-/// The target of a fetch TLB entry: the low half is the page's index in [`DecodeCache`], and the high
-/// half the number of the JIT's view of it, or zero.
+/// The target of a fetch TLB entry: the low half is the page's index in [`DecodeCache`], and the
+/// high half the number of the JIT's view of it, or zero.
 #[derive(Clone, Copy)]
 pub(super) struct FetchTarget(pub u64);
 
@@ -120,7 +125,7 @@ impl FetchTarget {
 
 #[derive(Default)]
 pub(super) struct DecodeCache {
-    /// A forgotten page leaves a gap, until the cache starts afresh.
+    /// An invalidated page leaves a gap, until the cache is cleared.
     pages: Vec<Option<Box<CodePage>>>,
     by_physical: FxHashMap<u32, usize>,
     bytes: usize,
@@ -128,7 +133,7 @@ pub(super) struct DecodeCache {
 }
 
 impl DecodeCache {
-    /// Changes whenever the indices of pages are given out anew.
+    /// Changes whenever the cache is cleared, after which page indices are reused.
     #[cfg(jit)]
     pub fn generation(&self) -> u64 {
         self.generation
@@ -156,12 +161,14 @@ impl DecodeCache {
         halfwords.any(|halfword| page.covered[halfword as usize / 64] >> (halfword % 64) & 1 != 0)
     }
 
+    /// Drops a physical page's decoded code, and the fetch TLB entries that lead to it.
     pub fn invalidate(&mut self, physical: u32, memory: &mut Memory) {
         let Some(index) = self.by_physical.remove(&physical) else { return };
         self.bytes -= self.pages[index].take().map_or(0, |page| page.bytes());
         *memory.arena.flags(physical) &= !CODE;
         let tlb = &mut memory.arena.hot_mut().tlb;
-        // Stores on the reference engine come here too. Without credit, none may leave a scan for the next.
+        // Stores on the reference engine come here too, so a lack of credit does not stop them.
+        // Without credit, empty the fetch TLB, so that the next store has nothing to scan.
         if !memory.credit.allows_caches() {
             return memory.used_slots.clear_intent(tlb, Intent::Fetch);
         }
@@ -176,7 +183,7 @@ impl DecodeCache {
         *self = Self { generation: self.generation + 1, ..Self::default() };
     }
 
-    /// The page of `pc`, which is then in the fetch TLB. `None` if the fetch faults.
+    /// Looks up the page of `pc`, and fills the fetch TLB on a miss. `None` if the fetch faults.
     #[inline(always)]
     pub fn fetch(&mut self, memory: &mut Memory, space: Space, pc: u64) -> Option<FetchTarget> {
         match memory.arena.hot().tlb.lookup(space, Intent::Fetch, pc, 1) {
@@ -216,7 +223,7 @@ impl DecodeCache {
         Some(FetchTarget(index as u64))
     }
 
-    /// Makes sure that a block starts at `offset`.
+    /// Decodes a block at `offset`, unless there is one.
     #[inline(always)]
     pub fn prepare(&mut self, memory: &mut Memory, fetched: FetchTarget, offset: u64) {
         if self.page(fetched).block(offset).is_empty() {

@@ -1,21 +1,22 @@
-//! The part of guest memory that maps a [`PageFile`], and giving back what was read of it.
+//! The part of guest memory that maps a [`PageFile`].
 //!
-//! A guest that reads a drive from end to end would keep all of it resident. So each block is given back to
-//! the kernel a while after it was first read. That happens once, so a guest that comes back loses little.
+//! A guest that reads a drive from end to end would keep all of it resident. So each 2 MiB block is
+//! released to the kernel once eight newer blocks have been read. A block is released only once, so
+//! a guest that reads it again pays for one reload at most.
 
 use super::arena::Arena;
 use crate::state::page_file::PageFile;
 use std::{collections::VecDeque, ops::Range};
 
 const BLOCK_PAGES: u32 = 512;
-/// How many blocks are first read before one is given back.
+/// How many newly read blocks stay resident.
 const RECENT: usize = 8;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum BlockState {
     Unread,
     Read,
-    /// The file does not have its content.
+    /// The block differs from the file, so it is never released.
     Written,
 }
 

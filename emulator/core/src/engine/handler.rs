@@ -2,8 +2,9 @@
 
 use crate::isa::decode::Op;
 
-/// Calls a macro with the operations that are dispatched in pairs, and those that have only an arm
-/// of their own. Dispatch is most of an interpreter's time, and a pair needs it once.
+/// Calls a macro with two lists of operations: those that are fused into pairs (superinstructions),
+/// and those that only get an arm of their own. Dispatch is most of an interpreter's time, and a
+/// pair is dispatched once.
 macro_rules! with_common_ops {
     ($callback:ident $(, $argument:ident)*) => {
         $callback!(

@@ -17,8 +17,8 @@ use crate::isa::{
 };
 use hart::{Flow, Hart, after};
 
-/// Runs plain instructions until `budget` or the credit is spent, or one needs the reference step, and
-/// returns what is left of the budget.
+/// Runs plain instructions until `budget` or the credit is spent, or one needs the reference step,
+/// and returns what is left of the budget.
 pub(super) fn run(memory: &mut Memory, code: &mut DecodeCache, mut budget: u64) -> u64 {
     let spaces = Spaces::of(memory);
     while budget > 0 && memory.credit.allows_caches() {
@@ -35,6 +35,7 @@ pub(super) fn run(memory: &mut Memory, code: &mut DecodeCache, mut budget: u64) 
     budget
 }
 
+/// The address spaces of fetches and of data accesses. They differ under `mstatus.MPRV`.
 #[derive(Clone, Copy)]
 pub(super) struct Spaces {
     pub fetch: Space,
@@ -47,9 +48,11 @@ impl Spaces {
     }
 }
 
-/// Runs the block at `pc`, and those after it for as long as they are at hand. With `hot_threshold`, it counts its
-/// visits to those, and stops before one that has had so many. Returns false if it stopped at an instruction
-/// that needs the reference step.
+/// Runs the block at `pc`, and keeps going while the next block is decoded and in the fetch TLB.
+///
+/// With a `hot_threshold`, it counts its visits to the later blocks, and stops before one that has
+/// had that many, so that the JIT can take over. Returns false if it stopped at an instruction that
+/// needs the reference step.
 #[inline(never)]
 pub(super) fn run_blocks(
     memory: &mut Memory,

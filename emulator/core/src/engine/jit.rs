@@ -1,8 +1,28 @@
 //! The JIT: hot regions of guest code become x86-64, and the interpreter runs the rest.
 //!
-//! Code is compiled for a *view*: one decoded physical page, at one virtual address, in one space.
-//! The fetch TLB holds each slot's view, and generated code checks it on every jump between pages.
-//! So when a page is rewritten or remapped, its code is out of reach at once, with nothing to unlink.
+//! - A *region* is the unit of compilation: the hot code of one page that an entry point reaches
+//!   without a call.
+//! - A *view* is what a region is compiled for: one decoded physical page, at one virtual address,
+//!   in one space. The fetch TLB holds each slot's view, and generated code checks it on every jump
+//!   between pages. So when a page is rewritten or remapped, its code is unreachable at once, with
+//!   nothing to unlink.
+//! - A region's *checked entry* starts with that check. Jumps within a view enter just after it.
+//! - A *window* is a range of addresses that is checked once for several loads and stores.
+//! - A *fallback* hands the rest of a block to the interpreter, after which generated code resumes.
+//!
+//! A module uses only those in the rows below it. The dispatcher, in this file, is on top.
+//!
+//! | modules | their job |
+//! |---|---|
+//! | `compile`, `execute` | Compile a region's control flow, and run generated code. |
+//! | `float` | Compiles float instructions. |
+//! | `access` | Compiles loads, stores and atomics. |
+//! | `integer` | Compiles integer and CSR instructions. |
+//! | `emitter` | The compiler's state, guest registers and exits. |
+//! | `cache` | The code cache, its views and its links. |
+//! | `region`, `miss` | Choose what to compile, and handle TLB misses. |
+//! | `abi` | The registers and memory layout of generated code. |
+//! | `x86`, `buffer`, `exit`, `host_floats` | The assembler, executable memory, exits and `mxcsr`. |
 
 mod abi;
 mod access;
@@ -39,7 +59,8 @@ use std::io;
 
 /// How often the interpreter runs a block before it is worth compiling.
 const HOT_THRESHOLD: u8 = 64;
-/// With no credit for generated code, the interpreter takes this many steps before it is looked at again.
+/// With no credit for generated code, the interpreter takes this many steps between two checks of
+/// the credit.
 const INTERPRETED_STEPS: u64 = 4096;
 
 /// Whether this CPU has the instructions that the JIT emits.
@@ -50,7 +71,7 @@ pub(super) fn is_supported() -> bool {
 }
 
 pub(super) struct Jit {
-    /// Made when the first block is warm, so that a short run needs none.
+    /// Created when the first block gets hot, so that a short run needs none.
     cache: Option<CodeCache>,
     /// False once the host has refused executable memory.
     usable: bool,
@@ -79,7 +100,8 @@ impl Jit {
         interpreter::run(memory, code, budget)
     }
 
-    /// Runs until the budget is nearly spent. False if it stops for the reference step instead.
+    /// Runs until the budget is nearly spent, and returns true. Returns false if it stops earlier
+    /// for the reference step.
     fn dispatch(
         &mut self,
         memory: &mut Memory,
@@ -141,7 +163,7 @@ impl Jit {
         Ok(is_plain)
     }
 
-    /// The region at `pc`, which is compiled if need be and if there is credit for it.
+    /// Finds the region at `pc`, and compiles it if it is missing and there is credit.
     #[inline(always)]
     fn find_region(
         &mut self,
@@ -188,9 +210,9 @@ impl Jit {
 }
 
 enum Found<'a> {
-    /// With its view and its checked entry.
+    /// A compiled region, with its view and its checked entry.
     Region(&'a mut CodeCache, View, u32),
     Nothing,
-    /// The caches were emptied, so the page must be fetched again.
+    /// The caches were reset, so the page must be fetched again.
     Reset,
 }

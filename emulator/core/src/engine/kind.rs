@@ -7,7 +7,7 @@ use std::{fmt, str::FromStr};
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Engine {
-    /// The step that the verifier replays, in a loop.
+    /// Runs the same step function that the verifier replays, with no cache.
     Reference,
     /// Pre-decoded instructions and a TLB.
     Interpreter,
@@ -16,7 +16,7 @@ pub enum Engine {
 }
 
 impl Engine {
-    /// Every engine.
+    /// Every engine, from the slowest to the fastest.
     pub const ALL: &[Self] = &[Self::Reference, Self::Interpreter, Self::Jit];
 
     fn name(self) -> &'static str {

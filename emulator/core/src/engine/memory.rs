@@ -1,4 +1,4 @@
-//! Guest memory as the fast engines see it: TLB fills, dirty pages, and the flags that keep the caches true.
+//! Guest memory as the fast engines see it, with its dirty and write-protected pages.
 
 use super::{
     arena::Arena,
@@ -16,18 +16,20 @@ use crate::isa::{
 pub(super) struct Memory {
     pub arena: Arena,
     pub file_mapping: FileMapping,
+    /// The pages that may have been written since the last [`Self::clean`].
     pub dirty: Vec<u32>,
     pub used_slots: UsedSlots,
     pub credit: Credit,
     pub tables: Tables,
 }
 
+/// The page tables that the TLB's entries depend on.
 #[derive(Default)]
 pub(super) struct Tables {
     pub root: Option<u32>,
-    /// The pages with each flag of [`HALVES`].
+    /// The tables below the root, for the lower and the upper half of the address space.
     pub below_root: [Vec<u32>; 2],
-    /// What the TLB's entries were made under.
+    /// The `satp` and `mstatus` under which the TLB was filled.
     pub satp: u64,
     pub mstatus: u64,
 }
@@ -42,6 +44,7 @@ impl Memory {
         Self { arena, file_mapping, dirty, used_slots, credit: Credit::new(), tables }
     }
 
+    /// Whether `page` has any of `flags`.
     #[inline(always)]
     pub fn has(&mut self, page: u32, flags: u8) -> bool {
         *self.arena.flags(page) & flags != 0
@@ -57,6 +60,7 @@ impl Memory {
         }
     }
 
+    /// Marks every page clean, and empties the store TLB so that the next store marks it again.
     pub fn clean(&mut self) {
         self.used_slots.clear_intent(&mut self.arena.hot_mut().tlb, Intent::Store);
         self.dirty.drain(..).for_each(|page| *self.arena.flags(page) &= !(DIRTY | WRITABLE));

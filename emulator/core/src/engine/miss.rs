@@ -14,9 +14,13 @@ use crate::isa::{
 };
 
 impl Memory {
-    /// After a TLB miss, the offset in guest memory of a load or store that needs nothing but to be carried
-    /// out, as it then must be at once. `None` if it crosses a page, faults, reaches a device or affects code.
-    /// For a window, which stands for several accesses, also if the page must stay out of the TLB.
+    /// Translates a load or store that missed the TLB, fills the TLB if the page may be in it, and
+    /// returns the offset in guest memory. The caller must make the access at once, since the
+    /// offset of a write-protected page holds for this access only.
+    ///
+    /// `None` if the access crosses a page, faults, reaches a device or affects code. With
+    /// `is_window`, the range stands for several of the JIT's accesses, and a page that must stay
+    /// out of the TLB also gives `None`.
     #[inline(never)]
     pub fn miss(
         &mut self,

@@ -1,4 +1,4 @@
-//! What stands for the JIT on hosts other than x86-64 Linux: the interpreter.
+//! Replaces the JIT with the interpreter, on hosts other than x86-64 Linux and with `PRT_NO_JIT=1`.
 
 use super::{decode_cache::DecodeCache, interpreter, memory::Memory};
 

@@ -1,5 +1,5 @@
-//! Keeping the TLB true to the page tables. Each table that a translation came through is flagged, so that a
-//! store into it is noticed.
+//! Walks page tables, and keeps the TLB consistent with them. Each table that a translation came
+//! through is write-protected, so that a store into it invalidates that translation.
 
 use super::{
     credit::cost,
@@ -66,6 +66,8 @@ impl Memory {
         (self.tables.satp, self.tables.mstatus) = (satp, mstatus);
     }
 
+    /// Switches to another root table. If its upper half equals the old one's, as when a kernel
+    /// switches processes, the upper half's translations stay.
     #[cold]
     fn change_root(&mut self, satp: u64) {
         self.credit.spend(cost::COMPARE_ROOTS);
@@ -80,14 +82,14 @@ impl Memory {
         }
     }
 
-    /// Whether a translation in the TLB may have come through the word at `entry`. Faults are never cached,
-    /// so none depends on an invalid one.
+    /// Whether a translation in the TLB may have come through the word at `entry`. Faults are never
+    /// cached, so none depends on an invalid one.
     #[inline]
     fn is_in_use(&mut self, entry: u64) -> bool {
         self.has((entry / PAGE) as u32, TABLE) && self.read(entry, 8) & PTE_VALID != 0
     }
 
-    /// The only slot that can depend on `entry`, if there is just one.
+    /// The TLB slot that depends on the page table entry at `entry`, if only one can.
     fn slot_through(&mut self, entry: u64) -> Option<usize> {
         let info = self.arena.page_info((entry / PAGE) as u32);
         (info.flags & (LEAF | ROOT) == LEAF)
@@ -101,7 +103,8 @@ impl Memory {
         if !self.has(page, TABLE) {
             return;
         }
-        // Without credit the table is given up, so that further stores into it cost nothing.
+        // Without credit, flush the table's whole half. That unprotects the table, so further
+        // stores into it cost nothing.
         let has_credit = self.credit.allows_caches();
         for entry in entries(address, length) {
             if !self.is_in_use(entry) {
@@ -122,8 +125,8 @@ impl Memory {
         }
     }
 
-    /// The same amid plain instructions. It does nothing and returns false if the page that they are fetched
-    /// from may be among those.
+    /// As [`Self::invalidate_translations_through`], while a fast engine runs. It does nothing and
+    /// returns false if that could drop the translation of the code that is running.
     pub fn try_invalidate_translations_through(&mut self, address: u64, length: u64) -> bool {
         let space = Space::of(self, Intent::Fetch);
         let has_credit = self.credit.allows_caches();
@@ -142,7 +145,7 @@ impl Memory {
     }
 
     /// The physical address of `address`, if the access is allowed and reaches memory. The caller
-    /// may put it into the TLB: the page tables behind it are guarded.
+    /// may put it into the TLB, because the page tables behind it are now write-protected.
     #[inline(always)]
     pub fn translate(&mut self, space: Space, intent: Intent, address: u64) -> Option<u64> {
         let mut physical = address;

@@ -1,7 +1,8 @@
 //! Direct-mapped translation caches, one for each space and kind of access.
 //!
-//! An address hits if it lies in the page that the tag of its slot names. A slot is empty when its
-//! tag names a page of another slot, which zero does for every slot but the first.
+//! An address hits if it lies in the page that its slot's tag names. There is no valid bit: an
+//! empty slot has the tag of a page that belongs in another slot, so nothing hits it. That tag is 0
+//! for every slot but the first, so zeroed memory is almost an empty TLB.
 
 use crate::isa::{
     mmu::{Intent, Space},
@@ -10,7 +11,8 @@ use crate::isa::{
 
 /// Enough for 512 MiB. The host backs only the parts in use.
 pub(super) const SLOTS: usize = 1 << 17;
-/// Emptying and refilling a slot lists it again, so the lists need a bound of their own.
+/// The longest list in [`UsedSlots`]. A slot that is emptied and refilled is listed again, so the
+/// number of slots does not bound the lists.
 const MAX_LISTED: usize = 3 * SLOTS;
 
 #[derive(Clone, Copy)]
@@ -18,10 +20,12 @@ const MAX_LISTED: usize = 3 * SLOTS;
 pub(super) struct Entry {
     /// The virtual address of the page.
     pub tag: u64,
-    /// For data, the page's offset in guest memory. For a fetch, see [`super::decode_cache::FetchTarget`].
+    /// For data, the page's offset in guest memory. For a fetch, see
+    /// [`super::decode_cache::FetchTarget`].
     pub target: u64,
 }
 
+/// Indexed by intent, space and slot.
 #[repr(C)]
 pub(super) struct Tlb(pub [[[Entry; SLOTS]; 3]; 3]);
 
@@ -60,14 +64,14 @@ impl Tlb {
     }
 
     pub fn clear(&mut self, space: Space, intent: Intent, slot: usize) {
-        // A write would make the host back a part that was never used.
+        // Writing an empty slot could make the host allocate a page that was never used.
         if self.entry(space, intent, slot).is_some() {
             self.0[intent as usize][space as usize][slot] =
                 Entry { tag: empty_tag(slot), target: 0 };
         }
     }
 
-    /// Drops all that a page table can have put into `slot`.
+    /// Empties `slot` for every intent in both paged spaces.
     pub fn clear_translated(&mut self, slot: usize) {
         for intent in INTENTS {
             self.clear(Space::User, intent, slot);
@@ -78,8 +82,8 @@ impl Tlb {
 
 const INTENTS: [Intent; 3] = [Intent::Load, Intent::Store, Intent::Fetch];
 
-/// Entries that are dropped together. A kernel maps itself into the upper half of every address space, and so
-/// keeps its entries when it changes to another process.
+/// Entries that are dropped together. A kernel maps itself into the upper half of every address
+/// space, and so keeps its entries when it changes to another process.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Group {
     Lower,
@@ -99,7 +103,7 @@ impl Group {
     }
 }
 
-/// A slot with its space, in one number.
+/// A slot and its space, packed into one number.
 #[derive(Clone, Copy)]
 pub(super) struct SlotId(pub u32);
 
@@ -126,7 +130,7 @@ impl SlotId {
 pub(super) struct UsedSlots {
     /// By group and intent.
     lists: [[Vec<SlotId>; 3]; 3],
-    /// Slots in which S-mode has a user page, thanks to `mstatus.SUM`.
+    /// The slots in which S-mode has a user page, which it may use only while `mstatus.SUM` is set.
     sum_slots: Vec<u32>,
 }
 
@@ -179,7 +183,7 @@ impl UsedSlots {
         Group::ALL.into_iter().for_each(|group| self.clear(tlb, group, intent));
     }
 
-    /// Drops the fetch entries whose target is `is_stale`, and returns how many it looked at.
+    /// Drops the fetch entries whose target `is_stale`, and returns how many it scanned.
     pub fn clear_fetches(&mut self, tlb: &mut Tlb, is_stale: impl Fn(u64) -> bool) -> u64 {
         let mut seen = 0;
         for lists in &mut self.lists {

@@ -10,14 +10,15 @@ use crate::isa::{
 };
 
 impl Memory {
-    /// Runs a CSR instruction amid plain ones. If it depends on the time, or may make an interrupt
-    /// due or change what an address means, this does nothing and returns false.
+    /// Runs a CSR instruction without leaving the fast engine. If it depends on the time, or may
+    /// make an interrupt pending or change address translation, this does nothing and returns
+    /// false.
     #[inline(never)]
     pub fn try_csr(&mut self, instruction: &Instruction) -> bool {
         let word = match instruction.imm {
             0x100 | 0x300 => Word::MSTATUS,
             0x104 | 0x304 => Word::MIE,
-            // The float, scratch and trap registers affect neither.
+            // The float, scratch and trap registers affect neither interrupts nor translation.
             0x001..=0x003 | 0x140..=0x143 | 0x340..=0x343 | 0xf14 => {
                 return execute(self, instruction, 0).is_ok();
             }

@@ -18,13 +18,14 @@ pub(super) enum Flow {
     Jump(u64),
 }
 
+/// The address of the next instruction, in the page at `base`.
 #[inline(always)]
 pub(super) fn after(base: u64, decoded: &Decoded) -> u64 {
     (base + u64::from(decoded.offset)).wrapping_add(decoded.instruction.length.into())
 }
 
-/// What instructions work on. Each method returns `None`, having changed nothing, to leave an
-/// instruction to the reference step.
+/// The state that instructions work on. A method that returns `None` has changed nothing, and
+/// leaves the instruction to the reference step.
 pub(super) struct Hart<'a> {
     pub hot: Handle,
     pub memory: &'a mut Memory,
@@ -33,7 +34,7 @@ pub(super) struct Hart<'a> {
 }
 
 impl Hart<'_> {
-    /// Carries out one instruction of the page at `base`.
+    /// Executes one instruction of the page at `base`.
     #[inline(always)]
     pub fn perform(&mut self, op: Op, base: u64, decoded: &Decoded) -> Option<Flow> {
         use Op::*;
@@ -107,7 +108,8 @@ impl Hart<'_> {
     fn load(&mut self, address: u64, length: u64) -> Option<u64> {
         let (source, mut bytes) =
             (self.hot.guest(self.locate(Intent::Load, address, length)?), [0; 8]);
-        // SAFETY: `locate` has vouched for the range, which is at most 8 bytes.
+        // SAFETY: `locate` has checked that the range is in guest memory, and it is at most 8
+        // bytes.
         unsafe { source.copy_to_nonoverlapping(bytes.as_mut_ptr(), length as usize) };
         Some(u64::from_le_bytes(bytes))
     }
@@ -149,8 +151,9 @@ impl Hart<'_> {
     }
 }
 
-/// Does float arithmetic on the host, if that is sure to be the same: the rounding is to nearest
-/// even, the result is well within range, and the only flag it could raise is raised already.
+/// Does float arithmetic on the host, and returns true, if the result is sure to be RISC-V's: the
+/// rounding is to nearest even, the result is finite and normal, and inexact, the only flag that it
+/// could raise, is already set.
 #[inline(always)]
 fn on_host(hot: Handle, op: Op, instruction: &Instruction) -> bool {
     const INEXACT: u64 = 1;

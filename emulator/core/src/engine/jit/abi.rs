@@ -1,4 +1,5 @@
-//! What generated code may assume: which host register holds what, and where the state lies.
+//! The conventions of generated code: which host register holds what, where the state lies, and how
+//! the code is entered and left.
 
 use super::x86::{Assembler, RAX, RBP, RDI, RDX, RSI, Reg, Rm, Size, at, indexed};
 use crate::{
@@ -18,7 +19,7 @@ use std::mem::offset_of;
 
 /// `rbp` points this far into the hot state, so that a one-byte offset reaches each x register.
 const BIAS: usize = 128;
-/// The steps left. `rax`, `rcx` and `rdx` are scratch.
+/// The register that counts the steps left. `rax`, `rcx` and `rdx` are scratch.
 pub(super) const BUDGET: Reg = Reg(15);
 /// The host registers that hold guest registers.
 pub(super) const HOST_REGS: [Reg; HOST_REG_COUNT] =
@@ -27,7 +28,7 @@ pub(super) const CALLEE_SAVED: [Reg; 6] = [Reg(3), RBP, Reg(12), Reg(13), Reg(14
 
 /// The guest register in each of [`HOST_REGS`]. The others stay in the processor state.
 pub(super) type RegisterMap = [u8; HOST_REGS.len()];
-/// The residents between regions: those that compilers use most.
+/// The register map between regions: the guest registers that compilers use most.
 pub(super) const DEFAULT_MAP: RegisterMap = [15, 14, 10, 13, 2, 8, 11, 12, 9, 18];
 
 fn offset(in_hot: usize) -> i32 {
@@ -38,7 +39,7 @@ pub(super) fn word(word: Word) -> Rm {
     word_part(word, 0)
 }
 
-/// The upper four bytes.
+/// The upper four bytes of a processor word.
 pub(super) fn upper_half(word: Word) -> Rm {
     word_part(word, 4)
 }
@@ -80,13 +81,14 @@ pub(super) fn fetched_view(space: Space, pc: u64) -> Rm {
     at(RBP, offset(entry + offset_of!(Entry, target) + 4))
 }
 
-/// The tag and the code of the jump cache's entry number `twice / 2`.
+/// The tag and the code of a jump cache entry. The register `twice` holds twice its index.
 pub(super) fn jump_entry(space: Space, twice: Reg) -> [Rm; 2] {
     let table = offset_of!(HotState, jit.jumps) + space as usize * JUMP_SLOTS * size_of::<Jump>();
     let fields = [offset_of!(Jump, tag), offset_of!(Jump, code)];
     fields.map(|field| indexed(RBP, twice, 3, offset(table + field)))
 }
 
+/// What the handler of a TLB miss needs. Generated code only passes the pointer on.
 pub(super) struct MissContext<'a> {
     pub memory: &'a mut Memory,
     pub code: &'a DecodeCache,
@@ -95,12 +97,12 @@ pub(super) struct MissContext<'a> {
 /// Runs generated code from the address in the second argument, and returns its exit's number.
 pub(super) type Enter = unsafe extern "sysv64" fn(*mut HotState, usize, &mut MissContext) -> u32;
 
-/// The positions of the code that all regions share. [`Enter`] is at 0.
+/// The positions of the entry and exit code that all regions share. [`Enter`] is at 0.
 #[derive(Clone, Copy)]
 pub(super) struct Trampolines {
-    /// Returns from [`Enter`] with the exit in `eax`.
+    /// Returns from [`Enter`], with the exit's number in `eax`.
     pub leave: u32,
-    /// Leaves by exit 0, for the guest address in `rax`, less one.
+    /// Leaves by exit 0 after a miss in the jump cache. `rax` holds the guest address plus one.
     pub leave_indirect: u32,
 }
 

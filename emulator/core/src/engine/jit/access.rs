@@ -1,8 +1,8 @@
 //! Loads, stores and atomics.
 //!
-//! This is all that keeps generated code inside guest memory: every access goes through an offset
-//! that [`Compiler::locate`] has bounded, by the length of RAM or by a page that is in the TLB,
-//! or that [`miss`](super::miss) has given.
+//! Only this module keeps generated code inside guest memory. Every access uses an offset that
+//! [`Compiler::locate`] has checked against the length of RAM or a page in the TLB, or that
+//! [`miss`](super::miss) has returned.
 
 use super::{
     abi,
@@ -41,8 +41,9 @@ fn plain_access(instruction: &Instruction) -> Option<(i32, bool)> {
 }
 
 impl Compiler<'_> {
-    /// Puts into `to` the offset in guest memory of `length` bytes at a register plus a constant,
-    /// or else jumps to `miss`. Clobbers `rcx`. Whatever may be stored to may also be loaded from.
+    /// Emits code that puts into `to` the offset in guest memory of `length` bytes at a register
+    /// plus a constant, or else jumps to `miss`. It clobbers `rcx`. A range that is checked for a
+    /// store may also be loaded from.
     fn locate(
         &mut self,
         to: Reg,
@@ -67,7 +68,8 @@ impl Compiler<'_> {
         self.asm.alu_constant(Qword, Alu::Cmp, to, PAGE as i32 - length);
         self.asm.jump(Some(Cond::Above), miss);
         if self.view.space == Space::Bare {
-            // The same as the TLB says, but known sooner: later loads may have to wait for it.
+            // This equals the TLB's target, but does not wait for that load. Later loads may have
+            // to wait for this address.
             self.physical_offset(to, base, constant);
         } else {
             self.asm.alu(Qword, Alu::Add, to, target);
@@ -75,9 +77,11 @@ impl Compiler<'_> {
         Lookup::Tlb(self.view.space, intent)
     }
 
-    /// As [`Self::locate`], for one access in `rax` or a window in `rdx`, and with all that follows a miss.
+    /// As [`Self::locate`], for one access in `rax` or a window in `rdx`, and also arranges what
+    /// happens on a miss.
     fn locate_or_miss(&mut self, to: Reg, base: u8, range: (i32, i32), stores: bool) {
-        // While a window is open, a miss could change what its check has found.
+        // While a window is open, handling a miss could invalidate the window's check, so the miss
+        // handler must not be called.
         let is_open = self.window.is_some();
         if (is_open || to == RDX) && self.view.has_slow_paths {
             let slow_path = self.slow_path();
@@ -102,7 +106,7 @@ impl Compiler<'_> {
         }
     }
 
-    /// The window that the access at hand can open, and whether anything in it stores.
+    /// The window that the current access can open, and whether any access in it stores.
     fn plan_window(&self, first: &Instruction) -> (Window, bool) {
         let mut window = Window { base: first.rs1, low: first.imm, high: first.imm, left: 0 };
         let mut any_stores = false;

@@ -23,27 +23,29 @@ use crate::{
 use rustc_hash::FxHashMap;
 use std::{collections::hash_map::Entry, io};
 
-/// The length of the check of the view, with which a region starts.
+/// The length of the view check with which every region starts.
 pub(super) const VIEW_CHECK_BYTES: u32 = 16;
-/// More than any region takes.
+/// An upper bound on the size of one region's code.
 const REGION_BYTES: usize = 128 << 10;
-/// After so many windows have needed assistance, a view gives way to one with second bodies.
+/// After this many fallbacks for failed windows, a view is replaced by one with slow paths.
 const WINDOW_FAILURES: u16 = 4096;
 const MAX_EXITS: usize = 1 << 20;
 const MAX_VIEWS: usize = 1 << 16;
 
+/// One decoded physical page, at one virtual address, in one space.
 #[derive(Clone, Copy)]
 pub(super) struct View {
-    /// From 1 up.
+    /// Counts from 1. In the fetch TLB, 0 means no view.
     pub number: u32,
     /// The page's virtual address.
     pub base: u64,
     pub space: Space,
-    /// Whether a window that fails goes on in generated code. That nearly doubles its size.
+    /// Whether a failed window continues in a slow path that checks each access alone, and not in
+    /// the interpreter. Slow paths nearly double the size of the code.
     pub has_slow_paths: bool,
 }
 
-/// Generated code, and what is known about it. It lasts as long as one generation of [`DecodeCache`].
+/// Generated code and its metadata. It is valid for one generation of the [`DecodeCache`].
 pub(super) struct CodeCache {
     pub buffer: Buffer,
     pub trampolines: Trampolines,
@@ -52,9 +54,10 @@ pub(super) struct CodeCache {
     pub end: u32,
     pub exits: Vec<Exit>,
     pub register_maps: Vec<RegisterMap>,
-    /// By the page's index in [`DecodeCache`], its virtual address and the space.
+    /// View numbers, by the page's index in the [`DecodeCache`], its virtual address and the space.
     views: FxHashMap<(usize, u64, Space), u32>,
-    /// For each view, by its number less one. [`WINDOW_FAILURES`] stands for one with second bodies.
+    /// The failed windows of each view, at its number less one. The value [`WINDOW_FAILURES`] marks
+    /// a view with slow paths.
     window_failures: Vec<u16>,
     /// The checked entries, by view and offset.
     pub entries: FxHashMap<(u32, u16), u32>,
@@ -90,7 +93,7 @@ impl CodeCache {
         })
     }
 
-    /// Whether the code is still right, and there is room for one more region.
+    /// Whether the code is still valid, and there is room for one more region.
     #[inline]
     pub fn is_current(&self, memory: &Memory, code: &DecodeCache) -> bool {
         self.generation == code.generation()
@@ -100,8 +103,8 @@ impl CodeCache {
             && self.window_failures.len() < MAX_VIEWS
     }
 
-    /// The view of the page that was just fetched from, which the fetch TLB then names. `None` if it is new,
-    /// and there is no credit to compile for it.
+    /// Finds or creates the view of the page that was just fetched from, and stores its number in
+    /// the fetch TLB. `None` if it would be new, and there is no credit to compile for it.
     #[inline]
     pub fn view(
         &mut self,
@@ -127,7 +130,8 @@ impl CodeCache {
         Some(View { number, base, space, has_slow_paths })
     }
 
-    /// Counts a failed window in the code at `pc`. Returns true if that code is out of reach from now on.
+    /// Counts a failed window in the code at `pc`. Returns true if that replaced the view, whose
+    /// code must then not be resumed.
     #[inline]
     pub fn note_window_failure(&mut self, memory: &mut Memory, space: Space, pc: u64) -> bool {
         let tlb = &mut memory.arena.hot_mut().tlb;
@@ -150,7 +154,8 @@ impl CodeCache {
         self.entries.get(&(view, (pc % PAGE) as u16)).copied()
     }
 
-    /// Lets the exit that has just led to `pc` go straight to `entry` from now on.
+    /// Patches the exit that has just led to `pc`, so that it jumps straight to `entry` from now
+    /// on. An indirect jump gets an entry in the jump cache instead.
     #[inline]
     pub fn link(
         &mut self,
@@ -164,7 +169,7 @@ impl CodeCache {
         let distance = (entry + VIEW_CHECK_BYTES).wrapping_sub(site).to_le_bytes();
         let mut patch = |bytes: &[u8]| {
             let start = site - bytes.len() as u32;
-            // They are there already if only the TLB was flushed.
+            // The jump is already patched if it failed only because the TLB was flushed.
             if self.buffer.holds(start, bytes) || !memory.credit.allows_compiling() {
                 return Ok(());
             }

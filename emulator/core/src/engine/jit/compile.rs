@@ -1,10 +1,10 @@
-//! From a region to x86-64: blocks, the step count, jumps and exits.
+//! Compiles a region's control flow: blocks, the step count, jumps and exits.
 //!
-//! A block is straight-line code with at most one jump, at its end, and it pays for all its steps
-//! when it starts. Whatever generated code cannot do (a fault, a NaN, most CSRs) it leaves
-//! before that instruction has changed anything. The interpreter then *assists*: it runs the rest
-//! of the block up to the jump, where generated code resumes. So a block's instructions may share
-//! checks.
+//! A block is straight-line code with at most one jump, at its end. It subtracts all its steps from
+//! the budget when it starts. When generated code cannot do an instruction (a fault, a NaN, most
+//! CSRs), it exits before that instruction has changed anything. The interpreter then runs the rest
+//! of the block up to the jump, where generated code resumes. Since it never resumes in the middle
+//! of a block, a block's instructions may share checks.
 
 use super::{
     abi::{self, BUDGET, DEFAULT_MAP, HOST_REGS, RegisterMap},
@@ -155,7 +155,7 @@ impl Compiler<'_> {
                 starts[to] = true;
                 loop_heads[to] |= to <= index;
             }
-            // A CSR may change what the block's shared checks found.
+            // A CSR write may invalidate the checks that a block shares.
             starts[index + 1] |= is_jump(op) || op.is_csr() || next != Some(index + 1);
         }
         let mut last = 0;
@@ -194,7 +194,7 @@ impl Compiler<'_> {
         }
     }
 
-    /// Compiles a body from the instruction `first` on, with labels at some others.
+    /// Compiles a body from the instruction `first` on, and binds the label of each of `entries`.
     fn body(&mut self, body: Body, first: usize, entries: &[(usize, Label)]) {
         let instructions = &self.region.instructions;
         let needed = upper_halves_needed(&instructions[body.start..body.end]);
@@ -223,7 +223,7 @@ impl Compiler<'_> {
         }
     }
 
-    /// The instruction that ends the block from `start`.
+    /// Compiles the jump at `index`, which ends the block that begins at `start`.
     fn jump(&mut self, index: usize, start: usize, next: u64) {
         let instruction = &self.region.instructions[index].instruction;
         let &Instruction { op, rd, rs1, rs2, imm, .. } = instruction;
@@ -231,7 +231,7 @@ impl Compiler<'_> {
         let before =
             self.region.instructions[start..index].last().map(|decoded| decoded.instruction);
         let base = match (op, before) {
-            // A far call, whose target is known all the same.
+            // `auipc` and `jalr` make a far call, whose target is known at compile time.
             (Op::Jalr, Some(before)) if before.op == Op::Auipc && before.rd == rs1 => {
                 self.pc(index - 1).wrapping_add(before.offset())
             }
@@ -297,7 +297,8 @@ impl Compiler<'_> {
         self.asm.jump(None, unlinked);
     }
 
-    /// Jumps within the view, which needs no check: all its regions die together.
+    /// Jumps to another region of this view. That needs no view check, since all regions of a view
+    /// are invalidated together.
     fn link(&mut self, cond: Option<Cond>, target: u64) {
         if let Some(entry) = self.cache.entry(self.view.number, target) {
             let entry = self.asm.label_at(entry + VIEW_CHECK_BYTES);
@@ -308,6 +309,7 @@ impl Compiler<'_> {
         self.note_site();
     }
 
+    /// Records the end of the jump just emitted as the place to patch for the latest exit.
     fn note_site(&mut self) {
         self.cache.exits.last_mut().expect("the jump's exit").site = self.asm.position();
     }
@@ -318,6 +320,7 @@ impl Compiler<'_> {
         self.asm.jump(Some(cond), to);
     }
 
+    /// Spills and loads the host registers in which two register maps differ.
     fn switch_map(&mut self, from: &RegisterMap, to: &RegisterMap) {
         let moves = || from.iter().zip(to).zip(HOST_REGS).filter(|((from, to), _)| from != to);
         moves().for_each(|((from, _), host)| self.asm.store(8, abi::word(Word::x(*from)), host));

@@ -15,32 +15,35 @@ pub(super) struct Compiler<'a> {
     pub ram_length: u64,
     pub cache: &'a mut CodeCache,
     pub region: &'a Region,
-    /// The index of the region's residents in the cache.
+    /// The index of the region's register map in the cache.
     pub map_index: u32,
+    /// Where each guest register is kept.
     pub locations: [Rm; 32],
-    /// The start of each block.
+    /// For each instruction, its label if it starts a block.
     pub labels: Vec<Option<Label>>,
+    /// The label and number of each exit. Their stubs are emitted after the region's blocks.
     pub stubs: Vec<(Label, u32)>,
-    /// In the order of their stubs.
+    /// The TLB miss handlers to emit, in the order of their stubs.
     pub misses: Vec<Miss>,
-    /// Branches out of the region that take more than a jump.
+    /// Conditional branches out of the region that need more code than one jump.
     pub side_exits: Vec<(Label, u64)>,
-    /// The bodies to compile again with no windows, and where in them to enter.
+    /// The bodies to compile a second time with no windows, each with its entry points.
     pub slow_paths: Vec<(Body, Vec<(usize, Label)>)>,
+    /// The entry points that the current body's slow path needs.
     pub window_failures: Vec<(usize, Label)>,
-    /// The exits that assist, and where each resumes.
+    /// The fallback exits, and where generated code resumes after each.
     pub fallbacks: Vec<(usize, Label)>,
-    /// The instruction at hand.
+    /// The index of the current instruction.
     pub index: usize,
     pub body: Body,
-    /// The exit that assists with the instruction at hand, once it is needed.
+    /// The current instruction's fallback exit, once it has one.
     pub fallback: Option<Label>,
     pub window: Option<Window>,
     pub may_open_windows: bool,
     pub floats_checked: bool,
 }
 
-/// A block less its jump, as indices of instructions.
+/// A block without its final jump, as indices of instructions.
 #[derive(Clone, Copy)]
 pub(super) struct Body {
     pub start: usize,
@@ -57,11 +60,12 @@ pub(super) struct Window {
     pub base: u8,
     pub low: i32,
     pub high: i32,
-    /// The accesses still to come: all that are in range, until the window closes.
+    /// How many accesses are still to come. The window closes after the last.
     pub left: usize,
 }
 
 impl<'a> Compiler<'a> {
+    /// Adds an exit, and returns the label to jump to.
     pub fn exit(&mut self, pc: u64, kind: ExitKind, refund: usize, map_index: u32) -> Label {
         let label = self.asm.label();
         self.stubs.push((label, self.cache.exits.len() as u32));
@@ -69,7 +73,7 @@ impl<'a> Compiler<'a> {
         label
     }
 
-    /// The exit that hands the instruction at hand, and the rest of the body, to the interpreter.
+    /// The exit that hands the current instruction, and the rest of the body, to the interpreter.
     pub fn fallback(&mut self) -> Label {
         let (index, Body { end, block_end, resume, .. }) = (self.index, self.body);
         let label = self.fallback.unwrap_or_else(|| {
@@ -80,7 +84,7 @@ impl<'a> Compiler<'a> {
         *self.fallback.insert(label)
     }
 
-    /// The same, where a second body would have needed no assistance.
+    /// As [`Self::fallback`], for a failure that a slow path would have avoided. These are counted.
     pub fn fallback_for_window(&mut self) -> Label {
         let label = self.fallback();
         let (exit, _) = self.fallbacks.last().expect("just made");
@@ -95,15 +99,16 @@ impl<'a> Compiler<'a> {
         self.asm.jump(cond, fallback);
     }
 
-    /// The instruction at hand in a copy of the body that checks each access alone. A window across
-    /// two pages, such as a hot function's frame, would otherwise need assistance every time.
+    /// The label of the current instruction in the slow path: a copy of the body that checks each
+    /// access alone. A window across two pages, such as a hot function's stack frame, would
+    /// otherwise fall back to the interpreter every time.
     pub fn slow_path(&mut self) -> Label {
         let label = self.asm.label();
         self.window_failures.push((self.index, label));
         label
     }
 
-    /// The instruction at hand, and the rest of the body.
+    /// The current instruction, and the rest of the body.
     pub fn rest_of_body(&self) -> &'a [Decoded] {
         &self.region.instructions[self.index..self.body.end]
     }
@@ -117,7 +122,7 @@ impl<'a> Compiler<'a> {
         self.locations[usize::from(register)]
     }
 
-    /// A host register with the guest register's value: its home, or else `scratch`.
+    /// A host register with the guest register's value: its own if it has one, or else `scratch`.
     pub fn read(&mut self, register: u8, scratch: Reg) -> Reg {
         match self.location(register) {
             Rm::Reg(host) => return host,
@@ -127,7 +132,7 @@ impl<'a> Compiler<'a> {
         scratch
     }
 
-    /// Where to compute a guest register's new value: its home, or else `scratch`.
+    /// Where to compute a guest register's new value: in its host register, or else in `scratch`.
     pub fn destination(&self, register: u8, scratch: Reg) -> Reg {
         if let Rm::Reg(host) = self.location(register) { host } else { scratch }
     }
@@ -140,7 +145,7 @@ impl<'a> Compiler<'a> {
         }
     }
 
-    /// Leaves `rax` alone.
+    /// Sets a guest register to `value`. It preserves `rax`.
     pub fn set_constant(&mut self, register: u8, value: u64) {
         match (self.location(register), i32::try_from(value as i64)) {
             _ if register == 0 => {}

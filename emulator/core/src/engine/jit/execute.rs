@@ -22,11 +22,13 @@ use crate::{
     },
 };
 
-/// Generated code checks its budget only now and then, so it gets this much less than there is.
+/// Generated code checks its budget only at region entries and loop heads, so it can overrun by one
+/// region. It is given this many steps fewer than are left.
 pub(super) const MARGIN: u64 = MAX_REGION as u64;
 
 impl CodeCache {
-    /// Runs generated code from `position`, with all the assistance that the interpreter can give.
+    /// Runs generated code from `position`, and resumes it after each fallback that the interpreter
+    /// completes. Returns the exit that the dispatcher must handle.
     #[inline]
     pub fn execute(
         &mut self,
@@ -54,7 +56,7 @@ impl CodeCache {
                 }
                 refund -= u64::from(steps) - left;
                 if left == 0 {
-                    // The dispatcher goes on, and settles the credit.
+                    // Return to the dispatcher, which updates the credit and carries on.
                     exit.kind = ExitKind::Dispatch;
                 }
             }
@@ -84,10 +86,10 @@ impl CodeCache {
         }
         let floats = host_floats.then(|| HostFloats::begin(fcsr));
         let hot = memory.arena.as_ptr();
-        // SAFETY: the buffer starts with the routine of this type, and `position` is an entry or a
-        // place to resume in code that is current. That code touches only the hot state and guest
-        // memory (see `access`), both of which the arena's pointer reaches and nothing else borrows.
-        // It passes the caches on to `miss` alone.
+        // SAFETY: the buffer starts with the trampoline of this type, and `position` is an entry or
+        // a place to resume in code that is current. That code touches only the hot state and guest
+        // memory (see `access`), both of which the arena's pointer reaches and nothing else
+        // borrows. It passes the context on to `miss` alone.
         let exit = unsafe {
             let start = std::ptr::with_exposed_provenance::<()>(self.buffer.address(0));
             std::mem::transmute::<*const (), Enter>(start)(
@@ -107,7 +109,7 @@ impl CodeCache {
     }
 }
 
-/// Has the interpreter run `steps` instructions that hold no jump, and returns how many it could not.
+/// Interprets `steps` instructions, none of them a jump, and returns how many it could not run.
 #[inline]
 fn interpret(memory: &mut Memory, code: &mut DecodeCache, spaces: Spaces, mut steps: u64) -> u64 {
     memory.credit.spend(cost::DISPATCH);

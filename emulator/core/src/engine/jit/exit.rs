@@ -3,31 +3,30 @@
 /// Why generated code left.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum ExitKind {
-    /// It does not know the code for a target that it has put into the processor's `pc`.
+    /// An indirect jump missed the jump cache. Its target is in the processor's `pc`.
     Indirect,
-    /// Its view is not in the fetch TLB.
+    /// The dispatcher must look `pc` up again, usually because its view is not in the fetch TLB.
     Dispatch,
     /// A jump within the view, ending at `site`, has no region to go to yet.
     Link,
-    /// The same for a jump to another page; or that page's view has changed.
+    /// A jump to another page has no region to go to yet, or that page's view has changed.
     FarLink,
+    /// The budget of steps ran out.
     OutOfBudget,
     /// The instruction needs the reference step.
     Step,
     /// The interpreter is to run this many steps, and generated code to resume at `site`.
-    Fallback {
-        steps: u8,
-        for_window: bool,
-    },
+    Fallback { steps: u8, for_window: bool },
 }
 
 #[derive(Clone, Copy)]
 pub(super) struct Exit {
     pub pc: u64,
+    /// The end of the jump to patch or, for a fallback, where to resume.
     pub site: u32,
-    /// An index into [`CodeCache::register_maps`].
+    /// The register map in use at the exit, as an index into the code cache's `register_maps`.
     pub map_index: u32,
-    /// The steps that were paid for and not taken.
+    /// The steps that were subtracted from the budget, but not taken.
     pub refund: u8,
     pub kind: ExitKind,
 }

@@ -3,7 +3,7 @@
 //! With all exceptions masked and rounding to nearest even, x86 and RISC-V both follow IEEE 754 and
 //! both detect tininess after rounding. They differ only in which NaN comes out, in what an invalid
 //! conversion returns, and in whether `0 * inf + NaN` is invalid. In those cases the interpreter
-//! does the instruction again, and the host has raised no flag that it does not raise too.
+//! does the instruction again. Any flag that the host raised first is one that RISC-V raises too.
 
 use super::{
     abi,
@@ -134,7 +134,8 @@ impl Compiler<'_> {
         }
     }
 
-    /// Checks all of `sources`, and loads the first into `xmm0`.
+    /// Checks that all of `sources` are NaN-boxed if they are singles, and loads the first into
+    /// `xmm0`.
     fn first_operand(&mut self, wide: bool, sources: &[u8]) {
         self.require_boxed(wide, sources);
         self.load_float(wide, XMM0, register(sources[0]));
@@ -174,7 +175,7 @@ impl Compiler<'_> {
         self.require_boxed(wide, &[rs1, rs2]);
         self.asm.mov(size, RAX, register(rs1));
         if op != Op::Fsgnj || rs1 != rs2 {
-            // The top bit of `rcx` is to say whether the sign flips.
+            // Compute in the top bit of `rcx` whether the sign flips.
             self.asm.mov(size, RCX, register(rs2));
             if op != Op::Fsgnjx {
                 self.asm.alu(size, Alu::Xor, RCX, RAX);
@@ -207,8 +208,8 @@ impl Compiler<'_> {
         let size = Size::of(kind >= 2);
         self.first_operand(wide, &[rs1]);
         if kind % 2 == 1 {
-            // The host converts only to signed types, so take what is below their limit. As bits,
-            // negative numbers and NaNs are above it.
+            // The host converts only to signed types, so fall back unless the value is below their
+            // limit. Compared as unsigned bits, negative numbers and NaNs are above it.
             let exponent = if kind == 1 { 31 } else { 63 };
             let (top, limit) = match wide {
                 true => (abi::upper_half(Word::f(rs1)), (1023 + exponent) << 20),

@@ -30,7 +30,8 @@ impl HostFloats {
         bits.into_iter().map(|(from, to)| u64::from(mxcsr >> from & 1) << to).sum()
     }
 
-    /// Host flags that the guest has raised too may stay, which saves a slow instruction.
+    /// Sets up the host's environment. Host flags that are also set in the guest's `fcsr` may stay,
+    /// which saves a slow `ldmxcsr`.
     pub fn begin(fcsr: u64) -> Self {
         let saved = Self::read();
         if saved & !Self::FLAGS != Self::CLEAN || Self::fflags(saved) & !fcsr != 0 {
@@ -39,7 +40,7 @@ impl HostFloats {
         Self { saved }
     }
 
-    /// Returns the `fflags` to raise.
+    /// Restores the host's environment, and returns the `fflags` to raise in the guest.
     pub fn end(self) -> u64 {
         let fflags = Self::fflags(Self::read());
         if self.saved & !Self::FLAGS != Self::CLEAN {

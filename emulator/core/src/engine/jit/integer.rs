@@ -44,7 +44,7 @@ pub(super) fn upper_halves_needed(body: &[Decoded]) -> u64 {
         let low_from_low =
             matches!(op, Add | Sub | Xor | Or | And | Mul | Addi | Xori | Ori | Andi | Slli);
         if !op.is_arithmetic() || is_division(op) {
-            // It may exit, and then the whole state shows.
+            // The instruction may exit, which makes every register visible.
             live = u32::MAX;
         } else if !is_word_sized(op) && (seen || !low_from_low) {
             live |= 1 << read[0] | 1 << read[1];
@@ -54,7 +54,7 @@ pub(super) fn upper_halves_needed(body: &[Decoded]) -> u64 {
 }
 
 impl Compiler<'_> {
-    /// `rd` is not x0.
+    /// Compiles an arithmetic instruction. The decoder has made sure that `rd` is not x0.
     pub fn arithmetic(&mut self, instruction: &Instruction, upper_half_needed: bool) {
         use Op::*;
         let &Instruction { op, rd, rs1, rs2, imm, .. } = instruction;
@@ -166,7 +166,7 @@ impl Compiler<'_> {
             self.asm.constant(RAX, u64::MAX);
             return RAX;
         }
-        // The host would trap on 0, and may on -1.
+        // Fall back for a divisor of 0, on which the host traps, and of -1, on which it may.
         let divisor = self.read(instruction.rs2, RCX);
         self.asm.lea(size, RAX, at(divisor, 1));
         self.asm.alu_constant(size, Alu::Cmp, RAX, 1);
@@ -207,7 +207,8 @@ impl Compiler<'_> {
         }
     }
 
-    /// A kernel masks and unmasks interrupts every few hundred instructions.
+    /// Compiles setting and clearing `sstatus.SIE`, which a kernel does every few hundred
+    /// instructions. Any other CSR instruction falls back.
     pub fn csr(&mut self, instruction: &Instruction) {
         use Op::*;
         let &Instruction { op, rd, rs1, imm, .. } = instruction;
@@ -238,7 +239,7 @@ impl Compiler<'_> {
         }
         self.asm.store(8, mstatus, RCX);
         if rd != 0 {
-            // Adding one to FS carries out of the field just when it is dirty; that makes SD.
+            // Compute SD: adding one to FS carries out of the field exactly when FS is dirty.
             self.asm.alu_constant(Dword, Alu::And, RAX, SSTATUS_FIELDS as i32);
             self.asm.lea(Dword, RCX, at(RAX, 1 << status::FS.trailing_zeros()));
             self.asm.shift_constant(Dword, Shift::Right, RCX, status::FS.ilog2() as u8 + 1);

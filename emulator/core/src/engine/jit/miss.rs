@@ -1,5 +1,5 @@
-//! TLB misses of generated code. They are too common to leave it for, so it calls out, and this is the only
-//! call that it makes.
+//! TLB misses in generated code. They are too common to exit for, so generated code calls a handler
+//! in Rust. That is the only call that it makes.
 
 use super::{
     abi::{self, CALLEE_SAVED, HOST_REGS, MissContext},
@@ -11,16 +11,19 @@ use crate::isa::{
 };
 use std::array;
 
-/// How generated code has looked an address up, and so what it has in place of the offset when that fails.
+/// How generated code looked an address up. That decides how to recover the address from what a
+/// failed lookup leaves in its register.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Lookup {
-    /// A load at a physical address, by the length of RAM: the address less [`RAM_START`].
+    /// A physical load, checked against the length of RAM. It leaves the address less
+    /// [`RAM_START`].
     Ram,
-    /// The address less the tag of the entry whose offset is in `rcx`.
+    /// A TLB lookup. It leaves the address less the tag of the entry whose offset is in `rcx`.
     Tlb(Space, Intent),
 }
 
-/// A lookup whose failure calls out. Its code lies just before the stub that assists with its instruction.
+/// A lookup that calls the handler when it fails. The call is emitted just before its instruction's
+/// fallback stub.
 pub(super) struct Miss {
     pub start: Label,
     pub lookup: Lookup,
@@ -31,7 +34,8 @@ pub(super) struct Miss {
     pub fallback: Label,
 }
 
-/// The parts of a `kind` of miss, above its length: that it is a window's, and its index in [`LOOKUPS`].
+/// The `kind` argument of [`resolve`] is the length, plus `WINDOW` for a window, plus `LOOKUP`
+/// times the index in [`LOOKUPS`].
 const WINDOW: usize = 1 << 9;
 const LOOKUP: usize = 1 << 10;
 
@@ -48,7 +52,7 @@ const LOOKUPS: [Lookup; 7] = {
     ]
 };
 
-/// The offset in guest memory for an access or a window, or -1.
+/// The miss handler. Returns the offset in guest memory of an access or a window, or -1.
 extern "sysv64" fn resolve(context: &mut MissContext, address: u64, kind: usize) -> i64 {
     let (MissContext { memory, code }, length) = (context, (kind % WINDOW) as u64);
     let lookup = LOOKUPS[kind / LOOKUP];
@@ -63,8 +67,8 @@ extern "sysv64" fn resolve(context: &mut MissContext, address: u64, kind: usize)
     offset.map_or(-1, |offset| offset as i64)
 }
 
-/// The code to call after a failed lookup. It returns the offset in guest memory in `rax` and `rdx`, or sets
-/// the sign flag. It clobbers `rcx` and the float registers.
+/// The code to call after a failed lookup. It returns the offset in guest memory in `rax` and
+/// `rdx`, or sets the sign flag. It clobbers `rcx` and the float registers.
 #[derive(Clone, Copy)]
 pub(super) struct MissRoutines {
     /// For an access of 1, 2, 4 or 8 bytes that was looked up in `rax`.
@@ -114,7 +118,7 @@ impl MissRoutines {
         }
     }
 
-    /// Emits the code of `miss`, which runs on into what follows if the access cannot be made.
+    /// Emits the call for `miss`. If the access cannot be made, it falls through to the next code.
     pub fn emit(&self, asm: &mut Assembler, miss: Miss) {
         let Miss { start, lookup, result, length, resume, .. } = miss;
         asm.bind(start);

@@ -1,5 +1,5 @@
-//! Choosing what to compile together: the warm code of one page that an entry point reaches with
-//! no call, and the guest registers that deserve host registers in it.
+//! Region selection and register allocation. A region is the hot code of one page that an entry
+//! point reaches without a call.
 
 use super::abi::{DEFAULT_MAP, RegisterMap};
 use crate::{
@@ -20,7 +20,7 @@ pub(super) const MAX_REGION: usize = 256;
 pub(super) struct Region {
     /// In the order in which they are emitted. Two may overlap in memory.
     pub instructions: Vec<Decoded>,
-    /// For each place, 1 + the index of the instruction that starts there; or 0.
+    /// For each halfword, 1 + the index of the instruction that starts there, or 0.
     indices: [u16; HALFWORDS],
     pub entry: usize,
     pub register_map: RegisterMap,
@@ -30,7 +30,7 @@ pub(super) fn is_branch(op: Op) -> bool {
     matches!(op, Op::Beq | Op::Bne | Op::Blt | Op::Bge | Op::Bltu | Op::Bgeu)
 }
 
-/// The offset from the page's start at which a branch or a jump that is no call lands.
+/// The target of a branch, or of a jump that is not a call, as an offset from the page's start.
 pub(super) fn local_target(decoded: &Decoded) -> Option<u64> {
     let Instruction { op, rd, .. } = decoded.instruction;
     (is_branch(op) || op == Op::Jal && rd == 0)
@@ -56,7 +56,8 @@ pub(super) fn registers(instruction: &Instruction) -> (u8, [u8; 2]) {
 }
 
 impl Region {
-    /// `compiled` tells the offsets at which another region starts; this one will link to those.
+    /// Finds the region that starts at the offset `entry`. It stops at offsets that are already
+    /// `compiled`, and will link to those.
     pub fn discover(
         page: &mut CodePage,
         memory: &mut Memory,

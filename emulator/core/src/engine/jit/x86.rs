@@ -1,5 +1,6 @@
 //! An encoder for the few x86-64 forms that the JIT uses. Registers and displacements are known
-//! only at run time, and the shortest encoding matters: under Linux, code size is speed.
+//! only at run time. It picks the shortest encoding, because a Linux guest runs so much code that
+//! smaller code is faster.
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) struct Reg(pub u8);
@@ -244,7 +245,7 @@ impl Assembler {
     /// Stores the low 1, 2, 4 or 8 bytes.
     pub fn store(&mut self, length: u64, to: Rm, from: Reg) {
         match length {
-            // Only with a prefix do the numbers 4 to 7 mean low bytes.
+            // Without a REX prefix, registers 4 to 7 would mean `ah` to `bh`.
             1 if Self::extensions(from, to) == 0 => self.raw(&[0x40]),
             2 => self.raw(&[0x66]),
             _ => {}
@@ -252,7 +253,7 @@ impl Assembler {
         self.op(Size::of(length == 8), &[if length == 1 { 0x88 } else { 0x89 }], from, to);
     }
 
-    /// Leaves the flags alone.
+    /// Loads a constant, and preserves the flags.
     pub fn constant(&mut self, to: Reg, value: u64) {
         if u32::try_from(value).is_err()
             && let Ok(small) = i32::try_from(value as i64)
