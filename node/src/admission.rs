@@ -1,6 +1,8 @@
-//! The queue of a node's disputes: each gets room on disk, then in memory, and then for its prompts,
-//! as soon as that puts none of the others at risk. Each referee has a queue of its own, and an equal
-//! share of the limits. A job that several of them pose counts against each.
+//! Admission control. A dispute is granted disk space, then memory, and then thread time for its
+//! prompts, each as soon as that puts no other dispute at risk.
+//!
+//! Each referee has its own queue and an equal share of the limits. A job that several referees
+//! judge counts against the share of each.
 
 use crate::{CostModel, lock};
 use prt_network::SettingNames;
@@ -12,29 +14,33 @@ use std::{
 };
 use tokio::time::Instant;
 
-/// The store takes about twice the bytes of a state, and holds the first, the last, and
-/// checkpoints up to the size of one more.
+/// A stored state takes about twice its size on disk.
 const DISK_PER_STATE_BYTE: u64 = 2;
+/// The initial state, the final state, and checkpoints up to the size of one more.
 const STATES_ON_DISK: u64 = 3;
-/// A dispute waits this long to learn the size of an earlier one. If two nodes took two disputes in
-/// opposite orders, each entry would wait for the node that has queued it.
+/// A dispute waits this long to learn the size of an earlier one, so that nodes admit disputes in
+/// the same order. If two nodes took two disputes in opposite orders, entry in each dispute would
+/// wait for the node that has it queued.
 const SIZE_WAIT: Duration = Duration::from_secs(3);
-/// No dispute counts as more of a thread than this. One that cannot meet its allowances gains
-/// nothing from keeping small ones out.
+/// The most load that one dispute counts for, in threads. A dispute that cannot meet its allowances
+/// anyway gains nothing from keeping small ones out.
 const MAX_LOAD: f64 = 0.75;
 
-/// What a node will spend. Start from the default and change fields.
+/// The most resources that a node uses. Start from the default and change fields.
+///
+/// The node sits out a dispute that would pass a limit by itself, and queues one that fits only
+/// once others have ended.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Limits {
-    /// The largest step limit.
+    /// The largest step limit, as an exponent. The default is 2^40 steps.
     pub steps: Stride,
     /// The RAM, drives and commitments of all live disputes together, in bytes. Once a guest has
-    /// run, only what it used counts.
+    /// run, only what it used counts. The default is 8 GiB.
     pub memory: u64,
-    /// The store, in bytes.
+    /// The size of the stores of all disputes, live and finished, in bytes. The default is 32 GiB.
     pub disk: u64,
-    /// Live disputes. More wait in a queue.
+    /// The number of disputes that are run or played at once. The default is 16.
     pub disputes: usize,
 }
 
@@ -44,38 +50,40 @@ impl Default for Limits {
     }
 }
 
-/// What a dispute needs, in the order that it needs them.
+/// The resources that a dispute needs, in the order in which it asks for them.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Resource {
-    /// To fetch the machine.
+    /// Disk space, to fetch the machine.
     Disk,
-    /// To run it. This also takes one of the node's disputes.
+    /// Memory, to run the machine. From here on the dispute counts against [`Limits::disputes`].
     Memory,
-    /// To enter: time to answer its prompts.
+    /// Thread time to answer prompts within their allowances. A party enters only once it has this.
     Prompts,
 }
 
-/// Why a dispute gets no room just now.
+/// Why a dispute cannot have a resource yet.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) enum Wait {
-    /// An earlier one is about to ask.
+    /// The size of an earlier dispute is not known yet. See [`SIZE_WAIT`].
     EarlierDispute,
-    /// It does not fit beside the others, for this reason.
+    /// The dispute does not fit beside the others. The text names the limit.
     Full(String),
 }
 
+/// How much of each limit a dispute needs.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Demand {
     memory: u64,
     disk: u64,
     disputes: usize,
-    /// The worst prompt's work, as a share of its allowance. Threads that take the earliest deadline
-    /// first keep up while these shares add up to no more than their number.
+    /// The time that the slowest prompt takes, divided by its allowance. Threads that take the
+    /// earliest deadline first meet all deadlines while the loads add up to at most the number of
+    /// threads.
     load: f64,
 }
 
 impl Demand {
-    /// For a machine of `machine_bytes` that runs for `steps`.
+    /// The demand of a machine of `machine_bytes` that runs for `steps`.
     pub fn new(challenge: &Challenge, machine_bytes: u64, steps: u64, load: f64) -> Self {
         let leaves = CostModel::commitment_bytes_within(challenge, steps);
         let states = machine_bytes.saturating_mul(STATES_ON_DISK * DISK_PER_STATE_BYTE);
@@ -96,23 +104,24 @@ impl Demand {
 #[derive(Debug)]
 struct Queued {
     since: Instant,
-    /// Known once the machine's size is.
+    /// `None` until the machine's size is known.
     demand: Option<Demand>,
-    /// The last kind of room that it got. It has the earlier kinds too.
+    /// The last resource that the dispute was granted. It holds the earlier ones too.
     granted: Option<Resource>,
 }
 
+/// One referee's queue of disputes, and its share of the node's limits.
 #[derive(Debug)]
 pub(crate) struct Admission {
     limits: Limits,
     threads: f64,
-    /// What a limit is called, before the name of its flag.
+    /// The words that messages put before a limit's name. They are empty with one referee.
     share: &'static str,
     setting_names: SettingNames,
     queue: Mutex<BTreeMap<u64, Queued>>,
 }
 
-/// A dispute's place in the queue, and its share of the node. Dropping it gives both back.
+/// A dispute's place in the queue, and the resources that it holds. Dropping it releases both.
 #[derive(Debug)]
 pub(crate) struct Ticket {
     number: u64,
@@ -130,7 +139,7 @@ fn mib(bytes: u64) -> String {
 }
 
 impl Admission {
-    /// The queue for one of so many `referees`.
+    /// The queue for one referee of a node that follows `referees` of them.
     pub fn new(
         node_limits: &Limits,
         threads: usize,
@@ -195,26 +204,26 @@ impl Admission {
 }
 
 impl Ticket {
-    /// Says what the dispute needs: first by its size and step limit, and after the run by what it
-    /// used.
+    /// Sets what the dispute needs. Before the run that is an estimate from the machine's size and
+    /// the step limit, and after it, what the guest used.
     pub fn set_demand(&self, demand: Demand) {
         lock(&self.admission.queue).entry(self.number).and_modify(|own| own.demand = Some(demand));
     }
 
-    /// Gives back its room, and lets later disputes pass.
+    /// Releases the dispute's resources, and lets later disputes pass it in the queue.
     pub fn release(&self) {
         lock(&self.admission.queue).entry(self.number).and_modify(|own| {
             (own.demand, own.granted) = (Some(Demand::default()), None);
         });
     }
 
-    /// Takes all room without asking. A party that has entered has no choice left.
+    /// Takes all resources, even past the limits. A party that has entered must defend its claim.
     pub fn take_all(&self) {
         self.grant(&mut lock(&self.admission.queue), Resource::Prompts);
     }
 
-    /// Takes `resource` if it is there, after the earlier disputes that wait for it and fit. `finished_bytes` is
-    /// the size of the finished disputes in the store.
+    /// Takes `resource` if enough is left, after setting aside what earlier disputes wait for and
+    /// could get now. `finished_bytes` is the size of the finished disputes' stores.
     pub fn take(&self, resource: Resource, finished_bytes: u64) -> Result<(), Wait> {
         let mut queue = lock(&self.admission.queue);
         let own = &queue[&self.number];
@@ -262,7 +271,7 @@ mod tests {
         Admission::new(&Limits { disk: 1024 * GIB, ..Limits::default() }, 1, 1, NAMES)
     }
 
-    /// A dispute with a step limit of 2^40, which has its room on disk.
+    /// A dispute with a step limit of 2^40 that has been granted its disk space.
     fn fetching(node: &Arc<Admission>, bytes: u64) -> Ticket {
         let ticket = node.enqueue();
         ticket.set_demand(node.check_alone(&challenge(40), bytes).unwrap());

@@ -10,12 +10,13 @@ use prt_protocol::{Hash, Step};
 use prt_storage::StoreError;
 use std::collections::HashSet;
 
-/// More would shorten a restart by little.
+/// More checkpoints would hardly shorten a restart.
 const MAX_CHECKPOINTS: usize = 16;
 /// The chunks of the initial state and the checkpoints may be this many times the machine's size.
 const MAX_MACHINE_SIZES: u64 = 2;
 
-/// The checkpoint that leaves the smallest gap. The latest is never spare, since a run goes on from it.
+/// The index of the checkpoint whose removal leaves the smallest gap. It is never the latest, since
+/// the run resumes from that one.
 fn least_useful(steps: &[Step]) -> Option<usize> {
     let before = |at: usize| at.checked_sub(1).map_or(0, |before| steps[before].0);
     (0..steps.len().checked_sub(1)?).min_by_key(|at| steps[at + 1].0 - before(*at))

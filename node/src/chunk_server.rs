@@ -1,6 +1,7 @@
-//! Serving chunks to peers: in turn by the byte, and parties before strangers.
+//! Serving chunks to peers. Parties are served before strangers, and within each group every peer
+//! gets an equal share of the bytes.
 //!
-//! One task reads for all, so that peers cannot take the cores that prompts need.
+//! One task does all the reading, so that peers cannot take the cores that prompts need.
 
 use crate::{
     chunks::{ChunkSource, Downloads},
@@ -28,30 +29,32 @@ use tokio::{sync::mpsc, task::JoinSet, time::sleep};
 const MAX_WAITING: usize = 1024;
 const MAX_WAITING_PER_PEER: usize = 16;
 const MAX_WAIT: Duration = Duration::from_secs(5);
-/// Strangers are held back for this long after a party has asked.
+/// Strangers are throttled for this long after a party's request.
 const PARTY_ACTIVE: Duration = Duration::from_secs(3);
-/// Meanwhile they get one byte for each so many that parties get.
+/// While throttled, strangers get 1 byte for every 8 that parties get.
 const PARTY_WEIGHT: u64 = 8;
-/// A stranger that was given more than this may have much of it still queued for the link.
+/// A stranger that was sent more than this unthrottled may still have much of it queued on our
+/// link. It is disconnected when a party needs the link.
 const BACKLOG_BYTES: u64 = 256 << 10;
-/// How long the referee's word on a peer holds, for a stranger and for a party.
+/// How long to trust the referees' answer that a peer is a stranger, and that it is a party.
 const PARTY_CHECK_LIFETIME: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(60)];
-/// Once one referee has given its word, the others have this long.
+/// Once one referee has said which peers are parties, each further answer is awaited this long.
 const PARTY_CHECK_GRACE: Duration = Duration::from_secs(1);
 const FORGET_AFTER: Duration = Duration::from_secs(30);
 const EXPIRE_EVERY: Duration = Duration::from_millis(250);
 
-/// A request for chunks, with the way `R` to answer it.
+/// A request: when it arrived, the chunks that it names, and the handle `R` for its reply.
 type Waiting<R> = (Instant, Vec<ChunkName>, R);
 
 struct PeerQueue<R> {
     waiting: VecDeque<Waiting<R>>,
-    /// The bytes that it was given, counted from where the others stood when it came.
+    /// The bytes sent to the peer. Each request raises this to `served_floor`, so that a new or
+    /// idle peer cannot save up a share.
     served: u64,
-    /// The bytes that it was given while no party asked.
+    /// The bytes sent to the peer as a stranger while no party was asking.
     unthrottled: u64,
     asked: Instant,
-    /// Whether it takes part in a dispute, and when the referee said so.
+    /// Whether the peer takes part in a dispute, and when the referees said so.
     party_check: Option<(bool, Instant)>,
 }
 
@@ -61,14 +64,14 @@ impl<R> PeerQueue<R> {
     }
 }
 
-/// Whose turn it is. It does no I/O, and time is an argument.
+/// Decides which request to serve next. It does no I/O, and takes the time as an argument.
 struct FairQueue<R> {
     peers: BTreeMap<PeerId, PeerQueue<R>>,
     waiting: usize,
-    /// The `served` of the last stranger and the last party whose turn it was.
+    /// The `served` count of the stranger that was served last, and that of the party.
     served_floor: [u64; 2],
     party_asked: Option<Instant>,
-    /// What strangers may have while parties are asking.
+    /// The bytes that strangers may still get while they are throttled.
     stranger_bytes: u64,
 }
 
@@ -83,7 +86,8 @@ impl<R> FairQueue<R> {
         }
     }
 
-    /// Queues a request, and returns the one that must make way for it, which may be itself.
+    /// Queues a request. If a queue is full, it returns the reply handle of the request that is
+    /// dropped, which may be the new one.
     fn push(&mut self, now: Instant, peer: PeerId, names: Vec<ChunkName>, reply: R) -> Option<R> {
         let new = || PeerQueue {
             waiting: VecDeque::new(),
@@ -117,7 +121,7 @@ impl<R> FairQueue<R> {
         self.party_asked.is_some_and(|asked| now - asked < PARTY_ACTIVE)
     }
 
-    /// The next request to serve, cut to what its sender may have.
+    /// The next request to serve, shortened to as many chunks as its sender may have now.
     fn pop(&mut self, now: Instant) -> Option<(Vec<ChunkName>, R)> {
         let is_limited = self.has_parties(now);
         let allowed =
@@ -150,9 +154,8 @@ impl<R> FairQueue<R> {
             })
         };
         let due = self.peers.iter().filter(|(_, entry)| is_due(entry));
-        let mut due: Vec<_> = due
-            .map(|(peer, entry)| (entry.party_check.map(|party_check| party_check.1), *peer))
-            .collect();
+        let mut due: Vec<_> =
+            due.map(|(peer, entry)| (entry.party_check.map(|(_, at)| at), *peer)).collect();
         due.sort_unstable();
         due.into_iter().map(|(_, peer)| peer).take(MAX_PARTIES_ASKED).collect()
     }
@@ -166,7 +169,8 @@ impl<R> FairQueue<R> {
         self.party_asked = is_party.then_some(entry.asked).max(self.party_asked);
     }
 
-    /// Returns the requests that have waited too long, and the strangers whose backlog is in the way of
+    /// Drops the requests that have waited too long, and forgets idle peers. Returns those
+    /// requests' reply handles, and the strangers to disconnect because their backlog delays
     /// parties.
     fn expire(&mut self, now: Instant) -> (Vec<R>, Vec<PeerId>) {
         let (mut late, mut to_disconnect, has_parties) =
@@ -191,7 +195,8 @@ impl<R> FairQueue<R> {
     }
 }
 
-/// Answers the requests that reach a peer which is no referee.
+/// Answers all requests to a node or a submitter. It serves chunks, and declines what is meant for
+/// a referee.
 pub(crate) struct ChunkServer {
     requests: mpsc::Sender<(PeerId, Vec<ChunkName>, Reply)>,
     downloads: Downloads,
@@ -200,8 +205,8 @@ pub(crate) struct ChunkServer {
 
 impl ChunkServer {
     pub fn new(source: Arc<dyn ChunkSource>, downloads: Downloads, network: Network) -> Self {
-        let ((requests, queue), mut task) = (mpsc::channel(MAX_WAITING), JoinSet::new());
-        task.spawn(serve(source, network, queue));
+        let ((requests, receiver), mut task) = (mpsc::channel(MAX_WAITING), JoinSet::new());
+        task.spawn(serve(source, network, receiver));
         Self { requests, downloads, _task: task }
     }
 
@@ -253,14 +258,10 @@ async fn serve(
             let (late, to_disconnect) = queue.expire(last_expiry);
             late.into_iter().for_each(|reply| reply.send(Response::Busy));
             to_disconnect.into_iter().for_each(|peer| network.disconnect(peer));
-            // A peer that is alone has nobody to come before.
-            let due_for_party_check = queue.due_for_party_check(last_expiry);
-            if checking_parties.is_terminated()
-                && queue.peers.len() > 1
-                && !due_for_party_check.is_empty()
-            {
-                checking_parties =
-                    check_parties(network.clone(), due_for_party_check).boxed().fuse();
+            // With only one peer, its priority does not matter.
+            let due = queue.due_for_party_check(last_expiry);
+            if checking_parties.is_terminated() && queue.peers.len() > 1 && !due.is_empty() {
+                checking_parties = check_parties(network.clone(), due).boxed().fuse();
             }
         }
         if reading.is_terminated()
@@ -277,7 +278,8 @@ async fn serve(
     }
 }
 
-/// Asks the referees which of `peers` take part in a dispute. One of release 1 cannot say.
+/// Asks the referees which of `peers` take part in a dispute. One referee's yes is enough. A
+/// referee of release 1 declines the request, which counts as a no for all.
 async fn check_parties(network: Network, peers: Vec<PeerId>) -> Vec<(PeerId, bool)> {
     let party = |peer| party_of(peer).unwrap_or(prt_protocol::PartyId([0; 32]));
     let request = Request::Parties(peers.iter().map(party).collect());

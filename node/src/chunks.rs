@@ -1,4 +1,4 @@
-//! Holding the chunks of states.
+//! Where chunks are read and written, and which ones a running download has so far.
 
 use crate::lock;
 use prt_emulator::{ChunkId, ChunkIndex, Snapshot};
@@ -33,7 +33,7 @@ pub(crate) trait ChunkSink: ChunkSource {
     fn put(&self, chunks: Vec<(ChunkName, Vec<u8>)>) -> Result<(), StoreError>;
 }
 
-/// Chunks in memory, beside those of a state that is held anyway.
+/// Chunks in memory: those of one snapshot, which are not copied, and any that were fetched.
 #[derive(Debug, Default)]
 pub(crate) struct MemoryChunks {
     held: Option<ChunkIndex>,
@@ -45,7 +45,7 @@ impl MemoryChunks {
         Self { held: Some(ChunkIndex::new(snapshot)), ..Self::default() }
     }
 
-    /// The size of the held state's chunks.
+    /// The total size of the snapshot's chunks, in bytes.
     pub fn bytes(&self) -> u64 {
         self.held.as_ref().map_or(0, ChunkIndex::bytes)
     }
@@ -74,7 +74,7 @@ type List = Mutex<Vec<Prefix>>;
 pub(crate) struct Downloads(Arc<Mutex<HashMap<Hash, Weak<List>>>>);
 
 impl Downloads {
-    /// Lists `state` for as long as the result is held.
+    /// Registers a download of `state`, until the returned list is dropped.
     pub fn begin(&self, state: Hash) -> StoredChunks {
         let (mut all, stored) = (lock(&self.0), StoredChunks::default());
         all.retain(|_, other| other.strong_count() > 0);
@@ -82,6 +82,8 @@ impl Downloads {
         stored
     }
 
+    /// The chunks stored so far, from index `from` of the list. `None` if `state` is not being
+    /// fetched.
     pub fn list(&self, state: Hash, from: u64) -> Option<Vec<Prefix>> {
         let stored = lock(&self.0).get(&state)?.upgrade()?;
         let from = usize::try_from(from).unwrap_or(usize::MAX);

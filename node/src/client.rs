@@ -1,4 +1,4 @@
-//! Following a dispute from outside, and collecting its result. Nothing here runs the program.
+//! Following a dispute as a non-party, and collecting its result. Nothing here runs the program.
 
 use crate::{
     FinalState, Settled, blocking,
@@ -24,26 +24,28 @@ use tokio::{sync::mpsc::Receiver, task::JoinSet};
 pub(crate) const POLL_INTERVAL: Duration = Duration::from_millis(200);
 const MAX_POLL_INTERVAL: Duration = Duration::from_secs(1);
 
-/// Why a submission failed.
+/// Why opening, following or cancelling a dispute, or fetching its result, failed.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum SubmitError {
-    /// The referee said no.
+    /// The referee declined the request, for this reason. For example, it has too many disputes.
     #[error("the referee declined: {0}")]
     Declined(String),
-    /// The referee's response makes no sense.
+    /// The referee does not know the dispute, or its response does not fit the request.
     #[error("the referee does not know the dispute, or answered out of turn")]
     Lost,
-    /// The dispute is settled, but its final state is not to be had.
+    /// The dispute is settled, but the final state with this hash cannot be fetched, for this
+    /// reason.
     #[error("cannot get the final state {0}: {1}")]
     Unavailable(Hash, String),
-    /// The referee cannot read the request.
+    /// The referee cannot decode the request, because it runs release 1.
     #[error("the referee runs release 1, which has no sign-up and names no winners; upgrade it")]
     OldReferee,
-    /// The rules do not allow it.
+    /// The rules do not allow the request, such as a cancellation by another key than the
+    /// submitter's.
     #[error("the referee refused: {}", printable(&.0.to_string()))]
     Refused(Refusal),
-    /// What the referee gave as its outcome proves nothing, for this reason.
+    /// The outcome that the referee signed does not pass the checks.
     #[error("{0}")]
     Unproven(OutcomeFault),
     /// This member of the panel is not a valid Ed25519 key, so no peer can have it.
@@ -67,7 +69,7 @@ pub enum OutcomeFault {
 }
 
 impl From<Response> for SubmitError {
-    /// For a response other than the expected one.
+    /// The error for a response that is not the one that the request expects.
     fn from(response: Response) -> Self {
         match response {
             _ if response.is_malformed() => Self::OldReferee,
@@ -77,19 +79,25 @@ impl From<Response> for SubmitError {
     }
 }
 
-/// Speaks to a referee about disputes that are open or over. While the referee is out of reach, its
-/// methods wait.
+/// A client of one referee, for disputes that are open or over. While the referee is unreachable,
+/// its methods retry: drop the future to give up.
+///
+/// Call [`watch`](Self::watch) until the dispute has an outcome, check that with
+/// [`signed_outcome`](Self::signed_outcome), and then fetch the [`final_state`](Self::final_state).
+/// A [`PanelClient`](crate::PanelClient) does the first two for you.
 pub struct Client {
     pub(crate) network: Network,
     pub(crate) referee: PeerId,
     pub(crate) chunks: Arc<MemoryChunks>,
-    /// The challenges that it has opened, in case the referee loses one.
+    /// The challenges that this client has opened, to send again if the referee loses one.
     pub(crate) opened: Mutex<HashMap<Hash, Signed<Challenge>>>,
     _serving: JoinSet<()>,
 }
 
 impl Client {
-    /// `network` must have been started as [`Role::Submitter`](prt_network::Role::Submitter).
+    /// A client of `referee` that has no initial state to serve. `network` must have been started
+    /// as [`Role::Submitter`](prt_network::Role::Submitter), and `events` is the queue that came
+    /// with it.
     pub fn new(network: Network, events: Receiver<Event>, referee: PeerId) -> Self {
         Self::with_chunks(network, events, referee, MemoryChunks::default())
     }
@@ -131,7 +139,8 @@ impl Client {
         Self { network, referee, chunks, opened: Mutex::default(), _serving: serving }
     }
 
-    /// A client for another referee, which counts on this one to serve their chunks.
+    /// A client of another referee on the same network. It shares this client's chunks, which only
+    /// this client serves.
     pub(crate) fn for_referee(&self, referee: PeerId) -> Self {
         let (network, chunks) = (self.network.clone(), self.chunks.clone());
         Self { network, referee, chunks, opened: Mutex::default(), _serving: JoinSet::new() }
@@ -141,7 +150,10 @@ impl Client {
     ///
     /// # Errors
     ///
-    /// [`SubmitError::Declined`] if the referee does not take it.
+    /// - [`SubmitError::Declined`] if the referee does not take the challenge.
+    /// - [`SubmitError::OldReferee`] if the challenge has terms that release 1 lacks, and the
+    ///   referee runs that release.
+    /// - [`SubmitError::Lost`] if the response is not a receipt for this challenge.
     pub async fn open(&self, challenge: Signed<Challenge>) -> Result<Hash, SubmitError> {
         let id = challenge.body.id();
         match self.ask(Request::Submit(challenge.clone())).await {
@@ -157,7 +169,8 @@ impl Client {
         self.network.request_with_retries(self.referee, request).await
     }
 
-    /// Asks about `dispute`. If this client opened it and the referee has lost it, it opens it again.
+    /// Sends a request about `dispute`. If this client opened the dispute and the referee has lost
+    /// it, the client opens it again and repeats the request.
     pub(crate) async fn ask_about(&self, dispute: Hash, request: Request) -> Response {
         loop {
             let response = self.ask(request.clone()).await;
@@ -175,14 +188,26 @@ impl Client {
         }
     }
 
-    /// The terms of a dispute, checked against its id and its submitter's signature.
+    /// The challenge of a dispute, checked against its id and its submitter's signature.
+    ///
+    /// # Errors
+    ///
+    /// [`SubmitError::Lost`] if the referee does not know the dispute or a check fails, and
+    /// [`SubmitError::Declined`] if it declines the request.
     pub async fn challenge(&self, dispute: Hash) -> Result<Challenge, SubmitError> {
         // The id alone is not enough: a challenge's version 1 form has the same one.
         let signed = read_challenge(&self.network, self.referee, dispute).await?;
         signed.is_by(&signed.body.submitter).then_some(signed.body).ok_or(SubmitError::Lost)
     }
 
-    /// Where a dispute stands. The `required` parties count as such beside those of its terms.
+    /// The dispute's progress and parties, as the referee reports them, unsigned. The parties in
+    /// `required` count as required, in addition to those that the challenge names.
+    ///
+    /// # Errors
+    ///
+    /// - [`SubmitError::Lost`] if the referee does not know the dispute.
+    /// - [`SubmitError::Declined`] if it declines the request.
+    /// - [`SubmitError::OldReferee`] if it runs release 1.
     pub async fn details(
         &self,
         dispute: Hash,
@@ -195,8 +220,13 @@ impl Client {
         }
     }
 
-    /// Shows `is_enough` the details, several times a second while they change, and returns them once it says so or
-    /// the dispute is over.
+    /// Polls the [`details`](Self::details) and passes each to `is_enough`. Returns the last, once
+    /// `is_enough` returns true or the dispute is over. It polls every 200 ms, and slows to once a
+    /// second while little happens.
+    ///
+    /// # Errors
+    ///
+    /// As for [`details`](Self::details).
     pub async fn watch(
         &self,
         dispute: Hash,
@@ -227,7 +257,8 @@ impl Client {
     ///
     /// # Errors
     ///
-    /// [`SubmitError::Refused`] if `submitter` did not submit it, or it has an outcome.
+    /// [`SubmitError::Refused`] if `submitter` did not submit the dispute, or it has an outcome.
+    /// Otherwise as for [`details`](Self::details).
     pub async fn cancel(&self, dispute: Hash, submitter: &Identity) -> Result<(), SubmitError> {
         let update = submitter.sign(Update::new(dispute, UpdateKind::Cancel));
         match self.ask(Request::Update(update)).await {
@@ -243,7 +274,7 @@ impl Client {
         }
     }
 
-    /// The means to fetch the final state from the winners.
+    /// A handle for fetching the final state from the winners. Nothing is fetched yet.
     pub fn final_state(&self, settled: Settled) -> FinalState {
         FinalState::new(
             self,

@@ -1,4 +1,4 @@
-//! The two places where a party could differ from an honest one.
+//! The two hooks through which a party can differ from an honest one.
 
 use crate::Turn;
 use futures::{FutureExt, future::BoxFuture};
@@ -7,7 +7,14 @@ use prt_protocol::{Answer, InvalidPrompt, Party, Prompt};
 
 /// How a party computes and moves. The defaults are honest; tests and studies override them.
 pub trait Conduct: Send + Sync + 'static {
-    /// Works on `prompt` as [`Party::work`] does, on a workshop thread.
+    /// Works on `prompt` as [`Party::work`] does, on a thread of the
+    /// [`WorkerPool`](crate::WorkerPool). It returns `None` if `keep_going` asked for a pause, and
+    /// is then called again.
+    ///
+    /// # Errors
+    ///
+    /// [`InvalidPrompt`] if the prompt does not fit the party's challenge. The node then logs the
+    /// error and sends no answer.
     fn work(
         &self,
         party: &mut Party<Snapshot>,
@@ -18,13 +25,14 @@ pub trait Conduct: Send + Sync + 'static {
         party.work(machine, prompt, keep_going)
     }
 
-    /// Decides what to send for a prompt, and when. The future is dropped once the prompt is past.
+    /// Decides what to send for a prompt, and when. The future is dropped once the prompt is no
+    /// longer open.
     fn play(&self, turn: Turn, answer: Answer) -> BoxFuture<'static, ()> {
         turn.play(answer).boxed()
     }
 }
 
-/// The conduct that keeps every default.
+/// The conduct of an honest party. It overrides nothing.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Honest;
 

@@ -1,38 +1,46 @@
-//! What work costs: the model behind default strides and default clocks, and behind the part of a
-//! prompt's work that a node cannot measure beforehand. It is slower than the measurements in `docs/benchmarks.md`, to leave a margin.
+//! Estimates of how long a party's work takes.
 
 use prt_emulator::Engine;
 use prt_protocol::{Allowances, Challenge, Interval, Step, Stride};
 use std::time::Duration;
 
-/// A state hash after one step. Longer strides dirty more, but far from in proportion.
+/// The time for a state hash after one step.
 const HASH_SECONDS: f64 = 5e-6;
+/// A hash after n steps takes n^0.4 times as long: longer strides dirty more pages, but far from in
+/// proportion.
 const HASH_GROWTH: f64 = 0.4;
-/// The snapshots that a budget is taken to hold: a seek reruns this share of the computation.
+/// The number of snapshots that a party is assumed to hold. Reaching any step then reruns at most
+/// 1/32 of the computation.
 const ASSUMED_SNAPSHOTS: f64 = 32.0;
-/// One try at a proof of work, times seven: one search in a thousand is that unlucky.
+/// The time for one try at a proof of work, times 7. One search in a thousand takes 7 times the
+/// mean number of tries.
 const PROOF_OF_WORK_SECONDS: f64 = 7.0 * 0.6e-6;
 const FETCH_BYTES_PER_SECOND: f64 = 5e6;
-/// A guest and a link that are slow but ordinary. What must not shut out an honest party counts on
-/// no more than these.
+/// The speeds of a guest and a link that are slow but ordinary. Time limits that could shut out an
+/// honest party assume no more than these.
 const SLOW_STEPS_PER_SECOND: f64 = 20e6;
 const SLOW_BYTES_PER_SECOND: f64 = 100e3;
 /// Time to hear of a challenge and sign up, even if the gossip is lost.
 const ENTRY_WINDOW: Duration = Duration::from_secs(10);
 const MIN_MAX_WAIT: Duration = Duration::from_secs(600);
-/// Default allowances leave room for this many such prompts at once.
+/// Default allowances leave time for a party to work on this many prompts at once.
 const CONCURRENT_PROMPTS: u32 = 4;
 /// A commitment holds a label and a count for each leaf, and a quarter as many above them.
 const BYTES_PER_LEAF: u64 = 50;
 
-/// A host's speed.
+/// A host's speed, and the estimates that follow from it.
+///
+/// A submitter uses it for a challenge's default strides and time limits, as in the [crate's
+/// example](crate#choosing-a-jobs-terms). A node uses it for the part of a prompt's work that it
+/// cannot measure beforehand. The estimates are slower than the measurements in
+/// `docs/benchmarks.md`, to leave a margin.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct CostModel {
     steps_per_second: f64,
 }
 
 impl Default for CostModel {
-    /// The pace that a submitter expects of a party.
+    /// The speed that a submitter expects of a party: 400 million steps a second.
     fn default() -> Self {
         Self::from_mips(400)
     }
@@ -49,8 +57,9 @@ fn leaves_within(interval: Interval, steps: u64) -> u64 {
 }
 
 impl CostModel {
-    /// The levels that a move opens by default. Each opening lets a Sybil stall for an allowance, and
-    /// each further level doubles its bytes in the referee's log.
+    /// The levels that a move opens by default. More levels mean fewer openings, each of which a
+    /// Sybil can stall for an allowance. But each further level doubles an opening's size in the
+    /// transcript.
     pub const OPENING_LEVELS: u8 = 6;
 
     /// A host that runs this many million steps a second.
@@ -58,7 +67,8 @@ impl CostModel {
         Self { steps_per_second: f64::from(mips.max(1)) * 1e6 }
     }
 
-    /// A common host with `engine`.
+    /// A typical host that runs `engine`: 20 million steps a second for the reference engine, 150
+    /// million for the interpreter, and 400 million for the JIT.
     pub fn of(engine: Engine) -> Self {
         match engine {
             Engine::Reference => Self::from_mips(20),
@@ -67,9 +77,12 @@ impl CostModel {
         }
     }
 
-    /// The fewest stages, since each multiplies the delay that Sybils can cause, that keep each inner
-    /// commitment to a few seconds: 2^20 state hashes, or 2^32 steps. Short computations get shorter
-    /// strides, which balance the stages.
+    /// The default strides for `step_limit`. For example, 2^36 steps get strides 20 and 0.
+    ///
+    /// Each inner commitment should take only a few seconds: about 2^20 state hashes, or 2^32
+    /// steps. Within that aim there are as few stages as possible, since each stage multiplies the
+    /// delay that Sybils can cause. Short computations get shorter strides, which balance the
+    /// stages.
     pub fn strides(step_limit: Stride) -> Vec<Stride> {
         let strides = match step_limit.0 {
             ..=20 => vec![0],
@@ -80,12 +93,12 @@ impl CostModel {
         strides.into_iter().map(Stride).collect()
     }
 
-    /// The memory that a party's commitments take if the machine never halts.
+    /// The bytes of memory that a party's commitments take if the machine never halts.
     pub fn commitment_bytes(challenge: &Challenge) -> u64 {
         Self::commitment_bytes_within(challenge, u64::MAX)
     }
 
-    /// The same, if it halts after `steps`.
+    /// The bytes of memory that a party's commitments take if the machine halts after `steps`.
     pub(crate) fn commitment_bytes_within(challenge: &Challenge, steps: u64) -> u64 {
         let intervals = (0..).map_while(|stage| challenge.interval(stage, Step(0)));
         intervals.fold(0, |sum, interval| {
@@ -112,7 +125,7 @@ impl CostModel {
         seconds(image_bytes as f64 / FETCH_BYTES_PER_SECOND + run) + Self::entry_work(challenge)
     }
 
-    /// The time to find the proof of work, with bad luck.
+    /// The time within which 999 of 1,000 searches find the entry's proof of work.
     pub fn entry_work(challenge: &Challenge) -> Duration {
         seconds(PROOF_OF_WORK_SECONDS * f64::from(challenge.entry_work).exp2())
     }
@@ -122,8 +135,9 @@ impl CostModel {
         ENTRY_WINDOW + Self::entry_work(challenge)
     }
 
-    /// The default longest wait: the step limit at 20 million steps a second and `image_bytes` at
-    /// 100 kB/s, and at least 10 minutes and the challenge's entry window.
+    /// The default longest wait: the time to run to the step limit at 20 million steps a second,
+    /// fetch `image_bytes` at 100 kB/s, and do the entry work. It is never less than 10 minutes or
+    /// the challenge's entry window.
     pub fn max_wait(challenge: &Challenge, image_bytes: u64) -> Duration {
         let run = challenge.step_limit.steps() as f64 / SLOW_STEPS_PER_SECOND;
         let wait = seconds(run + image_bytes as f64 / SLOW_BYTES_PER_SECOND);
@@ -131,7 +145,8 @@ impl CostModel {
         wait.max(MIN_MAX_WAIT).max(challenge.entry_window.into())
     }
 
-    /// The worst time to make an access log: that of reaching its step.
+    /// The worst time to make an access log, which is the time to rerun from a snapshot to its
+    /// step.
     pub fn log(&self, challenge: &Challenge) -> Duration {
         seconds(challenge.step_limit.steps() as f64 / ASSUMED_SNAPSHOTS / self.steps_per_second)
     }
@@ -142,9 +157,11 @@ impl CostModel {
         work.map_or(Duration::ZERO, |work| seconds((work + self.log(challenge)).as_secs_f64()))
     }
 
-    /// The allowances that add each kind of work to that of an `opening`.
+    /// The default allowances, given the allowance for an `opening`. Those for a commitment and an
+    /// access log add the time to compute four of them.
     pub fn allowances(&self, challenge: &Challenge, opening: Duration) -> Allowances {
-        // An inner stage hashes more often than the run that the allowances grow by.
+        // The referee extends this allowance by the time that the outermost run took. That does not
+        // cover an inner stage, which hashes more often, so assume a slow guest for it.
         let slow = Self { steps_per_second: SLOW_STEPS_PER_SECOND };
         let inner = slow.inner_stage(challenge, u64::MAX).unwrap_or_default();
         let commitment = inner.max(CONCURRENT_PROMPTS * self.commitment(challenge));

@@ -1,4 +1,4 @@
-//! Fetching a settled state from those who won, or as much of it as is wanted.
+//! Fetching all or part of a settled state from the winners.
 
 use crate::{
     Client, SubmitError,
@@ -13,22 +13,23 @@ use std::{
     time::Duration,
 };
 
-/// How long the winners may take to serve any part of the final state.
+/// A fetch fails after this long with no new chunk.
 const STALL_TIMEOUT: Duration = Duration::from_secs(120);
 
-/// A settled dispute, as far as fetching its final state needs it.
+/// What [`Client::final_state`] needs to know of a settled dispute.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Settled {
     /// The challenge's id.
     pub dispute: Hash,
     /// The state hash at step 0.
     pub initial_hash: Hash,
-    /// The state hash that won.
+    /// The final state hash that the winning team claimed.
     pub final_hash: Hash,
 }
 
-/// A settled state that is not here yet. Each part is checked against its hash, and chunks that the client
-/// holds do not travel. A method fails with [`SubmitError::Unavailable`] if no winner serves its part.
+/// A handle for fetching a settled state from the winners. Each chunk is checked against the
+/// state's hash. Chunks that the client has already, such as those of the initial state, are not
+/// fetched.
 pub struct FinalState {
     network: Network,
     chunks: Arc<MemoryChunks>,
@@ -38,7 +39,7 @@ pub struct FinalState {
 }
 
 impl FinalState {
-    /// Each of `disputes` comes with the referee that can name its winners.
+    /// `disputes` pairs each referee that can name winners with the id of its dispute.
     pub(crate) fn new(
         client: &Client,
         disputes: impl IntoIterator<Item = (PeerId, Hash)>,
@@ -57,28 +58,48 @@ impl FinalState {
         }
     }
 
-    /// Its state hash.
+    /// The settled state hash, against which all that is fetched is checked.
     pub fn hash(&self) -> Hash {
         self.final_hash
     }
 
-    /// Its root chunk, which a certificate holds.
+    /// Fetches the state's root chunk, which a certificate includes.
+    ///
+    /// # Errors
+    ///
+    /// [`SubmitError::Unavailable`] if no peer serves it for 2 minutes.
     pub async fn root_chunk(&self) -> Result<Vec<u8>, SubmitError> {
         self.fetch(self.final_hash).root_chunk().await.map_err(|error| self.unavailable(error))
     }
 
-    /// Whether it has halted, and with which code.
+    /// Fetches the state's summary: its size, its drives, and whether it has halted and with which
+    /// exit code.
+    ///
+    /// # Errors
+    ///
+    /// [`SubmitError::Unavailable`] if no peer serves the root chunk for 2 minutes, or that chunk
+    /// does not describe a valid machine.
     pub async fn summary(&self) -> Result<StateSummary, SubmitError> {
         self.fetch(self.final_hash).summary().await.map_err(|error| self.unavailable(error))
     }
 
-    /// All of it.
+    /// Fetches the whole state.
+    ///
+    /// # Errors
+    ///
+    /// [`SubmitError::Unavailable`] if no peer serves a missing chunk for 2 minutes, or if the
+    /// state is not a valid machine or is larger than the initial one.
     pub async fn whole(&self) -> Result<Snapshot, SubmitError> {
         let state = async { self.fetch_within_size().await?.snapshot().await };
         state.await.map_err(|error| self.unavailable(error))
     }
 
-    /// The state with only the drive called `name`. All other memory reads as zeros.
+    /// Fetches only the drive called `name`. In the snapshot that it returns, all other memory
+    /// reads as zeros, and all memory does if there is no such drive.
+    ///
+    /// # Errors
+    ///
+    /// As for [`whole`](Self::whole).
     pub async fn drive(&self, name: &str) -> Result<Snapshot, SubmitError> {
         let drive = async {
             let mut fetch = self.fetch_within_size().await?;
@@ -95,7 +116,8 @@ impl FinalState {
         fetch
     }
 
-    /// With no honest party, the winner may claim any machine at all. No true one grows.
+    /// Starts to fetch the final state, unless it is larger than the initial one. A machine never
+    /// grows, but with no honest party the winner can claim a state of any size.
     async fn fetch_within_size(&self) -> Result<Fetch, FetchError> {
         let [mut first, mut last] =
             [self.initial_hash, self.final_hash].map(|state| self.fetch(state));

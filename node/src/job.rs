@@ -1,8 +1,8 @@
-//! What the disputes of one job share, when several referees pose it: one download, one run, and the
-//! inner commitments that more than one of them asks for.
+//! What the disputes of one job share when several referees judge it: one download, one run, and
+//! the inner commitments that more than one of them asks for.
 //!
-//! No dispute ever waits for another to do its part. Whichever has its turn takes the shared work further,
-//! so a referee that is slow or has used up its share holds nobody up.
+//! No dispute waits for another to do the shared work. Whichever gets to run continues it, so a
+//! referee that is slow or has used up its share delays no other.
 
 use crate::{
     fetch::{Fetch, ProviderRequests},
@@ -19,7 +19,7 @@ use tokio::sync::{OnceCell, Semaphore};
 
 pub(crate) type SharedParty = Arc<Mutex<Party<Snapshot>>>;
 
-/// Values that last for as long as somebody holds them.
+/// A map of weak references: a value stays in it only while somebody holds its `Arc`.
 pub(crate) struct Registry<K, V>(Mutex<HashMap<K, Weak<V>>>);
 
 impl<K, V> Default for Registry<K, V> {
@@ -40,7 +40,7 @@ impl<K: Eq + std::hash::Hash, V> Registry<K, V> {
     }
 }
 
-/// By [`Challenge::job_id`].
+/// The jobs under way, by [`Challenge::job_id`].
 pub(crate) type Jobs = Registry<Hash, Job>;
 
 impl Jobs {
@@ -51,24 +51,27 @@ impl Jobs {
 
 #[derive(Default)]
 pub(crate) struct Job {
-    /// How to ask each referee who may hold the initial state.
+    /// For each referee, the request for the peers that may hold the initial state.
     pub provider_requests: ProviderRequests,
-    /// The download, between two of the three steps that follow.
+    /// The download. It is parked here between its three steps, whose results are the next three
+    /// fields.
     pub fetch: Mutex<Option<Fetch>>,
     pub machine_bytes: OnceCell<u64>,
-    /// Whether the initial state went to the store.
+    /// Whether the initial state was written to the store.
     pub is_stored: OnceCell<bool>,
     pub initial: OnceCell<Snapshot>,
     pub run: OnceCell<Arc<Run>>,
     pub inner_commitments: Registry<Interval, Mutex<Party<Snapshot>>>,
 }
 
-/// The run from step 0 to the step limit. Only this is stored.
+/// The run from step 0 to the step limit. The store holds its leaves and checkpoints, and nothing
+/// of the inner commitments.
 pub(crate) struct Run {
     pub party: SharedParty,
-    /// Held while leaves are written, so that an old checkpoint never lands on a whole commitment.
+    /// Held while leaves are written, so that the partial leaves of an old checkpoint never
+    /// overwrite a complete commitment.
     pub writing: Arc<Semaphore>,
     pub checkpointed: Mutex<Instant>,
-    /// After a restart: the ends of the stretches that have no snapshots in memory yet.
+    /// After a restart: the last step of each range of the run that has no snapshots in memory yet.
     pub gaps: Mutex<VecDeque<Step>>,
 }

@@ -1,5 +1,5 @@
-//! A job's store: one file, so that no two jobs share anything and pruning one is deleting a file.
-//! The file is named after the first dispute that posed the job.
+//! A job's store. Each job has one database file, so that jobs share nothing and pruning a job is
+//! deleting a file. The file is named after the job's first dispute.
 
 use crate::{
     chunks::{ChunkSink, ChunkSource, name},
@@ -24,34 +24,37 @@ use std::{
     time::SystemTime,
 };
 
-/// A store has the version of its challenge.
+/// A store's format version is that of its challenge.
 const LATEST_VERSION: u32 = 2;
-/// `challenge`, `referees` if several have posed it, and once all its disputes are over for us, `finished`.
+/// The keys are "challenge", "referees" (a [`Referees`], only if the job has several) and "ending"
+/// (a [`Finished`], once all the job's disputes are over for us).
 const METADATA: TableDefinition<&str, &[u8]> = TableDefinition::new("facts");
 const CHUNKS: TableDefinition<(u8, [u8; 32]), &[u8]> = TableDefinition::new("chunks");
-/// The state hash at each step whose snapshot is whole.
+/// The state hash of each completely stored snapshot, by step.
 const SNAPSHOTS: TableDefinition<u64, [u8; 32]> = TableDefinition::new("snapshots");
-/// By stride and piece: the start of the interval, and up to `RUNS_PER_ROW` runs of its leaves.
+/// By stride and row number: the interval, and up to [`RUNS_PER_ROW`] runs of its leaves.
 const LEAVES: TableDefinition<(u8, u32), &[u8]> = TableDefinition::new("leaves");
 const RUNS_PER_ROW: usize = 1 << 14;
-/// Chunks in one transaction, so that a snapshot never holds up a commitment for long.
+/// The most chunks in one transaction, so that writing a snapshot never blocks a commitment's write
+/// for long.
 const CHUNKS_PER_WRITE: usize = 2048;
-/// An empty file with this ending says that the vault beside it has an `finished`.
+/// An empty file with this extension marks the store of the same name as finished, so that a
+/// restart can tell without opening the store.
 pub(crate) const DONE_EXTENSION: &str = "done";
 
-/// How a dispute ended for this node.
+/// The record that all of a job's disputes are over for this node.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct Finished {
-    /// Seconds since 1970.
+    /// When the last dispute ended, in seconds since 1970.
     at: u64,
     /// The settled state, if it is stored here.
     pub final_state: Option<Hash>,
 }
 
-/// The referees that have posed a job.
+/// The referees that have announced a job.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 struct Referees {
-    /// Each with when its dispute ended for us, in seconds since 1970, if it has.
+    /// For each referee, when its dispute ended for us, in seconds since 1970. `None` until then.
     ended: BTreeMap<PartyId, Option<u64>>,
     /// The settled state, once it is stored here.
     final_state: Option<Hash>,
@@ -61,7 +64,7 @@ pub(crate) fn unix_seconds() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs())
 }
 
-/// What a node keeps of one job.
+/// What a node stores of one job: its challenge, chunks, checkpoints and leaves.
 #[derive(Debug)]
 pub(crate) struct JobStore {
     database: Store,
@@ -69,13 +72,15 @@ pub(crate) struct JobStore {
     pub job: Hash,
     referees: Mutex<Referees>,
     /// Held while a change to `referees` is written.
-    referees_writer: Mutex<()>,
-    snapshot_writer: Mutex<()>,
-    /// Whether it may hold part of a checkpoint that an earlier process did not finish.
+    referees_lock: Mutex<()>,
+    snapshots_lock: Mutex<()>,
+    /// Whether the store may hold chunks of a checkpoint that an earlier process did not finish.
     needs_cleanup: AtomicBool,
 }
 
 impl JobStore {
+    /// Opens the store of the dispute `id`. If the file is missing, it is created for the challenge
+    /// `new`.
     pub fn open(path: &Path, id: Hash, new: Option<&Challenge>) -> Result<Self, StoreError> {
         let versions = 1..=new.map_or(LATEST_VERSION, Challenge::version);
         let (database, _) = Store::open_versions(path, "node store", versions, |transaction| {
@@ -97,15 +102,15 @@ impl JobStore {
                 };
                 let referees =
                     Mutex::new(read_metadata(&database, "referees")?.unwrap_or_else(single));
-                let (job, referees_writer, snapshot_writer) =
+                let (job, referees_lock, snapshots_lock) =
                     (challenge.job_id(), Mutex::default(), Mutex::default());
                 Ok(Self {
                     database,
                     challenge,
                     job,
                     referees,
-                    referees_writer,
-                    snapshot_writer,
+                    referees_lock,
+                    snapshots_lock,
                     needs_cleanup,
                 })
             }
@@ -113,7 +118,7 @@ impl JobStore {
         }
     }
 
-    /// What the file takes on disk. Its length may be twice that.
+    /// The bytes that the file takes on disk. The file is sparse, so its length may be twice that.
     pub fn bytes(&self) -> u64 {
         fs::metadata(self.database.path()).map_or(0, |file| file.blocks() * 512)
     }
@@ -123,12 +128,13 @@ impl JobStore {
             .read(|transaction| Ok(transaction.open_table(CHUNKS)?.len()? * MAX_CHUNK_BYTES as u64))
     }
 
-    /// Whoever adds a snapshot counts on the chunks that are there, so none may go meanwhile.
+    /// Lock this to add a snapshot or to delete chunks. A new snapshot reuses the chunks that are
+    /// stored already, so none may be deleted while it is written.
     pub fn lock_snapshots(&self) -> MutexGuard<'_, ()> {
-        lock(&self.snapshot_writer)
+        lock(&self.snapshots_lock)
     }
 
-    /// True once after a restart.
+    /// Whether to look for orphan chunks. It is true only for the first call after a restart.
     pub fn take_needs_cleanup(&self) -> bool {
         self.needs_cleanup.swap(false, Ordering::Relaxed)
     }
@@ -150,12 +156,13 @@ impl JobStore {
         })
     }
 
-    /// Whether the dispute before `referee` is over for us. `None` if that referee has not posed the job.
+    /// Whether the dispute with `referee` is over for us. `None` if that referee has not announced
+    /// the job.
     pub fn is_over(&self, referee: &PartyId) -> Option<bool> {
         lock(&self.referees).ended.get(referee).map(Option::is_some)
     }
 
-    /// When the dispute before `referee` ended for us, in seconds since 1970.
+    /// When the dispute with `referee` ended for us, in seconds since 1970.
     pub fn ended(&self, referee: &PartyId) -> Option<u64> {
         *lock(&self.referees).ended.get(referee)?
     }
@@ -172,12 +179,13 @@ impl JobStore {
         read_metadata(&self.database, "ending")
     }
 
-    /// Notes that the dispute before `referee` is over, and that its `final_state` is stored here.
+    /// Records that the dispute with `referee` is over, and that its `final_state` is stored here.
     pub fn end(&self, referee: PartyId, final_state: Option<Hash>) -> Result<(), StoreError> {
         self.set_over(referee, true, final_state)
     }
 
-    /// Notes that the dispute before `referee` is under way, or is again after that referee was restored.
+    /// Records that the dispute with `referee` is under way. That can follow its end, if the
+    /// referee was restored from a backup.
     pub fn begin(&self, referee: PartyId) -> Result<(), StoreError> {
         self.set_over(referee, false, None)
     }
@@ -188,7 +196,7 @@ impl JobStore {
         is_over: bool,
         final_state: Option<Hash>,
     ) -> Result<(), StoreError> {
-        let _only_writer = lock(&self.referees_writer);
+        let _only_writer = lock(&self.referees_lock);
         let mut referees = lock(&self.referees).clone();
         let before = referees.ended.insert(referee, is_over.then(unix_seconds));
         if before.map(|ended| ended.is_some()) == Some(is_over) {
@@ -249,7 +257,8 @@ impl JobStore {
         })
     }
 
-    /// Stores the pages that are new. The snapshot is listed last, so a crash leaves no half of one.
+    /// Stores the chunks of `snapshot` that are new. The snapshot is listed only after them, so a
+    /// crash never leaves a listed snapshot incomplete.
     pub fn put_snapshot(&self, snapshot: &Snapshot) -> Result<(), StoreError> {
         let _only_writer = self.lock_snapshots();
         let (mut batch, batched) = (Vec::new(), RefCell::new(HashSet::new()));
@@ -274,7 +283,7 @@ impl JobStore {
         })
     }
 
-    /// Stores the chunk that gives the size and the drives of `snapshot`, and no other.
+    /// Stores only the root chunk of `snapshot`, which gives its size and its drives.
     pub fn put_root_chunk(&self, snapshot: &Snapshot) -> Result<(), StoreError> {
         let root = ChunkId::root(snapshot.state_hash());
         snapshot
@@ -292,7 +301,7 @@ impl JobStore {
         })
     }
 
-    /// A stored snapshot, which shares what it can with `other`.
+    /// Loads a stored snapshot. It shares equal pages in memory with `other`.
     pub fn snapshot(
         &self,
         step: Step,

@@ -1,9 +1,59 @@
-//! A party of `prt`, and the client that submits jobs.
+//! A party of `prt`, and the clients that submit jobs. `docs/glossary.md` defines the words.
 //!
-//! A [`Node`] hears its referees' challenges, fetches each initial state by hash, runs it in a
-//! [`WorkerPool`], and defends its claim. A [`Submitter`] opens a dispute, and a [`Client`] follows
-//! one and collects its result. A [`PanelClient`] does both before several referees, and checks what each
-//! signs. [`CostModel`] is the model of cost behind the default strides and clocks.
+//! # Running a node
+//!
+//! A [`Node`] hears its referees' challenges, fetches each initial state by hash, runs it, and
+//! defends its claim.
+//!
+//! 1. Start a [`WorkerPool`], which runs the machines, and pass it to [`Settings::new`].
+//! 2. Make the node with [`Node::open`], or with [`Node::in_memory`] if it need not survive a
+//!    restart.
+//! 3. Start a [`Network`](prt_network::Network) as [`Role::Party`](prt_network::Role::Party), with
+//!    the node's key.
+//! 4. Await [`Node::serve`]. To stop for good, drop that future and call [`withdraw_from_all`].
+//!
+//! # Submitting a job
+//!
+//! 1. Choose the job's terms with a [`CostModel`], as in the example below.
+//! 2. Start a network as [`Role::Submitter`](prt_network::Role::Submitter), and pass it to
+//!    [`PanelClient::new`] with the initial state. A panel may have just one referee.
+//! 3. Call [`PanelClient::follow`] with [`Action::Open`]. It returns a [`PanelReport`] of what each
+//!    referee has signed.
+//! 4. If the report has an [accepted](PanelReport::accepted) hash, fetch the result through
+//!    [`PanelClient::final_state`], and keep the [certificate](PanelReport::certificate).
+//!
+//! A [`Client`] makes single requests to one referee. A [`Submitter`] is a simpler way to submit to
+//! one referee, and does not check the referee's signature.
+//!
+//! # Choosing a job's terms
+//!
+//! ```
+//! use prt_node::CostModel;
+//! use prt_protocol::{Challenge, Hash, Stride};
+//! use prt_records::Identity;
+//! use std::time::Duration;
+//!
+//! let (referee, submitter) = (Identity::generate().party(), Identity::generate().party());
+//! // A real job takes these from its initial state.
+//! let (initial_hash, image_bytes) = (Hash([0; 32]), 50_000_000);
+//!
+//! // 2^36 steps take two stages: a state hash after every 2^20 steps, and then after every step.
+//! let step_limit = Stride(36);
+//! let strides = CostModel::strides(step_limit);
+//! assert_eq!(strides, [Stride(20), Stride(0)]);
+//!
+//! let mut job = Challenge::new(referee, submitter, initial_hash, step_limit, strides);
+//! job.opening_levels = CostModel::OPENING_LEVELS;
+//! job.allowances = CostModel::default().allowances(&job, Duration::from_secs(30));
+//! job.entry_window = CostModel::entry_window(&job).into();
+//! let max_wait = CostModel::max_wait(&job, image_bytes);
+//! job.max_wait = Some(max_wait.into());
+//! job.validate()?;
+//!
+//! // Entry waits up to about 65 minutes for a slow party that reports progress.
+//! assert_eq!(max_wait.as_secs() / 60, 65);
+//! # Ok::<(), prt_protocol::InvalidChallenge>(())
+//! ```
 #![forbid(unsafe_code)]
 
 mod admission;
@@ -50,7 +100,7 @@ pub type Workshop = WorkerPool;
 
 use prt_network::runtime::blocking;
 
-/// Locks a mutex whose data stays whole even if a holder panicked.
+/// Locks a mutex and ignores poisoning. Use it only for data that stays valid if a holder panics.
 fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
 }

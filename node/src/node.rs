@@ -1,4 +1,4 @@
-//! The node: it starts a router for each referee, and hands each what arrives for it.
+//! The node: it starts a router for each referee, and passes each network event to the right one.
 
 use crate::{
     Conduct, CostModel, Honest, Limits, WorkerPool,
@@ -30,35 +30,38 @@ use tokio::{
 };
 
 const PRUNE_EVERY: Duration = Duration::from_secs(60);
-/// What may wait for one referee's router.
+/// The most events that may wait for one referee's router.
 const ROUTER_INBOX: usize = 1024;
 
 /// How a node behaves. Start from [`Settings::new`] and change fields.
 #[derive(Clone)]
 #[non_exhaustive]
 pub struct Settings {
-    /// Whose challenges to take up. The node also follows the
-    /// [other referees](prt_network::Config::other_referees) of its network.
+    /// The referee whose challenges the node takes. The node also follows the [other
+    /// referees](prt_network::Config::other_referees) of its network.
     pub referee: PeerId,
-    /// Where machines run.
+    /// The pool of threads that runs machines. Several nodes in one process may share it.
     pub workshop: Arc<WorkerPool>,
-    /// The speed to count on for inner commitments, when judging whether disputes fit side by side.
+    /// The cost model of this host. The node uses it to estimate how long inner commitments take,
+    /// and so whether one more dispute could make it miss an allowance.
     pub pace: CostModel,
-    /// What to spend at most. Each referee gets an equal share.
+    /// The most resources that the node uses. Each referee gets an equal share.
     pub limits: Limits,
     /// The bytes of snapshots and commitments to keep in memory for each dispute. The initial state
     /// and the two snapshots that a match works from are kept even if they do not fit.
     pub snapshot_budget: u64,
     /// How long a finished dispute stays in the store, and its final state is served.
     pub keep: Duration,
-    /// Initial states that need no fetching.
+    /// Initial states that the node has already, and so does not fetch.
     pub machines: Vec<Snapshot>,
-    /// How to play.
+    /// How the node computes and sends its moves. The default is [`Honest`].
     pub conduct: Arc<dyn Conduct>,
 }
 
 impl Settings {
-    /// An honest node with default limits.
+    /// The settings of an honest node that follows `referee` and runs machines in `pool`. It has
+    /// the default [`Limits`] and a snapshot budget of 512 MiB, and keeps finished disputes for a
+    /// day.
     pub fn new(referee: PeerId, pool: Arc<WorkerPool>) -> Self {
         Self {
             referee,
@@ -73,15 +76,15 @@ impl Settings {
     }
 }
 
-/// What a node's tasks for one referee share. That is the referee in `settings`.
+/// What all of a node's tasks for one referee share. `settings.referee` is that referee.
 pub(crate) struct Context {
     pub identity: Identity,
     pub settings: Settings,
     pub network: Network,
     pub store_dir: Option<Arc<StoreDir>>,
-    /// This referee's share of the node.
+    /// The queue for this referee's share of the node's limits.
     pub admission: Arc<Admission>,
-    /// Its share of the threads that search for proofs of work.
+    /// This referee's share of the threads that search for proofs of work.
     pub proof_of_work_threads: Arc<Semaphore>,
     pub topics: Mutex<TopicQuota>,
     pub metrics: RefereeMetrics,
@@ -92,7 +95,10 @@ pub(crate) struct Context {
     pub has_panel: bool,
 }
 
-/// A party that is ready to serve.
+/// Plays for one party, in every dispute of its referees that fits its [`Limits`].
+///
+/// Make it with [`open`](Self::open) or [`in_memory`](Self::in_memory). It does nothing until you
+/// await [`serve`](Self::serve).
 pub struct Node {
     identity: Identity,
     settings: Settings,
@@ -100,7 +106,13 @@ pub struct Node {
 }
 
 impl Node {
-    /// A node that keeps its work in `directory`, and resumes what is there.
+    /// A node that stores its work in `directory`, and resumes the unfinished disputes there.
+    ///
+    /// # Errors
+    ///
+    /// [`StoreError::WrongKey`] if an unfinished dispute there was entered with another key. Any
+    /// other [`StoreError`] if the folder `disputes` cannot be created or listed, or if the store
+    /// of an unfinished dispute is damaged, in use, or of an unknown version.
     pub fn open(directory: &DataDir, settings: Settings) -> Result<Self, StoreError> {
         let store_dir =
             Some(Arc::new(StoreDir::open(directory.path(), directory.identity().party())?));
@@ -112,8 +124,9 @@ impl Node {
         Self { identity, settings, store_dir: None }
     }
 
-    /// Plays until the future is dropped. `network` must have been started as
-    /// [`Role::Party`](prt_network::Role::Party). Metrics go on `http`.
+    /// Plays disputes until the future is dropped. `network` must have been started as
+    /// [`Role::Party`](prt_network::Role::Party), and `events` is the queue that came with it. If
+    /// `http` is given, the node serves `/metrics`, `/healthz` and `/readyz` on it.
     pub async fn serve(
         self,
         network: Network,
@@ -157,9 +170,9 @@ impl Node {
                 jobs: jobs.clone(),
                 has_panel: referees.len() > 1,
             };
-            let (inbox, routed_events) = mpsc::channel(ROUTER_INBOX);
+            let (inbox, receiver) = mpsc::channel(ROUTER_INBOX);
             inboxes.insert(referee, inbox);
-            routers.push(router::run(Arc::new(context), routed_events));
+            routers.push(router::run(Arc::new(context), receiver));
         }
         let server = ChunkServer::new(source, downloads, network.clone());
         tokio::join!(
@@ -172,7 +185,8 @@ impl Node {
     }
 }
 
-/// Hands each event to the router of the referee that it concerns, so that no referee speaks for another.
+/// Passes each event to the router of the referee that it concerns, so that no referee can speak
+/// for another. Requests go to the chunk server.
 async fn dispatch(
     network: &Network,
     mut events: mpsc::Receiver<Event>,
@@ -181,7 +195,8 @@ async fn dispatch(
     inboxes: BTreeMap<PeerId, mpsc::Sender<RouterEvent>>,
 ) {
     while let Some(event) = events.recv().await {
-        // Gossip gets only a part of each inbox, and a teammate's the least.
+        // `reserved` places of the inbox must stay free: gossip from a referee may fill three
+        // quarters of it, and gossip from teammates half.
         let (referee, routed, reserved) = match event {
             Event::Request { from, request, reply, .. } => {
                 server.answer(from, *request, reply);
@@ -205,7 +220,8 @@ async fn dispatch(
     }
 }
 
-/// Opens the finished disputes, which can wait until the live ones are defended, and prunes them.
+/// Opens the stores of finished disputes, and from then on deletes those older than `keep`. They
+/// are opened here and not in [`Node::open`], so that a restart defends the live disputes first.
 async fn prune(store_dir: Option<&Arc<StoreDir>>, keep: Duration, network: &Network) {
     let Some(store_dir) = store_dir else { return };
     let later = store_dir.clone();

@@ -1,4 +1,5 @@
-//! A party's receipts: its passes to its teams, and its evidence if the referee drops a move.
+//! A party's receipts in one dispute. They are its passes to its teams, and its evidence if the
+//! referee drops a move.
 
 use prt_protocol::{PartyId, TeamId};
 use prt_records::{
@@ -13,17 +14,18 @@ use std::{
     path::{Path, PathBuf},
 };
 
-/// More than the longest dispute gives, so that a referee cannot fill the disk with them.
+/// More receipts than the longest dispute gives. The limit keeps a referee from filling the disk.
 const MAX_RECEIPTS: usize = 1 << 18;
 
-/// Kept in a text file beside the store, so that `prt audit` can read it while the node runs.
+/// The receipts are kept in a text file beside the store, so that an audit can read them while the
+/// node runs.
 #[derive(Debug)]
 pub(crate) struct Receipts {
     party: PartyId,
     path: Option<PathBuf>,
     file: Option<File>,
     passes: HashMap<TeamId, Signed<Receipt>>,
-    /// Those that the referee's log should have, oldest first.
+    /// The receipts whose records should be in the transcript, oldest first.
     in_transcript: Vec<Receipt>,
     count: usize,
 }
@@ -67,19 +69,20 @@ impl Receipts {
         !self.passes.is_empty()
     }
 
-    /// The party that the passes in the file at `path` were given to.
+    /// The party to which the passes in the file at `path` were given.
     pub fn owner(path: &Path) -> Option<PartyId> {
         let lines =
             Lines::<_, Signed<Receipt>>::open(BufReader::new(File::open(path).ok()?)).ok()?;
         lines.map_while(Result::ok).find_map(|receipt| Some(receipt.body.pass?.party))
     }
 
-    /// Up to `count` of the receipts that the referee's log should have, latest first.
+    /// Up to `count` of the receipts whose records should be in the transcript, latest first.
     pub fn latest(&self, count: usize) -> Vec<Receipt> {
         self.in_transcript.iter().rev().take(count).cloned().collect()
     }
 
-    /// Returns those of `lost` that were not known to be, and in words where they are kept.
+    /// Notes that the referee has lost the records of these receipts. Returns those that were not
+    /// known to be lost before.
     pub fn mark_lost(&mut self, mut lost: Vec<Receipt>) -> Vec<Receipt> {
         lost.retain(|receipt| self.in_transcript.contains(receipt));
         self.in_transcript.retain(|receipt| !lost.contains(receipt));

@@ -1,4 +1,5 @@
-//! A node's loop for one referee: it learns of disputes, starts a task for each, and routes what arrives.
+//! A node's loop for one referee: it learns of disputes, starts a task for each, and passes events
+//! to those tasks.
 
 use crate::{
     dispute::{self, DisputeEvent, StatusReply, ending::is_final},
@@ -16,25 +17,26 @@ use prt_records::{party_of, peer_of};
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use tokio::{sync::mpsc, task::JoinSet};
 
-/// Disputes that are followed or waited for, whatever a referee announces.
+/// The most disputes that one router follows or queues, however many its referee announces.
 const MAX_DISPUTES: usize = 256;
 const DISPUTE_INBOX: usize = 64;
 
+/// A network event that concerns one referee.
 pub(crate) enum RouterEvent {
     Connected,
     Gossip(Box<Gossip>, Heard),
 }
 
-/// Follows the referee of `context` for as long as `routed_events` is open.
-pub(crate) async fn run(context: Arc<Context>, routed_events: mpsc::Receiver<RouterEvent>) {
+/// Follows the referee of `context` for as long as `events` is open.
+pub(crate) async fn run(context: Arc<Context>, events: mpsc::Receiver<RouterEvent>) {
     let watcher =
         Watcher::new(context.network.clone(), context.settings.referee, &context.watch_list);
     let router = Router { context, disputes: BTreeMap::new(), tasks: JoinSet::new() };
     let (sender, changes) = mpsc::channel(1);
-    tokio::join!(biased; router.run(routed_events, changes), watcher.run(sender));
+    tokio::join!(biased; router.run(events, changes), watcher.run(sender));
 }
 
-/// Tells the operator of stored disputes that none of `referees` poses.
+/// Warns of each unfinished dispute in the store whose referee is not one of `referees`.
 pub(crate) fn warn_of_unfollowed_disputes(store_dir: Option<&StoreDir>, referees: &[PeerId]) {
     for challenge in store_dir.map(StoreDir::unfinished).unwrap_or_default() {
         if peer_of(&challenge.referee).is_none_or(|referee| !referees.contains(&referee)) {
@@ -56,7 +58,7 @@ struct Router {
 impl Router {
     async fn run(
         mut self,
-        mut routed_events: mpsc::Receiver<RouterEvent>,
+        mut events: mpsc::Receiver<RouterEvent>,
         mut changes: mpsc::Receiver<Changes>,
     ) {
         self.context.network.subscribe(Topic::Announcements(self.context.settings.referee));
@@ -69,7 +71,7 @@ impl Router {
                     Err(error) => tracing::error!(%error, "a dispute's task failed"),
                 },
                 Some(changes) = changes.recv() => self.on_changes(changes),
-                routed = routed_events.recv() => match routed {
+                received = events.recv() => match received {
                     Some(RouterEvent::Gossip(gossip, heard)) => self.on_gossip(*gossip, heard),
                     Some(RouterEvent::Connected) => {
                         self.disputes.values().flatten().for_each(|inbox| drop(inbox.try_send(DisputeEvent::Reconnected)));
@@ -105,7 +107,7 @@ impl Router {
                         known_records: asked.records,
                     })));
                 }
-                // The referee's log was set back to where we were still in play.
+                // The referee's transcript has gone back to a point where we were still playing.
                 (Some(None), Some(status)) if is_latest && !is_final(&status) => self.forget(id),
                 (Some(None), Some(status)) if is_latest => {
                     dispute::watch_for_change(&self.context, id, Some(&status), Duration::MAX)
@@ -151,7 +153,9 @@ impl Router {
                 self.context.network.judge(heard, Verdict::Ignore);
                 match by_referee {
                     Gossip::Challenge(signed) => {
-                        // One that its submitter did not sign leaves out terms, which the log has.
+                        // A challenge that the referee signed in place of the submitter is the
+                        // version 1 form, which lacks some terms. The dispute's task then reads the
+                        // transcript.
                         let is_whole = signed.signer == signed.body.submitter;
                         return self.follow(signed.body.id(), is_whole.then_some(signed.body));
                     }
@@ -163,8 +167,8 @@ impl Router {
                 }
             }
         };
-        // What a full inbox loses, the watch brings back. Teammates
-        // get only half of it, so that they cannot crowd out the referee.
+        // An event that a full inbox drops is harmless, since the watcher reports the change later.
+        // Teammates may fill only half of the inbox, so that they cannot crowd out the referee.
         if let Some(Some(inbox)) = self.disputes.get(&dispute)
             && (inbox.capacity() > DISPUTE_INBOX / 2
                 || !matches!(event, DisputeEvent::AccessLog { .. }))

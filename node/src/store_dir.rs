@@ -1,4 +1,4 @@
-//! The folder with a node's stores and receipts: opening them, finding a job's, and pruning.
+//! The folder `disputes`, which holds each job's store and each dispute's receipts.
 
 use crate::{
     chunks::ChunkSource,
@@ -21,21 +21,22 @@ use std::{
 /// The most finished jobs that are kept for one referee: each holds a file open.
 const MAX_FINISHED: usize = 128;
 const MAX_ORPHAN_RECEIPT_FILES: usize = 1024;
-/// A dispute that waits for room on disk has no store yet, and writes a receipt more often than this.
+/// Receipts without a store are kept at least this long. A live dispute that waits for disk space
+/// has no store yet, but writes a receipt more often than this.
 const MIN_ORPHAN_RECEIPTS_AGE: Duration = Duration::from_secs(3600);
 
-/// All of a node's vaults.
+/// All of a node's job stores. It opens, finds and prunes them.
 #[derive(Debug)]
 pub(crate) struct StoreDir {
     directory: PathBuf,
     stores: Mutex<BTreeMap<Hash, Arc<JobStore>>>,
-    /// Held while a file is opened, which two tasks may want at once.
+    /// Held while a store is opened, since two tasks may want the same one at once.
     opening: Mutex<()>,
 }
 
 impl StoreDir {
-    /// Opens the disputes that are not marked as done. Opening reads a whole file, and a party that
-    /// restarts has no time to spare.
+    /// Opens only the stores that are not marked as finished. Opening reads a whole file, and a
+    /// party that restarts has no time to spare.
     pub fn open(data_dir: &Path, party: PartyId) -> Result<Self, StoreError> {
         let directory = data_dir.join("disputes");
         fs::create_dir_all(&directory).map_err(|error| StoreError::io(&directory, error))?;
@@ -52,7 +53,7 @@ impl StoreDir {
         Ok(store_dir)
     }
 
-    /// Opens the rest, and returns the final states that are here.
+    /// Opens the stores that are marked as finished, and returns the final states that they hold.
     pub fn open_finished(&self) -> Vec<Hash> {
         for id in self.stored_ids(true).unwrap_or_default() {
             self.load(id, None).map(drop).unwrap_or_else(|error| tracing::error!("{error}"));
@@ -103,8 +104,9 @@ impl StoreDir {
         self.stores().into_iter().flat_map(challenges).collect()
     }
 
-    /// The finished jobs that are kept for the sake of `referee`: its latest, within `keep` of their end
-    /// there. Another referee may hold them for longer, on its own account.
+    /// The finished jobs that are kept for `referee`: the latest [`MAX_FINISHED`] whose dispute
+    /// with it ended within `keep`. A job that is not among them may still be kept for another
+    /// referee.
     fn kept_for(&self, referee: PartyId, keep: Duration) -> Vec<Arc<JobStore>> {
         let ended = |store: Arc<JobStore>| Some((store.ended(&referee)?, store));
         let mut finished: Vec<_> = self.stores().into_iter().filter_map(ended).collect();
@@ -113,7 +115,8 @@ impl StoreDir {
         finished.into_iter().take(MAX_FINISHED).map(|(_, store)| store).collect()
     }
 
-    /// The size of the finished jobs: all of them, or the `share` of one referee that keeps them so long.
+    /// The bytes that finished jobs take on disk. With a `share`, which is a referee and how long
+    /// jobs are kept, only the jobs kept for that referee count.
     pub fn finished_bytes(&self, share: Option<(PartyId, Duration)>) -> u64 {
         let all = || {
             self.stores()
@@ -128,22 +131,23 @@ impl StoreDir {
             .sum()
     }
 
-    /// The vault of the job that `challenge` poses.
+    /// The store of the job of `challenge`, if there is one.
     pub fn existing(&self, challenge: &Challenge) -> Option<Arc<JobStore>> {
         let job = challenge.job_id();
         let stores = self.stores().into_iter().filter(|store| store.job == job);
         stores.max_by_key(|store| store.is_over(&challenge.referee).is_some())
     }
 
-    /// The same, made if need be, with that dispute marked as under way. Only its task calls this.
+    /// Finds or creates the store of the job of `challenge`, and marks that dispute as under way.
+    /// Only the dispute's own task calls this.
     pub fn begin(&self, challenge: &Challenge) -> Result<Arc<JobStore>, StoreError> {
         let store = self.load(challenge.id(), Some(challenge))?;
         store.begin(challenge.referee)?;
         Ok(store)
     }
 
-    /// Deletes the disputes that ended more than `keep` ago, and returns the states that went
-    /// with them.
+    /// Deletes the jobs that ended more than `keep` ago, and returns the hashes of their initial
+    /// and final states.
     pub fn prune(&self, keep: Duration) -> Vec<Hash> {
         let stores = self.stores();
         let referees: HashSet<_> = stores.iter().flat_map(|store| store.referees()).collect();

@@ -10,8 +10,12 @@ use prt_protocol::{Challenge, Hash, Outcome};
 use prt_records::{Identity, Summary};
 use tokio::sync::mpsc::Receiver;
 
-/// Serves one initial state for as long as it lives, and speaks to the referee for its owner.
-/// While the referee is out of reach, its methods wait.
+/// Submits a job to one referee, and serves the job's initial state until it is dropped. While the
+/// referee is unreachable, its methods retry: drop the future to give up.
+///
+/// Call [`open`](Self::open), then [`follow`](Self::follow), and then
+/// [`final_state`](Self::final_state). This takes the referee's word for the outcome. To check its
+/// signature or get a certificate, use a [`PanelClient`](crate::PanelClient).
 pub struct Submitter {
     client: Client,
     identity: Identity,
@@ -34,24 +38,33 @@ impl Submitter {
         Self { client, identity, initial_hash }
     }
 
-    /// The means to follow the dispute and collect its result. They fetch only what differs from
-    /// the initial state.
+    /// The client underneath, which can also cancel the dispute or fetch part of its result. It
+    /// fetches only the chunks that differ from the initial state.
     pub fn client(&self) -> &Client {
         &self.client
     }
 
-    /// The bytes that a node must fetch.
+    /// The size of the initial state's chunks, which is what each node must fetch.
     pub fn image_bytes(&self) -> u64 {
         self.client.chunks.bytes()
     }
 
-    /// Opens the dispute, and returns its id.
+    /// Signs `challenge`, opens its dispute, and returns the dispute's id.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Client::open`].
     pub async fn open(&self, challenge: Challenge) -> Result<Hash, SubmitError> {
         self.client.open(self.identity.sign(challenge)).await
     }
 
-    /// Reports how far the dispute has come, until it has an outcome. It checks neither the referee's
-    /// signature nor the required parties, as a [`PanelClient`](crate::PanelClient) does.
+    /// Passes the dispute's summary to `report` every 200 ms, until the dispute has an outcome.
+    /// Unlike a [`PanelClient`](crate::PanelClient), it checks neither the referee's signature nor
+    /// that the required parties won.
+    ///
+    /// # Errors
+    ///
+    /// [`SubmitError::Lost`] if the referee responds without a summary of the dispute.
     pub async fn follow(
         &self,
         dispute: Hash,
@@ -75,7 +88,11 @@ impl Submitter {
         Settled { dispute, initial_hash: self.initial_hash, final_hash }
     }
 
-    /// Whether the settled `state` has halted and with which code, checked against its hash.
+    /// Whether the settled `state` has halted and with which exit code, checked against its hash.
+    ///
+    /// # Errors
+    ///
+    /// As for [`FinalState::summary`](crate::FinalState::summary).
     pub async fn final_summary(
         &self,
         dispute: Hash,
@@ -84,7 +101,12 @@ impl Submitter {
         self.client.final_state(self.settled(dispute, state)).summary().await
     }
 
-    /// The whole settled `state`, checked against its hash. Only what changed travels.
+    /// Fetches the whole settled `state`, and checks it against its hash. Only the chunks that
+    /// differ from the initial state are fetched.
+    ///
+    /// # Errors
+    ///
+    /// As for [`FinalState::whole`](crate::FinalState::whole).
     pub async fn final_state(&self, dispute: Hash, state: Hash) -> Result<Snapshot, SubmitError> {
         self.client.final_state(self.settled(dispute, state)).whole().await
     }

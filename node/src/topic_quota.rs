@@ -1,9 +1,13 @@
-//! A referee's share of a node's subscriptions. Every neighbour is told of each change, and the other
-//! referees charge the node for it, so one that moved it from team to team could get it banned by them.
+//! Each referee's share of a node's gossip subscriptions.
+//!
+//! The node tells every neighbour of each change to its subscriptions, and the other referees count
+//! that against its rate limit. Without a quota, one referee could get the node banned by the
+//! others by moving it quickly from team to team.
 
 use std::time::Instant;
 
-/// For all referees together. A peer may have 1,024 topics, and 200 credits a second.
+/// The limits for all referees together. They stay below what a peer is allowed: 1,024 topics, and
+/// 200 credits a second.
 const TOPICS: usize = 960;
 const SUBSCRIPTIONS_PER_SECOND: f64 = 40.0;
 
@@ -16,12 +20,14 @@ pub(crate) struct TopicQuota {
 }
 
 impl TopicQuota {
-    /// The share of one of so many `referees`. The only one has no limit.
+    /// The share of one referee of a node that follows `referees` of them. A sole referee has no
+    /// limit.
     pub fn new(referees: usize, now: Instant) -> Self {
         Self { referees, held: 0, credit: f64::INFINITY, refilled: now }
     }
 
-    /// Says whether the node may subscribe to one more topic. If not, it hears by its watch.
+    /// Takes one subscription from the quota, and returns whether one was left. Without it, the
+    /// node learns of the team's prompts from the watcher.
     pub fn take(&mut self, now: Instant) -> bool {
         let rate = SUBSCRIPTIONS_PER_SECOND / self.referees as f64;
         let earned = rate * (now - std::mem::replace(&mut self.refilled, now)).as_secs_f64();

@@ -1,5 +1,5 @@
-//! Asking the referee what has changed. Gossip brings most news sooner, and this brings all of it for
-//! certain.
+//! Long-polling the referee for changes. Gossip reports most changes sooner, but may be lost. The
+//! watcher reports all of them.
 
 use prt_network::{
     Network, PeerId,
@@ -18,8 +18,8 @@ use tokio::{
     time::sleep_until,
 };
 
-/// The pause between two requests if no dispute needs a shorter one. It is well within the default entry
-/// window.
+/// The pause between two requests if no dispute needs a shorter one. It is well within the default
+/// entry window.
 const MAX_PAUSE: Duration = Duration::from_secs(4);
 const WARN_EVERY: Duration = Duration::from_secs(60);
 
@@ -30,12 +30,14 @@ pub(crate) struct WatchEntry {
     pub max_delay: Duration,
 }
 
+/// The disputes to watch, by id. Their tasks write it, and the [`Watcher`] reads it.
 pub(crate) type WatchList = watch::Sender<BTreeMap<Hash, WatchEntry>>;
 
 pub(crate) struct Changes {
+    /// The disputes that are under way.
     pub live: Vec<Hash>,
-    /// Each status, or none if the referee does not know the dispute, with what the node knew when it
-    /// asked.
+    /// For each dispute that changed: what the node knew when it asked, and the new status. That is
+    /// `None` if the referee does not know the dispute.
     pub statuses: Vec<(Known, Option<Status>)>,
 }
 
@@ -43,6 +45,7 @@ pub(crate) struct Watcher {
     network: Network,
     referee: PeerId,
     watch_list: watch::Receiver<BTreeMap<Hash, WatchEntry>>,
+    /// A random number, by which the referee can tell two processes with one key apart.
     instance: u64,
     live: Vec<Hash>,
     last_warning: Option<Instant>,
@@ -54,15 +57,16 @@ impl Watcher {
         Self { network, referee, watch_list, instance, live: Vec::new(), last_warning: None }
     }
 
-    /// Sends what changes, until nobody takes it.
+    /// Sends each change to `changes`, until its receiver is dropped.
     pub async fn run(mut self, changes: mpsc::Sender<Changes>) {
         loop {
             let known: Vec<_> =
-                self.watch_list.borrow_and_update().values().map(|one| one.known).collect();
+                self.watch_list.borrow_and_update().values().map(|entry| entry.known).collect();
             let (asked, mut watch_list) = (now(), self.watch_list.clone());
             let (network, referee) = (self.network.clone(), self.referee);
             let request = Request::Watch(Watch::new(self.instance, &self.live, known.clone()));
-            // The referee judges by what we said, so what we learn otherwise calls for a new request.
+            // The referee compares with what this request says we know. If we learn more by gossip
+            // meanwhile, we replace the request.
             let outdated = async {
                 let _ = watch_list.changed().await;
                 pause(&mut watch_list, now()).await;
@@ -104,7 +108,7 @@ impl Watcher {
         )
     }
 
-    /// A referee of release 1 must be asked about each dispute.
+    /// The fallback for a referee of release 1, which has no `Watch` request.
     async fn poll_each_dispute(
         &mut self,
         known: Vec<Known>,
@@ -138,13 +142,14 @@ impl Watcher {
     }
 }
 
-/// Waits from `since` for as long as the most urgent dispute allows, which may come meanwhile.
+/// Sleeps until the shortest `max_delay` has passed since `since`. A dispute that is added
+/// meanwhile can shorten the sleep.
 async fn pause(watch_list: &mut watch::Receiver<BTreeMap<Hash, WatchEntry>>, since: Instant) {
     loop {
         let max_delay = watch_list
             .borrow_and_update()
             .values()
-            .map(|one| one.max_delay)
+            .map(|entry| entry.max_delay)
             .fold(MAX_PAUSE, Duration::min);
         tokio::select! {
             biased;

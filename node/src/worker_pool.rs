@@ -1,4 +1,5 @@
-//! The threads that run machines. Referees get equal time, and each one's jobs go earliest deadline first.
+//! The threads that run machines. Each referee gets equal time, and within its time the work with
+//! the earliest deadline goes first.
 
 use crate::lock;
 use prt_emulator::{Engine, Machine, Snapshot};
@@ -11,35 +12,37 @@ use std::{
 };
 use tokio::sync::oneshot;
 
-/// A job gives way, with a snapshot, this often.
+/// Running work takes a snapshot and returns to the queue this often.
 const SLICE: Duration = Duration::from_millis(250);
-/// Machines that nobody used for this long give back their memory.
+/// After this long with no work, the pool drops its machines to free their memory.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// Jobs run in this order.
+/// How urgent a work item is. The smallest runs first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Urgency {
-    /// A reserve is at stake from this instant.
+    /// The answer to a prompt. From this instant on, it uses up the party's reserve.
     Prompt(Instant),
-    /// An initial run, or one to serve a result: nothing is lost yet if it is late. Those that have
-    /// run least go first, so that a short job never waits for the end of a long one.
+    /// Work with no deadline, such as an initial run or a rerun to serve a result. The items that
+    /// have run least go first, so that a short one never waits for the end of a long one.
     Background,
 }
 
-/// Where a job stands among the others.
+/// What the pool needs to know to schedule a work item.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Priority {
     pub urgency: Urgency,
-    /// Whose time it takes. A referee sets its own deadlines, so they mean nothing against another's.
+    /// The referee whose time the work counts against. Each referee sets its own deadlines, so
+    /// those of different referees are never compared.
     pub referee: PartyId,
-    /// The address of what it locks. Jobs with the same one take turns, and block no thread.
+    /// The address of the mutex that the work locks. The pool runs items with the same address one
+    /// at a time, so that no thread blocks on it.
     pub lock_address: usize,
 }
 
-/// A job's urgency, how often its running time has doubled, and its number.
+/// An item's urgency, how often its running time has doubled, and its sequence number.
 type QueueKey = (Urgency, u32, u64);
 
-/// Does one slice, and says whether the job is done.
+/// Runs one time slice, and returns whether the work is done.
 type Slice = Box<dyn FnMut(&mut Machine, &mut dyn FnMut() -> bool) -> bool + Send>;
 
 struct WorkItem {
@@ -52,15 +55,17 @@ struct WorkItem {
 #[derive(Default)]
 struct Queue {
     items: BTreeMap<QueueKey, WorkItem>,
-    /// What the running jobs lock.
+    /// The lock addresses of the running items.
     locked: HashSet<usize>,
-    /// The time that each referee has had. None saves up time while it has no jobs: a new job brings its
-    /// referee up to `served_floor`, which is what the last one to get a turn had had.
+    /// The running time that each referee has had. The referee with the least goes next.
     served: BTreeMap<PartyId, Duration>,
+    /// The `served` time of the referee that was picked last. A new item raises its referee's time
+    /// to this, so that an idle referee cannot save up time.
     served_floor: Duration,
     submitted: u64,
     in_background: usize,
-    /// A stack, so that one party at a time keeps one machine warm and never makes a second.
+    /// The idle machines. This is a stack, so that a single party always gets the same machine with
+    /// its warm caches, and no second one is made.
     machines: Vec<Machine>,
     closed: bool,
 }
@@ -73,7 +78,7 @@ impl Queue {
         self.items.insert((item.priority.urgency, 0, self.submitted), item);
     }
 
-    /// Takes the job whose turn it is. At most `threads` run in the background.
+    /// Takes the next item to run. At most `threads` background items run at once.
     fn pop(&mut self, threads: usize) -> Option<(QueueKey, WorkItem)> {
         let may_start = |item: &WorkItem| {
             !self.locked.contains(&item.priority.lock_address)
@@ -92,7 +97,8 @@ struct Shared {
     wake: Condvar,
 }
 
-/// Runs machines for one node, or for several that share a process.
+/// The threads that run machines, for one node or for several that share a process. Dropping the
+/// pool ends its threads.
 pub struct WorkerPool {
     shared: Arc<Shared>,
     engine: Engine,
@@ -100,8 +106,8 @@ pub struct WorkerPool {
 }
 
 impl WorkerPool {
-    /// A workshop for `threads` cores. One more thread serves only prompts, so that no initial run
-    /// can delay one, however slow its guest.
+    /// Starts `threads` threads (at least 1) that run machines with `engine`. One more thread is
+    /// kept free for prompts, so that no initial run can delay a move, however slow its guest.
     pub fn new(engine: Engine, threads: usize) -> Self {
         let threads = threads.max(1);
         let shared = Arc::new(Shared { queue: Mutex::default(), wake: Condvar::new() });
@@ -112,7 +118,7 @@ impl WorkerPool {
         Self { shared, engine, threads }
     }
 
-    /// The engine.
+    /// The engine with which the pool runs machines.
     pub fn engine(&self) -> Engine {
         self.engine
     }
@@ -121,9 +127,11 @@ impl WorkerPool {
         self.threads
     }
 
-    /// Calls `slice` until it returns a value, each time with a machine in any state and a
-    /// function that says when to pause. Dropping the future cancels the job. `template` shapes the
-    /// machine, if a new one must be made.
+    /// Calls `slice` on the pool's threads until it returns a value. Each call gets a machine,
+    /// which may be in any state, and a function that returns false when it is time to pause. If
+    /// the pool needs a new machine, it makes one from `template`.
+    ///
+    /// Dropping the future cancels the work. The result is `None` if `slice` panics.
     pub(crate) async fn run<T: Send + 'static>(
         &self,
         priority: Priority,
@@ -159,7 +167,7 @@ impl WorkerPool {
 }
 
 impl Shared {
-    /// Runs one slice or waits for one, and says whether the workshop is still open.
+    /// Runs one slice or waits for one, and returns whether the pool is still open.
     fn run_one_slice(&self, engine: Engine, threads: usize) -> bool {
         let mut queue = lock(&self.queue);
         if queue.closed {
@@ -193,7 +201,8 @@ impl Shared {
         queue.machines.push(machine);
         *queue.served.entry(referee).or_default() += began.elapsed();
         if !done {
-            // By doublings, since each change of job costs the pages in which the two differ.
+            // An item moves back only when its running time doubles, since each switch between
+            // items costs a copy of the pages in which their machines differ.
             item.ran += began.elapsed();
             queue.items.insert((urgency, (1 + item.ran.as_secs()).ilog2(), key.2), item);
         }
@@ -226,7 +235,7 @@ mod tests {
         mpsc,
     };
 
-    /// A job of this referee that shares its lock with no other.
+    /// A priority for this referee, with a lock address of its own.
     fn priority(referee: u8, urgency: Urgency) -> Priority {
         static LOCKS: AtomicUsize = AtomicUsize::new(0);
         Priority {

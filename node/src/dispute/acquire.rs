@@ -1,4 +1,4 @@
-//! Getting a dispute's initial state, and room on the node to run it.
+//! Getting a dispute's initial state, and the disk space and memory to run it.
 
 use super::Dispute;
 use crate::{
@@ -16,8 +16,9 @@ use std::{sync::Arc, time::Duration};
 
 const RETRY_ADMISSION: Duration = Duration::from_millis(250);
 
-/// Gets the initial state and the store. Nothing is written before there is room on disk. A job
-/// that waits for memory is fetched meanwhile, so that its submitter may leave.
+/// Gets the initial state and the job's store, or says why the node cannot play. Nothing is written
+/// before disk space is granted. A job that waits for memory is fetched meanwhile, so that its
+/// submitter may leave.
 pub(super) async fn acquire(
     dispute: &Dispute,
     entered: bool,
@@ -31,10 +32,12 @@ pub(super) async fn acquire(
         let (network, provider_requests) = (context.network.clone(), job.provider_requests.clone());
         Fetch::new(network, provider_requests, state, Arc::new(MemoryChunks::default()), known)
     };
-    // A step that is dropped halfway takes the download with it, and the next dispute begins a new one.
+    // If a step is cancelled halfway, its `Fetch` is dropped, and the job's next dispute starts a
+    // new one.
     let resume = || lock(&job.fetch).take().unwrap_or_else(into_memory);
     let pause = |fetch| *lock(&job.fetch) = Some(fetch);
-    // One referee of a panel could take the whole node by saying that we are in all its disputes.
+    // A party that has entered skips admission. With a panel, the referee's word for that is not
+    // enough: one referee could take the whole node by saying that we entered all its disputes.
     let is_committed = entered && (!context.has_panel || dispute.is_resumed);
     if !is_committed {
         context.admission.check_alone(challenge, 0)?;
@@ -103,8 +106,8 @@ pub(super) async fn acquire(
     Ok((job.initial.get_or_try_init(|| load).await?.clone(), store))
 }
 
-/// Waits for `resource`, and calls `queued` if others have it. The dispute's task drops this when entry
-/// closes.
+/// Waits until `resource` is granted, and calls `queued` once if other disputes hold too much of
+/// it. The dispute's task drops this future when entry closes.
 pub(super) async fn wait_for(dispute: &Dispute, resource: Resource, queued: impl FnOnce()) {
     let mut queued = Some(queued);
     loop {

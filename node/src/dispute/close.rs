@@ -10,7 +10,8 @@ use prt_network::wire::{Request, Response, Status};
 use prt_protocol::Standing;
 use std::sync::Arc;
 
-/// Marks the dispute as finished in the store, and offers the final state if it is ours.
+/// Marks the dispute as finished in the store. If our final state is the settled one, stores it and
+/// offers it to peers.
 pub(super) async fn close(
     dispute: &Arc<Dispute>,
     mut solver: Option<Arc<Solver>>,
@@ -24,8 +25,9 @@ pub(super) async fn close(
         return;
     }
     if solver.is_none() && status.as_ref().is_some_and(|status| status.standing == Standing::Won) {
-        // We won while we were down, and may be the only one who has the result. If our store is lost
-        // too, it may be that nobody serves the initial state any more.
+        // We won while we were down, and may be the only party that has the result. The wait has a
+        // limit because, if our store is lost too, perhaps nobody serves the initial state any
+        // more.
         let longest = dispute.challenge.max_wait.unwrap_or(dispute.challenge.entry_window);
         let prepared = Solver::prepare(dispute.clone(), true);
         solver = tokio::time::timeout(longest.into(), prepared).await.ok().and_then(Result::ok);
@@ -47,7 +49,7 @@ pub(super) async fn close(
     log_error(blocking(save).await);
     let Some(state) = final_state else { return };
     network.provide(state, true);
-    // The submitter may be unable to dial us.
+    // Dial the submitter, which may be unable to dial us.
     let referee = dispute.context.settings.referee;
     if let Ok(Response::Contacts(contacts)) =
         network.request(referee, Request::Providers(dispute.id)).await

@@ -11,21 +11,21 @@ use prt_protocol::{Ending, Outcome, Progress, Prompt, Standing, Task};
 #[derive(Debug)]
 pub(super) enum DisputeResult {
     Won,
-    /// It entered, and is out.
+    /// The node entered, and is out.
     Lost(String),
-    /// It meant to enter, and entry closed first.
+    /// The node meant to enter, but entry closed first.
     Missed(String),
-    /// It did not mean to enter.
+    /// The node chose not to enter, or was not allowed to.
     SatOut(String),
     /// The dispute is void, cancelled, or unknown to the referee.
     Over(String),
 }
 
 impl DisputeResult {
-    /// The values of the label `result`.
+    /// The values of the metric label `result`.
     pub const LABELS: [&str; 5] = ["won", "lost", "missed", "sat out", "over"];
 
-    /// Logs it, and returns its name.
+    /// Logs the result for the operator, and returns its metric label.
     pub fn log(&self) -> &'static str {
         let [won, lost, missed, sat_out, over] = Self::LABELS;
         match self {
@@ -46,8 +46,8 @@ pub(crate) fn is_final(status: &Status) -> bool {
 }
 
 impl Dispute {
-    /// What a final `status` means. `unanswered` is the last prompt that was open for us, and
-    /// `has_begun` says whether we had set out to enter.
+    /// Our result, given a final `status`. `unanswered` is the last prompt that was open for us,
+    /// and `has_begun` says whether we had started to prepare our entry.
     pub(super) async fn result(
         &self,
         status: &Status,

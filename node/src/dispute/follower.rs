@@ -1,7 +1,8 @@
 //! The loop of a dispute's task.
 //!
-//! The referee's last word on our standing is its only state: gossip brings that sooner, and the node's
-//! watch brings it for certain. Whenever its prompt changes, the old turn is dropped and a new one begins.
+//! What the loop does depends only on the latest status from the referee. Gossip brings a new
+//! status quickly, and the watcher brings it reliably. When the prompt changes, the loop drops the
+//! old turn and starts a new one.
 
 use super::{
     Dispute, DisputeEvent, StatusReply, Stop, ending, solver::Solver, team::Teams, turn::Turn,
@@ -26,11 +27,14 @@ use tokio::{
     time::sleep_until,
 };
 
-/// Until the referee has been heard on our team's topic, we ask after this long, and then ever less often,
-/// down to the pace of the watch.
+/// Until a notice from the referee has come on our team's topic, we poll for our status: first
+/// after 40 ms, and then with a delay that triples. Past `MAX_POLL_DELAY` we leave it to the
+/// watcher.
 const FIRST_POLL_DELAY: Duration = Duration::from_millis(40);
 const MAX_POLL_DELAY: Duration = Duration::from_secs(2);
 
+/// Work that the loop drives. Replacing it cancels the work, and once finished it is never ready
+/// again.
 type Pending<T> = Fuse<BoxFuture<'static, T>>;
 
 fn pending<T>(work: impl Future<Output = T> + Send + 'static) -> Pending<T> {
@@ -39,7 +43,7 @@ fn pending<T>(work: impl Future<Output = T> + Send + 'static) -> Pending<T> {
 
 pub(super) struct Follower {
     dispute: Arc<Dispute>,
-    /// The latest standing, and when it came.
+    /// The latest status, and when it arrived.
     status: Option<(Status, Instant)>,
     teams: Teams,
     next_poll: Option<Instant>,
@@ -48,15 +52,17 @@ pub(super) struct Follower {
     checking_receipts: Pending<()>,
     signing_up: Pending<()>,
     has_signed_up: bool,
-    /// Whether we ever set out to enter.
+    /// Whether we ever started to prepare our entry.
     has_begun: bool,
     reporting: Pending<()>,
     is_preparing: bool,
     preparing: Pending<Result<Arc<Solver>, String>>,
     solver: Option<Arc<Solver>>,
-    /// What `turn` is at, once there is a bench. A log that was set back may use an id for another task.
+    /// The prompt that `turn` answers. It is `Some(None)` while no prompt is open, and `None` if
+    /// `turn` must be started anew. The id alone is not enough, since a restored referee may reuse
+    /// an id for another task.
     current_prompt: Option<Option<(PromptId, Interval, Task)>>,
-    /// The prompt of our last standing in play.
+    /// The prompt in our last status as a playing party.
     last_prompt: Option<Prompt>,
     /// Answers the open prompt, or while there is none, rebuilds snapshots.
     turn: Pending<()>,
@@ -88,7 +94,8 @@ impl Follower {
         }
     }
 
-    /// Ends all work. Returns the bench, whether we had set out to enter, and our last open prompt.
+    /// Cancels all work. Returns the solver, whether we had started to prepare our entry, and our
+    /// last open prompt.
     pub fn finish(self) -> (Option<Arc<Solver>>, bool, Option<Prompt>) {
         (self.solver, self.has_begun, self.last_prompt)
     }
@@ -177,7 +184,7 @@ impl Follower {
         }
     }
 
-    /// Takes the reported status as our standing, unless we have a later one.
+    /// Takes the status in a reply as ours, unless we have a later one.
     fn on_status_reply(
         &mut self,
         StatusReply { status, known_records }: StatusReply,
@@ -230,7 +237,7 @@ impl Follower {
         self.next_poll = Some(self.next_poll.map_or(now() + wait, |due| due.min(now() + wait)));
     }
 
-    /// Starts the work that our standing calls for.
+    /// Starts the work that our status calls for, unless it is running already.
     fn start_due_work(&mut self) {
         let Some((status, received)) = &self.status else { return };
         let at = |time: Millis| {

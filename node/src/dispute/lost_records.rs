@@ -10,7 +10,8 @@ use std::sync::Arc;
 const MAX_CHECKED: usize = 256;
 
 impl Dispute {
-    /// Looks up our receipts in the referee's log, from the latest back to one that it still has.
+    /// Looks up our receipts in the transcript, from the latest back to the first that it still
+    /// has, and reports the missing ones.
     pub(super) async fn check_receipts(self: Arc<Self>) {
         let (network, referee) = (&self.context.network, self.context.settings.referee);
         let mut lost = Vec::new();
@@ -18,7 +19,7 @@ impl Dispute {
         for receipt in latest {
             match network.records(referee, self.id, receipt.index, 1).await {
                 Ok(records)
-                    if records.first().is_some_and(|logged| logged.receipt.body == receipt) =>
+                    if records.first().is_some_and(|record| record.receipt.body == receipt) =>
                 {
                     break;
                 }

@@ -1,4 +1,8 @@
-//! One dispute, as a party follows it.
+//! The task that plays one dispute.
+//!
+//! [`follow`] is the task, and `follower` is its loop. The loop signs up (`sign_up`), gets the
+//! machine (`acquire`), computes answers (`solver`), sends them (`turn`) and listens to teammates
+//! (`team`). At the end, `ending` tells the operator and `close` stores the result.
 
 mod acquire;
 mod close;
@@ -33,9 +37,11 @@ use tokio::sync::{mpsc, watch};
 use tracing::Instrument;
 
 pub(crate) const RESULT_LABELS: [&str; 5] = DisputeResult::LABELS;
-/// Responses whose standings may wait for the dispute's task. One that is lost comes again by the watch.
+/// The most status replies that may wait for the dispute's task. If one is dropped, the watcher
+/// reports the status later.
 const MAX_QUEUED_REPLIES: usize = 64;
 
+/// What the router passes to a dispute's task.
 pub(crate) enum DisputeEvent {
     Reconnected,
     Over,
@@ -44,43 +50,44 @@ pub(crate) enum DisputeEvent {
     AccessLog { pass: Box<Signed<Receipt>>, prompt: PromptId, access_log: Vec<u8>, heard: Heard },
 }
 
-/// The referee's answer on our standing.
+/// The referee's reply about our status in a dispute.
 pub(crate) struct StatusReply {
-    /// `None` if it does not know the dispute.
+    /// `None` if the referee does not know the dispute.
     pub status: Option<Status>,
-    /// The length of the log as we knew it when we asked. An answer with less is not just an old one:
-    /// the referee has lost records.
+    /// The length of the transcript as we knew it when we asked. A reply with fewer records cannot
+    /// be merely out of date: the referee has lost records.
     pub known_records: u64,
 }
 
 /// Why a party stops following a dispute that may be under way.
 enum Stop {
-    /// The referee does not know it.
+    /// The referee does not know the dispute.
     Unknown,
-    /// This node cannot play it, for this reason.
+    /// This node cannot play the dispute, for this reason.
     CannotPlay(String),
 }
 
-/// What a dispute's turns and jobs share.
+/// The state that a dispute's loop, turns and solver share.
 pub(crate) struct Dispute {
     context: Arc<Context>,
     id: Hash,
     challenge: Challenge,
     job: Arc<Job>,
-    /// Its share of the node, held until its store is marked as finished.
+    /// The dispute's share of the node's limits, held until its store is marked as finished.
     ticket: Ticket,
-    /// Whether the store had it as under way when this task began.
+    /// Whether the store listed the dispute as under way when this task began.
     is_resumed: bool,
     receipts: Mutex<Receipts>,
-    /// Whether our last answer was the one that the referee took.
+    /// Whether the referee recorded our last answer, and not a teammate's. If so, we send the next
+    /// one without waiting for our rank.
     answered_last: AtomicBool,
     /// The entry's proof of work, once it is found.
     proof_of_work: AtomicU64,
-    /// The length of the log in our latest standing.
+    /// The length of the transcript in our latest status.
     records: AtomicU64,
-    /// For the standing that comes with each response to a move.
+    /// Sends the loop the status that comes with each response to a move or an update.
     replies: mpsc::Sender<StatusReply>,
-    /// How far we are on the way in.
+    /// What we are doing to get ready for entry. It is reported to the referee.
     progress: watch::Sender<Progress>,
 }
 
@@ -102,8 +109,8 @@ impl Dispute {
         }
     }
 
-    /// Sends a move or an update, and returns its receipt and whether it was newly logged. The standing
-    /// that comes with it goes to the dispute's task.
+    /// Sends a move or an update. Returns its receipt, and whether this request made the record or
+    /// repeated an earlier one. The status in the response goes to the dispute's loop.
     async fn send_input(&self, request: Request) -> Result<(Signed<Receipt>, bool), Refusal> {
         let known_records = self.records.load(Ordering::Relaxed);
         let Response::Moved { result, first, status } = self.ask(request).await else {
@@ -122,8 +129,8 @@ impl Dispute {
     }
 }
 
-/// Has the node watch for any other status than `status`, which is `None` for a dispute that the referee
-/// does not know.
+/// Tells the watcher to report, within `max_delay`, when our status differs from `status`. That is
+/// `None` for a dispute that the referee does not know.
 pub(crate) fn watch_for_change(
     context: &Context,
     dispute: Hash,
@@ -139,8 +146,8 @@ pub(crate) fn watch_for_change(
     });
 }
 
-/// Follows a dispute until it is over for us. The node goes on watching it while it is under way, in case
-/// the referee's log is set back to where it was not.
+/// Follows a dispute until it is over for us. The node then goes on watching it while it is under
+/// way for others, in case the referee is restored to a point where we were still playing.
 pub(crate) async fn follow(
     context: Arc<Context>,
     id: Hash,
@@ -196,7 +203,7 @@ pub(crate) async fn follow(
             dispute.withdraw(reason).await;
         }
         close::close(&dispute, solver, ended.ok()).await;
-        // A move that is still on its way holds the table a while longer.
+        // Dropping the ticket is not enough: a move in flight holds the `Dispute` a while longer.
         dispute.ticket.release();
     };
     let referee = context.has_panel.then(|| tracing::field::display(context.settings.referee));

@@ -1,4 +1,4 @@
-//! Telling the referee that this node is on its way in, so that entry waits for it.
+//! Signing up and reporting progress, so that the referee keeps entry open for this node.
 
 use super::Dispute;
 use crate::{blocking, lock};
@@ -15,11 +15,12 @@ use std::{
 };
 
 const NONCES_PER_BATCH: u64 = 1 << 14;
-/// No share of the disk counts the receipts of a dispute that has no store yet.
+/// The most receipts after which those of updates are no longer kept. It is low because no disk
+/// limit counts the receipts of a dispute that has no store yet.
 const MAX_RECEIPTS: usize = 1024;
 
 impl Dispute {
-    /// Sends an update, and says whether it was logged.
+    /// Sends an update, and returns whether the referee made a new record of it.
     async fn update(&self, kind: UpdateKind) -> Result<bool, Refusal> {
         let update = self.context.identity.sign(Update::new(self.id, kind));
         let (receipt, first) = self.send_input(Request::Update(update)).await?;
@@ -33,7 +34,7 @@ impl Dispute {
     pub(super) async fn sign_up(self: Arc<Self>) {
         let work = self.find_proof_of_work().await;
         self.proof_of_work.store(work, Ordering::Relaxed);
-        // After a refusal, the standing that came with it says what is left to do.
+        // A refusal needs no handling here: the status in the response tells the loop what to do.
         if self.challenge.max_wait.is_some()
             && self.update(UpdateKind::SignUp { work }).await.is_ok()
         {
@@ -58,8 +59,9 @@ impl Dispute {
         }
     }
 
-    /// Reports each change of activity at once, and progress as often as the referee logs it, until it
-    /// is dropped. The first report goes `at_once` if the referee may have lost the sign-up.
+    /// Reports progress until the future is dropped: at once when the activity changes, as from
+    /// fetching to running, and otherwise as often as the referee records it. Set `at_once` to send
+    /// the first report now, if the referee may have lost the sign-up.
     pub(super) async fn report_progress(self: Arc<Self>, at_once: bool) {
         let interval = Duration::from(self.challenge.report_interval());
         let (mut progress, mut latest) = (self.progress.subscribe(), Progress::Fetching);
@@ -93,9 +95,11 @@ fn withdrawal(reason: &str) -> UpdateKind {
     UpdateKind::Withdraw { reason: reason.into() }
 }
 
-/// Withdraws from every dispute whose entry waits for this party. It is for a node that stops for
-/// good, so that nobody waits out its silence. It asks once, and does not wait for a referee that
-/// is down.
+/// Withdraws `identity` from every dispute of `referee` whose entry waits for it.
+///
+/// Call it when a node stops for good, so that entry need not wait until the node's silence times
+/// out. It sends each request once and ignores failures, so it does not wait for a referee that is
+/// down.
 pub async fn withdraw_from_all(
     network: &Network,
     identity: &Identity,

@@ -1,7 +1,8 @@
-//! A party's computation for one dispute: running its machine in the workshop, and storing what
-//! should outlive the process.
+//! Computing a party's answers in one dispute: running its machine in the worker pool, and storing
+//! what a restart needs.
 //!
-//! No failure of the store stops a party: it says so, and goes on defending its claim from memory.
+//! A failure of the store never stops a party. It logs the error, and goes on defending its claim
+//! from memory.
 
 use super::{
     Dispute,
@@ -33,22 +34,27 @@ use std::{
 };
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-/// A crash costs this much of a run, or an eighth of it if that is more.
+/// The time between two checkpoints, and so the work that a crash loses. In a long run it grows to
+/// an eighth of the time so far.
 const CHECKPOINT_EVERY: Duration = Duration::from_secs(5);
-/// Moves often follow each other closely, and should not have to wait for the rebuilding to pause.
+/// How long to be idle before rebuilding snapshots. Prompts often follow each other closely, and
+/// should not have to wait for the rebuilding to pause.
 const REBUILD_AFTER: Duration = Duration::from_secs(1);
 /// Loading a snapshot hashes all of it, so a restart loads only a few.
 const SNAPSHOTS_LOADED: usize = 4;
 
-/// Each may hold a snapshot budget of its own.
+/// How many inner commitments a dispute keeps for the job's other disputes. Each may take a whole
+/// snapshot budget.
 const RECENT_COMMITMENTS: usize = 2;
 
+/// Computes the answers to one dispute's prompts.
 pub(super) struct Solver {
     dispute: Arc<Dispute>,
     initial: Snapshot,
     run: Arc<Run>,
-    /// The run's party, unless the node has a panel. Then each dispute has its own, which adopts what the
-    /// job has computed, so that no referee's prompts displace what another's need.
+    /// With one referee, this is the run's party. With a panel, each dispute has its own, which
+    /// copies what the job has computed, so that one referee's prompts never evict what another's
+    /// need.
     party: SharedParty,
     /// The latest inner commitments, held for the job's other disputes.
     recent: Mutex<VecDeque<SharedParty>>,
@@ -67,7 +73,8 @@ fn uptime() -> Duration {
 }
 
 impl Solver {
-    /// Gets ready to play, up to the outermost commitment. `entered` says that the party is in already.
+    /// Gets the machine, and runs it to make the outermost commitment. `entered` says that the
+    /// party has entered already, as after a restart. The error says why the node cannot play.
     pub async fn prepare(dispute: Arc<Dispute>, entered: bool) -> Result<Arc<Self>, String> {
         let (context, challenge) = (&dispute.context, &dispute.challenge);
         let began = now();
@@ -97,8 +104,8 @@ impl Solver {
         Ok(solver)
     }
 
-    /// What the dispute needs from here on, by what the guest used in a run that ended `waited`
-    /// after we began.
+    /// What the dispute needs from now on, judged by what the guest used in its run. `waited` is
+    /// the time that fetching and running took, by which the referee extends the allowances.
     fn measured_demand(&self, waited: Duration) -> Demand {
         let (challenge, party) = (&self.dispute.challenge, lock(&self.party));
         let last = party.snapshots().last().map_or(&self.initial, |(_, snapshot)| snapshot);
@@ -170,7 +177,8 @@ impl Solver {
         }
     }
 
-    /// Says whether a checkpoint is due in work that `began` then, and if so takes the turn to write it.
+    /// Returns the permit to write a checkpoint, if one is due and no other write is under way.
+    /// `began` is when the current computation started.
     fn begin_checkpoint(&self, began: Instant) -> Option<OwnedSemaphorePermit> {
         let mut checkpointed = lock(&self.run.checkpointed);
         let is_due = now() - began.max(*checkpointed) > CHECKPOINT_EVERY.max((now() - began) / 8);
@@ -226,7 +234,7 @@ impl Solver {
                 let _writing = writing.acquire().await;
                 log_error(blocking(move || store.put_leaves(prompt.interval, &leaves)).await);
             });
-            // A slow disk must not draw on the reserve.
+            // Wait for the write only briefly, so that a slow disk does not use up the reserve.
             let max_store_wait = Duration::from(self.dispute.challenge.allowances.opening) / 8;
             let _ = tokio::time::timeout(max_store_wait, stored).await;
         }
@@ -248,8 +256,8 @@ impl Solver {
         Ok(())
     }
 
-    /// Runs the program again between the checkpoints that a restart began with, so that later prompts
-    /// find a snapshot nearby. Dropping it pauses the work.
+    /// After a restart, reruns the program between the loaded checkpoints, so that later prompts
+    /// find a snapshot nearby. Dropping the future pauses the work.
     pub async fn rebuild_snapshots(self: Arc<Self>) {
         let Some(interval) = self.dispute.challenge.interval(0, Step(0)) else { return };
         if !self.has_gaps.load(Ordering::Relaxed) {
@@ -266,7 +274,8 @@ impl Solver {
                 solver.has_gaps.store(false, Ordering::Relaxed);
                 return Some(party.snapshots().count());
             };
-            // The conduct decides how the machine runs, so this goes through it, as a prompt for a log.
+            // The conduct decides how the machine runs, so go through it: ask it for the access log
+            // of the gap's last step.
             let (any, never) = (solver.initial.state_hash(), Millis(0));
             let task = Task::Prove { step: Step(end.0 - 1), agreed: any, claim: any, rival: any };
             let prompt = Prompt {
@@ -338,8 +347,9 @@ async fn resume_run(
     })
 }
 
-/// What `budget` leaves for the snapshots after `initial`. It also covers the commitments, up to a
-/// quarter of it, and a sixteenth is for the pages that change before old snapshots are dropped.
+/// The part of `budget` that is left for the snapshots after `initial`. The commitments take up to
+/// a quarter of the budget, and a sixteenth is set aside for the pages that change before old
+/// snapshots are dropped.
 fn later_snapshot_bytes(budget: u64, challenge: &Challenge, initial: &Snapshot) -> u64 {
     let others = CostModel::commitment_bytes(challenge).min(budget / 4) + budget / 16;
     (budget - others).saturating_sub(initial.unshared_bytes(None) as u64)
@@ -357,7 +367,7 @@ fn load_stored_run(
             leaves = leaves.len(),
             "resumed a commitment from the store"
         );
-        // The store holds this very challenge, so its intervals fit.
+        // This cannot fail: the store holds the same challenge, so its intervals are valid.
         let _ = party.recall_leaves(interval, leaves);
     }
     let stored = store.snapshots()?;

@@ -1,5 +1,5 @@
-//! A party's team topics. Anyone can join the honest team, so nothing here is relied on, and all
-//! of it is bounded.
+//! The gossip topics of a party's teams. Anyone can join the honest team, so the party relies on
+//! nothing that teammates send, and limits how much of it it reads.
 
 use super::Dispute;
 use crate::lock;
@@ -19,9 +19,10 @@ const TEAMMATES_DIALLED: usize = 2;
 
 struct Membership {
     team: TeamId,
-    /// What teammates may still send. At zero we are not on the topic.
+    /// The bytes that teammates may still send. At zero we are not subscribed to the topic.
     budget: usize,
-    /// Whether the referee has been heard there, so that it has our subscription.
+    /// Whether a notice from the referee has come on the topic, which shows that it has our
+    /// subscription.
     confirmed: bool,
 }
 
@@ -36,6 +37,7 @@ impl Teams {
         Self { dispute, joined: Vec::new() }
     }
 
+    /// Subscribes to the topics of the teams in `seat`, and leaves all others.
     pub fn join_teams(&mut self, seat: &Seat) {
         let teams = &seat.teams[..seat.teams.len().min(Challenge::MAX_STAGES)];
         let same =
@@ -80,7 +82,8 @@ impl Teams {
         self.joined.last().is_some_and(|held| held.confirmed)
     }
 
-    /// Judges a teammate's log, and says whether it answers the `wanted` prompt.
+    /// Tells the network whether to forward a teammate's access log, and returns whether it answers
+    /// the `wanted` prompt.
     pub fn validate_access_log(
         &mut self,
         pass: &Signed<Receipt>,
@@ -104,7 +107,7 @@ impl Teams {
                 Ok(_) => Verdict::Forward,
                 Err(_) => Verdict::Reject,
             },
-            // An honest log can come before its prompt, or after another.
+            // An honest teammate's access log can arrive before its prompt, or after the next one.
             _ => Verdict::Ignore,
         };
         network.judge(heard, verdict);

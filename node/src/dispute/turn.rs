@@ -17,12 +17,13 @@ use std::{
 use tokio::{sync::oneshot, time::sleep_until};
 use tracing::Instrument;
 
-/// Each doubling of the rank waits this share of the allowance longer.
+/// Member 1 waits 1/16 of the allowance, members 2 and 3 wait 2/16, and so on.
 const SLOTS_PER_ALLOWANCE: u32 = 16;
 const MIN_RESEND_DELAY: Duration = Duration::from_millis(250);
 const MAX_RESEND_DELAY: Duration = Duration::from_secs(4);
 
-/// A prompt that is open for this party, with the means to answer it.
+/// A prompt that is open for this party, and the means to answer it.
+/// [`Conduct::play`](crate::Conduct::play) gets one for each prompt.
 pub struct Turn {
     pub(super) dispute: Arc<Dispute>,
     pub(super) prompt: Prompt,
@@ -34,7 +35,8 @@ pub struct Turn {
 }
 
 impl Turn {
-    /// Prepares the answer at once, whoever may send it in the end.
+    /// Computes the answer, or takes a teammate's access log, and hands it to the conduct. Every
+    /// member computes at once, even if a teammate is likely to answer first.
     pub(super) async fn run(
         self,
         solver: Arc<Solver>,
@@ -55,7 +57,7 @@ impl Turn {
         }
     }
 
-    /// An access log goes out only if the verifier takes it.
+    /// Refuses an access log that the step verifier rejects.
     fn checked(&self, answer: Answer) -> Result<Answer, String> {
         if let (Task::Prove { agreed, step, .. }, Answer::Prove(access_log)) =
             (self.prompt.task, &answer)
@@ -67,17 +69,18 @@ impl Turn {
         Ok(answer)
     }
 
-    /// The prompt.
+    /// The referee's request that this turn answers.
     pub fn prompt(&self) -> &Prompt {
         &self.prompt
     }
 
-    /// The terms.
+    /// The challenge of the dispute that the prompt belongs to.
     pub fn challenge(&self) -> &Challenge {
         &self.dispute.challenge
     }
 
-    /// When an answer will be late, if the referee's time does not stand still before.
+    /// The instant after which an answer is too late, unless the referee stops the dispute's clock
+    /// before then.
     pub fn deadline(&self) -> Instant {
         self.deadline
     }
@@ -87,14 +90,17 @@ impl Turn {
         self.pass.as_ref()
     }
 
-    /// The party's network.
+    /// The node's network handle, for a conduct that sends messages of its own.
     pub fn network(&self) -> &Network {
         &self.dispute.context.network
     }
 
-    /// Plays as an honest party does. An entry goes at once. A team's move goes at once from rank
-    /// 0 and from whoever answered last; the others follow by rank, by half the allowance at the
-    /// latest, so a team sends about one answer and none relies on another.
+    /// Sends `answer` when an honest party would.
+    ///
+    /// An entry is sent at once. So is a team's move, by the member of rank 0 and by the member
+    /// whose answer was recorded last. Member 1 waits 1/16 of the allowance, members 2 and 3 wait
+    /// 2/16, and so on, up to half of it. So a team sends about one answer, and no member relies on
+    /// another.
     pub async fn play(self, answer: Answer) {
         if !matches!(answer, Answer::Commit { .. })
             && !self.dispute.answered_last.load(Ordering::Relaxed)
@@ -115,13 +121,15 @@ impl Turn {
                 log: access_log.clone(),
             });
         }
-        // A referee that was restored from a backup refuses a move that is ahead of its log, and may then
-        // catch up before we see any difference. So a refused move is sent again while its prompt is open.
+        // A referee that was restored from a backup refuses a move that is ahead of its transcript,
+        // and may then catch up before we see any difference. So a refused move is sent again while
+        // its prompt is open.
         let pause = (Duration::from(self.prompt.due - self.prompt.issued) / 4)
             .clamp(MIN_RESEND_DELAY, MAX_RESEND_DELAY);
         let mut has_logged = false;
         while let Err(refusal) = self.send(answer.clone()).await {
-            // The other team's answer, or a teammate's other one, may have come first.
+            // These refusals are normal: the other team's answer, or a different one from a
+            // teammate, may have come first.
             let is_usual = matches!(refusal, Refusal::NotPrompted | Refusal::Over);
             if !is_usual && !std::mem::replace(&mut has_logged, true) {
                 tracing::error!("the referee refused a move: {}", printable(&refusal.to_string()));
@@ -133,7 +141,13 @@ impl Turn {
         }
     }
 
-    /// Sends `answer` now, and again until the referee has ruled on it.
+    /// Sends `answer` now, and retries until the referee accepts or refuses it.
+    ///
+    /// # Errors
+    ///
+    /// The referee's [`Refusal`], such as [`Refusal::NotPrompted`] if the prompt is no longer open.
+    /// It is [`Refusal::OtherDispute`] if the referee does not know the dispute or declines the
+    /// request.
     pub async fn send(&self, answer: Answer) -> Result<(), Refusal> {
         let dispute = self.dispute.clone();
         let mv = dispute.context.identity.sign(Move {
@@ -142,8 +156,8 @@ impl Turn {
             answer,
         });
         dispute.context.metrics.moves.inc();
-        // The next prompt often beats the receipt here, and ends the turn. A task of its own waits
-        // for the response that is on its way, and stops asking once the turn is over.
+        // The next prompt often arrives before this move's receipt, and ends the turn. So a
+        // separate task waits for the response. It gives up `MAX_BACKOFF` after the turn has ended.
         let (mut sender, result) = oneshot::channel();
         let deliver = async move {
             let asked = dispute.send_input(Request::Move(mv.clone()));

@@ -30,11 +30,12 @@ use std::{
     time::{Duration, Instant},
 };
 
-/// The search for providers is repeated this often while nothing comes, and otherwise ever more rarely.
+/// The time between two searches for providers while no chunk arrives. While chunks do arrive, it
+/// grows to `MAX_SEARCH_INTERVAL`.
 const SEARCH_EVERY: Duration = Duration::from_secs(2);
 const MAX_SEARCH_INTERVAL: Duration = Duration::from_secs(16);
-/// What was fetched is stored at least this often. Peers can have it from then on, and a restart goes on
-/// from there.
+/// Fetched chunks are stored at least this often. Once stored, peers can fetch them and a restart
+/// keeps them.
 const STORE_EVERY: Duration = Duration::from_millis(500);
 const STORE_CHUNKS: usize = 2048;
 
@@ -50,13 +51,14 @@ pub(crate) enum FetchError {
     Store(#[from] StoreError),
 }
 
-/// For each referee, the request that asks it who may hold a state.
+/// For each referee, the request for the peers that may hold a state.
 pub(crate) type ProviderRequests = Arc<Mutex<BTreeMap<PeerId, Request>>>;
 
+/// The result of a request that was in flight.
 enum FetchEvent {
     Chunks(PeerId, Instant, Vec<ChunkId>, Box<Result<Response, RequestError>>),
     List(PeerId, Option<Vec<Prefix>>),
-    /// With the referee that named them, if one did.
+    /// Peers that may hold the state, and the referee that named them, if one did.
     Providers(Vec<PeerId>, Option<PeerId>),
 }
 
@@ -68,7 +70,7 @@ pub(crate) struct Fetch {
     sink: Arc<dyn ChunkSink>,
     /// Chunks of other states, which need not travel again.
     known: Option<Arc<dyn ChunkSource>>,
-    /// Give up after this long with no chunk.
+    /// The download fails after this long with no new chunk. With `None` it never gives up.
     pub stall_timeout: Option<Duration>,
     /// How many chunks came over the network.
     pub fetched: u64,
@@ -78,12 +80,12 @@ pub(crate) struct Fetch {
     banned: HashSet<PeerId>,
     search_count: u32,
     searched: Instant,
-    /// Not yet looked for at home.
+    /// Chunks that are needed, and that we have not yet looked for locally.
     unseen: Vec<ChunkId>,
     seen: HashSet<ChunkName>,
     in_flight: FuturesUnordered<BoxFuture<'static, FetchEvent>>,
     unstored: Vec<(ChunkName, Vec<u8>)>,
-    /// One write at a time goes on beside the fetching.
+    /// The write in progress. There is at most one, and fetching goes on meanwhile.
     storing: Fuse<BoxFuture<'static, Result<(), StoreError>>>,
 }
 
@@ -116,7 +118,7 @@ impl Fetch {
         }
     }
 
-    /// Fetches the root chunk alone, which tells what the rest may cost.
+    /// Fetches only the root chunk, which gives the machine's size and so bounds the download.
     pub async fn summary(&mut self) -> Result<StateSummary, FetchError> {
         Ok(StateSummary::from_root_chunk(self.state, &self.root_chunk().await?)?)
     }
@@ -130,7 +132,7 @@ impl Fetch {
         Ok(blocking(move || sink.get(&root)).await.unwrap_or_default())
     }
 
-    /// Puts the state into `sink` from now on, beginning with the root chunk that is here.
+    /// Stores chunks in `sink` from now on, and copies the root chunk there.
     pub async fn redirect(&mut self, sink: Arc<dyn ChunkSink>) -> Result<(), FetchError> {
         let root = name(&ChunkId::root(self.state));
         self.unstored.extend(self.sink.get(&root).map(|bytes| (root, bytes)));
@@ -145,7 +147,7 @@ impl Fetch {
         self.fetch_missing(Some((pages + pages / 32 + 128) as usize)).await
     }
 
-    /// Fetches all of the state, as being at step 0.
+    /// Fetches all of the state, and returns it as a snapshot of step 0.
     pub async fn snapshot(&mut self) -> Result<Snapshot, FetchError> {
         self.download().await?;
         let (sink, state) = (self.sink.clone(), self.state);
@@ -171,8 +173,8 @@ impl Fetch {
         }
     }
 
-    /// Goes on until nothing is missing. With a `limit` on their number, that includes the chunks
-    /// below those that come.
+    /// Fetches until no chunk is missing. With a `limit`, it also fetches all descendants of those
+    /// chunks, and fails if it finds more than `limit` chunks in all.
     async fn fetch_missing(&mut self, limit: Option<usize>) -> Result<(), FetchError> {
         let (mut progressed, mut stored) = (now(), now());
         loop {
@@ -236,13 +238,14 @@ impl Fetch {
         Ok(())
     }
 
-    /// Stores all that has come.
+    /// Stores all fetched chunks, and waits until they are written.
     async fn store(&mut self) -> Result<(), FetchError> {
         self.begin_storing().await?;
         Ok(self.begin_storing().await?)
     }
 
-    /// Sorts some unseen chunks into those that we hold and those to ask for.
+    /// Looks for a batch of unseen chunks in `sink` and `known`, and schedules requests for the
+    /// rest.
     async fn check_local_chunks(&mut self) {
         let some = self.unseen.split_off(self.unseen.len().saturating_sub(STORE_CHUNKS));
         let ids: Vec<_> = some.into_iter().filter(|id| self.seen.insert(name(id))).collect();
@@ -296,8 +299,9 @@ impl Fetch {
         }
     }
 
-    /// The first search takes one peer from each referee, which for an initial state is the submitter: a small state
-    /// should cost the other parties nothing. Later ones ask Kademlia and the neighbours too.
+    /// Looks for providers. The first search takes only one peer from each referee, which for an
+    /// initial state is the submitter, so that a small state costs the other parties nothing. Later
+    /// searches take more, and also ask Kademlia and the neighbours.
     fn search(&mut self) {
         (self.search_count, self.searched) = (self.search_count.saturating_add(1), now());
         let most = if self.search_count == 1 { 1 } else { MAX_PROVIDERS };
@@ -328,8 +332,8 @@ impl Fetch {
         }
     }
 
-    /// The first of the `peers` that a referee has named always gets a place, so that no crowd can keep the
-    /// submitter out.
+    /// Adds `peers` as providers. The first that a referee names always gets a place, so that a
+    /// crowd of other peers cannot keep the submitter out.
     fn on_providers(&mut self, peers: Vec<PeerId>, named_by: Option<PeerId>) {
         for (at, peer) in peers.into_iter().enumerate() {
             if !self.network.referees().contains(&peer) && !self.banned.contains(&peer) {

@@ -1,8 +1,10 @@
-//! Whom to ask for which chunks. It does no I/O, and time is an argument.
+//! Which provider to ask for which chunks. This module does no I/O, and takes the time as an
+//! argument.
 //!
-//! A provider that is fetching the state itself lists what it has, and is asked only for that. Any other
-//! is taken to have everything. Peers that fetch together each ask the others' source for a different
-//! share first, so that a chunk crosses a narrow link about once.
+//! A provider that is still fetching the state lists the chunks that it has, and is asked only for
+//! those. Any other provider is assumed to have all of them. Peers that fetch at the same time each
+//! ask the source for a different share first and get the rest from each other, so that a chunk
+//! crosses the source's link about once.
 
 use super::window::{MAX_REQUESTS, Window};
 use crate::chunks::{Prefix, prefix};
@@ -16,16 +18,17 @@ use std::{
 };
 
 pub(super) const MAX_PROVIDERS: usize = 8;
-/// A chunk that is still missing this long after it was first asked for, and twice what a provider
-/// needs for a response, is asked of that provider too if it has nothing else to do.
+/// An idle provider is asked for a chunk that is already in flight once the first request is older
+/// than both this and twice that provider's latency.
 const OVERDUE_AFTER: Duration = Duration::from_millis(750);
-/// A provider that was busy or had nothing new rests this long, and twice as long each time again.
+/// A provider that was busy or had nothing new is not asked for this long. The pause doubles each
+/// time that it happens again.
 pub(super) const FIRST_BACKOFF: Duration = Duration::from_millis(250);
 const MAX_BACKOFF: Duration = Duration::from_secs(2);
-/// A provider that has listed nothing new for this long is not counted on for its share.
+/// If a provider has listed nothing new for this long, we stop leaving it a share to fetch.
 const STALE_AFTER: Duration = Duration::from_secs(5);
 const MAX_LISTED: usize = 1 << 18;
-/// How many chunks are looked at to find one of our own share.
+/// How many chunks to scan, at most, for each one of our own share that we want.
 const SEARCH_PER_CHUNK: usize = 4 * MAX_PROVIDERS;
 
 type Key = (Hash, u8);
@@ -45,7 +48,8 @@ fn wrapping_from<T: Ord + Copy>(set: &BTreeSet<T>, start: T) -> impl Iterator<It
     set.range(start..).chain(set.range(..start))
 }
 
-/// Of several peers, the one with the highest claim to a chunk fetches it for all.
+/// Rendezvous hashing: of the peers that fetch a state together, the one with the highest score for
+/// a chunk fetches it from the source.
 fn rendezvous_score(peer: &PeerId, hash: &Hash) -> u64 {
     let own = peer.as_ref().digest().last_chunk().map_or(0, |end| u64::from_le_bytes(*end));
     let mixed = (own ^ u64::from_le_bytes(prefix(hash))).wrapping_mul(0x9e37_79b9_7f4a_7c15);
@@ -58,7 +62,7 @@ struct Missing {
     in_flight: u32,
 }
 
-/// A pause that doubles while it brings nothing.
+/// A pause that doubles after each useless attempt.
 struct Backoff {
     until: Instant,
     length: Duration,
@@ -71,8 +75,9 @@ impl Backoff {
     }
 }
 
+/// The chunks that a provider has listed, while it is fetching the state itself.
 struct HeldList {
-    /// Those that we lack.
+    /// The listed chunks that we lack.
     chunks: BTreeSet<Prefix>,
     count: u64,
     last_grown: Instant,
@@ -83,10 +88,11 @@ struct Provider {
     requests: usize,
     in_flight: usize,
     backoff: Backoff,
-    /// When it last sent a chunk, or was found.
+    /// When the provider last sent a chunk, or else when it was found.
     last_useful: Instant,
     listed: Option<HeldList>,
-    /// When to ask for its list. That is over once it seems to have everything.
+    /// When to ask for the provider's list next. `wants_poll` is cleared once it seems to have
+    /// every chunk.
     poll: Backoff,
     wants_poll: bool,
 }
@@ -94,7 +100,7 @@ struct Provider {
 pub(super) struct Schedule {
     own: PeerId,
     missing: BTreeMap<Key, Missing>,
-    /// The missing chunks that are not on their way.
+    /// The missing chunks that no request in flight names.
     unrequested: BTreeSet<Key>,
     received: HashSet<Prefix>,
     providers: BTreeMap<PeerId, Provider>,
@@ -132,8 +138,9 @@ impl Schedule {
         }
     }
 
-    /// Takes `peer` on in place of the idlest provider, if that has been idle for a while or this one is
-    /// `preferred_by` a referee.
+    /// Adds `peer` as a provider. If all places are taken, it replaces the provider that has been
+    /// idle longest, but only if that was for `OVERDUE_AFTER`, or `peer` is `preferred_by` a
+    /// referee.
     pub fn add_provider(&mut self, now: Instant, peer: PeerId, preferred_by: Option<PeerId>) {
         self.preferred.extend(preferred_by.map(|referee| (referee, peer)));
         if peer == self.own || self.providers.contains_key(&peer) {
@@ -218,7 +225,8 @@ impl Schedule {
             None => self.own_share(now, start, room),
         };
         if chosen.is_empty() && provider.requests == 0 && provider.listed.is_none() {
-            // However others pass these around, one willing provider ends it.
+            // Ask for overdue chunks too, so that one willing provider is enough to finish, however
+            // the others stall.
             let overdue_after = OVERDUE_AFTER.max(2 * provider.window.latency);
             let overdue = self.missing.iter().filter(|(_, missing)| {
                 missing.first_asked.is_some_and(|asked| now - asked > overdue_after)
@@ -228,7 +236,8 @@ impl Schedule {
         chosen
     }
 
-    /// Idle chunks that no other peer is about to fetch, or if there are none, any.
+    /// Unrequested chunks that no other peer is about to fetch. If there are none, any unrequested
+    /// chunks.
     fn own_share(&self, now: Instant, start: Prefix, room: usize) -> Vec<Key> {
         let is_fetching = |provider: &Provider| {
             provider.listed.as_ref().is_some_and(|listed| now - listed.last_grown < STALE_AFTER)
@@ -254,7 +263,8 @@ impl Schedule {
         if own.is_empty() { unrequested().take(room).copied().collect() } else { own }
     }
 
-    /// The request for `ids` that went to `peer` at `asked` is over, and brought `chunks` of them.
+    /// Handles the end of the request for `ids` that was sent to `peer` at `asked`. `chunks` is the
+    /// number of valid chunks in the response.
     pub fn on_response(
         &mut self,
         now: Instant,

@@ -1,12 +1,13 @@
-//! How many chunks to have on their way from one provider: enough to fill the link, and so few that
-//! nothing waits long behind them.
+//! The congestion window for one provider: enough chunks in flight to fill the link, but so few
+//! that other messages do not wait long behind them.
 
 use prt_network::wire::MAX_CHUNKS;
 use std::time::Duration;
 
 pub(super) const MAX_REQUESTS: usize = 12;
 const INITIAL_WINDOW: f64 = 4.0;
-/// The window grows while responses take less than this beyond the quickest, and shrinks past twice that.
+/// The window grows while responses take less than this longer than the quickest one. It shrinks
+/// when the extra delay is more than twice this.
 const TARGET_QUEUE_DELAY: Duration = Duration::from_millis(500);
 /// The quickest response may itself have waited behind others, so it counts as no more than this.
 const MAX_ROUND_TRIP: Duration = Duration::from_secs(2);
@@ -15,7 +16,7 @@ const MAX_ROUND_TRIP: Duration = Duration::from_secs(2);
 pub(super) struct Window {
     chunks: f64,
     quickest: Duration,
-    /// What the last response took.
+    /// The time that the last response took.
     pub latency: Duration,
 }
 
@@ -24,14 +25,14 @@ impl Window {
         Self { chunks: INITIAL_WINDOW, quickest: MAX_ROUND_TRIP, latency: Duration::ZERO }
     }
 
-    /// How many chunks the next request may name, with `in_flight` on their way.
+    /// How many chunks the next request may name, when `in_flight` are requested already.
     pub fn room(&self, in_flight: usize) -> usize {
         let window = self.chunks as usize;
         let batch = window.div_ceil(4).min(MAX_CHUNKS);
         if in_flight + batch <= window { batch } else { 0 }
     }
 
-    /// A response brought `chunks` after `latency`.
+    /// Adjusts the window after a response that brought `chunks` and took `latency`.
     pub fn update(&mut self, chunks: usize, latency: Duration) {
         (self.latency, self.quickest) = (latency, self.quickest.min(latency));
         let waited = latency - self.quickest;

@@ -1,4 +1,4 @@
-//! Getting a referee's signed outcome, and checking it against the end of its log.
+//! Getting a referee's signed outcome, and checking it against the last record of its transcript.
 
 use crate::{Client, OutcomeFault, RefereeState, SubmitError, client::read_challenge};
 use prt_certificate::Vote;
@@ -7,12 +7,17 @@ use prt_protocol::{Challenge, PartyId};
 use prt_records::{Details, InputV2, Statement};
 
 impl Client {
-    /// What the referee signs for the dispute of `terms`, which its `details` say is over. The statement
-    /// lists any winner that `terms` or `required` name.
+    /// Fetches and checks the referee's signed statement of how the dispute of `terms` ended. Call
+    /// it once the dispute's `details` have an outcome. The statement lists each winner that
+    /// `terms` or `required` names as required.
+    ///
+    /// It returns [`RefereeState::Signed`], or [`RefereeState::TwoOutcomes`] if the transcript ends
+    /// with another outcome than the statement gives.
     ///
     /// # Errors
     ///
-    /// [`SubmitError::Unproven`] if a signature does not hold, or the log does not end as stated.
+    /// [`SubmitError::Unproven`] if the statement fails any other check. Otherwise as for
+    /// [`details`](Self::details).
     pub async fn signed_outcome(
         &self,
         terms: &Challenge,
@@ -44,7 +49,7 @@ impl Client {
                     == (dispute, last, record.input.digest())
         });
         match record.as_ref().map(|record| (&record.input, record)) {
-            Some((InputV2::Outcome(logged), record)) if *logged != statement.outcome => {
+            Some((InputV2::Outcome(recorded), record)) if *recorded != statement.outcome => {
                 Ok(RefereeState::TwoOutcomes(Box::new((vote.outcome, record.clone()))))
             }
             Some((InputV2::Outcome(_), record))

@@ -1,4 +1,4 @@
-//! Posing one job to several referees, and following it until a quorum of them agree.
+//! Submitting one job to several referees, and following it until a quorum of them agree.
 
 mod check;
 mod report;
@@ -20,29 +20,32 @@ use std::{
 };
 use tokio::sync::{Notify, mpsc::Receiver};
 
-/// Once the result is clear, the other referees have this long, so that one which disagrees is named.
+/// Once the result is clear, the other referees have this long to answer, so that the report can
+/// name one that disagrees.
 const GRACE_PERIOD: Duration = Duration::from_secs(2);
 /// A referee that is connected counts as silent after this long with no answer.
 const SILENT_AFTER: Duration = Duration::from_secs(5);
 
-/// What [`PanelClient::follow`] does before each referee, beside following the job.
+/// What [`PanelClient::follow`] does with the job at each referee.
 #[derive(Debug, Clone, Copy)]
 #[non_exhaustive]
 pub enum Action<'a> {
-    /// Opens it, signed by this submitter.
+    /// Opens the dispute, signed by this submitter, and waits for its outcome.
     Open(&'a Identity),
-    /// Nothing.
+    /// Waits for the outcome of a dispute that was opened earlier.
     Wait,
-    /// Cancels it, as this submitter.
+    /// Cancels the dispute, signed by this submitter, and waits for its outcome.
     Cancel(&'a Identity),
-    /// Asks only where it stands now.
+    /// Asks for the dispute's current details, and does not wait for an outcome.
     Ask,
 }
 
-/// Speaks to every referee of a panel, and checks what each of them signs. A panel may have one referee.
+/// A client of every referee of a panel, which checks what each of them signs. A panel may have
+/// just one referee.
 ///
-/// Call [`follow`](Self::follow). If the report has an [accepted](PanelReport::accepted) hash, fetch the
-/// [`final_state`](Self::final_state), and keep the report's [`certificate`](PanelReport::certificate).
+/// Call [`follow`](Self::follow). If the report has an [accepted](PanelReport::accepted) hash,
+/// fetch the [`final_state`](Self::final_state), and keep the report's
+/// [`certificate`](PanelReport::certificate).
 pub struct PanelClient {
     panel: Panel,
     clients: Vec<Client>,
@@ -53,11 +56,13 @@ pub struct PanelClient {
 type SharedReport = Mutex<(PanelReport, Vec<Instant>)>;
 
 impl PanelClient {
-    /// How long a panel's silent referees are waited for, once nothing else could make a quorum.
+    /// How long [`follow`](Self::follow) waits for a silent referee when only silent referees could
+    /// still change the result.
     pub const GIVE_UP_AFTER: Duration = Duration::from_secs(30);
 
-    /// `network` must have been started as [`Role::Submitter`](prt_network::Role::Submitter), and follow
-    /// each referee of `panel`. The client serves the `initial` state, which opening a job needs.
+    /// A client of `panel` that serves the `initial` state, if one is given. To open a job, give
+    /// it, so that the nodes can fetch it. `network` must have been started as
+    /// [`Role::Submitter`](prt_network::Role::Submitter), and must follow each referee of `panel`.
     ///
     /// # Errors
     ///
@@ -81,12 +86,18 @@ impl PanelClient {
         &self.clients
     }
 
-    /// Takes `action` for `job` before each referee, whichever one it names, and shows `is_enough` how it
-    /// goes. The `required` parties count as such beside those of the terms.
+    /// Takes `action` for `job` at each referee, and passes the report to `is_enough` as it
+    /// changes. The field `job.referee` is ignored. The parties in `required` count as required, in
+    /// addition to those that `job` names. A referee's error is in its part of the report.
     ///
-    /// It returns when a quorum has signed one result, when none can any more, or when `is_enough` says so.
-    /// It also gives up after [`GIVE_UP_AFTER`](Self::PATIENCE) on referees that are silent, if no other is still
-    /// at work. But to open a job or wait for it, it goes on for as long as all are silent.
+    /// It returns in any of these cases:
+    ///
+    /// - A quorum has signed one outcome, no quorum is possible any more, or `is_enough` returns
+    ///   true. With [`Action::Ask`], answers from a quorum are enough. The other referees then have
+    ///   up to 2 more seconds to answer.
+    /// - Every referee has either finished or been silent for
+    ///   [`GIVE_UP_AFTER`](Self::GIVE_UP_AFTER). But [`Action::Open`] and [`Action::Wait`] go on
+    ///   waiting for as long as all referees are silent.
     pub async fn follow(
         &self,
         job: &Challenge,
@@ -112,7 +123,7 @@ impl PanelClient {
             self.mark_silent_referees(report, last_answers);
             let (is_enough, mut is_done) =
                 (is_enough(report), self.should_give_up(report, last_answers, action));
-            if let Some(is_anyone_awaited) = self.is_anyone_awaited(report, action, is_enough) {
+            if let Some(is_anyone_awaited) = self.awaits_more(report, action, is_enough) {
                 grace.start();
                 is_done |= !is_anyone_awaited || grace.is_over();
             }
@@ -124,14 +135,16 @@ impl PanelClient {
         shared.into_inner().unwrap_or_else(std::sync::PoisonError::into_inner).0
     }
 
-    /// Whether the referee at this place is not connected, though it has had so long.
+    /// Whether the referee at `index` is not connected, although this client started more than
+    /// `timeout` ago.
     fn is_unreachable(&self, index: usize, timeout: Duration) -> bool {
         let client = &self.clients[index];
         now() - self.started > timeout && client.network.referee_trouble(&client.referee).is_some()
     }
 
-    /// `Some` once `report` has what was wanted, with whether any referee may add to it in a moment.
-    fn is_anyone_awaited(
+    /// `None` until `report` has what the caller wanted. After that, whether a reachable referee
+    /// has yet to answer.
+    fn awaits_more(
         &self,
         report: &PanelReport,
         action: Action<'_>,
@@ -147,7 +160,8 @@ impl PanelClient {
             .then(|| report.referees.iter().enumerate().any(is_awaited))
     }
 
-    /// Whether only silent referees could still change `report`, and they have been waited for enough.
+    /// Whether only silent referees could still change `report`, and we have waited long enough for
+    /// them.
     fn should_give_up(
         &self,
         report: &PanelReport,
@@ -217,7 +231,7 @@ impl PanelClient {
         }
     }
 
-    /// The means to fetch the state that `report` has accepted, if it has.
+    /// A handle for fetching the state that `report` has accepted. `None` if it has accepted none.
     pub fn final_state(&self, report: &PanelReport) -> Option<FinalState> {
         let disputes =
             report.agreeing().filter_map(|one| Some((peer_of(&one.referee)?, one.dispute)));

@@ -1,33 +1,34 @@
-//! What each referee of a panel has said of a job, and what that adds up to.
+//! What each referee of a panel has said about a job, and whether a quorum agrees.
 
 use crate::SubmitError;
 use prt_certificate::{Certificate, Panel, Vote};
 use prt_protocol::{Challenge, Hash, PartyId};
 use prt_records::{Details, RecordV2, Signed, Statement};
 
-/// Where a job stands with one referee.
+/// What one referee has said about a job so far.
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum RefereeState {
-    /// It answers, and has signed no outcome yet.
+    /// The referee answers, and has signed no outcome yet.
     UnderWay,
-    /// It does not answer, for this reason.
+    /// The referee does not answer, for this reason.
     Silent(String),
-    /// It has signed this outcome, and its log ends with the same.
+    /// The referee has signed this outcome, and its transcript ends with the same one.
     Signed(Box<Vote>),
-    /// It has signed this statement, and a record with another outcome. The two prove it to anybody.
+    /// The referee has signed both this statement and a record with another outcome. Together they
+    /// prove to anybody that it is faulty.
     TwoOutcomes(Box<(Signed<Statement>, RecordV2)>),
-    /// It will give no outcome that counts.
+    /// The referee will give no outcome that counts, because of this error.
     Failed(SubmitError),
 }
 
 impl RefereeState {
-    /// Whether it has had its say.
+    /// Whether the state can no longer change: the referee has signed an outcome or failed.
     pub fn is_final(&self) -> bool {
         !matches!(self, Self::UnderWay | Self::Silent(_))
     }
 
-    /// `under-way`, `silent`, `signed`, `two-outcomes` or `failed`.
+    /// The state's name in reports: `under-way`, `silent`, `signed`, `two-outcomes` or `failed`.
     pub fn name(&self) -> &'static str {
         match self {
             Self::UnderWay => "under-way",
@@ -43,23 +44,25 @@ impl RefereeState {
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct RefereeReport {
-    /// Its key.
+    /// The referee's public key.
     pub referee: PartyId,
-    /// The id that the job has before it.
+    /// The id of the job's dispute at this referee. Each referee has a different one.
     pub dispute: Hash,
-    /// Its last word on the dispute. What it has signed replaces what it only said.
+    /// The latest details from the referee, if it has answered. Once it signs an outcome, the
+    /// signed values replace the unsigned ones.
     pub details: Option<Details>,
-    /// How far that can be relied on.
+    /// Whether the referee has signed an outcome, and so whether `details` can be relied on.
     pub state: RefereeState,
 }
 
 impl RefereeReport {
-    /// Its details, if it has signed their outcome.
+    /// The referee's details, if it has signed their outcome.
     pub fn signed(&self) -> Option<&Details> {
         self.details.as_ref().filter(|_| matches!(self.state, RefereeState::Signed(_)))
     }
 
-    /// The hash that it has settled on, with every required party among the winners.
+    /// The final state hash that the referee has signed. `None` unless the dispute settled with
+    /// every required party among the winners.
     pub fn result(&self) -> Option<Hash> {
         let counts = |details: &&Details| details.required_missing.is_empty() && !details.cancelled;
         self.signed().filter(counts)?.summary.outcome?.final_state_hash()
@@ -81,7 +84,8 @@ impl RefereeReport {
         }
     }
 
-    /// What two referees that agree have in common: the kind of outcome, its hash, and whether that counts.
+    /// What two referees must share to agree: the kind of outcome, its hash, and whether that hash
+    /// counts as a result.
     fn outcome(&self) -> Option<(&'static str, Option<Hash>, bool)> {
         let details = self.signed()?;
         Some((
@@ -91,7 +95,7 @@ impl RefereeReport {
         ))
     }
 
-    /// Whether it last said that the dispute is under way.
+    /// Whether the referee last said that the dispute is under way.
     pub(super) fn is_open(&self) -> bool {
         self.details.as_ref().is_some_and(|details| details.summary.outcome.is_none())
     }
@@ -107,15 +111,16 @@ impl RefereeReport {
 pub struct PanelReport {
     /// The referees and their quorum.
     pub panel: Panel,
-    /// The job, as posed to the first of them.
+    /// The job, as the challenge for the panel's first referee.
     pub job: Challenge,
-    /// In the order of the panel.
+    /// One report for each referee, in the order of the panel.
     pub referees: Vec<RefereeReport>,
     required: Vec<PartyId>,
 }
 
 impl PanelReport {
-    /// A report in which nobody has answered yet. `required` count beside the parties of the terms.
+    /// A report in which no referee has answered yet. The parties in `required` count as required,
+    /// in addition to those that `job` names.
     pub fn new(panel: Panel, job: &Challenge, required: &[PartyId]) -> Self {
         let silent = |referee: &PartyId| RefereeReport {
             referee: *referee,
@@ -132,12 +137,12 @@ impl PanelReport {
         }
     }
 
-    /// Notes what [`Client::signed_outcome`](crate::Client::signed_outcome) gave for the referee at this
-    /// place in the panel.
+    /// Records what [`Client::signed_outcome`](crate::Client::signed_outcome) returned for the
+    /// referee at `index` in the panel.
     ///
     /// # Panics
     ///
-    /// If the panel has no such place.
+    /// If `index` is not less than the number of referees.
     pub fn set(&mut self, index: usize, mut details: Details, state: RefereeState) {
         if let RefereeState::Signed(vote) = &state {
             let (signed, summary) = (&vote.outcome.body, &mut details.summary);
@@ -169,7 +174,8 @@ impl PanelReport {
             .map(|(answer, _)| answer)
     }
 
-    /// The state hash that a quorum has settled on, each with every required party among the winners.
+    /// The final state hash that a quorum has signed, if there is one. A referee counts only if it
+    /// lists every required party as a winner.
     pub fn accepted(&self) -> Option<Hash> {
         self.by_quorum(RefereeReport::result)
     }
@@ -180,8 +186,11 @@ impl PanelReport {
         self.referees.iter().filter(move |one| accepted.is_some() && one.result() == accepted)
     }
 
-    /// The referees that make a quorum for one outcome: the [`agreeing`](Self::agreeing) ones, or else those
-    /// that all have no winner, say, or one result without a required party. Empty if there is no quorum.
+    /// The referees of the quorum that signed one outcome, or none if there is no such quorum.
+    ///
+    /// If a hash is accepted, these are the [`agreeing`](Self::agreeing) referees. But a quorum can
+    /// also agree on an outcome that is not accepted, such as no winner, or a result that lacks a
+    /// required party.
     pub fn deciding(&self) -> Vec<&RefereeReport> {
         let decided = self.by_quorum(RefereeReport::outcome);
         self.referees.iter().filter(|one| decided.is_some() && one.outcome() == decided).collect()
@@ -192,7 +201,8 @@ impl PanelReport {
         self.deciding().iter().any(|one| one.referee == referee.referee)
     }
 
-    /// Whether a quorum has signed one outcome, or none can whatever the other referees may still say.
+    /// Whether the panel's decision is known: a quorum has signed one outcome, or no quorum is
+    /// possible whatever the remaining referees say.
     pub fn is_clear(&self) -> bool {
         let undecided = self.referees.iter().filter(|one| !one.state.is_final()).count();
         let most = self.largest(RefereeReport::outcome).map_or(0, |(_, same)| same);
@@ -205,7 +215,8 @@ impl PanelReport {
             .winners(self.deciding().into_iter().filter_map(|one| Some(&one.vote()?.outcome.body)))
     }
 
-    /// The certificate of the accepted result, whose [root chunk](crate::FinalState::root_chunk) this is.
+    /// The certificate of the accepted result, or `None` if there is none. Get `root_chunk` from
+    /// [`FinalState::root_chunk`](crate::FinalState::root_chunk).
     pub fn certificate(&self, root_chunk: Vec<u8>) -> Option<Certificate> {
         let votes: Vec<_> = self.agreeing().filter_map(RefereeReport::vote).cloned().collect();
         (!votes.is_empty()).then(|| Certificate::new(votes, root_chunk))
