@@ -1,5 +1,6 @@
 //! What the user can do about a library's error. Libraries name causes, and only this program has flags.
 
+use prt_emulator::{LoadError, LoadErrorKind};
 use prt_network::{SettingNames, StartError};
 use prt_storage::StoreError;
 use std::error::Error;
@@ -11,7 +12,7 @@ pub const FLAGS: SettingNames = SettingNames(|setting| format!("--{}", setting.r
 pub fn explain(error: &anyhow::Error) -> String {
     let line = match error.chain().find_map(advice) {
         Some(advice) => format!("{error:#}; {advice}"),
-        None => format!("{error:#}"),
+        None => explain_machine(error).unwrap_or_else(|| format!("{error:#}")),
     };
     line.replace(char::is_control, " ")
 }
@@ -27,5 +28,72 @@ fn advice(error: &(dyn Error + 'static)) -> Option<&'static str> {
              delete peer-id beside them",
         ),
         _ => None,
+    }
+}
+
+/// The line for an error in loading a machine, building a Linux job or reading its output, if a flag or a
+/// command helps with it.
+fn explain_machine(error: &anyhow::Error) -> Option<String> {
+    use prt_linux::ErrorKind::*;
+    let line = format!("{error:#}");
+    if error.downcast_ref().map(LoadError::kind) == Some(LoadErrorKind::LinuxProgram) {
+        return Some(line + " with `prt linux build`");
+    }
+    let ending = match error.downcast_ref::<prt_linux::Error>()?.kind() {
+        NoCommand => "; give one with --run",
+        CommandTooLong => "; put it in a script, and give that to --exec",
+        RamSize => "; change --ram",
+        OutputSize => "; change --output-size or --ram",
+        RootIsAFile => "; give --root a folder",
+        InvalidRequirement => "; give --pip a name like sympy, or sympy==1.13",
+        NoShellForCommand => " of --run",
+        NoShellForSetup => " of --setup",
+        MissingDependency => "; add it with --package or --root",
+        DestinationInUse => "; give --out a new folder",
+        NoCacheFolder => "; give --cache",
+        DamagedCache => "; build again with --refresh",
+        UntrustedMirror => ", or give --keyring",
+        UnreachableMirror => ", or give another --mirror",
+        NoWheel { debian_package } => {
+            &format!("; if Debian has it, use --package {debian_package}")
+        }
+        NoOutputDrive => "; make one with `prt linux build`",
+        NoSuchFile => "; `prt run --out` shows which there are",
+        SetupFailed => return Some(line.replacen("running the setup command", "--setup", 1)),
+        PackagesWithImage => {
+            let cause = "--package and --pip add to Debian, and --image replaces it";
+            return Some(format!("{cause}; put them in the image"));
+        }
+        _ => return None,
+    };
+    Some(line + ending)
+}
+
+#[cfg(test)]
+mod machine_tests {
+    use super::explain;
+    use prt_linux::Job;
+
+    #[test]
+    fn a_refused_job_names_the_flag_to_change() {
+        let folder = tempfile::tempdir().unwrap();
+        let line = |change: fn(&mut Job)| {
+            let mut job = Job::new("true");
+            change(&mut job);
+            explain(&job.build(folder.path(), |_| {}).unwrap_err().into())
+        };
+        assert_eq!(line(|job| job.command.clear()), "the command is empty; give one with --run");
+        assert_eq!(line(|job| job.ram = 1), "Linux needs 128MiB to 32GiB of RAM; change --ram");
+        assert_eq!(
+            line(|job| job.output_size = 0).split("; ").last(),
+            Some("change --output-size or --ram")
+        );
+    }
+
+    #[test]
+    fn a_linux_program_is_sent_to_linux_build() {
+        let error =
+            prt_emulator::load_elf(include_bytes!("../linux/src/guest/helper.elf")).unwrap_err();
+        assert!(explain(&error.into()).ends_with("run it under Linux with `prt linux build`"));
     }
 }

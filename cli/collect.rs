@@ -12,10 +12,8 @@ use crate::{
 };
 use anyhow::Context;
 use prt_certificate::Panel;
-use prt_emulator::{
-    StateSummary,
-    linux::{OUTPUT_DRIVE, STREAMS_DRIVE, Streams},
-};
+use prt_emulator::StateSummary;
+use prt_linux::{OUTPUT_DRIVE, STREAMS_DRIVE, Streams};
 use prt_node::{Action, FinalState, PanelClient, PanelReport, RefereeState};
 use prt_protocol::{Challenge, Hash, PartyId};
 use prt_records::party_name;

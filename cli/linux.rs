@@ -5,7 +5,7 @@ use crate::{
     output::{Output, Status},
     values,
 };
-use prt_emulator::linux::Job;
+use prt_linux::Job;
 use serde_json::json;
 use std::{ffi::OsString, path::PathBuf};
 

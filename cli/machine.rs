@@ -2,7 +2,7 @@
 
 use crate::output::{Output, Status};
 use anyhow::bail;
-use prt_emulator::{Snapshot, TrapLoop, linux};
+use prt_emulator::{Snapshot, TrapLoop};
 use prt_protocol::Step;
 use serde_json::{Value, json};
 use std::path::Path;
@@ -38,7 +38,9 @@ pub fn load(path: &Path) -> anyhow::Result<Snapshot> {
 
 /// Fails before any work is done if the machine has nothing for `--out`.
 pub fn check_out(initial: &Snapshot, folder: Option<&Path>) -> anyhow::Result<()> {
-    if folder.is_some() && !initial.drives().iter().any(|drive| drive.name == linux::OUTPUT_DRIVE) {
+    if folder.is_some()
+        && !initial.drives().iter().any(|drive| drive.name == prt_linux::OUTPUT_DRIVE)
+    {
         bail!(
             "this machine has no drive named `output` for --out to read; `prt linux build` makes one"
         )
@@ -62,7 +64,7 @@ pub fn status(exit_code: Option<u64>, folder: Option<&Path>, out: &Output) -> St
 
 /// Writes the files of the output drive into `folder`.
 pub fn write_out(last: &Snapshot, folder: &Path, out: &Output) -> anyhow::Result<()> {
-    let Some(extracted) = linux::extract_output(last, folder)? else {
+    let Some(extracted) = prt_linux::extract_output(last, folder)? else {
         bail!("the final state has no output drive")
     };
     extracted.skipped.iter().for_each(|line| out.warn(line));
@@ -78,6 +80,10 @@ pub fn ending(exit_code: Option<u64>) -> String {
 /// Warns of a trap loop, and returns it as JSON.
 pub fn report_trap_loop(found: Option<TrapLoop>, out: &Output) -> Value {
     let Some(found @ TrapLoop { step, pc, trap, .. }) = found else { return Value::Null };
-    out.warn(&format!("the guest is {found}"));
+    let advice = "; a program for Linux needs `prt linux build --exec`";
+    out.warn(&format!(
+        "the guest is {found}{}",
+        if found.is_unhandled_call() { advice } else { "" }
+    ));
     json!({ "step": step.0, "pc": format!("{pc:#x}"), "cause": trap.name(), "value": format!("{:#x}", trap.value) })
 }

@@ -8,13 +8,11 @@ use crate::{
     values,
 };
 use anyhow::{anyhow, bail, ensure};
-use prt_emulator::{Engine, Machine, RAM_START, Snapshot, linux};
+use prt_emulator::{Engine, Machine, RAM_START, Snapshot};
+use prt_linux::{LocatedFile, locate_output};
 use prt_protocol::{Machine as _, Step, Stride};
 use serde_json::json;
-use std::{
-    ops::Range,
-    path::{Path, PathBuf},
-};
+use std::{ops::Range, path::PathBuf};
 
 const PROGRESS_EVERY: Stride = Stride(26);
 /// A proof is made and checked in memory.
@@ -77,11 +75,15 @@ impl Args {
     }
 }
 
-fn prove(state: &Snapshot, range: &Range<u64>, file: Option<&Path>) -> anyhow::Result<Vec<u8>> {
+fn prove(
+    state: &Snapshot,
+    range: &Range<u64>,
+    file: Option<&LocatedFile>,
+) -> anyhow::Result<Vec<u8>> {
     let length = range.end - range.start;
     ensure!(length <= MAX_LENGTH, "a proof holds at most 1 GiB; give a smaller --length");
-    if let Some(name) = file {
-        let proof = linux::prove_output(state, name)?;
+    if let Some(file) = file {
+        let proof = file.prove()?;
         ensure!(proof.len() as u64 <= 2 * MAX_LENGTH, "the output has too many files for a proof");
         return Ok(proof);
     }
@@ -106,11 +108,12 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     drop(progress);
 
     let state = machine.snapshot();
-    let range = match &args.file {
-        Some(name) => linux::locate_output(&state, name)?,
+    let located = args.file.as_ref().map(|name| locate_output(&state, name)).transpose()?;
+    let range = match &located {
+        Some(located) => located.addresses(),
         None => args.range(&state)?,
     };
-    let (proof, path) = (prove(&state, &range, args.file.as_deref())?, args.out.display());
+    let (proof, path) = (prove(&state, &range, located.as_ref())?, args.out.display());
     file.write(&proof)?;
     let (state_hash, start, length) = (state.state_hash(), range.start, range.end - range.start);
     out.result(

@@ -12,7 +12,7 @@ use crate::{
 };
 use anyhow::{Context, bail, ensure};
 use prt_certificate::{Certificate, ReadError};
-use prt_emulator::{ProvenRange, RangeProofError, linux, verify_range};
+use prt_emulator::{ProvenRange, RangeProofError, verify_range};
 use prt_network::PeerId;
 use prt_protocol::{Hash, PartyId};
 use serde_json::{Value, json};
@@ -82,7 +82,7 @@ impl Args {
         state: Hash,
     ) -> anyhow::Result<Verdict<ProvenRange>> {
         let (path, wanted) =
-            (path.display(), self.file.as_deref().map(linux::output_name).transpose()?);
+            (path.display(), self.file.as_deref().map(prt_linux::output_name).transpose()?);
         let range = match verify_range(&state, proof) {
             Ok(range) => range,
             Err(error @ RangeProofError::NotAProof) => {

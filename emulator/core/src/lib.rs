@@ -7,18 +7,16 @@
 mod access_log;
 mod console;
 mod engine;
-mod file_proof;
-pub mod linux;
 mod load;
 mod machine;
 mod state;
 mod trap_loop;
 
-use prt_verifier::internal::{isa, output_archive};
+use prt_verifier::internal::isa;
 
 pub use console::ConsolePart;
 pub use engine::{Engine, ParseEngineError};
-pub use load::{LoadError, load, load_elf, load_image, parse_size};
+pub use load::{LoadError, LoadErrorKind, load, load_elf, load_image, parse_size};
 pub use machine::Machine;
 #[doc(inline)]
 pub use prt_verifier::{

@@ -13,6 +13,7 @@ pub use machine_file::parse_size;
 use crate::Snapshot;
 use builder::Builder;
 use std::{
+    fmt,
     fs::File,
     io::{self, BufReader, Read},
     path::Path,
@@ -24,26 +25,54 @@ const DEFAULT_RAM: u64 = 256 << 20;
 const MACHINE_FILE: &str = "machine.toml";
 const MAX_MACHINE_FILE_BYTES: u64 = 1 << 20;
 
-/// Why a file makes no machine: one line that names the cause and what to do.
+/// Why a file could not be loaded as a machine. It displays as one line that names the cause and what to do.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
-pub struct LoadError(String);
+#[error("{message}")]
+pub struct LoadError {
+    kind: LoadErrorKind,
+    message: String,
+}
+
+/// The cause of a [`LoadError`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum LoadErrorKind {
+    /// The file, or one that a machine file names, could not be read.
+    Io(io::ErrorKind),
+    /// The image or machine file has a format version that this release does not read.
+    UnknownVersion,
+    /// The ELF is linked as a Linux program is, and cannot run on bare metal.
+    LinuxProgram,
+    /// The file is damaged, of another type, or describes no possible machine.
+    Invalid,
+}
 
 impl LoadError {
-    /// Names and keys come from files that anyone may have written.
-    fn new(message: impl AsRef<str>) -> Self {
-        Self(message.as_ref().replace(char::is_control, " "))
+    /// The cause, in a form that a caller can match.
+    pub fn kind(&self) -> LoadErrorKind {
+        self.kind
+    }
+
+    /// Messages quote files that anyone may have written, whose text must not control a terminal.
+    fn new(kind: LoadErrorKind, message: impl AsRef<str>) -> Self {
+        Self { kind, message: message.as_ref().replace(char::is_control, " ") }
+    }
+
+    fn invalid(message: impl AsRef<str>) -> Self {
+        Self::new(LoadErrorKind::Invalid, message)
     }
 
     fn unreadable(error: &io::Error) -> Self {
-        Self::new(match error.kind() {
+        let message = match error.kind() {
             io::ErrorKind::NotFound => "no such file; check the path".to_owned(),
             _ => format!("cannot read it: {error}; check the path and its permissions"),
-        })
+        };
+        Self::new(LoadErrorKind::Io(error.kind()), message)
     }
 
-    fn about(self, path: &Path) -> Self {
-        Self::new(format!("{}: {self}", path.display()))
+    /// The same error, with the file or line that it is about before its message.
+    fn at(self, place: impl fmt::Display) -> Self {
+        Self::new(self.kind, format!("{place}: {self}"))
     }
 }
 
@@ -52,12 +81,12 @@ impl LoadError {
 pub fn load(path: impl AsRef<Path>) -> Result<Snapshot, LoadError> {
     let path = path.as_ref();
     if !path.is_dir() {
-        return load_file(path).map_err(|error| error.about(path));
+        return load_file(path).map_err(|error| error.at(path.display()));
     }
     if !path.join(MACHINE_FILE).is_file() {
         let why =
             format!("this folder holds no {MACHINE_FILE}; name an ELF, a machine file or an image");
-        return Err(LoadError::new(why).about(path));
+        return Err(LoadError::invalid(why).at(path.display()));
     }
     load(path.join(MACHINE_FILE))
 }
@@ -68,7 +97,7 @@ fn load_file(path: &Path) -> Result<Snapshot, LoadError> {
     let mut bytes = Vec::new();
     file.by_ref().take(MAX_MACHINE_FILE_BYTES).read_to_end(&mut bytes).map_err(unreadable)?;
     if bytes.is_empty() {
-        Err(LoadError::new("the file is empty; name an ELF, a machine file or an image"))
+        Err(LoadError::invalid("the file is empty; name an ELF, a machine file or an image"))
     } else if begins_like(&bytes, image::MAGIC) {
         load_image(bytes.as_slice().chain(file))
     } else if begins_like(&bytes, elf::MAGIC) {
@@ -78,7 +107,7 @@ fn load_file(path: &Path) -> Result<Snapshot, LoadError> {
         let whole = (bytes.len() as u64) < MAX_MACHINE_FILE_BYTES;
         let text = machine_file::decode_text(&bytes).filter(|_| whole).ok_or_else(|| {
             let is_text = !bytes.contains(&0) && bytes.windows(8).any(|word| word == b"firmware");
-            LoadError::new(match is_text && whole {
+            LoadError::invalid(match is_text && whole {
                 true => "the machine file is not in UTF-8; save it in that encoding",
                 false => "this is not a RISC-V ELF, a machine file or an image; name one of those",
             })

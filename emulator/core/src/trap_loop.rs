@@ -72,6 +72,11 @@ fn period(machine: &mut Machine) -> Option<u64> {
 }
 
 impl TrapLoop {
+    /// Whether the trap is an `ecall` or an `ebreak`, as when a Linux program runs on bare metal.
+    pub fn is_unhandled_call(&self) -> bool {
+        DELIBERATE.contains(&self.trap.cause)
+    }
+
     /// Runs `machine` on by a few hundred steps at most, and not past `limit`. If it is caught in a trap
     /// loop, this runs it again from `initial` to find the first trap. Otherwise it costs next to nothing.
     pub fn find(machine: &mut Machine, limit: Step, initial: &Snapshot) -> Option<Self> {
@@ -129,10 +134,7 @@ impl fmt::Display for TrapLoop {
                     trap.value
                 )
             }
-            cause if DELIBERATE.contains(&cause) => write!(
-                f,
-                ", with no working handler; a program for Linux needs `prt linux build --exec`"
-            ),
+            _ if self.is_unhandled_call() => write!(f, ", with no working handler"),
             _ => write!(f, " at address {:#x}", trap.value),
         }
     }

@@ -1,7 +1,9 @@
 //! ELFs, machine files and images: what loads, and what each refusal says.
 
 use crate::{differential::elf, support::*};
-use prt_emulator::{Engine, LoadError, Machine, RAM_START, Snapshot, load, load_elf, load_image};
+use prt_emulator::{
+    Engine, LoadError, LoadErrorKind, Machine, RAM_START, Snapshot, load, load_elf, load_image,
+};
 use prt_protocol::{Machine as _, Step};
 use std::fs;
 
@@ -66,7 +68,9 @@ fn a_bad_elf_gets_its_cause() {
         "too large for RAM: it needs 300 MiB",
     );
     assert_refused(patched(104, &[0xff; 8]), "too large for RAM");
-    assert_refused(load_file(elf(0x10000, &bytes(&[ECALL]))), "prt linux build");
+    let for_linux = load_file(elf(0x10000, &bytes(&[ECALL])));
+    assert_eq!(for_linux.as_ref().unwrap_err().kind(), LoadErrorKind::LinuxProgram);
+    assert_refused(for_linux, "run it under Linux");
 }
 
 #[test]

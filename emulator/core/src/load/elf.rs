@@ -1,6 +1,6 @@
 //! Bare-metal ELF executables.
 
-use super::{Builder, DEFAULT_RAM, LoadError, begins_like, human_size};
+use super::{Builder, DEFAULT_RAM, LoadError, LoadErrorKind, begins_like, human_size};
 use crate::{
     Snapshot,
     isa::processor::{Processor, RAM_START, Word},
@@ -12,7 +12,8 @@ use object::{
 use std::ops::Range;
 
 pub(super) const MAGIC: &[u8] = b"\x7fELF";
-const FOR_LINUX: &str = "run it under Linux with `prt linux build`";
+/// The end of each message of the kind [`LoadErrorKind::LinuxProgram`].
+const FOR_LINUX: &str = "run it under Linux";
 
 /// Loads a bare-metal RISC-V executable. It starts at its entry point in M-mode, with 256 MiB of
 /// RAM.
@@ -23,7 +24,7 @@ pub fn load_elf(bytes: &[u8]) -> Result<Snapshot, LoadError> {
 }
 
 fn damaged<E>(_: E) -> LoadError {
-    LoadError::new("the ELF is truncated or damaged; build or copy it again")
+    LoadError::invalid("the ELF is truncated or damaged; build or copy it again")
 }
 
 /// Puts an executable into RAM, with its entry point and `tohost`. Returns the ranges it takes.
@@ -32,9 +33,10 @@ pub(super) fn place(bytes: &[u8], builder: &mut Builder) -> Result<Vec<Range<u64
     let segments = header.program_headers(LE, bytes).map_err(damaged)?;
     let sections = header.sections(LE, bytes).map_err(damaged)?;
     if segments.iter().any(|segment| segment.p_type(LE) == elf::PT_INTERP) {
-        return Err(LoadError::new(format!(
-            "the ELF is dynamically linked for Linux; {FOR_LINUX}"
-        )));
+        return Err(LoadError::new(
+            LoadErrorKind::LinuxProgram,
+            format!("the ELF is dynamically linked for Linux; {FOR_LINUX}"),
+        ));
     }
     let for_linux = sections.section_by_name(LE, b".note.ABI-tag").is_some();
     let ram = builder.processor.ram();
@@ -53,17 +55,18 @@ pub(super) fn place(bytes: &[u8], builder: &mut Builder) -> Result<Vec<Range<u64
             start = ram.start;
         }
         if start < ram.start {
-            return Err(LoadError::new(if for_linux {
+            let message = if for_linux {
                 format!("the ELF is linked for Linux; {FOR_LINUX}")
             } else {
                 format!(
                     "the ELF is linked at {start:#x}, as for Linux, and RAM starts at \
                      {RAM_START:#x}; link it there, or {FOR_LINUX}"
                 )
-            }));
+            };
+            return Err(LoadError::new(LoadErrorKind::LinuxProgram, message));
         }
         if end > ram.end {
-            return Err(LoadError::new(format!(
+            return Err(LoadError::invalid(format!(
                 "the ELF is too large for RAM: it needs {} from {RAM_START:#x} and has {}; name it \
                  as `firmware` in a machine file with a larger `ram`",
                 human_size(end - ram.start),
@@ -74,7 +77,7 @@ pub(super) fn place(bytes: &[u8], builder: &mut Builder) -> Result<Vec<Range<u64
         taken.push(start..end);
     }
     if !taken.iter().any(|range| range.contains(&entry)) {
-        return Err(LoadError::new(format!(
+        return Err(LoadError::invalid(format!(
             "the ELF loads nothing at its entry point {entry:#x}; check its linker script"
         )));
     }
@@ -86,7 +89,7 @@ pub(super) fn place(bytes: &[u8], builder: &mut Builder) -> Result<Vec<Range<u64
         };
         let Some(address) = symbols.iter().find(named).map(|s| s.st_value(LE)) else { continue };
         if !ram.contains(&address) || !address.is_multiple_of(8) {
-            return Err(LoadError::new(format!(
+            return Err(LoadError::invalid(format!(
                 "the ELF's `{name}` is at {address:#x}; put it in RAM, aligned to 8 bytes"
             )));
         }
@@ -97,7 +100,7 @@ pub(super) fn place(bytes: &[u8], builder: &mut Builder) -> Result<Vec<Range<u64
 
 fn parse_header(bytes: &[u8]) -> Result<&elf::FileHeader64<LE>, LoadError> {
     if !begins_like(bytes, MAGIC) {
-        return Err(LoadError::new("this is not an ELF; name a RISC-V executable"));
+        return Err(LoadError::invalid("this is not an ELF; name a RISC-V executable"));
     }
     // Class, byte order and machine lie at the same offsets in every kind of ELF.
     let Some(&[_, _, _, _, class, order, .., low, high]) = bytes.first_chunk::<20>() else {
@@ -112,18 +115,20 @@ fn parse_header(bytes: &[u8]) -> Result<&elf::FileHeader64<LE>, LoadError> {
         number => Some(format!("machine type {number}")),
     };
     if let Some(other) = other {
-        return Err(LoadError::new(format!(
+        return Err(LoadError::invalid(format!(
             "the ELF is for {other}, not RISC-V; build it with riscv64-unknown-elf-gcc"
         )));
     }
     if class == 1 {
-        return Err(LoadError::new(
+        return Err(LoadError::invalid(
             "the ELF is 32-bit, and the machine is RV64; build it with -march=rv64gc -mabi=lp64d",
         ));
     }
     let header = elf::FileHeader64::<LE>::parse(bytes).map_err(damaged)?;
     if header.e_type(LE) == elf::ET_REL {
-        return Err(LoadError::new("the ELF is an object file; link it into an executable first"));
+        return Err(LoadError::invalid(
+            "the ELF is an object file; link it into an executable first",
+        ));
     }
     Ok(header)
 }

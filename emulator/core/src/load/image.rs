@@ -1,6 +1,6 @@
 //! Images: a whole state in one file.
 
-use super::{Builder, LoadError};
+use super::{Builder, LoadError, LoadErrorKind};
 use crate::{
     Snapshot,
     isa::processor::{PAGE, Processor, STATE_VERSION, Word},
@@ -53,7 +53,7 @@ impl Snapshot {
 }
 
 fn damaged(how: &str) -> LoadError {
-    LoadError::new(format!("the image is {how}; store or copy it again"))
+    LoadError::invalid(format!("the image is {how}; store or copy it again"))
 }
 
 fn read<const N: usize>(input: &mut impl Read) -> Result<[u8; N], LoadError> {
@@ -69,17 +69,22 @@ fn check_version(found: u64, known: u64) -> Result<(), LoadError> {
     if found == known {
         return Ok(());
     }
-    Err(LoadError::new(format!(
-        "the image has format version {found}, and this prt reads only version {known}; use the \
+    Err(LoadError::new(
+        LoadErrorKind::UnknownVersion,
+        format!(
+            "the image has format version {found}, and this prt reads only version {known}; use the \
          release that stored it"
-    )))
+        ),
+    ))
 }
 
 /// Loads an image and checks it against its state hash. Its steps count from 0.
 pub fn load_image(mut input: impl Read) -> Result<Snapshot, LoadError> {
     let input = &mut input;
     if read(input)? != *MAGIC {
-        return Err(LoadError::new("this is not an image; make one with `prt run --store`"));
+        return Err(LoadError::invalid(
+            "this is not an image; name a state that was stored as one",
+        ));
     }
     check_version(u32::from_le_bytes(read(input)?).into(), VERSION.into())?;
     let hash = Hash(read(input)?);

@@ -1,6 +1,6 @@
 //! Machine files: RAM, firmware, kernel and drives, in TOML.
 
-use super::{Builder, DEFAULT_RAM, LoadError, device_tree, elf, human_size};
+use super::{Builder, DEFAULT_RAM, LoadError, LoadErrorKind, device_tree, elf, human_size};
 use crate::{
     Snapshot,
     isa::processor::{
@@ -148,7 +148,8 @@ pub(super) fn load(text: &str, folder: &Path) -> Result<Snapshot, LoadError> {
     {
         let why =
             format!("this prt reads only version {VERSION} of machine files; use a newer release");
-        return Err(source.error(&version, why));
+        return Err(source
+            .with_line(version.span().start, LoadError::new(LoadErrorKind::UnknownVersion, why)));
     }
     let description: Description = source.parse()?;
     let mut builder = Builder::new(Processor::reset(source.ram(&description)?, RAM_START));
@@ -166,9 +167,14 @@ struct Source<'a> {
 type Layout = Vec<(String, Range<u64>)>;
 
 impl Source<'_> {
-    fn error_at(&self, offset: usize, why: impl fmt::Display) -> LoadError {
+    /// `error`, with the number of the line that holds `offset`.
+    fn with_line(&self, offset: usize, error: LoadError) -> LoadError {
         let line = 1 + self.text.bytes().take(offset).filter(|byte| *byte == b'\n').count();
-        LoadError::new(format!("line {line}: {why}"))
+        error.at(format_args!("line {line}"))
+    }
+
+    fn error_at(&self, offset: usize, why: impl fmt::Display) -> LoadError {
+        self.with_line(offset, LoadError::invalid(why.to_string()))
     }
 
     fn error<T>(&self, place: &Spanned<T>, why: impl fmt::Display) -> LoadError {
@@ -198,7 +204,8 @@ impl Source<'_> {
     }
 
     fn unreadable(&self, name: &Spanned<PathBuf>, error: &std::io::Error) -> LoadError {
-        self.error(name, LoadError::unreadable(error).about(&self.folder.join(name.get_ref())))
+        let path = self.folder.join(name.get_ref());
+        self.with_line(name.span().start, LoadError::unreadable(error).at(path.display()))
     }
 
     fn open(&self, name: &Spanned<PathBuf>) -> Result<(File, u64), LoadError> {
@@ -310,7 +317,7 @@ impl Source<'_> {
 
     fn fill_ram(&self, description: &Description, builder: &mut Builder) -> Result<(), LoadError> {
         let Some(firmware) = &description.firmware else {
-            return Err(LoadError::new(
+            return Err(LoadError::invalid(
                 "the machine file names no `firmware`; add the program that runs first",
             ));
         };
@@ -333,8 +340,8 @@ impl Source<'_> {
         file.by_ref().take(4).read_to_end(&mut bytes).map_err(unreadable)?;
         if bytes == elf::MAGIC {
             file.read_to_end(&mut bytes).map_err(unreadable)?;
-            let ranges =
-                elf::place(&bytes, builder).map_err(|error| self.error(firmware, error))?;
+            let ranges = elf::place(&bytes, builder)
+                .map_err(|error| self.with_line(firmware.span().start, error))?;
             ranges.into_iter().try_for_each(|range| claim(firmware, "firmware", range))?;
         } else if length == 0 {
             return Err(

@@ -2,10 +2,11 @@
 
 use super::snapshot::{OutsideMemory, Snapshot};
 use prt_verifier::internal::{
+    file_proof,
     merkle::{LEAF, LEAF_BYTES, MEMORY_HEIGHT, multiproof},
     range_proof::{MAGIC, VERSION, leaves},
 };
-use std::ops::Range;
+use std::{ops::Range, os::unix::ffi::OsStrExt, path::Path};
 
 impl Snapshot {
     /// A proof, for [`verify_range`](crate::verify_range), of `length` bytes of physical memory from `start`. It holds
@@ -19,8 +20,24 @@ impl Snapshot {
         Ok(proof)
     }
 
+    /// For `prt-linux`, and no stable interface: a proof of the output file `name`. It is valid only if
+    /// `addresses` cover that file's content and all that listing the output archive reads.
+    #[doc(hidden)]
+    pub fn prove_file(&self, name: &Path, addresses: &[Range<u64>]) -> Vec<u8> {
+        let runs = addresses.iter().map(|range| leaves(range.start, range.end - range.start));
+        let (runs, name) = (merge(runs.collect()), name.as_os_str().as_bytes());
+        let mut proof = [MAGIC, &file_proof::VERSION.to_le_bytes()[..]].concat();
+        proof.extend((name.len() as u32).to_le_bytes());
+        proof.extend(name);
+        proof.extend((runs.len() as u32).to_le_bytes());
+        proof.extend(runs.iter().flat_map(|run| [run.start, run.end]).flat_map(u32::to_le_bytes));
+        proof.extend(self.processor());
+        self.write_leaves(&runs, &mut proof);
+        proof
+    }
+
     /// Appends the content of the sorted, disjoint `runs` of leaves, and the labels that prove them.
-    pub(crate) fn write_leaves(&self, runs: &[Range<u32>], proof: &mut Vec<u8>) {
+    fn write_leaves(&self, runs: &[Range<u32>], proof: &mut Vec<u8>) {
         let memory = &self.state.memory;
         for run in runs {
             let before = proof.len();
@@ -30,4 +47,16 @@ impl Snapshot {
         let label = |height, index| memory.label_at(height, index);
         multiproof::write_siblings(MEMORY_HEIGHT, runs.iter().cloned().flatten(), label, proof);
     }
+}
+
+/// The same leaves as sorted runs that neither overlap nor touch.
+fn merge(mut runs: Vec<Range<u32>>) -> Vec<Range<u32>> {
+    runs.retain(|run| !run.is_empty());
+    runs.sort_by_key(|run| run.start);
+    runs.dedup_by(|next, last| {
+        let touches = next.start <= last.end;
+        last.end = if touches { last.end.max(next.end) } else { last.end };
+        touches
+    });
+    runs
 }

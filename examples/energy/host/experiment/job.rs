@@ -2,7 +2,7 @@
 
 use super::{bills::Prices, households::Household, output_of};
 use anyhow::Result;
-use prt_emulator::linux::Job;
+use prt_linux::Job;
 use std::{fs, path::Path, process::Command};
 
 const PACKAGES: [&str; 4] = ["brotli", "openssl", "python3", "tar"];

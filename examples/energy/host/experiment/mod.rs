@@ -93,7 +93,7 @@ pub fn run(options: &Options, prt: &Path) -> Result<()> {
     let (start, expected) = (prt_emulator::load(&job)?, bills::expected(&households, &[], prices)?);
     let HonestRun { end, output, lies } = lies::scout(&start, &households, &expected)?;
     ensure!(output == expected, "the guest's bills are not the host's");
-    prt_emulator::linux::extract_output(&end, &out.join("output"))?;
+    prt_linux::extract_output(&end, &out.join("output"))?;
     let total = output["summary.txt"].trim();
     println!("  {} steps; {total}; each bill is what the host works out", end.steps_run());
 

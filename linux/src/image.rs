@@ -1,7 +1,7 @@
 //! A container image as a root: an OCI archive or folder, or what `docker save` writes.
 
-use super::{
-    At, Error,
+use crate::{
+    At, Error, ErrorKind,
     files::{Content, Files, Kind},
     system::Defaults,
     tool::{GZIP, XZ, ZSTD},
@@ -24,7 +24,7 @@ struct Image<'a> {
 }
 
 /// The files and the settings of the riscv64 image in `path`. The files refer to copies in `scratch`.
-pub(super) fn read(path: &Path, scratch: &Path) -> Result<(Files, Defaults), Error> {
+pub(crate) fn read(path: &Path, scratch: &Path) -> Result<(Files, Defaults), Error> {
     let mut image = Image { path, members: None, scratch };
     if !path.is_dir() {
         let whole =
@@ -47,18 +47,21 @@ pub(super) fn read(path: &Path, scratch: &Path) -> Result<(Files, Defaults), Err
         found.retain(|name| name != "unknown");
         return Err(match found.is_empty() {
             true => image.refusal("it lists no image"),
-            false => Error::new(format_args!(
-                "{} is for {}, and the machine is riscv64; save an image for --platform linux/riscv64",
-                path.display(),
-                found.join(", ")
-            )),
+            false => Error::new(
+                ErrorKind::InvalidImage,
+                format_args!(
+                    "{} is for {}, and the machine is riscv64; save an image for --platform linux/riscv64",
+                    path.display(),
+                    found.join(", ")
+                ),
+            ),
         });
     };
     if fitting.any(|other| other.0 != *config) {
-        return Err(Error::new(format_args!(
-            "{} holds several riscv64 images; save just one",
-            path.display()
-        )));
+        return Err(Error::new(
+            ErrorKind::InvalidImage,
+            format_args!("{} holds several riscv64 images; save just one", path.display()),
+        ));
     }
     let mut files = Files::default();
     for layer in layers.iter() {
@@ -83,10 +86,10 @@ fn blob(descriptor: &Value) -> Option<String> {
 
 impl Image<'_> {
     fn refusal(&self, cause: impl std::fmt::Display) -> Error {
-        Error::new(format_args!(
-            "{} is no OCI or `docker save` image: {cause}",
-            self.path.display()
-        ))
+        Error::new(
+            ErrorKind::InvalidImage,
+            format_args!("{} is no OCI or `docker save` image: {cause}", self.path.display()),
+        )
     }
 
     fn member(&self, name: &str) -> Result<Content, Error> {

@@ -1,8 +1,8 @@
 //! What makes a machine of a system's image: the firmware, the kernel, the initial RAM disk that mounts the
 //! drives and runs the command, and the machine file.
 
-use super::{
-    At, Error, OUTPUT_DRIVE, Progress, START_TIME, STREAMS_DRIVE,
+use crate::{
+    At, Error, ErrorKind, OUTPUT_DRIVE, Progress, START_TIME, STREAMS_DRIVE,
     cache::{Cache, Cached},
     debian::Archive,
     erofs,
@@ -10,7 +10,7 @@ use super::{
     streams,
     tool::XZ,
 };
-use crate::RAM_START;
+use prt_emulator_core::RAM_START;
 use std::{
     ffi::OsString,
     fs,
@@ -19,16 +19,16 @@ use std::{
 };
 
 const PACKAGES: [&str; 3] = ["busybox-static", "linux-image-riscv64", "opensbi"];
-pub(super) const MACHINE_FILE: &str = "machine.toml";
-pub(super) const ROOT_IMAGE: &str = "root.erofs";
+pub(crate) const MACHINE_FILE: &str = "machine.toml";
+pub(crate) const ROOT_IMAGE: &str = "root.erofs";
 /// The first line of the machine file, by which a later build knows that the folder is its own.
-pub(super) const MARK: &str = "# Made by `prt linux build`.";
+pub(crate) const MARK: &str = "# Made by `prt linux build`.";
 const INIT: &[u8] = include_bytes!("guest/init.sh");
 const HELPER: &[u8] = include_bytes!("guest/helper.elf");
 /// A cached system holds only for as long as these stay the same.
-pub(super) const RECIPE: &[&[u8]] =
+pub(crate) const RECIPE: &[&[u8]] =
     &[INIT, HELPER, ARGUMENTS.as_bytes(), env!("CARGO_PKG_VERSION").as_bytes()];
-pub(super) const MIB: u64 = 1 << 20;
+pub(crate) const MIB: u64 = 1 << 20;
 /// Linux maps a drive in pieces of this size.
 const DRIVE_UNIT: u64 = 2 * MIB;
 /// A machine file puts each drive at a multiple of this.
@@ -62,13 +62,13 @@ const SIGNED: &[u8] = b"~Module signature appended~\n";
 
 /// What the output drive gets when the command has ended.
 #[derive(Clone, Copy)]
-pub(super) enum Stores {
+pub(crate) enum Stores {
     Output,
     Root,
 }
 
 /// A command, and how it runs.
-pub(super) struct Launch {
+pub(crate) struct Launch {
     variables: Vec<String>,
     folder: String,
     command: Vec<OsString>,
@@ -116,13 +116,13 @@ impl Launch {
     }
 }
 
-pub(super) struct Sizes {
+pub(crate) struct Sizes {
     pub ram: u64,
     pub output: u64,
 }
 
 /// Debian's firmware and kernel, and the start of the initial RAM disk.
-pub(super) struct Boot {
+pub(crate) struct Boot {
     packages: Cached,
     kernel: PathBuf,
     initrd: Cpio,
@@ -236,7 +236,7 @@ fn kernel_version(packages: &Path) -> Result<String, Error> {
     };
     let versions = fs::read_dir(&boot).at(&boot)?.flatten().filter_map(version);
     versions.max().ok_or_else(|| {
-        Error::new(format_args!("{} holds no kernel; build again with --refresh", boot.display()))
+        Error::new(ErrorKind::DamagedCache, format_args!("{} holds no kernel", boot.display()))
     })
 }
 

@@ -1,9 +1,7 @@
 //! Jobs built from Debian's packages, and run from power-on.
 
-use prt_emulator::{
-    Engine, Machine, Snapshot,
-    linux::{Job, JobEnding, Stream, Streams, extract_output},
-};
+use prt_emulator_core::{Engine, Machine, Snapshot, load};
+use prt_linux::{ErrorKind, Job, JobEnding, Stream, Streams, extract_output};
 use prt_protocol::{Machine as _, Step};
 use std::{
     fs,
@@ -18,7 +16,7 @@ const STEP_LIMIT: Step = Step(1 << 32);
 fn build(job: &Job) -> Snapshot {
     let folder = tempdir().unwrap();
     job.build(folder.path(), |_| {}).unwrap();
-    prt_emulator::load(folder).unwrap()
+    load(folder).unwrap()
 }
 
 struct Ending {
@@ -145,7 +143,7 @@ fn only_names_and_bytes_decide_the_initial_hash() {
         // A job inside its own input is no part of it, the second time either.
         let out = input.path().join("job");
         (0..2).for_each(|_| job.build(&out, |_| {}).unwrap());
-        prt_emulator::load(out).unwrap().state_hash()
+        load(out).unwrap().state_hash()
     };
     let first = hash([("a", "1"), ("b/c", "2")], 0o644);
     assert_eq!(hash([("b/c", "2"), ("a", "1")], 0o600), first);
@@ -228,7 +226,7 @@ fn setup_runs_once_and_gives_the_same_system_in_any_cache() {
     let build = || {
         let (folder, mut said) = (tempdir().unwrap(), String::new());
         job.build(folder.path(), |line| said += line).unwrap();
-        (prt_emulator::load(folder).unwrap(), said.contains("shown"))
+        (load(folder).unwrap(), said.contains("shown"))
     };
     let [(first, ran), (second, ran_again)] = [build(), build()];
     assert_eq!((ran, ran_again, second.state_hash()), (true, false, first.state_hash()));
@@ -304,16 +302,20 @@ fn a_job_that_makes_no_sense_is_refused_before_anything_is_written() {
     let refusal = |change: &dyn Fn(&mut Job), out: &Path| {
         let mut job = Job::new("true");
         change(&mut job);
-        job.build(out, |_| panic!("the build began")).unwrap_err().to_string()
+        let error = job.build(out, |_| panic!("the build began")).unwrap_err();
+        assert!(!error.to_string().contains(" --"), "only the program names flags: {error}");
+        error.kind().clone()
     };
-    assert!(refusal(&|job| job.command = " ".into(), &out).contains("--run"));
-    assert!(refusal(&|job| job.ram = 256, &out).contains("--ram"));
-    assert!(refusal(&|job| job.output_size = 1 << 30, &out).contains("--output-size"));
-    assert!(
-        refusal(&|job| job.packages = vec!["-o".into()], &out).contains("not a Debian package")
+    assert_eq!(refusal(&|job| job.command = " ".into(), &out), ErrorKind::NoCommand);
+    assert_eq!(refusal(&|job| job.ram = 256, &out), ErrorKind::RamSize);
+    assert_eq!(refusal(&|job| job.output_size = 1 << 30, &out), ErrorKind::OutputSize);
+    assert_eq!(
+        refusal(&|job| job.packages = vec!["-o".into()], &out),
+        ErrorKind::InvalidPackageName
     );
-    assert!(refusal(&|job| job.program = Some(text.clone()), &out).contains("not a riscv64"));
-    assert!(refusal(&|job| job.root = Some(text.clone()), &out).contains("--root"));
-    assert!(refusal(&|_| {}, folder.path()).contains("is not a job"));
+    assert_eq!(refusal(&|job| job.pip = vec!["-o".into()], &out), ErrorKind::InvalidRequirement);
+    assert_eq!(refusal(&|job| job.program = Some(text.clone()), &out), ErrorKind::InvalidFile);
+    assert_eq!(refusal(&|job| job.root = Some(text.clone()), &out), ErrorKind::RootIsAFile);
+    assert_eq!(refusal(&|_| {}, folder.path()), ErrorKind::DestinationInUse);
     assert!(!out.exists());
 }

@@ -1,9 +1,9 @@
 //! Getting files out of the output drive.
 
-use super::{At, Error, printable};
-use crate::{
-    Snapshot, file_proof,
-    output_archive::{Content, Member, OUTPUT_DRIVE, Reader, confine, find, list, refusal},
+use crate::{At, Error, ErrorKind, printable};
+use prt_emulator_core::Snapshot;
+use prt_verifier::internal::output_archive::{
+    Content, MAX_PATH_BYTES, Member, OUTPUT_DRIVE, Reader, confine, find, list, refusal,
 };
 use std::{
     collections::HashSet,
@@ -29,7 +29,7 @@ pub struct Extracted {
 /// It writes nothing outside that folder and follows no link inside it. It replaces files of the
 /// same name but no device or pipe, and leaves out symbolic links, devices and names that lead elsewhere.
 pub fn extract_output(snapshot: &Snapshot, destination: &Path) -> Result<Option<Extracted>, Error> {
-    let Some(members) = members(snapshot)? else { return Ok(None) };
+    let Some(members) = members(snapshot, drop)? else { return Ok(None) };
     fs::create_dir_all(destination).at(destination)?;
     let mut extracted = Extracted::default();
     let mut written = HashSet::new();
@@ -81,28 +81,56 @@ pub fn extract_output(snapshot: &Snapshot, destination: &Path) -> Result<Option<
     Ok(Some(Extracted { files: written.len(), ..extracted }))
 }
 
-/// The physical addresses of the content of one file of the output drive. `name` is relative to
-/// `/output`.
-pub fn locate_output(snapshot: &Snapshot, name: &Path) -> Result<Range<u64>, Error> {
-    let members = members(snapshot)?.ok_or_else(|| {
-        Error::new("this machine has no output drive; make one with `prt linux build`")
-    })?;
-    find(&members, &output_name(name)?).ok_or_else(|| {
-        let advice = "`prt run --out` shows which there are";
-        Error::new(format_args!("the output has no file {}; {advice}", name.display()))
-    })
+/// A file of the output drive that [`locate_output`] has found.
+#[derive(Debug, Clone)]
+pub struct LocatedFile {
+    snapshot: Snapshot,
+    name: PathBuf,
+    content: Range<u64>,
+    /// The addresses that listing the archive read. A verifier lists it again, so a proof holds them.
+    headers: Vec<Range<u64>>,
 }
 
-/// A proof, for [`verify_range`](crate::verify_range), that the output drive has the file `name` with
-/// this whole content. Beside the content it holds about 700 bytes for each entry of the output.
+impl LocatedFile {
+    /// The physical addresses of the file's content, for [`Snapshot::read`].
+    pub fn addresses(&self) -> Range<u64> {
+        self.content.clone()
+    }
+
+    /// A proof, for [`verify_range`](prt_verifier::verify_range), that the output has a file with this name
+    /// and this whole content. Beside the content it holds about 700 bytes for each entry of the output.
+    ///
+    /// # Errors
+    ///
+    /// If the name is longer than 4,096 bytes.
+    pub fn prove(&self) -> Result<Vec<u8>, Error> {
+        if self.name.as_os_str().len() as u64 > MAX_PATH_BYTES {
+            return Err(Error::new(
+                ErrorKind::NameTooLong,
+                format_args!("{} is too long a name to prove", self.name.display()),
+            ));
+        }
+        let mut addresses = self.headers.clone();
+        addresses.push(self.addresses());
+        Ok(self.snapshot.prove_file(&self.name, &addresses))
+    }
+}
+
+/// Finds the file `name` of the output drive, to read or prove it. `name` is relative to `/output`.
 ///
 /// # Errors
 ///
-/// As for [`locate_output`].
-pub fn prove_output(snapshot: &Snapshot, name: &Path) -> Result<Vec<u8>, Error> {
-    locate_output(snapshot, name)?;
-    file_proof::prove(snapshot, &output_name(name)?)
-        .ok_or_else(|| Error::new(format_args!("{} is too long a name to prove", name.display())))
+/// If the machine has no output drive, the drive holds no tar archive, `name` leads out of `/output`, or
+/// the archive has no such file.
+pub fn locate_output(snapshot: &Snapshot, name: &Path) -> Result<LocatedFile, Error> {
+    let mut headers = Vec::new();
+    let members = members(snapshot, |addresses| headers.push(addresses))?
+        .ok_or_else(|| Error::new(ErrorKind::NoOutputDrive, "this machine has no output drive"))?;
+    let relative = output_name(name)?;
+    let content = find(&members, &relative).ok_or_else(|| {
+        Error::new(ErrorKind::NoSuchFile, format_args!("the output has no file {}", name.display()))
+    })?;
+    Ok(LocatedFile { snapshot: snapshot.clone(), name: relative, content, headers })
 }
 
 /// The name by which a proof knows the file `name`: relative to `/output`, with no `.` in it.
@@ -114,11 +142,23 @@ pub fn output_name(name: &Path) -> Result<PathBuf, Error> {
     confine(name.strip_prefix("/output").unwrap_or(name)).at(name)
 }
 
-fn members(snapshot: &Snapshot) -> Result<Option<Vec<Member>>, Error> {
+/// Lists the output archive, and tells `on_read` each range of addresses that this reads. `None` if the machine
+/// has no output drive.
+fn members(
+    snapshot: &Snapshot,
+    mut on_read: impl FnMut(Range<u64>),
+) -> Result<Option<Vec<Member>>, Error> {
     let drive = snapshot.drives().into_iter().find(|drive| drive.name == OUTPUT_DRIVE);
-    let list = drive.map(|drive| list(&drive, reader(snapshot)));
+    let read = |address: u64, buffer: &mut [u8]| {
+        on_read(address..address + buffer.len() as u64);
+        reader(snapshot)(address, buffer)
+    };
+    let list = drive.map(|drive| list(&drive, read));
     list.transpose().map_err(|error| {
-        Error::new(format_args!("the output drive holds no tar archive ({error}); check the job"))
+        Error::new(
+            ErrorKind::InvalidOutput,
+            format_args!("the output drive holds no tar archive ({error}); check the job"),
+        )
     })
 }
 

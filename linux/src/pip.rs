@@ -1,10 +1,12 @@
 //! Wheels from PyPI that the guest's Python can use, as the host's pip fetches them.
 
-use super::{At, Error, Progress, START_TIME, debian::files_with, files::Files, tool::PYTHON};
+use crate::{
+    At, Error, ErrorKind, Progress, START_TIME, debian::files_with, files::Files, tool::PYTHON,
+};
 use std::{collections::BTreeSet, fs, path::Path, process::Command};
 
 /// What installs wheels in the guest.
-pub(super) const PACKAGES: [&str; 2] = ["python3", "python3-installer"];
+pub(crate) const PACKAGES: [&str; 2] = ["python3", "python3-installer"];
 /// The Python and the C library of the Debian release that jobs use.
 const PYTHON_VERSION: &str = "3.13";
 const GLIBC_MINORS: std::ops::RangeInclusive<u32> = 17..=41;
@@ -25,16 +27,17 @@ with zipfile.ZipFile(path, 'w') as wheel:
 const PLACEHOLDER: &str = "-0installed-py3-none-any.whl";
 
 /// A name, with extras and versions as pip takes them.
-pub(super) fn check_requirement(requirement: &str) -> Result<(), Error> {
+pub(crate) fn check_requirement(requirement: &str) -> Result<(), Error> {
     let allowed = |c: char| c.is_ascii_alphanumeric() || "-_.,[]<>=!~*+".contains(c);
     if requirement.starts_with(|c: char| c.is_ascii_alphanumeric())
         && requirement.chars().all(allowed)
     {
         return Ok(());
     }
-    Err(Error::new(format_args!(
-        "`{requirement}` is not a package of PyPI; give --pip a name like sympy, or sympy==1.13"
-    )))
+    Err(Error::new(
+        ErrorKind::InvalidRequirement,
+        format_args!("`{requirement}` is not a package of PyPI"),
+    ))
 }
 
 fn host_pip(arguments: &str, folder: &Path, requirement: &str) -> Command {
@@ -67,7 +70,7 @@ fn installed_version<'a>(system: &'a Files, name: &str) -> Option<&'a str> {
 
 /// Fills `folder` with the wheels of `requirements` and of all that they depend on. What has no wheel may
 /// be in `system` already.
-pub(super) fn download(
+pub(crate) fn download(
     system: &Files,
     requirements: &BTreeSet<&str>,
     folder: &Path,
@@ -147,7 +150,7 @@ fn unavailable(log: &str) -> Option<String> {
 
 fn explain(log: &str) -> Error {
     if log.contains("No module named 'pip'") {
-        Error::new("this host lacks pip, which --pip needs; run `apt install python3-pip`")
+        Error::new(ErrorKind::MissingTool, "this host lacks pip; run `apt install python3-pip`")
     } else if let Some((_, causes)) = log.split_once("The conflict is caused by:\n") {
         let causes: Vec<_> = causes
             .lines()
@@ -155,10 +158,13 @@ fn explain(log: &str) -> Error {
             .take(4)
             .map(str::trim)
             .collect();
-        Error::new(format_args!(
-            "the packages of --pip conflict ({}); give other versions",
-            causes.join("; ")
-        ))
+        Error::new(
+            ErrorKind::PackageConflict,
+            format_args!(
+                "the packages from PyPI conflict ({}); give other versions",
+                causes.join("; ")
+            ),
+        )
     } else {
         PYTHON.failure(log)
     }
@@ -178,7 +184,10 @@ fn build_pure(requirement: &str, folder: &Path) -> Result<(), Error> {
         } else {
             "check its name and version"
         };
-        return Err(Error::new(format_args!("PyPI has no package {requirement}; {advice}")));
+        return Err(Error::new(
+            ErrorKind::UnavailablePackage,
+            format_args!("PyPI has no package {requirement}; {advice}"),
+        ));
     }
     match files_with("whl", scratch.path())?
         .pop()
@@ -188,10 +197,11 @@ fn build_pure(requirement: &str, folder: &Path) -> Result<(), Error> {
             fs::rename(&wheel, folder.join(wheel.file_name().unwrap_or_default())).at(folder)
         }
         None => {
-            let name = wheel_name(requirement).replace('_', "-");
-            Err(Error::new(format_args!(
-                "{requirement} is not pure Python and has no riscv64 wheel; if Debian has it, use --package python3-{name}"
-            )))
+            let debian_package = format!("python3-{}", wheel_name(requirement).replace('_', "-"));
+            Err(Error::new(
+                ErrorKind::NoWheel { debian_package },
+                format_args!("{requirement} is not pure Python and has no riscv64 wheel"),
+            ))
         }
     }
 }

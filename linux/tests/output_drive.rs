@@ -1,9 +1,7 @@
 //! Reading back an output drive that a hostile guest wrote.
 
-use prt_emulator::{
-    ChunkError, ChunkId, Snapshot,
-    linux::{Extracted, extract_output, locate_output},
-};
+use prt_emulator_core::{ChunkError, ChunkId, Snapshot, load};
+use prt_linux::{ErrorKind, Extracted, extract_output, locate_output};
 use prt_protocol::Step;
 use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
 use std::{
@@ -44,7 +42,7 @@ fn machine(drive: &str, content: &[u8]) -> Snapshot {
     for (name, bytes) in [("machine.toml", text.as_bytes()), ("code", &[1, 0]), ("data", content)] {
         fs::write(folder.path().join(name), bytes).unwrap();
     }
-    prt_emulator::load(folder).unwrap()
+    load(folder).unwrap()
 }
 
 fn extract(entries: &[(EntryType, &str, &str)], destination: &Path) -> Extracted {
@@ -79,12 +77,13 @@ fn files_folders_long_names_and_hard_links_come_back_and_can_be_located() {
     }
     for (name, content) in [("a/b", "new"), ("same", "new"), (&long, "long")] {
         assert_eq!(fs::read_to_string(folder.path().join(name)).unwrap(), content);
-        let range = locate_output(&snapshot, Path::new(name)).unwrap();
+        let range = locate_output(&snapshot, Path::new(name)).unwrap().addresses();
         let mut bytes = vec![0; (range.end - range.start) as usize];
         snapshot.read(range.start, &mut bytes).unwrap();
         assert_eq!(bytes, content.as_bytes());
     }
-    assert!(locate_output(&snapshot, Path::new("empty")).is_err());
+    let error = locate_output(&snapshot, Path::new("empty")).unwrap_err();
+    assert_eq!(*error.kind(), ErrorKind::NoSuchFile);
 }
 
 #[test]

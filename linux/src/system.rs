@@ -1,8 +1,8 @@
 //! The system that a job runs on: Debian's essential packages or an image, and what was installed on top.
 //! Each stage is cached.
 
-use super::{
-    At, Error, Progress,
+use crate::{
+    At, Error, ErrorKind, Progress,
     boot::{Boot, Launch, RECIPE, ROOT_IMAGE},
     cache::{Cache, Cached},
     debian::{self, Archive, SUITE},
@@ -31,7 +31,7 @@ const DEBS: &str = "debs";
 
 /// How a system wants its commands run.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub(super) struct Defaults {
+pub(crate) struct Defaults {
     pub variables: Vec<String>,
     pub command: Vec<String>,
     pub folder: Option<String>,
@@ -47,7 +47,7 @@ struct Index {
     nodes: Vec<(String, bool, Option<String>, Attributes)>,
 }
 
-pub(super) struct System {
+pub(crate) struct System {
     cached: Cached,
     hash: Hash,
     pub defaults: Defaults,
@@ -55,7 +55,7 @@ pub(super) struct System {
     pub files: Files,
 }
 
-pub(super) struct Builder<'a> {
+pub(crate) struct Builder<'a> {
     pub cache: &'a Cache,
     pub archive: &'a Archive<'a>,
     pub boot: &'a Boot,
@@ -128,7 +128,7 @@ impl Defaults {
     }
 }
 
-pub(super) fn shell(command: &OsStr) -> Vec<OsString> {
+pub(crate) fn shell(command: &OsStr) -> Vec<OsString> {
     vec!["/bin/sh".into(), "-c".into(), command.into()]
 }
 
@@ -159,9 +159,8 @@ impl Builder<'_> {
                 .at(folder)
         })?;
         let path = cached.folder.join(INDEX);
-        let damaged = |_| {
-            Error::new(format_args!("{} is damaged; build again with --refresh", path.display()))
-        };
+        let damaged =
+            |_| Error::new(ErrorKind::DamagedCache, format_args!("{} is damaged", path.display()));
         let Index { hash, defaults, nodes } =
             serde_json::from_slice(&fs::read(&path).unwrap_or_default()).map_err(damaged)?;
         let mut files = Files::default();
@@ -187,6 +186,7 @@ impl Builder<'_> {
         let (name, defaults) = (format!("installing {count} packages"), Defaults::debian());
         let step = BuildStep {
             name: &name,
+            failure: ErrorKind::InstallFailed,
             launch: defaults.launch(shell(INSTALL.as_ref()), "/"),
             own,
             packages: count,
@@ -320,7 +320,8 @@ impl Builder<'_> {
             let launch =
                 system.launch(shell(command), system.defaults.folder.as_deref().unwrap_or("/"));
             let step = BuildStep {
-                name: "--setup",
+                name: "running the setup command",
+                failure: ErrorKind::SetupFailed,
                 launch,
                 own: Boot::mount_points(&system.files, own),
                 packages: 0,

@@ -1,29 +1,31 @@
 //! What builds keep for later ones: a folder for each download and each installed system.
 
-use super::{At, Error};
+use crate::{At, Error, ErrorKind};
 use prt_protocol::Hash;
 use std::{
     env, fs,
     path::{Path, PathBuf},
 };
 
-pub(super) struct Cache {
+pub(crate) struct Cache {
     pub folder: PathBuf,
     /// Whether to make again what is there.
     pub refresh: bool,
 }
 
 /// A folder of the cache. No other build replaces it while this lives.
-pub(super) struct Cached {
+pub(crate) struct Cached {
     pub folder: PathBuf,
     _lock: fs::File,
 }
 
 /// `$XDG_CACHE_HOME/prt`, or `~/.cache/prt`.
-pub(super) fn default_folder() -> Result<PathBuf, Error> {
+pub(crate) fn default_folder() -> Result<PathBuf, Error> {
     let xdg = env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
     let base = xdg.or_else(|| Some(env::home_dir()?.join(".cache")));
-    Ok(base.ok_or_else(|| Error::new("there is no home folder; give --cache"))?.join("prt"))
+    Ok(base
+        .ok_or_else(|| Error::new(ErrorKind::NoCacheFolder, "there is no home folder"))?
+        .join("prt"))
 }
 
 impl Cache {

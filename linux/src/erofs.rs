@@ -3,8 +3,8 @@
 //! Each file starts on a page of its own, so its pages are the same in every image, and travel to a node only
 //! once. The layout is that of `fs/erofs/erofs_fs.h` in Linux.
 
-use super::{
-    At, Error,
+use crate::{
+    At, Error, ErrorKind,
     files::{Content, Files, Kind, Node},
 };
 use std::{
@@ -87,10 +87,10 @@ fn inodes<'a>(files: &'a Files, top: &'a Node) -> Result<Vec<Inode<'a>>, Error> 
         let (index, name) = (all.len(), path.file_name().unwrap_or_default().as_bytes());
         let Some(&parent) = path.parent().and_then(|parent| folders.get(parent)) else { continue };
         if name.len() > MAX_NAME || name.contains(&0) {
-            return Err(Error::new(format_args!(
-                "Linux takes no file named {}; rename it",
-                path.display()
-            )));
+            return Err(Error::new(
+                ErrorKind::InvalidFile,
+                format_args!("Linux takes no file named {}; rename it", path.display()),
+            ));
         }
         all[parent].entries.push((name, index));
         all.push(Inode { node, entries: Vec::new(), offset: 0 });
@@ -113,7 +113,7 @@ fn inodes<'a>(files: &'a Files, top: &'a Node) -> Result<Vec<Inode<'a>>, Error> 
 }
 
 /// Writes the image, and returns its size.
-pub(super) fn write(files: &Files, image: &Path) -> Result<u64, Error> {
+pub(crate) fn write(files: &Files, image: &Path) -> Result<u64, Error> {
     let top = Node::folder();
     let all = inodes(files, &top)?;
     let mut head = vec![0; (all[all.len() - 1].offset + 1).next_multiple_of(BLOCK)];

@@ -1,13 +1,13 @@
 //! Running a step of a build in our own machine. That needs no root and no other emulator, and always
 //! gives the same files.
 
-use super::{
-    At, Error, OUTPUT_DRIVE, Progress, START_TIME, Streams,
+use crate::{
+    At, Error, ErrorKind, OUTPUT_DRIVE, Progress, START_TIME, Streams,
     boot::{Boot, Launch, MACHINE_FILE, ROOT_IMAGE, Sizes, Stores},
     files::Files,
     streams::JobEnding,
 };
-use crate::{Engine, Machine};
+use prt_emulator_core::{Engine, Machine};
 use prt_protocol::{Machine as _, Step, Stride};
 use std::{
     fs::{self, File},
@@ -24,9 +24,11 @@ const REPORT_EVERY: Duration = Duration::from_secs(5);
 const SPARE_BYTES: u64 = 2 << 30;
 const LINES_IN_ERROR: usize = 6;
 
-pub(super) struct BuildStep<'a> {
+pub(crate) struct BuildStep<'a> {
     /// What it does, for progress and errors.
     pub name: &'a str,
+    /// The kind of its errors.
+    pub failure: ErrorKind,
     pub launch: Launch,
     /// What lies over the root while it runs.
     pub own: Files,
@@ -53,7 +55,8 @@ impl BuildStep<'_> {
             Ok(Sizes { ram: 2 * grown, output: root.metadata().at(root)?.len() + grown })
         };
         boot.write_machine(scratch, &self.own, &self.launch, size)?;
-        let start = crate::load(scratch.join(MACHINE_FILE)).map_err(Error::new)?;
+        let start = prt_emulator_core::load(scratch.join(MACHINE_FILE))
+            .map_err(|error| self.error(error))?;
         let drive = start
             .drives()
             .into_iter()
@@ -66,7 +69,7 @@ impl BuildStep<'_> {
         let path = scratch.join("system.tar");
         let (mut archive, mut buffer) = (File::create(&path).at(&path)?, vec![0; 1 << 20]);
         for address in (drive.start..drive.start + drive.length).step_by(buffer.len()) {
-            machine.read_memory(address, &mut buffer).map_err(Error::new)?;
+            machine.read_memory(address, &mut buffer).map_err(|error| self.error(error))?;
             // The archive ends in zeros, and so does the drive.
             match buffer.iter().any(|byte| *byte != 0) {
                 true => archive.write_all(&buffer).at(&path)?,
@@ -89,7 +92,7 @@ impl BuildStep<'_> {
             while let Some(end) =
                 text.iter().position(|byte| *byte == b'\n').or((text.len() > 4096).then_some(4096))
             {
-                let line = super::printable(
+                let line = crate::printable(
                     String::from_utf8_lossy(&text.drain(..=end).collect::<Vec<_>>()).trim_end(),
                 );
                 done += usize::from(line.starts_with("Setting up "));
@@ -121,6 +124,10 @@ impl BuildStep<'_> {
             (None, _) => "it does not end".into(),
         };
         let last = if last.is_empty() { last } else { format!(": {last}") };
-        Err(Error::new(format_args!("{} failed ({cause}){last}", self.name)))
+        Err(self.error(format_args!("{} failed ({cause}){last}", self.name)))
+    }
+
+    fn error(&self, message: impl std::fmt::Display) -> Error {
+        Error::new(self.failure.clone(), message)
     }
 }

@@ -1,6 +1,6 @@
 //! The programs of the host that a build uses.
 
-use super::{At, Error};
+use crate::{At, Error, ErrorKind};
 use std::{
     env,
     path::Path,
@@ -8,17 +8,17 @@ use std::{
 };
 
 #[derive(Clone, Copy)]
-pub(super) struct Tool {
+pub(crate) struct Tool {
     program: &'static str,
     package: &'static str,
 }
 
-pub(super) const DPKG_DEB: Tool = Tool { program: "dpkg-deb", package: "dpkg" };
-pub(super) const GZIP: Tool = Tool { program: "gzip", package: "gzip" };
-pub(super) const MMDEBSTRAP: Tool = Tool { program: "mmdebstrap", package: "mmdebstrap" };
-pub(super) const PYTHON: Tool = Tool { program: "python3", package: "python3-pip" };
-pub(super) const XZ: Tool = Tool { program: "xz", package: "xz-utils" };
-pub(super) const ZSTD: Tool = Tool { program: "zstd", package: "zstd" };
+pub(crate) const DPKG_DEB: Tool = Tool { program: "dpkg-deb", package: "dpkg" };
+pub(crate) const GZIP: Tool = Tool { program: "gzip", package: "gzip" };
+pub(crate) const MMDEBSTRAP: Tool = Tool { program: "mmdebstrap", package: "mmdebstrap" };
+pub(crate) const PYTHON: Tool = Tool { program: "python3", package: "python3-pip" };
+pub(crate) const XZ: Tool = Tool { program: "xz", package: "xz-utils" };
+pub(crate) const ZSTD: Tool = Tool { program: "zstd", package: "zstd" };
 
 impl Tool {
     /// Names all that are missing at once, before anything is downloaded.
@@ -33,7 +33,10 @@ impl Tool {
             return Ok(());
         }
         let (programs, packages) = (programs.join(", "), packages.join(" "));
-        Err(Error::new(format_args!("this host lacks {programs}; run `apt install {packages}`")))
+        Err(Error::new(
+            ErrorKind::MissingTool,
+            format_args!("this host lacks {programs}; run `apt install {packages}`"),
+        ))
     }
 
     pub fn command(self) -> Command {
@@ -67,6 +70,6 @@ impl Tool {
         let is_error = |line: &&str| line.starts_with("E: ") || line.starts_with("ERROR: ");
         let cause = lines.clone().find(is_error).or_else(|| lines.next()).unwrap_or_default();
         let advice = if log.contains("No space left") { "; free some space" } else { "" };
-        Error::new(format_args!("{} failed ({cause}){advice}", self.program))
+        Error::new(ErrorKind::ToolFailed, format_args!("{} failed ({cause}){advice}", self.program))
     }
 }

@@ -1,7 +1,7 @@
-//! The file given to `--exec`: whether it can run here, and whether the system has what it needs.
+//! A job's program: whether it can run here, and whether the system has what it needs.
 
-use super::{
-    At, Error,
+use crate::{
+    At, Error, ErrorKind,
     files::{Files, Kind},
     own_files::{check_script, unix_text},
 };
@@ -18,7 +18,7 @@ use std::{
 };
 
 /// What a program needs to start: files by their path, or anywhere by their name.
-pub(super) struct Needs {
+pub(crate) struct Needs {
     program: PathBuf,
     files: Vec<String>,
 }
@@ -35,8 +35,12 @@ impl Needs {
             None => check_script(path, &bytes[..bytes.len().min(2)]).map(|()| None)?,
         };
         let advice = "compile it with `riscv64-linux-gnu-gcc`, or start a script with `#!`";
-        let refusal =
-            || Error::new(format_args!("{} is not a riscv64 executable; {advice}", path.display()));
+        let refusal = || {
+            Error::new(
+                ErrorKind::InvalidFile,
+                format_args!("{} is not a riscv64 executable; {advice}", path.display()),
+            )
+        };
         Ok(Self { program: path.into(), files: files.ok_or_else(refusal)? })
     }
 
@@ -56,9 +60,10 @@ impl Needs {
             return Ok(());
         }
         let (program, missing) = (self.program.display(), missing.join(", "));
-        Err(Error::new(format_args!(
-            "{program} needs {missing}, which the system lacks; add it with --package or --root"
-        )))
+        Err(Error::new(
+            ErrorKind::MissingDependency,
+            format_args!("{program} needs {missing}, which the system lacks"),
+        ))
     }
 }
 

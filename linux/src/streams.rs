@@ -3,12 +3,12 @@
 //! The drive's first page holds three little-endian `u64`: the bytes written to stdout, those written to
 //! stderr, and how the job ended. A ring for each stream follows.
 
-use crate::Snapshot;
+use prt_emulator_core::Snapshot;
 
 /// The name of the drive that holds a job's stdout and stderr.
 pub const STREAMS_DRIVE: &str = "streams";
 const HEADER_BYTES: u64 = 4096;
-pub(super) const DRIVE_BYTES: u64 = HEADER_BYTES + 2 * Stream::MAX_BYTES;
+pub(crate) const DRIVE_BYTES: u64 = HEADER_BYTES + 2 * Stream::MAX_BYTES;
 
 /// The end of one stream. A guest wrote it, so it may hold anything.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]

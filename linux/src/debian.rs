@@ -1,7 +1,7 @@
 //! Debian's riscv64 packages, as `mmdebstrap` and its apt fetch them.
 
-use super::{
-    At, Error, Progress,
+use crate::{
+    At, Error, ErrorKind, Progress,
     cache::{Cache, Cached},
     tool::{DPKG_DEB, MMDEBSTRAP},
 };
@@ -14,30 +14,33 @@ use std::{
     process::Command,
 };
 
-pub(super) const SUITE: &str = "trixie";
+pub(crate) const SUITE: &str = "trixie";
 /// Has apt put the packages into the folder `$DEBS`, and unpack nothing.
 const DOWNLOAD: &str = r#"export APT_CONFIG="$MMDEBSTRAP_APT_CONFIG"; set -f; apt-get update --error-on=any &&
     apt-get install --yes --download-only -o APT::Sandbox::User="$(id -un)" -o Dir::Cache::archives="$DEBS" \
     '?narrow(?essential,?architecture(riscv64))' $PACKAGES"#;
 
 /// Where packages come from.
-pub(super) struct Archive<'a> {
+pub(crate) struct Archive<'a> {
     pub mirror: Option<&'a str>,
     pub keyring: Option<&'a Path>,
 }
 
 /// A name, or `name=version`.
-pub(super) fn check_package(package: &str) -> Result<(), Error> {
+pub(crate) fn check_package(package: &str) -> Result<(), Error> {
     let allowed = |c: char| c.is_ascii_alphanumeric() || "+-.=:~".contains(c);
     if package.starts_with(|c: char| c.is_ascii_alphanumeric()) && package.chars().all(allowed) {
         return Ok(());
     }
-    Err(Error::new(format_args!("`{package}` is not a Debian package; give a name like python3")))
+    Err(Error::new(
+        ErrorKind::InvalidPackageName,
+        format_args!("`{package}` is not a Debian package; give a name like python3"),
+    ))
 }
 
 /// Recommended packages would make most jobs several times as large, so they are left out, but for the
 /// headers that a C compiler is of no use without.
-pub(super) fn companion(package: &str) -> Option<&'static str> {
+pub(crate) fn companion(package: &str) -> Option<&'static str> {
     let name =
         package.split('=').next()?.trim_end_matches(|c: char| c.is_ascii_digit() || c == '-');
     ["gcc", "clang", "tcc"].contains(&name).then_some("libc6-dev")
@@ -98,26 +101,33 @@ fn explain(log: &str) -> Error {
     if let Some((_, conflicts)) = log.split_once("have unmet dependencies:\n") {
         let lines = conflicts.lines().take_while(|line| line.starts_with(' ')).take(4);
         let conflicts = lines.map(str::trim).collect::<Vec<_>>().join("; ");
-        return Error::new(format_args!(
-            "the packages conflict ({conflicts}); leave one out, or pin other versions"
-        ));
+        return Error::new(
+            ErrorKind::PackageConflict,
+            format_args!(
+                "the packages conflict ({conflicts}); leave one out, or pin other versions"
+            ),
+        );
     }
-    let advice = if has(&["NO_PUBKEY", "is not signed"]) {
-        format!("install a debian-archive-keyring that knows {SUITE}, or give --keyring")
+    let (kind, advice) = if has(&["NO_PUBKEY", "is not signed"]) {
+        (ErrorKind::UntrustedMirror, format!("install a debian-archive-keyring that knows {SUITE}"))
     } else if has(&["E: Version '"]) {
-        format!("Debian {SUITE} does not have that version, so pin another or none")
+        let advice = format!("Debian {SUITE} does not have that version, so pin another or none");
+        (ErrorKind::UnavailablePackage, advice)
     } else if has(&["Failed to fetch", "does not have a Release file"]) {
-        "check the network, or give another --mirror".into()
+        (ErrorKind::UnreachableMirror, "check the network".into())
     } else if has(&["Unable to locate", "no installation candidate", "Couldn't find any package"]) {
-        format!("name a package that Debian {SUITE} has for riscv64")
+        (
+            ErrorKind::UnavailablePackage,
+            format!("name a package that Debian {SUITE} has for riscv64"),
+        )
     } else {
         return MMDEBSTRAP.failure(log);
     };
-    Error::new(format_args!("{}; {advice}", MMDEBSTRAP.failure(log)))
+    Error::new(kind, format_args!("{}; {advice}", MMDEBSTRAP.failure(log)))
 }
 
 /// The files in `folder` whose names have this ending, by name.
-pub(super) fn files_with(ending: &str, folder: &Path) -> Result<Vec<PathBuf>, Error> {
+pub(crate) fn files_with(ending: &str, folder: &Path) -> Result<Vec<PathBuf>, Error> {
     let paths = fs::read_dir(folder).at(folder)?.map(|entry| entry.map(|entry| entry.path()));
     let mut paths = paths.collect::<Result<Vec<_>, _>>().at(folder)?;
     paths.retain(|path| path.extension().is_some_and(|own| own == ending));
@@ -126,14 +136,14 @@ pub(super) fn files_with(ending: &str, folder: &Path) -> Result<Vec<PathBuf>, Er
 }
 
 /// A package that is not compressed, since the host unpacks many times as fast as the guest.
-pub(super) struct PlainDeb {
+pub(crate) struct PlainDeb {
     pub path: PathBuf,
     /// Where the tar archive of its files starts.
     pub data: u64,
 }
 
 /// Writes a plain copy of each of `debs` into `folder`.
-pub(super) fn decompress(debs: &[PathBuf], folder: &Path) -> Result<Vec<PlainDeb>, Error> {
+pub(crate) fn decompress(debs: &[PathBuf], folder: &Path) -> Result<Vec<PlainDeb>, Error> {
     let convert = |deb: &PathBuf| {
         let path = folder.join(deb.file_name().unwrap_or_default());
         let (mut file, mut length, mut data) = (File::create(&path).at(&path)?, 8, 0);

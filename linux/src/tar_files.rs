@@ -1,7 +1,7 @@
 //! Tar archives as trees of files: packages, the layers of an image, and a system that a guest has stored.
 
-use super::{
-    Error,
+use crate::{
+    Error, ErrorKind,
     files::{Attributes, Content, Files, Kind, Node},
 };
 use std::{
@@ -26,7 +26,10 @@ impl Files {
     /// file. Devices and pipes are left out.
     pub fn add_tar(&mut self, archive: &Path, start: u64) -> Result<(), Error> {
         self.read_tar(archive.into(), start).map_err(|error| {
-            Error::new(format_args!("{} holds no whole tar archive ({error})", archive.display()))
+            Error::new(
+                ErrorKind::InvalidFile,
+                format_args!("{} holds no whole tar archive ({error})", archive.display()),
+            )
         })
     }
 

@@ -1,6 +1,6 @@
 //! A tree of files, from which a drive is made.
 
-use super::{At, Error, START_TIME};
+use crate::{At, Error, ErrorKind, START_TIME};
 use serde::{Deserialize, Serialize};
 use std::{
     collections::BTreeMap,
@@ -13,7 +13,7 @@ use std::{
 const MAX_LINKS: usize = 40;
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub(super) enum Content {
+pub(crate) enum Content {
     Bytes(Arc<[u8]>),
     /// A part of a file of the host.
     Range {
@@ -54,10 +54,10 @@ impl Content {
         if io::copy(&mut self.open()?, sink).at(target)? == self.len() {
             return Ok(());
         }
-        Err(Error::new(format_args!(
-            "{} is cut short, or has changed; build again",
-            self.path().display()
-        )))
+        Err(Error::new(
+            ErrorKind::InvalidFile,
+            format_args!("{} is cut short, or has changed; build again", self.path().display()),
+        ))
     }
 
     fn path(&self) -> &Path {
@@ -69,14 +69,14 @@ impl Content {
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(super) enum Kind {
+pub(crate) enum Kind {
     Folder,
     File(Content),
     Link(PathBuf),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Attributes {
+pub(crate) struct Attributes {
     pub mode: u16,
     pub owner: [u32; 2],
     /// Python, Java and others check their caches against it.
@@ -84,7 +84,7 @@ pub(super) struct Attributes {
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(super) struct Node {
+pub(crate) struct Node {
     pub kind: Kind,
     pub attributes: Attributes,
 }
@@ -106,7 +106,7 @@ impl Node {
 
 /// Nodes by their path from the top, which is not among them. The folders above each are.
 #[derive(Debug, Clone, Default)]
-pub(super) struct Files(BTreeMap<PathBuf, Node>);
+pub(crate) struct Files(BTreeMap<PathBuf, Node>);
 
 impl Files {
     pub fn get(&self, path: &Path) -> Option<&Node> {

@@ -1,7 +1,7 @@
 //! What a user asks for, and the folder that it becomes.
 
-use super::{
-    At, Error, Progress,
+use crate::{
+    At, Error, ErrorKind, Progress,
     boot::{Boot, Launch, MACHINE_FILE, MARK, MIB, ROOT_IMAGE, Sizes},
     cache::{self, Cache},
     debian::{self, Archive},
@@ -106,7 +106,7 @@ impl Job {
             // Or each change of the input would run it again.
             let names_input = setup.as_bytes().windows(6).any(|word| word == b"/input");
             let seen = if names_input { own } else { layer(&system, &[&root]) };
-            require_shell(&system, "--setup")?;
+            require_shell(&system, ErrorKind::NoShellForSetup)?;
             system = builder.set_up(&system, seen, &setup)?;
             own = if names_input { Files::default() } else { layer(&system, &[&input]) };
         }
@@ -159,7 +159,7 @@ impl Job {
     fn launch(&self, system: &System) -> Result<Launch, Error> {
         let folder = system.defaults.folder.as_deref();
         if self.command.is_empty() && system.defaults.command.is_empty() {
-            Err(Error::new("the image has no command of its own; give one with --run"))
+            Err(Error::new(ErrorKind::NoCommand, "the image has no command of its own"))
         } else if self.command.is_empty() {
             Ok(system.launch(
                 system.defaults.command.iter().map(Into::into).collect(),
@@ -168,7 +168,7 @@ impl Job {
         } else if self.command == "job" && self.program.is_some() {
             Ok(system.launch(vec![PROGRAM.into()], folder.unwrap_or("/input")))
         } else {
-            require_shell(system, "--run")?;
+            require_shell(system, ErrorKind::NoShellForCommand)?;
             Ok(system.launch(shell(&unix_command(&self.command)), folder.unwrap_or("/input")))
         }
     }
@@ -177,37 +177,36 @@ impl Job {
         if self.command.as_bytes().trim_ascii().is_empty()
             && (self.image.is_none() || !self.command.is_empty())
         {
-            return Err(Error::new("the command is empty; give one with --run"));
+            return Err(Error::new(ErrorKind::NoCommand, "the command is empty"));
         }
         if self.setup.iter().chain([&self.command]).any(|command| command.len() > MAX_COMMAND_BYTES)
         {
-            return Err(Error::new(
-                "the command is too long; put it in a script, and give that to --exec",
-            ));
+            return Err(Error::new(ErrorKind::CommandTooLong, "the command is too long"));
         }
         if let Some(image) = &self.image {
             image.metadata().at(image)?;
             if !(self.packages.is_empty() && self.pip.is_empty()) {
                 return Err(Error::new(
-                    "--package and --pip add to Debian, and --image replaces it; put them in the image",
+                    ErrorKind::PackagesWithImage,
+                    "packages add to Debian, and a container image replaces it; put them in the image",
                 ));
             }
         }
         if !RAM_LIMITS.contains(&self.ram) {
-            return Err(Error::new("Linux needs 128MiB to 32GiB of RAM; change --ram"));
+            return Err(Error::new(ErrorKind::RamSize, "Linux needs 128MiB to 32GiB of RAM"));
         }
         // The output is gathered in RAM.
         if !(1..=self.ram / 2).contains(&self.output_size) {
             let why = "the output drive must not be empty, or larger than half of the RAM";
-            return Err(Error::new(format_args!("{why}; change --output-size or --ram")));
+            return Err(Error::new(ErrorKind::OutputSize, why));
         }
         if let Some(root) = &self.root
             && !root.metadata().at(root)?.is_dir()
         {
-            return Err(Error::new(format_args!(
-                "{} is a file; give --root a folder",
-                root.display()
-            )));
+            return Err(Error::new(
+                ErrorKind::RootIsAFile,
+                format_args!("{} is a file", root.display()),
+            ));
         }
         self.packages.iter().try_for_each(|package| debian::check_package(package))?;
         self.pip.iter().try_for_each(|requirement| pip::check_requirement(requirement))
@@ -218,10 +217,11 @@ fn unix_command(command: &OsStr) -> OsString {
     OsString::from_vec(unix_text(command.as_bytes()))
 }
 
-fn require_shell(system: &System, flag: &str) -> Result<(), Error> {
-    let refusal =
-        || Error::new(format_args!("the image has no /bin/sh to run the command of {flag}"));
-    system.has_shell().then_some(()).ok_or_else(refusal)
+fn require_shell(system: &System, kind: ErrorKind) -> Result<(), Error> {
+    system
+        .has_shell()
+        .then_some(())
+        .ok_or_else(|| Error::new(kind, "the image has no /bin/sh to run the command"))
 }
 
 /// `parts` as one tree that lies over `system`.
@@ -248,8 +248,8 @@ fn check_destination(out: &Path) -> Result<(), Error> {
     if is_job || out.is_dir() && fs::read_dir(out).at(out)?.flatten().all(staged) {
         return Ok(());
     }
-    Err(Error::new(format_args!(
-        "{} is there and is not a job; give --out a new folder",
-        out.display()
-    )))
+    Err(Error::new(
+        ErrorKind::DestinationInUse,
+        format_args!("{} is there and is not a job", out.display()),
+    ))
 }

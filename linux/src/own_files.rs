@@ -1,8 +1,8 @@
 //! The user's own files. Only names, bytes and the executable bit reach the guest: owners, times, the umask
 //! and the order of a folder do not, so equal files give equal drives.
 
-use super::{
-    At, Error, Progress,
+use crate::{
+    At, Error, ErrorKind, Progress,
     files::{Content, Files, Kind, Node},
 };
 use std::{
@@ -11,12 +11,12 @@ use std::{
     path::{Path, PathBuf},
 };
 
-pub(super) const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
+pub(crate) const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 /// A larger file is no script that somebody typed.
 const MAX_SCRIPT_BYTES: u64 = 16 << 20;
 
 /// `text` as a shell expects it: with no byte-order mark, and LF for each CRLF.
-pub(super) fn unix_text(text: &[u8]) -> Vec<u8> {
+pub(crate) fn unix_text(text: &[u8]) -> Vec<u8> {
     let text = text.strip_prefix(BYTE_ORDER_MARK).unwrap_or(text);
     let is_kept =
         |at: &usize| text[*at] != b'\r' || text.get(at + 1).is_some_and(|next| *next != b'\n');
@@ -24,16 +24,19 @@ pub(super) fn unix_text(text: &[u8]) -> Vec<u8> {
 }
 
 /// Refuses a script that starts with `first_line`, if no shell could read it.
-pub(super) fn check_script(path: &Path, first_line: &[u8]) -> Result<(), Error> {
+pub(crate) fn check_script(path: &Path, first_line: &[u8]) -> Result<(), Error> {
     let fault = match first_line {
         [0xff, 0xfe, ..] | [0xfe, 0xff, ..] => "is in UTF-16",
         line if line.trim_ascii_end().contains(&b'\r') => "ends its lines with CR alone",
         _ => return Ok(()),
     };
-    Err(Error::new(format_args!("{} {fault}; save it as UTF-8 with LF line ends", path.display())))
+    Err(Error::new(
+        ErrorKind::InvalidFile,
+        format_args!("{} {fault}; save it as UTF-8 with LF line ends", path.display()),
+    ))
 }
 
-pub(super) struct OwnFiles<'a> {
+pub(crate) struct OwnFiles<'a> {
     /// Real folders whose content must not come in.
     pub left_out: Vec<PathBuf>,
     /// The job's shell commands, which may name scripts.
@@ -111,8 +114,12 @@ impl OwnFiles<'_> {
         above: &mut Vec<PathBuf>,
     ) -> Result<(), Error> {
         let metadata = source.metadata().at(source)?;
-        let refuse =
-            |why| Err(Error::new(format_args!("{} {why}; move it away", source.display())));
+        let refuse = |why| {
+            Err(Error::new(
+                ErrorKind::InvalidFile,
+                format_args!("{} {why}; move it away", source.display()),
+            ))
+        };
         if metadata.is_file() {
             let mode = if metadata.permissions().mode() & 0o100 != 0 { 0o755 } else { 0o644 };
             files.insert(path, Node::new(Kind::File(self.content(source)?), mode));
