@@ -34,9 +34,9 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
             .copied()
             .unwrap_or_else(|| mix(mix(u64::from_le_bytes(*seed)).wrapping_add(count)))
     };
-    let mut dice = differential::Dice(&mut next);
-    let start = if kind % 4 == 0 { dice.garbage() } else { dice.program() };
-    dice.compare_engines(&start, 6000);
+    let mut generator = differential::Generator(&mut next);
+    let start = if kind % 4 == 0 { generator.garbage() } else { generator.program() };
+    generator.compare_engines(&start, 6000);
     for engine in [Engine::Interpreter, Engine::Jit] {
         // A busy host can spoil one measurement.
         let is_fast = |_| time(&start, engine) < FIRST_CREDIT + SLOWEST * time(&start, Engine::Reference);

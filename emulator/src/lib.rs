@@ -1,4 +1,33 @@
 //! A RISC-V machine whose every step can be proved.
+//!
+//! 1. [`load()`] reads an ELF, a machine file or a stored image into a [`Snapshot`], an immutable state.
+//! 2. [`Machine::new`] starts a machine from it. Import the trait `prt_protocol::Machine` to run and hash it.
+//! 3. `run_to` runs it, and `state_hash` commits to the state that it reached.
+//! 4. `access_log` proves the next step, and [`Verifier`] checks that against the state hash alone.
+//! 5. `snapshot` keeps the state. [`Snapshot::prove`] proves bytes of it for [`verify_range`],
+//!    [`Snapshot::store`] writes it to a file, and [`Snapshot::visit_chunks`] cuts it up for the network.
+//!
+//! ```
+//! use prt_emulator::{Engine, Machine, Verifier, load};
+//! use prt_protocol::{Machine as _, Step, StepVerifier};
+//! # let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/guests/hello.elf");
+//!
+//! let mut machine = Machine::new(&load(path)?, Engine::default());
+//! machine.run_to(Step(10));
+//! let (before, access_log) = (machine.state_hash(), machine.access_log());
+//!
+//! // The verifier finds the next state hash without the machine.
+//! machine.run_to(Step(11));
+//! assert_eq!(Verifier.next_hash(&before, &access_log)?, machine.state_hash());
+//!
+//! machine.run_to(Step(1_000_000));
+//! assert_eq!(machine.exit_code(), Some(0));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! A program that only verifies needs just the crate `prt-verifier`, and `prt-linux` builds machines that
+//! run Linux. The default feature `linux` only keeps the deprecated module of that name. `docs/machine.md`
+//! specifies the state, its hash and every format.
 #![forbid(unsafe_code)]
 
 #[cfg(feature = "linux")]

@@ -1,10 +1,10 @@
-//! What makes a machine of a system's image: the firmware, the kernel, the initial RAM disk that mounts the
-//! drives and runs the command, and the machine file.
+//! Making a bootable machine from a root drive: the firmware, the kernel, the machine file, and the initial
+//! RAM disk that mounts the drives and runs the command.
 
 use crate::{
     At, Error, ErrorKind, OUTPUT_DRIVE, Progress, START_TIME, STREAMS_DRIVE,
     cache::{Cache, Cached},
-    debian::Archive,
+    debian::Repository,
     erofs,
     files::{Files, Kind, Node},
     streams,
@@ -20,13 +20,13 @@ use std::{
 
 const PACKAGES: [&str; 3] = ["busybox-static", "linux-image-riscv64", "opensbi"];
 pub(crate) const MACHINE_FILE: &str = "machine.toml";
-pub(crate) const ROOT_IMAGE: &str = "root.erofs";
-/// The first line of the machine file, by which a later build knows that the folder is its own.
-pub(crate) const MARK: &str = "# Made by `prt linux build`.";
+pub(crate) const ROOT_DRIVE_FILE: &str = "root.erofs";
+/// The first line of the machine file, by which a later build knows that it may replace the folder.
+pub(crate) const MARKER: &str = "# Made by `prt linux build`.";
 const INIT: &[u8] = include_bytes!("guest/init.sh");
 const HELPER: &[u8] = include_bytes!("guest/helper.elf");
-/// A cached system holds only for as long as these stay the same.
-pub(crate) const RECIPE: &[&[u8]] =
+/// A cached system is valid only while these stay the same.
+pub(crate) const CACHE_KEY_PARTS: &[&[u8]] =
     &[INIT, HELPER, ARGUMENTS.as_bytes(), env!("CARGO_PKG_VERSION").as_bytes()];
 pub(crate) const MIB: u64 = 1 << 20;
 /// Linux maps a drive in pieces of this size.
@@ -57,13 +57,16 @@ const MODULES: [&str; 8] = [
     "fs/erofs/erofs",
     "fs/overlayfs/overlay",
 ];
-/// Without this ending a module counts as unsigned, and the guest does not check again what apt has.
-const SIGNED: &[u8] = b"~Module signature appended~\n";
+/// Without this ending a module counts as unsigned, so the guest does not spend steps on a signature
+/// check. Apt has already authenticated the package.
+const SIGNATURE_MARKER: &[u8] = b"~Module signature appended~\n";
 
 /// What the output drive gets when the command has ended.
 #[derive(Clone, Copy)]
-pub(crate) enum Stores {
+pub(crate) enum OutputSource {
+    /// The files in `/output`, for a job.
     Output,
+    /// The whole root file system, for a command of the build.
     Root,
 }
 
@@ -74,26 +77,26 @@ pub(crate) struct Launch {
     command: Vec<OsString>,
     /// The time at its start, in seconds since 1970.
     pub clock: u64,
-    pub stores: Stores,
+    pub output_source: OutputSource,
 }
 
 impl Launch {
-    /// Of two `variables` with one name, the later counts.
+    /// If two `variables` have one name, the later wins.
     pub fn new(variables: Vec<String>, folder: &str, command: Vec<OsString>) -> Self {
         Self {
             variables,
             folder: folder.into(),
             command,
             clock: START_TIME,
-            stores: Stores::Output,
+            output_source: OutputSource::Output,
         }
     }
 
     /// The settings that `init.sh` reads.
     fn script(&self, streams: u64) -> Vec<u8> {
-        let stores = match self.stores {
-            Stores::Output => "output",
-            Stores::Root => "root",
+        let stores = match self.output_source {
+            OutputSource::Output => "output",
+            OutputSource::Root => "root",
         };
         let mut script = format!(
             "streams={streams} clock={} stores={stores}\nrun() {{ exec env -i --",
@@ -129,8 +132,8 @@ pub(crate) struct Boot {
 }
 
 impl Boot {
-    pub fn new(archive: &Archive, cache: &Cache, progress: Progress) -> Result<Self, Error> {
-        let packages = archive.unpack(cache, &PACKAGES.into(), progress)?;
+    pub fn new(repository: &Repository, cache: &Cache, progress: Progress) -> Result<Self, Error> {
+        let packages = repository.unpack(cache, &PACKAGES.into(), progress)?;
         let (top, version) = (&packages.folder, kernel_version(&packages.folder)?);
         let mut initrd = Cpio::default();
         for folder in
@@ -149,20 +152,20 @@ impl Boot {
             initrd.add(
                 &format!("modules/{index}.ko"),
                 Cpio::PROGRAM,
-                module.strip_suffix(SIGNED).unwrap_or(&module),
+                module.strip_suffix(SIGNATURE_MARKER).unwrap_or(&module),
             );
         }
         Ok(Self { kernel: top.join(format!("boot/vmlinux-{version}")), packages, initrd })
     }
 
-    /// Adds to `own`, which will lie over `system`, the folders and files that every guest needs.
-    pub fn mount_points(system: &Files, mut own: Files) -> Files {
+    /// Adds to `overlay`, which will lie over `system`, the folders and files that every guest needs.
+    pub fn mount_points(system: &Files, mut overlay: Files) -> Files {
         let is_folder = |files: &Files, path: &str| {
             files.get(Path::new(path)).is_some_and(|node| node.kind == Kind::Folder)
         };
         for folder in ["dev", "input", "output", "proc", "root", "run", "sys", "tmp"] {
-            if !is_folder(system, folder) && !is_folder(&own, folder) {
-                own.insert(
+            if !is_folder(system, folder) && !is_folder(&overlay, folder) {
+                overlay.insert(
                     folder,
                     Node::new(Kind::Folder, if folder == "tmp" { 0o1777 } else { 0o755 }),
                 );
@@ -172,28 +175,28 @@ impl Boot {
             ("etc/hosts", "127.0.0.1 localhost prt\n::1 localhost ip6-localhost\n"),
             ("etc/hostname", "prt\n"),
         ] {
-            if own.get(Path::new(path)).is_none() {
-                own.insert_over(system, Path::new(path), Node::text(text, 0o644));
+            if overlay.get(Path::new(path)).is_none() {
+                overlay.insert_over(system, Path::new(path), Node::text(text, 0o644));
             }
         }
-        own
+        overlay
     }
 
-    /// Writes a machine into `folder`, which holds its `ROOT_IMAGE` already. `sizes` gets the size of the
-    /// image of `own`.
+    /// Writes a machine into `folder`, which holds its `ROOT_DRIVE_FILE` already. `overlay` becomes the
+    /// input drive, and `sizes` is given the size of that drive.
     pub fn write_machine(
         &self,
         folder: &Path,
-        own: &Files,
+        overlay: &Files,
         launch: &Launch,
         sizes: impl FnOnce(u64) -> Result<Sizes, Error>,
     ) -> Result<(), Error> {
         let (root, input) =
-            (folder.join(ROOT_IMAGE), erofs::write(own, &folder.join("input.erofs"))?);
+            (folder.join(ROOT_DRIVE_FILE), erofs::write(overlay, &folder.join("input.erofs"))?);
         let Sizes { ram, output } = sizes(input)?;
         // `init.sh` relies on the order of the drives.
         let drives = [
-            ("root", Some(ROOT_IMAGE), root.metadata().at(&root)?.len()),
+            ("root", Some(ROOT_DRIVE_FILE), root.metadata().at(&root)?.len()),
             ("input", Some("input.erofs"), input),
             (OUTPUT_DRIVE, None, output),
             (STREAMS_DRIVE, None, streams::DRIVE_BYTES),
@@ -210,11 +213,12 @@ impl Boot {
             );
         }
         let text = format!(
-            "{MARK}\nversion = 1\nram = \"{}MiB\"\nfirmware = \"firmware.bin\"\nkernel = \"kernel.bin\"\n\
+            "{MARKER}\nversion = 1\nram = \"{}MiB\"\nfirmware = \"firmware.bin\"\nkernel = \"kernel.bin\"\n\
              initrd = \"initrd.cpio\"\nbootargs = \"{ARGUMENTS} -- capture {start:x} /init\"\n{tables}",
             mib(ram)
         );
-        // The command comes last, and the archive fills its last page. So another command changes only that.
+        // The command comes last, and the archive fills its last page. So another command changes only
+        // that page.
         let mut initrd = self.initrd.clone();
         initrd.add("job", Cpio::PROGRAM, &launch.script(start));
         initrd.add("TRAILER!!!", 0, &[]);

@@ -9,11 +9,11 @@ use std::{
 
 pub(crate) struct Cache {
     pub folder: PathBuf,
-    /// Whether to make again what is there.
+    /// Whether to rebuild entries that exist already.
     pub refresh: bool,
 }
 
-/// A folder of the cache. No other build replaces it while this lives.
+/// A folder of the cache. It holds a shared lock, so that no other build replaces the folder.
 pub(crate) struct Cached {
     pub folder: PathBuf,
     _lock: fs::File,

@@ -15,18 +15,18 @@ use std::{
 };
 
 pub(crate) const SUITE: &str = "trixie";
-/// Has apt put the packages into the folder `$DEBS`, and unpack nothing.
+/// A hook that makes apt download the packages into the folder `$DEBS`, without unpacking them.
 const DOWNLOAD: &str = r#"export APT_CONFIG="$MMDEBSTRAP_APT_CONFIG"; set -f; apt-get update --error-on=any &&
     apt-get install --yes --download-only -o APT::Sandbox::User="$(id -un)" -o Dir::Cache::archives="$DEBS" \
     '?narrow(?essential,?architecture(riscv64))' $PACKAGES"#;
 
-/// Where packages come from.
-pub(crate) struct Archive<'a> {
+/// The Debian mirror and the keys that sign it. `None` stands for the default.
+pub(crate) struct Repository<'a> {
     pub mirror: Option<&'a str>,
     pub keyring: Option<&'a Path>,
 }
 
-/// A name, or `name=version`.
+/// Fails unless `package` is a name, or `name=version`.
 pub(crate) fn check_package(package: &str) -> Result<(), Error> {
     let allowed = |c: char| c.is_ascii_alphanumeric() || "+-.=:~".contains(c);
     if package.starts_with(|c: char| c.is_ascii_alphanumeric()) && package.chars().all(allowed) {
@@ -38,9 +38,9 @@ pub(crate) fn check_package(package: &str) -> Result<(), Error> {
     ))
 }
 
-/// Recommended packages would make most jobs several times as large, so they are left out, but for the
-/// headers that a C compiler is of no use without.
-pub(crate) fn companion(package: &str) -> Option<&'static str> {
+/// A package to install along with `package`. Recommended packages would make most jobs several times as
+/// large, so they are left out. The exception is the C headers, without which a C compiler is useless.
+pub(crate) fn implied_package(package: &str) -> Option<&'static str> {
     let name =
         package.split('=').next()?.trim_end_matches(|c: char| c.is_ascii_digit() || c == '-');
     ["gcc", "clang", "tcc"].contains(&name).then_some("libc6-dev")
@@ -50,12 +50,13 @@ fn list(packages: &BTreeSet<&str>, separator: &str) -> String {
     packages.iter().copied().collect::<Vec<_>>().join(separator)
 }
 
-impl Archive<'_> {
+impl Repository<'_> {
     pub fn key(&self, packages: &BTreeSet<&str>) -> String {
         format!("{SUITE} {} {}", list(packages, ","), self.mirror.unwrap_or(""))
     }
 
-    /// Runs `mmdebstrap` with `options`. No script of a package runs, so neither root nor emulation is needed.
+    /// Runs `mmdebstrap` with `options`. No script of a package runs, so neither root nor emulation is
+    /// needed.
     fn run(&self, mut options: Command, folder: &Path) -> Result<(), Error> {
         // The skipped check guards root against packages' scripts.
         options.args(["--variant=extract", "--mode=chrootless", "--skip=check/chrootless"]);
@@ -64,7 +65,7 @@ impl Archive<'_> {
             options.arg("--keyring").arg(keyring.canonicalize().at(keyring)?);
         }
         options.args(["--", SUITE]).arg(folder).args(self.mirror);
-        MMDEBSTRAP.attempt(&mut options)?.map(drop).map_err(|log| explain(&log))
+        MMDEBSTRAP.try_run(&mut options)?.map(drop).map_err(|log| explain(&log))
     }
 
     /// The files of `packages` and all that they depend on.
@@ -130,12 +131,12 @@ fn explain(log: &str) -> Error {
 pub(crate) fn files_with(ending: &str, folder: &Path) -> Result<Vec<PathBuf>, Error> {
     let paths = fs::read_dir(folder).at(folder)?.map(|entry| entry.map(|entry| entry.path()));
     let mut paths = paths.collect::<Result<Vec<_>, _>>().at(folder)?;
-    paths.retain(|path| path.extension().is_some_and(|own| own == ending));
+    paths.retain(|path| path.extension().is_some_and(|extension| extension == ending));
     paths.sort();
     Ok(paths)
 }
 
-/// A package that is not compressed, since the host unpacks many times as fast as the guest.
+/// A `.deb` file with its compression removed, since the host decompresses many times as fast as the guest.
 pub(crate) struct PlainDeb {
     pub path: PathBuf,
     /// Where the tar archive of its files starts.

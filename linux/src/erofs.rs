@@ -1,7 +1,7 @@
 //! Writing a tree of files as an EROFS image, with nothing compressed.
 //!
-//! Each file starts on a page of its own, so its pages are the same in every image, and travel to a node only
-//! once. The layout is that of `fs/erofs/erofs_fs.h` in Linux.
+//! Each file starts on a page of its own, so its pages are the same in every image, and travel to a
+//! node only once. The layout is that of `fs/erofs/erofs_fs.h` in Linux.
 
 use crate::{
     At, Error, ErrorKind,

@@ -79,7 +79,7 @@ pub(crate) enum Kind {
 pub(crate) struct Attributes {
     pub mode: u16,
     pub owner: [u32; 2],
-    /// Python, Java and others check their caches against it.
+    /// The modification time. Python, Java and others check their caches against it.
     pub time: u64,
 }
 
@@ -90,7 +90,7 @@ pub(crate) struct Node {
 }
 
 impl Node {
-    /// Owned by root, and older than what a step of the build makes, as `make` expects of sources.
+    /// Owned by root, and older than what a command of the build makes, as `make` expects of sources.
     pub fn new(kind: Kind, mode: u16) -> Self {
         Self { kind, attributes: Attributes { mode, owner: [0; 2], time: START_TIME - 48 * 3600 } }
     }
@@ -104,7 +104,7 @@ impl Node {
     }
 }
 
-/// Nodes by their path from the top, which is not among them. The folders above each are.
+/// Nodes by their path from the root. The root has no node, and every other parent folder has one.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Files(BTreeMap<PathBuf, Node>);
 
@@ -140,7 +140,7 @@ impl Files {
         resolved
     }
 
-    /// The same, but for a link at the very end.
+    /// Like [`resolve`](Self::resolve), but it does not follow a link in the last component.
     pub fn resolve_parent(&self, path: &Path) -> PathBuf {
         match path.parent().zip(path.file_name()) {
             Some((parent, name)) => self.resolve(parent).join(name),
@@ -148,7 +148,7 @@ impl Files {
         }
     }
 
-    /// Puts a node in the place of whatever was at `path`, but for the content of a folder that stays one.
+    /// Replaces whatever was at `path`. A folder that replaces a folder keeps its content.
     pub fn insert(&mut self, path: impl AsRef<Path>, node: Node) {
         let path = path.as_ref();
         if path.as_os_str().is_empty() {
@@ -178,8 +178,8 @@ impl Files {
         }
     }
 
-    /// Adds a node to a tree that will lie over `lower`. What is meant for /bin goes where that link leads,
-    /// and the folders on the way stay as they are.
+    /// Adds a node to a tree that will lie over `lower`. It follows the links of `lower`, so /bin/x goes
+    /// to /usr/bin/x, and the folders on the way keep their attributes.
     pub fn insert_over(&mut self, lower: &Self, path: &Path, node: Node) {
         let is_folder =
             |path: &PathBuf| lower.get(path).is_some_and(|old| old.kind == Kind::Folder);

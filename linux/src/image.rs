@@ -31,7 +31,7 @@ pub(crate) fn read(path: &Path, scratch: &Path) -> Result<(Files, Defaults), Err
             Content::Range { file: path.into(), start: 0, length: path.metadata().at(path)?.len() };
         let mut members = Files::default();
         let (archive, start) = image.unpack(&whole)?;
-        members.add_tar(&archive, start).map_err(|_| image.refusal("it is no tar archive"))?;
+        members.add_tar(&archive, start).map_err(|_| image.invalid("it is no tar archive"))?;
         image.members = Some(members);
     }
     let candidates = match image.json("index.json") {
@@ -46,7 +46,7 @@ pub(crate) fn read(path: &Path, scratch: &Path) -> Result<(Files, Defaults), Err
         let mut found: Vec<_> = candidates.iter().map(|(config, _)| architecture(config)).collect();
         found.retain(|name| name != "unknown");
         return Err(match found.is_empty() {
-            true => image.refusal("it lists no image"),
+            true => image.invalid("it lists no image"),
             false => Error::new(
                 ErrorKind::InvalidImage,
                 format_args!(
@@ -85,7 +85,7 @@ fn blob(descriptor: &Value) -> Option<String> {
 }
 
 impl Image<'_> {
-    fn refusal(&self, cause: impl std::fmt::Display) -> Error {
+    fn invalid(&self, cause: impl std::fmt::Display) -> Error {
         Error::new(
             ErrorKind::InvalidImage,
             format_args!("{} is no OCI or `docker save` image: {cause}", self.path.display()),
@@ -107,12 +107,12 @@ impl Image<'_> {
                 length.map(|length| Content::Range { file: path.into(), start: 0, length })
             }
         };
-        content.ok_or_else(|| self.refusal(format_args!("it has no {name}")))
+        content.ok_or_else(|| self.invalid(format_args!("it has no {name}")))
     }
 
     fn json(&self, name: &str) -> Result<Value, Error> {
         serde_json::from_slice(&self.member(name)?.head(MAX_JSON_BYTES)?)
-            .map_err(|error| self.refusal(format_args!("{name}: {error}")))
+            .map_err(|error| self.invalid(format_args!("{name}: {error}")))
     }
 
     /// The settings and the layers of each image under `index`.

@@ -1,9 +1,9 @@
-//! Running a step of a build in our own machine. That needs no root and no other emulator, and always
-//! gives the same files.
+//! Running a command of a build, such as the package installer, in our own machine. That needs no root and
+//! no other emulator, and always gives the same files.
 
 use crate::{
     At, Error, ErrorKind, OUTPUT_DRIVE, Progress, START_TIME, Streams,
-    boot::{Boot, Launch, MACHINE_FILE, ROOT_IMAGE, Sizes, Stores},
+    boot::{Boot, Launch, MACHINE_FILE, OutputSource, ROOT_DRIVE_FILE, Sizes},
     files::Files,
     streams::JobEnding,
 };
@@ -16,28 +16,28 @@ use std::{
     time::{Duration, Instant},
 };
 
-const QUANTUM: Stride = Stride(22);
+const POLL_EVERY: Stride = Stride(22);
 /// More than an hour of installing.
 const STEP_LIMIT: Step = Step(1 << 42);
 const REPORT_EVERY: Duration = Duration::from_secs(5);
-/// The room for what a step adds beyond its input. Only what it uses takes memory on the host.
+/// The room for what a command adds beyond its input. Only what it uses takes memory on the host.
 const SPARE_BYTES: u64 = 2 << 30;
 const LINES_IN_ERROR: usize = 6;
 
-pub(crate) struct BuildStep<'a> {
+pub(crate) struct BuildCommand<'a> {
     /// What it does, for progress and errors.
     pub name: &'a str,
     /// The kind of its errors.
     pub failure: ErrorKind,
     pub launch: Launch,
-    /// What lies over the root while it runs.
-    pub own: Files,
-    /// The number of packages that it sets up, or 0 to show what it prints.
+    /// The files that lie over the root while it runs.
+    pub overlay: Files,
+    /// How many packages it sets up, for the progress count. With 0, its output is shown as progress.
     pub packages: usize,
 }
 
-impl BuildStep<'_> {
-    /// Runs the step on the system in the image `root`, and returns the system as the step left it. The
+impl BuildCommand<'_> {
+    /// Runs the command on the root drive in the file `root`, and returns the system as it left it. The
     /// files refer to an archive in `scratch`.
     pub fn run(
         mut self,
@@ -48,13 +48,14 @@ impl BuildStep<'_> {
     ) -> Result<Files, Error> {
         progress(self.name);
         // What it makes is then older than any job.
-        (self.launch.clock, self.launch.stores) = (START_TIME - 24 * 3600, Stores::Root);
-        std::os::unix::fs::symlink(root, scratch.join(ROOT_IMAGE)).at(scratch)?;
+        (self.launch.clock, self.launch.output_source) =
+            (START_TIME - 24 * 3600, OutputSource::Root);
+        std::os::unix::fs::symlink(root, scratch.join(ROOT_DRIVE_FILE)).at(scratch)?;
         let size = |input: u64| {
             let grown = 2 * input + SPARE_BYTES;
             Ok(Sizes { ram: 2 * grown, output: root.metadata().at(root)?.len() + grown })
         };
-        boot.write_machine(scratch, &self.own, &self.launch, size)?;
+        boot.write_machine(scratch, &self.overlay, &self.launch, size)?;
         let start = prt_emulator_core::load(scratch.join(MACHINE_FILE))
             .map_err(|error| self.error(error))?;
         let drive = start
@@ -77,7 +78,7 @@ impl BuildStep<'_> {
             }
         }
         archive.set_len(drive.length).at(&path)?;
-        fs::remove_file(scratch.join(ROOT_IMAGE)).at(scratch)?;
+        fs::remove_file(scratch.join(ROOT_DRIVE_FILE)).at(scratch)?;
         let mut files = Files::default();
         files.add_tar(&path, 0).map(|()| files)
     }
@@ -86,7 +87,7 @@ impl BuildStep<'_> {
         machine.capture_console(true);
         let (mut reported, mut text, mut done) = (Instant::now(), Vec::new(), 0);
         while !machine.is_halted() && machine.step() < STEP_LIMIT {
-            machine.run_to(machine.step().after(1, QUANTUM));
+            machine.run_to(machine.step().after(1, POLL_EVERY));
             let parts = machine.take_console_parts().into_iter().filter(|part| part.channel != 0);
             text.extend(parts.flat_map(|part| part.bytes));
             while let Some(end) =

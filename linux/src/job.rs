@@ -1,16 +1,16 @@
-//! What a user asks for, and the folder that it becomes.
+//! The description of a job, and building it into a folder.
 
 use crate::{
     At, Error, ErrorKind, Progress,
-    boot::{Boot, Launch, MACHINE_FILE, MARK, MIB, ROOT_IMAGE, Sizes},
+    boot::{Boot, Launch, MACHINE_FILE, MARKER, MIB, ROOT_DRIVE_FILE, Sizes},
     cache::{self, Cache},
-    debian::{self, Archive},
+    debian::{self, Repository},
     files::{Files, Kind, Node},
-    own_files::{OwnFiles, unix_text},
     pip,
-    program::Needs,
+    program::Dependencies,
     system::{Builder, System, shell},
     tool::{MMDEBSTRAP, PYTHON, Tool, XZ},
+    user_files::{UserFiles, unix_text},
 };
 use std::{
     ffi::{OsStr, OsString},
@@ -20,10 +20,10 @@ use std::{
 };
 
 const RAM_LIMITS: std::ops::RangeInclusive<u64> = 128 * MIB..=32 << 30;
-/// Linux takes no longer argument.
+/// Linux refuses a longer argument.
 const MAX_COMMAND_BYTES: usize = 127 << 10;
 const PROGRAM: &str = "/usr/local/bin/job";
-/// The drives of a job of release 1.
+/// Release 1's drive files, which are removed when such a job is rebuilt.
 const OLD_FILES: [&str; 2] = ["root.squashfs", "input.squashfs"];
 
 /// A command to run under Linux, with its packages and files.
@@ -83,47 +83,60 @@ impl Job {
     }
 
     /// Writes the machine into the folder `out`, which must be new, empty or an earlier job. A
-    /// build that fails leaves an earlier job as it was. `progress` is told of each slow part.
+    /// build that fails leaves an earlier job as it was. `progress` receives a line of text for each slow
+    /// part.
+    ///
+    /// # Errors
+    ///
+    /// If a field is invalid, `out` holds something else, the host lacks a tool, a package cannot be had or
+    /// installed, the setup command fails, or a file cannot be read or written. [`Error::kind`] tells
+    /// which. Invalid fields are found before anything is downloaded.
     pub fn build(&self, out: &Path, mut progress: impl FnMut(&str)) -> Result<(), Error> {
         self.check()?;
-        let needs = self.program.as_deref().map(Needs::of).transpose()?;
+        let dependencies = self.program.as_deref().map(Dependencies::of).transpose()?;
         check_destination(out)?;
         Tool::require(&[MMDEBSTRAP, XZ, PYTHON][..if self.pip.is_empty() { 2 } else { 3 }])?;
         let folder = self.cache.clone().map_or_else(cache::default_folder, Ok)?;
         let cache = Cache { folder, refresh: self.refresh };
-        let (input, root) = self.own_files([out, &cache.folder], &mut progress)?;
+        let (input, root) = self.user_files([out, &cache.folder], &mut progress)?;
 
-        let archive = Archive { mirror: self.mirror.as_deref(), keyring: self.keyring.as_deref() };
-        let boot = Boot::new(&archive, &cache, &mut progress)?;
-        let mut builder =
-            Builder { cache: &cache, archive: &archive, boot: &boot, progress: &mut progress };
+        let repository =
+            Repository { mirror: self.mirror.as_deref(), keyring: self.keyring.as_deref() };
+        let boot = Boot::new(&repository, &cache, &mut progress)?;
+        let mut builder = Builder {
+            cache: &cache,
+            repository: &repository,
+            boot: &boot,
+            progress: &mut progress,
+        };
         let mut system = match &self.image {
             Some(image) => builder.image(image)?,
             None => builder.debian(&self.packages, &self.pip)?,
         };
-        let mut own = layer(&system, &[&root, &input]);
+        let mut overlay = overlay_of(&system, &[&root, &input]);
         if let Some(setup) = self.setup.as_deref().map(unix_command) {
-            // Or each change of the input would run it again.
+            // The setup sees /input only if it names it. Otherwise each change of the input would rerun it.
             let names_input = setup.as_bytes().windows(6).any(|word| word == b"/input");
-            let seen = if names_input { own } else { layer(&system, &[&root]) };
+            let seen = if names_input { overlay } else { overlay_of(&system, &[&root]) };
             require_shell(&system, ErrorKind::NoShellForSetup)?;
             system = builder.set_up(&system, seen, &setup)?;
-            own = if names_input { Files::default() } else { layer(&system, &[&input]) };
+            overlay = if names_input { Files::default() } else { overlay_of(&system, &[&input]) };
         }
-        needs.map_or(Ok(()), |needs| needs.check([&system.files, &own]))?;
+        dependencies
+            .map_or(Ok(()), |dependencies| dependencies.check([&system.files, &overlay]))?;
         let launch = self.launch(&system)?;
 
         progress("writing the drives");
         fs::create_dir_all(out).at(out)?;
         let staging = tempfile::Builder::new().prefix(STAGING).tempdir_in(out).at(out)?;
-        fs::copy(system.image(), staging.path().join(ROOT_IMAGE)).at(out)?;
+        fs::copy(system.root_drive(), staging.path().join(ROOT_DRIVE_FILE)).at(out)?;
         let sizes = |_| Ok(Sizes { ram: self.ram, output: self.output_size });
-        let mut own = Boot::mount_points(&system.files, own);
+        let mut overlay = Boot::mount_points(&system.files, overlay);
         if self.setup.is_some() {
             // The setup had our /etc/hosts and /etc/hostname, and may have changed them.
-            own.remove(Path::new("etc"), |_| true);
+            overlay.remove(Path::new("etc"), |_| true);
         }
-        boot.write_machine(staging.path(), &own, &launch, sizes)?;
+        boot.write_machine(staging.path(), &overlay, &launch, sizes)?;
         for entry in fs::read_dir(staging.path()).at(out)? {
             let entry = entry.at(out)?;
             fs::rename(entry.path(), out.join(entry.file_name())).at(out)?;
@@ -132,26 +145,31 @@ impl Job {
         Ok(())
     }
 
-    /// The user's files for /input, and those for the rest of the root. Nothing of `left_out` is among them.
-    fn own_files(&self, left_out: [&Path; 2], progress: Progress) -> Result<(Files, Files), Error> {
+    /// The user's files for /input, and those for the rest of the root. The folders `left_out` are skipped.
+    fn user_files(
+        &self,
+        left_out: [&Path; 2],
+        progress: Progress,
+    ) -> Result<(Files, Files), Error> {
         let commands =
             [self.command.as_bytes(), self.setup.as_deref().unwrap_or_default().as_bytes()]
                 .join(&b'\n');
-        let mut own = OwnFiles {
+        let mut reader = UserFiles {
             left_out: left_out.iter().flat_map(|path| path.canonicalize()).collect(),
             commands,
             progress,
         };
         let mut input = Files::default();
         if let Some(source) = &self.input {
-            own.read(source)?
+            reader
+                .read(source)?
                 .iter()
                 .for_each(|(path, node)| input.insert(Path::new("input").join(path), node.clone()));
         }
         let mut root =
-            self.root.as_deref().map_or(Ok(Files::default()), |source| own.read(source))?;
+            self.root.as_deref().map_or(Ok(Files::default()), |source| reader.read(source))?;
         if let Some(program) = &self.program {
-            root.insert(&PROGRAM[1..], Node::new(Kind::File(own.content(program)?), 0o755));
+            root.insert(&PROGRAM[1..], Node::new(Kind::File(reader.content(program)?), 0o755));
         }
         Ok((input, root))
     }
@@ -225,25 +243,25 @@ fn require_shell(system: &System, kind: ErrorKind) -> Result<(), Error> {
 }
 
 /// `parts` as one tree that lies over `system`.
-fn layer(system: &System, parts: &[&Files]) -> Files {
-    let mut own = Files::default();
+fn overlay_of(system: &System, parts: &[&Files]) -> Files {
+    let mut overlay = Files::default();
     for (path, node) in parts.iter().flat_map(|part| part.iter()) {
-        own.insert_over(&system.files, path, node.clone());
+        overlay.insert_over(&system.files, path, node.clone());
     }
     if let Some(folder) = system.defaults.folder.as_deref().map(Path::new) {
-        own.insert_over(&system.files, folder, Node::folder());
+        overlay.insert_over(&system.files, folder, Node::folder());
     }
-    own
+    overlay
 }
 
-/// How the name of a folder starts that holds a build in the making.
+/// The prefix of the temporary folder that holds an unfinished build.
 const STAGING: &str = ".prt-build-";
 
 fn check_destination(out: &Path) -> Result<(), Error> {
     if !out.exists() {
         return Ok(());
     }
-    let is_job = fs::read_to_string(out.join(MACHINE_FILE)).is_ok_and(|text| text.contains(MARK));
+    let is_job = fs::read_to_string(out.join(MACHINE_FILE)).is_ok_and(|text| text.contains(MARKER));
     let staged = |entry: fs::DirEntry| entry.file_name().as_bytes().starts_with(STAGING.as_bytes());
     if is_job || out.is_dir() && fs::read_dir(out).at(out)?.flatten().all(staged) {
         return Ok(());

@@ -1,7 +1,41 @@
-//! Linux for users: [`Job::build`] turns files and a command into a machine, [`extract_output`] gives
-//! back the files that the command wrote, and [`Streams`] what it printed.
+//! Linux jobs for prt's RISC-V machine: from a command and its files to a machine, and from a final state
+//! back to files.
 //!
-//! Nothing here is consensus. A job is an ordinary machine file with four drives, `root`, `input`,
+//! 1. [`Job::new`] takes the command. Set the job's fields for packages, input and RAM.
+//! 2. [`Job::build`] writes a machine into a folder. It needs `mmdebstrap` and `xz` on the host, and
+//!    downloads from Debian what its cache lacks.
+//! 3. Load that folder and run it with `prt-emulator`, or have a dispute settle its final state.
+//! 4. From the final state, [`extract_output`] writes the files that the command left in `/output`, and
+//!    [`Streams::read`] gives what it printed. [`locate_output`] finds one file, to read or prove it.
+//!
+//! Steps 1 and 2:
+//!
+//! ```no_run
+//! let mut job = prt_linux::Job::new("python3 -c 'print(6 * 7)' > /output/result");
+//! job.packages.push("python3".into());
+//! job.build("job".as_ref(), |progress| eprintln!("{progress}"))?;
+//! # Ok::<(), prt_linux::Error>(())
+//! ```
+//!
+//! Step 4, with a proof for someone who knows only the final state hash:
+//!
+//! ```
+//! # let (folder, mut archive) = (tempfile::tempdir()?, tar::Builder::new(Vec::new()));
+//! # let mut header = tar::Header::new_gnu();
+//! # header.set_size(3);
+//! # archive.append_data(&mut header, "result", &b"42\n"[..])?;
+//! # std::fs::write(folder.path().join("data"), archive.into_inner()?)?;
+//! # let text = "firmware = 'data'\n[[drive]]\nname = 'output'\nfile = 'data'";
+//! # std::fs::write(folder.path().join("machine.toml"), text)?;
+//! # let final_state = prt_emulator_core::load(folder.path())?;
+//! let proof = prt_linux::locate_output(&final_state, "result".as_ref())?.prove()?;
+//!
+//! let proven = prt_verifier::verify_range(&final_state.state_hash(), &proof)?;
+//! assert_eq!((proven.file, proven.bytes), (Some("result".into()), b"42\n".to_vec()));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! No referee depends on this crate. A job is an ordinary machine file with four drives, `root`, `input`,
 //! `output` and `streams`, and Debian's own firmware and kernel.
 #![forbid(unsafe_code)]
 
@@ -15,23 +49,24 @@ mod image;
 mod install;
 mod job;
 mod output;
-mod own_files;
 mod pip;
 mod program;
 mod streams;
 mod system;
 mod tar_files;
 mod tool;
+mod user_files;
 
 pub use error::{Error, ErrorKind};
 pub use job::Job;
 pub use output::{Extracted, LocatedFile, extract_output, locate_output, output_name};
+#[doc(inline)]
 pub use prt_verifier::internal::output_archive::OUTPUT_DRIVE;
 pub use streams::{JobEnding, STREAMS_DRIVE, Stream, Streams};
 
 use error::{At, printable};
 
-/// Is told of each slow part of a build.
+/// Receives a line of text for each slow part of a build.
 type Progress<'a> = &'a mut dyn FnMut(&str);
 
 /// Every job starts at 2026-12-01 00:00 UTC. This is also the time of the user's own files.

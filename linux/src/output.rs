@@ -3,7 +3,8 @@
 use crate::{At, Error, ErrorKind, printable};
 use prt_emulator_core::Snapshot;
 use prt_verifier::internal::output_archive::{
-    Content, MAX_PATH_BYTES, Member, OUTPUT_DRIVE, Reader, confine, find, list, refusal,
+    Content, MAX_PATH_BYTES, Member, OUTPUT_DRIVE, Reader, find, invalid_entry, list,
+    safe_relative_path,
 };
 use std::{
     collections::HashSet,
@@ -28,22 +29,27 @@ pub struct Extracted {
 ///
 /// It writes nothing outside that folder and follows no link inside it. It replaces files of the
 /// same name but no device or pipe, and leaves out symbolic links, devices and names that lead elsewhere.
+///
+/// # Errors
+///
+/// If the drive holds no tar archive, or `destination` cannot be written. An entry that is left out is no
+/// error: see [`Extracted::skipped`].
 pub fn extract_output(snapshot: &Snapshot, destination: &Path) -> Result<Option<Extracted>, Error> {
     let Some(members) = members(snapshot, drop)? else { return Ok(None) };
     fs::create_dir_all(destination).at(destination)?;
     let mut extracted = Extracted::default();
     let mut written = HashSet::new();
     for Member { name, content } in members {
-        let outcome = confine(&name).and_then(|path| {
+        let outcome = safe_relative_path(&name).and_then(|path| {
             let target = destination.join(&path);
             if content == Content::Folder {
                 return make_folders(destination, &path);
             }
-            let folder = path.parent().ok_or_else(|| refusal("it has no name"))?;
+            let folder = path.parent().ok_or_else(|| invalid_entry("it has no name"))?;
             make_folders(destination, folder)?;
             let kind = target.symlink_metadata().map(|there| there.file_type());
             if kind.is_ok_and(|kind| !(kind.is_file() || kind.is_dir() || kind.is_symlink())) {
-                return Err(refusal("a device or a pipe is in the way"));
+                return Err(invalid_entry("a device or a pipe is in the way"));
             }
             // Renaming replaces a link at the target, where opening it would write through it.
             let mut builder = tempfile::Builder::new();
@@ -58,21 +64,23 @@ pub fn extract_output(snapshot: &Snapshot, destination: &Path) -> Result<Option<
                     io::copy(&mut Reader::new(range.clone(), reader(snapshot)), &mut file)?;
                     file.persist(&target)?;
                 }
-                Content::SameAs(other) => {
-                    let other = confine(other).ok().filter(|other| written.contains(other));
-                    let other = other.ok_or_else(|| refusal("it is a link to no output file"))?;
+                Content::HardLink(other) => {
+                    let other =
+                        safe_relative_path(other).ok().filter(|other| written.contains(other));
+                    let other =
+                        other.ok_or_else(|| invalid_entry("it is a link to no output file"))?;
                     let link = |at: &Path| fs::hard_link(destination.join(&other), at);
                     if other != path {
                         builder.make_in(destination.join(folder), link)?.persist(&target)?;
                     }
                 }
-                _ => return Err(refusal("it is neither a file nor a folder")),
+                _ => return Err(invalid_entry("it is neither a file nor a folder")),
             }
             written.insert(path);
             Ok(())
         });
         match outcome {
-            Err(error) if is_the_guests_doing(&error) => {
+            Err(error) if is_caused_by_guest(&error) => {
                 extracted.skipped.push(printable(&format!("{}: {error}", name.display())));
             }
             outcome => outcome.at(&destination.join(&name))?,
@@ -133,17 +141,18 @@ pub fn locate_output(snapshot: &Snapshot, name: &Path) -> Result<LocatedFile, Er
     Ok(LocatedFile { snapshot: snapshot.clone(), name: relative, content, headers })
 }
 
-/// The name by which a proof knows the file `name`: relative to `/output`, with no `.` in it.
+/// `name` as a proof spells it: relative to `/output`, with no `.` component. Compare it with
+/// [`ProvenRange::file`](prt_verifier::ProvenRange::file).
 ///
 /// # Errors
 ///
 /// If it leads out of `/output`.
 pub fn output_name(name: &Path) -> Result<PathBuf, Error> {
-    confine(name.strip_prefix("/output").unwrap_or(name)).at(name)
+    safe_relative_path(name.strip_prefix("/output").unwrap_or(name)).at(name)
 }
 
-/// Lists the output archive, and tells `on_read` each range of addresses that this reads. `None` if the machine
-/// has no output drive.
+/// Lists the output archive, and tells `on_read` each range of addresses that this reads. `None` if the
+/// machine has no output drive.
 fn members(
     snapshot: &Snapshot,
     mut on_read: impl FnMut(Range<u64>),
@@ -166,8 +175,8 @@ fn reader(snapshot: &Snapshot) -> impl FnMut(u64, &mut [u8]) -> io::Result<()> {
     |address, buffer| snapshot.read(address, buffer).map_err(io::Error::other)
 }
 
-/// Errors that a choice of names brings about, unlike a full or read-only disk.
-fn is_the_guests_doing(error: &io::Error) -> bool {
+/// Whether the guest's choice of names caused `error`, as opposed to a full or read-only disk.
+fn is_caused_by_guest(error: &io::Error) -> bool {
     use io::ErrorKind::*;
     matches!(error.kind(), InvalidInput | InvalidFilename | IsADirectory | TooManyLinks)
 }
@@ -178,7 +187,7 @@ fn make_folders(destination: &Path, path: &Path) -> io::Result<()> {
         folder.push(part);
         match folder.symlink_metadata() {
             Ok(metadata) if metadata.is_dir() => {}
-            Ok(_) => return Err(refusal("a file or a link is in the way")),
+            Ok(_) => return Err(invalid_entry("a file or a link is in the way")),
             Err(_) => fs::create_dir(&folder)?,
         }
     }

@@ -10,7 +10,8 @@ pub(crate) const PACKAGES: [&str; 2] = ["python3", "python3-installer"];
 /// The Python and the C library of the Debian release that jobs use.
 const PYTHON_VERSION: &str = "3.13";
 const GLIBC_MINORS: std::ops::RangeInclusive<u32> = 17..=41;
-/// Pip picks wheels for another system if told to, but judges dependencies by the host's. This mends that.
+/// Pip picks wheels for another system if told to, but still evaluates the markers of dependencies for the
+/// host. This script runs pip with the guest's markers.
 const PIP_FOR_THE_GUEST: &str = "import runpy, sys
 from pip._vendor.packaging import markers
 version = sys.argv.pop(1)
@@ -26,7 +27,7 @@ with zipfile.ZipFile(path, 'w') as wheel:
     wheel.writestr(f'{name}-{version}.dist-info/WHEEL', 'Wheel-Version: 1.0\n')";
 const PLACEHOLDER: &str = "-0installed-py3-none-any.whl";
 
-/// A name, with extras and versions as pip takes them.
+/// Fails unless `requirement` is a name, with extras and versions as pip takes them.
 pub(crate) fn check_requirement(requirement: &str) -> Result<(), Error> {
     let allowed = |c: char| c.is_ascii_alphanumeric() || "-_.,[]<>=!~*+".contains(c);
     if requirement.starts_with(|c: char| c.is_ascii_alphanumeric())
@@ -68,8 +69,8 @@ fn installed_version<'a>(system: &'a Files, name: &str) -> Option<&'a str> {
     })
 }
 
-/// Fills `folder` with the wheels of `requirements` and of all that they depend on. What has no wheel may
-/// be in `system` already.
+/// Fills `folder` with the wheels of `requirements` and of all that they depend on. A package with no wheel
+/// is taken from `system` if Debian installed it there, or else built if it is pure Python.
 pub(crate) fn download(
     system: &Files,
     requirements: &BTreeSet<&str>,
@@ -103,7 +104,7 @@ pub(crate) fn download(
             .arg(folder)
             .arg("--")
             .args(requirements);
-        let Err(log) = PYTHON.attempt(&mut command)? else {
+        let Err(log) = PYTHON.try_run(&mut command)? else {
             let mut wheels = files_with("whl", folder)?;
             wheels.retain(|wheel| wheel.to_string_lossy().ends_with(PLACEHOLDER));
             return wheels.iter().try_for_each(|wheel| fs::remove_file(wheel).at(wheel));
@@ -173,10 +174,10 @@ fn explain(log: &str) -> Error {
 /// Puts a wheel for `requirement` into `folder`, if that has only a source archive, and is pure Python.
 fn build_pure(requirement: &str, folder: &Path) -> Result<(), Error> {
     let scratch = tempfile::tempdir_in(folder).at(folder)?;
-    let attempt = |arguments| PYTHON.attempt(&mut host_pip(arguments, scratch.path(), requirement));
+    let try_run = |arguments| PYTHON.try_run(&mut host_pip(arguments, scratch.path(), requirement));
     // One that has a wheel for this host and none for the guest holds machine code, and need not be built.
-    if attempt("download --only-binary=:all: --dest")?.is_err()
-        && let Err(log) = attempt("wheel --no-cache-dir --wheel-dir")?
+    if try_run("download --only-binary=:all: --dest")?.is_err()
+        && let Err(log) = try_run("wheel --no-cache-dir --wheel-dir")?
         && unavailable(&log).is_some_and(|missing| missing == requirement)
     {
         let advice = if log.contains("Retrying") {

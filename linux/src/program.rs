@@ -3,7 +3,7 @@
 use crate::{
     At, Error, ErrorKind,
     files::{Files, Kind},
-    own_files::{check_script, unix_text},
+    user_files::{check_script, unix_text},
 };
 use object::{
     Architecture, Endianness, Object,
@@ -18,12 +18,12 @@ use std::{
 };
 
 /// What a program needs to start: files by their path, or anywhere by their name.
-pub(crate) struct Needs {
+pub(crate) struct Dependencies {
     program: PathBuf,
     files: Vec<String>,
 }
 
-impl Needs {
+impl Dependencies {
     /// Fails unless `path` is a riscv64 executable or a script.
     pub fn of(path: &Path) -> Result<Self, Error> {
         let bytes =
@@ -35,13 +35,13 @@ impl Needs {
             None => check_script(path, &bytes[..bytes.len().min(2)]).map(|()| None)?,
         };
         let advice = "compile it with `riscv64-linux-gnu-gcc`, or start a script with `#!`";
-        let refusal = || {
+        let invalid = || {
             Error::new(
                 ErrorKind::InvalidFile,
                 format_args!("{} is not a riscv64 executable; {advice}", path.display()),
             )
         };
-        Ok(Self { program: path.into(), files: files.ok_or_else(refusal)? })
+        Ok(Self { program: path.into(), files: files.ok_or_else(invalid)? })
     }
 
     pub fn check(&self, layers: [&Files; 2]) -> Result<(), Error> {

@@ -1,7 +1,7 @@
 //! What a job printed. The guest's `helper.c` writes it to a drive, so it is part of the result.
 //!
 //! The drive's first page holds three little-endian `u64`: the bytes written to stdout, those written to
-//! stderr, and how the job ended. A ring for each stream follows.
+//! stderr, and how the job ended. A ring buffer for each stream follows.
 
 use prt_emulator_core::Snapshot;
 
@@ -10,13 +10,13 @@ pub const STREAMS_DRIVE: &str = "streams";
 const HEADER_BYTES: u64 = 4096;
 pub(crate) const DRIVE_BYTES: u64 = HEADER_BYTES + 2 * Stream::MAX_BYTES;
 
-/// The end of one stream. A guest wrote it, so it may hold anything.
+/// The last bytes of one stream. A guest wrote it, so it may hold anything.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stream {
-    /// At most [`MAX_BYTES`](Self::MAX_BYTES).
+    /// The bytes that were kept: at most [`MAX_BYTES`](Self::MAX_BYTES).
     pub bytes: Vec<u8>,
-    /// How many came before those, and are not kept.
+    /// How many earlier bytes were not kept.
     pub dropped: u64,
 }
 
@@ -41,16 +41,17 @@ pub enum JobEnding {
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Streams {
-    /// The standard output.
+    /// What the command wrote to file descriptor 1.
     pub stdout: Stream,
-    /// The standard error.
+    /// What it wrote to file descriptor 2.
     pub stderr: Stream,
-    /// `None` until the machine halts.
+    /// How the job ended. `None` until the machine halts.
     pub ending: Option<JobEnding>,
 }
 
 impl Streams {
-    /// The streams so far. `None` if the machine has no drive for them, as a job of release 1 has not.
+    /// What the job has printed up to `state`. `None` if the machine has no streams drive, as with a
+    /// job that release 1 built.
     pub fn read(state: &Snapshot) -> Option<Self> {
         let drive = state
             .drives()

@@ -1,15 +1,15 @@
-//! The system that a job runs on: Debian's essential packages or an image, and what was installed on top.
-//! Each stage is cached.
+//! The system that a job runs on: Debian's essential packages or a container image, and what was
+//! installed on top. The system is cached after each installation.
 
 use crate::{
     At, Error, ErrorKind, Progress,
-    boot::{Boot, Launch, RECIPE, ROOT_IMAGE},
+    boot::{Boot, CACHE_KEY_PARTS, Launch, ROOT_DRIVE_FILE},
     cache::{Cache, Cached},
-    debian::{self, Archive, SUITE},
+    debian::{self, Repository, SUITE},
     erofs,
     files::{Attributes, Content, Files, Kind, Node},
     image,
-    install::BuildStep,
+    install::BuildCommand,
     pip,
 };
 use prt_protocol::Hash;
@@ -22,14 +22,15 @@ use std::{
     path::{Path, PathBuf},
 };
 
-/// Beside the essential ones: what Debian's own container has, and BusyBox for the commands that are left.
+/// Installed beside the essential packages: what Debian's own container has, and BusyBox for other
+/// commands.
 const BASE_PACKAGES: [&str; 4] = ["busybox", "libstdc++6", "mawk", "tzdata"];
 const INSTALL: &str = include_str!("guest/install.sh");
 const PATH: &str = "PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 const INDEX: &str = "index.json";
 const DEBS: &str = "debs";
 
-/// How a system wants its commands run.
+/// The environment, command and working folder that a system uses unless the job says otherwise.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Defaults {
     pub variables: Vec<String>,
@@ -37,10 +38,10 @@ pub(crate) struct Defaults {
     pub folder: Option<String>,
 }
 
-/// What is kept beside a system's image.
+/// What the cache keeps beside a system's root drive.
 #[derive(Serialize, Deserialize)]
 struct Index {
-    /// The hash of the image.
+    /// The hash of the root drive.
     hash: Hash,
     defaults: Defaults,
     /// Each path, whether it is a folder, and where it leads if it is a link.
@@ -57,7 +58,7 @@ pub(crate) struct System {
 
 pub(crate) struct Builder<'a> {
     pub cache: &'a Cache,
-    pub archive: &'a Archive<'a>,
+    pub repository: &'a Repository<'a>,
     pub boot: &'a Boot,
     pub progress: Progress<'a>,
 }
@@ -96,8 +97,8 @@ fn add_file(files: &mut Files, folder: &str, source: &Path) -> Result<(), Error>
 }
 
 impl System {
-    pub fn image(&self) -> PathBuf {
-        self.cached.folder.join(ROOT_IMAGE)
+    pub fn root_drive(&self) -> PathBuf {
+        self.cached.folder.join(ROOT_DRIVE_FILE)
     }
 
     pub fn has_shell(&self) -> bool {
@@ -119,9 +120,9 @@ impl Defaults {
     }
 
     fn launch(&self, command: Vec<OsString>, folder: &str) -> Launch {
-        let own = self.variables.iter().filter(|variable| variable.contains('=')).cloned();
+        let extra = self.variables.iter().filter(|variable| variable.contains('=')).cloned();
         Launch::new(
-            [PATH.into(), "HOME=/root".into()].into_iter().chain(own).collect(),
+            [PATH.into(), "HOME=/root".into()].into_iter().chain(extra).collect(),
             folder,
             command,
         )
@@ -133,18 +134,18 @@ pub(crate) fn shell(command: &OsStr) -> Vec<OsString> {
 }
 
 impl Builder<'_> {
-    /// The cached system for `key`. If there is none, `make` gives its files. It gets the cache's new folder
-    /// and one for scratch.
-    fn stage(
+    /// The cached system for `key`. If there is none, `make` gives its files. It gets the cache's new
+    /// folder and one for scratch.
+    fn cached_system(
         &mut self,
         key: &str,
         make: impl FnOnce(&mut Self, &Path, &Path) -> Result<(Files, Defaults), Error>,
     ) -> Result<System, Error> {
-        let key = [RECIPE, &[INSTALL.as_bytes(), key.as_bytes()]].concat().concat();
+        let key = [CACHE_KEY_PARTS, &[INSTALL.as_bytes(), key.as_bytes()]].concat().concat();
         let cached = self.cache.get("system", &key, |folder| {
             let scratch = tempfile::tempdir_in(folder).at(folder)?;
             let (files, defaults) = make(self, folder, scratch.path())?;
-            let image = folder.join(ROOT_IMAGE);
+            let image = folder.join(ROOT_DRIVE_FILE);
             erofs::write(&files, &image)?;
             let describe = |(path, node): (&Path, &Node)| {
                 let target = match &node.kind {
@@ -175,43 +176,43 @@ impl Builder<'_> {
         Ok(System { cached, hash, defaults, files })
     }
 
-    /// Runs the installer on the image `root`, with the packages in `own`.
+    /// Runs the installer on the root drive `root`, with the packages in `overlay`.
     fn install(
         &mut self,
         root: &Path,
-        own: Files,
+        overlay: Files,
         count: usize,
         scratch: &Path,
     ) -> Result<(Files, Defaults), Error> {
         let (name, defaults) = (format!("installing {count} packages"), Defaults::debian());
-        let step = BuildStep {
+        let build_command = BuildCommand {
             name: &name,
             failure: ErrorKind::InstallFailed,
             launch: defaults.launch(shell(INSTALL.as_ref()), "/"),
-            own,
+            overlay,
             packages: count,
         };
-        Ok((step.run(self.boot, root, scratch, self.progress)?, defaults))
+        Ok((build_command.run(self.boot, root, scratch, self.progress)?, defaults))
     }
 
     fn base(&mut self) -> Result<System, Error> {
         let names = BASE_PACKAGES.into();
-        self.stage(&self.archive.key(&names), |this, folder, scratch| {
+        self.cached_system(&self.repository.key(&names), |this, folder, scratch| {
             (this.progress)(&format!("downloading the essential packages of Debian {SUITE}"));
-            this.archive.download(&names, &folder.join(DEBS))?;
+            this.repository.download(&names, &folder.join(DEBS))?;
             let debs =
                 debian::decompress(&debian::files_with("deb", &folder.join(DEBS))?, scratch)?;
-            let (mut unpacked, mut own) = (Files::default(), Files::default());
+            let (mut unpacked, mut overlay) = (Files::default(), Files::default());
             for deb in &debs {
                 unpacked.add_tar(&deb.path, deb.data)?;
-                add_file(&mut own, "input/debs", &deb.path)?;
+                add_file(&mut overlay, "input/debs", &deb.path)?;
             }
             for left_out in ["doc", "info", "lintian", "locale", "man"] {
                 unpacked.remove(&Path::new("usr/share").join(left_out), |_| true);
             }
             let root = scratch.join("unpacked.erofs");
             erofs::write(&unpacked, &root)?;
-            this.install(&root, Boot::mount_points(&unpacked, own), debs.len(), scratch)
+            this.install(&root, Boot::mount_points(&unpacked, overlay), debs.len(), scratch)
         })
     }
 
@@ -228,7 +229,7 @@ impl Builder<'_> {
         names.extend(
             packages
                 .iter()
-                .filter_map(|package| debian::companion(package))
+                .filter_map(|package| debian::implied_package(package))
                 .chain(for_pip)
                 .filter(|name| !is_named(name)),
         );
@@ -244,28 +245,38 @@ impl Builder<'_> {
     }
 
     fn with_packages(&mut self, base: &System, names: &BTreeSet<&str>) -> Result<System, Error> {
-        self.stage(&format!("{} {}", base.hash, self.archive.key(names)), |this, _, scratch| {
-            (this.progress)(&format!(
-                "downloading {} from Debian {SUITE}",
-                Vec::from_iter(names.iter().copied()).join(",")
-            ));
-            let (installed, fetched) = (base.cached.folder.join(DEBS), scratch.join(DEBS));
-            fs::create_dir(&fetched).at(&fetched)?;
-            for deb in debian::files_with("deb", &installed)? {
-                fs::copy(&deb, fetched.join(deb.file_name().unwrap_or_default())).at(&fetched)?;
-            }
-            let others = BASE_PACKAGES
-                .into_iter()
-                .filter(|base| names.iter().all(|name| name.split('=').next() != Some(base)));
-            this.archive.download(&others.chain(names.iter().copied()).collect(), &fetched)?;
-            let mut new = debian::files_with("deb", &fetched)?;
-            new.retain(|deb| !installed.join(deb.file_name().unwrap_or_default()).exists());
-            let mut own = Files::default();
-            debian::decompress(&new, scratch)?
-                .iter()
-                .try_for_each(|deb| add_file(&mut own, "input/debs", &deb.path))?;
-            this.install(&base.image(), Boot::mount_points(&base.files, own), new.len(), scratch)
-        })
+        self.cached_system(
+            &format!("{} {}", base.hash, self.repository.key(names)),
+            |this, _, scratch| {
+                (this.progress)(&format!(
+                    "downloading {} from Debian {SUITE}",
+                    Vec::from_iter(names.iter().copied()).join(",")
+                ));
+                let (installed, fetched) = (base.cached.folder.join(DEBS), scratch.join(DEBS));
+                fs::create_dir(&fetched).at(&fetched)?;
+                for deb in debian::files_with("deb", &installed)? {
+                    fs::copy(&deb, fetched.join(deb.file_name().unwrap_or_default()))
+                        .at(&fetched)?;
+                }
+                let others = BASE_PACKAGES
+                    .into_iter()
+                    .filter(|base| names.iter().all(|name| name.split('=').next() != Some(base)));
+                this.repository
+                    .download(&others.chain(names.iter().copied()).collect(), &fetched)?;
+                let mut new = debian::files_with("deb", &fetched)?;
+                new.retain(|deb| !installed.join(deb.file_name().unwrap_or_default()).exists());
+                let mut overlay = Files::default();
+                debian::decompress(&new, scratch)?
+                    .iter()
+                    .try_for_each(|deb| add_file(&mut overlay, "input/debs", &deb.path))?;
+                this.install(
+                    &base.root_drive(),
+                    Boot::mount_points(&base.files, overlay),
+                    new.len(),
+                    scratch,
+                )
+            },
+        )
     }
 
     fn with_wheels(
@@ -273,17 +284,17 @@ impl Builder<'_> {
         python: &System,
         requirements: &BTreeSet<&str>,
     ) -> Result<System, Error> {
-        self.stage(&format!("{} pip {requirements:?}", python.hash), |this, _, scratch| {
+        self.cached_system(&format!("{} pip {requirements:?}", python.hash), |this, _, scratch| {
             (this.progress)(&format!(
                 "downloading {} from PyPI",
                 Vec::from_iter(requirements.iter().copied()).join(",")
             ));
             pip::download(&python.files, requirements, scratch, this.progress)?;
-            let (wheels, mut own) = (debian::files_with("whl", scratch)?, Files::default());
-            wheels.iter().try_for_each(|wheel| add_file(&mut own, "input/wheels", wheel))?;
+            let (wheels, mut overlay) = (debian::files_with("whl", scratch)?, Files::default());
+            wheels.iter().try_for_each(|wheel| add_file(&mut overlay, "input/wheels", wheel))?;
             this.install(
-                &python.image(),
-                Boot::mount_points(&python.files, own),
+                &python.root_drive(),
+                Boot::mount_points(&python.files, overlay),
                 wheels.len(),
                 scratch,
             )
@@ -302,32 +313,32 @@ impl Builder<'_> {
             Some(path.into())
         };
         let hash = named.map(|file| digest(File::open(&file).at(&file)?, &file)).transpose()?;
-        self.stage(&format!("image {hash:?}"), |this, _, scratch| {
+        self.cached_system(&format!("image {hash:?}"), |this, _, scratch| {
             (this.progress)(&format!("reading the image {}", path.display()));
             image::read(path, scratch)
         })
     }
 
-    /// The system after `command` has run on it, with the files `own` over it.
+    /// The system after `command` has run on it, with the files `overlay` over it.
     pub fn set_up(
         &mut self,
         system: &System,
-        own: Files,
+        overlay: Files,
         command: &OsStr,
     ) -> Result<System, Error> {
-        let key = format!("{} setup {} {command:?}", system.hash, digest_files(&own)?);
-        self.stage(&key, |this, _, scratch| {
+        let key = format!("{} setup {} {command:?}", system.hash, digest_files(&overlay)?);
+        self.cached_system(&key, |this, _, scratch| {
             let launch =
                 system.launch(shell(command), system.defaults.folder.as_deref().unwrap_or("/"));
-            let step = BuildStep {
+            let build_command = BuildCommand {
                 name: "running the setup command",
                 failure: ErrorKind::SetupFailed,
                 launch,
-                own: Boot::mount_points(&system.files, own),
+                overlay: Boot::mount_points(&system.files, overlay),
                 packages: 0,
             };
             Ok((
-                step.run(this.boot, &system.image(), scratch, this.progress)?,
+                build_command.run(this.boot, &system.root_drive(), scratch, this.progress)?,
                 system.defaults.clone(),
             ))
         })

@@ -15,9 +15,9 @@ use std::{
 };
 use tar::EntryType;
 
-/// In a layer, a name that starts so deletes the file with the rest of it.
+/// In a layer, the entry `.wh.NAME` deletes the file `NAME`.
 const WHITEOUT: &[u8] = b".wh.";
-/// This one deletes all that earlier layers have in its folder.
+/// The entry `.wh..wh..opq` deletes all that earlier layers have in its folder.
 const OPAQUE: &[u8] = b".wh..opq";
 const MAX_PATH_BYTES: usize = 4096;
 

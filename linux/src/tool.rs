@@ -21,7 +21,7 @@ pub(crate) const XZ: Tool = Tool { program: "xz", package: "xz-utils" };
 pub(crate) const ZSTD: Tool = Tool { program: "zstd", package: "zstd" };
 
 impl Tool {
-    /// Names all that are missing at once, before anything is downloaded.
+    /// Fails if any of `tools` is missing, and names them all at once.
     pub fn require(tools: &[Self]) -> Result<(), Error> {
         let path = env::var_os("PATH").unwrap_or_default();
         let (programs, packages): (Vec<_>, Vec<_>) = tools
@@ -47,8 +47,8 @@ impl Tool {
         command
     }
 
-    /// Runs `command`, and returns its standard output if it went well, or else all that it printed.
-    pub fn attempt(self, command: &mut Command) -> Result<Result<Vec<u8>, String>, Error> {
+    /// Runs `command`, and returns its standard output if it succeeded, or else all that it printed.
+    pub fn try_run(self, command: &mut Command) -> Result<Result<Vec<u8>, String>, Error> {
         Self::require(&[self])?;
         let output = command.output().at(Path::new(self.program))?;
         if output.status.success() {
@@ -59,9 +59,9 @@ impl Tool {
         Ok(Err(format!("{stderr}\n{stdout}\n{}", output.status)))
     }
 
-    /// The standard output of a run that must go well.
+    /// The standard output of a run that must succeed.
     pub fn run(self, command: &mut Command) -> Result<Vec<u8>, Error> {
-        self.attempt(command)?.map_err(|log| self.failure(&log))
+        self.try_run(command)?.map_err(|log| self.failure(&log))
     }
 
     /// The error for a run that printed `log`, if nothing more is known of it.

@@ -1,8 +1,8 @@
-//! Access logs: recording one step, and replaying it against nothing but a state hash.
+//! Access logs: replaying one step against nothing but a state hash.
 //!
-//! A log lists the step's accesses, then the leaves that they touch with one shared proof. Both
-//! directions run [`isa::step`] on a [`Trace`]; the verifier then demands that the accesses it saw
-//! are exactly those listed, which is what makes every value it read a proven one.
+//! An access log lists the step's accesses, then the leaves that they touch, then one multiproof of those
+//! leaves. Recording and verifying both run [`isa::step`] on a [`Trace`]. The verifier then requires the
+//! accesses that it made to be exactly those listed, so every value that it read is a proven one.
 
 use crate::{
     isa::{
@@ -18,7 +18,7 @@ use crate::{
 use prt_protocol::{Hash, InvalidLog, StepVerifier};
 use std::collections::{BTreeMap, BTreeSet};
 
-/// No state has a longer access log than this.
+/// The size in bytes that no access log exceeds, whatever the state.
 pub const MAX_LOG_BYTES: usize = 24 * 1024;
 
 /// The first byte of an access log.
@@ -28,11 +28,11 @@ const SET: u8 = 1;
 const READ: u8 = 2;
 const WRITE: u8 = 3;
 
-/// A step's view of the state. It notes each access in the log's encoding.
+/// A step's view of the state. It records each access as an access log encodes it.
 struct Trace<'a> {
     processor: Processor,
     leaves: BTreeMap<u32, Leaf>,
-    /// Where leaves come from that are not in `leaves`.
+    /// Supplies a leaf of memory that is not yet in `leaves`.
     read_leaf: &'a dyn Fn(u32) -> Leaf,
     accesses: Vec<u8>,
 }
@@ -44,7 +44,7 @@ impl Trace<'_> {
         &mut leaf[(address % LEAF) as usize]
     }
 
-    fn note(&mut self, kind: u8, address: u64, length: u64) {
+    fn record(&mut self, kind: u8, address: u64, length: u64) {
         self.accesses.extend([kind, length as u8]);
         self.accesses.extend(&address.to_le_bytes()[..5]);
     }
@@ -62,18 +62,18 @@ impl Access for Trace<'_> {
     }
 
     fn read(&mut self, address: u64, length: u64) -> u64 {
-        self.note(READ, address, length);
+        self.record(READ, address, length);
         (0..length).fold(0, |value, at| value | u64::from(*self.byte(address + at)) << (8 * at))
     }
 
     fn write(&mut self, address: u64, length: u64, value: u64) {
-        self.note(WRITE, address, length);
+        self.record(WRITE, address, length);
         (0..length).for_each(|at| *self.byte(address + at) = (value >> (8 * at)) as u8);
     }
 }
 
-/// The leaves of the processor and of memory that encoded accesses touch.
-fn touched(mut accesses: &[u8]) -> Option<[Vec<u32>; 2]> {
+/// The leaves of the processor state and of memory that encoded accesses touch. `None` if one is malformed.
+fn touched_leaves(mut accesses: &[u8]) -> Option<[Vec<u32>; 2]> {
     let (mut processor, mut memory) = (BTreeSet::new(), BTreeSet::new());
     while !accesses.is_empty() {
         match *take(&mut accesses)? {
@@ -112,11 +112,11 @@ pub fn accesses_of_step(processor: &Processor, read_leaf: &dyn Fn(u32) -> Leaf) 
     };
     isa::step(&mut trace);
     let [processor_leaves, memory_leaves] =
-        touched(&trace.accesses).expect("a step's accesses are in range");
+        touched_leaves(&trace.accesses).expect("a step's accesses are in range");
     Accesses { encoded: trace.accesses, processor_leaves, memory_leaves }
 }
 
-/// What a logged step did.
+/// What a step did, as its access log proves.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct StepDescription {
@@ -126,7 +126,7 @@ pub struct StepDescription {
     pub pc: u64,
     /// The privilege level before the step.
     pub privilege: Privilege,
-    /// The bits of the instruction, if one was fetched: 16 of them unless the lowest two are set.
+    /// The instruction, if one was fetched. A compressed one fills only the low 16 bits.
     pub instruction: Option<u32>,
     /// The trap, if the step took one.
     pub trap: Option<Trap>,
@@ -139,28 +139,36 @@ pub struct StepDescription {
 pub struct Verifier;
 
 impl StepVerifier for Verifier {
-    fn next_hash(&self, before: &Hash, log: &[u8]) -> Result<Hash, InvalidLog> {
-        describe(before, log).map(|step| step.next_hash)
+    fn next_hash(&self, before: &Hash, access_log: &[u8]) -> Result<Hash, InvalidLog> {
+        describe(before, access_log).map(|step| step.next_hash)
     }
 }
 
-/// Verifies an access log as [`Verifier`] does, and tells what the step did.
-pub fn describe(before: &Hash, mut log: &[u8]) -> Result<StepDescription, InvalidLog> {
+/// Verifies the access log of the step from the state hash `before`, as [`Verifier`] does, and tells what
+/// the step did.
+///
+/// # Errors
+///
+/// If the access log is malformed, too long or of an unknown version, if it lists other accesses than the
+/// step makes, or if its proof does not lead to `before`.
+pub fn describe(before: &Hash, mut access_log: &[u8]) -> Result<StepDescription, InvalidLog> {
     let invalid = |why: &str| InvalidLog(why.to_owned());
     let short = || invalid("it is cut short");
-    if log.len() > MAX_LOG_BYTES {
+    if access_log.len() > MAX_LOG_BYTES {
         return Err(invalid("it is longer than that of any step"));
     }
-    let log = &mut log;
-    let [version] = *take(log).ok_or_else(short)?;
+    let access_log = &mut access_log;
+    let [version] = *take(access_log).ok_or_else(short)?;
     if version != VERSION {
         return Err(InvalidLog(format!("it has version {version}, and only {VERSION} is known")));
     }
-    let length = u16::from_le_bytes(*take(log).ok_or_else(short)?);
-    let accesses = log.split_off(..length.into()).ok_or_else(short)?;
-    let [processor, memory] = touched(accesses).ok_or_else(|| invalid("an access is malformed"))?;
-    let mut take_leaves =
-        |count: usize| log.split_off(..count * LEAF_BYTES).map(|leaves| leaves.as_chunks().0);
+    let length = u16::from_le_bytes(*take(access_log).ok_or_else(short)?);
+    let accesses = access_log.split_off(..length.into()).ok_or_else(short)?;
+    let [processor, memory] =
+        touched_leaves(accesses).ok_or_else(|| invalid("an access is malformed"))?;
+    let mut take_leaves = |count: usize| {
+        access_log.split_off(..count * LEAF_BYTES).map(|leaves| leaves.as_chunks().0)
+    };
     let old_processor: &[Leaf] = take_leaves(processor.len()).ok_or_else(short)?;
     let old_memory: &[Leaf] = take_leaves(memory.len()).ok_or_else(short)?;
 
@@ -187,10 +195,11 @@ pub fn describe(before: &Hash, mut log: &[u8]) -> Result<StepDescription, Invali
     let new_processor = processor.iter().map(|index| &bytes.as_chunks().0[*index as usize]);
     let labels = old_and_new_labels(old_processor, new_processor);
     let processor: [_; 2] =
-        multiproof::roots(PROCESSOR_HEIGHT, processor, labels, log).ok_or_else(short)?;
+        multiproof::roots(PROCESSOR_HEIGHT, processor, labels, access_log).ok_or_else(short)?;
     let labels = old_and_new_labels(old_memory, trace.leaves.values());
-    let memory: [_; 2] = multiproof::roots(MEMORY_HEIGHT, memory, labels, log).ok_or_else(short)?;
-    if !log.is_empty() {
+    let memory: [_; 2] =
+        multiproof::roots(MEMORY_HEIGHT, memory, labels, access_log).ok_or_else(short)?;
+    if !access_log.is_empty() {
         return Err(invalid("it has bytes left over"));
     }
     if Hash::join(&processor[0], &memory[0]) != *before {
@@ -206,6 +215,7 @@ pub fn describe(before: &Hash, mut log: &[u8]) -> Result<StepDescription, Invali
     })
 }
 
+/// For each leaf, its label before the step and then its label after it.
 fn old_and_new_labels<'a>(old: &'a [Leaf], new: impl Iterator<Item = &'a Leaf>) -> Vec<Hash> {
     let leaves: Vec<&Leaf> = old.iter().zip(new).flat_map(|(old, new)| [old, new]).collect();
     keccak::digests(&leaves)

@@ -13,7 +13,7 @@ use prt_protocol::Hash;
 use serde::{Deserialize, Serialize};
 use std::fmt;
 
-/// No chunk is longer than this.
+/// The size in bytes that no chunk exceeds.
 pub const MAX_CHUNK_BYTES: usize = PAGE_BYTES;
 /// The level of a root chunk.
 pub const ROOT_LEVEL: u8 = TOP as u8 + 1;
@@ -25,20 +25,20 @@ pub struct ChunkId {
     hash: Hash,
 }
 
-/// Why chunks make no state.
+/// Why a chunk was rejected, or a state could not be built from chunks.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum ChunkError {
-    /// A chunk was not to be had.
+    /// The caller could not supply this chunk.
     #[error("chunk {0} is missing")]
     Missing(ChunkId),
-    /// The bytes are not those of the chunk.
+    /// The bytes do not hash to this chunk's label.
     #[error("chunk {0} does not match its hash")]
     Corrupt(ChunkId),
-    /// The state is of another release.
+    /// The state has this format version, which this release does not read.
     #[error("the state has format version {0}, and this prt reads only version {STATE_VERSION}")]
     Version(u64),
-    /// No machine can have made the state.
+    /// The state has data outside its RAM and drives, so no machine can have produced it.
     #[error("the state has data outside its RAM and drives")]
     OutsideMemory,
 }
@@ -53,12 +53,17 @@ pub struct StateSummary {
     pub exit_code: Option<u64>,
     /// The drives, in the order of the machine file.
     pub drives: Vec<Drive>,
-    /// Whether the first instruction of the trap handler has trapped, as it then does for ever.
+    /// Whether the guest is stuck: the first instruction of its trap handler traps, again and again.
     pub traps_for_ever: bool,
 }
 
 impl StateSummary {
     /// Checks the root chunk of the state with hash `state_hash`, and reads it.
+    ///
+    /// # Errors
+    ///
+    /// [`ChunkError::Corrupt`] if `bytes` are not that chunk, and [`ChunkError::Version`] if the state
+    /// has an unknown format version.
     pub fn from_root_chunk(state_hash: Hash, bytes: &[u8]) -> Result<Self, ChunkError> {
         let (processor, _) = parse_root(ChunkId::root(state_hash), bytes)?;
         let (memory_size, exit_code) = (processor.memory_size(), processor.exit_code());
@@ -89,6 +94,11 @@ impl ChunkId {
 
     /// Checks that `bytes` are this chunk, and returns its children that are not all zeros. The
     /// same child may come more than once.
+    ///
+    /// # Errors
+    ///
+    /// [`ChunkError::Corrupt`] if `bytes` are not this chunk, and [`ChunkError::Version`] if they are
+    /// the root of a state with an unknown format version.
     pub fn check(&self, bytes: &[u8]) -> Result<Vec<Self>, ChunkError> {
         let children = match self.level {
             0 => parse_page(*self, bytes).map(|_| Vec::new())?,

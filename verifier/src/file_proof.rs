@@ -6,7 +6,7 @@
 use crate::{
     ProvenRange, RangeProofError,
     merkle::{LEAF, MEMORY_HEIGHT, multiproof::take},
-    output_archive::{MAX_PATH_BYTES, OUTPUT_DRIVE, confine, find, list},
+    output_archive::{MAX_PATH_BYTES, OUTPUT_DRIVE, find, list, safe_relative_path},
     range_proof::verify_leaves,
 };
 use prt_protocol::Hash;
@@ -29,13 +29,13 @@ fn parse<'a>(proof: &mut &'a [u8]) -> Option<(&'a Path, Vec<Range<u32>>)> {
         }
         runs.push(run);
     }
-    (confine(name.as_ref()).ok()?.as_os_str() == name).then_some((name.as_ref(), runs))
+    (safe_relative_path(name.as_ref()).ok()?.as_os_str() == name).then_some((name.as_ref(), runs))
 }
 
 /// The parts of memory that a proof shows, each with its address, in order.
-struct Shown<'a>(Vec<(u64, &'a [u8])>);
+struct ProvenMemory<'a>(Vec<(u64, &'a [u8])>);
 
-impl<'a> Shown<'a> {
+impl<'a> ProvenMemory<'a> {
     fn new(runs: &[Range<u32>], mut data: &'a [u8]) -> Self {
         let part = |run: &Range<u32>| {
             let bytes = data.split_off(..run.len() * LEAF as usize).unwrap_or_default();
@@ -60,16 +60,16 @@ pub(crate) fn verify(state_hash: &Hash, mut proof: &[u8]) -> Result<ProvenRange,
     let (name, runs) = parse(&mut proof).ok_or(Malformed)?;
     let (processor, data) = verify_leaves(state_hash, &runs, proof)?;
     let drive = processor.drives().into_iter().find(|drive| drive.name == OUTPUT_DRIVE);
-    let (drive, shown) = (drive.ok_or(NoSuchFile)?, Shown::new(&runs, data));
+    let (drive, memory) = (drive.ok_or(NoSuchFile)?, ProvenMemory::new(&runs, data));
     let read = |address, buffer: &mut [u8]| {
-        let bytes = shown.get(address, buffer.len() as u64).ok_or(io::ErrorKind::NotFound)?;
+        let bytes = memory.get(address, buffer.len() as u64).ok_or(io::ErrorKind::NotFound)?;
         buffer.copy_from_slice(bytes);
         Ok(())
     };
     let content = list(&drive, read).ok().and_then(|all| find(&all, name)).ok_or(NoSuchFile)?;
     Ok(ProvenRange {
         start: content.start,
-        bytes: shown.get(content.start, content.end - content.start).ok_or(NoSuchFile)?.into(),
+        bytes: memory.get(content.start, content.end - content.start).ok_or(NoSuchFile)?.into(),
         drive: Some(drive),
         exit_code: processor.exit_code(),
         file: Some(name.into()),

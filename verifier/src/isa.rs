@@ -2,8 +2,8 @@
 //! replaying one all go through [`step`].
 //!
 //! Two invariants hold throughout. No content of any word may cause a panic or an unbounded
-//! number of accesses. And an instruction that traps has changed nothing, so an accelerator may
-//! give up on one at any point and hand it to [`step`].
+//! number of accesses. And an instruction that traps has changed nothing, so a faster engine may
+//! give up on an instruction at any point and hand it to [`step`].
 
 mod compressed;
 pub mod csr;
@@ -22,10 +22,12 @@ use trap::{Exception, Trap};
 /// How many steps make one tick of `mtime`.
 pub const STEPS_PER_TICK: u64 = 100;
 
-/// A way to reach a machine's state.
+/// Reads and writes of a machine's state. Each engine implements it, and so does the verifier.
 pub trait Access {
+    /// Reads a word of the processor state.
     fn get(&mut self, word: Word) -> u64;
 
+    /// Writes a word of the processor state.
     fn set(&mut self, word: Word, value: u64);
 
     /// Reads 1 to 8 bytes that lie in one page of memory.
@@ -34,17 +36,19 @@ pub trait Access {
     /// Writes the low 1 to 8 bytes of `value` into one page of memory.
     fn write(&mut self, address: u64, length: u64, value: u64);
 
-    /// Console output, which is no part of the state.
+    /// Prints a byte on the console, which is not part of the state.
     fn print(&mut self, _byte: u8) {}
 
-    /// Console output of a range that the guest chose, and that need not be memory.
+    /// Prints a range that the guest chose, and that may lie outside memory.
     fn print_memory(&mut self, _address: u64, _length: u64) {}
 
+    /// Reads an integer register.
     #[inline(always)]
     fn x(&mut self, register: u8) -> u64 {
         if register == 0 { 0 } else { self.get(Word::x(register)) }
     }
 
+    /// Writes an integer register. A write to x0 is dropped.
     #[inline(always)]
     fn set_x(&mut self, register: u8, value: u64) {
         if register != 0 {
@@ -52,6 +56,7 @@ pub trait Access {
         }
     }
 
+    /// Reads a word, and writes back what `change` makes of it.
     #[inline(always)]
     fn update(&mut self, word: Word, change: impl FnOnce(u64) -> u64) {
         let value = self.get(word);
@@ -112,8 +117,8 @@ pub fn pass_time(a: &mut impl Access, steps: u64, retired: bool) {
     }
 }
 
-/// How many of the next steps are sure to be plain instructions, with no interrupt or device
-/// acting, as long as none of them touches a device, the privilege or an interrupt's CSRs.
+/// How many steps can run before an interrupt or a device may act. The count holds as long as none of
+/// those steps touches a device, the privilege level or an interrupt's CSRs.
 #[inline]
 pub fn quiet_steps(a: &mut impl Access) -> u64 {
     if a.get(Word::HALT) | a.get(Word::TOHOST_WAIT) != 0 || trap::pending_interrupt(a).is_some() {

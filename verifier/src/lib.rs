@@ -1,4 +1,37 @@
-//! Checks one step of the RISC-V machine, or a proof about its state, against a state hash.
+//! Checks one step of prt's RISC-V machine, or a proof about its state, against a state hash.
+//!
+//! This crate runs no machine and holds no memory image, so a referee, an auditor or the checker of a
+//! certificate needs no emulator. Start from a state hash that you trust, and make the one call that fits
+//! what an untrusted peer gave you:
+//!
+//! | you were given | call | you learn |
+//! |---|---|---|
+//! | the access log of a step | [`Verifier`]'s [`next_hash`](prt_protocol::StepVerifier::next_hash) | the next state hash |
+//! | the same | [`describe`], then [`disassemble()`] | also the instruction, and any trap |
+//! | a proof of bytes or of an output file | [`verify_range`] | the content, and the exit code |
+//! | a state's root chunk | [`StateSummary::from_root_chunk`] | the exit code, the drives and the size |
+//! | any chunk of a state | [`ChunkId::check`] | which chunks to fetch next |
+//!
+//! `prt-emulator` makes the access logs, proofs and chunks, and `docs/machine.md` specifies them.
+//!
+//! ```
+//! use prt_verifier::{RAM_START, describe, disassemble, verify_range};
+//! # let hashes = include_str!("../../emulator/tests/machine/golden/hashes.txt");
+//! # let state_hash: prt_protocol::Hash = hashes.split_whitespace().nth(1).unwrap().parse()?;
+//! # let access_log = include_bytes!("../../emulator/tests/machine/golden/step.log");
+//! # let proof = include_bytes!("../../emulator/tests/machine/golden/range.proof");
+//!
+//! let step = describe(&state_hash, access_log)?;
+//! assert_eq!(step.instruction.map(disassemble).unwrap(), "sd s1, 0(s1)");
+//!
+//! let range = verify_range(&state_hash, proof)?;
+//! assert_eq!((range.start, range.bytes.len()), (RAM_START, 4));
+//!
+//! // The same proof shows nothing about any other state.
+//! assert!(verify_range(&step.next_hash, proof).is_err());
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+// Only Keccak's AVX-512 code is exempt.
 #![deny(unsafe_code)]
 
 mod access_log;
@@ -22,7 +55,7 @@ pub use isa::{
 pub use range_proof::{ProvenRange, RangeProofError, verify_range};
 
 /// What the emulator shares with the verifier, so that both run the same instructions and agree on
-/// every format. **This is no stable interface**: any release may change it.
+/// every format. **This is not a stable interface**: any release may change it.
 #[doc(hidden)]
 pub mod internal {
     pub mod access_log {

@@ -17,7 +17,7 @@ pub const MAX_PATH_BYTES: u64 = 4096;
 
 /// An entry of the archive.
 pub struct Member {
-    /// The name as the guest wrote it. Pass it through [`confine`] before use.
+    /// The name as the guest wrote it. Pass it through [`safe_relative_path`] before use.
     pub name: PathBuf,
     /// The type of the entry, and where its data is.
     pub content: Content,
@@ -31,12 +31,17 @@ pub enum Content {
     /// A regular file: its physical addresses, and whether it is executable.
     File(Range<u64>, bool),
     /// A hard link to the earlier entry with this name.
-    SameAs(PathBuf),
+    HardLink(PathBuf),
     /// A symbolic link, a device or a pipe.
     Special,
 }
 
 /// The entries of the archive in `drive`. It reads their headers and long names, and no content.
+/// `read` fills a buffer from a physical address.
+///
+/// # Errors
+///
+/// If the drive holds no tar archive, an entry runs past its end, or `read` fails.
 pub fn list(
     drive: &Drive,
     read: impl FnMut(u64, &mut [u8]) -> io::Result<()>,
@@ -45,12 +50,12 @@ pub fn list(
     let mut archive = tar::Archive::new(Reader::new(drive.clone(), read));
     let path = |bytes: &[u8]| PathBuf::from(OsStr::from_bytes(bytes));
     let (mut members, mut long_name, mut long_target) = (Vec::new(), None, None);
-    // Raw entries, or the reader would load a long name of any size that the guest claims.
+    // Without `raw`, the `tar` crate would load a long name of any size that the guest claims.
     for entry in archive.entries_with_seek()?.raw(true) {
         let entry = entry?;
         let (kind, start) = (entry.header().entry_type(), drive.start + entry.raw_file_position());
         let end = start.checked_add(entry.size()).filter(|end| *end <= drive.end);
-        let end = end.ok_or_else(|| refusal("a file runs past its end"))?;
+        let end = end.ok_or_else(|| invalid_entry("a file runs past its end"))?;
         if kind.is_gnu_longname() || kind.is_gnu_longlink() {
             let mut bytes = Vec::new();
             entry.take(MAX_PATH_BYTES + 1).read_to_end(&mut bytes)?;
@@ -65,7 +70,7 @@ pub fn list(
             EntryType::Regular => {
                 Content::File(start..end, entry.header().mode().is_ok_and(|mode| mode & 0o100 != 0))
             }
-            EntryType::Link => Content::SameAs(target.unwrap_or_default()),
+            EntryType::Link => Content::HardLink(target.unwrap_or_default()),
             _ => Content::Special,
         };
         members.push(Member { name, content });
@@ -79,9 +84,9 @@ pub fn find(members: &[Member], name: &Path) -> Option<Range<u64>> {
     let mut wanted = name.to_owned();
     for member in members.iter().rev() {
         match &member.content {
-            _ if confine(&member.name).ok().as_ref() != Some(&wanted) => {}
+            _ if safe_relative_path(&member.name).ok().as_ref() != Some(&wanted) => {}
             Content::File(range, _) => return Some(range.clone()),
-            Content::SameAs(other) => wanted = confine(other).ok()?,
+            Content::HardLink(other) => wanted = safe_relative_path(other).ok()?,
             _ => break,
         }
     }
@@ -89,17 +94,21 @@ pub fn find(members: &[Member], name: &Path) -> Option<Range<u64>> {
 }
 
 /// The error for an entry that breaks a rule, as opposed to a failure of the host's disk.
-pub fn refusal(why: &str) -> io::Error {
+pub fn invalid_entry(why: &str) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidInput, why)
 }
 
-/// The same name as a path that can only go down.
-pub fn confine(name: &Path) -> io::Result<PathBuf> {
+/// `name` with no `.` in it, as a path that cannot leave the folder that it is joined to.
+///
+/// # Errors
+///
+/// If `name` is absolute or contains `..`.
+pub fn safe_relative_path(name: &Path) -> io::Result<PathBuf> {
     let parts = name.components().filter(|part| *part != Component::CurDir);
     parts
         .map(|part| match part {
             Component::Normal(part) => Ok(part),
-            _ => Err(refusal("its name leads out of the output folder")),
+            _ => Err(invalid_entry("its name leads out of the output folder")),
         })
         .collect()
 }
@@ -137,7 +146,7 @@ impl<F> Seek for Reader<F> {
             SeekFrom::Current(change) => self.offset.checked_add_signed(change),
             SeekFrom::End(change) => (self.range.end - self.range.start).checked_add_signed(change),
         };
-        self.offset = offset.ok_or_else(|| refusal("a file runs past its end"))?;
+        self.offset = offset.ok_or_else(|| invalid_entry("a file runs past its end"))?;
         Ok(self.offset)
     }
 }

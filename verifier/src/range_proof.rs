@@ -29,18 +29,18 @@ pub struct ProvenRange {
     pub drive: Option<Drive>,
     /// The guest's exit code, if it has ended.
     pub exit_code: Option<u64>,
-    /// The file of the job's output whose whole content this is, if the proof shows that.
+    /// For a proof of an output file: its name, relative to `/output`. `bytes` is then its whole content.
     pub file: Option<PathBuf>,
 }
 
-/// Why a range proof shows nothing.
+/// Why a proof was rejected.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum RangeProofError {
-    /// The bytes are something else.
+    /// The bytes do not start as a proof does.
     #[error("this is not a range proof")]
     NotAProof,
-    /// The proof, or its state, is of another release.
+    /// The proof, or its state, has this format version, which this release does not read.
     #[error("the proof has format version {0}, and this prt reads only versions 1 and 2")]
     Version(u64),
     /// The proof is cut short or damaged.
@@ -87,8 +87,15 @@ pub(crate) fn verify_leaves<'a>(
     }
 }
 
-/// Checks a proof made by `Snapshot::prove` or `prove_output` against a
-/// state hash, with no machine.
+/// Checks a proof against a state hash, and returns what it shows.
+///
+/// It takes a proof of a range of addresses, from `Snapshot::prove` in `prt-emulator`, or a proof of an
+/// output file, from `LocatedFile::prove` in `prt-linux`. Only the second sets [`ProvenRange::file`].
+///
+/// # Errors
+///
+/// If the proof is malformed or of an unknown version, belongs to another state, or does not show the file
+/// that it names.
 pub fn verify_range(state_hash: &Hash, mut proof: &[u8]) -> Result<ProvenRange, RangeProofError> {
     use RangeProofError::*;
     let proof = &mut proof;

@@ -1,8 +1,8 @@
 //! IEEE 754 binary32 and binary64 exactly as RISC-V defines them, in integer arithmetic alone, so
 //! that no host can differ.
 //!
-//! A value is its raw bits in a `u64`. A [`Single`] has its upper half zero: NaN-boxing is the
-//! caller's business. Every operation returns its result and the `fflags` that it raises. A NaN
+//! A value is its raw bits in a `u64`. A [`Single`] has its upper half zero: the caller does the
+//! NaN-boxing. Every operation returns its result and the `fflags` that it raises. A NaN
 //! result is always the canonical one, and tininess is detected after rounding.
 
 mod arithmetic;
@@ -105,8 +105,8 @@ fn is_signalling<F: Format>(bits: u64) -> bool {
     is_nan::<F>(bits) && magnitude::<F>(bits) < F::CANONICAL_NAN
 }
 
-/// Finite and not zero: the common case, which every operation tries first.
-fn is_ordinary<F: Format>(bits: u64) -> bool {
+/// The common case, which every operation tries first.
+fn is_finite_nonzero<F: Format>(bits: u64) -> bool {
     magnitude::<F>(bits).wrapping_sub(1) < F::INFINITY - 1
 }
 
@@ -134,7 +134,7 @@ struct Number {
 }
 
 impl Number {
-    /// Reads an ordinary value. Its leading one goes to bit 62, so that a sum cannot overflow.
+    /// Reads a finite, nonzero value. Its leading one goes to bit 62, so that a sum cannot overflow.
     #[inline]
     fn unpack<F: Format>(bits: u64) -> Self {
         let field = magnitude::<F>(bits) >> F::FRACTION_BITS;

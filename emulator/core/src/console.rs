@@ -1,6 +1,6 @@
-//! What a guest has printed. It is no part of the state.
+//! What a guest has printed. It is not part of the state.
 
-/// The most that a machine holds.
+/// The most output that a machine buffers. More is dropped until the caller takes it.
 const MAX_BYTES: usize = 1 << 20;
 
 /// Console output that came on one channel.
@@ -10,7 +10,7 @@ pub struct ConsolePart {
     /// What the UART's scratch register held. A Linux job sets it to 1 for its stdout and 2 for its stderr,
     /// and it is 0 for the firmware and the kernel.
     pub channel: u8,
-    /// The output.
+    /// What the guest printed, which need not be UTF-8.
     pub bytes: Vec<u8>,
 }
 
@@ -21,6 +21,7 @@ pub(crate) struct Console {
 }
 
 impl Console {
+    /// How many more bytes fit in the buffer.
     pub fn room(&self) -> usize {
         MAX_BYTES - self.bytes
     }

@@ -1,8 +1,8 @@
-//! A RISC-V machine whose every step can be proved.
+//! The implementation of `prt-emulator`: the loaders, the engines and the Merkle tree of the state.
 //!
-//! [`load`] makes a [`Snapshot`] from a file, a [`Machine`] runs it and hashes its states, and
-//! [`Verifier`] checks one step from a state hash and an access log alone. `docs/machine.md`
-//! specifies the state, its hash and every format.
+//! Depend on `prt-emulator`, which re-exports all of this, and whose front page says what to call and has
+//! an example. This crate is separate so that `prt-linux` can use the machine while `prt-emulator` still
+//! offers Linux jobs at their old path.
 
 mod access_log;
 mod console;

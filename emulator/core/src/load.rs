@@ -25,7 +25,8 @@ const DEFAULT_RAM: u64 = 256 << 20;
 const MACHINE_FILE: &str = "machine.toml";
 const MAX_MACHINE_FILE_BYTES: u64 = 1 << 20;
 
-/// Why a file could not be loaded as a machine. It displays as one line that names the cause and what to do.
+/// Why a file could not be loaded as a machine. It displays as one line that names the cause and what
+/// to do.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{message}")]
 pub struct LoadError {
@@ -78,6 +79,11 @@ impl LoadError {
 
 /// Loads a bare-metal ELF, a machine file, a folder that holds `machine.toml`, or an image. The
 /// content tells which it is, not the name.
+///
+/// # Errors
+///
+/// If a file cannot be read, is none of these, is damaged, or describes no possible machine.
+/// [`LoadError::kind`] tells which.
 pub fn load(path: impl AsRef<Path>) -> Result<Snapshot, LoadError> {
     let path = path.as_ref();
     if !path.is_dir() {

@@ -16,10 +16,24 @@ use crate::{
 use prt_protocol::{Hash, Leaves, Step, Stride};
 use std::{fmt, sync::Arc};
 
-/// A running RISC-V machine. See [`prt_protocol::Machine`] for running, hashing and snapshots.
+/// A running RISC-V machine. The methods that run and hash it are those of the trait
+/// [`prt_protocol::Machine`], so import that too.
+///
+/// 1. [`new`](Self::new) starts it from a [`Snapshot`]. Call [`capture_console`](Self::capture_console) and
+///    [`set_threads`](Self::set_threads) now if you want either.
+/// 2. [`run_to`](prt_protocol::Machine::run_to) runs to a step and hashes nothing.
+///    [`hash_strides`](prt_protocol::Machine::hash_strides) runs and hashes a state after each stride, which
+///    is faster than calling `run_to` and `state_hash` in turns.
+/// 3. Between runs, read the machine with [`exit_code`](Self::exit_code),
+///    [`take_console`](Self::take_console) or [`read_memory`](Self::read_memory).
+///    [`state_hash`](prt_protocol::Machine::state_hash), [`access_log`](prt_protocol::Machine::access_log)
+///    and [`snapshot`](prt_protocol::Machine::snapshot) first hash the pages written since the last hash.
+/// 4. A machine only runs forward. To go back, [`restore`](prt_protocol::Machine::restore) a snapshot.
+///
+/// Once the guest has halted, later steps cost nothing and leave the state as it is.
 pub struct Machine {
     core: Core,
-    /// The core's memory equals this state's, but for its dirty pages.
+    /// The state that was last hashed. The core's memory differs from it only in the core's dirty pages.
     hashed: State,
     step: Step,
     steps_run: u64,
@@ -34,8 +48,7 @@ impl Machine {
         Self { core, hashed, step: snapshot.step, steps_run: snapshot.steps_run, threads: 1 }
     }
 
-    /// How many threads may work on [`hash_strides`](prt_protocol::Machine::hash_strides), the
-    /// caller's included. It is 1 at first, and no hash depends on it.
+    /// Sets how many threads may hash, the caller's included. The default is 1, and no hash depends on it.
     pub fn set_threads(&mut self, threads: usize) {
         self.threads = threads.max(1);
     }
@@ -51,7 +64,7 @@ impl Machine {
         self.core.processor().exit_code()
     }
 
-    /// The step, or that of the halt if the machine halted before.
+    /// How many steps ran: the current step, or the step of the halt if the machine halted earlier.
     pub fn steps_run(&self) -> u64 {
         self.steps_run
     }
@@ -61,13 +74,13 @@ impl Machine {
         self.core.processor()[Word::PC]
     }
 
-    /// The privilege level.
+    /// The privilege level at which the next step runs.
     pub fn privilege(&self) -> Privilege {
         self.core.processor().privilege()
     }
 
-    /// What the state holds for integer register `index` modulo 32. Instructions read x0 as zero,
-    /// whatever it holds.
+    /// The value of integer register `index` modulo 32. For x0 this is what the state holds, though
+    /// instructions always read zero.
     pub fn register(&self, index: u8) -> u64 {
         self.core.processor()[Word::x(index)]
     }
@@ -88,6 +101,10 @@ impl Machine {
     }
 
     /// Fills `buffer` from physical memory at `start`.
+    ///
+    /// # Errors
+    ///
+    /// If the range is not all in RAM or in drives.
     pub fn read_memory(&self, start: u64, buffer: &mut [u8]) -> Result<(), OutsideMemory> {
         OutsideMemory::check(self.core.processor(), start, buffer.len() as u64)?;
         if !buffer.is_empty() {
@@ -96,7 +113,11 @@ impl Machine {
         Ok(())
     }
 
-    /// Writes physical memory. The next step and the next hash see it; no device does.
+    /// Writes physical memory. The next step and the next hash see the write, but it triggers no device.
+    ///
+    /// # Errors
+    ///
+    /// If the range is not all in RAM or in drives. Nothing is then written.
     pub fn write_memory(&mut self, mut start: u64, mut bytes: &[u8]) -> Result<(), OutsideMemory> {
         OutsideMemory::check(self.core.processor(), start, bytes.len() as u64)?;
         while !bytes.is_empty() {
@@ -130,7 +151,8 @@ impl Machine {
         self.take_console_parts().into_iter().flat_map(|part| part.bytes).collect()
     }
 
-    /// The same, cut where its channel changes.
+    /// Like [`take_console`](Self::take_console), but split wherever the channel changes, as from stdout to
+    /// stderr.
     pub fn take_console_parts(&mut self) -> Vec<ConsolePart> {
         self.core.console.as_mut().map(Console::take).unwrap_or_default()
     }
@@ -199,8 +221,8 @@ impl prt_protocol::Machine for Machine {
         }
     }
 
-    /// It costs the pages that differ, whatever machine the snapshot came from; or all its pages,
-    /// if its RAM and drives lie elsewhere.
+    /// It copies only the pages that differ, whatever machine the snapshot came from. If the snapshot's RAM
+    /// and drives lie at other addresses, it copies all pages.
     fn restore(&mut self, snapshot: &Snapshot) {
         let state = &*snapshot.state;
         if self.core.fits(&state.processor) {

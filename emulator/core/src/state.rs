@@ -1,11 +1,13 @@
-//! A machine's state at rest: a persistent Merkle tree, and the proofs and chunks cut from it.
+//! A machine's state as a persistent Merkle tree, and the proofs and chunks made from it.
+//!
+//! The module `merkle` of `prt-verifier` defines the tree's shape, and the words label, height and level.
 
 pub(crate) mod chunk_index;
 pub(crate) mod chunks;
-mod climb;
 mod compare;
 pub(crate) mod page_file;
 mod proofs;
+mod propagate;
 pub(crate) mod snapshot;
 pub(crate) mod tree;
 pub(crate) mod update;

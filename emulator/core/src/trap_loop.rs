@@ -7,8 +7,8 @@ use crate::{
 use prt_protocol::{Machine as _, Step};
 use std::fmt;
 
-/// The most steps of one turn of a loop that is found.
-const LONGEST: u64 = 256;
+/// A loop whose iteration takes more steps than this is not detected.
+const MAX_PERIOD: u64 = 256;
 const MRET: u32 = 0x3020_0073;
 const SRET: u32 = 0x1020_0073;
 const ILLEGAL_INSTRUCTION: u64 = 2;
@@ -27,7 +27,7 @@ pub struct TrapLoop {
     pub trap: Trap,
 }
 
-/// The processor's state, but for the words that only count.
+/// The processor state, with its counters and its clock set to zero.
 fn without_counters(mut bytes: [u8; PROCESSOR_BYTES]) -> [u8; PROCESSOR_BYTES] {
     for word in [Word::MCYCLE, Word::MINSTRET, Word::MTIME, Word::PHASE] {
         bytes[8 * word.index()..][..8].fill(0);
@@ -42,25 +42,25 @@ fn step(machine: &mut Machine) {
 fn described_step(machine: &mut Machine) -> StepDescription {
     let description = describe(&machine.state_hash(), &machine.access_log());
     step(machine);
-    description.expect("the machine's own log")
+    description.expect("the machine's own access log")
 }
 
-/// Runs up to `most` steps, and returns their number if they bring the processor back to where it was.
-fn run_one_turn(machine: &mut Machine, most: u64) -> Option<u64> {
+/// Runs up to `max_steps` steps, and returns their number if they bring the processor back to where it was.
+fn run_one_iteration(machine: &mut Machine, max_steps: u64) -> Option<u64> {
     let (pc, start) = (machine.pc(), without_counters(machine.processor()));
     // An interrupt may end a longer loop, but never one within the handler's first instruction.
     let has_interrupts = start[8 * Word::MIE.index()..][..8] != [0; 8];
-    (1..=most.min(if has_interrupts { 1 } else { LONGEST })).find(|_| {
+    (1..=max_steps.min(if has_interrupts { 1 } else { MAX_PERIOD })).find(|_| {
         step(machine);
         !machine.is_halted() && machine.pc() == pc && without_counters(machine.processor()) == start
     })
 }
 
-/// The steps of a turn, if the machine is in a loop that changes nothing and has a fault. It stays where it is,
-/// and prints nothing.
+/// The steps of one iteration, if the machine is in a loop that faults and changes nothing. The machine's
+/// state and console are left as they were.
 fn period(machine: &mut Machine) -> Option<u64> {
     let (before, console) = (machine.snapshot(), machine.console().take());
-    let period = run_one_turn(machine, LONGEST).filter(|period| {
+    let period = run_one_iteration(machine, MAX_PERIOD).filter(|period| {
         let is_unchanged = machine.snapshot().with_processor(&before.processor()).state_hash()
             == before.state_hash();
         let is_fault = |trap: Trap| *period == 1 || !DELIBERATE.contains(&trap.cause);
@@ -77,33 +77,37 @@ impl TrapLoop {
         DELIBERATE.contains(&self.trap.cause)
     }
 
-    /// Runs `machine` on by a few hundred steps at most, and not past `limit`. If it is caught in a trap
-    /// loop, this runs it again from `initial` to find the first trap. Otherwise it costs next to nothing.
+    /// Tells whether `machine` is caught in a trap loop, and if so which trap began it.
+    ///
+    /// The test runs `machine` on by a few hundred steps at most, and not past `limit`, so it is cheap.
+    /// Only if there is a loop does it run the guest again from `initial`, to find the first trap.
     pub fn find(machine: &mut Machine, limit: Step, initial: &Snapshot) -> Option<Self> {
         let left = limit.0.saturating_sub(machine.step().0);
-        if machine.is_halted() || left >= LONGEST && run_one_turn(machine, left).is_none() {
+        if machine.is_halted() || left >= MAX_PERIOD && run_one_iteration(machine, left).is_none() {
             return None;
         }
         let period = period(machine)?;
         let mut probe = Machine::new(initial, Engine::default());
-        let (mut outside, mut inside) = (initial.clone(), machine.step().0);
-        while inside - outside.step().0 > LONGEST {
+        let (mut before_loop, mut in_loop) = (initial.clone(), machine.step().0);
+        while in_loop - before_loop.step().0 > MAX_PERIOD {
             // A loop often begins early, and running through one is slow, so the first guesses are short.
-            let from = outside.step().0;
-            let guess = from + ((inside - from) / 2).min(from.max(LONGEST));
+            let from = before_loop.step().0;
+            let guess = from + ((in_loop - from) / 2).min(from.max(MAX_PERIOD));
             probe.run_to(Step(guess));
             match self::period(&mut probe) {
-                Some(_) => inside = guess,
-                None => outside = probe.snapshot(),
+                Some(_) => in_loop = guess,
+                None => before_loop = probe.snapshot(),
             }
-            probe.restore(&outside);
+            probe.restore(&before_loop);
         }
         probe.restore(initial);
-        probe.run_to(Step(inside.saturating_sub(2 * LONGEST + 2 * period).max(initial.step().0)));
+        probe.run_to(Step(
+            in_loop.saturating_sub(2 * MAX_PERIOD + 2 * period).max(initial.step().0),
+        ));
         let (mut first, mut has_returned) = (None::<Self>, false);
-        while probe.step().0 < inside + period {
+        while probe.step().0 < in_loop + period {
             let StepDescription { pc, trap, instruction, .. } = described_step(&mut probe);
-            // A trap that the guest got over is not the cause.
+            // A trap that the guest recovered from is not the cause.
             if let Some(trap) =
                 trap.filter(|_| first.is_none_or(|first| has_returned && first.pc != pc))
             {

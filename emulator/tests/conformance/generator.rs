@@ -329,7 +329,7 @@ impl Generator {
         let csr = self.rng.pick(&[
             FFLAGS, FRM, 0x003, SSTATUS, SIE, SIE, 0x106, 0x10a, 0x140, SEPC, 0x142, 0x143, 0x144,
             MSTATUS, MIDELEG, 0x304, 0x304, 0x306, 0x30a, 0x340, MEPC, 0x342, 0x343, MIP, MIP,
-            0xf14, 0xf15, // Of extensions that the machine has not.
+            0xf14, 0xf15, // Of extensions that the machine lacks.
             0x008, 0x015, 0x14d, 0x200, 0x310, 0x600, 0x747, 0x7b0, 0xc03, 0xc80,
         ]);
         let funct3 = self.rng.pick(&[1, 1, 2, 2, 3, 5, 6, 7]);

@@ -50,10 +50,10 @@ pub fn edit(snapshot: &Snapshot, change: impl FnOnce(&mut [u64])) -> Snapshot {
     snapshot.with_processor(&<[u8; PROCESSOR_BYTES]>::try_from(bytes).unwrap())
 }
 
-/// Makes choices from a source of random numbers.
-pub struct Dice<'a>(pub &'a mut dyn FnMut() -> u64);
+/// Generates states and programs from a source of random numbers.
+pub struct Generator<'a>(pub &'a mut dyn FnMut() -> u64);
 
-impl Dice<'_> {
+impl Generator<'_> {
     fn any(&mut self) -> u64 {
         self.0()
     }
@@ -283,7 +283,7 @@ impl Dice<'_> {
         }
     }
 
-    /// Runs `start` on every engine, in random pieces, and panics where they part.
+    /// Runs `start` on every engine, in random pieces, and panics where they diverge.
     pub fn compare_engines(&mut self, start: &Snapshot, steps: u64) {
         let engines = [Engine::Reference, Engine::Interpreter, Engine::Jit, Engine::Jit];
         let mut machines = engines.map(|engine| Machine::new(start, engine));

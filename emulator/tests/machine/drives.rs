@@ -1,4 +1,4 @@
-//! Large drives, whose pages are kept in a file. None of that may show.
+//! Large drives, whose pages are kept in a file. The guest and the state hash must not notice.
 
 use crate::{
     differential::{edit, word},
@@ -19,7 +19,7 @@ fn content() -> Vec<u8> {
 }
 
 /// The same machine twice: with its drive loaded from a file, and with all of it in memory.
-fn twins(code: &[u32], registers: &[(usize, u64)]) -> [Snapshot; 2] {
+fn on_disk_and_in_memory(code: &[u32], registers: &[(usize, u64)]) -> [Snapshot; 2] {
     let folder = tempfile::tempdir().unwrap();
     fs::write(folder.path().join("firmware"), bytes(code)).unwrap();
     let [stored, mut empty] = [content(), Vec::new()].map(|content| {
@@ -52,7 +52,7 @@ fn a_guest_that_reads_and_writes_all_of_a_drive_finds_what_it_wrote() {
     ];
     let registers =
         [(6, PAGE), (7, DRIVE | (PAGES * PAGE - 1)), (9, DRIVE + 600 * PAGE), (13, 1023 * PAGE)];
-    let [stored, plain] = twins(&code, &registers);
+    let [stored, plain] = on_disk_and_in_memory(&code, &registers);
     let run = |machine: &mut Machine| {
         let mut leaves = Leaves::default();
         machine.hash_strides(Stride(13), 24, &mut leaves);
@@ -71,7 +71,7 @@ fn a_guest_that_reads_and_writes_all_of_a_drive_finds_what_it_wrote() {
 
 #[test]
 fn a_drive_that_was_cleared_or_cut_off_stays_so_in_a_new_machine() {
-    let [stored, _] = twins(&[ECALL], &[]);
+    let [stored, _] = on_disk_and_in_memory(&[ECALL], &[]);
     let mut machine = Machine::new(&stored, Engine::default());
     machine.write_memory(DRIVE + 5000 * PAGE, &[0; PAGE as usize]).unwrap();
     let shorter = edit(&machine.snapshot(), |words| words[word::DRIVES + 1] = 6000 * PAGE);
@@ -91,7 +91,7 @@ fn a_drive_that_was_cleared_or_cut_off_stays_so_in_a_new_machine() {
 #[test]
 #[cfg(target_os = "linux")]
 fn neither_a_drive_nor_the_guests_copy_of_it_is_held_in_memory() {
-    let [stored, plain] = twins(&[ECALL], &[]);
+    let [stored, plain] = on_disk_and_in_memory(&[ECALL], &[]);
     let index = ChunkIndex::new(&stored);
     let get = |id: &ChunkId| index.get(id.level(), id.hash());
     let fetched = Snapshot::from_chunks(stored.state_hash(), Step(0), get).unwrap();

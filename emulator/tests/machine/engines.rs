@@ -1,7 +1,7 @@
 //! The engines never disagree, and neither do the ways of hashing.
 
 use crate::{
-    differential::{Dice, edit, word},
+    differential::{Generator, edit, word},
     support::*,
 };
 use prt_emulator::{Engine, MAX_LOG_BYTES, Machine};
@@ -9,18 +9,18 @@ use prt_protocol::{Leaves, MAX_ACCESS_LOG_BYTES, Machine as _, Step, Stride};
 
 #[test]
 fn random_programs_agree() {
-    for_seeds(400, |dice| {
-        let start = dice.program();
-        dice.compare_engines(&start, 20_000);
+    for_seeds(400, |generator| {
+        let start = generator.program();
+        generator.compare_engines(&start, 20_000);
     });
 }
 
 #[test]
-fn garbage_states_agree_and_have_logs() {
+fn garbage_states_agree_and_have_access_logs() {
     const { assert!(MAX_LOG_BYTES <= MAX_ACCESS_LOG_BYTES) };
-    for_seeds(400, |dice| {
-        let start = dice.garbage();
-        dice.compare_engines(&start, 2000);
+    for_seeds(400, |generator| {
+        let start = generator.garbage();
+        generator.compare_engines(&start, 2000);
         let mut machine = Machine::new(&start, Engine::default());
         assert_eq!(machine.processor(), start.processor(), "loading keeps every byte");
         (0..20).for_each(|_| assert!(step_with_proof(&mut machine).len() <= MAX_LOG_BYTES));
@@ -30,7 +30,9 @@ fn garbage_states_agree_and_have_logs() {
 #[test]
 fn real_programs_agree_when_cut_at_random_steps() {
     for name in ["hello", "primes", "sort", "sha256", "matrix", "chase", "floats"] {
-        for_seeds(1, |dice: &mut Dice| dice.compare_engines(&example(name), 3_000_000));
+        for_seeds(1, |generator: &mut Generator| {
+            generator.compare_engines(&example(name), 3_000_000)
+        });
     }
 }
 

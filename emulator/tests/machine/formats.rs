@@ -1,4 +1,4 @@
-//! Golden files, and a second reading of `docs/machine.md` that shares no code with the machine.
+//! Golden files, and an implementation of `docs/machine.md` that shares no code with the machine.
 
 use crate::{differential::word, support::*};
 use prt_emulator::{Engine, Machine, RAM_START, Verifier, load, load_image, verify_range};
@@ -26,14 +26,14 @@ fn formats_match_their_golden_files() {
     assert_golden("state.image", &image);
     let before = load_image(&image[..]).unwrap().state_hash();
 
-    let log = Machine::new(&start, Engine::default()).access_log();
-    assert_golden("step.log", &log);
+    let access_log = Machine::new(&start, Engine::default()).access_log();
+    assert_golden("step.log", &access_log);
     let proof = start.prove(RAM_START, 4).unwrap();
     assert_golden("range.proof", &proof);
     assert_eq!(verify_range(&before, &proof).unwrap().bytes, bytes(&[store(8, 9, 9, 0)]));
 
     let mut hashes =
-        format!("state {before}\nnext {}\n", Verifier.next_hash(&before, &log).unwrap());
+        format!("state {before}\nnext {}\n", Verifier.next_hash(&before, &access_log).unwrap());
     hashes += &format!("machine.toml {}\n", load(golden("machine.toml")).unwrap().state_hash());
     let list = |id: &_, bytes: &[u8]| writeln!(hashes, "chunk {id} {}", Hash::of(bytes));
     start.visit_chunks(|_| false, list).unwrap();
@@ -42,7 +42,7 @@ fn formats_match_their_golden_files() {
 
 /// The order of a step's accesses is part of the format, and a harmless-looking edit can change it.
 #[test]
-fn every_kind_of_step_keeps_its_log() {
+fn every_kind_of_step_keeps_its_access_log() {
     let mut machine = Machine::new(&load(golden("random.image")).unwrap(), Engine::default());
     let chain = |digest: Hash, _| Hash::of_parts(&[&digest.0, &step_with_proof(&mut machine)]);
     let digest = (0..8000).fold(Hash([0; 32]), chain);
@@ -59,9 +59,10 @@ fn root(bytes: &[u8]) -> Hash {
 
 #[test]
 fn the_state_hash_is_the_documented_tree() {
-    for_seeds(3, |dice| {
-        let start =
-            crate::differential::edit(&dice.program(), |words| words[word::RAM_LENGTH] = 1 << 16);
+    for_seeds(3, |generator| {
+        let start = crate::differential::edit(&generator.program(), |words| {
+            words[word::RAM_LENGTH] = 1 << 16
+        });
         let mut machine = Machine::new(&start, Engine::default());
         machine.run_to(prt_protocol::Step(5000));
         let mut ram = vec![0; 1 << 16];

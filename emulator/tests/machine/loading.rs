@@ -7,7 +7,7 @@ use prt_emulator::{
 use prt_protocol::{Machine as _, Step};
 use std::fs;
 
-const CLEAN: &str = "ram = \"256MiB\"
+const VALID: &str = "ram = \"256MiB\"
 firmware = \"firmware\"
 kernel = \"kernel\"
 bootargs = \"quiet\"
@@ -21,7 +21,7 @@ name = \"output\"
 size = \"1MiB\"
 ";
 
-/// Loads `content` from a folder that holds the files of [`CLEAN`].
+/// Loads `content` from a folder that holds the files of [`VALID`].
 fn load_file(content: impl AsRef<[u8]>) -> Result<Snapshot, LoadError> {
     let folder = tempfile::tempdir().unwrap();
     let files = [
@@ -46,18 +46,18 @@ fn assert_refused(result: Result<Snapshot, LoadError>, words: &str) {
 
 #[test]
 fn a_bad_elf_gets_its_cause() {
-    let sound = elf(RAM_START, &bytes(&[ECALL]));
+    let valid = elf(RAM_START, &bytes(&[ECALL]));
     let patched = |at: usize, bytes: &[u8]| {
-        let mut elf = sound.clone();
+        let mut elf = valid.clone();
         elf[at..][..bytes.len()].copy_from_slice(bytes);
         load_file(elf)
     };
-    assert_eq!(load_file(&sound).unwrap().state_hash(), load_elf(&sound).unwrap().state_hash());
+    assert_eq!(load_file(&valid).unwrap().state_hash(), load_elf(&valid).unwrap().state_hash());
     assert_refused(load("/no/such/file"), "/no/such/file: no such file");
     assert_refused(load(tempfile::tempdir().unwrap().path()), "no machine.toml");
     assert_refused(load_file(""), "empty");
     assert_refused(load_file([0x89, b'P', b'N', b'G', 0]), "not a RISC-V ELF");
-    (1..sound.len()).for_each(|length| assert_refused(load_file(&sound[..length]), "truncated"));
+    (1..valid.len()).for_each(|length| assert_refused(load_file(&valid[..length]), "truncated"));
     assert_refused(patched(18, &[62]), "for x86, not RISC-V");
     assert_refused(patched(4, &[1]), "32-bit");
     assert_refused(patched(16, &[1]), "object file");
@@ -75,11 +75,11 @@ fn a_bad_elf_gets_its_cause() {
 
 #[test]
 fn no_damage_to_an_elf_panics() {
-    let sound =
+    let valid =
         fs::read(concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/guests/spin.elf")).unwrap();
-    let places = (0..256).chain(sound.len() - 640..sound.len());
+    let places = (0..256).chain(valid.len() - 640..valid.len());
     let refused = places.filter(|at| {
-        let mut damaged = sound.clone();
+        let mut damaged = valid.clone();
         damaged[*at] ^= 0xff;
         load_elf(&damaged).is_err()
     });
@@ -88,7 +88,7 @@ fn no_damage_to_an_elf_panics() {
 
 #[test]
 fn a_machine_file_lays_out_memory() {
-    let snapshot = load_file(CLEAN).unwrap();
+    let snapshot = load_file(VALID).unwrap();
     let drives: Vec<_> = snapshot
         .drives()
         .into_iter()
@@ -122,17 +122,17 @@ fn a_machine_file_reads_however_it_was_typed() {
         "256MiB",
         "256M # ample",
     ];
-    let mut variants = sizes.map(|size| CLEAN.replace("\"256MiB\"", size).into_bytes()).to_vec();
-    let windows = format!("\u{feff}version = 1\n{CLEAN}").replace('\n', "\r\n");
+    let mut variants = sizes.map(|size| VALID.replace("\"256MiB\"", size).into_bytes()).to_vec();
+    let windows = format!("\u{feff}version = 1\n{VALID}").replace('\n', "\r\n");
     variants.push(windows.encode_utf16().flat_map(u16::to_le_bytes).collect());
     variants.push(windows.into_bytes());
-    let expected = load_file(CLEAN).unwrap().state_hash();
+    let expected = load_file(VALID).unwrap().state_hash();
     variants.iter().for_each(|text| assert_eq!(load_file(text).unwrap().state_hash(), expected));
 }
 
 #[test]
 fn a_bad_machine_file_gets_its_line() {
-    assert_refused(load_file([CLEAN.as_bytes(), b"# caf\xe9"].concat()), "not in UTF-8");
+    assert_refused(load_file([VALID.as_bytes(), b"# caf\xe9"].concat()), "not in UTF-8");
     let too_many: String =
         (0..6).map(|n| format!("[[drive]]\nname = \"d{n}\"\nsize = 1\n")).collect();
     for (from, to, words) in [
@@ -160,7 +160,7 @@ fn a_bad_machine_file_gets_its_line() {
         ("firmware = \"firmware\"", "", "no `firmware`"),
         ("ram", "version = 2\nflux = 1\nram", "line 1: this prt reads only version 1"),
     ] {
-        assert_refused(load_file(CLEAN.replacen(from, to, 1)), words);
+        assert_refused(load_file(VALID.replacen(from, to, 1)), words);
     }
 }
 

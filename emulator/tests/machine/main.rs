@@ -1,12 +1,12 @@
 //! The machine through its public interface.
 
+mod access_logs;
 mod caches;
 mod differential;
 mod drives;
 mod engines;
 mod formats;
 mod loading;
-mod logs;
 mod semantics;
 mod snapshots;
 mod support;

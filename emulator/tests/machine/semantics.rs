@@ -200,7 +200,7 @@ fn the_console_is_outside_the_state_and_bounded() {
 }
 
 #[test]
-fn a_log_tells_what_its_step_did() {
+fn an_access_log_tells_what_its_step_did() {
     let mut machine = Machine::new(&Setup::new(&[ECALL]).paged().snapshot(), Engine::default());
     let step = describe(&machine.state_hash(), &machine.access_log()).unwrap();
     assert_eq!((step.pc, step.privilege.to_string()), (RAM_START, "supervisor".to_owned()));

@@ -1,6 +1,6 @@
 //! Small programs, written instruction by instruction.
 
-use crate::differential::{Dice, edit, elf, word};
+use crate::differential::{Generator, edit, elf, word};
 use prt_emulator::{Engine, Machine, RAM_START, Snapshot, Verifier, load, load_elf};
 use prt_protocol::{Machine as _, Step, StepVerifier};
 use rand::{Rng, SeedableRng, rngs::ChaCha8Rng};
@@ -18,11 +18,11 @@ pub fn example(name: &str) -> Snapshot {
 }
 
 /// Runs `test` for each seed, and names the one that fails.
-pub fn for_seeds(count: u64, test: impl Fn(&mut Dice)) {
+pub fn for_seeds(count: u64, test: impl Fn(&mut Generator)) {
     let count = std::env::var("PRT_SEEDS").map_or(count, |count| count.parse().unwrap());
     for seed in 0..count {
         let mut rng = ChaCha8Rng::seed_from_u64(seed);
-        let run = std::panic::AssertUnwindSafe(|| test(&mut Dice(&mut || rng.next_u64())));
+        let run = std::panic::AssertUnwindSafe(|| test(&mut Generator(&mut || rng.next_u64())));
         assert!(std::panic::catch_unwind(run).is_ok(), "seed {seed} fails");
     }
 }
@@ -82,7 +82,7 @@ pub fn bytes(code: &[u32]) -> Vec<u8> {
     code.iter().flat_map(|instruction| instruction.to_le_bytes()).collect()
 }
 
-/// A machine in the making, with 16 pages of RAM.
+/// A builder for a machine with 16 pages of RAM.
 pub struct Setup {
     memory: Vec<u8>,
     words: Vec<(usize, u64)>,
@@ -170,10 +170,10 @@ pub fn machines(start: &Snapshot) -> Vec<Machine> {
     Engine::ALL.iter().map(|engine| Machine::new(start, *engine)).chain([eager]).collect()
 }
 
-/// Takes one step, checks that its log replays to the same state, and returns the log.
+/// Takes one step, checks that its access log replays to the same state, and returns that access log.
 pub fn step_with_proof(machine: &mut Machine) -> Vec<u8> {
-    let (before, log) = (machine.state_hash(), machine.access_log());
+    let (before, access_log) = (machine.state_hash(), machine.access_log());
     machine.run_to(Step(machine.step().0 + 1));
-    assert_eq!(Verifier.next_hash(&before, &log), Ok(machine.state_hash()), "{machine:?}");
-    log
+    assert_eq!(Verifier.next_hash(&before, &access_log), Ok(machine.state_hash()), "{machine:?}");
+    access_log
 }

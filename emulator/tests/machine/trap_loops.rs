@@ -53,7 +53,7 @@ fn the_first_trap_is_found_however_late_it_comes() {
 }
 
 #[test]
-fn a_trap_that_the_guest_got_over_is_not_the_first() {
+fn a_trap_that_the_guest_recovered_from_is_not_the_first() {
     let drop_handler = 0x3050_1073;
     let found = find(1, &[ECALL, drop_handler, CLZ], &skip()).unwrap();
     assert_eq!((found.step, found.pc), (Step(9), RAM_START + 16));

@@ -36,7 +36,7 @@ const MIP: u32 = 0x344;
 const MCYCLE: u32 = 0xb00;
 const MINSTRET: u32 = 0xb02;
 
-/// A register that is just some bits of a word: the word, the bits, and how far up they lie.
+/// For a register that is a bit field of one word: that word, the mask and the shift.
 #[inline]
 fn field(number: u32) -> Option<(Word, u64, u32)> {
     let (word, mask) = match number {

@@ -2,8 +2,8 @@
 
 use super::compressed;
 
-/// An operation. One that comes in a 32-bit and a 64-bit form with the same name here (atomics and
-/// floats) has its width in [`Instruction::wide`].
+/// An operation. Atomics and floats have one variant for their 32-bit and 64-bit forms, and their
+/// width is in [`Instruction::wide`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[rustfmt::skip]
 pub enum Op {
@@ -57,6 +57,7 @@ impl Op {
     }
 }
 
+/// A decoded instruction.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Instruction {
     pub op: Op,

@@ -14,7 +14,7 @@ pub const UART: Range<u64> = 0x1000_0000..0x1000_0100;
 pub const POWER_OFF: u32 = 0x5555;
 pub const POWER_RESET: u32 = 0x7777;
 const POWER_FAIL: u32 = 0x3333;
-/// The machine cannot restart, and a guest that asks to has failed: a kernel panic does.
+/// The machine cannot restart, so a request to restart, as after a kernel panic, counts as a failure.
 const RESET_EXIT_CODE: u64 = 255;
 
 const CLINT_MSIP: u64 = 0;
@@ -23,12 +23,12 @@ const CLINT_MTIME: u64 = 0xbff8;
 
 /// Programs write `tohost` in halves, low first, and some write only the low half. So a write that
 /// leaves out the top byte is served this many steps later, unless the rest comes first.
-const TOHOST_PATIENCE: u64 = 64;
+const TOHOST_DELAY_STEPS: u64 = 64;
 const SYS_WRITE: u64 = 64;
 const SYS_EXIT: u64 = 93;
 const ENOSYS: u64 = 38;
 
-/// The low `length` bytes set.
+/// A mask of the low `length` bytes.
 #[inline]
 pub fn byte_mask(length: u64) -> u64 {
     u64::MAX >> (64 - 8 * length)
@@ -38,7 +38,7 @@ fn halt(a: &mut impl Access, exit_code: u64) {
     a.set(Word::HALT, exit_code << 1 | 1);
 }
 
-/// `None` if no device answers. Devices take only aligned accesses.
+/// Reads a device register. `None` if there is no device at `address`, or the access is not aligned.
 pub(super) fn load(a: &mut impl Access, address: u64, length: u64) -> Option<u64> {
     if !address.is_multiple_of(length) {
         None
@@ -52,7 +52,7 @@ pub(super) fn load(a: &mut impl Access, address: u64, length: u64) -> Option<u64
     }
 }
 
-/// `None` if no device answers.
+/// Writes a device register. `None` in the same cases as for [`load`].
 pub(super) fn store(a: &mut impl Access, address: u64, length: u64, value: u64) -> Option<()> {
     let value = value & byte_mask(length);
     if !address.is_multiple_of(length) {
@@ -134,19 +134,20 @@ pub fn touches_tohost(tohost: u64, address: u64, length: u64) -> bool {
     address + length > tohost && address.saturating_sub(tohost) < 8
 }
 
+/// Schedules the request to be served, if this write into memory touches `tohost`.
 #[inline(always)]
-pub(super) fn notice_write(a: &mut impl Access, address: u64, length: u64) {
+pub(super) fn watch_tohost(a: &mut impl Access, address: u64, length: u64) {
     let tohost = a.get(Word::TOHOST) & !7;
     if touches_tohost(tohost, address, length) {
         if address + length >= tohost + 8 {
             a.set(Word::TOHOST_WAIT, 1);
         } else if a.get(Word::TOHOST_WAIT) == 0 {
-            a.set(Word::TOHOST_WAIT, TOHOST_PATIENCE);
+            a.set(Word::TOHOST_WAIT, TOHOST_DELAY_STEPS);
         }
     }
 }
 
-/// Ends each step.
+/// Serves a `tohost` request that is due. It runs at the end of each step.
 #[inline(always)]
 pub(super) fn poll_tohost(a: &mut impl Access) {
     let wait = a.get(Word::TOHOST_WAIT);

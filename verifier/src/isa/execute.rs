@@ -60,6 +60,7 @@ pub fn compute(op: Op, x: u64, y: u64) -> u64 {
     }
 }
 
+/// Whether the branch `op` jumps, given its two operands.
 #[inline(always)]
 pub fn is_taken(op: Op, x: u64, y: u64) -> bool {
     match op {
@@ -100,6 +101,10 @@ pub fn access_length(op: Op) -> u64 {
 }
 
 /// Runs the instruction at `pc`, and returns the address of the next.
+///
+/// # Errors
+///
+/// The trap that the instruction raises. It has then changed nothing.
 pub fn execute(a: &mut impl Access, instruction: &Instruction, pc: u64) -> Result<u64, Trap> {
     use Op::*;
     let &Instruction { op, rd, rs1, rs2, .. } = instruction;

@@ -1,4 +1,4 @@
-//! The F and D extensions, on top of [`softfloat`](crate::softfloat).
+//! The F and D extensions, on top of `softfloat`.
 
 use super::{
     Access,
@@ -10,7 +10,7 @@ use super::{
 };
 use crate::softfloat::{self as soft, Double, Format, Integer, Rounding, Single};
 
-/// The upper half of a register that holds a single.
+/// NaN-boxing: these bits are set in a register that holds a single.
 pub const BOX: u64 = 0xffff_ffff << 32;
 /// The rounding mode that defers to `frm`.
 pub const DYNAMIC: u64 = 7;
@@ -25,6 +25,11 @@ pub(super) fn mark_dirty(a: &mut impl Access) {
     a.update(Word::MSTATUS, |mstatus| mstatus | status::FS);
 }
 
+/// Runs an instruction of the F or D extension.
+///
+/// # Errors
+///
+/// The trap that the instruction raises. It has then changed nothing.
 pub fn execute(a: &mut impl Access, instruction: &Instruction) -> Result<(), Trap> {
     require_enabled(a)?;
     if instruction.wide {

@@ -16,7 +16,7 @@ const ACCESSED: u64 = 1 << 6;
 const DIRTY: u64 = 1 << 7;
 const PPN: u64 = (1 << 44) - 1;
 
-/// What an address is wanted for.
+/// The type of a memory access.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Intent {
     Load,
@@ -38,7 +38,7 @@ impl Intent {
     }
 }
 
-/// Whose permissions apply to an access.
+/// The address space of an access, which decides the permissions that apply.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Space {
     /// Addresses are physical.
@@ -68,7 +68,7 @@ impl Space {
     }
 }
 
-/// The page table's answer for one address.
+/// The result of a page table walk.
 pub struct Mapping {
     pub physical: u64,
     pte: u64,
@@ -102,6 +102,10 @@ pub fn root_table(satp: u64) -> u64 {
 }
 
 /// Walks the page table. `visit` gets the level and the address of each table that is read.
+///
+/// # Errors
+///
+/// A page fault if no valid entry maps `address`, or an access fault if a table lies outside memory.
 #[inline(always)]
 pub fn walk(
     a: &mut impl Access,
@@ -159,9 +163,8 @@ fn locate(a: &mut impl Access, address: u64, intent: Intent) -> Result<u64, Trap
     if is_memory(a, physical) { Ok(physical) } else { Err(intent.access_fault(address)) }
 }
 
-/// The bytes from `address` to the end of its page.
 #[inline]
-fn room(address: u64) -> u64 {
+fn bytes_left_in_page(address: u64) -> u64 {
     PAGE - address % PAGE
 }
 
@@ -176,13 +179,16 @@ pub(super) fn fetch(a: &mut impl Access, pc: u64) -> Result<u32, Trap> {
     if low & 3 != 3 {
         return Ok(low);
     }
-    let rest =
-        if room(pc) > 2 { physical + 2 } else { locate(a, pc.wrapping_add(2), Intent::Fetch)? };
+    let rest = if bytes_left_in_page(pc) > 2 {
+        physical + 2
+    } else {
+        locate(a, pc.wrapping_add(2), Intent::Fetch)?
+    };
     Ok(low | (a.read(rest, 2) as u32) << 16)
 }
 
 pub(super) fn load(a: &mut impl Access, address: u64, length: u64) -> Result<u64, Trap> {
-    let head = room(address);
+    let head = bytes_left_in_page(address);
     if length > head {
         let first = locate(a, address, Intent::Load)?;
         let second = locate(a, address.wrapping_add(head), Intent::Load)?;
@@ -201,7 +207,7 @@ pub(super) fn store(
     length: u64,
     value: u64,
 ) -> Result<(), Trap> {
-    let head = room(address);
+    let head = bytes_left_in_page(address);
     if length > head {
         let first = locate(a, address, Intent::Store)?;
         let second = locate(a, address.wrapping_add(head), Intent::Store)?;
@@ -217,10 +223,10 @@ pub(super) fn store(
     devices::store(a, physical, length, value).ok_or(Intent::Store.access_fault(address))
 }
 
-/// The guest's write into memory.
+/// Writes memory for the guest, which may thereby make a `tohost` request.
 pub(super) fn write(a: &mut impl Access, physical: u64, length: u64, value: u64) {
     a.write(physical, length, value);
-    devices::notice_write(a, physical, length);
+    devices::watch_tohost(a, physical, length);
 }
 
 /// The physical address of an atomic access, which must be aligned and in memory.

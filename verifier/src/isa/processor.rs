@@ -42,7 +42,7 @@ impl Word {
     pub const RAM_LENGTH: Self = Self(45);
     /// The address of `tohost`, or zero.
     pub const TOHOST: Self = Self(46);
-    /// Steps until a half-written `tohost` is served all the same, or zero.
+    /// Steps until a `tohost` request is served even if it is only half written; or zero.
     pub const TOHOST_WAIT: Self = Self(47);
 
     pub const MTVEC: Self = Self(48);
@@ -157,7 +157,8 @@ impl fmt::Display for Privilege {
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Drive {
-    /// 1 to 16 letters, digits, `_` and `-`, whatever the state holds: safe in a path or a terminal.
+    /// 1 to 16 letters, digits, `_` and `-`. Any other byte in the state reads as `_`, so the name is safe
+    /// in a path or a terminal.
     pub name: String,
     /// Its physical address.
     pub start: u64,
@@ -165,11 +166,13 @@ pub struct Drive {
     pub length: u64,
 }
 
+/// Whether a drive's name may hold `byte`.
 pub fn is_name_byte(byte: u8) -> bool {
     byte.is_ascii_alphanumeric() || byte == b'_' || byte == b'-'
 }
 
-/// The whole pages that a configured start and length stand for, whatever their values.
+/// The addresses of RAM or a drive. Any start and length are valid: they are rounded down to whole pages,
+/// and clamped to the address space.
 #[inline(always)]
 fn span(start: u64, length: u64) -> Range<u64> {
     let (start, length) = (start & !(PAGE - 1), length & !(PAGE - 1));
@@ -188,7 +191,7 @@ pub fn is_memory(a: &mut impl Access, address: u64) -> bool {
             }))
 }
 
-/// The processor state.
+/// The processor state: 128 words, indexed by [`Word`].
 #[derive(Clone, PartialEq, Eq)]
 #[repr(transparent)]
 pub struct Processor(pub [u64; WORDS]);
@@ -284,6 +287,7 @@ impl Processor {
         (0..MAX_DRIVES).map(drive).filter(|drive| drive.length > 0).collect()
     }
 
+    /// Declares drive number `index`. `name` has at most [`DRIVE_NAME_BYTES`].
     pub fn set_drive(&mut self, index: u8, name: &str, start: u64, length: u64) {
         let [start_word, length_word] = Word::drive(index);
         (self[start_word], self[length_word]) = (start, length);

@@ -41,7 +41,7 @@ pub struct Trap {
 }
 
 impl Trap {
-    /// [`step`](super::step) fills in the instruction's bits.
+    /// An illegal instruction. [`step`](super::step) fills in its bits as the value.
     pub(crate) const ILLEGAL: Self = Self::new(Exception::IllegalInstruction, 0);
 
     #[inline]
@@ -101,7 +101,7 @@ pub fn pending_interrupt(a: &mut impl Access) -> Option<Trap> {
     Some(Trap { cause: INTERRUPT | number, value: 0 })
 }
 
-/// `value` with the bit `to` set as its bit `from` is.
+/// `value`, with its bit `from` copied to its bit `to`. Both are masks.
 #[inline]
 fn copy_bit(value: u64, from: u64, to: u64) -> u64 {
     if value & from != 0 { value | to } else { value & !to }

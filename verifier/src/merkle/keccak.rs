@@ -54,15 +54,16 @@ pub fn digest_into<M: Message>(messages: &[M], hashes: &mut [Hash]) {
     if avx512::try_digest(messages, hashes) {
         return;
     }
-    Keccak::new().with_backend(Job { messages, hashes });
+    Keccak::new().with_backend(PortableDigest { messages, hashes });
 }
 
-struct Job<'a, M> {
+/// Hashes with the `keccak` crate, which picks its widest backend for this CPU.
+struct PortableDigest<'a, M> {
     messages: &'a [M],
     hashes: &'a mut [Hash],
 }
 
-impl<M: Message> BackendClosure for Job<'_, M> {
+impl<M: Message> BackendClosure for PortableDigest<'_, M> {
     fn call_once<B: Backend>(self) {
         let width = size_of::<ParState1600<B>>() / size_of::<State1600>();
         for (messages, hashes) in self.messages.chunks(width).zip(self.hashes.chunks_mut(width)) {
@@ -113,12 +114,12 @@ pub fn labels_over_data<const N: usize>(data: &[u8]) -> [Hash; N] {
 mod tests {
     use super::*;
 
-    /// Checks the widest code for this CPU, and that for all others.
+    /// Checks the code that this CPU gets, and the portable code.
     fn check<M: Message>(messages: &[M]) {
         let expected: Vec<Hash> = messages.iter().map(|one| Hash::of(one.bytes())).collect();
         assert_eq!(digests(messages), expected);
         let mut hashes = vec![BLANK; messages.len()];
-        Keccak::new().with_backend(Job { messages, hashes: &mut hashes });
+        Keccak::new().with_backend(PortableDigest { messages, hashes: &mut hashes });
         assert_eq!(hashes, expected);
     }
 

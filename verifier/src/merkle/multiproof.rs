@@ -1,7 +1,7 @@
-//! Proofs of several leaves of one tree, which list no label that the leaves determine.
+//! Merkle proofs of several leaves at once, which leave out every label that the leaves determine.
 //!
-//! The missing siblings come by height from the bottom, and from left to right within a height.
-//! With no leaf at all, the one label is the root's.
+//! A proof lists the missing siblings by height from the bottom, and from left to right within a height.
+//! A proof of no leaves is just the root's label.
 
 use super::keccak::{self, Pair};
 use prt_protocol::Hash;
@@ -18,13 +18,13 @@ pub fn write_siblings(
         out.extend(label(height, 0).0);
     }
     for height in 0..height {
-        let families = known.chunk_by(|a, b| a / 2 == b / 2);
-        known = families
-            .map(|family| {
-                if let [only] = family {
+        let by_parent = known.chunk_by(|a, b| a / 2 == b / 2);
+        known = by_parent
+            .map(|children| {
+                if let [only] = children {
                     out.extend(label(height, only ^ 1).0);
                 }
-                family[0] / 2
+                children[0] / 2
             })
             .collect();
     }
@@ -53,15 +53,16 @@ pub fn roots<const N: usize>(
         let (mut at, mut parents) = (0, 0);
         pairs.clear();
         while let Some(&index) = leaves.get(at) {
-            let own = &labels[N * at..];
+            let known = &labels[N * at..];
             if leaves.get(at + 1) == Some(&(index ^ 1)) {
-                pairs.extend((0..N).map(|tree| [own[tree].0, own[N + tree].0]));
+                pairs.extend((0..N).map(|tree| [known[tree].0, known[N + tree].0]));
                 at += 2;
             } else {
                 let sibling = *take(proof)?;
-                let pair =
-                    |own: &Hash| if index % 2 == 0 { [own.0, sibling] } else { [sibling, own.0] };
-                pairs.extend(own[..N].iter().map(pair));
+                let pair = |known: &Hash| {
+                    if index % 2 == 0 { [known.0, sibling] } else { [sibling, known.0] }
+                };
+                pairs.extend(known[..N].iter().map(pair));
                 at += 1;
             }
             leaves[parents] = index / 2;

@@ -20,7 +20,7 @@ fn cancelled<F: Format>(rounding: Rounding) -> Flagged {
 /// `a + b`.
 pub(crate) fn add<F: Format>(a: u64, b: u64, rounding: Rounding) -> Flagged {
     let (large, small) = if magnitude::<F>(a) >= magnitude::<F>(b) { (a, b) } else { (b, a) };
-    if !is_ordinary::<F>(a) || !is_ordinary::<F>(b) {
+    if !is_finite_nonzero::<F>(a) || !is_finite_nonzero::<F>(b) {
         return propagate_nan::<F>(&[a, b]).unwrap_or(match a ^ b == F::SIGN {
             true if is_infinite::<F>(a) => invalid::<F>(),
             true => cancelled::<F>(rounding),
@@ -47,7 +47,7 @@ pub(crate) fn sub<F: Format>(a: u64, b: u64, rounding: Rounding) -> Flagged {
 
 /// `a · b`.
 pub(crate) fn mul<F: Format>(a: u64, b: u64, rounding: Rounding) -> Flagged {
-    if is_ordinary::<F>(a) && is_ordinary::<F>(b) {
+    if is_finite_nonzero::<F>(a) && is_finite_nonzero::<F>(b) {
         return Wide::product::<F>(a, b).narrow().round::<F>(rounding);
     }
     let sign = (a ^ b) & F::SIGN;
@@ -61,7 +61,7 @@ pub(crate) fn mul<F: Format>(a: u64, b: u64, rounding: Rounding) -> Flagged {
 
 /// `a · b + c`, rounded once. For the negated forms, flip `F::SIGN` in `a`, in `c` or in both.
 pub(crate) fn fma<F: Format>(a: u64, b: u64, c: u64, rounding: Rounding) -> Flagged {
-    if !is_ordinary::<F>(a) || !is_ordinary::<F>(b) {
+    if !is_finite_nonzero::<F>(a) || !is_finite_nonzero::<F>(b) {
         // Such a product is exact. Zero times infinity is invalid even if `c` is a quiet NaN.
         let (product, product_flags) = mul::<F>(a, b, rounding);
         let (sum, sum_flags) = add::<F>(product, c, rounding);
@@ -70,7 +70,7 @@ pub(crate) fn fma<F: Format>(a: u64, b: u64, c: u64, rounding: Rounding) -> Flag
     if is_zero::<F>(c) {
         return mul::<F>(a, b, rounding);
     }
-    if !is_ordinary::<F>(c) {
+    if !is_finite_nonzero::<F>(c) {
         return propagate_nan::<F>(&[c]).unwrap_or((c, 0));
     }
     match Wide::product::<F>(a, b).sum(Wide::from(Number::unpack::<F>(c))) {
@@ -81,7 +81,7 @@ pub(crate) fn fma<F: Format>(a: u64, b: u64, c: u64, rounding: Rounding) -> Flag
 
 /// `a / b`.
 pub(crate) fn div<F: Format>(a: u64, b: u64, rounding: Rounding) -> Flagged {
-    if !is_ordinary::<F>(a) || !is_ordinary::<F>(b) {
+    if !is_finite_nonzero::<F>(a) || !is_finite_nonzero::<F>(b) {
         let sign = (a ^ b) & F::SIGN;
         return propagate_nan::<F>(&[a, b]).unwrap_or(if magnitude::<F>(a) == magnitude::<F>(b) {
             invalid::<F>()
@@ -106,7 +106,7 @@ pub(crate) fn div<F: Format>(a: u64, b: u64, rounding: Rounding) -> Flagged {
 
 /// The square root.
 pub(crate) fn sqrt<F: Format>(a: u64, rounding: Rounding) -> Flagged {
-    if !is_ordinary::<F>(a) || is_negative::<F>(a) {
+    if !is_finite_nonzero::<F>(a) || is_negative::<F>(a) {
         let own_root = is_zero::<F>(a) || a == F::INFINITY;
         return propagate_nan::<F>(&[a]).unwrap_or(if own_root { (a, 0) } else { invalid::<F>() });
     }
@@ -136,7 +136,7 @@ impl From<Number> for Wide {
 }
 
 impl Wide {
-    /// The exact product of two ordinary values, with its leading one at bit 125.
+    /// The exact product of two finite, nonzero values, with its leading one at bit 125.
     #[inline]
     fn product<F: Format>(a: u64, b: u64) -> Self {
         let (a, b) = (Number::unpack::<F>(a), Number::unpack::<F>(b));

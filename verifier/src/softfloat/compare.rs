@@ -1,4 +1,4 @@
-//! The operations that only look at their operands.
+//! Comparison and classification, which never round.
 
 use super::*;
 

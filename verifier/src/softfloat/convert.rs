@@ -50,7 +50,7 @@ impl Integer {
 
 /// From one format to the other.
 pub(crate) fn convert<Source: Format, Target: Format>(a: u64, rounding: Rounding) -> Flagged {
-    if is_ordinary::<Source>(a) {
+    if is_finite_nonzero::<Source>(a) {
         return Number::unpack::<Source>(a).round::<Target>(rounding);
     }
     if is_nan::<Source>(a) {
@@ -80,7 +80,7 @@ pub(crate) fn to_integer<F: Format>(a: u64, kind: Integer, rounding: Rounding) -
     if is_nan::<F>(a) {
         return (kind.register(greatest), INVALID);
     }
-    // Infinity unpacks as a number beyond every bound, and two places left are enough to stay so.
+    // Infinity unpacks as a huge number. A shift by two places already puts it beyond every bound.
     let Number { negative, exponent, significand } = Number::unpack::<F>(a);
     let (whole, dropped) = match exponent {
         0.. => (i128::from(significand) << exponent.min(2), 0),

@@ -1,5 +1,5 @@
 //! The host's floats check the default rounding, and worked cases check flags and directions. The
-//! comparison with Spike in `tests/` checks every mode and flag on random operands.
+//! comparison with Spike in `emulator/tests/` checks every mode and flag on random operands.
 
 use rand::rngs::ChaCha8Rng;
 use rand::{RngExt, SeedableRng};

@@ -1,4 +1,4 @@
-//! A first state in the making. It hashes pages in batches, so that a large file is never held twice.
+//! Building an initial state. It hashes pages in batches, so that a large file is never held twice.
 
 use crate::{
     Snapshot,
@@ -15,7 +15,7 @@ use std::collections::BTreeMap;
 
 const BATCH: usize = 512;
 /// A shorter batch is not worth starting threads for.
-const SHARED_BATCH: usize = 64;
+const PARALLEL_BATCH: usize = 64;
 
 pub(super) struct Builder {
     pub processor: Processor,
@@ -26,9 +26,9 @@ pub(super) struct Builder {
     file: PageWriter,
 }
 
-/// `each` of `pages`, on all cores if they are many.
+/// Applies `each` to every page, on all CPU cores if there are many pages.
 fn map<T: Send>(pages: &[PageData], each: impl Fn(&PageData) -> T + Send + Sync) -> Vec<T> {
-    match pages.len() < SHARED_BATCH {
+    match pages.len() < PARALLEL_BATCH {
         true => pages.iter().map(each).collect(),
         false => pages.par_iter().map(each).collect(),
     }
@@ -40,7 +40,8 @@ impl Builder {
         Self { processor, hashed, pending, first: 0, file }
     }
 
-    /// The caller has checked that the range is memory. Each drive must be written from its start to its end.
+    /// The caller has checked that the range is memory. Each drive must be written from its start to
+    /// its end.
     pub fn write(&mut self, mut address: u64, mut bytes: &[u8]) {
         while !bytes.is_empty() {
             let (number, offset) = ((address / PAGE) as u32, (address % PAGE) as usize);

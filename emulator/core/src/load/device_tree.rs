@@ -10,7 +10,8 @@ use vm_fdt::{Error, FdtWriter};
 const TIMEBASE_HZ: u32 = 10_000_000;
 const INTERRUPT_CONTROLLER: u32 = 1;
 const POWER_CONTROLLER: u32 = 2;
-/// A kernel with no entropy stalls. A disputable run has no secrets, so any constant will do.
+/// A kernel with no entropy stalls. Every party repeats the run, so it has no secrets, and any constant
+/// will do.
 const RNG_SEED: &[u8; 64] = b"Every party must compute the same, so nothing here can be random";
 
 pub(super) fn build(

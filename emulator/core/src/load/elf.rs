@@ -17,6 +17,10 @@ const FOR_LINUX: &str = "run it under Linux";
 
 /// Loads a bare-metal RISC-V executable. It starts at its entry point in M-mode, with 256 MiB of
 /// RAM.
+///
+/// # Errors
+///
+/// If `bytes` are not a whole RV64 executable, or it is linked for Linux, or does not fit in RAM.
 pub fn load_elf(bytes: &[u8]) -> Result<Snapshot, LoadError> {
     let mut builder = Builder::new(Processor::reset(DEFAULT_RAM, RAM_START));
     place(bytes, &mut builder)?;

@@ -18,6 +18,10 @@ const VERSION: u32 = 1;
 
 impl Snapshot {
     /// Writes the state as an image. The step is not part of it.
+    ///
+    /// # Errors
+    ///
+    /// If writing to `out` fails.
     pub fn write_image(&self, mut out: impl Write) -> io::Result<()> {
         let mut pages = Vec::new();
         self.state.memory.differences(&Tree::Zero, |number, page| pages.push((number, page)));
@@ -34,6 +38,10 @@ impl Snapshot {
 
     /// Writes an image to `path`. A file that is there stays whole until the new one is on disk.
     /// A link is followed, and a device or a pipe is written to and not replaced.
+    ///
+    /// # Errors
+    ///
+    /// If the file cannot be created, written or renamed into place.
     pub fn store(&self, path: impl AsRef<Path>) -> io::Result<()> {
         let path = path.as_ref();
         let is_dangling = path.is_symlink() && !path.exists();
@@ -79,6 +87,10 @@ fn check_version(found: u64, known: u64) -> Result<(), LoadError> {
 }
 
 /// Loads an image and checks it against its state hash. Its steps count from 0.
+///
+/// # Errors
+///
+/// If reading fails, or the image is truncated, of an unknown version, or does not match its state hash.
 pub fn load_image(mut input: impl Read) -> Result<Snapshot, LoadError> {
     let input = &mut input;
     if read(input)? != *MAGIC {

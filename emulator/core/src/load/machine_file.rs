@@ -78,7 +78,7 @@ impl Size {
     }
 }
 
-/// A size or an address as machine files write it: `4096`, `0x1000`, `256M` or `256MiB`.
+/// Parses a size or an address as machine files write it: `4096`, `0x1000`, `256M` or `256MiB`.
 pub fn parse_size(text: &str) -> Option<u64> {
     Size::parse(text).map(|size| size.0)
 }
@@ -163,7 +163,7 @@ struct Source<'a> {
     folder: &'a Path,
 }
 
-/// Ranges that are spoken for, each with what takes it.
+/// The ranges of addresses in use, each with a name for error messages.
 type Layout = Vec<(String, Range<u64>)>;
 
 impl Source<'_> {

@@ -1,5 +1,5 @@
 //! Hashing many states in a row. The machine copies out what each stride changed and runs on, while
-//! other threads hash the copies in batches. A stride that changed very much is hashed where it is, by
+//! other threads hash the copies in batches. A stride that changed very many pages is hashed in place, by
 //! all threads, since copying would take about as long.
 
 use super::Machine;
@@ -18,18 +18,19 @@ use std::{
     thread,
 };
 
-/// A batch is small enough to stay in a core's cache.
+/// A batch is small enough to stay in a CPU core's cache.
 const BATCH_STATES: usize = 256;
 const BATCH_PAGES: usize = 256;
 /// How far the machine may run ahead of the hashing: about 20 MiB.
 const BATCHES_AHEAD: usize = 16;
-/// A stride is hashed in place if it changed this many pages, and one for each 1,024 of its steps.
-const HEAVY_PAGES: usize = 1024;
+/// A stride is hashed in place if it changed at least this many pages, and at least one per 1,024 steps.
+const IN_PLACE_PAGES: usize = 1024;
 /// Less work than this, in steps or in states, is not worth starting a thread for.
 const THREAD_STEPS: u64 = 1 << 20;
 const THREAD_STATES: u64 = 2 * BATCH_STATES as u64;
 
-/// A series of states. Pages whose time has no processor yet belong to the next batch's first state.
+/// A series of states, as the processor state of each and the pages that it changed. A page's *time* is the
+/// index of its state. A batch may end within a state: those last pages belong to the next batch's first.
 #[derive(Default)]
 struct Batch {
     processors: Vec<Processor>,
@@ -45,7 +46,7 @@ struct Hashed<'a> {
 }
 
 impl Hashed<'_> {
-    /// Leaves the batch empty.
+    /// Hashes the states of `batch`, and empties it.
     fn add(&mut self, batch: &mut Batch, threads: usize) {
         let pages = batch.places.iter().zip(&batch.data);
         let mut writes: Vec<_> =
@@ -62,7 +63,7 @@ impl Hashed<'_> {
 struct Shared<'a> {
     hashed: Mutex<Hashed<'a>>,
     threads: usize,
-    /// While it does, its core is free for hashing.
+    /// Whether the machine's thread is blocked, so that its CPU core is free for hashing.
     machine_waits: AtomicBool,
 }
 
@@ -78,29 +79,29 @@ struct Queue<'a, 'b> {
     /// To the hashing thread and back, if there is one.
     channels: Option<(Sender<Batch>, Receiver<Batch>)>,
     batch: Batch,
-    away: usize,
+    in_flight: usize,
     spare: Vec<Batch>,
 }
 
 impl Queue<'_, '_> {
-    /// Passes the batch on, and returns once at most `most` batches are away.
-    fn deliver(&mut self, most: usize) {
+    /// Hands the batch over for hashing, and waits until at most `max_in_flight` batches are unfinished.
+    fn send_batch(&mut self, max_in_flight: usize) {
         let Shared { threads, machine_waits, .. } = self.shared;
         let Some((full, emptied)) = &self.channels else {
             return self.shared.with_hashed(|hashed| hashed.add(&mut self.batch, *threads));
         };
-        let gone = "the hashing thread outlives its channels";
-        full.send(std::mem::take(&mut self.batch)).expect(gone);
-        self.away += 1;
+        let invariant = "the hashing thread outlives its channels";
+        full.send(std::mem::take(&mut self.batch)).expect(invariant);
+        self.in_flight += 1;
         loop {
-            machine_waits.store(self.away > most, Relaxed);
+            machine_waits.store(self.in_flight > max_in_flight, Relaxed);
             let batch = match emptied.try_recv() {
                 Ok(batch) => batch,
-                Err(_) if self.away > most => emptied.recv().expect(gone),
+                Err(_) if self.in_flight > max_in_flight => emptied.recv().expect(invariant),
                 Err(_) => break,
             };
             self.spare.push(batch);
-            self.away -= 1;
+            self.in_flight -= 1;
         }
         self.batch = self.spare.pop().unwrap_or_default();
     }
@@ -108,9 +109,9 @@ impl Queue<'_, '_> {
     /// Takes the core's state as the next one, and leaves the core clean.
     fn push(&mut self, core: &mut Core, stride: Stride) {
         let pages = core.dirty_pages().len();
-        let is_heavy = pages >= HEAVY_PAGES && pages as u64 >= stride.steps() >> 10;
-        if is_heavy || self.channels.is_none() && pages >= BATCH_PAGES {
-            self.deliver(0);
+        let is_large = pages >= IN_PLACE_PAGES && pages as u64 >= stride.steps() >> 10;
+        if is_large || self.channels.is_none() && pages >= BATCH_PAGES {
+            self.send_batch(0);
             return self.shared.with_hashed(|hashed| {
                 hash_in_place(core, hashed.state, self.shared.threads);
                 hashed.leaves.push(hashed.state.hash);
@@ -118,7 +119,7 @@ impl Queue<'_, '_> {
         }
         for &page in core.dirty_pages() {
             if self.batch.data.len() == BATCH_PAGES {
-                self.deliver(BATCHES_AHEAD);
+                self.send_batch(BATCHES_AHEAD);
             }
             self.batch.places.push((page, self.batch.processors.len() as u32));
             self.batch.data.extend_from_slice(std::slice::from_ref(core.page(page)));
@@ -126,12 +127,12 @@ impl Queue<'_, '_> {
         core.clean();
         self.batch.processors.push(core.processor().clone());
         if self.batch.processors.len() == BATCH_STATES {
-            self.deliver(BATCHES_AHEAD);
+            self.send_batch(BATCHES_AHEAD);
         }
     }
 }
 
-/// Brings `state`, which the core's clean pages are those of, up to the core.
+/// Applies the core's processor state and dirty pages to `state`, which must match its clean pages.
 pub(super) fn hash_in_place(core: &mut Core, state: &mut State, threads: usize) {
     let write = |&page: &u32| PageWrite { page, time: 0, data: core.page(page) };
     let mut writes: Vec<_> = core.dirty_pages().iter().map(write).collect();
@@ -166,12 +167,12 @@ pub(super) fn hash_strides(
             (full, to_fill)
         });
         let (batch, spare) = Default::default();
-        let (mut queue, mut done) = (Queue { shared, channels, batch, away: 0, spare }, 0);
+        let (mut queue, mut done) = (Queue { shared, channels, batch, in_flight: 0, spare }, 0);
         while done < steps && core.processor().exit_code().is_none() {
             done += core.run(stride.steps().min(steps - done));
             queue.push(core, stride);
         }
-        queue.deliver(0);
+        queue.send_batch(0);
         done
     })
 }

@@ -9,7 +9,7 @@ use prt_protocol::Hash;
 use prt_verifier::internal::{chunks::ROOT_LEVEL, merkle::TOP};
 use std::{cell::RefCell, collections::HashMap, convert::Infallible, fmt};
 
-/// The distinct chunks of one snapshot. It takes about a fiftieth of their size.
+/// An index of the distinct chunks of one snapshot. It takes about 2% of their size in memory.
 pub struct ChunkIndex {
     snapshot: Snapshot,
     /// All but the root, by level and label.
@@ -18,7 +18,7 @@ pub struct ChunkIndex {
 }
 
 impl ChunkIndex {
-    /// Lists the chunks of `snapshot`.
+    /// Indexes the chunks of `snapshot`.
     pub fn new(snapshot: &Snapshot) -> Self {
         let (subtrees, mut bytes) = (RefCell::new(HashMap::new()), snapshot.root_chunk().len());
         let Ok(()) = visit::<Infallible>(

@@ -18,9 +18,13 @@ use prt_verifier::internal::{
 use std::{collections::HashMap, ops::Range, sync::Arc};
 
 impl Snapshot {
-    /// Hands each chunk to `emit`, children before their parent, until it fails. A chunk for which
-    /// `skip` is true is left out with all below it. A chunk that stands in several places comes
-    /// once for each, unless `skip` remembers it.
+    /// Passes each chunk to `emit`, children before their parent. A chunk for which `skip` is true is left
+    /// out, with all chunks below it. A chunk that occurs in several places is emitted once for each,
+    /// unless `skip` remembers it.
+    ///
+    /// # Errors
+    ///
+    /// The first error of `emit`, which ends the visit.
     pub fn visit_chunks<E>(
         &self,
         mut skip: impl FnMut(&ChunkId) -> bool,
@@ -39,9 +43,15 @@ impl Snapshot {
         [&self.processor()[..], &self.state.memory.label(TOP).0].concat()
     }
 
-    /// Builds the state with hash `state_hash`, checking each chunk that `get` gives. It asks for
-    /// none twice, and for none that lies outside the memory that the root chunk declares: so see
-    /// [`StateSummary`](crate::StateSummary) first for what a stranger's state may cost.
+    /// Builds the state with hash `state_hash` from the chunks that `get` supplies, and checks each.
+    ///
+    /// It asks for no chunk twice, and for none outside the memory that the root chunk declares. So read an
+    /// untrusted state's [`StateSummary`](crate::StateSummary) first, which bounds what building it costs.
+    ///
+    /// # Errors
+    ///
+    /// If `get` lacks a chunk or supplies a wrong one, or the state has an unknown version or data
+    /// outside its memory.
     pub fn from_chunks(
         state_hash: Hash,
         step: Step,
@@ -54,7 +64,11 @@ impl Snapshot {
     /// physical `addresses`. All other memory reads as zeros, so the result may have another hash.
     ///
     /// It goes on past a missing chunk before it fails, so one call asks `get` for every chunk that
-    /// can be named so far.
+    /// is known by name so far.
+    ///
+    /// # Errors
+    ///
+    /// As for [`from_chunks`](Self::from_chunks).
     pub fn from_chunks_within(
         state_hash: Hash,
         step: Step,
@@ -64,8 +78,12 @@ impl Snapshot {
         Self::build(state_hash, step, addresses, None, get)
     }
 
-    /// Like [`from_chunks`](Self::from_chunks), for another state of this one's machine. What the two have
-    /// in common is shared, and not asked for.
+    /// Like [`from_chunks`](Self::from_chunks), for another state of the same machine. It shares what
+    /// the two states have in common, and does not ask `get` for those chunks.
+    ///
+    /// # Errors
+    ///
+    /// As for [`from_chunks`](Self::from_chunks).
     pub fn sibling_from_chunks(
         &self,
         state_hash: Hash,

@@ -1,5 +1,5 @@
-//! Finding the leaves that a write has changed. It waits for memory more than anything, and wide loads keep
-//! more of that under way.
+//! Finding the leaves that a write has changed. Memory latency limits its speed, and wide loads keep more
+//! reads in flight.
 
 use prt_protocol::Hash;
 use prt_verifier::internal::merkle::{Leaf, PageData};
@@ -11,7 +11,8 @@ pub(super) fn differs(a: &Leaf, b: &Leaf) -> bool {
     words.fold(0, |any, (a, b)| any | u64::from_ne_bytes(*a) ^ u64::from_ne_bytes(*b)) != 0
 }
 
-/// One bit for each leaf that differs. Those of the page's `labels` that lie above them will be needed soon.
+/// One bit for each leaf that differs. It also prefetches the `labels` above those leaves, which the
+/// caller rehashes next.
 #[cfg_attr(not(target_arch = "x86_64"), allow(unused_variables))]
 pub(super) fn changed_leaves(new: &PageData, old: &PageData, labels: &[Hash]) -> u32 {
     #[cfg(target_arch = "x86_64")]

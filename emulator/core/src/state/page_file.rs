@@ -1,7 +1,7 @@
 //! The pages of large drives, kept in a temporary file and not in memory.
 //!
 //! The file has no name, and each page lies at its offset from the start of RAM, with holes between. So a
-//! machine can map it, and the kernel holds only the pages in use. Where no such file can be had, or once
+//! machine can map it, and the kernel holds only the pages in use. If no such file can be made, or once
 //! its disk is nearly full, pages stay in memory.
 
 use super::{PAGE_BYTES, PageData, tree::Tree};
@@ -16,13 +16,15 @@ const IN_MEMORY: usize = 1024;
 #[cfg(target_os = "linux")]
 const SPARE_BYTES: u64 = 1 << 30;
 
+/// Where a page lies in the file.
 pub(crate) fn offset_of(page: u32) -> u64 {
     u64::from(page) * PAGE - RAM_START
 }
 
+/// A page whose content is on disk.
 pub(crate) struct StoredPage {
     file: Arc<File>,
-    /// The page that it was first stored for. A state may have it at others too.
+    /// The page number that gives its offset in the file. A state may hold the same content at other pages.
     page: u32,
     pub label: Hash,
 }
@@ -40,9 +42,9 @@ impl StoredPage {
 /// The stored pages of a state that was loaded, and so of all states that follow from it.
 pub(crate) struct PageFile {
     pub file: Arc<File>,
-    /// Those that are not holes, in ascending order.
+    /// The pages that are not holes, in ascending order.
     pub pages: Vec<u32>,
-    /// By the start of their label.
+    /// The pages by the first 8 bytes of their label.
     by_label: HashMap<u64, Arc<StoredPage>>,
 }
 
@@ -51,7 +53,8 @@ fn key(label: &Hash) -> u64 {
 }
 
 impl PageFile {
-    /// The stored page with this content. A guest that reads a drive makes many copies of those.
+    /// The stored page with this content. A guest that reads a drive copies its pages into RAM, and
+    /// those copies then need no host memory in a snapshot.
     pub fn find(&self, label: &Hash) -> Option<Tree> {
         let stored = self.by_label.get(&key(label)).filter(|stored| stored.label == *label)?;
         Some(Tree::Stored(stored.clone()))
@@ -87,7 +90,7 @@ impl PageWriter {
         let Some(written) = self.written.as_mut().filter(|written| has_room(&written.file)) else {
             return false;
         };
-        // Even after a failure, a part may be there, and a machine must not take that for a hole.
+        // List the pages first: a failed write may leave part of one, which must not count as a hole.
         written.pages.extend(first..first + run.len() as u32);
         // One long write would take huge pages for the cache, which a virtual host is slow to provide.
         let write = |(page, data): (_, &PageData)| written.file.write_all_at(data, offset_of(page));

@@ -9,8 +9,12 @@ use prt_verifier::internal::{
 use std::{ops::Range, os::unix::ffi::OsStrExt, path::Path};
 
 impl Snapshot {
-    /// A proof, for [`verify_range`](crate::verify_range), of `length` bytes of physical memory from `start`. It holds
-    /// the bytes, rounded out to 128-byte leaves, and about 2 KB more.
+    /// A proof, for [`verify_range`](crate::verify_range), of `length` bytes of physical memory from
+    /// `start`. It holds the bytes, rounded out to 128-byte leaves, and about 2 KB more.
+    ///
+    /// # Errors
+    ///
+    /// If the range is not all in RAM or in drives.
     pub fn prove(&self, start: u64, length: u64) -> Result<Vec<u8>, OutsideMemory> {
         OutsideMemory::check(&self.state.processor, start, length)?;
         let numbers = [start, length].map(u64::to_le_bytes);
@@ -20,7 +24,7 @@ impl Snapshot {
         Ok(proof)
     }
 
-    /// For `prt-linux`, and no stable interface: a proof of the output file `name`. It is valid only if
+    /// For `prt-linux`, and not a stable interface: a proof of the output file `name`. It is valid only if
     /// `addresses` cover that file's content and all that listing the output archive reads.
     #[doc(hidden)]
     pub fn prove_file(&self, name: &Path, addresses: &[Range<u64>]) -> Vec<u8> {

@@ -5,7 +5,7 @@ use crate::isa::processor::{Drive, PAGE, PROCESSOR_BYTES, Privilege, Processor, 
 use prt_protocol::{Hash, Step};
 use std::{fmt, sync::Arc};
 
-/// A range of addresses is not all memory.
+/// The error for a range of addresses that is not all in RAM or in drives.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("the {length} bytes at {start:#x} are not all in RAM or in a drive")]
 #[non_exhaustive]
@@ -22,7 +22,7 @@ impl OutsideMemory {
     }
 }
 
-/// A machine's state at some step. Clones are free, and a snapshot shares with the one before it
+/// A machine's state at some step. Clones are cheap, and a snapshot shares with the one before it
 /// all pages that did not change.
 #[derive(Clone)]
 pub struct Snapshot {
@@ -46,7 +46,7 @@ impl Snapshot {
         self.step
     }
 
-    /// The step, or that of the halt if the machine halted before.
+    /// How many steps ran: [`step`](Self::step), or the step of the halt if the machine halted earlier.
     pub fn steps_run(&self) -> u64 {
         self.steps_run
     }
@@ -72,7 +72,7 @@ impl Snapshot {
         self.state.processor[Word::PC]
     }
 
-    /// The privilege level.
+    /// The privilege level at which the next step runs.
     pub fn privilege(&self) -> Privilege {
         self.state.processor.privilege()
     }
@@ -94,6 +94,10 @@ impl Snapshot {
     }
 
     /// Fills `buffer` from physical memory at `start`.
+    ///
+    /// # Errors
+    ///
+    /// If the range is not all in RAM or in drives.
     pub fn read(&self, start: u64, buffer: &mut [u8]) -> Result<(), OutsideMemory> {
         OutsideMemory::check(&self.state.processor, start, buffer.len() as u64)?;
         self.state.memory.read(start, buffer);
@@ -110,7 +114,7 @@ impl Snapshot {
         size_of::<State>() + self.state.memory.unshared_bytes(theirs)
     }
 
-    /// The size in bytes of the pages that are not all zeros, which is about that of its image.
+    /// The size in bytes of the pages that are not all zeros, which is about the size of its image.
     pub fn image_bytes(&self) -> u64 {
         let mut bytes = 0;
         self.state.memory.differences(&Tree::Zero, |_, _| bytes += PAGE);

@@ -41,14 +41,14 @@ pub(crate) struct Node {
     pub labels: [Hash; 2 * FANOUT],
 }
 
-/// A subtree. Its level is known from where it hangs. One that has become all zeros again may
+/// A subtree. Its level follows from its depth, and is not stored. One that has become all zeros again may
 /// still be a page or a node, so only its label tells whether it is zero.
 #[derive(Clone, Default)]
 pub(crate) enum Tree {
     #[default]
     Zero,
     Page(Arc<Page>),
-    /// A page that is on disk, and of whose labels only the top one is kept.
+    /// A page that is on disk. Only its top label is kept in memory.
     Stored(Arc<StoredPage>),
     Node(Arc<Node>),
 }
@@ -57,18 +57,18 @@ impl Tree {
     /// The root over these pages, which are in ascending order.
     pub fn over(mut subtrees: Vec<(u32, Self)>) -> Self {
         for below in 0..TOP {
-            let families = subtrees.chunk_by_mut(|a, b| a.0 >> NODE_HEIGHT == b.0 >> NODE_HEIGHT);
-            let parent = |family: &mut [(u32, Self)]| {
+            let by_parent = subtrees.chunk_by_mut(|a, b| a.0 >> NODE_HEIGHT == b.0 >> NODE_HEIGHT);
+            let parent = |siblings: &mut [(u32, Self)]| {
                 let (index, mut children) =
-                    (family[0].0 >> NODE_HEIGHT, [const { Self::Zero }; FANOUT]);
-                for (at, child) in family {
+                    (siblings[0].0 >> NODE_HEIGHT, [const { Self::Zero }; FANOUT]);
+                for (at, child) in siblings {
                     children[*at as usize % FANOUT] = std::mem::take(child);
                 }
                 let mut labels = std::array::from_fn(|at| children[at % FANOUT].label(below));
                 keccak::fill_labels(&mut labels);
                 (index, Self::Node(Arc::new(Node { children, labels })))
             };
-            subtrees = families.map(parent).collect();
+            subtrees = by_parent.map(parent).collect();
         }
         subtrees.pop().map_or(Self::Zero, |root| root.1)
     }
@@ -133,7 +133,8 @@ impl Tree {
         }
     }
 
-    /// This subtree as a page of its own. A stored page becomes zeros, and must be written whole.
+    /// This subtree as a page that no other state shares. A stored page becomes zeros, and must be
+    /// written whole.
     pub fn page_mut(&mut self) -> &mut Page {
         if !matches!(self, Self::Page(_)) {
             *self = Self::Page(Arc::new(Page { data: ZERO_PAGE, labels: zero_labels(0) }));
@@ -142,7 +143,7 @@ impl Tree {
         Arc::make_mut(page)
     }
 
-    /// This subtree as a node of its own.
+    /// This subtree as a node that no other state shares.
     pub fn node_mut(&mut self, level: u32) -> &mut Node {
         if !matches!(self, Self::Node(_)) {
             let children = [const { Self::Zero }; FANOUT];

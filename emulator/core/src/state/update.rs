@@ -2,9 +2,9 @@
 
 use super::{
     State,
-    climb::{Block, Changes, climb},
     compare::{changed_leaves, differs},
     page_file::PageFile,
+    propagate::{Changes, LabelArray, propagate},
     tree::{Node, Tree, ZERO_PAGE, pages_under},
 };
 use crate::isa::processor::Processor;
@@ -17,12 +17,12 @@ use std::sync::Mutex;
 
 /// A thread takes at least this many pages at a time. They and their labels fit in its cache.
 const PART_PAGES: usize = 32;
-/// Fewer pages for each are not worth waking more threads for.
+/// One more thread is woken for every this many pages.
 const THREAD_PAGES: usize = 64;
-/// A page of which fewer leaves changed is no copy of another, and is not looked for in the page file.
+/// A page is looked up in the page file only if this many of its leaves changed, as when it was copied.
 const COPIED_LEAVES: usize = 8;
 
-/// A page's content in state number `time` of a series. It may be what it was before.
+/// A page's content in state number `time` of a series. It may be unchanged.
 #[derive(Clone, Copy)]
 pub(crate) struct PageWrite<'a> {
     pub page: u32,
@@ -81,8 +81,8 @@ impl State {
             }
         }
         let labels = keccak::digests(&leaves.iter().collect::<Vec<_>>());
-        let blocks = &mut [(0, &mut self.processor_labels[..])];
-        climb(blocks, PROCESSOR_HEIGHT, Changes { places, labels })
+        let arrays = &mut [(0, &mut self.processor_labels[..])];
+        propagate(arrays, PROCESSOR_HEIGHT, Changes { places, labels })
     }
 
     /// Returns the changes of the root.
@@ -91,8 +91,9 @@ impl State {
             return Changes::default();
         }
         writes.sort_unstable_by_key(|write| u64::from(write.page) << 32 | u64::from(write.time));
-        let (mut levels, mut branches): ([Vec<Block>; TOP as usize + 1], _) = Default::default();
-        open(&mut self.memory, TOP, writes, &mut levels, &mut branches);
+        let (mut levels, mut branches): ([Vec<LabelArray>; TOP as usize + 1], _) =
+            Default::default();
+        unshare_nodes(&mut self.memory, TOP, writes, &mut levels, &mut branches);
         let mut parts: Vec<(Vec<Branch>, Changes)> = Vec::new();
         let mut pages = PART_PAGES;
         for branch in branches {
@@ -105,7 +106,7 @@ impl State {
         }
         let page_file = self.page_file.as_deref();
         let threads = threads.min(writes.len() / THREAD_PAGES);
-        share(&mut parts, threads, |(branches, changes)| {
+        for_each_parallel(&mut parts, threads, |(branches, changes)| {
             *changes = update_branches(branches, page_file)
         });
         let mut changes = Changes::default();
@@ -113,20 +114,22 @@ impl State {
             changes.places.extend(part.places);
             changes.labels.extend(part.labels);
         }
-        levels[2..].iter_mut().fold(changes, |changes, blocks| climb(blocks, NODE_HEIGHT, changes))
+        levels[2..]
+            .iter_mut()
+            .fold(changes, |changes, arrays| propagate(arrays, NODE_HEIGHT, changes))
     }
 }
 
 /// Does `work` on each of `parts`, on up to `threads` threads with the caller's.
-fn share<T: Send>(parts: &mut [T], threads: usize, work: impl Fn(&mut T) + Sync) {
-    let helpers = threads.min(parts.len()).saturating_sub(1);
-    if helpers == 0 {
+fn for_each_parallel<T: Send>(parts: &mut [T], threads: usize, work: impl Fn(&mut T) + Sync) {
+    let extra_threads = threads.min(parts.len()).saturating_sub(1);
+    if extra_threads == 0 {
         return parts.iter_mut().for_each(work);
     }
     let parts = Mutex::new(parts.iter_mut());
     let take_parts = || std::iter::from_fn(|| parts.lock().ok()?.next()).for_each(&work);
     rayon::in_place_scope(|scope| {
-        (0..helpers).for_each(|_| scope.spawn(|_| take_parts()));
+        (0..extra_threads).for_each(|_| scope.spawn(|_| take_parts()));
         take_parts();
     });
 }
@@ -145,12 +148,13 @@ fn written_children<'a, 'b>(
     })
 }
 
-/// Unshares the nodes above `writes`. It lists those of level 1, and the labels of the others by level.
-fn open<'a>(
+/// Unshares the nodes above `writes`. Those of level 1 go into `branches`, and the label arrays of
+/// the higher ones into `levels`.
+fn unshare_nodes<'a>(
     tree: &'a mut Tree,
     level: u32,
     writes: &'a [PageWrite<'a>],
-    levels: &mut [Vec<Block<'a>>],
+    levels: &mut [Vec<LabelArray<'a>>],
     branches: &mut Vec<Branch<'a>>,
 ) {
     let node = tree.node_mut(level);
@@ -159,13 +163,13 @@ fn open<'a>(
     }
     levels[level as usize].push((writes[0].page / pages_under(level), &mut node.labels));
     for (child, writes) in written_children(&mut node.children, level - 1, writes) {
-        open(child, level - 1, writes, levels, branches);
+        unshare_nodes(child, level - 1, writes, levels, branches);
     }
 }
 
 /// Writes the pages under `branches`, and returns the changes of those nodes.
 fn update_branches(branches: &mut [Branch], page_file: Option<&PageFile>) -> Changes {
-    let (mut places, mut leaves, mut blocks) = (Vec::new(), Vec::new(), Vec::<Block>::new());
+    let (mut places, mut leaves, mut arrays) = (Vec::new(), Vec::new(), Vec::<LabelArray>::new());
     let mut copies = Vec::new();
     for (branch, (node, writes)) in branches.iter_mut().enumerate() {
         for (child, history) in written_children(&mut node.children, 0, writes) {
@@ -179,27 +183,28 @@ fn update_branches(branches: &mut [Branch], page_file: Option<&PageFile>) -> Cha
             for (&(index, _), leaf) in places[found..].iter().zip(&leaves[found..]) {
                 page.data.as_chunks_mut().0[index as usize % (1 << PAGE_HEIGHT)] = **leaf;
             }
-            blocks.push((number, &mut page.labels));
+            arrays.push((number, &mut page.labels));
             if page_file.is_some() && places.len() - found >= COPIED_LEAVES {
                 copies.push((branch, number as usize % FANOUT));
             }
         }
     }
     let changes = Changes { places, labels: keccak::digests(&leaves) };
-    let changes = climb(&mut blocks, PAGE_HEIGHT, changes);
+    let changes = propagate(&mut arrays, PAGE_HEIGHT, changes);
     for (branch, slot) in copies {
         let child = &mut branches[branch].0.children[slot];
         if let Some(stored) = page_file.and_then(|file| file.find(&child.label(0))) {
             *child = stored;
         }
     }
-    let blocks = branches
+    let arrays = branches
         .iter_mut()
         .map(|(node, writes)| (writes[0].page / pages_under(1), &mut node.labels[..]));
-    climb(&mut blocks.collect::<Vec<_>>(), NODE_HEIGHT, changes)
+    propagate(&mut arrays.collect::<Vec<_>>(), NODE_HEIGHT, changes)
 }
 
-/// Lists the leaves that each write to one page changes. Of a stored page, the first changes all.
+/// Lists the leaves that each write to one page changes. The first write to a page that is on disk counts
+/// as changing all its leaves.
 fn find_changes<'a>(
     old: &Tree,
     history: &[PageWrite<'a>],

@@ -15,8 +15,8 @@ fn every_step_replays_and_is_small() {
 
 #[test]
 fn every_step_of_random_programs_replays() {
-    for_seeds(40, |dice| {
-        let mut machine = Machine::new(&dice.program(), Engine::default());
+    for_seeds(40, |generator| {
+        let mut machine = Machine::new(&generator.program(), Engine::default());
         (0..200).for_each(|_| assert!(step_with_proof(&mut machine).len() < 12_000));
     });
 }
@@ -72,17 +72,17 @@ fn no_changed_byte_gives_another_hash() {
         Setup::new(&[ECALL]).snapshot(),
         halted.snapshot(),
     ] {
-        let (before, log) =
+        let (before, access_log) =
             (start.state_hash(), step_with_proof(&mut Machine::new(&start, Engine::default())));
-        for at in 0..log.len() {
+        for at in 0..access_log.len() {
             // The list of accesses is where a change could mean something.
             let flips = if at < 200 { 1..=255 } else { 0x81..=0x81 };
             for flip in flips.filter(|flip: &u8| flip.count_ones() <= 2) {
-                let mut forged = log.clone();
+                let mut forged = access_log.clone();
                 forged[at] ^= flip;
                 assert!(Verifier.next_hash(&before, &forged).is_err(), "byte {at} ^ {flip}");
             }
-            assert!(Verifier.next_hash(&before, &log[..at]).is_err());
+            assert!(Verifier.next_hash(&before, &access_log[..at]).is_err());
         }
     }
 }
@@ -90,16 +90,17 @@ fn no_changed_byte_gives_another_hash() {
 #[test]
 fn a_refusal_says_why() {
     let mut machine = Machine::new(&example("addi"), Engine::default());
-    let (before, log) = (machine.state_hash(), machine.access_log());
-    let why = |before: &Hash, log: &[u8]| Verifier.next_hash(before, log).unwrap_err().0;
-    assert!(why(&Hash([0; 32]), &log).contains("agreed state hash"));
-    assert!(why(&before, &[&log[..], &[0]].concat()).contains("bytes left over"));
-    assert!(why(&before, &[&[2], &log[1..]].concat()).contains("version 2"));
+    let (before, access_log) = (machine.state_hash(), machine.access_log());
+    let why =
+        |before: &Hash, access_log: &[u8]| Verifier.next_hash(before, access_log).unwrap_err().0;
+    assert!(why(&Hash([0; 32]), &access_log).contains("agreed state hash"));
+    assert!(why(&before, &[&access_log[..], &[0]].concat()).contains("bytes left over"));
+    assert!(why(&before, &[&[2], &access_log[1..]].concat()).contains("version 2"));
     assert!(why(&before, &vec![1; MAX_LOG_BYTES + 1]).contains("longer"));
 
     // One more read of a word whose leaf is there already leaves the proof intact.
-    let length = u16::from_le_bytes([log[1], log[2]]);
-    let (accesses, rest) = log[3..].split_at(length.into());
+    let length = u16::from_le_bytes([access_log[1], access_log[2]]);
+    let (accesses, rest) = access_log[3..].split_at(length.into());
     let extra = [0, word::PC as u8];
     let with = |parts: [&[u8]; 2]| {
         [&[1], &(length + 2).to_le_bytes()[..], parts[0], parts[1], rest].concat()

@@ -1,4 +1,5 @@
-//! Carrying new labels up a tree, for a whole series of states at once.
+//! Propagating new labels up a tree, for a whole series of states at once. A *time* is the index of a state
+//! in the series.
 //!
 //! A node's label at each time depends only on its children's, so the series is hashed one height
 //! at a time. That keeps the parallel Keccak full even when each state changes a single leaf.
@@ -15,62 +16,68 @@ pub(super) struct Changes {
 }
 
 /// A heap-ordered label array, with the index of its root at that root's height.
-pub(super) type Block<'a> = (u32, &'a mut [Hash]);
+pub(super) type LabelArray<'a> = (u32, &'a mut [Hash]);
 
-/// Carries changes from the bottom of `blocks` to their roots, and leaves the last labels in them.
-pub(super) fn climb(blocks: &mut [Block], height: u32, changes: Changes) -> Changes {
+/// Propagates changes from the bottom of `arrays` to their roots, and returns the changes of the roots.
+/// The arrays end up with the labels of the last state.
+pub(super) fn propagate(arrays: &mut [LabelArray], height: u32, changes: Changes) -> Changes {
     match changes.places.first() {
         None => changes,
         Some(&(_, time)) if changes.places.iter().all(|place| place.1 == time) => {
-            climb_at_one_time(blocks, height, changes, time)
+            propagate_one_state(arrays, height, changes, time)
         }
-        _ => climb_series(blocks, height, changes),
+        _ => propagate_series(arrays, height, changes),
     }
 }
 
-/// With no times to merge, no branch depends on which nodes changed.
-fn climb_at_one_time(blocks: &mut [Block], height: u32, changes: Changes, time: u32) -> Changes {
-    let (Changes { places, mut labels }, mut block) = (changes, 0);
-    // Each node by the number of its block, and its place in that.
+/// The fast path for changes that all have one time. No branch in it depends on which nodes changed.
+fn propagate_one_state(
+    arrays: &mut [LabelArray],
+    height: u32,
+    changes: Changes,
+    time: u32,
+) -> Changes {
+    let (Changes { places, mut labels }, mut array) = (changes, 0);
+    // Each node by the number of its array, and its place in that.
     let node_of = |(index, _): (u32, u32)| {
-        while blocks[block as usize].0 != index >> height {
-            block += 1;
+        while arrays[array as usize].0 != index >> height {
+            array += 1;
         }
-        (block, (1 << height) + index % (1 << height))
+        (array, (1 << height) + index % (1 << height))
     };
     let mut nodes: Vec<(u32, u32)> = places.into_iter().map(node_of).collect();
     let mut pairs: Vec<Pair> = Vec::with_capacity(nodes.len());
     for _ in 0..height {
         let (mut parents, mut last) = (0, (0, 0));
         for (at, label) in labels.iter().enumerate() {
-            let (block, place) = nodes[at];
-            blocks[block as usize].1[place as usize] = *label;
-            nodes[parents] = (block, place / 2);
-            parents += usize::from((block != last.0) | (place / 2 != last.1));
-            last = (block, place / 2);
+            let (array, place) = nodes[at];
+            arrays[array as usize].1[place as usize] = *label;
+            nodes[parents] = (array, place / 2);
+            parents += usize::from((array != last.0) | (place / 2 != last.1));
+            last = (array, place / 2);
         }
         nodes.truncate(parents);
         labels.truncate(parents);
         pairs.clear();
-        pairs.extend(nodes.iter().map(|&(block, place)| {
-            let children = &blocks[block as usize].1[2 * place as usize..][..2];
+        pairs.extend(nodes.iter().map(|&(array, place)| {
+            let children = &arrays[array as usize].1[2 * place as usize..][..2];
             [children[0].0, children[1].0]
         }));
         keccak::digest_into(&pairs, &mut labels);
     }
     for (node, label) in nodes.iter_mut().zip(&labels) {
-        let (index, block) = &mut blocks[node.0 as usize];
-        (block[1], *node) = (*label, (*index, time));
+        let (index, array) = &mut arrays[node.0 as usize];
+        (array[1], *node) = (*label, (*index, time));
     }
     Changes { places: nodes, labels }
 }
 
-fn climb_series(blocks: &mut [Block], height: u32, mut changes: Changes) -> Changes {
+fn propagate_series(arrays: &mut [LabelArray], height: u32, mut changes: Changes) -> Changes {
     let mut pairs: Vec<Pair> = Vec::with_capacity(changes.places.len());
     for depth in (1..=height).rev() {
         let Changes { places, labels } = &changes;
         let mut parents = Vec::with_capacity(places.len());
-        let (mut block, mut left) = (0, 0);
+        let (mut array, mut left) = (0, 0);
         pairs.clear();
         while left < places.len() {
             let parent = places[left].0 / 2;
@@ -79,11 +86,11 @@ fn climb_series(blocks: &mut [Block], height: u32, mut changes: Changes) -> Chan
             };
             let middle = end_of(left, 2 * parent);
             let (mut right, end) = (middle, end_of(middle, 2 * parent + 1));
-            while blocks[block].0 != parent >> (depth - 1) {
-                block += 1;
+            while arrays[array].0 != parent >> (depth - 1) {
+                array += 1;
             }
             let at = (1 << depth) + 2 * parent as usize % (1 << depth);
-            let current = &mut blocks[block].1[at..at + 2];
+            let current = &mut arrays[array].1[at..at + 2];
             while left < middle || right < end {
                 let next = |at: usize, end| if at < end { places[at].1 } else { u32::MAX };
                 let times = [next(left, middle), next(right, end)];
@@ -101,12 +108,12 @@ fn climb_series(blocks: &mut [Block], height: u32, mut changes: Changes) -> Chan
         }
         changes = Changes { places: parents, labels: keccak::digests(&pairs) };
     }
-    let mut block = 0;
+    let mut array = 0;
     for (place, label) in changes.places.iter().zip(&changes.labels) {
-        while blocks[block].0 != place.0 {
-            block += 1;
+        while arrays[array].0 != place.0 {
+            array += 1;
         }
-        blocks[block].1[1] = *label;
+        arrays[array].1[1] = *label;
     }
     changes
 }

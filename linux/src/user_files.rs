@@ -12,7 +12,7 @@ use std::{
 };
 
 pub(crate) const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
-/// A larger file is no script that somebody typed.
+/// A larger file is taken for data, and is never converted.
 const MAX_SCRIPT_BYTES: u64 = 16 << 20;
 
 /// `text` as a shell expects it: with no byte-order mark, and LF for each CRLF.
@@ -36,15 +36,15 @@ pub(crate) fn check_script(path: &Path, first_line: &[u8]) -> Result<(), Error> 
     ))
 }
 
-pub(crate) struct OwnFiles<'a> {
-    /// Real folders whose content must not come in.
+pub(crate) struct UserFiles<'a> {
+    /// The canonical paths of folders to skip: the job's own, and the cache.
     pub left_out: Vec<PathBuf>,
     /// The job's shell commands, which may name scripts.
     pub commands: Vec<u8>,
     pub progress: Progress<'a>,
 }
 
-impl OwnFiles<'_> {
+impl UserFiles<'_> {
     /// A file, or what is in a folder. Links are followed, since their targets may not exist in the guest.
     pub fn read(&mut self, source: &Path) -> Result<Files, Error> {
         let (mut files, name) =
@@ -58,7 +58,8 @@ impl OwnFiles<'_> {
         Ok(files)
     }
 
-    /// The content of the file `source`. A script that was saved on Windows is mended, and data never is.
+    /// The content of the file `source`. A script that was saved on Windows gets LF line ends, and data
+    /// never does.
     pub fn content(&mut self, source: &Path) -> Result<Content, Error> {
         let content = Content::Range {
             file: source.into(),
@@ -95,7 +96,7 @@ impl OwnFiles<'_> {
         let runs_it = |command: &[u8]| {
             let words = command.split(|byte| b" \t\r'\"".contains(byte));
             let words: Vec<_> = words.filter(|word| !word.is_empty()).collect();
-            // Further on, as in `grep . data`, a dot is no command.
+            // Further on, as in `grep . data`, a dot is an argument and not the `source` command.
             words.windows(2).enumerate().any(|(at, pair)| {
                 (is_shell(pair[0]) || at == 0 && pair[0] == b".")
                     && last_part(pair[1]).as_deref() == source.file_name()
