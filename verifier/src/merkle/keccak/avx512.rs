@@ -33,6 +33,7 @@ const ROTATIONS: [i32; 25] = {
 };
 
 /// The lane that the step pi moves to `to`.
+#[inline(always)]
 const fn source(to: usize) -> usize {
     (to % 5 + 3 * (to / 5)) % 5 + 5 * (to % 5)
 }
