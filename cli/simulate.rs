@@ -9,7 +9,7 @@ use indicatif::HumanCount;
 use prt_testnet::simulate::{Algorithm, Attack, Error, Report, Setup, simulate};
 use std::time::Duration;
 
-const USUAL: Setup = Setup::new(0);
+const DEFAULTS: Setup = Setup::new(0);
 
 /// Play one honest party against any number of Sybils, on a toy machine and a virtual clock
 #[derive(clap::Args)]
@@ -23,24 +23,25 @@ Attacks:
   distinct   each Sybil defends a lie of its own
   silent     each enters, then never answers
   stall      each answers just before its deadlines
-  throw      half lie; the others claim the true result, and lie when they speak for it
-  late       they enter one by one, and put the honest party at the bottom of the bracket
-  nested     they share outer commitments, split inside and stall, to force the most matches
-             in a bracket
+  throw      half lie; the others claim the true result, and lie when they move for its team
+  late       they enter one by one, and give the honest party the longest path in the bracket
+  nested     they share outer commitments, split in inner tournaments and stall, to force
+             the most matches in a bracket
 
-Against rounds, teams that split inside so as to lose slowly, and take every allowance:
+Attacks on rounds. Teams split in inner tournaments to lose slowly, and use up every allowance:
   three-teams     three equal teams, one the honest party's; the larger of each pair loses
-  five-teams      the same with five
-  many-teams      teams of falling sizes, twice the square root of the Sybils in number
+  five-teams      the same with five teams
+  many-teams      about 2 * sqrt(N) teams of falling sizes, for N Sybils
   champion        five teams, of which the largest wins each round and splits in the final
   outnumber       most copy the honest party, and outnumber it in its own inner teams
-  shed            seven teams, whose winners shed members to steer who sits out
+  shed            seven teams, whose winners give up members to sit out the next round
   entry-timeout   five teams, and at each inner entry one member times out
   stall-pairs     five teams, a late inner entry, and pairs that spend both their reserves
-  search          the most matches in a row that a seeded search over such strategies finds
-  search-delay    the longest delay that it finds
+  search          a seeded search for the strategy with the most matches in a row
+  search-delay    a seeded search for the strategy with the longest delay
 
-With sign-up, an honest run of ten entry windows, and half the Sybils in at once, the others:
+Attacks on sign-up. The honest run takes ten entry windows. Half the Sybils enter at once,
+and the others:
   no-show        sign up, report progress for ever, and never enter
   withdraw       sign up, and withdraw at the last instant
   late-sign-up   sign up one by one, each just before entry would close
@@ -48,42 +49,43 @@ With sign-up, an honest run of ten entry windows, and half the Sybils in at once
 Algorithms:
   tournament      the permissionless refereed tournament, with the paper's bracket
   rounds          the same in rounds, as `submit` and `testnet` play it
-  linear          Canetti's: all parties search together, once for each lie
+  linear          Canetti, Riva and Rothblum's: all parties bisect together, once for each lie
   reexecute       the referee runs the program
   naive-bracket   a bracket over final hashes, which a teammate can throw")]
 pub struct Args {
     /// The number of Sybils
     #[arg(long, value_name = "N", value_parser = values::count)]
     dishonest: u64,
-    /// The tournament's stages
-    #[arg(long, value_name = "B", default_value_t = USUAL.stages)]
+    /// The number of stages in the tournament
+    #[arg(long, value_name = "B", default_value_t = DEFAULTS.stages)]
     stages: u8,
     /// What the Sybils do
-    #[arg(long, value_name = "NAME", default_value_t = USUAL.attack)]
+    #[arg(long, value_name = "NAME", default_value_t = DEFAULTS.attack)]
     attack: Attack,
     /// How the referee decides
-    #[arg(long, value_name = "NAME", default_value_t = USUAL.algorithm)]
+    #[arg(long, value_name = "NAME", default_value_t = DEFAULTS.algorithm)]
     algorithm: Algorithm,
-    /// Draws the lies, delays and faults. The same seed gives the same run
-    #[arg(long, value_name = "N", default_value_t = USUAL.seed)]
+    /// The seed of the lies, delays and faults. The same seed gives the same run
+    #[arg(long, value_name = "N", default_value_t = DEFAULTS.seed)]
     seed: u64,
-    /// The length of the program, rounded up to a power of two
-    #[arg(long, value_name = "N", default_value_t = USUAL.steps, value_parser = values::count)]
+    /// The program's length in steps, rounded up to a power of two
+    #[arg(long, value_name = "N", default_value_t = DEFAULTS.steps, value_parser = values::count)]
     max_steps: u64,
-    /// The chance that a tournament's message is lost, and also that it comes twice
-    #[arg(long, value_name = "P", default_value_t = USUAL.loss)]
+    /// In a tournament, the chance that a message is lost; one arrives twice with the same chance
+    #[arg(long, value_name = "P", default_value_t = DEFAULTS.loss)]
     loss: f64,
-    /// How often the honest party may crash in a tournament, and the referee too
-    #[arg(long, value_name = "N", default_value_t = USUAL.crashes)]
+    /// In a tournament, the most times that the honest party crashes; the referee has the same
+    /// limit
+    #[arg(long, value_name = "N", default_value_t = DEFAULTS.crashes)]
     crashes: u32,
-    /// The levels that one move opens [default: 4]
+    /// How many levels of a commitment one move opens [default: 4]
     #[arg(long, value_name = "K")]
     opening_levels: Option<u8>,
     /// Play with the strides, opening levels and allowances that `submit` chooses for --max-steps
     #[arg(long, conflicts_with = "stages")]
     submit_terms: bool,
     /// How many strategies a search plays
-    #[arg(long, value_name = "N", default_value_t = USUAL.tries, value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(long, value_name = "N", default_value_t = DEFAULTS.tries, value_parser = clap::value_parser!(u32).range(1..))]
     tries: u32,
 }
 

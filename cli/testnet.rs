@@ -27,18 +27,18 @@ use std::{
   prt testnet --referees 3 --corrupt ignore
 
 A cheat changes the state right after step S:
-  reg:x10@S, mem:0x80001000@S    flip the low bit
-  insn@S                         corrupts the next instruction
+  reg:x10@S, mem:0x80001000@S    flip the low bit of that register or byte
+  insn@S                         flip a bit of the next instruction
 A conduct may follow a comma, or stand alone on an honest machine:
   forge-log   sends false access logs        silent   enters, then never answers
   stall       answers just before deadlines  spam     floods its team and the referee
-  throw       joins the honest team, then lies inside
-  split       shares its outer commitment, and has one of its own inside
+  throw       joins the honest team, then lies in inner tournaments
+  split       shares its team's outer commitment, but makes its own inner ones
 
 A corrupt referee cheats the first honest party, or the submitter:
-  ignore         takes none of that party's moves
+  ignore         ignores that party's moves
   fast-clock     runs its clock past that party's deadline
-  two-outcomes   tells the submitter another outcome than it logs
+  two-outcomes   signs an outcome for the submitter that differs from its transcript
 
 Chaos is `random`, or ACTION:TARGET@MOMENT[+LENGTH]:
   ACTION   kill, restart or freeze, the last two for LENGTH (default 1s)
@@ -51,37 +51,40 @@ pub struct Args {
     /// The size of the panel, of which a majority must agree
     #[arg(long, value_name = "N", default_value_t = 1)]
     referees: usize,
-    /// Make the next referee corrupt, beginning with the first
+    /// Make one referee corrupt; repeat it for the second, and so on
     #[arg(long, value_name = "KIND")]
     corrupt: Vec<CorruptionKind>,
-    /// Honest parties
+    /// The number of honest parties
     #[arg(long, value_name = "N", default_value_t = 1)]
     honest: usize,
-    /// Liars, each with its own lie drawn from the seed [default: 7, or 0 with --cheat]
+    /// The number of liars, each with its own lie drawn from the seed [default: 7, or 0 with
+    /// --cheat]
     #[arg(long, value_name = "N")]
     dishonest: Option<usize>,
-    /// One more liar, who cheats like this
+    /// Add a liar with this cheat; may be repeated
     #[arg(long, value_name = "SPEC")]
     cheat: Vec<Cheat>,
-    /// The stride of each stage, falling to 0 [default: from a trial run]
+    /// Each stage's stride as a power of two, outermost first and ending in 0 [default: from a
+    /// trial run]
     #[arg(long, value_name = "G,…", value_delimiter = ',', value_parser = values::stride, allow_negative_numbers = true)]
     strides: Option<Vec<Stride>>,
-    /// Who meets whom: `rounds`, or the paper's `bracket`, which lets Sybils force more matches
+    /// How teams are paired: `rounds`, or the paper's `bracket`, which lets Sybils force more
+    /// matches
     #[arg(long, value_name = "NAME", default_value_t = Schedule::Rounds)]
     schedule: Schedule,
-    /// The levels of a commitment that one move opens, from 1 to 8
+    /// How many levels of a commitment one move opens, from 1 to 8
     #[arg(long, value_name = "K", default_value_t = CostModel::OPENING_LEVELS)]
     opening_levels: u8,
     /// Kill, restart or freeze processes
     #[arg(long, value_name = "SPEC")]
     chaos: Vec<Chaos>,
-    /// Draws the lies and random chaos
+    /// The seed of the drawn lies and of random chaos
     #[arg(long, value_name = "N", default_value_t = 0)]
     seed: u64,
     /// Keep the logs, data directories and transcript here
     #[arg(long, value_name = "DIR")]
     dir: Option<PathBuf>,
-    /// Serve the live view here
+    /// Serve the referee's live view at this address
     #[arg(long, value_name = "ADDR", num_args = 0..=1, default_missing_value = "127.0.0.1:0")]
     http: Option<SocketAddr>,
     /// Stay up this long after the outcome [default: 0s, or until Ctrl-C with --http on a terminal]
@@ -90,22 +93,23 @@ pub struct Args {
     /// The step limit, if the machine does not halt before
     #[arg(long, value_name = "N", default_value = "2^36", value_parser = values::step_limit)]
     max_steps: Stride,
-    /// reference, interpreter or jit
+    /// The engine that runs the machine: reference, interpreter or jit
     #[arg(long, env = "PRT_ENGINE", default_value_t)]
     engine: Engine,
-    /// Let this many liars share a process, and the honest run up to their lies
+    /// Run this many liars in each process, where they share the honest run before their lies
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..))]
     liars_per_process: u16,
     /// How long entry may stay open [default: for as long as parties are at work]
     #[arg(long, value_name = "T", value_parser = values::duration)]
     entry_window: Option<Duration>,
-    /// The free time for an opening; other prompts add their work [default: by the number of parties]
+    /// The time for an opening before the reserve is used; moves that need computing get more
+    /// [default: by the number of parties]
     #[arg(long, value_name = "T", value_parser = values::duration)]
     allowance: Option<Duration>,
-    /// Each party's time past allowances [default: from a trial run]
+    /// How long each party may be late, over the whole dispute [default: from a trial run]
     #[arg(long, value_name = "T", value_parser = values::duration)]
     reserve: Option<Duration>,
-    /// The bits of each entry's proof of work
+    /// The difficulty of each entry's proof of work
     #[arg(long, value_name = "BITS", default_value_t = 0)]
     entry_work: u8,
 }

@@ -1,4 +1,4 @@
-//! What may befall a process, and when.
+//! Chaos specs: which process to kill, restart or freeze, and when.
 
 use crate::{ParseError, lookup, name_of};
 use prt_protocol::{Prompt, Task};
@@ -6,19 +6,20 @@ use rand::{Rng, RngExt, seq::IndexedRandom};
 use std::{fmt, str::FromStr, time::Duration};
 
 /// How long a process stays down or frozen unless the spec says.
-const LENGTH: Duration = Duration::from_secs(1);
-const LONGEST: Duration = Duration::from_secs(24 * 3600);
+const DEFAULT_LENGTH: Duration = Duration::from_secs(1);
+/// The largest moment or length that a spec may give.
+const MAX_TIME: Duration = Duration::from_secs(24 * 3600);
 
 /// A part of a dispute, named by the move that is due.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Phase {
-    /// The outermost entry.
+    /// The entry to the outermost tournament.
     Entry,
     /// An opening or a seal.
     Bisection,
     /// The entry to an inner tournament.
     InnerEntry,
-    /// The access log.
+    /// The access log that decides a match of the last stage.
     AccessLog,
 }
 
@@ -91,29 +92,36 @@ const TARGETS: [(&str, Target); 7] = [
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Moment {
-    /// After the challenge.
+    /// This long after the challenge.
     After(Duration),
-    /// Before the target's first move in the phase, or if it is no party, the honest party's.
+    /// Just before the target's first move in this phase. A referee or bootstrap peer makes no
+    /// moves, so the first honest party's move counts for it.
     In(Phase),
 }
 
+/// One kill, restart or freeze.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Strike {
+pub(crate) struct Fault {
     pub action: Action,
     pub target: Target,
     pub moment: Moment,
+    /// How long the target stays down or frozen. A kill ignores it.
     pub length: Duration,
 }
 
-/// Chaos, written `ACTION:TARGET@MOMENT[+LENGTH]` as in `restart:honest@bisection+2s`, or `random`.
+/// A fault to inject into a testnet, or several random ones.
+///
+/// Parse it from `ACTION:TARGET@MOMENT[+LENGTH]`, as in `restart:honest@bisection+2s`, or from
+/// `random`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Chaos(Option<Strike>);
+pub struct Chaos(Option<Fault>);
 
 impl Chaos {
-    /// The strikes that this stands for. Random ones are all such that the honest party must win.
-    pub(crate) fn strikes(self, liars: usize, referees: usize, rng: &mut impl Rng) -> Vec<Strike> {
-        if let Some(strike) = self.0 {
-            return vec![strike];
+    /// The one fault that was given, or 2 to 5 random ones. Those never kill the honest party or a
+    /// referee for good, so the honest party must still win.
+    pub(crate) fn faults(self, liars: usize, referees: usize, rng: &mut impl Rng) -> Vec<Fault> {
+        if let Some(fault) = self.0 {
+            return vec![fault];
         }
         let draw = |rng: &mut dyn Rng| {
             let target = match rng.random_range(0..6) {
@@ -123,13 +131,13 @@ impl Chaos {
                 4 => Target::Referee(1),
                 _ => Target::Bootstrap,
             };
-            let vital = matches!(target, Target::Honest | Target::Referee(_));
-            let action = ACTIONS[rng.random_range(usize::from(vital)..ACTIONS.len())].1;
+            let must_survive = matches!(target, Target::Honest | Target::Referee(_));
+            let action = ACTIONS[rng.random_range(usize::from(must_survive)..ACTIONS.len())].1;
             let moment = match PHASES.choose(rng) {
                 Some(phase) if rng.random_ratio(2, 3) => Moment::In(phase.1),
                 _ => Moment::After(Duration::from_millis(rng.random_range(0..1500))),
             };
-            Strike {
+            Fault {
                 action,
                 target,
                 moment,
@@ -148,34 +156,34 @@ impl FromStr for Chaos {
             return Ok(Self(None));
         }
         let help = |message: &str| ParseError(message.into());
-        let shape = || {
+        let bad_syntax = || {
             help("chaos is `random`, or kill, restart or freeze as in restart:honest@bisection+2s")
         };
-        let (action, rest) = text.split_once(':').ok_or_else(shape)?;
-        let (target, rest) = rest.split_once('@').ok_or_else(shape)?;
+        let (action, rest) = text.split_once(':').ok_or_else(bad_syntax)?;
+        let (target, rest) = rest.split_once('@').ok_or_else(bad_syntax)?;
         let (moment, length) =
             rest.split_once('+').map_or((rest, None), |(at, length)| (at, Some(length)));
         let time = |text: &str| {
-            humantime::parse_duration(text.trim()).ok().filter(|time| *time <= LONGEST)
+            humantime::parse_duration(text.trim()).ok().filter(|time| *time <= MAX_TIME)
         };
         let number = |prefix: &str| target.trim().strip_prefix(prefix)?.parse().ok();
         let numbered =
             number("liar-").map(Target::Liar).or(number("referee-").map(Target::Referee));
-        Ok(Self(Some(Strike {
-            action: lookup(&ACTIONS, action).ok_or_else(shape)?,
+        Ok(Self(Some(Fault {
+            action: lookup(&ACTIONS, action).ok_or_else(bad_syntax)?,
             target: lookup(&TARGETS, target).or(numbered).ok_or_else(|| {
                 help("the target is honest, liar, liar-N, liars, parties, referee, referee-N, referees or bootstrap")
             })?,
             moment: time(moment)
                 .map_or_else(|| moment.parse().map(Moment::In), |at| Ok(Moment::After(at)))?,
             length: length
-                .map_or(Some(LENGTH), time)
+                .map_or(Some(DEFAULT_LENGTH), time)
                 .ok_or_else(|| help("after the + comes a time such as 500ms"))?,
         })))
     }
 }
 
-impl fmt::Display for Strike {
+impl fmt::Display for Fault {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}:", name_of(&ACTIONS, &self.action))?;
         match self.target {
@@ -201,14 +209,14 @@ mod tests {
     use rand::{SeedableRng, rngs::ChaCha8Rng};
 
     #[test]
-    fn random_strikes_can_be_given_again_and_spare_what_must_live() {
+    fn random_faults_parse_back_and_never_kill_the_honest_party_or_a_referee() {
         let mut rng = ChaCha8Rng::seed_from_u64(0);
-        for strike in (0..200).flat_map(|_| Chaos(None).strikes(3, 3, &mut rng)) {
-            let again = strike.to_string().parse::<Chaos>().unwrap().0.unwrap();
-            assert_eq!(again.to_string(), strike.to_string());
+        for fault in (0..200).flat_map(|_| Chaos(None).faults(3, 3, &mut rng)) {
+            let again = fault.to_string().parse::<Chaos>().unwrap().0.unwrap();
+            assert_eq!(again.to_string(), fault.to_string());
             assert!(
-                strike.action != Action::Kill
-                    || !matches!(strike.target, Target::Honest | Target::Referee(_))
+                fault.action != Action::Kill
+                    || !matches!(fault.target, Target::Honest | Target::Referee(_))
             );
         }
     }

@@ -1,4 +1,4 @@
-//! How one party cheats: a lie in its machine, a way of playing, or both.
+//! How one party cheats: a lie in its machine, a dishonest conduct, or both.
 
 use crate::{ParseError, lookup, name_of, parse_number};
 use prt_protocol::Step;
@@ -22,31 +22,41 @@ pub(crate) struct Lie {
     pub step: Step,
 }
 
+/// The ways in which a liar can play its prompts.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Manner {
+pub(crate) enum ConductKind {
+    /// Sends false access logs when the true one would prove its rival right.
     ForgeLog,
+    /// Enters, and then never answers.
     Silent,
+    /// Answers just before each deadline.
     Stall,
+    /// Sends false moves in outermost matches, and lies at once in inner tournaments.
     Throw,
+    /// Floods its team and the referee with junk in place of each move of a match.
     Spam,
+    /// Shares its team's outermost commitment, and makes inner commitments of its own.
     Split,
 }
 
-const MANNERS: [(&str, Manner); 6] = [
-    ("forge-log", Manner::ForgeLog),
-    ("silent", Manner::Silent),
-    ("stall", Manner::Stall),
-    ("throw", Manner::Throw),
-    ("spam", Manner::Spam),
-    ("split", Manner::Split),
+const CONDUCTS: [(&str, ConductKind); 6] = [
+    ("forge-log", ConductKind::ForgeLog),
+    ("silent", ConductKind::Silent),
+    ("stall", ConductKind::Stall),
+    ("throw", ConductKind::Throw),
+    ("spam", ConductKind::Spam),
+    ("split", ConductKind::Split),
 ];
 
-/// A cheat, written `reg:x10@S`, `mem:0x80001000@S` or `insn@S`, with a conduct after a comma or
-/// alone: `forge-log`, `silent`, `stall`, `throw`, `spam` or `split`.
+/// How a liar cheats: with a lie in its machine, a dishonest conduct, or both.
+///
+/// Parse it from a lie, a conduct, or both with a comma between them, as in `reg:x10@100,stall`. A
+/// lie flips one bit right after step S, and is written `reg:x10@S`, `mem:0x80001000@S` or
+/// `insn@S`. The conducts are `forge-log`, `silent`, `stall`, `throw`, `spam` and `split`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Cheat {
     pub(crate) lie: Option<Lie>,
-    pub(crate) manner: Option<Manner>,
+    pub(crate) conduct: Option<ConductKind>,
 }
 
 fn fail<T>(message: &str) -> Result<T, ParseError> {
@@ -88,17 +98,17 @@ impl FromStr for Cheat {
     type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
-        if let Some(manner) = lookup(&MANNERS, text) {
-            return Ok(Self { lie: None, manner: Some(manner) });
+        if let Some(conduct) = lookup(&CONDUCTS, text) {
+            return Ok(Self { lie: None, conduct: Some(conduct) });
         }
-        let (lie, manner) =
+        let (lie, conduct) =
             text.split_once(',').map_or((text, None), |(lie, rest)| (lie, Some(rest)));
         let lie = Some(lie.parse()?);
-        match manner.map(|name| lookup(&MANNERS, name)) {
+        match conduct.map(|name| lookup(&CONDUCTS, name)) {
             Some(None) => {
                 fail("after the comma comes one of forge-log, silent, stall, throw, spam and split")
             }
-            manner => Ok(Self { lie, manner: manner.flatten() }),
+            conduct => Ok(Self { lie, conduct: conduct.flatten() }),
         }
     }
 }
@@ -110,8 +120,8 @@ impl fmt::Display for Cheat {
             Change::Memory(address) => format!("mem:{address:#x}@{step}"),
             Change::Instruction => format!("insn@{step}"),
         });
-        let manner = self.manner.map(|manner| name_of(&MANNERS, &manner).to_owned());
-        f.write_str(&lie.into_iter().chain(manner).collect::<Vec<_>>().join(","))
+        let conduct = self.conduct.map(|conduct| name_of(&CONDUCTS, &conduct).to_owned());
+        f.write_str(&lie.into_iter().chain(conduct).collect::<Vec<_>>().join(","))
     }
 }
 
@@ -120,7 +130,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn cheats_read_as_they_print() {
+    fn a_cheat_prints_as_it_was_parsed() {
         for text in [
             "reg:x10@5",
             "mem:0x80001000@7,forge-log",

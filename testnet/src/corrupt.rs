@@ -1,4 +1,4 @@
-//! Corrupt referees: the honest one, behind a filter that changes what it hears.
+//! Corrupt referees. Each is the honest referee behind a filter that changes its network events.
 
 use crate::{ParseError, lookup, name_of};
 use prt_network::{
@@ -16,20 +16,22 @@ use std::{
 };
 use tokio::sync::mpsc::{self, Receiver, Sender};
 
-/// The victim's move is held this long before the clock runs, so that its rival's move is in.
-const HOLD: Duration = Duration::from_millis(500);
-/// The clock takes no longer stride at once.
+/// The victim's move is held this long before the clock jumps, so that its rival's move arrives.
+const MOVE_DELAY: Duration = Duration::from_millis(500);
+/// A jump of the clock is fed to the referee in ticks of this length.
 const TICK: Duration = Duration::from_millis(50);
 
 /// A way for a referee to cheat.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum CorruptionKind {
-    /// It tells its victim which disputes there are, and answers nothing else of it.
+    /// The referee tells its victim which disputes are live, and ignores the victim's other
+    /// requests.
     Ignore,
-    /// When its victim first moves in a match, it runs its clock past the deadline before it looks.
+    /// The referee holds its victim's first move in a match, and runs its clock past the deadline.
     FastClock,
-    /// It logs the true outcome, and signs a false one for whoever asks.
+    /// The referee records the true outcome in its transcript, and signs a false one for whoever
+    /// asks.
     TwoOutcomes,
 }
 
@@ -54,7 +56,9 @@ impl fmt::Display for CorruptionKind {
     }
 }
 
-/// How a referee cheats, and whom. It is written `ignore:PEER`, `fast-clock:PEER` or `two-outcomes`.
+/// How a referee cheats, and which party is its victim.
+///
+/// Parse it from `ignore:PEER`, `fast-clock:PEER` or `two-outcomes`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Corruption {
     kind: CorruptionKind,
@@ -76,15 +80,19 @@ impl FromStr for Corruption {
 }
 
 impl Corruption {
-    /// The events to give the referee with this `identity` in place of `events`. Call it inside a Tokio
-    /// runtime.
+    /// Filters the network `events` of the referee with this `identity`. Give the referee the
+    /// returned events in their place.
+    ///
+    /// # Panics
+    ///
+    /// If it is called outside a Tokio runtime.
     pub fn apply(self, identity: Identity, events: Receiver<Event>) -> Receiver<Event> {
         let (sender, filtered) = mpsc::channel(64);
         let filter = Filter {
             corruption: self,
             identity,
             sender,
-            gained: Duration::ZERO,
+            clock_ahead: Duration::ZERO,
             longest_prompt: HashMap::new(),
             held: None,
         };
@@ -98,8 +106,9 @@ struct Filter {
     identity: Identity,
     sender: Sender<Event>,
     /// How far the referee's clock is ahead of the true one.
-    gained: Duration,
-    /// For each dispute in which the victim has not moved yet: when it opened, and the longest that a prompt lasts if entry took no time.
+    clock_ahead: Duration,
+    /// For each dispute in which the victim has not moved yet: when it opened, and how long a
+    /// prompt can last. Allowances grow with the time that entry took, which is not counted here.
     longest_prompt: HashMap<Hash, (Instant, Duration)>,
     /// The victim's move, when it came, and how far to run the clock before passing it on.
     held: Option<(Event, Instant, Duration)>,
@@ -109,33 +118,33 @@ impl Filter {
     async fn run(mut self, mut events: Receiver<Event>) -> Option<()> {
         loop {
             let event = events.recv().await?;
-            if let Some((late, _, jump)) = self.held.take_if(|held| now() - held.1 > HOLD) {
-                let (at, end) = (now(), self.gained + jump);
-                while self.gained < end {
-                    self.gained += TICK;
-                    self.pass(Event::Tick { at, shed: false }).await?;
+            if let Some((late, _, jump)) = self.held.take_if(|held| now() - held.1 > MOVE_DELAY) {
+                let (at, end) = (now(), self.clock_ahead + jump);
+                while self.clock_ahead < end {
+                    self.clock_ahead += TICK;
+                    self.forward(Event::Tick { at, shed: false }).await?;
                 }
-                self.pass(late).await?;
+                self.forward(late).await?;
             }
-            if let Some(event) = self.screen(event) {
-                self.pass(event).await?;
+            if let Some(event) = self.intercept(event) {
+                self.forward(event).await?;
             }
         }
     }
 
-    async fn pass(&self, mut event: Event) -> Option<()> {
+    async fn forward(&self, mut event: Event) -> Option<()> {
         if let Event::Request { arrived: at, .. }
         | Event::Tick { at, .. }
         | Event::Shed { at, .. }
         | Event::Flushed { at, .. } = &mut event
         {
-            *at += self.gained;
+            *at += self.clock_ahead;
         }
         self.sender.send(event).await.ok()
     }
 
     /// Returns `event`, unless the referee is not to see it now.
-    fn screen(&mut self, event: Event) -> Option<Event> {
+    fn intercept(&mut self, event: Event) -> Option<Event> {
         let Event::Request { from, request, .. } = &event else { return Some(event) };
         let is_victim = self.corruption.victim == Some(*from);
         match (self.corruption.kind, &**request) {
@@ -143,8 +152,9 @@ impl Filter {
                 return None;
             }
             (CorruptionKind::FastClock, Request::Submit(signed)) => {
-                let (terms, free) = (&signed.body, signed.body.allowances);
-                let longest = terms.reserve + free.opening.max(free.commitment).max(free.log);
+                let (terms, allowances) = (&signed.body, signed.body.allowances);
+                let longest = terms.reserve
+                    + allowances.opening.max(allowances.commitment).max(allowances.log);
                 self.longest_prompt.insert(terms.id(), (now(), longest.into()));
             }
             (CorruptionKind::FastClock, Request::Move(mv))
@@ -170,7 +180,8 @@ impl Filter {
     }
 }
 
-/// It is the same for each corrupt referee, and names as winners whoever the submitter hopes for.
+/// A false outcome. All corrupt referees sign the same one, and it lists the `required` parties as
+/// winners, so that the submitter has no other reason to reject it.
 fn false_statement(dispute: Hash, required: &[PartyId]) -> Statement {
     let (hash, team) =
         (Hash::of(b"a false result"), TeamId { tournament: TournamentId::ROOT, index: 0 });

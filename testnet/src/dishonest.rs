@@ -1,19 +1,20 @@
-//! The dishonest machine: the honest one, with a patch.
+//! The dishonest machine: a wrapper that makes the honest machine lie.
 
 use crate::cheat::{Change, Lie};
 use prt_emulator::Snapshot;
 use prt_protocol::{Hash, Leaves, Machine, Step, Stride};
 
-/// Falsifies the hashes of the states that the outermost commitment does not show.
+/// A lie that only inner commitments show. It falsifies the state hashes between the leaves of the
+/// outermost commitment, and leaves the state alone.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Veil {
+pub(crate) struct InnerLie {
     pub outer: Stride,
     pub salt: Hash,
     /// How many steps after each outermost leaf stay true.
     pub true_steps: u64,
 }
 
-impl Veil {
+impl InnerLie {
     fn hash(&self, step: Step, truth: Hash) -> Hash {
         if step.0 % self.outer.steps() <= self.true_steps {
             truth
@@ -23,19 +24,20 @@ impl Veil {
     }
 }
 
-/// The state at the lie's step, and every snapshot from there on, includes the lie.
-pub(crate) struct Dishonest<'a> {
+/// Runs the honest machine, and applies `lie` right after its step. The state at that step, and
+/// every snapshot from there on, includes the lie.
+pub(crate) struct DishonestMachine<'a> {
     pub honest: &'a mut prt_emulator::Machine,
     pub lie: Option<Lie>,
-    pub veil: Option<Veil>,
+    pub inner_lie: Option<InnerLie>,
 }
 
-impl Dishonest<'_> {
+impl DishonestMachine<'_> {
     fn pending(&self) -> Option<Lie> {
         self.lie.filter(|lie| lie.step > self.step())
     }
 
-    /// A change to what is not memory changes nothing.
+    /// Flips the bit. An address outside RAM and the drives is ignored.
     fn apply(&mut self, change: Change) {
         let machine = &mut *self.honest;
         let (address, bit) = match change {
@@ -52,7 +54,7 @@ impl Dishonest<'_> {
         }
     }
 
-    fn true_strides(&mut self, stride: Stride, mut count: u64, leaves: &mut Leaves) {
+    fn hash_without_inner_lie(&mut self, stride: Stride, mut count: u64, leaves: &mut Leaves) {
         if let Some(lie) = self.pending() {
             let before = ((lie.step.0 - 1 - self.step().0) >> stride.0).min(count);
             self.honest.hash_strides(stride, before, leaves);
@@ -67,7 +69,7 @@ impl Dishonest<'_> {
     }
 }
 
-impl Machine for Dishonest<'_> {
+impl Machine for DishonestMachine<'_> {
     type Snapshot = Snapshot;
 
     fn step(&self) -> Step {
@@ -83,12 +85,12 @@ impl Machine for Dishonest<'_> {
     }
 
     fn is_halted(&self) -> bool {
-        self.honest.is_halted() && self.pending().is_none() && self.veil.is_none()
+        self.honest.is_halted() && self.pending().is_none() && self.inner_lie.is_none()
     }
 
     fn state_hash(&mut self) -> Hash {
         let truth = self.honest.state_hash();
-        self.veil.map_or(truth, |veil| veil.hash(self.step(), truth))
+        self.inner_lie.map_or(truth, |inner_lie| inner_lie.hash(self.step(), truth))
     }
 
     fn access_log(&mut self) -> Vec<u8> {
@@ -108,13 +110,15 @@ impl Machine for Dishonest<'_> {
     }
 
     fn hash_strides(&mut self, stride: Stride, count: u64, leaves: &mut Leaves) {
-        let Some(veil) = self.veil else { return self.true_strides(stride, count, leaves) };
+        let Some(inner_lie) = self.inner_lie else {
+            return self.hash_without_inner_lie(stride, count, leaves);
+        };
         let (start, mut truths) = (self.step(), Leaves::default());
-        self.true_strides(stride, count, &mut truths);
+        self.hash_without_inner_lie(stride, count, &mut truths);
         let truths = truths.runs().flat_map(|(hash, run)| (0..run).map(move |_| hash));
         (1..)
             .zip(truths)
-            .for_each(|(at, truth)| leaves.push(veil.hash(start.after(at, stride), truth)));
+            .for_each(|(at, truth)| leaves.push(inner_lie.hash(start.after(at, stride), truth)));
     }
 }
 
@@ -132,7 +136,7 @@ mod tests {
         let leaves = |lie, stride: u8| {
             let mut honest = prt_emulator::Machine::new(&addi, Engine::default());
             let mut leaves = Leaves::default();
-            Dishonest { honest: &mut honest, lie, veil: None }.hash_strides(
+            DishonestMachine { honest: &mut honest, lie, inner_lie: None }.hash_strides(
                 Stride(stride),
                 1024 >> stride,
                 &mut leaves,

@@ -1,4 +1,4 @@
-//! Stopping a party as a phase begins, so that chaos can strike exactly there.
+//! Pausing a party as a phase begins, so that chaos can inject a fault exactly there.
 
 use crate::Phase;
 use futures::{FutureExt, future::BoxFuture};
@@ -8,7 +8,7 @@ use prt_protocol::{Answer, InvalidPrompt, Party, Prompt};
 use std::{collections::HashSet, sync::Arc};
 use tokio::sync::watch;
 
-/// A conduct that makes no move in some phases until each is released.
+/// A [`Conduct`] that holds back another conduct's moves in some phases, until each is released.
 pub struct Hold {
     inner: Arc<dyn Conduct>,
     held: watch::Sender<HashSet<Phase>>,
@@ -16,7 +16,8 @@ pub struct Hold {
 }
 
 impl Hold {
-    /// `announce` is called whenever a move is held.
+    /// Wraps `inner`, and holds its moves in `phases`. `announce` is called whenever a move is
+    /// held.
     pub fn new(
         inner: Arc<dyn Conduct>,
         phases: &[Phase],

@@ -1,9 +1,9 @@
-//! The dishonest party: the honest one, with a patch.
+//! The dishonest party: the honest node, with both of its conduct hooks overridden.
 
 use crate::{
     Cheat, Prefix,
-    cheat::Manner,
-    dishonest::{Dishonest, Veil},
+    cheat::ConductKind,
+    dishonest::{DishonestMachine, InnerLie},
 };
 use futures::{FutureExt, future::BoxFuture};
 use prt_emulator::{Machine, Snapshot, Verifier};
@@ -16,7 +16,7 @@ use prt_protocol::{
 use std::{sync::Arc, time::Duration};
 use tokio::time::{sleep, sleep_until};
 
-/// For each prompt, a spammer sends this many junk logs of this size, and as many bad moves.
+/// For each prompt, a spammer sends this many junk access logs of this size, and as many bad moves.
 const SPAM_ROUNDS: u8 = 12;
 const SPAM_BYTES: usize = 4096;
 const SPAM_PAUSE: Duration = Duration::from_millis(25);
@@ -30,29 +30,33 @@ pub struct Liar {
 }
 
 impl Liar {
+    /// The conduct of `party`, which plays `cheat`. Put it in the node's
+    /// [`Settings`](prt_node::Settings).
+    ///
     /// With a `prefix`, the liar starts from the shared honest run just before its lie, and needs
     /// no snapshot budget of its own.
     pub fn new(cheat: Cheat, party: PartyId, prefix: Option<Arc<Prefix>>) -> Self {
         Self { cheat, party, prefix }
     }
 
-    /// What sets its inner commitments apart from those of its outer team. Two liars that split
-    /// leave the truth at different steps, so one of them wins their match.
-    fn veil(&self, outer: Stride) -> Option<Veil> {
+    /// The lie that sets this liar's inner commitments apart from those of its outer team. Two
+    /// liars that split begin to lie at different steps, so one of them wins their match.
+    fn inner_lie(&self, outer: Stride) -> Option<InnerLie> {
         let salt = Hash::from(self.party);
-        let true_steps = match self.cheat.manner? {
-            Manner::Throw => 0,
-            Manner::Split => {
+        let true_steps = match self.cheat.conduct? {
+            ConductKind::Throw => 0,
+            ConductKind::Split => {
                 let drawn = u64::from_le_bytes(std::array::from_fn(|at| salt.0[at]));
                 drawn.checked_rem(outer.steps() - 1)?
             }
             _ => return None,
         };
-        Some(Veil { outer, salt, true_steps })
+        Some(InnerLie { outer, salt, true_steps })
     }
 
-    /// Lends the party what it has in common with the honest run, and returns the lent step.
-    fn borrow(
+    /// Gives `party` the leaves and a snapshot of the shared honest run, from before the lie.
+    /// Returns that snapshot.
+    fn reuse_prefix(
         &self,
         party: &mut Party<Snapshot>,
         machine: &mut Machine,
@@ -83,13 +87,14 @@ impl Conduct for Liar {
         prompt: &Prompt,
         keep_going: &mut dyn FnMut() -> bool,
     ) -> Result<Option<Answer>, InvalidPrompt> {
-        let borrowed = self.borrow(party, machine, prompt);
+        let reused = self.reuse_prefix(party, machine, prompt);
         let outer = party.challenge().strides[0];
-        let veil = self.veil(outer).filter(|_| prompt.interval.stride < outer);
-        let mut machine = Dishonest { honest: machine, lie: self.cheat.lie, veil };
+        let inner_lie = self.inner_lie(outer).filter(|_| prompt.interval.stride < outer);
+        let mut machine = DishonestMachine { honest: machine, lie: self.cheat.lie, inner_lie };
         let answer = party.work(&mut machine, prompt, keep_going)?;
-        if let Some(shared) = borrowed.filter(|_| answer.is_some()) {
-            // A party always keeps the snapshot where it stands, so stand on one that costs nothing.
+        if let Some(shared) = reused.filter(|_| answer.is_some()) {
+            // A party always keeps a snapshot of its current step. Go back to the shared snapshot,
+            // which costs no extra memory.
             party.recall_snapshot(shared.step(), shared.clone());
             party.reach(&mut machine, shared.step(), || true)?;
         }
@@ -97,25 +102,26 @@ impl Conduct for Liar {
     }
 
     fn play(&self, turn: Turn, answer: Answer) -> BoxFuture<'static, ()> {
-        let (prompt, manner) = (*turn.prompt(), self.cheat.manner);
+        let (prompt, conduct) = (*turn.prompt(), self.cheat.conduct);
         let outermost = prompt.id.tournament == TournamentId::ROOT;
         let is_entry = matches!(answer, Answer::Commit { .. });
-        // No liar proves its rival right. It does end a match that both have lost.
+        // A liar never sends an access log that proves its rival right. It does send one that
+        // proves both teams wrong.
         let helps_rival = match (prompt.task, &answer) {
-            (Task::Prove { agreed, rival, .. }, Answer::Prove(log)) => {
-                Verifier.next_hash(&agreed, log) == Ok(rival)
+            (Task::Prove { agreed, rival, .. }, Answer::Prove(access_log)) => {
+                Verifier.next_hash(&agreed, access_log) == Ok(rival)
             }
             _ => false,
         };
         async move {
-            match manner {
+            match conduct {
                 _ if is_entry && outermost => turn.play(answer).await,
-                Some(Manner::Silent) => {}
-                Some(Manner::Spam) if !is_entry => spam(&turn, answer).await,
-                Some(Manner::Throw) if outermost => forge(&turn, answer).await,
-                Some(Manner::ForgeLog) if helps_rival => forge(&turn, answer).await,
+                Some(ConductKind::Silent) => {}
+                Some(ConductKind::Spam) if !is_entry => spam(&turn, answer).await,
+                Some(ConductKind::Throw) if outermost => forge(&turn, answer).await,
+                Some(ConductKind::ForgeLog) if helps_rival => forge(&turn, answer).await,
                 _ if helps_rival => {}
-                Some(Manner::Stall) => {
+                Some(ConductKind::Stall) => {
                     let margin = Duration::from(prompt.due - prompt.issued) / 4;
                     sleep_until((turn.deadline() - margin.min(Duration::from_secs(1))).into())
                         .await;
@@ -128,25 +134,26 @@ impl Conduct for Liar {
     }
 }
 
-/// `answer`, spoilt in the `way`th of many ways.
-fn spoilt(mut answer: Answer, way: usize) -> Answer {
-    let spoil = |hash: &mut Hash| hash.0[way % 32] ^= 1;
+/// Makes `answer` invalid. `variant` picks the damage, such as which byte is flipped.
+fn tampered(mut answer: Answer, variant: usize) -> Answer {
+    let flip_bit = |hash: &mut Hash| hash.0[variant % 32] ^= 1;
     match &mut answer {
-        Answer::Open(labels) => labels.iter_mut().rev().take(1).for_each(spoil),
-        Answer::Seal(proof) | Answer::Commit { proof, .. } => spoil(&mut proof.leaf),
-        Answer::Prove(log) if way == 0 => log.push(0),
-        Answer::Prove(log) if way == 1 => drop(log.pop()),
-        Answer::Prove(log) => {
-            let at = log.len() - log.len() / way;
-            log.iter_mut().skip(at).take(1).for_each(|byte| *byte ^= 1);
+        Answer::Open(labels) => labels.iter_mut().rev().take(1).for_each(flip_bit),
+        Answer::Seal(proof) | Answer::Commit { proof, .. } => flip_bit(&mut proof.leaf),
+        Answer::Prove(access_log) if variant == 0 => access_log.push(0),
+        Answer::Prove(access_log) if variant == 1 => drop(access_log.pop()),
+        Answer::Prove(access_log) => {
+            let at = access_log.len() - access_log.len() / variant;
+            access_log.iter_mut().skip(at).take(1).for_each(|byte| *byte ^= 1);
         }
     }
     answer
 }
 
+/// Sends four invalid variants of `answer`.
 async fn forge(turn: &Turn, answer: Answer) {
-    for way in 0..4 {
-        if let Err(refusal) = turn.send(spoilt(answer.clone(), way)).await {
+    for variant in 0..4 {
+        if let Err(refusal) = turn.send(tampered(answer.clone(), variant)).await {
             tracing::info!(
                 "a forged move was refused: {}",
                 prt_records::printable(&refusal.to_string())
@@ -155,7 +162,8 @@ async fn forge(turn: &Turn, answer: Answer) {
     }
 }
 
-/// Its gossip bears a true pass and a prompt to come, which is the most that teammates put up with.
+/// Floods the team with junk access logs, and the referee with invalid moves. The gossip carries a
+/// valid pass and names a future prompt, since teammates would reject anything worse.
 async fn spam(turn: &Turn, answer: Answer) {
     for round in 0..SPAM_ROUNDS {
         if let Some(pass) = turn.pass().cloned() {
@@ -166,7 +174,7 @@ async fn spam(turn: &Turn, answer: Answer) {
                 log: vec![round; SPAM_BYTES],
             });
         }
-        let _ = turn.send(spoilt(answer.clone(), round.into())).await;
+        let _ = turn.send(tampered(answer.clone(), round.into())).await;
         sleep(SPAM_PAUSE).await;
     }
 }

@@ -22,12 +22,14 @@ pub use launch::{
 pub use liar::Liar;
 pub use prefix::Prefix;
 
-/// The text is not a [`Cheat`], a [`Corruption`], a [`Chaos`] or a [`Phase`].
+/// The text could not be parsed as a [`Cheat`], a [`Corruption`], a [`CorruptionKind`], a [`Chaos`]
+/// or a [`Phase`]. The message says what was expected.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
 pub struct ParseError(String);
 
-/// Reads a count or an address: decimal, `0x` hex, `2^N` or `1.5e10`, with any `_` between digits.
+/// Parses a count or an address: decimal, `0x` hex, `2^N` or `1.5e10`, with any `_` between digits.
+/// Returns `None` unless the text is a whole number that fits in 64 bits.
 pub fn parse_number(text: &str) -> Option<u64> {
     let text = text.trim().replace('_', "").to_ascii_lowercase();
     if let Some(digits) = text.strip_prefix("0x") {

@@ -4,11 +4,12 @@ use prt_emulator::{Machine, Snapshot};
 use prt_protocol::{Interval, Leaves, Machine as _, Step, Stride};
 use std::{collections::BTreeMap, sync::OnceLock};
 
-/// Snapshots are at least this far apart, and at most 2^10 in number.
-const SPACING: Stride = Stride(24);
-const MOST: u8 = 10;
+/// Snapshots are at least 2^24 steps apart, and there are at most 2^10 of them.
+const MIN_SNAPSHOT_SPACING: Stride = Stride(24);
+const MAX_SNAPSHOTS_LOG2: u8 = 10;
 
-/// One honest run of one challenge, made by whichever liar needs it first.
+/// An honest run that several [`Liar`](crate::Liar)s share, so that each computes only from its own
+/// lie on. It serves one challenge, and the first liar that needs it computes it.
 #[derive(Debug)]
 pub struct Prefix {
     initial: Snapshot,
@@ -23,12 +24,13 @@ pub(crate) struct Run {
 }
 
 impl Prefix {
-    /// A run from `initial` that nobody has needed yet.
+    /// Prepares a run from the state `initial`. Nothing is computed yet.
     pub fn new(initial: Snapshot) -> Self {
         Self { initial, run: OnceLock::new() }
     }
 
-    /// The run, if it is that of the outermost `interval` from the state of `initial`.
+    /// Returns the shared run, and computes it on `machine` on the first call. Returns `None` if
+    /// the shared run has another initial state or another outermost `interval`.
     pub(crate) fn run(
         &self,
         machine: &mut Machine,
@@ -39,10 +41,10 @@ impl Prefix {
             return None;
         }
         let run = self.run.get_or_init(|| {
-            let height = SPACING
+            let height = MIN_SNAPSHOT_SPACING
                 .0
                 .saturating_sub(interval.stride.0)
-                .max(interval.height.saturating_sub(MOST));
+                .max(interval.height.saturating_sub(MAX_SNAPSHOTS_LOG2));
             let count = 1 << height.min(interval.height);
             let (mut leaves, mut snapshots) = (Leaves::default(), BTreeMap::new());
             machine.restore(&self.initial);

@@ -39,7 +39,7 @@ fn the_honest_party_wins_every_attack_through_loss_and_crashes() {
         let report = play(setup);
         assert!(report.honest_won, "{setup:?}: {report:?}");
         assert!(report.honest_matches <= report.matches_in_a_row, "{setup:?}: {report:?}");
-        // Those that split choose their losers, and let some of them time out.
+        // The splitting attacks choose their losers, and let some of them time out.
         if !SPLITTING.contains(&attack) {
             assert_eq!(report.matches.by_proof == 0, attack == Attack::Silent, "{setup:?}");
             let may_time_out = matches!(attack, Attack::Silent | Attack::Nested);
@@ -67,14 +67,14 @@ fn in_rounds_no_attack_forces_more_than_four_matches_for_each_doubling() {
         let report = in_rounds(1 << 10, attack, 2);
         assert!(report.matches_in_a_row <= 40, "{attack}: {report:?}");
     }
-    // They do force about that, and the bracket gives way to twice as many.
+    // The bound is nearly reached, and in a bracket the Sybils force about twice as many.
     assert!(in_rounds(1 << 10, Attack::FiveTeams, 2).matches_in_a_row >= 28);
     let bracket = play(setup(1 << 10, Attack::Nested, |setup| setup.stages = 2));
     assert_eq!((bracket.honest_matches, bracket.matches_in_a_row), (76, 76));
 }
 
 #[test]
-fn in_rounds_sybils_with_lies_of_their_own_force_the_logarithm() {
+fn in_rounds_distinct_lies_force_logarithmically_many_matches() {
     for (dishonest, outer) in [(1, 1), (63, 6), (64, 7), (200, 8)] {
         assert_eq!(in_rounds(dishonest, Attack::Distinct, 1).matches_in_a_row, outer);
         assert_eq!(in_rounds(dishonest, Attack::Distinct, 2).matches_in_a_row, 2 * outer);
@@ -107,7 +107,7 @@ fn the_terms_of_submit_can_be_played_for_its_step_limit() {
 }
 
 #[test]
-fn alone_it_wins_without_a_match() {
+fn the_honest_party_alone_wins_without_a_match() {
     for name in Attack::NAMES {
         let report = play(setup(0, name.parse().unwrap(), |_| ()));
         assert_eq!((report.honest_won, report.honest_matches), (true, 0));
@@ -134,7 +134,7 @@ fn the_seed_decides_the_run() {
 }
 
 #[test]
-fn late_entries_force_the_logarithm_and_no_more() {
+fn late_entries_force_only_logarithmically_many_matches() {
     for (dishonest, matches) in [(1, 1), (2, 2), (63, 6), (64, 7)] {
         let report = play(setup(dishonest, Attack::Late, |setup| setup.steps = 1 << 12));
         assert_eq!(report.honest_matches, matches);
@@ -192,7 +192,7 @@ fn only_the_naive_bracket_can_be_thrown() {
 }
 
 #[test]
-fn a_setup_that_makes_no_sense_is_refused() {
+fn an_invalid_setup_is_refused() {
     let changes: [fn(&mut Setup); 12] = [
         |setup| setup.opening_levels = Some(0),
         |setup| (setup.submit_terms, setup.stages) = (true, 2),

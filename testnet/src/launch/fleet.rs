@@ -3,7 +3,7 @@
 use super::{
     Error, Options,
     plan::Plan,
-    process::{Process, Said},
+    process::{OutputLine, Process},
 };
 use crate::Phase;
 use prt_network::PeerAddress;
@@ -18,17 +18,19 @@ use std::{
 };
 use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
 
+/// The bootstrap peer's index in [`Fleet::processes`].
 pub(super) const BOOTSTRAP: usize = 0;
-/// The first referee. After the referees come the honest parties, and then the liars.
-pub(super) const REFEREE: usize = 1;
-/// Shorter than a real referee's, since every redial here succeeds at once.
+/// The first referee's index. After the referees come the honest parties, and then the liars.
+pub(super) const FIRST_REFEREE: usize = 1;
+/// The referees' grace period. It is shorter than the default, since on loopback every redial
+/// succeeds at once.
 const GRACE: &str = "4s";
-const STARTUP: Duration = Duration::from_secs(120);
-const SHUTDOWN: Duration = Duration::from_secs(5);
-/// Parties that start up at once.
-const WAVE: usize = 32;
+const STARTUP_TIMEOUT: Duration = Duration::from_secs(120);
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(5);
+/// How many parties' processes start at the same time.
+const START_BATCH: usize = 32;
 
-pub(super) struct Member {
+pub(super) struct PartyInfo {
     pub name: String,
     pub id: PartyId,
     pub honest: bool,
@@ -38,33 +40,34 @@ pub(super) struct Fleet {
     program: PathBuf,
     directory: PathBuf,
     pub processes: Vec<Process>,
-    /// The place of the first party in `processes`.
+    /// The index of the first party in `processes`.
     pub first_party: usize,
-    pub members: Vec<Member>,
-    sender: UnboundedSender<Said>,
-    said: UnboundedReceiver<Said>,
+    /// The honest parties, and then the liars. Several liars may share a process.
+    pub parties: Vec<PartyInfo>,
+    sender: UnboundedSender<OutputLine>,
+    output: UnboundedReceiver<OutputLine>,
 }
 
 fn words(text: &str) -> Vec<OsString> {
     text.split(' ').map(Into::into).collect()
 }
 
-/// What the one with this `number` is called, of `count` that have one `role`.
+/// A process's name: `referee` if it is the only one of its role, or else `referee-2`, say.
 fn name(role: &str, number: usize, count: usize) -> String {
     if count == 1 { role.into() } else { format!("{role}-{number}") }
 }
 
 impl Fleet {
     pub fn new(program: &Path, directory: &Path, referees: usize) -> Self {
-        let (sender, said) = mpsc::unbounded_channel();
+        let (sender, output) = mpsc::unbounded_channel();
         Self {
             program: program.into(),
             directory: directory.into(),
             processes: Vec::new(),
-            first_party: REFEREE + referees,
-            members: Vec::new(),
+            first_party: FIRST_REFEREE + referees,
+            parties: Vec::new(),
             sender,
-            said,
+            output,
         }
     }
 
@@ -85,11 +88,12 @@ impl Fleet {
         self.processes[index].start(&self.program, index, &holds, &self.sender)
     }
 
-    /// The next line from a process that is meant to be running. It is an error if one ends.
+    /// The next line that a running process prints, with that process's index. Fails if a process
+    /// ends by itself.
     pub async fn next_line(&mut self) -> Result<(usize, String), Error> {
         loop {
-            let Said { process: index, pid, line } =
-                self.said.recv().await.expect("we hold a sender");
+            let OutputLine { process: index, pid, line } =
+                self.output.recv().await.expect("we hold a sender");
             let process = &mut self.processes[index];
             if process.pid() == Some(pid) {
                 let line = line.ok_or_else(|| process.died())?;
@@ -101,7 +105,8 @@ impl Fleet {
         }
     }
 
-    /// Waits until each of `processes` has said a line with `prefix`, and returns the rest of one.
+    /// Waits until each of `processes` has printed a line that starts with `prefix`. Returns the
+    /// rest of the last such line.
     async fn wait_for(
         &mut self,
         processes: impl IntoIterator<Item = usize>,
@@ -109,10 +114,10 @@ impl Fleet {
     ) -> Result<String, Error> {
         let (mut waiting, mut rest) = (HashSet::<usize>::from_iter(processes), String::new());
         while let Some(&slow) = waiting.iter().next() {
-            let Ok(next) = tokio::time::timeout(STARTUP, self.next_line()).await else {
+            let Ok(next) = tokio::time::timeout(STARTUP_TIMEOUT, self.next_line()).await else {
                 let Process { name, log, .. } = &self.processes[slow];
                 return Err(Error(format!(
-                    "{name} did not start in {STARTUP:?}; see {}",
+                    "{name} did not start in {STARTUP_TIMEOUT:?}; see {}",
                     log.display()
                 )));
             };
@@ -167,7 +172,7 @@ impl Fleet {
     ) -> Result<(), Error> {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let referees: Vec<_> =
-            servers[REFEREE..].iter().map(|referee| referee.peer.to_string()).collect();
+            servers[FIRST_REFEREE..].iter().map(|referee| referee.peer.to_string()).collect();
         let common = format!(
             "--bootstrap {} --referee {} --engine {} --mips {} --max-steps 2^62 --max-memory 16384GiB --max-disk 65536GiB",
             servers[BOOTSTRAP],
@@ -183,12 +188,12 @@ impl Fleet {
         };
         for number in 1..=options.honest {
             let name = name("honest", number, options.honest);
-            self.enrol(&name, true)?;
+            self.register_party(&name, true)?;
             self.add(&name, node("--http 127.0.0.1:0"), true);
         }
         let names: Vec<_> =
             (1..=plan.cheats.len()).map(|number| format!("liar-{number}")).collect();
-        names.iter().try_for_each(|name| self.enrol(name, false))?;
+        names.iter().try_for_each(|name| self.register_party(name, false))?;
         let liars: Vec<_> = names.iter().zip(&plan.cheats).collect();
         if options.liars_per_process <= 1 {
             for (name, cheat) in liars {
@@ -201,12 +206,12 @@ impl Fleet {
             .machine
             .store(&image)
             .map_err(|error| Error(format!("cannot write {}: {error}", image.display())))?;
-        let hosts = liars.chunks(options.liars_per_process);
-        let threads = (cores / hosts.len().max(1)).max(1);
-        for (number, guests) in (1..).zip(hosts) {
+        let groups = liars.chunks(options.liars_per_process);
+        let threads = (cores / groups.len().max(1)).max(1);
+        for (number, group) in (1..).zip(groups) {
             let mut arguments = words(&format!("liars {common} --threads {threads} --machine"));
             arguments.push(image.clone().into());
-            for (name, cheat) in guests {
+            for (name, cheat) in group {
                 arguments.extend([
                     "--liar".into(),
                     self.directory.join(name).into(),
@@ -219,8 +224,12 @@ impl Fleet {
         Ok(())
     }
 
-    fn enrol(&mut self, name: &str, honest: bool) -> Result<(), Error> {
-        self.members.push(Member { name: name.into(), id: self.identity(name)?.party(), honest });
+    fn register_party(&mut self, name: &str, honest: bool) -> Result<(), Error> {
+        self.parties.push(PartyInfo {
+            name: name.into(),
+            id: self.identity(name)?.party(),
+            honest,
+        });
         Ok(())
     }
 
@@ -229,9 +238,11 @@ impl Fleet {
         &mut self,
         holds: impl Fn(usize) -> Vec<Phase>,
     ) -> Result<(), Error> {
-        for wave in (self.first_party..self.processes.len()).collect::<Vec<_>>().chunks(WAVE) {
-            wave.iter().try_for_each(|index| self.start(*index, &holds(*index)))?;
-            self.wait_for(wave.iter().copied(), "connected").await?;
+        for batch in
+            (self.first_party..self.processes.len()).collect::<Vec<_>>().chunks(START_BATCH)
+        {
+            batch.iter().try_for_each(|index| self.start(*index, &holds(*index)))?;
+            self.wait_for(batch.iter().copied(), "connected").await?;
         }
         Ok(())
     }
@@ -241,7 +252,7 @@ impl Fleet {
         self.processes.iter_mut().rev().for_each(Process::terminate);
         let began = Instant::now();
         for process in &mut self.processes {
-            process.reap(SHUTDOWN.saturating_sub(began.elapsed())).await;
+            process.reap(SHUTDOWN_TIMEOUT.saturating_sub(began.elapsed())).await;
         }
     }
 }

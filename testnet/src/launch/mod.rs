@@ -1,22 +1,23 @@
 //! A whole network on loopback: a bootstrap peer, referees and parties as processes of their own,
 //! with the launcher as the submitter.
 
+mod chaos_runner;
 mod fleet;
-mod havoc;
+mod match_tracker;
 mod plan;
 mod process;
-mod referee_log;
 mod report;
-mod tally;
+mod transcript_reader;
 
+pub use match_tracker::{MatchReport, Matches};
 pub use process::Usage;
 pub use report::{RefereeReport, Report};
-pub use tally::{MatchReport, Matches};
 
 use crate::{Chaos, Cheat, CorruptionKind};
-use fleet::{Fleet, REFEREE};
+use chaos_runner::ChaosRunner;
+use fleet::{FIRST_REFEREE, Fleet};
 use futures::{FutureExt, StreamExt, future::try_join_all, stream::FuturesUnordered};
-use havoc::Havoc;
+use match_tracker::MatchTracker;
 use plan::Plan;
 use prt_certificate::Panel;
 use prt_emulator::{Engine, Snapshot};
@@ -24,15 +25,14 @@ use prt_network::{Config, Network, PeerAddress, Role};
 use prt_node::{CostModel, PanelClient, PanelReport, RefereeState};
 use prt_protocol::{Schedule, Step, Stride};
 use prt_records::{Identity, party_of};
-use referee_log::RefereeLog;
 use std::{
     fs, io,
     net::SocketAddr,
     path::{Path, PathBuf},
     time::{Duration, Instant},
 };
-use tally::Tally;
 use tokio::sync::mpsc;
+use transcript_reader::{Fetched, TranscriptReader};
 
 /// Why a testnet could not run.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -43,50 +43,53 @@ pub struct Error(String);
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Options {
-    /// The `prt` executable.
+    /// The path of the `prt` executable, which every process runs.
     pub program: PathBuf,
-    /// The initial state.
+    /// The initial state of the machine whose result is disputed.
     pub machine: Snapshot,
-    /// The engine of every party.
+    /// The engine with which every party runs the machine.
     pub engine: Engine,
-    /// Where the trial run stops if the machine does not halt.
+    /// The most steps to run, rounded up to a power of two. The trial run stops there if the
+    /// machine does not halt.
     pub max_steps: u64,
     /// The size of the panel. Its quorum is a majority.
     pub referees: usize,
-    /// How the first referees cheat. Their victim is the first honest party.
+    /// The first entry makes the first referee corrupt, and so on. Their victim is the first honest
+    /// party.
     pub corrupt: Vec<CorruptionKind>,
-    /// Honest parties.
+    /// The number of honest parties.
     pub honest: usize,
-    /// Liars whose cheats are drawn from the seed.
+    /// The number of liars whose cheats are drawn from the seed.
     pub dishonest: usize,
-    /// One more liar for each.
+    /// Each of these cheats adds one more liar.
     pub cheats: Vec<Cheat>,
-    /// Above 1, liars share processes, and within each the honest run up to their lies.
+    /// How many liars share one process. Liars in one process compute the honest run before their
+    /// lies only once, but chaos cannot target them.
     pub liars_per_process: usize,
-    /// The strides, if not the default ones.
+    /// Each stage's stride, outermost first and ending in 0. `None` picks them from the step limit.
     pub strides: Option<Vec<Stride>>,
-    /// Who meets whom.
+    /// How teams are paired: in rounds or in a bracket.
     pub schedule: Schedule,
-    /// The levels that one move opens.
+    /// How many levels of a commitment one move opens, from 1 to 8.
     pub opening_levels: u8,
-    /// What befalls the processes.
+    /// The kills, restarts and freezes to inject.
     pub chaos: Vec<Chaos>,
-    /// Draws lies and random chaos.
+    /// The seed of the drawn lies and of random chaos.
     pub seed: u64,
-    /// Where to keep logs and data. Without it, only logs and the transcript are kept, in a
-    /// temporary directory.
+    /// Where to keep the processes' logs and data directories, the transcripts and the certificate.
+    /// `None` uses a temporary directory, and deletes the data directories at the end.
     pub directory: Option<PathBuf>,
-    /// Where the referee serves its view: of a panel, the last one.
+    /// The address at which the referee serves its view. In a panel, the last referee does.
     pub http: Option<SocketAddr>,
     /// How long the network stays up after the outcome.
     pub linger: Duration,
     /// How long entry may stay open. Without it, entry waits for the parties that are at work.
     pub entry_window: Option<Duration>,
-    /// An opening's allowance, if not from the trial run.
+    /// The allowance for an opening. `None` picks it from the number of parties.
     pub allowance: Option<Duration>,
-    /// The reserve, if not from the trial run.
+    /// Each party's reserve. `None` picks it from the trial run.
     pub reserve: Option<Duration>,
-    /// The bits of each entry's proof of work.
+    /// The difficulty of each entry's proof of work, in bits. 0 asks for none.
     pub entry_work: u8,
 }
 
@@ -119,7 +122,8 @@ impl Options {
         }
     }
 
-    /// The referee whose matches are shown, from 0. Corruption and chaos begin with the first.
+    /// The index of the referee whose matches are shown. It is the last, since corruption and chaos
+    /// begin with the first.
     fn shown_referee(&self) -> usize {
         self.referees - 1
     }
@@ -129,25 +133,29 @@ impl Options {
     }
 }
 
-/// What a running testnet has to tell.
+/// What [`launch`] reports while it runs.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub enum Progress {
-    /// The trial run has come this far.
+    /// The launcher is running the machine once by itself, to learn the true result and the speed.
     Trial {
-        /// Steps so far.
+        /// The steps that the trial run has made so far.
         steps: u64,
     },
-    /// Something happened.
+    /// A line to show to the user, such as `stage 1: honest meets liar-2`.
     Line(String),
-    /// The dispute is over. The network may linger.
+    /// The dispute is over. The network stays up for [`Options::linger`].
     Finished(Box<Report>),
 }
 
-/// Runs a testnet to its outcome, or until `interrupt` is ready, which gives `None`. However it
+/// Runs a testnet to its outcome, and returns its report.
+///
+/// It makes a trial run of the machine, starts the processes, submits the job, and audits each
+/// referee's transcript as it grows. If `interrupt` is ready first, it returns `None`. However it
 /// ends, every process is gone when it returns.
 ///
-/// On Linux the processes also die with the calling thread, so poll this on one that lasts.
+/// On Linux the processes also die with the calling thread, so poll this future on a thread that
+/// outlives it, as with Tokio's `block_on`. The future is not `Send`.
 pub async fn launch(
     options: Options,
     mut progress: impl FnMut(Progress),
@@ -155,7 +163,7 @@ pub async fn launch(
 ) -> Result<Option<Report>, Error> {
     let mut interrupt = std::pin::pin!(interrupt);
     let plan = tokio::select! {
-        plan = plan_aside(options.clone(), &mut progress) => plan?,
+        plan = plan_on_thread(options.clone(), &mut progress) => plan?,
         () = &mut interrupt => return Ok(None),
     };
     let directory = make_directory(options.directory.as_deref())?;
@@ -180,7 +188,10 @@ pub async fn launch(
 }
 
 /// Plans on a thread of its own, since the trial run may be long.
-async fn plan_aside(options: Options, progress: &mut dyn FnMut(Progress)) -> Result<Plan, Error> {
+async fn plan_on_thread(
+    options: Options,
+    progress: &mut dyn FnMut(Progress),
+) -> Result<Plan, Error> {
     let (sender, mut reports) = mpsc::unbounded_channel();
     let planner =
         std::thread::spawn(move || plan::plan(&options, &mut |report| drop(sender.send(report))));
@@ -190,7 +201,7 @@ async fn plan_aside(options: Options, progress: &mut dyn FnMut(Progress)) -> Res
     planner.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
-/// An empty directory: the given one, or if that holds anything, a new one inside it.
+/// Returns an empty directory: the given one, or a new `run-N` inside it if it is not empty.
 fn make_directory(given: Option<&Path>) -> Result<PathBuf, Error> {
     let make = || {
         let Some(given) = given else {
@@ -221,7 +232,7 @@ async fn start_submitter(
     identity: &Identity,
     servers: &[PeerAddress],
 ) -> Result<(Network, Panel, PanelClient), Error> {
-    let referees: Vec<_> = servers[REFEREE..].iter().map(|referee| referee.peer).collect();
+    let referees: Vec<_> = servers[FIRST_REFEREE..].iter().map(|referee| referee.peer).collect();
     let panel = Panel::new(referees.iter().filter_map(party_of).collect(), None).map_err(failed)?;
     let mut config = Config::new(identity.clone(), Role::Submitter(referees[0]));
     (config.bootstrap, config.other_referees) = (servers.into(), referees[1..].into());
@@ -243,82 +254,91 @@ async fn play(
     let identity = fleet.identity("submitter")?;
     let servers = fleet.start_servers(options, &identity).await?;
     fleet.add_parties(options, &plan, &servers)?;
-    introduce(options, &plan, fleet).into_iter().for_each(|line| progress(Progress::Line(line)));
+    describe_setup(options, &plan, fleet)
+        .into_iter()
+        .for_each(|line| progress(Progress::Line(line)));
     let (network, panel, client) = start_submitter(options, &identity, &servers).await?;
-    let mut havoc = Havoc::new(&plan.strikes, options.honest, fleet);
-    fleet.start_parties(|process| havoc.holds(process)).await?;
+    let mut chaos = ChaosRunner::new(&plan.faults, options.honest, fleet);
+    fleet.start_parties(|process| chaos.holds(process)).await?;
 
     plan.challenge.submitter = identity.party();
-    plan.challenge.roster = Some(fleet.members.iter().map(|member| member.id).collect());
-    let (mut logs, mut opening) = (Vec::new(), Vec::new());
+    plan.challenge.roster = Some(fleet.parties.iter().map(|party| party.id).collect());
+    let (mut readers, mut opening) = (Vec::new(), Vec::new());
     for (at, referee) in panel.referees().iter().enumerate() {
-        let (terms, tally) =
-            (plan.challenge.before(*referee), Tally::new(*referee, &fleet.members));
-        let name = fleet.processes[REFEREE + at].name.replace("referee", "transcript") + ".jsonl";
+        let (terms, tracker) =
+            (plan.challenge.before(*referee), MatchTracker::new(*referee, &fleet.parties));
+        let name =
+            fleet.processes[FIRST_REFEREE + at].name.replace("referee", "transcript") + ".jsonl";
         opening.push(client.clients()[at].open(identity.sign(terms.clone())));
-        logs.push(RefereeLog::new(servers[REFEREE + at].peer, terms, tally, directory.join(name))?);
+        readers.push(TranscriptReader::new(
+            servers[FIRST_REFEREE + at].peer,
+            terms,
+            tracker,
+            directory.join(name),
+        )?);
     }
     try_join_all(opening).await.map_err(failed)?;
     let began = Instant::now();
-    havoc.begin();
+    chaos.start_clock();
 
-    // Unlike `submit`, it waits for every referee that is alive, to report on each.
+    // Unlike `prt submit`, wait for every referee that is alive, so as to report on each.
     let mut votes = PanelReport::new(panel, &plan.challenge, &[]);
-    let next = |at: usize, log: &RefereeLog| {
-        log.next(&network, &client.clients()[at]).map(move |step| (at, step))
+    let next = |at: usize, reader: &TranscriptReader| {
+        reader.next(&network, &client.clients()[at]).map(move |fetched| (at, fetched))
     };
     let mut reading: FuturesUnordered<_> =
-        logs.iter().enumerate().map(|(at, log)| next(at, log)).collect();
-    while (0..logs.len())
-        .any(|at| !votes.referees[at].state.is_final() && !havoc.is_gone(REFEREE + at))
+        readers.iter().enumerate().map(|(at, reader)| next(at, reader)).collect();
+    while (0..readers.len())
+        .any(|at| !votes.referees[at].state.is_final() && !chaos.is_killed(FIRST_REFEREE + at))
     {
-        let due = havoc.next_due();
+        let due = chaos.next_due();
         tokio::select! {
-            Some((at, step)) = reading.next() => match step? {
-                referee_log::Step::Records(records) => {
-                    logs[at].push(&records, |line| if at == options.shown_referee() { progress(line) })?;
-                    reading.push(next(at, &logs[at]));
+            Some((at, fetched)) = reading.next() => match fetched? {
+                Fetched::Records(records) => {
+                    readers[at].push(&records, |line| if at == options.shown_referee() { progress(line) })?;
+                    reading.push(next(at, &readers[at]));
                 }
-                referee_log::Step::Signed(signed) => match *signed {
+                Fetched::Signed(signed) => match *signed {
                     Ok((details, state)) => votes.set(at, details, state),
                     Err(error) => votes.referees[at].state = RefereeState::Failed(error),
                 },
             },
-            said = fleet.next_line() => {
-                let (process, line) = said?;
+            output = fleet.next_line() => {
+                let (process, line) = output?;
                 if let Some(Ok(phase)) = line.strip_prefix("holding ").map(str::parse) {
-                    havoc.on_hold(process, phase, fleet, progress).await;
+                    chaos.on_hold(process, phase, fleet, progress).await;
                 }
             }
             () = tokio::time::sleep_until(due.unwrap_or(began).into()), if due.is_some() => {
-                havoc.on_time(fleet, progress).await?;
+                chaos.on_time(fleet, progress).await?;
             }
         }
     }
     let certificate = votes
         .certificate(plan.root_chunk.clone())
-        .filter(|_| votes.accepted() == Some(plan.truth.0));
+        .filter(|_| votes.accepted() == Some(plan.true_hash));
     let path = directory.join("certificate.json");
     if let Some(certificate) = &certificate {
         fs::write(&path, certificate.to_json())
-            .map_err(|error| referee_log::unwritten(&path, error))?;
+            .map_err(|error| transcript_reader::unwritten(&path, error))?;
     }
-    let report = Report::gather(&plan, fleet, &logs, &votes, began).await;
-    Ok(Report { chaos: havoc.landed, certificate: certificate.map(|_| path), ..report })
+    let report = Report::gather(&plan, fleet, &readers, &votes, began).await;
+    Ok(Report { chaos: chaos.injected, certificate: certificate.map(|_| path), ..report })
 }
 
-fn introduce(options: &Options, plan: &Plan, fleet: &Fleet) -> Vec<String> {
+/// The progress lines that say what is about to be played, and by whom.
+fn describe_setup(options: &Options, plan: &Plan, fleet: &Fleet) -> Vec<String> {
     let strides: Vec<_> =
         plan.challenge.strides.iter().map(|stride| stride.0.to_string()).collect();
     let mut lines = vec![format!(
         "{} steps, step limit 2^{}, strides {}; {} honest against {} dishonest",
-        plan.truth.1,
+        plan.steps,
         plan.challenge.step_limit.0,
         strides.join(","),
         options.honest,
         plan.cheats.len()
     )];
-    let referees = &fleet.processes[REFEREE..fleet.first_party];
+    let referees = &fleet.processes[FIRST_REFEREE..fleet.first_party];
     if let [_, .., shown] = referees {
         lines.push(format!(
             "a panel of {} referees; the matches below are those of {}",
@@ -336,10 +356,10 @@ fn introduce(options: &Options, plan: &Plan, fleet: &Fleet) -> Vec<String> {
         );
     }
     if let (Some(_), Some(address)) =
-        (options.http, &fleet.processes[REFEREE + options.shown_referee()].http)
+        (options.http, &fleet.processes[FIRST_REFEREE + options.shown_referee()].http)
     {
-        let honest = fleet.members.iter().find(|member| member.honest);
-        let peer = honest.and_then(|member| prt_records::peer_of(&member.id));
+        let honest = fleet.parties.iter().find(|party| party.honest);
+        let peer = honest.and_then(|party| prt_records::peer_of(&party.id));
         let follow = peer.map_or(String::new(), |peer| format!("#party={peer}"));
         lines.push(format!("watch it at http://{address}/{follow}"));
     }

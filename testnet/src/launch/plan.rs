@@ -1,11 +1,11 @@
-//! From a trial run to the terms of a dispute, and the cheats of its liars.
+//! Plans a testnet: a trial run of the machine gives the dispute's terms and the liars' cheats.
 
 use super::{Error, Options, Progress};
 use crate::{
     Cheat, Phase,
-    chaos::{Action, Moment, Strike, Target},
-    cheat::{Change, Lie, Manner},
-    dishonest::Dishonest,
+    chaos::{Action, Fault, Moment, Target},
+    cheat::{Change, ConductKind, Lie},
+    dishonest::DishonestMachine,
 };
 use prt_certificate::Panel;
 use prt_emulator::{Machine, RAM_START, Snapshot};
@@ -17,28 +17,32 @@ use std::{
     time::{Duration, Instant},
 };
 
-/// A liar's machine may never halt, so every leaf of a commitment may be new.
+/// A commitment has at most 2^24 leaves. A liar's machine may never halt, so all of them may differ
+/// and take memory.
 const MAX_HEIGHT: u8 = 24;
 const TRIAL_SNAPSHOT_BYTES: u64 = 512 << 20;
-/// The clocks of a lone party with nothing to compute.
+/// The entry window, allowance and reserve of a single party with nothing to compute.
 const ENTRY_WINDOW: Duration = Duration::from_secs(8);
 const ALLOWANCE: Duration = Duration::from_secs(2);
 const RESERVE: Duration = Duration::from_secs(6);
-/// What one party's messages may cost a core, at entry and for one prompt.
+/// The CPU time to allow for one party's messages: at entry, and for one prompt.
 const ENTRY_OVERHEAD: Duration = Duration::from_millis(200);
 const PROMPT_OVERHEAD: Duration = Duration::from_millis(50);
-/// What a party needs after a restart or a freeze to be back at the table.
+/// The time that a party needs after a restart or a freeze before it can answer again.
 const RECOVERY: Duration = Duration::from_secs(3);
 
 pub(super) struct Plan {
-    /// With nobody named yet.
+    /// The terms. The referee, the submitter and the roster are filled in once they have keys.
     pub challenge: Challenge,
     pub cheats: Vec<Cheat>,
-    pub strikes: Vec<Strike>,
-    /// The state hash at the step limit, and the steps until the halt.
-    pub truth: (Hash, u64),
+    pub faults: Vec<Fault>,
+    /// The steps until the halt, or the step limit.
+    pub steps: u64,
+    /// The state hash at the step limit.
+    pub true_hash: Hash,
     /// The root chunk of that state.
     pub root_chunk: Vec<u8>,
+    /// The speed that the parties are assumed to have, in millions of steps a second.
     pub mips: u32,
 }
 
@@ -47,12 +51,13 @@ fn invalid<T>(message: String) -> Result<T, Error> {
 }
 
 /// The honest run, with snapshots to go back to.
-struct Trial {
+struct TrialRun {
     machine: Machine,
     party: Party<Snapshot>,
 }
 
-impl Trial {
+impl TrialRun {
+    /// Runs towards `step` for up to 250 ms, and returns whether it got there.
     fn reach(&mut self, step: Step) -> bool {
         let began = Instant::now();
         let keep_going = || began.elapsed() < Duration::from_millis(250);
@@ -61,13 +66,14 @@ impl Trial {
             .expect("the trial's limit is the largest")
     }
 
-    /// The first outermost leaf that could show `lie`, if it does.
-    fn shows(&mut self, lie: Lie, stride: Stride) -> Option<(Step, Hash)> {
+    /// The step and false hash of the first outermost leaf at or after `lie`. Returns `None` if the
+    /// guest has overwritten the lie by then.
+    fn first_false_leaf(&mut self, lie: Lie, stride: Stride) -> Option<(Step, Hash)> {
         let leaf = Step(lie.step.0.next_multiple_of(stride.steps()));
         while !self.reach(Step(lie.step.0 - 1)) {}
         let before = self.machine.snapshot();
         let [truth, claim] = [None, Some(lie)].map(|lie| {
-            let mut machine = Dishonest { honest: &mut self.machine, lie, veil: None };
+            let mut machine = DishonestMachine { honest: &mut self.machine, lie, inner_lie: None };
             machine.restore(&before);
             machine.run_to(leaf);
             machine.state_hash()
@@ -78,9 +84,10 @@ impl Trial {
 
 pub(super) fn plan(options: &Options, progress: &mut dyn FnMut(Progress)) -> Result<Plan, Error> {
     let initial = options.machine.at_step(Step(0));
-    let nobody = PartyId([0; 32]);
+    let placeholder = PartyId([0; 32]);
     let terms = |limit, strides| {
-        let mut terms = Challenge::new(nobody, nobody, initial.state_hash(), limit, strides);
+        let mut terms =
+            Challenge::new(placeholder, placeholder, initial.state_hash(), limit, strides);
         (terms.schedule, terms.opening_levels) = (options.schedule, options.opening_levels);
         terms
     };
@@ -95,18 +102,18 @@ pub(super) fn plan(options: &Options, progress: &mut dyn FnMut(Progress)) -> Res
         initial.clone(),
         TRIAL_SNAPSHOT_BYTES,
     );
-    let mut trial = Trial { machine: Machine::new(&initial, options.engine), party };
+    let mut trial = TrialRun { machine: Machine::new(&initial, options.engine), party };
     let began = Instant::now();
     while !trial.reach(Step(most.steps())) {
         progress(Progress::Trial { steps: trial.machine.step().0 });
     }
-    let truth = (trial.machine.state_hash(), trial.machine.steps_run());
+    let (true_hash, steps) = (trial.machine.state_hash(), trial.machine.steps_run());
     let root_chunk = trial.machine.snapshot().root_chunk();
     // Half the measured speed, since the parties share caches and memory.
-    let mips = (truth.1 as f64 / began.elapsed().as_secs_f64() / 2e6).clamp(10.0, 400.0) as u32;
+    let mips = (steps as f64 / began.elapsed().as_secs_f64() / 2e6).clamp(10.0, 400.0) as u32;
 
     let lies = options.cheats.iter().filter_map(|cheat| cheat.lie);
-    let last = lies.map(|lie| lie.step.0).fold(truth.1.max(2), u64::max);
+    let last = lies.map(|lie| lie.step.0).fold(steps.max(2), u64::max);
     let outer = options.strides.as_ref().map_or(0, |strides| strides[0].0);
     let limit = Stride::covering(last).max(Stride(outer + 1));
     let mut challenge =
@@ -125,54 +132,57 @@ pub(super) fn plan(options: &Options, progress: &mut dyn FnMut(Progress)) -> Res
     }
 
     let mut rng = ChaCha8Rng::seed_from_u64(options.seed);
-    let mut cheats = draw_cheats(options.dishonest, &mut trial, &challenge, truth.1, &mut rng)?;
+    let mut cheats = draw_cheats(options.dishonest, &mut trial, &challenge, steps, &mut rng)?;
     for cheat in &options.cheats {
-        if cheat.lie.is_some_and(|lie| trial.shows(lie, challenge.strides[0]).is_none()) {
+        if cheat.lie.is_some_and(|lie| trial.first_false_leaf(lie, challenge.strides[0]).is_none())
+        {
             let remark = "is undone before the next outer leaf, so that liar joins the honest team";
             progress(Progress::Line(format!("{cheat} {remark}")));
         }
         cheats.push(*cheat);
     }
-    let strikes: Vec<_> = options
+    let faults: Vec<_> = options
         .chaos
         .iter()
-        .flat_map(|chaos| chaos.strikes(cheats.len(), options.referees, &mut rng))
+        .flat_map(|chaos| chaos.faults(cheats.len(), options.referees, &mut rng))
         .collect();
-    for strike in &strikes {
-        if matches!(strike.target, Target::Liar(number) if !(1..=cheats.len()).contains(&number)) {
+    for fault in &faults {
+        if matches!(fault.target, Target::Liar(number) if !(1..=cheats.len()).contains(&number)) {
             return invalid(format!(
-                "--chaos {strike} names a liar that is not there; there are {}",
+                "--chaos {fault} names a liar that is not there; there are {}",
                 cheats.len()
             ));
         }
-        if matches!(strike.target, Target::Referee(number) if !(1..=options.referees).contains(&number))
+        if matches!(fault.target, Target::Referee(number) if !(1..=options.referees).contains(&number))
         {
             return invalid(format!(
-                "--chaos {strike} names a referee that is not there; raise --referees"
+                "--chaos {fault} names a referee that is not there; raise --referees"
             ));
         }
         if options.liars_per_process > 1
-            && matches!(strike.target, Target::Liar(_) | Target::Liars | Target::Parties)
+            && matches!(fault.target, Target::Liar(_) | Target::Liars | Target::Parties)
         {
             return invalid(format!(
-                "--chaos {strike} needs each liar in its own process; drop --liars-per-process"
+                "--chaos {fault} needs each liar in its own process; drop --liars-per-process"
             ));
         }
     }
-    let lies_inside = |cheat: &Cheat| matches!(cheat.manner, Some(Manner::Throw | Manner::Split));
-    let strikes_inside = |strike: &Strike| strike.moment == Moment::In(Phase::InnerEntry);
+    let lies_inside =
+        |cheat: &Cheat| matches!(cheat.conduct, Some(ConductKind::Throw | ConductKind::Split));
+    let is_at_inner_entry = |fault: &Fault| fault.moment == Moment::In(Phase::InnerEntry);
     if challenge.strides.len() == 1
-        && (cheats.iter().any(lies_inside) || strikes.iter().any(strikes_inside))
+        && (cheats.iter().any(lies_inside) || faults.iter().any(is_at_inner_entry))
     {
         let remark = "with one stage there is no inner entry, to strike at or to lie in; for two, give --strides G,0";
         progress(Progress::Line(remark.into()));
     }
-    set_clocks(&mut challenge, options, &strikes, CostModel::from_mips(mips));
+    set_clocks(&mut challenge, options, &faults, CostModel::from_mips(mips));
     challenge.validate().map_err(|error| Error(error.to_string()))?;
-    Ok(Plan { challenge, cheats, strikes, truth, root_chunk, mips })
+    Ok(Plan { challenge, cheats, faults, steps, true_hash, root_chunk, mips })
 }
 
-/// What can be refused before anything runs.
+/// Refuses the options that are wrong whatever the trial run gives. `widest` has the largest step
+/// limit that the options allow.
 fn check(options: &Options, widest: &Challenge) -> Result<(), Error> {
     widest.validate().map_err(|error| Error(error.to_string()))?;
     let parties = options.parties();
@@ -210,10 +220,11 @@ fn check(options: &Options, widest: &Challenge) -> Result<(), Error> {
     Ok(())
 }
 
-/// Draws lies until each shows in the outermost commitment, and in a way that no other does.
+/// Draws `count` lies that each give an outermost commitment of their own, so that each liar is a
+/// team.
 fn draw_cheats(
     count: usize,
-    trial: &mut Trial,
+    trial: &mut TrialRun,
     challenge: &Challenge,
     steps: u64,
     rng: &mut impl Rng,
@@ -223,7 +234,7 @@ fn draw_cheats(
         if cheats.len() == count {
             break;
         }
-        // Now and then in the padding after the halt.
+        // One lie in 16 may fall in the padding after the halt.
         let last =
             if rng.random_ratio(1, 16) { challenge.step_limit.steps() } else { steps.max(1) };
         let change = match rng.random_range(0..3) {
@@ -232,10 +243,11 @@ fn draw_cheats(
             _ => Change::Instruction,
         };
         let lie = Lie { change, step: Step(rng.random_range(1..=last)) };
-        if trial.shows(lie, challenge.strides[0]).is_some_and(|leaf| shown.insert(leaf)) {
+        if trial.first_false_leaf(lie, challenge.strides[0]).is_some_and(|leaf| shown.insert(leaf))
+        {
             cheats.push(Cheat {
                 lie: Some(lie),
-                manner: rng.random_ratio(1, 4).then_some(Manner::ForgeLog),
+                conduct: rng.random_ratio(1, 4).then_some(ConductKind::ForgeLog),
             });
         }
     }
@@ -249,26 +261,26 @@ fn draw_cheats(
 }
 
 /// All parties share this host's cores, so every clock grows with their number.
-fn set_clocks(challenge: &mut Challenge, options: &Options, strikes: &[Strike], pace: CostModel) {
+fn set_clocks(challenge: &mut Challenge, options: &Options, faults: &[Fault], costs: CostModel) {
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let load = (options.parties() * options.referees).div_ceil(cores) as u32;
-    let hits_honest = |strike: &&Strike| {
-        strike.action != Action::Kill && matches!(strike.target, Target::Honest | Target::Parties)
+    let hits_honest = |fault: &&Fault| {
+        fault.action != Action::Kill && matches!(fault.target, Target::Honest | Target::Parties)
     };
     let downtime: Duration =
-        strikes.iter().filter(hits_honest).map(|strike| strike.length + RECOVERY).sum();
+        faults.iter().filter(hits_honest).map(|fault| fault.length + RECOVERY).sum();
     let image = options.machine.image_bytes();
     let entry =
-        ENTRY_WINDOW + load * (ENTRY_OVERHEAD + 3 * pace.entry(challenge, image)) + downtime;
+        ENTRY_WINDOW + load * (ENTRY_OVERHEAD + 3 * costs.entry(challenge, image)) + downtime;
     let opening = options.allowance.unwrap_or(ALLOWANCE + load * PROMPT_OVERHEAD);
     challenge.entry_window = options.entry_window.unwrap_or(entry).into();
     let max_wait = options.entry_window.unwrap_or_else(|| CostModel::max_wait(challenge, image));
     challenge.max_wait = Some(max_wait.into());
-    challenge.allowances = pace.allowances(challenge, opening);
+    challenge.allowances = costs.allowances(challenge, opening);
     challenge.allowances.commitment =
-        challenge.allowances.commitment + (load * pace.commitment(challenge)).into();
-    challenge.allowances.log = challenge.allowances.log + (load * pace.log(challenge)).into();
-    let reserve = RESERVE + 2 * load * PROMPT_OVERHEAD + 4 * pace.commitment(challenge) + downtime;
+        challenge.allowances.commitment + (load * costs.commitment(challenge)).into();
+    challenge.allowances.log = challenge.allowances.log + (load * costs.log(challenge)).into();
+    let reserve = RESERVE + 2 * load * PROMPT_OVERHEAD + 4 * costs.commitment(challenge) + downtime;
     challenge.reserve = options.reserve.unwrap_or(reserve).into();
     challenge.entry_work = options.entry_work;
 }

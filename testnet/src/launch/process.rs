@@ -20,14 +20,14 @@ use tokio::{
     sync::mpsc::UnboundedSender,
 };
 
-/// A line from the process with this index, or `None` when its output ends.
-pub(super) struct Said {
+/// A line that the process with this index printed. `line` is `None` when its output ends.
+pub(super) struct OutputLine {
     pub process: usize,
     pub pid: u32,
     pub line: Option<String>,
 }
 
-/// What a process used, where the system tells.
+/// The CPU time and memory that a process used. They are read from `/proc`, so only Linux has them.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Usage {
@@ -40,8 +40,9 @@ pub struct Usage {
 pub(super) struct Process {
     pub name: String,
     pub arguments: Vec<OsString>,
+    /// The file that takes its standard error.
     pub log: PathBuf,
-    /// Where it serves HTTP, once it has said.
+    /// Its HTTP address, once it has printed it.
     pub http: Option<String>,
     pub frozen: bool,
     child: Option<Child>,
@@ -63,14 +64,15 @@ impl Process {
         self.child.as_ref()?.id()
     }
 
-    /// The child is in a group of its own, so that Ctrl-C reaches the launcher alone, and it ends
-    /// by itself if the launcher dies.
+    /// Starts the child, and sends each line that it prints to `output`. The child is in a process
+    /// group of its own, so that Ctrl-C reaches only the launcher. It ends by itself if the
+    /// launcher dies.
     pub fn start(
         &mut self,
         program: &Path,
         index: usize,
         extra: &[String],
-        said: &UnboundedSender<Said>,
+        output: &UnboundedSender<OutputLine>,
     ) -> Result<(), Error> {
         let failed = |error| Error(format!("cannot start {}: {error}", self.name));
         let log = OpenOptions::new().create(true).append(true).open(&self.log).map_err(failed)?;
@@ -92,19 +94,19 @@ impl Process {
             .stderr(log)
             .spawn()
             .map_err(failed)?;
-        let (pid, said) = (child.id().unwrap_or(0), said.clone());
+        let (pid, output) = (child.id().unwrap_or(0), output.clone());
         let mut lines = BufReader::new(child.stdout.take().expect("piped above")).lines();
         tokio::spawn(async move {
             while let Ok(line @ Some(_)) = lines.next_line().await {
-                let _ = said.send(Said { process: index, pid, line });
+                let _ = output.send(OutputLine { process: index, pid, line });
             }
-            let _ = said.send(Said { process: index, pid, line: None });
+            let _ = output.send(OutputLine { process: index, pid, line: None });
         });
         (self.child, self.frozen, self.http) = (Some(child), false, None);
         Ok(())
     }
 
-    pub async fn tell(&mut self, line: &str) {
+    pub async fn write_line(&mut self, line: &str) {
         if let Some(stdin) = self.child.as_mut().and_then(|child| child.stdin.as_mut()) {
             let _ = stdin.write_all(format!("{line}\n").as_bytes()).await;
         }
@@ -121,16 +123,16 @@ impl Process {
         self.frozen = frozen;
     }
 
-    /// Asks it to shut down.
+    /// Sends SIGTERM, and resumes a frozen process so that it can shut down.
     pub fn terminate(&mut self) {
         self.signal(Signal::SIGTERM);
         self.freeze(false);
     }
 
-    /// Waits up to `patience` for it to end, and then ends it.
-    pub async fn reap(&mut self, patience: Duration) {
+    /// Waits up to `timeout` for the process to end, and then kills it.
+    pub async fn reap(&mut self, timeout: Duration) {
         if let Some(mut child) = self.child.take()
-            && (patience.is_zero() || tokio::time::timeout(patience, child.wait()).await.is_err())
+            && (timeout.is_zero() || tokio::time::timeout(timeout, child.wait()).await.is_err())
         {
             let _ = child.kill().await;
         }
@@ -154,7 +156,7 @@ impl Process {
         Some(Usage { cpu_seconds: ticks as f64 / 100.0, peak_bytes: kib << 10 })
     }
 
-    /// Its metrics, if it runs and serves them.
+    /// Scrapes `/metrics`. Returns `None` if the process is down, frozen or serves no HTTP.
     pub async fn metrics(&self) -> Option<Metrics> {
         let address = self.http.as_ref().filter(|_| self.child.is_some() && !self.frozen)?;
         let scrape = async {

@@ -1,4 +1,5 @@
-//! The algorithms that the paper starts from, with the tournament's machine, lies and clocks.
+//! The simpler algorithms that the paper compares with, on the tournament's machine, lies and
+//! clocks.
 //!
 //! Parties claim only a final hash, so nothing binds what they say about earlier steps.
 
@@ -13,48 +14,48 @@ use prt_protocol::{
 use std::collections::BTreeMap;
 
 #[derive(Clone, Copy)]
-struct Player {
-    party: u32,
+struct Party {
+    number: u32,
     lie: Option<Lie>,
     final_hash: Hash,
     reserve: Millis,
 }
 
-impl Player {
-    /// What it says of the state at `step`, before the end, whose hash is `truth`.
-    fn says(&self, step: Step, truth: Hash) -> Hash {
+impl Party {
+    /// The hash that this party claims for a `step` before the last, whose true hash is `truth`.
+    fn claim_at(&self, step: Step, truth: Hash) -> Hash {
         self.lie.filter(|lie| lie.step <= step).map_or(truth, |lie| lie.hash)
     }
 }
 
-struct Court {
+struct Dispute {
     world: World,
     report: Report,
 }
 
-impl Court {
-    /// Takes every party's final hash.
-    fn open(mut world: World) -> (Self, Vec<Player>) {
+impl Dispute {
+    /// Opens the dispute, in which every party claims a final hash.
+    fn open(mut world: World) -> (Self, Vec<Party>) {
         let (truth, reserve) = (world.state(world.end()).state_hash(), world.challenge.reserve);
-        let parties = 0..=world.setup.dishonest;
-        let player = |party| {
-            let lie = (party != HONEST).then(|| world.lie());
+        let numbers = 0..=world.setup.dishonest;
+        let party = |number| {
+            let lie = (number != HONEST).then(|| world.lie());
             let (lie, final_hash) = match lie {
-                Some(lie) if world.throws(party) => (Some(Lie { step: Step(1), ..lie }), truth),
+                Some(lie) if world.throws(number) => (Some(Lie { step: Step(1), ..lie }), truth),
                 lie => (lie, lie.map_or(truth, |lie| lie.hash)),
             };
-            Player { party, lie, final_hash, reserve }
+            Party { number, lie, final_hash, reserve }
         };
-        let players: Vec<_> = parties.map(player).collect();
-        let mut court = Self { world, report: Report::default() };
-        court.count(&players, Answer::Open(vec![truth]));
-        (court, players)
+        let parties: Vec<_> = numbers.map(party).collect();
+        let mut dispute = Self { world, report: Report::default() };
+        dispute.count(&parties, Answer::Open(vec![truth]));
+        (dispute, parties)
     }
 
-    /// Counts a move like `answer` from each of `players`.
-    fn count(&mut self, players: &[Player], answer: Answer) {
-        self.report.referee_moves += players.len() as u64;
-        if players.iter().any(|player| player.party == HONEST) {
+    /// Counts a move like `answer` from each of `parties`.
+    fn count(&mut self, parties: &[Party], answer: Answer) {
+        self.report.referee_moves += parties.len() as u64;
+        if parties.iter().any(|party| party.number == HONEST) {
             let (dispute, prompt) = (Hash([0; 32]), PromptId::entry(TournamentId::ROOT));
             self.report.honest_moves += 1;
             self.report.honest_bytes +=
@@ -62,60 +63,62 @@ impl Court {
         }
     }
 
-    /// Asks all of `players` at once, drops those that time out, and returns the time taken.
-    fn ask(&mut self, players: &mut Vec<Player>, answer: Answer) -> Millis {
+    /// Asks all of `parties` at once, drops those that time out, and returns the time taken.
+    fn ask(&mut self, parties: &mut Vec<Party>, answer: Answer) -> Millis {
         let (attack, allowance) =
             (self.world.setup.attack, self.world.challenge.allowances.opening);
-        // The slowest of a crowd is about as slow as the slowest of a few.
+        // Sixteen samples are enough: the slowest of many round trips is about as slow.
         let round_trips =
-            (0..players.len().min(16)).map(|_| self.world.latency() + self.world.latency());
+            (0..parties.len().min(16)).map(|_| self.world.latency() + self.world.latency());
         let mut slowest = round_trips.max().unwrap_or_default();
-        players.retain_mut(|player| {
-            if player.party == HONEST || !matches!(attack, Attack::Silent | Attack::Stall) {
+        parties.retain_mut(|party| {
+            if party.number == HONEST || !matches!(attack, Attack::Silent | Attack::Stall) {
                 return true;
             }
-            let deadline = allowance + std::mem::take(&mut player.reserve);
+            let deadline = allowance + std::mem::take(&mut party.reserve);
             slowest = slowest.max(deadline - Millis((attack == Attack::Stall).into()));
             attack == Attack::Stall
         });
-        self.count(players, answer);
+        self.count(parties, answer);
         slowest
     }
 
-    /// Searches for a step before which all of `players` agree and after which they do not, keeps
-    /// those whose access logs bear them out, and returns the time taken.
-    fn search(&mut self, players: &mut Vec<Player>) -> Millis {
-        self.report.honest_matches += u64::from(players.iter().any(|p| p.party == HONEST));
+    /// Bisects to a step before which all of `parties` agree and after which they do not. Keeps the
+    /// parties whose claim the access log proves, and returns the time taken.
+    fn search(&mut self, parties: &mut Vec<Party>) -> Millis {
+        self.report.honest_matches += u64::from(parties.iter().any(|p| p.number == HONEST));
         let (mut low, mut high, mut time) = (Step(0), self.world.end(), Millis(0));
         let mut agreed = self.world.challenge.initial_hash;
-        let mut claims: Vec<_> = players.iter().map(|player| player.final_hash).collect();
+        let mut claims: Vec<_> = parties.iter().map(|party| party.final_hash).collect();
         while high.0 - low.0 > 1 {
             let middle = Step(low.0.midpoint(high.0));
             let truth = self.world.state(middle).state_hash();
-            time = time + self.ask(players, Answer::Open(vec![truth]));
-            if players.len() < claims.len() {
+            time = time + self.ask(parties, Answer::Open(vec![truth]));
+            if parties.len() < claims.len() {
                 self.report.matches.by_timeout += 1;
                 return time;
             }
-            let said: Vec<_> = players.iter().map(|player| player.says(middle, truth)).collect();
-            if said.iter().all(|hash| *hash == said[0]) {
-                (low, agreed) = (middle, said[0]);
+            let answers: Vec<_> =
+                parties.iter().map(|party| party.claim_at(middle, truth)).collect();
+            if answers.iter().all(|hash| *hash == answers[0]) {
+                (low, agreed) = (middle, answers[0]);
             } else {
-                (high, claims) = (middle, said);
+                (high, claims) = (middle, answers);
             }
         }
-        // No two lies are alike, so all agree only on the truth, and all have its log.
-        let log = self.world.state(low).access_log();
-        time = time + self.ask(players, Answer::Prove(log.clone()));
+        // No two lies are alike, so the state that all agree on is true, and all have its access
+        // log.
+        let access_log = self.world.state(low).access_log();
+        time = time + self.ask(parties, Answer::Prove(access_log.clone()));
         let mut claims = claims.into_iter();
-        players.retain(|player| {
+        parties.retain(|party| {
             let before = Hash::computed();
-            let next = ToyVerifier.next_hash(&agreed, &log).ok();
+            let next = ToyVerifier.next_hash(&agreed, &access_log).ok();
             let hashes = Hash::computed() - before;
             self.report.referee_steps += 1;
             self.report.referee_hashes += hashes;
             self.report.referee_hashes_for_honest +=
-                if player.party == HONEST { hashes } else { 0 };
+                if party.number == HONEST { hashes } else { 0 };
             next == claims.next()
         });
         self.report.matches.by_proof += 1;
@@ -123,14 +126,15 @@ impl Court {
     }
 
     /// Plays the part of a bracket under `slot`, and returns its winner and when that is known.
-    fn bracket(&mut self, speakers: &[Player], slot: usize) -> (Option<Player>, Millis) {
-        if let Some(team) = slot.checked_sub(speakers.len()) {
-            return (Some(speakers[team]), Millis(0));
+    fn bracket(&mut self, representatives: &[Party], slot: usize) -> (Option<Party>, Millis) {
+        if let Some(team) = slot.checked_sub(representatives.len()) {
+            return (Some(representatives[team]), Millis(0));
         }
-        let [left, right] = [2 * slot, 2 * slot + 1].map(|slot| self.bracket(speakers, slot));
-        let mut players: Vec<_> = left.0.into_iter().chain(right.0).collect();
-        let time = if players.len() == 2 { self.search(&mut players) } else { Millis(0) };
-        (players.pop(), left.1.max(right.1) + time)
+        let [left, right] =
+            [2 * slot, 2 * slot + 1].map(|slot| self.bracket(representatives, slot));
+        let mut parties: Vec<_> = left.0.into_iter().chain(right.0).collect();
+        let time = if parties.len() == 2 { self.search(&mut parties) } else { Millis(0) };
+        (parties.pop(), left.1.max(right.1) + time)
     }
 
     fn close(self, result: Option<Hash>, time: Millis) -> Report {
@@ -143,39 +147,37 @@ impl Court {
     }
 }
 
-/// Canetti's multi-party dispute. With one liar it is the two-party one.
+/// The multi-party dispute of Canetti, Riva and Rothblum. With one liar it is their two-party one.
 pub fn linear(world: World, progress: &mut dyn FnMut(f64)) -> Report {
-    let (mut court, mut players) = Court::open(world);
-    let (all, mut time) = (players.len() as f64, Millis(0));
-    while players.iter().any(|player| player.final_hash != players[0].final_hash) {
-        time = time + court.search(&mut players);
-        progress(1.0 - (players.len() as f64 / all).powi(2));
+    let (mut dispute, mut parties) = Dispute::open(world);
+    let (all, mut time) = (parties.len() as f64, Millis(0));
+    while parties.iter().any(|party| party.final_hash != parties[0].final_hash) {
+        time = time + dispute.search(&mut parties);
+        progress(1.0 - (parties.len() as f64 / all).powi(2));
     }
-    court.close(players.first().map(|player| player.final_hash), time)
+    dispute.close(parties.first().map(|party| party.final_hash), time)
 }
 
 /// The referee holds the initial state, and runs every step.
 pub fn reexecute(world: World) -> Report {
-    let (mut court, players) = Court::open(world);
-    let (mut toy, before) = (court.world.initial, Hash::computed());
+    let (mut dispute, parties) = Dispute::open(world);
+    let (mut toy, before) = (dispute.world.initial, Hash::computed());
     while !toy.is_halted() {
-        court.report.referee_steps += 1;
-        toy.run_to(Step(court.report.referee_steps));
+        dispute.report.referee_steps += 1;
+        toy.run_to(Step(dispute.report.referee_steps));
     }
     let result = toy.state_hash();
-    court.report.referee_hashes = Hash::computed() - before;
-    court.close(
-        players.iter().map(|player| player.final_hash).find(|hash| *hash == result),
-        Millis(0),
-    )
+    dispute.report.referee_hashes = Hash::computed() - before;
+    dispute
+        .close(parties.iter().map(|party| party.final_hash).find(|hash| *hash == result), Millis(0))
 }
 
-/// Teams by final hash, in a bracket of two-party disputes.
+/// Forms teams by final hash, and plays a bracket of two-party disputes.
 pub fn naive_bracket(world: World) -> Report {
-    let (mut court, players) = Court::open(world);
-    // The referee cannot tell members apart, so the quickest speaks for a team: that is a Sybil if
-    // it has one, and Sybils come last here.
-    let teams: BTreeMap<_, _> = players.into_iter().map(|p| (p.final_hash, p)).collect();
-    let (winner, time) = court.bracket(&teams.into_values().collect::<Vec<_>>(), 1);
-    court.close(winner.map(|player| player.final_hash), time)
+    let (mut dispute, parties) = Dispute::open(world);
+    // The referee cannot tell members apart, so the quickest answers for its team. That is a Sybil
+    // if the team has one. Sybils come last here, so they replace the honest party in the map.
+    let teams: BTreeMap<_, _> = parties.into_iter().map(|p| (p.final_hash, p)).collect();
+    let (winner, time) = dispute.bracket(&teams.into_values().collect::<Vec<_>>(), 1);
+    dispute.close(winner.map(|party| party.final_hash), time)
 }

@@ -1,4 +1,5 @@
-//! Counts the matches in a row.
+//! Counts the matches in a row: the longest chain of matches in which each waits for the one
+//! before.
 
 use prt_protocol::{Event, MatchId, TeamId, TournamentId};
 use std::collections::HashMap;
@@ -6,7 +7,8 @@ use std::collections::HashMap;
 /// Lengths of the chains of matches that lead to each point of a dispute.
 #[derive(Default)]
 pub struct Chains {
-    /// For each tournament: the chain that all its next matches follow, and its longest so far.
+    /// For each tournament: the length of the chain that its next matches extend, and of its
+    /// longest chain so far.
     tournaments: HashMap<TournamentId, (u64, u64)>,
     /// For each match in play: the chain that ends with it, and its inner tournament.
     matches: HashMap<MatchId, (u64, Option<TournamentId>)>,
@@ -19,7 +21,7 @@ impl Chains {
         self.tournaments.get(&TournamentId::ROOT).map_or(0, |root| root.1)
     }
 
-    pub fn see(&mut self, event: &Event) {
+    pub fn on_event(&mut self, event: &Event) {
         match *event {
             Event::Opened { tournament, parent, .. } => {
                 let parent = parent.and_then(|parent| self.matches.get_mut(&parent));

@@ -1,27 +1,30 @@
-//! False commitments that cost a few hashes for each level, so that a million of them fit.
+//! False commitments that store two hashes for each level, so that a million of them fit in memory.
 
 use super::world::Lie;
 use prt_protocol::{Commitment, Hash, Interval, LastLeaf, Node, Position};
 use std::{cmp::Ordering, rc::Rc};
 
-/// The true leaves, then one odd leaf, then one leaf repeated to the end.
+/// A commitment to the true leaves, then one false leaf, and then another leaf repeated to the end.
 pub struct Forgery {
     truth: Rc<Commitment>,
-    odd: Position,
-    /// For each height, the label above the odd leaf and the label of any node to its right.
+    first_false: Position,
+    /// For each height: the label above the first false leaf, and the label that every node to its
+    /// right has.
     levels: Box<[[Hash; 2]]>,
 }
 
 impl Forgery {
-    /// With `odd` past the last leaf, this is the true commitment.
-    pub fn new(truth: Rc<Commitment>, odd: Position, leaf: Hash, tail: Hash) -> Self {
+    /// Puts `leaf` at `first_false`, and `tail` at each later position. If `first_false` is past
+    /// the last leaf, this is the true commitment.
+    pub fn new(truth: Rc<Commitment>, first_false: Position, leaf: Hash, tail: Hash) -> Self {
         let height = truth.leaves().len().ilog2() as u8;
         let mut levels = Vec::new();
-        if odd.0 < truth.leaves().len() {
+        if first_false.0 < truth.leaves().len() {
             levels.reserve_exact(usize::from(height) + 1);
             levels.push([leaf, tail]);
             for height in 0..height {
-                let ([label, right], index) = (levels[usize::from(height)], odd.0 >> height);
+                let ([label, right], index) =
+                    (levels[usize::from(height)], first_false.0 >> height);
                 let label = match truth.label(Node { height, index: index ^ 1 }) {
                     Some(left) if index % 2 == 1 => Hash::join(&left, &label),
                     _ => Hash::join(&label, &right),
@@ -29,18 +32,18 @@ impl Forgery {
                 levels.push([label, Hash::join(&right, &right)]);
             }
         }
-        Self { truth, odd, levels: levels.into() }
+        Self { truth, first_false, levels: levels.into() }
     }
 
     /// What a machine with this lie commits to, in an interval that starts before the lie.
     pub fn of_lie(truth: Rc<Commitment>, interval: Interval, lie: Lie) -> Self {
-        let odd = Position((lie.step.0 - interval.start.0 - 1) >> interval.stride.0);
-        Self::new(truth, odd, lie.hash, lie.hash)
+        let first_false = Position((lie.step.0 - interval.start.0 - 1) >> interval.stride.0);
+        Self::new(truth, first_false, lie.hash, lie.hash)
     }
 
-    /// The first false leaf.
-    pub fn odd(&self) -> Position {
-        self.odd
+    /// The position of the first leaf that differs from the true commitment's.
+    pub fn first_false(&self) -> Position {
+        self.first_false
     }
 
     pub fn root(&self) -> Hash {
@@ -48,7 +51,7 @@ impl Forgery {
     }
 
     fn label(&self, node: Node) -> Hash {
-        match node.index.cmp(&(self.odd.0 >> node.height)) {
+        match node.index.cmp(&(self.first_false.0 >> node.height)) {
             Ordering::Less => self.truth.label(node).expect("prompts name nodes of the tree"),
             Ordering::Equal => self.levels[usize::from(node.height)][0],
             Ordering::Greater => self.levels[usize::from(node.height)][1],
@@ -84,9 +87,9 @@ mod tests {
     #[test]
     fn a_forgery_answers_like_the_whole_tree() {
         let (truth, leaf, tail) = (Rc::new(commit(|at| at)), Hash([77; 32]), Hash([99; 32]));
-        for odd in 0..=17 {
-            let forgery = Forgery::new(truth.clone(), Position(odd.into()), leaf, tail);
-            let whole = commit(|at| [at, 77, 99][(at.cmp(&odd) as i8 + 1) as usize]);
+        for first_false in 0..=17 {
+            let forgery = Forgery::new(truth.clone(), Position(first_false.into()), leaf, tail);
+            let whole = commit(|at| [at, 77, 99][(at.cmp(&first_false) as i8 + 1) as usize]);
             assert_eq!(forgery.root(), whole.root());
             for height in 0..=4 {
                 for node in (0..16 >> height).map(|index| Node { height, index }) {

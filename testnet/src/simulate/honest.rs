@@ -14,31 +14,32 @@ const SNAPSHOT_BUDGET: u64 = 1024;
 pub struct Honest {
     dispute: Hash,
     party: Party<Toy>,
-    /// When it last answered each prompt.
+    /// When the party last answered each prompt.
     answered: HashMap<PromptId, Millis>,
     up_from: Millis,
 }
 
 impl Honest {
-    /// A party that remembers nothing, and runs from `up_from` on.
+    /// Starts the party with no memory of the dispute. It is down until `up_from`.
     pub fn start(world: &World, up_from: Millis) -> Self {
         let party = Party::new(world.challenge.clone(), world.initial, SNAPSHOT_BUDGET);
         Self { dispute: world.challenge.id(), party, answered: HashMap::new(), up_from }
     }
 
-    /// What it says on hearing `prompt`. While its run goes on, it signs up again each time, which
-    /// counts as a report of progress whether or not the last one was lost.
-    pub fn say(&mut self, now: Millis, prompt: &Prompt) -> Result<Option<Message>, String> {
+    /// The message that the party sends when it receives `prompt`. Until its run is done, it signs
+    /// up again each time. That counts as a report of progress, whether or not the last one was
+    /// lost.
+    pub fn on_prompt(&mut self, now: Millis, prompt: &Prompt) -> Result<Option<Message>, String> {
         let signs_up = self.party.challenge().max_wait.is_some();
         if signs_up && now < HONEST_RUN && prompt.task == (Task::Commit { claim: None }) {
             let sign_up = Update::new(self.dispute, UpdateKind::SignUp { work: 0 });
             return Ok(Some(Message::Update(sign_up)));
         }
-        Ok(self.hear(now, prompt)?.map(Message::Move))
+        Ok(self.answer_prompt(now, prompt)?.map(Message::Move))
     }
 
-    /// Its move on hearing `prompt`, unless it is down or has only just sent that.
-    pub fn hear(&mut self, now: Millis, prompt: &Prompt) -> Result<Option<Move>, String> {
+    /// The party's move for `prompt`, unless it is down or sent that move less than [`RETRY`] ago.
+    pub fn answer_prompt(&mut self, now: Millis, prompt: &Prompt) -> Result<Option<Move>, String> {
         let waiting = self.answered.get(&prompt.id).is_some_and(|sent| now < *sent + RETRY);
         if now < self.up_from || waiting {
             return Ok(None);

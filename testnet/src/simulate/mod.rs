@@ -31,36 +31,38 @@ pub struct Report {
     pub outcome: &'static str,
     /// Whether the dispute settled on the true result, with the honest party still in.
     pub honest_won: bool,
-    /// The honest party's matches in all stages; under `linear`, the searches that it joined.
+    /// How many matches the honest party played, over all stages. Under [`Algorithm::Linear`], how
+    /// many searches it joined.
     pub honest_matches: u64,
-    /// The moves that it sent, resent ones included.
+    /// How many moves the honest party sent, counting resent ones.
     pub honest_moves: u64,
-    /// Their encoded size.
+    /// The encoded size of the honest party's moves.
     pub honest_bytes: u64,
-    /// The moves that the referee accepted from anybody.
+    /// How many moves the referee accepted from all parties.
     pub referee_moves: u64,
-    /// The hashes that the referee computed.
+    /// How many hashes the referee computed.
     pub referee_hashes: u64,
-    /// The part of those that the honest party's moves caused.
+    /// How many of the referee's hashes were for the honest party's moves.
     pub referee_hashes_for_honest: u64,
-    /// The machine's steps that the referee ran or verified.
+    /// How many steps of the machine the referee ran or verified.
     pub referee_steps: u64,
-    /// The time from the challenge to the outcome, with the entry window and the referee's pauses.
+    /// The virtual time from the challenge to the outcome, including the entry window and the
+    /// referee's pauses.
     pub delay_seconds: f64,
-    /// How all matches ended.
+    /// How many matches ended in each way, over all parties and stages.
     pub matches: Endings,
-    /// In a tournament, the longest chain of matches of which each had to wait for the one before,
-    /// or was part of it. The honest party never plays more.
+    /// In a tournament, the length of the longest chain of matches that could not overlap: each
+    /// waited for the one before, or was an inner match of it. The honest party never plays more.
     pub matches_in_a_row: u64,
 }
 
-/// Counts of matches. One that an inner tournament decided is in neither.
+/// How many matches ended in each way. A match that an inner tournament decided is not counted.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Endings {
-    /// Decided by an access log.
+    /// Matches that an access log decided.
     pub by_proof: u64,
-    /// Decided by the clock.
+    /// Matches in which a team ran out of time.
     pub by_timeout: u64,
 }
 
@@ -68,15 +70,21 @@ pub struct Endings {
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// The setup makes no sense.
+    /// A field of the [`Setup`] is out of range or conflicts with another, or a name is unknown.
     #[error("{0}")]
     Setup(String),
-    /// The rules broke one of their promises.
+    /// The rules broke an invariant, such as that a reserve never grows. This is a bug.
     #[error("an invariant broke: {0}; this is a bug in prt, which the same seed reproduces")]
     Invariant(String),
 }
 
-/// Plays one dispute. `progress` hears now and then how much of it is done, from 0 to 1.
+/// Plays one dispute. `progress` is called now and then with the share that is done, from 0 to 1.
+///
+/// # Errors
+///
+/// [`Error::Setup`] if a field of `setup` is out of range or does not fit the algorithm, and
+/// [`Error::Invariant`] if the run finds a bug in the rules. A dispute that the honest party loses
+/// is no error: see [`Report::honest_won`].
 pub fn simulate(setup: &Setup, mut progress: impl FnMut(f64)) -> Result<Report, Error> {
     setup.validate().map_err(Error::Setup)?;
     let world = world::World::new(setup);

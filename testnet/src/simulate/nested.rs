@@ -1,19 +1,20 @@
-//! How Sybils give the honest party the most matches.
+//! The `nested` attack: how Sybils force the most matches on the honest party in a bracket.
 //!
-//! A bracket is `d` rounds deep for the honest party once it has 2^(`d`−1) other teams. It meets
-//! only `d` of them, so the rest need one silent member each, and those `d` get all other Sybils:
-//! each spends its members on an inner tournament that is arranged the same way.
+//! The honest party's path through a bracket is `d` matches long once there are 2^(`d`−1) other
+//! teams. It meets only `d` of those teams, so the rest need only one silent member each. All other
+//! Sybils join those `d`, and each of them spends its members on an inner tournament that is
+//! arranged the same way.
 
 /// For each number of stages, the Sybils that it takes to force each number of matches.
 pub struct Planner {
     costs: Vec<Vec<u64>>,
 }
 
-/// One tournament, as the Sybils want it.
+/// How the Sybils divide into the teams of one tournament.
 pub struct Plan {
-    /// The teams beside the honest one.
+    /// The number of teams other than the honest one.
     pub teams: usize,
-    /// The members of each of the honest party's opponents.
+    /// The size of each team that the honest party meets.
     pub opponents: Vec<usize>,
 }
 
@@ -29,8 +30,8 @@ impl Planner {
         Self { costs }
     }
 
-    /// The best use of `sybils`, at least one, in a tournament with `stages` to go, its own
-    /// included.
+    /// The best division of `sybils` (at least one) in a tournament. `stages` counts that
+    /// tournament's stage and all later ones.
     pub fn plan(&self, stages: usize, sybils: usize) -> Plan {
         let matches = self.costs[stages].partition_point(|cost| *cost <= sybils as u64) - 1;
         let inner = &self.costs[stages - 1];

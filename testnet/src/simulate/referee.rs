@@ -1,11 +1,12 @@
-//! The referee: the real rules, and a replica that is fed nothing but their log.
+//! The referee: the real rules, and a replica that replays their transcript to check it.
 
 use super::world::Message;
 use prt_protocol::{Accepted, Challenge, Millis, PartyId, Pause, Refusal, Rules, toy::ToyVerifier};
 use std::thread::{self, JoinHandle};
 
-/// The log of a million Sybils is gigabytes long, so it is replayed and dropped in pieces.
-const PIECE: usize = 4096;
+/// The transcript of a million Sybils is gigabytes long, so it is replayed and dropped in batches
+/// of this many records.
+const REPLAY_BATCH: usize = 4096;
 
 enum Record {
     Message(PartyId, Message),
@@ -15,19 +16,20 @@ enum Record {
 
 pub struct Referee {
     pub rules: Rules,
-    /// It replays the last piece on another thread.
+    /// The thread on which the replica replays the latest batch.
     replica: Option<JoinHandle<Result<Rules, String>>>,
-    log: Vec<(Millis, Record)>,
+    /// The records that the replica has not been given yet.
+    transcript: Vec<(Millis, Record)>,
 }
 
 impl Referee {
     pub fn new(challenge: Challenge) -> Result<Self, String> {
         let rules = Rules::new(challenge).map_err(|error| error.to_string())?;
         let replica = rules.clone();
-        Ok(Self { rules, replica: Some(thread::spawn(|| Ok(replica))), log: Vec::new() })
+        Ok(Self { rules, replica: Some(thread::spawn(|| Ok(replica))), transcript: Vec::new() })
     }
 
-    pub fn take(
+    pub fn receive(
         &mut self,
         now: Millis,
         party: PartyId,
@@ -35,41 +37,42 @@ impl Referee {
     ) -> Result<Accepted, Refusal> {
         let accepted = handle(&mut self.rules, now, party, &message)?;
         if let Accepted::New { .. } = accepted {
-            self.log.push((now, Record::Message(party, message)));
+            self.transcript.push((now, Record::Message(party, message)));
         }
         Ok(accepted)
     }
 
     pub fn time_out(&mut self, now: Millis) {
         if self.rules.handle_timeout(now) {
-            self.log.push((now, Record::Timeout));
+            self.transcript.push((now, Record::Timeout));
         }
     }
 
-    /// Crashes, and goes on after `down` from what the log gives.
+    /// Crashes, and recovers from the transcript after being down for `down`.
     pub fn restart(&mut self, now: Millis, down: Millis) -> Result<(), String> {
         let recovered = self.audit()?;
         let replica = std::mem::replace(&mut self.rules, recovered);
         self.replica = Some(thread::spawn(|| Ok(replica)));
         if self.rules.handle_pause(now, Pause::Restart, down) {
-            self.log.push((now, Record::Restart(down)));
+            self.transcript.push((now, Record::Restart(down)));
         }
         Ok(())
     }
 
-    /// Keeps the log short.
+    /// Hands the records to the replica once there is a full batch.
     pub fn compact(&mut self) -> Result<(), String> {
-        if self.log.len() >= PIECE {
-            let (replica, log) = (self.take_replica()?, std::mem::take(&mut self.log));
-            self.replica = Some(thread::spawn(move || replay(replica, log)));
+        if self.transcript.len() >= REPLAY_BATCH {
+            let (replica, transcript) =
+                (self.take_replica()?, std::mem::take(&mut self.transcript));
+            self.replica = Some(thread::spawn(move || replay(replica, transcript)));
         }
         Ok(())
     }
 
-    /// Checks that the whole log leads to the referee's state, once its events have been drained,
-    /// and returns what it leads to.
+    /// Checks that replaying the whole transcript gives the referee's state, and returns the
+    /// replayed rules. Drain the referee's events first.
     pub fn audit(&mut self) -> Result<Rules, String> {
-        let replica = replay(self.take_replica()?, std::mem::take(&mut self.log))?;
+        let replica = replay(self.take_replica()?, std::mem::take(&mut self.transcript))?;
         if replica == self.rules { Ok(replica) } else { Err("the log gives another state".into()) }
     }
 
@@ -91,16 +94,16 @@ fn handle(
     }
 }
 
-fn replay(mut rules: Rules, log: Vec<(Millis, Record)>) -> Result<Rules, String> {
-    for (now, record) in log {
-        let logged = match record {
+fn replay(mut rules: Rules, transcript: Vec<(Millis, Record)>) -> Result<Rules, String> {
+    for (now, record) in transcript {
+        let is_recorded = match record {
             Record::Message(party, message) => {
                 matches!(handle(&mut rules, now, party, &message), Ok(Accepted::New { .. }))
             }
             Record::Timeout => rules.handle_timeout(now),
             Record::Restart(down) => rules.handle_pause(now, Pause::Restart, down),
         };
-        if !logged {
+        if !is_recorded {
             return Err(format!("record {} does not replay", rules.records()));
         }
     }
@@ -114,7 +117,7 @@ mod tests {
     use crate::simulate::{Setup, world::World};
 
     #[test]
-    fn a_change_that_the_log_lacks_fails_the_audit() {
+    fn a_change_that_the_transcript_lacks_fails_the_audit() {
         let mut referee = Referee::new(World::new(&Setup::new(0)).challenge).unwrap();
         while referee.rules.poll_event().is_some() {}
         assert_eq!(referee.restart(Millis(5), Millis(9)), Ok(()));

@@ -1,11 +1,12 @@
-//! A seeded search for the worst [`Strategy`].
+//! A seeded search for the [`Strategy`] that is worst for the honest party.
 
 use super::{Attack, Report, Setup, strategy::Strategy, tournament, world::World};
 use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
 
-/// With more Sybils than this, the search is made with this many and its best is played with all.
-const MOST_SEARCHED: u32 = 1 << 10;
-/// It starts from the worst of these.
+/// With more Sybils than this, the search uses only this many, and then plays the strategy that it
+/// found with all of them.
+const MAX_SEARCH_SYBILS: u32 = 1 << 10;
+/// The search plays these first, and goes on from the one with the highest score.
 const STARTS: [Attack; 8] = [
     Attack::ThreeTeams,
     Attack::FiveTeams,
@@ -27,10 +28,11 @@ fn play(
     tournament::play(world, progress)
 }
 
-/// Climbs by changing a few choices at a time. A run that the honest party loses ends the search.
+/// Hill climbing: each try changes 1 to 4 choices of the best strategy so far. A run that the
+/// honest party loses ends the search.
 pub fn worst(setup: &Setup, progress: &mut dyn FnMut(f64)) -> Result<Report, String> {
-    let small = Setup { dishonest: setup.dishonest.min(MOST_SEARCHED), ..*setup };
-    let harm = |report: &Report| match (report.matches_in_a_row as f64, report.delay_seconds) {
+    let small = Setup { dishonest: setup.dishonest.min(MAX_SEARCH_SYBILS), ..*setup };
+    let score = |report: &Report| match (report.matches_in_a_row as f64, report.delay_seconds) {
         (matches, delay) if setup.attack == Attack::SearchDelay => (delay, matches),
         (matches, _) => (matches, report.honest_matches as f64),
     };
@@ -51,7 +53,7 @@ pub fn worst(setup: &Setup, progress: &mut dyn FnMut(f64)) -> Result<Report, Str
         if !report.honest_won {
             return Ok(report);
         }
-        if best.as_ref().is_none_or(|best| harm(&report) >= harm(&best.1)) {
+        if best.as_ref().is_none_or(|best| score(&report) >= score(&best.1)) {
             best = Some((strategy, report));
         }
     }

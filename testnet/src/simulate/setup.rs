@@ -1,29 +1,33 @@
-//! What to simulate.
+//! A simulation's settings, and the attacks and algorithms to choose from.
 
 use prt_protocol::{Challenge, Stride};
 use std::{fmt, str::FromStr};
 
-/// The terms of a simulation. Start from [`Setup::new`] and change fields.
+/// What to simulate. Start from [`Setup::new`] and change fields.
 #[derive(Debug, Clone, Copy, PartialEq)]
 #[non_exhaustive]
 pub struct Setup {
     /// The number of Sybils.
     pub dishonest: u32,
-    /// The tournament's stages, which share the levels of the step limit evenly.
+    /// The number of stages. They divide the step limit evenly: two stages over 2^16 steps have the
+    /// strides 8 and 0.
     pub stages: u8,
     /// What the Sybils do.
     pub attack: Attack,
     /// How the referee decides.
     pub algorithm: Algorithm,
-    /// Draws the program, the lies, and every delay and fault.
+    /// The seed of the program, the lies, and every delay and fault.
     pub seed: u64,
-    /// The length of the program, rounded up to a power of two.
+    /// The program's length in steps, rounded up to a power of two.
     pub steps: u64,
-    /// In a tournament, the chance that a message is lost, and also that it comes twice.
+    /// In a tournament, the chance that a message is lost, from 0 to 0.9. A message arrives twice
+    /// with the same chance.
     pub loss: f64,
-    /// In a tournament, how often the honest party may crash, and the referee too.
+    /// In a tournament, the most times that the honest party crashes. The referee has the same
+    /// limit.
     pub crashes: u32,
-    /// The levels that one move opens, if not those that come with the other terms.
+    /// How many levels of a commitment one move opens. `None` gives 4, or with `submit_terms` what
+    /// `prt submit` uses.
     pub opening_levels: Option<u8>,
     /// Plays with the strides, opening levels and allowances that `prt submit` chooses for `steps`.
     pub submit_terms: bool,
@@ -56,25 +60,25 @@ impl Setup {
     }
 
     pub(super) fn validate(&self) -> Result<(), String> {
-        let need = |holds: bool, rule: String| holds.then_some(()).ok_or(rule);
+        let ensure = |holds: bool, rule: String| holds.then_some(()).ok_or(rule);
         let most = Challenge::ENTRY_LIMIT;
-        need(self.dishonest <= most, format!("entry ends at {most} parties; use fewer Sybils"))?;
+        ensure(self.dishonest <= most, format!("entry ends at {most} parties; use fewer Sybils"))?;
         let most =
             if self.submit_terms { Challenge::MAX_STEP_LIMIT.steps() } else { Self::MAX_STEPS };
-        need((2..=most).contains(&self.steps), format!("give from 2 to {most} steps"))?;
+        ensure((2..=most).contains(&self.steps), format!("give from 2 to {most} steps"))?;
         let most = Stride::covering(self.steps).0.min(Challenge::MAX_STAGES as u8);
-        need(
+        ensure(
             (1..=most).contains(&self.stages),
             format!("give from 1 to {most} stages for {} steps", self.steps),
         )?;
         let most = Self::MAX_LOSS;
-        need((0.0..=most).contains(&self.loss), format!("give a loss from 0 to {most}"))?;
+        ensure((0.0..=most).contains(&self.loss), format!("give a loss from 0 to {most}"))?;
         let most = Challenge::MAX_OPENING_LEVELS;
-        need(
+        ensure(
             self.opening_levels.is_none_or(|levels| (1..=most).contains(&levels)),
             format!("give from 1 to {most} opening levels"),
         )?;
-        need(
+        ensure(
             !self.submit_terms || self.stages == 1,
             "the terms of `submit` set the stages".into(),
         )?;
@@ -82,15 +86,15 @@ impl Setup {
         if matches!(algorithm, Algorithm::Tournament | Algorithm::Rounds) {
             return Ok(());
         }
-        need(
+        ensure(
             !self.submit_terms && self.opening_levels.is_none(),
             format!("`{algorithm}` has no such terms; use `tournament` or `rounds`"),
         )?;
-        need(
+        ensure(
             self.stages == 1,
             format!("`{algorithm}` has no stages; use `tournament` or `rounds`"),
         )?;
-        need(
+        ensure(
             matches!(
                 self.attack,
                 Attack::Distinct | Attack::Silent | Attack::Stall | Attack::Throw
@@ -101,7 +105,7 @@ impl Setup {
             ),
         )?;
         let most = Self::MAX_LINEAR;
-        need(
+        ensure(
             algorithm != Algorithm::Linear || self.dishonest <= most,
             format!("the work of `linear` is quadratic; give it at most {most} Sybils"),
         )
@@ -112,19 +116,20 @@ impl Setup {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Attack {
-    /// Each defends a lie of its own.
+    /// Each Sybil defends a lie of its own.
     Distinct,
-    /// Each enters with a lie, then never answers.
+    /// Each Sybil enters with a lie, then never answers.
     Silent,
-    /// Each defends a lie, and answers just before every deadline.
+    /// Each Sybil defends a lie, and answers just before every deadline.
     Stall,
-    /// Half defend lies. The others claim the true result, and lie whenever they can speak for it.
+    /// Half defend lies. The others claim the true result, and lie whenever they can move for the
+    /// honest team.
     Throw,
-    /// They enter one by one until the last instant, with lies picked to put the honest party at
-    /// the bottom of the bracket.
+    /// The Sybils enter one by one until the last instant, with lies picked to give the honest
+    /// party the longest path through the bracket.
     Late,
-    /// They share outer commitments, split inside, and stall, so as to give the honest party the
-    /// most matches.
+    /// The Sybils share outer commitments, split in inner tournaments, and stall, so as to force
+    /// the most matches on the honest party in a bracket.
     Nested,
     /// Half enter at once with lies. The others sign up, report progress for ever, and never enter.
     NoShow,
@@ -134,17 +139,19 @@ pub enum Attack {
     /// close, and enter at their own last instant.
     LateSignUp,
     /// Three equal teams, one of them the honest party's. The larger of each pair loses, and splits
-    /// inside so as to lose the fewest members. They take every allowance, and each loser its reserve.
+    /// in the inner tournament so as to lose the fewest members. The Sybils use up every allowance,
+    /// and each loser its reserve too.
     ThreeTeams,
-    /// The same with five teams.
+    /// Like [`ThreeTeams`](Self::ThreeTeams), with five teams.
     FiveTeams,
-    /// Teams of falling sizes, twice the square root of the Sybils in number.
+    /// About 2√N teams of falling sizes, for N Sybils.
     ManyTeams,
     /// Five teams, of which the largest wins each round and splits only in the final.
     Champion,
-    /// Most copy the honest party, and outnumber it in its own inner teams.
+    /// Most Sybils copy the honest party's commitment, and outnumber it in its own inner teams.
     Outnumber,
-    /// Seven teams, whose winners shed members to steer who sits out.
+    /// Seven teams. Winners give up members, so as to be the smallest team and sit out the next
+    /// round.
     Shed,
     /// Five teams, and at each inner entry one member times out.
     EntryTimeout,
@@ -158,8 +165,9 @@ pub enum Attack {
 }
 
 impl Attack {
-    /// These are played with sign-up, against an honest party whose run takes ten entry windows.
-    pub(super) fn is_on_sign_up(self) -> bool {
+    /// Whether the attack abuses sign-up. Those that do are played against an honest party whose
+    /// run takes ten entry windows.
+    pub(super) fn targets_sign_up(self) -> bool {
         matches!(self, Self::NoShow | Self::Withdraw | Self::LateSignUp)
     }
 }
@@ -170,7 +178,8 @@ impl Attack {
 pub enum Algorithm {
     /// The permissionless refereed tournament, with the paper's bracket.
     Tournament,
-    /// Canetti, Riva and Rothblum's: all parties search together, until the rest agree.
+    /// Canetti, Riva and Rothblum's algorithm: all parties bisect together, again and again, until
+    /// those that are left agree.
     Linear,
     /// The referee runs the program.
     Reexecute,

@@ -15,9 +15,10 @@ use prt_protocol::{
 use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
 use std::collections::{HashMap, HashSet};
 
-/// What they know of a tournament.
+/// What the Sybils track about a tournament.
 #[derive(Clone, Copy, Default)]
-struct Tournament {
+struct TournamentState {
+    /// Whether it has no limit on its rounds.
     plays_to_end: bool,
     /// Whether the dispute ends with it.
     is_final: bool,
@@ -29,11 +30,11 @@ struct Tournament {
     has_stalling_pair: bool,
 }
 
-/// How a match is to go.
+/// How the Sybils have decided that a match will go.
 #[derive(Clone, Copy)]
-struct Script {
+struct MatchPlan {
     loser: TeamId,
-    /// Whether a proof would put out just the loser. If not, it must fall silent.
+    /// Whether a proof would put out only the loser. If not, the loser must stop answering.
     loses_by_proof: bool,
     winner_stalls: bool,
 }
@@ -41,24 +42,24 @@ struct Script {
 pub struct Splitters {
     strategy: Strategy,
     rng: ChaCha8Rng,
-    tournaments: HashMap<TournamentId, Tournament>,
-    scripts: HashMap<MatchId, Script>,
+    tournaments: HashMap<TournamentId, TournamentState>,
+    plans: HashMap<MatchId, MatchPlan>,
     /// The teams that are to lose the match that they play.
     losers: HashSet<TeamId>,
 }
 
 /// What matters about a team as its match starts.
-struct Contender {
+struct TeamAtStart {
     members: usize,
     outer: Option<TeamId>,
-    /// Its first false leaf.
+    /// The position of its first false leaf. In a proof, the team with the earlier one loses.
     lie: Position,
     has_honest: bool,
     has_whole_reserve: bool,
     is_in_last_stage: bool,
 }
 
-impl Contender {
+impl TeamAtStart {
     fn of(rules: &Rules, team: TeamId, lie_of: impl Fn(u32, usize) -> Position) -> Self {
         let first = rules.members(team).map(party_number).next().expect("a match needs members");
         let seat = seat_of(rules, first).expect("a member has a seat");
@@ -85,18 +86,25 @@ fn has_honest(rules: &Rules, team: TeamId) -> bool {
 
 impl Splitters {
     pub fn new(strategy: Strategy) -> Self {
-        let root = Tournament { plays_to_end: true, is_final: true, ..Tournament::default() };
+        let root =
+            TournamentState { plays_to_end: true, is_final: true, ..TournamentState::default() };
         Self {
             strategy,
             rng: ChaCha8Rng::seed_from_u64(strategy.seed),
             tournaments: HashMap::from([(TournamentId::ROOT, root)]),
-            scripts: HashMap::new(),
+            plans: HashMap::new(),
             losers: HashSet::new(),
         }
     }
 
-    /// Follows the play. `lie_of` gives the first false leaf of a Sybil's latest commitment in a stage.
-    pub fn see(&mut self, rules: &Rules, event: &Event, lie_of: impl Fn(u32, usize) -> Position) {
+    /// Updates the plans after `event`. `lie_of` gives the first false leaf of a Sybil's latest
+    /// commitment in a stage.
+    pub fn on_event(
+        &mut self,
+        rules: &Rules,
+        event: &Event,
+        lie_of: impl Fn(u32, usize) -> Position,
+    ) {
         match *event {
             Event::Opened { tournament, parent: Some(parent), .. } => {
                 let outer = self.tournaments[&parent.tournament];
@@ -104,32 +112,33 @@ impl Splitters {
                 let is_final = outer.is_final && outer.teams == 2;
                 self.tournaments.insert(
                     tournament,
-                    Tournament { plays_to_end, is_final, ..Default::default() },
+                    TournamentState { plays_to_end, is_final, ..Default::default() },
                 );
             }
             Event::RoundStarted { tournament, teams, bye, .. } => {
-                let held = self.tournaments.entry(tournament).or_default();
-                *held = Tournament {
+                let state = self.tournaments.entry(tournament).or_default();
+                *state = TournamentState {
                     teams,
                     bye,
                     has_begun_round: false,
                     has_stalling_pair: false,
-                    ..*held
+                    ..*state
                 };
             }
             Event::MatchStarted { id, teams } => {
-                let contenders = teams.map(|team| Contender::of(rules, team, &lie_of));
-                self.write_script(id, teams, contenders);
+                let sides = teams.map(|team| TeamAtStart::of(rules, team, &lie_of));
+                self.plan_match(id, teams, sides);
             }
             Event::MatchEnded { id, .. } | Event::MatchDrawn { id, .. } => {
-                let script = self.scripts.remove(&id).expect("each match has one");
-                self.losers.remove(&script.loser);
+                let plan = self.plans.remove(&id).expect("each match has one");
+                self.losers.remove(&plan.loser);
             }
             _ => {}
         }
     }
 
-    fn write_script(&mut self, id: MatchId, teams: [TeamId; 2], sides: [Contender; 2]) {
+    /// Picks the loser of a match that has just started.
+    fn plan_match(&mut self, id: MatchId, teams: [TeamId; 2], sides: [TeamAtStart; 2]) {
         let smaller =
             usize::from((sides[1].members, sides[1].lie) < (sides[0].members, sides[0].lie));
         let tournament = self.tournaments.entry(id.tournament).or_default();
@@ -142,27 +151,29 @@ impl Splitters {
         } else {
             smaller
         };
-        // The honest party cannot lose, so its team can only if it has enough copies to give up.
+        // The honest party cannot lose, so its team can lose only if it has enough Sybils to give
+        // up.
         let too_few =
             sides[0].is_in_last_stage || sides[loser].members < self.strategy.parts[0] as usize;
         loser ^= usize::from(sides[loser].has_honest && too_few);
         let is_spare =
-            |side: &Contender| side.members == 1 && side.has_whole_reserve && !side.has_honest;
+            |side: &TeamAtStart| side.members == 1 && side.has_whole_reserve && !side.has_honest;
         let winner_stalls = self.strategy.stallers > 0
             && sides.iter().all(is_spare)
             && !std::mem::replace(&mut tournament.has_stalling_pair, true);
         let loses_by_proof = sides[loser].lie < sides[1 - loser].lie;
         self.losers.insert(teams[loser]);
-        self.scripts.insert(id, Script { loser: teams[loser], loses_by_proof, winner_stalls });
+        self.plans.insert(id, MatchPlan { loser: teams[loser], loses_by_proof, winner_stalls });
     }
 
-    /// When `team` answers a prompt of a match, if it does. It takes every allowance. In the last
-    /// stage the loser also spends its reserve, which it will not need again.
+    /// When `team`'s answer to a prompt of a match arrives, or `None` if it stays silent. It uses
+    /// up every allowance. In the last stage the loser also spends its reserve, which it will not
+    /// need again.
     pub fn arrival(&self, team: TeamId, prompt: &Prompt) -> Option<Millis> {
-        let script = self.scripts.get(&prompt.id.of_match()?)?;
-        let stalls = match (prompt.interval.stride.0, prompt.task, script.loser == team) {
+        let plan = self.plans.get(&prompt.id.of_match()?)?;
+        let stalls = match (prompt.interval.stride.0, prompt.task, plan.loser == team) {
             (1.., ..) => false,
-            (_, Task::Open { node, levels }, true) if !script.loses_by_proof => {
+            (_, Task::Open { node, levels }, true) if !plan.loses_by_proof => {
                 if node.height == levels {
                     return None;
                 }
@@ -170,8 +181,8 @@ impl Splitters {
             }
             (_, Task::Open { .. }, true) => prompt.id.turn == 0,
             (_, _, true) => return None,
-            (_, Task::Open { .. }, false) => script.winner_stalls && !script.loses_by_proof,
-            (_, task, false) => script.winner_stalls && matches!(task, Task::Prove { .. }),
+            (_, Task::Open { .. }, false) => plan.winner_stalls && !plan.loses_by_proof,
+            (_, task, false) => plan.winner_stalls && matches!(task, Task::Prove { .. }),
         };
         Some(if stalls { prompt.deadline } else { prompt.due } - Millis(1))
     }

@@ -7,9 +7,9 @@ use rand::{Rng, RngExt};
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum EntryStall {
     None,
-    /// It never enters, and is out.
+    /// The Sybil never enters, and is out.
     TimesOut,
-    /// It enters at its last instant.
+    /// The Sybil enters just before its reserve runs out.
     Late,
 }
 
@@ -17,35 +17,38 @@ pub enum EntryStall {
 /// to lose as few members as it can, while the winner stays whole.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Strategy {
-    /// The outer teams.
+    /// The number of outer teams.
     pub teams: u32,
-    /// The size of the i-th goes with 1 / i^skew.
+    /// The size of the i-th team is proportional to 1 / i^skew, so 0 gives equal teams.
     pub skew: f64,
-    /// How far each size may stray from that, as a share of it.
+    /// Each team is smaller than that by a random share, of at most this.
     pub jitter: f64,
-    /// The team that copies the honest party. Past the last, the honest party is alone.
+    /// The index of the team that copies the honest party's commitment. If there is no such team,
+    /// the honest party is alone.
     pub honest_team: u32,
     /// How many inner teams a loser splits into: for the last stage, and for the others.
     pub parts: [u32; 2],
-    /// The inner teams that a winner splits into.
+    /// How many inner teams a winner splits into.
     pub winner_parts: u32,
-    /// The inner teams of a side in a tournament that is played to its end, before the last stage.
+    /// How many inner teams a side splits into in a tournament that is played to its end, in any
+    /// stage but the last.
     pub endgame_parts: u32,
     /// Whether the largest team wins each round, and so keeps its members for the end.
     pub spares_largest: bool,
     /// The chance that the larger team of an outer match is the one to lose.
     pub larger_loses: f64,
-    /// Whether a winner sheds members to become the next to sit out.
+    /// Whether a winner gives up members, so as to be the smallest team and sit out the next round.
     pub sheds: bool,
     pub entry_stall: EntryStall,
-    /// The Sybils that a loser sets apart, to meet each other and spend both their reserves.
+    /// How many Sybils a loser makes teams of one, so that two of them meet and spend both their
+    /// reserves.
     pub stallers: u32,
-    /// Draws the chances above.
+    /// The seed for `jitter` and `larger_loses`.
     pub seed: u64,
 }
 
 impl Strategy {
-    /// Five is the fewest teams whose matches are cut short.
+    /// With fewer than five teams, inner tournaments have no limit on their rounds.
     const FIVE_TEAMS: Self = Self {
         teams: 5,
         skew: 0.0,
@@ -88,7 +91,7 @@ impl Strategy {
         })
     }
 
-    /// This strategy with one choice drawn anew, and new chances.
+    /// This strategy with one choice drawn anew, and a new seed.
     pub fn mutated(mut self, sybils: u32, rng: &mut impl Rng) -> Self {
         let mut pick = |values: &[f64]| values[rng.random_range(0..values.len())];
         let (skew, share) = (pick(&[0.0, 0.25, 0.5, 1.0, 2.0]), pick(&[0.0, 0.0, 0.1, 0.3, 0.6]));
@@ -112,8 +115,8 @@ impl Strategy {
         Self { seed: rng.random(), ..self }
     }
 
-    /// This strategy for `to` Sybils in place of `from`. A few teams stay a few, and many stay the
-    /// same power of the Sybils.
+    /// Scales this strategy from `from` Sybils to `to`. Up to 8 teams stay as many. More teams stay
+    /// the same power of the number of Sybils, such as its square root.
     pub fn scaled(self, from: u32, to: u32) -> Self {
         let power = if self.teams > 8 { f64::from(to).log(from.into()) } else { 1.0 };
         let teams = f64::from(self.teams).powf(power).round() as u32;

@@ -1,4 +1,4 @@
-//! The adversary: one mind behind every dishonest party. It sees all that the referee does.
+//! The adversary, which controls every dishonest party and sees each event of the referee at once.
 
 use super::{
     Attack,
@@ -32,10 +32,10 @@ struct Sybil {
 
 pub struct Sybils {
     dispute: Hash,
-    /// By party number. The honest party's place is not used.
+    /// Indexed by party number. The entry at the honest party's number is unused.
     all: Vec<Sybil>,
     /// The Sybils of each team in a match that may open an inner tournament.
-    lineups: HashMap<TeamId, Vec<u32>>,
+    team_members: HashMap<TeamId, Vec<u32>>,
     planner: Option<Planner>,
     splitters: Option<Splitters>,
     pub outbox: Vec<Sent>,
@@ -51,7 +51,7 @@ impl Sybils {
         let mut sybils = Self {
             dispute: world.challenge.id(),
             all,
-            lineups: HashMap::new(),
+            team_members: HashMap::new(),
             planner: (setup.attack == Attack::Nested)
                 .then(|| Planner::new(setup.stages, setup.dishonest)),
             splitters: world.strategy.map(Splitters::new),
@@ -67,33 +67,33 @@ impl Sybils {
         sybils
     }
 
-    /// Plans what `party` says before it enters, and returns whether it ever does.
+    /// Queues the updates that `party` sends before it enters, and returns whether it ever enters.
     fn sign_up(&mut self, world: &World, party: u32) -> bool {
         if !abuses_sign_up(world, party) {
             return true;
         }
-        let mut say = |at, kind| {
+        let mut send_update = |at, kind| {
             self.outbox.push((at, party, Message::Update(Update::new(self.dispute, kind))));
         };
-        let (attack, wait) = (world.setup.attack, longest_quiet(world));
+        let (attack, wait) = (world.setup.attack, max_silence(world));
         let late = attack == Attack::LateSignUp;
-        say(
+        send_update(
             if late { late_sign_up(world, party) } else { Millis(0) },
             UpdateKind::SignUp { work: 0 },
         );
         if attack == Attack::Withdraw {
-            say(wait, UpdateKind::Withdraw { reason: "no".into() });
+            send_update(wait, UpdateKind::Withdraw { reason: "no".into() });
         } else if attack == Attack::NoShow {
             let end = world.challenge.max_wait.unwrap_or_default();
             for at in (wait.0..end.0).step_by(wait.0 as usize) {
-                say(Millis(at), UpdateKind::Progress(Progress::Fetching));
+                send_update(Millis(at), UpdateKind::Progress(Progress::Fetching));
             }
         }
         late
     }
 
     /// Reacts to an event. `honest` is the prompt that the honest party has open.
-    pub fn see(
+    pub fn on_event(
         &mut self,
         world: &mut World,
         rules: &Rules,
@@ -102,23 +102,25 @@ impl Sybils {
     ) {
         if let Some(splitters) = &mut self.splitters {
             let all = &self.all;
-            splitters
-                .see(rules, event, |party, stage| all[party as usize].commitments[stage].odd());
+            splitters.on_event(rules, event, |party, stage| {
+                all[party as usize].commitments[stage].first_false()
+            });
         }
         let Event::Prompted { team, prompt } = event else { return };
         if let Task::Commit { claim: Some(claim) } = prompt.task {
-            let lineup = self.lineups.remove(team).expect("a match precedes its inner tournament");
+            let members =
+                self.team_members.remove(team).expect("a match precedes its inner tournament");
             let entries = match &mut self.splitters {
                 Some(splitters) => {
-                    splitters.enter_inner(world, rules, (*team, lineup), prompt, claim)
+                    splitters.enter_inner(world, rules, (*team, members), prompt, claim)
                 }
-                None => self.entries(world, &lineup, prompt, Some(claim)),
+                None => self.entries(world, &members, prompt, Some(claim)),
             };
             return self.enter(world, prompt, entries);
         }
         let members = || rules.members(*team).map(party_number).filter(|party| *party != HONEST);
         if prompt.id.turn == 0 && prompt.interval.stride.0 > 0 {
-            self.lineups.insert(*team, members().collect());
+            self.team_members.insert(*team, members().collect());
         }
         let Some(party) = members().next() else { return };
         let sybil = &self.all[party as usize];
@@ -127,8 +129,10 @@ impl Sybils {
         }
         let tree = &sybil.commitments[stage(world, prompt)];
         if world.throws(party) && tree.root() == world.truth(prompt.interval).root() {
-            // It speaks for the true commitment, before the honest party can.
-            let answer = Answer::Open(vec![world.junk(); 1 << world.challenge.opening_levels]);
+            // This Sybil is in the honest team, and sends a false opening before the honest party
+            // can move.
+            let answer =
+                Answer::Open(vec![world.random_hash(); 1 << world.challenge.opening_levels]);
             return self.send(prompt.issued, party, prompt, answer);
         }
         let answer = match prompt.task {
@@ -138,10 +142,10 @@ impl Sybils {
             Task::Prove { step, .. } => Answer::Prove(world.state(step).access_log()),
             Task::Commit { .. } => unreachable!("handled above"),
         };
-        let last_stand = honest == Some(prompt.id) && prompt.interval.stride.0 == 0;
+        let delays_honest = honest == Some(prompt.id) && prompt.interval.stride.0 == 0;
         let at = match &self.splitters {
             Some(splitters) => splitters.arrival(*team, prompt),
-            None => Some(arrival(world, party, prompt, last_stand)),
+            None => Some(arrival(world, party, prompt, delays_honest)),
         };
         if let Some(at) = at {
             self.send(at, party, prompt, answer);
@@ -196,7 +200,7 @@ impl Sybils {
             None if world.throws(party) => {
                 Forgery::new(truth, Position(interval.leaves()), lie.hash, lie.hash)
             }
-            Some(_) if world.throws(party) => stray(world, interval, claim),
+            Some(_) if world.throws(party) => random_forgery(world, interval, claim),
             None if world.setup.attack == Attack::Late => grind(world, interval, |world| {
                 *lie = world.lie();
                 Forgery::of_lie(truth.clone(), interval, *lie)
@@ -216,12 +220,14 @@ impl Sybils {
         let stages = world.challenge.strides.len() - stage(world, prompt);
         let plan = self.planner.as_ref().expect("the attack is nested").plan(stages, parties.len());
         let interval = prompt.interval;
-        let forge = |_| Rc::new(grind(world, interval, |world| stray(world, interval, claim)));
+        let forge =
+            |_| Rc::new(grind(world, interval, |world| random_forgery(world, interval, claim)));
         let mut teams: Vec<_> = (0..plan.teams).map(forge).collect();
         teams.sort_by_key(|team| team.root());
 
         // The bracket is a heap whose leaves are the teams in that order, the honest one among
-        // them. One team under each sibling of its path gets a crowd and plays. The rest are silent.
+        // them. Under each sibling of the honest team's path, one team gets extra members and
+        // plays. The rest are silent.
         let truth = world.truth(interval).root();
         let (count, rank) = (teams.len() + 1, teams.partition_point(|team| team.root() < truth));
         let path = std::iter::successors(Some(count + rank), |slot| Some(slot / 2));
@@ -230,14 +236,16 @@ impl Sybils {
             leaf.map(|leaf| leaf - count - usize::from(leaf - count > rank))
         };
         let opponents: Vec<_> = path.take_while(|slot| *slot > 1).filter_map(opponent).collect();
-        let crowds = opponents.iter().zip(plan.opponents);
-        let crowds = crowds.flat_map(|(team, size)| std::iter::repeat_n(*team, size - 1));
-        let seats = (0..teams.len()).chain(crowds).chain(std::iter::repeat(opponents[0]));
-        let seat = |(party, team): (&u32, usize)| {
+        let extra_members = opponents.iter().zip(plan.opponents);
+        let extra_members =
+            extra_members.flat_map(|(team, size)| std::iter::repeat_n(*team, size - 1));
+        let assignments =
+            (0..teams.len()).chain(extra_members).chain(std::iter::repeat(opponents[0]));
+        let assign = |(party, team): (&u32, usize)| {
             self.all[*party as usize].silent = !opponents.contains(&team);
             teams[team].clone()
         };
-        parties.iter().zip(seats).map(seat).collect()
+        parties.iter().zip(assignments).map(assign).collect()
     }
 }
 
@@ -245,13 +253,15 @@ fn stage(world: &World, prompt: &Prompt) -> usize {
     world.challenge.stage_of(&prompt.interval).expect("prompts fit the challenge")
 }
 
-/// A commitment that leaves the truth at a random leaf, and ends in `claim` if there is one.
-fn stray(world: &mut World, interval: Interval, claim: Option<Hash>) -> Forgery {
-    let (odd, leaf) = (Position(world.rng.random_range(0..interval.leaves() - 1)), world.junk());
-    Forgery::new(world.truth(interval), odd, leaf, claim.unwrap_or(leaf))
+/// A commitment that is false from a random leaf on, and ends in `claim` if there is one.
+fn random_forgery(world: &mut World, interval: Interval, claim: Option<Hash>) -> Forgery {
+    let (first_false, leaf) =
+        (Position(world.rng.random_range(0..interval.leaves() - 1)), world.random_hash());
+    Forgery::new(world.truth(interval), first_false, leaf, claim.unwrap_or(leaf))
 }
 
-/// Forges until a commitment sorts before the true one: the last teams have the longest path.
+/// Forges until a commitment sorts before the true one. The teams that sort last have the longest
+/// path through the bracket.
 fn grind(
     world: &mut World,
     interval: Interval,
@@ -263,38 +273,40 @@ fn grind(
 }
 
 fn abuses_sign_up(world: &World, party: u32) -> bool {
-    world.setup.attack.is_on_sign_up() && party.is_multiple_of(2)
+    world.setup.attack.targets_sign_up() && party.is_multiple_of(2)
 }
 
 /// The longest that a party can say nothing and still be waited for.
-fn longest_quiet(world: &World) -> Millis {
+fn max_silence(world: &World) -> Millis {
     world.challenge.report_interval() + world.challenge.longest_silence() - Millis(1)
 }
 
-/// The last instant of the window, or the one before the previous such Sybil enters.
+/// When `party` signs up in the `late-sign-up` attack. The first such Sybil does so 1 ms before the
+/// entry window ends, and each later one 1 ms before the previous one enters.
 fn late_sign_up(world: &World, party: u32) -> Millis {
     let earlier = u64::from(party / 2 - 1);
-    world.challenge.entry_window - Millis(1) + Millis(earlier * (longest_quiet(world).0 - 1))
+    world.challenge.entry_window - Millis(1) + Millis(earlier * (max_silence(world).0 - 1))
 }
 
-/// When a Sybil's answer arrives. One that times its moves has a perfect connection.
-fn arrival(world: &mut World, party: u32, prompt: &Prompt, last_stand: bool) -> Millis {
+/// When a Sybil's answer arrives. In the attacks that time their moves, Sybils have no latency or
+/// loss.
+fn arrival(world: &mut World, party: u32, prompt: &Prompt, delays_honest: bool) -> Millis {
     let just_before = |time: Millis| time - Millis(1);
     match world.setup.attack {
         Attack::Stall => just_before(prompt.deadline),
-        // It saves its reserve for when that holds up the honest party.
-        Attack::Nested => just_before(if last_stand { prompt.deadline } else { prompt.due }),
+        // The Sybil saves its reserve for the prompt at which that delays the honest party.
+        Attack::Nested => just_before(if delays_honest { prompt.deadline } else { prompt.due }),
         Attack::Late if prompt.task == (Task::Commit { claim: None }) => {
             Millis(just_before(prompt.due).0 * u64::from(party) / u64::from(world.setup.dishonest))
         }
         Attack::LateSignUp
             if prompt.task == (Task::Commit { claim: None }) && abuses_sign_up(world, party) =>
         {
-            late_sign_up(world, party) + longest_quiet(world)
+            late_sign_up(world, party) + max_silence(world)
         }
         _ => {
             let mut at = prompt.issued + world.latency() + world.latency();
-            while world.mishap() {
+            while world.draw_network_fault() {
                 at = at + RETRY;
             }
             at

@@ -17,15 +17,15 @@ use rand::RngExt;
 use std::collections::BTreeMap;
 
 /// The longest that a crashed process stays down: twice an allowance.
-const LONGEST_CRASH: u64 = 60_000;
+const MAX_DOWNTIME_MILLIS: u64 = 60_000;
 
 enum Action {
     /// A message reaches the referee.
     Arrive(u32, Message),
     /// A prompt reaches the honest party.
-    Hear(Box<Prompt>),
+    Deliver(Box<Prompt>),
     /// The honest party asks for its prompt, in case gossip was lost.
-    Ask,
+    Poll,
 }
 
 struct Simulation {
@@ -35,15 +35,17 @@ struct Simulation {
     sybils: Sybils,
     invariants: Invariants,
     chains: Chains,
-    /// By time, then in the order that they were planned.
-    agenda: BTreeMap<(Millis, u64), Action>,
-    planned: u64,
-    /// The honest party's messages planned before this died with the referee's connections.
-    cut: u64,
+    /// The actions to come, by time and then by sequence number.
+    queue: BTreeMap<(Millis, u64), Action>,
+    next_sequence: u64,
+    /// Messages to or from the honest party with a lower sequence number were lost when the referee
+    /// crashed.
+    lost_before: u64,
     now: Millis,
+    /// The referee's total downtime, which `now` leaves out.
     paused: Millis,
     prompt: Option<Prompt>,
-    /// The crashes left to the honest party and to the referee.
+    /// How many more times the honest party and the referee may crash.
     crashes: [u32; 2],
     outer_matches: u32,
     report: Report,
@@ -57,9 +59,9 @@ pub fn play(mut world: World, progress: &mut dyn FnMut(f64)) -> Result<Report, S
         sybils: Sybils::new(&mut world, invitation.prompt().ok_or("entry is not open")?),
         invariants: Invariants::new(&referee.rules, world.setup.dishonest),
         chains: Chains::default(),
-        agenda: BTreeMap::new(),
-        planned: 0,
-        cut: 0,
+        queue: BTreeMap::new(),
+        next_sequence: 0,
+        lost_before: 0,
         now: Millis(0),
         paused: Millis(0),
         prompt: None,
@@ -69,8 +71,8 @@ pub fn play(mut world: World, progress: &mut dyn FnMut(f64)) -> Result<Report, S
         referee,
         world,
     };
-    simulation.plan(Millis(0), Action::Ask);
-    simulation.follow_record()?;
+    simulation.enqueue(Millis(0), Action::Poll);
+    simulation.after_record()?;
     for turn in 0u64.. {
         let Some(deadline) = simulation.referee.rules.next_deadline() else { break };
         simulation.advance(deadline)?;
@@ -82,32 +84,33 @@ pub fn play(mut world: World, progress: &mut dyn FnMut(f64)) -> Result<Report, S
 }
 
 impl Simulation {
-    fn plan(&mut self, at: Millis, action: Action) {
-        self.agenda.insert((at, self.planned), action);
-        self.planned += 1;
+    fn enqueue(&mut self, at: Millis, action: Action) {
+        self.queue.insert((at, self.next_sequence), action);
+        self.next_sequence += 1;
     }
 
-    /// Sends a message to or from the honest party, which may lose it.
+    /// Sends a message to or from the honest party. The network may lose it.
     fn transmit(&mut self, action: Action) {
-        if !self.world.mishap() {
+        if !self.world.draw_network_fault() {
             let at = self.now + self.world.latency();
-            self.plan(at, action);
+            self.enqueue(at, action);
         }
     }
 
+    /// Performs the next action, or lets the referee's `deadline` pass if that comes first.
     fn advance(&mut self, deadline: Millis) -> Result<(), String> {
-        let Some(next) = self.agenda.first_entry().filter(|next| next.key().0 < deadline) else {
+        let Some(next) = self.queue.first_entry().filter(|next| next.key().0 < deadline) else {
             self.now = self.now.max(deadline);
             self.referee.time_out(self.now);
-            return self.follow_record();
+            return self.after_record();
         };
-        let ((at, planned), action) = next.remove_entry();
+        let ((at, sequence), action) = next.remove_entry();
         self.now = self.now.max(at);
         match action {
-            Action::Arrive(HONEST, _) | Action::Hear(_) if planned < self.cut => {}
+            Action::Arrive(HONEST, _) | Action::Deliver(_) if sequence < self.lost_before => {}
             Action::Arrive(party, message) => self.arrive(party, message)?,
-            Action::Hear(prompt) => {
-                if let Some(message) = self.honest.say(self.now, &prompt)? {
+            Action::Deliver(prompt) => {
+                if let Some(message) = self.honest.on_prompt(self.now, &prompt)? {
                     self.report.honest_moves += 1;
                     self.report.honest_bytes += match &message {
                         Message::Move(mv) => codec::encode(mv).len(),
@@ -116,44 +119,44 @@ impl Simulation {
                     self.transmit(Action::Arrive(HONEST, message));
                 }
             }
-            Action::Ask => {
-                if let Some(prompt) = self.prompt.filter(|_| !self.world.mishap()) {
-                    self.transmit(Action::Hear(Box::new(prompt)));
+            Action::Poll => {
+                if let Some(prompt) = self.prompt.filter(|_| !self.world.draw_network_fault()) {
+                    self.transmit(Action::Deliver(Box::new(prompt)));
                 }
                 let period = Millis(self.world.challenge.allowances.opening.0 / 4);
-                self.plan(self.now + period, Action::Ask);
+                self.enqueue(self.now + period, Action::Poll);
             }
         }
         Ok(())
     }
 
     fn arrive(&mut self, party: u32, message: Message) -> Result<(), String> {
-        if self.world.mishap() {
+        if self.world.draw_network_fault() {
             let again = self.now + Millis(10 * self.world.latency().0);
-            self.plan(again, Action::Arrive(party, message.clone()));
+            self.enqueue(again, Action::Arrive(party, message.clone()));
         }
-        let is_log = matches!(message, Message::Move(Move { answer: Answer::Prove(_), .. }));
+        let is_access_log = matches!(message, Message::Move(Move { answer: Answer::Prove(_), .. }));
         let before = Hash::computed();
-        let result = self.referee.take(self.now, party_id(party), message);
+        let result = self.referee.receive(self.now, party_id(party), message);
         let hashes = Hash::computed() - before;
         self.report.referee_hashes += hashes;
         self.report.referee_hashes_for_honest += if party == HONEST { hashes } else { 0 };
         if let Ok(Accepted::New { .. }) = result {
             self.report.referee_moves += 1;
-            self.report.referee_steps += u64::from(is_log);
-            self.follow_record()?;
+            self.report.referee_steps += u64::from(is_access_log);
+            self.after_record()?;
         }
         Ok(())
     }
 
     /// Checks what the referee just did, and lets everybody react to it.
-    fn follow_record(&mut self) -> Result<(), String> {
-        let prompt = self.invariants.honest(&self.referee.rules)?;
+    fn after_record(&mut self) -> Result<(), String> {
+        let prompt = self.invariants.check_honest(&self.referee.rules)?;
         let id = |prompt: Option<Prompt>| prompt.map(|prompt| prompt.id);
         while let Some(event) = self.referee.rules.poll_event() {
-            self.invariants.event(&self.referee.rules, &event)?;
-            self.chains.see(&event);
-            self.sybils.see(&mut self.world, &self.referee.rules, &event, id(prompt));
+            self.invariants.check_event(&self.referee.rules, &event)?;
+            self.chains.on_event(&event);
+            self.sybils.on_event(&mut self.world, &self.referee.rules, &event, id(prompt));
             if let Event::MatchEnded { id, ending, .. } = event {
                 self.outer_matches += u32::from(id.tournament == TournamentId::ROOT);
                 self.report.matches.by_proof += u64::from(ending == Ending::Proof);
@@ -161,12 +164,12 @@ impl Simulation {
             }
         }
         for (at, party, message) in std::mem::take(&mut self.sybils.outbox) {
-            self.plan(at, Action::Arrive(party, message));
+            self.enqueue(at, Action::Arrive(party, message));
         }
         let earlier = std::mem::replace(&mut self.prompt, prompt);
         if let Some(prompt) = prompt.filter(|_| id(prompt) != id(earlier)) {
             self.report.honest_matches += u64::from(prompt.id.slot != 0 && prompt.id.turn == 0);
-            self.transmit(Action::Hear(Box::new(prompt)));
+            self.transmit(Action::Deliver(Box::new(prompt)));
             if !self.referee.rules.is_entry_open() {
                 self.maybe_crash()?;
             }
@@ -179,19 +182,20 @@ impl Simulation {
         let [honest, referee] = self.crashes.each_mut().map(|left| {
             let crashes = *left > 0 && self.world.rng.random_ratio(1, 8);
             *left -= u32::from(crashes);
-            crashes.then(|| Millis(self.world.rng.random_range(1..=LONGEST_CRASH)))
+            crashes.then(|| Millis(self.world.rng.random_range(1..=MAX_DOWNTIME_MILLIS)))
         });
         if let Some(down) = honest {
             self.honest = Honest::start(&self.world, self.now + down);
         }
         if let Some(down) = referee {
-            (self.cut, self.paused) = (self.planned, self.paused + down);
+            (self.lost_before, self.paused) = (self.next_sequence, self.paused + down);
             self.referee.restart(self.now, down)?;
         }
         Ok(())
     }
 
-    /// An estimate. Half of all matches end at about the same time, so moves count too.
+    /// Estimates the share that is done. Half of all matches end at about the same time, so it
+    /// counts moves too.
     fn progress(&self) -> f64 {
         let rules = &self.referee.rules;
         let (parties, teams) = (f64::from(rules.parties()), f64::from(rules.teams().max(1)));
@@ -203,7 +207,7 @@ impl Simulation {
     }
 
     fn finish(mut self) -> Result<Report, String> {
-        self.invariants.census(&self.referee.rules)?;
+        self.invariants.check_end(&self.referee.rules)?;
         self.referee.audit()?;
         let rules = &self.referee.rules;
         let outcome = rules.outcome().ok_or("the dispute has no deadline and no outcome")?;

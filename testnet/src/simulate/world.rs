@@ -1,4 +1,4 @@
-//! What every algorithm shares: the program, the parties' names, and chance.
+//! What every algorithm shares: the program, the parties' ids, and the random number generator.
 
 use super::{Algorithm, Attack, Setup, strategy::Strategy};
 use prt_node::CostModel;
@@ -9,7 +9,7 @@ use prt_protocol::{
 use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
 use std::{collections::HashMap, rc::Rc};
 
-/// Parties are numbered, and the Sybils follow the honest one.
+/// The honest party's number. The Sybils are numbered from 1.
 pub const HONEST: u32 = 0;
 
 /// With sign-up: how long the honest party's run takes, and how long entry may wait.
@@ -45,7 +45,7 @@ pub struct World {
     pub challenge: Challenge,
     pub initial: Toy,
     pub rng: ChaCha8Rng,
-    /// What the Sybils follow, in the attacks that have one.
+    /// The Sybils' strategy, in the attacks that have one.
     pub strategy: Option<Strategy>,
     truths: HashMap<Interval, Rc<Commitment>>,
 }
@@ -61,7 +61,7 @@ fn terms(setup: &Setup, initial_hash: Hash) -> Challenge {
             CostModel::default().allowances(&challenge, challenge.allowances.opening.into());
     }
     challenge.opening_levels = setup.opening_levels.unwrap_or(challenge.opening_levels);
-    challenge.max_wait = setup.attack.is_on_sign_up().then_some(MAX_WAIT);
+    challenge.max_wait = setup.attack.targets_sign_up().then_some(MAX_WAIT);
     if setup.algorithm == Algorithm::Rounds {
         challenge.schedule = Schedule::Rounds;
     }
@@ -79,8 +79,8 @@ impl World {
             let challenge = terms(setup, initial.state_hash());
             let (strategy, truths) = (Strategy::of(setup.attack, setup), HashMap::new());
             let mut world = Self { setup: *setup, challenge, initial, rng, strategy, truths };
-            // Attackers who want their commitments to sort before the true one pick the input too,
-            // so that three in four do.
+            // Attackers who want their commitments to sort before the true one also pick the input,
+            // so that at least three random commitments in four do.
             let grinds = matches!(setup.attack, Attack::Late | Attack::Nested);
             if !grinds || world.truth(world.outermost()).root().0[0] >= 0xc0 {
                 return world;
@@ -115,22 +115,22 @@ impl World {
     }
 
     /// The hash of a halted state that nobody else claims.
-    pub fn junk(&mut self) -> Hash {
+    pub fn random_hash(&mut self) -> Hash {
         Toy::new(self.rng.random(), 0).state_hash()
     }
 
     pub fn lie(&mut self) -> Lie {
         let last = self.end().0;
-        Lie { step: Step(self.rng.random_range(1..=last)), hash: self.junk() }
+        Lie { step: Step(self.rng.random_range(1..=last)), hash: self.random_hash() }
     }
 
-    /// The time that one message takes. Messages overtake each other.
+    /// Draws the time that one message takes. Messages can overtake each other.
     pub fn latency(&mut self) -> Millis {
         Millis(self.rng.random_range(10..=200))
     }
 
-    /// Draws whether a message is lost, or doubled.
-    pub fn mishap(&mut self) -> bool {
+    /// Draws whether a message is lost, or whether it arrives twice.
+    pub fn draw_network_fault(&mut self) -> bool {
         self.rng.random_bool(self.setup.loss)
     }
 

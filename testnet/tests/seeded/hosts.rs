@@ -56,7 +56,8 @@ pub struct Host {
     pub link: Link,
     pub cheat: Option<Cheat>,
     pub corruption: Option<Corruption>,
-    /// A process that has been killed may still close its files, so each start gets a copy of them.
+    /// The data directory. A killed role may still be closing its files, so each start uses a fresh
+    /// copy.
     directory: PathBuf,
     running: Option<(Network, JoinHandle<()>)>,
 }
@@ -64,9 +65,9 @@ pub struct Host {
 pub struct Hosts {
     pub simulation: Simulation,
     pub all: Vec<Host>,
-    /// The hosts that are referees too, beside `REFEREE`.
+    /// The hosts other than `REFEREE` that are referees.
     pub other_referees: Vec<usize>,
-    workshop: Arc<WorkerPool>,
+    pool: Arc<WorkerPool>,
     folder: TempDir,
     copies: usize,
 }
@@ -92,7 +93,7 @@ impl Hosts {
             simulation,
             all,
             other_referees: Vec::new(),
-            workshop: Arc::new(WorkerPool::new(Engine::Reference, 1)),
+            pool: Arc::new(WorkerPool::new(Engine::Reference, 1)),
             folder,
             copies: 0,
         }
@@ -108,7 +109,7 @@ impl Hosts {
         config
     }
 
-    /// Starts a referee or a node, unless it runs.
+    /// Starts a referee or a node, unless it is already running.
     pub fn start(&mut self, index: usize) {
         let is_referee = index == REFEREE || self.other_referees.contains(&index);
         let referee = Self::peer(REFEREE);
@@ -133,7 +134,7 @@ impl Hosts {
                 span,
             ))
         } else {
-            let mut settings = Settings::new(referee, self.workshop.clone());
+            let mut settings = Settings::new(referee, self.pool.clone());
             if let Some(cheat) = host.cheat {
                 settings.conduct = Arc::new(Liar::new(cheat, identity(index).party(), None));
             }
@@ -151,7 +152,7 @@ impl Hosts {
         (Submitter::new(network.clone(), events, key, referee, machine).await, network)
     }
 
-    /// The host's files as they are at this instant.
+    /// Copies the host's files as they are now, and returns the copy's path.
     pub fn backup(&mut self, index: usize) -> PathBuf {
         self.copies += 1;
         let copy = self.folder.path().join(format!("copy-{}", self.copies));

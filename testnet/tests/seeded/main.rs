@@ -82,7 +82,7 @@ fn the_honest_node_wins_whatever_the_links_crashes_and_restores() {
 }
 
 #[test]
-fn a_seed_gives_the_same_log_each_time() {
+fn a_seed_gives_the_same_transcript_each_time() {
     for seed in 0..10 {
         assert_eq!(
             scenario::play(seed).last_receipt,

@@ -2,7 +2,7 @@
 
 use crate::{
     hosts::{HONEST, Hosts, REFEREE, SUBMITTER, identity},
-    scenario::{LIMIT, Run, cheat, fault, job, link, records_pass, strike},
+    scenario::{Run, TIME_LIMIT, cheat, fault, inject, job, link, wait_for_records},
     simulate,
 };
 use prt_certificate::Panel;
@@ -13,7 +13,7 @@ use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
 use std::time::Duration;
 use tokio::time::{sleep, timeout};
 
-/// Says whether the bad referee was left out of the result.
+/// Plays one seed, and returns whether the corrupt or dead referee gave no result.
 pub fn play(seed: u64) -> bool {
     let mut rng = ChaCha8Rng::seed_from_u64(seed);
     simulate(seed, [0.0, 0.1, 1.0][seed as usize % 3], async |simulation| {
@@ -29,7 +29,7 @@ pub fn play(seed: u64) -> bool {
         let kind = ["ignore", "fast-clock", "two-outcomes"].get(seed as usize % 4);
         hosts.all[bad].corruption =
             kind.map(|kind| format!("{kind}:{}", Hosts::peer(HONEST)).parse().unwrap());
-        timeout(LIMIT, dispute(&mut hosts, bad, &mut rng))
+        timeout(TIME_LIMIT, dispute(&mut hosts, bad, &mut rng))
             .await
             .unwrap_or_else(|_| panic!("seed {seed} never ends"))
     })
@@ -52,8 +52,8 @@ async fn dispute(hosts: &mut Hosts, bad: usize, rng: &mut ChaCha8Rng) -> bool {
             hosts.kill(bad, None).await;
         }
         for _ in 0..rng.random_range(0..=3) {
-            records_pass(hosts, rng).await;
-            strike(hosts, fault(rng, bad), rng, &mut Run::default()).await;
+            wait_for_records(hosts, rng).await;
+            inject(hosts, fault(rng, bad), rng, &mut Run::default()).await;
         }
     };
     let key = identity(SUBMITTER);

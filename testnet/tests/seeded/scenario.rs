@@ -15,18 +15,19 @@ use std::{collections::HashSet, time::Duration};
 use tokio::time::{sleep, timeout};
 
 pub const STEP_LIMIT: Stride = Stride(8);
-const MOST_FAULTS: usize = 4;
-/// With the time to notice each and to come back, all of them fit the reserve.
-const LONGEST_OUTAGE: f64 = 12.0;
+const MAX_FAULTS: usize = 4;
+/// `MAX_FAULTS` outages of this length fit in the reserve, with the time to notice each and
+/// recover.
+const MAX_OUTAGE_SECONDS: f64 = 12.0;
 const RESERVE: Millis = Millis(120_000);
-pub const LIMIT: Duration = Duration::from_secs(3 * 3600);
+pub const TIME_LIMIT: Duration = Duration::from_secs(3 * 3600);
 
 /// What happened in a run that the honest node won.
 #[derive(Default)]
 pub struct Run {
     pub crashes: usize,
     pub partitions: usize,
-    /// Those that took records out of the log.
+    /// The restores that removed records from the transcript.
     pub restores: usize,
     pub proofs: usize,
     pub last_receipt: Option<Receipt>,
@@ -69,23 +70,24 @@ pub fn fault(rng: &mut ChaCha8Rng, hosts: usize) -> Fault {
     }
 }
 
-/// Matches are over in seconds, so faults are timed by the log: this waits for a few more records.
-pub async fn records_pass(hosts: &Hosts, rng: &mut ChaCha8Rng) {
+/// Waits for a few more records. Matches are over in seconds, so faults are timed by the transcript
+/// and not by the clock.
+pub async fn wait_for_records(hosts: &Hosts, rng: &mut ChaCha8Rng) {
     let target = hosts.metric(REFEREE, "referee_records") + f64::from(rng.random_range(0..8));
     let _ =
         timeout(Duration::from_secs(20), hosts.wait_for(REFEREE, "referee_records", target)).await;
     sleep(Duration::from_millis(rng.random_range(0..300))).await;
 }
 
-pub async fn strike(hosts: &mut Hosts, fault: Fault, rng: &mut ChaCha8Rng, run: &mut Run) {
-    let outage = Duration::from_secs_f64(LONGEST_OUTAGE * rng.random::<f64>().powi(2));
+pub async fn inject(hosts: &mut Hosts, fault: Fault, rng: &mut ChaCha8Rng, run: &mut Run) {
+    let outage = Duration::from_secs_f64(MAX_OUTAGE_SECONDS * rng.random::<f64>().powi(2));
     let (Fault::Crash(host) | Fault::Wipe(host) | Fault::Partition(host) | Fault::Restore(host)) =
         fault;
     let mut backup = None;
     if let Fault::Restore(_) = fault {
         let records = hosts.metric(host, "referee_records");
         backup = Some(hosts.backup(host));
-        records_pass(hosts, rng).await;
+        wait_for_records(hosts, rng).await;
         run.restores += usize::from(hosts.metric(host, "referee_records") > records);
     }
     tracing::info!(target: "prt_scenario", ?fault, ?outage);
@@ -118,13 +120,13 @@ pub fn play(seed: u64) -> Run {
         let mut hosts =
             Hosts::new(simulation, cheats.map(|cheat| (link(&mut rng), cheat)).collect::<Vec<_>>());
         tracing::info!(target: "prt_scenario", ?liars, gossip_loss);
-        timeout(LIMIT, dispute(&mut hosts, schedule, &mut rng))
+        timeout(TIME_LIMIT, dispute(&mut hosts, schedule, &mut rng))
             .await
             .unwrap_or_else(|_| panic!("seed {seed} never ends"))
     })
 }
 
-/// Draws a machine and its terms. Returns those, and the machine after its run.
+/// Draws a job. Returns its initial state, its terms, and the machine after its run.
 pub fn job(schedule: Schedule, rng: &mut ChaCha8Rng) -> (Snapshot, Challenge, Machine) {
     let initial = machine(rng.random_range(1..=8));
     let mut truth = Machine::new(&initial, Engine::Reference);
@@ -144,7 +146,8 @@ pub fn job(schedule: Schedule, rng: &mut ChaCha8Rng) -> (Snapshot, Challenge, Ma
 
 async fn dispute(hosts: &mut Hosts, schedule: Schedule, rng: &mut ChaCha8Rng) -> Run {
     let ((initial, mut terms, mut truth), honest) = (job(schedule, rng), identity(HONEST).party());
-    // Entry waits for a required node whatever befalls it. Any other must first get to sign up.
+    // Entry waits for a required node through any fault. Any other node must sign up before the
+    // faults begin.
     let is_required = rng.random_bool(0.5);
     terms.required.extend(is_required.then_some(honest));
 
@@ -156,11 +159,11 @@ async fn dispute(hosts: &mut Hosts, schedule: Schedule, rng: &mut ChaCha8Rng) ->
         while !is_required && !has_signed_up(&network, &terms).await {
             sleep(Duration::from_secs(1)).await;
         }
-        for _ in 0..rng.random_range(0..=MOST_FAULTS) {
+        for _ in 0..rng.random_range(0..=MAX_FAULTS) {
             let fault = fault(rng, hosts.all.len());
-            strike(hosts, fault, rng, &mut run).await;
-            records_pass(hosts, rng).await;
-            records_pass(hosts, rng).await;
+            inject(hosts, fault, rng, &mut run).await;
+            wait_for_records(hosts, rng).await;
+            wait_for_records(hosts, rng).await;
         }
     };
     let submit = async {

@@ -1,4 +1,4 @@
-//! How well nodes use the links that a state travels on. The times are virtual, so they are exact.
+//! How efficiently nodes fetch a state over narrow links. The times are virtual, so they are exact.
 
 use crate::{
     hosts::{HONEST, Hosts, REFEREE, SUBMITTER, identity, machine},
@@ -11,8 +11,8 @@ use std::time::Duration;
 const FAST: Link =
     Link { latency: Duration::from_millis(1), bits_per_second: 1_000_000_000, loss: 0.0 };
 
-/// Has `nodes` on fast links fetch `pages` through the submitter's uplink. Returns the share of that link's
-/// time, and of its bytes, that one copy of the state would take.
+/// Has `nodes` on fast links fetch `pages` through the submitter's uplink. Returns the efficiency
+/// in time and in bytes: 1.0 means that it took only as much as sending the state once.
 fn fetch(nodes: usize, pages: u32, bits_per_second: u64) -> (f64, f64) {
     simulate(1, 0.0, async |simulation| {
         let uplink = Link { latency: Duration::from_millis(50), bits_per_second, loss: 0.0 };

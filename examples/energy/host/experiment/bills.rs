@@ -10,7 +10,8 @@ use std::{
 
 const WATT_MINUTES_A_KWH: u128 = 60_000;
 
-/// The plant's capacity in watts, and the prices of a kWh in millionths.
+/// The hydroelectric plant's capacity in watts, and the price of a kWh from each source in
+/// millionths of the currency.
 #[derive(Clone, Copy)]
 pub struct Prices {
     pub capacity: u64,
@@ -36,7 +37,7 @@ pub fn read_output(folder: &Path) -> Result<Output> {
         .collect()
 }
 
-/// Whole parts of `amount`, in proportion to `weights`, that add up to it.
+/// Splits `amount` in proportion to `weights`, into integers that add up to exactly `amount`.
 fn split(amount: u128, weights: &[u128]) -> Vec<u128> {
     let whole = weights.iter().sum::<u128>().max(1);
     let (mut running, mut given) = (0, 0);
@@ -53,7 +54,7 @@ fn split(amount: u128, weights: &[u128]) -> Vec<u128> {
 pub fn expected(households: &[Household], forged: &[&str], prices: Prices) -> Result<Output> {
     let billed: Vec<_> = households.iter().filter(|h| !forged.contains(&&*h.name)).collect();
     let minutes: BTreeSet<_> = billed.iter().flat_map(|h| h.watts.keys()).collect();
-    // The lower quartiles take the households that are left over.
+    // If the households do not divide by four, the lower quartiles get one more each.
     let sizes: Vec<_> = (0..billed.len().min(4)).map(|i| (billed.len() + 3 - i) / 4).collect();
     let (mut owed, mut total) = (BTreeMap::<&str, u128>::new(), 0);
     for minute in minutes {

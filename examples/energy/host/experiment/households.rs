@@ -1,4 +1,4 @@
-//! The meters' files: read from a folder, or made up.
+//! The meters' files: read from a folder, or generated from a seed.
 
 use anyhow::{Context, Result, bail, ensure};
 use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
@@ -6,16 +6,17 @@ use std::{collections::BTreeMap, fmt::Write, fs, path::Path};
 
 const MINUTES_A_DAY: u64 = 1440;
 const FIRST_MINUTE: u64 = 28_000_800;
-const MOST_KILOWATTS: f64 = 10_000.0;
+const MAX_KILOWATTS: f64 = 10_000.0;
 
 #[derive(Clone)]
 pub struct Household {
     pub name: String,
     /// The file, as the meter signs it.
     pub csv: Vec<u8>,
-    /// Watts by minute.
+    /// The power in watts, by the minute since 1970.
     pub watts: BTreeMap<u64, u64>,
-    /// Where the file has the last digit of the whole kilowatts of its first reading.
+    /// The offset in `csv` of the digit that liars alter: the last one before the decimal point of
+    /// the first reading.
     pub digit: usize,
 }
 
@@ -29,7 +30,7 @@ impl Household {
         for (line, row) in (1..).zip(csv[end..].split_inclusive(|byte| *byte == ending)) {
             end += row.len();
             let row = String::from_utf8_lossy(row);
-            let bare = |text: &str| {
+            let unquote = |text: &str| {
                 text.trim().trim_end_matches([',', ';']).trim_matches('"').trim().to_owned()
             };
             let first = row.chars().find(|c| !c.is_whitespace() && !",;\"".contains(*c));
@@ -38,11 +39,12 @@ impl Household {
             }
             let fields = row.split_once(',').or(row.split_once([';', '\t']));
             let (time, power) = fields.unwrap_or_default();
-            let (Ok(time), Ok(kilowatts)) = (bare(time).parse::<u64>(), bare(power).parse::<f64>())
+            let (Ok(time), Ok(kilowatts)) =
+                (unquote(time).parse::<u64>(), unquote(power).parse::<f64>())
             else {
                 bail!("line {line} is {:?}; write it like `1301788740,1.25`", row.trim());
             };
-            let in_range = time / 60 < 1 << 32 && kilowatts.abs() <= MOST_KILOWATTS;
+            let in_range = time / 60 < 1 << 32 && kilowatts.abs() <= MAX_KILOWATTS;
             ensure!(in_range, "line {line} is out of range; give seconds and kilowatts");
             let old = watts.insert(time / 60, (kilowatts * 1000.0).round_ties_even() as u64);
             ensure!(old.is_none(), "line {line} repeats a minute; keep one row for each");
@@ -54,7 +56,8 @@ impl Household {
         Ok(Self { name: name.to_owned(), csv, watts, digit })
     }
 
-    /// The file with the low bit of [`Self::digit`] flipped: another digit, a kilowatt off.
+    /// This household with the low bit of [`Self::digit`] flipped, which changes its first reading
+    /// by 1 kW.
     pub fn altered(&self) -> Result<Self> {
         let mut csv = self.csv.clone();
         csv[self.digit] ^= 1;
@@ -81,8 +84,8 @@ pub fn read(folder: &Path, count: usize) -> Result<Vec<Household>> {
     paths.map(|(name, path)| read(name, path).with_context(|| path.display().to_string())).collect()
 }
 
-/// Households whose use peaks by day. Like real meters, some miss minutes or read zero, and they
-/// write their files in different ways.
+/// Generates households whose use peaks at midday. Like real meters, some miss minutes or read
+/// zero, and their files differ in heading and line ending.
 pub fn generate(count: usize, days: u64, seed: u64) -> Result<Vec<Household>> {
     let mut rng = ChaCha8Rng::seed_from_u64(seed);
     let household = |number: usize| {

@@ -1,4 +1,5 @@
-//! The meters' and the aggregator's part: keys, signatures, the archive, and the machine.
+//! Builds the job as the meters and the aggregator would: keys, signatures, the archive and the
+//! machine.
 
 use super::{bills::Prices, households::Household, output_of};
 use anyhow::Result;

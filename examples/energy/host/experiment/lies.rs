@@ -1,5 +1,5 @@
-//! The three lies of each household. One honest run finds them all: the guest's progress lines give
-//! the steps, and a search of RAM the bytes.
+//! Finds the three lies of each household, all in one honest run. The guest's progress lines give
+//! each lie's step, and a search of RAM gives its address.
 
 use super::{
     bills::{self, Output},
@@ -12,20 +12,21 @@ use prt_protocol::{Machine as _, Step};
 use std::fmt;
 
 const PAGE: usize = 4096;
-/// The guest waits for its console after each line, and takes longer than this to go on.
-const STEPS_BETWEEN_LOOKS: u64 = 4096;
+/// How often the console is read. After each line the guest waits for its console for more steps
+/// than this, so it has not moved on when the line is seen.
+const CONSOLE_POLL_STEPS: u64 = 4096;
 
 #[derive(Clone, Copy, PartialEq, Debug)]
 pub enum Kind {
     /// Alters a reading before the signature check.
     BeforeCheck,
-    /// Alters it right after.
+    /// Alters a reading right after the signature check.
     AfterCheck,
     /// Alters a digit of the bill.
     Bill,
 }
 
-/// Flips the low bit of a digit.
+/// A lie that flips the low bit of the digit at `address`, right after `step`.
 #[derive(Clone, Copy)]
 pub struct Lie {
     pub kind: Kind,
@@ -34,7 +35,7 @@ pub struct Lie {
     address: u64,
 }
 
-/// As `prt testnet --cheat` takes it.
+/// Writes the lie as `prt testnet --cheat` takes it.
 impl fmt::Display for Lie {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "mem:{:#x}@{}", self.address, self.step.0)
@@ -51,7 +52,7 @@ impl Lie {
     }
 }
 
-/// Where a bill has the last digit of its whole amount.
+/// The offset in `bill` of the last digit before the decimal point.
 pub fn bill_digit(bill: &str) -> usize {
     bill.rfind('.').map_or(0, |point| point - 1)
 }
@@ -63,7 +64,9 @@ pub struct HonestRun {
     pub lies: Vec<Lie>,
 }
 
-pub fn scout(start: &Snapshot, households: &[Household], bills: &Output) -> Result<HonestRun> {
+/// Runs the guest honestly from `start`, and finds each household's lies on the way. `bills` is the
+/// expected output.
+pub fn find_lies(start: &Snapshot, households: &[Household], bills: &Output) -> Result<HonestRun> {
     let (mut guest, mut lies) = (Guest::new(start), Vec::new());
     for (household, Household { name, csv, digit, .. }) in households.iter().enumerate() {
         let step = guest.run_to_line(&format!("checking {name}"))?;
@@ -106,7 +109,7 @@ impl Guest {
         let mut text = Vec::new();
         while !text.ends_with(b"\n") {
             ensure!(!self.0.is_halted(), "the guest ended early; `prt run` on the job shows why");
-            self.0.run_to(Step(self.0.step().0 + STEPS_BETWEEN_LOOKS));
+            self.0.run_to(Step(self.0.step().0 + CONSOLE_POLL_STEPS));
             text.extend(self.0.take_console());
         }
         Ok(String::from_utf8_lossy(&text).lines().last().unwrap_or_default().to_owned())
@@ -127,8 +130,9 @@ impl Guest {
         bills::read_output(folder.path())
     }
 
-    /// The address of the byte at `offset` of a file in the guest's page cache. RAM may hold stale
-    /// copies too, so each is tried until a flip `works`. The guest is left where it was.
+    /// The address of the byte at `offset` of a file in the guest's page cache. RAM may also hold
+    /// stale copies, so the byte is flipped in each copy until `works` sees the effect. The guest's
+    /// state is restored afterwards.
     fn find(
         &mut self,
         file: &[u8],

@@ -1,4 +1,4 @@
-//! The experiment from end to end. Each claim that it prints, it has checked.
+//! The experiment from end to end. It checks each claim before it prints it.
 
 pub mod bills;
 pub mod households;
@@ -63,7 +63,7 @@ fn amount(text: &str) -> Result<f64, &'static str> {
 }
 
 impl Options {
-    /// Those in the folder, or made-up ones.
+    /// The households in the `--data` folder, or else generated ones.
     pub fn households(&self) -> Result<Vec<Household>> {
         let count = self.households.map(usize::from);
         match &self.data {
@@ -91,13 +91,14 @@ pub fn run(options: &Options, prt: &Path) -> Result<()> {
 
     println!("Running the market, and finding where to lie.");
     let (start, expected) = (prt_emulator::load(&job)?, bills::expected(&households, &[], prices)?);
-    let HonestRun { end, output, lies } = lies::scout(&start, &households, &expected)?;
+    let HonestRun { end, output, lies } = lies::find_lies(&start, &households, &expected)?;
     ensure!(output == expected, "the guest's bills are not the host's");
     prt_linux::extract_output(&end, &out.join("output"))?;
     let total = output["summary.txt"].trim();
     println!("  {} steps; {total}; each bill is what the host works out", end.steps_run());
 
-    // A meter that reads -0 cannot lie by a digit: -1 counts as zero too.
+    // Show a household whose lie changes its reading. From -0 the flip gives -1, and both count as
+    // zero.
     let can_gain = |h: &Household| h.altered().is_ok_and(|altered| altered.watts != h.watts);
     let shown = households.iter().position(can_gain).unwrap_or(0);
     println!("What each kind of lie does, for {}:", households[shown].name);
@@ -106,19 +107,20 @@ pub fn run(options: &Options, prt: &Path) -> Result<()> {
     }
 
     let hash = end.state_hash().to_string();
-    let mut trust = vec!["--state-hash".into(), hash.clone().into()];
+    let mut verify_args = vec!["--state-hash".into(), hash.clone().into()];
     if count > 0 {
         println!("One honest party against {count} liars.");
-        // Each kind in turn, from households that are spread over the run.
+        // Take the three kinds of lie in turn, from households that are spread evenly over the run.
         let spread = |index: usize| &lies[index * households.len() / count * 3 + index % 3];
-        trust = dispute(options, prt, &job, (0..count).map(spread), &hash)?;
+        verify_args = dispute(options, prt, &job, (0..count).map(spread), &hash)?;
     }
     let path = bills::bill_path(&households[shown].name);
     let result = scratch.path().join("result.image");
     end.store(&result)?;
-    prove_bill(prt, &result, &path, &output[&path], &trust, &out.join("bill.proof"))
+    prove_bill(prt, &result, &path, &output[&path], &verify_args, &out.join("bill.proof"))
 }
 
+/// Checks that `output` is what `lie` should cause, and prints the effect.
 fn show_effect(lie: &Lie, output: &Output, households: &[Household], prices: Prices) -> Result<()> {
     let (honest, name) =
         (bills::expected(households, &[], prices)?, &households[lie.household].name);
@@ -150,7 +152,8 @@ fn show_effect(lie: &Lie, output: &Output, households: &[Household], prices: Pri
     Ok(())
 }
 
-/// Returns the words with which `prt verify` checks the certificate.
+/// Plays the dispute with `prt testnet`, and checks its report. Returns the arguments with which
+/// `prt verify` checks the certificate.
 fn dispute<'a>(
     options: &Options,
     prt: &Path,
@@ -197,14 +200,15 @@ fn dispute<'a>(
     ])
 }
 
-/// Anyone who has collected the `result` can make the proof. The household needs only that, and what it
-/// trusts: the certificate and its referees, or with no dispute the hash.
+/// Proves one bill, and verifies the proof as its household would. Anyone who has collected the
+/// `result` can make the proof. The household needs only the proof and what `verify_args` names:
+/// the certificate and its referees, or the state hash if there was no dispute.
 fn prove_bill(
     prt: &Path,
     result: &Path,
     path: &str,
     bill: &str,
-    trust: &[OsString],
+    verify_args: &[OsString],
     proof: &Path,
 ) -> Result<()> {
     println!("The household checks its bill, {path}.");
@@ -212,7 +216,7 @@ fn prove_bill(
         Command::new(prt).arg("prove").arg(result).args(["--file", path, "--out"]).arg(proof),
     )?;
     let proven = output_of(
-        Command::new(prt).args(["verify", "--json", "--file", path]).args(trust).arg(proof),
+        Command::new(prt).args(["verify", "--json", "--file", path]).args(verify_args).arg(proof),
     )?;
     let proven: Value = serde_json::from_slice(&proven)?;
     ensure!(proven["text"] == bill && proven["file"] == path, "the proof shows {proven}");
@@ -224,7 +228,7 @@ fn prove_bill(
 fn output_of(command: &mut Command) -> Result<Vec<u8>> {
     let name = command.get_program().display().to_string();
     let output = command.output().with_context(|| format!("cannot run {name}; install it"))?;
-    let complaint = String::from_utf8_lossy(&output.stderr);
-    ensure!(output.status.success(), "{name} failed ({}) {}", output.status, complaint.trim());
+    let stderr = String::from_utf8_lossy(&output.stderr);
+    ensure!(output.status.success(), "{name} failed ({}) {}", output.status, stderr.trim());
     Ok(output.stdout)
 }

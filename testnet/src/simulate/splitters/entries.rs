@@ -1,6 +1,6 @@
 //! How the Sybils split into teams at each entry.
 
-use super::{Splitters, Tournament, has_honest, seat_of};
+use super::{Splitters, TournamentState, has_honest, seat_of};
 use crate::simulate::{
     forgery::Forgery,
     strategy::{EntryStall, Strategy},
@@ -9,14 +9,14 @@ use crate::simulate::{
 use prt_protocol::{Hash, Interval, Millis, Position, Prompt, Rules, TeamId};
 use std::rc::Rc;
 
-/// How many commitments they try for one that sorts before the true one, and for how many teams.
+/// The first 16 teams each try up to 256 commitments to find one that sorts before the true one.
 const TRIES: usize = 256;
 const SORTED_TEAMS: usize = 16;
 
 /// An entry: who sends it, when, and with which commitment.
 pub type Entry = (u32, Millis, Rc<Forgery>);
 
-/// `total` in at most `parts` nearly equal sizes, the larger first.
+/// Divides `total` into at most `parts` nearly equal sizes, the larger first: 7 in 3 gives 3, 2, 2.
 fn even_sizes(total: usize, parts: usize) -> Vec<usize> {
     let parts = parts.min(total);
     (0..parts).map(|at| (total + parts - 1 - at) / parts).collect()
@@ -25,11 +25,11 @@ fn even_sizes(total: usize, parts: usize) -> Vec<usize> {
 /// The teams that some parties form at one entry.
 struct Split {
     sizes: Vec<usize>,
-    /// The team that the honest party is one member of.
+    /// The index of the team that has the honest party, which counts towards its size.
     honest: Option<usize>,
-    /// The first team lies this many places before the latest that it could, and each next one
-    /// earlier still. The later lie wins a proof.
-    handicap: u64,
+    /// The first team lies this many places before the last place where it could, and each further
+    /// team one place earlier. In a proof, the team with the later lie wins.
+    lie_offset: u64,
 }
 
 impl Split {
@@ -48,11 +48,13 @@ impl Split {
         let mut commitments = Vec::new();
         for (at, size) in self.sizes.iter().enumerate() {
             let is_honest = self.honest == Some(at);
-            let place = places - 1 - (self.handicap + at as u64) % places + u64::from(spacing > 0);
-            let odd = Position(if is_honest { interval.leaves() } else { place << spacing });
+            let place =
+                places - 1 - (self.lie_offset + at as u64) % places + u64::from(spacing > 0);
+            let first_false =
+                Position(if is_honest { interval.leaves() } else { place << spacing });
             let mut forge = || {
-                let leaf = world.junk();
-                Forgery::new(truth.clone(), odd, leaf, claim.unwrap_or(leaf))
+                let leaf = world.random_hash();
+                Forgery::new(truth.clone(), first_false, leaf, claim.unwrap_or(leaf))
             };
             // Of two teams of one size, the honest one should count as the smaller.
             let tries = if self.honest > Some(at) && at < SORTED_TEAMS { TRIES } else { 0 };
@@ -75,7 +77,8 @@ impl Splitters {
         let is_copied = self.strategy.honest_team < self.strategy.teams;
         let sizes = self.strategy.sizes(parties.len() + usize::from(is_copied), &mut self.rng);
         let honest = is_copied.then(|| (self.strategy.honest_team as usize).min(sizes.len() - 1));
-        let commitments = Split { sizes, honest, handicap: 0 }.commit(world, prompt.interval, None);
+        let commitments =
+            Split { sizes, honest, lie_offset: 0 }.commit(world, prompt.interval, None);
         let entry = |(party, commitment): (&u32, _)| (*party, prompt.issued, commitment);
         parties.iter().zip(commitments).map(entry).collect()
     }
@@ -109,9 +112,10 @@ impl Splitters {
         // The honest party's copies are the last of the large teams, which is the one to survive.
         let parts = self.strategy.parts[usize::from(prompt.interval.stride.0 > 0)] as usize;
         let honest = has_honest.then(|| if loses { parts.min(sizes.len()) - 1 } else { 0 });
-        let split = Split { sizes, honest, handicap: u64::from(loses) };
+        let split = Split { sizes, honest, lie_offset: u64::from(loses) };
         let commitments = split.commit(world, prompt.interval, Some(claim));
-        // The late one joins the largest team, and the next ones are the teams of one.
+        // The late Sybil joins the largest team. Those with the next most reserve become the teams
+        // of one.
         let order = parties.iter().take(1).chain(parties.iter().skip(1).rev());
         let lateness = late.into_iter().chain(std::iter::repeat(Millis(0)));
         let times = lateness.map(|late| prompt.due + late - Millis(1));
@@ -122,7 +126,8 @@ impl Splitters {
     fn inner_sizes(&self, prompt: &Prompt, members: usize, loses: bool) -> Vec<usize> {
         let Strategy { parts, winner_parts, endgame_parts, stallers, .. } = self.strategy;
         let is_last_stage = prompt.interval.stride.0 == 0;
-        let Tournament { plays_to_end, is_final, .. } = self.tournaments[&prompt.id.tournament];
+        let TournamentState { plays_to_end, is_final, .. } =
+            self.tournaments[&prompt.id.tournament];
         if plays_to_end && (loses || is_final) {
             // The last stage is then a knock-out, which is longest if each member is a team.
             return even_sizes(
@@ -136,7 +141,8 @@ impl Splitters {
         [even_sizes(members - stallers, parts), vec![1; stallers]].concat()
     }
 
-    /// A winner gives up a quarter at most, to be smaller than the team that sits out.
+    /// How many Sybils a winning team keeps, so as to be smaller than the team that sits out. It
+    /// keeps them all if that would cost more than a quarter.
     fn kept_by_shedding(&self, rules: &Rules, team: TeamId, sybils: usize) -> usize {
         let bye = self.tournaments[&team.tournament].bye.map_or(0, |bye| rules.members(bye).len());
         Some(bye.saturating_sub(2))

@@ -1,6 +1,6 @@
-//! Following one referee of a testnet: its log to the end, and then its signed outcome.
+//! Reads one referee's transcript to its end, and then asks for its signed outcome.
 
-use super::{Error, Progress, tally::Tally};
+use super::{Error, Progress, match_tracker::MatchTracker};
 use futures::{FutureExt, future::LocalBoxFuture};
 use prt_network::{Network, PeerId};
 use prt_node::{Client, RefereeState, SubmitError};
@@ -13,19 +13,20 @@ use std::{
     time::{Duration, Instant},
 };
 
-const READ_LOG_EVERY: Duration = Duration::from_millis(50);
-/// While the log does not grow, it is read ever less often, down to this.
-const RAREST_READING: Duration = Duration::from_secs(1);
+const MIN_POLL_INTERVAL: Duration = Duration::from_millis(50);
+/// While the transcript does not grow, the time between polls grows by a quarter, up to this.
+const MAX_POLL_INTERVAL: Duration = Duration::from_secs(1);
 
-pub(super) enum Step {
+pub(super) enum Fetched {
     Records(Vec<Record>),
     Signed(Box<Result<(Details, RefereeState), SubmitError>>),
 }
 
-pub(super) struct RefereeLog {
-    pub tally: Tally,
-    pub transcript: PathBuf,
-    /// When entry closed, and when the log ended.
+pub(super) struct TranscriptReader {
+    pub tracker: MatchTracker,
+    /// The file to which the records are copied.
+    pub path: PathBuf,
+    /// When the launcher saw entry close, and when it saw the transcript end.
     pub entry_closed: Option<Instant>,
     pub ended: Option<Instant>,
     terms: Challenge,
@@ -33,17 +34,17 @@ pub(super) struct RefereeLog {
     file: BufWriter<File>,
 }
 
-impl RefereeLog {
+impl TranscriptReader {
     pub fn new(
         referee: PeerId,
         terms: Challenge,
-        tally: Tally,
-        transcript: PathBuf,
+        tracker: MatchTracker,
+        path: PathBuf,
     ) -> Result<Self, Error> {
-        let file = File::create(&transcript).map_err(|error| unwritten(&transcript, error))?;
+        let file = File::create(&path).map_err(|error| unwritten(&path, error))?;
         Ok(Self {
-            tally,
-            transcript,
+            tracker,
+            path,
             entry_closed: None,
             ended: None,
             terms,
@@ -52,29 +53,29 @@ impl RefereeLog {
         })
     }
 
-    /// The next records, once there are some, or after the last one the signed outcome.
+    /// Waits for the next records. After the last record, fetches the signed outcome.
     pub fn next<'a>(
         &self,
         network: &'a Network,
         client: &'a Client,
-    ) -> LocalBoxFuture<'a, Result<Step, Error>> {
-        let (terms, referee, from) = (self.terms.clone(), self.referee, self.tally.records());
+    ) -> LocalBoxFuture<'a, Result<Fetched, Error>> {
+        let (terms, referee, from) = (self.terms.clone(), self.referee, self.tracker.records());
         if self.ended.is_some() {
             let signed = async move {
                 let details = client.details(terms.id(), &[]).await?;
                 let state = client.signed_outcome(&terms, &details, &[]).await?;
                 Ok((details, state))
             };
-            return signed.map(|signed| Ok(Step::Signed(Box::new(signed)))).boxed_local();
+            return signed.map(|signed| Ok(Fetched::Signed(Box::new(signed)))).boxed_local();
         }
         let records = async move {
-            let mut pause = READ_LOG_EVERY;
+            let mut pause = MIN_POLL_INTERVAL;
             loop {
                 tokio::time::sleep(pause).await;
-                pause = RAREST_READING.min(pause + pause / 4);
+                pause = MAX_POLL_INTERVAL.min(pause + pause / 4);
                 match network.records(referee, terms.id(), from, u32::MAX).await {
                     Ok(records) if records.is_empty() => {}
-                    Ok(records) => return Ok(Step::Records(records)),
+                    Ok(records) => return Ok(Fetched::Records(records)),
                     Err(_) => return Err(Error("the referee has lost the dispute".into())),
                 }
             }
@@ -82,7 +83,7 @@ impl RefereeLog {
         records.boxed_local()
     }
 
-    /// Audits and keeps `records`, and shows what they caused.
+    /// Writes `records` to the file, audits them, and passes their progress lines to `show`.
     pub fn push(
         &mut self,
         records: &[Record],
@@ -90,14 +91,14 @@ impl RefereeLog {
     ) -> Result<(), Error> {
         for record in records {
             lines::write_record(&mut self.file, record)
-                .map_err(|error| unwritten(&self.transcript, error))?;
-            self.tally.push(record)?.into_iter().for_each(|line| show(Progress::Line(line)));
+                .map_err(|error| unwritten(&self.path, error))?;
+            self.tracker.push(record)?.into_iter().for_each(|line| show(Progress::Line(line)));
         }
-        if self.tally.rules().is_some_and(|rules| !rules.is_entry_open()) {
+        if self.tracker.rules().is_some_and(|rules| !rules.is_entry_open()) {
             self.entry_closed.get_or_insert_with(Instant::now);
         }
-        self.ended = self.tally.outcome().map(|_| Instant::now());
-        self.file.flush().map_err(|error| unwritten(&self.transcript, error))
+        self.ended = self.tracker.outcome().map(|_| Instant::now());
+        self.file.flush().map_err(|error| unwritten(&self.path, error))
     }
 }
 

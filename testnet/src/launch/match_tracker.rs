@@ -1,6 +1,7 @@
-//! Following a dispute's log: lines for whoever watches, and counts for the report.
+//! Audits a transcript record by record, and turns its events into progress lines and the report's
+//! counts.
 
-use super::{Error, fleet::Member};
+use super::{Error, fleet::PartyInfo};
 use prt_audit::Auditor;
 use prt_protocol::{
     Ending, Event, MatchId, Millis, Outcome, PartyId, Rules, Standing, Step, TeamId, TournamentId,
@@ -10,45 +11,46 @@ use serde::Serialize;
 use std::collections::HashMap;
 
 /// With more parties than this, only the outermost matches and the honest party's are shown.
-const SHOW_ALL: usize = 32;
+const MAX_PARTIES_TO_SHOW_ALL: usize = 32;
 
-/// How matches ended, over all stages.
+/// How many matches ended in each way, over all stages.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Matches {
-    /// By an access log, in the last stage.
+    /// Matches of the last stage that an access log decided.
     pub by_proof: u64,
-    /// By a timeout.
+    /// Matches in which a team ran out of time.
     pub by_timeout: u64,
-    /// By an inner tournament that both teams entered.
+    /// Matches decided by an inner tournament that both teams entered.
     pub by_inner: u64,
-    /// With both teams still in, after an inner tournament that was cut short.
+    /// Matches after which both teams stayed in, because the inner tournament reached its limit of
+    /// rounds.
     pub drawn: u64,
 }
 
-/// One match.
+/// Who played one match, and how it ended.
 #[derive(Debug, Clone, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct MatchReport {
-    /// From 1, the outermost.
+    /// The match's stage. The outermost is 1.
     pub stage: usize,
-    /// Each team's name: an honest member's if it has one, or its founder's.
+    /// Each team's name: that of its first honest member, or else of the member that entered first.
     pub teams: [String; 2],
     /// The team that went on, if just one did.
     pub winner: Option<String>,
-    /// Whether both went on.
+    /// Whether both teams went on.
     pub drawn: bool,
-    /// How it ended.
+    /// Whether a proof, a timeout or an inner tournament ended the match.
     pub ending: Ending,
     /// The last step on which the teams agreed, if bisection found it.
     pub step: Option<u64>,
     /// Whether an honest party played.
     pub honest: bool,
-    /// Its length in the referee's time.
+    /// How long the match took, on the dispute's clock.
     pub seconds: f64,
 }
 
-struct Playing {
+struct OpenMatch {
     teams: [String; 2],
     honest: bool,
     began: Millis,
@@ -57,16 +59,17 @@ struct Playing {
     decided: Option<Ending>,
 }
 
-pub(super) struct Tally {
+pub(super) struct MatchTracker {
     auditor: Auditor,
-    members: HashMap<PartyId, (String, bool)>,
+    /// Each party's name, and whether it is honest.
+    parties: HashMap<PartyId, (String, bool)>,
     /// The honest parties, with the matches that each has played.
     honest: Vec<(PartyId, u64)>,
     /// Each team's name.
     teams: HashMap<TeamId, String>,
     /// Each tournament's stage and parent.
     tournaments: HashMap<TournamentId, (usize, Option<MatchId>)>,
-    playing: HashMap<MatchId, Playing>,
+    open_matches: HashMap<MatchId, OpenMatch>,
     /// What decided each outermost team's latest win or draw.
     won_by: HashMap<TeamId, Ending>,
     pub matches: Matches,
@@ -74,25 +77,26 @@ pub(super) struct Tally {
     /// Prompts that a team had to answer together.
     pub team_prompts: u64,
     pub pauses: u64,
+    /// The first honest party's reserve, when it was last seen playing.
     pub honest_reserve: Option<Millis>,
 }
 
-impl Tally {
-    pub fn new(referee: PartyId, members: &[Member]) -> Self {
+impl MatchTracker {
+    pub fn new(referee: PartyId, parties: &[PartyInfo]) -> Self {
         Self {
             auditor: Auditor::new(Some(referee)),
-            members: members
+            parties: parties
                 .iter()
-                .map(|member| (member.id, (member.name.clone(), member.honest)))
+                .map(|party| (party.id, (party.name.clone(), party.honest)))
                 .collect(),
-            honest: members
+            honest: parties
                 .iter()
-                .filter(|member| member.honest)
-                .map(|member| (member.id, 0))
+                .filter(|party| party.honest)
+                .map(|party| (party.id, 0))
                 .collect(),
             teams: HashMap::new(),
             tournaments: HashMap::new(),
-            playing: HashMap::new(),
+            open_matches: HashMap::new(),
             won_by: HashMap::new(),
             matches: Matches::default(),
             list: Vec::new(),
@@ -122,7 +126,7 @@ impl Tally {
         self.won_by.get(&team).copied()
     }
 
-    /// Audits the next record, and returns what is worth showing.
+    /// Audits the next record, and returns the progress lines for it.
     pub fn push(&mut self, record: &Record) -> Result<Vec<String>, Error> {
         let events = self
             .auditor
@@ -151,7 +155,7 @@ impl Tally {
                 self.tournaments.insert(tournament, (stage, parent));
             }
             Event::Entered { pass, .. } => {
-                let (name, honest) = self.members.get(&pass.party)?;
+                let (name, honest) = self.parties.get(&pass.party)?;
                 let team = self.teams.entry(pass.team).or_insert(name.clone());
                 if *honest && !team.starts_with("honest") {
                     team.clone_from(name);
@@ -168,7 +172,7 @@ impl Tally {
                 self.team_prompts += u64::from(prompt.id.of_match().is_some())
             }
             Event::MatchStarted { id, teams } => return self.on_start(id, teams, now),
-            Event::Diverged { id, step, .. } => self.playing.get_mut(&id)?.step = Some(step),
+            Event::Diverged { id, step, .. } => self.open_matches.get_mut(&id)?.step = Some(step),
             Event::MatchEnded { id, teams, winner, ending } => {
                 let side = teams.iter().position(|team| Some(*team) == winner);
                 return self.on_end(id, side.zip(winner), ending, now);
@@ -197,18 +201,19 @@ impl Tally {
             size => format!("{} (team of {size})", self.teams[&team]),
         });
         let teams = teams.map(|team| self.teams[&team].clone());
-        self.playing.insert(id, Playing { teams, honest, began, step: None, decided: None });
-        self.line(id, honest, format!("{left} meets {right}"))
+        self.open_matches.insert(id, OpenMatch { teams, honest, began, step: None, decided: None });
+        self.progress_line(id, honest, format!("{left} meets {right}"))
     }
 
-    /// Lists a match that is over, with no winner so far. Also returns what decided its inner ones.
+    /// Adds a finished match to `list`, with no winner yet. Also returns how the last match of its
+    /// inner tournament ended.
     fn list_match(
         &mut self,
         id: MatchId,
         ending: Ending,
         now: Millis,
     ) -> Option<(&mut MatchReport, Option<Ending>)> {
-        let Playing { teams, honest, began, step, decided } = self.playing.remove(&id)?;
+        let OpenMatch { teams, honest, began, step, decided } = self.open_matches.remove(&id)?;
         let (stage, step) = (self.tournaments[&id.tournament].0, step.map(|step| step.0));
         let (winner, seconds) = (None, (now - began).0 as f64 / 1e3);
         let report =
@@ -228,11 +233,11 @@ impl Tally {
         report.drawn = true;
         let ([one, other], honest) = (&report.teams, report.honest);
         let text = format!("{one} and {other} both go on, with {left} and {right} members");
-        self.credit(id, &teams, decided.unwrap_or(Ending::Inner));
-        self.line(id, honest, text)
+        self.note_ending(id, &teams, decided.unwrap_or(Ending::Inner));
+        self.progress_line(id, honest, text)
     }
 
-    /// `winner` is its side and its id.
+    /// `winner` is the winning team's side, 0 or 1, and its id.
     fn on_end(
         &mut self,
         id: MatchId,
@@ -256,21 +261,25 @@ impl Tally {
             text += &format!(" of step {}", step + 1);
         }
         let decided = decided.filter(|_| ending == Ending::Inner).unwrap_or(ending);
-        self.credit(id, winner.map(|(_, team)| team).as_slice(), decided);
-        self.line(id, honest, text)
+        self.note_ending(id, winner.map(|(_, team)| team).as_slice(), decided);
+        self.progress_line(id, honest, text)
     }
 
-    /// Notes what let `teams` go on: for the match around this one, or else for themselves.
-    fn credit(&mut self, id: MatchId, teams: &[TeamId], decided: Ending) {
-        match self.tournaments[&id.tournament].1.and_then(|parent| self.playing.get_mut(&parent)) {
+    /// Notes the ending that let `teams` go on. An inner match passes it to its parent match, and
+    /// an outermost match keeps it for `won_by`.
+    fn note_ending(&mut self, id: MatchId, teams: &[TeamId], decided: Ending) {
+        match self.tournaments[&id.tournament]
+            .1
+            .and_then(|parent| self.open_matches.get_mut(&parent))
+        {
             Some(parent) => parent.decided = Some(decided),
             None => self.won_by.extend(teams.iter().map(|team| (*team, decided))),
         }
     }
 
-    fn line(&self, id: MatchId, honest: bool, text: String) -> Option<String> {
+    fn progress_line(&self, id: MatchId, honest: bool, text: String) -> Option<String> {
         let stage = self.tournaments[&id.tournament].0;
-        (honest || stage == 1 || self.members.len() <= SHOW_ALL)
+        (honest || stage == 1 || self.parties.len() <= MAX_PARTIES_TO_SHOW_ALL)
             .then(|| format!("{}stage {stage}: {text}", "  ".repeat(stage - 1)))
     }
 }
