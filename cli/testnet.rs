@@ -1,11 +1,13 @@
 //! `prt testnet`.
 
 use crate::{
+    advice::FLAGS,
     destination, details, machine,
     output::{Output, Status},
     peer, progress, values,
 };
 use prt_emulator::Engine;
+use prt_network::SettingNames;
 use prt_node::CostModel;
 use prt_protocol::{Schedule, Stride};
 use prt_testnet::{Chaos, Cheat, CorruptionKind, Options, Progress, Report, launch};
@@ -15,6 +17,13 @@ use std::{
     path::PathBuf,
     time::{Duration, Instant},
 };
+
+/// Spells a field of [`Options`] as its flag. Two flags are shorter than their fields.
+const OPTION_FLAGS: SettingNames = SettingNames(|field| match field {
+    "cheats" => FLAGS.of("cheat"),
+    "directory" => FLAGS.of("dir"),
+    _ => FLAGS.of(field),
+});
 
 /// Run a whole network on this host, and let liars dispute a machine's result
 #[derive(clap::Args)]
@@ -117,6 +126,7 @@ pub struct Args {
 pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     args.dir.iter().try_for_each(|folder| destination::check_folder("--dir", folder))?;
     let mut options = Options::new(std::env::current_exe()?, machine::load(&args.machine)?);
+    options.setting_names = OPTION_FLAGS;
     let watched = args.http.is_some() && !out.json && std::io::stdout().is_terminal();
     options.linger = args.linger.unwrap_or(if watched { Duration::MAX } else { Duration::ZERO });
     options.dishonest =

@@ -1,5 +1,55 @@
-//! Everything that goes wrong on purpose: dishonest machines and conducts, corrupt referees, chaos, a launcher for
-//! local networks, and a simulator. No lie is coded in any other crate.
+//! Tests `prt` against dishonest parties, corrupt referees and crashes. No other crate contains code
+//! that lies.
+//!
+//! # Simulate a tournament
+//!
+//! The simulator plays the real rules on a toy machine and a virtual clock, with no processes or
+//! network. Make a [`simulate::Setup`], change its fields, and pass it to [`simulate::simulate`].
+//!
+//! ```
+//! use prt_testnet::simulate::{Attack, Setup, simulate};
+//!
+//! // One honest party against 15 Sybils that answer as late as they can.
+//! let mut setup = Setup::new(15);
+//! setup.attack = Attack::Stall;
+//! setup.steps = 256;
+//!
+//! let report = simulate(&setup, |_share_done| ())?;
+//! assert!(report.honest_won);
+//! // A bracket of 16 teams is four matches deep.
+//! assert_eq!(report.honest_matches, 4);
+//! # Ok::<(), prt_testnet::simulate::Error>(())
+//! ```
+//!
+//! # Launch a local network
+//!
+//! The launcher runs real `prt` processes on loopback, and submits one job to them.
+//!
+//! 1. Load a machine with [`prt_emulator::load()`].
+//! 2. Make [`Options`], and change its fields. [`Cheat`]s and [`Chaos`] are parsed from text.
+//! 3. Await [`launch`] in a Tokio runtime. It reports [`Progress`], and returns a [`Report`].
+//!
+//! ```no_run
+//! use prt_testnet::{Options, launch};
+//!
+//! # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+//! let mut options = Options::new("/usr/local/bin/prt".into(), prt_emulator::load("guest.elf")?);
+//! options.cheats.push("reg:x10@1000,forge-log".parse()?);
+//! options.chaos.push("restart:honest@bisection+2s".parse()?);
+//!
+//! let never = std::future::pending();
+//! let report = launch(options, |progress| println!("{progress:?}"), never).await?;
+//! assert!(report.is_some_and(|report| report.honest_won));
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! # Make one role misbehave
+//!
+//! - [`Liar`] is a node's [`Conduct`](prt_node::Conduct) that plays a [`Cheat`]. The liars of one
+//!   process can share the honest part of their run through a [`Prefix`].
+//! - [`Hold`] wraps a conduct, and holds back its moves in a [`Phase`] until you release them.
+//! - [`Corruption`] filters a referee's network events, so that the referee cheats.
 #![forbid(unsafe_code)]
 
 mod chaos;
@@ -17,7 +67,7 @@ pub use cheat::Cheat;
 pub use corrupt::{Corruption, CorruptionKind};
 pub use hold::Hold;
 pub use launch::{
-    Error, MatchReport, Matches, Options, Progress, RefereeReport, Report, Usage, launch,
+    Error, ErrorKind, MatchReport, Matches, Options, Progress, RefereeReport, Report, Usage, launch,
 };
 pub use liar::Liar;
 pub use prefix::Prefix;

@@ -1,7 +1,7 @@
 //! The processes of a testnet: starting them, and stopping them all.
 
 use super::{
-    Error, Options,
+    Error, ErrorKind, Options, available_cores,
     plan::Plan,
     process::{OutputLine, Process},
 };
@@ -72,7 +72,8 @@ impl Fleet {
     }
 
     pub fn identity(&self, name: &str) -> Result<Identity, Error> {
-        DataDir::identity_in(&self.directory.join(name)).map_err(|error| Error(error.to_string()))
+        DataDir::identity_in(&self.directory.join(name))
+            .map_err(|error| Error::new(ErrorKind::Storage, error))
     }
 
     fn add(&mut self, name: &str, mut arguments: Vec<OsString>, has_data: bool) -> usize {
@@ -116,10 +117,9 @@ impl Fleet {
         while let Some(&slow) = waiting.iter().next() {
             let Ok(next) = tokio::time::timeout(STARTUP_TIMEOUT, self.next_line()).await else {
                 let Process { name, log, .. } = &self.processes[slow];
-                return Err(Error(format!(
-                    "{name} did not start in {STARTUP_TIMEOUT:?}; see {}",
-                    log.display()
-                )));
+                let message =
+                    format!("{name} did not start in {STARTUP_TIMEOUT:?}; see {}", log.display());
+                return Err(Error::new(ErrorKind::Process, message));
             };
             let (index, line) = next?;
             if let Some(after) = line.strip_prefix(prefix).filter(|_| waiting.remove(&index)) {
@@ -135,8 +135,9 @@ impl Fleet {
         options: &Options,
         submitter: &Identity,
     ) -> Result<Vec<PeerAddress>, Error> {
-        let parse =
-            |text: String| text.parse::<PeerAddress>().map_err(|error| Error(error.to_string()));
+        let parse = |text: String| {
+            text.parse::<PeerAddress>().map_err(|error| Error::new(ErrorKind::Process, error))
+        };
         self.add("bootstrap", words("bootstrap"), true);
         self.start(BOOTSTRAP, &[])?;
         let bootstrap = parse(self.wait_for([BOOTSTRAP], "listening ").await?)?;
@@ -170,7 +171,7 @@ impl Fleet {
         plan: &Plan,
         servers: &[PeerAddress],
     ) -> Result<(), Error> {
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let cores = available_cores();
         let referees: Vec<_> =
             servers[FIRST_REFEREE..].iter().map(|referee| referee.peer.to_string()).collect();
         let common = format!(
@@ -202,10 +203,7 @@ impl Fleet {
             return Ok(());
         }
         let image = self.directory.join("machine.image");
-        options
-            .machine
-            .store(&image)
-            .map_err(|error| Error(format!("cannot write {}: {error}", image.display())))?;
+        options.machine.store(&image).map_err(|error| Error::cannot_write(&image, error))?;
         let groups = liars.chunks(options.liars_per_process);
         let threads = (cores / groups.len().max(1)).max(1);
         for (number, group) in (1..).zip(groups) {

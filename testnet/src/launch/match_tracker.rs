@@ -1,7 +1,7 @@
 //! Audits a transcript record by record, and turns its events into progress lines and the report's
 //! counts.
 
-use super::{Error, fleet::PartyInfo};
+use super::{Error, ErrorKind, fleet::PartyInfo};
 use prt_audit::Auditor;
 use prt_protocol::{
     Ending, Event, MatchId, Millis, Outcome, PartyId, Rules, Standing, Step, TeamId, TournamentId,
@@ -128,10 +128,9 @@ impl MatchTracker {
 
     /// Audits the next record, and returns the progress lines for it.
     pub fn push(&mut self, record: &Record) -> Result<Vec<String>, Error> {
-        let events = self
-            .auditor
-            .push_v2(record)
-            .map_err(|fault| Error(format!("the referee's log is wrong at {fault}")))?;
+        let events = self.auditor.push_v2(record).map_err(|fault| {
+            Error::new(ErrorKind::Referee, format!("the referee's log is wrong at {fault}"))
+        })?;
         self.pauses += u64::from(matches!(record.input, Input::Pause { .. }));
         if let Some(Standing::Playing { seat, .. }) =
             self.honest.first().and_then(|first| self.standing(&first.0))

@@ -2,6 +2,7 @@
 //! with the launcher as the submitter.
 
 mod chaos_runner;
+mod error;
 mod fleet;
 mod match_tracker;
 mod plan;
@@ -9,6 +10,7 @@ mod process;
 mod report;
 mod transcript_reader;
 
+pub use error::{Error, ErrorKind};
 pub use match_tracker::{MatchReport, Matches};
 pub use process::Usage;
 pub use report::{RefereeReport, Report};
@@ -21,7 +23,7 @@ use match_tracker::MatchTracker;
 use plan::Plan;
 use prt_certificate::Panel;
 use prt_emulator::{Engine, Snapshot};
-use prt_network::{Config, Network, PeerAddress, Role};
+use prt_network::{Config, Network, PeerAddress, Role, SettingNames};
 use prt_node::{CostModel, PanelClient, PanelReport, RefereeState};
 use prt_protocol::{Schedule, Step, Stride};
 use prt_records::{Identity, party_of};
@@ -33,11 +35,6 @@ use std::{
 };
 use tokio::sync::mpsc;
 use transcript_reader::{Fetched, TranscriptReader};
-
-/// Why a testnet could not run.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
-pub struct Error(String);
 
 /// What to launch. Start from [`Options::new`] and change fields.
 #[derive(Debug, Clone)]
@@ -91,6 +88,9 @@ pub struct Options {
     pub reserve: Option<Duration>,
     /// The difficulty of each entry's proof of work, in bits. 0 asks for none.
     pub entry_work: u8,
+    /// How errors and progress lines name these fields when they tell the user what to change. A
+    /// command-line program can spell `max_steps` as its flag, for example.
+    pub setting_names: SettingNames,
 }
 
 impl Options {
@@ -119,6 +119,7 @@ impl Options {
             allowance: None,
             reserve: None,
             entry_work: 0,
+            setting_names: SettingNames::default(),
         }
     }
 
@@ -156,6 +157,14 @@ pub enum Progress {
 ///
 /// On Linux the processes also die with the calling thread, so poll this future on a thread that
 /// outlives it, as with Tokio's `block_on`. The future is not `Send`.
+///
+/// # Errors
+///
+/// With [`ErrorKind::InvalidOptions`], before any process starts, if the options are out of range or
+/// do not fit the machine. Later, if a file cannot be written, a process fails to start or ends by
+/// itself, the launcher cannot join the network, or a referee refuses or loses the dispute or gives
+/// an invalid transcript. [`Error::kind`] says which. A dispute that the honest party loses is no
+/// error: see [`Report::honest_won`].
 pub async fn launch(
     options: Options,
     mut progress: impl FnMut(Progress),
@@ -166,7 +175,7 @@ pub async fn launch(
         plan = plan_on_thread(options.clone(), &mut progress) => plan?,
         () = &mut interrupt => return Ok(None),
     };
-    let directory = make_directory(options.directory.as_deref())?;
+    let directory = make_directory(options.directory.as_deref(), options.setting_names)?;
     let mut fleet = Fleet::new(&options.program, &directory, options.referees);
     let result = tokio::select! {
         report = play(&options, plan, &mut fleet, &directory, &mut progress) => report.map(Some),
@@ -202,7 +211,7 @@ async fn plan_on_thread(
 }
 
 /// Returns an empty directory: the given one, or a new `run-N` inside it if it is not empty.
-fn make_directory(given: Option<&Path>) -> Result<PathBuf, Error> {
+fn make_directory(given: Option<&Path>, names: SettingNames) -> Result<PathBuf, Error> {
     let make = || {
         let Some(given) = given else {
             return Ok(tempfile::TempDir::with_prefix("prt-testnet-")?.keep());
@@ -218,12 +227,21 @@ fn make_directory(given: Option<&Path>) -> Result<PathBuf, Error> {
     };
     let place = given.map_or_else(std::env::temp_dir, Path::to_path_buf);
     make().map_err(|error: io::Error| {
-        Error(format!("cannot use {}: {error}; give another --dir", place.display()))
+        let (place, setting) = (place.display(), names.of("directory"));
+        Error::new(
+            ErrorKind::Storage,
+            format!("cannot use {place}: {error}; give another {setting}"),
+        )
     })
 }
 
-fn failed(error: impl std::fmt::Display) -> Error {
-    Error(error.to_string())
+fn available_cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}
+
+/// The strides' exponents with commas between them, as in `12,0`.
+fn format_strides(strides: &[Stride]) -> String {
+    strides.iter().map(|stride| stride.0.to_string()).collect::<Vec<_>>().join(",")
 }
 
 /// Joins as the submitter, and starts to serve the machine.
@@ -233,14 +251,17 @@ async fn start_submitter(
     servers: &[PeerAddress],
 ) -> Result<(Network, Panel, PanelClient), Error> {
     let referees: Vec<_> = servers[FIRST_REFEREE..].iter().map(|referee| referee.peer).collect();
-    let panel = Panel::new(referees.iter().filter_map(party_of).collect(), None).map_err(failed)?;
+    let panel = Panel::new(referees.iter().filter_map(party_of).collect(), None)
+        .map_err(|error| Error::new(ErrorKind::Network, error))?;
     let mut config = Config::new(identity.clone(), Role::Submitter(referees[0]));
     (config.bootstrap, config.other_referees) = (servers.into(), referees[1..].into());
     config.max_connections += options.parties();
-    let (network, events) = Network::start(config).await.map_err(failed)?;
+    let (network, events) =
+        Network::start(config).await.map_err(|error| Error::new(ErrorKind::Network, error))?;
     let initial = Some(options.machine.at_step(Step(0)));
-    let client =
-        PanelClient::new(network.clone(), events, panel.clone(), initial).await.map_err(failed)?;
+    let client = PanelClient::new(network.clone(), events, panel.clone(), initial)
+        .await
+        .map_err(|error| Error::new(ErrorKind::Network, error))?;
     Ok((network, panel, client))
 }
 
@@ -277,7 +298,7 @@ async fn play(
             directory.join(name),
         )?);
     }
-    try_join_all(opening).await.map_err(failed)?;
+    try_join_all(opening).await.map_err(|error| Error::new(ErrorKind::Referee, error))?;
     let began = Instant::now();
     chaos.start_clock();
 
@@ -320,7 +341,7 @@ async fn play(
     let path = directory.join("certificate.json");
     if let Some(certificate) = &certificate {
         fs::write(&path, certificate.to_json())
-            .map_err(|error| transcript_reader::unwritten(&path, error))?;
+            .map_err(|error| Error::cannot_write(&path, error))?;
     }
     let report = Report::gather(&plan, fleet, &readers, &votes, began).await;
     Ok(Report { chaos: chaos.injected, certificate: certificate.map(|_| path), ..report })
@@ -328,13 +349,11 @@ async fn play(
 
 /// The progress lines that say what is about to be played, and by whom.
 fn describe_setup(options: &Options, plan: &Plan, fleet: &Fleet) -> Vec<String> {
-    let strides: Vec<_> =
-        plan.challenge.strides.iter().map(|stride| stride.0.to_string()).collect();
     let mut lines = vec![format!(
         "{} steps, step limit 2^{}, strides {}; {} honest against {} dishonest",
         plan.steps,
         plan.challenge.step_limit.0,
-        strides.join(","),
+        format_strides(&plan.challenge.strides),
         options.honest,
         plan.cheats.len()
     )];

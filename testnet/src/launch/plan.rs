@@ -1,6 +1,6 @@
 //! Plans a testnet: a trial run of the machine gives the dispute's terms and the liars' cheats.
 
-use super::{Error, Options, Progress};
+use super::{Error, ErrorKind, Options, Progress, available_cores, format_strides};
 use crate::{
     Cheat, Phase,
     chaos::{Action, Fault, Moment, Target},
@@ -47,7 +47,7 @@ pub(super) struct Plan {
 }
 
 fn invalid<T>(message: String) -> Result<T, Error> {
-    Err(Error(message))
+    Err(Error::new(ErrorKind::InvalidOptions, message))
 }
 
 /// The honest run, with snapshots to go back to.
@@ -83,7 +83,7 @@ impl TrialRun {
 }
 
 pub(super) fn plan(options: &Options, progress: &mut dyn FnMut(Progress)) -> Result<Plan, Error> {
-    let initial = options.machine.at_step(Step(0));
+    let (initial, names) = (options.machine.at_step(Step(0)), options.setting_names);
     let placeholder = PartyId([0; 32]);
     let terms = |limit, strides| {
         let mut terms =
@@ -123,16 +123,15 @@ pub(super) fn plan(options: &Options, progress: &mut dyn FnMut(Progress)) -> Res
         .map(|interval| interval.height)
         .max();
     if let Some(height) = tallest.filter(|height| *height > MAX_HEIGHT) {
-        let better: Vec<_> =
-            CostModel::strides(limit).iter().map(|stride| stride.0.to_string()).collect();
         return invalid(format!(
-            "these strides make a commitment of 2^{height} leaves, and 2^{MAX_HEIGHT} is the most; try --strides {}",
-            better.join(",")
+            "these strides make a commitment of 2^{height} leaves, and 2^{MAX_HEIGHT} is the most; try {} {}",
+            names.of("strides"),
+            format_strides(&CostModel::strides(limit))
         ));
     }
 
     let mut rng = ChaCha8Rng::seed_from_u64(options.seed);
-    let mut cheats = draw_cheats(options.dishonest, &mut trial, &challenge, steps, &mut rng)?;
+    let mut cheats = draw_cheats(options, &mut trial, &challenge, steps, &mut rng)?;
     for cheat in &options.cheats {
         if cheat.lie.is_some_and(|lie| trial.first_false_leaf(lie, challenge.strides[0]).is_none())
         {
@@ -146,46 +145,26 @@ pub(super) fn plan(options: &Options, progress: &mut dyn FnMut(Progress)) -> Res
         .iter()
         .flat_map(|chaos| chaos.faults(cheats.len(), options.referees, &mut rng))
         .collect();
-    for fault in &faults {
-        if matches!(fault.target, Target::Liar(number) if !(1..=cheats.len()).contains(&number)) {
-            return invalid(format!(
-                "--chaos {fault} names a liar that is not there; there are {}",
-                cheats.len()
-            ));
-        }
-        if matches!(fault.target, Target::Referee(number) if !(1..=options.referees).contains(&number))
-        {
-            return invalid(format!(
-                "--chaos {fault} names a referee that is not there; raise --referees"
-            ));
-        }
-        if options.liars_per_process > 1
-            && matches!(fault.target, Target::Liar(_) | Target::Liars | Target::Parties)
-        {
-            return invalid(format!(
-                "--chaos {fault} needs each liar in its own process; drop --liars-per-process"
-            ));
-        }
-    }
+    faults.iter().try_for_each(|fault| check_fault(options, fault, cheats.len()))?;
     let lies_inside =
         |cheat: &Cheat| matches!(cheat.conduct, Some(ConductKind::Throw | ConductKind::Split));
     let is_at_inner_entry = |fault: &Fault| fault.moment == Moment::In(Phase::InnerEntry);
     if challenge.strides.len() == 1
         && (cheats.iter().any(lies_inside) || faults.iter().any(is_at_inner_entry))
     {
-        let remark = "with one stage there is no inner entry, to strike at or to lie in; for two, give --strides G,0";
-        progress(Progress::Line(remark.into()));
+        let remark = "with one stage there is no inner entry, to strike at or to lie in";
+        progress(Progress::Line(format!("{remark}; for two, give {} G,0", names.of("strides"))));
     }
     set_clocks(&mut challenge, options, &faults, CostModel::from_mips(mips));
-    challenge.validate().map_err(|error| Error(error.to_string()))?;
+    challenge.validate().map_err(|error| Error::new(ErrorKind::InvalidOptions, error))?;
     Ok(Plan { challenge, cheats, faults, steps, true_hash, root_chunk, mips })
 }
 
 /// Refuses the options that are wrong whatever the trial run gives. `widest` has the largest step
 /// limit that the options allow.
 fn check(options: &Options, widest: &Challenge) -> Result<(), Error> {
-    widest.validate().map_err(|error| Error(error.to_string()))?;
-    let parties = options.parties();
+    widest.validate().map_err(|error| Error::new(ErrorKind::InvalidOptions, error))?;
+    let (parties, names) = (options.parties(), options.setting_names);
     if !(1..=Challenge::MAX_ROSTER).contains(&parties) {
         let most = Challenge::MAX_ROSTER;
         return invalid(format!(
@@ -197,38 +176,62 @@ fn check(options: &Options, widest: &Challenge) -> Result<(), Error> {
         return invalid(format!("a testnet takes 1 to {most} referees, not {referees}"));
     }
     if options.corrupt.len() > referees {
-        return invalid("there are more of --corrupt than referees; raise --referees".into());
+        let [corrupt, referees] = ["corrupt", "referees"].map(|setting| names.of(setting));
+        return invalid(format!("there are more of {corrupt} than referees; raise {referees}"));
     }
     if !options.corrupt.is_empty() && options.honest == 0 {
-        return invalid("--corrupt needs an honest party to cheat; raise --honest".into());
+        let [corrupt, honest] = ["corrupt", "honest"].map(|setting| names.of(setting));
+        return invalid(format!("{corrupt} needs an honest party to cheat; raise {honest}"));
     }
     for cheat in &options.cheats {
         let Some(lie) = cheat.lie else { continue };
         if lie.step.0 > widest.step_limit.steps() {
             let limit = widest.step_limit.0;
             return invalid(format!(
-                "--cheat {cheat} lies past the step limit of 2^{limit}; raise --max-steps"
+                "{} {cheat} lies past the step limit of 2^{limit}; raise {}",
+                names.of("cheats"),
+                names.of("max_steps")
             ));
         }
         if matches!(lie.change, Change::Memory(address) if options.machine.read(address, &mut [0]).is_err())
         {
             return invalid(format!(
-                "--cheat {cheat} is outside memory; give an address in RAM, from {RAM_START:#x}, or in a drive"
+                "{} {cheat} is outside memory; give an address in RAM, from {RAM_START:#x}, or in a drive",
+                names.of("cheats")
             ));
         }
     }
     Ok(())
 }
 
-/// Draws `count` lies that each give an outermost commitment of their own, so that each liar is a
-/// team.
+/// Refuses a fault whose target does not exist, or has no process of its own.
+fn check_fault(options: &Options, fault: &Fault, liars: usize) -> Result<(), Error> {
+    let names = options.setting_names;
+    let problem = match fault.target {
+        Target::Liar(number) if !(1..=liars).contains(&number) => {
+            format!("names a liar that is not there; there are {liars}")
+        }
+        Target::Referee(number) if !(1..=options.referees).contains(&number) => {
+            format!("names a referee that is not there; raise {}", names.of("referees"))
+        }
+        Target::Liar(_) | Target::Liars | Target::Parties if options.liars_per_process > 1 => {
+            format!("needs each liar in its own process; drop {}", names.of("liars_per_process"))
+        }
+        _ => return Ok(()),
+    };
+    invalid(format!("{} {fault} {problem}", names.of("chaos")))
+}
+
+/// Draws `options.dishonest` lies. Each gives an outermost commitment of its own, so that each liar
+/// is a team.
 fn draw_cheats(
-    count: usize,
+    options: &Options,
     trial: &mut TrialRun,
     challenge: &Challenge,
     steps: u64,
     rng: &mut impl Rng,
 ) -> Result<Vec<Cheat>, Error> {
+    let count = options.dishonest;
     let (mut cheats, mut shown) = (Vec::new(), HashSet::new());
     for _ in 0..100 * count {
         if cheats.len() == count {
@@ -253,8 +256,9 @@ fn draw_cheats(
     }
     if cheats.len() < count {
         return invalid(format!(
-            "found only {} different lies for this machine; lower --dishonest",
-            cheats.len()
+            "found only {} different lies for this machine; lower {}",
+            cheats.len(),
+            options.setting_names.of("dishonest")
         ));
     }
     Ok(cheats)
@@ -262,7 +266,7 @@ fn draw_cheats(
 
 /// All parties share this host's cores, so every clock grows with their number.
 fn set_clocks(challenge: &mut Challenge, options: &Options, faults: &[Fault], costs: CostModel) {
-    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let cores = available_cores();
     let load = (options.parties() * options.referees).div_ceil(cores) as u32;
     let hits_honest = |fault: &&Fault| {
         fault.action != Action::Kill && matches!(fault.target, Target::Honest | Target::Parties)
@@ -283,4 +287,33 @@ fn set_clocks(challenge: &mut Challenge, options: &Options, faults: &[Fault], co
     let reserve = RESERVE + 2 * load * PROMPT_OVERHEAD + 4 * costs.commitment(challenge) + downtime;
     challenge.reserve = options.reserve.unwrap_or(reserve).into();
     challenge.entry_work = options.entry_work;
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::CorruptionKind;
+
+    #[test]
+    fn invalid_options_are_named_by_their_fields_and_not_as_flags() {
+        let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/guests/addi.elf");
+        let machine = prt_emulator::load(path).unwrap();
+        let assert_names = |field: &str, change: fn(&mut Options)| {
+            let mut options = Options::new("prt".into(), machine.clone());
+            options.dishonest = 1;
+            change(&mut options);
+            let error = plan(&options, &mut |_| ()).err().expect(field);
+            assert_eq!(error.kind(), ErrorKind::InvalidOptions);
+            let text = error.to_string();
+            assert!(text.contains(&format!("`{field}`")) && !text.contains("--"), "{text}");
+        };
+        assert_names("corrupt", |options| options.corrupt = vec![CorruptionKind::Ignore; 2]);
+        assert_names("cheats", |options| options.cheats.push("mem:0x10@1".parse().unwrap()));
+        assert_names("max_steps", |options| options.cheats.push("insn@2^40".parse().unwrap()));
+        assert_names("chaos", |options| options.chaos.push("kill:liar-2@1s".parse().unwrap()));
+        assert_names("liars_per_process", |options| {
+            options.liars_per_process = 2;
+            options.chaos.push("kill:liars@1s".parse().unwrap());
+        });
+    }
 }

@@ -1,6 +1,6 @@
 //! One child process: its output, its signals, and what it used.
 
-use super::Error;
+use super::{Error, ErrorKind};
 use nix::{
     sys::signal::{Signal, kill},
     unistd::Pid,
@@ -74,7 +74,8 @@ impl Process {
         extra: &[String],
         output: &UnboundedSender<OutputLine>,
     ) -> Result<(), Error> {
-        let failed = |error| Error(format!("cannot start {}: {error}", self.name));
+        let failed =
+            |error| Error::new(ErrorKind::Process, format!("cannot start {}: {error}", self.name));
         let log = OpenOptions::new().create(true).append(true).open(&self.log).map_err(failed)?;
         let mut command = Command::new(program);
         command
@@ -142,7 +143,9 @@ impl Process {
     pub fn died(&self) -> Error {
         let log = fs::read_to_string(&self.log).unwrap_or_default();
         let last = log.lines().rfind(|line| !line.trim().is_empty()).unwrap_or("it said nothing");
-        Error(format!("{} ended unexpectedly: {last} (see {})", self.name, self.log.display()))
+        let message =
+            format!("{} ended unexpectedly: {last} (see {})", self.name, self.log.display());
+        Error::new(ErrorKind::Process, message)
     }
 
     pub fn usage(&self) -> Option<Usage> {

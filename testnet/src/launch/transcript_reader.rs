@@ -1,6 +1,6 @@
 //! Reads one referee's transcript to its end, and then asks for its signed outcome.
 
-use super::{Error, Progress, match_tracker::MatchTracker};
+use super::{Error, ErrorKind, Progress, match_tracker::MatchTracker};
 use futures::{FutureExt, future::LocalBoxFuture};
 use prt_network::{Network, PeerId};
 use prt_node::{Client, RefereeState, SubmitError};
@@ -8,7 +8,7 @@ use prt_protocol::Challenge;
 use prt_records::{Details, RecordV2 as Record, lines};
 use std::{
     fs::File,
-    io::{self, BufWriter, Write},
+    io::{BufWriter, Write},
     path::PathBuf,
     time::{Duration, Instant},
 };
@@ -41,7 +41,7 @@ impl TranscriptReader {
         tracker: MatchTracker,
         path: PathBuf,
     ) -> Result<Self, Error> {
-        let file = File::create(&path).map_err(|error| unwritten(&path, error))?;
+        let file = File::create(&path).map_err(|error| Error::cannot_write(&path, error))?;
         Ok(Self {
             tracker,
             path,
@@ -76,7 +76,12 @@ impl TranscriptReader {
                 match network.records(referee, terms.id(), from, u32::MAX).await {
                     Ok(records) if records.is_empty() => {}
                     Ok(records) => return Ok(Fetched::Records(records)),
-                    Err(_) => return Err(Error("the referee has lost the dispute".into())),
+                    Err(_) => {
+                        return Err(Error::new(
+                            ErrorKind::Referee,
+                            "the referee has lost the dispute",
+                        ));
+                    }
                 }
             }
         };
@@ -91,17 +96,13 @@ impl TranscriptReader {
     ) -> Result<(), Error> {
         for record in records {
             lines::write_record(&mut self.file, record)
-                .map_err(|error| unwritten(&self.path, error))?;
+                .map_err(|error| Error::cannot_write(&self.path, error))?;
             self.tracker.push(record)?.into_iter().for_each(|line| show(Progress::Line(line)));
         }
         if self.tracker.rules().is_some_and(|rules| !rules.is_entry_open()) {
             self.entry_closed.get_or_insert_with(Instant::now);
         }
         self.ended = self.tracker.outcome().map(|_| Instant::now());
-        self.file.flush().map_err(|error| unwritten(&self.path, error))
+        self.file.flush().map_err(|error| Error::cannot_write(&self.path, error))
     }
-}
-
-pub(super) fn unwritten(path: &std::path::Path, error: io::Error) -> Error {
-    Error(format!("cannot write {}: {error}", path.display()))
 }
