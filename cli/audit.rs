@@ -183,7 +183,7 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     }
     for index in &missing {
         text += &format!(
-            "invalid: the referee signed a receipt for record {index}, and the log leaves it out\n"
+            "invalid: the referee signed a receipt for record {index}, and the transcript leaves it out\n"
         );
     }
     match (&audit.outcome, &rejection, accepted.and_then(Details::outcome_text)) {

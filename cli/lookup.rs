@@ -21,7 +21,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 pub const ANSWER_TIMEOUT: Duration = Duration::from_secs(20);
 /// Once enough referees have answered, the rest have this long.
-const LAST_CALL: Duration = Duration::from_secs(2);
+const STRAGGLER_TIMEOUT: Duration = Duration::from_secs(2);
 /// More than a referee lists: all that it may have under way, and its latest.
 const MAX_LISTED: usize = 320;
 /// Requests under way to one referee, which keep within its rate limit.
@@ -123,7 +123,7 @@ async fn jobs_of(
     };
     let mut jobs = terms_of(client, summaries(network, referee, None).await?).await;
     let is_wanted = |job: &Challenge| {
-        panel.referees().iter().any(|other| wanted.matches(job.before(*other).id()))
+        panel.referees().iter().any(|other| wanted.matches(job.for_referee(*other).id()))
     };
     jobs.retain(|job| job.as_ref().is_ok_and(is_wanted));
     Ok(jobs)
@@ -178,8 +178,8 @@ pub async fn jobs(
             Some(_) => listed_by.values().any(is_confirmed),
             None => size - silent.len() - found.failures.len() >= panel.quorum(),
         };
-        deadline =
-            deadline.min(Instant::now() + if has_enough { LAST_CALL } else { ANSWER_TIMEOUT });
+        deadline = deadline
+            .min(Instant::now() + if has_enough { STRAGGLER_TIMEOUT } else { ANSWER_TIMEOUT });
     }
     if let ([referee], 1) = (&silent[..], size) {
         return Err(no_answer(network, referee));

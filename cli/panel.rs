@@ -57,7 +57,7 @@ pub fn said(referee: &RefereeReport) -> String {
         RefereeState::Silent(cause) => format!("{brief}: {cause}"),
         RefereeState::Failed(error) => format!("{brief}: {error}"),
         RefereeState::TwoOutcomes(_) => {
-            format!("has {brief}: the one that it gave us is not the one in its log")
+            format!("has {brief}: the one that it gave us is not the one in its transcript")
         }
         RefereeState::Signed(_) => {
             let outcome = details.and_then(|details| details.summary.outcome);

@@ -172,7 +172,7 @@ async fn gather(
         out.warn("the referee runs release 1, so no signature was checked; `prt audit` checks a transcript");
     }
     if let (Some(file), [row]) = (transcript, &rows[..]) {
-        let mut downloaded = Err(anyhow::anyhow!("no referee serves that log"));
+        let mut downloaded = Err(anyhow::anyhow!("no referee serves that transcript"));
         for (referee, summary) in row.transcript_sources() {
             downloaded = download(&network, referee, summary, file).await;
             if downloaded.is_ok() {
@@ -211,7 +211,9 @@ async fn download(
             Ok(records) if !records.is_empty() => records,
             other => {
                 let cause = other.err().map_or(SubmitError::Lost, |response| (*response).into());
-                bail!("the referee stopped serving the log at record {from} of {count}: {cause}")
+                bail!(
+                    "the referee stopped serving the transcript at record {from} of {count}: {cause}"
+                )
             }
         };
         let mut write = |record| lines::write_record(&mut writer, record);

@@ -111,7 +111,7 @@ impl Auditor {
                 empty
                     .insert(Ledger::new(challenge.body.clone()).map_err(|error| error.to_string())?)
             }
-            _ => return Err("the log does not begin with a challenge".into()),
+            _ => return Err("the transcript does not begin with a challenge".into()),
         };
         need(claimed.input == input.digest(), "the input is not the one that the receipt names")?;
         if self.checks_signatures {

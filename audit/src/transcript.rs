@@ -59,7 +59,7 @@ pub fn replay(
             return Ok((auditor, Err(fault)));
         }
     }
-    let reason = "the log ends before its outcome".into();
+    let reason = "the transcript ends before its outcome".into();
     let outcome = auditor.outcome().ok_or(Fault { index: auditor.records(), reason });
     Ok((auditor, outcome))
 }

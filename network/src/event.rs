@@ -26,7 +26,7 @@ pub enum Event {
     },
     /// Gossip that came on its proper topic. Of a kind that only a referee may send, it came from that
     /// referee.
-    Gossip(Box<Gossip>, Heard),
+    Gossip(Box<Gossip>, PendingGossip),
     /// The referee of the role is connected, for the first time or again.
     Connected,
     /// For a referee: every request that arrived before `at` has been queued or shed.
@@ -99,9 +99,9 @@ impl Reply {
     }
 }
 
-/// A gossip message that waits for [`Network::judge`](crate::Network::judge).
+/// A gossip message that waits for [`Network::validate_gossip`](crate::Network::validate_gossip).
 #[derive(Debug)]
-pub struct Heard {
+pub struct PendingGossip {
     /// The peer that published and signed the message.
     pub source: PeerId,
     /// The length of the message's encoding.

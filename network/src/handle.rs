@@ -1,7 +1,7 @@
 //! What a role sees of the network.
 
 use crate::{
-    Config, Event, Heard, PeerAddress, Role, SettingNames, Traffic, Verdict,
+    Config, Event, PeerAddress, PendingGossip, Role, SettingNames, Traffic, Verdict,
     driver::{self, Command},
     notices::Notices,
     wire::{Contact, Gossip, Request, Response, Topic},
@@ -255,8 +255,14 @@ impl Network {
 
     /// Marks `peer` as one that takes part in a dispute. For three minutes its requests come before
     /// those of strangers, and no flood displaces its connection. It need not be connected yet.
+    pub fn prioritise(&self, peer: PeerId) {
+        self.send(Command::Prioritise(peer));
+    }
+
+    /// The name of [`prioritise`](Self::prioritise) in release 1.
+    #[deprecated(note = "use `prioritise`")]
     pub fn favour(&self, peer: PeerId) {
-        self.send(Command::Favour(peer));
+        self.prioritise(peer);
     }
 
     /// Closes the connections to `peer`, and drops what waits to be sent on them.
@@ -292,9 +298,15 @@ impl Network {
         }
     }
 
-    /// Decides on a message from [`Event::Gossip`].
-    pub fn judge(&self, heard: Heard, verdict: Verdict) {
-        self.send(Command::Judge(heard, verdict));
+    /// Reports whether a message from [`Event::Gossip`] is valid. Until then it is not forwarded.
+    pub fn validate_gossip(&self, pending: PendingGossip, verdict: Verdict) {
+        self.send(Command::Validate(pending, verdict));
+    }
+
+    /// The name of [`validate_gossip`](Self::validate_gossip) in release 1.
+    #[deprecated(note = "use `validate_gossip`")]
+    pub fn judge(&self, pending: PendingGossip, verdict: Verdict) {
+        self.validate_gossip(pending, verdict);
     }
 
     /// Tells Kademlia that this peer holds the state with this hash, or no longer does.

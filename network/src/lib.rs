@@ -31,6 +31,7 @@
 mod address;
 mod behaviour;
 mod config;
+mod deprecated;
 mod dial_failure;
 mod driver;
 mod event;
@@ -38,7 +39,6 @@ mod framing;
 mod handle;
 mod handshakes;
 mod host;
-mod moved;
 mod notices;
 #[doc(hidden)]
 pub mod runtime;
@@ -49,9 +49,9 @@ pub mod wire;
 
 pub use address::{ParseAddressError, PeerAddress};
 pub use config::{Config, Role, SettingNames};
-pub use event::{Event, Heard, Reply, Shed, Verdict};
+#[allow(deprecated)]
+pub use deprecated::*;
+pub use event::{Event, PendingGossip, Reply, Shed, Verdict};
 pub use handle::{Network, RequestError, StartError};
 pub use libp2p::{Multiaddr, PeerId};
-#[allow(deprecated)]
-pub use moved::*;
 pub use transport::Traffic;

@@ -5,7 +5,7 @@
 
 use crate::{
     chunks::{ChunkSource, Downloads},
-    grace_period::GracePeriod,
+    straggler_timeout::StragglerTimeout,
 };
 use futures::{
     FutureExt, StreamExt,
@@ -39,7 +39,7 @@ const BACKLOG_BYTES: u64 = 256 << 10;
 /// How long to trust the referees' answer that a peer is a stranger, and that it is a party.
 const PARTY_CHECK_LIFETIME: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(60)];
 /// Once one referee has said which peers are parties, each further answer is awaited this long.
-const PARTY_CHECK_GRACE: Duration = Duration::from_secs(1);
+const PARTY_CHECK_TIMEOUT: Duration = Duration::from_secs(1);
 const FORGET_AFTER: Duration = Duration::from_secs(30);
 const EXPIRE_EVERY: Duration = Duration::from_millis(250);
 
@@ -243,7 +243,7 @@ async fn serve(
             are_parties = &mut checking_parties => for (peer, is_party) in are_parties {
                 queue.set_party_check(now(), &peer, is_party);
                 if is_party {
-                    network.favour(peer);
+                    network.prioritise(peer);
                 }
             },
             () = &mut reading => {}
@@ -285,8 +285,9 @@ async fn check_parties(network: Network, peers: Vec<PeerId>) -> Vec<(PeerId, boo
     let request = Request::Parties(peers.iter().map(party).collect());
     let ask = |referee: &PeerId| network.request(*referee, request.clone());
     let mut responses: FuturesUnordered<_> = network.referees().iter().map(ask).collect();
-    let (mut are_parties, mut grace) = (Vec::new(), GracePeriod::new(PARTY_CHECK_GRACE));
-    while let Some(response) = grace.wait_for(responses.next()).await.flatten() {
+    let (mut are_parties, mut stragglers) =
+        (Vec::new(), StragglerTimeout::new(PARTY_CHECK_TIMEOUT));
+    while let Some(response) = stragglers.wait_for(responses.next()).await.flatten() {
         let answer = match response {
             Ok(Response::Parties(answer)) => Some(answer),
             Ok(Response::Declined(_)) => Some(Vec::new()),
@@ -297,7 +298,7 @@ async fn check_parties(network: Network, peers: Vec<PeerId>) -> Vec<(PeerId, boo
             are_parties.iter_mut().zip(answer).for_each(|(so_far, is_party)| *so_far |= is_party);
         }
         if !are_parties.is_empty() {
-            grace.restart();
+            stragglers.restart();
         }
     }
     peers.iter().copied().zip(are_parties).collect()

@@ -64,7 +64,7 @@ pub enum OutcomeFault {
     #[error("it lists more winners than a referee may")]
     TooManyWinners,
     /// The transcript's last record is missing, or is not the one that the statement names.
-    #[error("its log does not end with the outcome that it signed")]
+    #[error("its transcript does not end with the outcome that it signed")]
     TranscriptMismatch,
 }
 

@@ -204,17 +204,19 @@ async fn dispatch(
             }
             Event::Connected => (Some(first), RouterEvent::Connected, 0),
             Event::OtherRefereeConnected(referee) => (Some(referee), RouterEvent::Connected, 0),
-            Event::Gossip(gossip, heard) => match &*gossip {
+            Event::Gossip(gossip, pending) => match &*gossip {
                 Gossip::AccessLog { pass, .. } => {
-                    (peer_of(&pass.signer), RouterEvent::Gossip(gossip, heard), ROUTER_INBOX / 2)
+                    (peer_of(&pass.signer), RouterEvent::Gossip(gossip, pending), ROUTER_INBOX / 2)
                 }
-                _ => (Some(heard.source), RouterEvent::Gossip(gossip, heard), ROUTER_INBOX / 4),
+                _ => (Some(pending.source), RouterEvent::Gossip(gossip, pending), ROUTER_INBOX / 4),
             },
             _ => continue,
         };
         match (referee.and_then(|referee| inboxes.get(&referee)), routed) {
             (Some(inbox), routed) if inbox.capacity() > reserved => drop(inbox.try_send(routed)),
-            (None, RouterEvent::Gossip(_, heard)) => network.judge(heard, Verdict::Reject),
+            (None, RouterEvent::Gossip(_, pending)) => {
+                network.validate_gossip(pending, Verdict::Reject)
+            }
             _ => {}
         }
     }

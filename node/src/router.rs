@@ -9,7 +9,7 @@ use crate::{
 };
 use futures::FutureExt;
 use prt_network::{
-    Heard, PeerId, Verdict,
+    PeerId, PendingGossip, Verdict,
     wire::{Gossip, Topic},
 };
 use prt_protocol::{Challenge, Hash};
@@ -24,7 +24,7 @@ const DISPUTE_INBOX: usize = 64;
 /// A network event that concerns one referee.
 pub(crate) enum RouterEvent {
     Connected,
-    Gossip(Box<Gossip>, Heard),
+    Gossip(Box<Gossip>, PendingGossip),
 }
 
 /// Follows the referee of `context` for as long as `events` is open.
@@ -72,7 +72,7 @@ impl Router {
                 },
                 Some(changes) = changes.recv() => self.on_changes(changes),
                 received = events.recv() => match received {
-                    Some(RouterEvent::Gossip(gossip, heard)) => self.on_gossip(*gossip, heard),
+                    Some(RouterEvent::Gossip(gossip, pending)) => self.on_gossip(*gossip, pending),
                     Some(RouterEvent::Connected) => {
                         self.disputes.values().flatten().for_each(|inbox| drop(inbox.try_send(DisputeEvent::Reconnected)));
                     }
@@ -141,16 +141,16 @@ impl Router {
         }
     }
 
-    fn on_gossip(&mut self, gossip: Gossip, heard: Heard) {
+    fn on_gossip(&mut self, gossip: Gossip, pending: PendingGossip) {
         let (dispute, event) = match gossip {
             Gossip::AccessLog { pass, prompt, log } => (
                 pass.body.dispute,
-                DisputeEvent::AccessLog { pass: Box::new(pass), prompt, access_log: log, heard },
+                DisputeEvent::AccessLog { pass: Box::new(pass), prompt, access_log: log, pending },
             ),
             // The referee sends to every subscriber itself, so a copy from us would only add to
             // what a large network costs each party.
             by_referee => {
-                self.context.network.judge(heard, Verdict::Ignore);
+                self.context.network.validate_gossip(pending, Verdict::Ignore);
                 match by_referee {
                     Gossip::Challenge(signed) => {
                         // A challenge that the referee signed in place of the submitter is the

@@ -99,7 +99,7 @@ impl StoreDir {
     pub fn unfinished(&self) -> Vec<Challenge> {
         let challenges = |store: Arc<JobStore>| {
             let open = store.referees().into_iter().filter(|one| store.is_over(one) == Some(false));
-            open.map(|referee| store.challenge.before(referee)).collect::<Vec<_>>()
+            open.map(|referee| store.challenge.for_referee(referee)).collect::<Vec<_>>()
         };
         self.stores().into_iter().flat_map(challenges).collect()
     }
@@ -162,7 +162,8 @@ impl StoreDir {
             if !is_kept && referees.iter().all(|referee| store.is_over(referee) == Some(true)) {
                 let id = store.challenge.id();
                 lock(&self.stores).remove(&id);
-                let receipts = |referee| self.receipts_path(store.challenge.before(referee).id());
+                let receipts =
+                    |referee| self.receipts_path(store.challenge.for_referee(referee).id());
                 for file in
                     referees.into_iter().map(receipts).chain([self.path(id, DONE_EXTENSION)])
                 {
@@ -182,7 +183,7 @@ impl StoreDir {
     /// Deletes the old receipts of disputes that never got a store, as when the node sat them out.
     fn prune_orphan_receipts(&self, keep: Duration) {
         let disputes = |store: Arc<JobStore>| {
-            store.referees().into_iter().map(move |one| store.challenge.before(one).id())
+            store.referees().into_iter().map(move |one| store.challenge.for_referee(one).id())
         };
         let stored: HashSet<_> = self.stores().into_iter().flat_map(disputes).collect();
         let orphan = |entry: fs::DirEntry| {
@@ -226,13 +227,15 @@ mod tests {
             (|| StoreDir::open(folder.path(), own).unwrap(), Duration::from_secs(3600));
         let store_dir = open();
         let store = store_dir.begin(&job).unwrap();
-        assert!(Arc::ptr_eq(&store, &store_dir.begin(&job.before(second)).unwrap()));
-        assert!(store_dir.existing(&job.before(own).as_version_1().before(first)).is_none());
+        assert!(Arc::ptr_eq(&store, &store_dir.begin(&job.for_referee(second)).unwrap()));
+        assert!(
+            store_dir.existing(&job.for_referee(own).as_version_1().for_referee(first)).is_none()
+        );
         store.end(first, Some(Hash([7; 32]))).unwrap();
         drop((store, store_dir));
 
         let store_dir = open();
-        assert_eq!(store_dir.unfinished(), [job.before(second)]);
+        assert_eq!(store_dir.unfinished(), [job.for_referee(second)]);
         assert_eq!(
             [first, second].map(|referee| store_dir.finished_bytes(Some((referee, hour))) > 0),
             [true, false]

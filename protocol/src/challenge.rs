@@ -136,14 +136,14 @@ impl Challenge {
     }
 
     /// A copy of this challenge for another referee.
-    pub fn before(&self, referee: PartyId) -> Self {
+    pub fn for_referee(&self, referee: PartyId) -> Self {
         Self { referee, ..self.clone() }
     }
 
     /// A hash of every field but the referee. The challenges that pose one job to a panel share it.
     pub fn job_id(&self) -> Hash {
         // Unlike `id`, this hashes the terms as they are, and not their version 1 form.
-        Hash::of_parts(&[b"prt job 1", &codec::encode(&self.before(PartyId([0; 32])))])
+        Hash::of_parts(&[b"prt job 1", &codec::encode(&self.for_referee(PartyId([0; 32])))])
     }
 
     /// This challenge in the form that a party of release 1 can play, with the same id.

@@ -229,7 +229,7 @@ impl Archive {
                 auditor.push_v2(&record).map_err(|fault| self.damaged(fault))?;
             }
         }
-        auditor.into_ledger().ok_or_else(|| self.damaged("a log is empty"))
+        auditor.into_ledger().ok_or_else(|| self.damaged("a transcript is empty"))
     }
 
     /// The details of a finished dispute.

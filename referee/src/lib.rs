@@ -31,12 +31,12 @@
 
 mod archive;
 mod clock;
-mod moved;
+mod deprecated;
 mod record_file;
 mod service;
 mod view;
 
 #[allow(deprecated)]
-pub use moved::*;
+pub use deprecated::*;
 pub use service::{Referee, Settings};
 pub use view::{Report, report};

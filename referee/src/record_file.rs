@@ -39,7 +39,7 @@ pub(crate) fn write(
         }
     }
     if header.len() as u64 != HEADER_BYTES + 8 * (count + 1) {
-        return Err(damaged("the log is not as long as its summary says"));
+        return Err(damaged("the transcript is not as long as its summary says"));
     }
     writer.flush()?;
     file.write_all_at(&header, 0)
@@ -63,7 +63,7 @@ pub(crate) fn read(
     };
     let header = numbers(bytes(0, HEADER_BYTES)?);
     if header[0].to_le_bytes() != *MAGIC || header[1] > u64::from(u32::MAX) {
-        return Err(damaged("it is no log"));
+        return Err(damaged("it is no record file"));
     }
     // No record is shorter than 100 bytes.
     let count = header[1].saturating_sub(from).min(limit.min(page_bytes / 100) as u64);

@@ -127,7 +127,7 @@ fn assert_every_change_fails(golden: &str) {
     );
     assert_eq!(
         cut["fault"],
-        json!({ "record": lines.len() - 2, "reason": "the log ends before its outcome" })
+        json!({ "record": lines.len() - 2, "reason": "the transcript ends before its outcome" })
     );
 }
 

@@ -107,7 +107,7 @@ impl Driver {
         if let relay::Event::CircuitReqAccepted { dst_peer_id, .. } = event
             && self.config.role == Role::Bootstrap
         {
-            self.peers.favour(&dst_peer_id, self.config.max_connections);
+            self.peers.prioritise(&dst_peer_id, self.config.max_connections);
         }
     }
 }

@@ -70,8 +70,10 @@ impl Credit {
 impl Driver {
     /// Charges the host of `peer` if that is a stranger, and says whether the host is out of credit.
     fn charge_host(&mut self, peer: &PeerId, cost: u32) -> bool {
-        let stranger =
-            self.peers.get(peer).filter(|known| !known.is_favoured() && !self.config.follows(peer));
+        let stranger = self
+            .peers
+            .get(peer)
+            .filter(|known| !known.has_priority() && !self.config.follows(peer));
         let Some(host @ Host::Direct(_)) = stranger.map(|peer| peer.host) else { return false };
         let credit =
             self.credit.hosts.entry(host).or_insert_with(|| Bucket::full(HOST_RATE)).refill();

@@ -2,7 +2,7 @@
 
 use super::{Driver, events::Source};
 use crate::{
-    Event, Heard, Role, Shed, Verdict,
+    Event, PendingGossip, Role, Shed, Verdict,
     behaviour::GossipEvent,
     wire::{self, Gossip, MAX_REQUEST_BYTES, Topic},
 };
@@ -32,17 +32,17 @@ impl Driver {
         }
     }
 
-    pub(super) fn judge(&mut self, heard: &Heard, verdict: Verdict) {
+    pub(super) fn validate_gossip(&mut self, pending: &PendingGossip, verdict: Verdict) {
         let acceptance = match verdict {
             Verdict::Forward => MessageAcceptance::Accept,
             Verdict::Ignore => MessageAcceptance::Ignore,
             Verdict::Reject => {
-                self.ban(heard.neighbour);
+                self.ban(pending.neighbour);
                 MessageAcceptance::Reject
             }
         };
         let gossip = &mut self.swarm.behaviour_mut().gossip.inner;
-        gossip.report_message_validation_result(&heard.id, &heard.neighbour, acceptance);
+        gossip.report_message_validation_result(&pending.id, &pending.neighbour, acceptance);
     }
 
     pub(super) fn on_gossip(&mut self, event: GossipEvent) {
@@ -69,9 +69,9 @@ impl Driver {
                 message,
             } => {
                 let source = message.source.unwrap_or(neighbour);
-                let heard = Heard { source, bytes: message.data.len(), neighbour, id };
-                match self.check_gossip(&heard, &message) {
-                    Err(verdict) => self.judge(&heard, verdict),
+                let pending = PendingGossip { source, bytes: message.data.len(), neighbour, id };
+                match self.check_gossip(&pending, &message) {
+                    Err(verdict) => self.validate_gossip(&pending, verdict),
                     // If the queue is full the message is never validated, so never forwarded.
                     Ok(gossip) => {
                         self.peers.note_use(&neighbour);
@@ -85,7 +85,7 @@ impl Driver {
                             .filter(|_| !self.config.is_unlimited(&neighbour))
                             .map(|host| Source { peer: neighbour, host, loss });
                         if sender.is_none_or(|sender| self.events.admit(sender).is_ok()) {
-                            self.events.push(Event::Gossip(Box::new(gossip), heard), sender);
+                            self.events.push(Event::Gossip(Box::new(gossip), pending), sender);
                         }
                     }
                 }
@@ -96,24 +96,25 @@ impl Driver {
 
     fn check_gossip(
         &mut self,
-        heard: &Heard,
+        pending: &PendingGossip,
         message: &gossipsub::Message,
     ) -> Result<Gossip, Verdict> {
-        if heard.bytes > MAX_REQUEST_BYTES {
+        if pending.bytes > MAX_REQUEST_BYTES {
             return Err(Verdict::Reject);
         }
-        if self.credit.is_in_debt(heard.neighbour) {
+        if self.credit.is_in_debt(pending.neighbour) {
             return Err(Verdict::Ignore);
         }
         let gossip: Gossip = wire::decode(&message.data).map_err(|_| Verdict::Reject)?;
-        let in_place =
-            gossip.topic(heard.source).is_some_and(|topic| topic.name() == message.topic.as_str());
+        let in_place = gossip
+            .topic(pending.source)
+            .is_some_and(|topic| topic.name() == message.topic.as_str());
         match gossip {
             _ if !in_place => Err(Verdict::Reject),
             Gossip::AccessLog { .. } => Ok(gossip),
-            _ if !self.config.follows(&heard.source) => Err(Verdict::Reject),
+            _ if !self.config.follows(&pending.source) => Err(Verdict::Reject),
             // Anybody can play back an old one, even from a transcript that the referee has since lost.
-            _ if heard.neighbour != heard.source => Err(Verdict::Ignore),
+            _ if pending.neighbour != pending.source => Err(Verdict::Ignore),
             _ => Ok(gossip),
         }
     }

@@ -13,7 +13,7 @@ mod peers;
 mod requests;
 
 use crate::{
-    Config, Event, Heard, Network, RequestError, Role, Shed, StartError, Traffic, Verdict,
+    Config, Event, Network, PendingGossip, RequestError, Role, Shed, StartError, Traffic, Verdict,
     address::{ip_of, is_loopback},
     behaviour::{Behaviour, BehaviourEvent, Subscribed, circuits_per_peer},
     handle::Shared,
@@ -52,11 +52,11 @@ pub(crate) enum Command {
     Respond(PeerId, ResponseChannel<Response>, Box<Response>),
     Connect { peer: PeerId, addresses: Vec<Multiaddr>, named_by: PeerId },
     Disconnect(PeerId),
-    Favour(PeerId),
+    Prioritise(PeerId),
     Ban(PeerId),
     Subscribe(Topic, bool),
     Publish(Box<Gossip>),
-    Judge(Heard, Verdict),
+    Validate(PendingGossip, Verdict),
     Provide(Hash, bool),
     Providers(Hash, oneshot::Sender<Vec<PeerId>>),
     Flush(u64),
@@ -226,11 +226,11 @@ impl Driver {
                 self.connect(peer, addresses, named_by)
             }
             Command::Disconnect(peer) => self.disconnect(peer),
-            Command::Favour(peer) => self.peers.favour(&peer, self.config.max_connections),
+            Command::Prioritise(peer) => self.peers.prioritise(&peer, self.config.max_connections),
             Command::Ban(peer) => self.ban(peer),
             Command::Subscribe(topic, on) => self.subscribe(topic, on),
             Command::Publish(gossip) => self.publish(&gossip),
-            Command::Judge(heard, verdict) => self.judge(&heard, verdict),
+            Command::Validate(pending, verdict) => self.validate_gossip(&pending, verdict),
             Command::Provide(state, holds) => self.provide(state, holds),
             Command::Providers(state, found) => self.find_providers(state, found),
             Command::Flush(flush) => self.flush = Some(flush),

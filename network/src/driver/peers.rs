@@ -16,7 +16,7 @@ const SAME_DIAL: Duration = Duration::from_secs(1);
 /// If a peer has two connections again this soon after a reset, two processes share its key.
 const RESET_EVERY: Duration = Duration::from_secs(30);
 /// Several times the longest pause between a party's requests to the referee.
-const FAVOUR: Duration = Duration::from_secs(180);
+const PRIORITY_LASTS: Duration = Duration::from_secs(180);
 const MAX_ABSENT: usize = 1 << 16;
 /// An unused connection is closed by its dialler after this long, or by the other side after three
 /// times as long. libp2p would keep it for ever, since gossipsub's streams stay open.
@@ -28,7 +28,7 @@ pub(super) struct Peers {
     protected: usize,
     /// When each peer's double connections were last closed.
     resets: HashMap<PeerId, Instant>,
-    /// When each peer that is not connected was last favoured. When it connects, it counts as a party
+    /// When each peer that is not connected was last given priority. When it connects, it counts as a party
     /// and not as a stranger.
     absent: HashMap<PeerId, Instant>,
     gauge: Gauge,
@@ -45,15 +45,15 @@ struct Connection {
 pub(super) struct Peer {
     pub host: Host,
     connections: Vec<Connection>,
-    favoured: Option<Instant>,
+    prioritised: Option<Instant>,
     /// Whether it is never displaced.
     protected: bool,
     used: Instant,
 }
 
 impl Peer {
-    pub fn is_favoured(&self) -> bool {
-        self.favoured.is_some_and(|since| since.elapsed() < FAVOUR)
+    pub fn has_priority(&self) -> bool {
+        self.prioritised.is_some_and(|since| since.elapsed() < PRIORITY_LASTS)
     }
 
     pub fn is_only_relayed(&self) -> bool {
@@ -76,17 +76,17 @@ impl Peers {
         self.peers.get_mut(peer).into_iter().for_each(|peer| peer.used = Instant::now());
     }
 
-    /// Favoured peers are protected as they come, up to three quarters of `max_connections`. The rest
+    /// Peers with priority are protected as they come, up to three quarters of `max_connections`. The rest
     /// is left so that newcomers stay connected long enough to sign up.
-    pub fn favour(&mut self, id: &PeerId, max_connections: usize) {
-        self.favour_since(id, Instant::now(), max_connections);
+    pub fn prioritise(&mut self, id: &PeerId, max_connections: usize) {
+        self.prioritise_since(id, Instant::now(), max_connections);
     }
 
-    fn favour_since(&mut self, id: &PeerId, since: Instant, max_connections: usize) {
+    fn prioritise_since(&mut self, id: &PeerId, since: Instant, max_connections: usize) {
         let Some(peer) = self.peers.get_mut(id) else {
             return self.absent.extend((self.absent.len() < MAX_ABSENT).then_some((*id, since)));
         };
-        (peer.favoured, peer.used) = (Some(since), Instant::now());
+        (peer.prioritised, peer.used) = (Some(since), Instant::now());
         if !peer.protected && self.protected < max_connections / 4 * 3 {
             peer.protected = true;
             self.protected += 1;
@@ -108,7 +108,9 @@ impl Peers {
         if peer.connections.is_empty() {
             self.protected -= usize::from(peer.protected);
             self.absent.extend(
-                peer.favoured.filter(|_| self.absent.len() < MAX_ABSENT).map(|since| (*id, since)),
+                peer.prioritised
+                    .filter(|_| self.absent.len() < MAX_ABSENT)
+                    .map(|since| (*id, since)),
             );
             self.peers.remove(id);
         }
@@ -132,7 +134,7 @@ impl Driver {
         };
         let host = if is_relayed { Host::Relayed } else { Host::of(endpoint.get_remote_address()) };
         let connections = Vec::new();
-        let new = || Peer { host, connections, favoured: None, protected: false, used: now };
+        let new = || Peer { host, connections, prioritised: None, protected: false, used: now };
         let peer = self.peers.peers.entry(id).or_insert_with(new);
         let is_second = !peer.connections.is_empty();
         let is_better = is_second && !is_relayed && peer.is_only_relayed();
@@ -147,7 +149,7 @@ impl Driver {
             relay,
         });
         if let Some(since) = self.peers.absent.remove(&id) {
-            self.peers.favour_since(&id, since, self.config.max_connections);
+            self.peers.prioritise_since(&id, since, self.config.max_connections);
         }
         self.peers.connections += 1;
         self.peers.gauge.set(self.peers.connections as i64);
@@ -189,11 +191,11 @@ impl Driver {
         let hosts = unprotected().flat_map(|(_, peer)| peer.connections.iter().map(|_| peer.host));
         let Some((heaviest, is_excess)) = Host::heaviest(hosts) else { return };
         let Some((&victim, peer)) = others().min_by_key(|(_, peer)| {
-            (peer.host != heaviest, peer.favoured, peer.connections[0].since)
+            (peer.host != heaviest, peer.prioritised, peer.connections[0].since)
         }) else {
             return;
         };
-        let shed = match (is_excess && peer.host == heaviest, peer.is_favoured()) {
+        let shed = match (is_excess && peer.host == heaviest, peer.has_priority()) {
             (false, _) => Some(Shed::Newcomer),
             (true, true) => Some(Shed::Entrant),
             (true, false) => None,
@@ -226,15 +228,16 @@ impl Driver {
         }
     }
 
-    /// Ends old favours, and closes double and unused connections.
+    /// Ends old priorities, and closes double and unused connections.
     pub(super) fn review_connections(&mut self) {
         let (now, peers) = (Instant::now(), &mut self.peers);
         peers.resets.retain(|_, since| now - *since < RESET_EVERY);
-        peers.absent.retain(|_, since| now - *since < FAVOUR);
+        peers.absent.retain(|_, since| now - *since < PRIORITY_LASTS);
         let (mut doubles, mut idle, mut relays) = (Vec::new(), Vec::new(), HashSet::new());
         let serves_circuits = self.config.relays();
         for (id, peer) in &mut peers.peers {
-            if peer.protected && peer.favoured.is_some_and(|since| now - since >= FAVOUR) {
+            if peer.protected && peer.prioritised.is_some_and(|since| now - since >= PRIORITY_LASTS)
+            {
                 peer.protected = false;
                 peers.protected -= 1;
             }

@@ -173,8 +173,8 @@ impl Driver {
         channel: ResponseChannel<Response>,
     ) {
         self.peers.note_use(&from);
-        let sender = self.peers.get(&from).map(|peer| (peer.host, peer.is_favoured()));
-        let Some((host, is_favoured)) = sender.filter(|_| self.spend(from, cost(&request))) else {
+        let sender = self.peers.get(&from).map(|peer| (peer.host, peer.has_priority()));
+        let Some((host, has_priority)) = sender.filter(|_| self.spend(from, cost(&request))) else {
             return self.respond(from, channel, Response::Busy);
         };
         let request = match request {
@@ -183,7 +183,7 @@ impl Driver {
                 return self.respond(from, channel, Response::Declined(error.to_string()));
             }
         };
-        let loss = match is_favoured {
+        let loss = match has_priority {
             true => Shed::Party,
             false if is_sign_up_or_entry(&request) => Shed::Entrant,
             false => Shed::Newcomer,

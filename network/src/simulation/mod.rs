@@ -9,7 +9,7 @@ mod link;
 pub use link::Link;
 
 use crate::{
-    Config, Event, Heard, Network, Reply, RequestError, Role, Traffic,
+    Config, Event, Network, PendingGossip, Reply, RequestError, Role, Traffic,
     behaviour::REQUEST_TIMEOUT,
     driver::{Answered, Command, MAX_COMMANDS, TICK},
     event::ReplyTo,
@@ -283,11 +283,12 @@ impl Simulation {
             tokio::spawn(async move {
                 let Some(broken) = network.connection([from, to]) else { return };
                 let bytes = wire::encode(&gossip).len();
-                let heard = Heard { source: from, bytes, neighbour: from, id: MessageId::new(&[]) };
+                let pending =
+                    PendingGossip { source: from, bytes, neighbour: from, id: MessageId::new(&[]) };
                 tokio::select! {
                     biased;
                     () = broken => {}
-                    () = network.travel(from, to, bytes) => network.deliver(to, Event::Gossip(Box::new(gossip), heard)),
+                    () = network.travel(from, to, bytes) => network.deliver(to, Event::Gossip(Box::new(gossip), pending)),
                 }
             });
         }

@@ -41,7 +41,7 @@ async fn soon<T>(work: impl Future<Output = T>) -> T {
     tokio::time::timeout(Duration::from_secs(120), work).await.expect("it never happened")
 }
 
-async fn next_gossip(events: &mut Receiver<Event>) -> (Gossip, prt_network::Heard) {
+async fn next_gossip(events: &mut Receiver<Event>) -> (Gossip, prt_network::PendingGossip) {
     loop {
         if let Event::Gossip(gossip, heard) = events.recv().await.unwrap() {
             return (*gossip, heard);
@@ -50,7 +50,11 @@ async fn next_gossip(events: &mut Receiver<Event>) -> (Gossip, prt_network::Hear
 }
 
 /// Publishes `gossip` until it is heard, since a subscription takes a moment to travel.
-async fn deliver(from: &Network, gossip: &Gossip, to: &mut Receiver<Event>) -> prt_network::Heard {
+async fn deliver(
+    from: &Network,
+    gossip: &Gossip,
+    to: &mut Receiver<Event>,
+) -> prt_network::PendingGossip {
     soon(async {
         loop {
             from.publish(gossip.clone());
@@ -132,7 +136,7 @@ async fn teammates_forward_large_logs_only_once_judged_and_nobody_suppresses_a_c
 
     let forwarded = soon(async {
         for fill in 2.. {
-            middle.judge(
+            middle.validate_gossip(
                 deliver(&first, &largest_log(&keys[0], fill), &mut relayed).await,
                 Verdict::Forward,
             );
@@ -364,7 +368,7 @@ async fn a_party_that_was_favoured_while_away_keeps_each_connection_through_a_fl
     let mut config = Config::new(key.clone(), Role::Referee);
     config.max_connections = 8;
     let (referee, mut requests) = Network::start(config).await.unwrap();
-    referee.favour(party.peer());
+    referee.prioritise(party.peer());
     tokio::spawn(async move {
         while let Some(event) = requests.recv().await {
             if let Event::Request { reply, .. } = event {

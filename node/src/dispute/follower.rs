@@ -146,11 +146,11 @@ impl Follower {
             DisputeEvent::Notice { team, records, now, notice } => {
                 self.on_notice(team, records, now, notice)
             }
-            DisputeEvent::AccessLog { pass, prompt, access_log, heard } => {
+            DisputeEvent::AccessLog { pass, prompt, access_log, pending } => {
                 let current = self.status.as_ref().and_then(|status| status.0.standing.prompt());
                 let wanted = current
                     .filter(|current| current.id == prompt && self.teammate_access_log.is_some());
-                if self.teams.validate_access_log(&pass, &access_log, wanted, heard)
+                if self.teams.validate_access_log(&pass, &access_log, wanted, pending)
                     && let Some(turn) = self.teammate_access_log.take()
                 {
                     let _ = turn.send(access_log);
@@ -193,7 +193,7 @@ impl Follower {
             (status.ok_or(Stop::Unknown)?, self.dispute.records.load(Ordering::Relaxed));
         if status.records < known_records && known_records <= held {
             tracing::warn!(
-                "the referee's log has gone back from {held} records to {}",
+                "the referee's transcript has gone back from {held} records to {}",
                 status.records
             );
             self.check_for_lost_records();

@@ -21,7 +21,7 @@ use crate::{
 use ending::DisputeResult;
 use follower::Follower;
 use prt_network::{
-    Heard,
+    PendingGossip,
     wire::{Known, Notice, Request, Response, Status},
 };
 use prt_protocol::{Challenge, Hash, Millis, Progress, PromptId, Refusal, TeamId};
@@ -46,8 +46,18 @@ pub(crate) enum DisputeEvent {
     Reconnected,
     Over,
     StatusReply(Box<StatusReply>),
-    Notice { team: TeamId, records: u64, now: Millis, notice: Notice },
-    AccessLog { pass: Box<Signed<Receipt>>, prompt: PromptId, access_log: Vec<u8>, heard: Heard },
+    Notice {
+        team: TeamId,
+        records: u64,
+        now: Millis,
+        notice: Notice,
+    },
+    AccessLog {
+        pass: Box<Signed<Receipt>>,
+        prompt: PromptId,
+        access_log: Vec<u8>,
+        pending: PendingGossip,
+    },
 }
 
 /// The referee's reply about our status in a dispute.

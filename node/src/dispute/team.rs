@@ -5,7 +5,7 @@ use super::Dispute;
 use crate::lock;
 use prt_emulator::Verifier;
 use prt_network::{
-    Heard, Verdict,
+    PendingGossip, Verdict,
     runtime::now,
     wire::{Request, Response, Topic},
 };
@@ -89,17 +89,17 @@ impl Teams {
         pass: &Signed<Receipt>,
         access_log: &[u8],
         wanted: Option<&Prompt>,
-        heard: Heard,
+        pending: PendingGossip,
     ) -> bool {
-        let (network, bytes) = (&self.dispute.context.network, heard.bytes);
+        let (network, bytes) = (&self.dispute.context.network, pending.bytes);
         let member = pass.body.pass;
         let held =
             self.joined.iter_mut().find(|held| Some(held.team) == member.map(|pass| pass.team));
         let Some(held) = held.filter(|held| held.budget > 0) else {
-            network.judge(heard, Verdict::Ignore);
+            network.validate_gossip(pending, Verdict::Ignore);
             return false;
         };
-        let is_member = member.map(|pass| pass.party) == party_of(&heard.source)
+        let is_member = member.map(|pass| pass.party) == party_of(&pending.source)
             && pass.is_by(&self.dispute.challenge.referee);
         let verdict = match wanted.map(|prompt| prompt.task) {
             _ if !is_member => Verdict::Reject,
@@ -110,7 +110,7 @@ impl Teams {
             // An honest teammate's access log can arrive before its prompt, or after the next one.
             _ => Verdict::Ignore,
         };
-        network.judge(heard, verdict);
+        network.validate_gossip(pending, verdict);
         held.budget = held.budget.saturating_sub(bytes);
         if held.budget == 0 {
             tracing::info!("left the team's topic, which has used up its byte budget");

@@ -6,7 +6,8 @@ mod report;
 pub use report::{PanelReport, RefereeReport, RefereeState};
 
 use crate::{
-    Client, FinalState, SubmitError, client::POLL_INTERVAL, grace_period::GracePeriod, lock,
+    Client, FinalState, SubmitError, client::POLL_INTERVAL, lock,
+    straggler_timeout::StragglerTimeout,
 };
 use futures::{StreamExt, stream::FuturesUnordered};
 use prt_certificate::Panel;
@@ -22,7 +23,7 @@ use tokio::sync::{Notify, mpsc::Receiver};
 
 /// Once the result is clear, the other referees have this long to answer, so that the report can
 /// name one that disagrees.
-const GRACE_PERIOD: Duration = Duration::from_secs(2);
+const STRAGGLER_TIMEOUT: Duration = Duration::from_secs(2);
 /// A referee that is connected counts as silent after this long with no answer.
 const SILENT_AFTER: Duration = Duration::from_secs(5);
 
@@ -111,7 +112,7 @@ impl PanelClient {
         let mut following: FuturesUnordered<_> = (0..self.clients.len())
             .map(|index| self.follow_one(index, required, action, &shared, &changed))
             .collect();
-        let mut grace = GracePeriod::new(GRACE_PERIOD);
+        let mut stragglers = StragglerTimeout::new(STRAGGLER_TIMEOUT);
         loop {
             tokio::select! {
                 biased;
@@ -124,8 +125,8 @@ impl PanelClient {
             let (is_enough, mut is_done) =
                 (is_enough(report), self.should_give_up(report, last_answers, action));
             if let Some(is_anyone_awaited) = self.awaits_more(report, action, is_enough) {
-                grace.start();
-                is_done |= !is_anyone_awaited || grace.is_over();
+                stragglers.start();
+                is_done |= !is_anyone_awaited || stragglers.is_over();
             }
             if is_done {
                 break;
@@ -155,7 +156,7 @@ impl PanelClient {
             |one: &RefereeReport| one.state.is_final() || one.is_open() && (asks || !is_clear);
         let answered = report.referees.iter().filter(|one| has_answered(one)).count();
         let is_awaited =
-            |(index, one)| !has_answered(one) && !self.is_unreachable(index, GRACE_PERIOD);
+            |(index, one)| !has_answered(one) && !self.is_unreachable(index, STRAGGLER_TIMEOUT);
         (is_enough || is_clear || asks && answered >= self.panel.quorum())
             .then(|| report.referees.iter().enumerate().any(is_awaited))
     }
@@ -188,7 +189,7 @@ impl PanelClient {
         changed: &Notify,
     ) {
         let (client, terms) =
-            (&self.clients[index], lock(shared).0.job.before(self.panel.referees()[index]));
+            (&self.clients[index], lock(shared).0.job.for_referee(self.panel.referees()[index]));
         let note = |details: &Details| {
             let (report, last_answers) = &mut *lock(shared);
             report.referees[index].details = Some(details.clone());

@@ -124,13 +124,13 @@ impl PanelReport {
     pub fn new(panel: Panel, job: &Challenge, required: &[PartyId]) -> Self {
         let silent = |referee: &PartyId| RefereeReport {
             referee: *referee,
-            dispute: job.before(*referee).id(),
+            dispute: job.for_referee(*referee).id(),
             details: None,
             state: RefereeState::Silent("it has not answered".into()),
         };
         let more = required.iter().filter(|party| !job.required.contains(party));
         Self {
-            job: job.before(panel.referees()[0]),
+            job: job.for_referee(panel.referees()[0]),
             referees: panel.referees().iter().map(silent).collect(),
             required: job.required.iter().chain(more).copied().collect(),
             panel,

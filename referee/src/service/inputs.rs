@@ -39,7 +39,7 @@ impl Service {
                 };
                 self.batch.replies.push(Pending { from, question, reply });
             }
-            Event::Gossip(_, heard) => self.network.judge(heard, Verdict::Ignore),
+            Event::Gossip(_, pending) => self.network.validate_gossip(pending, Verdict::Ignore),
             _ => {}
         }
     }

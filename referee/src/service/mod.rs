@@ -289,7 +289,7 @@ impl Service {
             let parties = held.sender.iter().chain(rules.awaited()).chain(rules.playing());
             parties.take(PRIORITISED_AT_START / self.disputes.len())
         });
-        parties.filter_map(peer_of).for_each(|peer| self.network.favour(peer));
+        parties.filter_map(peer_of).for_each(|peer| self.network.prioritise(peer));
     }
 
     fn live(&self) -> impl Iterator<Item = (&Hash, &Dispute)> {

@@ -41,7 +41,7 @@ impl Service {
     pub(super) fn answer(&mut self, Pending { from, question, reply }: Pending) {
         let party = party_of(&from);
         if party.is_some_and(|party| self.takes_part(&party)) {
-            self.network.favour(from);
+            self.network.prioritise(from);
         }
         let response = match question {
             Question::Answered(response) => response.map(Some),
@@ -173,7 +173,9 @@ impl Service {
                 let input = Input::Challenge(self.for_release_1(signed));
                 Some(match (from, limit) {
                     (0, 1) => Response::Records(vec![Record { input, receipt }]),
-                    _ => Response::Declined("this log has version 2; use a newer prt".into()),
+                    _ => {
+                        Response::Declined("this transcript has version 2; use a newer prt".into())
+                    }
                 })
             }
             _ => self.page(id, from, limit)?.map(|records| {

@@ -206,7 +206,7 @@ async fn dispute(
         let listing = view.listing(&id)?;
         view.advance(replays, &listing)?;
         let Replay { auditor, history, .. } = &replays[0];
-        let rules = auditor.rules().ok_or_else(|| view.archive.damaged("a log is empty"))?;
+        let rules = auditor.rules().ok_or_else(|| view.archive.damaged("a transcript is empty"))?;
         send(&view.outbox, &history.document(view.overview(listing)?, rules, since))
     })
     .await

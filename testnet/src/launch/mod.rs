@@ -287,7 +287,7 @@ async fn play(
     let (mut readers, mut opening) = (Vec::new(), Vec::new());
     for (at, referee) in panel.referees().iter().enumerate() {
         let (terms, tracker) =
-            (plan.challenge.before(*referee), MatchTracker::new(*referee, &fleet.parties));
+            (plan.challenge.for_referee(*referee), MatchTracker::new(*referee, &fleet.parties));
         let name =
             fleet.processes[FIRST_REFEREE + at].name.replace("referee", "transcript") + ".jsonl";
         opening.push(client.clients()[at].open(identity.sign(terms.clone())));

@@ -1,4 +1,4 @@
-//! The paths of release 1 for what now lives in other crates. Enums, traits and functions are
+//! The names of release 1 for what was renamed, or moved to other crates. Enums, traits and functions are
 //! re-exported, since an alias could not stand in for them everywhere.
 
 #[deprecated(note = "use `prt_monitoring`")]
@@ -7,6 +7,10 @@ pub use prt_monitoring::serve_http;
 pub use prt_records::{Input, Signable, lines, party_of, peer_of, printable};
 #[deprecated(note = "use `prt_storage`")]
 pub use prt_storage::StoreError;
+
+/// The name of [`PendingGossip`](crate::PendingGossip) in release 1.
+#[deprecated(note = "use `PendingGossip`")]
+pub type Heard = crate::PendingGossip;
 
 /// Moved to [`prt_storage::DataDir`].
 #[deprecated(note = "use `prt_storage::DataDir`")]
