@@ -129,7 +129,7 @@ impl MatchTracker {
     /// Audits the next record, and returns the progress lines for it.
     pub fn push(&mut self, record: &Record) -> Result<Vec<String>, Error> {
         let events = self.auditor.push_v2(record).map_err(|fault| {
-            Error::new(ErrorKind::Referee, format!("the referee's log is wrong at {fault}"))
+            Error::new(ErrorKind::Referee, format!("the referee's transcript is wrong at {fault}"))
         })?;
         self.pauses += u64::from(matches!(record.input, Input::Pause { .. }));
         if let Some(Standing::Playing { seat, .. }) =

@@ -152,7 +152,7 @@ pub(super) fn plan(options: &Options, progress: &mut dyn FnMut(Progress)) -> Res
     if challenge.strides.len() == 1
         && (cheats.iter().any(lies_inside) || faults.iter().any(is_at_inner_entry))
     {
-        let remark = "with one stage there is no inner entry, to strike at or to lie in";
+        let remark = "with one stage there is no inner entry, to inject a fault at or to lie in";
         progress(Progress::Line(format!("{remark}; for two, give {} G,0", names.of("strides"))));
     }
     set_clocks(&mut challenge, options, &faults, CostModel::from_mips(mips));

@@ -73,11 +73,15 @@ impl Referee {
     /// replayed rules. Drain the referee's events first.
     pub fn audit(&mut self) -> Result<Rules, String> {
         let replica = replay(self.take_replica()?, std::mem::take(&mut self.transcript))?;
-        if replica == self.rules { Ok(replica) } else { Err("the log gives another state".into()) }
+        if replica == self.rules {
+            Ok(replica)
+        } else {
+            Err("the transcript gives another state".into())
+        }
     }
 
     fn take_replica(&mut self) -> Result<Rules, String> {
-        let replaying = self.replica.take().ok_or("the log was audited twice")?;
+        let replaying = self.replica.take().ok_or("the transcript was audited twice")?;
         replaying.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     }
 }
@@ -122,6 +126,6 @@ mod tests {
         while referee.rules.poll_event().is_some() {}
         assert_eq!(referee.restart(Millis(5), Millis(9)), Ok(()));
         referee.rules.handle_pause(Millis(6), Pause::Freeze, Millis(1));
-        assert_eq!(referee.audit().err().unwrap(), "the log gives another state");
+        assert_eq!(referee.audit().err().unwrap(), "the transcript gives another state");
     }
 }
