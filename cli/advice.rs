@@ -70,7 +70,7 @@ fn explain_machine(error: &anyhow::Error) -> Option<String> {
 }
 
 #[cfg(test)]
-mod machine_tests {
+mod tests {
     use super::explain;
     use prt_linux::Job;
 

@@ -33,7 +33,11 @@ pub struct Ledger {
 }
 
 impl Ledger {
-    /// A ledger with no records. The first must be the challenge. Fails if its terms cannot be played.
+    /// A ledger with no records. The first must be the challenge.
+    ///
+    /// # Errors
+    ///
+    /// If its terms cannot be played.
     pub fn new(challenge: Challenge) -> Result<Self, InvalidChallenge> {
         let rules = Rules::new(challenge)?;
         Ok(Self { head: rules.id(), rules, records: 0, teams_out: 0, closed: false })
@@ -54,8 +58,11 @@ impl Ledger {
         self.closed
     }
 
-    /// Applies `input`, whose signature the caller has checked, and returns its receipt. Fails if the
-    /// input makes no record.
+    /// Applies `input`, whose signature the caller has checked, and returns its receipt.
+    ///
+    /// # Errors
+    ///
+    /// If the input makes no record.
     pub fn extend(&mut self, time: Millis, input: &Input) -> Result<Receipt, NotRecorded> {
         let pass = self.apply(time, input)?;
         let receipt = Receipt {

@@ -33,7 +33,11 @@ pub struct Audit {
 }
 
 /// Reads a transcript up to its first fault, and gives `passed` each record with the events that it
-/// caused. Fails as [`audit`] does.
+/// caused.
+///
+/// # Errors
+///
+/// As for [`audit`].
 pub fn replay(
     transcript: impl BufRead,
     referee: Option<PartyId>,
