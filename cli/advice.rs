@@ -1,4 +1,5 @@
-//! What the user can do about a library's error. Libraries name causes, and only this program has flags.
+//! What the user can do about a library's error. Libraries name causes, and only this program has
+//! flags. A running role that gives advice itself spells its settings with [`FLAGS`].
 
 use prt_emulator::{LoadError, LoadErrorKind};
 use prt_network::{SettingNames, StartError};

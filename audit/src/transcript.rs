@@ -80,10 +80,10 @@ pub fn audit(
     referee: Option<PartyId>,
     receipts: &[Signed<Receipt>],
 ) -> Result<Audit, LinesError> {
-    let mut logged: BTreeMap<u64, Option<Receipt>> =
+    let mut recorded: BTreeMap<u64, Option<Receipt>> =
         receipts.iter().map(|receipt| (receipt.body.index, None)).collect();
     let (auditor, outcome) = replay(transcript, referee, |RecordV2 { receipt, .. }, _| {
-        logged.entry(receipt.body.index).and_modify(|held| *held = Some(receipt.body.clone()));
+        recorded.entry(receipt.body.index).and_modify(|held| *held = Some(receipt.body.clone()));
     })?;
     let records = auditor.records();
     let dispute = auditor.rules().map(|rules| (rules.id(), rules.challenge().referee));
@@ -91,7 +91,7 @@ pub fn audit(
         dispute.is_some_and(|(id, referee)| receipt.body.dispute == id && receipt.is_by(&referee))
     };
     let checked: Vec<_> = receipts.iter().filter(belongs).collect();
-    let is_missing = |receipt: &&Signed<Receipt>| match &logged[&receipt.body.index] {
+    let is_missing = |receipt: &&Signed<Receipt>| match &recorded[&receipt.body.index] {
         Some(held) => *held != receipt.body,
         None => outcome.is_ok(),
     };

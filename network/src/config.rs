@@ -14,7 +14,7 @@ pub enum Role {
     /// Serves Kademlia, can be reached through the relays, and gets [`Event::Tick`]. With no
     /// bootstrap peer it is its own, and relays too.
     Referee,
-    /// Keeps a connection to this referee, and hears its gossip. SingleAttempt it
+    /// Keeps a connection to this referee, and hears its gossip. Once it
     /// [provides](crate::Network::provide) a state, it can be reached through the relays.
     Party(PeerId),
     /// Keeps a connection to this referee, and can be reached through the relays.

@@ -114,7 +114,7 @@ impl Network {
         driver::start(config).await
     }
 
-    /// This peer's id.
+    /// The id that others dial, which follows from this peer's key.
     pub fn peer(&self) -> PeerId {
         self.shared.peer
     }

@@ -74,8 +74,9 @@ pub enum Request {
     Live,
     /// One dispute, or the live and latest ones. Answered by `Summaries`.
     Summaries(Option<Hash>),
-    /// Part of a transcript of version 1. Answered by `Records`, with fewer if they do not fit. Of a later
-    /// log it gives only the first record, with [`Challenge::as_version_1`] signed by the referee.
+    /// Part of a transcript of version 1. Answered by `Records`, with fewer if they do not fit. Of a
+    /// later transcript it gives only the first record, with [`Challenge::as_version_1`] signed by the
+    /// referee.
     Records {
         /// The dispute's id.
         dispute: Hash,
@@ -186,7 +187,7 @@ impl Watch {
 pub struct Known {
     /// The dispute's id.
     pub dispute: Hash,
-    /// The length of the transcript then. A referee whose log is shorter has lost records.
+    /// The length of the transcript then. A referee whose transcript is shorter has lost records.
     pub records: u64,
     /// The status's [digest](Status::digest).
     pub digest: Hash,

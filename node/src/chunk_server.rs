@@ -146,7 +146,7 @@ impl<R> FairQueue<R> {
         Some((names, reply))
     }
 
-    /// The peers to ask the referee about: the new ones first.
+    /// The peers to ask the referees about: the new ones first.
     fn due_for_party_check(&self, now: Instant) -> Vec<PeerId> {
         let is_due = |entry: &PeerQueue<R>| {
             entry.party_check.is_none_or(|(is_party, at)| {

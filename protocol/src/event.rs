@@ -10,7 +10,7 @@ use std::fmt;
 pub enum Event {
     /// A tournament opened for entries.
     Opened {
-        /// The new tournament.
+        /// The id by which later events and prompts name the tournament.
         tournament: TournamentId,
         /// The interval that its teams commit to.
         interval: Interval,
@@ -38,7 +38,7 @@ pub enum Event {
     },
     /// A match between two teams began.
     MatchStarted {
-        /// The new match.
+        /// The match's tournament and slot.
         id: MatchId,
         /// Its two teams. In a bracket, they come from the left and the right slot below it.
         teams: [TeamId; 2],
@@ -76,7 +76,7 @@ pub enum Event {
     },
     /// A match is over, and one team or both are out.
     MatchEnded {
-        /// The match that ended.
+        /// The match's tournament and slot.
         id: MatchId,
         /// The teams that played it.
         teams: [TeamId; 2],

@@ -101,5 +101,5 @@ pub trait StepVerifier {
 
 /// Why an access log proves nothing.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[error("invalid access access_log: {0}")]
+#[error("invalid access log: {0}")]
 pub struct InvalidLog(pub String);

@@ -5,7 +5,7 @@ use ed25519_dalek::{Signature, Signer, Verifier, VerifyingKey};
 use prt_protocol::{Challenge, Move, PartyId, Update, codec};
 use serde::{Deserialize, Serialize};
 
-/// What can be signed.
+/// A kind of message that can be signed, under a domain of its own.
 pub trait Signable: Serialize {
     /// Precedes the encoding, so that no signature holds for two kinds of message.
     const DOMAIN: &'static str;

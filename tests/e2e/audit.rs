@@ -194,7 +194,7 @@ fn a_well_signed_log_that_breaks_the_rules_fails_and_receipts_expose_a_rewritten
     assert_eq!(with_log(referee.clone()), (last - 1, "the party's signature does not hold".into()));
     assert!(with_log(key("liar-1")).1.starts_with("the move breaks the rules: invalid access log"));
 
-    // The referee pretends that nobody came. That log keeps the rules, and only a receipt tells.
+    // The referee pretends that nobody came. That transcript keeps the rules, and only a receipt tells.
     let mut empty = vec![records[0].clone(); 3];
     (empty[1].input, empty[2].input) = (Input::Timeout, Input::Outcome(Outcome::NoWinner));
     empty[1..].iter_mut().for_each(|record| record.receipt.body.time = Millis(600_000));

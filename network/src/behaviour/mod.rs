@@ -84,8 +84,8 @@ impl CircuitsByHost {
         counts.extend((count > 0).then_some((host, count)));
     }
 
-    /// SingleAttempt a quarter of the circuits that one peer may have are taken, a host that has a sixteenth of them
-    /// gets no more.
+    /// Whether `host` may open another circuit. Once a quarter of `per_peer` circuits are open, a host
+    /// with more than a sixteenth of `per_peer` gets no more.
     fn has_room(&self, host: Host, per_peer: usize) -> bool {
         let counts = self.counts();
         counts.get(&host).is_none_or(|own| !host.is_excess(*own, per_peer))

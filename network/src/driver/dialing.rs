@@ -31,7 +31,7 @@ const MAX_ONCE: usize = 256;
 
 pub(super) struct Dialing {
     persistent: HashMap<PeerId, PersistentPeer>,
-    once: HashMap<PeerId, SingleAttempt>,
+    attempts: HashMap<PeerId, SingleAttempt>,
 }
 
 /// A peer to stay connected to.
@@ -62,7 +62,7 @@ struct SingleAttempt {
 
 impl Dialing {
     pub fn new(config: &Config) -> Self {
-        let mut dialing = Self { persistent: HashMap::new(), once: HashMap::new() };
+        let mut dialing = Self { persistent: HashMap::new(), attempts: HashMap::new() };
         for referee in config.referees() {
             dialing.keep(config, referee, hints::read(config, &hints::referee(config, &referee)));
         }
@@ -91,8 +91,9 @@ impl Dialing {
     }
 
     pub fn next_due(&self) -> Option<Instant> {
-        let relayed = self.once.values().filter_map(|once| Some(once.relayed.as_ref()?.0));
-        self.persistent.values().filter_map(|kept| kept.due).chain(relayed).min()
+        let relayed =
+            self.attempts.values().filter_map(|attempt| Some(attempt.relayed.as_ref()?.0));
+        self.persistent.values().filter_map(|link| link.due).chain(relayed).min()
     }
 
     pub fn is_persistent(&self, peer: &PeerId) -> bool {
@@ -101,14 +102,14 @@ impl Dialing {
 
     /// Whether a connection to `peer` is on its way.
     pub fn expects(&self, peer: &PeerId) -> bool {
-        self.is_persistent(peer) || self.once.contains_key(peer)
+        self.is_persistent(peer) || self.attempts.contains_key(peer)
     }
 
     /// Puts fresh direct addresses of a persistent peer before those that it had.
     pub fn learn(&mut self, peer: &PeerId, addresses: &[Multiaddr]) {
-        if let Some(kept) = self.persistent.get_mut(peer) {
-            let all = addresses.iter().chain(&kept.addresses);
-            kept.addresses = shortlist(all.filter(|address| !is_relayed(address)).cloned());
+        if let Some(link) = self.persistent.get_mut(peer) {
+            let all = addresses.iter().chain(&link.addresses);
+            link.addresses = shortlist(all.filter(|address| !is_relayed(address)).cloned());
         }
     }
 
@@ -118,7 +119,7 @@ impl Dialing {
         let given = config.bootstrap.iter().filter(|given| given.peer == *peer);
         let mut addresses: Vec<_> = given.map(|given| given.address.clone()).collect();
         let known = self.persistent.get(peer).filter(|_| config.follows(peer));
-        let known = known.into_iter().flat_map(|kept| kept.addresses.clone());
+        let known = known.into_iter().flat_map(|link| link.addresses.clone());
         addresses.extend(known.filter(|known| !addresses.contains(known)).collect::<Vec<_>>());
         addresses
     }
@@ -129,7 +130,7 @@ impl Driver {
         for relay in &self.config.bootstrap {
             self.dialing.keep(&self.config, relay.peer, None);
             if self.swarm.is_connected(&relay.peer) {
-                self.dialing.persistent.entry(relay.peer).and_modify(|kept| kept.due = None);
+                self.dialing.persistent.entry(relay.peer).and_modify(|link| link.due = None);
             }
         }
     }
@@ -146,14 +147,14 @@ impl Driver {
 
     pub(super) fn dial_due(&mut self) {
         let now = Instant::now();
-        let is_due = |kept: &PersistentPeer| kept.due.is_some_and(|due| due <= now);
-        let due = self.dialing.persistent.iter().filter(|(_, kept)| is_due(kept));
+        let is_due = |link: &PersistentPeer| link.due.is_some_and(|due| due <= now);
+        let due = self.dialing.persistent.iter().filter(|(_, link)| is_due(link));
         for peer in due.map(|(peer, _)| *peer).collect::<Vec<_>>() {
             self.redial(peer, now);
         }
         let is_due =
-            |once: &SingleAttempt| once.relayed.as_ref().is_some_and(|(due, _)| *due <= now);
-        let due = self.dialing.once.iter().filter(|(_, once)| is_due(once));
+            |attempt: &SingleAttempt| attempt.relayed.as_ref().is_some_and(|(due, _)| *due <= now);
+        let due = self.dialing.attempts.iter().filter(|(_, attempt)| is_due(attempt));
         for peer in due.map(|(peer, _)| *peer).collect::<Vec<_>>() {
             self.dial_relayed(peer);
         }
@@ -161,14 +162,14 @@ impl Driver {
 
     fn redial(&mut self, peer: PeerId, now: Instant) {
         let addresses = self.dialing.direct_addresses(&self.config, &peer);
-        let Some(mut kept) = self.dialing.persistent.remove(&peer) else { return };
-        let (lost_for, is_referee) = (now - kept.since, self.config.follows(&peer));
-        let under_way = |relayed| kept.dials.iter().filter(|dial| dial.1 == relayed).count();
+        let Some(mut link) = self.dialing.persistent.remove(&peer) else { return };
+        let (lost_for, is_referee) = (now - link.since, self.config.follows(&peer));
+        let under_way = |relayed| link.dials.iter().filter(|dial| dial.1 == relayed).count();
         let (direct, relayed) = (under_way(false), under_way(true));
         // A handshake on a long path takes a second or two, so a further dial starts only after that.
         let overlap = MAX_OVERLAP.min(1 + lost_for.as_secs() as usize / 2);
         if direct < overlap {
-            kept.dials.extend(self.dial(peer, addresses).map(|id| (id, false)));
+            link.dials.extend(self.dial(peer, addresses).map(|id| (id, false)));
         }
         if is_referee && self.config.intermediaries_for(peer).next().is_some() {
             self.look_up(peer);
@@ -176,28 +177,28 @@ impl Driver {
         if is_referee && lost_for >= RELAY_AFTER && relayed == 0 {
             let circuits =
                 self.config.intermediaries_for(peer).map(|relay| relay.circuit()).collect();
-            kept.dials.extend(self.dial(peer, circuits).map(|id| (id, true)));
+            link.dials.extend(self.dial(peer, circuits).map(|id| (id, true)));
         }
-        if lost_for > WARN_AFTER && kept.quiet_until <= now {
-            kept.quiet_until = now + WARN_EVERY;
+        if lost_for > WARN_AFTER && link.quiet_until <= now {
+            link.quiet_until = now + WARN_EVERY;
             let role = if is_referee { "referee" } else { "bootstrap peer" };
-            let cause = kept.failure.as_ref().unwrap_or(&DialFailure::NoAnswer);
+            let cause = link.failure.as_ref().unwrap_or(&DialFailure::NoAnswer);
             let cause = cause.describe(self.config.setting_names);
             tracing::warn!(%peer, "cannot reach the {role}, and will keep trying: {cause}");
         }
         // Jitter, so that a crowd that lost one peer does not come back as one.
-        kept.due = Some(now + kept.backoff.mul_f64(rand::random_range(0.7..1.0)));
-        kept.backoff = (2 * kept.backoff).min(Network::MAX_BACKOFF);
-        self.dialing.persistent.insert(peer, kept);
+        link.due = Some(now + link.backoff.mul_f64(rand::random_range(0.7..1.0)));
+        link.backoff = (2 * link.backoff).min(Network::MAX_BACKOFF);
+        self.dialing.persistent.insert(peer, link);
     }
 
     fn may_dial_once(&self, peer: &PeerId, named_by: &PeerId) -> bool {
-        let is_named = |once: &&SingleAttempt| once.named_by.contains(named_by);
+        let is_named = |attempt: &&SingleAttempt| attempt.named_by.contains(named_by);
         *peer != self.config.identity.peer()
             && !self.dialing.is_persistent(peer)
             && !self.swarm.is_connected(peer)
-            && self.dialing.once.get(peer).filter(is_named).is_none()
-            && self.dialing.once.values().filter(is_named).count() < MAX_ONCE
+            && self.dialing.attempts.get(peer).filter(is_named).is_none()
+            && self.dialing.attempts.values().filter(is_named).count() < MAX_ONCE
     }
 
     pub(super) fn connect(&mut self, peer: PeerId, addresses: Vec<Multiaddr>, named_by: PeerId) {
@@ -206,10 +207,10 @@ impl Driver {
                 shortlist(addresses).into_iter().partition(is_relayed);
             let dial = self.dial(peer, direct);
             let wait = if dial.is_none() { Duration::ZERO } else { RELAY_AFTER };
-            let once = self.dialing.once.entry(peer).or_default();
-            once.named_by.push(named_by);
-            once.dials.extend(dial);
-            once.relayed.get_or_insert((Instant::now() + wait, Vec::new())).1.extend(relayed);
+            let attempt = self.dialing.attempts.entry(peer).or_default();
+            attempt.named_by.push(named_by);
+            attempt.dials.extend(dial);
+            attempt.relayed.get_or_insert((Instant::now() + wait, Vec::new())).1.extend(relayed);
         }
     }
 
@@ -218,28 +219,28 @@ impl Driver {
         let (options, own) = (DialOpts::peer_id(peer).build(), self.config.identity.peer());
         let id = options.connection_id();
         if self.may_dial_once(&peer, &own) && self.swarm.dial(options).is_ok() {
-            let once = self.dialing.once.entry(peer).or_default();
-            once.named_by.push(own);
-            once.dials.push(id);
+            let attempt = self.dialing.attempts.entry(peer).or_default();
+            attempt.named_by.push(own);
+            attempt.dials.push(id);
         }
     }
 
     /// Goes on to the relayed addresses of a single attempt, and ends the attempt if nothing is left.
     fn dial_relayed(&mut self, peer: PeerId) {
-        let Some(mut once) = self.dialing.once.remove(&peer) else { return };
-        let relayed = once.relayed.take().map(|(_, addresses)| addresses);
-        once.dials.extend(self.dial(peer, relayed.unwrap_or_default()));
-        match once.dials.is_empty() {
+        let Some(mut attempt) = self.dialing.attempts.remove(&peer) else { return };
+        let relayed = attempt.relayed.take().map(|(_, addresses)| addresses);
+        attempt.dials.extend(self.dial(peer, relayed.unwrap_or_default()));
+        match attempt.dials.is_empty() {
             true => self.flush_requests(peer),
-            false => drop(self.dialing.once.insert(peer, once)),
+            false => drop(self.dialing.attempts.insert(peer, attempt)),
         }
     }
 
     pub(super) fn on_dial_failed(&mut self, peer: PeerId, dial: ConnectionId, error: &DialError) {
-        if let Some(kept) = self.dialing.persistent.get_mut(&peer) {
-            kept.dials.retain(|under_way| under_way.0 != dial);
-        } else if let Some(once) = self.dialing.once.get_mut(&peer) {
-            once.dials.retain(|under_way| *under_way != dial);
+        if let Some(link) = self.dialing.persistent.get_mut(&peer) {
+            link.dials.retain(|under_way| under_way.0 != dial);
+        } else if let Some(attempt) = self.dialing.attempts.get_mut(&peer) {
+            attempt.dials.retain(|under_way| *under_way != dial);
             self.dial_relayed(peer);
         }
         if !self.swarm.is_connected(&peer) {
@@ -258,16 +259,16 @@ impl Driver {
     /// Keeps the cause for the operator, if `peer` is the referee or an intermediary for it.
     pub(super) fn note_failure(&mut self, peer: PeerId, cause: DialFailure) {
         let described = cause.describe(self.config.setting_names);
-        for (id, kept) in self.dialing.persistent.iter_mut().filter(|(_, kept)| kept.due.is_some())
+        for (id, link) in self.dialing.persistent.iter_mut().filter(|(_, link)| link.due.is_some())
         {
             let is_referee = self.config.follows(id);
             let is_on_the_way =
                 is_referee && self.config.intermediaries_for(*id).any(|way| way.peer == peer);
             if (*id == peer || is_on_the_way)
-                && kept.failure.as_ref().is_none_or(|old| old.rank() <= cause.rank())
+                && link.failure.as_ref().is_none_or(|old| old.rank() <= cause.rank())
             {
                 if cause.is_wrong_peer()
-                    && kept.failure.as_ref().is_none_or(|old| !old.is_wrong_peer())
+                    && link.failure.as_ref().is_none_or(|old| !old.is_wrong_peer())
                 {
                     tracing::warn!("{described}");
                 }
@@ -277,7 +278,7 @@ impl Driver {
                         Some(format!("cannot reach the referee: {described}")),
                     );
                 }
-                kept.failure = Some(cause.clone());
+                link.failure = Some(cause.clone());
             }
         }
     }
@@ -289,7 +290,7 @@ impl Driver {
         endpoint: &ConnectedPoint,
         is_new_path: bool,
     ) {
-        self.dialing.once.remove(&peer);
+        self.dialing.attempts.remove(&peer);
         if let ConnectedPoint::Dialer { address, .. } = endpoint {
             self.dialing.learn(&peer, std::slice::from_ref(address));
             if self.config.follows(&peer) && !is_relayed(address) {
@@ -299,9 +300,9 @@ impl Driver {
                     .for_each(|known| hints::write(&self.config, &name, known));
             }
         }
-        if let Some(kept) = self.dialing.persistent.get_mut(&peer) {
-            (kept.due, kept.since, kept.failure) = (None, Instant::now(), None);
-            kept.dials.clear();
+        if let Some(link) = self.dialing.persistent.get_mut(&peer) {
+            (link.due, link.since, link.failure) = (None, Instant::now(), None);
+            link.dials.clear();
         }
         if is_new_path && self.config.follows(&peer) {
             tracing::info!(referee = %peer, relayed = endpoint.is_relayed(), "connected to the referee");
@@ -313,13 +314,13 @@ impl Driver {
     }
 
     pub(super) fn on_disconnected(&mut self, peer: PeerId) {
-        if let Some(kept) = self.dialing.persistent.get_mut(&peer) {
+        if let Some(link) = self.dialing.persistent.get_mut(&peer) {
             // A connection that is closed at once counts as a failed dial.
-            if kept.since.elapsed() > Network::MAX_BACKOFF {
-                kept.backoff = MIN_BACKOFF;
+            if link.since.elapsed() > Network::MAX_BACKOFF {
+                link.backoff = MIN_BACKOFF;
             }
-            kept.since = Instant::now();
-            kept.due = Some(kept.since + kept.backoff);
+            link.since = Instant::now();
+            link.due = Some(link.since + link.backoff);
         }
         if self.config.follows(&peer) {
             let cause = "the connection to the referee was lost".into();

@@ -150,7 +150,7 @@ async fn teammates_forward_large_logs_only_once_judged_and_nobody_suppresses_a_c
         }
         unreachable!()
     });
-    assert_ne!(forwarded.await, content, "it was never judged");
+    assert_ne!(forwarded.await, content, "it was never validated");
 }
 
 #[tokio::test]

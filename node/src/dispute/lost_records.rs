@@ -4,7 +4,7 @@
 use super::Dispute;
 use crate::lock;
 use prt_network::wire::Response;
-use std::sync::Arc;
+use std::{path::Path, sync::Arc};
 
 /// The most receipts that one check looks up.
 const MAX_CHECKED: usize = 256;
@@ -27,18 +27,15 @@ impl Dispute {
                 _ => lost.push(receipt),
             }
         }
-        let mut receipts = lock(&self.receipts);
-        let lost = receipts.mark_lost(lost);
+        let lost = lock(&self.receipts).mark_lost(lost);
         if !lost.is_empty() {
             self.context.metrics.lost_receipts.inc_by(lost.len() as u64);
             let records: Vec<_> =
                 lost.iter().rev().map(|receipt| receipt.index.to_string()).collect();
-            let place = receipts.path().map_or_else(String::new, |path| {
-                format!(
-                    ": they are in {}, and an audit of the transcript with them shows the fault",
-                    path.display()
-                )
-            });
+            let setting = self.context.network.setting_names().of("receipts");
+            let advice =
+                |path: &Path| format!(": give {} to an audit as {setting}", path.display());
+            let place = lock(&self.receipts).path().map(advice).unwrap_or_default();
             tracing::error!(
                 "the referee has lost records that it signed, as if restored from a backup; playing on from \
                  its state. The receipts for records {} show it{place}",

@@ -15,8 +15,8 @@ use std::{
 };
 
 const NONCES_PER_BATCH: u64 = 1 << 14;
-/// The most receipts after which those of updates are no longer kept. It is low because no disk
-/// limit counts the receipts of a dispute that has no store yet.
+/// Once a dispute has this many receipts, those of updates are no longer kept. It is low because no
+/// disk limit counts the receipts of a dispute that has no store yet.
 const MAX_RECEIPTS: usize = 1024;
 
 impl Dispute {

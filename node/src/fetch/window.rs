@@ -6,8 +6,8 @@ use std::time::Duration;
 
 pub(super) const MAX_REQUESTS: usize = 12;
 const INITIAL_WINDOW: f64 = 4.0;
-/// The window grows while responses take less than this longer than the quickest one. It shrinks
-/// when the extra delay is more than twice this.
+/// The window grows while a response's delay beyond that of the quickest one is less than this. It
+/// shrinks when the extra delay is more than twice this.
 const TARGET_QUEUE_DELAY: Duration = Duration::from_millis(500);
 /// The quickest response may itself have waited behind others, so it counts as no more than this.
 const MAX_ROUND_TRIP: Duration = Duration::from_secs(2);

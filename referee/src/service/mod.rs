@@ -232,8 +232,8 @@ struct Service {
     recent: VecDeque<Hash>,
     batch: Batch,
     watches: Watches,
-    /// The number of the last flush that the network was asked for, and of the last that it has done. While
-    /// they differ, something that parties are owed is still queued.
+    /// The number of the last flush that the network was asked for, and of the last that it has done.
+    /// While they differ, a reply or a prompt is still queued.
     flushes_asked: u64,
     flushes_done: u64,
     /// The rate limit on transcript pages: each page served moves this time on by `PAGE_INTERVAL`.

@@ -63,7 +63,7 @@ pub struct Options {
     /// How many liars share one process. Liars in one process compute the honest run before their
     /// lies only once, but chaos cannot target them.
     pub liars_per_process: usize,
-    /// Each stage's stride, outermost first and ending in 0. `None` picks them from the step limit.
+    /// Each stage's stride, outermost first and ending in 0. `None` picks them from the trial run.
     pub strides: Option<Vec<Stride>>,
     /// How teams are paired: in rounds or in a bracket.
     pub schedule: Schedule,
@@ -254,6 +254,7 @@ async fn start_submitter(
     let panel = Panel::new(referees.iter().filter_map(party_of).collect(), None)
         .map_err(|error| Error::new(ErrorKind::Network, error))?;
     let mut config = Config::new(identity.clone(), Role::Submitter(referees[0]));
+    config.setting_names = options.setting_names;
     (config.bootstrap, config.other_referees) = (servers.into(), referees[1..].into());
     config.max_connections += options.parties();
     let (network, events) =

@@ -1,9 +1,9 @@
 //! The `nested` attack: how Sybils force the most matches on the honest party in a bracket.
 //!
-//! The honest party's path through a bracket is `d` matches long once there are 2^(`d`−1) other
-//! teams. It meets only `d` of those teams, so the rest need only one silent member each. All other
-//! Sybils join those `d`, and each of them spends its members on an inner tournament that is
-//! arranged the same way.
+//! The honest party's path through a bracket is `d` matches long once there are 2^(`d`−1) other teams.
+//! It meets only `d` of those teams, so the rest need only one silent member each. All other Sybils
+//! join those `d`, and each such team spends its members on an inner tournament that is arranged the
+//! same way.
 
 /// For each number of stages, the Sybils that it takes to force each number of matches.
 pub struct Planner {
