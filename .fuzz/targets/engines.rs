@@ -39,7 +39,8 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     generator.compare_engines(&start, 6000);
     for engine in [Engine::Interpreter, Engine::Jit] {
         // A busy host can spoil one measurement.
-        let is_fast = |_| time(&start, engine) < FIRST_CREDIT + SLOWEST * time(&start, Engine::Reference);
+        let is_fast =
+            |_| time(&start, engine) < FIRST_CREDIT + SLOWEST * time(&start, Engine::Reference);
         assert!((0..5).any(is_fast), "the {engine} is far slower than the reference engine");
     }
 });

@@ -1,9 +1,11 @@
 //! No bytes make the decoder panic, and a message has only one encoding.
 #![no_main]
 
-use prt_records::{InputV2 as Input, RecordV2 as Record};
-use prt_network::{wire::{self, Chunk, ChunkName, Contact, Gossip, Notice, Request, Response, Status}};
+use prt_network::wire::{
+    self, Chunk, ChunkName, Contact, Gossip, Notice, Request, Response, Status,
+};
 use prt_protocol::{Answer, Millis, Refusal, Rules};
+use prt_records::{InputV2 as Input, RecordV2 as Record};
 
 /// Messages about each record of a real transcript.
 fn messages(rules: &mut Option<Rules>, record: Record) -> Vec<Vec<u8>> {
