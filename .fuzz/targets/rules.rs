@@ -5,18 +5,18 @@
 #![no_main]
 
 #[expect(dead_code, reason = "the protocol's tests use the rest")]
-#[path = "../../protocol/tests/game/table.rs"]
-mod table;
+#[path = "../../protocol/tests/game/harness.rs"]
+mod harness;
 
+use harness::{Harness, Lie, terms, withdraw};
 use libfuzzer_sys::arbitrary::{Result, Unstructured};
 use prt_protocol::{
     Hash, Millis, Pause, Progress, PromptId, Schedule, TournamentId, UpdateKind, codec, toy::Toy,
 };
-use table::{Lie, Table, terms, withdraw};
 
 const PARTIES: usize = 7;
 
-fn seat(input: &mut Unstructured) -> Result<Table> {
+fn set_up(input: &mut Unstructured) -> Result<Harness> {
     let (limit, cuts) = (input.int_in_range(1..=6)?, input.arbitrary::<u8>()?);
     let strides: Vec<u8> =
         (0..limit).rev().filter(|stride| (cuts | 1) >> stride & 1 == 1).collect();
@@ -32,15 +32,15 @@ fn seat(input: &mut Unstructured) -> Result<Table> {
         let added = *input.choose(&[0, 1, u64::MAX])?;
         lies[party].push((input.int_in_range(1..=1 << limit)?, added));
     }
-    Ok(Table::new(toy, challenge, &lies.iter().map(Vec::as_slice).collect::<Vec<_>>()))
+    Ok(Harness::new(toy, challenge, &lies.iter().map(Vec::as_slice).collect::<Vec<_>>()))
 }
 
-fn act(table: &mut Table, input: &mut Unstructured) -> Result<()> {
+fn act(harness: &mut Harness, input: &mut Unstructured) -> Result<()> {
     let (party, action) = (input.int_in_range(1..=PARTIES - 1)?, input.int_in_range(0..=15u8)?);
-    match (action, table.prompt(party)) {
-        (0, _) => table.expire(),
-        (1, _) => table.now += u64::from(input.arbitrary::<u8>()?) * 8,
-        (2, _) => assert!(table.pause(*input.choose(&[Pause::Freeze, Pause::Shedding])?, 1)),
+    match (action, harness.prompt(party)) {
+        (0, _) => harness.expire(),
+        (1, _) => harness.now += u64::from(input.arbitrary::<u8>()?) * 8,
+        (2, _) => assert!(harness.pause(*input.choose(&[Pause::Freeze, Pause::Shedding])?, 1)),
         (7, _) => {
             let kinds = [
                 UpdateKind::SignUp { work: 0 },
@@ -49,12 +49,12 @@ fn act(table: &mut Table, input: &mut Unstructured) -> Result<()> {
                 withdraw("no"),
                 UpdateKind::Cancel,
             ];
-            let _ = table.update(party, input.choose(&kinds)?.clone());
+            let _ = harness.update(party, input.choose(&kinds)?.clone());
         }
         (_, None) => {}
         (_, Some(prompt)) => {
             let author = if action == 3 { input.choose_index(PARTIES)? } else { party };
-            let mut mv = table.answer(author, &prompt);
+            let mut mv = harness.answer(author, &prompt);
             if action == 4 {
                 let [tournament, slot, turn]: [u8; 3] = input.arbitrary()?;
                 let tournament = TournamentId(tournament.into());
@@ -67,7 +67,7 @@ fn act(table: &mut Table, input: &mut Unstructured) -> Result<()> {
             } else if action == 6 {
                 mv.answer = codec::decode(input.arbitrary()?).unwrap_or(mv.answer);
             }
-            let _ = table.send(party, &mv);
+            let _ = harness.send(party, &mv);
         }
     }
     Ok(())
@@ -80,15 +80,15 @@ fn seed() {
 
 libfuzzer_sys::fuzz_target!(init: seed(), |input: &[u8]| {
     let input = &mut Unstructured::new(input);
-    let Ok(mut table) = seat(input) else { return };
+    let Ok(mut harness) = set_up(input) else { return };
     loop {
-        while table.prompt(0).is_some() {
-            table.play(0);
+        while harness.prompt(0).is_some() {
+            harness.play(0);
         }
-        if input.is_empty() || table.rules.outcome().is_some() || act(&mut table, input).is_err() {
+        if input.is_empty() || harness.rules.outcome().is_some() || act(&mut harness, input).is_err() {
             break;
         }
     }
-    table.finish(&[0]);
-    table.assert_won(0);
+    harness.finish(&[0]);
+    harness.assert_won(0);
 });
