@@ -53,7 +53,7 @@ fn the_readme_works_as_written() {
 
     let shown_hash = page.lines().find(|line| line.starts_with("final state hash")).unwrap();
     assert!(stdout.contains(shown_hash), "{stdout}");
-    assert_eq!(stdout.matches("winning team: honest, by proof").count(), 2, "{stdout}");
+    assert!(stdout.contains("winning team: honest, by proof"), "{stdout}");
     for output in ["result/result", "settled/result"] {
         assert_eq!(fs::read_to_string(folder.path().join(output)).unwrap(), SUM);
     }

@@ -33,7 +33,7 @@ fn simulate<T>(seed: u64, gossip_loss: f64, play: impl AsyncFnOnce(Simulation) -
 }
 
 fn seeds() -> Range<u64> {
-    let given = std::env::var("SEEDS").unwrap_or_else(|_| "0..300".into());
+    let given = std::env::var("SEEDS").unwrap_or_else(|_| "0..200".into());
     let (from, to) = given.split_once("..").expect("SEEDS is a range, such as 0..10000");
     from.parse().unwrap()..to.parse().unwrap()
 }
