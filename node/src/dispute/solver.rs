@@ -348,10 +348,10 @@ async fn resume_run(
 }
 
 /// The part of `budget` that is left for the snapshots after `initial`. The commitments take up to
-/// a quarter of the budget, and a sixteenth is set aside for the pages that change before old
+/// a quarter of the budget, and an eighth is set aside for the pages that change before old
 /// snapshots are dropped.
 fn later_snapshot_bytes(budget: u64, challenge: &Challenge, initial: &Snapshot) -> u64 {
-    let others = CostModel::commitment_bytes(challenge).min(budget / 4) + budget / 16;
+    let others = CostModel::commitment_bytes(challenge).min(budget / 4) + budget / 8;
     (budget - others).saturating_sub(initial.unshared_bytes(None) as u64)
 }
 
