@@ -11,36 +11,34 @@ pub const FLAGS: SettingNames = SettingNames(|setting| format!("--{}", setting.r
 
 /// `error` with its causes on one line, and then any advice.
 pub fn explain(error: &anyhow::Error) -> String {
-    let line = match error.chain().find_map(advice) {
-        Some(advice) => format!("{error:#}; {advice}"),
-        None => explain_machine(error).unwrap_or_else(|| format!("{error:#}")),
-    };
-    line.replace(char::is_control, " ")
-}
-
-fn advice(error: &(dyn Error + 'static)) -> Option<&'static str> {
-    if let Some(StartError::Listen(..)) = error.downcast_ref() {
-        return Some("give another --listen, such as /ip4/127.0.0.1/tcp/0");
-    }
-    match error.downcast_ref()? {
-        StoreError::InUse(_) => Some("stop that one or give another --data-dir"),
-        StoreError::WrongKey(..) => Some(
-            "restore that key, or give another --data-dir; if key and store are both from a backup, \
-             delete peer-id beside them",
-        ),
-        _ => None,
-    }
-}
-
-/// The line for an error in loading a machine, building a Linux job or reading its output, if a flag or a
-/// command helps with it.
-fn explain_machine(error: &anyhow::Error) -> Option<String> {
-    use prt_linux::ErrorKind::*;
     let line = format!("{error:#}");
-    if error.downcast_ref().map(LoadError::kind) == Some(LoadErrorKind::LinuxProgram) {
-        return Some(line + " with `prt linux build`");
+    let advised = error.chain().find_map(|cause| with_advice(&line, cause));
+    advised.unwrap_or(line).replace(char::is_control, " ")
+}
+
+/// `line` with the flag or command that helps with `cause`, if there is one.
+fn with_advice(line: &str, cause: &(dyn Error + 'static)) -> Option<String> {
+    if let Some(error) = cause.downcast_ref::<prt_linux::Error>() {
+        return with_linux_advice(line, error.kind());
     }
-    let ending = match error.downcast_ref::<prt_linux::Error>()?.kind() {
+    let ending = if let Some(StartError::Listen(..)) = cause.downcast_ref() {
+        "; give another --listen, such as /ip4/127.0.0.1/tcp/0"
+    } else if let Some(StoreError::InUse(_)) = cause.downcast_ref() {
+        "; stop that one or give another --data-dir"
+    } else if let Some(StoreError::WrongKey(..)) = cause.downcast_ref() {
+        "; restore that key, or give another --data-dir; if key and store are both from a backup, \
+         delete peer-id beside them"
+    } else if let Some(LoadErrorKind::LinuxProgram) = cause.downcast_ref().map(LoadError::kind) {
+        " with `prt linux build`"
+    } else {
+        return None;
+    };
+    Some(format!("{line}{ending}"))
+}
+
+fn with_linux_advice(line: &str, kind: &prt_linux::ErrorKind) -> Option<String> {
+    use prt_linux::ErrorKind::*;
+    let ending = match kind {
         NoCommand => "; give one with --run",
         CommandTooLong => "; put it in a script, and give that to --exec",
         RamSize => "; change --ram",
@@ -67,7 +65,7 @@ fn explain_machine(error: &anyhow::Error) -> Option<String> {
         }
         _ => return None,
     };
-    Some(line + ending)
+    Some(format!("{line}{ending}"))
 }
 
 #[cfg(test)]

@@ -20,8 +20,6 @@ use std::{
 use tokio::time::{Instant, timeout, timeout_at};
 
 pub const ANSWER_TIMEOUT: Duration = Duration::from_secs(20);
-/// Once enough referees have answered, the rest have this long.
-const STRAGGLER_TIMEOUT: Duration = Duration::from_secs(2);
 /// More than a referee lists: all that it may have under way, and its latest.
 const MAX_LISTED: usize = 320;
 /// Requests under way to one referee, which keep within its rate limit.
@@ -178,8 +176,8 @@ pub async fn jobs(
             Some(_) => listed_by.values().any(is_confirmed),
             None => size - silent.len() - found.failures.len() >= panel.quorum(),
         };
-        deadline = deadline
-            .min(Instant::now() + if has_enough { STRAGGLER_TIMEOUT } else { ANSWER_TIMEOUT });
+        let wait = if has_enough { PanelClient::STRAGGLER_TIMEOUT } else { ANSWER_TIMEOUT };
+        deadline = deadline.min(Instant::now() + wait);
     }
     if let ([referee], 1) = (&silent[..], size) {
         return Err(no_answer(network, referee));

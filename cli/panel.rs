@@ -50,14 +50,15 @@ pub fn decision(report: &PanelReport) -> Option<Details> {
     Some(details)
 }
 
-/// What `referee` has said, as the end of a sentence that begins with its name.
+/// What `referee` has said, as the end of a sentence that begins with its name. It adds the cause to the
+/// brief form, or gives the whole hash.
 pub fn said(referee: &RefereeReport) -> String {
     let (brief, details) = (referee.describe_briefly(), referee.details.as_ref());
     match &referee.state {
         RefereeState::Silent(cause) => format!("{brief}: {cause}"),
         RefereeState::Failed(error) => format!("{brief}: {error}"),
         RefereeState::TwoOutcomes(_) => {
-            format!("has {brief}: the one that it gave us is not the one in its transcript")
+            format!("{brief}: the one that it gave us is not the one in its transcript")
         }
         RefereeState::Signed(_) => {
             let outcome = details.and_then(|details| details.summary.outcome);

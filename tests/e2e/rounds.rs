@@ -40,7 +40,7 @@ fn liars_that_split_come_back_once_and_then_lose_by_proof() {
 #[test]
 fn the_rounds_go_on_across_restarts_of_the_referee_and_the_honest_party() {
     let faults = ["referee@inner-entry", "honest@access-log", "referee@access-log"];
-    let chaos: String = faults.map(|strike| format!(" --chaos restart:{strike}")).concat();
+    let chaos: String = faults.map(|fault| format!(" --chaos restart:{fault}")).concat();
     let report = testnet(&format!("{}{chaos}", five_teams()), 0);
     assert_eq!(report["chaos"].as_array().unwrap().len(), 3, "{report}");
     assert_won_after_a_draw(&report);

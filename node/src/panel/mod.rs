@@ -21,9 +21,6 @@ use std::{
 };
 use tokio::sync::{Notify, mpsc::Receiver};
 
-/// Once the result is clear, the other referees have this long to answer, so that the report can
-/// name one that disagrees.
-const STRAGGLER_TIMEOUT: Duration = Duration::from_secs(2);
 /// A referee that is connected counts as silent after this long with no answer.
 const SILENT_AFTER: Duration = Duration::from_secs(5);
 
@@ -61,6 +58,10 @@ impl PanelClient {
     /// still change the result.
     pub const GIVE_UP_AFTER: Duration = Duration::from_secs(30);
 
+    /// Once enough referees have answered, the rest have this long, so that the report can name one
+    /// that disagrees.
+    pub const STRAGGLER_TIMEOUT: Duration = Duration::from_secs(2);
+
     /// A client of `panel` that serves the `initial` state, if one is given. To open a job, give
     /// it, so that the nodes can fetch it. `network` must have been started as
     /// [`Role::Submitter`](prt_network::Role::Submitter), and must follow each referee of `panel`.
@@ -95,7 +96,7 @@ impl PanelClient {
     ///
     /// - A quorum has signed one outcome, no quorum is possible any more, or `is_enough` returns
     ///   true. With [`Action::Ask`], answers from a quorum are enough. The other referees then have
-    ///   up to 2 more seconds to answer.
+    ///   [`STRAGGLER_TIMEOUT`](Self::STRAGGLER_TIMEOUT) to answer.
     /// - Every referee has either finished or been silent for
     ///   [`GIVE_UP_AFTER`](Self::GIVE_UP_AFTER). But [`Action::Open`] and [`Action::Wait`] go on
     ///   waiting for as long as all referees are silent.
@@ -112,7 +113,7 @@ impl PanelClient {
         let mut following: FuturesUnordered<_> = (0..self.clients.len())
             .map(|index| self.follow_one(index, required, action, &shared, &changed))
             .collect();
-        let mut stragglers = StragglerTimeout::new(STRAGGLER_TIMEOUT);
+        let mut stragglers = StragglerTimeout::new(Self::STRAGGLER_TIMEOUT);
         loop {
             tokio::select! {
                 biased;
@@ -155,8 +156,9 @@ impl PanelClient {
         let has_answered =
             |one: &RefereeReport| one.state.is_final() || one.is_open() && (asks || !is_clear);
         let answered = report.referees.iter().filter(|one| has_answered(one)).count();
-        let is_awaited =
-            |(index, one)| !has_answered(one) && !self.is_unreachable(index, STRAGGLER_TIMEOUT);
+        let is_awaited = |(index, one)| {
+            !has_answered(one) && !self.is_unreachable(index, Self::STRAGGLER_TIMEOUT)
+        };
         (is_enough || is_clear || asks && answered >= self.panel.quorum())
             .then(|| report.referees.iter().enumerate().any(is_awaited))
     }

@@ -79,7 +79,7 @@ impl RefereeReport {
                 let outcome = self.signed().and_then(Details::outcome_name);
                 format!("signed {}", outcome.unwrap_or_default())
             }
-            (RefereeState::TwoOutcomes(_), _) => "signed two outcomes".into(),
+            (RefereeState::TwoOutcomes(_), _) => "has signed two outcomes".into(),
             (RefereeState::Failed(_), _) => "gave no outcome that counts".into(),
         }
     }

@@ -27,13 +27,13 @@ fn dispute(lie: u64) -> (Challenge, Vec<(Prompt, Answer)>) {
 #[test]
 fn pausing_at_any_interval_and_with_any_budget_gives_the_same_answers() {
     let (challenge, answers) = dispute((3 << 28) + (9 << 14) + 4097);
-    for (pace, budget) in [(1, 0), (3, 100), (u64::MAX, u64::MAX)] {
+    for (pause_every, budget) in [(1, 0), (3, 100), (u64::MAX, u64::MAX)] {
         let mut party = Party::new(challenge.clone(), Toy::new(3, STEPS), budget);
         let mut pauses = 0;
         for (prompt, expected) in &answers {
             let answer = loop {
                 // The machine serves others in between.
-                let (mut machine, mut quanta) = (Toy::new(99, 99), 1..pace);
+                let (mut machine, mut quanta) = (Toy::new(99, 99), 1..pause_every);
                 match party.work(&mut machine, prompt, || quanta.next().is_some()).unwrap() {
                     Some(answer) => break answer,
                     None => pauses += 1,
@@ -41,7 +41,7 @@ fn pausing_at_any_interval_and_with_any_budget_gives_the_same_answers() {
             };
             assert_eq!(answer, *expected);
         }
-        assert_eq!(pauses > 0, pace < u64::MAX);
+        assert_eq!(pauses > 0, pause_every < u64::MAX);
         // Whatever the budget, it keeps three snapshots: step 0, the step where it paused, and the
         // start of the disputed stride.
         let within_budget = 1 + budget / size_of::<Toy>() as u64;

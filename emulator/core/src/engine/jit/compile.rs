@@ -45,7 +45,7 @@ impl CodeCache {
         let entry = self.end.next_multiple_of(16);
         self.end = entry;
         self.entries.insert((view.number, (pc % PAGE) as u16), entry);
-        let bytes = compile(self, view, &region, self.ram_length);
+        let bytes = compile(self, view, &region);
         self.buffer.write(entry, &bytes)?;
         self.end += bytes.len() as u32;
         memory.credit.spend(cost::REGION + bytes.len() as u64 * cost::GENERATED_BYTE);
@@ -54,7 +54,7 @@ impl CodeCache {
 }
 
 /// Compiles `region` for the end of the cache, and adds its exits there.
-fn compile(cache: &mut CodeCache, view: View, region: &Region, ram_length: u64) -> Vec<u8> {
+fn compile(cache: &mut CodeCache, view: View, region: &Region) -> Vec<u8> {
     let mut locations: [Rm; 32] =
         std::array::from_fn(|register| abi::word(Word::x(register as u8)));
     for (guest, host) in region.register_map.into_iter().zip(HOST_REGS) {
@@ -70,7 +70,7 @@ fn compile(cache: &mut CodeCache, view: View, region: &Region, ram_length: u64) 
     let mut compiler = Compiler {
         asm,
         view,
-        ram_length,
+        ram_length: cache.ram_length,
         cache,
         region,
         map_index,
