@@ -14,7 +14,9 @@ use tokio::sync::mpsc;
 /// the network's own events.
 const SHORT: usize = 256;
 const FOR_STRANGERS: usize = 3072;
-const FOR_PARTIES: usize = 4096;
+/// Once this many requests from parties wait, a party gets one place if its host is in excess or hidden.
+/// There is one more place for each connection, so such parties cannot fill the room of the others.
+const MANY_FROM_PARTIES: usize = 4096;
 const PER_PEER: usize = 4;
 const PER_HOST: usize = 32;
 
@@ -32,6 +34,7 @@ pub(super) struct Events {
     /// only if connections come and go faster than the referee takes entries, however many of them are
     /// junk.
     for_entrants: usize,
+    for_parties: usize,
     /// When each waiting event came, and from whom.
     waiting: VecDeque<(Instant, Option<Source>)>,
     by_peer: HashMap<(PeerId, Shed), usize>,
@@ -50,10 +53,12 @@ fn decrement<K: Eq + Hash>(counts: &mut HashMap<K, usize>, key: K) {
 
 impl Events {
     pub fn new(max_connections: usize) -> (Self, mpsc::Receiver<Event>) {
-        let for_entrants = max_connections.min(1 << 20) + 2 * SHORT;
-        let (sender, receiver) = mpsc::channel(FOR_STRANGERS + for_entrants + FOR_PARTIES + SHORT);
+        let connections = max_connections.min(1 << 20);
+        let (for_entrants, for_parties) =
+            (connections + 2 * SHORT, connections + MANY_FROM_PARTIES);
+        let (sender, receiver) = mpsc::channel(FOR_STRANGERS + for_entrants + for_parties + SHORT);
         let (waiting, by_peer, by_host, by_kind) = Default::default();
-        (Self { sender, for_entrants, waiting, by_peer, by_host, by_kind }, receiver)
+        (Self { sender, for_entrants, for_parties, waiting, by_peer, by_host, by_kind }, receiver)
     }
 
     /// Forgets the events that the role has taken.
@@ -80,8 +85,12 @@ impl Events {
         let of_peer = self.by_peer.get(&(peer, loss)).copied().unwrap_or(0);
         let of_host = self.by_host.get(&(host, loss)).copied().unwrap_or(0);
         let of_kind = self.by_kind.get(&loss).copied().unwrap_or(0);
+        let may_be_flooding = host == Host::Relayed || host.is_excess(of_host, of_kind);
         let (room, has_share) = match (loss, host) {
-            (Shed::Party, _) => (FOR_PARTIES, of_peer >= PER_PEER),
+            (Shed::Party, _) if may_be_flooding && of_kind >= MANY_FROM_PARTIES => {
+                (self.for_parties, of_peer >= 1)
+            }
+            (Shed::Party, _) => (self.for_parties, of_peer >= PER_PEER),
             (Shed::Entrant, _) => (self.for_entrants, of_peer >= 1),
             // A relay hides the host, and limits its circuits instead.
             (_, Host::Relayed) => (FOR_STRANGERS, of_peer >= 1),
@@ -154,6 +163,17 @@ mod tests {
         for loss in [Shed::Newcomer, Shed::Entrant, Shed::Party] {
             let source = Source { peer: PeerId::random(), host: direct(99), loss };
             assert_eq!(events.admit(source), Ok(()));
+        }
+    }
+
+    #[test]
+    fn the_parties_of_a_few_hosts_cannot_fill_the_room_of_the_others() {
+        for host in [|_| direct(1), |at| direct(at % 15), |_| Host::Relayed] {
+            let (mut events, _queue) = Events::new(CONNECTIONS);
+            assert_eq!(flood(&mut events, CONNECTIONS, host, Shed::Party), None);
+            let before = events.waiting.len();
+            assert_eq!(flood(&mut events, 1, |_| direct(99), Shed::Party), None);
+            assert_eq!(events.waiting.len() - before, PER_PEER);
         }
     }
 
