@@ -8,7 +8,7 @@ use prt_records::{
 };
 use prt_storage::StoreError;
 use std::{
-    collections::HashMap,
+    collections::{BTreeMap, BTreeSet, HashMap},
     fs::{File, OpenOptions},
     io::{self, BufReader, Write},
     path::{Path, PathBuf},
@@ -25,8 +25,13 @@ pub(crate) struct Receipts {
     path: Option<PathBuf>,
     file: Option<File>,
     passes: HashMap<TeamId, Signed<Receipt>>,
-    /// The receipts whose records should be in the transcript, oldest first.
-    in_transcript: Vec<Receipt>,
+    /// The receipts whose records should be in the transcript, numbered in the order in which they came.
+    in_transcript: BTreeMap<usize, Receipt>,
+    /// The numbers of those that are still to be looked up. They outlast a check that is cancelled,
+    /// because a later receipt may come from a restored referee, and then says nothing about them.
+    to_check: BTreeSet<usize>,
+    /// The indexes of lost records that the operator has not been told of.
+    unreported: BTreeSet<u64>,
     count: usize,
 }
 
@@ -39,7 +44,9 @@ impl Receipts {
             path,
             file: None,
             passes: HashMap::new(),
-            in_transcript: Vec::new(),
+            in_transcript: BTreeMap::new(),
+            to_check: BTreeSet::new(),
+            unreported: BTreeSet::new(),
             count: 0,
         };
         for line in old.into_iter().flatten() {
@@ -76,23 +83,35 @@ impl Receipts {
         lines.map_while(Result::ok).find_map(|receipt| Some(receipt.body.pass?.party))
     }
 
-    /// Up to `count` of the receipts whose records should be in the transcript, latest first.
-    pub fn latest(&self, count: usize) -> Vec<Receipt> {
-        self.in_transcript.iter().rev().take(count).cloned().collect()
+    /// Marks the latest receipt to be looked up in the transcript.
+    pub fn begin_check(&mut self) {
+        self.to_check.extend(self.in_transcript.keys().next_back());
     }
 
-    /// Notes that the referee has lost the records of these receipts. Returns those that were not
-    /// known to be lost before.
-    pub fn mark_lost(&mut self, mut lost: Vec<Receipt>) -> Vec<Receipt> {
-        lost.retain(|receipt| self.in_transcript.contains(receipt));
-        self.in_transcript.retain(|receipt| !lost.contains(receipt));
-        self.passes.retain(|_, pass| !lost.contains(&pass.body));
-        lost
+    /// The next receipt to look up, with its number.
+    pub fn next_to_check(&self) -> Option<(usize, Receipt)> {
+        let number = *self.to_check.last()?;
+        Some((number, self.in_transcript.get(&number)?.clone()))
+    }
+
+    /// Notes what the look-up of a receipt found. If its record is lost, the one before may be too.
+    pub fn note_checked(&mut self, number: usize, is_lost: bool) {
+        self.to_check.remove(&number);
+        if is_lost && let Some(lost) = self.in_transcript.remove(&number) {
+            self.to_check.extend(self.in_transcript.range(..number).next_back().map(|(at, _)| at));
+            self.passes.retain(|_, pass| pass.body != lost);
+            self.unreported.insert(lost.index);
+        }
+    }
+
+    /// The indexes of the records that were found to be lost since the last call.
+    pub fn take_lost(&mut self) -> BTreeSet<u64> {
+        std::mem::take(&mut self.unreported)
     }
 
     fn remember(&mut self, receipt: Signed<Receipt>) {
+        self.in_transcript.insert(self.count, receipt.body.clone());
         self.count += 1;
-        self.in_transcript.push(receipt.body.clone());
         if let Some(pass) = receipt.body.pass.filter(|pass| pass.party == self.party) {
             self.passes.insert(pass.team, receipt);
         }

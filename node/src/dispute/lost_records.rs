@@ -11,27 +11,33 @@ const MAX_CHECKED: usize = 256;
 
 impl Dispute {
     /// Looks up our receipts in the transcript, from the latest back to the first that it still
-    /// has, and reports the missing ones.
-    pub(super) async fn check_receipts(self: Arc<Self>) {
-        let (network, referee) = (&self.context.network, self.context.settings.referee);
-        let mut lost = Vec::new();
-        let latest = lock(&self.receipts).latest(MAX_CHECKED);
-        for receipt in latest {
-            match network.records(referee, self.id, receipt.index, 1).await {
-                Ok(records)
-                    if records.first().is_some_and(|record| record.receipt.body == receipt) =>
-                {
-                    break;
-                }
-                Err(other) if *other != Response::Unknown => break,
-                _ => lost.push(receipt),
-            }
+    /// has, and reports the missing ones. It also finishes any earlier check that was cancelled.
+    pub(super) fn check_receipts(self: Arc<Self>) -> impl Future<Output = ()> {
+        lock(&self.receipts).begin_check();
+        async move {
+            self.look_up_receipts().await;
+            self.report_lost_records();
         }
-        let lost = lock(&self.receipts).mark_lost(lost);
+    }
+
+    async fn look_up_receipts(&self) {
+        let (network, referee) = (&self.context.network, self.context.settings.referee);
+        for _ in 0..MAX_CHECKED {
+            let Some((number, receipt)) = lock(&self.receipts).next_to_check() else { return };
+            let is_lost = match network.records(referee, self.id, receipt.index, 1).await {
+                Ok(records) => records.first().is_none_or(|record| record.receipt.body != receipt),
+                Err(response) if *response == Response::Unknown => true,
+                Err(_) => return,
+            };
+            lock(&self.receipts).note_checked(number, is_lost);
+        }
+    }
+
+    fn report_lost_records(&self) {
+        let lost = lock(&self.receipts).take_lost();
         if !lost.is_empty() {
             self.context.metrics.lost_receipts.inc_by(lost.len() as u64);
-            let records: Vec<_> =
-                lost.iter().rev().map(|receipt| receipt.index.to_string()).collect();
+            let records: Vec<_> = lost.iter().map(u64::to_string).collect();
             let setting = self.context.network.setting_names().of("receipts");
             let advice =
                 |path: &Path| format!(": give {} to an audit as {setting}", path.display());

@@ -6,7 +6,8 @@ use prt_network::{
     simulation::{Link, Simulation},
 };
 use prt_node::{Node, Settings, Submitter, WorkerPool};
-use prt_records::Identity;
+use prt_protocol::Hash;
+use prt_records::{Identity, Receipt, Signed, lines::Lines};
 use prt_referee::Referee;
 use prt_storage::DataDir;
 use prt_testnet::{Cheat, Corruption, Liar};
@@ -127,7 +128,7 @@ impl Hosts {
         let span = tracing::info_span!("host", index);
         let task = if is_referee {
             let mut settings = prt_referee::Settings::default();
-            settings.allow = vec![identity(SUBMITTER).party()];
+            (settings.allow, settings.max_disputes) = (vec![identity(SUBMITTER).party()], 256);
             let referee = Referee::open(&directory, settings).unwrap();
             tokio::spawn(tracing::Instrument::instrument(
                 async { referee.serve(handle, events, None).await.unwrap() },
@@ -176,6 +177,13 @@ impl Hosts {
     /// Removes all of a stopped node's files but its key.
     pub fn wipe(&self, index: usize) {
         let _ = fs::remove_dir_all(self.all[index].directory.join("disputes"));
+    }
+
+    /// The receipts that a node has kept for `dispute`. It has none after a [`wipe`](Self::wipe).
+    pub fn receipts(&self, index: usize, dispute: Hash) -> Vec<Signed<Receipt>> {
+        let path = self.all[index].directory.join(format!("disputes/{dispute}.receipts.jsonl"));
+        let Ok(bytes) = fs::read(path) else { return Vec::new() };
+        Lines::open(&bytes[..]).unwrap().map(Result::unwrap).collect()
     }
 
     /// The sum of a running host's metrics whose name and labels contain `pattern`.

@@ -26,6 +26,8 @@ pub const TIME_LIMIT: Duration = Duration::from_secs(3 * 3600);
 #[derive(Default)]
 pub struct Run {
     pub crashes: usize,
+    /// Whether the honest node was among those, so that its metrics began again.
+    pub has_restarted_node: bool,
     pub partitions: usize,
     /// The restores that removed records from the transcript.
     pub restores: usize,
@@ -98,6 +100,7 @@ pub async fn inject(hosts: &mut Hosts, fault: Fault, rng: &mut ChaCha8Rng, run: 
         return hosts.simulation.cut_off(Hosts::peer(host), false);
     }
     run.crashes += 1;
+    run.has_restarted_node |= host == HONEST;
     hosts.kill(host, backup).await;
     if let Fault::Wipe(_) = fault {
         hosts.wipe(host);
@@ -190,6 +193,7 @@ async fn dispute(hosts: &mut Hosts, schedule: Schedule, rng: &mut ChaCha8Rng) ->
     }
 
     let (mut auditor, mut proofs) = (Auditor::new(Some(terms.referee)), HashSet::new());
+    let mut lost = hosts.receipts(HONEST, id);
     while auditor.outcome().is_none() {
         for record in
             network.records(Hosts::peer(REFEREE), id, auditor.records(), 64).await.unwrap()
@@ -200,8 +204,13 @@ async fn dispute(hosts: &mut Hosts, schedule: Schedule, rng: &mut ChaCha8Rng) ->
             {
                 proofs.insert(mv.body.prompt);
             }
+            lost.retain(|receipt| receipt.body != record.receipt.body);
             run.last_receipt = Some(record.receipt.body);
         }
+    }
+    if !run.has_restarted_node && !lost.is_empty() {
+        let reported = hosts.wait_for(HONEST, "lost_receipts", 0.0);
+        assert!(timeout(RESERVE.into(), reported).await.is_ok(), "never reported: {lost:?}");
     }
     Run { proofs: proofs.len(), ..run }
 }
