@@ -36,7 +36,8 @@ pub enum Event {
         /// Whether any peer was turned away for lack of room since the last tick.
         shed: bool,
     },
-    /// For a referee: a peer was turned away for lack of room, and not for its own excess.
+    /// For a referee: a peer was turned away for lack of room, although its host had no more than its
+    /// share.
     #[non_exhaustive]
     Shed {
         /// Who may have been turned away.

@@ -31,8 +31,36 @@ pub enum StartError {
 
 /// Why a request got no response. Asking again may help.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
-pub struct RequestError(pub(crate) String);
+#[error("{message}")]
+pub struct RequestError {
+    kind: RequestErrorKind,
+    message: String,
+}
+
+/// The cause of a [`RequestError`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum RequestErrorKind {
+    /// There was no connection to the peer, so the request was not sent.
+    Unreachable,
+    /// Too many requests wait for the peer already, so this one was not sent.
+    QueueFull,
+    /// No valid response came in time. The peer may still have received the request.
+    NoResponse,
+    /// This peer's own network has stopped.
+    Stopped,
+}
+
+impl RequestError {
+    pub(crate) fn new(kind: RequestErrorKind, message: &str) -> Self {
+        Self { kind, message: message.into() }
+    }
+
+    /// The cause, in a form that a caller can match.
+    pub fn kind(&self) -> RequestErrorKind {
+        self.kind
+    }
+}
 
 /// A running peer. Clones share it, and it stops when the last is dropped. Only the `async` methods
 /// wait.
@@ -174,7 +202,9 @@ impl Network {
     pub async fn request(&self, peer: PeerId, request: Request) -> Result<Response, RequestError> {
         let (sender, receiver) = oneshot::channel();
         self.send(Command::Request(peer, Box::new(request), sender));
-        receiver.await.unwrap_or_else(|_| Err(RequestError("the network has stopped".into())))
+        receiver.await.unwrap_or_else(|_| {
+            Err(RequestError::new(RequestErrorKind::Stopped, "the network has stopped"))
+        })
     }
 
     /// Asks `peer` again and again until it gives a response other than [`Response::Busy`]. Drop

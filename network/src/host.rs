@@ -31,7 +31,7 @@ impl Host {
         self != Self::Relayed && share >= 2 && 16 * share > total
     }
 
-    /// The host that occurs most often, and whether that is its own excess.
+    /// The host that occurs most often, and whether it has more than its fair part.
     pub fn heaviest(hosts: impl IntoIterator<Item = Self>) -> Option<(Self, bool)> {
         let mut counts = HashMap::<Self, usize>::new();
         hosts.into_iter().for_each(|host| *counts.entry(host).or_default() += 1);

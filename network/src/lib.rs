@@ -52,6 +52,6 @@ pub use config::{Config, Role, SettingNames};
 #[allow(deprecated)]
 pub use deprecated::*;
 pub use event::{Event, PendingGossip, Reply, Shed, Verdict};
-pub use handle::{Network, RequestError, StartError};
+pub use handle::{Network, RequestError, RequestErrorKind, StartError};
 pub use libp2p::{Multiaddr, PeerId};
 pub use transport::Traffic;

@@ -274,9 +274,18 @@ pub struct Status {
     pub outcome: Option<Outcome>,
 }
 
+impl Response {
+    /// Whether the request for this does not count against its sender's rate limit. That holds for a large
+    /// batch of chunks: those are charged by the byte, and a limit on requests would only cap a fast link.
+    #[doc(hidden)]
+    pub fn is_free(&self) -> bool {
+        matches!(self, Self::Chunks(all) if all.iter().flatten().count() > MAX_CHUNKS / 2)
+    }
+}
+
 impl Status {
-    /// Keccak-256 of the encoded standing and outcome. Each report of progress moves the deadline of an
-    /// invitation, so that counts as 0.
+    /// Keccak-256 of the encoded standing and outcome. An invitation's deadline is hashed as 0, since each
+    /// report of progress moves it.
     pub fn digest(&self) -> Hash {
         let standing = match self.standing.clone() {
             Standing::Invited(prompt) => {

@@ -26,8 +26,8 @@ use std::{
 
 /// A store's format version is that of its challenge.
 const LATEST_VERSION: u32 = 2;
-/// The keys are "challenge", "referees" (a [`Referees`], only if the job has several) and "ending"
-/// (a [`Finished`], once all the job's disputes are over for us).
+/// The keys are "challenge", "referees" (a [`Referees`], only if the job has several), "ending" (a
+/// [`Finished`], once all the job's disputes are over for us) and those of [`queued_key`].
 const METADATA: TableDefinition<&str, &[u8]> = TableDefinition::new("facts");
 const CHUNKS: TableDefinition<(u8, [u8; 32]), &[u8]> = TableDefinition::new("chunks");
 /// The state hash of each completely stored snapshot, by step.
@@ -160,6 +160,30 @@ impl JobStore {
     /// the job.
     pub fn is_over(&self, referee: &PartyId) -> Option<bool> {
         lock(&self.referees).ended.get(referee).map(Option::is_some)
+    }
+
+    /// Whether the dispute with `referee` is under way, and does not wait for admission.
+    pub fn is_admitted(&self, referee: PartyId) -> bool {
+        self.is_over(&referee) == Some(false) && !self.is_queued(referee)
+    }
+
+    fn is_queued(&self, referee: PartyId) -> bool {
+        matches!(read_metadata(&self.database, &queued_key(referee)), Ok(Some(())))
+    }
+
+    /// Records whether the dispute with `referee` waits for admission.
+    pub fn set_queued(&self, referee: PartyId, is_queued: bool) -> Result<(), StoreError> {
+        if self.is_queued(referee) == is_queued {
+            return Ok(());
+        }
+        self.database.write(|transaction| {
+            let (mut metadata, key) = (transaction.open_table(METADATA)?, queued_key(referee));
+            match is_queued {
+                true => drop(metadata.insert(&*key, &[][..])?),
+                false => drop(metadata.remove(&*key)?),
+            }
+            Ok(())
+        })
     }
 
     /// When the dispute with `referee` ended for us, in seconds since 1970.
@@ -312,6 +336,11 @@ impl JobStore {
             .sibling_from_chunks(state, step, |id| self.get(&name(id)))
             .map_err(|error| self.database.damaged(error))
     }
+}
+
+/// A key with no value, which is there while the dispute with `referee` waits for admission.
+fn queued_key(referee: PartyId) -> String {
+    format!("queued {}", Hash(referee.0))
 }
 
 fn read_metadata<T: DeserializeOwned>(

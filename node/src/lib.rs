@@ -14,7 +14,7 @@
 //!
 //! # Submitting a job
 //!
-//! 1. Choose the job's terms with a [`CostModel`], as in the example below.
+//! 1. Choose the job's terms with a [`CostModel`], as [below](#choosing-a-jobs-terms).
 //! 2. Start a network as [`Role::Submitter`](prt_network::Role::Submitter), and pass it to
 //!    [`PanelClient::new`] with the initial state. A panel may have just one referee.
 //! 3. Call [`PanelClient::follow`] with [`Action::Open`]. It returns a [`PanelReport`] of what each
@@ -24,6 +24,57 @@
 //!
 //! A [`Client`] makes single requests to one referee. A [`Submitter`] is a simpler way to submit to
 //! one referee, and does not check the referee's signature.
+//!
+//! # Example
+//!
+//! A referee, a node and a submitter in one process settle a job.
+//!
+//! ```
+//! use prt_certificate::Panel;
+//! use prt_emulator::{Engine, Machine, load};
+//! use prt_network::{Config, Network, Role};
+//! use prt_node::{Action, CostModel, Node, PanelClient, Settings, WorkerPool};
+//! use prt_protocol::{Challenge, Machine as _, Step, Stride};
+//! use prt_records::Identity;
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! # let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/guests/hello.elf");
+//! let (directory, party, submitter) =
+//!     (prt_storage::DataDir::temporary()?, Identity::generate(), Identity::generate());
+//! let referee = directory.identity().clone();
+//! let mut settings = prt_referee::Settings::default();
+//! settings.allow.push(submitter.party());
+//! let (network, events) = Network::start(Config::new(referee.clone(), Role::Referee)).await?;
+//! let address = network.addresses()[0].clone();
+//! tokio::spawn(prt_referee::Referee::open(&directory, settings)?.serve(network, events, None));
+//! let join = |key: &Identity, role| {
+//!     let mut config = Config::new(key.clone(), role);
+//!     config.bootstrap.push(address.clone());
+//!     Network::start(config)
+//! };
+//!
+//! // The node.
+//! let settings = Settings::new(referee.peer(), WorkerPool::new(Engine::default(), 1).into());
+//! let (network, events) = join(&party, Role::Party(referee.peer())).await?;
+//! tokio::spawn(Node::in_memory(party.clone(), settings).serve(network, events, None));
+//!
+//! // The submitter. With a roster, entry closes as soon as the node is in.
+//! let (initial, step_limit) = (load(path)?, Stride(12));
+//! let (hash, strides) = (initial.state_hash(), CostModel::strides(step_limit));
+//! let mut job = Challenge::new(referee.party(), submitter.party(), hash, step_limit, strides);
+//! job.roster = Some(vec![party.party()]);
+//! let (network, events) = join(&submitter, Role::Submitter(referee.peer())).await?;
+//! let panel = Panel::new(vec![referee.party()], None)?;
+//! let client = PanelClient::new(network, events, panel, Some(initial.clone())).await?;
+//! let report = client.follow(&job, &[], Action::Open(&submitter), |_| false).await;
+//!
+//! let mut machine = Machine::new(&initial, Engine::default());
+//! machine.run_to(Step(1 << 12));
+//! assert_eq!(report.accepted(), Some(machine.state_hash()));
+//! # Ok(())
+//! # }
+//! ```
 //!
 //! # Choosing a job's terms
 //!
@@ -71,12 +122,12 @@ mod job_store;
 mod metrics;
 mod node;
 mod panel;
+mod quota;
 mod receipts;
 mod router;
 mod store_dir;
 mod straggler_timeout;
 mod submit;
-mod topic_quota;
 mod watch;
 mod worker_pool;
 

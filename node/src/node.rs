@@ -8,15 +8,15 @@ use crate::{
     chunks::{ChunkSource, Downloads, MemoryChunks},
     job::Jobs,
     metrics::{MetricFamilies, RefereeMetrics},
+    quota::{FetchQuota, TopicQuota},
     router::{self, RouterEvent},
     store_dir::StoreDir,
-    topic_quota::TopicQuota,
     watch::WatchList,
 };
 use futures::future::{OptionFuture, join_all};
 use prt_emulator::Snapshot;
 use prt_monitoring::serve_http;
-use prt_network::{Event, Network, PeerId, Verdict, wire::Gossip};
+use prt_network::{Event, Network, PeerId, Verdict, runtime::now, wire::Gossip};
 use prt_records::{Identity, peer_of};
 use prt_storage::{DataDir, StoreError};
 use std::{
@@ -87,6 +87,7 @@ pub(crate) struct Context {
     /// This referee's share of the threads that search for proofs of work.
     pub proof_of_work_threads: Arc<Semaphore>,
     pub topics: Mutex<TopicQuota>,
+    pub fetch_quota: Arc<Mutex<FetchQuota>>,
     pub metrics: RefereeMetrics,
     pub watch_list: WatchList,
     pub downloads: Downloads,
@@ -148,6 +149,7 @@ impl Node {
         let others = network.referees().iter().copied().filter(|other| *other != settings.referee);
         let referees: Vec<_> = [settings.referee].into_iter().chain(others).collect();
         router::warn_of_unfollowed_disputes(store_dir.as_deref(), &referees);
+        let fetch_quota = Arc::new(Mutex::new(FetchQuota::new(&referees, now())));
         let (mut inboxes, mut routers) = (BTreeMap::new(), Vec::new());
         for &referee in &referees {
             let threads = settings.workshop.threads();
@@ -163,7 +165,8 @@ impl Node {
                     network.setting_names(),
                 ),
                 proof_of_work_threads: Arc::new(Semaphore::new(threads.div_ceil(referees.len()))),
-                topics: Mutex::new(TopicQuota::new(referees.len(), prt_network::runtime::now())),
+                topics: Mutex::new(TopicQuota::new(referees.len(), now())),
+                fetch_quota: fetch_quota.clone(),
                 metrics: families.for_referee(network.metrics().referee_labels(&referee)),
                 watch_list: WatchList::default(),
                 downloads: downloads.clone(),

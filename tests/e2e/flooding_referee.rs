@@ -16,9 +16,9 @@ use prt_records::{Identity, InputV2, Receipt, RecordV2};
 use std::collections::BTreeMap;
 use tokio::{runtime::Runtime, sync::mpsc::Receiver};
 
-/// It poses 200 jobs that never end, half of them with endless entry work. Each answer moves the node to
+/// It poses `jobs` that never end, half of them with endless entry work. Each answer moves the node to
 /// eight new teams, and gives it a new prompt that is overdue and needs the whole run.
-async fn flood(key: Identity, machine: Hash, mut events: Receiver<Event>) {
+async fn flood(key: Identity, machine: Hash, jobs: u64, mut events: Receiver<Event>) {
     let challenge = |nonce| {
         let strides = [35, 30, 25, 20, 15, 10, 5, 0].map(Stride).into();
         let mut terms = Challenge::new(key.party(), key.party(), machine, Stride(40), strides);
@@ -26,7 +26,7 @@ async fn flood(key: Identity, machine: Hash, mut events: Receiver<Event>) {
             (nonce, 40 * (nonce as u8 % 2), Millis(1));
         (terms.id(), terms)
     };
-    let (disputes, mut records) = ((0..200).map(challenge).collect::<BTreeMap<_, _>>(), 0);
+    let (disputes, mut records) = ((0..jobs).map(challenge).collect::<BTreeMap<_, _>>(), 0);
     let mut status = |id: Hash| {
         records += 1;
         let (terms, now) = (&disputes[&id], Millis(0));
@@ -78,18 +78,33 @@ async fn flood(key: Identity, machine: Hash, mut events: Receiver<Event>) {
     }
 }
 
-#[test]
-fn a_flood_of_challenges_and_prompts_costs_the_node_nothing_before_another_referee() {
-    let (cluster, runtime, key) = (Cluster::new(), Runtime::new().unwrap(), Identity::generate());
+/// Starts a referee that floods with `jobs`. Returns it, and the flags of a node that follows it too.
+fn start_flood(cluster: &Cluster, runtime: &Runtime, jobs: u64) -> (Network, String) {
+    let key = Identity::generate();
     let machine = cluster.truth("spin --max-steps 0").as_str().unwrap().parse().unwrap();
     let (hostile, events) =
         runtime.block_on(Network::start(Config::new(key.clone(), Role::Referee))).unwrap();
-    runtime.spawn(flood(key, machine, events));
-    let flags = format!(
-        "--referee {} --machine spin --threads 1 --http 127.0.0.1:0",
-        hostile.addresses()[0]
-    );
-    let mut node = cluster.node("node", &flags);
+    runtime.spawn(flood(key, machine, jobs, events));
+    let flags = format!("--referee {} --machine spin --threads 1", hostile.addresses()[0]);
+    (hostile, flags)
+}
+
+#[test]
+fn disputes_that_waited_for_room_still_wait_after_a_restart() {
+    let (cluster, runtime) = (Cluster::new(), Runtime::new().unwrap());
+    let (_hostile, flags) = start_flood(&cluster, &runtime, 6);
+    for _ in 0..2 {
+        // The referee says that the node has entered three disputes, and its share is one.
+        let mut node = cluster.node("node", &format!("{flags} --max-disputes 2"));
+        (0..2).for_each(|_| drop(node.wait_for("each referee's share of --max-disputes")));
+    }
+}
+
+#[test]
+fn a_flood_of_challenges_and_prompts_costs_the_node_nothing_at_another_referee() {
+    let (cluster, runtime) = (Cluster::new(), Runtime::new().unwrap());
+    let (_hostile, flags) = start_flood(&cluster, &runtime, 200);
+    let mut node = cluster.node("node", &format!("{flags} --http 127.0.0.1:0"));
     let http = node.wait_for("serving http://");
     node.wait_for("each referee's share of --max-");
 

@@ -53,7 +53,7 @@ struct PersistentPeer {
 /// A single attempt to reach a peer.
 #[derive(Default)]
 struct SingleAttempt {
-    /// Each of these has given addresses for it.
+    /// The peers that gave us addresses for this one.
     named_by: Vec<PeerId>,
     dials: Vec<ConnectionId>,
     /// The relayed addresses that are still to be tried, and when.

@@ -2,16 +2,19 @@
 
 use super::{Answered, Driver, events::Source};
 use crate::{
-    Event, Reply, RequestError, Shed,
+    Event, Reply, RequestError,
+    RequestErrorKind::{self, NoResponse, QueueFull, Unreachable},
+    Shed,
     behaviour::{MAX_REQUESTS, REQUEST_TIMEOUT},
     event::ReplyTo,
-    wire::{MAX_CHUNKS, Request, Response, WireError},
+    wire::{Request, Response, WireError},
 };
 use libp2p::{
     PeerId,
     request_response::{self, Message, OutboundRequestId, ResponseChannel},
 };
 use prt_protocol::{Answer, UpdateKind};
+use prt_records::printable;
 use std::{
     collections::{HashMap, VecDeque},
     time::Instant,
@@ -32,8 +35,8 @@ struct Outbox {
     last_response: Option<Instant>,
 }
 
-fn fail(answered: Answered, cause: &str) {
-    let _ = answered.send(Err(RequestError(cause.into())));
+fn fail(answered: Answered, kind: RequestErrorKind, message: &str) {
+    let _ = answered.send(Err(RequestError::new(kind, message)));
 }
 
 /// What a request takes from its sender's credit: about the work that it causes.
@@ -78,8 +81,10 @@ impl Driver {
             _ => waiting.len(),
         };
         waiting.insert(at, (Instant::now(), request, answered));
-        if waiting.len() > MAX_WAITING {
-            waiting.pop_back().into_iter().for_each(|last| fail(last.2, "too many requests wait"));
+        if waiting.len() > MAX_WAITING
+            && let Some((_, _, last)) = waiting.pop_back()
+        {
+            fail(last, QueueFull, "too many requests wait");
         }
         self.peers.note_use(&peer);
         self.flush_requests(peer);
@@ -99,7 +104,9 @@ impl Driver {
                 }
             }
         } else if !self.dialing.expects(&peer) {
-            outbox.waiting.drain(..).for_each(|held| fail(held.2, "the peer cannot be reached"));
+            for (_, _, answered) in outbox.waiting.drain(..) {
+                fail(answered, Unreachable, "the peer cannot be reached");
+            }
         }
     }
 
@@ -109,13 +116,13 @@ impl Driver {
             for (since, request, answered) in std::mem::take(&mut outbox.waiting) {
                 match now - since < REQUEST_TIMEOUT {
                     true => outbox.waiting.push_back((since, request, answered)),
-                    false => fail(answered, "no connection to the peer"),
+                    false => fail(answered, Unreachable, "no connection to the peer"),
                 }
             }
             let is_silent = outbox.last_response.is_none_or(|last| now - last > REQUEST_TIMEOUT);
             for sent in outbox.sent.values_mut() {
                 if let Some((_, answered)) = sent.take_if(|(deadline, _)| *deadline < now) {
-                    fail(answered, "no response in time");
+                    fail(answered, NoResponse, "no response in time");
                     silent.extend(is_silent.then_some(*peer));
                 }
             }
@@ -131,9 +138,7 @@ impl Driver {
         channel: ResponseChannel<Response>,
         response: Response,
     ) {
-        // The role charges for chunks by the byte. A limit on requests would only cap a fast link.
-        if matches!(&response, Response::Chunks(all) if all.iter().flatten().count() > MAX_CHUNKS / 2)
-        {
+        if response.is_free() {
             self.credit.refund(peer, 1);
         }
         // It fails only if the peer has gone.
@@ -153,7 +158,9 @@ impl Driver {
                 (peer, request_id, Ok(response))
             }
             Failed { peer, request_id, error, .. } => {
-                (peer, request_id, Err(RequestError(prt_records::printable(&error.to_string()))))
+                let is_unsent = matches!(error, request_response::OutboundFailure::DialFailure);
+                let kind = if is_unsent { Unreachable } else { NoResponse };
+                (peer, request_id, Err(RequestError::new(kind, &printable(&error.to_string()))))
             }
             _ => return,
         };

@@ -9,7 +9,7 @@ mod link;
 pub use link::Link;
 
 use crate::{
-    Config, Event, Network, PendingGossip, Reply, RequestError, Role, Traffic,
+    Config, Event, Network, PendingGossip, Reply, RequestError, RequestErrorKind, Role, Traffic,
     behaviour::REQUEST_TIMEOUT,
     driver::{Answered, Command, MAX_COMMANDS, TICK},
     event::ReplyTo,
@@ -244,7 +244,9 @@ impl Simulation {
             }
         };
         let Ok(Some(broken)) = timeout(REQUEST_TIMEOUT, dial).await else {
-            return drop(answered.send(Err(RequestError("no connection to the peer".into()))));
+            let error =
+                RequestError::new(RequestErrorKind::Unreachable, "no connection to the peer");
+            return drop(answered.send(Err(error)));
         };
         let time_limit = request.timeout();
         let exchange = async {
@@ -265,7 +267,8 @@ impl Simulation {
             }
             response = timeout(time_limit, exchange) => response.ok().flatten(),
         };
-        let _ = answered.send(response.ok_or_else(|| RequestError("the request was lost".into())));
+        let lost = || RequestError::new(RequestErrorKind::NoResponse, "the request was lost");
+        let _ = answered.send(response.ok_or_else(lost));
     }
 
     fn publish(&self, from: PeerId, gossip: Gossip) {

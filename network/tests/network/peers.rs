@@ -2,7 +2,7 @@
 
 use crate::{DISPUTE, largest_log, notice, receipt, team};
 use futures::future::join_all;
-use prt_network::{Config, Event, Network, PeerAddress, Role, Verdict, wire::*};
+use prt_network::{Config, Event, Network, PeerAddress, RequestErrorKind, Role, Verdict, wire::*};
 use prt_protocol::{PromptId, TournamentId};
 use prt_records::Identity;
 use std::time::Duration;
@@ -98,10 +98,10 @@ async fn hundreds_of_requests_at_once_and_one_too_large_close_nothing_for_good()
             .await;
     assert!(answers.iter().all(|answer| *answer == Response::Chunks(Vec::new())));
     let names = |count| Request::Chunks(vec![ChunkName { level: 0, hash: DISPUTE }; count]);
-    assert!(
-        party.request(key.peer(), names(MAX_REQUEST_BYTES / 33 + 1)).await.is_err(),
-        "the request is too large"
-    );
+    let too_large = party.request(key.peer(), names(MAX_REQUEST_BYTES / 33 + 1)).await;
+    assert_eq!(too_large.unwrap_err().kind(), RequestErrorKind::NoResponse);
+    let unknown = party.request(Identity::generate().peer(), Request::Live).await;
+    assert_eq!(unknown.unwrap_err().kind(), RequestErrorKind::Unreachable);
     while party
         .request(key.peer(), names(2 * MAX_CHUNKS))
         .await

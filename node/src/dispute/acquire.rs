@@ -1,6 +1,6 @@
 //! Getting a dispute's initial state, and the disk space and memory to run it.
 
-use super::Dispute;
+use super::{Dispute, log_error};
 use crate::{
     admission::{Demand, Resource, Wait},
     blocking,
@@ -30,7 +30,10 @@ pub(super) async fn acquire(
     let into_memory = || {
         let known = context.store_dir.clone().map(|store_dir| store_dir as Arc<dyn ChunkSource>);
         let (network, provider_requests) = (context.network.clone(), job.provider_requests.clone());
-        Fetch::new(network, provider_requests, state, Arc::new(MemoryChunks::default()), known)
+        let sink = Arc::new(MemoryChunks::default());
+        let mut fetch = Fetch::new(network, provider_requests, state, sink, known);
+        fetch.quota = context.fetch_quota.clone();
+        fetch
     };
     // If a step is cancelled halfway, its `Fetch` is dropped, and the job's next dispute starts a
     // new one.
@@ -38,7 +41,7 @@ pub(super) async fn acquire(
     let pause = |fetch| *lock(&job.fetch) = Some(fetch);
     // A party that has entered skips admission. With a panel, the referee's word for that is not
     // enough: one referee could take the whole node by saying that we entered all its disputes.
-    let is_committed = entered && (!context.has_panel || dispute.is_resumed);
+    let is_committed = entered && (!context.has_panel || dispute.was_admitted);
     if !is_committed {
         context.admission.check_alone(challenge, 0)?;
     }
@@ -63,15 +66,22 @@ pub(super) async fn acquire(
     let store =
         blocking(move || store_dir.map(|store_dir| store_dir.begin(&terms)).transpose()).await;
     let store = store.inspect_err(|error| tracing::error!("{error}")).unwrap_or(None);
+    let record_queued = async |is_queued| {
+        if let Some(store) = store.clone() {
+            let referee = challenge.referee;
+            log_error(blocking(move || store.set_queued(referee, is_queued)).await);
+        }
+    };
+    record_queued(context.has_panel && !is_committed).await;
 
     let queued = || dispute.set_progress(Progress::Queued);
     if let Some(machine) = given {
         if let Some((store, machine)) = store.clone().zip(Some(machine.clone())) {
             // Whoever collects the result checks its size against this.
-            let stored = blocking(move || store.put_root_chunk(&machine)).await;
-            stored.unwrap_or_else(|error| tracing::error!("{error}"));
+            log_error(blocking(move || store.put_root_chunk(&machine)).await);
         }
         wait_for(dispute, Resource::Memory, queued).await;
+        record_queued(false).await;
         return Ok((machine.at_step(Step(0)), store));
     }
     let download = async {
@@ -96,6 +106,7 @@ pub(super) async fn acquire(
     };
     let is_stored = *job.is_stored.get_or_try_init(|| download).await?;
     wait_for(dispute, Resource::Memory, || is_stored.then(queued).unwrap_or_default()).await;
+    record_queued(false).await;
     let load = async {
         let mut fetch = resume();
         let initial = fetch.snapshot().await.map_err(|error| error.to_string())?;

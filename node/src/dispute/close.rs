@@ -1,9 +1,6 @@
 //! What a node stores and offers when a dispute is over.
 
-use super::{
-    Dispute,
-    solver::{Solver, log_error},
-};
+use super::{Dispute, log_error, solver::Solver};
 use crate::blocking;
 use prt_emulator::Snapshot;
 use prt_network::wire::{Request, Response, Status};

@@ -26,6 +26,7 @@ use prt_network::{
 };
 use prt_protocol::{Challenge, Hash, Millis, Progress, PromptId, Refusal, TeamId};
 use prt_records::{Receipt, Signed, party_of};
+use prt_storage::StoreError;
 use std::{
     sync::{
         Arc, Mutex,
@@ -85,8 +86,8 @@ pub(crate) struct Dispute {
     job: Arc<Job>,
     /// The dispute's share of the node's limits, held until its store is marked as finished.
     ticket: Ticket,
-    /// Whether the store listed the dispute as under way when this task began.
-    is_resumed: bool,
+    /// Whether the store listed the dispute as admitted and under way when this task began.
+    was_admitted: bool,
     receipts: Mutex<Receipts>,
     /// Whether the referee recorded our last answer, and not a teammate's. If so, we send the next
     /// one without waiting for our rank.
@@ -139,6 +140,10 @@ impl Dispute {
     }
 }
 
+fn log_error(result: Result<(), StoreError>) {
+    result.unwrap_or_else(|error| tracing::error!("{error}"));
+}
+
 /// Tells the watcher to report, within `max_delay`, when our status differs from `status`. That is
 /// `None` for a dispute that the referee does not know.
 pub(crate) fn watch_for_change(
@@ -189,7 +194,7 @@ pub(crate) async fn follow(
             id,
             job: context.jobs.of(&challenge),
             ticket,
-            is_resumed: store.is_some_and(|store| store.is_over(&challenge.referee) == Some(false)),
+            was_admitted: store.is_some_and(|store| store.is_admitted(challenge.referee)),
             challenge,
             receipts: Mutex::new(Receipts::open(context.identity.party(), path)),
             answered_last: false.into(),

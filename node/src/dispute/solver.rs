@@ -7,6 +7,7 @@
 use super::{
     Dispute,
     acquire::{acquire, wait_for},
+    log_error,
 };
 use crate::{
     CostModel,
@@ -61,10 +62,6 @@ pub(super) struct Solver {
     /// Whether `party` has only the few snapshots that a restart loads.
     has_gaps: AtomicBool,
     store: Option<Arc<JobStore>>,
-}
-
-pub(super) fn log_error(result: Result<(), StoreError>) {
-    result.unwrap_or_else(|error| tracing::error!("{error}"));
 }
 
 fn uptime() -> Duration {

@@ -7,6 +7,7 @@ use crate::{
     blocking,
     chunks::{ChunkSink, ChunkSource, Prefix, StoredChunks, name, prefix},
     lock,
+    quota::FetchQuota,
 };
 use futures::{
     FutureExt, StreamExt,
@@ -76,6 +77,8 @@ pub(crate) struct Fetch {
     pub fetched: u64,
     /// Where to list the stored chunks for peers that fetch the same state.
     pub listed: Option<StoredChunks>,
+    /// What limits the requests to providers. At first nothing does.
+    pub quota: Arc<Mutex<FetchQuota>>,
     schedule: Schedule,
     banned: HashSet<PeerId>,
     search_count: u32,
@@ -107,6 +110,7 @@ impl Fetch {
             stall_timeout: None,
             fetched: 0,
             listed: None,
+            quota: Arc::default(),
             banned: HashSet::new(),
             search_count: 0,
             searched: now(),
@@ -276,7 +280,12 @@ impl Fetch {
         if now() - self.searched >= pause || is_large {
             self.search();
         }
-        while let Some((peer, from)) = self.schedule.next_poll(now()) {
+        let referees: Vec<_> = lock(&self.provider_requests).keys().copied().collect();
+        let mut quota = lock(&self.quota);
+        while let Some(payer) = quota.payer(&referees, now())
+            && let Some((peer, from)) = self.schedule.next_poll(now())
+        {
+            quota.charge(payer);
             let (network, request) =
                 (self.network.clone(), Request::Held { state: self.state, from });
             let poll = async move {
@@ -288,11 +297,17 @@ impl Fetch {
             };
             self.in_flight.push(poll.boxed());
         }
-        while let Some((peer, ids)) = self.schedule.next_request(now()) {
-            let (network, asked) = (self.network.clone(), now());
+        while let Some(payer) = quota.payer(&referees, now())
+            && let Some((peer, ids)) = self.schedule.next_request(now())
+        {
+            quota.charge(payer);
+            let (network, asked, quota) = (self.network.clone(), now(), self.quota.clone());
             let ask = async move {
                 let response =
                     network.request(peer, Request::Chunks(ids.iter().map(name).collect())).await;
+                if response.as_ref().is_ok_and(Response::is_free) {
+                    lock(&quota).refund(payer);
+                }
                 FetchEvent::Chunks(peer, asked, ids, Box::new(response))
             };
             self.in_flight.push(ask.boxed());

@@ -1,4 +1,4 @@
-//! One job before three referees, of which one is corrupt or dies, under the faults of `scenario`.
+//! One job with three referees, of which one is corrupt or dies, under the faults of `scenario`.
 
 use crate::{
     hosts::{HONEST, Hosts, REFEREE, SUBMITTER, identity},

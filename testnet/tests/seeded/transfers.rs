@@ -1,11 +1,17 @@
-//! How efficiently nodes fetch a state over narrow links. The times are virtual, so they are exact.
+//! How efficiently nodes fetch a state, and how much they ask of its providers. The times are virtual,
+//! so they are exact.
 
 use crate::{
     hosts::{HONEST, Hosts, REFEREE, SUBMITTER, identity, machine},
     simulate,
 };
-use prt_network::{runtime::now, simulation::Link};
-use prt_protocol::{Challenge, Millis, Stride};
+use prt_network::{
+    Config, Event, Role,
+    runtime::now,
+    simulation::Link,
+    wire::{Request, Response},
+};
+use prt_protocol::{Challenge, Hash, Millis, Stride};
 use std::time::Duration;
 
 const FAST: Link =
@@ -55,4 +61,42 @@ fn eight_nodes_behind_one_uplink_pass_chunks_among_themselves() {
         let (time, bytes) = fetch(8, 512, rate);
         assert!(time > 0.6 && bytes > 0.6, "{rate} bit/s: {time:.2}, {bytes:.2}");
     }
+}
+
+/// A peer bans a node that keeps sending it over 200 requests a second. So a corrupt referee must not be
+/// able to aim that many at the submitter of another referee's job.
+#[test]
+fn one_referee_of_a_panel_causes_only_its_share_of_the_requests_to_a_peer() {
+    const SECONDS: u64 = 20;
+    let requests = simulate(1, 0.0, async |simulation| {
+        let mut hosts = Hosts::new(simulation, [(FAST, None); 5]);
+        hosts.other_referees = vec![3, 4];
+        (0..hosts.all.len()).filter(|host| *host != SUBMITTER).for_each(|host| hosts.start(host));
+        let (key, referee) = (identity(SUBMITTER), identity(REFEREE));
+        let config = Config::new(key.clone(), Role::Submitter(referee.peer()));
+        let (network, mut events) = hosts.simulation.join(config, FAST);
+        let counting = tokio::spawn(async move {
+            let (end, mut requests) = (now() + Duration::from_secs(SECONDS), 0);
+            while let Ok(Some(event)) = tokio::time::timeout_at(end.into(), events.recv()).await {
+                if let Event::Request { reply, .. } = event {
+                    reply.send(Response::Chunks(vec![None]));
+                    requests += 1;
+                }
+            }
+            requests
+        });
+        for nobody_has in (0..=255).map(|byte| Hash([byte; 32])) {
+            let mut terms = Challenge::new(
+                referee.party(),
+                key.party(),
+                nobody_has,
+                Stride(8),
+                vec![Stride(0)],
+            );
+            terms.max_wait = Some(Millis(3_600_000));
+            network.request_with_retries(referee.peer(), Request::Submit(key.sign(terms))).await;
+        }
+        counting.await.unwrap()
+    });
+    assert!((256..SECONDS * 200 / 3).contains(&requests), "{requests} in {SECONDS} s");
 }
