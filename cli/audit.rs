@@ -105,7 +105,7 @@ pub fn describe_terms(terms: &Challenge, grown: &Allowances) -> (String, Value) 
             terms.entry_work
         ),
         format!(
-            "allowances: opening {}, commitment {}, log {}; reserve {}\n",
+            "allowances: opening {}, commitment {}, access log {}; reserve {}\n",
             time(grown.opening),
             time(grown.commitment),
             time(grown.log),

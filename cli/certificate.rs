@@ -65,7 +65,7 @@ pub fn describe(shown: &Certified, panel: &Panel) -> (String, Value) {
     text += &format!(
         "initial state hash {}\n{terms_text}winners: {}\n{}\nfinal state hash {final_state_hash}\n",
         terms.initial_hash,
-        audit::list(winners, "none before a quorum"),
+        audit::list(winners, "none that a quorum lists"),
         machine::ending(final_state.exit_code),
     );
     let is_contested = |signed: &prt_records::Statement| {

@@ -106,7 +106,7 @@ async fn terms_of(client: &Client, summaries: Vec<Summary>) -> Vec<Result<Challe
     stream::iter(summaries).map(terms).buffered(AT_ONCE).collect().await
 }
 
-/// The jobs of one referee that are `wanted`. The id may be the one that a job has before another referee
+/// The jobs of one referee that are `wanted`. The id may be the one that a job has at another referee
 /// of the panel, which may be down.
 async fn jobs_of(
     network: &Network,
@@ -176,6 +176,13 @@ pub async fn jobs(
             Some(_) => listed_by.values().any(is_confirmed),
             None => size - silent.len() - found.failures.len() >= panel.quorum(),
         };
+        // A quick corrupt referee must not hide a job that a slow honest one would confirm.
+        let connected =
+            silent.iter().filter(|peer| network.referee_trouble(peer).is_none()).count();
+        let may_be_confirmed = |referees: &HashSet<PeerId>| {
+            !is_confirmed(referees) && referees.len() + connected > size - panel.quorum()
+        };
+        let has_enough = has_enough && !listed_by.values().any(may_be_confirmed);
         let wait = if has_enough { PanelClient::STRAGGLER_TIMEOUT } else { ANSWER_TIMEOUT };
         deadline = deadline.min(Instant::now() + wait);
     }

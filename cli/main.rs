@@ -10,6 +10,7 @@ mod commit;
 mod console;
 mod destination;
 mod details;
+mod download;
 mod linux;
 mod lookup;
 mod machine;
@@ -68,7 +69,7 @@ Exit status:
   1    a negative answer, such as no result or an invalid certificate
   2    bad usage, bad input, or an error while running
   130  interrupted
-  141  the reader of stdout has gone";
+  141  the pipe that took the console of `run` was closed";
 
 #[derive(Subcommand)]
 enum Command {

@@ -2,20 +2,19 @@
 
 use crate::{
     destination::OutputFile,
-    details,
+    details, download,
     lookup::{self, AT_ONCE, DisputeId, with_timeout},
     output::{Output, Status},
     panel::{self, Quorum},
     peer::{self, Join, Listen},
 };
-use anyhow::{Context, bail};
 use futures::{StreamExt, TryStreamExt, stream};
 use prt_certificate::Panel;
 use prt_network::{Network, PeerId, Role};
 use prt_node::{Action, PanelClient, PanelReport, RefereeState, SubmitError};
-use prt_records::{Details, Identity, Summary, lines, peer_of};
+use prt_records::{Details, Identity, Summary, peer_of};
 use serde_json::{Value, json};
-use std::{io::Write, path::PathBuf};
+use std::path::PathBuf;
 
 /// Show the disputes of a referee or a panel, or fetch the transcript of one
 #[derive(clap::Args)]
@@ -30,7 +29,7 @@ pub struct Args {
     #[command(flatten)]
     quorum: Quorum,
     /// Write the dispute's transcript so far to this file. With a panel, it comes from a referee of the
-    /// quorum
+    /// quorum whose transcript passes an audit
     #[arg(long, value_name = "FILE", requires = "dispute")]
     transcript: Option<PathBuf>,
 }
@@ -172,14 +171,7 @@ async fn gather(
         out.warn("the referee runs release 1, so no signature was checked; `prt audit` checks a transcript");
     }
     if let (Some(file), [row]) = (transcript, &rows[..]) {
-        let mut downloaded = Err(anyhow::anyhow!("no referee serves that transcript"));
-        for (referee, summary) in row.transcript_sources() {
-            downloaded = download(&network, referee, summary, file).await;
-            if downloaded.is_ok() {
-                break;
-            }
-        }
-        downloaded?;
+        download::transcript(&network, row.transcript_sources(), file).await?;
     }
     Ok((rows, lacks_quorum))
 }
@@ -196,29 +188,4 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     };
     out.result(&json!({ "disputes": rows.iter().map(Row::to_json).collect::<Vec<_>>() }), &text)?;
     Ok(Status::of(!lacks_quorum && (args.dispute.is_none() || !rows.iter().any(Row::lacks_quorum))))
-}
-
-async fn download(
-    network: &Network,
-    referee: PeerId,
-    &Summary { dispute, records: count, .. }: &Summary,
-    file: &OutputFile,
-) -> anyhow::Result<()> {
-    let (mut writer, mut from) = (file.create()?, 0);
-    while from < count {
-        let page = network.records(referee, dispute, from, u32::MAX);
-        let records = match with_timeout(network, referee, page).await? {
-            Ok(records) if !records.is_empty() => records,
-            other => {
-                let cause = other.err().map_or(SubmitError::Lost, |response| (*response).into());
-                bail!(
-                    "the referee stopped serving the transcript at record {from} of {count}: {cause}"
-                )
-            }
-        };
-        let mut write = |record| lines::write_record(&mut writer, record);
-        records.iter().try_for_each(&mut write).with_context(|| file.write_error())?;
-        from += records.len() as u64;
-    }
-    writer.flush().with_context(|| file.write_error())
 }

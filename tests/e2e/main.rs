@@ -21,6 +21,7 @@ mod monitoring;
 mod namespaces;
 mod network;
 mod panel;
+mod panel_status;
 mod paths;
 mod prove;
 mod release_1;

@@ -101,14 +101,14 @@ fn a_node_runs_a_job_once_for_three_referees_and_the_certificate_shows_a_file() 
         let list = cluster.run(&format!("status --referee {address} --json")).json(0);
         let dispute = list["disputes"][0]["dispute"].as_str().unwrap();
         cluster
-            .run(&format!("status {dispute} --referee {address} --transcript log --json"))
+            .run(&format!("status {dispute} --referee {address} --transcript saved --json"))
             .json(0);
-        let audit = panel.run("audit log --receipts node --json").json(0);
+        let audit = panel.run("audit saved --receipts node --json").json(0);
         assert_eq!(
             (&audit["referee"], &audit["receipts_missing"]),
             (&json!(panel.id(name)), &json!([]))
         );
-        assert_proofs(&kinds_in(&cluster.path().join("log")), 1);
+        assert_proofs(&kinds_in(&cluster.path().join("saved")), 1);
     }
 
     let read = |path: &str| fs::read(cluster.path().join(path)).unwrap();
@@ -132,6 +132,7 @@ fn a_node_runs_a_job_once_for_three_referees_and_the_certificate_shows_a_file() 
     cluster.run("prove job.toml --max-steps 0 --file answer --out early --json").json(0);
     for (flags, cause) in [
         ("--machine addi".into(), "another machine"),
+        (format!("--initial-hash {}", cluster.truth("addi").as_str().unwrap()), "another machine"),
         (format!("--require {}", panel.id("liar")), "is required"),
         ("--proof proof --file other".into(), "and not \"other\""),
         ("--proof part --file answer".into(), "and no file"),
@@ -153,7 +154,7 @@ fn a_result_needs_a_quorum_and_any_referee_may_die() {
     let mut node = panel.node("node", "--supervised --hold entry");
     let detached = panel.submit("addi --max-steps 256 --detach", &["node"]).end().json(0);
     let (dispute, first) = (detached["dispute"].as_str().unwrap(), panel.id("a"));
-    // The job is known by its id before this referee.
+    // The job is known by its id at this referee.
     panel.referees[0] = None;
     node.wait_for("holding entry");
     drop(node);
@@ -195,6 +196,29 @@ fn a_result_needs_a_quorum_and_any_referee_may_die() {
 }
 
 #[test]
+fn a_referee_that_disagrees_is_named_and_outvoted() {
+    let panel = Panel::new("");
+    let node = panel.node("node", "--supervised --hold entry");
+    let flags = "addi --max-steps 256 --schedule bracket --quorum 3 --detach";
+    let detached = panel.submit(flags, &["node"]).end().json(0);
+    let dispute = detached["dispute"].as_str().unwrap();
+    let cancel = format!("cancel {dispute} --data-dir me --json");
+    panel.cluster.run(&format!("{cancel} --referee {}", panel.addresses[0])).json(0);
+
+    drop(node);
+    let _node = panel.node("node", "");
+    let ended = panel.run(&format!("result {dispute} --certificate kept --json"));
+    assert_eq!(ended.json(0)["final_state_hash"], panel.cluster.truth("addi"));
+    assert!(warns(&ended, &panel.id("a"), "disagrees"), "{ended:?}");
+    assert_eq!(panel.verify("kept").json(0)["terms"]["schedule"], "bracket");
+    let too_late = panel.run(&format!("{cancel} --quorum 3")).json(1);
+    assert_eq!(
+        column(&too_late["referees"], "outcome"),
+        json!(["cancelled", "settled", "settled"])
+    );
+}
+
+#[test]
 fn a_referee_that_signs_two_outcomes_is_named_and_never_counts() {
     let panel = Panel::new("--cheat two-outcomes");
     let _node = panel.node("node", "");
@@ -230,7 +254,7 @@ fn a_referee_that_signs_two_outcomes_is_named_and_never_counts() {
 }
 
 #[test]
-fn one_referee_cannot_fill_the_node_and_a_job_is_cancelled_before_all() {
+fn one_referee_cannot_fill_the_node_and_a_job_is_cancelled_at_all_of_them() {
     let panel = Panel::new("");
     let mut node = panel.node("node", "--threads 1 --max-disputes 3");
     let endless =
