@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# The CPU seconds that a node spends on a job before one referee and before three, by turns.
+# The CPU seconds that a node spends on a job with one referee and with three, by turns.
 # Usage: benches/panel-cpu.sh MACHINE [LIARS [ROUNDS]]
 set -euo pipefail
 prt=${PRT:-$(dirname "$0")/../target/release/prt}

@@ -137,7 +137,7 @@ impl Ledger {
         self.details_up_to(now, parties, Details::MAX_WITHDRAWALS)
     }
 
-    /// The details, with at most `parties` in each list of parties and at most `withdrawals` of those.
+    /// The details, with at most `parties` in each list of parties and at most `withdrawals` withdrawals.
     pub fn details_up_to(&self, now: Millis, parties: usize, withdrawals: usize) -> Details {
         let (rules, mut details) = (&self.rules, Details::new(self.summary(now)));
         (details.cancelled, details.turnout) = (rules.is_cancelled(), rules.turnout());

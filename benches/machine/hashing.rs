@@ -67,7 +67,7 @@ fn lone_permutation() -> f64 {
 }
 
 /// What keeping a snapshot every 2^24 steps adds to hashing there: taking it, and copying the pages
-/// that change next, which would else be updated in place.
+/// that change next, which would otherwise be updated in place.
 fn snapshot(machine: &mut Machine) -> f64 {
     const COUNT: u32 = 32;
     let start = machine.snapshot();

@@ -35,7 +35,7 @@ const STEPS: u64 = 1 << 24;
 /// The word of the processor state that holds the length of RAM.
 const RAM_LENGTH: usize = 45;
 
-/// A machine that has set its loop up, and has saved no credit by that.
+/// A machine at the start of its loop, with no credit saved up from the set-up.
 fn start(guest: &Snapshot, case: usize, span: u64, engine: Engine) -> Machine {
     let mut processor = guest.processor();
     processor.as_chunks_mut().0[RAM_LENGTH] = (2 * span).to_le_bytes();

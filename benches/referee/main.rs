@@ -163,6 +163,7 @@ async fn flood(folder: &Path, entries: usize, peers: usize) {
         "the honest party won with {} of its {} ms of reserve",
         least.0, setup.terms.reserve.0
     );
+    assert_eq!(least, setup.terms.reserve);
 }
 
 async fn waiting(folder: &Path, parties: usize) {

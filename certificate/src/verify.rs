@@ -44,7 +44,7 @@ pub enum Invalid {
     #[error("its terms cannot be played: {0}")]
     Terms(prt_protocol::InvalidChallenge),
     /// This referee's challenge differs from the first one in more than the referee.
-    #[error("it mixes jobs or terms: referee {} judged others than the first", party_name(.0))]
+    #[error("it mixes jobs or terms: those of referee {} differ from the first referee's", party_name(.0))]
     MixedJobs(PartyId),
     /// This referee named no winner.
     #[error("referee {} did not settle the dispute", party_name(.0))]
@@ -61,7 +61,7 @@ pub enum Invalid {
         quorum: usize,
     },
     /// Too few referees list this party as a winner.
-    #[error("{} is required, and not among the winners before a quorum of the referees", party_name(.0))]
+    #[error("{} is required, and too few referees list it as a winner", party_name(.0))]
     RequiredMissing(PartyId),
     /// The root chunk is not that of the settled hash.
     #[error("its final state is not the one that was settled")]

@@ -268,6 +268,6 @@ fn check_destination(out: &Path) -> Result<(), Error> {
     }
     Err(Error::new(
         ErrorKind::DestinationInUse,
-        format_args!("{} is there and is not a job", out.display()),
+        format_args!("{} exists and is not a job", out.display()),
     ))
 }

@@ -69,5 +69,5 @@ use error::{At, printable};
 /// Receives a line of text for each slow part of a build.
 type Progress<'a> = &'a mut dyn FnMut(&str);
 
-/// Every job starts at 2026-12-01 00:00 UTC. This is also the time of the user's own files.
+/// Every job starts at 2026-12-01 00:00 UTC. The user's own files are dated two days earlier.
 const START_TIME: u64 = 1_796_083_200;

@@ -123,7 +123,7 @@ pub(crate) fn download(
             continue;
         }
         progress(&format!(
-            "{missing} has no wheel for the guest; looking whether it is pure Python"
+            "{missing} has no wheel for the guest; checking whether it is pure Python"
         ));
         build_pure(&missing, built.path())?;
     }

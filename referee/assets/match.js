@@ -71,7 +71,7 @@ function drawClaims(view, match) {
     return row([html('code', {}, name), ' claims'], side.claim, truth && `${side.claim === truth}`);
   };
   return html('table', { class: 'claims' },
-    row('both agree before', match.agreed), match.sides.map(claim), truth && row('the log proves', truth));
+    row('both agree before', match.agreed), match.sides.map(claim), truth && row('the access log proves', truth));
 }
 
 function verdict(view, match) {

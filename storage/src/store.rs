@@ -134,10 +134,6 @@ impl Store {
     /// # Errors
     ///
     /// As for [`write`](Self::write).
-    ///
-    /// # Errors
-    ///
-    /// If the bytes are no `T`. The store then counts as damaged.
     pub fn upgrade(
         &self,
         kind: &str,

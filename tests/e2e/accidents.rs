@@ -242,14 +242,14 @@ fn two_live_nodes_with_one_key_are_warned_and_a_restart_is_not() {
 }
 
 #[test]
-fn a_finished_log_is_not_read_at_start_and_its_damage_stops_nothing() {
+fn a_finished_transcript_is_not_read_at_start_and_its_damage_stops_nothing() {
     let mut cluster = Cluster::new();
     let _node = cluster.node("node", "");
     let mut submit = cluster.submit(ADDI, &["node"]);
     let dispute = submit.wait_for("opened dispute ");
     let kinds = cluster.assert_settled(submit, "addi");
     let log = cluster.path().join(format!("referee/logs/{dispute}.log"));
-    eventually("the log has its file", || log.exists());
+    eventually("the transcript has its record file", || log.exists());
     // Finished disputes are exported one after another, so this one's records have left the store once
     // the next has a file.
     let next = cluster.submit(ADDI, &["node"]).end().json(0);

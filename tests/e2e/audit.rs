@@ -149,7 +149,7 @@ fn signed_anew(referee: &Identity, records: &[Record]) -> String {
 }
 
 #[test]
-fn a_well_signed_log_that_breaks_the_rules_fails_and_receipts_expose_a_rewritten_one() {
+fn a_well_signed_transcript_that_breaks_the_rules_fails_and_receipts_expose_a_rewritten_one() {
     let here = tempfile::tempdir().unwrap();
     run(
         here.path(),

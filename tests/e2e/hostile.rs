@@ -107,8 +107,8 @@ fn replays_from_another_prompt_dispute_or_referee_change_nothing() {
         other => panic!("{other:?}"),
     };
     eventually("the liar opens its root", || moves().len() == 3);
-    let logged = moves();
-    let opening = logged[2].clone();
+    let recorded = moves();
+    let opening = recorded[2].clone();
     assert!(matches!(
         ruling(ask(&stranger, Request::Move(opening.clone()))),
         Err(Refusal::Invalid(_))
@@ -138,7 +138,7 @@ fn replays_from_another_prompt_dispute_or_referee_change_nothing() {
         ask(&stranger, Request::Submit(you.sign(second.clone()))),
         Response::Opened(_)
     ));
-    let mut elsewhere = logged.iter().find(|mv| mv.signer == key.party()).unwrap().clone();
+    let mut elsewhere = recorded.iter().find(|mv| mv.signer == key.party()).unwrap().clone();
     elsewhere.body.dispute = second.id();
     assert!(matches!(ruling(ask(&insider, Request::Move(elsewhere))), Err(Refusal::Invalid(_))));
     second.referee = key.party();
@@ -146,7 +146,7 @@ fn replays_from_another_prompt_dispute_or_referee_change_nothing() {
     assert!(declined(ask(&stranger, Request::Submit(you.sign(second.clone())))));
     assert_eq!(ask(&insider, entry(&key, second.id(), 1, 0)), Response::Unknown);
     assert!(declined(ask(&insider, Request::Submit(key.sign(challenge(&cluster, 3))))));
-    assert_eq!(moves(), logged);
+    assert_eq!(moves(), recorded);
 
     drop(insider);
     let _liar = cluster.node("liar", "--cheat reg:x0@40");

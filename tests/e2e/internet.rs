@@ -29,8 +29,8 @@ const LONGEST_QUEUE: Duration = Duration::from_secs(1);
 #[derive(Debug, Clone, Copy)]
 pub struct Link {
     pub delay: Duration,
-    pub loss: f64,
     /// The share of its outgoing packets that are lost.
+    pub loss: f64,
     pub bits_per_second: f64,
     pub nat: bool,
 }

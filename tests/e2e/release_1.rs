@@ -69,7 +69,7 @@ fn a_dispute_that_release_1_left_in_mid_match_is_resumed() {
     assert!(refused.status == Some(2) && refused.stderr.contains("runs release 1"), "{refused:?}");
 
     let mut node = old_node(&cluster, "node", "--supervised --hold inner-entry");
-    // A new node plays before an old referee too.
+    // A new node plays with an old referee too.
     let liar = cluster.node("liar", LIAR);
     let mut submit = old_submit(&cluster);
     let dispute = submit.wait_for("opened dispute ");

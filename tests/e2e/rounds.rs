@@ -58,7 +58,7 @@ fn under_the_bracket_the_same_liars_lose_in_one_inner_tournament() {
 fn a_liar_that_cannot_split_is_pointed_out() {
     let ended = run(&std::env::temp_dir(), "testnet addi --cheat split --entry-window 10m");
     assert_eq!(ended.status, Some(0), "{ended:?}");
-    assert!(ended.stdout.contains("with one stage there is no inner entry"), "{ended:?}");
+    assert!(ended.stdout.contains("one stage has no inner tournament"), "{ended:?}");
 }
 
 #[test]

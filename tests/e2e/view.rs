@@ -124,11 +124,14 @@ fn embedded(page: &Path) -> Value {
 #[test]
 fn the_golden_transcript_gives_the_golden_document() {
     let directory = tempfile::tempdir().unwrap();
-    fs::write(directory.path().join("log.jsonl"), GOLDEN).unwrap();
-    let result = run(directory.path(), "report log.jsonl --json").json(0);
-    assert_eq!((&result["report"], &result["outcome"]), (&json!("log.html"), &json!("settled")));
+    fs::write(directory.path().join("dispute.jsonl"), GOLDEN).unwrap();
+    let result = run(directory.path(), "report dispute.jsonl --json").json(0);
+    assert_eq!(
+        (&result["report"], &result["outcome"]),
+        (&json!("dispute.html"), &json!("settled"))
+    );
     let golden: Value = serde_json::from_str(include_str!("../golden/document-1.json")).unwrap();
-    assert_eq!(embedded(&directory.path().join("log.html"))["document"], golden);
+    assert_eq!(embedded(&directory.path().join("dispute.html"))["document"], golden);
 }
 
 /// The golden transcript with its outcome replaced by a record that an error message will quote.
@@ -147,11 +150,11 @@ fn a_report_of_a_bad_transcript_names_the_fault_and_no_result() {
         (with_markup(), MARKUP),
     ];
     for (transcript, fault) in cases {
-        fs::write(directory.path().join("log"), transcript).unwrap();
-        let ended = run(directory.path(), "report log");
+        fs::write(directory.path().join("dispute"), transcript).unwrap();
+        let ended = run(directory.path(), "report dispute");
         assert_eq!(ended.status, Some(1));
         assert!(ended.stdout.contains(fault) && !ended.stdout.contains('\u{1b}'), "{ended:?}");
-        let data = embedded(&directory.path().join("log.html"));
+        let data = embedded(&directory.path().join("dispute.html"));
         assert!(data["fault"].as_str().unwrap().contains(fault));
         assert_eq!(data["document"]["overview"]["final_state_hash"], Value::Null);
     }
@@ -177,10 +180,10 @@ fn a_match_lists_only_the_members_that_are_still_in() {
 #[test]
 fn a_report_replaces_no_file_but_a_page() {
     let directory = tempfile::tempdir().unwrap();
-    fs::write(directory.path().join("log.html"), GOLDEN).unwrap();
-    run(directory.path(), "report log.html").refused("name another with --out");
-    assert_eq!(fs::read_to_string(directory.path().join("log.html")).unwrap(), GOLDEN);
-    run(directory.path(), "report log.html --out missing/page.html").refused("cannot write");
+    fs::write(directory.path().join("dispute.html"), GOLDEN).unwrap();
+    run(directory.path(), "report dispute.html").refused("name another with --out");
+    assert_eq!(fs::read_to_string(directory.path().join("dispute.html")).unwrap(), GOLDEN);
+    run(directory.path(), "report dispute.html --out missing/page.html").refused("cannot write");
     run(directory.path(), "report missing").refused("cannot read missing");
 }
 

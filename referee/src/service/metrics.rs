@@ -20,7 +20,11 @@ impl RefereeMetrics {
     pub fn new(metrics: &Metrics) -> Self {
         let metrics = Self {
             live: metrics.register("referee_disputes", "Disputes under way", Gauge::default()),
-            records: metrics.register("referee_records", "Records logged", Counter::default()),
+            records: metrics.register(
+                "referee_records",
+                "Records added to transcripts",
+                Counter::default(),
+            ),
             busy: metrics.register("referee_busy_seconds", "Time at work", Counter::default()),
             moves: metrics.register("referee_moves", "Moves by kind and result", Family::default()),
             pauses: metrics.register("referee_pauses", "Grace periods by cause", Family::default()),

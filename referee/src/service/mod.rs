@@ -224,7 +224,7 @@ struct Service {
     settings: Settings,
     archive: Archive,
     network: Network,
-    /// The clock that a new dispute's starts from.
+    /// Each new dispute starts its clock as a copy of this one.
     clock: Clock,
     metrics: RefereeMetrics,
     /// The disputes under way, and the finished ones in `recent`.

@@ -152,7 +152,7 @@ pub(super) fn plan(options: &Options, progress: &mut dyn FnMut(Progress)) -> Res
     if challenge.strides.len() == 1
         && (cheats.iter().any(lies_inside) || faults.iter().any(is_at_inner_entry))
     {
-        let remark = "with one stage there is no inner entry, to inject a fault at or to lie in";
+        let remark = "one stage has no inner tournament, so no fault or lie can happen in one";
         progress(Progress::Line(format!("{remark}; for two, give {} G,0", names.of("strides"))));
     }
     set_clocks(&mut challenge, options, &faults, CostModel::from_mips(mips));
@@ -168,7 +168,7 @@ fn check(options: &Options, widest: &Challenge) -> Result<(), Error> {
     if !(1..=Challenge::MAX_ROSTER).contains(&parties) {
         let most = Challenge::MAX_ROSTER;
         return invalid(format!(
-            "a testnet takes 1 to {most} parties, not {parties}; for more, use prt simulate"
+            "a testnet takes 1 to {most} parties, not {parties}; for more, use the simulator"
         ));
     }
     let (referees, most) = (options.referees, Panel::MAX_REFEREES);
@@ -177,7 +177,7 @@ fn check(options: &Options, widest: &Challenge) -> Result<(), Error> {
     }
     if options.corrupt.len() > referees {
         let [corrupt, referees] = ["corrupt", "referees"].map(|setting| names.of(setting));
-        return invalid(format!("there are more of {corrupt} than referees; raise {referees}"));
+        return invalid(format!("{corrupt} names more referees than there are; raise {referees}"));
     }
     if !options.corrupt.is_empty() && options.honest == 0 {
         let [corrupt, honest] = ["corrupt", "honest"].map(|setting| names.of(setting));

@@ -11,7 +11,7 @@ use prt_protocol::{Ending, Hash, Outcome, Schedule, Standing};
 use serde::Serialize;
 use std::{collections::BTreeMap, path::PathBuf, time::Instant};
 
-/// How the dispute ended before one referee of a testnet.
+/// How the dispute ended at one referee of a testnet.
 #[derive(Debug, Clone, Serialize)]
 #[non_exhaustive]
 pub struct RefereeReport {
