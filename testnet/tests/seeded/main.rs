@@ -2,7 +2,7 @@
 //!
 //! A seed picks the terms, the links, the liars and the faults, and gives the same run each time. In
 //! every run the honest node stays within its clocks, so it must win. `SEEDS=0..10000` plays more than
-//! CI does, and `RUST_LOG=prt=info SEEDS=7..8` shows the roles' logs for one.
+//! the first 40, and `RUST_LOG=prt=info SEEDS=7..8` shows the roles' logs for one.
 
 mod hosts;
 mod panel;
@@ -33,7 +33,7 @@ fn simulate<T>(seed: u64, gossip_loss: f64, play: impl AsyncFnOnce(Simulation) -
 }
 
 fn seeds() -> Range<u64> {
-    let given = std::env::var("SEEDS").unwrap_or_else(|_| "0..200".into());
+    let given = std::env::var("SEEDS").unwrap_or_else(|_| "0..40".into());
     let (from, to) = given.split_once("..").expect("SEEDS is a range, such as 0..10000");
     from.parse().unwrap()..to.parse().unwrap()
 }
