@@ -1,18 +1,19 @@
 //! `prt audit`.
 
 use crate::{
-    details::{self, peers, time},
+    details::{self, list},
     output::{Output, Status},
-    values,
+    terms, values, verdict,
 };
 use anyhow::Context;
-use prt_protocol::{Allowances, Challenge, PartyId};
+use prt_certificate::{Demands, Verdict};
+use prt_protocol::PartyId;
 use prt_records::{
-    Details, Receipt, RecordV2, Signed,
+    Details, Receipt, Signed,
     lines::{Lines, LinesError},
     party_name,
 };
-use serde_json::{Value, json};
+use serde_json::json;
 use std::{
     fs::{self, File},
     io::BufReader,
@@ -22,34 +23,43 @@ use std::{
 /// Check a transcript: its signatures, its hash chain, and every move against the rules
 #[derive(clap::Args)]
 #[command(
-    after_help = "Example:\n  prt audit transcript.jsonl --referee PEER --require MY_NODE --receipts node"
+    after_help = "Example:\n  prt audit transcript.jsonl --referee PEER --strict --require MY_NODE --receipts node"
 )]
 pub struct Args {
     /// A file from `prt status --transcript`, or from a referee's `transcripts` folder
     transcript: PathBuf,
-    /// The referee that must have signed it. With several, any one of them [default: the one it names]
+    /// The referee that must have signed it. With several, any one of them, and the rest may dissent
+    /// [default: the one it names]
     #[arg(long, env = "PRT_REFEREE", value_name = "PEER,…", value_delimiter = ',', value_parser = values::party)]
     referee: Vec<PartyId>,
     /// A party's data directory, or one of its receipts files: the transcript must hold each receipt
     #[arg(long, value_name = "PATH")]
     receipts: Vec<PathBuf>,
-    /// Parties that you trust: the audit fails unless all of them are among the winners
-    #[arg(long, env = "PRT_REQUIRE", value_name = "PEER,…", value_delimiter = ',', value_parser = values::party)]
-    require: Vec<PartyId>,
+    #[command(flatten)]
+    verdict: verdict::Flags,
 }
 
 pub fn open(path: &Path) -> anyhow::Result<BufReader<File>> {
     Ok(BufReader::new(File::open(path).with_context(|| format!("cannot read {}", path.display()))?))
 }
 
-/// The one of `referees` that must have signed the transcript at `path`: the one that it names, or else
-/// the first.
-pub fn signer(path: &Path, referees: &[PartyId]) -> Option<PartyId> {
-    let named = || {
-        let first: RecordV2 = Lines::open(open(path).ok()?).ok()?.next()?.ok()?;
-        Some(first.receipt.signer).filter(|named| referees.contains(named))
-    };
-    (referees.len() > 1 && path.is_file()).then(named).flatten().or(referees.first().copied())
+/// Why a faultless transcript with these `details` does not pass, if so. One with no result passes, unless
+/// the checker is strict or some party is required.
+pub fn refusal(details: &Details, verdict: &Verdict, demands: &Demands) -> Option<String> {
+    if details.summary.outcome.and_then(|outcome| outcome.final_state_hash()).is_some() {
+        return verdict.refusal();
+    }
+    if demands.strict {
+        return Some("the dispute has no result".into());
+    }
+    details::required_missing(&demands.required_with(&details.required_missing))
+}
+
+/// Warns a strict checker that has named nobody to trust.
+pub fn warn_if_nobody_is_trusted(referees: &[PartyId], demands: &Demands, out: &Output) {
+    if demands.strict && referees.is_empty() && demands.required.is_empty() {
+        out.warn("anybody can sign a transcript, so name whom you trust in --referee or --require");
+    }
 }
 
 fn read_receipts(path: &Path, out: &Output) -> anyhow::Result<Vec<Signed<Receipt>>> {
@@ -76,52 +86,6 @@ fn read_receipts(path: &Path, out: &Output) -> anyhow::Result<Vec<Signed<Receipt
     Ok(receipts)
 }
 
-pub fn list(parties: &[PartyId], otherwise: &str) -> String {
-    if parties.is_empty() { otherwise.into() } else { peers(parties).join(", ") }
-}
-
-/// The terms in words and in JSON. `grown` are the allowances after they grew with the time that entry
-/// took.
-pub fn describe_terms(terms: &Challenge, grown: &Allowances) -> (String, Value) {
-    let strides: Vec<_> = terms.strides.iter().map(|stride| stride.0.to_string()).collect();
-    let wait =
-        terms.max_wait.map_or("no sign-up".into(), |wait| format!("longest wait {}", time(wait)));
-    let text = [
-        format!("submitter {}", party_name(&terms.submitter)),
-        format!(
-            "step limit 2^{}, strides {}, schedule {}",
-            terms.step_limit.0,
-            strides.join(","),
-            terms.schedule
-        ),
-        format!(
-            "roster: {}",
-            list(terms.roster.as_deref().unwrap_or_default(), "none, open to all")
-        ),
-        format!("required: {}", list(&terms.required, "nobody")),
-        format!(
-            "entry window {}, {wait}, entry work {} bits",
-            time(terms.entry_window),
-            terms.entry_work
-        ),
-        format!(
-            "allowances: opening {}, commitment {}, access log {}; reserve {}\n",
-            time(grown.opening),
-            time(grown.commitment),
-            time(grown.log),
-            time(terms.reserve)
-        ),
-    ];
-    let object = json!({
-        "submitter": party_name(&terms.submitter), "step_limit": terms.step_limit.steps().to_string(),
-        "strides": terms.strides, "opening_levels": terms.opening_levels, "schedule": terms.schedule,
-        "roster": terms.roster.as_deref().map(peers), "required": peers(&terms.required),
-        "entry_window": terms.entry_window, "max_wait": terms.max_wait, "entry_work": terms.entry_work,
-        "entry_limit": terms.entry_limit, "allowances": grown, "reserve": terms.reserve,
-    });
-    (text.join("\n"), object)
-}
-
 fn describe_parties(details: &Details) -> String {
     let mut lines: Vec<_> = details.withdrawals.iter().map(details::withdrawal).collect();
     lines.push(format!(
@@ -129,8 +93,9 @@ fn describe_parties(details: &Details) -> String {
         details::parties_in_teams(details.summary.parties, details.summary.teams)
     ));
     lines.push(format!("missed entry: {}", list(&details.awaited, "nobody")));
-    lines.push(format!("winners: {}\n", list(&details.winners, "nobody")));
-    lines.join("\n")
+    lines.push(format!("winners: {}", list(&details.winners, "nobody")));
+    lines.extend(details::uncontested(details));
+    lines.join("\n") + "\n"
 }
 
 pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
@@ -140,44 +105,32 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
         .map(|path| read_receipts(path, out))
         .collect::<Result<Vec<_>, _>>()?
         .concat();
-    let audit = prt_audit::audit(
-        open(&args.transcript)?,
-        signer(&args.transcript, &args.referee),
-        &receipts,
-    )
-    .with_context(|| args.transcript.display().to_string())?;
+    let demands = args.verdict.demands();
+    let audit = prt_audit::audit_with(open(&args.transcript)?, &args.referee, &receipts, &demands)
+        .with_context(|| args.transcript.display().to_string())?;
     let missing: Vec<_> = audit.receipts_missing.iter().map(|receipt| receipt.body.index).collect();
     let mut details = audit.details.filter(|_| audit.outcome.is_ok());
     if let Some(details) = &mut details {
-        let lost = args.require.iter().filter(|party| !details.winners.contains(party));
+        let lost = demands.required.iter().filter(|party| !details.winners.contains(party));
         details.required_missing.extend(lost);
         details.required_missing = values::distinct(&details.required_missing);
     }
-    let rejection = details.as_ref().and_then(details::rejection);
+    let rejection = details.as_ref().and_then(|details| refusal(details, &audit.verdict, &demands));
     let accepted = details.as_ref().filter(|_| missing.is_empty() && rejection.is_none());
     let state = accepted.and_then(|details| details.summary.outcome?.final_state_hash());
     let referee = audit.dispute.map(|(_, referee)| party_name(&referee));
-    let terms = audit.terms.as_ref().map(|(terms, grown)| describe_terms(terms, grown));
+    let terms = audit.terms.as_ref().map(|(terms, grown)| terms::describe(terms, grown));
 
     let mut text = String::new();
-    if let (Some((dispute, _)), Some(referee), Some(initial), Some((terms, _))) =
-        (audit.dispute, &referee, audit.initial_hash, &terms)
+    if let (Some((dispute, _)), Some(referee), Some((terms, _))) = (audit.dispute, &referee, &terms)
     {
-        text +=
-            &format!("dispute {dispute}\nreferee {referee}\ninitial state hash {initial}\n{terms}");
+        text += &format!("dispute {dispute}\nreferee {referee}\n{terms}");
     }
     if let Some(details) = &details {
         text += &describe_parties(details);
-        details::warnings(details).iter().for_each(|warning| out.warn(warning));
     }
-    if let Some(roster) = audit.terms.as_ref().and_then(|(terms, _)| terms.roster.as_ref())
-        && args.require.is_empty()
-    {
-        let count = roster.len();
-        out.warn(&format!(
-            "only the {count} on its roster could enter; use --require to check for one that you trust"
-        ));
-    }
+    warn_if_nobody_is_trusted(&args.referee, &demands, out);
+    verdict::show_doubts(&audit.verdict, out);
     if !args.receipts.is_empty() {
         text += &format!("{} receipts belong to this dispute\n", audit.receipts_checked);
     }
@@ -188,7 +141,7 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     }
     match (&audit.outcome, &rejection, accepted.and_then(Details::outcome_text)) {
         (Err(fault), ..) => text += &format!("invalid: {fault}\n"),
-        (_, Some(cause), _) => text += &format!("invalid: {cause}\n"),
+        (_, Some(cause), _) => text += &format!("not accepted: {cause}\n"),
         (.., Some(outcome)) => text += &format!("valid: {} records; {outcome}\n", audit.records),
         _ => {}
     }
@@ -205,6 +158,7 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
         "terms": terms.map(|terms| terms.1),
     });
     details::add_keys(&mut result, details.as_ref());
+    verdict::add_keys(&mut result, &audit.verdict);
     out.result(&result, &text)?;
     Ok(Status::of(accepted.is_some()))
 }

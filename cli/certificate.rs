@@ -1,16 +1,20 @@
 //! Certificates on the command line: keeping one, and saying what one shows.
 
-use crate::{audit, details::peers, machine};
+use crate::{
+    details::{list, peers},
+    machine, terms,
+};
 use anyhow::Context;
 use prt_certificate::{Certified, Panel};
-use prt_protocol::Outcome;
-use prt_records::party_name;
+use prt_protocol::{Outcome, PartyId};
+use prt_records::{Statement, party_name};
 use serde_json::{Value, json};
 use std::{
     fs,
     io::{self, Write},
     os::unix::fs::PermissionsExt,
     path::{Path, PathBuf},
+    time::{Duration, SystemTime},
 };
 
 /// Writes a file among a data directory's certificates, whole or not at all, and returns its path.
@@ -30,53 +34,86 @@ pub fn save(data_dir: &Path, name: &str, text: &str) -> anyhow::Result<PathBuf> 
     Ok(path)
 }
 
-/// The reasons to trust a certified result less.
-pub fn warnings(shown: &Certified) -> Vec<&'static str> {
-    let any =
-        |is_so: fn(&prt_records::Statement) -> bool| shown.referees.iter().any(|one| is_so(&one.1));
-    let warnings = [
-        (any(|signed| signed.parties == 1), "one party decided alone, so no step was checked"),
-        (
-            any(|signed| signed.missed_entry > 0),
-            "a party was still at work as entry closed, and might have shown the result to be false",
-        ),
-        (
-            shown.terms.roster.is_some(),
-            "only the parties on its roster could enter; use --require to check for one that you trust",
-        ),
-    ];
-    warnings.into_iter().filter_map(|(applies, warning)| applies.then_some(warning)).collect()
+/// When a referee says that its dispute ended, as in `2026-01-31T12:00:00Z`.
+fn date(signed: &Statement) -> Option<String> {
+    const END_OF_YEAR_9999: u64 = 253_402_300_799;
+    let seconds = signed.evidence.as_ref()?.date.min(END_OF_YEAR_9999);
+    let time = SystemTime::UNIX_EPOCH + Duration::from_secs(seconds);
+    Some(humantime::format_rfc3339_seconds(time).to_string())
 }
 
-/// What a certificate shows, in words and in JSON.
+fn vote_line((referee, signed): &(PartyId, Statement)) -> String {
+    let date = date(signed).map(|date| format!(", on {date}")).unwrap_or_default();
+    format!("referee {}, in dispute 0x{}{date}", party_name(referee), signed.dispute.short())
+}
+
+fn outcome_name(signed: &Statement) -> &'static str {
+    if signed.cancelled { "cancelled" } else { signed.outcome.name() }
+}
+
+fn vote_json((referee, signed): &(PartyId, Statement)) -> Value {
+    let absences = signed.evidence.as_ref().map(|evidence| &evidence.absences);
+    let withdrawals = absences.map(|absences| {
+        let named = peers(&absences.withdrew.named).into_iter().zip(&absences.reasons);
+        named.map(|(party, reason)| json!({ "party": party, "reason": reason })).collect::<Value>()
+    });
+    json!({
+        "referee": party_name(referee),
+        "dispute": signed.dispute,
+        "date": date(signed),
+        "outcome": outcome_name(signed),
+        "final_state_hash": signed.result(),
+        "winners": peers(&signed.winners),
+        "missed_entry": absences.map(|absences| peers(&absences.missed_entry.named)),
+        "withdrawals": withdrawals,
+    })
+}
+
+/// What a certificate shows, in words and in JSON. Both leave out the result unless it is accepted.
 pub fn describe(shown: &Certified, panel: &Panel) -> (String, Value) {
-    let Certified { terms, final_state_hash, final_state, referees, winners, .. } = shown;
-    let (terms_text, terms_json) = audit::describe_terms(terms, &terms.allowances);
-    let mut text = format!(
-        "valid: {} of {} referees vouch for it, and the quorum is {}\n",
-        referees.len(),
-        panel.referees().len(),
-        panel.quorum()
-    );
-    for (referee, signed) in referees {
-        text +=
-            &format!("referee {}, in dispute 0x{}\n", party_name(referee), signed.dispute.short());
+    let Certified { terms, final_state, referees, others, winners, verdict, .. } = shown;
+    let mut lines = vec![match verdict.refusal() {
+        Some(cause) => format!("not accepted: {cause}"),
+        None => format!(
+            "valid: {} of {} referees vouch for it, and the quorum is {}",
+            referees.len(),
+            panel.referees().len(),
+            panel.quorum()
+        ),
+    }];
+    lines.extend(referees.iter().map(vote_line));
+    for other in others {
+        let hash = other.1.result().map(|hash| format!(" on {hash}")).unwrap_or_default();
+        lines.push(format!(
+            "{}, does not count: {}{hash}",
+            vote_line(other),
+            outcome_name(&other.1)
+        ));
     }
-    text += &format!(
-        "initial state hash {}\n{terms_text}winners: {}\n{}\nfinal state hash {final_state_hash}\n",
-        terms.initial_hash,
-        audit::list(winners, "none that a quorum lists"),
-        machine::ending(final_state.exit_code),
-    );
-    let is_contested = |signed: &prt_records::Statement| {
+    let (terms_text, terms_json) = terms::describe(terms, &terms.allowances);
+    lines.push(format!("{terms_text}winners: {}", list(winners, "none that a quorum lists")));
+    if verdict.vouched {
+        lines.push("each required party has itself signed this result".into());
+    }
+    let is_contested = |(_, signed): &(PartyId, Statement)| {
         matches!(signed.outcome, Outcome::Settled { contested: true, .. })
     };
-    let referee = |(referee, signed): &(_, prt_records::Statement)| json!({ "referee": party_name(referee), "dispute": signed.dispute, "winners": peers(&signed.winners) });
-    let object = json!({
-        "valid": true, "initial_hash": terms.initial_hash, "terms": terms_json,
-        "final_state_hash": final_state_hash, "halted": final_state.exit_code.is_some(), "exit_code": final_state.exit_code,
-        "winners": peers(winners), "contested": referees.iter().all(|one| is_contested(&one.1)),
-        "quorum": panel.quorum(), "referees": referees.iter().map(referee).collect::<Vec<_>>(),
+    let mut object = json!({
+        "valid": verdict.accepted,
+        "initial_hash": terms.initial_hash,
+        "terms": terms_json,
+        "winners": peers(winners),
+        "contested": referees.iter().all(is_contested),
+        "quorum": panel.quorum(),
+        "referees": referees.iter().map(vote_json).collect::<Value>(),
+        "other_votes": others.iter().map(vote_json).collect::<Value>(),
     });
-    (text, object)
+    if verdict.accepted {
+        lines.push(machine::ending(final_state.exit_code));
+        lines.push(format!("final state hash {}", shown.final_state_hash));
+        object["final_state_hash"] = json!(shown.final_state_hash);
+        object["halted"] = final_state.exit_code.is_some().into();
+        object["exit_code"] = final_state.exit_code.into();
+    }
+    (lines.join("\n") + "\n", object)
 }

@@ -7,16 +7,17 @@ use crate::{
     output::{Output, Status},
     panel::{self, Quorum},
     peer::{Join, Listen},
-    progress::Progress,
-    streams, values,
+    progress::{self, Progress},
+    streams, terms, values, verdict,
 };
-use anyhow::Context;
-use prt_certificate::Panel;
-use prt_emulator::StateSummary;
+use anyhow::{Context, anyhow};
+use prt_certificate::{Demands, Panel, Verdict};
+use prt_emulator::{Snapshot, StateSummary};
 use prt_linux::{OUTPUT_DRIVE, STREAMS_DRIVE, Streams};
-use prt_node::{Action, FinalState, PanelClient, PanelReport, RefereeState};
-use prt_protocol::{Challenge, Hash, PartyId};
-use prt_records::party_name;
+use prt_network::Network;
+use prt_node::{Action, FinalState, PanelClient, PanelReport, RefereeState, SubmitError};
+use prt_protocol::{Challenge, Hash};
+use prt_records::{Details, party_name};
 use serde_json::json;
 use std::{
     collections::HashSet,
@@ -26,11 +27,13 @@ use std::{
 
 /// The most withdrawals that get a line, since Sybils may withdraw by the million.
 const SHOWN_WITHDRAWALS: usize = 16;
+/// The value of `outcome` when the command stops waiting for a dispute that goes on.
+const UNFINISHED: &str = "unfinished";
 
 #[derive(clap::Args)]
 pub struct Flags {
     #[command(flatten)]
-    pub join: Join,
+    join: Join,
     #[command(flatten)]
     quorum: Quorum,
     /// Write the files of the settled output drive into this folder
@@ -42,11 +45,18 @@ pub struct Flags {
     /// Write the result's certificate here too, for `prt verify`
     #[arg(long, value_name = "FILE")]
     certificate: Option<PathBuf>,
-    /// Parties that you trust: accept the result only if all of them are among the winners
-    #[arg(long, env = "PRT_REQUIRE", value_name = "PEER,…", value_delimiter = ',', value_parser = values::party)]
-    require: Vec<PartyId>,
     #[command(flatten)]
-    pub listen: Listen,
+    verdict: verdict::Flags,
+    #[command(flatten)]
+    listen: Listen,
+}
+
+/// What has been fetched and written of an accepted result.
+struct Collected {
+    hash: Hash,
+    last: StateSummary,
+    printed: Option<Streams>,
+    certificate: Option<PathBuf>,
 }
 
 /// The flags, with their paths checked.
@@ -56,7 +66,7 @@ pub struct Collector<'a> {
     store: Option<OutputFile>,
     certificate: Option<OutputFile>,
     pub panel: Panel,
-    pub required: Vec<PartyId>,
+    pub demands: Demands,
     out: &'a Output,
 }
 
@@ -73,13 +83,25 @@ impl<'a> Collector<'a> {
             destination::check_apart("--certificate", path, "--out or --store", others)?;
             OutputFile::check("--certificate", path)
         });
-        let (certificate, required) = (certificate.transpose()?, values::distinct(&flags.require));
-        Ok(Self { flags, data_dir, store, certificate, panel, required, out })
+        let certificate = certificate.transpose()?;
+        let demands = flags.verdict.demands();
+        Ok(Self { flags, data_dir, store, certificate, panel, demands, out })
+    }
+
+    /// Joins the network, and serves the `initial` state if there is one.
+    pub async fn connect(
+        &self,
+        initial: Option<Snapshot>,
+    ) -> anyhow::Result<(PanelClient, Network)> {
+        let Flags { join, listen, .. } = self.flags;
+        let (mut client, network) = listen.start_client(join, &self.panel, initial).await?;
+        client.set_demands(self.demands.clone());
+        Ok((client, network))
     }
 
     /// The `prt result` command that collects `dispute` as these flags would.
     pub fn command(&self, dispute: Hash) -> String {
-        let Flags { join, quorum, out, store, certificate, listen, .. } = self.flags;
+        let Flags { join, quorum, out, store, certificate, verdict, listen } = self.flags;
         let mut words = vec!["prt".into(), "result".into(), dispute.to_string()];
         words.extend(join.words());
         words.extend(quorum.quorum.map(|quorum| format!("--quorum {quorum}")));
@@ -91,8 +113,7 @@ impl<'a> Collector<'a> {
         ] {
             words.extend(path.map(|path| values::flag(flag, &path.to_string_lossy())));
         }
-        let required = details::peers(&self.required).join(",");
-        words.extend((!required.is_empty()).then(|| values::flag("--require", &required)));
+        words.extend(verdict.words());
         words.extend(listen.words());
         words.extend(self.out.json.then(|| "--json".into()));
         words.join(" ")
@@ -131,78 +152,142 @@ impl<'a> Collector<'a> {
                 progress.show(Some(details::share_done(details)), || {
                     details::describe(details) + &signatures(report)
                 });
+            } else if let Some(line) = panel::waiting_for_silent(report) {
+                progress.show(Some((0, 1)), || line);
             }
             is_enough
         };
-        panel::check_only_referee(client.follow(job, &self.required, action, show).await)
+        panel::check_only_referee(client.follow(job, &[], action, show).await)
     }
 
-    /// Prints the outcomes in `report` with any warnings, and writes the result if it may be accepted.
+    /// Prints the outcomes in `report` with the verdict, and writes the result if that accepts it.
     pub async fn finish(
         &self,
         client: &PanelClient,
         report: &PanelReport,
     ) -> anyhow::Result<Status> {
-        let (out, decision, dispute) = (self.out, panel::decision(report), report.job.id());
-        let mut text = panel::no_quorum(report);
-        if let Some(details) = &decision {
-            out.note(&(details::describe(details) + &signatures(report)));
-            let deciding = report.deciding().into_iter().filter_map(|one| one.details.as_ref());
-            let mut said = HashSet::new();
-            deciding
-                .flat_map(details::warnings)
-                .filter(|warning| said.insert(warning.clone()))
-                .for_each(|warning| out.warn(&warning));
-            details::advice(details).inspect(|advice| out.note(advice));
-            text = details.outcome_text().unwrap_or_default();
-            if let Some(cause) = details::rejection(details) {
-                out.warn(&format!("the result is not accepted, and nothing is written: {cause}"));
-                text = format!("not accepted: {cause}");
-            }
+        let out = self.out;
+        let decision = panel::decision(report);
+        let (outcome, mut text) = self.explain_outcome(report, decision.as_ref());
+        let mut verdict = report.verdict();
+        let collected = match client.final_state(report) {
+            Some(state) => self.collect(report, &state, &mut verdict).await?,
+            None => None,
+        };
+        verdict::show_doubts(&verdict, out);
+        if let Some(cause) = verdict.refusal() {
+            out.note("the result is not accepted, and nothing is written");
+            text = format!("not accepted: {cause}");
         }
-        panel::warn_of_others(report, out);
-        self.save_evidence(report);
-        if !report.is_clear() {
-            out.note(&format!(
-                "once more referees are back, this may yet get a result:\n{}",
-                self.command(dispute)
-            ));
+        let mut status = Status::Negative;
+        if let Some(Collected { hash, last, certificate, .. }) = &collected {
+            if let Some(path) = certificate {
+                out.note(&format!("the certificate is {}", path.display()));
+            }
+            text += &format!("\n{}\nfinal state hash {hash}", machine::ending(last.exit_code));
+            if last.traps_for_ever {
+                out.warn("the guest is caught in a trap loop; `prt run` shows its first trap");
+            } else {
+                status = machine::status(last.exit_code, self.flags.out.as_deref(), out);
+            }
         }
 
-        let state = client.final_state(report);
-        let (mut exit_code, mut printed, mut has_trapped, mut kept) = (None, None, false, None);
-        if let Some(state) = &state {
-            let collected = async {
-                anyhow::Ok((self.certify(report, state).await?, self.write(state).await?))
-            };
-            let (path, (last, stored)) = collected.await.with_context(|| {
-                let (hash, again) = (state.hash(), self.command(dispute));
-                format!("it settled on {hash}, but is not collected (`{again}` tries again)")
-            })?;
-            (exit_code, printed, has_trapped, kept) =
-                (last.exit_code, stored, last.traps_for_ever, path);
-            if has_trapped {
-                out.warn("the guest is caught in a trap loop; `prt run` shows its first trap");
-            }
-            kept.iter()
-                .for_each(|path| out.note(&format!("the certificate is {}", path.display())));
-            text += &format!("\n{}\nfinal state hash {}", machine::ending(exit_code), state.hash());
-        }
-        let (summary, hash) =
-            (decision.as_ref().map(|details| &details.summary), report.accepted());
+        let collected = collected.as_ref();
+        let summary = decision.as_ref().map(|details| &details.summary);
         let mut result = json!({
-            "outcome": decision.as_ref().and_then(|details| details.outcome_name()).unwrap_or(panel::NO_QUORUM),
-            "final_state_hash": hash, "halted": hash.map(|_| exit_code.is_some()), "exit_code": exit_code,
-            "parties": summary.map(|summary| summary.parties), "teams": summary.map(|summary| summary.teams),
-            "dispute": dispute, "quorum": self.panel.quorum(), "referees": panel::to_json(report),
-            "certificate": kept.as_deref().map(Path::to_string_lossy),
+            "dispute": report.job.id(),
+            "initial_hash": report.job.initial_hash,
+            "terms": terms::describe(&report.job, &report.job.allowances).1,
+            "outcome": outcome,
+            "final_state_hash": collected.map(|all| all.hash),
+            "halted": collected.map(|all| all.last.exit_code.is_some()),
+            "exit_code": collected.and_then(|all| all.last.exit_code),
+            "parties": summary.map(|summary| summary.parties),
+            "teams": summary.map(|summary| summary.teams),
+            "quorum": self.panel.quorum(),
+            "referees": panel::to_json(report),
+            "certificate": collected.and_then(|all| Some(all.certificate.as_ref()?.to_string_lossy())),
         });
-        details::add_keys(&mut result, decision.as_ref());
-        streams::add_keys(&mut result, printed.as_ref());
+        if outcome == UNFINISHED {
+            let latest = report.referees.iter().find_map(|one| one.details.as_ref());
+            details::add_keys(&mut result, latest);
+            result["required_missing"] = details::peers(&report.required_gone()).into();
+        } else {
+            details::add_keys(&mut result, decision.as_ref());
+        }
+        verdict::add_keys(&mut result, &verdict);
+        streams::add_keys(&mut result, collected.and_then(|all| all.printed.as_ref()));
         out.result(&result, &text)?;
-        Ok(match hash.filter(|_| !has_trapped) {
-            Some(_) => machine::status(exit_code, self.flags.out.as_deref(), out),
-            None => Status::Negative,
+        Ok(status)
+    }
+
+    /// Prints how the job ended at each referee. Returns the outcome's name, and the outcome in words.
+    fn explain_outcome(
+        &self,
+        report: &PanelReport,
+        decision: Option<&Details>,
+    ) -> (&'static str, String) {
+        let out = self.out;
+        let again = self.command(report.job.id());
+        let gone = report.required_gone();
+        self.save_evidence(report);
+        if let Some(details) = decision {
+            out.note(&(details::describe(details) + &signatures(report)));
+            for line in [details::uncontested(details), details::advice(details)].iter().flatten() {
+                out.note(line);
+            }
+            panel::warn_of_others(report, out);
+            let name = details.outcome_name().unwrap_or_default();
+            (name, details.outcome_text().unwrap_or_default())
+        } else if !report.is_clear() && !gone.is_empty() {
+            out.note(&format!(
+                "the dispute goes on, and `prt cancel` frees its nodes; if a node that withdrew comes \
+                 back in time, this may yet get a result:\n{again}"
+            ));
+            let names = details::name_some(&gone, gone.len());
+            (
+                UNFINISHED,
+                format!("no result can be accepted without {names}, which withdrew or is out"),
+            )
+        } else {
+            panel::warn_of_others(report, out);
+            if !report.is_clear() {
+                out.note(&format!(
+                    "once more referees are back, this may yet get a result:\n{again}"
+                ));
+            }
+            (panel::NO_QUORUM, panel::no_quorum(report))
+        }
+    }
+
+    /// Adds the final state's exit code to `verdict`. If that still accepts the result, writes it.
+    async fn collect(
+        &self,
+        report: &PanelReport,
+        state: &FinalState,
+        verdict: &mut Verdict,
+    ) -> anyhow::Result<Option<Collected>> {
+        let hash = state.hash();
+        let collect = async {
+            let last =
+                progress::waiting_for("the winners to serve the result", state.summary()).await?;
+            verdict.check_exit_code(last.exit_code, &self.demands);
+            if !verdict.accepted {
+                return anyhow::Ok(None);
+            }
+            let certificate = self.certify(report, state).await?;
+            let printed = self.write(state, &last).await?;
+            Ok(Some(Collected { hash, last, printed, certificate }))
+        };
+        collect.await.map_err(|error| match error.downcast_ref() {
+            Some(SubmitError::NoLongerKept(_)) => anyhow!(
+                "{error}, on which it settled; a node deletes a result after its --keep, or when it \
+                 needs the disk, so submit the job again"
+            ),
+            _ => {
+                let again = self.command(report.job.id());
+                error.context(format!("it settled on {hash}, but is not collected (`{again}` tries again)"))
+            }
         })
     }
 
@@ -242,11 +327,15 @@ impl<'a> Collector<'a> {
     }
 
     /// Fetches as much of the final state as the flags need, shows what the job printed, and writes the rest.
-    async fn write(&self, state: &FinalState) -> anyhow::Result<(StateSummary, Option<Streams>)> {
-        let summary = state.summary().await?;
+    async fn write(
+        &self,
+        state: &FinalState,
+        summary: &StateSummary,
+    ) -> anyhow::Result<Option<Streams>> {
         let mut printed = None;
         if summary.drives.iter().any(|drive| drive.name == STREAMS_DRIVE) {
-            let part = state.drive(STREAMS_DRIVE).await?;
+            let part =
+                progress::waiting_for("what the job printed", state.drive(STREAMS_DRIVE)).await?;
             printed = Streams::read(&part).inspect(|printed| {
                 streams::show_stored(printed, self.out);
                 streams::explain(printed, part.ram_size(), self.out);
@@ -254,13 +343,15 @@ impl<'a> Collector<'a> {
         }
         let folder = self.flags.out.as_ref().filter(|_| summary.exit_code.is_some());
         let last = match (&self.store, folder) {
-            (Some(_), _) => state.whole().await?,
-            (None, Some(_)) => state.drive(OUTPUT_DRIVE).await?,
-            (None, None) => return Ok((summary, printed)),
+            (Some(_), _) => progress::waiting_for("the final state", state.whole()).await?,
+            (None, Some(_)) => {
+                progress::waiting_for("the output", state.drive(OUTPUT_DRIVE)).await?
+            }
+            (None, None) => return Ok(printed),
         };
         self.store.iter().try_for_each(|file| file.store(&last))?;
         folder.into_iter().try_for_each(|folder| machine::write_out(&last, folder, self.out))?;
-        Ok((summary, printed))
+        Ok(printed)
     }
 }
 

@@ -1,5 +1,6 @@
-//! Who took part in a dispute and how far its result can be trusted, in words and in JSON.
+//! Who took part in a dispute, in words and in JSON.
 
+use prt_certificate::Verdict;
 use prt_protocol::{Millis, Outcome, PartyId, Turnout};
 use prt_records::{Details, party_name, printable};
 use serde_json::{Value, json};
@@ -15,12 +16,17 @@ pub fn peers(parties: &[PartyId]) -> Vec<String> {
 }
 
 /// The first few of `parties`, which are some of `total`.
-fn name_some(parties: &[PartyId], total: usize) -> String {
+pub fn name_some(parties: &[PartyId], total: usize) -> String {
     let named = peers(&parties[..parties.len().min(NAMED)]);
     match total.saturating_sub(named.len()) {
         0 => named.join(", "),
         more => format!("{} and {more} more", named.join(", ")),
     }
+}
+
+/// All of `parties`, or `otherwise` if there are none.
+pub fn list(parties: &[PartyId], otherwise: &str) -> String {
+    if parties.is_empty() { otherwise.into() } else { peers(parties).join(", ") }
 }
 
 fn count(number: u32, one: &str, many: &str) -> String {
@@ -88,32 +94,21 @@ pub fn withdrawal((party, reason): &(PartyId, String)) -> String {
     format!("{} withdrew: {}", party_name(party), printable(reason))
 }
 
-/// The reasons to trust a settled result less.
-pub fn warnings(details: &Details) -> Vec<String> {
-    let mut warnings = Vec::new();
-    if details.summary.parties == 1 && !details.winners.is_empty() {
-        warnings.push(format!(
-            "one party decided alone, so no step was checked: the result is only as good as {}",
-            name_some(&details.winners, 1)
-        ));
-    }
-    let missed = details.turnout.at_work();
-    if missed > 0 && !details.winners.is_empty() {
-        warnings.push(format!(
-            "{} still at work as entry closed, and might have shown the result to be false: {}; \
-             raise --max-wait, or name those that you trust in --require",
-            count(missed, "party was", "parties were"),
-            name_some(&details.awaited, awaited(&details.turnout) as usize),
-        ));
-    }
-    warnings
+/// For a result that nobody contested, a line that says so. It is no doubt, since it is how a job among
+/// honest nodes ends, and a Sybil could remove it for free.
+pub fn uncontested(details: &Details) -> Option<String> {
+    let Some(Outcome::Settled { contested: false, .. }) = details.summary.outcome else {
+        return None;
+    };
+    let winners = name_some(&details.winners, details.summary.parties as usize);
+    Some(format!("no step was checked, since nobody contested the claim of {winners}"))
 }
 
-/// Why a settled result must not be accepted, if so.
-pub fn rejection(Details { required_missing: missing, .. }: &Details) -> Option<String> {
-    let (names, verb) =
-        (name_some(missing, missing.len()), if missing.len() == 1 { "is" } else { "are" });
-    (!missing.is_empty()).then(|| format!("{names} {verb} required, and not among the winners"))
+/// The sentence for required parties that are not among the winners, if there are any.
+pub fn required_missing(missing: &[PartyId]) -> Option<String> {
+    let mut verdict = Verdict::default();
+    verdict.required_missing = missing.into();
+    verdict.refusal()
 }
 
 /// What to do about a dispute that has no result.

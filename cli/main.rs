@@ -20,6 +20,7 @@ mod panel;
 mod peer;
 mod print_queue;
 mod progress;
+mod proof;
 mod prove;
 mod report;
 mod result;
@@ -29,8 +30,10 @@ mod simulate;
 mod status;
 mod streams;
 mod submit;
+mod terms;
 mod testnet;
 mod values;
+mod verdict;
 mod verify;
 
 use clap::{CommandFactory, Parser, Subcommand, error::ErrorKind};

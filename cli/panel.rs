@@ -64,7 +64,7 @@ pub fn said(referee: &RefereeReport) -> String {
             let outcome = details.and_then(|details| details.summary.outcome);
             match (
                 outcome.and_then(|outcome| outcome.final_state_hash()),
-                details.and_then(details::rejection),
+                details.and_then(|details| details::required_missing(&details.required_missing)),
             ) {
                 (Some(hash), Some(cause)) => format!("settled on {hash}, but {cause}"),
                 (Some(hash), None) => format!("settled on {hash}"),
@@ -90,6 +90,16 @@ pub fn others(report: &PanelReport) -> Vec<String> {
 
 pub fn warn_of_others(report: &PanelReport, out: &Output) {
     others(report).iter().for_each(|line| out.warn(line));
+}
+
+/// The progress line while no referee that answers is playing.
+pub fn waiting_for_silent(report: &PanelReport) -> Option<String> {
+    report.referees.iter().find_map(|one| match &one.state {
+        RefereeState::Silent(cause) => {
+            Some(format!("waiting for referee {}: {cause}", party_name(&one.referee)))
+        }
+        _ => None,
+    })
 }
 
 pub fn no_quorum(report: &PanelReport) -> String {

@@ -4,7 +4,7 @@ use crate::{
     output::{Output, Status},
     panel::Quorum,
     print_queue::{DROPPED_LINES, STDERR, STDOUT},
-    values,
+    values::{self, list_flag},
 };
 use anyhow::{Context, ensure};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -88,7 +88,7 @@ pub fn data_dir(path: Option<&Path>) -> anyhow::Result<DataDir> {
 
 #[derive(clap::Args)]
 pub struct Http {
-    /// Serve /metrics, /healthz and /readyz here, such as 127.0.0.1:9100. A referee adds its live view
+    /// Serve /metrics, /healthz and /readyz here, such as 127.0.0.1:4080. A referee adds its live view
     #[arg(long, env = "PRT_HTTP", value_name = "ADDR")]
     http: Option<SocketAddr>,
     /// A host name of that server, such as a proxy's. On loopback it accepts only these names,
@@ -99,7 +99,12 @@ pub struct Http {
 
 impl Http {
     async fn bind(&self) -> anyhow::Result<Option<TcpListener>> {
-        let Some(address) = self.http else { return Ok(None) };
+        let Some(address) = self.http else {
+            if !self.http_host.is_empty() {
+                tracing::warn!("--http-host has no effect without --http");
+            }
+            return Ok(None);
+        };
         let listener = TcpListener::bind(address).await;
         Ok(Some(listener.with_context(|| format!("cannot use --http {address}, so give another"))?))
     }
@@ -157,11 +162,6 @@ impl Join {
             .into_iter()
             .chain(list_flag("--bootstrap", &self.bootstrap))
     }
-}
-
-fn list_flag(name: &str, items: &[impl ToString]) -> Option<String> {
-    let items: Vec<_> = items.iter().map(ToString::to_string).collect();
-    (!items.is_empty()).then(|| values::flag(name, &items.join(",")))
 }
 
 #[derive(clap::Args, Default)]

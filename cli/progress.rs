@@ -11,6 +11,19 @@ use std::{
 /// of how far one has come.
 const USUAL_STEP_LIMIT: u64 = 1 << 36;
 
+/// Awaits `work`, and says that it is waiting for `what` if that takes long.
+pub async fn waiting_for<T>(what: &str, work: impl Future<Output = T>) -> T {
+    let mut progress = Progress::new();
+    progress.due = Instant::now() + Progress::LINE_EVERY;
+    let mut work = std::pin::pin!(work);
+    loop {
+        match tokio::time::timeout(Duration::from_millis(250), &mut work).await {
+            Ok(value) => return value,
+            Err(_) => progress.show(None, || format!("waiting for {what}")),
+        }
+    }
+}
+
 /// It shows nothing for a moment, so that short work stays silent.
 pub struct Progress {
     began: Instant,

@@ -3,9 +3,8 @@
 use crate::{
     audit,
     destination::OutputFile,
-    details,
     output::{Output, Status},
-    values,
+    values, verdict,
 };
 use anyhow::{Context, ensure};
 use prt_protocol::PartyId;
@@ -26,9 +25,12 @@ pub struct Args {
     /// The file to write [default: the transcript's name with .html, in this folder]
     #[arg(long, short, value_name = "FILE")]
     out: Option<PathBuf>,
-    /// The referee that must have signed it. With several, any one of them [default: the one it names]
+    /// The referee that must have signed it. With several, any one of them, and the rest may dissent
+    /// [default: the one it names]
     #[arg(long, env = "PRT_REFEREE", value_name = "PEER,…", value_delimiter = ',', value_parser = values::party)]
     referee: Vec<PartyId>,
+    #[command(flatten)]
+    verdict: verdict::Flags,
 }
 
 /// Whether writing `path` would destroy anything but an earlier page.
@@ -46,23 +48,31 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     let name = path.display();
     ensure!(!holds_other_data(&path), "{name} exists and is no HTML page; name another with --out");
     let file = OutputFile::check("--out", &path)?;
-    let referee = audit::signer(&args.transcript, &args.referee);
-    let report = prt_referee::report(audit::open(&args.transcript)?, referee)
+    let demands = args.verdict.demands();
+    let report = prt_referee::report_with(audit::open(&args.transcript)?, &args.referee, &demands)
         .with_context(|| args.transcript.display().to_string())?;
     file.write(report.html.as_bytes())?;
-    let fault = report.outcome.as_ref().err().map(|fault| printable(&fault.to_string()));
-    let fault = fault.or_else(|| details::rejection(report.details.as_ref()?));
-    let accepted = report.details.as_ref().filter(|_| fault.is_none());
-    let verdict = match fault {
-        Some(fault) => format!("invalid: {fault}"),
-        None => format!("valid: {}", accepted.and_then(Details::outcome_text).unwrap_or_default()),
+    audit::warn_if_nobody_is_trusted(&args.referee, &demands, out);
+    verdict::show_doubts(&report.verdict, out);
+    let fault = match &report.outcome {
+        Err(fault) => Some(format!("invalid: {}", printable(&fault.to_string()))),
+        Ok(_) => report
+            .details
+            .as_ref()
+            .and_then(|details| audit::refusal(details, &report.verdict, &demands))
+            .map(|cause| format!("not accepted: {cause}")),
     };
-    let result = json!({
+    let accepted = if fault.is_none() { report.details.as_ref() } else { None };
+    let valid =
+        || format!("valid: {}", accepted.and_then(Details::outcome_text).unwrap_or_default());
+    let text = fault.unwrap_or_else(valid);
+    let mut result = json!({
         "report": path.to_string_lossy(),
         "valid": accepted.is_some(),
         "outcome": accepted.and_then(Details::outcome_name),
         "final_state_hash": accepted.and_then(|details| details.summary.outcome?.final_state_hash()),
     });
-    out.result(&result, &format!("{verdict}\nwrote {name}"))?;
+    verdict::add_keys(&mut result, &report.verdict);
+    out.result(&result, &format!("{text}\nwrote {name}"))?;
     Ok(Status::of(accepted.is_some()))
 }

@@ -4,7 +4,7 @@ use crate::{
     collect::{self, Collector},
     lookup::{self, DisputeId},
     output::{Output, Status},
-    peer,
+    peer, progress, terms,
 };
 use prt_node::Action;
 use prt_records::party_name;
@@ -12,7 +12,7 @@ use std::path::PathBuf;
 
 /// Collect the result of a dispute that was submitted earlier, waiting for it if need be
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  prt result 0x5c1e90aa --referee ADDR --out ./result")]
+#[command(after_help = "Example:\n  prt result 0x5c1e90aa --referee ADDR --strict --out ./result")]
 pub struct Args {
     /// The dispute's id at any of the referees, or the start of a recent dispute's id
     dispute: String,
@@ -28,10 +28,10 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     let wanted = DisputeId::new(&args.dispute)?;
     let submitter = args.data_dir.as_deref().map(peer::submitter_key).transpose()?;
     let collect = async {
-        let (flags, panel) = (&args.collect, &collector.panel);
-        let (client, network) = flags.listen.start_client(&flags.join, panel, None).await?;
-        let job =
-            lookup::jobs(&network, &client, panel, Some(&wanted), true).await?.only(&wanted)?;
+        let (client, network) = collector.connect(None).await?;
+        let found = lookup::jobs(&network, &client, &collector.panel, Some(&wanted), true);
+        let job = progress::waiting_for("a referee to answer", found).await?.only(&wanted)?;
+        out.note(terms::describe(&job, &job.allowances).0.trim_end());
         if submitter.is_some_and(|own| own.party() != job.submitter) {
             let owner = party_name(&job.submitter);
             out.warn(&format!("{owner} submitted this dispute, and not the key in --data-dir"));

@@ -84,9 +84,12 @@ pub struct Args {
     /// Play with the strides, opening levels and allowances that `submit` chooses for --max-steps
     #[arg(long, conflicts_with = "stages")]
     submit_terms: bool,
-    /// How many strategies a search plays
-    #[arg(long, value_name = "N", default_value_t = DEFAULTS.tries, value_parser = clap::value_parser!(u32).range(1..))]
-    tries: u32,
+    /// One Sybil holds entry open for the longest wait and enters at its end, which makes the allowances grow
+    #[arg(long)]
+    late_entry: bool,
+    /// How many strategies a search plays [default: 500]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    tries: Option<u32>,
 }
 
 pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
@@ -95,7 +98,20 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     (setup.seed, setup.steps) = (args.seed, args.max_steps);
     (setup.loss, setup.crashes) = (args.loss, args.crashes);
     (setup.opening_levels, setup.submit_terms) = (args.opening_levels, args.submit_terms);
-    setup.tries = args.tries;
+    setup.late_entry = args.late_entry;
+    setup.tries = args.tries.unwrap_or(DEFAULTS.tries);
+    let is_search = matches!(setup.attack, Attack::Search | Attack::SearchDelay);
+    if args.tries.is_some() && !is_search {
+        out.warn("--tries has an effect only on the attacks search and search-delay");
+    }
+    let has_network = matches!(setup.algorithm, Algorithm::Tournament | Algorithm::Rounds);
+    let asks_for_faults = setup.loss > 0.0 && setup.loss != DEFAULTS.loss
+        || setup.crashes > 0 && setup.crashes != DEFAULTS.crashes;
+    if asks_for_faults && !has_network {
+        out.warn(
+            "--loss and --crashes have an effect only on the algorithms tournament and rounds",
+        );
+    }
     let mut progress = Progress::new();
     let result = simulate(&setup, |done| {
         let percent = (100.0 * done) as u64;

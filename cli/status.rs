@@ -7,6 +7,7 @@ use crate::{
     output::{Output, Status},
     panel::{self, Quorum},
     peer::{self, Join, Listen},
+    verdict,
 };
 use futures::{StreamExt, TryStreamExt, stream};
 use prt_certificate::Panel;
@@ -80,8 +81,11 @@ impl Row {
     }
 
     fn result(&self) -> Option<prt_protocol::Hash> {
-        let accepted = self.decision().filter(|details| details.required_missing.is_empty());
-        accepted?.summary.outcome?.final_state_hash()
+        if self.is_unsigned {
+            self.decision()?.summary.outcome?.final_state_hash()
+        } else {
+            self.report.accepted()
+        }
     }
 
     fn text(&self) -> String {
@@ -91,11 +95,10 @@ impl Row {
         };
         let mut lines = vec![format!("0x{}  {first}", self.report.job.id().short())];
         lines.extend(self.result().map(|state| format!("final state hash {state}")));
-        lines.extend(
-            self.decision()
-                .and_then(details::rejection)
-                .map(|cause| format!("not accepted: {cause}")),
-        );
+        let verdict = self.report.verdict();
+        lines.extend(verdict.refusal().map(|cause| format!("not accepted: {cause}")));
+        let warnings = verdict.doubts.iter().filter(|doubt| !doubt.refuses);
+        lines.extend(warnings.map(|doubt| format!("doubt: {} [{}]", doubt.text, doubt.kind)));
         if self.report.referees.len() > 1 || self.lacks_quorum() {
             lines.extend(panel::others(&self.report));
         }
@@ -113,13 +116,15 @@ impl Row {
             Some(Summary { outcome: None, .. }) => "playing",
             _ => "over",
         };
-        json!({
+        let mut object = json!({
             "dispute": self.report.job.id(), "initial_hash": self.report.job.initial_hash,
             "phase": phase, "outcome": outcome, "final_state_hash": self.result(),
             "parties": summary.map(|summary| summary.parties), "teams": summary.map(|summary| summary.teams),
             "teams_left": summary.map(|summary| summary.teams_left), "records": summary.map(|summary| summary.records),
             "turnout": self.details.as_ref().map(|details| details.turnout), "referees": panel::to_json(&self.report),
-        })
+        });
+        verdict::add_keys(&mut object, &self.report.verdict());
+        object
     }
 }
 

@@ -6,9 +6,10 @@ use crate::{
     output::{Output, Status},
     panel, peer, values,
 };
+use prt_certificate::{Case, Demands, Settlement, Verdict};
 use prt_emulator::Snapshot;
 use prt_node::{Action, CostModel, PanelReport};
-use prt_protocol::{Challenge, Millis, PartyId, Schedule, Stride};
+use prt_protocol::{Challenge, PartyId, Schedule, Stride};
 use prt_records::{Details, Identity};
 use prt_storage::DataDir;
 use serde_json::json;
@@ -18,14 +19,11 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-/// A node that is up has heard of a challenge by this time, even if the gossip was lost.
-const HEARD_BY_ALL: Duration = Duration::from_secs(6);
-
 /// Have the network settle a machine's result, without running it here
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
-  prt submit job --referee ADDR --data-dir me --out ./result
-  prt submit job --referee ADDR --data-dir me --require MY_NODE --detach
+  prt submit job --referee ADDR --data-dir me --strict --out ./result
+  prt submit job --referee ADDR --data-dir me --strict --require MY_NODE --detach
   prt submit job --referee ADDR1,ADDR2,ADDR3 --data-dir me --certificate job.certificate")]
 pub struct Args {
     #[arg(help = machine::HELP)]
@@ -35,7 +33,7 @@ pub struct Args {
     data_dir: PathBuf,
     #[command(flatten)]
     collect: collect::Flags,
-    /// Return once the nodes hold the machine, and print the command that collects the result
+    /// Return once no node needs the machine from here, and print the command that collects the result
     #[arg(long)]
     detach: bool,
     /// The step limit, rounded up to a power of two
@@ -61,6 +59,10 @@ pub struct Args {
     /// The time for an opening that costs no reserve. Moves that need computing get more
     #[arg(long, env = "PRT_ALLOWANCE", value_name = "T", default_value = "30s", value_parser = values::duration)]
     allowance: Duration,
+    /// The share of the time that entry took, in percent, that is added to the time for a move that needs
+    /// computing
+    #[arg(long, env = "PRT_ALLOWANCE_GROWTH", value_name = "PERCENT", default_value_t = Challenge::DEFAULT_ALLOWANCE_GROWTH)]
+    allowance_growth: u8,
     /// How long each party may be late, added up over the whole dispute
     #[arg(long, env = "PRT_RESERVE", value_name = "T", default_value = "5m", value_parser = values::duration)]
     reserve: Duration,
@@ -83,7 +85,7 @@ impl Args {
         collector: &Collector<'_>,
         out: &Output,
     ) -> anyhow::Result<Challenge> {
-        let (referee, required) = (collector.panel.referees()[0], &collector.required[..]);
+        let referee = collector.panel.referees()[0];
         let strides = self.strides.clone().unwrap_or_else(|| CostModel::strides(self.max_steps));
         let mut challenge = Challenge::new(
             referee,
@@ -103,7 +105,9 @@ impl Args {
         }
         let image = initial.image_bytes();
         let max_wait = self.max_wait.unwrap_or_else(|| CostModel::max_wait(&challenge, image));
-        (challenge.max_wait, challenge.required) = (Some(max_wait.into()), required.into());
+        challenge.max_wait = Some(max_wait.into());
+        challenge.required.clone_from(&collector.demands.required);
+        challenge.allowance_growth = self.allowance_growth;
         challenge.allowances = CostModel::default().allowances(&challenge, self.allowance);
         challenge.reserve = self.reserve.into();
         // Below 2^53, so that a certificate survives a JSON tool that has only floats.
@@ -113,17 +117,24 @@ impl Args {
     }
 }
 
-/// Whether the nodes can do without the submitter. A liar that alone held the machine could keep it
-/// from the others, so every node that can be expected must have signed up and fetched it.
+/// Whether the nodes can do without the submitter. A liar that alone held the machine could keep it from
+/// the others, so every node that has a right to be waited for must have signed up and fetched it.
 fn nodes_hold_machine(challenge: &Challenge, Details { summary, turnout, .. }: &Details) -> bool {
-    let heard = Millis::from(HEARD_BY_ALL + CostModel::entry_work(challenge));
     let holders = turnout.entered.saturating_add(turnout.at_work());
     let come = holders.saturating_add(turnout.withdrawn) as usize;
-    let all_have_come = turnout.absent == 0
-        && (summary.now >= heard.min(challenge.entry_window)
-            || !challenge.required.is_empty()
-            || challenge.roster.as_ref().is_some_and(|roster| roster.len() == come));
+    let all_have_come = match &challenge.roster {
+        Some(roster) if roster.len() == come => true,
+        _ => turnout.absent == 0 && summary.now >= challenge.entry_window,
+    };
     holders > 0 && (summary.entry_closes.is_none() || all_have_come && turnout.fetching == 0)
+}
+
+/// Says at once if the terms alone will get the result refused.
+fn warn_of_refusal(challenge: &Challenge, demands: &Demands, out: &Output) {
+    let best = Settlement::hoped_for(challenge.referee, challenge.initial_hash);
+    if let Some(cause) = Verdict::judge(&Case::new(challenge, vec![best], 1), demands).refusal() {
+        out.warn(&format!("with these terms, --strict will refuse the result: {cause}"));
+    }
 }
 
 pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
@@ -133,16 +144,20 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     let is_new_key = DataDir::existing_identity_in(&args.data_dir)?.is_none();
     let identity = DataDir::identity_in(&args.data_dir)?;
     let challenge = args.challenge(&initial, &identity, &collector, out)?;
+    warn_of_refusal(&challenge, &collector.demands, out);
     let command = collector.command(challenge.id());
     // Once the dispute is open, whether the nodes hold the machine.
     let held = Cell::new(None);
     let settle = async {
-        let (flags, panel) = (&args.collect, &collector.panel);
-        let (client, _) = flags.listen.start_client(&flags.join, panel, Some(initial)).await?;
+        let panel = &collector.panel;
+        let (client, _) = collector.connect(Some(initial)).await?;
         let may_detach = |report: &PanelReport| {
             let reported = || report.referees.iter().filter_map(|one| one.details.as_ref());
             if held.get().is_none() && reported().next().is_some() {
                 out.note(&format!("opened dispute {}", challenge.id()));
+                if args.detach {
+                    out.note("serving the machine until the entry window has passed and no node is fetching");
+                }
             }
             // A corrupt referee could claim that they hold it, so a quorum must say so.
             let sure = reported().filter(|details| nodes_hold_machine(&challenge, details)).count();
@@ -158,7 +173,8 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
             ),
             false => error,
         })?;
-        let has_failed = report.is_clear() && report.accepted().is_none();
+        let has_failed =
+            report.is_clear() && report.accepted().is_none() || !report.required_gone().is_empty();
         if !args.detach || has_failed || held.get() != Some(true) {
             return collector.finish(&client, &report).await;
         }

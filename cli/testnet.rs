@@ -48,6 +48,7 @@ A corrupt referee cheats the first honest party, or the submitter:
   ignore         ignores that party's moves
   fast-clock     runs its clock past that party's deadline
   two-outcomes   signs an outcome for the submitter that differs from its transcript
+  false-winners  ignores that party, and then signs that it is among the winners
 
 Chaos is `random`, or ACTION:TARGET@MOMENT[+LENGTH]:
   ACTION   kill, restart or freeze, the last two for LENGTH (default 1s)

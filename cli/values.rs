@@ -74,6 +74,12 @@ pub fn flag(name: &str, value: &str) -> String {
     }
 }
 
+/// The same for a list, unless it is empty.
+pub fn list_flag(name: &str, items: &[impl ToString]) -> Option<String> {
+    let items: Vec<_> = items.iter().map(ToString::to_string).collect();
+    (!items.is_empty()).then(|| flag(name, &items.join(",")))
+}
+
 /// A size as a person would write it in a flag.
 pub fn size_text(bytes: u64) -> String {
     if bytes.is_multiple_of(1 << 30) {

@@ -1,35 +1,30 @@
 //! `prt verify`.
 
 use crate::{
+    audit::open,
     certificate,
-    console::Console,
     destination::OutputFile,
     details, machine,
     output::{Output, Status},
     panel::Quorum,
-    prove::MAX_LENGTH,
-    values,
+    proof::{Proof, Shown},
+    values, verdict,
 };
 use anyhow::{Context, bail, ensure};
-use prt_certificate::{Certificate, ReadError};
-use prt_emulator::{ProvenRange, RangeProofError, verify_range};
+use prt_certificate::{Certificate, Demands, ReadError, Verdict};
 use prt_network::PeerId;
-use prt_protocol::{Hash, PartyId};
+use prt_protocol::Hash;
 use serde_json::{Value, json};
 use std::{
-    fs,
-    io::Read,
-    path::{Path, PathBuf},
+    io::{BufRead, Read},
+    path::PathBuf,
 };
-
-/// How much of the content a person is shown.
-const SHOWN_BYTES: usize = 2048;
 
 /// Check a certificate from `prt submit`, or a proof from `prt prove`, with no network
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
-  prt verify job.certificate --referee PEER1,PEER2,PEER3 --machine job
-  prt verify job.certificate --referee PEER1,PEER2,PEER3 --proof bill.proof --file bill.txt
+  prt verify job.certificate --referee PEER1,PEER2,PEER3 --machine job --strict
+  prt verify job.certificate --referee PEER --machine job --strict --require MY_NODE --proof bill.proof --file bill.txt
   prt verify bill.proof --state-hash 0x5c1e…")]
 pub struct Args {
     /// The certificate, or with --state-hash a proof
@@ -40,16 +35,15 @@ pub struct Args {
     referee: Vec<PeerId>,
     #[command(flatten)]
     quorum: Quorum,
-    /// Parties that you trust: a referee counts only if all of them are among its winners
-    #[arg(long, env = "PRT_REQUIRE", value_name = "PEER,…", value_delimiter = ',', value_parser = values::party)]
-    require: Vec<PartyId>,
+    #[command(flatten)]
+    verdict: verdict::Flags,
     /// The machine that the certificate must be about
     #[arg(long, value_name = "MACHINE", conflicts_with = "initial_hash")]
     machine: Option<PathBuf>,
     /// The state hash at step 0 of the machine that the certificate must be about
     #[arg(long, value_name = "HASH")]
     initial_hash: Option<Hash>,
-    /// A proof from `prt prove`, to check against the certified result
+    /// A proof from `prt prove`, to check against the certified result or its input drive
     #[arg(long, value_name = "FILE")]
     proof: Option<PathBuf>,
     /// The file of the job's /output that the proof must show
@@ -63,55 +57,27 @@ pub struct Args {
     out: Option<PathBuf>,
 }
 
-/// What has been shown, or why it does not hold.
-type Verdict<T> = Result<T, String>;
-
-fn read(path: &Path) -> anyhow::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    fs::File::open(path)
-        .and_then(|file| file.take(2 * MAX_LENGTH).read_to_end(&mut bytes))
-        .with_context(|| format!("cannot read {}", path.display()))?;
-    Ok(bytes)
+/// What genuine files have shown.
+struct Checked {
+    text: String,
+    object: Value,
+    verdict: Verdict,
+    proof: Option<Shown>,
 }
 
 impl Args {
-    fn check_proof(
-        &self,
-        path: &Path,
-        proof: &[u8],
-        state: Hash,
-    ) -> anyhow::Result<Verdict<ProvenRange>> {
-        let (path, wanted) =
-            (path.display(), self.file.as_deref().map(prt_linux::output_name).transpose()?);
-        let range = match verify_range(&state, proof) {
-            Ok(range) => range,
-            Err(error @ RangeProofError::NotAProof) => {
-                bail!("{path}: {error}; `prt prove` makes one")
-            }
-            Err(error @ RangeProofError::Version(_)) => {
-                bail!("{path}: {error}; use a newer release")
-            }
-            Err(error) => return Ok(Err(error.to_string())),
-        };
-        Ok(match (wanted, &range.file) {
-            (Some(wanted), Some(shown)) if wanted != *shown => {
-                Err(format!("the proof shows {shown:?}, and not {wanted:?}"))
-            }
-            (Some(_), None) => Err(
-                "the proof shows bytes at an address, and no file; make it with `prt prove --file`"
-                    .into(),
-            ),
-            _ => Ok(range),
-        })
-    }
-
+    /// Returns the inner error if the files are not genuine, or not about what the flags name.
     fn check_certificate(
         &self,
-        bytes: &[u8],
-        out: &Output,
-    ) -> anyhow::Result<Verdict<(String, Value, Option<ProvenRange>)>> {
+        file: impl Read,
+        demands: &Demands,
+    ) -> anyhow::Result<Result<Checked, String>> {
         let path = self.path.display();
-        let certificate = match Certificate::from_json(bytes) {
+        let mut bytes = Vec::new();
+        file.take(Certificate::MAX_BYTES as u64 + 4)
+            .read_to_end(&mut bytes)
+            .with_context(|| format!("cannot read {path}"))?;
+        let certificate = match Certificate::from_json(&bytes) {
             Ok(certificate) => certificate,
             Err(error @ ReadError::Damaged(_)) => return Ok(Err(error.to_string())),
             Err(error @ ReadError::Version(_)) => bail!("{path}: {error}; use a newer release"),
@@ -129,119 +95,105 @@ impl Args {
             "--out and --file are about a proof; give --proof too"
         );
         let panel = self.quorum.of(self.referee.iter().copied())?;
-        let machine = self.machine.as_deref().map(machine::load).transpose()?;
-        let proof =
-            self.proof.as_deref().map(|path| read(path).map(|bytes| (path, bytes))).transpose()?;
+        let expected = match &self.machine {
+            Some(path) => Some(machine::load(path)?.state_hash()),
+            None => self.initial_hash,
+        };
+        let proof = match &self.proof {
+            Some(path) => Some(Proof::read(path, open(path)?)?),
+            None => None,
+        };
 
-        let shown = match certificate.verify(&panel, &self.require) {
+        let shown = match certificate.judge(&panel, expected, demands) {
             Ok(shown) => shown,
             Err(fault) => return Ok(Err(fault.to_string())),
         };
-        let (initial, last) = (shown.terms.initial_hash, shown.final_state_hash);
-        if machine
-            .map(|machine| machine.state_hash())
-            .or(self.initial_hash)
-            .is_some_and(|wanted| wanted != initial)
-        {
-            return Ok(Err(format!(
-                "it is about another machine, whose initial state hash is {initial}"
-            )));
-        }
+        let last = shown.final_state_hash;
         if self.state_hash.is_some_and(|wanted| wanted != last) {
             return Ok(Err(format!("it shows another final state hash, which is {last}")));
         }
-        let range = match proof
-            .map(|(path, bytes)| self.check_proof(path, &bytes, last))
-            .transpose()?
-            .transpose()
-        {
-            Ok(Some(ProvenRange { file: Some(_), exit_code: None, .. })) => {
-                return Ok(Err(
-                    "the job stopped at its step limit, so its output is not final".into()
-                ));
+        let proof = match proof {
+            Some(proof) => {
+                proof.check(Some(shown.terms.initial_hash), last, self.file.as_deref())?.map(Some)
             }
-            Ok(range) => range,
-            Err(cause) => return Ok(Err(cause)),
+            None => Ok(None),
         };
-        certificate::warnings(&shown).into_iter().for_each(|warning| out.warn(warning));
-        if range.as_ref().is_some_and(|range| range.file.is_none()) {
-            out.warn("the proof shows bytes at an address, and neither a file's name nor its end");
-        }
         let (text, object) = certificate::describe(&shown, &panel);
-        Ok(Ok((text, object, range)))
+        Ok(proof.map(|proof| Checked { text, object, verdict: shown.verdict, proof }))
+    }
+
+    /// Checks a proof against a hash that the user trusts.
+    fn check_bare_proof(
+        &self,
+        file: impl Read,
+        state: Hash,
+        demands: &Demands,
+        out: &Output,
+    ) -> anyhow::Result<Result<Checked, String>> {
+        for (flag, is_given, variable) in [
+            ("--proof", self.proof.is_some(), None),
+            ("--machine", self.machine.is_some(), None),
+            ("--initial-hash", self.initial_hash.is_some(), None),
+            ("--referee", !self.referee.is_empty(), Some("PRT_REFEREE")),
+            ("--quorum", self.quorum.quorum.is_some(), Some("PRT_QUORUM")),
+            ("--require", !demands.required.is_empty(), Some("PRT_REQUIRE")),
+        ] {
+            let path = self.path.display();
+            match variable.filter(|name| std::env::var_os(name).is_some()) {
+                _ if !is_given => {}
+                // It may have been set for other commands.
+                Some(name) => {
+                    out.warn(&format!("{flag} and {name} have no effect on a proof alone"))
+                }
+                None => bail!(
+                    "{flag} needs a certificate, and {path} is none; give the proof in --proof"
+                ),
+            }
+        }
+        let checked = Proof::read(&self.path, file)?.check(None, state, self.file.as_deref())?;
+        Ok(checked.map(|shown| {
+            let mut verdict = Verdict::of_trusted_hash();
+            verdict.check_exit_code(shown.range.exit_code, demands);
+            let text = verdict
+                .refusal()
+                .map_or("valid: ".into(), |cause| format!("not accepted: {cause}"));
+            let object = json!({ "valid": verdict.accepted });
+            Checked { text, object, verdict, proof: Some(shown) }
+        }))
     }
 }
 
 pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
-    let file = args.out.as_ref().map(|path| OutputFile::check("--out", path)).transpose()?;
-    let bytes = read(&args.path)?;
-    let is_json = bytes.iter().find(|byte| byte.is_ascii_graphic()) == Some(&b'{');
-    let verdict = match args.state_hash.filter(|_| !is_json) {
-        Some(state) => {
-            let is_alone =
-                args.proof.is_none() && args.machine.is_none() && args.initial_hash.is_none();
-            ensure!(
-                is_alone,
-                "--proof, --machine and --initial-hash need a certificate, and {} is none",
-                args.path.display()
-            );
-            let shown = |range| ("valid: ".into(), json!({ "valid": true }), Some(range));
-            args.check_proof(&args.path, &bytes, state)?.map(shown)
-        }
-        None => args.check_certificate(&bytes, out)?,
+    let destination = args.out.as_ref().map(|path| OutputFile::check("--out", path)).transpose()?;
+    let demands = args.verdict.demands();
+    let mut file = open(&args.path)?;
+    let head = file.fill_buf().with_context(|| format!("cannot read {}", args.path.display()))?;
+    let is_json = head.iter().find(|byte| byte.is_ascii_graphic()) == Some(&b'{');
+    let checked = match args.state_hash {
+        Some(state) if !is_json => args.check_bare_proof(file, state, &demands, out)?,
+        _ => args.check_certificate(file, &demands)?,
     };
-    let (mut text, mut result, range) = match verdict {
-        Ok(shown) => shown,
-        Err(reason) => {
-            out.result(
-                &json!({ "valid": false, "reason": reason }),
-                &format!("invalid: {reason}"),
-            )?;
-            return Ok(Status::Negative);
+    let Checked { mut text, mut object, verdict, proof } =
+        checked.unwrap_or_else(|reason| Checked {
+            text: format!("invalid: {reason}"),
+            object: json!({ "valid": false, "reason": reason }),
+            verdict: Verdict::default(),
+            proof: None,
+        });
+    verdict::show_doubts(&verdict, out);
+    verdict::add_keys(&mut object, &verdict);
+    if let Some(cause) = verdict.refusal() {
+        object["reason"] = cause.into();
+    } else if let Some(proof) = proof {
+        if args.proof.is_some() && proof.range.file.is_none() {
+            out.warn("the proof shows bytes at an address, and neither a file's name nor its end");
         }
-    };
-    if let Some(range) = range {
-        file.iter().try_for_each(|file| file.write(&range.bytes))?;
-        for (key, value) in [
-            ("file", json!(range.file.as_deref().map(Path::to_string_lossy))),
-            ("start", json!(range.start)),
-            ("length", json!(range.bytes.len())),
-            ("drive", json!(range.drive.as_ref().map(|drive| &drive.name))),
-            ("halted", json!(range.exit_code.is_some())),
-            ("exit_code", json!(range.exit_code)),
-            ("text", json!(as_text(&range.bytes))),
-        ] {
-            result[key] = value;
+        if let Some(destination) = destination {
+            destination.write(&proof.range.bytes)?;
         }
-        text += &describe(&range);
+        proof.add_keys(&mut object);
+        text += &proof.describe();
     }
-    out.result(&result, &text)?;
-    Ok(Status::Done)
-}
-
-fn as_text(bytes: &[u8]) -> Option<&str> {
-    str::from_utf8(bytes).ok().filter(|text| !text.contains('\0'))
-}
-
-fn describe(ProvenRange { start, bytes, drive, exit_code, file, .. }: &ProvenRange) -> String {
-    let place = drive.as_ref().map_or(format!("address {start:#x}"), |drive| {
-        format!("offset {} of drive {}", start - drive.start, drive.name)
-    });
-    let place = file
-        .as_ref()
-        .map_or(format!("at {place}"), |name| format!("that are the whole output file {name:?}"));
-    let state =
-        exit_code.map_or("has not halted".into(), |code| format!("halted with exit code {code}"));
-    let shown = &bytes[..bytes.len().min(SHOWN_BYTES)];
-    let content = match as_text(bytes) {
-        Some(_) => Console::default().text(shown),
-        None => {
-            let line = |row: &[u8]| {
-                row.iter().map(|byte| format!("{byte:02x}")).collect::<Vec<_>>().join(" ")
-            };
-            shown.chunks(16).map(line).collect::<Vec<_>>().join("\n")
-        }
-    };
-    let more = if shown.len() < bytes.len() { "\n… and more, which --out writes" } else { "" };
-    format!("{} bytes {place}, in a machine that {state}\n{content}{more}", bytes.len())
+    out.result(&object, &text)?;
+    Ok(Status::of(verdict.accepted))
 }

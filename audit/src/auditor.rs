@@ -1,7 +1,8 @@
 //! Checking a transcript with nothing but the transcript.
 
 use crate::ledger::Ledger;
-use prt_protocol::{Event, Outcome, PartyId, Rules};
+use prt_certificate::{Case, Demands, Settlement, Verdict};
+use prt_protocol::{Challenge, Event, Outcome, PartyId, Rules};
 use prt_records::{InputV2 as Input, Record, RecordV2};
 
 /// The first thing that is wrong with a transcript.
@@ -65,6 +66,21 @@ impl Auditor {
         self.ledger.as_ref().filter(|l| l.is_closed() && self.fault.is_none())?.rules().outcome()
     }
 
+    /// Whether a checker with these `demands` accepts the [`outcome`](Self::outcome).
+    ///
+    /// A transcript is one referee's word. `panel` has the referees that the checker trusts: if it has
+    /// others, they may dissent. A transcript does not hold the final state, so the verdict does not
+    /// know whether the machine failed.
+    pub fn verdict(&self, panel: &[PartyId], demands: &Demands) -> Verdict {
+        let (Some(rules), Some(_)) = (self.rules(), self.outcome()) else {
+            return Verdict::default();
+        };
+        let terms = rules.challenge();
+        let mut case = Case::new(terms, Vec::from_iter(Settlement::from_rules(rules, demands)), 1);
+        case.unheard = panel.iter().copied().filter(|other| *other != terms.referee).collect();
+        Verdict::judge(&case, demands)
+    }
+
     /// [`push_v2`](Self::push_v2), for a record of version 1.
     ///
     /// # Errors
@@ -107,6 +123,10 @@ impl Auditor {
                 need(
                     self.referee.is_none_or(|r| r == named),
                     "the challenge names another referee",
+                )?;
+                need(
+                    challenge.body.machine_version == Challenge::MACHINE_VERSION,
+                    "the challenge is for a machine of a later release",
                 )?;
                 empty
                     .insert(Ledger::new(challenge.body.clone()).map_err(|error| error.to_string())?)

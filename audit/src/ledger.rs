@@ -145,12 +145,15 @@ impl Ledger {
         details.winners = rules.winners().take(parties).copied().collect();
         let withdrawn = rules.withdrawals().take(withdrawals);
         details.withdrawals = withdrawn.map(|(party, why)| (*party, why.into())).collect();
-        if !details.winners.is_empty() {
-            let has_lost = |party: &&PartyId| rules.standing(party) != Standing::Won;
-            let required = rules.challenge().required.iter();
-            details.required_missing = required.filter(has_lost).copied().collect();
-        }
+        let required = rules.challenge().required.iter();
+        details.required_missing = required.filter(|party| self.has_lost(party)).copied().collect();
         details
+    }
+
+    /// Whether the dispute has, or may still get, winners that `party` cannot be among.
+    pub fn has_lost(&self, party: &PartyId) -> bool {
+        let may_settle = self.rules.outcome().is_none_or(|over| over.final_state_hash().is_some());
+        may_settle && matches!(self.rules.standing(party), Standing::Out(_) | Standing::Absent)
     }
 }
 

@@ -1,14 +1,14 @@
 //! Checks a referee's transcript, with no network and no machine.
 //!
 //! Give [`audit`] a transcript file. It checks each signature and the hash chain, and replays each move
-//! through the rules and the step verifier. Then compare [`Audit::terms`] with those of your job: a
-//! transcript may be valid and still be about another machine. To check records as they arrive, push
-//! them into an [`Auditor`].
+//! through the rules and the step verifier. Use the result only if [`Audit::verdict`] accepts it, and compare
+//! [`Audit::terms`] with those of your job: a transcript may be valid and still be about another machine.
+//! To check records as they arrive, push them into an [`Auditor`].
 //!
 //! ```
 //! let transcript = include_str!("../../tests/golden/transcript-2.jsonl");
 //! let audit = prt_audit::audit(transcript.as_bytes(), None, &[])?;
-//! assert!(audit.outcome?.final_state_hash().is_some());
+//! assert!(audit.verdict.accepted && audit.outcome?.final_state_hash().is_some());
 //!
 //! // With one record left out, the audit names its place.
 //! let mut lines: Vec<&str> = transcript.lines().collect();
@@ -24,7 +24,7 @@ mod ledger;
 mod transcript;
 
 pub use auditor::{Auditor, Fault};
-pub use transcript::{Audit, audit};
+pub use transcript::{Audit, audit, audit_with};
 
 /// What the referee shares with the audit, so that both apply a record in one way. It is no stable
 /// interface.

@@ -1,6 +1,7 @@
 //! Checking a whole transcript file.
 
 use crate::{Auditor, Fault, ledger::Ledger};
+use prt_certificate::{Demands, Verdict};
 use prt_protocol::{Allowances, Challenge, Event, Hash, Outcome, PartyId};
 use prt_records::{
     Details, InputV2 as Input, Receipt, RecordV2, Signed,
@@ -30,24 +31,32 @@ pub struct Audit {
     /// Those of them that the transcript contradicts, or that a whole transcript lacks. Each proves
     /// that the referee cheated.
     pub receipts_missing: Vec<Signed<Receipt>>,
+    /// Whether the result is accepted, and each reason to doubt it. A faultless transcript can still
+    /// have a false result, if no honest party got to play.
+    pub verdict: Verdict,
 }
 
 /// Reads a transcript up to its first fault, and gives `passed` each record with the events that it
-/// caused.
+/// caused. Unless `panel` is empty, the challenge must name one of its referees.
 ///
 /// # Errors
 ///
 /// As for [`audit`].
 pub fn replay(
     transcript: impl BufRead,
-    referee: Option<PartyId>,
+    panel: &[PartyId],
     mut passed: impl FnMut(&RecordV2, Vec<Event>),
 ) -> Result<(Auditor, Result<Outcome, Fault>), LinesError> {
-    let mut auditor = Auditor::new(referee);
+    let mut auditor = Auditor::new(panel.first().copied());
     let lines = Lines::<_, RecordV2>::open(transcript)?;
     let version = lines.version();
     for record in lines {
         let index = auditor.records();
+        if let (0, Ok(first)) = (index, &record)
+            && panel.contains(&first.receipt.signer)
+        {
+            auditor = Auditor::new(Some(first.receipt.signer));
+        }
         let checked = match record {
             Ok(RecordV2 { input: Input::Challenge(first), .. })
                 if index == 0 && first.body.version() != version =>
@@ -69,7 +78,7 @@ pub fn replay(
 }
 
 /// Checks a transcript, and that it holds each of `receipts` that belongs to it. With `referee`, the
-/// challenge must name that referee.
+/// challenge must name that referee. The verdict is that of the default demands.
 ///
 /// # Errors
 ///
@@ -80,9 +89,24 @@ pub fn audit(
     referee: Option<PartyId>,
     receipts: &[Signed<Receipt>],
 ) -> Result<Audit, LinesError> {
+    audit_with(transcript, referee.as_slice(), receipts, &Demands::default())
+}
+
+/// [`audit`] for a checker with these `demands`, who trusts the referees of `panel`. Unless that is
+/// empty, the challenge must name one of them.
+///
+/// # Errors
+///
+/// As for [`audit`].
+pub fn audit_with(
+    transcript: impl BufRead,
+    panel: &[PartyId],
+    receipts: &[Signed<Receipt>],
+    demands: &Demands,
+) -> Result<Audit, LinesError> {
     let mut recorded: BTreeMap<u64, Option<Receipt>> =
         receipts.iter().map(|receipt| (receipt.body.index, None)).collect();
-    let (auditor, outcome) = replay(transcript, referee, |RecordV2 { receipt, .. }, _| {
+    let (auditor, outcome) = replay(transcript, panel, |RecordV2 { receipt, .. }, _| {
         recorded.entry(receipt.body.index).and_modify(|held| *held = Some(receipt.body.clone()));
     })?;
     let records = auditor.records();
@@ -95,7 +119,9 @@ pub fn audit(
         Some(held) => *held != receipt.body,
         None => outcome.is_ok(),
     };
-    let receipts_missing = checked.iter().copied().filter(is_missing).cloned().collect();
+    let receipts_missing: Vec<_> = checked.iter().copied().filter(is_missing).cloned().collect();
+    let is_faultless = outcome.is_ok() && receipts_missing.is_empty();
+    let verdict = if is_faultless { auditor.verdict(panel, demands) } else { Verdict::default() };
     let initial_hash = auditor.rules().map(|rules| rules.challenge().initial_hash);
     let whole =
         |ledger: &Ledger| ledger.details_up_to(ledger.rules().now(), usize::MAX, usize::MAX);
@@ -108,5 +134,6 @@ pub fn audit(
         outcome,
         receipts_checked: checked.len(),
         receipts_missing,
+        verdict,
     })
 }

@@ -5,9 +5,7 @@ use prt_records::{Signed, Statement, printable};
 use serde::{Deserialize, Serialize};
 
 const FORMAT: &str = "prt-certificate";
-const VERSION: u32 = 1;
-/// No certificate of the largest panel and terms comes near this size.
-const MAX_BYTES: usize = 16 << 20;
+const VERSION: u32 = 2;
 
 /// What a certificate holds for one referee.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -27,6 +25,8 @@ pub struct Certificate {
     version: u32,
     #[serde(rename = "referees")]
     pub(crate) votes: Vec<Vote>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) other_votes: Vec<Vote>,
     #[serde(with = "codec::bytes")]
     pub(crate) final_state: Vec<u8>,
 }
@@ -47,10 +47,28 @@ pub enum ReadError {
 }
 
 impl Certificate {
+    /// No certificate of the largest panel and terms comes near this size.
+    pub const MAX_BYTES: usize = 16 << 20;
+
     /// A certificate of `votes` for the state whose root chunk (`Snapshot::root_chunk` in the emulator) is
     /// `final_state`.
     pub fn new(votes: Vec<Vote>, final_state: Vec<u8>) -> Self {
-        Self { format: FORMAT.into(), version: VERSION, votes, final_state }
+        let format = FORMAT.into();
+        Self { format, version: VERSION, votes, other_votes: Vec::new(), final_state }
+            .with_other_votes(Vec::new())
+    }
+
+    /// This certificate with the votes that do not count towards its result, such as one for another hash.
+    pub fn with_other_votes(mut self, other_votes: Vec<Vote>) -> Self {
+        self.other_votes = other_votes;
+        self.version = self.first_fitting_version();
+        self
+    }
+
+    fn first_fitting_version(&self) -> u32 {
+        let is_new =
+            |vote: &Vote| vote.outcome.body.evidence.is_some() || vote.challenge.body.version() > 2;
+        if self.other_votes.is_empty() && !self.votes.iter().any(is_new) { 1 } else { 2 }
     }
 
     /// Reads a certificate. White space, the order of keys and a byte-order mark make no difference.
@@ -65,17 +83,24 @@ impl Certificate {
             version: u32,
         }
         let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
-        if bytes.len() > MAX_BYTES
+        if bytes.len() > Self::MAX_BYTES
             || !bytes.windows(FORMAT.len()).any(|word| word == FORMAT.as_bytes())
         {
             return Err(ReadError::NotACertificate);
         }
         let damaged = |error: serde_json::Error| ReadError::Damaged(printable(&error.to_string()));
-        match serde_json::from_slice(bytes).map_err(damaged)? {
-            Header { format, .. } if format != FORMAT => Err(ReadError::NotACertificate),
-            Header { version: VERSION, .. } => serde_json::from_slice(bytes).map_err(damaged),
-            Header { version, .. } => Err(ReadError::Version(version)),
+        let header: Header = serde_json::from_slice(bytes).map_err(damaged)?;
+        if header.format != FORMAT {
+            return Err(ReadError::NotACertificate);
         }
+        if !(1..=VERSION).contains(&header.version) {
+            return Err(ReadError::Version(header.version));
+        }
+        let certificate: Self = serde_json::from_slice(bytes).map_err(damaged)?;
+        if certificate.version != certificate.first_fitting_version() {
+            return Err(ReadError::Damaged("its version does not fit what it holds".into()));
+        }
+        Ok(certificate)
     }
 
     /// The file's text.
@@ -85,6 +110,6 @@ impl Certificate {
 
     /// The keys that are said to have signed it. Anybody can make a certificate that its own signers pass.
     pub fn signers(&self) -> impl Iterator<Item = PartyId> {
-        self.votes.iter().map(|vote| vote.outcome.signer)
+        self.votes.iter().chain(&self.other_votes).map(|vote| vote.outcome.signer)
     }
 }

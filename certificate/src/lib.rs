@@ -1,25 +1,42 @@
-//! A result that a quorum of referees has signed, and its check with no network.
+//! A result that a quorum of referees has signed, and whether to accept it. Nothing here needs a network.
 //!
-//! Name the referees that you trust in a [`Panel`]. Read a file with [`Certificate::from_json`], and call
-//! [`Certificate::verify`]. Then compare the terms that it returns with those of your job: a certificate
-//! may be true and still be about another machine. `docs/formats.md` specifies the format.
+//! Name the referees that you trust in a [`Panel`], and say what you ask of a result in [`Demands`]. Read a
+//! file with [`Certificate::from_json`], and call [`Certificate::judge`]. The [`Verdict`] says whether the
+//! result is accepted, and lists each [`Doubt`]. `docs/formats.md` specifies the format.
 //!
 //! ```
-//! use prt_certificate::{Certificate, Panel};
+//! use prt_certificate::{Certificate, Demands, DoubtKind, Panel};
 //!
-//! let certificate = Certificate::from_json(include_bytes!("../../tests/golden/certificate-1.json"))?;
+//! let certificate = Certificate::from_json(include_bytes!("../../tests/golden/certificate-2.json"))?;
 //! # let trusted: Vec<_> = certificate.signers().collect();
-//! let shown = certificate.verify(&Panel::new(trusted, None)?, &[])?;
-//! assert_eq!(shown.final_state.exit_code, Some(0));
-//! println!("{} ends in {}", shown.terms.initial_hash, shown.final_state_hash);
+//! let panel = Panel::new(trusted, None)?;
+//! # let signed = certificate.verify(&panel, &[])?;
+//! # let (my_machine, my_node) = (signed.terms.initial_hash, signed.winners[0]);
+//! let mut demands = Demands::default();
+//! demands.strict = true;
+//!
+//! // This job had a roster, which may have kept every honest party out.
+//! let shown = certificate.judge(&panel, Some(my_machine), &demands)?;
+//! assert!(!shown.verdict.accepted);
+//! assert!(shown.verdict.doubts.iter().any(|doubt| doubt.kind == DoubtKind::ClosedEntry));
+//!
+//! // That does not matter to a checker whose own node has signed the result.
+//! demands.required.push(my_node);
+//! let shown = certificate.judge(&panel, Some(my_machine), &demands)?;
+//! assert!(shown.verdict.accepted && shown.verdict.vouched);
+//! println!("it ends in {}", shown.final_state_hash);
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 #![forbid(unsafe_code)]
 
+mod doubt;
 mod format;
 mod panel;
+mod verdict;
 mod verify;
 
+pub use doubt::{Demands, Doubt, DoubtKind, UnknownDoubt};
 pub use format::{Certificate, ReadError, Vote};
 pub use panel::{Panel, PanelError};
+pub use verdict::{Case, Settlement, Verdict};
 pub use verify::{Certified, Invalid};

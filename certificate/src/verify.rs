@@ -1,8 +1,8 @@
 //! Checking a certificate.
 
-use crate::{Certificate, Panel, Vote};
-use prt_protocol::{Challenge, Hash, PartyId};
-use prt_records::{Statement, party_name};
+use crate::{Case, Certificate, Demands, Panel, Settlement, Verdict, Vote};
+use prt_protocol::{Challenge, Hash, Outcome, PartyId, Step};
+use prt_records::{Details, Entries, Statement, party_name};
 use prt_verifier::StateSummary;
 
 /// What a certificate has shown.
@@ -19,6 +19,10 @@ pub struct Certified {
     pub referees: Vec<(PartyId, Statement)>,
     /// The parties that a quorum of those list as winners.
     pub winners: Vec<PartyId>,
+    /// The other referees whose votes it holds, and what each signed.
+    pub others: Vec<(PartyId, Statement)>,
+    /// Whether the result is accepted, and each reason to doubt it.
+    pub verdict: Verdict,
 }
 
 /// Why a certificate does not hold. A key is that of the referee whose part is wrong.
@@ -61,15 +65,31 @@ pub enum Invalid {
         quorum: usize,
     },
     /// Too few referees list this party as a winner.
-    #[error("{} is required, and too few referees list it as a winner", party_name(.0))]
+    #[error("{} is required, and too few referees show it as a winner, with its own entry", party_name(.0))]
     RequiredMissing(PartyId),
     /// The root chunk is not that of the settled hash.
     #[error("its final state is not the one that was settled")]
     FinalState,
+    /// This referee took terms of release 3, and so can sign its evidence too, but did not.
+    #[error("referee {} signed no evidence of who entered", party_name(.0))]
+    NoEvidence(PartyId),
+    /// This referee shows entries that their parties did not sign, or that are not for its result.
+    #[error("referee {} shows entries that its winners did not sign", party_name(.0))]
+    ForgedEntry(PartyId),
+    /// The job is about the machine with this initial hash, and not the expected one.
+    #[error("it is about another machine, whose initial state hash is {0}")]
+    OtherMachine(Hash),
+    /// The job is for a machine of this version, whose states this release cannot read.
+    #[error("its machine has version {0}, which this prt does not know")]
+    MachineVersion(u64),
+    /// All that it holds is genuine, but the [`Verdict`] refuses the result for this reason.
+    #[error("its result is not accepted: {0}")]
+    Refused(String),
 }
 
 impl Vote {
-    /// Checks that the submitter posed this challenge to `referee`, who signed this outcome for it.
+    /// Checks that the submitter posed this challenge to `referee`, who signed this outcome for it,
+    /// and that each entry in the evidence is its party's own.
     ///
     /// # Errors
     ///
@@ -81,20 +101,103 @@ impl Vote {
         need(self.challenge.is_by(&terms.submitter), Invalid::SubmitterSignature(referee))?;
         let belongs = terms.referee == referee && self.outcome.body.dispute == terms.id();
         need(belongs, Invalid::OtherDispute(referee))?;
-        terms.validate().map_err(Invalid::Terms)
+        terms.validate().map_err(Invalid::Terms)?;
+        let machine = terms.machine_version;
+        need(machine == Challenge::MACHINE_VERSION, Invalid::MachineVersion(machine))?;
+        match &self.outcome.body.evidence {
+            Some(evidence) => need(self.shows(&evidence.entries), Invalid::ForgedEntry(referee)),
+            None => need(terms.version() <= 2, Invalid::NoEvidence(referee)),
+        }
+    }
+
+    /// Whether each of `entries` is signed by its party, for this dispute and with the settled claim.
+    fn shows(&self, entries: &Entries) -> bool {
+        let statement = &self.outcome.body;
+        let Some(proof) = entries.proof() else { return entries.parties().len() == 0 };
+        let Outcome::Settled { final_state_hash, computation_hash, .. } = statement.outcome else {
+            return false;
+        };
+        let outermost = self.challenge.body.interval(0, Step(0));
+        proof.leaf == final_state_hash
+            && outermost.and_then(|whole| proof.label(whole.height)) == Some(computation_hash)
+            && entries.parties().len() <= Details::MAX_PARTIES + Statement::MAX_REQUIRED
+            && entries.first_forged(statement.dispute).is_none()
     }
 }
 
 impl Certificate {
-    /// Checks that a quorum of `panel` has settled one job on one result. A referee counts only if it lists
-    /// as winners all of `required`, and all that the terms require.
+    /// [`judge`](Self::judge) with the default demands, for a caller that compares the
+    /// [terms](Certified::terms) with its job itself. `required` are the parties that it trusts.
+    ///
+    /// # Errors
+    ///
+    /// As for `judge`, and [`Invalid::Refused`] if the verdict refuses the result.
+    pub fn verify(&self, panel: &Panel, required: &[PartyId]) -> Result<Certified, Invalid> {
+        let shown = self.judge(panel, None, &Demands::requiring(required))?;
+        match shown.verdict.refusal() {
+            Some(cause) => Err(Invalid::Refused(cause)),
+            None => Ok(shown),
+        }
+    }
+
+    /// Checks that a quorum of `panel` has settled one job on one result, and judges that result. **Use it
+    /// only if its [verdict](Certified::verdict) accepts it.** `initial_hash` is that of the expected
+    /// machine.
+    ///
+    /// A referee counts only if it shows as winners all the parties that the terms or `demands` require.
     ///
     /// # Errors
     ///
     /// The first thing that is wrong. One wrong part spoils a certificate, even if the rest are a quorum.
-    pub fn verify(&self, panel: &Panel, required: &[PartyId]) -> Result<Certified, Invalid> {
-        let (quorum, mut agreed) = (panel.quorum(), None);
-        for (at, (vote, referee)) in self.votes.iter().zip(self.signers()).enumerate() {
+    pub fn judge(
+        &self,
+        panel: &Panel,
+        initial_hash: Option<Hash>,
+        demands: &Demands,
+    ) -> Result<Certified, Invalid> {
+        self.check_signatures(panel)?;
+        let final_state_hash = self.agreed_hash(panel)?;
+        let final_state = StateSummary::from_root_chunk(final_state_hash, &self.final_state)
+            .map_err(|_| Invalid::FinalState)?;
+        let terms = &self.votes[0].challenge.body;
+        if initial_hash.is_some_and(|expected| expected != terms.initial_hash) {
+            return Err(Invalid::OtherMachine(terms.initial_hash));
+        }
+
+        let settlement = |vote: &Vote| {
+            Settlement::from_statement(&vote.challenge.body, &vote.outcome.body, demands)
+        };
+        let signed_hash = |vote: &Vote| Some((vote.outcome.signer, vote.outcome.body.result()?));
+        let settlements = self.votes.iter().filter_map(settlement).collect();
+        let mut case = Case::new(terms, settlements, panel.quorum());
+        case.uncounted = self.other_votes.iter().filter_map(signed_hash).collect();
+        case.is_job_checked = initial_hash.is_some();
+        let mut verdict = Verdict::judge(&case, demands);
+        if let Some(party) = verdict.required_missing.first() {
+            return Err(Invalid::RequiredMissing(*party));
+        }
+        verdict.check_exit_code(final_state.exit_code, demands);
+
+        let required = demands.required_with(&terms.required);
+        let (counted, uncounted): (Vec<_>, Vec<_>) =
+            self.votes.iter().partition(|vote| vote.outcome.body.missing(&required).is_empty());
+        let signed = |vote: &Vote| (vote.outcome.signer, vote.outcome.body.clone());
+        Ok(Certified {
+            terms: counted[0].challenge.body.clone(),
+            final_state_hash,
+            final_state,
+            winners: panel.winners(counted.iter().map(|vote| &vote.outcome.body)),
+            referees: counted.into_iter().map(signed).collect(),
+            others: uncounted.into_iter().chain(&self.other_votes).map(signed).collect(),
+            verdict,
+        })
+    }
+
+    /// Checks that each vote is by another referee of `panel`, and that all are about one job.
+    fn check_signatures(&self, panel: &Panel) -> Result<(), Invalid> {
+        let mut job = None;
+        for (at, vote) in self.votes.iter().chain(&self.other_votes).enumerate() {
+            let referee = vote.outcome.signer;
             if !panel.referees().contains(&referee) {
                 return Err(Invalid::UnknownReferee(referee));
             }
@@ -102,39 +205,28 @@ impl Certificate {
                 return Err(Invalid::CountedTwice(referee));
             }
             vote.verify(referee)?;
-            let result = vote
-                .outcome
-                .body
-                .outcome
-                .final_state_hash()
-                .filter(|_| !vote.outcome.body.cancelled);
-            let own = (vote.challenge.body.job_id(), result.ok_or(Invalid::NotSettled(referee))?);
-            match *agreed.get_or_insert(own) {
-                (job, _) if job != own.0 => return Err(Invalid::MixedJobs(referee)),
-                (_, result) if result != own.1 => return Err(Invalid::MixedResults(referee)),
-                _ => {}
+            let own = vote.challenge.body.job_id();
+            if *job.get_or_insert(own) != own {
+                return Err(Invalid::MixedJobs(referee));
             }
         }
-        let signed = self.votes.len();
-        let (_, final_state_hash) =
-            agreed.filter(|_| signed >= quorum).ok_or(Invalid::NoQuorum { signed, quorum })?;
-        let final_state = StateSummary::from_root_chunk(final_state_hash, &self.final_state)
-            .map_err(|_| Invalid::FinalState)?;
+        Ok(())
+    }
 
-        let required = [&self.votes[0].challenge.body.required, required].concat();
-        let missing = |vote: &Vote| vote.outcome.body.missing(&required).first().copied();
-        let counted: Vec<_> = self.votes.iter().filter(|vote| missing(vote).is_none()).collect();
-        if let Some(party) = self.votes.iter().find_map(missing).filter(|_| counted.len() < quorum)
-        {
-            return Err(Invalid::RequiredMissing(party));
+    /// The hash that all of `votes` settled on, if they are a quorum.
+    fn agreed_hash(&self, panel: &Panel) -> Result<Hash, Invalid> {
+        let mut agreed = None;
+        for vote in &self.votes {
+            let referee = vote.outcome.signer;
+            let result = vote.outcome.body.result().ok_or(Invalid::NotSettled(referee))?;
+            if *agreed.get_or_insert(result) != result {
+                return Err(Invalid::MixedResults(referee));
+            }
         }
-        let referee = |vote: &&Vote| (vote.outcome.signer, vote.outcome.body.clone());
-        Ok(Certified {
-            terms: counted[0].challenge.body.clone(),
-            final_state_hash,
-            final_state,
-            winners: panel.winners(counted.iter().map(|vote| &vote.outcome.body)),
-            referees: counted.iter().map(referee).collect(),
-        })
+        let (signed, quorum) = (self.votes.len(), panel.quorum());
+        match agreed {
+            Some(hash) if signed >= quorum => Ok(hash),
+            _ => Err(Invalid::NoQuorum { signed, quorum }),
+        }
     }
 }

@@ -5,6 +5,7 @@ use prt_protocol::{Challenge, Hash, Outcome, PartyId, Stride, TeamId, Tournament
 use prt_records::{Identity, Statement};
 
 const GOLDEN: &[u8] = include_bytes!("../../tests/golden/certificate-1.json");
+const GOLDEN_2: &[u8] = include_bytes!("../../tests/golden/certificate-2.json");
 const HONEST: u8 = 8;
 
 fn key(number: u8) -> Identity {
@@ -116,27 +117,29 @@ fn a_quorum_is_a_majority_of_distinct_referees_at_least() {
 }
 
 #[test]
-fn the_golden_certificate_holds_and_no_changed_digit_does() {
-    let golden = Certificate::from_json(GOLDEN).unwrap();
-    let panel = Panel::new(golden.signers().collect(), None).unwrap();
-    let shown = golden.verify(&panel, &[]).unwrap();
-    assert_eq!(
-        (shown.terms.initial_hash, shown.final_state.exit_code, shown.referees.len()),
-        (final_state().state_hash(), Some(0), 3)
-    );
-    assert_eq!(golden.to_json().as_bytes(), GOLDEN);
-    let edited = format!("\u{feff}{}", golden.to_json().replace('\n', "\r\n"));
-    assert_eq!(Certificate::from_json(edited.as_bytes()), Ok(golden));
+fn each_golden_certificate_holds_and_no_changed_digit_does() {
+    for bytes in [GOLDEN, GOLDEN_2] {
+        let golden = Certificate::from_json(bytes).unwrap();
+        let panel = Panel::new(golden.signers().collect(), None).unwrap();
+        let shown = golden.verify(&panel, &[]).unwrap();
+        assert_eq!(
+            (shown.terms.initial_hash, shown.final_state.exit_code, shown.referees.len()),
+            (final_state().state_hash(), Some(0), 3)
+        );
+        assert_eq!(golden.to_json().as_bytes(), bytes);
+        let edited = format!("\u{feff}{}", golden.to_json().replace('\n', "\r\n"));
+        assert_eq!(Certificate::from_json(edited.as_bytes()), Ok(golden));
 
-    // The last digit of every number, hash and byte string.
-    let ends = (1..GOLDEN.len())
-        .filter(|at| GOLDEN[at - 1].is_ascii_hexdigit() && b"\",\n".contains(&GOLDEN[*at]));
-    for at in ends {
-        let mut changed = GOLDEN.to_vec();
-        changed[at - 1] = if changed[at - 1] == b'1' { b'2' } else { b'1' };
-        let holds =
-            Certificate::from_json(&changed).is_ok_and(|read| read.verify(&panel, &[]).is_ok());
-        assert!(!holds, "byte {at}");
+        // The last digit of every number, hash and byte string.
+        let ends = (1..bytes.len())
+            .filter(|at| bytes[at - 1].is_ascii_hexdigit() && b"\",\n".contains(&bytes[*at]));
+        for at in ends {
+            let mut changed = bytes.to_vec();
+            changed[at - 1] = if changed[at - 1] == b'1' { b'2' } else { b'1' };
+            let holds =
+                Certificate::from_json(&changed).is_ok_and(|read| read.verify(&panel, &[]).is_ok());
+            assert!(!holds, "byte {at}");
+        }
     }
 }
 
@@ -145,7 +148,7 @@ fn other_files_and_later_versions_are_told_from_damage() {
     let text = str::from_utf8(GOLDEN).unwrap();
     let read = |text: &str| Certificate::from_json(text.as_bytes()).unwrap_err();
     assert_eq!(read("{}"), ReadError::NotACertificate);
-    assert_eq!(read(&text.replace("\"version\": 1", "\"version\": 2")), ReadError::Version(2));
+    assert_eq!(read(&text.replace("\"version\": 1", "\"version\": 3")), ReadError::Version(3));
     for damaged in [&text[..text.len() / 2], &text.replacen('{', "{\"note\": 1,", 1)] {
         assert!(matches!(read(damaged), ReadError::Damaged(_)));
     }

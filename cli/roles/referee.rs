@@ -41,7 +41,7 @@ pub struct Args {
     /// How long to keep a finished dispute and its transcript [default: 90d]
     #[arg(long, env = "PRT_KEEP", value_name = "T", value_parser = values::duration)]
     keep: Option<Duration>,
-    /// Be a corrupt referee, for tests: ignore:PEER, fast-clock:PEER or two-outcomes
+    /// Be a corrupt referee, for tests: ignore:PEER, fast-clock:PEER, false-winners:PEER or two-outcomes
     #[arg(long, value_name = "SPEC")]
     cheat: Option<Corruption>,
     #[command(flatten)]

@@ -3,11 +3,10 @@
 use crate::{At, Error, ErrorKind, printable};
 use prt_emulator_core::Snapshot;
 use prt_verifier::internal::output_archive::{
-    Content, MAX_PATH_BYTES, Member, OUTPUT_DRIVE, Reader, find, invalid_entry, list,
-    safe_relative_path,
+    Item, MAX_PATH_BYTES, OUTPUT_DRIVE, Reader, Tree, invalid_entry, list, safe_relative_path,
 };
 use std::{
-    collections::HashSet,
+    collections::HashMap,
     fs, io,
     ops::Range,
     os::unix::fs::PermissionsExt,
@@ -35,58 +34,67 @@ pub struct Extracted {
 /// If the drive holds no tar archive, or `destination` cannot be written. An entry that is left out is no
 /// error: see [`Extracted::skipped`].
 pub fn extract_output(snapshot: &Snapshot, destination: &Path) -> Result<Option<Extracted>, Error> {
-    let Some(members) = members(snapshot, drop)? else { return Ok(None) };
+    let Some(tree) = read_tree(snapshot, drop)? else { return Ok(None) };
     fs::create_dir_all(destination).at(destination)?;
-    let mut extracted = Extracted::default();
-    let mut written = HashSet::new();
-    for Member { name, content } in members {
-        let outcome = safe_relative_path(&name).and_then(|path| {
-            let target = destination.join(&path);
-            if content == Content::Folder {
-                return make_folders(destination, &path);
+    let mut skipped = tree.skipped;
+    let mut files = 0;
+    // For each content, by its first address: a file that has been written with it.
+    let mut written = HashMap::<u64, PathBuf>::new();
+    for (path, item) in tree.items {
+        let outcome = match item {
+            Item::Folder => make_folders(destination, &path),
+            Item::File(addresses, is_executable) => {
+                let source = match written.get(&addresses.start) {
+                    Some(first) => Source::SameAs(first),
+                    None => Source::Drive(snapshot, addresses.clone(), is_executable),
+                };
+                write_file(destination, &path, source).map(|()| {
+                    written.entry(addresses.start).or_insert_with(|| destination.join(&path));
+                    files += 1;
+                })
             }
-            let folder = path.parent().ok_or_else(|| invalid_entry("it has no name"))?;
-            make_folders(destination, folder)?;
-            let kind = target.symlink_metadata().map(|there| there.file_type());
-            if kind.is_ok_and(|kind| !(kind.is_file() || kind.is_dir() || kind.is_symlink())) {
-                return Err(invalid_entry("a device or a pipe is in the way"));
-            }
-            // Renaming replaces a link at the target, where opening it would write through it.
-            let mut builder = tempfile::Builder::new();
-            match &content {
-                Content::File(range, is_executable) => {
-                    builder.permissions(fs::Permissions::from_mode(if *is_executable {
-                        0o777
-                    } else {
-                        0o666
-                    }));
-                    let mut file = builder.tempfile_in(destination.join(folder))?;
-                    io::copy(&mut Reader::new(range.clone(), reader(snapshot)), &mut file)?;
-                    file.persist(&target)?;
-                }
-                Content::HardLink(other) => {
-                    let other =
-                        safe_relative_path(other).ok().filter(|other| written.contains(other));
-                    let other =
-                        other.ok_or_else(|| invalid_entry("it is a link to no output file"))?;
-                    let link = |at: &Path| fs::hard_link(destination.join(&other), at);
-                    if other != path {
-                        builder.make_in(destination.join(folder), link)?.persist(&target)?;
-                    }
-                }
-                _ => return Err(invalid_entry("it is neither a file nor a folder")),
-            }
-            written.insert(path);
-            Ok(())
-        });
+        };
         match outcome {
-            Err(error) if is_caused_by_guest(&error) => {
-                extracted.skipped.push(printable(&format!("{}: {error}", name.display())));
-            }
-            outcome => outcome.at(&destination.join(&name))?,
+            Err(error) if is_caused_by_guest(&error) => skipped.push((path, error)),
+            outcome => outcome.at(&destination.join(&path))?,
         }
     }
-    Ok(Some(Extracted { files: written.len(), ..extracted }))
+    let line = |(name, error): (PathBuf, _)| printable(&format!("{}: {error}", name.display()));
+    Ok(Some(Extracted { files, skipped: skipped.into_iter().map(line).collect() }))
+}
+
+/// Where a file's content comes from.
+enum Source<'a> {
+    /// These addresses, and whether it is executable.
+    Drive(&'a Snapshot, Range<u64>, bool),
+    /// A hard link to this file.
+    SameAs(&'a Path),
+}
+
+fn write_file(destination: &Path, path: &Path, source: Source<'_>) -> io::Result<()> {
+    let folder = path.parent().unwrap_or(path);
+    make_folders(destination, folder)?;
+    let target = destination.join(path);
+    let kind = target.symlink_metadata().map(|there| there.file_type());
+    if kind.is_ok_and(|kind| !(kind.is_file() || kind.is_dir() || kind.is_symlink())) {
+        return Err(invalid_entry("a device or a pipe is in the way"));
+    }
+    // Renaming replaces a link at the target, where opening it would write through it.
+    let mut builder = tempfile::Builder::new();
+    match source {
+        Source::Drive(snapshot, addresses, is_executable) => {
+            let mode = if is_executable { 0o777 } else { 0o666 };
+            builder.permissions(fs::Permissions::from_mode(mode));
+            let mut file = builder.tempfile_in(destination.join(folder))?;
+            io::copy(&mut Reader::new(addresses, reader(snapshot)), &mut file)?;
+            file.persist(&target)?;
+        }
+        Source::SameAs(first) => {
+            let link = |at: &Path| fs::hard_link(first, at);
+            builder.make_in(destination.join(folder), link)?.persist(&target)?;
+        }
+    }
+    Ok(())
 }
 
 /// A file of the output drive that [`locate_output`] has found.
@@ -132,10 +140,10 @@ impl LocatedFile {
 /// the archive has no such file.
 pub fn locate_output(snapshot: &Snapshot, name: &Path) -> Result<LocatedFile, Error> {
     let mut headers = Vec::new();
-    let members = members(snapshot, |addresses| headers.push(addresses))?
+    let tree = read_tree(snapshot, |addresses| headers.push(addresses))?
         .ok_or_else(|| Error::new(ErrorKind::NoOutputDrive, "this machine has no output drive"))?;
     let relative = output_name(name)?;
-    let content = find(&members, &relative).ok_or_else(|| {
+    let content = tree.file(&relative).ok_or_else(|| {
         Error::new(ErrorKind::NoSuchFile, format_args!("the output has no file {}", name.display()))
     })?;
     Ok(LocatedFile { snapshot: snapshot.clone(), name: relative, content, headers })
@@ -153,16 +161,16 @@ pub fn output_name(name: &Path) -> Result<PathBuf, Error> {
 
 /// Lists the output archive, and tells `on_read` each range of addresses that this reads. `None` if the
 /// machine has no output drive.
-fn members(
+fn read_tree(
     snapshot: &Snapshot,
     mut on_read: impl FnMut(Range<u64>),
-) -> Result<Option<Vec<Member>>, Error> {
+) -> Result<Option<Tree>, Error> {
     let drive = snapshot.drives().into_iter().find(|drive| drive.name == OUTPUT_DRIVE);
     let read = |address: u64, buffer: &mut [u8]| {
         on_read(address..address + buffer.len() as u64);
         reader(snapshot)(address, buffer)
     };
-    let list = drive.map(|drive| list(&drive, read));
+    let list = drive.map(|drive| list(&drive, read).map(Tree::of));
     list.transpose().map_err(|error| {
         Error::new(
             ErrorKind::InvalidOutput,

@@ -3,6 +3,7 @@
 use prt_emulator_core::{Snapshot, load};
 use prt_linux::{extract_output, locate_output};
 use prt_verifier::{RangeProofError, verify_range};
+use rand::{SeedableRng, rngs::ChaCha8Rng, seq::IndexedRandom};
 use std::{ffi::OsStr, fs, os::unix::ffi::OsStrExt, path::Path};
 
 fn prove(machine: &Snapshot, name: impl AsRef<Path>) -> Vec<u8> {
@@ -59,6 +60,24 @@ fn a_proof_shows_the_file_that_extraction_writes() {
         let range = verify_range(&machine.state_hash(), &proof).unwrap();
         assert_eq!(range.file.as_deref(), Some(Path::new(name)));
         assert_eq!(range.bytes, fs::read(folder.path().join(name)).unwrap(), "{name}");
+    }
+}
+
+#[test]
+fn proofs_and_extraction_agree_on_every_name_of_a_random_archive() {
+    const NAMES: [&str; 4] = ["a", "a/b", "a/b/c", "b"];
+    const CONTENTS: [&[u8]; 6] = [b"1", b"2", b"3", b"=a", b"=a/b", b"=./b"];
+    for seed in 0..60 {
+        let mut random = ChaCha8Rng::seed_from_u64(seed);
+        let entries = [(); 5].map(|()| {
+            (*NAMES.choose(&mut random).unwrap(), *CONTENTS.choose(&mut random).unwrap())
+        });
+        let (machine, folder) = (machine(&entries), tempfile::tempdir().unwrap());
+        extract_output(&machine, folder.path()).unwrap();
+        for name in NAMES {
+            let proven = shown(&machine, &forge(&machine, name, &[(0, 8192)])).ok();
+            assert_eq!(proven, fs::read(folder.path().join(name)).ok(), "{name}, seed {seed}");
+        }
     }
 }
 

@@ -80,6 +80,13 @@ pub(crate) enum ReplyTo {
 }
 
 impl Reply {
+    /// A reply that passes its response to the returned receiver, for a filter in front of a role.
+    #[doc(hidden)]
+    pub fn to_channel() -> (Self, oneshot::Receiver<Response>) {
+        let (sender, receiver) = oneshot::channel();
+        (Self(ReplyTo::Simulation(sender)), receiver)
+    }
+
     /// Sends `response`, if the peer still waits.
     pub fn send(self, response: Response) {
         match self.0 {

@@ -241,11 +241,19 @@ impl Network {
         from: u64,
         limit: u32,
     ) -> Result<Vec<RecordV2>, Box<Response>> {
+        // A referee gets a later release's request only once it has shown that it has a later transcript.
         let mut response =
             self.request_with_retries(referee, Request::RecordsV2 { dispute, from, limit }).await;
         if response.is_malformed() {
             response =
                 self.request_with_retries(referee, Request::Records { dispute, from, limit }).await;
+        } else if response.withholds_later_challenge() {
+            let whole = self
+                .request_with_retries(referee, Request::RecordsV3 { dispute, from, limit })
+                .await;
+            if !whole.is_malformed() {
+                response = whole;
+            }
         }
         match response {
             Response::RecordsV2(records) => Ok(records),

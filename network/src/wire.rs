@@ -1,7 +1,7 @@
 //! The messages between peers, and their encoding.
 //!
-//! Variants are numbered in order, so new ones go last. Version 2 only added variants, and a peer of
-//! release 1 declines those as malformed.
+//! Variants are numbered in order, so new ones go last. Versions 2 and 3 only added variants, and a peer
+//! of an earlier release declines those as malformed.
 
 use crate::behaviour::REQUEST_TIMEOUT;
 use libp2p::{Multiaddr, PeerId};
@@ -9,7 +9,7 @@ use prt_protocol::{
     Challenge, Hash, Millis, Move, Outcome, PartyId, Prompt, PromptId, Refusal, Standing, TeamId,
     Update, codec,
 };
-use prt_records::{Details, Receipt, Record, RecordV2, Signed, Statement};
+use prt_records::{Details, InputV2, Receipt, Record, RecordV2, Signed, Statement};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use std::time::Duration;
 
@@ -97,7 +97,9 @@ pub enum Request {
     /// A sign-up, a report of progress, a withdrawal or a cancellation. A party must send its own, but
     /// anybody may bring a signed cancellation. Answered by `Moved`.
     Update(Signed<Update>),
-    /// Part of a transcript of either version. Answered by `RecordsV2`, with fewer if they do not fit.
+    /// Part of a transcript of version 1 or 2. Answered by `RecordsV2`, with fewer if they do not fit. A
+    /// later transcript's first record comes only alone, with [`Challenge::as_version_2`] signed by the
+    /// referee.
     RecordsV2 {
         /// The dispute's id.
         dispute: Hash,
@@ -126,12 +128,29 @@ pub enum Request {
         /// How many of those chunks the peer has already listed to the sender.
         from: u64,
     },
-    /// The referee's signed statement of how a dispute ended. Answered by `SignedOutcome`, or by `Busy`
-    /// while the dispute is under way.
+    /// The referee's signed statement of how a dispute ended, without evidence, as release 2 reads it.
+    /// Answered by `SignedOutcome`, or by `Busy` while the dispute is under way.
     SignedOutcome {
         /// The dispute's id.
         dispute: Hash,
         /// Up to [`Statement::MAX_REQUIRED`] parties that it must list if they are among the winners.
+        required: Vec<PartyId>,
+    },
+    /// Part of a transcript of any version. Answered by `RecordsV2`, with fewer if they do not fit.
+    RecordsV3 {
+        /// The dispute's id.
+        dispute: Hash,
+        /// The index of the first record wanted.
+        from: u64,
+        /// The most records wanted.
+        limit: u32,
+    },
+    /// As `SignedOutcome`, for a statement with its [evidence](Statement::evidence).
+    SignedEvidence {
+        /// The dispute's id.
+        dispute: Hash,
+        /// Up to [`Statement::MAX_REQUIRED`] parties that it must list, with their entries, if they are
+        /// among the winners.
         required: Vec<PartyId>,
     },
 }
@@ -141,12 +160,13 @@ impl Request {
     pub(crate) fn timeout(&self) -> Duration {
         match self {
             Self::Watch(_) => Watch::HOLD + REQUEST_TIMEOUT,
-            Self::Chunks(_) | Self::Details { .. } | Self::SignedOutcome { .. } => {
-                3 * REQUEST_TIMEOUT
-            }
-            Self::Records { limit: 2.., .. } | Self::RecordsV2 { limit: 2.., .. } => {
-                6 * REQUEST_TIMEOUT
-            }
+            Self::Chunks(_)
+            | Self::Details { .. }
+            | Self::SignedOutcome { .. }
+            | Self::SignedEvidence { .. } => 3 * REQUEST_TIMEOUT,
+            Self::Records { limit: 2.., .. }
+            | Self::RecordsV2 { limit: 2.., .. }
+            | Self::RecordsV3 { limit: 2.., .. } => 6 * REQUEST_TIMEOUT,
             _ => REQUEST_TIMEOUT,
         }
     }
@@ -238,7 +258,7 @@ pub enum Response {
     Contacts(Vec<Contact>),
     /// Each chunk asked for, or none for one that the peer lacks.
     Chunks(Vec<Option<Chunk>>),
-    /// Consecutive records of a transcript of either version.
+    /// Consecutive records of a transcript of any version.
     RecordsV2(Vec<RecordV2>),
     /// Who takes part in a dispute.
     Details(Box<Details>),
@@ -247,7 +267,7 @@ pub enum Response {
     /// For each party asked about, whether it takes part.
     Parties(Vec<bool>),
     /// The next of the chunks that the peer has so far, each by the first 8 bytes of its hash. There is
-    /// no list if the peer is not fetching that state, and so has all of it or nothing.
+    /// no list if the peer is neither fetching nor storing that state, and so has all of it or nothing.
     Held(Option<Vec<[u8; 8]>>),
     /// How a dispute ended.
     SignedOutcome(Box<Signed<Statement>>),
@@ -258,6 +278,18 @@ impl Response {
     /// release answers a kind of request that it does not know.
     pub fn is_malformed(&self) -> bool {
         matches!(self, Self::Declined(reason) if reason.starts_with("malformed data"))
+    }
+
+    /// Whether this answer to `RecordsV2` may stand for a challenge of a later version: it declines, or
+    /// holds a form that the submitter has not signed.
+    pub(crate) fn withholds_later_challenge(&self) -> bool {
+        match self {
+            Self::Declined(_) => true,
+            Self::RecordsV2(records) => records.first().is_some_and(|first| {
+                matches!(&first.input, InputV2::Challenge(signed) if signed.signer != signed.body.submitter)
+            }),
+            _ => false,
+        }
     }
 }
 
@@ -330,7 +362,7 @@ pub struct Chunk(#[serde(with = "codec::bytes")] pub Vec<u8>);
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Gossip {
-    /// Entry has opened. For a challenge of version 2 this is [`Challenge::as_version_1`], signed by
+    /// Entry has opened. For a challenge of a later version than 1 this is [`Challenge::as_version_1`], signed by
     /// the referee, and the transcript has the whole of it.
     Challenge(Signed<Challenge>),
     /// A dispute is over.

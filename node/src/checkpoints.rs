@@ -1,4 +1,4 @@
-//! Which checkpoints a store keeps: as many as fit, spread over the whole run.
+//! Which checkpoints a store keeps: as many as fit, spread over the time of the whole run.
 
 use crate::{
     chunks::{ChunkSource, name},
@@ -8,24 +8,27 @@ use prt_emulator::{ChunkId, Snapshot};
 use prt_network::wire::ChunkName;
 use prt_protocol::{Hash, Step};
 use prt_storage::StoreError;
-use std::collections::HashSet;
+use std::{collections::HashSet, time::Duration};
 
-/// More checkpoints would hardly shorten a restart.
-const MAX_CHECKPOINTS: usize = 16;
+/// With this many, no two are over a sixteenth of the run apart, which the default growth of the allowances
+/// covers.
+const MAX_CHECKPOINTS: usize = 32;
 /// The chunks of the initial state and the checkpoints may be this many times the machine's size.
 const MAX_MACHINE_SIZES: u64 = 2;
 
 /// The index of the checkpoint whose removal leaves the smallest gap. It is never the latest, since
 /// the run resumes from that one.
-fn least_useful(steps: &[Step]) -> Option<usize> {
-    let before = |at: usize| at.checked_sub(1).map_or(0, |before| steps[before].0);
-    (0..steps.len().checked_sub(1)?).min_by_key(|at| steps[at + 1].0 - before(*at))
+fn least_useful(times: &[Duration]) -> Option<usize> {
+    let before = |at: usize| at.checked_sub(1).map_or(Duration::ZERO, |before| times[before]);
+    (0..times.len().checked_sub(1)?).min_by_key(|at| times[at + 1].saturating_sub(before(*at)))
 }
 
 impl JobStore {
     /// Stores `snapshot`, and drops other checkpoints until they fit.
     pub fn put_checkpoint(&self, snapshot: &Snapshot) -> Result<(), StoreError> {
         self.put_snapshot(snapshot)?;
+        self.put_run()?;
+        let times = self.run().times;
         let _only_writer = self.lock_snapshots();
         let mut stored = self.snapshots()?;
         if self.take_needs_cleanup() {
@@ -34,7 +37,7 @@ impl JobStore {
         while (stored.len() > MAX_CHECKPOINTS
             || self.chunk_bytes()? > MAX_MACHINE_SIZES * snapshot.memory_size())
             && let Some(at) =
-                least_useful(&stored.iter().map(|(step, _)| *step).collect::<Vec<_>>())
+                least_useful(&stored.iter().map(|(step, _)| times.at(*step)).collect::<Vec<_>>())
         {
             let (step, dropped) = stored.remove(at);
             let mut needed = self.needed(&stored);
@@ -75,7 +78,7 @@ mod tests {
     use prt_protocol::{Challenge, Machine as _, PartyId, Stride};
 
     #[test]
-    fn checkpoints_stay_spread_over_a_long_run_and_each_stays_whole() {
+    fn checkpoints_stay_spread_over_the_time_of_a_long_run_and_each_stays_whole() {
         let folder = tempfile::tempdir().unwrap();
         let elf = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/guests/chase.elf");
         let (initial, nobody) = (prt_emulator::load(elf).unwrap(), PartyId([0; 32]));
@@ -89,8 +92,11 @@ mod tests {
         drop(killed);
         let store = open();
         let mut machine = Machine::new(&initial, Engine::default());
-        for step in (1..=100).map(|count| Step(count * 2000)) {
+        // The last tenth of the steps takes half of the time.
+        for second in 1..=100 {
+            let step = Step(if second <= 50 { second * 3600 } else { 160_000 + second * 400 });
             machine.run_to(step);
+            store.note_run(|run| run.times.insert(step, Duration::from_secs(second)));
             store.put_checkpoint(&machine.snapshot()).unwrap();
         }
         let stored = store.snapshots().unwrap();
@@ -98,8 +104,9 @@ mod tests {
             (stored.len(), stored[MAX_CHECKPOINTS - 1].0),
             (MAX_CHECKPOINTS, machine.step())
         );
-        let ends: Vec<_> = [0].into_iter().chain(stored.iter().map(|(step, _)| step.0)).collect();
-        assert!(ends.windows(2).all(|pair| pair[1] - pair[0] <= 200_000 / 8), "{ends:?}");
+        let steps: Vec<_> = stored.iter().map(|(step, _)| *step).collect();
+        let seek = store.run().times.longest_seek(&steps, machine.step());
+        assert!(seek <= Duration::from_secs(100) / 16, "{seek:?}");
 
         let other = prt_emulator::load(elf.replace("chase", "addi")).unwrap();
         let mut needed = HashSet::new();

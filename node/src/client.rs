@@ -38,9 +38,13 @@ pub enum SubmitError {
     /// reason.
     #[error("cannot get the final state {0}: {1}")]
     Unavailable(Hash, String),
-    /// The referee cannot decode the request, because it runs release 1.
-    #[error("the referee runs release 1, which has no sign-up and names no winners; upgrade it")]
+    /// The referee cannot decode the request, because it runs an earlier release.
+    #[error("the referee runs release 1 or 2, and cannot read this request; upgrade it")]
     OldReferee,
+    /// The dispute is settled on this hash, but each of its winners says that it no longer has that
+    /// state.
+    #[error("the winners no longer keep the final state {0}")]
+    NoLongerKept(Hash),
     /// The rules do not allow the request, such as a cancellation by another key than the
     /// submitter's.
     #[error("the referee refused: {}", printable(&.0.to_string()))]
@@ -151,8 +155,7 @@ impl Client {
     /// # Errors
     ///
     /// - [`SubmitError::Declined`] if the referee does not take the challenge.
-    /// - [`SubmitError::OldReferee`] if the challenge has terms that release 1 lacks, and the
-    ///   referee runs that release.
+    /// - [`SubmitError::OldReferee`] if the challenge has terms that the referee's release lacks.
     /// - [`SubmitError::Lost`] if the response is not a receipt for this challenge.
     pub async fn open(&self, challenge: Signed<Challenge>) -> Result<Hash, SubmitError> {
         let id = challenge.body.id();

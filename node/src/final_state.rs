@@ -2,11 +2,15 @@
 
 use crate::{
     Client, SubmitError,
-    chunks::MemoryChunks,
+    chunks::{MemoryChunks, name},
     fetch::{Fetch, FetchError, ProviderRequests},
 };
-use prt_emulator::{Snapshot, StateSummary};
-use prt_network::{Network, PeerId, wire::Request};
+use futures::future::join_all;
+use prt_emulator::{ChunkId, Snapshot, StateSummary};
+use prt_network::{
+    Network, PeerId,
+    wire::{Request, Response},
+};
 use prt_protocol::Hash;
 use std::{
     sync::{Arc, Mutex},
@@ -15,6 +19,12 @@ use std::{
 
 /// A fetch fails after this long with no new chunk.
 const STALL_TIMEOUT: Duration = Duration::from_secs(120);
+/// The winners are asked this often whether they have the state, and believed after so many noes in a row.
+/// That outlasts the time that a node may take to hear of the outcome.
+const ASK_WINNERS_EVERY: Duration = Duration::from_secs(2);
+const NOES_BELIEVED: u32 = 4;
+/// Of a larger team, some member is likely to be out of reach.
+const MAX_WINNERS_ASKED: usize = 16;
 
 /// What [`Client::final_state`] needs to know of a settled dispute.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -36,6 +46,8 @@ pub struct FinalState {
     provider_requests: ProviderRequests,
     initial_hash: Hash,
     final_hash: Hash,
+    /// The whole winning team, if a fetch may give up once each member says that it lacks the state.
+    pub(crate) winners: Vec<PeerId>,
 }
 
 impl FinalState {
@@ -55,6 +67,7 @@ impl FinalState {
             provider_requests,
             initial_hash,
             final_hash,
+            winners: Vec::new(),
         }
     }
 
@@ -67,9 +80,35 @@ impl FinalState {
     ///
     /// # Errors
     ///
-    /// [`SubmitError::Unavailable`] if no peer serves it for 2 minutes.
+    /// [`SubmitError::Unavailable`] if no peer serves it for 2 minutes, and
+    /// [`SubmitError::NoLongerKept`] sooner if all the winners say that they have deleted it.
     pub async fn root_chunk(&self) -> Result<Vec<u8>, SubmitError> {
-        self.fetch(self.final_hash).root_chunk().await.map_err(|error| self.unavailable(error))
+        let mut fetch = self.fetch(self.final_hash);
+        tokio::select! {
+            biased;
+            chunk = fetch.root_chunk() => chunk.map_err(|error| self.unavailable(error)),
+            () = self.until_deleted() => Err(SubmitError::NoLongerKept(self.final_hash)),
+        }
+    }
+
+    /// Returns once no winner has the state, or is still storing it. The fetch beside it dials them.
+    async fn until_deleted(&self) {
+        if !(1..=MAX_WINNERS_ASKED).contains(&self.winners.len()) {
+            return std::future::pending().await;
+        }
+        let root = name(&ChunkId::root(self.final_hash));
+        let says_no = async |winner: &PeerId| {
+            let storing = Request::Held { state: self.final_hash, from: 0 };
+            self.network.request(*winner, storing).await.ok() == Some(Response::Held(None))
+                && self.network.request(*winner, Request::Chunks(vec![root])).await.ok()
+                    == Some(Response::Chunks(vec![None]))
+        };
+        let mut noes = 0;
+        while noes < NOES_BELIEVED {
+            tokio::time::sleep(ASK_WINNERS_EVERY).await;
+            let answers = join_all(self.winners.iter().map(says_no)).await;
+            noes = if answers.contains(&false) { 0 } else { noes + 1 };
+        }
     }
 
     /// Fetches the state's summary: its size, its drives, and whether it has halted and with which
@@ -77,10 +116,11 @@ impl FinalState {
     ///
     /// # Errors
     ///
-    /// [`SubmitError::Unavailable`] if no peer serves the root chunk for 2 minutes, or that chunk
-    /// does not describe a valid machine.
+    /// As for [`root_chunk`](Self::root_chunk), and [`SubmitError::Unavailable`] if that chunk does not
+    /// describe a valid machine.
     pub async fn summary(&self) -> Result<StateSummary, SubmitError> {
-        self.fetch(self.final_hash).summary().await.map_err(|error| self.unavailable(error))
+        StateSummary::from_root_chunk(self.final_hash, &self.root_chunk().await?)
+            .map_err(|error| self.unavailable(error.into()))
     }
 
     /// Fetches the whole state.

@@ -9,13 +9,13 @@ use crate::{
     lock,
 };
 use prt_emulator::Snapshot;
-use prt_protocol::{Challenge, Hash, Interval, Party, Step};
+use prt_protocol::{Challenge, Hash, Interval, Party, PartyId, Step};
 use std::{
-    collections::{HashMap, VecDeque},
+    collections::{BTreeSet, HashMap, VecDeque},
     sync::{Arc, Mutex, Weak},
-    time::Instant,
+    time::{Duration, Instant},
 };
-use tokio::sync::{OnceCell, Semaphore};
+use tokio::sync::{OnceCell, Semaphore, watch};
 
 pub(crate) type SharedParty = Arc<Mutex<Party<Snapshot>>>;
 
@@ -53,20 +53,25 @@ impl Jobs {
 pub(crate) struct Job {
     /// For each referee, the request for the peers that may hold the initial state.
     pub provider_requests: ProviderRequests,
-    /// The download. It is parked here between its three steps, whose results are the next three
-    /// fields.
+    /// The download. It is kept here between its steps.
     pub fetch: Mutex<Option<Fetch>>,
     pub machine_bytes: OnceCell<u64>,
-    /// Whether the initial state was written to the store.
-    pub is_stored: OnceCell<bool>,
-    pub initial: OnceCell<Snapshot>,
-    pub run: OnceCell<Arc<Run>>,
+    /// The run, for as long as some dispute keeps it in memory. The lock is held while it is loaded.
+    pub run: tokio::sync::Mutex<Weak<Run>>,
     pub inner_commitments: Registry<Interval, Mutex<Party<Snapshot>>>,
+    /// The referees that say that the submitter has cancelled the job.
+    pub cancelled_at: watch::Sender<BTreeSet<PartyId>>,
 }
 
-/// The run from step 0 to the step limit. The store holds its leaves and checkpoints, and nothing
-/// of the inner commitments.
+/// The run from step 0 to the step limit. The store holds its leaves and checkpoints.
 pub(crate) struct Run {
+    pub initial: Snapshot,
+    /// Whether it came from the store, which then has checkpoints that `party` lacks.
+    pub is_resumed: bool,
+    /// Whether the store knows how long the run took so far. One of release 2 does not.
+    pub is_timed: bool,
+    /// The running time of the outermost commitment so far.
+    pub time: Mutex<Duration>,
     pub party: SharedParty,
     /// Held while leaves are written, so that the partial leaves of an old checkpoint never
     /// overwrite a complete commitment.

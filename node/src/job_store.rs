@@ -1,19 +1,22 @@
 //! A job's store. Each job has one database file, so that jobs share nothing and pruning a job is
 //! deleting a file. The file is named after the job's first dispute.
 
+mod leaves;
+
 use crate::{
     chunks::{ChunkSink, ChunkSource, name},
     lock,
+    run_profile::{RunProfile, RunTimes},
 };
 use prt_emulator::{ChunkId, MAX_CHUNK_BYTES, Snapshot};
-use prt_network::wire::ChunkName;
-use prt_protocol::{Challenge, Hash, Interval, Leaves, PartyId, Step, codec};
+use prt_network::{runtime::now, wire::ChunkName};
+use prt_protocol::{Challenge, Hash, PartyId, Step, codec};
 use prt_storage::{Store, StoreError};
 use redb::{ReadableTable, ReadableTableMetadata, TableDefinition};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use std::{
     cell::RefCell,
-    collections::{BTreeMap, HashMap, HashSet},
+    collections::{BTreeMap, BTreeSet, HashSet},
     fs,
     os::unix::fs::MetadataExt,
     path::Path,
@@ -21,20 +24,18 @@ use std::{
         Mutex, MutexGuard,
         atomic::{AtomicBool, Ordering},
     },
-    time::SystemTime,
+    time::{Duration, Instant, SystemTime},
 };
 
 /// A store's format version is that of its challenge.
-const LATEST_VERSION: u32 = 2;
+const LATEST_VERSION: u32 = 3;
 /// The keys are "challenge", "referees" (a [`Referees`], only if the job has several), "ending" (a
-/// [`Finished`], once all the job's disputes are over for us) and those of [`queued_key`].
+/// [`Finished`], once all the job's disputes are over for us), "run" (a [`StoredRun`]) and those of
+/// [`queued_key`].
 const METADATA: TableDefinition<&str, &[u8]> = TableDefinition::new("facts");
 const CHUNKS: TableDefinition<(u8, [u8; 32]), &[u8]> = TableDefinition::new("chunks");
 /// The state hash of each completely stored snapshot, by step.
 const SNAPSHOTS: TableDefinition<u64, [u8; 32]> = TableDefinition::new("snapshots");
-/// By stride and row number: the interval, and up to [`RUNS_PER_ROW`] runs of its leaves.
-const LEAVES: TableDefinition<(u8, u32), &[u8]> = TableDefinition::new("leaves");
-const RUNS_PER_ROW: usize = 1 << 14;
 /// The most chunks in one transaction, so that writing a snapshot never blocks a commitment's write
 /// for long.
 const CHUNKS_PER_WRITE: usize = 2048;
@@ -44,11 +45,11 @@ pub(crate) const DONE_EXTENSION: &str = "done";
 
 /// The record that all of a job's disputes are over for this node.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
-pub(crate) struct Finished {
+struct Finished {
     /// When the last dispute ended, in seconds since 1970.
     at: u64,
     /// The settled state, if it is stored here.
-    pub final_state: Option<Hash>,
+    final_state: Option<Hash>,
 }
 
 /// The referees that have announced a job.
@@ -58,6 +59,43 @@ struct Referees {
     ended: BTreeMap<PartyId, Option<u64>>,
     /// The settled state, once it is stored here.
     final_state: Option<Hash>,
+}
+
+/// What is known of the job's run.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub(crate) struct StoredRun {
+    pub times: RunTimes,
+    /// `None` until the run has ended.
+    pub profile: Option<RunProfile>,
+}
+
+/// What eviction needs to know of a store. It is kept in memory, so that admission reads no disk.
+#[derive(Debug, Clone)]
+pub(crate) struct Retention {
+    /// The size of the file when a dispute last ended.
+    pub bytes: u64,
+    /// When a dispute last ended, or else when the store was opened.
+    pub ended: Instant,
+    /// When a peer last got a chunk, or else `ended`.
+    pub used: Instant,
+    /// The referees whose share of the disk it no longer counts against.
+    pub evicted_for: BTreeSet<PartyId>,
+}
+
+impl Retention {
+    /// A result's submitter needs a moment to ask for it, and then asks again and again.
+    const IN_USE_FOR: Duration = Duration::from_secs(8);
+    /// Anybody can keep asking.
+    const MAX_USE: Duration = Duration::from_secs(300);
+
+    /// Whether somebody may be collecting the result.
+    pub fn is_in_use(&self) -> bool {
+        now() - self.used < Self::IN_USE_FOR && now() - self.ended < Self::MAX_USE
+    }
+}
+
+fn file_bytes(path: &Path) -> u64 {
+    fs::metadata(path).map_or(0, |file| file.blocks() * 512)
 }
 
 pub(crate) fn unix_seconds() -> u64 {
@@ -70,10 +108,14 @@ pub(crate) struct JobStore {
     database: Store,
     pub challenge: Challenge,
     pub job: Hash,
+    /// Whether the whole initial state could be written here, once this process has tried.
+    pub has_initial: tokio::sync::OnceCell<bool>,
     referees: Mutex<Referees>,
     /// Held while a change to `referees` is written.
     referees_lock: Mutex<()>,
     snapshots_lock: Mutex<()>,
+    run: Mutex<StoredRun>,
+    retention: Mutex<Retention>,
     /// Whether the store may hold chunks of a checkpoint that an earlier process did not finish.
     needs_cleanup: AtomicBool,
 }
@@ -89,8 +131,7 @@ impl JobStore {
                 .insert("challenge", &new.map(codec::encode).unwrap_or_default()[..])?;
             transaction.open_table(CHUNKS)?;
             transaction.open_table(SNAPSHOTS)?;
-            transaction.open_table(LEAVES)?;
-            Ok(())
+            leaves::create_table(transaction)
         })?;
         match read_metadata::<Challenge>(&database, "challenge")? {
             Some(challenge) if challenge.id() == id => {
@@ -102,15 +143,22 @@ impl JobStore {
                 };
                 let referees =
                     Mutex::new(read_metadata(&database, "referees")?.unwrap_or_else(single));
-                let (job, referees_lock, snapshots_lock) =
-                    (challenge.job_id(), Mutex::default(), Mutex::default());
+                let retention = Retention {
+                    bytes: file_bytes(path),
+                    ended: now(),
+                    used: now(),
+                    evicted_for: BTreeSet::new(),
+                };
                 Ok(Self {
+                    run: Mutex::new(read_metadata(&database, "run")?.unwrap_or_default()),
+                    retention: Mutex::new(retention),
+                    job: challenge.job_id(),
+                    has_initial: tokio::sync::OnceCell::new(),
+                    referees_lock: Mutex::default(),
+                    snapshots_lock: Mutex::default(),
                     database,
                     challenge,
-                    job,
                     referees,
-                    referees_lock,
-                    snapshots_lock,
                     needs_cleanup,
                 })
             }
@@ -120,7 +168,27 @@ impl JobStore {
 
     /// The bytes that the file takes on disk. The file is sparse, so its length may be twice that.
     pub fn bytes(&self) -> u64 {
-        fs::metadata(self.database.path()).map_or(0, |file| file.blocks() * 512)
+        file_bytes(self.database.path())
+    }
+
+    pub fn retention(&self) -> MutexGuard<'_, Retention> {
+        lock(&self.retention)
+    }
+
+    pub fn run(&self) -> StoredRun {
+        lock(&self.run).clone()
+    }
+
+    /// Changes what is known of the run. It reaches the disk with the next [`put_run`](Self::put_run).
+    pub fn note_run(&self, change: impl FnOnce(&mut StoredRun)) {
+        change(&mut lock(&self.run));
+    }
+
+    pub fn put_run(&self) -> Result<(), StoreError> {
+        self.database.write(|transaction| {
+            transaction.open_table(METADATA)?.insert("run", &codec::encode(&self.run())[..])?;
+            Ok(())
+        })
     }
 
     pub fn chunk_bytes(&self) -> Result<u64, StoreError> {
@@ -199,8 +267,14 @@ impl JobStore {
         lock(&self.referees).ended.keys().copied().collect()
     }
 
-    pub fn finished(&self) -> Result<Option<Finished>, StoreError> {
-        read_metadata(&self.database, "ending")
+    /// Whether all of the job's disputes are over for us.
+    pub fn is_finished(&self) -> bool {
+        lock(&self.referees).ended.values().all(Option::is_some)
+    }
+
+    /// The settled state, if it is stored here.
+    pub fn final_state(&self) -> Option<Hash> {
+        lock(&self.referees).final_state
     }
 
     /// Records that the dispute with `referee` is over, and that its `final_state` is stored here.
@@ -244,41 +318,16 @@ impl JobStore {
             }
             Ok(())
         })?;
+        let bytes = self.bytes();
+        let mut retention = self.retention();
+        (retention.bytes, retention.ended, retention.used) = (bytes, now(), now());
+        retention.evicted_for.remove(&referee);
+        drop(retention);
         *lock(&self.referees) = referees;
         if is_finished {
             fs::write(&marker, "").map_err(|error| StoreError::io(&marker, error))?;
         }
         Ok(())
-    }
-
-    /// Replaces the leaves of the stage of `interval`.
-    pub fn put_leaves(&self, interval: Interval, leaves: &Leaves) -> Result<(), StoreError> {
-        let stride = interval.stride.0;
-        self.database.write(|transaction| {
-            let mut table = transaction.open_table(LEAVES)?;
-            table.retain_in((stride, 0)..=(stride, u32::MAX), |_, _| false)?;
-            let mut runs = leaves.runs().peekable();
-            for row in 0.. {
-                if runs.peek().is_none() {
-                    break;
-                }
-                let runs: Vec<_> = runs.by_ref().take(RUNS_PER_ROW).collect();
-                table.insert((stride, row), &codec::encode(&(interval, runs))[..])?;
-            }
-            Ok(())
-        })
-    }
-
-    pub fn leaves(&self) -> Result<HashMap<Interval, Leaves>, StoreError> {
-        self.database.read(|transaction| {
-            let mut all = HashMap::<Interval, Leaves>::new();
-            for row in transaction.open_table(LEAVES)?.iter()? {
-                let (interval, runs): (Interval, Vec<(Hash, u64)>) = Store::decode(row?.1.value())?;
-                let leaves = all.entry(interval).or_default();
-                runs.into_iter().for_each(|(hash, count)| leaves.push_repeated(hash, count));
-            }
-            Ok(all)
-        })
     }
 
     /// Stores the chunks of `snapshot` that are new. The snapshot is listed only after them, so a
@@ -323,6 +372,16 @@ impl JobStore {
                 .map(|row| row.map(|(step, hash)| (Step(step.value()), Hash(hash.value()))));
             Ok(rows.collect::<Result<_, _>>()?)
         })
+    }
+
+    /// The longest that reaching a step up to `end` takes, from the stored checkpoints.
+    pub fn longest_seek(&self, end: Step) -> Result<Duration, StoreError> {
+        let checkpoints: Vec<_> = self.snapshots()?.into_iter().map(|(step, _)| step).collect();
+        Ok(self.run().times.longest_seek(&checkpoints, end))
+    }
+
+    pub fn has_snapshot(&self, step: Step, state: Hash) -> Result<bool, StoreError> {
+        Ok(self.snapshots()?.contains(&(step, state)))
     }
 
     /// Loads a stored snapshot. It shares equal pages in memory with `other`.

@@ -16,6 +16,7 @@ pub(crate) struct MetricFamilies {
     leaves: Counters,
     moves: Counters,
     chunks: Counters,
+    parked: Counters,
     lost_receipts: Counters,
 }
 
@@ -27,6 +28,7 @@ pub(crate) struct RefereeMetrics {
     pub stored_leaves: Counter,
     pub moves: Counter,
     pub chunks: Counter,
+    pub parked: Counter,
     pub lost_receipts: Counter,
 }
 
@@ -44,6 +46,7 @@ impl MetricFamilies {
             leaves: counters("node_leaves", "Leaves of commitments, by source"),
             moves: counters("node_moves", "Moves sent"),
             chunks: counters("node_fetched_chunks", "Chunks fetched from peers"),
+            parked: counters("node_parked_disputes", "Times that a dispute gave up its memory"),
             lost_receipts: counters(
                 "node_lost_receipts",
                 "Receipts whose records the referee has lost",
@@ -62,6 +65,7 @@ impl MetricFamilies {
             stored_leaves: counter(&self.leaves, &with_label(&labels, "source", "stored")),
             moves: counter(&self.moves, &labels),
             chunks: counter(&self.chunks, &labels),
+            parked: counter(&self.parked, &labels),
             lost_receipts: counter(&self.lost_receipts, &labels),
             families: self.clone(),
             labels,

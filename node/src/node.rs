@@ -2,7 +2,7 @@
 
 use crate::{
     Conduct, CostModel, Honest, Limits, WorkerPool,
-    admission::Admission,
+    admission::{Admission, Queue},
     blocking,
     chunk_server::ChunkServer,
     chunks::{ChunkSource, Downloads, MemoryChunks},
@@ -50,7 +50,8 @@ pub struct Settings {
     /// The bytes of snapshots and commitments to keep in memory for each dispute. The initial state
     /// and the two snapshots that a match works from are kept even if they do not fit.
     pub snapshot_budget: u64,
-    /// How long a finished dispute stays in the store, and its final state is served.
+    /// How long a finished dispute stays in the store, and its final state is served, unless a new one
+    /// needs the disk.
     pub keep: Duration,
     /// Initial states that the node has already, and so does not fetch.
     pub machines: Vec<Snapshot>,
@@ -86,14 +87,22 @@ pub(crate) struct Context {
     pub admission: Arc<Admission>,
     /// This referee's share of the threads that search for proofs of work.
     pub proof_of_work_threads: Arc<Semaphore>,
+    /// This referee's share of the threads that answer a parked dispute's prompt from its stored leaves.
+    pub store_readers: Semaphore,
     pub topics: Mutex<TopicQuota>,
     pub fetch_quota: Arc<Mutex<FetchQuota>>,
     pub metrics: RefereeMetrics,
     pub watch_list: WatchList,
     pub downloads: Downloads,
     pub jobs: Arc<Jobs>,
-    /// Whether the node follows other referees too.
-    pub has_panel: bool,
+    /// How many referees the node follows.
+    pub referees: usize,
+}
+
+impl Context {
+    pub fn has_panel(&self) -> bool {
+        self.referees > 1
+    }
 }
 
 /// Plays for one party, in every dispute of its referees that fits its [`Limits`].
@@ -158,12 +167,13 @@ impl Node {
                 settings: Settings { referee, ..settings.clone() },
                 network: network.clone(),
                 store_dir: store_dir.clone(),
-                admission: Admission::new(
+                admission: Admission::new(Queue::new(
                     &settings.limits,
                     threads,
                     referees.len(),
                     network.setting_names(),
-                ),
+                )),
+                store_readers: Semaphore::new(threads.div_ceil(referees.len())),
                 proof_of_work_threads: Arc::new(Semaphore::new(threads.div_ceil(referees.len()))),
                 topics: Mutex::new(TopicQuota::new(referees.len(), now())),
                 fetch_quota: fetch_quota.clone(),
@@ -171,7 +181,7 @@ impl Node {
                 watch_list: WatchList::default(),
                 downloads: downloads.clone(),
                 jobs: jobs.clone(),
-                has_panel: referees.len() > 1,
+                referees: referees.len(),
             };
             let (inbox, receiver) = mpsc::channel(ROUTER_INBOX);
             inboxes.insert(referee, inbox);

@@ -123,7 +123,8 @@ impl Router {
             .collect::<Vec<_>>()
             .into_iter()
             .for_each(|id| self.forget(id));
-        live.into_iter().for_each(|id| self.follow(id, None));
+        live.iter().for_each(|id| self.follow(*id, None));
+        self.context.admission.with(|queue| queue.set_order(&live, prt_network::runtime::now()));
     }
 
     fn forget(&mut self, id: Hash) {
@@ -135,7 +136,7 @@ impl Router {
         if !self.disputes.contains_key(&id) && self.disputes.len() < MAX_DISPUTES {
             let (sender, inbox) = mpsc::channel(DISPUTE_INBOX);
             self.disputes.insert(id, Some(sender));
-            let (context, ticket) = (self.context.clone(), self.context.admission.enqueue());
+            let (context, ticket) = (self.context.clone(), self.context.admission.enqueue(id));
             self.tasks
                 .spawn(dispute::follow(context, id, challenge, ticket, inbox).map(move |()| id));
         }

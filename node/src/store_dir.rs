@@ -4,9 +4,9 @@ use crate::{
     chunks::ChunkSource,
     job_store::{DONE_EXTENSION, JobStore, unix_seconds},
     lock,
-    receipts::Receipts,
+    receipt_file::ReceiptFile,
 };
-use prt_network::wire::ChunkName;
+use prt_network::{runtime::now, wire::ChunkName};
 use prt_protocol::{Challenge, Hash, PartyId};
 use prt_records::peer_of;
 use prt_storage::StoreError;
@@ -25,6 +25,15 @@ const MAX_ORPHAN_RECEIPT_FILES: usize = 1024;
 /// has no store yet, but writes a receipt more often than this.
 const MIN_ORPHAN_RECEIPTS_AGE: Duration = Duration::from_secs(3600);
 
+/// Whose finished jobs count against a queue's share of the disk.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Share {
+    /// All, since the node follows one referee.
+    Whole,
+    /// Those that are kept for this referee of a panel.
+    Of(PartyId),
+}
+
 /// All of a node's job stores. It opens, finds and prunes them.
 #[derive(Debug)]
 pub(crate) struct StoreDir {
@@ -32,6 +41,8 @@ pub(crate) struct StoreDir {
     stores: Mutex<BTreeMap<Hash, Arc<JobStore>>>,
     /// Held while a store is opened, since two tasks may want the same one at once.
     opening: Mutex<()>,
+    /// Held while a dispute begins in a store, or stores are deleted, so that no live dispute loses its own.
+    beginning: Mutex<()>,
 }
 
 impl StoreDir {
@@ -40,10 +51,15 @@ impl StoreDir {
     pub fn open(data_dir: &Path, party: PartyId) -> Result<Self, StoreError> {
         let directory = data_dir.join("disputes");
         fs::create_dir_all(&directory).map_err(|error| StoreError::io(&directory, error))?;
-        let store_dir = Self { directory, stores: Mutex::default(), opening: Mutex::default() };
+        let store_dir = Self {
+            directory,
+            stores: Mutex::default(),
+            opening: Mutex::default(),
+            beginning: Mutex::default(),
+        };
         for id in store_dir.stored_ids(false)? {
             if let Some(owner) =
-                Receipts::owner(&store_dir.receipts_path(id)).filter(|owner| *owner != party)
+                ReceiptFile::owner(&store_dir.receipts_path(id)).filter(|owner| *owner != party)
             {
                 let owner = peer_of(&owner).map(|peer| peer.to_string()).unwrap_or_default();
                 return Err(StoreError::WrongKey(data_dir.into(), owner));
@@ -58,7 +74,7 @@ impl StoreDir {
         for id in self.stored_ids(true).unwrap_or_default() {
             self.load(id, None).map(drop).unwrap_or_else(|error| tracing::error!("{error}"));
         }
-        self.stores().iter().filter_map(|store| store.finished().ok()??.final_state).collect()
+        self.stores().iter().filter_map(|store| store.final_state()).collect()
     }
 
     fn stored_ids(&self, done: bool) -> Result<Vec<Hash>, StoreError> {
@@ -104,31 +120,59 @@ impl StoreDir {
         self.stores().into_iter().flat_map(challenges).collect()
     }
 
-    /// The finished jobs that are kept for `referee`: the latest [`MAX_FINISHED`] whose dispute
-    /// with it ended within `keep`. A job that is not among them may still be kept for another
-    /// referee.
+    /// The finished jobs that are kept for `referee`, oldest first: the latest [`MAX_FINISHED`] whose
+    /// dispute with it ended within `keep`, unless they were evicted. A job that is not among them may
+    /// still be kept for another referee.
     fn kept_for(&self, referee: PartyId, keep: Duration) -> Vec<Arc<JobStore>> {
-        let ended = |store: Arc<JobStore>| Some((store.ended(&referee)?, store));
-        let mut finished: Vec<_> = self.stores().into_iter().filter_map(ended).collect();
-        finished.retain(|(at, _)| unix_seconds().saturating_sub(*at) <= keep.as_secs());
-        finished.sort_by_key(|(at, _)| std::cmp::Reverse(*at));
-        finished.into_iter().take(MAX_FINISHED).map(|(_, store)| store).collect()
+        let mut finished = self.stores();
+        finished.retain(|store| {
+            let age = store.ended(&referee).map(|at| unix_seconds().saturating_sub(at));
+            age.is_some_and(|age| age <= keep.as_secs())
+                && !store.retention().evicted_for.contains(&referee)
+        });
+        finished.sort_by_cached_key(|store| (store.ended(&referee), store.retention().ended));
+        finished.split_off(finished.len().saturating_sub(MAX_FINISHED))
     }
 
-    /// The bytes that finished jobs take on disk. With a `share`, which is a referee and how long
-    /// jobs are kept, only the jobs kept for that referee count.
-    pub fn finished_bytes(&self, share: Option<(PartyId, Duration)>) -> u64 {
-        let all = || {
-            self.stores()
-                .into_iter()
-                .filter(|store| !matches!(store.finished(), Ok(None)))
-                .collect()
-        };
-        share
-            .map_or_else(all, |(referee, keep)| self.kept_for(referee, keep))
-            .iter()
-            .map(|store| store.bytes())
-            .sum()
+    /// The finished jobs that count against `share`, oldest first.
+    fn finished(&self, share: Share, keep: Duration) -> Vec<Arc<JobStore>> {
+        if let Share::Of(referee) = share {
+            return self.kept_for(referee, keep);
+        }
+        let mut finished = self.stores();
+        finished.retain(|store| store.is_finished());
+        finished.sort_by_cached_key(|store| {
+            let last_end = store.referees().iter().filter_map(|one| store.ended(one)).max();
+            (last_end, store.retention().ended)
+        });
+        finished
+    }
+
+    /// The bytes that the finished jobs of `share` take on disk. It does not touch the disk.
+    pub fn finished_bytes(&self, share: Share, keep: Duration) -> u64 {
+        self.finished(share, keep).iter().map(|store| store.retention().bytes).sum()
+    }
+
+    /// Gives up finished jobs of `share`, oldest first, until the rest take at most `most` bytes. It stops
+    /// at one whose result is being collected. Returns the states that are gone, as [`prune`](Self::prune)
+    /// does.
+    pub fn evict(&self, share: Share, keep: Duration, most: u64) -> Vec<Hash> {
+        let mut bytes = self.finished_bytes(share, keep);
+        let mut has_evicted = false;
+        for store in self.finished(share, keep) {
+            let referees = match share {
+                Share::Whole => store.referees(),
+                Share::Of(referee) => vec![referee],
+            };
+            let mut retention = store.retention();
+            if bytes <= most || retention.is_in_use() {
+                break;
+            }
+            retention.evicted_for.extend(referees);
+            bytes = bytes.saturating_sub(retention.bytes);
+            has_evicted = true;
+        }
+        if has_evicted { self.prune(keep) } else { Vec::new() }
     }
 
     /// The store of the job of `challenge`, if there is one.
@@ -141,46 +185,59 @@ impl StoreDir {
     /// Finds or creates the store of the job of `challenge`, and marks that dispute as under way.
     /// Only the dispute's own task calls this.
     pub fn begin(&self, challenge: &Challenge) -> Result<Arc<JobStore>, StoreError> {
+        let _no_deletion = lock(&self.beginning);
         let store = self.load(challenge.id(), Some(challenge))?;
         store.begin(challenge.referee)?;
         Ok(store)
     }
 
-    /// Deletes the jobs that ended more than `keep` ago, and returns the hashes of their initial
-    /// and final states.
+    /// Deletes the finished jobs that are kept for no referee. Returns the hashes of their initial and final
+    /// states, unless another job has those too.
     pub fn prune(&self, keep: Duration) -> Vec<Hash> {
+        let _no_new_dispute = lock(&self.beginning);
         let stores = self.stores();
         let referees: HashSet<_> = stores.iter().flat_map(|store| store.referees()).collect();
-        let finished: Vec<_> =
-            stores.into_iter().filter_map(|store| Some((store.finished().ok()??, store))).collect();
+        let finished: Vec<_> = stores.into_iter().filter(|store| store.is_finished()).collect();
         let kept: Vec<_> =
             referees.into_iter().flat_map(|referee| self.kept_for(referee, keep)).collect();
+        let states = |store: &JobStore| {
+            store.final_state().into_iter().chain([store.challenge.initial_hash])
+        };
         let mut gone = Vec::new();
-        for (end, store) in finished {
-            let referees = store.referees();
-            let is_kept = kept.iter().any(|other| Arc::ptr_eq(other, &store));
-            if !is_kept && referees.iter().all(|referee| store.is_over(referee) == Some(true)) {
-                let id = store.challenge.id();
-                lock(&self.stores).remove(&id);
-                let receipts =
-                    |referee| self.receipts_path(store.challenge.for_referee(referee).id());
-                for file in
-                    referees.into_iter().map(receipts).chain([self.path(id, DONE_EXTENSION)])
-                {
-                    let _ = fs::remove_file(file);
-                }
-                match fs::remove_file(store.path()) {
-                    Ok(()) => tracing::info!(dispute = %id.short(), "pruned"),
-                    Err(error) => tracing::warn!("{}", StoreError::io(store.path(), error)),
-                }
-                gone.extend(end.final_state.into_iter().chain([store.challenge.initial_hash]));
+        for store in finished {
+            if !kept.iter().any(|other| Arc::ptr_eq(other, &store)) {
+                self.delete(&store);
+                gone.extend(states(&store));
             }
         }
         self.prune_orphan_receipts(keep);
+        let held: HashSet<_> = self.stores().iter().flat_map(|store| states(store)).collect();
+        gone.retain(|state| !held.contains(state));
         gone
     }
 
-    /// Deletes the old receipts of disputes that never got a store, as when the node sat them out.
+    fn delete(&self, store: &JobStore) {
+        let id = store.challenge.id();
+        lock(&self.stores).remove(&id);
+        // Receipts are small, and are evidence. Those of an evicted job stay for as long as it would have.
+        let is_evicted = !store.retention().evicted_for.is_empty();
+        if !is_evicted {
+            for referee in store.referees() {
+                let _ =
+                    fs::remove_file(self.receipts_path(store.challenge.for_referee(referee).id()));
+            }
+        }
+        let _ = fs::remove_file(self.path(id, DONE_EXTENSION));
+        match fs::remove_file(store.path()) {
+            Ok(()) if is_evicted => {
+                tracing::info!(dispute = %id.short(), "evicted, to make room on disk")
+            }
+            Ok(()) => tracing::info!(dispute = %id.short(), "pruned"),
+            Err(error) => tracing::warn!("{}", StoreError::io(store.path(), error)),
+        }
+    }
+
+    /// Deletes the old receipts of disputes that have no store, as when the node sat them out.
     fn prune_orphan_receipts(&self, keep: Duration) {
         let disputes = |store: Arc<JobStore>| {
             store.referees().into_iter().map(move |one| store.challenge.for_referee(one).id())
@@ -208,7 +265,11 @@ impl StoreDir {
 
 impl ChunkSource for StoreDir {
     fn get(&self, name: &ChunkName) -> Option<Vec<u8>> {
-        self.stores().iter().find_map(|store| store.get(name))
+        self.stores().iter().find_map(|store| {
+            let chunk = store.get(name)?;
+            store.retention().used = now();
+            Some(chunk)
+        })
     }
 }
 
@@ -237,7 +298,7 @@ mod tests {
         let store_dir = open();
         assert_eq!(store_dir.unfinished(), [job.for_referee(second)]);
         assert_eq!(
-            [first, second].map(|referee| store_dir.finished_bytes(Some((referee, hour))) > 0),
+            [first, second].map(|referee| store_dir.finished_bytes(Share::Of(referee), hour) > 0),
             [true, false]
         );
         store_dir.existing(&job).unwrap().end(second, None).unwrap();
@@ -256,5 +317,26 @@ mod tests {
             [1, 2].map(|id| store_dir.receipts_path(Hash([id; 32])).exists()),
             [false, true]
         );
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn eviction_takes_the_oldest_job_of_a_share_and_spares_one_that_is_being_collected() {
+        let folder = tempfile::tempdir().unwrap();
+        let [own, first, second] = [0, 1, 2].map(|key| PartyId([key; 32]));
+        let store_dir = StoreDir::open(folder.path(), own).unwrap();
+        let hour = Duration::from_secs(3600);
+        for (state, referees) in [(3, &[first][..]), (2, &[first, second]), (1, &[first])] {
+            let job = Challenge::new(first, own, Hash([state; 32]), Stride(8), vec![Stride(0)]);
+            for referee in referees {
+                store_dir.begin(&job.for_referee(*referee)).unwrap().end(*referee, None).unwrap();
+            }
+            tokio::time::advance(Duration::from_secs(1)).await;
+        }
+        let evict = |referee, most| store_dir.evict(Share::Of(referee), hour, most);
+        assert_eq!(evict(first, 0), []);
+        tokio::time::advance(hour).await;
+        let all = store_dir.finished_bytes(Share::Of(first), hour);
+        assert_eq!([evict(first, all), evict(first, all - 1)], [vec![], vec![Hash([3; 32])]]);
+        assert_eq!([evict(first, 0), evict(second, 0)], [[Hash([1; 32])], [Hash([2; 32])]]);
     }
 }

@@ -1,5 +1,6 @@
 //! The terms of a dispute.
 
+mod defaults;
 mod encoding;
 mod schedule;
 
@@ -69,6 +70,11 @@ pub struct Challenge {
     pub required: Vec<PartyId>,
     /// How teams are paired into matches.
     pub schedule: Schedule,
+    /// The share of the time that entry took, in percent, that is added to the allowances for an
+    /// inner commitment and for an access log. It has no effect without `max_wait`.
+    pub allowance_growth: u8,
+    /// The version of the machine's behaviour and state hash. The rules do not look at it.
+    pub machine_version: u64,
 }
 
 /// Why a challenge cannot be played.
@@ -89,12 +95,19 @@ impl Challenge {
     pub const MAX_REQUIRED: usize = 256;
     /// The default [`entry_limit`](Self::entry_limit).
     pub const ENTRY_LIMIT: u32 = 1 << 21;
+    /// The only [`machine_version`](Self::machine_version) so far.
+    pub const MACHINE_VERSION: u64 = 1;
+    /// The [`allowance_growth`](Self::allowance_growth) of versions 1 and 2, and the most.
+    const FULL_GROWTH: u8 = 100;
     const MAX_ENTRY_WORK: u8 = 40;
     const MAX_TIME: Millis = Millis(365 * 24 * 3600 * 1000);
 
     /// A challenge of version 1 that any party may enter, with clocks that suit a small
     /// computation. `step_limit` and `strides` are exponents. Nothing is checked until
     /// [`validate`](Self::validate).
+    ///
+    /// It has no sign-up, so entry closes without a slow party. For a real job, start from
+    /// [`with_default_terms`](Self::with_default_terms).
     pub fn new(
         referee: PartyId,
         submitter: PartyId,
@@ -102,6 +115,7 @@ impl Challenge {
         step_limit: Stride,
         strides: Vec<Stride>,
     ) -> Self {
+        // Version 3 leaves out each term that has the value given here, so none of them may change.
         let allowance = Millis(30_000);
         Self {
             referee,
@@ -121,11 +135,16 @@ impl Challenge {
             max_wait: None,
             required: Vec::new(),
             schedule: Schedule::Bracket,
+            allowance_growth: Self::FULL_GROWTH,
+            machine_version: 1,
         }
     }
 
-    /// The first version of the format that can hold these terms: 1 or 2.
+    /// The first version of the format that can hold these terms: 1, 2 or 3.
     pub fn version(&self) -> u32 {
+        if self.allowance_growth != Self::FULL_GROWTH || self.machine_version != 1 {
+            return 3;
+        }
         let has_sign_up = self.max_wait.is_some() || !self.required.is_empty();
         if has_sign_up || !self.schedule.is_bracket() { 2 } else { 1 }
     }
@@ -151,12 +170,43 @@ impl Challenge {
     /// Version 1 has no room for the later terms. If any is set, the `submitter` field holds a hash
     /// of all terms instead, so that the id still covers them.
     pub fn as_version_1(&self) -> Self {
-        if self.version() == 1 {
+        let terms = self.as_version_2();
+        if terms.version() == 1 {
+            return terms;
+        }
+        let submitter = Hash::of_parts(&[b"prt challenge 2", &codec::encode(&terms)]).into();
+        let schedule = Schedule::Bracket;
+        Self { submitter, max_wait: None, required: Vec::new(), schedule, ..terms }
+    }
+
+    /// This challenge in the form that a party of release 2 can play, with the same id.
+    ///
+    /// If it has version 3, the `submitter` field holds the [`job_id`](Self::job_id). That covers the
+    /// later terms, and is the same for each referee of a panel, so the party runs the job once.
+    pub fn as_version_2(&self) -> Self {
+        if self.version() <= 2 {
             return self.clone();
         }
-        let submitter = Hash::of_parts(&[b"prt challenge 2", &codec::encode(self)]).into();
-        let schedule = Schedule::Bracket;
-        Self { submitter, max_wait: None, required: Vec::new(), schedule, ..self.clone() }
+        Self {
+            submitter: self.job_id().into(),
+            allowance_growth: Self::FULL_GROWTH,
+            machine_version: 1,
+            ..self.clone()
+        }
+    }
+
+    /// The allowances of a dispute whose last entry came at `last_entry`.
+    ///
+    /// With sign-up, those for an inner commitment and for an access log grow by a
+    /// [share](Self::allowance_growth) of that time. Both make a party run from a checkpoint to some
+    /// step, and a longer run has its checkpoints further apart.
+    pub fn grown_allowances(&self, last_entry: Millis) -> Allowances {
+        if self.max_wait.is_none() {
+            return self.allowances;
+        }
+        let Allowances { opening, commitment, log } = self.allowances;
+        let growth = Millis(last_entry.0.saturating_mul(self.allowance_growth.into()) / 100);
+        Allowances { opening, commitment: commitment + growth, log: log + growth }
     }
 
     /// How long entry waits for a signed-up party that says nothing: the reserve, or a second if
@@ -180,6 +230,7 @@ impl Challenge {
     /// - There are 1 to 8 strides. They start below the step limit, fall, and end in 0.
     /// - A move opens 1 to 8 levels.
     /// - The entry window and the allowances are at least 1 ms, and no time is over a year.
+    /// - The allowances grow by at most 100 percent of the time that entry took.
     /// - The entry work is at most 40 bits, and the entry limit is at least 2.
     /// - `max_wait` is no shorter than the entry window, and is set if any party is required.
     /// - At most 256 parties are required, and a roster has 1 to 1,024. Neither names one twice.
@@ -210,6 +261,11 @@ impl Challenge {
             times.iter().all(|time| (Millis(1)..=Self::MAX_TIME).contains(time))
                 && self.reserve.max(self.shedding_limit) <= Self::MAX_TIME,
             "the entry window and allowances must be at least 1ms, and no time over a year".into(),
+        )?;
+        let most = Self::FULL_GROWTH;
+        need(
+            self.allowance_growth <= most,
+            format!("the allowance growth must be at most {most} percent"),
         )?;
         let most = Self::MAX_ENTRY_WORK;
         need(self.entry_work <= most, format!("the entry work must be at most {most} bits"))?;

@@ -1,11 +1,28 @@
 //! The binary encoding of all messages and stored records: bincode with fixed-width little-endian
 //! integers, so that each value has exactly one encoding.
 
+use crate::Hash;
 use bincode::config::{Config, standard};
-use serde::{Serialize, de::DeserializeOwned};
+use serde::{
+    Deserialize, Serialize,
+    de::{DeserializeOwned, Error, SeqAccess},
+};
 
 /// No length inside an encoded value can make the decoder allocate more than this.
 const LIMIT: usize = 64 << 20;
+
+/// The first version of a challenge, and of a referee's statement, begins with a key or a hash and
+/// has no version field. A later version begins with these bytes, which are neither, and its number.
+#[doc(hidden)]
+pub const VERSION_MARKER: Hash = Hash(*b"prt: the version number follows.");
+
+/// The next part of a value whose later parts depend on its earlier ones.
+#[doc(hidden)]
+pub fn next_part<'de, T: Deserialize<'de>, A: SeqAccess<'de>>(
+    parts: &mut A,
+) -> Result<T, A::Error> {
+    parts.next_element()?.ok_or_else(|| Error::custom("the value is cut short"))
+}
 
 fn config() -> impl Config {
     standard().with_fixed_int_encoding().with_limit::<LIMIT>()

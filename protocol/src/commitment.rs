@@ -22,6 +22,11 @@ impl Interval {
         Stride(self.height).steps()
     }
 
+    /// How many leaves can differ if the machine halts after `steps`.
+    pub fn leaves_within(&self, steps: u64) -> u64 {
+        self.leaves().min((steps >> self.stride.0).saturating_add(1))
+    }
+
     /// The step at which the stride that ends in leaf `position` begins.
     pub fn before(&self, position: Position) -> Step {
         self.start.after(position.0, self.stride)

@@ -84,6 +84,7 @@ mod commitment;
 mod computation;
 mod event;
 mod hash;
+mod host_speed;
 mod leaves;
 mod machine;
 mod message;
@@ -100,6 +101,8 @@ pub use commitment::{Commitment, Interval, LastLeaf, Node};
 pub use computation::computation_hash;
 pub use event::{Ending, Event, Outcome, Pause, VoidCause};
 pub use hash::{Hash, ParseHashError};
+#[doc(hidden)]
+pub use host_speed::HostSpeed;
 pub use leaves::Leaves;
 pub use machine::{InvalidLog, MAX_ACCESS_LOG_BYTES, Machine, StepVerifier};
 pub use message::{
@@ -109,4 +112,4 @@ pub use message::{
 pub use party::{InvalidPrompt, Party};
 pub use rules::Rules;
 pub use units::{Millis, Position, Step, Stride};
-pub use update::{Progress, Turnout, Update, UpdateKind};
+pub use update::{Absence, Progress, Turnout, Update, UpdateKind};

@@ -60,6 +60,17 @@ pub enum Progress {
     Running(Step),
 }
 
+/// Why a party that signed up, and did not withdraw, is not among those that entered.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Absence {
+    /// It was still at work when the longest wait ended.
+    MissedEntry,
+    /// It was still at work when entry closed sooner, because the required parties were in.
+    ClosedOut,
+    /// It had stopped reporting, so entry no longer waited for it.
+    FellSilent,
+}
+
 /// How many parties are at each point between sign-up and entry. Once entry has closed, `fetching`,
 /// `queued` and `running` count those that missed it.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -22,6 +22,7 @@
 //! The feature `peer-id` adds conversions between parties and libp2p's peer ids.
 #![forbid(unsafe_code)]
 
+mod evidence;
 mod identity;
 pub mod lines;
 #[cfg(feature = "peer-id")]
@@ -31,6 +32,7 @@ mod signed;
 mod statement;
 mod summary;
 
+pub use evidence::{Absences, Entries, Evidence, Parties};
 pub use identity::{Identity, party_name};
 #[cfg(feature = "peer-id")]
 pub use libp2p_identity::PeerId;

@@ -10,12 +10,17 @@ use std::{
 /// Room for the largest record in hex, several times over.
 const MAX_LINE_BYTES: u64 = 1 << 20;
 
+/// More blank lines than this in a row are no file that anybody meant to give.
+const MAX_BLANK_LINES: u32 = 1 << 16;
+
 /// A type that a file of lines can hold, one to a line.
 pub trait Line: Serialize + DeserializeOwned {
     /// The header's `format`.
     const FORMAT: &'static str;
     /// The header's `version`. A file of an earlier version reads as this one too.
     const VERSION: u32 = 1;
+    /// The latest version that reads as this type.
+    const LATEST_VERSION: u32 = Self::VERSION;
 }
 
 impl Line for Record {
@@ -25,6 +30,7 @@ impl Line for Record {
 impl Line for RecordV2 {
     const FORMAT: &'static str = Record::FORMAT;
     const VERSION: u32 = 2;
+    const LATEST_VERSION: u32 = 3;
 }
 
 impl Line for Signed<Receipt> {
@@ -44,6 +50,12 @@ pub enum LinesError {
     /// The header is not the expected one.
     #[error("it is not a {0} file in UTF-8, which begins with {{\"format\":\"{0}\",…}}")]
     Format(&'static str),
+    /// The file is JSON that a tool has spread over many lines.
+    #[error(
+        "line {0} is only part of a record, as in pretty-printed JSON; each record takes one line, \
+         and `jq -c .` restores that"
+    )]
+    Reformatted(u64),
     /// A later release wrote it.
     #[error("it has format version {0}, which this prt does not know; use a newer prt")]
     Version(u32),
@@ -74,14 +86,14 @@ impl<R: BufRead, T: Line> Lines<R, T> {
         let mut lines = Self { reader, number: 0, version: 0, item: PhantomData };
         match lines.parse::<Header>() {
             Some(Ok(Header { format, version })) if format == T::FORMAT => {
-                let is_known = (1..=T::VERSION).contains(&version);
+                let is_known = (1..=T::LATEST_VERSION).contains(&version);
                 if is_known {
                     Ok(Self { version, ..lines })
                 } else {
                     Err(LinesError::Version(version))
                 }
             }
-            Some(Err(LinesError::Io(error))) => Err(error.into()),
+            Some(Err(error @ (LinesError::Io(_) | LinesError::Reformatted(_)))) => Err(error),
             _ => Err(LinesError::Format(T::FORMAT)),
         }
     }
@@ -92,7 +104,7 @@ impl<R: BufRead, T: Line> Lines<R, T> {
     }
 
     fn parse<V: DeserializeOwned>(&mut self) -> Option<Result<V, LinesError>> {
-        loop {
+        for _ in 0..MAX_BLANK_LINES {
             let mut line = Vec::new();
             match (&mut self.reader).take(MAX_LINE_BYTES).read_until(b'\n', &mut line) {
                 Ok(0) => return None,
@@ -100,6 +112,9 @@ impl<R: BufRead, T: Line> Lines<R, T> {
                 Err(error) => return Some(Err(error.into())),
             }
             let text = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&line).trim_ascii();
+            if text == b"{" && line.ends_with(b"\n") && self.is_reformatted() {
+                return Some(Err(LinesError::Reformatted(self.number)));
+            }
             if !text.is_empty() {
                 let failed = |error: serde_json::Error| {
                     let cause = error.to_string().replace("at line 1 column", "at column");
@@ -108,6 +123,12 @@ impl<R: BufRead, T: Line> Lines<R, T> {
                 return Some(serde_json::from_slice(text).map_err(failed));
             }
         }
+        Some(Err(LinesError::Line(self.number, "it ends a long run of blank lines".into())))
+    }
+
+    /// Whether the next line is indented. After a record that a crash cut short, it is not.
+    fn is_reformatted(&mut self) -> bool {
+        matches!(self.reader.fill_buf(), Ok([b' ' | b'\t', ..]))
     }
 }
 
@@ -119,7 +140,7 @@ impl<R: BufRead, T: Line> Iterator for Lines<R, T> {
     }
 }
 
-/// Writes the line with which a file of `T` begins.
+/// Writes the line with which a file of `T` begins. For a transcript of any version, use [`write_record`].
 ///
 /// # Errors
 ///
@@ -138,16 +159,15 @@ pub fn write_line<T: Line>(writer: &mut impl Write, item: &T) -> io::Result<()> 
 }
 
 /// Writes a record of a transcript, and before the challenge the header. A transcript has the version
-/// of its challenge, so release 1 reads that of any dispute which it could have refereed.
+/// of its challenge, so each release reads that of any dispute which it could have refereed.
 ///
 /// # Errors
 ///
 /// If `writer` fails.
 pub fn write_record(writer: &mut impl Write, record: &RecordV2) -> io::Result<()> {
-    match &record.input {
-        InputV2::Challenge(first) if first.body.version() == 1 => write_header::<Record>(writer)?,
-        InputV2::Challenge(_) => write_header::<RecordV2>(writer)?,
-        _ => {}
+    if let InputV2::Challenge(first) = &record.input {
+        let header = Header { format: RecordV2::FORMAT.into(), version: first.body.version() };
+        write_json(writer, &header)?;
     }
     write_line(writer, record)
 }

@@ -103,7 +103,7 @@ impl InputV2 {
     }
 }
 
-/// One record of a transcript of either version.
+/// One record of a transcript of any version.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct RecordV2 {

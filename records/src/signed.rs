@@ -36,7 +36,7 @@ pub struct Signed<T> {
     /// Who is said to have signed it.
     pub signer: PartyId,
     #[serde(with = "codec::bytes")]
-    signature: Vec<u8>,
+    pub(crate) signature: Vec<u8>,
 }
 
 impl<T: Signable> Signed<T> {

@@ -1,12 +1,21 @@
 //! What a referee signs about a finished dispute. A certificate is made of these.
 
-use crate::{Details, Signable};
-use prt_protocol::{Challenge, Hash, Outcome, PartyId};
-use serde::{Deserialize, Serialize};
+use crate::{Details, Evidence, Signable};
+use prt_protocol::{
+    Challenge, Hash, Outcome, PartyId,
+    codec::{VERSION_MARKER, next_part},
+};
+use serde::{
+    Deserialize, Deserializer, Serialize, Serializer,
+    de::{Error, SeqAccess, Visitor},
+};
+use std::fmt;
+
+/// The version of a statement that has evidence.
+const VERSION: u32 = 2;
 
 /// A referee's statement of how a dispute ended, and who won it.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Statement {
     /// The challenge's id, which covers the machine, the terms and the referee.
@@ -24,6 +33,8 @@ pub struct Statement {
     /// The first [`Details::MAX_PARTIES`] of the winning team by rank, and then any other member that the
     /// referee was asked about.
     pub winners: Vec<PartyId>,
+    /// Who did not get in, and the winners' own entries. A statement of release 2 has none.
+    pub evidence: Option<Evidence>,
 }
 
 impl Statement {
@@ -32,8 +43,16 @@ impl Statement {
 
     /// The statement for a dispute that nobody entered. Set the other fields as needed.
     pub fn new(dispute: Hash, last_receipt: Hash, outcome: Outcome) -> Self {
-        let (cancelled, parties, missed_entry, winners) = (false, 0, 0, Vec::new());
-        Self { dispute, last_receipt, outcome, cancelled, parties, missed_entry, winners }
+        Self {
+            dispute,
+            last_receipt,
+            outcome,
+            cancelled: false,
+            parties: 0,
+            missed_entry: 0,
+            winners: Vec::new(),
+            evidence: None,
+        }
     }
 
     /// The statement for a dispute with these `details`. `None` if it has no outcome yet.
@@ -47,12 +66,101 @@ impl Statement {
         })
     }
 
-    /// Those of `required` that it does not list as winners.
+    /// The hash that the dispute settled on, if it did.
+    pub fn result(&self) -> Option<Hash> {
+        if self.cancelled { None } else { self.outcome.final_state_hash() }
+    }
+
+    /// Those of `required` that it does not show to be winners. If it has evidence, that must hold
+    /// the party's own entry too.
     pub fn missing(&self, required: &[PartyId]) -> Vec<PartyId> {
-        required.iter().filter(|party| !self.winners.contains(party)).copied().collect()
+        let has_entry = |party: &PartyId| match &self.evidence {
+            Some(evidence) => evidence.entries.parties().any(|entered| entered == *party),
+            None => true,
+        };
+        let has_won = |party: &PartyId| self.winners.contains(party) && has_entry(party);
+        required.iter().filter(|party| !has_won(party)).copied().collect()
     }
 }
 
 impl Signable for Statement {
     const DOMAIN: &'static str = "prt signed outcome 1";
+}
+
+/// The form for text formats such as JSON.
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Statement", deny_unknown_fields)]
+struct Text {
+    dispute: Hash,
+    last_receipt: Hash,
+    outcome: Outcome,
+    cancelled: bool,
+    parties: u32,
+    missed_entry: u32,
+    winners: Vec<PartyId>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    evidence: Option<Evidence>,
+}
+
+/// In binary, version 1 is the fields without `evidence`. Version 2 is [`VERSION_MARKER`], the version,
+/// and all the fields.
+impl Serialize for Statement {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        if serializer.is_human_readable() {
+            return Text::serialize(self, serializer);
+        }
+        let Self { dispute, last_receipt, outcome, cancelled, parties, missed_entry, .. } = self;
+        let fields = (last_receipt, outcome, cancelled, parties, missed_entry, &self.winners);
+        match &self.evidence {
+            None => (dispute, fields).serialize(serializer),
+            Some(evidence) => {
+                (VERSION_MARKER, VERSION, dispute, fields, evidence).serialize(serializer)
+            }
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for Statement {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        if deserializer.is_human_readable() {
+            Text::deserialize(deserializer)
+        } else {
+            deserializer.deserialize_tuple(5, Binary)
+        }
+    }
+}
+
+struct Binary;
+
+impl<'de> Visitor<'de> for Binary {
+    type Value = Statement;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a statement")
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut parts: A) -> Result<Statement, A::Error> {
+        let mut dispute: Hash = next_part(&mut parts)?;
+        let has_evidence = dispute == VERSION_MARKER;
+        if has_evidence {
+            let version: u32 = next_part(&mut parts)?;
+            if version != VERSION {
+                return Err(Error::custom(format!("a statement of version {version} is unknown")));
+            }
+            dispute = next_part(&mut parts)?;
+        }
+        let (last_receipt, outcome, cancelled, parties, missed_entry, winners) =
+            next_part(&mut parts)?;
+        let evidence = if has_evidence { Some(next_part(&mut parts)?) } else { None };
+        Ok(Statement {
+            dispute,
+            last_receipt,
+            outcome,
+            cancelled,
+            parties,
+            missed_entry,
+            winners,
+            evidence,
+        })
+    }
 }

@@ -43,8 +43,8 @@ pub struct Details {
     pub withdrawals: Vec<(PartyId, String)>,
     /// The winning team, by rank.
     pub winners: Vec<PartyId>,
-    /// Once it is settled, the required parties that are not in the winning team. The result must
-    /// not be accepted if there are any.
+    /// The required parties that can no longer win: they are out, or entry closed without them. The
+    /// result must not be accepted if there are any.
     pub required_missing: Vec<PartyId>,
 }
 

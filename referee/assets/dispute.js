@@ -11,6 +11,8 @@ const roundOf = (tournament, slot) => tournament.rounds.findLastIndex((round) =>
 
 class Dispute {
   read = 0;
+  /** Whether its result is accepted, and the doubts. It comes after the outcome. */
+  verdict = null;
   tournaments = new Map();
   matches = new Map();
   /** For each tournament, its teams by index. */

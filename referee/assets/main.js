@@ -5,11 +5,24 @@ const PARTIES_OFFERED = 500;
 const embedded = $('data') && JSON.parse($('data').textContent);
 const page = { disputes: [], dispute: null, trouble: null, drawn: null, heldUntil: 0 };
 
+/** A settled dispute shows its hash only if the verdict accepts it. */
+const isRefused = (overview) => overview.outcome === 'settled' && !overview.final_state_hash;
+const phaseOf = (overview) => (isRefused(overview) ? 'refused' : overview.outcome);
+
+function drawVerdict({ doubts, refusal }) {
+  const drawDoubt = (doubt) => html('li', {}, html('code', {}, doubt.kind), ` ${doubt.text}`);
+  const warnings = doubts.filter((doubt) => !doubt.refuses);
+  return [
+    refusal && html('p', { id: 'refusal' }, refusal),
+    warnings.length > 0 && html('ul', { id: 'doubts', 'aria-label': 'Doubts' }, warnings.map(drawDoubt)),
+  ];
+}
+
 function drawTab(overview) {
   const current = overview.dispute === page.dispute?.overview.dispute;
   const href = link({ dispute: overview.dispute, match: null });
-  return html('a', { href, 'aria-current': current ? 'page' : undefined, class: overview.outcome ?? 'live' },
-    html('code', {}, short(overview.dispute)), overview.outcome ?? 'live');
+  return html('a', { href, 'aria-current': current ? 'page' : undefined, class: phaseOf(overview) ?? 'live' },
+    html('code', {}, short(overview.dispute)), phaseOf(overview) ?? 'live');
 }
 
 function drawOverview(dispute) {
@@ -23,13 +36,14 @@ function drawOverview(dispute) {
   const winner = overview.winner !== null && dispute.teams.get(0)?.[overview.winner];
   const transcript = !embedded && html('a', { href: `api/disputes/${overview.dispute}/transcript`, download: `${overview.dispute}.jsonl` }, 'transcript');
   return [
-    html('div', { class: ['outcome', overview.outcome ?? (embedded ? 'void' : 'live')] },
-      html('h2', { id: 'outcome' }, overview.outcome_text ?? (embedded ? 'no outcome' : playing)),
+    html('div', { class: ['outcome', phaseOf(overview) ?? (embedded ? 'void' : 'live')] },
+      html('h2', { id: 'outcome' }, isRefused(overview) ? 'settled, but not accepted' : (overview.outcome_text ?? (embedded ? 'no outcome' : playing))),
       overview.final_state_hash && html('p', {}, 'final state ', html('code', { id: 'result' }, overview.final_state_hash)),
+      dispute.verdict && drawVerdict(dispute.verdict),
       html('p', { class: 'quiet' },
         html('span', {}, 'from ', hashOf(overview.initial_hash, 8)),
         html('span', { title: terms.referee }, `referee ${nickname(terms.referee)}`),
-        overview.entry_closes === null && atWork > 0 && html('span', {}, `${count(atWork, 'node')} missed entry`),
+        overview.entry_closes === null && overview.outcome !== 'settled' && atWork > 0 && html('span', {}, `${count(atWork, 'node')} missed entry`),
         winner && html('span', {}, 'won by team ', html('code', {}, short(winner.computation_hash))),
         embedded && !embedded.fault && html('span', {}, `${count(overview.records, 'record')} audited`),
         transcript)),
@@ -107,8 +121,10 @@ async function poll() {
     const id = wanted('dispute')?.toLowerCase() ?? page.disputes[0]?.dispute;
     if (page.dispute?.overview.dispute !== id) page.dispute = null;
     const dispute = page.dispute ?? new Dispute();
-    if (id && !(dispute.overview?.outcome && (dispute.truncated || dispute.read >= dispute.overview.records))) {
-      dispute.merge(await ask(`api/disputes/${encodeURIComponent(id)}?since=${dispute.read}`));
+    if (id && !(dispute.verdict && (dispute.truncated || dispute.read >= dispute.overview.records))) {
+      const path = `api/disputes/${encodeURIComponent(id)}`;
+      dispute.merge(await ask(`${path}?since=${dispute.read}`));
+      if (dispute.overview.outcome) dispute.verdict ??= await ask(`${path}/verdict`);
       page.dispute = dispute;
     }
     page.trouble = null;
@@ -134,6 +150,10 @@ for (const kind of ['submit', 'change']) {
 }
 if (!embedded) poll();
 else {
-  if (embedded.document) (page.dispute = new Dispute()).merge(embedded.document);
+  if (embedded.document) {
+    page.dispute = new Dispute();
+    page.dispute.merge(embedded.document);
+    page.dispute.verdict = embedded.verdict;
+  }
   draw();
 }

@@ -2,11 +2,13 @@
 //! way. A finished dispute's records move to two files: a record file to serve from, and a transcript
 //! for users.
 
+mod results;
+
 use crate::record_file;
 use prt_audit::{Auditor, internal::Ledger};
 use prt_network::wire::MAX_RESPONSE_BYTES;
 use prt_protocol::{Hash, Millis, PartyId, codec};
-use prt_records::{Details, RecordV2 as Record, Summary, lines};
+use prt_records::{RecordV2 as Record, Summary, lines};
 use prt_storage::{Store, StoreError, durability};
 use redb::{ReadableTable, TableDefinition, WriteTransaction};
 use serde::{Deserialize, Serialize};
@@ -19,16 +21,13 @@ use std::{
 };
 
 const KIND: &str = "referee store";
-const VERSION: u32 = 2;
+const VERSION: u32 = 3;
 const RECORDS: TableDefinition<([u8; 32], u64), &[u8]> = TableDefinition::new("records");
 const DISPUTES: TableDefinition<[u8; 32], &[u8]> = TableDefinition::new("disputes");
 /// Disputes by the time that they opened.
 const OPENED: TableDefinition<(u64, [u8; 32]), ()> = TableDefinition::new("opened");
 /// The peer that sent each challenge, which serves its initial state. It is never pruned.
 const SENDERS: TableDefinition<[u8; 32], [u8; 32]> = TableDefinition::new("senders");
-/// The details of each finished dispute, and every member of its winning team.
-const RESULTS: TableDefinition<[u8; 32], &[u8]> = TableDefinition::new("results");
-const WINNERS: TableDefinition<([u8; 32], [u8; 32]), ()> = TableDefinition::new("winners");
 /// A page of records stops here, so that one more of the largest still fits in a response.
 const PAGE_BYTES: usize = MAX_RESPONSE_BYTES - (64 << 10);
 /// Records deleted in one transaction, so that no move waits long for the store.
@@ -59,19 +58,16 @@ fn create_tables(transaction: &WriteTransaction) -> Result<(), redb::Error> {
     transaction.open_table(DISPUTES)?;
     transaction.open_table(OPENED)?;
     transaction.open_table(SENDERS)?;
-    transaction.open_table(RESULTS)?;
-    transaction.open_table(WINNERS)?;
-    Ok(())
+    results::create_tables(transaction)
 }
 
-fn put_result(transaction: &WriteTransaction, ledger: &Ledger) -> Result<(), redb::Error> {
-    let (id, details) = (ledger.rules().id().0, ledger.details(ledger.rules().now()));
-    transaction.open_table(RESULTS)?.insert(id, &codec::encode(&details)[..])?;
-    let mut winners = transaction.open_table(WINNERS)?;
-    for party in ledger.rules().winners() {
-        winners.insert((id, party.0), ())?;
-    }
-    Ok(())
+/// Lists a new dispute after all earlier ones, even if the host's clock has stood still or gone back.
+/// Returns the time that it counts as opened at.
+fn note_opening(transaction: &WriteTransaction, id: Hash, now: u64) -> Result<u64, redb::Error> {
+    let mut table = transaction.open_table(OPENED)?;
+    let opened = table.last()?.map_or(now, |(latest, _)| now.max(latest.value().0 + 1));
+    table.insert((opened, id.0), ())?;
+    Ok(opened)
 }
 
 /// Writes the file at `path`, whole and on disk, or not at all.
@@ -106,7 +102,8 @@ impl Archive {
         self.store.damaged(cause)
     }
 
-    /// Adds `records`, and the summary of each of `ledgers` at its time, in one durable step.
+    /// Adds `records`, and the summary of each of `ledgers` at its time, in one durable step. New disputes
+    /// count as opened in the order of `ledgers`.
     pub fn append(
         &self,
         records: &[Record],
@@ -120,13 +117,15 @@ impl Archive {
                 let receipt = &record.receipt.body;
                 table.insert((receipt.dispute.0, receipt.index), &codec::encode(record)[..])?;
             }
+            // A result is made from these records.
+            drop(table);
             for (dispute, sender) in senders {
                 transaction.open_table(SENDERS)?.insert(dispute.0, sender.0)?;
             }
             let mut disputes = transaction.open_table(DISPUTES)?;
             for (ledger, time) in ledgers {
                 if ledger.is_closed() {
-                    put_result(transaction, ledger)?;
+                    results::put(transaction, ledger)?;
                 }
                 let summary = ledger.summary(time);
                 let id = summary.dispute.0;
@@ -134,11 +133,11 @@ impl Archive {
                     .get(id)?
                     .map(|old| Store::decode::<Listing>(old.value()))
                     .transpose()?;
-                if old.is_none() {
-                    transaction.open_table(OPENED)?.insert((now, id), ())?;
-                }
-                let listing =
-                    Listing { opened: old.map_or(now, |old| old.opened), changed: now, summary };
+                let opened = match old {
+                    Some(old) => old.opened,
+                    None => note_opening(transaction, summary.dispute, now)?,
+                };
+                let listing = Listing { opened, changed: now, summary };
                 disputes.insert(id, &codec::encode(&listing)[..])?;
             }
             Ok(())
@@ -199,12 +198,12 @@ impl Archive {
         })
     }
 
+    /// The disputes under way, oldest first.
     pub fn unfinished(&self) -> Result<Vec<Hash>, StoreError> {
-        let summaries = self.in_database()?.into_iter().map(|(listing, _)| listing.summary);
-        Ok(summaries
-            .filter(|summary| summary.outcome.is_none())
-            .map(|summary| summary.dispute)
-            .collect())
+        let mut listings: Vec<_> = self.in_database()?.into_iter().map(|found| found.0).collect();
+        listings.retain(|listing| listing.summary.outcome.is_none());
+        listings.sort_by_key(|listing| listing.opened);
+        Ok(listings.into_iter().map(|listing| listing.summary.dispute).collect())
     }
 
     /// Every record from index `from`, a page at a time.
@@ -230,30 +229,6 @@ impl Archive {
             }
         }
         auditor.into_ledger().ok_or_else(|| self.damaged("a transcript is empty"))
-    }
-
-    /// The details of a finished dispute.
-    pub fn result(&self, dispute: Hash) -> Result<Option<Details>, StoreError> {
-        self.store.read(|transaction| {
-            let table = transaction.open_table(RESULTS)?;
-            table.get(dispute.0)?.map(|row| Store::decode(row.value())).transpose()
-        })
-    }
-
-    pub fn has_won(&self, dispute: Hash, party: &PartyId) -> Result<bool, StoreError> {
-        self.store.read(|transaction| {
-            Ok(transaction.open_table(WINNERS)?.get((dispute.0, party.0))?.is_some())
-        })
-    }
-
-    /// Stores the result of a dispute that finished in a store of version 1, which kept only its
-    /// records.
-    fn complete_result(&self, dispute: Hash) -> Result<(), StoreError> {
-        if self.result(dispute)?.is_some() {
-            return Ok(());
-        }
-        let ledger = self.replay(dispute)?;
-        self.store.write(|transaction| put_result(transaction, &ledger))
     }
 
     pub fn sender(&self, dispute: Hash) -> Result<Option<PartyId>, StoreError> {
@@ -325,7 +300,6 @@ impl Archive {
         first: u64,
     ) -> Result<(), StoreError> {
         if first == 0 {
-            self.complete_result(dispute)?;
             let pages = || self.pages(dispute, 0).map(|page| page.map_err(io::Error::other));
             write_whole(&self.record_file(dispute), |file| {
                 record_file::write(file, records, pages())
@@ -360,10 +334,7 @@ impl Archive {
                 transaction
                     .open_table(RECORDS)?
                     .retain_in((id, 0)..=(id, u64::MAX), |_, _| false)?;
-                transaction
-                    .open_table(WINNERS)?
-                    .retain_in((id, [0; 32])..=(id, [u8::MAX; 32]), |_, _| false)?;
-                transaction.open_table(RESULTS)?.remove(id)?;
+                results::remove(transaction, summary.dispute)?;
                 transaction.open_table(DISPUTES)?.remove(id)?;
                 transaction.open_table(OPENED)?.remove((opened, id))?;
                 Ok(())

@@ -39,4 +39,4 @@ mod view;
 #[allow(deprecated)]
 pub use deprecated::*;
 pub use service::{Referee, Settings};
-pub use view::{Report, report};
+pub use view::{Report, report, report_with};

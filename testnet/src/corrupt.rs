@@ -2,12 +2,12 @@
 
 use crate::{ParseError, lookup, name_of};
 use prt_network::{
-    Event, PeerId,
+    Event, PeerId, Reply,
     runtime::now,
     wire::{Request, Response},
 };
 use prt_protocol::{Answer, Hash, Outcome, PartyId, TeamId, TournamentId};
-use prt_records::{Identity, Statement};
+use prt_records::{Absences, Evidence, Identity, Statement, party_of};
 use std::{
     collections::HashMap,
     fmt,
@@ -33,20 +33,25 @@ pub enum CorruptionKind {
     /// The referee records the true outcome in its transcript, and signs a false one for whoever
     /// asks.
     TwoOutcomes,
+    /// The referee ignores its victim, and then signs that the victim is among the winners and that
+    /// nobody was absent.
+    FalseWinners,
 }
 
-const KINDS: [(&str, CorruptionKind); 3] = [
+const KINDS: [(&str, CorruptionKind); 4] = [
     ("ignore", CorruptionKind::Ignore),
     ("fast-clock", CorruptionKind::FastClock),
     ("two-outcomes", CorruptionKind::TwoOutcomes),
+    ("false-winners", CorruptionKind::FalseWinners),
 ];
 
 impl FromStr for CorruptionKind {
     type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
-        lookup(&KINDS, text)
-            .ok_or_else(|| ParseError("expected ignore, fast-clock or two-outcomes".into()))
+        lookup(&KINDS, text).ok_or_else(|| {
+            ParseError("expected ignore, fast-clock, two-outcomes or false-winners".into())
+        })
     }
 }
 
@@ -58,7 +63,7 @@ impl fmt::Display for CorruptionKind {
 
 /// How a referee cheats, and which party is its victim.
 ///
-/// Parse it from `ignore:PEER`, `fast-clock:PEER` or `two-outcomes`.
+/// Parse it from `ignore:PEER`, `fast-clock:PEER`, `false-winners:PEER` or `two-outcomes`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Corruption {
     kind: CorruptionKind,
@@ -71,7 +76,7 @@ impl FromStr for Corruption {
     fn from_str(text: &str) -> Result<Self, ParseError> {
         let (kind, victim) = text.split_once(':').unwrap_or((text, ""));
         match (kind.parse()?, victim.trim().parse().ok()) {
-            (kind @ (CorruptionKind::Ignore | CorruptionKind::FastClock), None) => {
+            (kind, None) if kind != CorruptionKind::TwoOutcomes => {
                 Err(ParseError(format!("name its victim's peer id, as in {kind}:12D3Koo…")))
             }
             (kind, victim) => Ok(Self { kind, victim }),
@@ -148,7 +153,9 @@ impl Filter {
         let Event::Request { from, request, .. } = &event else { return Some(event) };
         let is_victim = self.corruption.victim == Some(*from);
         match (self.corruption.kind, &**request) {
-            (CorruptionKind::Ignore, request) if is_victim && *request != Request::Live => {
+            (CorruptionKind::Ignore | CorruptionKind::FalseWinners, request)
+                if is_victim && *request != Request::Live =>
+            {
                 return None;
             }
             (CorruptionKind::FastClock, Request::Submit(signed)) => {
@@ -167,21 +174,61 @@ impl Filter {
                     return None;
                 }
             }
-            (CorruptionKind::TwoOutcomes, Request::SignedOutcome { dispute, required }) => {
-                let statement = self.identity.sign(false_statement(*dispute, required));
+            (
+                CorruptionKind::TwoOutcomes,
+                Request::SignedOutcome { dispute, required }
+                | Request::SignedEvidence { dispute, required },
+            ) => {
+                let mut statement = false_statement(*dispute, required);
+                if matches!(**request, Request::SignedEvidence { .. }) {
+                    statement.evidence = Some(Evidence::default());
+                }
                 if let Event::Request { reply, .. } = event {
-                    reply.send(Response::SignedOutcome(Box::new(statement)));
+                    reply.send(Response::SignedOutcome(Box::new(self.identity.sign(statement))));
                 }
                 return None;
             }
+            (
+                CorruptionKind::FalseWinners,
+                Request::SignedOutcome { .. }
+                | Request::SignedEvidence { .. }
+                | Request::Details { .. },
+            ) => return Some(self.with_victim_as_winner(event)),
             _ => {}
         }
         Some(event)
     }
+
+    /// `event`, with a reply that changes the honest referee's response on its way out.
+    fn with_victim_as_winner(&self, mut event: Event) -> Event {
+        let Event::Request { reply, .. } = &mut event else { return event };
+        let (to_filter, response) = Reply::to_channel();
+        let reply = std::mem::replace(reply, to_filter);
+        let identity = self.identity.clone();
+        let victim = self.corruption.victim.as_ref().and_then(party_of);
+        tokio::spawn(async move {
+            let Ok(mut response) = response.await else { return };
+            match &mut response {
+                Response::Details(details) => details.required_missing.clear(),
+                Response::SignedOutcome(signed) => {
+                    let mut statement = signed.body.clone();
+                    statement.winners.extend(victim);
+                    statement.missed_entry = 0;
+                    if let Some(evidence) = &mut statement.evidence {
+                        evidence.absences = Absences::default();
+                    }
+                    **signed = identity.sign(statement);
+                }
+                _ => {}
+            }
+            reply.send(response);
+        });
+        event
+    }
 }
 
 /// A false outcome. All corrupt referees sign the same one, and it lists the `required` parties as
-/// winners, so that the submitter has no other reason to reject it.
+/// winners.
 fn false_statement(dispute: Hash, required: &[PartyId]) -> Statement {
     let (hash, team) =
         (Hash::of(b"a false result"), TeamId { tournament: TournamentId::ROOT, index: 0 });

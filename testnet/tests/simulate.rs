@@ -212,3 +212,21 @@ fn an_invalid_setup_is_refused() {
         assert!(matches!(result, Err(Error::Setup(_))), "{result:?}");
     }
 }
+
+#[test]
+fn a_late_entry_adds_its_own_wait_and_a_share_to_the_delay() {
+    for dishonest in [16, 256] {
+        let [on_time, late] = [false, true].map(|late_entry| {
+            play(setup(dishonest, Attack::StallPairs, |setup| {
+                setup.algorithm = Algorithm::Rounds;
+                setup.submit_terms = true;
+                setup.steps = 1 << 36;
+                setup.late_entry = late_entry;
+            }))
+        });
+        assert!(on_time.honest_won && late.honest_won && late.matches.by_proof > 0);
+        let longest_wait = 3435.0;
+        let growth = (late.delay_seconds - longest_wait) / on_time.delay_seconds;
+        assert!((1.1..1.6).contains(&growth), "{dishonest} Sybils: {growth}");
+    }
+}

@@ -17,6 +17,9 @@ const GOLDEN_2: &str = include_str!("../golden/transcript-2.jsonl");
 /// In rounds, with a match that both teams survive. It pins who meets whom.
 const GOLDEN_ROUNDS: &str = include_str!("../golden/transcript-2-rounds.jsonl");
 
+/// With the default terms of release 3, a roster and a withdrawal.
+const GOLDEN_3: &str = include_str!("../golden/transcript-3.jsonl");
+
 fn is_valid(text: &str) -> bool {
     prt_audit::audit(text.as_bytes(), None, &[]).is_ok_and(|audit| audit.outcome.is_ok())
 }
@@ -57,10 +60,10 @@ fn the_version_1_transcript_is_valid_however_it_was_saved() {
     );
     fs::write(
         here.path().join("later.jsonl"),
-        GOLDEN.replacen("\"version\":1", "\"version\":3", 1),
+        GOLDEN.replacen("\"version\":1", "\"version\":4", 1),
     )
     .unwrap();
-    run(here.path(), "audit later.jsonl").refused("format version 3");
+    run(here.path(), "audit later.jsonl").refused("format version 4");
 }
 
 #[test]
@@ -76,6 +79,35 @@ fn the_version_2_transcript_tells_who_took_part() {
         (&result["terms"]["required"], &json!(true))
     );
     assert!(result["withdrawals"][0]["reason"].as_str().unwrap().contains("--max-memory"));
+}
+
+#[test]
+fn the_version_3_transcript_has_its_terms_and_its_doubts() {
+    let here = tempfile::tempdir().unwrap();
+    let result = audit(here.path(), GOLDEN_3, "", 0);
+    assert_eq!(
+        result["final_state_hash"],
+        run(here.path(), "run addi --json").json(0)["state_hash"]
+    );
+    assert_eq!([&result["terms"]["allowance_growth"], &result["terms"]["machine_version"]], [8, 1]);
+    let strict = run(here.path(), "audit given.jsonl --strict --json");
+    assert_eq!(strict.doubts(1), ["withdrawal", "closed-entry"]);
+    assert_eq!(strict.json(1)["final_state_hash"], json!(null));
+    assert!(strict.stderr.contains("anybody can sign a transcript"), "{strict:?}");
+    let flags = format!("--strict --require {}", result["winners"][0].as_str().unwrap());
+    assert_eq!(audit(here.path(), GOLDEN_3, &flags, 0)["vouched"], true);
+}
+
+#[test]
+fn a_pretty_printed_transcript_is_refused_with_the_way_back() {
+    let here = tempfile::tempdir().unwrap();
+    let pretty = |line: &str| format!("{:#}\n", serde_json::from_str::<Value>(line).unwrap());
+    let (header, records) = GOLDEN.split_once('\n').unwrap();
+    let records: String = records.lines().map(pretty).collect();
+    for header in [pretty(header), format!("{header}\n")] {
+        fs::write(here.path().join("pretty"), header + &records).unwrap();
+        run(here.path(), "audit pretty").refused("each record takes one line");
+    }
 }
 
 #[test]
@@ -200,6 +232,10 @@ fn a_well_signed_transcript_that_breaks_the_rules_fails_and_receipts_expose_a_re
     empty[1..].iter_mut().for_each(|record| record.receipt.body.time = Millis(600_000));
     let empty = signed_anew(&referee, &empty);
     assert_eq!(audit(here.path(), &empty, "", 0)["outcome"], "no-winner");
+    for command in ["audit", "report"] {
+        let required = format!("{command} given.jsonl --json --require {}", key("honest").peer());
+        assert_eq!(run(here.path(), &required).json(1)["valid"], false);
+    }
     let exposed = audit(here.path(), &empty, "--receipts net/honest", 1);
     assert!(exposed["receipts_checked"].as_u64().unwrap() >= 3, "{exposed}");
     assert_eq!(exposed["receipts_checked"], exposed["receipts_missing"].as_array().unwrap().len());

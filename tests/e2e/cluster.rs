@@ -5,7 +5,7 @@ use prt_network::{Config, Event, Network, PeerAddress, PeerId, Role};
 use prt_records::Identity;
 use prt_storage::DataDir;
 use serde_json::Value;
-use std::path::Path;
+use std::{path::Path, process::Command};
 use tempfile::TempDir;
 use tokio::sync::mpsc::Receiver;
 
@@ -79,6 +79,14 @@ impl Cluster {
 
     pub fn run(&self, arguments: &str) -> Ended {
         run(self.path(), arguments)
+    }
+
+    /// The `prt` of an earlier release with these arguments. `PRT_RELEASE_N` names its binary.
+    pub fn old_release(&self, release: u32, arguments: &str) -> Command {
+        let binary = std::env::var_os(format!("PRT_RELEASE_{release}"));
+        let mut command = Command::new(binary.expect("PRT_RELEASE_N names the binary"));
+        command.args(arguments.split_whitespace()).current_dir(self.path());
+        command
     }
 
     pub fn join_flags(&self) -> String {

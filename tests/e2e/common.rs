@@ -47,6 +47,13 @@ impl Ended {
         self.stderr.lines().filter_map(|line| line.strip_prefix("warning: ")).collect()
     }
 
+    /// The kinds of the `doubts` in its JSON, after checking the exit status.
+    #[track_caller]
+    pub fn doubts(&self, status: i32) -> Vec<String> {
+        let doubts = self.json(status)["doubts"].as_array().unwrap().clone();
+        doubts.iter().map(|doubt| doubt["kind"].as_str().unwrap().into()).collect()
+    }
+
     /// Checks for exit status 2, and one line that mentions `cause`.
     #[track_caller]
     pub fn refused(&self, cause: &str) {

@@ -202,6 +202,11 @@ fn version_2_stores_open_and_their_dispute_goes_on() {
     finish_golden_dispute(2);
 }
 
+#[test]
+fn version_3_stores_open_and_their_dispute_goes_on() {
+    finish_golden_dispute(3);
+}
+
 /// The stores under `tests/golden/stores-N` are those of a referee and a node of that version, killed
 /// during entry. Every later release must finish that dispute.
 fn finish_golden_dispute(version: u32) {

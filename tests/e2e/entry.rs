@@ -2,7 +2,7 @@
 
 use crate::{
     cluster::{Cluster, assert_proofs},
-    common::{eventually, metric, write_job},
+    common::{eventually, metric},
 };
 use nix::sys::signal::Signal;
 use serde_json::json;
@@ -41,7 +41,10 @@ fn entry_waits_for_a_slow_node_and_a_frozen_one_while_a_liar_is_in() {
     let winners: HashSet<String> = serde_json::from_value(result["winners"].clone()).unwrap();
     assert_eq!(winners, ["slow", "frozen"].map(|name| cluster.peer(name).to_string()).into());
     assert_eq!(result["contested"], true);
-    assert_eq!((&result["missed_entry"], ended.warnings()), (&json!([]), vec![]));
+    assert_eq!(
+        (&result["missed_entry"], ended.doubts(0)),
+        (&json!([]), vec!["short-clocks".into()])
+    );
     assert_proofs(&cluster.kinds(result["dispute"].as_str().unwrap()), 1);
 }
 
@@ -60,9 +63,9 @@ fn a_halted_guest_with_a_huge_step_limit_keeps_no_other_job_out() {
 fn a_job_with_no_room_is_queued_until_another_is_cancelled() {
     let cluster = Cluster::new();
     let mut node = cluster.connected_node("node", "--max-disputes 1");
-    let mut first = cluster.submit("hello", &["node", "absent"]);
+    let mut first = cluster.submit("spin --max-steps 2^40", &["node", "absent"]);
     let dispute = first.wait_for("opened dispute ");
-    node.wait_for("entered");
+    first.wait_for("1 running");
     let _liar = cluster.connected_node("liar", LIAR);
     let mut second = cluster.submit_to_all("addi --entry-window 5s");
     assert!(node.wait_for("waiting for room").contains("--max-disputes"));
@@ -91,56 +94,7 @@ fn a_job_with_no_room_is_queued_until_another_is_cancelled() {
     );
     node.wait_for("over: cancelled by its submitter");
     assert_proofs(&cluster.assert_settled(second, "addi"), 1);
-    assert_eq!(cluster.kinds(&dispute), ["challenge", "commit", "outcome"]);
-}
-
-#[test]
-fn everybody_is_told_of_a_node_that_missed_entry() {
-    let cluster = Cluster::new();
-    write_job(cluster.path(), "job", "addi", 1);
-    let mut node = cluster.connected_node("node", &format!("{SLOW} --http 127.0.0.1:0"));
-    let _liar = cluster.connected_node("liar", LIAR);
-    let [honest, liar] = ["node", "liar"].map(|name| cluster.peer(name).to_string());
-    let terms = "job.toml --entry-window 7s --max-wait 8s";
-    let required =
-        cluster.submit_to_all(&format!("{terms} --require {honest} --out no --store no.image"));
-    let ended = cluster.submit_to_all(terms).end();
-
-    let result = ended.json(0);
-    assert_ne!(result["final_state_hash"], cluster.truth("job.toml"));
-    assert_eq!(
-        (&result["winners"], &result["missed_entry"], &result["contested"]),
-        (&json!([liar]), &json!([honest]), &json!(false))
-    );
-    let [alone, missed] = ended.warnings()[..] else { panic!("{ended:?}") };
-    assert!(alone.starts_with("one party decided alone") && alone.contains(&liar), "{alone}");
-    assert!(
-        missed.contains("still at work as entry closed") && missed.contains(&honest),
-        "{missed}"
-    );
-
-    let refused = required.end().json(1);
-    assert_eq!(
-        (&refused["final_state_hash"], &refused["required_missing"]),
-        (&json!(null), &json!([honest]))
-    );
-    let (dispute, join) = (result["dispute"].as_str().unwrap(), cluster.join_flags());
-    let later = cluster.run(&format!("result {dispute} {join} --require {honest} --out no --json"));
-    assert_eq!(later.json(1)["final_state_hash"], json!(null));
-    assert!(!cluster.path().join("no").exists() && !cluster.path().join("no.image").exists());
-
-    for _ in 0..2 {
-        assert!(node.wait_for("missed entry: ").contains("still running"));
-    }
-    let http = node.wait_for("serving http://");
-    eventually("the node counts both", || metric(&http, "result=\"missed\"") == 2.0);
-
-    cluster.kinds(dispute);
-    let audit = cluster.run(&format!("audit {dispute}.jsonl"));
-    for line in [&format!("missed entry: {honest}"), &format!("winners: {liar}"), "longest wait 8s"]
-    {
-        assert!(audit.stdout.contains(line), "{line}: {audit:?}");
-    }
+    assert_eq!(cluster.kinds(&dispute), ["challenge", "outcome"]);
 }
 
 #[test]

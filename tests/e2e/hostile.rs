@@ -96,7 +96,7 @@ fn replays_from_another_prompt_dispute_or_referee_change_nothing() {
     let ask = |network: &Network, request| {
         runtime.block_on(network.request_with_retries(referee, request))
     };
-    let moves = || match ask(&stranger, Request::RecordsV2 { dispute, from: 0, limit: 100 }) {
+    let moves = || match ask(&stranger, Request::RecordsV3 { dispute, from: 0, limit: 100 }) {
         Response::RecordsV2(records) => records
             .into_iter()
             .filter_map(|record| match record.input {

@@ -219,6 +219,53 @@ fn a_referee_that_disagrees_is_named_and_outvoted() {
 }
 
 #[test]
+fn a_referee_that_settled_on_the_truth_is_a_doubt_about_the_lie_of_two_others() {
+    let panel = Panel::new("");
+    let cluster = &panel.cluster;
+    let _liar = panel.node("liar", "--cheat reg:x0@9");
+    let mut node = cluster.start(&format!("node --data-dir node --referee {}", panel.addresses[2]));
+    node.wait_for("connected to the referee");
+    let strict = panel.start("submit addi --data-dir me --json --strict");
+    let ended = panel.run("submit addi --data-dir me --json --certificate kept");
+    assert_eq!(
+        (ended.doubts(0), strict.end().doubts(1)),
+        (vec!["dissent".into()], vec!["dissent".into()])
+    );
+    let result = ended.json(0);
+    assert_ne!(result["final_state_hash"], cluster.truth("addi"));
+
+    let shown = panel.verify("kept --machine addi").json(0);
+    assert_eq!(column(&shown["other_votes"], "final_state_hash"), json!([cluster.truth("addi")]));
+    assert_eq!(panel.verify("kept --machine addi --strict").doubts(1), ["dissent"]);
+    let (dispute, first) = (result["dispute"].as_str().unwrap(), &panel.addresses[0]);
+    cluster.run(&format!("status {dispute} --referee {first} --transcript saved --json")).json(0);
+    assert_eq!(panel.run("audit saved --strict --json").doubts(1), ["dissent"]);
+}
+
+#[test]
+fn a_node_stops_computing_once_a_quorum_has_cancelled() {
+    let mut panel = Panel::new("");
+    let mut node = panel.node("node", "--max-disputes 3");
+    let mut submit = panel.submit("spin --max-steps 2^40", &["node"]);
+    let dispute = submit.wait_for("opened dispute ");
+    for _ in NAMES {
+        node.wait_for("signed up");
+    }
+    panel.referees[2] = None;
+    assert_eq!(
+        panel.run(&format!("cancel {dispute} --data-dir me --json")).json(0)["cancelled"],
+        true
+    );
+    node.wait_for("sitting out: the job is cancelled at most of this node's referees");
+    let files = panel.cluster.path().join("node/disputes");
+    eventually("the node is done with the job", || {
+        fs::read_dir(&files)
+            .unwrap()
+            .any(|file| file.unwrap().path().extension().unwrap() == "done")
+    });
+}
+
+#[test]
 fn a_referee_that_signs_two_outcomes_is_named_and_never_counts() {
     let panel = Panel::new("--cheat two-outcomes");
     let _node = panel.node("node", "");
@@ -310,6 +357,7 @@ fn the_true_result_is_accepted_with_one_referee_corrupt_or_killed() {
         ("--corrupt ignore --entry-window 8s", "signed"),
         ("--corrupt fast-clock", "signed"),
         ("--corrupt two-outcomes", "two-outcomes"),
+        ("--corrupt false-winners --entry-window 8s", "signed"),
         ("--chaos kill:referee-1@entry --chaos restart:referee-2@bisection", "silent"),
     ] {
         let report = testnet(&format!("{TESTNET} {flags}"), 0);

@@ -11,10 +11,7 @@ const ADDI: &str = "addi --max-steps 256 --strides 4,0";
 const LIAR: &str = "--cheat reg:x0@40";
 
 fn old(cluster: &Cluster, arguments: &str) -> Command {
-    let binary = std::env::var_os("PRT_RELEASE_1").expect("PRT_RELEASE_1 names the binary");
-    let mut command = Command::new(binary);
-    command.args(arguments.split_whitespace()).current_dir(cluster.path());
-    command
+    cluster.old_release(1, arguments)
 }
 
 fn start_old(cluster: &Cluster, arguments: &str) -> Process {

@@ -42,7 +42,9 @@ fn a_detached_job_is_collected_later_and_only_its_output_travels() {
         "result {} {join} --require {required} --data-dir me --out again --store image --json",
         &dispute[..10]
     );
-    assert_eq!(cluster.run(&again).json(0), result);
+    let mut vouched = result.clone();
+    (vouched["vouched"], vouched["doubts"]) = (json!(true), json!([]));
+    assert_eq!(cluster.run(&again).json(0), vouched);
     assert_eq!(
         (answer(&cluster, "again"), cluster.truth("image")),
         ("42\n".into(), result["final_state_hash"].clone())

@@ -6,7 +6,7 @@
 use crate::{
     ProvenRange, RangeProofError,
     merkle::{LEAF, MEMORY_HEIGHT, multiproof::take},
-    output_archive::{MAX_PATH_BYTES, OUTPUT_DRIVE, find, list, safe_relative_path},
+    output_archive::{MAX_PATH_BYTES, OUTPUT_DRIVE, Tree, list, safe_relative_path},
     range_proof::verify_leaves,
 };
 use prt_protocol::Hash;
@@ -66,7 +66,8 @@ pub(crate) fn verify(state_hash: &Hash, mut proof: &[u8]) -> Result<ProvenRange,
         buffer.copy_from_slice(bytes);
         Ok(())
     };
-    let content = list(&drive, read).ok().and_then(|all| find(&all, name)).ok_or(NoSuchFile)?;
+    let members = list(&drive, read).map_err(|_| NoSuchFile)?;
+    let content = Tree::of(members).file(name).ok_or(NoSuchFile)?;
     Ok(ProvenRange {
         start: content.start,
         bytes: memory.get(content.start, content.end - content.start).ok_or(NoSuchFile)?.into(),

@@ -42,6 +42,7 @@ mod file_proof;
 mod isa;
 mod merkle;
 mod output_archive;
+mod proof_reader;
 mod range_proof;
 mod softfloat;
 
@@ -52,6 +53,7 @@ pub use isa::{
     processor::{Drive, PROCESSOR_BYTES, Privilege, RAM_START},
     trap::Trap,
 };
+pub use proof_reader::read_proof;
 pub use range_proof::{ProvenRange, RangeProofError, verify_range};
 
 /// What the emulator shares with the verifier, so that both run the same instructions and agree on

@@ -2,6 +2,7 @@
 
 use crate::Drive;
 use std::{
+    collections::BTreeMap,
     ffi::OsStr,
     io::{self, Read, Seek, SeekFrom},
     ops::Range,
@@ -14,6 +15,9 @@ use tar::EntryType;
 pub const OUTPUT_DRIVE: &str = "output";
 /// The longest file name that a proof can hold.
 pub const MAX_PATH_BYTES: u64 = 4096;
+
+/// The longest part of a name that a host's file system takes.
+const MAX_COMPONENT_BYTES: usize = 255;
 
 /// An entry of the archive.
 pub struct Member {
@@ -78,19 +82,86 @@ pub fn list(
     Ok(members)
 }
 
-/// The addresses of the content of the file `name`. The last entry of a name is the one that counts,
-/// and a hard link names an earlier one.
-pub fn find(members: &[Member], name: &Path) -> Option<Range<u64>> {
-    let mut wanted = name.to_owned();
-    for member in members.iter().rev() {
-        match &member.content {
-            _ if safe_relative_path(&member.name).ok().as_ref() != Some(&wanted) => {}
-            Content::File(range, _) => return Some(range.clone()),
-            Content::HardLink(other) => wanted = safe_relative_path(other).ok()?,
-            _ => break,
+/// What a name of the output stands for.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Item {
+    /// A directory that the archive lists. The folders above each item exist too.
+    Folder,
+    /// A file: its physical addresses, and whether it is executable. Hard links share their addresses.
+    File(Range<u64>, bool),
+}
+
+/// The files and folders that an archive amounts to. Proofs and extraction both take their names from
+/// here, so they cannot show different contents for one name.
+#[derive(Debug, Default)]
+pub struct Tree {
+    /// Paths sort by their components, so all that is inside a folder comes right after it.
+    pub items: BTreeMap<PathBuf, Item>,
+    /// The entries that are left out, each with the reason.
+    pub skipped: Vec<(PathBuf, io::Error)>,
+}
+
+impl Tree {
+    /// Applies `members` in order. A file replaces an earlier file of its name. It never replaces a folder,
+    /// nor a folder a file.
+    pub fn of(members: Vec<Member>) -> Self {
+        let mut tree = Self::default();
+        for Member { name, content } in members {
+            if let Err(reason) = tree.add(&name, content) {
+                tree.skipped.push((name, reason));
+            }
+        }
+        tree
+    }
+
+    /// The addresses of the content of the file `name`.
+    pub fn file(&self, name: &Path) -> Option<Range<u64>> {
+        match self.items.get(name)? {
+            Item::File(addresses, _) => Some(addresses.clone()),
+            Item::Folder => None,
         }
     }
-    None
+
+    fn add(&mut self, name: &Path, content: Content) -> io::Result<()> {
+        let path = safe_relative_path(name)?;
+        if path.iter().any(|part| part.len() > MAX_COMPONENT_BYTES) {
+            return Err(invalid_entry("its name is too long"));
+        }
+        let item = match content {
+            Content::Folder => Item::Folder,
+            Content::File(addresses, is_executable) => Item::File(addresses, is_executable),
+            Content::HardLink(other) => {
+                match safe_relative_path(&other).map(|other| self.items.get(&other)) {
+                    Ok(Some(file @ Item::File(..))) => file.clone(),
+                    _ => return Err(invalid_entry("it is a link to no output file")),
+                }
+            }
+            Content::Special => return Err(invalid_entry("it is neither a file nor a folder")),
+        };
+        if path.as_os_str().is_empty() && item != Item::Folder {
+            return Err(invalid_entry("it has no name"));
+        }
+        let is_file_above = match self.items.range(..path.clone()).next_back() {
+            Some((before, Item::File(..))) => path.starts_with(before),
+            _ => false,
+        };
+        if is_file_above || item == Item::Folder && self.file(&path).is_some() {
+            return Err(invalid_entry("a file is in the way"));
+        }
+        if item != Item::Folder && self.is_folder(&path) {
+            return Err(invalid_entry("a folder is in the way"));
+        }
+        self.items.insert(path, item);
+        Ok(())
+    }
+
+    fn is_folder(&self, path: &Path) -> bool {
+        match self.items.range(path.to_owned()..).next() {
+            Some((first, item)) if first == path => *item == Item::Folder,
+            Some((first, _)) => first.starts_with(path),
+            None => false,
+        }
+    }
 }
 
 /// The error for an entry that breaks a rule, as opposed to a failure of the host's disk.

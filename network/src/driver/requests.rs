@@ -46,11 +46,14 @@ fn cost(request: &Result<Request, WireError>) -> u32 {
             Answer::Prove(log) => 1 + log.len() as u32 / 4096,
             _ => 1,
         },
-        Ok(Request::Records { limit, .. } | Request::RecordsV2 { limit, .. }) => {
-            1 + (*limit).min(256) / 64
-        }
+        Ok(
+            Request::Records { limit, .. }
+            | Request::RecordsV2 { limit, .. }
+            | Request::RecordsV3 { limit, .. },
+        ) => 1 + (*limit).min(256) / 64,
         Ok(Request::Details { required, .. }) => 5 + required.len() as u32 / 32,
         Ok(Request::SignedOutcome { required, .. }) => 10 + required.len() as u32 / 32,
+        Ok(Request::SignedEvidence { required, .. }) => 10 + required.len() as u32 / 4,
         Ok(Request::Watch(watch)) => 1 + watch.known.len() as u32 / 8,
         Ok(Request::Parties(parties)) => 1 + parties.len() as u32 / 8,
         Ok(Request::Submit(_) | Request::Summaries(None)) | Err(_) => 10,

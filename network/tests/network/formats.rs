@@ -7,7 +7,9 @@ use prt_protocol::{
     Progress, Prompt, PromptId, Refusal, Seat, Standing, Step, Stride, Task, TournamentId, Update,
     UpdateKind, VoidCause,
 };
-use prt_records::{Details, Identity, Input, InputV2, Record, RecordV2, Summary};
+use prt_records::{
+    Details, Evidence, Identity, Input, InputV2, Parties, Record, RecordV2, Statement, Summary,
+};
 use prt_storage::{DataDir, Store, StoreError};
 use std::fmt::Debug;
 
@@ -202,7 +204,7 @@ fn version_2_messages_keep_their_bytes() {
     let inputs = [InputV2::Update(updates[0].clone()), InputV2::Timeout];
     let mut over = details.clone();
     over.summary.outcome = Some(Outcome::NoWinner);
-    let statement = key.sign(prt_records::Statement::from_details(&over, hash).unwrap());
+    let statement = key.sign(Statement::from_details(&over, hash).unwrap());
     let responses = [
         Response::RecordsV2(inputs.map(|input| RecordV2 { input, receipt: receipt(&key) }).into()),
         Response::Details(Box::new(details)),
@@ -215,6 +217,64 @@ fn version_2_messages_keep_their_bytes() {
         "wire-2.txt",
         &format!("id {}\n{}{}", challenge.id(), lines(&requests), lines(&responses)),
     );
+}
+
+fn entry(key: &Identity, siblings: usize) -> prt_records::Signed<Move> {
+    let proof = LastLeaf { leaf: Hash([9; 32]), siblings: vec![Hash([8; 32]); siblings] };
+    let prompt = PromptId::entry(TournamentId::ROOT);
+    key.sign(Move { dispute: DISPUTE, prompt, answer: Answer::Commit { proof, work: 6 } })
+}
+
+#[test]
+fn version_3_messages_keep_their_bytes() {
+    let key = Identity::from_secret([1; 32]);
+    let (me, hash) = (key.party(), Hash([9; 32]));
+    let mut challenge = Challenge::new(me, me, hash, Stride(8), vec![Stride(4), Stride(0)]);
+    challenge.max_wait = Some(Millis(600_000));
+    challenge.allowance_growth = 8;
+    let requests = [
+        Request::Submit(key.sign(challenge.clone())),
+        Request::RecordsV3 { dispute: DISPUTE, from: 1, limit: 2 },
+        Request::SignedEvidence { dispute: DISPUTE, required: vec![me] },
+    ];
+    let mut evidence = Evidence::default();
+    evidence.date = 5;
+    let absences = &mut evidence.absences;
+    absences.missed_entry.push(me);
+    absences.closed_out.count = 2;
+    absences.fell_silent.count = 3;
+    absences.withdrew.push(me);
+    absences.reasons.push("no".into());
+    evidence.entries.push(entry(&key, 4));
+    let mut statement = Statement::new(DISPUTE, hash, Outcome::NoWinner);
+    statement.evidence = Some(evidence);
+    let responses = [Response::SignedOutcome(Box::new(key.sign(statement)))];
+    assert_golden(
+        "wire-3.txt",
+        &format!("id {}\n{}{}", challenge.id(), lines(&requests), lines(&responses)),
+    );
+}
+
+#[test]
+fn the_largest_statement_fits_in_a_response() {
+    let key = Identity::generate();
+    let most = Details::MAX_PARTIES + Statement::MAX_REQUIRED;
+    let mut evidence = Evidence::default();
+    let entry = entry(&key, Challenge::MAX_STEP_LIMIT.0.into());
+    (0..most).for_each(|_| evidence.entries.push(entry.clone()));
+    let mut parties = Parties::default();
+    (0..most).for_each(|_| parties.push(key.party()));
+    let absences = &mut evidence.absences;
+    absences.missed_entry = parties.clone();
+    absences.closed_out = parties.clone();
+    absences.fell_silent = parties.clone();
+    absences.withdrew = parties;
+    absences.reasons = vec!["x".repeat(Update::MAX_REASON_BYTES); Parties::MAX_NAMED];
+    let mut statement = Statement::new(DISPUTE, DISPUTE, Outcome::NoWinner);
+    statement.winners = vec![key.party(); most];
+    statement.evidence = Some(evidence);
+    let response = Response::SignedOutcome(Box::new(key.sign(statement)));
+    assert!(wire::encode(&response).len() <= MAX_RESPONSE_BYTES);
 }
 
 fn summary() -> Summary {
@@ -244,6 +304,7 @@ fn the_largest_challenge_and_log_fit_in_a_message() {
     challenge.roster = Some(vec![key.party(); Challenge::MAX_ROSTER]);
     (challenge.max_wait, challenge.required) =
         (Some(Millis(1)), vec![key.party(); Challenge::MAX_REQUIRED]);
+    challenge.allowance_growth = 8;
     assert!(wire::encode(&Request::Submit(key.sign(challenge))).len() <= MAX_REQUEST_BYTES);
     assert!(wire::encode(&largest_log(&key, 0)).len() <= MAX_REQUEST_BYTES);
     let (mut details, parties) = (Details::new(summary()), vec![key.party(); Details::MAX_PARTIES]);

@@ -1,145 +1,244 @@
-//! Getting a dispute's initial state, and the disk space and memory to run it.
+//! Getting a dispute's initial state onto the disk, and from there into memory.
 
 use super::{Dispute, log_error};
 use crate::{
-    admission::{Demand, Resource, Wait},
+    admission::{Demand, Queue, Wait},
     blocking,
-    chunks::{ChunkSource, MemoryChunks},
+    chunks::{ChunkSource, MemoryChunks, name},
     fetch::{Fetch, FetchError},
     job_store::JobStore,
     lock,
+    store_dir::Share,
 };
 use prt_emulator::Snapshot;
-use prt_network::wire::Request;
-use prt_protocol::{Progress, Step};
-use std::{sync::Arc, time::Duration};
+use prt_network::{runtime::now, wire::Request};
+use prt_protocol::{Challenge, Progress, Step};
+use std::sync::Arc;
 
-const RETRY_ADMISSION: Duration = Duration::from_millis(250);
-
-/// Gets the initial state and the job's store, or says why the node cannot play. Nothing is written
-/// before disk space is granted. A job that waits for memory is fetched meanwhile, so that its
-/// submitter may leave.
-pub(super) async fn acquire(
-    dispute: &Dispute,
-    entered: bool,
-) -> Result<(Snapshot, Option<Arc<JobStore>>), String> {
-    let (context, challenge, job) = (&dispute.context, &dispute.challenge, &dispute.job);
-    let (state, ticket) = (challenge.initial_hash, &dispute.ticket);
-    let given = context.settings.machines.iter().find(|machine| machine.state_hash() == state);
-    lock(&job.provider_requests).insert(context.settings.referee, Request::Providers(dispute.id));
-    let into_memory = || {
-        let known = context.store_dir.clone().map(|store_dir| store_dir as Arc<dyn ChunkSource>);
-        let (network, provider_requests) = (context.network.clone(), job.provider_requests.clone());
-        let sink = Arc::new(MemoryChunks::default());
-        let mut fetch = Fetch::new(network, provider_requests, state, sink, known);
-        fetch.quota = context.fetch_quota.clone();
-        fetch
-    };
-    // If a step is cancelled halfway, its `Fetch` is dropped, and the job's next dispute starts a
-    // new one.
-    let resume = || lock(&job.fetch).take().unwrap_or_else(into_memory);
-    let pause = |fetch| *lock(&job.fetch) = Some(fetch);
-    // A party that has entered skips admission. With a panel, the referee's word for that is not
-    // enough: one referee could take the whole node by saying that we entered all its disputes.
-    let is_committed = entered && (!context.has_panel || dispute.was_admitted);
-    if !is_committed {
-        context.admission.check_alone(challenge, 0)?;
-    }
-    let measure = async {
-        let mut fetch = resume();
-        let summary = fetch.summary().await.map_err(|error| error.to_string())?;
-        pause(fetch);
-        Ok::<_, String>(summary.memory_size)
-    };
-    let size = match given {
-        Some(machine) => machine.memory_size(),
-        None => *job.machine_bytes.get_or_try_init(|| measure).await?,
-    };
-    if is_committed {
-        ticket.set_demand(Demand::new(challenge, size, u64::MAX, 0.0));
-        ticket.take_all();
-    } else {
-        ticket.set_demand(context.admission.check_alone(challenge, size)?);
-    }
-    wait_for(dispute, Resource::Disk, || ()).await;
-    let (store_dir, terms) = (context.store_dir.clone(), challenge.clone());
-    let store =
-        blocking(move || store_dir.map(|store_dir| store_dir.begin(&terms)).transpose()).await;
-    let store = store.inspect_err(|error| tracing::error!("{error}")).unwrap_or(None);
-    let record_queued = async |is_queued| {
-        if let Some(store) = store.clone() {
-            let referee = challenge.referee;
-            log_error(blocking(move || store.set_queued(referee, is_queued)).await);
-        }
-    };
-    record_queued(context.has_panel && !is_committed).await;
-
-    let queued = || dispute.set_progress(Progress::Queued);
-    if let Some(machine) = given {
-        if let Some((store, machine)) = store.clone().zip(Some(machine.clone())) {
-            // Whoever collects the result checks its size against this.
-            log_error(blocking(move || store.put_root_chunk(&machine)).await);
-        }
-        wait_for(dispute, Resource::Memory, queued).await;
-        record_queued(false).await;
-        return Ok((machine.at_step(Step(0)), store));
-    }
-    let download = async {
-        let Some(store) = &store else { return Ok(false) };
-        let mut fetch = resume();
-        fetch.listed = Some(context.downloads.begin(state));
-        let downloaded = async {
-            fetch.redirect(store.clone()).await?;
-            fetch.download().await
-        };
-        match downloaded.await {
-            Err(FetchError::Store(error)) => {
-                tracing::error!("{error}");
-                return Ok(false);
-            }
-            other => other.map_err(|error| error.to_string())?,
-        }
-        fetch.listed = None;
-        pause(fetch);
-        context.network.provide(state, true);
-        Ok::<_, String>(true)
-    };
-    let is_stored = *job.is_stored.get_or_try_init(|| download).await?;
-    wait_for(dispute, Resource::Memory, || is_stored.then(queued).unwrap_or_default()).await;
-    record_queued(false).await;
-    let load = async {
-        let mut fetch = resume();
-        let initial = fetch.snapshot().await.map_err(|error| error.to_string())?;
-        tracing::info!(state = %state.short(), chunks_fetched = fetch.fetched, "has the initial state");
-        context.metrics.chunks.inc_by(fetch.fetched);
-        Ok::<_, String>(initial)
-    };
-    Ok((job.initial.get_or_try_init(|| load).await?.clone(), store))
+/// What a dispute has once it can be run.
+pub(super) struct Acquired {
+    pub store: Option<Arc<JobStore>>,
+    /// Whether the initial state can be loaded again with no network.
+    pub is_at_hand: bool,
+    /// Whether the party has entered and skips admission. If not, it holds memory for its run.
+    pub is_committed: bool,
 }
 
-/// Waits until `resource` is granted, and calls `queued` once if other disputes hold too much of
-/// it. The dispute's task drops this future when entry closes.
-pub(super) async fn wait_for(dispute: &Dispute, resource: Resource, queued: impl FnOnce()) {
-    let mut queued = Some(queued);
-    loop {
-        let (context, store_dir) = (
-            &dispute.context,
-            dispute.context.store_dir.as_ref().filter(|_| resource == Resource::Disk),
-        );
-        let share = context.has_panel.then_some((dispute.challenge.referee, context.settings.keep));
-        match dispute
-            .ticket
-            .take(resource, store_dir.map_or(0, |store_dir| store_dir.finished_bytes(share)))
+impl Dispute {
+    /// Fetches the initial state, or says why the node cannot play. Nothing is written before disk space is
+    /// granted. A job that waits for memory is fetched meanwhile, so that its submitter may leave.
+    pub(super) async fn acquire(&self, entered: bool) -> Result<Acquired, String> {
+        let (context, challenge) = (&self.context, &self.challenge);
+        if challenge.machine_version != Challenge::MACHINE_VERSION {
+            return Err("its machine is of a later release than this node".into());
+        }
+        lock(&self.job.provider_requests)
+            .insert(context.settings.referee, Request::Providers(self.id));
+        // With a panel, the referee's word that we have entered is not enough: one referee could take the
+        // whole node by saying so of all its disputes.
+        let is_committed = entered && (!context.has_panel() || self.was_admitted().await);
+        if is_committed {
+            let demand = Demand::before_run(challenge, self.machine_bytes().await?);
+            self.ticket.with(|queue, number| {
+                queue.set_demand(number, demand);
+                queue.resume(number);
+            });
+        } else {
+            let check = |bytes| context.admission.with(|queue| queue.check_alone(challenge, bytes));
+            check(0)?;
+            let demand = check(self.machine_bytes().await?)?;
+            self.ticket.with(|queue, number| queue.set_demand(number, demand));
+            self.wait_for_disk().await;
+        }
+        let store = self.begin_store().await;
+        self.record_queued(&store, context.has_panel() && !is_committed).await;
+        let is_at_hand = self.download(&store).await?;
+        if !is_committed {
+            let take = |queue: &mut Queue, number| queue.take_memory(number, now());
+            // Until the node has the machine, the submitter must not take it to be queued and leave.
+            let progress = if is_at_hand { Progress::Queued } else { Progress::Fetching };
+            self.wait_for_room(progress, take).await;
+            self.record_queued(&store, false).await;
+        }
+        Ok(Acquired { store, is_at_hand, is_committed })
+    }
+
+    /// Whether the store lists the dispute as admitted and under way.
+    async fn was_admitted(&self) -> bool {
+        let store_dir = self.context.store_dir.as_ref();
+        let Some(store) = store_dir.and_then(|all| all.existing(&self.challenge)) else {
+            return false;
+        };
+        let referee = self.challenge.referee;
+        blocking(move || store.is_admitted(referee)).await
+    }
+
+    /// The initial state, if the operator has given it to the node.
+    fn given_machine(&self) -> Option<&Snapshot> {
+        let machines = &self.context.settings.machines;
+        machines.iter().find(|machine| machine.state_hash() == self.challenge.initial_hash)
+    }
+
+    /// The job's download. If a step of it is cancelled halfway, it is dropped, and the job's next dispute
+    /// starts a new one.
+    fn take_fetch(&self) -> Fetch {
+        lock(&self.job.fetch).take().unwrap_or_else(|| {
+            let context = &self.context;
+            let known = context.store_dir.clone().map(|all| all as Arc<dyn ChunkSource>);
+            let mut fetch = Fetch::new(
+                context.network.clone(),
+                self.job.provider_requests.clone(),
+                self.challenge.initial_hash,
+                Arc::new(MemoryChunks::default()),
+                known,
+            );
+            fetch.quota = context.fetch_quota.clone();
+            fetch
+        })
+    }
+
+    async fn machine_bytes(&self) -> Result<u64, String> {
+        if let Some(machine) = self.given_machine() {
+            return Ok(machine.memory_size());
+        }
+        let measure = async {
+            let mut fetch = self.take_fetch();
+            let summary = fetch.summary().await.map_err(|error| error.to_string())?;
+            *lock(&self.job.fetch) = Some(fetch);
+            Ok(summary.memory_size)
+        };
+        self.job.machine_bytes.get_or_try_init(|| measure).await.copied()
+    }
+
+    async fn begin_store(&self) -> Option<Arc<JobStore>> {
+        let store_dir = self.context.store_dir.clone()?;
+        let terms = self.challenge.clone();
+        let store = blocking(move || store_dir.begin(&terms)).await;
+        store.inspect_err(|error| tracing::error!("{error}")).ok()
+    }
+
+    async fn record_queued(&self, store: &Option<Arc<JobStore>>, is_queued: bool) {
+        if let Some(store) = store.clone() {
+            let referee = self.challenge.referee;
+            log_error(blocking(move || store.set_queued(referee, is_queued)).await);
+        }
+    }
+
+    /// Fetches the initial state into the store, and returns whether it is at hand from now on.
+    async fn download(&self, store: &Option<Arc<JobStore>>) -> Result<bool, String> {
+        if let Some(machine) = self.given_machine().cloned() {
+            if let Some(store) = store.clone() {
+                // Whoever collects the result checks its size against this.
+                log_error(blocking(move || store.put_root_chunk(&machine)).await);
+            }
+            return Ok(true);
+        }
+        let state = self.challenge.initial_hash;
+        let Some(store) = store else { return Ok(false) };
+        let download = async {
+            let mut fetch = self.take_fetch();
+            fetch.listed = Some(self.context.downloads.begin(state));
+            let downloaded = async {
+                fetch.redirect(store.clone()).await?;
+                fetch.download().await
+            };
+            match downloaded.await {
+                Err(FetchError::Store(error)) => {
+                    tracing::error!("{error}");
+                    return Ok(false);
+                }
+                other => other.map_err(|error| error.to_string())?,
+            }
+            self.note_fetched(&fetch);
+            self.context.network.provide(state, true);
+            Ok(true)
+        };
+        store.has_initial.get_or_try_init(|| download).await.copied()
+    }
+
+    fn note_fetched(&self, fetch: &Fetch) {
+        let state = self.challenge.initial_hash.short();
+        tracing::info!(%state, chunks_fetched = fetch.fetched, "has the initial state");
+        self.context.metrics.chunks.inc_by(fetch.fetched);
+    }
+
+    /// Brings the initial state into memory: from the store if that has it, and else from the network.
+    pub(super) async fn load_initial(
+        &self,
+        store: Option<Arc<JobStore>>,
+    ) -> Result<Snapshot, String> {
+        if let Some(machine) = self.given_machine() {
+            return Ok(machine.at_step(Step(0)));
+        }
+        if let Some(store) = store
+            && store.has_initial.get() == Some(&true)
         {
-            Ok(()) => return,
-            Err(Wait::EarlierDispute) => {}
-            Err(Wait::Full(reason)) => {
-                if let Some(queued) = queued.take() {
-                    tracing::warn!("waiting for room: with the other disputes, {reason}");
-                    queued();
+            let state = self.challenge.initial_hash;
+            let load = move || Snapshot::from_chunks(state, Step(0), |id| store.get(&name(id)));
+            match blocking(load).await {
+                Ok(initial) => return Ok(initial),
+                Err(error) => {
+                    tracing::error!("cannot load the initial state from the store: {error}")
                 }
             }
         }
-        tokio::time::sleep(RETRY_ADMISSION).await;
+        let mut fetch = self.take_fetch();
+        let initial = fetch.snapshot().await.map_err(|error| error.to_string())?;
+        self.note_fetched(&fetch);
+        Ok(initial)
     }
+
+    /// Waits for disk space, and evicts finished jobs to get it.
+    async fn wait_for_disk(&self) {
+        let context = &self.context;
+        let keep = context.settings.keep;
+        let share =
+            if context.has_panel() { Share::Of(self.challenge.referee) } else { Share::Whole };
+        let mut changes = context.admission.changes();
+        let mut has_warned = false;
+        loop {
+            let store_dir = context.store_dir.clone();
+            let finished = store_dir.as_ref().map_or(0, |all| all.finished_bytes(share, keep));
+            match self.ticket.with(|queue, number| queue.take_disk(number, finished, now())) {
+                Ok(()) => return,
+                Err(Wait::ForEviction(most)) => {
+                    let evict = move || store_dir.map(|all| all.evict(share, keep, most));
+                    for state in blocking(evict).await.unwrap_or_default() {
+                        context.network.provide(state, false);
+                    }
+                }
+                Err(Wait::Full(reason)) if !has_warned => {
+                    warn_of_wait(&reason);
+                    has_warned = true;
+                }
+                Err(Wait::Full(_) | Wait::Briefly) => {}
+            }
+            changes.next_try().await;
+        }
+    }
+
+    /// Waits until `take` succeeds, and reports `progress` if other disputes are in the way. The dispute's
+    /// task drops this future when entry closes.
+    pub(super) async fn wait_for_room(
+        &self,
+        progress: Progress,
+        mut take: impl FnMut(&mut Queue, u64) -> Result<(), Wait>,
+    ) {
+        let mut changes = self.context.admission.changes();
+        let mut has_warned = false;
+        while let Err(wait) = self.ticket.with(&mut take) {
+            if let Wait::Full(reason) = wait
+                && !has_warned
+            {
+                warn_of_wait(&reason);
+                self.set_progress(progress);
+                has_warned = true;
+            }
+            changes.next_try().await;
+        }
+    }
+}
+
+fn warn_of_wait(reason: &str) {
+    tracing::warn!("waiting for room: with the other disputes, {reason}");
 }

@@ -2,7 +2,6 @@
 
 use super::{Dispute, log_error, solver::Solver};
 use crate::blocking;
-use prt_emulator::Snapshot;
 use prt_network::wire::{Request, Response, Status};
 use prt_protocol::Standing;
 use std::sync::Arc;
@@ -21,6 +20,9 @@ pub(super) async fn close(
     {
         return;
     }
+    let settled = status.as_ref().and_then(|status| status.outcome?.final_state_hash());
+    // Until the result is stored, whoever asks is told that it is coming.
+    let _storing = settled.map(|state| dispute.context.downloads.begin(state));
     if solver.is_none() && status.as_ref().is_some_and(|status| status.standing == Standing::Won) {
         // We won while we were down, and may be the only party that has the result. The wait has a
         // limit because, if our store is lost too, perhaps nobody serves the initial state any
@@ -32,18 +34,13 @@ pub(super) async fn close(
     let store =
         store_dir.existing(&dispute.challenge).filter(|store| store.is_over(&own).is_some());
     let Some(store) = store else { return };
-    let settled = status.and_then(|status| status.outcome?.final_state_hash());
-    let snapshot = match solver.zip(settled) {
-        Some((solver, settled)) => solver.final_state(settled).await,
-        None => None,
-    };
-    let final_state = snapshot.as_ref().map(Snapshot::state_hash);
-    let save = move || {
-        snapshot
-            .map_or(Ok(()), |last| store.put_snapshot(&last))
-            .and_then(|()| store.end(own, final_state))
-    };
-    log_error(blocking(save).await);
+    let mut final_state = None;
+    if let (Some(solver), Some(settled)) = (solver, settled)
+        && solver.store_final_state(store.clone(), settled).await
+    {
+        final_state = Some(settled);
+    }
+    log_error(blocking(move || store.end(own, final_state)).await);
     let Some(state) = final_state else { return };
     network.provide(state, true);
     // Dial the submitter, which may be unable to dial us.

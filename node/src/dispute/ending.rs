@@ -7,6 +7,7 @@ use prt_network::{
     wire::{Request, Response, Status},
 };
 use prt_protocol::{Ending, Outcome, Progress, Prompt, Standing, Task};
+use std::sync::Arc;
 
 #[derive(Debug)]
 pub(super) enum DisputeResult {
@@ -79,7 +80,18 @@ impl Dispute {
 
     async fn is_cancelled(&self) -> bool {
         let response = self.ask(Request::Details { dispute: self.id, required: Vec::new() }).await;
-        matches!(response, Response::Details(details) if details.cancelled)
+        let is_cancelled = matches!(response, Response::Details(details) if details.cancelled);
+        if is_cancelled {
+            self.job.cancelled_at.send_modify(|all| _ = all.insert(self.challenge.referee));
+        }
+        is_cancelled
+    }
+
+    /// Returns once most of the node's referees have said that the job is cancelled. The rest can then be no
+    /// quorum, and one that is down would never say so.
+    pub(super) async fn until_cancelled_by_most(self: Arc<Self>) {
+        let mut cancelled_at = self.job.cancelled_at.subscribe();
+        let _ = cancelled_at.wait_for(|all| 2 * all.len() > self.context.referees).await;
     }
 }
 

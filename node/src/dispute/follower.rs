@@ -50,6 +50,7 @@ pub(super) struct Follower {
     backoff: Duration,
     polling: Pending<Option<StatusReply>>,
     checking_receipts: Pending<()>,
+    cancellation: Pending<()>,
     signing_up: Pending<()>,
     has_signed_up: bool,
     /// Whether we ever started to prepare our entry.
@@ -75,6 +76,7 @@ impl Follower {
         Self {
             teams: Teams::new(dispute.clone()),
             checking_receipts: pending(dispute.clone().check_receipts()),
+            cancellation: pending(dispute.clone().until_cancelled_by_most()),
             dispute,
             status: None,
             next_poll: Some(now()),
@@ -122,6 +124,10 @@ impl Follower {
                 () = &mut self.signing_up => (self.has_signed_up, self.has_begun) = (true, true),
                 () = &mut self.reporting => {}
                 () = &mut self.checking_receipts => {}
+                // A party that may have entered goes on: to leave would hand the dispute to a liar.
+                () = &mut self.cancellation => if self.solver.is_none() && self.is_invited() {
+                    return Err(Stop::CannotPlay("the job is cancelled at most of this node's referees".into()));
+                },
                 solver = &mut self.preparing => self.solver = Some(solver.map_err(Stop::CannotPlay)?),
                 Some(event) = inbox.recv() => self.on_event(event)?,
             }
@@ -130,6 +136,10 @@ impl Follower {
             }
             self.start_due_work();
         }
+    }
+
+    fn is_invited(&self) -> bool {
+        matches!(self.status, Some((Status { standing: Standing::Invited(_), .. }, _)))
     }
 
     fn on_event(&mut self, event: DisputeEvent) -> Result<(), Stop> {
@@ -217,6 +227,7 @@ impl Follower {
         let shortest = allowances.opening.min(allowances.commitment).min(allowances.log);
         let max_delay = (Duration::from(shortest) / 4).max(FIRST_POLL_DELAY);
         dispute.records.store(status.records, Ordering::Relaxed);
+        *lock(&dispute.clock) = (status.now, now());
         watch_for_change(&dispute.context, dispute.id, Some(&status), max_delay);
         if self.status.as_ref().is_none_or(|held| held.0.standing != status.standing) {
             self.backoff = FIRST_POLL_DELAY;

@@ -4,7 +4,7 @@
 use super::Dispute;
 use crate::lock;
 use prt_network::wire::Response;
-use std::{path::Path, sync::Arc};
+use std::sync::Arc;
 
 /// The most receipts that one check looks up.
 const MAX_CHECKED: usize = 256;
@@ -15,6 +15,9 @@ impl Dispute {
     pub(super) fn check_receipts(self: Arc<Self>) -> impl Future<Output = ()> {
         lock(&self.receipts).begin_check();
         async move {
+            if let Some(file) = &self.receipt_file {
+                file.flush().await;
+            }
             self.look_up_receipts().await;
             self.report_lost_records();
         }
@@ -39,9 +42,10 @@ impl Dispute {
             self.context.metrics.lost_receipts.inc_by(lost.len() as u64);
             let records: Vec<_> = lost.iter().map(u64::to_string).collect();
             let setting = self.context.network.setting_names().of("receipts");
-            let advice =
-                |path: &Path| format!(": give {} to an audit as {setting}", path.display());
-            let place = lock(&self.receipts).path().map(advice).unwrap_or_default();
+            let place = match &self.receipt_file {
+                Some(file) => format!(": give {} to an audit as {setting}", file.path.display()),
+                None => String::new(),
+            };
             tracing::error!(
                 "the referee has lost records that it signed, as if restored from a backup; playing on from \
                  its state. The receipts for records {} show it{place}",

@@ -1,7 +1,7 @@
 //! The task that plays one dispute.
 //!
 //! [`follow`] is the task, and `follower` is its loop. The loop signs up (`sign_up`), gets the
-//! machine (`acquire`), computes answers (`solver`), sends them (`turn`) and listens to teammates
+//! machine (`acquire`), computes answers (`solver`, `runner`), sends them (`turn`) and listens to teammates
 //! (`team`). At the end, `ending` tells the operator and `close` stores the result.
 
 mod acquire;
@@ -9,22 +9,34 @@ mod close;
 pub(crate) mod ending;
 mod follower;
 mod lost_records;
+mod runner;
 pub(crate) mod sign_up;
 mod solver;
 mod team;
 pub(crate) mod turn;
 
 use crate::{
-    SubmitError, admission::Ticket, client::read_challenge, job::Job, lock, node::Context,
-    receipts::Receipts, watch::WatchEntry,
+    SubmitError,
+    admission::{Queue, Ticket},
+    client::read_challenge,
+    job::Job,
+    lock,
+    node::Context,
+    receipt_file::ReceiptFile,
+    receipts::Receipts,
+    watch::WatchEntry,
 };
 use ending::DisputeResult;
 use follower::Follower;
+use futures::future::OptionFuture;
 use prt_network::{
     PendingGossip,
+    runtime::now,
     wire::{Known, Notice, Request, Response, Status},
 };
-use prt_protocol::{Challenge, Hash, Millis, Progress, PromptId, Refusal, TeamId};
+use prt_protocol::{
+    Challenge, Hash, Interval, Millis, PartyId, Progress, PromptId, Refusal, Step, TeamId,
+};
 use prt_records::{Receipt, Signed, party_of};
 use prt_storage::StoreError;
 use std::{
@@ -32,7 +44,7 @@ use std::{
         Arc, Mutex,
         atomic::{AtomicBool, AtomicU64, Ordering},
     },
-    time::Duration,
+    time::{Duration, Instant},
 };
 use tokio::sync::{mpsc, watch};
 use tracing::Instrument;
@@ -83,12 +95,15 @@ pub(crate) struct Dispute {
     context: Arc<Context>,
     id: Hash,
     challenge: Challenge,
+    /// The interval of the outermost commitment.
+    outermost: Interval,
     job: Arc<Job>,
     /// The dispute's share of the node's limits, held until its store is marked as finished.
     ticket: Ticket,
-    /// Whether the store listed the dispute as admitted and under way when this task began.
-    was_admitted: bool,
-    receipts: Mutex<Receipts>,
+    receipts: Arc<Mutex<Receipts>>,
+    receipt_file: Option<ReceiptFile>,
+    /// The dispute's time in our latest status, and when that came.
+    clock: Mutex<(Millis, Instant)>,
     /// Whether the referee recorded our last answer, and not a teammate's. If so, we send the next
     /// one without waiting for our rank.
     answered_last: AtomicBool,
@@ -111,6 +126,18 @@ impl Dispute {
         self.progress.send_replace(progress);
     }
 
+    /// About what the dispute's clock shows now.
+    fn clock(&self) -> Millis {
+        let (time, received) = *lock(&self.clock);
+        time + (now() - received).into()
+    }
+
+    /// The referee whose own table of the store holds the leaves of `interval`, if they are not shared.
+    fn leaves_owner(&self, interval: Interval) -> Option<PartyId> {
+        let is_own = self.context.has_panel() && interval != self.outermost;
+        is_own.then_some(self.challenge.referee)
+    }
+
     async fn status(self: Arc<Self>) -> Option<StatusReply> {
         let known_records = self.records.load(Ordering::Relaxed);
         match self.ask(Request::Status(self.id)).await {
@@ -131,11 +158,18 @@ impl Dispute {
         result.map(|receipt| (receipt, first))
     }
 
-    fn keep_receipt(&self, receipt: Signed<Receipt>) {
-        if receipt.is_by(&self.challenge.referee) {
-            lock(&self.receipts).add(receipt);
-        } else {
+    /// Keeps `receipt`. The future, which need not be awaited, is ready once it is on disk.
+    fn keep_receipt(
+        &self,
+        receipt: Signed<Receipt>,
+    ) -> OptionFuture<impl Future<Output = ()> + use<>> {
+        let is_signed = receipt.is_by(&self.challenge.referee);
+        if !is_signed {
             tracing::error!("the referee's receipt bears no valid signature, so it proves nothing");
+        }
+        match &self.receipt_file {
+            _ if !is_signed || !lock(&self.receipts).add(receipt.clone()) => None.into(),
+            file => file.as_ref().map(|file| file.append(receipt)).into(),
         }
     }
 }
@@ -186,17 +220,24 @@ pub(crate) async fn follow(
             Ok(challenge) => challenge,
             Err(cause) => return stop(&cause),
         };
-        let path = context.store_dir.as_ref().map(|store_dir| store_dir.receipts_path(id));
-        let store = context.store_dir.as_ref().and_then(|store_dir| store_dir.existing(&challenge));
+        let receipts = Arc::new(Mutex::new(Receipts::new(context.identity.party())));
+        let receipt_file = context.store_dir.as_ref().map(|store_dir| {
+            let receipts = receipts.clone();
+            ReceiptFile::open(store_dir.receipts_path(id), move |old| {
+                lock(&receipts).add_stored(old)
+            })
+        });
         let (sender, replies) = mpsc::channel(MAX_QUEUED_REPLIES);
         let dispute = Arc::new(Dispute {
             context: context.clone(),
             id,
             job: context.jobs.of(&challenge),
             ticket,
-            was_admitted: store.is_some_and(|store| store.is_admitted(challenge.referee)),
+            outermost: challenge.interval(0, Step(0)).expect("the challenge is valid"),
             challenge,
-            receipts: Mutex::new(Receipts::open(context.identity.party(), path)),
+            receipts,
+            receipt_file,
+            clock: Mutex::new((Millis(0), now())),
             answered_last: false.into(),
             proof_of_work: 0.into(),
             records: 0.into(),
@@ -206,22 +247,28 @@ pub(crate) async fn follow(
         let mut follower = Follower::new(dispute.clone());
         let ended = follower.run(inbox, replies).await;
         let (solver, has_begun, prompt) = follower.finish();
-        dispute.clone().check_receipts().await;
-        match &ended {
-            Ok(status) => {
+        // The referee may be down, and the disk slow. Neither holds up what needs only the other.
+        let tell_referee = async {
+            if let Err(cause) = &ended {
+                stop(cause);
+            }
+            if let Err(Stop::CannotPlay(reason)) = &ended {
+                dispute.withdraw(reason).await;
+            }
+            dispute.clone().check_receipts().await;
+            if let Ok(status) = &ended {
                 watch_for_change(&context, id, Some(status), Duration::MAX);
                 report(dispute.result(status, prompt, has_begun).await);
             }
-            Err(cause) => stop(cause),
-        }
-        if let Err(Stop::CannotPlay(reason)) = &ended {
-            dispute.withdraw(reason).await;
-        }
-        close::close(&dispute, solver, ended.ok()).await;
-        // Dropping the ticket is not enough: a move in flight holds the `Dispute` a while longer.
-        dispute.ticket.release();
+        };
+        let store_result = async {
+            close::close(&dispute, solver, ended.as_ref().ok().cloned()).await;
+            // Dropping the ticket is not enough: a move in flight holds the `Dispute` a while longer.
+            dispute.ticket.with(Queue::remove);
+        };
+        tokio::join!(biased; tell_referee, store_result);
     };
-    let referee = context.has_panel.then(|| tracing::field::display(context.settings.referee));
+    let referee = context.has_panel().then(|| tracing::field::display(context.settings.referee));
     play.instrument(tracing::info_span!("dispute", id = %id.short(), referee)).await;
 }
 

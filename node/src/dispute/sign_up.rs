@@ -25,7 +25,8 @@ impl Dispute {
         let update = self.context.identity.sign(Update::new(self.id, kind));
         let (receipt, first) = self.send_input(Request::Update(update)).await?;
         if first && lock(&self.receipts).count() < MAX_RECEIPTS {
-            self.keep_receipt(receipt);
+            // The next report must not wait for the disk.
+            drop(self.keep_receipt(receipt));
         }
         Ok(first)
     }
@@ -43,6 +44,9 @@ impl Dispute {
     }
 
     async fn find_proof_of_work(self: &Arc<Self>) -> u64 {
+        if self.challenge.entry_work == 0 {
+            return 0;
+        }
         let mut from = 0;
         loop {
             let (dispute, party) = (self.clone(), self.context.identity.party());

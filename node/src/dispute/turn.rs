@@ -1,7 +1,6 @@
 //! Answering one prompt.
 
 use super::{Dispute, solver::Solver};
-use crate::worker_pool::Urgency;
 use prt_emulator::Verifier;
 use prt_network::{
     Network,
@@ -45,7 +44,7 @@ impl Turn {
         tracing::debug!(prompt = ?self.prompt.id, task = ?self.prompt.task, "prompted");
         let answer = tokio::select! {
             biased;
-            answer = solver.answer(self.prompt, Urgency::Prompt(self.due)) => answer,
+            answer = solver.answer(self.prompt, self.due) => answer,
             Ok(access_log) = teammate_access_log => {
                 tracing::debug!("took a teammate's access log");
                 Ok(Answer::Prove(access_log))
@@ -165,12 +164,12 @@ impl Turn {
                 sender.closed().await;
                 tokio::time::sleep(Network::MAX_BACKOFF).await;
             };
-            let result = tokio::select! {
+            let response = tokio::select! {
                 biased;
-                response = asked => dispute.on_move_result(&mv, response),
+                response = asked => response,
                 () = abandoned => return,
             };
-            let _ = sender.send(result);
+            let _ = sender.send(dispute.on_move_result(&mv, response).await);
         };
         tokio::spawn(deliver.in_current_span());
         result.await.unwrap_or(Err(Refusal::Over))
@@ -178,20 +177,21 @@ impl Turn {
 }
 
 impl Dispute {
-    fn on_move_result(
+    async fn on_move_result(
         &self,
         mv: &Signed<Move>,
         response: Result<(Signed<Receipt>, bool), Refusal>,
     ) -> Result<(), Refusal> {
         let (receipt, first) = response?;
-        match (&mv.body.answer, receipt.body.pass) {
-            (Answer::Commit { .. }, Some(pass)) if pass.team.tournament.0 == 0 => {
-                tracing::info!(team = pass.team.index, rank = pass.rank, "entered");
-            }
-            (Answer::Commit { .. }, _) => {}
-            _ => self.answered_last.store(first, Ordering::Relaxed),
+        let is_entry = matches!(mv.body.answer, Answer::Commit { .. });
+        if !is_entry {
+            self.answered_last.store(first, Ordering::Relaxed);
         }
-        self.keep_receipt(receipt);
+        let pass = receipt.body.pass;
+        self.keep_receipt(receipt).await;
+        if is_entry && let Some(pass) = pass.filter(|pass| pass.team.tournament.0 == 0) {
+            tracing::info!(team = pass.team.index, rank = pass.rank, "entered");
+        }
         Ok(())
     }
 }

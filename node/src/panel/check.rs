@@ -1,6 +1,6 @@
 //! Getting a referee's signed outcome, and checking it against the last record of its transcript.
 
-use crate::{Client, OutcomeFault, RefereeState, SubmitError, client::read_challenge};
+use crate::{Client, OutcomeFault, RefereeState, SubmitError, blocking, client::read_challenge};
 use prt_certificate::Vote;
 use prt_network::wire::{Request, Response};
 use prt_protocol::{Challenge, PartyId};
@@ -24,40 +24,59 @@ impl Client {
         details: &Details,
         required: &[PartyId],
     ) -> Result<RefereeState, SubmitError> {
-        let (dispute, required) = (terms.id(), [&terms.required, required].concat());
-        let last = details.summary.records.saturating_sub(1);
-        let outcome =
-            match self.ask_about(dispute, Request::SignedOutcome { dispute, required }).await {
-                Response::SignedOutcome(outcome) => *outcome,
-                other => return Err(other.into()),
-            };
-        let (challenge, records) = futures::join!(
-            read_challenge(&self.network, self.referee, dispute),
-            self.network.records(self.referee, dispute, last, 1)
-        );
-        let vote = Vote { challenge: challenge?, outcome };
-        vote.verify(terms.referee)
-            .map_err(|fault| SubmitError::Unproven(OutcomeFault::InvalidVote(fault)))?;
-        let statement = &vote.outcome.body;
-        if statement.winners.len() > Details::MAX_PARTIES + Statement::MAX_REQUIRED {
+        let vote = self.vote(terms, required).await?;
+        self.compare_with_transcript(vote, details).await
+    }
+
+    /// The referee's statement with the challenge, once their signatures hold.
+    pub(super) async fn vote(
+        &self,
+        terms: &Challenge,
+        required: &[PartyId],
+    ) -> Result<Vote, SubmitError> {
+        let dispute = terms.id();
+        let required = [&terms.required, required].concat();
+        let request = Request::SignedEvidence { dispute, required: required.clone() };
+        let mut response = self.ask_about(dispute, request).await;
+        if response.is_malformed() {
+            // Release 2 signs no evidence. `Vote::verify` refuses that if the terms are later ones.
+            response = self.ask_about(dispute, Request::SignedOutcome { dispute, required }).await;
+        }
+        let Response::SignedOutcome(outcome) = response else { return Err(response.into()) };
+        let challenge = read_challenge(&self.network, self.referee, dispute).await?;
+        if outcome.body.winners.len() > Details::MAX_PARTIES + Statement::MAX_REQUIRED {
             return Err(SubmitError::Unproven(OutcomeFault::TooManyWinners));
         }
-        let record = records.ok().and_then(|mut records| records.pop()).filter(|record| {
-            let receipt = &record.receipt;
-            receipt.is_by(&terms.referee)
-                && (receipt.body.dispute, receipt.body.index, receipt.body.input)
-                    == (dispute, last, record.input.digest())
-        });
-        match record.as_ref().map(|record| (&record.input, record)) {
-            Some((InputV2::Outcome(recorded), record)) if *recorded != statement.outcome => {
-                Ok(RefereeState::TwoOutcomes(Box::new((vote.outcome, record.clone()))))
+        let vote = Vote { challenge, outcome: *outcome };
+        let referee = terms.referee;
+        blocking(move || vote.verify(referee).map(|()| vote))
+            .await
+            .map_err(|fault| SubmitError::Unproven(OutcomeFault::InvalidVote(fault)))
+    }
+
+    pub(super) async fn compare_with_transcript(
+        &self,
+        vote: Vote,
+        details: &Details,
+    ) -> Result<RefereeState, SubmitError> {
+        let mismatch = || SubmitError::Unproven(OutcomeFault::TranscriptMismatch);
+        let statement = &vote.outcome.body;
+        let last = details.summary.records.saturating_sub(1);
+        let records = self.network.records(self.referee, statement.dispute, last, 1).await;
+        let record = records.ok().and_then(|mut records| records.pop()).ok_or_else(mismatch)?;
+        let receipt = &record.receipt.body;
+        let is_last_record = record.receipt.is_by(&vote.outcome.signer)
+            && receipt.dispute == statement.dispute
+            && receipt.index == last
+            && receipt.input == record.input.digest();
+        match record.input {
+            InputV2::Outcome(recorded) if is_last_record && recorded != statement.outcome => {
+                Ok(RefereeState::TwoOutcomes(Box::new((vote.outcome, record))))
             }
-            Some((InputV2::Outcome(_), record))
-                if record.receipt.body.digest() == statement.last_receipt =>
-            {
+            InputV2::Outcome(_) if is_last_record && receipt.digest() == statement.last_receipt => {
                 Ok(RefereeState::Signed(Box::new(vote)))
             }
-            _ => Err(SubmitError::Unproven(OutcomeFault::TranscriptMismatch)),
+            _ => Err(mismatch()),
         }
     }
 }

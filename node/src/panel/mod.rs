@@ -10,7 +10,7 @@ use crate::{
     straggler_timeout::StragglerTimeout,
 };
 use futures::{StreamExt, stream::FuturesUnordered};
-use prt_certificate::Panel;
+use prt_certificate::{Demands, Panel};
 use prt_emulator::Snapshot;
 use prt_network::{Event, Network, runtime::now};
 use prt_protocol::{Challenge, PartyId, Refusal};
@@ -23,6 +23,11 @@ use tokio::sync::{Notify, mpsc::Receiver};
 
 /// A referee that is connected counts as silent after this long with no answer.
 const SILENT_AFTER: Duration = Duration::from_secs(5);
+/// A referee that is still playing when a quorum has signed may be the one before which the honest party
+/// got in. It has this long to sign, and is a doubt after that.
+const DISSENT_TIMEOUT: Duration = Duration::from_secs(10);
+/// The longest wait for a referee whose vote could get a refused result accepted, whatever the job's clocks.
+const MAX_STRAGGLING: Duration = Duration::from_secs(24 * 3600);
 
 /// What [`PanelClient::follow`] does with the job at each referee.
 #[derive(Debug, Clone, Copy)]
@@ -48,6 +53,7 @@ pub struct PanelClient {
     panel: Panel,
     clients: Vec<Client>,
     started: Instant,
+    demands: Demands,
 }
 
 /// The report so far, and when each referee last said that the dispute is under way.
@@ -80,7 +86,12 @@ impl PanelClient {
         let first = Client::serving(network, events, peers[0], initial).await;
         let mut clients: Vec<_> = peers[1..].iter().map(|peer| first.for_referee(*peer)).collect();
         clients.insert(0, first);
-        Ok(Self { panel, clients, started: now() })
+        Ok(Self { panel, clients, started: now(), demands: Demands::default() })
+    }
+
+    /// Has each later report judge its result by `demands`, and not by the default ones.
+    pub fn set_demands(&mut self, demands: Demands) {
+        self.demands = demands;
     }
 
     /// A client for each referee, in the order of the panel.
@@ -94,9 +105,12 @@ impl PanelClient {
     ///
     /// It returns in any of these cases:
     ///
-    /// - A quorum has signed one outcome, no quorum is possible any more, or `is_enough` returns
-    ///   true. With [`Action::Ask`], answers from a quorum are enough. The other referees then have
-    ///   [`STRAGGLER_TIMEOUT`](Self::STRAGGLER_TIMEOUT) to answer.
+    /// - A quorum has signed one outcome, no quorum is possible any more, the
+    ///   [required parties are gone](PanelReport::required_gone), or `is_enough` returns true. With
+    ///   [`Action::Ask`], answers from a quorum are enough. The other referees then have
+    ///   [`STRAGGLER_TIMEOUT`](Self::STRAGGLER_TIMEOUT) to answer. One that is still playing has 10 seconds
+    ///   if it could add a doubt, and the job's longest wait and reserve if its vote could get the result
+    ///   accepted.
     /// - Every referee has either finished or been silent for
     ///   [`GIVE_UP_AFTER`](Self::GIVE_UP_AFTER). But [`Action::Open`] and [`Action::Wait`] go on
     ///   waiting for as long as all referees are silent.
@@ -107,13 +121,25 @@ impl PanelClient {
         action: Action<'_>,
         mut is_enough: impl FnMut(&PanelReport) -> bool,
     ) -> PanelReport {
-        let report = PanelReport::new(self.panel.clone(), job, required);
-        let (shared, changed) =
-            (Mutex::new((report, vec![now(); self.clients.len()])), Notify::new());
+        let mut report = PanelReport::new(self.panel.clone(), job, &[]);
+        report.demands = self.demands.clone();
+        report.demands.required = self.demands.required_with(required);
+        if let Action::Open(_) = action {
+            // The submitter is the one who trusts the parties that its terms require.
+            report.demands.required = report.demands.required_with(&job.required);
+        }
+        let mut required = report.demands.required.clone();
+        required.retain(|party| !job.required.contains(party));
+        let shared = Mutex::new((report, vec![now(); self.clients.len()]));
+        let changed = Notify::new();
         let mut following: FuturesUnordered<_> = (0..self.clients.len())
-            .map(|index| self.follow_one(index, required, action, &shared, &changed))
+            .map(|index| self.follow_one(index, &required, action, &shared, &changed))
             .collect();
         let mut stragglers = StragglerTimeout::new(Self::STRAGGLER_TIMEOUT);
+        let mut dissenters = StragglerTimeout::new(DISSENT_TIMEOUT);
+        let longest = job.max_wait.unwrap_or(job.entry_window) + job.reserve;
+        let mut deciders = StragglerTimeout::new(Duration::from(longest).min(MAX_STRAGGLING));
+        let wants_result = matches!(action, Action::Open(_) | Action::Wait);
         loop {
             tokio::select! {
                 biased;
@@ -123,11 +149,22 @@ impl PanelClient {
             }
             let (report, last_answers) = &mut *lock(&shared);
             self.mark_silent_referees(report, last_answers);
-            let (is_enough, mut is_done) =
-                (is_enough(report), self.should_give_up(report, last_answers, action));
-            if let Some(is_anyone_awaited) = self.awaits_more(report, action, is_enough) {
+            let is_enough = is_enough(report);
+            let mut is_done = self.should_give_up(report, last_answers, action);
+            if wants_result && !is_enough && report.hangs_on_stragglers() {
+                // A corrupt referee may say for ever that it is still playing.
+                deciders.start();
+                is_done |= deciders.is_over();
+            } else if wants_result && !is_enough && report.may_get_dissent() {
+                dissenters.start();
+                is_done |= dissenters.is_over();
+            } else if let Some(is_anyone_awaited) = self.awaits_more(report, action, is_enough) {
                 stragglers.start();
                 is_done |= !is_anyone_awaited || stragglers.is_over();
+            } else if wants_result && !report.required_gone().is_empty() {
+                // A dispute that is about to end has more to tell.
+                stragglers.start();
+                is_done |= stragglers.is_over();
             }
             if is_done {
                 break;
@@ -195,6 +232,7 @@ impl PanelClient {
         let note = |details: &Details| {
             let (report, last_answers) = &mut *lock(shared);
             report.referees[index].details = Some(details.clone());
+            report.was_under_way |= details.summary.outcome.is_none();
             // A referee that will not cancel must not keep us waiting by answering.
             last_answers[index] =
                 if matches!(action, Action::Cancel(_)) { last_answers[index] } else { now() };
@@ -211,7 +249,9 @@ impl PanelClient {
                 Action::Wait | Action::Ask => {}
             }
             let details = client.watch(terms.id(), required, note).await?;
-            let state = client.signed_outcome(&terms, &details, required).await?;
+            let vote = client.vote(&terms, required).await?;
+            lock(shared).0.referees[index].any_vote = Some(vote.clone());
+            let state = client.compare_with_transcript(vote, &details).await?;
             Ok((details, state))
         };
         match over.await {
@@ -238,11 +278,12 @@ impl PanelClient {
     pub fn final_state(&self, report: &PanelReport) -> Option<FinalState> {
         let disputes =
             report.agreeing().filter_map(|one| Some((peer_of(&one.referee)?, one.dispute)));
-        Some(FinalState::new(
-            &self.clients[0],
-            disputes,
-            report.job.initial_hash,
-            report.accepted()?,
-        ))
+        let hash = report.accepted()?;
+        let mut state = FinalState::new(&self.clients[0], disputes, report.job.initial_hash, hash);
+        // The winners of a dispute that has only just ended may not have heard of that yet.
+        if !report.was_under_way {
+            state.winners = report.winners().iter().filter_map(peer_of).collect();
+        }
+        Some(state)
     }
 }

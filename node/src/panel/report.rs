@@ -1,7 +1,7 @@
 //! What each referee of a panel has said about a job, and whether a quorum agrees.
 
 use crate::SubmitError;
-use prt_certificate::{Certificate, Panel, Vote};
+use prt_certificate::{Case, Certificate, Demands, Panel, Settlement, Verdict, Vote};
 use prt_protocol::{Challenge, Hash, PartyId};
 use prt_records::{Details, RecordV2, Signed, Statement};
 
@@ -53,6 +53,8 @@ pub struct RefereeReport {
     pub details: Option<Details>,
     /// Whether the referee has signed an outcome, and so whether `details` can be relied on.
     pub state: RefereeState,
+    /// What it has signed, even if that does not fit its transcript.
+    pub(super) any_vote: Option<Vote>,
 }
 
 impl RefereeReport {
@@ -115,7 +117,10 @@ pub struct PanelReport {
     pub job: Challenge,
     /// One report for each referee, in the order of the panel.
     pub referees: Vec<RefereeReport>,
-    required: Vec<PartyId>,
+    /// What the result must meet to be [accepted](Self::accepted).
+    pub demands: Demands,
+    /// Whether some referee has said that the dispute is under way.
+    pub(super) was_under_way: bool,
 }
 
 impl PanelReport {
@@ -127,14 +132,19 @@ impl PanelReport {
             dispute: job.for_referee(*referee).id(),
             details: None,
             state: RefereeState::Silent("it has not answered".into()),
+            any_vote: None,
         };
-        let more = required.iter().filter(|party| !job.required.contains(party));
         Self {
             job: job.for_referee(panel.referees()[0]),
             referees: panel.referees().iter().map(silent).collect(),
-            required: job.required.iter().chain(more).copied().collect(),
+            demands: Demands::requiring(required),
+            was_under_way: false,
             panel,
         }
+    }
+
+    fn required(&self) -> Vec<PartyId> {
+        self.demands.required_with(&self.job.required)
     }
 
     /// Records what [`Client::signed_outcome`](crate::Client::signed_outcome) returned for the
@@ -149,8 +159,11 @@ impl PanelReport {
             (summary.outcome, summary.parties, summary.entry_closes) =
                 (Some(signed.outcome), signed.parties, None);
             (details.cancelled, details.winners) = (signed.cancelled, signed.winners.clone());
-            let required = signed.outcome.final_state_hash().map_or(&[][..], |_| &self.required);
-            details.required_missing = signed.missing(required);
+            details.required_missing = match signed.result() {
+                Some(_) => signed.missing(&self.required()),
+                None => Vec::new(),
+            };
+            self.referees[index].any_vote = Some((**vote).clone());
         }
         (self.referees[index].details, self.referees[index].state) = (Some(details), state);
     }
@@ -174,10 +187,45 @@ impl PanelReport {
             .map(|(answer, _)| answer)
     }
 
-    /// The final state hash that a quorum has signed, if there is one. A referee counts only if it
-    /// lists every required party as a winner.
+    /// Whether the result meets the [`demands`](Self::demands), and each reason to doubt it. It does not
+    /// know the final state: pass its exit code to [`Verdict::check_exit_code`].
+    pub fn verdict(&self) -> Verdict {
+        Verdict::judge(&self.case(), &self.demands)
+    }
+
+    fn case(&self) -> Case<'_> {
+        let mut case = Case::new(&self.job, Vec::new(), self.panel.quorum());
+        for one in &self.referees {
+            match (&one.state, &one.any_vote) {
+                (RefereeState::Signed(vote), _) => {
+                    let (terms, statement) = (&vote.challenge.body, &vote.outcome.body);
+                    case.settlements.extend(Settlement::from_statement(
+                        terms,
+                        statement,
+                        &self.demands,
+                    ));
+                }
+                (_, Some(vote)) => {
+                    case.uncounted
+                        .extend(vote.outcome.body.result().map(|hash| (one.referee, hash)));
+                }
+                (RefereeState::UnderWay, None) => case.unheard.push(one.referee),
+                (
+                    RefereeState::Silent(_)
+                    | RefereeState::TwoOutcomes(_)
+                    | RefereeState::Failed(_),
+                    None,
+                ) => {}
+            }
+        }
+        case
+    }
+
+    /// The final state hash that a quorum has signed, if the [`verdict`](Self::verdict) accepts it. A
+    /// referee counts only if it shows every required party to be a winner.
     pub fn accepted(&self) -> Option<Hash> {
-        self.by_quorum(RefereeReport::result)
+        let result = self.by_quorum(RefereeReport::result)?;
+        self.verdict().accepted.then_some(result)
     }
 
     /// The referees that have settled on the accepted hash.
@@ -186,11 +234,45 @@ impl PanelReport {
         self.referees.iter().filter(move |one| accepted.is_some() && one.result() == accepted)
     }
 
+    /// The required parties that have withdrawn, missed entry or lost, at so many referees that the rest
+    /// are no quorum. It is empty while a result may still be accepted.
+    pub fn required_gone(&self) -> Vec<PartyId> {
+        let is_gone = |details: &Details, party: &PartyId| {
+            let has_withdrawn = details.withdrawals.iter().any(|(other, _)| other == party);
+            has_withdrawn || details.required_missing.contains(party)
+        };
+        let reported = || self.referees.iter().filter_map(|one| one.details.as_ref());
+        let mut gone = self.required();
+        let hopeless = reported().filter(|one| gone.iter().any(|party| is_gone(one, party)));
+        if self.referees.len() - hopeless.count() >= self.panel.quorum() {
+            return Vec::new();
+        }
+        gone.retain(|party| reported().any(|details| is_gone(details, party)));
+        gone
+    }
+
+    /// Whether the result is refused, but would be accepted if each referee that is still playing signed
+    /// it and showed nobody absent.
+    pub(super) fn hangs_on_stragglers(&self) -> bool {
+        let Some(result) = self.by_quorum(RefereeReport::result) else { return false };
+        let mut case = self.case();
+        for referee in std::mem::take(&mut case.unheard) {
+            case.settlements.push(Settlement::hoped_for(referee, result));
+        }
+        !self.verdict().accepted && Verdict::judge(&case, &self.demands).accepted
+    }
+
+    /// Whether a quorum has signed a result that a referee which is still playing may yet dissent from.
+    pub(super) fn may_get_dissent(&self) -> bool {
+        let verdict = self.verdict();
+        verdict.accepted && !verdict.vouched && !self.case().unheard.is_empty()
+    }
+
     /// The referees of the quorum that signed one outcome, or none if there is no such quorum.
     ///
     /// If a hash is accepted, these are the [`agreeing`](Self::agreeing) referees. But a quorum can
-    /// also agree on an outcome that is not accepted, such as no winner, or a result that lacks a
-    /// required party.
+    /// also agree on an outcome that is not accepted, such as no winner, or a result that the
+    /// verdict refuses.
     pub fn deciding(&self) -> Vec<&RefereeReport> {
         let decided = self.by_quorum(RefereeReport::outcome);
         self.referees.iter().filter(|one| decided.is_some() && one.outcome() == decided).collect()
@@ -215,10 +297,14 @@ impl PanelReport {
             .winners(self.deciding().into_iter().filter_map(|one| Some(&one.vote()?.outcome.body)))
     }
 
-    /// The certificate of the accepted result, or `None` if there is none. Get `root_chunk` from
-    /// [`FinalState::root_chunk`](crate::FinalState::root_chunk).
+    /// The certificate of the accepted result, with every vote that was seen. `None` if no result is
+    /// accepted. Get `root_chunk` from [`FinalState::root_chunk`](crate::FinalState::root_chunk).
     pub fn certificate(&self, root_chunk: Vec<u8>) -> Option<Certificate> {
-        let votes: Vec<_> = self.agreeing().filter_map(RefereeReport::vote).cloned().collect();
-        (!votes.is_empty()).then(|| Certificate::new(votes, root_chunk))
+        let accepted = self.accepted()?;
+        let (agreeing, others): (Vec<_>, Vec<_>) =
+            self.referees.iter().partition(|one| one.result() == Some(accepted));
+        let votes = agreeing.into_iter().filter_map(RefereeReport::vote).cloned().collect();
+        let other_votes = others.into_iter().filter_map(|one| one.any_vote.clone()).collect();
+        Some(Certificate::new(votes, root_chunk).with_other_votes(other_votes))
     }
 }

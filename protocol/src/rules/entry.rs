@@ -144,7 +144,7 @@ impl Rules {
         let pass =
             self.join(TournamentId::ROOT, index, party, reserve, computation_hash, proof.leaf);
         let place = Place::InTeam { team: pass.team, rank: pass.rank };
-        self.members.push(Member { id: party, reserve, place });
+        self.members.push(Member { id: party, entry_record: self.records, reserve, place });
         self.sign_ups.note_entry(&party);
         self.review_entry();
         Ok(pass)
@@ -178,7 +178,9 @@ impl Rules {
         self.entry_mut(tournament).awaited.remove(&(prompt.deadline, index));
         let pass = self.join(tournament, index, party, reserve, computation_hash, proof.leaf);
         let place = Place::InTeam { team: pass.team, rank: pass.rank };
-        self.members[index as usize] = Member { id: party, reserve, place };
+        let member = &mut self.members[index as usize];
+        member.reserve = reserve;
+        member.place = place;
         self.await_entries(tournament);
         Ok(pass)
     }
@@ -225,6 +227,9 @@ impl Rules {
     }
 
     pub(super) fn close_entry(&mut self, tournament: TournamentId) {
+        if tournament == TournamentId::ROOT {
+            self.note_close();
+        }
         self.set_entry_timer(tournament, None);
         for (_, member) in std::mem::take(&mut self.entry_mut(tournament).awaited) {
             self.members[member as usize].place = Place::Out(Ending::Timeout);

@@ -212,15 +212,10 @@ impl Rules {
         &self.challenge
     }
 
-    /// The allowances in force.
-    ///
-    /// With sign-up, the time from the challenge to the last entry is added to the allowances for
-    /// an inner commitment and for an access log. Both make a party run to some step, which may
-    /// take as long as its whole run did.
+    /// The allowances in force, which have [grown](Challenge::grown_allowances) with the time from
+    /// the challenge to the last entry.
     pub fn allowances(&self) -> Allowances {
-        let Allowances { opening, commitment, log } = self.challenge.allowances;
-        let run = self.challenge.max_wait.map_or(Millis(0), |_| self.last_entry);
-        Allowances { opening, commitment: commitment + run, log: log + run }
+        self.challenge.grown_allowances(self.last_entry)
     }
 
     /// The challenge's id.

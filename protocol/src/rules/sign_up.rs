@@ -2,7 +2,7 @@
 
 use super::Rules;
 use crate::{
-    Accepted, Millis, Outcome, PartyId, Progress, Refusal, TournamentId, Turnout, Update,
+    Absence, Accepted, Millis, Outcome, PartyId, Progress, Refusal, TournamentId, Turnout, Update,
     UpdateKind, VoidCause,
 };
 use std::{
@@ -34,6 +34,8 @@ pub(super) struct SignUps {
     turnout: Turnout,
     /// The required parties that have not entered.
     required: BTreeSet<PartyId>,
+    /// When entry closed.
+    closed: Option<Millis>,
 }
 
 impl SignUps {
@@ -211,11 +213,20 @@ impl Rules {
         if self.sign_ups.awaited_required().next().is_some() {
             return max_wait;
         }
-        // Reports are not recorded for a report interval after the last one that was, so a party's
-        // silence may have begun that much later.
-        let timeout = self.challenge.report_interval() + self.challenge.longest_silence();
-        let last_silent = self.sign_ups.update_times.last().map(|(time, _)| *time + timeout);
+        let last_silent = self.sign_ups.update_times.last().map(|(time, _)| self.silent_at(*time));
         last_silent.unwrap_or(window).clamp(window, max_wait)
+    }
+
+    /// When a party counts as silent, if its last recorded update came at `time`. Reports are not
+    /// recorded for a report interval after that, so its silence may have begun that much later.
+    fn silent_at(&self, time: Millis) -> Millis {
+        time + self.challenge.report_interval() + self.challenge.longest_silence()
+    }
+
+    /// Notes that the outermost entry closes now. The referee may enforce a deadline late, and that
+    /// must not turn a party that was at work into a silent one.
+    pub(super) fn note_close(&mut self) {
+        self.sign_ups.closed = Some(self.now.min(self.planned_close()));
     }
 
     /// Acts on a change in who has signed up or entered: closes entry, voids the dispute, or moves
@@ -254,6 +265,22 @@ impl Rules {
         let SignUps { at_work, required, .. } = &self.sign_ups;
         let others = at_work.keys().filter(|party| !required.contains(party));
         self.sign_ups.awaited_required().chain(others)
+    }
+
+    /// Once entry has closed, the parties that signed up and neither entered nor withdrew, each with
+    /// the cause.
+    pub fn absences(&self) -> impl Iterator<Item = (&PartyId, Absence)> {
+        self.sign_ups.at_work.iter().filter_map(|(party, (last, _))| {
+            let closed = self.sign_ups.closed?;
+            let absence = if self.silent_at(last.time) <= closed {
+                Absence::FellSilent
+            } else if self.challenge.max_wait <= Some(closed) {
+                Absence::MissedEntry
+            } else {
+                Absence::ClosedOut
+            };
+            Some((party, absence))
+        })
     }
 
     /// The parties that have withdrawn, each with its reason. The required ones come first.

@@ -68,6 +68,11 @@ impl Rules {
         self.members.len() as u32
     }
 
+    /// The index in the transcript of the record with which `party` entered, if it has.
+    pub fn entry_record(&self, party: &PartyId) -> Option<u64> {
+        Some(self.members[*self.member_of.get(party)? as usize].entry_record)
+    }
+
     /// The `index`th party to enter, from 0.
     pub fn party(&self, index: u32) -> Option<PartyId> {
         self.members.get(index as usize).map(|member| member.id)

@@ -6,6 +6,8 @@ use crate::{Ending, Hash, Millis, PartyId, TeamId, TournamentId};
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(super) struct Member {
     pub id: PartyId,
+    /// The index in the transcript of its entry into the outermost tournament.
+    pub entry_record: u64,
     /// Its reserve when it last joined a team. [`Membership::reserve_of`] gives what is left now.
     pub reserve: Millis,
     pub place: Place,

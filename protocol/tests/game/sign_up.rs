@@ -273,6 +273,81 @@ fn the_id_covers_the_terms_of_version_2_and_senseless_ones_are_refused() {
 }
 
 #[test]
+fn a_challenge_of_version_3_has_named_terms_and_a_form_for_each_earlier_release() {
+    let good = Challenge::with_default_terms(id(1), id(2), Hash([3; 32]), Stride(36), 0);
+    assert_eq!((good.version(), good.validate()), (3, Ok(())));
+    let bytes = codec::encode(&good);
+    assert_eq!(codec::decode(&bytes), Ok(good.clone()));
+    let forms = [good.as_version_2(), good.as_version_1()];
+    assert_eq!(forms.map(|form| (form.version(), form.id())), [(2, good.id()), (1, good.id())]);
+    let old_job_id = |terms: &Challenge| terms.as_version_2().job_id();
+    assert_eq!(old_job_id(&good), old_job_id(&good.for_referee(id(4))));
+    let changes: [fn(&mut Challenge); 3] = [
+        |terms| terms.allowance_growth += 1,
+        |terms| terms.machine_version += 1,
+        |terms| terms.submitter = id(5),
+    ];
+    for change in changes {
+        let mut other = good.clone();
+        change(&mut other);
+        assert_ne!(other.id(), good.id());
+    }
+
+    type Named = (Hash, u32, Vec<(String, Vec<u8>)>);
+    let respellings: [fn(&mut Named); 6] = [
+        |named| named.1 = 4,
+        |named| named.2.swap(0, 1),
+        |named| named.2.insert(0, named.2[0].clone()),
+        |named| named.2.push(("tip".into(), vec![1])),
+        |named| named.2.insert(3, ("entry_work".into(), vec![0])),
+        // What is left is a challenge of version 2.
+        |named| drop(named.2.remove(0)),
+    ];
+    for respell in respellings {
+        let mut named: Named = codec::decode(&bytes).unwrap();
+        respell(&mut named);
+        assert!(codec::decode::<Challenge>(&codec::encode(&named)).is_err(), "{named:?}");
+    }
+}
+
+#[test]
+fn a_late_entry_adds_only_its_share_to_the_allowances() {
+    for (growth, added) in [(100, 10_000), (Challenge::DEFAULT_ALLOWANCE_GROWTH, 800), (0, 0)] {
+        let mut harness = harness(|terms| terms.allowance_growth = growth);
+        harness.play(0);
+        harness.update(1, SIGN_UP).unwrap();
+        work_until(&mut harness, 1, 10_000);
+        harness.play(1);
+        let prompt = harness.play_to(&[0, 1], 0, is_inner_entry);
+        assert_eq!(prompt.due - prompt.issued, Millis(ALLOWANCE + added));
+        harness.finish(&[0, 1]);
+        harness.assert_won(0);
+    }
+}
+
+#[test]
+fn a_party_that_did_not_enter_missed_entry_or_was_closed_out_or_fell_silent() {
+    let absences = |harness: &Harness| -> Vec<_> {
+        harness.rules.absences().map(|(party, absence)| (*party, absence)).collect()
+    };
+    let mut open = harness(|_| ());
+    for party in [0, 1] {
+        open.update(party, SIGN_UP).unwrap();
+    }
+    work_until(&mut open, 0, MAX_WAIT - 1);
+    assert_eq!(absences(&open), []);
+    // However late the referee enforces the deadline, the party was at work then.
+    assert!(open.tick(10 * MAX_WAIT));
+    assert_eq!(absences(&open), [(id(0), Absence::MissedEntry), (id(1), Absence::FellSilent)]);
+
+    let mut closed = harness(|terms| terms.required = vec![id(1)]);
+    closed.update(0, SIGN_UP).unwrap();
+    closed.play(1);
+    assert!(closed.tick(WINDOW));
+    assert_eq!(absences(&closed), [(id(0), Absence::ClosedOut)]);
+}
+
+#[test]
 fn a_challenge_has_one_encoding() {
     let bytes = codec::encode(&terms(Toy::new(0, 9), 8, &[0]));
     let head = &bytes[..bytes.len() - 1];

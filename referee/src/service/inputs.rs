@@ -128,6 +128,12 @@ impl Service {
                 Challenge::ENTRY_LIMIT
             ));
         }
+        if challenge.machine_version != Challenge::MACHINE_VERSION {
+            let (asked, known) = (challenge.machine_version, Challenge::MACHINE_VERSION);
+            return declined(format!(
+                "this referee verifies version {known} of the machine, and not {asked}"
+            ));
+        }
         let ledger = match Ledger::new(challenge.clone()) {
             Ok(ledger) => ledger,
             Err(error) => return declined(error.to_string()),
@@ -136,10 +142,9 @@ impl Service {
         self.batch.senders.push((id, sender));
         self.batch.standings_changed = true;
         self.archive.set_aside_transcript(id);
-        self.disputes.insert(
-            id,
-            Dispute { ledger, clock: self.clock.fork(Millis(0)), sender: Some(sender) },
-        );
+        let number = self.disputes.values().map(|held| held.number + 1).max().unwrap_or(0);
+        let clock = self.clock.fork(Millis(0));
+        self.disputes.insert(id, Dispute { number, ledger, clock, sender: Some(sender) });
         self.batch.announcements.push(Gossip::Challenge(self.for_release_1(signed.clone())));
         Ok(Response::Opened(self.record(id, Input::Challenge(signed)).expect("the ledger is new")))
     }

@@ -4,6 +4,7 @@
 mod inputs;
 mod metrics;
 mod responses;
+mod statements;
 mod time;
 mod watches;
 
@@ -71,6 +72,8 @@ impl Default for Settings {
 }
 
 struct Dispute {
+    /// Its place in the order of opening.
+    number: u64,
     ledger: Ledger,
     clock: Clock,
     /// The peer that sent the challenge, and serves its initial state.
@@ -88,7 +91,7 @@ pub struct Referee {
     identity: Identity,
     settings: Settings,
     archive: Archive,
-    /// Each with the peer that sent its challenge.
+    /// Oldest first, each with the peer that sent its challenge.
     resumed: Vec<(Ledger, Option<PartyId>)>,
     /// Whether the store has no dispute at all. Then there is no party to wait for.
     is_new: bool,
@@ -138,11 +141,9 @@ impl Referee {
         let finished = Arc::new(Notify::new());
         let exporting = export_and_prune(archive.clone(), settings.keep, finished.clone());
         let clock = Clock::new(settings.grace, now());
-        let resume = |(ledger, sender): (Ledger, _)| {
-            (
-                ledger.rules().id(),
-                Dispute { clock: clock.fork(ledger.rules().now()), ledger, sender },
-            )
+        let resume = |(number, (ledger, sender)): (u64, (Ledger, _))| {
+            let clock = clock.fork(ledger.rules().now());
+            (ledger.rules().id(), Dispute { number, ledger, clock, sender })
         };
         let times = watch::Sender::default();
         let view = http.map(|listener| {
@@ -153,7 +154,7 @@ impl Referee {
             )
         });
         let mut service = Service {
-            disputes: resumed.into_iter().map(resume).collect(),
+            disputes: (0..).zip(resumed).map(resume).collect(),
             metrics: RefereeMetrics::new(network.metrics()),
             recent: VecDeque::new(),
             batch: Batch::default(),
@@ -188,11 +189,12 @@ impl Referee {
 async fn export_and_prune(archive: Archive, keep: Duration, finished: Arc<Notify>) {
     let period = keep.clamp(Duration::from_secs(1), PRUNE_EVERY);
     let mut next_pruning = now();
+    let warn =
+        |result: Result<(), StoreError>| result.unwrap_or_else(|error| tracing::warn!("{error}"));
+    let upgraded = archive.clone();
+    warn(blocking(move || upgraded.complete_old_results()).await);
     loop {
         let (archive, prunes) = (archive.clone(), now() >= next_pruning);
-        let warn = |result: Result<(), StoreError>| {
-            result.unwrap_or_else(|error| tracing::warn!("{error}"))
-        };
         blocking(move || {
             warn(archive.export_finished());
             if prunes {
@@ -302,11 +304,12 @@ impl Service {
         let touched: BTreeSet<_> =
             records.iter().map(|record| record.receipt.body.dispute).collect();
         if !records.is_empty() {
-            let disputes = touched.iter().map(|id| &self.disputes[id]);
+            let mut disputes: Vec<_> = touched.iter().map(|id| &self.disputes[id]).collect();
+            disputes.sort_by_key(|held| held.number);
             self.archive.append(
                 &records,
                 &senders,
-                disputes.map(|held| (&held.ledger, held.time())).collect(),
+                disputes.into_iter().map(|held| (&held.ledger, held.time())).collect(),
             )?;
             self.metrics.records.inc_by(records.len() as u64);
         }

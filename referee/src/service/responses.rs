@@ -1,19 +1,16 @@
 //! Responses, made once the batch is on disk, so that none tells of a record that could be lost.
 
-use super::Service;
+use super::{Service, statements::StatementForm};
 use prt_audit::internal::NotRecorded;
 use prt_network::{
     PeerId, Reply,
     runtime::{now, rng},
     wire::{Contact, MAX_PARTIES_ASKED, Request, Response, Status},
 };
-use prt_protocol::{Challenge, Hash, Outcome, PartyId, Refusal, Rules, Standing};
-use prt_records::{
-    Details, Input, InputV2, Receipt, Record, RecordV2, Signed, Statement, Summary, party_of,
-    peer_of,
-};
+use prt_protocol::{Hash, Outcome, PartyId, Refusal, Rules, Standing};
+use prt_records::{Input, InputV2, Receipt, Record, RecordV2, Signed, Summary, party_of, peer_of};
 use prt_storage::StoreError;
-use std::{cmp::Reverse, time::Duration};
+use std::time::Duration;
 
 /// The most finished disputes in a list.
 const LISTED: usize = 32;
@@ -24,6 +21,8 @@ const AT_WORK: usize = 1024;
 /// could take all the referee's time.
 const PAGE_INTERVAL: Duration = Duration::from_millis(25);
 const PAGE_BURST: Duration = Duration::from_secs(1);
+
+const LATER_TRANSCRIPT: &str = "this transcript has a later version; use a newer prt";
 
 pub(super) enum Question {
     Answered(Result<Response, StoreError>),
@@ -65,7 +64,7 @@ impl Service {
 
     /// The disputes under way. The oldest comes first, so that all nodes queue them in one order.
     pub(super) fn live_ids(&self) -> Vec<Hash> {
-        let mut live: Vec<_> = self.live().map(|(id, held)| (Reverse(held.time()), *id)).collect();
+        let mut live: Vec<_> = self.live().map(|(id, held)| (held.number, *id)).collect();
         live.sort_unstable();
         live.into_iter().map(|(_, id)| id).collect()
     }
@@ -102,7 +101,12 @@ impl Service {
                 Some(Response::Parties(asked.map(|party| self.takes_part(party)).collect()))
             }
             Request::Details { dispute, required } => self.details(dispute, &required)?,
-            Request::SignedOutcome { dispute, required } => self.statement(dispute, &required)?,
+            Request::SignedOutcome { dispute, required } => {
+                self.statement(dispute, &required, StatementForm::Release2)?
+            }
+            Request::SignedEvidence { dispute, required } => {
+                self.statement(dispute, &required, StatementForm::WithEvidence)?
+            }
             Request::Summaries(Some(id)) => {
                 self.summary(id)?.map(|one| Response::Summaries(vec![one]))
             }
@@ -115,7 +119,9 @@ impl Service {
                 Some(Response::Summaries(summaries))
             }
             // A party needs the challenge to play. All the rest is for onlookers, who can wait.
-            Request::Records { limit: 2.., .. } | Request::RecordsV2 { limit: 2.., .. }
+            Request::Records { limit: 2.., .. }
+            | Request::RecordsV2 { limit: 2.., .. }
+            | Request::RecordsV3 { limit: 2.., .. }
                 if !self.may_serve_page() =>
             {
                 Some(Response::Busy)
@@ -124,6 +130,9 @@ impl Service {
                 self.page_for_release_1(dispute, from, limit)?
             }
             Request::RecordsV2 { dispute, from, limit } => {
+                self.page(dispute, from, limit)?.map(|page| self.page_for_release_2(page))
+            }
+            Request::RecordsV3 { dispute, from, limit } => {
                 self.page(dispute, from, limit)?.map(Response::RecordsV2)
             }
             Request::Providers(dispute) => {
@@ -173,9 +182,7 @@ impl Service {
                 let input = Input::Challenge(self.for_release_1(signed));
                 Some(match (from, limit) {
                     (0, 1) => Response::Records(vec![Record { input, receipt }]),
-                    _ => {
-                        Response::Declined("this transcript has version 2; use a newer prt".into())
-                    }
+                    _ => Response::Declined(LATER_TRANSCRIPT.into()),
                 })
             }
             _ => self.page(id, from, limit)?.map(|records| {
@@ -186,53 +193,19 @@ impl Service {
         })
     }
 
-    fn details(&self, dispute: Hash, required: &[PartyId]) -> Result<Option<Response>, StoreError> {
-        let most = Challenge::MAX_REQUIRED;
-        if required.len() > most {
-            return Ok(Some(Response::Declined(format!("require at most {most} parties"))));
-        }
-        let mut details: Details = match self.disputes.get(&dispute) {
-            Some(held) => held.ledger.details(held.time()),
-            None => match self.archive.result(dispute)? {
-                Some(details) => details,
-                // It finished before an upgrade, and its transcript is still to be replayed.
-                None => return Ok(self.archive.listing(dispute)?.map(|_| Response::Busy)),
-            },
-        };
-        for party in required.iter().filter(|_| !details.winners.is_empty()) {
-            if !details.required_missing.contains(party) && !self.archive.has_won(dispute, party)? {
-                details.required_missing.push(*party);
+    /// `page` for a peer that knows only versions 1 and 2. It can read all but a later challenge, which it
+    /// gets in a form that is enough to play.
+    fn page_for_release_2(&self, mut page: Vec<RecordV2>) -> Response {
+        let is_one_record = page.len() == 1;
+        if let Some(RecordV2 { input: InputV2::Challenge(signed), .. }) = page.first_mut()
+            && signed.body.version() > 2
+        {
+            if !is_one_record {
+                return Response::Declined(LATER_TRANSCRIPT.into());
             }
+            *signed = self.identity.sign(signed.body.as_version_2());
         }
-        Ok(Some(Response::Details(Box::new(details))))
-    }
-
-    fn statement(
-        &self,
-        dispute: Hash,
-        required: &[PartyId],
-    ) -> Result<Option<Response>, StoreError> {
-        let most = Statement::MAX_REQUIRED;
-        if required.len() > most {
-            return Ok(Some(Response::Declined(format!("require at most {most} parties"))));
-        }
-        let details = match self.details(dispute, &[])? {
-            Some(Response::Details(details)) => details,
-            other => return Ok(other),
-        };
-        let last =
-            self.archive.records(dispute, details.summary.records.saturating_sub(1), 1)?.pop();
-        let Some(last) = last else { return Ok(None) };
-        let Some(mut statement) = Statement::from_details(&details, last.receipt.body.digest())
-        else {
-            return Ok(Some(Response::Busy));
-        };
-        for party in required {
-            if !statement.winners.contains(party) && self.archive.has_won(dispute, party)? {
-                statement.winners.push(*party);
-            }
-        }
-        Ok(Some(Response::SignedOutcome(Box::new(self.identity.sign(statement)))))
+        Response::RecordsV2(page)
     }
 
     fn may_serve_page(&self) -> bool {

@@ -1,5 +1,6 @@
 //! The JSON that the view serves. Programs rely on every name here, so none may change.
 
+use prt_certificate::Verdict;
 use prt_protocol::{
     Allowances, Ending, Hash, MatchId, Millis, Outcome, PartyId, Rules, Schedule, Step, Stride,
     TournamentId, Turnout,
@@ -37,8 +38,9 @@ pub struct Overview {
     winner: Option<u32>,
 }
 
-impl From<Details> for Overview {
-    fn from(details: Details) -> Self {
+impl Overview {
+    /// It shows the result only if `verdict` accepts it.
+    pub fn new(details: &Details, verdict: &Verdict) -> Self {
         let (summary, outcome) = (&details.summary, details.summary.outcome);
         Self {
             dispute: summary.dispute,
@@ -51,14 +53,30 @@ impl From<Details> for Overview {
             records: summary.records,
             outcome: details.outcome_name(),
             outcome_text: details.outcome_text(),
-            final_state_hash: outcome
-                .filter(|_| details.required_missing.is_empty())
-                .and_then(|outcome| outcome.final_state_hash()),
+            final_state_hash: match outcome {
+                Some(outcome) if verdict.accepted => outcome.final_state_hash(),
+                _ => None,
+            },
             winner: match outcome {
                 Some(Outcome::Settled { team, .. }) => Some(team.index),
                 _ => None,
             },
         }
+    }
+}
+
+/// Whether a dispute's result is accepted, and each reason to doubt it.
+#[derive(Serialize)]
+pub struct VerdictDocument<'a> {
+    version: u32,
+    #[serde(flatten)]
+    verdict: &'a Verdict,
+    refusal: Option<String>,
+}
+
+impl<'a> From<&'a Verdict> for VerdictDocument<'a> {
+    fn from(verdict: &'a Verdict) -> Self {
+        Self { version: VERSION, verdict, refusal: verdict.refusal() }
     }
 }
 

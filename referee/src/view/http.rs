@@ -1,7 +1,7 @@
 //! The read-only HTTP routes. They read the archive, and never hold up the thread that takes moves.
 
 use super::{
-    document::{Overview, VERSION},
+    document::{Overview, VERSION, VerdictDocument},
     history::History,
     page,
 };
@@ -16,8 +16,9 @@ use axum::{
     routing::get,
 };
 use prt_audit::Auditor;
+use prt_certificate::{Case, Demands, Settlement, Verdict};
 use prt_protocol::{Hash, Millis};
-use prt_records::{Details, lines};
+use prt_records::{Details, InputV2, lines};
 use prt_storage::StoreError;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -102,6 +103,7 @@ pub(crate) fn routes(archive: Archive, times: watch::Receiver<Times>) -> Router 
         .route("/view.js", asset("text/javascript; charset=utf-8", page::SCRIPT))
         .route("/api/disputes", get(disputes))
         .route("/api/disputes/{id}", get(dispute))
+        .route("/api/disputes/{id}/verdict", get(verdict))
         .route("/api/disputes/{id}/transcript", get(transcript))
         .fallback(async || Failure(StatusCode::NOT_FOUND, "no such path".into()))
         .layer(map_response(add_security_headers))
@@ -144,11 +146,28 @@ impl View {
         if summary.outcome.is_some()
             && let Some(details) = self.archive.result(summary.dispute)?
         {
-            return Ok(details.into());
+            // One transcript that cannot be read must not hide the other disputes.
+            let verdict = self.verdict(&details).ok().flatten().unwrap_or_default();
+            return Ok(Overview::new(&details, &verdict));
         }
         let now = self.times.borrow().get(&summary.dispute).copied();
         summary.now = summary.now.max(now.unwrap_or_default());
-        Ok(Details::new(summary).into())
+        Ok(Overview::new(&Details::new(summary), &Verdict::default()))
+    }
+
+    /// The verdict of a checker with the default demands on a finished dispute. `None` if it finished
+    /// before an upgrade, and its transcript is still to be replayed.
+    fn verdict(&self, details: &Details) -> Result<Option<Verdict>, StoreError> {
+        let dispute = details.summary.dispute;
+        let first = self.archive.records(dispute, 0, 1)?.pop().map(|record| record.input);
+        let (Some(InputV2::Challenge(signed)), Some(absences)) =
+            (first, self.archive.absences(dispute)?)
+        else {
+            return Ok(None);
+        };
+        let settlement = Settlement::from_details(signed.body.referee, details, absences);
+        let case = Case::new(&signed.body, Vec::from_iter(settlement), 1);
+        Ok(Some(Verdict::judge(&case, &Demands::default())))
     }
 
     /// Replays more of a dispute's records, up to those in its listing, and moves it to the front of
@@ -208,6 +227,21 @@ async fn dispute(
         let Replay { auditor, history, .. } = &replays[0];
         let rules = auditor.rules().ok_or_else(|| view.archive.damaged("a transcript is empty"))?;
         send(&view.outbox, &history.document(view.overview(listing)?, rules, since))
+    })
+    .await
+}
+
+async fn verdict(State(view): State<View>, Path(id): Path<String>) -> Result<Response, Failure> {
+    view.run_blocking(move |view, _| {
+        let summary = view.listing(&id)?.summary;
+        let verdict = match view.archive.result(summary.dispute)? {
+            Some(details) => view.verdict(&details)?,
+            None if summary.outcome.is_none() => Some(Verdict::default()),
+            None => None,
+        };
+        let upgrading = "it is still reading its older disputes; ask again";
+        let verdict = verdict.ok_or(Failure(StatusCode::SERVICE_UNAVAILABLE, upgrading.into()))?;
+        send(&view.outbox, &VerdictDocument::from(&verdict))
     })
     .await
 }

@@ -6,4 +6,4 @@ mod http;
 mod page;
 
 pub(crate) use http::{Times, routes};
-pub use page::{Report, report};
+pub use page::{Report, report, report_with};

@@ -1,7 +1,11 @@
 //! The page: live from a referee, or as one file that holds a whole dispute.
 
-use super::history::History;
+use super::{
+    document::{Overview, VerdictDocument},
+    history::History,
+};
 use prt_audit::{Fault, internal::replay};
+use prt_certificate::{Demands, Verdict};
 use prt_protocol::{Outcome, PartyId};
 use prt_records::{Details, lines::LinesError};
 use serde::Serialize;
@@ -51,6 +55,8 @@ pub struct Report {
     pub outcome: Result<Outcome, Fault>,
     /// Who took part and who won, as far as the transcript is right.
     pub details: Option<Details>,
+    /// Whether the result is accepted, and each reason to doubt it.
+    pub verdict: Verdict,
 }
 
 /// Audits a transcript as [`audit`](prt_audit::audit) does, and draws it.
@@ -60,18 +66,35 @@ pub struct Report {
 /// If it cannot be read, or is no transcript of a known version. A wrong record is no error: see
 /// [`Report::outcome`].
 pub fn report(transcript: impl BufRead, referee: Option<PartyId>) -> Result<Report, LinesError> {
+    report_with(transcript, referee.as_slice(), &Demands::default())
+}
+
+/// Audits a transcript as [`audit_with`](prt_audit::audit_with) does, and draws it.
+///
+/// # Errors
+///
+/// As for [`report`].
+pub fn report_with(
+    transcript: impl BufRead,
+    panel: &[PartyId],
+    demands: &Demands,
+) -> Result<Report, LinesError> {
     let mut history = History::default();
     let (auditor, outcome) =
-        replay(transcript, referee, |record, events| history.push(record, events))?;
+        replay(transcript, panel, |record, events| history.push(record, events))?;
+    let verdict =
+        if outcome.is_ok() { auditor.verdict(panel, demands) } else { Verdict::default() };
     let ledger = auditor.into_ledger();
     let mut details = ledger.as_ref().map(|ledger| ledger.details(ledger.rules().now()));
     details.iter_mut().for_each(|details| details.summary.outcome = outcome.clone().ok());
-    let document = (ledger.as_ref().zip(details.clone()))
-        .map(|(ledger, details)| history.document(details.into(), ledger.rules(), 0));
+    let document = ledger.as_ref().zip(details.as_ref()).map(|(ledger, details)| {
+        history.document(Overview::new(details, &verdict), ledger.rules(), 0)
+    });
     let fault = outcome.as_ref().err().map(Fault::to_string);
-    Ok(Report {
-        html: standalone(&serde_json::json!({ "document": document, "fault": fault })),
-        outcome,
-        details,
-    })
+    let html = standalone(&serde_json::json!({
+        "document": document,
+        "verdict": VerdictDocument::from(&verdict),
+        "fault": fault,
+    }));
+    Ok(Report { html, outcome, details, verdict })
 }

@@ -33,6 +33,9 @@ pub struct Setup {
     pub submit_terms: bool,
     /// How many strategies a search plays.
     pub tries: u32,
+    /// One Sybil signs up, holds entry open until the longest wait, and enters at the last instant. With
+    /// `submit_terms`, that wait is the one that `prt submit` chooses.
+    pub late_entry: bool,
 }
 
 impl Setup {
@@ -56,6 +59,7 @@ impl Setup {
             opening_levels: None,
             submit_terms: false,
             tries: 500,
+            late_entry: false,
         }
     }
 
@@ -82,12 +86,13 @@ impl Setup {
             !self.submit_terms || self.stages == 1,
             "the terms of `submit` set the stages".into(),
         )?;
+        ensure(!self.late_entry || self.dishonest > 0, "a late entry takes a Sybil".into())?;
         let algorithm = self.algorithm;
         if matches!(algorithm, Algorithm::Tournament | Algorithm::Rounds) {
             return Ok(());
         }
         ensure(
-            !self.submit_terms && self.opening_levels.is_none(),
+            !self.submit_terms && self.opening_levels.is_none() && !self.late_entry,
             format!("`{algorithm}` has no such terms; use `tournament` or `rounds`"),
         )?;
         ensure(

@@ -59,10 +59,16 @@ impl Sybils {
         };
         let entrants: Vec<_> =
             (1..=setup.dishonest).filter(|party| sybils.sign_up(world, *party)).collect();
-        let entries = match &mut sybils.splitters {
+        let mut entries = match &mut sybils.splitters {
             Some(splitters) => splitters.enter_root(world, &entrants, invitation),
             None => sybils.entries(world, &entrants, invitation, None),
         };
+        if setup.late_entry
+            && let Some((party, at, _)) = entries.last_mut()
+        {
+            sybils.hold_entry_open(world, *party);
+            *at = world.challenge.max_wait.unwrap_or_default() - Millis(1);
+        }
         sybils.enter(world, invitation, entries);
         sybils
     }
@@ -72,24 +78,33 @@ impl Sybils {
         if !abuses_sign_up(world, party) {
             return true;
         }
-        let mut send_update = |at, kind| {
-            self.outbox.push((at, party, Message::Update(Update::new(self.dispute, kind))));
-        };
-        let (attack, wait) = (world.setup.attack, max_silence(world));
-        let late = attack == Attack::LateSignUp;
-        send_update(
-            if late { late_sign_up(world, party) } else { Millis(0) },
-            UpdateKind::SignUp { work: 0 },
-        );
-        if attack == Attack::Withdraw {
-            send_update(wait, UpdateKind::Withdraw { reason: "no".into() });
-        } else if attack == Attack::NoShow {
-            let end = world.challenge.max_wait.unwrap_or_default();
-            for at in (wait.0..end.0).step_by(wait.0 as usize) {
-                send_update(Millis(at), UpdateKind::Progress(Progress::Fetching));
+        let sign_up = UpdateKind::SignUp { work: 0 };
+        match world.setup.attack {
+            Attack::LateSignUp => self.send_update(late_sign_up(world, party), party, sign_up),
+            Attack::Withdraw => {
+                self.send_update(Millis(0), party, sign_up);
+                self.send_update(
+                    max_silence(world),
+                    party,
+                    UpdateKind::Withdraw { reason: "no".into() },
+                );
             }
+            _ => self.hold_entry_open(world, party),
         }
-        late
+        world.setup.attack == Attack::LateSignUp
+    }
+
+    /// Has `party` sign up, and report progress until the longest wait ends.
+    fn hold_entry_open(&mut self, world: &World, party: u32) {
+        self.send_update(Millis(0), party, UpdateKind::SignUp { work: 0 });
+        let (wait, end) = (max_silence(world), world.challenge.max_wait.unwrap_or_default());
+        for at in (wait.0..end.0).step_by(wait.0 as usize) {
+            self.send_update(Millis(at), party, UpdateKind::Progress(Progress::Fetching));
+        }
+    }
+
+    fn send_update(&mut self, at: Millis, party: u32, kind: UpdateKind) {
+        self.outbox.push((at, party, Message::Update(Update::new(self.dispute, kind))));
     }
 
     /// Reacts to an event. `honest` is the prompt that the honest party has open.

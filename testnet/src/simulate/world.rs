@@ -1,7 +1,6 @@
 //! What every algorithm shares: the program, the parties' ids, and the random number generator.
 
 use super::{Algorithm, Attack, Setup, strategy::Strategy};
-use prt_node::CostModel;
 use prt_protocol::{
     Challenge, Commitment, Hash, Interval, Leaves, Machine, Millis, Move, PartyId, Schedule, Step,
     Stride, Update, toy::Toy,
@@ -54,14 +53,22 @@ fn terms(setup: &Setup, initial_hash: Hash) -> Challenge {
     let (referee, limit) = (party_id(u32::MAX), Stride::covering(setup.steps));
     let strides = (0..setup.stages).rev().map(|inner| Stride(limit.0 * inner / setup.stages));
     let mut challenge = Challenge::new(referee, referee, initial_hash, limit, strides.collect());
+    let mut max_wait = MAX_WAIT;
     if setup.submit_terms {
-        (challenge.strides, challenge.opening_levels) =
-            (CostModel::strides(limit), CostModel::OPENING_LEVELS);
-        challenge.allowances =
-            CostModel::default().allowances(&challenge, challenge.allowances.opening.into());
+        challenge.strides = Challenge::default_strides(limit);
+        challenge.opening_levels = Challenge::DEFAULT_OPENING_LEVELS;
+        challenge.allowances = challenge.default_allowances();
+        if setup.late_entry {
+            // It leaves the honest party a moment after its run.
+            max_wait =
+                Millis::from(challenge.default_max_wait(0)).max(HONEST_RUN + challenge.reserve);
+        }
     }
     challenge.opening_levels = setup.opening_levels.unwrap_or(challenge.opening_levels);
-    challenge.max_wait = setup.attack.targets_sign_up().then_some(MAX_WAIT);
+    if setup.attack.targets_sign_up() || setup.late_entry {
+        challenge.max_wait = Some(max_wait);
+        challenge.allowance_growth = Challenge::DEFAULT_ALLOWANCE_GROWTH;
+    }
     if setup.algorithm == Algorithm::Rounds {
         challenge.schedule = Schedule::Rounds;
     }

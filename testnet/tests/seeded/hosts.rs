@@ -5,7 +5,7 @@ use prt_network::{
     Config, Network, PeerId, Role,
     simulation::{Link, Simulation},
 };
-use prt_node::{Node, Settings, Submitter, WorkerPool};
+use prt_node::{Limits, Node, Settings, Submitter, WorkerPool};
 use prt_protocol::Hash;
 use prt_records::{Identity, Receipt, Signed, lines::Lines};
 use prt_referee::Referee;
@@ -57,6 +57,7 @@ pub struct Host {
     pub link: Link,
     pub cheat: Option<Cheat>,
     pub corruption: Option<Corruption>,
+    pub limits: Limits,
     /// The data directory. A killed role may still be closing its files, so each start uses a fresh
     /// copy.
     directory: PathBuf,
@@ -87,7 +88,14 @@ impl Hosts {
                 format!("prt-key 1 {}", format!("{:02x}", index + 1).repeat(32)),
             )
             .unwrap();
-            Host { link, cheat, corruption: None, directory, running: None }
+            Host {
+                link,
+                cheat,
+                corruption: None,
+                limits: Limits::default(),
+                directory,
+                running: None,
+            }
         };
         let all = hosts.into_iter().enumerate().map(new).collect();
         Self {
@@ -136,6 +144,7 @@ impl Hosts {
             ))
         } else {
             let mut settings = Settings::new(referee, self.pool.clone());
+            settings.limits = host.limits.clone();
             if let Some(cheat) = host.cheat {
                 settings.conduct = Arc::new(Liar::new(cheat, identity(index).party(), None));
             }

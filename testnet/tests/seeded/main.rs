@@ -5,6 +5,7 @@
 //! the first 40, and `RUST_LOG=prt=info SEEDS=7..8` shows the roles' logs for one.
 
 mod hosts;
+mod many_jobs;
 mod panel;
 mod scenario;
 mod transfers;
@@ -79,6 +80,15 @@ fn the_honest_node_wins_whatever_the_links_crashes_and_restores() {
         runs.len()
     );
     assert!(runs.len() < 100 || counts.iter().all(|count| *count > runs.len() / 10), "{counts:?}");
+}
+
+#[test]
+fn a_node_with_little_room_wins_every_job_while_liars_stall_them() {
+    let Range { start, end } = seeds();
+    let runs = play_all(start..start + (end - start).div_ceil(5), many_jobs::play);
+    let parked: u64 = runs.iter().sum();
+    println!("{} runs, in which a dispute was parked {parked} times", runs.len());
+    assert!(parked > 0);
 }
 
 #[test]

@@ -26,7 +26,7 @@ pub fn play(seed: u64) -> bool {
         let links: Vec<_> = cheats.into_iter().map(|cheat| (link(&mut rng), cheat)).collect();
         let mut hosts = Hosts::new(simulation, links);
         hosts.other_referees = vec![bad, bad + 1];
-        let kind = ["ignore", "fast-clock", "two-outcomes"].get(seed as usize % 4);
+        let kind = ["ignore", "fast-clock", "two-outcomes", "false-winners"].get(seed as usize % 5);
         hosts.all[bad].corruption =
             kind.map(|kind| format!("{kind}:{}", Hosts::peer(HONEST)).parse().unwrap());
         timeout(TIME_LIMIT, dispute(&mut hosts, bad, &mut rng))

@@ -14,7 +14,7 @@ use prt_network::{
 use prt_protocol::{Challenge, Hash, Millis, Stride};
 use std::time::Duration;
 
-const FAST: Link =
+pub const FAST: Link =
     Link { latency: Duration::from_millis(1), bits_per_second: 1_000_000_000, loss: 0.0 };
 
 /// Has `nodes` on fast links fetch `pages` through the submitter's uplink. Returns the efficiency
