@@ -8,6 +8,7 @@ mod chaos;
 mod cluster;
 mod commands;
 mod common;
+mod deploy;
 mod durability;
 mod energy;
 mod entry;
