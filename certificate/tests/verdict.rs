@@ -41,13 +41,16 @@ fn entry(party: u8, dispute: Hash, result: Hash) -> Signed<Move> {
     key(party).sign(Move { dispute, prompt: PromptId::entry(TournamentId::ROOT), answer })
 }
 
+/// Makes the entry that a referee shows, for the dispute with this id and this result.
+type MakeEntry = fn(Hash, Hash) -> Option<Signed<Move>>;
+type Change = fn(&mut Draft);
+
 /// A referee's vote before it is signed. At first the terms are the default ones, and the honest party has won.
 struct Draft {
     terms: Challenge,
     result: Hash,
     absences: Absences,
-    /// Makes the entry that the referee shows, for the dispute with this id and this result.
-    entry: fn(Hash, Hash) -> Option<Signed<Move>>,
+    entry: MakeEntry,
     has_evidence: bool,
 }
 
@@ -125,7 +128,7 @@ fn an_ordinary_job_has_no_doubt() {
 
 #[test]
 fn each_way_to_keep_a_party_out_is_a_doubt_unless_the_result_is_vouched() {
-    let cases: [(DoubtKind, &str, fn(&mut Draft)); 15] = [
+    let cases: [(DoubtKind, &str, Change); 15] = [
         (MissedEntry, "was still at work", misses),
         (Withdrawal, "withdrew (\"too?big\")", |draft| {
             draft.absences.withdrew.push(id(SLOW));
@@ -208,7 +211,7 @@ fn a_vote_for_another_hash_is_kept_and_is_a_doubt() {
 
 #[test]
 fn a_corrupt_quorum_cannot_vouch_for_a_required_party() {
-    let forgeries: [(fn(Hash, Hash) -> Option<Signed<Move>>, Invalid); 5] = [
+    let forgeries: [(MakeEntry, Invalid); 5] = [
         (|_, _| None, Invalid::RequiredMissing(id(HONEST))),
         (
             |dispute, result| Some(entry(SLOW, dispute, result)),
