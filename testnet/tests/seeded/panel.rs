@@ -1,14 +1,15 @@
 //! One job with three referees, of which one is corrupt or dies, under the faults of `scenario`.
 
 use crate::{
-    hosts::{HONEST, Hosts, REFEREE, SUBMITTER, identity},
+    hosts::{HONEST, Hosts, REFEREE, SUBMITTER, identity, machine},
     scenario::{Run, TIME_LIMIT, cheat, fault, inject, job, link, wait_for_records},
     simulate,
+    transfers::FAST,
 };
-use prt_certificate::Panel;
+use prt_certificate::{Demands, DoubtKind, Panel};
 use prt_network::Role;
-use prt_node::{Action, PanelClient};
-use prt_protocol::{Machine as _, Schedule};
+use prt_node::{Action, PanelClient, RefereeState};
+use prt_protocol::{Challenge, Machine as _, Millis, Schedule, Stride};
 use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
 use std::time::Duration;
 use tokio::time::{sleep, timeout};
@@ -66,4 +67,45 @@ async fn dispute(hosts: &mut Hosts, bad: usize, rng: &mut ChaCha8Rng) -> bool {
     let certificate = last.certificate(truth.snapshot().root_chunk()).unwrap();
     assert!(certificate.verify(&panel, &[]).unwrap().winners.contains(&honest));
     last.referees[1].result().is_none()
+}
+
+#[test]
+fn a_strict_checker_does_not_wait_for_ever_for_a_referee_that_plays_on() {
+    simulate(1, 0.0, async |simulation| {
+        let (liar, referees) = (HONEST + 1, [REFEREE, HONEST + 2, HONEST + 3]);
+        let mut cheats = [None; 6];
+        cheats[liar] = Some("reg:x0@40,silent".parse().unwrap());
+        let mut hosts = Hosts::new(simulation, cheats.map(|cheat| (FAST, cheat)));
+        hosts.other_referees = referees[1..].into();
+        referees.into_iter().chain([HONEST]).for_each(|host| hosts.start(host));
+        let keys = referees.map(|host| identity(host).party());
+        let config = hosts.config(SUBMITTER, Role::Submitter(Hosts::peer(REFEREE)));
+        let (network, events) = hosts.simulation.join(config, FAST);
+        let initial = machine(1);
+        let submitter = identity(SUBMITTER);
+        let hash = initial.state_hash();
+        let mut job = Challenge::with_default_terms(keys[0], submitter.party(), hash, Stride(8), 0);
+        job.allowances.opening = Millis(3_600_000);
+        let panel = Panel::new(keys.into(), None).unwrap();
+        let mut client = PanelClient::new(network, events, panel, Some(initial)).await.unwrap();
+        let mut demands = Demands::default();
+        demands.strict = true;
+        client.set_demands(demands);
+
+        // The liar comes in time only for the last referee, and holds up its match for an hour.
+        let open = async |at: usize| {
+            let challenge = submitter.sign(job.for_referee(keys[at]));
+            client.clients()[at].open(challenge).await.unwrap();
+        };
+        open(0).await;
+        open(1).await;
+        hosts.wait_for(HONEST, "result=\"won\"", 1.0).await;
+        hosts.start(liar);
+        open(2).await;
+
+        let report = client.follow(&job, &[], Action::Wait, |_| false).await;
+        assert!(matches!(report.referees[2].state, RefereeState::UnderWay), "{report:?}");
+        let kinds: Vec<_> = report.verdict().doubts.iter().map(|doubt| doubt.kind).collect();
+        assert_eq!((report.accepted(), kinds), (None, vec![DoubtKind::Dissent]));
+    });
 }
