@@ -55,10 +55,10 @@ pub fn refusal(details: &Details, verdict: &Verdict, demands: &Demands) -> Optio
     details::required_missing(&demands.required_with(&details.required_missing))
 }
 
-/// Warns a strict checker that has named nobody to trust.
-pub fn warn_if_nobody_is_trusted(referees: &[PartyId], demands: &Demands, out: &Output) {
+/// Reminds a strict checker that has named nobody to trust.
+pub fn note_if_nobody_is_trusted(referees: &[PartyId], demands: &Demands, out: &Output) {
     if demands.strict && referees.is_empty() && demands.required.is_empty() {
-        out.warn("anybody can sign a transcript, so name whom you trust in --referee or --require");
+        out.note("anybody can sign a transcript, so name whom you trust in --referee or --require");
     }
 }
 
@@ -129,7 +129,7 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     if let Some(details) = &details {
         text += &describe_parties(details);
     }
-    warn_if_nobody_is_trusted(&args.referee, &demands, out);
+    note_if_nobody_is_trusted(&args.referee, &demands, out);
     verdict::show_doubts(&audit.verdict, out);
     if !args.receipts.is_empty() {
         text += &format!("{} receipts belong to this dispute\n", audit.receipts_checked);

@@ -52,7 +52,7 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     let report = prt_referee::report_with(audit::open(&args.transcript)?, &args.referee, &demands)
         .with_context(|| args.transcript.display().to_string())?;
     file.write(report.html.as_bytes())?;
-    audit::warn_if_nobody_is_trusted(&args.referee, &demands, out);
+    audit::note_if_nobody_is_trusted(&args.referee, &demands, out);
     verdict::show_doubts(&report.verdict, out);
     let fault = match &report.outcome {
         Err(fault) => Some(format!("invalid: {}", printable(&fault.to_string()))),
