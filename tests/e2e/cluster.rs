@@ -89,6 +89,21 @@ impl Cluster {
         command
     }
 
+    pub fn old_node(&self, release: u32, name: &str, flags: &str) -> Process {
+        self.identity(name);
+        let node = format!("node {} --data-dir {name} {flags}", self.join_flags());
+        Process::start(self.old_release(release, &node))
+    }
+
+    /// Submits `job` with an earlier release, for the parties `node` and `liar`.
+    pub fn old_submit(&self, release: u32, job: &str) -> Process {
+        let roster = format!("--roster {},{}", self.peer("node"), self.peer("liar"));
+        let join = self.join_flags();
+        let submit =
+            format!("submit {job} {join} --data-dir me --json --entry-window 10m {roster}");
+        Process::start(self.old_release(release, &submit))
+    }
+
     pub fn join_flags(&self) -> String {
         format!("--bootstrap {} --referee {}", self.address, self.peer("referee"))
     }

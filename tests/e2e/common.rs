@@ -4,6 +4,8 @@ use nix::{
     sys::signal::{Signal, kill},
     unistd::Pid,
 };
+use prt_protocol::{Challenge, Millis};
+use prt_records::{Identity, InputV2, Receipt, RecordV2};
 use rand::{Rng, SeedableRng, rngs::ChaCha8Rng};
 use serde_json::Value;
 use std::{
@@ -306,4 +308,19 @@ pub fn copy_tree(from: &Path, to: &Path) {
             std::fs::copy(source, target).unwrap();
         }
     }
+}
+
+/// The first record of a mock referee's transcript. `key` is both its referee and its submitter.
+pub fn challenge_record(key: &Identity, terms: Challenge) -> RecordV2 {
+    let dispute = terms.id();
+    let input = InputV2::Challenge(key.sign(terms));
+    let receipt = Receipt {
+        dispute,
+        index: 0,
+        previous: dispute,
+        time: Millis(0),
+        input: input.digest(),
+        pass: None,
+    };
+    RecordV2 { input, receipt: key.sign(receipt) }
 }

@@ -1,6 +1,6 @@
 //! A referee that asks a node to vouch for a state from the middle of the run.
 
-use crate::cluster::Cluster;
+use crate::{cluster::Cluster, common::challenge_record};
 use prt_network::{
     Config, Event, Network, Role,
     wire::{Request, Response, Status, Watched},
@@ -8,7 +8,7 @@ use prt_network::{
 use prt_protocol::{
     Challenge, Millis, Prompt, PromptId, Standing, Step, Stride, Task, TournamentId,
 };
-use prt_records::{Identity, InputV2, Receipt, RecordV2};
+use prt_records::Identity;
 use tokio::{runtime::Runtime, sync::mpsc::Receiver};
 
 /// Invites each party into the outermost tournament, but with the interval of an inner one. Both have 16
@@ -25,16 +25,7 @@ async fn invite(key: Identity, terms: Challenge, mut events: Receiver<Event>) {
     };
     let standing = Standing::Invited(prompt);
     let status = Status { records: 1, now: Millis(0), standing, outcome: None };
-    let input = InputV2::Challenge(key.sign(terms));
-    let receipt = key.sign(Receipt {
-        dispute,
-        index: 0,
-        previous: dispute,
-        time: Millis(0),
-        input: input.digest(),
-        pass: None,
-    });
-    let record = RecordV2 { input, receipt };
+    let record = challenge_record(&key, terms);
     while let Some(event) = events.recv().await {
         let Event::Request { request, reply, .. } = event else { continue };
         reply.send(match *request {

@@ -2,7 +2,7 @@
 
 use crate::{
     cluster::{Cluster, assert_proofs},
-    common::metric,
+    common::{challenge_record, metric},
 };
 use prt_network::{
     Config, Event, Network, Role,
@@ -12,7 +12,7 @@ use prt_protocol::{
     Challenge, Hash, Millis, Prompt, PromptId, Seat, Standing, Step, Stride, Task, TeamId,
     TournamentId,
 };
-use prt_records::{Identity, InputV2, Receipt, RecordV2};
+use prt_records::Identity;
 use std::collections::BTreeMap;
 use tokio::{runtime::Runtime, sync::mpsc::Receiver};
 
@@ -62,16 +62,7 @@ async fn flood(key: Identity, machine: Hash, jobs: u64, mut events: Receiver<Eve
                 Response::Status(Box::new(status(id)))
             }
             Request::RecordsV2 { dispute, .. } if disputes.contains_key(&dispute) => {
-                let input = InputV2::Challenge(key.sign(disputes[&dispute].clone()));
-                let receipt = Receipt {
-                    dispute,
-                    index: 0,
-                    previous: dispute,
-                    time: Millis(0),
-                    input: input.digest(),
-                    pass: None,
-                };
-                Response::RecordsV2(vec![RecordV2 { input, receipt: key.sign(receipt) }])
+                Response::RecordsV2(vec![challenge_record(&key, disputes[&dispute].clone())])
             }
             _ => Response::Busy,
         });

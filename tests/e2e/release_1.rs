@@ -18,31 +18,17 @@ fn start_old(cluster: &Cluster, arguments: &str) -> Process {
     Process::start(old(cluster, arguments))
 }
 
-fn old_node(cluster: &Cluster, name: &str, flags: &str) -> Process {
-    cluster.identity(name);
-    start_old(cluster, &format!("node {} --data-dir {name} {flags}", cluster.join_flags()))
-}
-
-fn old_submit(cluster: &Cluster) -> Process {
-    let roster = format!("--roster {},{}", cluster.peer("node"), cluster.peer("liar"));
-    let join = cluster.join_flags();
-    start_old(
-        cluster,
-        &format!("submit {ADDI} {join} --data-dir me --json --entry-window 10m {roster}"),
-    )
-}
-
 #[test]
 #[ignore = "needs the binary of release 1"]
 fn old_and_new_nodes_and_submitters_settle_before_the_new_referee() {
     let cluster = Cluster::new();
     for old_is_honest in [true, false] {
         let (mut node, mut liar) = match old_is_honest {
-            true => (old_node(&cluster, "node", ""), cluster.node("liar", LIAR)),
-            false => (cluster.node("node", ""), old_node(&cluster, "liar", LIAR)),
+            true => (cluster.old_node(1, "node", ""), cluster.node("liar", LIAR)),
+            false => (cluster.node("node", ""), cluster.old_node(1, "liar", LIAR)),
         };
         let submitters: [&dyn Fn() -> Process; 2] =
-            [&|| old_submit(&cluster), &|| cluster.submit(ADDI, &["node", "liar"])];
+            [&|| cluster.old_submit(1, ADDI), &|| cluster.submit(ADDI, &["node", "liar"])];
         for submit in submitters {
             assert_proofs(&cluster.assert_settled(submit(), "addi"), 1);
             node.wait_for("won");
@@ -65,10 +51,10 @@ fn a_dispute_that_release_1_left_in_mid_match_is_resumed() {
     let refused = cluster.submit(ADDI, &["node"]).end();
     assert!(refused.status == Some(2) && refused.stderr.contains("runs release 1"), "{refused:?}");
 
-    let mut node = old_node(&cluster, "node", "--supervised --hold inner-entry");
+    let mut node = cluster.old_node(1, "node", "--supervised --hold inner-entry");
     // A new node plays with an old referee too.
     let liar = cluster.node("liar", LIAR);
-    let mut submit = old_submit(&cluster);
+    let mut submit = cluster.old_submit(1, ADDI);
     let dispute = submit.wait_for("opened dispute ");
     node.wait_for("holding inner-entry");
     drop((referee, node, liar, submit));

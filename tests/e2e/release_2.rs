@@ -13,25 +13,14 @@ fn old(cluster: &Cluster, arguments: &str) -> Process {
     Process::start(cluster.old_release(2, arguments))
 }
 
-fn old_node(cluster: &Cluster, name: &str, flags: &str) -> Process {
-    cluster.identity(name);
-    old(cluster, &format!("node {} --data-dir {name} {flags}", cluster.join_flags()))
-}
-
-fn old_submit(cluster: &Cluster) -> Process {
-    let roster = format!("--roster {},{}", cluster.peer("node"), cluster.peer("liar"));
-    let join = cluster.join_flags();
-    old(cluster, &format!("submit {ADDI} {join} --data-dir me --json --entry-window 10m {roster}"))
-}
-
 #[test]
 #[ignore = "needs the binary of release 2"]
 fn an_old_node_signs_up_for_a_new_job_and_vouches_for_its_result() {
     let cluster = Cluster::new();
-    let mut node = old_node(&cluster, "node", "");
+    let mut node = cluster.old_node(2, "node", "");
     let _liar = cluster.node("liar", LIAR);
     let flags = format!("{ADDI} --strict --require {}", cluster.peer("node"));
-    for submit in [cluster.submit(&flags, &["node", "liar"]), old_submit(&cluster)] {
+    for submit in [cluster.submit(&flags, &["node", "liar"]), cluster.old_submit(2, ADDI)] {
         assert_proofs(&cluster.assert_settled(submit, "addi"), 1);
         node.wait_for("signed up");
         node.wait_for("won");
@@ -49,8 +38,8 @@ fn the_disputes_of_an_old_referee_get_their_evidence_when_it_is_upgraded() {
     assert!(refused.status == Some(2) && refused.stderr.contains("upgrade it"), "{refused:?}");
 
     let _liar = cluster.node("liar", LIAR);
-    let node = old_node(&cluster, "node", "");
-    let finished = old_submit(&cluster).end().json(0);
+    let node = cluster.old_node(2, "node", "");
+    let finished = cluster.old_submit(2, ADDI).end().json(0);
     let (join, honest) = (cluster.join_flags(), cluster.peer("node"));
     let collect =
         |dispute: &str| format!("result {dispute} {join} --require {honest} --json --strict");
@@ -58,8 +47,8 @@ fn the_disputes_of_an_old_referee_get_their_evidence_when_it_is_upgraded() {
     assert_eq!(cluster.run(&finished).doubts(1), ["closed-entry", "old-certificate"]);
 
     drop(node);
-    let mut node = old_node(&cluster, "node", "--supervised --hold inner-entry");
-    let mut submit = old_submit(&cluster);
+    let mut node = cluster.old_node(2, "node", "--supervised --hold inner-entry");
+    let mut submit = cluster.old_submit(2, ADDI);
     let under_way = collect(&submit.wait_for("opened dispute "));
     node.wait_for("holding inner-entry");
     drop((referee, node, submit));
