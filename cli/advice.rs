@@ -1,7 +1,7 @@
 //! What the user can do about a library's error. Libraries name causes, and only this program has
 //! flags. A running role that gives advice itself spells its settings with [`FLAGS`].
 
-use prt_emulator::{LoadError, LoadErrorKind};
+use prt_emulator_core::{LoadError, LoadErrorKind};
 use prt_network::{SettingNames, StartError};
 use prt_storage::StoreError;
 use std::error::Error;
@@ -91,8 +91,8 @@ mod tests {
 
     #[test]
     fn a_linux_program_is_sent_to_linux_build() {
-        let error =
-            prt_emulator::load_elf(include_bytes!("../linux/src/guest/helper.elf")).unwrap_err();
+        let error = prt_emulator_core::load_elf(include_bytes!("../linux/src/guest/helper.elf"))
+            .unwrap_err();
         assert!(explain(&error.into()).ends_with("run it under Linux with `prt linux build`"));
     }
 }

@@ -12,7 +12,7 @@ use crate::{
 };
 use anyhow::{Context, anyhow};
 use prt_certificate::{Demands, Panel, Verdict};
-use prt_emulator::{Snapshot, StateSummary};
+use prt_emulator_core::{Snapshot, StateSummary};
 use prt_linux::{OUTPUT_DRIVE, STREAMS_DRIVE, Streams};
 use prt_network::Network;
 use prt_node::{Action, FinalState, PanelClient, PanelReport, RefereeState, SubmitError};

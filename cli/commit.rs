@@ -8,7 +8,7 @@ use crate::{
     values,
 };
 use anyhow::bail;
-use prt_emulator::{Engine, Machine, TrapLoop};
+use prt_emulator_core::{Engine, Machine, TrapLoop};
 use prt_protocol::{Machine as _, Stride, computation_hash};
 use serde_json::json;
 use std::{num::NonZeroU16, path::PathBuf};

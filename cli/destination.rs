@@ -3,7 +3,7 @@
 
 use anyhow::{Context, bail, ensure};
 use nix::{errno::Errno, libc::O_NONBLOCK};
-use prt_emulator::Snapshot;
+use prt_emulator_core::Snapshot;
 use std::{
     fs::{self, File},
     io::{self, BufWriter, Write},

@@ -2,7 +2,7 @@
 
 use crate::output::{Output, Status};
 use anyhow::bail;
-use prt_emulator::{Snapshot, TrapLoop};
+use prt_emulator_core::{Snapshot, TrapLoop};
 use prt_protocol::Step;
 use serde_json::{Value, json};
 use std::path::Path;
@@ -23,7 +23,7 @@ pub const HELP: &str = "A bare-metal ELF, a machine file or its folder, a stored
 pub fn load(path: &Path) -> anyhow::Result<Snapshot> {
     let is_own = path.is_file() || path.join("machine.toml").exists();
     let snapshot = match BUILT_IN.iter().find(|(name, _)| path.as_os_str() == *name && !is_own) {
-        Some((_, elf)) => prt_emulator::load_elf(elf)?,
+        Some((_, elf)) => prt_emulator_core::load_elf(elf)?,
         None if !path.exists() && path.components().count() == 1 && path.extension().is_none() => {
             let names = BUILT_IN.map(|(name, _)| name).join(", ");
             bail!(
@@ -31,7 +31,7 @@ pub fn load(path: &Path) -> anyhow::Result<Snapshot> {
                 path.display()
             )
         }
-        None => prt_emulator::load(path)?,
+        None => prt_emulator_core::load(path)?,
     };
     Ok(snapshot.at_step(Step(0)))
 }

@@ -9,7 +9,7 @@ use crate::{
 use anyhow::{Context, ensure};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use prt_certificate::Panel;
-use prt_emulator::Snapshot;
+use prt_emulator_core::Snapshot;
 use prt_network::{Config, Event, Multiaddr, Network, PeerAddress, PeerId, Role};
 use prt_node::PanelClient;
 use prt_records::Identity;

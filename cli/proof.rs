@@ -2,7 +2,7 @@
 
 use crate::{console::Console, prove::MAX_LENGTH};
 use anyhow::{Context, bail};
-use prt_emulator::{ProvenRange, RangeProofError, verify_range};
+use prt_emulator_core::{ProvenRange, RangeProofError, verify_range};
 use prt_protocol::Hash;
 use serde_json::{Value, json};
 use std::{io::Read, path::Path};

@@ -8,7 +8,7 @@ use crate::{
     values,
 };
 use anyhow::{anyhow, bail, ensure};
-use prt_emulator::{Engine, Machine, RAM_START, Snapshot};
+use prt_emulator_core::{Engine, Machine, RAM_START, Snapshot};
 use prt_linux::{LocatedFile, locate_output};
 use prt_protocol::{Machine as _, Step, Stride};
 use serde_json::json;

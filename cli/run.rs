@@ -8,7 +8,7 @@ use crate::{
     values,
 };
 use anyhow::Context;
-use prt_emulator::{Engine, Machine, TrapLoop};
+use prt_emulator_core::{Engine, Machine, TrapLoop};
 use prt_linux::Streams;
 use prt_protocol::{Machine as _, Step, Stride};
 use serde_json::json;

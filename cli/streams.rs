@@ -1,7 +1,7 @@
 //! Showing what a guest prints: live from its console, or from the state that a job has stored it in.
 
 use crate::{console::Console, output::Output, print_queue::STDERR, values};
-use prt_emulator::{ConsolePart, Snapshot};
+use prt_emulator_core::{ConsolePart, Snapshot};
 use prt_linux::{JobEnding, STREAMS_DRIVE, Stream, Streams};
 use serde_json::Value;
 use std::io::{self, Write};

@@ -7,7 +7,7 @@ use crate::{
     panel, peer, values,
 };
 use prt_certificate::{Case, Demands, Settlement, Verdict};
-use prt_emulator::Snapshot;
+use prt_emulator_core::Snapshot;
 use prt_node::{Action, CostModel, PanelReport};
 use prt_protocol::{Challenge, PartyId, Schedule, Stride};
 use prt_records::{Details, Identity};

@@ -6,7 +6,7 @@ use crate::{
     output::{Output, Status},
     peer, progress, values,
 };
-use prt_emulator::Engine;
+use prt_emulator_core::Engine;
 use prt_network::SettingNames;
 use prt_node::CostModel;
 use prt_protocol::{Schedule, Stride};

@@ -23,7 +23,7 @@ pub fn stride(text: &str) -> Result<Stride, &'static str> {
 }
 
 pub fn size(text: &str) -> Result<u64, &'static str> {
-    prt_emulator::parse_size(text).ok_or("expected a size such as 512MiB or 8GiB")
+    prt_emulator_core::parse_size(text).ok_or("expected a size such as 512MiB or 8GiB")
 }
 
 pub fn duration(text: &str) -> Result<Duration, &'static str> {

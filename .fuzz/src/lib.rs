@@ -1,6 +1,6 @@
 //! What the fuzz targets share.
 
-use prt_emulator::{Engine, Machine, Snapshot, describe, disassemble, load_elf};
+use prt_emulator_core::{Engine, Machine, Snapshot, describe, disassemble, load_elf};
 use prt_protocol::{MAX_ACCESS_LOG_BYTES, Machine as _, Step, Stride};
 use prt_records::{RecordV2 as Record, lines::Lines};
 use std::{fs, path::Path};

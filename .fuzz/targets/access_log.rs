@@ -3,7 +3,7 @@
 //! The first byte picks a state, and the rest is the access log.
 #![no_main]
 
-use prt_emulator::{Engine, Machine, Verifier};
+use prt_emulator_core::{Engine, Machine, Verifier};
 use prt_protocol::{Hash, Machine as _, StepVerifier, Stride};
 use std::sync::LazyLock;
 

@@ -8,7 +8,7 @@
 #[path = "../../emulator/tests/machine/differential.rs"]
 mod differential;
 
-use prt_emulator::{Engine, Machine, Snapshot};
+use prt_emulator_core::{Engine, Machine, Snapshot};
 use prt_protocol::{Machine as _, Step};
 use std::{
     collections::BTreeMap,

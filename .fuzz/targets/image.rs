@@ -1,7 +1,7 @@
 //! An image is refused in one printable line, or holds a state that survives being stored again.
 #![no_main]
 
-use prt_emulator::{Snapshot, load_image};
+use prt_emulator_core::{Snapshot, load_image};
 
 fn image(state: &Snapshot) -> Vec<u8> {
     let mut bytes = Vec::new();

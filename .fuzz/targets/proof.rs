@@ -1,7 +1,7 @@
 //! No bytes make the check of a proof panic, and one that passes shows a file only with its true content.
 #![no_main]
 
-use prt_emulator::{RangeProofError, verify_range};
+use prt_emulator_core::{RangeProofError, verify_range};
 use prt_protocol::Hash;
 use std::sync::LazyLock;
 

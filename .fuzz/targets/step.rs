@@ -3,7 +3,7 @@
 //! The input is the processor, then the first bytes of RAM.
 #![no_main]
 
-use prt_emulator::{Engine, Machine, PROCESSOR_BYTES, RAM_START, Snapshot};
+use prt_emulator_core::{Engine, Machine, PROCESSOR_BYTES, RAM_START, Snapshot};
 use prt_protocol::Machine as _;
 use std::sync::LazyLock;
 

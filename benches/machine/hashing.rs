@@ -5,7 +5,7 @@ use crate::{
     workloads::Workload,
 };
 use anyhow::{Result, ensure};
-use prt_emulator::{Engine, Machine, Snapshot, Verifier};
+use prt_emulator_core::{Engine, Machine, Snapshot, Verifier};
 use prt_protocol::{Hash, Leaves, Machine as _, Step, StepVerifier, Stride};
 use std::hint::black_box;
 

@@ -5,7 +5,7 @@ use crate::{
     workloads::source,
 };
 use anyhow::Result;
-use prt_emulator::{Engine, Machine, Snapshot, load};
+use prt_emulator_core::{Engine, Machine, Snapshot, load};
 use prt_protocol::{Leaves, Machine as _, Step, Stride};
 
 /// The loops of `examples/guests/stress.S`, in its order.

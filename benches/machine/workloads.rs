@@ -1,7 +1,7 @@
 //! The workloads, and the command that runs each natively and on `prt`, QEMU and Cartesi Machine.
 
 use anyhow::{Result, ensure};
-use prt_emulator::{Engine, Machine, RAM_START, Snapshot, load};
+use prt_emulator_core::{Engine, Machine, RAM_START, Snapshot, load};
 use prt_linux::Job;
 use std::{
     fs,

@@ -10,7 +10,7 @@ mod process;
 use futures::{StreamExt, future::join_all, stream};
 use process::Role as Process;
 use prt_audit::Auditor;
-use prt_emulator::{Engine, Snapshot};
+use prt_emulator_core::{Engine, Snapshot};
 use prt_network::{
     Config, Event, Network, PeerAddress, Role,
     wire::{Request, Response, Topic, Watch},
@@ -50,7 +50,7 @@ impl Setup {
         let key = DataDir::identity_in(&folder.join("referee")).unwrap();
         let (referee, address) = Process::start(folder, "referee --data-dir referee");
         let machine =
-            prt_emulator::load_elf(include_bytes!("../../examples/guests/addi.elf")).unwrap();
+            prt_emulator_core::load_elf(include_bytes!("../../examples/guests/addi.elf")).unwrap();
         let mut terms = Challenge::new(
             key.party(),
             key.party(),

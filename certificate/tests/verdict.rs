@@ -18,8 +18,10 @@ const INITIAL: Hash = Hash([1; 32]);
 /// The hash and the root chunk of a machine that has halted with exit code 0.
 static HALTED: LazyLock<(Hash, Vec<u8>)> = LazyLock::new(|| {
     use prt_protocol::Machine as _;
-    let initial = prt_emulator::load_elf(include_bytes!("../../examples/guests/addi.elf")).unwrap();
-    let mut machine = prt_emulator::Machine::new(&initial, prt_emulator::Engine::Reference);
+    let initial =
+        prt_emulator_core::load_elf(include_bytes!("../../examples/guests/addi.elf")).unwrap();
+    let mut machine =
+        prt_emulator_core::Machine::new(&initial, prt_emulator_core::Engine::Reference);
     machine.run_to(prt_protocol::Step(256));
     (machine.state_hash(), machine.snapshot().root_chunk())
 });

@@ -20,8 +20,8 @@ fn panel(quorum: usize) -> Panel {
     Panel::new([1, 2, 3].map(id).into(), Some(quorum)).unwrap()
 }
 
-fn final_state() -> prt_emulator::Snapshot {
-    prt_emulator::load_elf(include_bytes!("../../examples/guests/addi.elf")).unwrap()
+fn final_state() -> prt_emulator_core::Snapshot {
+    prt_emulator_core::load_elf(include_bytes!("../../examples/guests/addi.elf")).unwrap()
 }
 
 /// The vote of `referee`, with a `change` before anything is signed.

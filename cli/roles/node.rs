@@ -8,7 +8,7 @@ use crate::{
     values,
 };
 use futures::future::join_all;
-use prt_emulator::Engine;
+use prt_emulator_core::Engine;
 use prt_network::{Network, PeerId, Role, wire::Request};
 use prt_node::{CostModel, Node, Settings, WorkerPool, withdraw_from_all};
 use prt_protocol::Stride;

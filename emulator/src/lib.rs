@@ -8,7 +8,7 @@
 //!    [`Snapshot::store`] writes it to a file, and [`Snapshot::visit_chunks`] cuts it up for the network.
 //!
 //! ```
-//! use prt_emulator::{Engine, Machine, Verifier, load};
+//! use prt_emulator_core::{Engine, Machine, Verifier, load};
 //! use prt_protocol::{Machine as _, Step, StepVerifier};
 //! # let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/guests/hello.elf");
 //!
@@ -26,13 +26,30 @@
 //! ```
 //!
 //! A program that only verifies needs just the crate `prt-verifier`, and `prt-linux` builds machines that
-//! run Linux. The default feature `linux` only keeps the deprecated module of that name. `docs/machine.md`
-//! specifies the state, its hash and every format.
-#![forbid(unsafe_code)]
+//! run Linux. `docs/machine.md` specifies the state, its hash and every format.
 
-#[cfg(feature = "linux")]
-#[deprecated(note = "use the crate `prt-linux`")]
-pub mod linux;
+mod access_log;
+mod console;
+mod engine;
+mod load;
+mod machine;
+mod state;
+mod trap_loop;
 
+use prt_verifier::internal::isa;
+
+pub use console::ConsolePart;
+pub use engine::{Engine, ParseEngineError};
+pub use load::{LoadError, LoadErrorKind, load, load_elf, load_image, parse_size};
+pub use machine::Machine;
 #[doc(inline)]
-pub use prt_emulator_core::*;
+pub use prt_verifier::{
+    ChunkError, ChunkId, Drive, MAX_CHUNK_BYTES, MAX_LOG_BYTES, PROCESSOR_BYTES, Privilege,
+    ProvenRange, RAM_START, RangeProofError, StateSummary, StepDescription, Trap, Verifier,
+    describe, disassemble, verify_range,
+};
+pub use state::{
+    chunk_index::ChunkIndex,
+    snapshot::{OutsideMemory, Snapshot},
+};
+pub use trap_loop::TrapLoop;

@@ -4,7 +4,7 @@
 //! 1. [`Job::new`] takes the command. Set the job's fields for packages, input and RAM.
 //! 2. [`Job::build`] writes a machine into a folder. It needs `mmdebstrap` and `xz` on the host, and
 //!    downloads from Debian what its cache lacks.
-//! 3. Load that folder and run it with `prt-emulator`, or have a dispute settle its final state.
+//! 3. Load that folder and run it with `prt-emulator-core`, or have a dispute settle its final state.
 //! 4. From the final state, [`extract_output`] writes the files that the command left in `/output`, and
 //!    [`Streams::read`] gives what it printed. [`locate_output`] finds one file, to read or prove it.
 //!

@@ -4,7 +4,7 @@ use crate::{
     chunks::{ChunkSource, name},
     job_store::JobStore,
 };
-use prt_emulator::{ChunkId, Snapshot};
+use prt_emulator_core::{ChunkId, Snapshot};
 use prt_network::wire::ChunkName;
 use prt_protocol::{Hash, Step};
 use prt_storage::StoreError;
@@ -74,14 +74,14 @@ impl JobStore {
 mod tests {
     use super::*;
     use crate::{chunks::ChunkSink, store_dir::StoreDir};
-    use prt_emulator::{Engine, Machine};
+    use prt_emulator_core::{Engine, Machine};
     use prt_protocol::{Challenge, Machine as _, PartyId, Stride};
 
     #[test]
     fn checkpoints_stay_spread_over_the_time_of_a_long_run_and_each_stays_whole() {
         let folder = tempfile::tempdir().unwrap();
         let elf = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/guests/chase.elf");
-        let (initial, nobody) = (prt_emulator::load(elf).unwrap(), PartyId([0; 32]));
+        let (initial, nobody) = (prt_emulator_core::load(elf).unwrap(), PartyId([0; 32]));
         let challenge =
             Challenge::new(nobody, nobody, initial.state_hash(), Stride(30), vec![Stride(0)]);
         let open = || StoreDir::open(folder.path(), nobody).unwrap().begin(&challenge).unwrap();
@@ -108,7 +108,7 @@ mod tests {
         let seek = store.run().times.longest_seek(&steps, machine.step());
         assert!(seek <= Duration::from_secs(100) / 16, "{seek:?}");
 
-        let other = prt_emulator::load(elf.replace("chase", "addi")).unwrap();
+        let other = prt_emulator_core::load(elf.replace("chase", "addi")).unwrap();
         let mut needed = HashSet::new();
         for (step, state) in stored.into_iter().chain([(Step(0), initial.state_hash())]) {
             assert_eq!(store.snapshot(step, state, &other).unwrap().state_hash(), state);

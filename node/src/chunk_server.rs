@@ -12,7 +12,7 @@ use futures::{
     future::{BoxFuture, Fuse, FusedFuture},
     stream::FuturesUnordered,
 };
-use prt_emulator::MAX_CHUNK_BYTES;
+use prt_emulator_core::MAX_CHUNK_BYTES;
 use prt_network::{
     Network, PeerId, Reply,
     runtime::{blocking, now},

@@ -1,7 +1,7 @@
 //! Where chunks are read and written, and which ones a running download has so far.
 
 use crate::lock;
-use prt_emulator::{ChunkId, ChunkIndex, Snapshot};
+use prt_emulator_core::{ChunkId, ChunkIndex, Snapshot};
 use prt_network::wire::ChunkName;
 use prt_protocol::Hash;
 use prt_storage::StoreError;

@@ -7,7 +7,7 @@ use crate::{
     lock,
 };
 use prt_certificate::Invalid;
-use prt_emulator::Snapshot;
+use prt_emulator_core::Snapshot;
 use prt_network::{
     Event, Network, PeerId,
     wire::{Request, Response},

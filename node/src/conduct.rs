@@ -2,7 +2,7 @@
 
 use crate::Turn;
 use futures::{FutureExt, future::BoxFuture};
-use prt_emulator::{Machine, Snapshot};
+use prt_emulator_core::{Machine, Snapshot};
 use prt_protocol::{Answer, InvalidPrompt, Party, Prompt};
 
 /// How a party computes and moves. The defaults are honest; tests and studies override them.

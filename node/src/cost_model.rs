@@ -1,6 +1,6 @@
 //! Estimates of how long a party's work takes.
 
-use prt_emulator::Engine;
+use prt_emulator_core::Engine;
 use prt_protocol::{Allowances, Challenge, HostSpeed, Step, Stride};
 use std::time::Duration;
 

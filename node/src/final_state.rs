@@ -6,7 +6,7 @@ use crate::{
     fetch::{Fetch, FetchError, ProviderRequests},
 };
 use futures::future::join_all;
-use prt_emulator::{ChunkId, Snapshot, StateSummary};
+use prt_emulator_core::{ChunkId, Snapshot, StateSummary};
 use prt_network::{
     Network, PeerId,
     wire::{Request, Response},

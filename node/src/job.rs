@@ -8,7 +8,7 @@ use crate::{
     fetch::{Fetch, ProviderRequests},
     lock,
 };
-use prt_emulator::Snapshot;
+use prt_emulator_core::Snapshot;
 use prt_protocol::{Challenge, Hash, Interval, Party, PartyId, Step};
 use std::{
     collections::{BTreeSet, HashMap, VecDeque},

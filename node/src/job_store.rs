@@ -8,7 +8,7 @@ use crate::{
     lock,
     run_profile::{RunProfile, RunTimes},
 };
-use prt_emulator::{ChunkId, MAX_CHUNK_BYTES, Snapshot};
+use prt_emulator_core::{ChunkId, MAX_CHUNK_BYTES, Snapshot};
 use prt_network::{runtime::now, wire::ChunkName};
 use prt_protocol::{Challenge, Hash, PartyId, Step, codec};
 use prt_storage::{Store, StoreError};

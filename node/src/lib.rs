@@ -31,7 +31,7 @@
 //!
 //! ```
 //! use prt_certificate::Panel;
-//! use prt_emulator::{Engine, Machine, load};
+//! use prt_emulator_core::{Engine, Machine, load};
 //! use prt_network::{Config, Network, Role};
 //! use prt_node::{Action, CostModel, Node, PanelClient, Settings, WorkerPool};
 //! use prt_protocol::{Challenge, Machine as _, Step, Stride};

@@ -14,7 +14,7 @@ use crate::{
     watch::WatchList,
 };
 use futures::future::{OptionFuture, join_all};
-use prt_emulator::Snapshot;
+use prt_emulator_core::Snapshot;
 use prt_monitoring::serve_http;
 use prt_network::{Event, Network, PeerId, Verdict, runtime::now, wire::Gossip};
 use prt_records::{Identity, peer_of};

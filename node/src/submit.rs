@@ -1,7 +1,7 @@
 //! The client that opens a dispute, and serves its initial state.
 
 use crate::{Client, Settled, SubmitError, client::POLL_INTERVAL};
-use prt_emulator::{Snapshot, StateSummary};
+use prt_emulator_core::{Snapshot, StateSummary};
 use prt_network::{
     Event, Network, PeerId,
     wire::{Request, Response},

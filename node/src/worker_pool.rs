@@ -2,7 +2,7 @@
 //! the earliest deadline goes first.
 
 use crate::lock;
-use prt_emulator::{Engine, Machine, Snapshot};
+use prt_emulator_core::{Engine, Machine, Snapshot};
 use prt_network::runtime;
 use prt_protocol::PartyId;
 use std::{
@@ -249,7 +249,7 @@ mod tests {
     async fn endless_overdue_prompts_of_one_referee_delay_no_work_of_another() {
         let elf = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/guests/addi.elf");
         let (template, pool) =
-            (prt_emulator::load(elf).unwrap(), WorkerPool::new(Engine::Reference, 1));
+            (prt_emulator_core::load(elf).unwrap(), WorkerPool::new(Engine::Reference, 1));
         let (now, slices) = (Instant::now(), Arc::new(AtomicUsize::new(0)));
         let endless = |_| {
             let slices = slices.clone();
@@ -275,7 +275,7 @@ mod tests {
     async fn a_short_initial_run_does_not_wait_for_the_end_of_an_earlier_one() {
         let elf = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/guests/addi.elf");
         let (template, pool) =
-            (prt_emulator::load(elf).unwrap(), WorkerPool::new(Engine::Reference, 1));
+            (prt_emulator_core::load(elf).unwrap(), WorkerPool::new(Engine::Reference, 1));
         let endless =
             pool.run(priority(0, Urgency::Background), template.clone(), |_, keep_going| {
                 while keep_going() {
@@ -291,7 +291,7 @@ mod tests {
     #[tokio::test]
     async fn prompts_run_by_deadline_while_an_initial_run_hangs() {
         let elf = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/guests/addi.elf");
-        let template = prt_emulator::load(elf).unwrap();
+        let template = prt_emulator_core::load(elf).unwrap();
         let (pool, now) = (WorkerPool::new(Engine::Reference, 1), Instant::now());
         let (started, has_started) = mpsc::channel();
         let hang = |urgency| {

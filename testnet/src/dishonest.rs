@@ -1,7 +1,7 @@
 //! The dishonest machine: a wrapper that makes the honest machine lie.
 
 use crate::cheat::{Change, Lie};
-use prt_emulator::Snapshot;
+use prt_emulator_core::Snapshot;
 use prt_protocol::{Hash, Leaves, Machine, Step, Stride};
 
 /// A lie that only inner commitments show. It falsifies the state hashes between the leaves of the
@@ -27,7 +27,7 @@ impl InnerLie {
 /// Runs the honest machine, and applies `lie` right after its step. The state at that step, and
 /// every snapshot from there on, includes the lie.
 pub(crate) struct DishonestMachine<'a> {
-    pub honest: &'a mut prt_emulator::Machine,
+    pub honest: &'a mut prt_emulator_core::Machine,
     pub lie: Option<Lie>,
     pub inner_lie: Option<InnerLie>,
 }
@@ -106,7 +106,7 @@ impl Machine for DishonestMachine<'_> {
     }
 
     fn snapshot_bytes(snapshot: &Snapshot, earlier: &Snapshot) -> u64 {
-        prt_emulator::Machine::snapshot_bytes(snapshot, earlier)
+        prt_emulator_core::Machine::snapshot_bytes(snapshot, earlier)
     }
 
     fn hash_strides(&mut self, stride: Stride, count: u64, leaves: &mut Leaves) {
@@ -125,16 +125,18 @@ impl Machine for DishonestMachine<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use prt_emulator::Engine;
+    use prt_emulator_core::Engine;
     use prt_protocol::Position;
 
     #[test]
     fn a_lie_shows_from_its_own_step_on_at_any_stride() {
-        let addi =
-            prt_emulator::load(concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/guests/addi.elf"))
-                .unwrap();
+        let addi = prt_emulator_core::load(concat!(
+            env!("CARGO_MANIFEST_DIR"),
+            "/../examples/guests/addi.elf"
+        ))
+        .unwrap();
         let leaves = |lie, stride: u8| {
-            let mut honest = prt_emulator::Machine::new(&addi, Engine::default());
+            let mut honest = prt_emulator_core::Machine::new(&addi, Engine::default());
             let mut leaves = Leaves::default();
             DishonestMachine { honest: &mut honest, lie, inner_lie: None }.hash_strides(
                 Stride(stride),

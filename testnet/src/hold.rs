@@ -2,7 +2,7 @@
 
 use crate::Phase;
 use futures::{FutureExt, future::BoxFuture};
-use prt_emulator::{Machine, Snapshot};
+use prt_emulator_core::{Machine, Snapshot};
 use prt_node::{Conduct, Turn};
 use prt_protocol::{Answer, InvalidPrompt, Party, Prompt};
 use std::{collections::HashSet, sync::Arc};

@@ -6,7 +6,7 @@ use crate::{
     dishonest::{DishonestMachine, InnerLie},
 };
 use futures::{FutureExt, future::BoxFuture};
-use prt_emulator::{Machine, Snapshot, Verifier};
+use prt_emulator_core::{Machine, Snapshot, Verifier};
 use prt_network::wire::Gossip;
 use prt_node::{Conduct, Turn};
 use prt_protocol::{

@@ -25,7 +25,7 @@
 //!
 //! The launcher runs real `prt` processes on loopback, and submits one job to them.
 //!
-//! 1. Load a machine with [`prt_emulator::load()`].
+//! 1. Load a machine with [`prt_emulator_core::load()`].
 //! 2. Make [`Options`], and change its fields. [`Cheat`]s and [`Chaos`] are parsed from text.
 //! 3. Await [`launch`] in a Tokio runtime. It reports [`Progress`], and returns a [`Report`].
 //!
@@ -33,7 +33,7 @@
 //! use prt_testnet::{Options, launch};
 //!
 //! # async fn example() -> Result<(), Box<dyn std::error::Error>> {
-//! let mut options = Options::new("/usr/local/bin/prt".into(), prt_emulator::load("guest.elf")?);
+//! let mut options = Options::new("/usr/local/bin/prt".into(), prt_emulator_core::load("guest.elf")?);
 //! options.cheats.push("reg:x10@1000,forge-log".parse()?);
 //! options.chaos.push("restart:honest@bisection+2s".parse()?);
 //!

@@ -1,6 +1,6 @@
 //! The honest run that the liars of one process share, up to each one's lie.
 
-use prt_emulator::{Machine, Snapshot};
+use prt_emulator_core::{Machine, Snapshot};
 use prt_protocol::{Interval, Leaves, Machine as _, Step, Stride};
 use std::{collections::BTreeMap, sync::OnceLock};
 

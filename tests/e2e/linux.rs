@@ -4,7 +4,7 @@ use crate::{
     cluster::Cluster,
     common::{Ended, Process, assert_won_by_proof, metric, prt, run},
 };
-use prt_emulator::{Engine, Machine, Privilege};
+use prt_emulator_core::{Engine, Machine, Privilege};
 use prt_protocol::{Machine as _, Step};
 use std::{fs, path::Path};
 
@@ -39,7 +39,7 @@ fn lies_inside_the_kernel_and_inside_python_lose_by_proof() {
 
     // The dispute starts from an image, when the kernel is well into its boot.
     run("run job --max-steps 1e8 --store image");
-    let image = prt_emulator::load(folder.path().join("image")).unwrap().at_step(Step(0));
+    let image = prt_emulator_core::load(folder.path().join("image")).unwrap().at_step(Step(0));
     let mut machine = Machine::new(&image, Engine::default());
     let in_kernel = advance(&mut machine, 1 << 20, Privilege::Supervisor);
     machine.capture_console(true);

@@ -22,7 +22,7 @@ use tokio::runtime::Runtime;
 const PAGES: usize = 1024;
 
 /// Writes a machine file whose drive has `PAGES` random pages among many zero ones.
-fn write_machine(cluster: &Cluster, name: &str, first_byte: u8) -> prt_emulator::Snapshot {
+fn write_machine(cluster: &Cluster, name: &str, first_byte: u8) -> prt_emulator_core::Snapshot {
     let mut drive = vec![0; PAGES * 4096];
     ChaCha8Rng::seed_from_u64(1).fill_bytes(&mut drive);
     drive[0] = first_byte;
@@ -33,7 +33,7 @@ fn write_machine(cluster: &Cluster, name: &str, first_byte: u8) -> prt_emulator:
         "firmware = \"addi.elf\"\n[[drive]]\nname = \"data\"\nfile = \"{name}.bin\"\nsize = \"64MiB\"\n"
     );
     write(format!("{name}.toml"), text.as_bytes());
-    prt_emulator::load(cluster.path().join(format!("{name}.toml"))).unwrap()
+    prt_emulator_core::load(cluster.path().join(format!("{name}.toml"))).unwrap()
 }
 
 /// A dispute whose submitter is this test, which therefore decides how its state is served.

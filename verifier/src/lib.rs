@@ -12,7 +12,7 @@
 //! | a state's root chunk | [`StateSummary::from_root_chunk`] | the exit code, the drives and the size |
 //! | any chunk of a state | [`ChunkId::check`] | which chunks to fetch next |
 //!
-//! `prt-emulator` makes the access logs, proofs and chunks, and `docs/machine.md` specifies them.
+//! `prt-emulator-core` makes the access logs, proofs and chunks, and `docs/machine.md` specifies them.
 //!
 //! ```
 //! use prt_verifier::{RAM_START, describe, disassemble, verify_range};

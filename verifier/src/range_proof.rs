@@ -89,7 +89,7 @@ pub(crate) fn verify_leaves<'a>(
 
 /// Checks a proof against a state hash, and returns what it shows.
 ///
-/// It takes a proof of a range of addresses, from `Snapshot::prove` in `prt-emulator`, or a proof of an
+/// It takes a proof of a range of addresses, from `Snapshot::prove` in `prt-emulator-core`, or a proof of an
 /// output file, from `LocatedFile::prove` in `prt-linux`. Only the second sets [`ProvenRange::file`].
 ///
 /// # Errors

@@ -1,6 +1,6 @@
 //! Just enough of an assembler, and of a linker, for the generator.
 
-use prt_emulator::RAM_START;
+use prt_emulator_core::RAM_START;
 
 pub const LOAD: u32 = 0x03;
 pub const LOAD_FP: u32 = 0x07;

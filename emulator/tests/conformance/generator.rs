@@ -13,7 +13,7 @@ use crate::{
     paging::{self, DATA, DATA_BYTES, PAGE, ROOT_TABLE, USER_RAM},
     replay_each_step,
 };
-use prt_emulator::{Privilege, RAM_START};
+use prt_emulator_core::{Privilege, RAM_START};
 use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
 
 const SNIPPETS: usize = 700;
@@ -397,7 +397,7 @@ impl Generator {
 #[test]
 fn the_engines_agree_on_random_programs() {
     for seed in 0..24 {
-        let start = prt_emulator::load_elf(&program(seed)).unwrap();
+        let start = prt_emulator_core::load_elf(&program(seed)).unwrap();
         // Long enough for each snippet to get hot.
         let mut rng = ChaCha8Rng::seed_from_u64(seed);
         let mut stops = [(); 12].map(|()| rng.random_range(0..2_000_000));
@@ -409,7 +409,7 @@ fn the_engines_agree_on_random_programs() {
 #[test]
 fn each_step_of_random_programs_replays() {
     for seed in 0..4 {
-        let start = prt_emulator::load_elf(&program(seed)).unwrap();
+        let start = prt_emulator_core::load_elf(&program(seed)).unwrap();
         replay_each_step(&start, 10_000, &format!("seed {seed}"));
     }
 }

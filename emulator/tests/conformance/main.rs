@@ -7,7 +7,7 @@ mod paging;
 mod riscv_tests;
 mod spike;
 
-use prt_emulator::{Engine, Machine, Snapshot, Verifier};
+use prt_emulator_core::{Engine, Machine, Snapshot, Verifier};
 use prt_protocol::{Machine as _, Step, StepVerifier};
 
 /// Runs at most `steps` steps, and checks that each one's access log leads to the next state hash.

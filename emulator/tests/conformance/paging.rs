@@ -1,7 +1,7 @@
 //! A random program's memory: fixed mappings for its code, and a window of random ones.
 
 use crate::{assembler::Image, operands::Operands};
-use prt_emulator::RAM_START;
+use prt_emulator_core::RAM_START;
 use rand::{RngExt, rngs::ChaCha8Rng};
 
 pub const PAGE: u64 = 4096;

@@ -23,7 +23,7 @@ fn the_suite_passes_on_every_engine_and_every_step_replays() {
             if !name.starts_with(&prefix) || name.contains('.') || name == NEEDS_PMP {
                 continue;
             }
-            let start = prt_emulator::load(path).unwrap();
+            let start = prt_emulator_core::load(path).unwrap();
             let machine = replay_each_step(&start, STEP_LIMIT, &name);
             compare_engines(&start, &[STEP_LIMIT], &name);
             match machine.exit_code() {

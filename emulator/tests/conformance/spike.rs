@@ -1,7 +1,7 @@
 //! Random programs on the reference engine and on Spike, compared after every instruction.
 
 use crate::generator;
-use prt_emulator::{Engine, Machine, RAM_START};
+use prt_emulator_core::{Engine, Machine, RAM_START};
 use prt_protocol::{Machine as _, Step};
 use std::{
     collections::BTreeSet,
@@ -54,7 +54,7 @@ fn compare(seed: u64, causes: &mut BTreeSet<u64>) {
     let mut spike = Running(command.spawn().expect("install Spike: pip install --pre spike"));
     let log = BufReader::new(spike.0.stdout.take().unwrap()).lines().map(Result::unwrap);
 
-    let mut machine = Machine::new(&prt_emulator::load_elf(&elf).unwrap(), Engine::Reference);
+    let mut machine = Machine::new(&prt_emulator_core::load_elf(&elf).unwrap(), Engine::Reference);
     let (mut x, mut f) = ([0; 32], [0; 32]);
     let (mut compared, mut addresses, mut previous) = (0, BTreeSet::new(), String::new());
     // Spike logs each instruction that retires: `core 0: MODE PC (BITS)`, then what it wrote.

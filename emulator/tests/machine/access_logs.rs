@@ -1,7 +1,7 @@
 //! Access logs prove the true next state, or nothing.
 
 use crate::{differential::word, support::*};
-use prt_emulator::{Engine, MAX_LOG_BYTES, Machine, RAM_START, Snapshot, Verifier};
+use prt_emulator_core::{Engine, MAX_LOG_BYTES, Machine, RAM_START, Snapshot, Verifier};
 use prt_protocol::{Hash, Machine as _, Step, StepVerifier};
 
 #[test]

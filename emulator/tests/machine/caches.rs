@@ -4,7 +4,7 @@ use crate::{
     differential::{edit, word},
     support::*,
 };
-use prt_emulator::RAM_START;
+use prt_emulator_core::RAM_START;
 use prt_protocol::{Machine as _, Step};
 
 const ROUNDS: u64 = 1000;

@@ -1,7 +1,7 @@
 //! Random machines, and the check that every engine takes them to the same states. The fuzz target
 //! compiles this file too, so it stands alone and draws all its choices from one function.
 
-use prt_emulator::{Engine, Machine, PROCESSOR_BYTES, RAM_START, Snapshot, load_elf};
+use prt_emulator_core::{Engine, Machine, PROCESSOR_BYTES, RAM_START, Snapshot, load_elf};
 use prt_protocol::{Machine as _, Step};
 
 /// Word numbers in the processor state, as `docs/machine.md` gives them.

@@ -4,7 +4,7 @@ use crate::{
     differential::{Generator, edit, word},
     support::*,
 };
-use prt_emulator::{Engine, MAX_LOG_BYTES, Machine};
+use prt_emulator_core::{Engine, MAX_LOG_BYTES, Machine};
 use prt_protocol::{Leaves, MAX_ACCESS_LOG_BYTES, Machine as _, Step, Stride};
 
 #[test]
@@ -106,7 +106,8 @@ fn floats_agree_on_every_pair_of_edge_values() {
                 [&[bits], &keep[..], &[addi(8, 8, 24)]].concat()
             };
             let code: Vec<u32> = (0..count * seconds).flat_map(case).chain([ECALL]).collect();
-            let words = [(6, 31), (8, prt_emulator::RAM_START + 4 * PAGE), (word::MSTATUS, 0x6000)];
+            let words =
+                [(6, 31), (8, prt_emulator_core::RAM_START + 4 * PAGE), (word::MSTATUS, 0x6000)];
             let registers: Vec<_> = (word::F0..).zip(values.iter().copied()).collect();
             assert_eq!(Setup::new(&code).set(&words).set(&registers).run().exit_code(), Some(11));
         }
@@ -235,6 +236,9 @@ fn strides_that_change_many_pages_hash_as_single_states_do() {
         }
         let mut image = Vec::new();
         single.snapshot().write_image(&mut image).unwrap();
-        assert_eq!(prt_emulator::load_image(&image[..]).unwrap().state_hash(), single.state_hash());
+        assert_eq!(
+            prt_emulator_core::load_image(&image[..]).unwrap().state_hash(),
+            single.state_hash()
+        );
     }
 }

@@ -1,7 +1,7 @@
 //! Golden files, and an implementation of `docs/machine.md` that shares no code with the machine.
 
 use crate::{differential::word, support::*};
-use prt_emulator::{Engine, Machine, RAM_START, Verifier, load, load_image, verify_range};
+use prt_emulator_core::{Engine, Machine, RAM_START, Verifier, load, load_image, verify_range};
 use prt_protocol::{Hash, Machine as _, StepVerifier};
 use std::{fmt::Write, fs, path::PathBuf};
 

@@ -1,7 +1,7 @@
 //! ELFs, machine files and images: what loads, and what each refusal says.
 
 use crate::{differential::elf, support::*};
-use prt_emulator::{
+use prt_emulator_core::{
     Engine, LoadError, LoadErrorKind, Machine, RAM_START, Snapshot, load, load_elf, load_image,
 };
 use prt_protocol::{Machine as _, Step};

@@ -4,7 +4,7 @@ use crate::{
     differential::{edit, word},
     support::*,
 };
-use prt_emulator::{Engine, Machine, RAM_START, describe};
+use prt_emulator_core::{Engine, Machine, RAM_START, describe};
 use prt_protocol::{Machine as _, Step};
 
 const DATA: u64 = RAM_START + 2 * PAGE;

@@ -4,7 +4,7 @@ use crate::{
     differential::{edit, word},
     support::*,
 };
-use prt_emulator::*;
+use prt_emulator_core::*;
 use prt_protocol::{Hash, Machine as _, Step};
 use std::{collections::HashMap, convert::Infallible};
 

@@ -1,7 +1,7 @@
 //! Small programs, written instruction by instruction.
 
 use crate::differential::{Generator, edit, elf, word};
-use prt_emulator::{Engine, Machine, RAM_START, Snapshot, Verifier, load, load_elf};
+use prt_emulator_core::{Engine, Machine, RAM_START, Snapshot, Verifier, load, load_elf};
 use prt_protocol::{Machine as _, Step, StepVerifier};
 use rand::{Rng, SeedableRng, rngs::ChaCha8Rng};
 

@@ -1,7 +1,7 @@
 //! Guests that trap for ever, and guests that only look so.
 
 use crate::{differential::word, support::*};
-use prt_emulator::{Engine, Machine, RAM_START, TrapLoop};
+use prt_emulator_core::{Engine, Machine, RAM_START, TrapLoop};
 use prt_protocol::{Machine as _, Step};
 
 /// `clz a0, a0`, of Zbb.
@@ -70,7 +70,7 @@ fn a_loop_without_a_fault_or_with_progress_is_none() {
 #[test]
 fn looking_for_a_loop_prints_nothing_from_beyond_the_limit() {
     let hello = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/guests/hello.elf");
-    let initial = prt_emulator::load(hello).unwrap();
+    let initial = prt_emulator_core::load(hello).unwrap();
     let mut machine = Machine::new(&initial, Engine::default());
     machine.capture_console(true);
     assert_eq!(TrapLoop::find(&mut machine, Step(0), &initial), None);

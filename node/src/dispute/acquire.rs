@@ -10,7 +10,7 @@ use crate::{
     lock,
     store_dir::Share,
 };
-use prt_emulator::Snapshot;
+use prt_emulator_core::Snapshot;
 use prt_network::{runtime::now, wire::Request};
 use prt_protocol::{Challenge, Progress, Step};
 use std::sync::Arc;

@@ -13,7 +13,7 @@ use crate::{
     run_profile::RunProfile,
     worker_pool::{Priority, Urgency},
 };
-use prt_emulator::{Machine, Snapshot};
+use prt_emulator_core::{Machine, Snapshot};
 use prt_network::runtime::now;
 use prt_protocol::{
     Answer, Challenge, Hash, Interval, Leaves, Machine as _, Millis, Party, Position, Progress,

@@ -3,7 +3,7 @@
 
 use super::Dispute;
 use crate::lock;
-use prt_emulator::Verifier;
+use prt_emulator_core::Verifier;
 use prt_network::{
     PendingGossip, Verdict,
     runtime::now,

@@ -1,7 +1,7 @@
 //! Answering one prompt.
 
 use super::{Dispute, solver::Solver};
-use prt_emulator::Verifier;
+use prt_emulator_core::Verifier;
 use prt_network::{
     Network,
     runtime::now,

@@ -14,7 +14,7 @@ use futures::{
     future::{BoxFuture, Fuse, FusedFuture},
     stream::FuturesUnordered,
 };
-use prt_emulator::{ChunkError, ChunkId, MAX_CHUNK_BYTES, Snapshot, StateSummary};
+use prt_emulator_core::{ChunkError, ChunkId, MAX_CHUNK_BYTES, Snapshot, StateSummary};
 use prt_network::{
     Network, PeerId, RequestError,
     runtime::{now, rng},

@@ -8,7 +8,7 @@
 
 use super::window::{MAX_REQUESTS, Window};
 use crate::chunks::{Prefix, prefix};
-use prt_emulator::ChunkId;
+use prt_emulator_core::ChunkId;
 use prt_network::{PeerId, runtime::rng};
 use prt_protocol::Hash;
 use rand::RngExt;

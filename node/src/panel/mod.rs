@@ -11,7 +11,7 @@ use crate::{
 };
 use futures::{StreamExt, stream::FuturesUnordered};
 use prt_certificate::{Demands, Panel};
-use prt_emulator::Snapshot;
+use prt_emulator_core::Snapshot;
 use prt_network::{Event, Network, runtime::now};
 use prt_protocol::{Challenge, PartyId, Refusal};
 use prt_records::{Details, Identity, peer_of};

@@ -22,7 +22,7 @@ use futures::{FutureExt, StreamExt, future::try_join_all, stream::FuturesUnorder
 use match_tracker::MatchTracker;
 use plan::Plan;
 use prt_certificate::Panel;
-use prt_emulator::{Engine, Snapshot};
+use prt_emulator_core::{Engine, Snapshot};
 use prt_network::{Config, Network, PeerAddress, Role, SettingNames};
 use prt_node::{CostModel, PanelClient, PanelReport, RefereeState};
 use prt_protocol::{Schedule, Step, Stride};

@@ -8,7 +8,7 @@ use crate::{
     dishonest::DishonestMachine,
 };
 use prt_certificate::Panel;
-use prt_emulator::{Machine, RAM_START, Snapshot};
+use prt_emulator_core::{Machine, RAM_START, Snapshot};
 use prt_node::CostModel;
 use prt_protocol::{Challenge, Hash, Machine as _, Party, PartyId, Step, Stride};
 use rand::{Rng, RngExt, SeedableRng, rngs::ChaCha8Rng};
@@ -297,7 +297,7 @@ mod tests {
     #[test]
     fn invalid_options_are_named_by_their_fields_and_not_as_flags() {
         let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/guests/addi.elf");
-        let machine = prt_emulator::load(path).unwrap();
+        let machine = prt_emulator_core::load(path).unwrap();
         let assert_names = |field: &str, change: fn(&mut Options)| {
             let mut options = Options::new("prt".into(), machine.clone());
             options.dishonest = 1;

@@ -1,6 +1,6 @@
 //! The roles of a simulated network: starting them, killing them, and their data directories.
 
-use prt_emulator::{Engine, Snapshot};
+use prt_emulator_core::{Engine, Snapshot};
 use prt_network::{
     Config, Network, PeerId, Role,
     simulation::{Link, Simulation},
@@ -38,7 +38,7 @@ pub fn machine(pages: u32) -> Snapshot {
     let text =
         format!("firmware = '{firmware}'\nram = '4MiB'\n[[drive]]\nname = 'data'\nfile = 'drive'");
     fs::write(folder.path().join("machine.toml"), text).unwrap();
-    prt_emulator::load(folder.path()).unwrap()
+    prt_emulator_core::load(folder.path()).unwrap()
 }
 
 fn copy_tree(from: &Path, to: &Path) {

@@ -7,7 +7,7 @@ use crate::{
     transfers::FAST,
 };
 use prt_certificate::{Demands, DoubtKind, Panel};
-use prt_emulator::{Engine, Machine, Snapshot};
+use prt_emulator_core::{Engine, Machine, Snapshot};
 use prt_network::{Network, Role};
 use prt_node::{Action, PanelClient};
 use prt_protocol::{Answer, Challenge, Hash, Machine as _, Millis, Schedule, Step, Stride};

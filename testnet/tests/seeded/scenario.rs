@@ -5,7 +5,7 @@ use crate::{
     simulate,
 };
 use prt_audit::Auditor;
-use prt_emulator::{Engine, Machine, Snapshot};
+use prt_emulator_core::{Engine, Machine, Snapshot};
 use prt_network::{Network, simulation::Link};
 use prt_node::Settled;
 use prt_protocol::{Allowances, Answer, Challenge, Machine as _, Millis, Schedule, Step, Stride};

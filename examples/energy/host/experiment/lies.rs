@@ -6,7 +6,7 @@ use super::{
     households::Household,
 };
 use anyhow::{Context, Result, bail, ensure};
-use prt_emulator::{Engine, Machine, RAM_START, Snapshot};
+use prt_emulator_core::{Engine, Machine, RAM_START, Snapshot};
 use prt_linux::extract_output;
 use prt_protocol::{Machine as _, Step};
 use std::fmt;

@@ -90,7 +90,8 @@ pub fn run(options: &Options, prt: &Path) -> Result<()> {
     job::build(&households, prices, &job)?;
 
     println!("Running the market, and finding where to lie.");
-    let (start, expected) = (prt_emulator::load(&job)?, bills::expected(&households, &[], prices)?);
+    let (start, expected) =
+        (prt_emulator_core::load(&job)?, bills::expected(&households, &[], prices)?);
     let HonestRun { end, output, lies } = lies::find_lies(&start, &households, &expected)?;
     ensure!(output == expected, "the guest's bills are not the host's");
     prt_linux::extract_output(&end, &out.join("output"))?;

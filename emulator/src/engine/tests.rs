@@ -4,7 +4,7 @@ use super::*;
 use crate::{Snapshot, isa::processor::RAM_START};
 
 fn example(name: &str) -> Snapshot {
-    crate::load(format!("{}/../../examples/guests/{name}.elf", env!("CARGO_MANIFEST_DIR"))).unwrap()
+    crate::load(format!("{}/../examples/guests/{name}.elf", env!("CARGO_MANIFEST_DIR"))).unwrap()
 }
 
 fn core_in(start: &Snapshot, engine: Engine) -> Core {

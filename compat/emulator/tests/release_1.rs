@@ -18,7 +18,8 @@ fn the_linux_module_keeps_its_items() {
     let error: Error = job.build(folder.path(), |_| {}).unwrap_err();
     assert!(error.to_string().contains("RAM"));
 
-    let state = prt_emulator::load_elf(include_bytes!("../../examples/guests/addi.elf")).unwrap();
+    let state =
+        prt_emulator::load_elf(include_bytes!("../../../examples/guests/addi.elf")).unwrap();
     assert_eq!(extract_output(&state, folder.path()), Ok(None));
     let located: Result<Range<u64>, Error> = locate_output(&state, Path::new("result"));
     assert!(located.is_err());
