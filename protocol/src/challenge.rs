@@ -1,5 +1,6 @@
 //! The terms of a dispute.
 
+mod compat;
 mod defaults;
 mod encoding;
 mod schedule;
@@ -163,36 +164,6 @@ impl Challenge {
     pub fn job_id(&self) -> Hash {
         // Unlike `id`, this hashes the terms as they are, and not their version 1 form.
         Hash::of_parts(&[b"prt job 1", &codec::encode(&self.for_referee(PartyId([0; 32])))])
-    }
-
-    /// This challenge in the form that a party of release 1 can play, with the same id.
-    ///
-    /// Version 1 has no room for the later terms. If any is set, the `submitter` field holds a hash
-    /// of all terms instead, so that the id still covers them.
-    pub fn as_version_1(&self) -> Self {
-        let terms = self.as_version_2();
-        if terms.version() == 1 {
-            return terms;
-        }
-        let submitter = Hash::of_parts(&[b"prt challenge 2", &codec::encode(&terms)]).into();
-        let schedule = Schedule::Bracket;
-        Self { submitter, max_wait: None, required: Vec::new(), schedule, ..terms }
-    }
-
-    /// This challenge in the form that a party of release 2 can play, with the same id.
-    ///
-    /// If it has version 3, the `submitter` field holds the [`job_id`](Self::job_id). That covers the
-    /// later terms, and is the same for each referee of a panel, so the party runs the job once.
-    pub fn as_version_2(&self) -> Self {
-        if self.version() <= 2 {
-            return self.clone();
-        }
-        Self {
-            submitter: self.job_id().into(),
-            allowance_growth: Self::FULL_GROWTH,
-            machine_version: 1,
-            ..self.clone()
-        }
     }
 
     /// The allowances of a dispute whose last entry came at `last_entry`.

@@ -15,7 +15,7 @@ const ASSUMED_SNAPSHOTS: f64 = 32.0;
 const CONCURRENT_PROMPTS: u32 = 4;
 
 /// A host's speed, and the estimates that follow from it. They are slower than the measurements in
-/// `docs/benchmarks.md`, to leave a margin. Other crates use it through `prt_node::CostModel`.
+/// `docs/benchmarks.md`, to leave a margin. Users get it through `prt_node::CostModel`.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct HostSpeed {
     pub(crate) steps_per_second: f64,

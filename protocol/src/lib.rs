@@ -89,6 +89,8 @@ mod leaves;
 mod machine;
 mod message;
 mod party;
+#[doc(hidden)]
+pub mod party_state;
 mod rules;
 mod stopwatch;
 mod timeline;
@@ -107,7 +109,7 @@ pub use leaves::Leaves;
 pub use machine::{InvalidLog, MAX_ACCESS_LOG_BYTES, Machine, StepVerifier};
 pub use message::{
     Accepted, Answer, MatchId, Move, PartyId, Pass, Prompt, PromptId, Refusal, Seat, Standing,
-    Task, TeamId, TournamentId,
+    Status, Task, TeamId, TournamentId,
 };
 pub use party::{InvalidPrompt, Party};
 pub use rules::Rules;

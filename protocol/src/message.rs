@@ -1,6 +1,6 @@
 //! What the referee and a party say to each other.
 
-use crate::{Ending, Hash, Interval, LastLeaf, Millis, Node, Step, codec};
+use crate::{Ending, Hash, Interval, LastLeaf, Millis, Node, Outcome, Step, codec};
 use serde::{Deserialize, Serialize};
 use std::fmt;
 
@@ -262,5 +262,32 @@ impl Standing {
             Self::Invited(prompt) | Self::Playing { prompt: Some(prompt), .. } => Some(prompt),
             _ => None,
         }
+    }
+}
+
+/// A party's standing at one point of the transcript.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Status {
+    /// The length of the transcript: of two reports, the one with more records is newer.
+    pub records: u64,
+    /// The time on the dispute's clock.
+    pub now: Millis,
+    /// Where the party is in the dispute, with its open prompt.
+    pub standing: Standing,
+    /// The result, once there is one.
+    pub outcome: Option<Outcome>,
+}
+
+impl Status {
+    /// Keccak-256 of the encoded standing and outcome. An invitation's deadline is hashed as 0, since each
+    /// report of progress moves it.
+    pub fn digest(&self) -> Hash {
+        let standing = match self.standing.clone() {
+            Standing::Invited(prompt) => {
+                Standing::Invited(Prompt { deadline: Millis(0), ..prompt })
+            }
+            other => other,
+        };
+        Hash::of(&codec::encode(&(standing, self.outcome)))
     }
 }

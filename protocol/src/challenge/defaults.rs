@@ -89,3 +89,42 @@ impl Challenge {
         wait.max(MIN_MAX_WAIT).max(self.entry_window.into())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn terms(step_limit: u8, image_bytes: u64) -> Challenge {
+        let nobody = PartyId([0; 32]);
+        Challenge::with_default_terms(
+            nobody,
+            nobody,
+            Hash([0; 32]),
+            Stride(step_limit),
+            image_bytes,
+        )
+    }
+
+    #[test]
+    fn default_terms_are_valid_for_every_step_limit() {
+        for limit in 1..=Challenge::MAX_STEP_LIMIT.0 {
+            assert_eq!(terms(limit, 1 << 30).validate(), Ok(()), "2^{limit}");
+        }
+    }
+
+    #[test]
+    fn the_longest_wait_covers_a_slow_guest_on_a_slow_link() {
+        let wait = |limit, image_bytes| terms(limit, image_bytes).max_wait.unwrap().0 / 1000;
+        assert_eq!([wait(20, 0), wait(36, 0), wait(36, 50_000_000)], [600, 3435, 3935]);
+    }
+
+    #[test]
+    fn a_million_steps_need_one_stage_and_ten_billion_two() {
+        assert_eq!(Challenge::default_strides(Stride::covering(1_000_000)), [Stride(0)]);
+        assert_eq!(
+            Challenge::default_strides(Stride::covering(10_000_000_000)),
+            [Stride(20), Stride(0)]
+        );
+        assert_eq!(Challenge::default_strides(Stride(36)), [Stride(20), Stride(0)]);
+    }
+}

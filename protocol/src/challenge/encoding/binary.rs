@@ -2,10 +2,10 @@
 //!
 //! Version 3 is [`VERSION_MARKER`], the version, and a list of named terms. A term that has the value
 //! of [`Challenge::new`] is left out, so a later release can add terms without a new version.
-//! Versions 1 and 2 are fields in a fixed order.
 
 use crate::{
-    Challenge, Hash, PartyId, Schedule, Stride,
+    Challenge, Hash, PartyId, Stride,
+    challenge::compat,
     codec::{self, VERSION_MARKER, next_part},
 };
 use serde::{
@@ -13,13 +13,6 @@ use serde::{
     de::{Error, SeqAccess, Visitor},
 };
 use std::fmt;
-
-/// Version 1 ends with its optional roster: the byte 0, or the byte 1 and a list. Version 2 puts 2 or
-/// 3 in that byte to name its schedule, followed by the roster and its new terms.
-const NO_ROSTER: u8 = 0;
-const ROSTER: u8 = 1;
-const BRACKET: u8 = 2;
-const ROUNDS: u8 = 3;
 
 /// A term's name, and its encoded value.
 type Term = (String, Vec<u8>);
@@ -77,17 +70,9 @@ named_terms!(
 );
 
 pub fn serialize<S: Serializer>(terms: &Challenge, serializer: S) -> Result<S::Ok, S::Error> {
-    let head = (
-        (terms.referee, terms.submitter, terms.initial_hash, terms.step_limit, &terms.strides),
-        (terms.opening_levels, terms.entry_window, terms.allowances, terms.reserve),
-        (terms.entry_work, terms.entry_limit, terms.shedding_limit, terms.nonce),
-    );
-    let of_version_2 = (&terms.roster, terms.max_wait, &terms.required);
-    match (terms.version(), terms.schedule) {
-        (1, _) => (head, &terms.roster).serialize(serializer),
-        (2, Schedule::Bracket) => (head, BRACKET, of_version_2).serialize(serializer),
-        (2, Schedule::Rounds) => (head, ROUNDS, of_version_2).serialize(serializer),
-        (version, _) => (VERSION_MARKER, version, to_terms(terms)).serialize(serializer),
+    match terms.version() {
+        1 | 2 => compat::write_fields(terms, serializer),
+        version => (VERSION_MARKER, version, to_terms(terms)).serialize(serializer),
     }
 }
 
@@ -107,7 +92,7 @@ impl<'de> Visitor<'de> for AnyVersion {
     fn visit_seq<A: SeqAccess<'de>>(self, mut parts: A) -> Result<Challenge, A::Error> {
         match next_part(&mut parts)? {
             VERSION_MARKER => read_named_terms(parts),
-            referee => read_fields(referee.into(), parts),
+            referee => compat::read_fields(referee.into(), parts),
         }
     }
 }
@@ -124,45 +109,6 @@ fn read_named_terms<'de, A: SeqAccess<'de>>(mut parts: A) -> Result<Challenge, A
     }
     if challenge.version() != version || to_terms(&challenge) != terms {
         return Err(Error::custom("the challenge is not in its one encoding"));
-    }
-    Ok(challenge)
-}
-
-/// Reads the rest of a challenge of version 1 or 2.
-fn read_fields<'de, A: SeqAccess<'de>>(
-    referee: PartyId,
-    mut parts: A,
-) -> Result<Challenge, A::Error> {
-    let (
-        (submitter, initial_hash, step_limit, strides),
-        (opening_levels, entry_window, allowances, reserve),
-        (entry_work, entry_limit, shedding_limit, nonce),
-    ) = next_part(&mut parts)?;
-    let tag: u8 = next_part(&mut parts)?;
-    let (roster, max_wait, required) = match tag {
-        NO_ROSTER => (None, None, Vec::new()),
-        ROSTER => (Some(next_part(&mut parts)?), None, Vec::new()),
-        BRACKET | ROUNDS => next_part(&mut parts)?,
-        _ => return Err(Error::custom(format!("a challenge of kind {tag} is unknown"))),
-    };
-    let challenge = Challenge {
-        opening_levels,
-        entry_window,
-        allowances,
-        reserve,
-        entry_work,
-        entry_limit,
-        shedding_limit,
-        nonce,
-        roster,
-        max_wait,
-        required,
-        schedule: if tag == ROUNDS { Schedule::Rounds } else { Schedule::Bracket },
-        ..Challenge::new(referee, submitter, initial_hash, step_limit, strides)
-    };
-    // Accepting this would give one challenge two encodings.
-    if tag == BRACKET && challenge.version() == 1 {
-        return Err(Error::custom("a challenge of version 2 has only the terms of version 1"));
     }
     Ok(challenge)
 }
