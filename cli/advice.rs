@@ -1,6 +1,7 @@
 //! What the user can do about a library's error. Libraries name causes, and only this program has
 //! flags. A running role that gives advice itself spells its settings with [`FLAGS`].
 
+use prt_client::ConnectError;
 use prt_emulator_core::{LoadError, LoadErrorKind};
 use prt_network::{SettingNames, StartError};
 use prt_storage::StoreError;
@@ -21,7 +22,14 @@ fn with_advice(line: &str, cause: &(dyn Error + 'static)) -> Option<String> {
     if let Some(error) = cause.downcast_ref::<prt_linux::Error>() {
         return with_linux_advice(line, error.kind());
     }
-    let ending = if let Some(StartError::Listen(..)) = cause.downcast_ref() {
+    if let Some(error) = cause.downcast_ref() {
+        return with_client_advice(line, error);
+    }
+    let start_error = match cause.downcast_ref() {
+        Some(ConnectError::Start(error)) => Some(error),
+        _ => cause.downcast_ref(),
+    };
+    let ending = if let Some(StartError::Listen(..)) = start_error {
         "; give another --listen, such as /ip4/127.0.0.1/tcp/0"
     } else if let Some(StoreError::InUse(_)) = cause.downcast_ref() {
         "; stop that one or give another --data-dir"
@@ -34,6 +42,22 @@ fn with_advice(line: &str, cause: &(dyn Error + 'static)) -> Option<String> {
         return None;
     };
     Some(format!("{line}{ending}"))
+}
+
+fn with_client_advice(line: &str, error: &prt_client::Error) -> Option<String> {
+    use prt_client::Error::*;
+    match error {
+        InvalidId(_) | NoUniqueMatch { .. } => {
+            Some(format!("{line}; `prt status` with no id lists them"))
+        }
+        NotAReferee(_) => Some(format!("check --referee: {line}")),
+        NotSubmitter(_) => Some(format!("{line}; give the --data-dir of that key")),
+        NoLongerKept(_) => Some(format!(
+            "{line}, on which it settled; a node deletes a result after its --keep, or when it needs the disk, \
+             so submit the job again"
+        )),
+        _ => None,
+    }
 }
 
 fn with_linux_advice(line: &str, kind: &prt_linux::ErrorKind) -> Option<String> {

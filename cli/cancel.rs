@@ -2,14 +2,10 @@
 
 use crate::{
     details,
-    lookup::{self, DisputeId},
     output::{Output, Status},
     panel::{self, Quorum},
     peer::{self, Join, Listen},
 };
-use anyhow::bail;
-use prt_node::Action;
-use prt_records::party_name;
 use serde_json::json;
 use std::path::PathBuf;
 
@@ -30,21 +26,14 @@ pub struct Args {
 
 pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     let (panel, identity) = (args.join.panel(&args.quorum)?, peer::submitter_key(&args.data_dir)?);
-    let wanted = DisputeId::new(&args.dispute)?;
+    let wanted = args.dispute.parse()?;
     let report = peer::block_on(1, async {
-        let (client, network) = Listen::default().start_client(&args.join, &panel, None).await?;
-        let job =
-            lookup::jobs(&network, &client, &panel, Some(&wanted), false).await?.only(&wanted)?;
-        if job.submitter != identity.party() {
-            let owner = party_name(&job.submitter);
-            bail!("only its submitter may cancel a dispute; give the --data-dir of {owner}")
-        }
-        panel::check_only_referee(
-            client.follow(&job, &[], Action::Cancel(&identity), |_| false).await,
-        )
+        let client = Listen::default().connect(&args.join, &panel).await?;
+        let job = client.list(Some(&wanted)).await?.only(&wanted)?;
+        Ok(client.cancel(&job, &identity).await?)
     })?;
     panel::warn_of_others(&report, out);
-    let (dispute, decision) = (report.job.id(), panel::decision(&report));
+    let (dispute, decision) = (report.job.id(), report.decision());
     let cancelled = decision.as_ref().is_some_and(|details| details.cancelled);
     let text = match &decision {
         Some(_) if cancelled => format!("cancelled dispute {dispute}"),

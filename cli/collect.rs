@@ -7,26 +7,19 @@ use crate::{
     output::{Output, Status},
     panel::{self, Quorum},
     peer::{Join, Listen},
-    progress::{self, Progress},
-    streams, terms, values, verdict,
+    progress, streams, terms, values, verdict,
 };
-use anyhow::{Context, anyhow};
-use prt_certificate::{Demands, Panel, Verdict};
-use prt_emulator_core::{Snapshot, StateSummary};
-use prt_linux::{OUTPUT_DRIVE, STREAMS_DRIVE, Streams};
-use prt_network::Network;
-use prt_node::{Action, FinalState, PanelClient, PanelReport, RefereeState, SubmitError};
-use prt_protocol::{Challenge, Hash};
+use prt_certificate::Panel;
+use prt_client::{Client, Error, JobResult, NoResult, PanelReport, Progress, RefereeState};
+use prt_linux::Streams;
+use prt_protocol::Hash;
 use prt_records::{Details, party_name};
 use serde_json::json;
 use std::{
-    collections::HashSet,
     path::{Path, PathBuf},
     time::{Duration, Instant},
 };
 
-/// The most withdrawals that get a line, since Sybils may withdraw by the million.
-const SHOWN_WITHDRAWALS: usize = 16;
 /// The value of `outcome` when the command stops waiting for a dispute that goes on.
 const UNFINISHED: &str = "unfinished";
 
@@ -53,8 +46,7 @@ pub struct Flags {
 
 /// What has been fetched and written of an accepted result.
 struct Collected {
-    hash: Hash,
-    last: StateSummary,
+    result: JobResult,
     printed: Option<Streams>,
     certificate: Option<PathBuf>,
 }
@@ -65,8 +57,7 @@ pub struct Collector<'a> {
     data_dir: Option<&'a Path>,
     store: Option<OutputFile>,
     certificate: Option<OutputFile>,
-    pub panel: Panel,
-    pub demands: Demands,
+    panel: Panel,
     out: &'a Output,
 }
 
@@ -84,19 +75,13 @@ impl<'a> Collector<'a> {
             OutputFile::check("--certificate", path)
         });
         let certificate = certificate.transpose()?;
-        let demands = flags.verdict.demands();
-        Ok(Self { flags, data_dir, store, certificate, panel, demands, out })
+        Ok(Self { flags, data_dir, store, certificate, panel, out })
     }
 
-    /// Joins the network, and serves the `initial` state if there is one.
-    pub async fn connect(
-        &self,
-        initial: Option<Snapshot>,
-    ) -> anyhow::Result<(PanelClient, Network)> {
-        let Flags { join, listen, .. } = self.flags;
-        let (mut client, network) = listen.start_client(join, &self.panel, initial).await?;
-        client.set_demands(self.demands.clone());
-        Ok((client, network))
+    pub async fn connect(&self) -> anyhow::Result<Client> {
+        let mut client = self.flags.listen.connect(&self.flags.join, &self.panel).await?;
+        client.set_demands(self.flags.verdict.demands());
+        Ok(client)
     }
 
     /// The `prt result` command that collects `dispute` as these flags would.
@@ -119,60 +104,22 @@ impl<'a> Collector<'a> {
         words.join(" ")
     }
 
-    /// Shows how the job goes, until its result is clear or `is_enough` says so.
-    pub async fn follow(
-        &self,
-        client: &PanelClient,
-        job: &Challenge,
-        action: Action<'_>,
-        mut is_enough: impl FnMut(&PanelReport) -> bool,
-    ) -> anyhow::Result<PanelReport> {
-        let (mut progress, mut withdrawn) = (Progress::new(), HashSet::new());
-        let mut shown: Option<(Instant, u64)> = None;
-        let show = |report: &PanelReport| {
-            let is_enough = is_enough(report);
-            let reported = || report.referees.iter().filter_map(|one| one.details.as_ref());
-            for withdrawal in reported().flat_map(|details| &details.withdrawals) {
-                if withdrawn.len() < SHOWN_WITHDRAWALS && withdrawn.insert(withdrawal.0) {
-                    progress.hide();
-                    self.out.warn(&details::withdrawal(withdrawal));
-                }
-            }
-            let is_open = |state: &RefereeState| matches!(state, RefereeState::UnderWay);
-            let open = report.referees.iter().filter(|one| is_open(&one.state));
-            let mut open = open.filter_map(|one| one.details.as_ref());
-            if let Some(details) = open.find(|details| details.summary.outcome.is_none()) {
-                let records = details.summary.records;
-                if shown
-                    .is_none_or(|(at, old)| old != records && at.elapsed() > Duration::from_secs(1))
-                {
-                    shown = Some((Instant::now(), records));
-                    progress.show_next_at_once();
-                }
-                progress.show(Some(details::share_done(details)), || {
-                    details::describe(details) + &signatures(report)
-                });
-            } else if let Some(line) = panel::waiting_for_silent(report) {
-                progress.show(Some((0, 1)), || line);
-            }
-            is_enough
-        };
-        panel::check_only_referee(client.follow(job, &[], action, show).await)
-    }
-
     /// Prints the outcomes in `report` with the verdict, and writes the result if that accepts it.
-    pub async fn finish(
-        &self,
-        client: &PanelClient,
-        report: &PanelReport,
-    ) -> anyhow::Result<Status> {
+    pub async fn finish(&self, client: &Client, report: &PanelReport) -> anyhow::Result<Status> {
         let out = self.out;
-        let decision = panel::decision(report);
+        let decision = report.decision();
         let (outcome, mut text) = self.explain_outcome(report, decision.as_ref());
-        let mut verdict = report.verdict();
-        let collected = match client.final_state(report) {
-            Some(state) => self.collect(report, &state, &mut verdict).await?,
-            None => None,
+        let result =
+            progress::waiting_for("the winners to serve the result", client.collect(report)).await;
+        let (verdict, collected) = match result {
+            Ok(result) => {
+                let verdict = result.verdict.clone();
+                let written = self.write(report, result).await;
+                (verdict, Some(written.map_err(|error| self.not_collected(report, error))?))
+            }
+            Err(Error::NotAccepted(verdict)) => (verdict, None),
+            Err(Error::NoResult(_)) => (report.verdict(), None),
+            Err(error) => return Err(self.not_collected(report, error.into())),
         };
         verdict::show_doubts(&verdict, out);
         if let Some(cause) = verdict.refusal() {
@@ -180,7 +127,9 @@ impl<'a> Collector<'a> {
             text = format!("not accepted: {cause}");
         }
         let mut status = Status::Negative;
-        if let Some(Collected { hash, last, certificate, .. }) = &collected {
+        if let Some(Collected { result, certificate, .. }) = &collected {
+            let hash = result.state.hash();
+            let last = &result.summary;
             if let Some(path) = certificate {
                 out.note(&format!("the certificate is {}", path.display()));
             }
@@ -199,9 +148,9 @@ impl<'a> Collector<'a> {
             "initial_hash": report.job.initial_hash,
             "terms": terms::describe(&report.job, &report.job.allowances).1,
             "outcome": outcome,
-            "final_state_hash": collected.map(|all| all.hash),
-            "halted": collected.map(|all| all.last.exit_code.is_some()),
-            "exit_code": collected.and_then(|all| all.last.exit_code),
+            "final_state_hash": collected.map(|all| all.result.state.hash()),
+            "halted": collected.map(|all| all.result.summary.exit_code.is_some()),
+            "exit_code": collected.and_then(|all| all.result.summary.exit_code),
             "parties": summary.map(|summary| summary.parties),
             "teams": summary.map(|summary| summary.teams),
             "quorum": self.panel.quorum(),
@@ -209,8 +158,7 @@ impl<'a> Collector<'a> {
             "certificate": collected.and_then(|all| Some(all.certificate.as_ref()?.to_string_lossy())),
         });
         if outcome == UNFINISHED {
-            let latest = report.referees.iter().find_map(|one| one.details.as_ref());
-            details::add_keys(&mut result, latest);
+            details::add_keys(&mut result, report.reported().next());
             result["required_missing"] = details::peers(&report.required_gone()).into();
         } else {
             details::add_keys(&mut result, decision.as_ref());
@@ -229,7 +177,6 @@ impl<'a> Collector<'a> {
     ) -> (&'static str, String) {
         let out = self.out;
         let again = self.command(report.job.id());
-        let gone = report.required_gone();
         self.save_evidence(report);
         if let Some(details) = decision {
             out.note(&(details::describe(details) + &signatures(report)));
@@ -239,7 +186,7 @@ impl<'a> Collector<'a> {
             panel::warn_of_others(report, out);
             let name = details.outcome_name().unwrap_or_default();
             (name, details.outcome_text().unwrap_or_default())
-        } else if !report.is_clear() && !gone.is_empty() {
+        } else if let Some(NoResult::RequiredGone(gone)) = report.no_result() {
             out.note(&format!(
                 "the dispute goes on, and `prt cancel` frees its nodes; if a node that withdrew comes \
                  back in time, this may yet get a result:\n{again}"
@@ -260,41 +207,22 @@ impl<'a> Collector<'a> {
         }
     }
 
-    /// Adds the final state's exit code to `verdict`. If that still accepts the result, writes it.
-    async fn collect(
-        &self,
-        report: &PanelReport,
-        state: &FinalState,
-        verdict: &mut Verdict,
-    ) -> anyhow::Result<Option<Collected>> {
-        let hash = state.hash();
-        let collect = async {
-            let last =
-                progress::waiting_for("the winners to serve the result", state.summary()).await?;
-            verdict.check_exit_code(last.exit_code, &self.demands);
-            if !verdict.accepted {
-                return anyhow::Ok(None);
-            }
-            let certificate = self.certify(report, state).await?;
-            let printed = self.write(state, &last).await?;
-            Ok(Some(Collected { hash, last, printed, certificate }))
-        };
-        collect.await.map_err(|error| match error.downcast_ref() {
-            Some(SubmitError::NoLongerKept(_)) => anyhow!(
-                "{error}, on which it settled; a node deletes a result after its --keep, or when it \
-                 needs the disk, so submit the job again"
-            ),
-            _ => {
+    fn not_collected(&self, report: &PanelReport, error: anyhow::Error) -> anyhow::Error {
+        match (error.downcast_ref(), report.accepted()) {
+            (Some(Error::NoLongerKept(_)), _) | (_, None) => error,
+            (_, Some(hash)) => {
                 let again = self.command(report.job.id());
-                error.context(format!("it settled on {hash}, but is not collected (`{again}` tries again)"))
+                error.context(format!(
+                    "it settled on {hash}, but is not collected (`{again}` tries again)"
+                ))
             }
-        })
+        }
     }
 
     /// Keeps both signatures of each referee that has signed two outcomes.
     fn save_evidence(&self, report: &PanelReport) {
-        for (one, directory) in report.referees.iter().filter_map(|one| Some((one, self.data_dir?)))
-        {
+        let Some(directory) = self.data_dir else { return };
+        for one in &report.referees {
             let Some(evidence) = panel::evidence(one) else { continue };
             match certificate::save(
                 directory,
@@ -308,12 +236,12 @@ impl<'a> Collector<'a> {
     }
 
     /// Writes the certificate, and returns where it is: in the data directory, if it could be kept there.
-    async fn certify(
+    fn save_certificate(
         &self,
         report: &PanelReport,
-        state: &FinalState,
+        result: &JobResult,
     ) -> anyhow::Result<Option<PathBuf>> {
-        let text = report.certificate(state.root_chunk().await?).context("no quorum")?.to_json();
+        let text = result.certificate.to_json();
         let keep = |directory| {
             let kept = certificate::save(directory, &report.job.id().to_string(), &text);
             kept.inspect_err(|error| {
@@ -322,36 +250,65 @@ impl<'a> Collector<'a> {
             .ok()
         };
         let kept = self.data_dir.and_then(keep);
-        self.certificate.iter().try_for_each(|file| file.write(text.as_bytes()))?;
+        if let Some(file) = &self.certificate {
+            file.write(text.as_bytes())?;
+        }
         Ok(kept.or_else(|| self.flags.certificate.clone()))
     }
 
     /// Fetches as much of the final state as the flags need, shows what the job printed, and writes the rest.
-    async fn write(
-        &self,
-        state: &FinalState,
-        summary: &StateSummary,
-    ) -> anyhow::Result<Option<Streams>> {
-        let mut printed = None;
-        if summary.drives.iter().any(|drive| drive.name == STREAMS_DRIVE) {
-            let part =
-                progress::waiting_for("what the job printed", state.drive(STREAMS_DRIVE)).await?;
-            printed = Streams::read(&part).inspect(|printed| {
-                streams::show_stored(printed, self.out);
-                streams::explain(printed, part.ram_size(), self.out);
+    async fn write(&self, report: &PanelReport, result: JobResult) -> anyhow::Result<Collected> {
+        let certificate = self.save_certificate(report, &result)?;
+        let printed = progress::waiting_for("what the job printed", result.printed()).await?;
+        if let Some(printed) = &printed {
+            let drive_bytes: u64 = result.summary.drives.iter().map(|drive| drive.length).sum();
+            streams::show_stored(printed, self.out);
+            streams::explain(
+                printed,
+                result.summary.memory_size.saturating_sub(drive_bytes),
+                self.out,
+            );
+        }
+        if let Some(file) = &self.store {
+            file.store(&progress::waiting_for("the final state", result.state.whole()).await?)?;
+        }
+        if let Some(folder) = &self.flags.out
+            && result.summary.exit_code.is_some()
+        {
+            let extracted =
+                progress::waiting_for("the output", result.write_output(folder)).await?;
+            machine::report_written(&extracted, folder, self.out);
+        }
+        Ok(Collected { result, printed, certificate })
+    }
+}
+
+/// A function that shows how a job goes. Dropping it clears the line.
+pub fn show_progress(out: &Output) -> impl FnMut(Progress<'_>) {
+    let mut line = progress::Progress::new();
+    let mut shown: Option<(Instant, u64)> = None;
+    move |progress| match progress {
+        Progress::Withdrew(party, reason) => {
+            line.hide();
+            out.warn(&details::withdrawal(&(party, reason.into())));
+        }
+        Progress::UnderWay(details, report) => {
+            let records = details.summary.records;
+            if shown.is_none_or(|(at, old)| old != records && at.elapsed() > Duration::from_secs(1))
+            {
+                shown = Some((Instant::now(), records));
+                line.show_next_at_once();
+            }
+            line.show(Some(details::share_done(details)), || {
+                details::describe(details) + &signatures(report)
             });
         }
-        let folder = self.flags.out.as_ref().filter(|_| summary.exit_code.is_some());
-        let last = match (&self.store, folder) {
-            (Some(_), _) => progress::waiting_for("the final state", state.whole()).await?,
-            (None, Some(_)) => {
-                progress::waiting_for("the output", state.drive(OUTPUT_DRIVE)).await?
-            }
-            (None, None) => return Ok(printed),
-        };
-        self.store.iter().try_for_each(|file| file.store(&last))?;
-        folder.into_iter().try_for_each(|folder| machine::write_out(&last, folder, self.out))?;
-        Ok(printed)
+        Progress::WaitingFor(referee, cause) => {
+            line.show(Some((0, 1)), || {
+                format!("waiting for referee {}: {cause}", party_name(&referee))
+            });
+        }
+        _ => {}
     }
 }
 
@@ -366,8 +323,9 @@ fn signatures(report: &PanelReport) -> String {
 
 /// Prints where a job stands when the user detaches from it.
 pub fn show_standing(report: &PanelReport, out: &Output) {
-    let details = report.referees.iter().find_map(|one| one.details.as_ref());
-    details.into_iter().for_each(|details| out.note(&details::describe(details)));
+    if let Some(details) = report.reported().next() {
+        out.note(&details::describe(details));
+    }
     for one in &report.referees {
         if !matches!(one.state, RefereeState::UnderWay | RefereeState::Signed(_)) {
             out.warn(&format!("referee {} {}", party_name(&one.referee), panel::said(one)));

@@ -6,7 +6,7 @@ use nix::{errno::Errno, libc::O_NONBLOCK};
 use prt_emulator_core::Snapshot;
 use std::{
     fs::{self, File},
-    io::{self, BufWriter, Write},
+    io::{self, BufWriter},
     os::unix::{ffi::OsStrExt, fs::OpenOptionsExt},
     path::{Path, PathBuf},
     time::{Duration, Instant},
@@ -43,12 +43,12 @@ impl OutputFile {
         format!("cannot write {}", self.path.display())
     }
 
-    pub fn create(&self) -> anyhow::Result<BufWriter<File>> {
-        Ok(BufWriter::new(File::create(&self.path).with_context(|| self.write_error())?))
+    pub fn create(&self) -> io::Result<BufWriter<File>> {
+        File::create(&self.path).map(BufWriter::new)
     }
 
     pub fn write(&self, bytes: &[u8]) -> anyhow::Result<()> {
-        self.create()?.get_mut().write_all(bytes).with_context(|| self.write_error())
+        fs::write(&self.path, bytes).with_context(|| self.write_error())
     }
 
     pub fn store(&self, state: &Snapshot) -> anyhow::Result<()> {

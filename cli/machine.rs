@@ -67,9 +67,13 @@ pub fn write_out(last: &Snapshot, folder: &Path, out: &Output) -> anyhow::Result
     let Some(extracted) = prt_linux::extract_output(last, folder)? else {
         bail!("the final state has no output drive")
     };
+    report_written(&extracted, folder, out);
+    Ok(())
+}
+
+pub fn report_written(extracted: &prt_linux::Extracted, folder: &Path, out: &Output) {
     extracted.skipped.iter().for_each(|line| out.warn(line));
     out.note(&format!("wrote {} file(s) to {}", extracted.files, folder.display()));
-    Ok(())
 }
 
 pub fn ending(exit_code: Option<u64>) -> String {

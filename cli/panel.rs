@@ -1,10 +1,10 @@
 //! A panel on the command line: its quorum, and what each of its referees said, in words and in JSON.
 
 use crate::{details, output::Output};
-use anyhow::{anyhow, bail};
+use anyhow::anyhow;
 use prt_certificate::{Panel, PanelError};
+use prt_client::{PanelReport, RefereeReport, RefereeState};
 use prt_network::PeerId;
-use prt_node::{PanelReport, RefereeReport, RefereeState, SubmitError};
 use prt_records::{Details, party_name, party_of};
 use serde_json::{Value, json};
 
@@ -29,25 +29,6 @@ impl Quorum {
             _ => anyhow!("{error}; check --quorum"),
         })
     }
-}
-
-/// With only one referee, its refusal is an ordinary error. In a panel it would be one vote of several.
-pub fn check_only_referee(report: PanelReport) -> anyhow::Result<PanelReport> {
-    match &report.referees[..] {
-        [RefereeReport { state: RefereeState::Failed(error), .. }]
-            if !matches!(error, SubmitError::Unproven(_)) =>
-        {
-            bail!("{error}")
-        }
-        _ => Ok(report),
-    }
-}
-
-/// The details of the first referee of the deciding quorum, with the winners that the quorum lists.
-pub fn decision(report: &PanelReport) -> Option<Details> {
-    let mut details = report.deciding().first()?.details.clone()?;
-    details.winners = report.winners();
-    Some(details)
 }
 
 /// What `referee` has said, as the end of a sentence that begins with its name. It adds the cause to the
@@ -90,16 +71,6 @@ pub fn others(report: &PanelReport) -> Vec<String> {
 
 pub fn warn_of_others(report: &PanelReport, out: &Output) {
     others(report).iter().for_each(|line| out.warn(line));
-}
-
-/// The progress line while no referee that answers is playing.
-pub fn waiting_for_silent(report: &PanelReport) -> Option<String> {
-    report.referees.iter().find_map(|one| match &one.state {
-        RefereeState::Silent(cause) => {
-            Some(format!("waiting for referee {}: {cause}", party_name(&one.referee)))
-        }
-        _ => None,
-    })
 }
 
 pub fn no_quorum(report: &PanelReport) -> String {

@@ -9,9 +9,10 @@ use crate::{
 use anyhow::{Context, ensure};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use prt_certificate::Panel;
-use prt_emulator_core::Snapshot;
-use prt_network::{Config, Event, Multiaddr, Network, PeerAddress, PeerId, Role};
-use prt_node::PanelClient;
+use prt_client::Client;
+use prt_network::{
+    Config, Event, Multiaddr, Network, PeerAddress, PeerId, Role, wire::MESSAGES_VERSION,
+};
 use prt_records::Identity;
 use prt_storage::DataDir;
 use std::{net::SocketAddr, path::Path, time::Duration};
@@ -126,7 +127,9 @@ impl Join {
     pub fn referees(&self) -> anyhow::Result<Vec<PeerId>> {
         let mut referees = Vec::new();
         for (peer, _) in &self.referee {
-            referees.extend((!referees.contains(peer)).then_some(*peer));
+            if !referees.contains(peer) {
+                referees.push(*peer);
+            }
             let has_address =
                 self.referee.iter().any(|other| other.0 == *peer && other.1.is_some());
             ensure!(
@@ -198,10 +201,17 @@ impl Listen {
         bootstrap: &[PeerAddress],
     ) -> Config {
         let mut config = Config::new(identity.clone(), role);
+        config.other_referees = referees.iter().skip(1).copied().collect();
+        config.messages_version = MESSAGES_VERSION;
+        self.configure(&mut config, bootstrap);
+        config
+    }
+
+    fn configure(&self, config: &mut Config, bootstrap: &[PeerAddress]) {
         config.setting_names = crate::advice::FLAGS;
-        (config.listen, config.announce) = (self.listen.clone(), self.announce.clone());
-        (config.bootstrap, config.other_referees) =
-            (bootstrap.to_vec(), referees.iter().skip(1).copied().collect());
+        config.listen.clone_from(&self.listen);
+        config.announce.clone_from(&self.announce);
+        config.bootstrap = bootstrap.into();
         // Handshakes may take half as many files again as connections.
         let files = getrlimit(Resource::RLIMIT_NOFILE).map_or(u64::MAX, |limit| limit.0);
         let room = (files.saturating_sub(OTHER_FILES) / 3 * 2).max(8);
@@ -212,19 +222,12 @@ impl Listen {
             );
         }
         config.max_connections = wanted.min(room) as usize;
-        config
     }
 
-    /// Joins to submit, collect or cancel. A submitter's key only signs: on the network this is a peer
-    /// of its own, so that one key can have several jobs under way. That key may even be the referee's.
-    pub async fn start_client(
-        &self,
-        join: &Join,
-        panel: &Panel,
-        initial: Option<Snapshot>,
-    ) -> anyhow::Result<(PanelClient, Network)> {
-        let (network, events) = self.start(&Identity::generate(), Role::Submitter, join).await?;
-        Ok((PanelClient::new(network.clone(), events, panel.clone(), initial).await?, network))
+    /// Joins to submit, collect or cancel.
+    pub async fn connect(&self, join: &Join, panel: &Panel) -> anyhow::Result<Client> {
+        let configure = |config: &mut Config| self.configure(config, &join.addresses());
+        Ok(Client::connect_with(&join.referees()?, Some(panel.quorum()), configure).await?)
     }
 
     /// These flags, for a command line.
@@ -246,8 +249,8 @@ impl Listen {
     ) -> anyhow::Result<(Network, Receiver<Event>, Option<TcpListener>)> {
         let (listener, mut config) =
             (http.bind().await?, self.config(directory.identity(), role, referees, bootstrap));
-        (config.remember_in, config.http_hosts) =
-            (Some(directory.path().into()), http.http_host.clone());
+        config.remember_in = Some(directory.path().into());
+        config.http_hosts.clone_from(&http.http_host);
         let (network, events) = Network::start(config).await?;
         network.metrics().register(
             "dropped_log_lines",

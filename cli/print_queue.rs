@@ -1,11 +1,14 @@
 //! Printing that cannot block. A peer whose pipe nobody reads must still play, and end when told to, so
 //! its lines go through a queue, and are dropped and counted when that is full.
+//!
+//! `tracing-appender` has such a queue, but it cannot be drained before a result is printed.
 
+use parking_lot::{Condvar, Mutex};
 use prometheus_client::metrics::counter::Counter;
 use std::{
     collections::VecDeque,
     io::{self, Write},
-    sync::{Condvar, LazyLock, Mutex, MutexGuard, PoisonError},
+    sync::LazyLock,
     time::Duration,
 };
 
@@ -42,27 +45,21 @@ impl PrintQueue {
         Self { write, state: Mutex::new(state), changed: Condvar::new() }
     }
 
-    fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     /// Until this is called, lines are written at once.
     pub fn start(&'static self) {
-        if !std::mem::replace(&mut self.state().is_started, true) {
+        if !std::mem::replace(&mut self.state.lock().is_started, true) {
             std::thread::spawn(|| self.serve());
         }
     }
 
     fn serve(&self) {
         loop {
-            let waited = self.changed.wait_while(self.state(), |state| state.lines.is_empty());
-            let line = waited
-                .unwrap_or_else(PoisonError::into_inner)
-                .lines
-                .pop_front()
-                .unwrap_or_default();
+            let mut state = self.state.lock();
+            self.changed.wait_while(&mut state, |state| state.lines.is_empty());
+            let line = state.lines.pop_front().unwrap_or_default();
+            drop(state);
             (self.write)(&line);
-            let mut state = self.state();
+            let mut state = self.state.lock();
             state.bytes -= line.len();
             self.changed.notify_all();
             let dropped = if state.bytes == 0 { std::mem::take(&mut state.dropped) } else { 0 };
@@ -74,7 +71,7 @@ impl PrintQueue {
     }
 
     pub fn print(&self, line: &[u8]) {
-        let mut state = self.state();
+        let mut state = self.state.lock();
         if !state.is_started {
             drop(state);
             (self.write)(line);
@@ -90,14 +87,11 @@ impl PrintQueue {
 
     /// Waits until all is written, or the reader has stalled.
     pub fn drain(&self) {
-        let mut state = self.state();
+        let mut state = self.state.lock();
         while state.bytes > 0 {
-            let (later, wait) =
-                self.changed.wait_timeout(state, STALLED).unwrap_or_else(PoisonError::into_inner);
-            if wait.timed_out() {
+            if self.changed.wait_for(&mut state, STALLED).timed_out() {
                 return;
             }
-            state = later;
         }
     }
 }

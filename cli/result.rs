@@ -2,11 +2,9 @@
 
 use crate::{
     collect::{self, Collector},
-    lookup::{self, DisputeId},
     output::{Output, Status},
     peer, progress, terms,
 };
-use prt_node::Action;
 use prt_records::party_name;
 use std::path::PathBuf;
 
@@ -25,18 +23,17 @@ pub struct Args {
 
 pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     let collector = Collector::new(&args.collect, args.data_dir.as_deref(), out)?;
-    let wanted = DisputeId::new(&args.dispute)?;
+    let wanted = args.dispute.parse()?;
     let submitter = args.data_dir.as_deref().map(peer::submitter_key).transpose()?;
     let collect = async {
-        let (client, network) = collector.connect(None).await?;
-        let found = lookup::jobs(&network, &client, &collector.panel, Some(&wanted), true);
-        let job = progress::waiting_for("a referee to answer", found).await?.only(&wanted)?;
+        let client = collector.connect().await?;
+        let job = progress::waiting_for("a referee to answer", client.find(&wanted)).await?;
         out.note(terms::describe(&job, &job.allowances).0.trim_end());
         if submitter.is_some_and(|own| own.party() != job.submitter) {
             let owner = party_name(&job.submitter);
             out.warn(&format!("{owner} submitted this dispute, and not the key in --data-dir"));
         }
-        let report = collector.follow(&client, &job, Action::Wait, |_| false).await?;
+        let report = client.wait(&job, collect::show_progress(out)).await?;
         collector.finish(&client, &report).await
     };
     peer::block_on(peer::cores(), async {

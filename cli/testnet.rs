@@ -8,7 +8,6 @@ use crate::{
 };
 use prt_emulator_core::Engine;
 use prt_network::SettingNames;
-use prt_node::CostModel;
 use prt_protocol::{Schedule, Stride};
 use prt_testnet::{Chaos, Cheat, CorruptionKind, Options, Progress, Report, launch};
 use std::{
@@ -83,7 +82,7 @@ pub struct Args {
     #[arg(long, value_name = "NAME", default_value_t = Schedule::Rounds)]
     schedule: Schedule,
     /// How many levels of a commitment one move opens, from 1 to 8
-    #[arg(long, value_name = "K", default_value_t = CostModel::OPENING_LEVELS)]
+    #[arg(long, value_name = "K", default_value_t = prt_protocol::Challenge::DEFAULT_OPENING_LEVELS)]
     opening_levels: u8,
     /// Kill, restart or freeze processes
     #[arg(long, value_name = "SPEC")]

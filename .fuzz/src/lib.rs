@@ -2,7 +2,7 @@
 
 use prt_emulator_core::{Engine, Machine, Snapshot, describe, disassemble, load_elf};
 use prt_protocol::{MAX_ACCESS_LOG_BYTES, Machine as _, Step, Stride};
-use prt_records::{RecordV2 as Record, lines::Lines};
+use prt_records::{lines::Lines, transcript::{Record}};
 use std::{fs, path::Path};
 
 /// Small programs that print, halt, and use floats and memory.

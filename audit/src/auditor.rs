@@ -3,7 +3,7 @@
 use crate::ledger::Ledger;
 use prt_certificate::{Case, Demands, Settlement, Verdict};
 use prt_protocol::{Challenge, Event, Outcome, PartyId, Rules};
-use prt_records::{InputV2 as Input, Record, RecordV2};
+use prt_records::transcript::{Input, Record};
 
 /// The first thing that is wrong with a transcript.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -81,22 +81,13 @@ impl Auditor {
         Verdict::judge(&case, demands)
     }
 
-    /// [`push_v2`](Self::push_v2), for a record of version 1.
-    ///
-    /// # Errors
-    ///
-    /// As for `push_v2`.
-    pub fn push(&mut self, record: &Record) -> Result<Vec<Event>, Fault> {
-        self.push_v2(&record.clone().into())
-    }
-
     /// Checks the next record, and returns the events that it caused.
     ///
     /// # Errors
     ///
     /// If the record is out of place, wrongly signed or against the rules. Every later call returns the
     /// same fault.
-    pub fn push_v2(&mut self, record: &RecordV2) -> Result<Vec<Event>, Fault> {
+    pub fn append(&mut self, record: &Record) -> Result<Vec<Event>, Fault> {
         if let Some(fault) = &self.fault {
             return Err(fault.clone());
         }
@@ -108,7 +99,7 @@ impl Auditor {
     fn check(
         &mut self,
         index: u64,
-        RecordV2 { input, receipt }: &RecordV2,
+        Record { input, receipt }: &Record,
     ) -> Result<Vec<Event>, String> {
         let need = |holds: bool, reason: &str| holds.then_some(()).ok_or_else(|| reason.to_owned());
         let claimed = &receipt.body;

@@ -5,7 +5,7 @@ use prt_protocol::{
     Accepted, Challenge, Event, Hash, InvalidChallenge, Millis, PartyId, Pass, Refusal, Rules,
     Standing, TournamentId,
 };
-use prt_records::{Details, InputV2 as Input, Receipt, Summary};
+use prt_records::{Details, Receipt, Summary, transcript::Input};
 use prt_verifier::Verifier;
 
 /// Why an input makes no record.

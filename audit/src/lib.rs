@@ -3,7 +3,7 @@
 //! Give [`audit`] a transcript file. It checks each signature and the hash chain, and replays each move
 //! through the rules and the step verifier. Use the result only if [`Audit::verdict`] accepts it, and compare
 //! [`Audit::terms`] with those of your job: a transcript may be valid and still be about another machine.
-//! To check records as they arrive, push them into an [`Auditor`].
+//! To check records as they arrive, append them to an [`Auditor`].
 //!
 //! ```
 //! let transcript = include_str!("../../tests/golden/transcript-2.jsonl");
@@ -20,6 +20,7 @@
 #![forbid(unsafe_code)]
 
 mod auditor;
+mod compat;
 mod ledger;
 mod transcript;
 

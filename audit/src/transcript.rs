@@ -4,8 +4,9 @@ use crate::{Auditor, Fault, ledger::Ledger};
 use prt_certificate::{Demands, Verdict};
 use prt_protocol::{Allowances, Challenge, Event, Hash, Outcome, PartyId};
 use prt_records::{
-    Details, InputV2 as Input, Receipt, RecordV2, Signed,
+    Details, Receipt, Signed,
     lines::{Lines, LinesError},
+    transcript::{Input, Record},
 };
 use std::{collections::BTreeMap, io::BufRead};
 
@@ -45,10 +46,10 @@ pub struct Audit {
 pub fn replay(
     transcript: impl BufRead,
     panel: &[PartyId],
-    mut passed: impl FnMut(&RecordV2, Vec<Event>),
+    mut passed: impl FnMut(&Record, Vec<Event>),
 ) -> Result<(Auditor, Result<Outcome, Fault>), LinesError> {
     let mut auditor = Auditor::new(panel.first().copied());
-    let lines = Lines::<_, RecordV2>::open(transcript)?;
+    let lines = Lines::<_, Record>::open(transcript)?;
     let version = lines.version();
     for record in lines {
         let index = auditor.records();
@@ -58,13 +59,13 @@ pub fn replay(
             auditor = Auditor::new(Some(first.receipt.signer));
         }
         let checked = match record {
-            Ok(RecordV2 { input: Input::Challenge(first), .. })
+            Ok(Record { input: Input::Challenge(first), .. })
                 if index == 0 && first.body.version() != version =>
             {
                 let reason = "the header and the challenge have different versions".into();
                 Err(Fault { index, reason })
             }
-            Ok(record) => auditor.push_v2(&record).map(|events| passed(&record, events)),
+            Ok(record) => auditor.append(&record).map(|events| passed(&record, events)),
             Err(error @ LinesError::Line(..)) => Err(Fault { index, reason: error.to_string() }),
             Err(other) => return Err(other),
         };
@@ -106,7 +107,7 @@ pub fn audit_with(
 ) -> Result<Audit, LinesError> {
     let mut recorded: BTreeMap<u64, Option<Receipt>> =
         receipts.iter().map(|receipt| (receipt.body.index, None)).collect();
-    let (auditor, outcome) = replay(transcript, panel, |RecordV2 { receipt, .. }, _| {
+    let (auditor, outcome) = replay(transcript, panel, |Record { receipt, .. }, _| {
         recorded.entry(receipt.body.index).and_modify(|held| *held = Some(receipt.body.clone()));
     })?;
     let records = auditor.records();

@@ -10,13 +10,14 @@ mod process;
 use futures::{StreamExt, future::join_all, stream};
 use process::Role as Process;
 use prt_audit::Auditor;
+use prt_client::{Client, Panel, RefereeClient};
 use prt_emulator_core::{Engine, Snapshot};
 use prt_network::{
     Config, Event, Network, PeerAddress, Role,
     wire::{Request, Response, Topic, Watch},
 };
-use prt_node::{Honest, Node, Settings, Submitter, WorkerPool};
-use prt_protocol::{Allowances, Challenge, Millis, PartyId, Standing, Stride};
+use prt_node::{Honest, Node, Settings, WorkerPool};
+use prt_protocol::{Allowances, Challenge, Hash, Millis, PartyId, Standing, Stride};
 use prt_records::Identity;
 use prt_storage::DataDir;
 use prt_testnet::{Hold, Phase};
@@ -35,7 +36,8 @@ struct Setup {
     referee: Process,
     address: PeerAddress,
     machine: Snapshot,
-    submitter: Submitter,
+    client: Client,
+    key: Identity,
     terms: Challenge,
 }
 
@@ -61,8 +63,17 @@ impl Setup {
         (terms.entry_window, terms.max_wait) = (Millis(1000), Some(Millis(3_600_000)));
         let (network, events) =
             join(&Identity::generate(), Role::Submitter(address.peer), &address).await;
-        let submitter = Submitter::new(network, events, key, address.peer, machine.clone()).await;
-        Self { referee, address, machine, submitter, terms }
+        let panel = Panel::new(vec![key.party()], None).unwrap();
+        let client = Client::new(network, events, panel, Some(machine.clone())).await.unwrap();
+        Self { referee, address, machine, client, key, terms }
+    }
+
+    fn client(&self) -> &RefereeClient {
+        &self.client.clients()[0]
+    }
+
+    async fn open(&self) -> Hash {
+        self.client().open(self.key.sign(self.terms.clone())).await.unwrap()
     }
 
     async fn peer(&self) -> (Identity, Network, Receiver<Event>) {
@@ -105,7 +116,7 @@ async fn flood(folder: &Path, entries: usize, peers: usize) {
     setup.terms.allowances = Allowances { opening: second, commitment: second, log: second };
     (setup.terms.reserve, setup.terms.required) =
         (Millis(2000), vec![honest, Identity::from_secret(last).party()]);
-    let dispute = setup.submitter.open(setup.terms.clone()).await.unwrap();
+    let dispute = setup.open().await;
 
     let ((_, probe, _events), probed) = (setup.peer().await, Mutex::new(Vec::new()));
     let probing = async {
@@ -135,7 +146,7 @@ async fn flood(folder: &Path, entries: usize, peers: usize) {
         );
         println!("reply to an entry: {}", percentiles(times));
         enter(last).await.unwrap();
-        setup.submitter.client().watch(dispute, &[], |_| false).await.unwrap()
+        setup.client().watch(dispute, &[], |_| false).await.unwrap()
     };
     let details = tokio::select! {
         details = play => details,
@@ -153,7 +164,7 @@ async fn flood(folder: &Path, entries: usize, peers: usize) {
         for record in
             probe.records(setup.address.peer, dispute, auditor.records(), u32::MAX).await.unwrap()
         {
-            auditor.push_v2(&record).unwrap();
+            auditor.append(&record).unwrap();
             if let Standing::Playing { seat, .. } = auditor.rules().unwrap().standing(&honest) {
                 least = least.min(seat.reserve);
             }
@@ -180,8 +191,7 @@ async fn waiting(folder: &Path, parties: usize) {
         tokio::spawn(Node::in_memory(key, settings.clone()).serve(network, events, None));
     }
     setup.terms.required = vec![PartyId([0; 32])];
-    let (dispute, client) =
-        (setup.submitter.open(setup.terms.clone()).await.unwrap(), setup.submitter.client());
+    let (dispute, client) = (setup.open().await, setup.client());
     let turnout = client
         .watch(dispute, &[], |details| {
             (details.turnout.entered + details.turnout.running) as usize == parties

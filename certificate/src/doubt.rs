@@ -114,6 +114,11 @@ impl Demands {
         Self { required: required.into(), ..Self::default() }
     }
 
+    /// The demands that refuse a result on any doubt.
+    pub fn strict() -> Self {
+        Self { strict: true, ..Self::default() }
+    }
+
     /// Whether a doubt of this kind refuses a result.
     pub fn refuses(&self, kind: DoubtKind) -> bool {
         (self.strict || kind == DoubtKind::MissedEntry) && !self.waived.contains(&kind)

@@ -139,7 +139,9 @@ pub fn run(args: Args, _: &Output) -> anyhow::Result<Status> {
     // With no data directory the key dies with the process, and entry would wait for it in vain.
     let leaving = OnceCell::new();
     let on_shutdown = async {
-        if let Some(network) = leaving.get().filter(|_| args.storage.data_dir.is_none()) {
+        if args.storage.data_dir.is_none()
+            && let Some(network) = leaving.get()
+        {
             let withdraw = |referee: &PeerId| {
                 withdraw_from_all(network, directory.identity(), *referee, "the node was stopped")
             };

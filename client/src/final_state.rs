@@ -1,21 +1,19 @@
 //! Fetching all or part of a settled state from the winners.
 
-use crate::{
-    Client, SubmitError,
-    chunks::{MemoryChunks, name},
-    fetch::{Fetch, FetchError, ProviderRequests},
-};
+use crate::{Error, server::Server};
 use futures::future::join_all;
+use parking_lot::Mutex;
 use prt_emulator_core::{ChunkId, Snapshot, StateSummary};
 use prt_network::{
     Network, PeerId,
     wire::{Request, Response},
 };
 use prt_protocol::Hash;
-use std::{
-    sync::{Arc, Mutex},
-    time::Duration,
+use prt_transfer::{
+    Fetch, FetchError, ProviderRequests,
+    chunks::{MemoryChunks, name},
 };
+use std::{sync::Arc, time::Duration};
 
 /// A fetch fails after this long with no new chunk.
 const STALL_TIMEOUT: Duration = Duration::from_secs(120);
@@ -26,7 +24,7 @@ const NOES_BELIEVED: u32 = 4;
 /// Of a larger team, some member is likely to be out of reach.
 const MAX_WINNERS_ASKED: usize = 16;
 
-/// What [`Client::final_state`] needs to know of a settled dispute.
+/// What [`RefereeClient::final_state`](crate::RefereeClient::final_state) needs to know of a settled dispute.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Settled {
     /// The challenge's id.
@@ -41,7 +39,7 @@ pub struct Settled {
 /// state's hash. Chunks that the client has already, such as those of the initial state, are not
 /// fetched.
 pub struct FinalState {
-    network: Network,
+    pub(crate) network: Network,
     chunks: Arc<MemoryChunks>,
     provider_requests: ProviderRequests,
     initial_hash: Hash,
@@ -53,7 +51,7 @@ pub struct FinalState {
 impl FinalState {
     /// `disputes` pairs each referee that can name winners with the id of its dispute.
     pub(crate) fn new(
-        client: &Client,
+        server: &Server,
         disputes: impl IntoIterator<Item = (PeerId, Hash)>,
         initial_hash: Hash,
         final_hash: Hash,
@@ -62,8 +60,8 @@ impl FinalState {
             disputes.into_iter().map(|(referee, id)| (referee, Request::Winners(id)));
         let provider_requests = Arc::new(Mutex::new(provider_requests.collect()));
         Self {
-            network: client.network.clone(),
-            chunks: client.chunks.clone(),
+            network: server.network.clone(),
+            chunks: Arc::new(MemoryChunks::new(server.chunks_of(initial_hash))),
             provider_requests,
             initial_hash,
             final_hash,
@@ -80,14 +78,14 @@ impl FinalState {
     ///
     /// # Errors
     ///
-    /// [`SubmitError::Unavailable`] if no peer serves it for 2 minutes, and
-    /// [`SubmitError::NoLongerKept`] sooner if all the winners say that they have deleted it.
-    pub async fn root_chunk(&self) -> Result<Vec<u8>, SubmitError> {
+    /// [`Error::Unavailable`] if no peer serves it for 2 minutes, and
+    /// [`Error::NoLongerKept`] sooner if all the winners say that they have deleted it.
+    pub async fn root_chunk(&self) -> Result<Vec<u8>, Error> {
         let mut fetch = self.fetch(self.final_hash);
         tokio::select! {
             biased;
             chunk = fetch.root_chunk() => chunk.map_err(|error| self.unavailable(error)),
-            () = self.until_deleted() => Err(SubmitError::NoLongerKept(self.final_hash)),
+            () = self.until_deleted() => Err(Error::NoLongerKept(self.final_hash)),
         }
     }
 
@@ -116,9 +114,9 @@ impl FinalState {
     ///
     /// # Errors
     ///
-    /// As for [`root_chunk`](Self::root_chunk), and [`SubmitError::Unavailable`] if that chunk does not
+    /// As for [`root_chunk`](Self::root_chunk), and [`Error::Unavailable`] if that chunk does not
     /// describe a valid machine.
-    pub async fn summary(&self) -> Result<StateSummary, SubmitError> {
+    pub async fn summary(&self) -> Result<StateSummary, Error> {
         StateSummary::from_root_chunk(self.final_hash, &self.root_chunk().await?)
             .map_err(|error| self.unavailable(error.into()))
     }
@@ -127,9 +125,9 @@ impl FinalState {
     ///
     /// # Errors
     ///
-    /// [`SubmitError::Unavailable`] if no peer serves a missing chunk for 2 minutes, or if the
+    /// [`Error::Unavailable`] if no peer serves a missing chunk for 2 minutes, or if the
     /// state is not a valid machine or is larger than the initial one.
-    pub async fn whole(&self) -> Result<Snapshot, SubmitError> {
+    pub async fn whole(&self) -> Result<Snapshot, Error> {
         let state = async { self.fetch_within_size().await?.snapshot().await };
         state.await.map_err(|error| self.unavailable(error))
     }
@@ -140,7 +138,7 @@ impl FinalState {
     /// # Errors
     ///
     /// As for [`whole`](Self::whole).
-    pub async fn drive(&self, name: &str) -> Result<Snapshot, SubmitError> {
+    pub async fn drive(&self, name: &str) -> Result<Snapshot, Error> {
         let drive = async {
             let mut fetch = self.fetch_within_size().await?;
             let drive = fetch.summary().await?.drives.into_iter().find(|drive| drive.name == name);
@@ -159,15 +157,15 @@ impl FinalState {
     /// Starts to fetch the final state, unless it is larger than the initial one. A machine never
     /// grows, but with no honest party the winner can claim a state of any size.
     async fn fetch_within_size(&self) -> Result<Fetch, FetchError> {
-        let [mut first, mut last] =
-            [self.initial_hash, self.final_hash].map(|state| self.fetch(state));
+        let mut first = self.fetch(self.initial_hash);
+        let mut last = self.fetch(self.final_hash);
         if last.summary().await?.memory_size > first.summary().await?.memory_size {
             return Err(FetchError::Oversized);
         }
         Ok(last)
     }
 
-    fn unavailable(&self, error: FetchError) -> SubmitError {
-        SubmitError::Unavailable(self.final_hash, error.to_string())
+    fn unavailable(&self, error: FetchError) -> Error {
+        Error::Unavailable(self.final_hash, error.to_string())
     }
 }

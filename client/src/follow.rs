@@ -1,25 +1,16 @@
-//! Submitting one job to several referees, and following it until a quorum of them agree.
-
-mod check;
-mod report;
-
-pub use report::{PanelReport, RefereeReport, RefereeState};
+//! Following a job at each referee of a panel, until a quorum of them agree.
 
 use crate::{
-    Client, FinalState, SubmitError, client::POLL_INTERVAL, lock,
-    straggler_timeout::StragglerTimeout,
+    Client, Error, PanelReport, RefereeReport, RefereeState, referee_client::POLL_INTERVAL,
 };
 use futures::{StreamExt, stream::FuturesUnordered};
-use prt_certificate::{Demands, Panel};
-use prt_emulator_core::Snapshot;
-use prt_network::{Event, Network, runtime::now};
+use parking_lot::Mutex;
+use prt_network::runtime::now;
 use prt_protocol::{Challenge, PartyId, Refusal};
-use prt_records::{Details, Identity, peer_of};
-use std::{
-    sync::Mutex,
-    time::{Duration, Instant},
-};
-use tokio::sync::{Notify, mpsc::Receiver};
+use prt_records::{Details, Identity};
+use prt_transfer::StragglerTimeout;
+use std::time::{Duration, Instant};
+use tokio::sync::Notify;
 
 /// A referee that is connected counts as silent after this long with no answer.
 const SILENT_AFTER: Duration = Duration::from_secs(5);
@@ -29,7 +20,7 @@ const DISSENT_TIMEOUT: Duration = Duration::from_secs(10);
 /// The longest wait for a referee whose vote could get a refused result accepted, whatever the job's clocks.
 const MAX_STRAGGLING: Duration = Duration::from_secs(24 * 3600);
 
-/// What [`PanelClient::follow`] does with the job at each referee.
+/// What [`Client::follow`] does with the job at each referee.
 #[derive(Debug, Clone, Copy)]
 #[non_exhaustive]
 pub enum Action<'a> {
@@ -43,23 +34,10 @@ pub enum Action<'a> {
     Ask,
 }
 
-/// A client of every referee of a panel, which checks what each of them signs. A panel may have
-/// just one referee.
-///
-/// Call [`follow`](Self::follow). If the report has an [accepted](PanelReport::accepted) hash,
-/// fetch the [`final_state`](Self::final_state), and keep the report's
-/// [`certificate`](PanelReport::certificate).
-pub struct PanelClient {
-    panel: Panel,
-    clients: Vec<Client>,
-    started: Instant,
-    demands: Demands,
-}
-
 /// The report so far, and when each referee last said that the dispute is under way.
 type SharedReport = Mutex<(PanelReport, Vec<Instant>)>;
 
-impl PanelClient {
+impl Client {
     /// How long [`follow`](Self::follow) waits for a silent referee when only silent referees could
     /// still change the result.
     pub const GIVE_UP_AFTER: Duration = Duration::from_secs(30);
@@ -68,38 +46,10 @@ impl PanelClient {
     /// that disagrees.
     pub const STRAGGLER_TIMEOUT: Duration = Duration::from_secs(2);
 
-    /// A client of `panel` that serves the `initial` state, if one is given. To open a job, give
-    /// it, so that the nodes can fetch it. `network` must have been started as
-    /// [`Role::Submitter`](prt_network::Role::Submitter), and must follow each referee of `panel`.
+    /// [`wait`](Self::wait), [`cancel`](Self::cancel), [`status`](Self::status) and a
+    /// [`Submission`](crate::Submission) are built on this.
     ///
-    /// # Errors
-    ///
-    /// [`SubmitError::InvalidReferee`] if a referee of `panel` is not a valid key.
-    pub async fn new(
-        network: Network,
-        events: Receiver<Event>,
-        panel: Panel,
-        initial: Option<Snapshot>,
-    ) -> Result<Self, SubmitError> {
-        let peer = |key: &PartyId| peer_of(key).ok_or(SubmitError::InvalidReferee(*key));
-        let peers = panel.referees().iter().map(peer).collect::<Result<Vec<_>, _>>()?;
-        let first = Client::serving(network, events, peers[0], initial).await;
-        let mut clients: Vec<_> = peers[1..].iter().map(|peer| first.for_referee(*peer)).collect();
-        clients.insert(0, first);
-        Ok(Self { panel, clients, started: now(), demands: Demands::default() })
-    }
-
-    /// Has each later report judge its result by `demands`, and not by the default ones.
-    pub fn set_demands(&mut self, demands: Demands) {
-        self.demands = demands;
-    }
-
-    /// A client for each referee, in the order of the panel.
-    pub fn clients(&self) -> &[Client] {
-        &self.clients
-    }
-
-    /// Takes `action` for `job` at each referee, and passes the report to `is_enough` as it
+    /// It takes `action` for `job` at each referee, and passes the report to `is_enough` as it
     /// changes. The field `job.referee` is ignored. The parties in `required` count as required, in
     /// addition to those that `job` names. A referee's error is in its part of the report.
     ///
@@ -130,9 +80,9 @@ impl PanelClient {
         }
         let mut required = report.demands.required.clone();
         required.retain(|party| !job.required.contains(party));
-        let shared = Mutex::new((report, vec![now(); self.clients.len()]));
+        let shared = Mutex::new((report, vec![now(); self.referees.len()]));
         let changed = Notify::new();
-        let mut following: FuturesUnordered<_> = (0..self.clients.len())
+        let mut following: FuturesUnordered<_> = (0..self.referees.len())
             .map(|index| self.follow_one(index, &required, action, &shared, &changed))
             .collect();
         let mut stragglers = StragglerTimeout::new(Self::STRAGGLER_TIMEOUT);
@@ -147,7 +97,7 @@ impl PanelClient {
                 () = changed.notified() => {}
                 () = tokio::time::sleep(POLL_INTERVAL) => {}
             }
-            let (report, last_answers) = &mut *lock(&shared);
+            let (report, last_answers) = &mut *shared.lock();
             self.mark_silent_referees(report, last_answers);
             let is_enough = is_enough(report);
             let mut is_done = self.should_give_up(report, last_answers, action);
@@ -171,13 +121,13 @@ impl PanelClient {
             }
         }
         drop(following);
-        shared.into_inner().unwrap_or_else(std::sync::PoisonError::into_inner).0
+        shared.into_inner().0
     }
 
     /// Whether the referee at `index` is not connected, although this client started more than
     /// `timeout` ago.
     fn is_unreachable(&self, index: usize, timeout: Duration) -> bool {
-        let client = &self.clients[index];
+        let client = &self.referees[index];
         now() - self.started > timeout && client.network.referee_trouble(&client.referee).is_some()
     }
 
@@ -196,8 +146,8 @@ impl PanelClient {
         let is_awaited = |(index, one)| {
             !has_answered(one) && !self.is_unreachable(index, Self::STRAGGLER_TIMEOUT)
         };
-        (is_enough || is_clear || asks && answered >= self.panel.quorum())
-            .then(|| report.referees.iter().enumerate().any(is_awaited))
+        let has_what_was_wanted = is_enough || is_clear || asks && answered >= self.panel.quorum();
+        has_what_was_wanted.then(|| report.referees.iter().enumerate().any(is_awaited))
     }
 
     /// Whether only silent referees could still change `report`, and we have waited long enough for
@@ -228,14 +178,15 @@ impl PanelClient {
         changed: &Notify,
     ) {
         let (client, terms) =
-            (&self.clients[index], lock(shared).0.job.for_referee(self.panel.referees()[index]));
+            (&self.referees[index], shared.lock().0.job.for_referee(self.panel.referees()[index]));
         let note = |details: &Details| {
-            let (report, last_answers) = &mut *lock(shared);
+            let (report, last_answers) = &mut *shared.lock();
             report.referees[index].details = Some(details.clone());
             report.was_under_way |= details.summary.outcome.is_none();
             // A referee that will not cancel must not keep us waiting by answering.
-            last_answers[index] =
-                if matches!(action, Action::Cancel(_)) { last_answers[index] } else { now() };
+            if !matches!(action, Action::Cancel(_)) {
+                last_answers[index] = now();
+            }
             changed.notify_one();
             false
         };
@@ -243,26 +194,26 @@ impl PanelClient {
             match action {
                 Action::Open(submitter) => drop(client.open(submitter.sign(terms.clone())).await?),
                 Action::Cancel(submitter) => match client.cancel(terms.id(), submitter).await {
-                    Ok(()) | Err(SubmitError::Refused(Refusal::Over)) => {}
+                    Ok(()) | Err(Error::Refused(Refusal::Over)) => {}
                     Err(error) => return Err(error),
                 },
                 Action::Wait | Action::Ask => {}
             }
             let details = client.watch(terms.id(), required, note).await?;
             let vote = client.vote(&terms, required).await?;
-            lock(shared).0.referees[index].any_vote = Some(vote.clone());
+            shared.lock().0.referees[index].any_vote = Some(vote.clone());
             let state = client.compare_with_transcript(vote, &details).await?;
             Ok((details, state))
         };
         match over.await {
-            Ok((details, state)) => lock(shared).0.set(index, details, state),
-            Err(error) => lock(shared).0.referees[index].state = RefereeState::Failed(error),
+            Ok((details, state)) => shared.lock().0.set(index, details, state),
+            Err(error) => shared.lock().0.referees[index].state = RefereeState::Failed(error),
         }
     }
 
     fn mark_silent_referees(&self, report: &mut PanelReport, last_answers: &[Instant]) {
         for ((referee, client), last_answer) in
-            report.referees.iter_mut().zip(&self.clients).zip(last_answers)
+            report.referees.iter_mut().zip(&self.referees).zip(last_answers)
         {
             let is_answering = referee.details.is_some() && now() - *last_answer < SILENT_AFTER;
             referee.state = match client.network.referee_trouble(&client.referee) {
@@ -272,18 +223,5 @@ impl PanelClient {
                 None => RefereeState::Silent("it is connected, but gives no answer".into()),
             };
         }
-    }
-
-    /// A handle for fetching the state that `report` has accepted. `None` if it has accepted none.
-    pub fn final_state(&self, report: &PanelReport) -> Option<FinalState> {
-        let disputes =
-            report.agreeing().filter_map(|one| Some((peer_of(&one.referee)?, one.dispute)));
-        let hash = report.accepted()?;
-        let mut state = FinalState::new(&self.clients[0], disputes, report.job.initial_hash, hash);
-        // The winners of a dispute that has only just ended may not have heard of that yet.
-        if !report.was_under_way {
-            state.winners = report.winners().iter().filter_map(peer_of).collect();
-        }
-        Some(state)
     }
 }

@@ -1,86 +1,25 @@
-//! Following a dispute as a non-party, and collecting its result. Nothing here runs the program.
+//! Single requests to one referee, and polling it.
 
-use crate::{
-    FinalState, Settled, blocking,
-    chunk_server::ChunkServer,
-    chunks::{Downloads, MemoryChunks},
-    lock,
-};
-use prt_certificate::Invalid;
-use prt_emulator_core::Snapshot;
+use crate::{Error, FinalState, Settled, server::Server};
+use parking_lot::Mutex;
 use prt_network::{
     Event, Network, PeerId,
     wire::{Request, Response},
 };
 use prt_protocol::{Challenge, Hash, PartyId, Refusal, Update, UpdateKind};
-use prt_records::{Details, Identity, InputV2, Signed, Summary, party_name, printable};
-use std::{
-    collections::HashMap,
-    sync::{Arc, Mutex},
-    time::Duration,
-};
-use tokio::{sync::mpsc::Receiver, task::JoinSet};
+use prt_records::{Details, Identity, Signed, Summary, transcript::Record};
+use std::{collections::HashMap, sync::Arc, time::Duration};
+use tokio::{sync::mpsc::Receiver, time::sleep};
 
 pub(crate) const POLL_INTERVAL: Duration = Duration::from_millis(200);
+const RECORDS_POLL_INTERVAL: Duration = Duration::from_millis(50);
 const MAX_POLL_INTERVAL: Duration = Duration::from_secs(1);
+/// More than a referee lists: all that it may have under way, and its latest.
+const MAX_LISTED: usize = 320;
 
-/// Why opening, following or cancelling a dispute, or fetching its result, failed.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum SubmitError {
-    /// The referee declined the request, for this reason. For example, it has too many disputes.
-    #[error("the referee declined: {0}")]
-    Declined(String),
-    /// The referee does not know the dispute, or its response does not fit the request.
-    #[error("the referee does not know the dispute, or answered out of turn")]
-    Lost,
-    /// The dispute is settled, but the final state with this hash cannot be fetched, for this
-    /// reason.
-    #[error("cannot get the final state {0}: {1}")]
-    Unavailable(Hash, String),
-    /// The referee cannot decode the request, because it runs an earlier release.
-    #[error("the referee runs release 1 or 2, and cannot read this request; upgrade it")]
-    OldReferee,
-    /// The dispute is settled on this hash, but each of its winners says that it no longer has that
-    /// state.
-    #[error("the winners no longer keep the final state {0}")]
-    NoLongerKept(Hash),
-    /// The rules do not allow the request, such as a cancellation by another key than the
-    /// submitter's.
-    #[error("the referee refused: {}", printable(&.0.to_string()))]
-    Refused(Refusal),
-    /// The outcome that the referee signed does not pass the checks.
-    #[error("{0}")]
-    Unproven(OutcomeFault),
-    /// This member of the panel is not a valid Ed25519 key, so no peer can have it.
-    #[error("referee {} is not a valid key", party_name(.0))]
-    InvalidReferee(PartyId),
-}
-
-/// Why a referee's signed outcome proves nothing.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum OutcomeFault {
-    /// A signature is wrong, or the statement is about another dispute.
-    #[error("{0}")]
-    InvalidVote(Invalid),
-    /// The statement lists more winners than the protocol allows.
-    #[error("it lists more winners than a referee may")]
-    TooManyWinners,
-    /// The transcript's last record is missing, or is not the one that the statement names.
-    #[error("its transcript does not end with the outcome that it signed")]
-    TranscriptMismatch,
-}
-
-impl From<Response> for SubmitError {
-    /// The error for a response that is not the one that the request expects.
-    fn from(response: Response) -> Self {
-        match response {
-            _ if response.is_malformed() => Self::OldReferee,
-            Response::Declined(reason) => Self::Declined(printable(&reason)),
-            _ => Self::Lost,
-        }
-    }
+/// The pause after a poll that brought nothing new.
+fn slower(pause: Duration) -> Duration {
+    MAX_POLL_INTERVAL.min(pause + pause / 4)
 }
 
 /// A client of one referee, for disputes that are open or over. While the referee is unreachable,
@@ -88,80 +27,44 @@ impl From<Response> for SubmitError {
 ///
 /// Call [`watch`](Self::watch) until the dispute has an outcome, check that with
 /// [`signed_outcome`](Self::signed_outcome), and then fetch the [`final_state`](Self::final_state).
-/// A [`PanelClient`](crate::PanelClient) does the first two for you.
-pub struct Client {
+/// A [`Client`](crate::Client) does the first two for you.
+pub struct RefereeClient {
     pub(crate) network: Network,
     pub(crate) referee: PeerId,
-    pub(crate) chunks: Arc<MemoryChunks>,
+    pub(crate) server: Arc<Server>,
     /// The challenges that this client has opened, to send again if the referee loses one.
-    pub(crate) opened: Mutex<HashMap<Hash, Signed<Challenge>>>,
-    _serving: JoinSet<()>,
+    opened: Mutex<HashMap<Hash, Signed<Challenge>>>,
 }
 
-impl Client {
+impl RefereeClient {
     /// A client of `referee` that has no initial state to serve. `network` must have been started
     /// as [`Role::Submitter`](prt_network::Role::Submitter), and `events` is the queue that came
     /// with it.
     pub fn new(network: Network, events: Receiver<Event>, referee: PeerId) -> Self {
-        Self::with_chunks(network, events, referee, MemoryChunks::default())
+        Self::with_server(&Server::start(network, events), referee)
     }
 
-    /// A client that serves the `initial` state, if there is one, and announces that it does.
-    pub(crate) async fn serving(
-        network: Network,
-        events: Receiver<Event>,
-        referee: PeerId,
-        initial: Option<Snapshot>,
-    ) -> Self {
-        let state = initial.as_ref().map(Snapshot::state_hash);
-        let chunks =
-            blocking(move || initial.as_ref().map(MemoryChunks::of).unwrap_or_default()).await;
-        if let Some(state) = state {
-            network.provide(state, true);
+    pub(crate) fn with_server(server: &Arc<Server>, referee: PeerId) -> Self {
+        Self {
+            network: server.network.clone(),
+            referee,
+            server: server.clone(),
+            opened: Mutex::default(),
         }
-        Self::with_chunks(network, events, referee, chunks)
-    }
-
-    fn with_chunks(
-        network: Network,
-        mut events: Receiver<Event>,
-        referee: PeerId,
-        chunks: MemoryChunks,
-    ) -> Self {
-        let chunks = Arc::new(chunks);
-        let (server, mut serving) = (
-            ChunkServer::new(chunks.clone(), Downloads::default(), network.clone()),
-            JoinSet::new(),
-        );
-        serving.spawn(async move {
-            while let Some(event) = events.recv().await {
-                if let Event::Request { from, request, reply, .. } = event {
-                    server.answer(from, *request, reply);
-                }
-            }
-        });
-        Self { network, referee, chunks, opened: Mutex::default(), _serving: serving }
-    }
-
-    /// A client of another referee on the same network. It shares this client's chunks, which only
-    /// this client serves.
-    pub(crate) fn for_referee(&self, referee: PeerId) -> Self {
-        let (network, chunks) = (self.network.clone(), self.chunks.clone());
-        Self { network, referee, chunks, opened: Mutex::default(), _serving: JoinSet::new() }
     }
 
     /// Opens a dispute, and returns its id.
     ///
     /// # Errors
     ///
-    /// - [`SubmitError::Declined`] if the referee does not take the challenge.
-    /// - [`SubmitError::OldReferee`] if the challenge has terms that the referee's release lacks.
-    /// - [`SubmitError::Lost`] if the response is not a receipt for this challenge.
-    pub async fn open(&self, challenge: Signed<Challenge>) -> Result<Hash, SubmitError> {
+    /// - [`Error::Declined`] if the referee does not take the challenge.
+    /// - [`Error::OldReferee`] if the challenge has terms that the referee's release lacks.
+    /// - [`Error::Lost`] if the response is not a receipt for this challenge.
+    pub async fn open(&self, challenge: Signed<Challenge>) -> Result<Hash, Error> {
         let id = challenge.body.id();
         match self.ask(Request::Submit(challenge.clone())).await {
             Response::Opened(receipt) if receipt.body.dispute == id => {
-                lock(&self.opened).insert(id, challenge);
+                self.opened.lock().insert(id, challenge);
                 Ok(id)
             }
             other => Err(other.into()),
@@ -177,15 +80,17 @@ impl Client {
     pub(crate) async fn ask_about(&self, dispute: Hash, request: Request) -> Response {
         loop {
             let response = self.ask(request.clone()).await;
-            let own = lock(&self.opened).get(&dispute).cloned();
-            let Some(challenge) = own.filter(|_| response == Response::Unknown) else {
+            if response != Response::Unknown {
+                return response;
+            }
+            let Some(challenge) = self.opened.lock().get(&dispute).cloned() else {
                 return response;
             };
             tracing::warn!(
                 "the referee has lost the dispute, as if restored from a backup; opening it again"
             );
             match self.ask(Request::Submit(challenge)).await {
-                Response::Opened(_) => tokio::time::sleep(MAX_POLL_INTERVAL).await,
+                Response::Opened(_) => sleep(MAX_POLL_INTERVAL).await,
                 other => return other,
             }
         }
@@ -195,12 +100,50 @@ impl Client {
     ///
     /// # Errors
     ///
-    /// [`SubmitError::Lost`] if the referee does not know the dispute or a check fails, and
-    /// [`SubmitError::Declined`] if it declines the request.
-    pub async fn challenge(&self, dispute: Hash) -> Result<Challenge, SubmitError> {
+    /// [`Error::Lost`] if the referee does not know the dispute or a check fails, and
+    /// [`Error::Declined`] if it declines the request.
+    pub async fn challenge(&self, dispute: Hash) -> Result<Challenge, Error> {
         // The id alone is not enough: a challenge's version 1 form has the same one.
-        let signed = read_challenge(&self.network, self.referee, dispute).await?;
-        signed.is_by(&signed.body.submitter).then_some(signed.body).ok_or(SubmitError::Lost)
+        let signed = self.signed_challenge(dispute).await?;
+        signed.is_by(&signed.body.submitter).then_some(signed.body).ok_or(Error::Lost)
+    }
+
+    pub(crate) async fn signed_challenge(&self, dispute: Hash) -> Result<Signed<Challenge>, Error> {
+        self.network.challenge(self.referee, dispute).await.map_err(|other| Error::from(*other))
+    }
+
+    /// The summary of one dispute, or those of the live and the latest.
+    pub(crate) async fn summaries(&self, dispute: Option<Hash>) -> Result<Vec<Summary>, Error> {
+        match self.ask(Request::Summaries(dispute)).await {
+            Response::Declined(reason) => Err(Error::NotAReferee(prt_records::printable(&reason))),
+            Response::Summaries(summaries) => Ok(summaries.into_iter().take(MAX_LISTED).collect()),
+            _ => Ok(Vec::new()),
+        }
+    }
+
+    /// The records of a dispute's transcript from index `from`, as many as fit in one response. They are not
+    /// checked: `prt-audit` does that.
+    pub(crate) async fn records(&self, dispute: Hash, from: u64) -> Result<Vec<Record>, Error> {
+        let page = self.network.records(self.referee, dispute, from, u32::MAX).await;
+        page.map_err(|other| Error::from(*other))
+    }
+
+    /// Waits until the dispute's transcript has a record with index `from`, and returns it with some of those
+    /// after it. They are not checked: `prt-audit` does that.
+    ///
+    /// # Errors
+    ///
+    /// As for [`challenge`](Self::challenge).
+    pub async fn next_records(&self, dispute: Hash, from: u64) -> Result<Vec<Record>, Error> {
+        let mut pause = RECORDS_POLL_INTERVAL;
+        loop {
+            sleep(pause).await;
+            pause = slower(pause);
+            let records = self.records(dispute, from).await?;
+            if !records.is_empty() {
+                return Ok(records);
+            }
+        }
     }
 
     /// The dispute's progress and parties, as the referee reports them, unsigned. The parties in
@@ -208,14 +151,10 @@ impl Client {
     ///
     /// # Errors
     ///
-    /// - [`SubmitError::Lost`] if the referee does not know the dispute.
-    /// - [`SubmitError::Declined`] if it declines the request.
-    /// - [`SubmitError::OldReferee`] if it runs release 1.
-    pub async fn details(
-        &self,
-        dispute: Hash,
-        required: &[PartyId],
-    ) -> Result<Details, SubmitError> {
+    /// - [`Error::Lost`] if the referee does not know the dispute.
+    /// - [`Error::Declined`] if it declines the request.
+    /// - [`Error::OldReferee`] if it runs release 1.
+    pub async fn details(&self, dispute: Hash, required: &[PartyId]) -> Result<Details, Error> {
         match self.ask_about(dispute, Request::Details { dispute, required: required.into() }).await
         {
             Response::Details(details) if details.summary.dispute == dispute => Ok(*details),
@@ -235,7 +174,7 @@ impl Client {
         dispute: Hash,
         required: &[PartyId],
         mut is_enough: impl FnMut(&Details) -> bool,
-    ) -> Result<Details, SubmitError> {
+    ) -> Result<Details, Error> {
         let (mut pause, mut records) = (POLL_INTERVAL, 0);
         loop {
             let details = self.details(dispute, required).await?;
@@ -247,12 +186,9 @@ impl Client {
                 std::mem::replace(&mut records, details.summary.records) == details.summary.records;
             let is_far = entry_closes
                 .is_some_and(|closes| Duration::from(closes - now) > 2 * MAX_POLL_INTERVAL);
-            pause = if is_far || is_quiet && entry_closes.is_none() {
-                MAX_POLL_INTERVAL.min(pause + pause / 4)
-            } else {
-                POLL_INTERVAL
-            };
-            tokio::time::sleep(pause).await;
+            let is_slow = is_far || is_quiet && entry_closes.is_none();
+            pause = if is_slow { slower(pause) } else { POLL_INTERVAL };
+            sleep(pause).await;
         }
     }
 
@@ -260,9 +196,9 @@ impl Client {
     ///
     /// # Errors
     ///
-    /// [`SubmitError::Refused`] if `submitter` did not submit the dispute, or it has an outcome.
+    /// [`Error::Refused`] if `submitter` did not submit the dispute, or it has an outcome.
     /// Otherwise as for [`details`](Self::details).
-    pub async fn cancel(&self, dispute: Hash, submitter: &Identity) -> Result<(), SubmitError> {
+    pub async fn cancel(&self, dispute: Hash, submitter: &Identity) -> Result<(), Error> {
         let update = submitter.sign(Update::new(dispute, UpdateKind::Cancel));
         match self.ask(Request::Update(update)).await {
             Response::Moved { result: Ok(_), .. } => Ok(()),
@@ -272,30 +208,14 @@ impl Client {
             {
                 Ok(())
             }
-            Response::Moved { result: Err(refusal), .. } => Err(SubmitError::Refused(refusal)),
+            Response::Moved { result: Err(refusal), .. } => Err(Error::Refused(refusal)),
             other => Err(other.into()),
         }
     }
 
     /// A handle for fetching the final state from the winners. Nothing is fetched yet.
     pub fn final_state(&self, settled: Settled) -> FinalState {
-        FinalState::new(
-            self,
-            [(self.referee, settled.dispute)],
-            settled.initial_hash,
-            settled.final_hash,
-        )
-    }
-}
-
-pub(crate) async fn read_challenge(
-    network: &Network,
-    referee: PeerId,
-    dispute: Hash,
-) -> Result<Signed<Challenge>, SubmitError> {
-    let mut records = network.records(referee, dispute, 0, 1).await.map_err(|other| *other)?;
-    match records.pop().map(|record| record.input) {
-        Some(InputV2::Challenge(signed)) if signed.body.id() == dispute => Ok(signed),
-        _ => Err(SubmitError::Lost),
+        let disputes = [(self.referee, settled.dispute)];
+        FinalState::new(&self.server, disputes, settled.initial_hash, settled.final_hash)
     }
 }

@@ -1,9 +1,9 @@
 //! What each referee of a panel has said about a job, and whether a quorum agrees.
 
-use crate::SubmitError;
+use crate::{Error, NoResult};
 use prt_certificate::{Case, Certificate, Demands, Panel, Settlement, Verdict, Vote};
-use prt_protocol::{Challenge, Hash, PartyId};
-use prt_records::{Details, RecordV2, Signed, Statement};
+use prt_protocol::{Challenge, Hash, Outcome, PartyId};
+use prt_records::{Details, Signed, Statement, transcript::Record};
 
 /// What one referee has said about a job so far.
 #[derive(Debug)]
@@ -17,9 +17,9 @@ pub enum RefereeState {
     Signed(Box<Vote>),
     /// The referee has signed both this statement and a record with another outcome. Together they
     /// prove to anybody that it is faulty.
-    TwoOutcomes(Box<(Signed<Statement>, RecordV2)>),
+    TwoOutcomes(Box<(Signed<Statement>, Record)>),
     /// The referee will give no outcome that counts, because of this error.
-    Failed(SubmitError),
+    Failed(Error),
 }
 
 impl RefereeState {
@@ -54,13 +54,13 @@ pub struct RefereeReport {
     /// Whether the referee has signed an outcome, and so whether `details` can be relied on.
     pub state: RefereeState,
     /// What it has signed, even if that does not fit its transcript.
-    pub(super) any_vote: Option<Vote>,
+    pub(crate) any_vote: Option<Vote>,
 }
 
 impl RefereeReport {
     /// The referee's details, if it has signed their outcome.
     pub fn signed(&self) -> Option<&Details> {
-        self.details.as_ref().filter(|_| matches!(self.state, RefereeState::Signed(_)))
+        self.vote().and(self.details.as_ref())
     }
 
     /// The final state hash that the referee has signed. `None` unless the dispute settled with
@@ -98,7 +98,7 @@ impl RefereeReport {
     }
 
     /// Whether the referee last said that the dispute is under way.
-    pub(super) fn is_open(&self) -> bool {
+    pub(crate) fn is_open(&self) -> bool {
         self.details.as_ref().is_some_and(|details| details.summary.outcome.is_none())
     }
 
@@ -120,7 +120,7 @@ pub struct PanelReport {
     /// What the result must meet to be [accepted](Self::accepted).
     pub demands: Demands,
     /// Whether some referee has said that the dispute is under way.
-    pub(super) was_under_way: bool,
+    pub(crate) was_under_way: bool,
 }
 
 impl PanelReport {
@@ -143,11 +143,16 @@ impl PanelReport {
         }
     }
 
+    /// The latest details of each referee that has given any.
+    pub fn reported(&self) -> impl Iterator<Item = &Details> {
+        self.referees.iter().filter_map(|one| one.details.as_ref())
+    }
+
     fn required(&self) -> Vec<PartyId> {
         self.demands.required_with(&self.job.required)
     }
 
-    /// Records what [`Client::signed_outcome`](crate::Client::signed_outcome) returned for the
+    /// Records what [`RefereeClient::signed_outcome`](crate::RefereeClient::signed_outcome) returned for the
     /// referee at `index` in the panel.
     ///
     /// # Panics
@@ -155,17 +160,20 @@ impl PanelReport {
     /// If `index` is not less than the number of referees.
     pub fn set(&mut self, index: usize, mut details: Details, state: RefereeState) {
         if let RefereeState::Signed(vote) = &state {
-            let (signed, summary) = (&vote.outcome.body, &mut details.summary);
-            (summary.outcome, summary.parties, summary.entry_closes) =
-                (Some(signed.outcome), signed.parties, None);
-            (details.cancelled, details.winners) = (signed.cancelled, signed.winners.clone());
+            let signed = &vote.outcome.body;
+            details.summary.outcome = Some(signed.outcome);
+            details.summary.parties = signed.parties;
+            details.summary.entry_closes = None;
+            details.cancelled = signed.cancelled;
+            details.winners.clone_from(&signed.winners);
             details.required_missing = match signed.result() {
                 Some(_) => signed.missing(&self.required()),
                 None => Vec::new(),
             };
             self.referees[index].any_vote = Some((**vote).clone());
         }
-        (self.referees[index].details, self.referees[index].state) = (Some(details), state);
+        self.referees[index].details = Some(details);
+        self.referees[index].state = state;
     }
 
     /// The largest group of referees with the same `answer`: that answer, and their number.
@@ -241,19 +249,18 @@ impl PanelReport {
             let has_withdrawn = details.withdrawals.iter().any(|(other, _)| other == party);
             has_withdrawn || details.required_missing.contains(party)
         };
-        let reported = || self.referees.iter().filter_map(|one| one.details.as_ref());
         let mut gone = self.required();
-        let hopeless = reported().filter(|one| gone.iter().any(|party| is_gone(one, party)));
+        let hopeless = self.reported().filter(|one| gone.iter().any(|party| is_gone(one, party)));
         if self.referees.len() - hopeless.count() >= self.panel.quorum() {
             return Vec::new();
         }
-        gone.retain(|party| reported().any(|details| is_gone(details, party)));
+        gone.retain(|party| self.reported().any(|details| is_gone(details, party)));
         gone
     }
 
     /// Whether the result is refused, but would be accepted if each referee that is still playing signed
     /// it and showed nobody absent.
-    pub(super) fn hangs_on_stragglers(&self) -> bool {
+    pub(crate) fn hangs_on_stragglers(&self) -> bool {
         let Some(result) = self.by_quorum(RefereeReport::result) else { return false };
         let mut case = self.case();
         for referee in std::mem::take(&mut case.unheard) {
@@ -263,7 +270,7 @@ impl PanelReport {
     }
 
     /// Whether a quorum has signed a result that a referee which is still playing may yet dissent from.
-    pub(super) fn may_get_dissent(&self) -> bool {
+    pub(crate) fn may_get_dissent(&self) -> bool {
         let verdict = self.verdict();
         verdict.accepted && !verdict.vouched && !self.case().unheard.is_empty()
     }
@@ -276,6 +283,44 @@ impl PanelReport {
     pub fn deciding(&self) -> Vec<&RefereeReport> {
         let decided = self.by_quorum(RefereeReport::outcome);
         self.referees.iter().filter(|one| decided.is_some() && one.outcome() == decided).collect()
+    }
+
+    /// The details of the first [`deciding`](Self::deciding) referee, with the winners that the quorum lists.
+    pub fn decision(&self) -> Option<Details> {
+        let mut details = self.deciding().first()?.details.clone()?;
+        details.winners = self.winners();
+        Some(details)
+    }
+
+    /// Why the job has no result. `None` if a quorum has settled it, whatever the verdict.
+    pub fn no_result(&self) -> Option<NoResult> {
+        let decision = self.decision();
+        let gone = self.required_gone();
+        match decision.as_ref().and_then(|details| details.summary.outcome) {
+            _ if decision.is_some_and(|details| details.cancelled) => Some(NoResult::Cancelled),
+            Some(Outcome::Settled { .. }) => None,
+            Some(Outcome::NoWinner) => Some(NoResult::NoWinner),
+            Some(Outcome::Void(cause)) => Some(NoResult::Void(cause)),
+            None if !self.is_clear() && !gone.is_empty() => Some(NoResult::RequiredGone(gone)),
+            None => Some(NoResult::NoQuorum),
+        }
+    }
+
+    /// Why no result is [`accepted`](Self::accepted).
+    pub(crate) fn failure(&self) -> Error {
+        self.no_result().map_or_else(|| Error::NotAccepted(self.verdict()), Error::NoResult)
+    }
+
+    /// With only one referee, its refusal is an ordinary error. In a panel it is one vote of several.
+    pub(crate) fn or_sole_failure(mut self) -> Result<Self, Error> {
+        let [only] = &mut self.referees[..] else { return Ok(self) };
+        match std::mem::replace(&mut only.state, RefereeState::UnderWay) {
+            RefereeState::Failed(error) if !matches!(error, Error::Unproven(_)) => Err(error),
+            state => {
+                only.state = state;
+                Ok(self)
+            }
+        }
     }
 
     /// Whether `referee` is one of the [`deciding`](Self::deciding) referees.

@@ -1,95 +1,137 @@
-//! Downloading a dispute's transcript.
+//! Downloading a job's transcript.
 
-use crate::{destination::OutputFile, lookup::with_timeout};
-use anyhow::{Context, anyhow, bail, ensure};
+use crate::{Client, Error, JobStatus, RefereeClient};
 use prt_audit::Auditor;
-use prt_network::{Network, PeerId};
-use prt_node::SubmitError;
-use prt_records::{RecordV2, Summary, lines, party_of};
+use prt_records::{Summary, lines, party_of, transcript::Record};
 use std::{
     fs::File,
     io::{self, BufWriter, Seek, Write},
 };
 
-const TEMPORARY_FILE_ERROR: &str = "cannot write a temporary file";
-
-/// Writes to `file` the transcript of one of the `sources`.
-///
-/// The transcript of a sole source is taken as it is, since a faulty one is evidence. Of several, it is
-/// the shortest that passes an audit, so that a corrupt referee can neither spoil nor prolong the download.
-pub async fn transcript(
-    network: &Network,
-    mut sources: Vec<(PeerId, &Summary)>,
-    file: &OutputFile,
-) -> anyhow::Result<()> {
-    let mut writer;
-    if let [(referee, summary)] = sources[..] {
-        writer = file.create()?;
-        let write = |record: &RecordV2| {
-            lines::write_record(&mut writer, record).with_context(|| file.write_error())
-        };
-        for_each_record(network, referee, summary, write).await?;
-    } else {
-        sources.sort_by_key(|(_, summary)| summary.records);
-        let mut audited = first_audited(network, sources).await?;
-        writer = file.create()?;
-        io::copy(&mut audited, &mut writer).with_context(|| file.write_error())?;
-    }
-    writer.flush().with_context(|| file.write_error())
+/// Why a transcript cannot be downloaded.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum TranscriptError {
+    /// The caller's writer failed.
+    #[error(transparent)]
+    Write(io::Error),
+    /// A transcript that is still to be audited cannot be kept.
+    #[error("cannot write a temporary file: {0}")]
+    TemporaryFile(io::Error),
+    /// No referee serves it whole and valid, for these reasons.
+    #[error("{0}")]
+    Unavailable(String),
 }
 
-async fn first_audited(
-    network: &Network,
-    sources: Vec<(PeerId, &Summary)>,
-) -> anyhow::Result<File> {
+impl Client {
+    /// Writes the transcript so far of the job with this `status`. `create` is called once there is one to write.
+    ///
+    /// It comes from a deciding referee, or else from one that answers. The transcript of a sole source is
+    /// taken as it is, since a faulty one is evidence. Of several, it is the shortest that passes an audit, so
+    /// that a corrupt referee can neither spoil nor prolong the download.
+    ///
+    /// # Errors
+    ///
+    /// If no referee serves it, or it cannot be written.
+    pub async fn download_transcript<W: Write>(
+        &self,
+        status: &JobStatus,
+        create: impl FnOnce() -> io::Result<W>,
+    ) -> Result<(), TranscriptError> {
+        let mut sources = self.transcript_sources(status);
+        let mut writer;
+        if let [(referee, summary)] = sources[..] {
+            writer = create().map_err(TranscriptError::Write)?;
+            let write = |record: &Record| {
+                lines::write_record(&mut writer, record).map_err(TranscriptError::Write)
+            };
+            referee.for_each_record(summary, write).await?;
+        } else {
+            sources.sort_by_key(|(_, summary)| summary.records);
+            let mut audited = first_audited(sources).await?;
+            writer = create().map_err(TranscriptError::Write)?;
+            io::copy(&mut audited, &mut writer).map_err(TranscriptError::Write)?;
+        }
+        writer.flush().map_err(TranscriptError::Write)
+    }
+
+    fn transcript_sources<'a>(&self, status: &'a JobStatus) -> Vec<(&RefereeClient, &'a Summary)> {
+        let report = &status.report;
+        let is_decided = !report.deciding().is_empty();
+        let mut sources = Vec::new();
+        for (client, one) in self.referees.iter().zip(&report.referees) {
+            let details = if status.is_unsigned { &status.details } else { &one.details };
+            if let Some(details) = details
+                && (!is_decided || report.is_deciding(one))
+            {
+                sources.push((client, &details.summary));
+            }
+        }
+        sources
+    }
+}
+
+async fn first_audited(sources: Vec<(&RefereeClient, &Summary)>) -> Result<File, TranscriptError> {
     let mut failures = String::new();
-    for (referee, summary) in sources {
-        match audited(network, referee, summary).await {
+    for (client, summary) in sources {
+        match client.audited_transcript(summary).await {
             Ok(file) => return Ok(file),
-            Err(error) => failures += &format!("; referee {referee}: {error:#}"),
+            Err(TranscriptError::Unavailable(cause)) => {
+                failures += &format!("; referee {}: {cause}", client.referee)
+            }
+            Err(other) => return Err(other),
         }
     }
-    Err(anyhow!("no referee serves that transcript{failures}"))
+    Err(unavailable(format!("no referee serves that transcript{failures}")))
 }
 
-/// A temporary file with the transcript of `referee`, if that passes an audit and fits its `summary`.
-async fn audited(network: &Network, referee: PeerId, summary: &Summary) -> anyhow::Result<File> {
-    let mut auditor = Auditor::new(party_of(&referee));
-    let mut writer = BufWriter::new(tempfile::tempfile().context(TEMPORARY_FILE_ERROR)?);
-    let check_and_write = |record: &RecordV2| {
-        auditor.push_v2(record)?;
-        lines::write_record(&mut writer, record).context(TEMPORARY_FILE_ERROR)
-    };
-    for_each_record(network, referee, summary, check_and_write).await?;
-    let dispute = auditor.rules().map(|rules| rules.challenge().id());
-    ensure!(dispute == Some(summary.dispute), "its transcript is not of this dispute");
-    let is_whole = summary.outcome.is_none() || auditor.outcome() == summary.outcome;
-    ensure!(is_whole, "its transcript does not end with its outcome");
-    let mut file = writer.into_inner().context(TEMPORARY_FILE_ERROR)?;
-    file.rewind().context(TEMPORARY_FILE_ERROR)?;
-    Ok(file)
+fn unavailable(cause: impl ToString) -> TranscriptError {
+    TranscriptError::Unavailable(cause.to_string())
 }
 
-async fn for_each_record(
-    network: &Network,
-    referee: PeerId,
-    &Summary { dispute, records: count, .. }: &Summary,
-    mut take: impl FnMut(&RecordV2) -> anyhow::Result<()>,
-) -> anyhow::Result<()> {
-    let mut from = 0;
-    while from < count {
-        let page = network.records(referee, dispute, from, u32::MAX);
-        let records = match with_timeout(network, referee, page).await? {
-            Ok(records) if !records.is_empty() => records,
-            other => {
-                let cause = other.err().map_or(SubmitError::Lost, |response| (*response).into());
-                bail!(
-                    "the referee stopped serving the transcript at record {from} of {count}: {cause}"
-                )
-            }
+impl RefereeClient {
+    /// A temporary file with the transcript, if that passes an audit and fits its `summary`.
+    async fn audited_transcript(&self, summary: &Summary) -> Result<File, TranscriptError> {
+        let mut auditor = Auditor::new(party_of(&self.referee));
+        let mut writer =
+            BufWriter::new(tempfile::tempfile().map_err(TranscriptError::TemporaryFile)?);
+        let check_and_write = |record: &Record| {
+            auditor.append(record).map_err(unavailable)?;
+            lines::write_record(&mut writer, record).map_err(TranscriptError::TemporaryFile)
         };
-        records.iter().try_for_each(&mut take)?;
-        from += records.len() as u64;
+        self.for_each_record(summary, check_and_write).await?;
+        if auditor.rules().map(|rules| rules.challenge().id()) != Some(summary.dispute) {
+            return Err(unavailable("its transcript is not of this dispute"));
+        }
+        if summary.outcome.is_some() && auditor.outcome() != summary.outcome {
+            return Err(unavailable("its transcript does not end with its outcome"));
+        }
+        let mut file =
+            writer.into_inner().map_err(|error| TranscriptError::TemporaryFile(error.into()))?;
+        file.rewind().map_err(TranscriptError::TemporaryFile)?;
+        Ok(file)
     }
-    Ok(())
+
+    async fn for_each_record(
+        &self,
+        &Summary { dispute, records: count, .. }: &Summary,
+        mut take: impl FnMut(&Record) -> Result<(), TranscriptError>,
+    ) -> Result<(), TranscriptError> {
+        let mut from = 0;
+        while from < count {
+            let stopped = |cause: Error| {
+                unavailable(format!(
+                    "the referee stopped serving the transcript at record {from} of {count}: {cause}"
+                ))
+            };
+            let page = self.in_time(self.records(dispute, from)).await.map_err(unavailable)?;
+            let records = page.map_err(stopped)?;
+            if records.is_empty() {
+                return Err(stopped(Error::Lost));
+            }
+            records.iter().try_for_each(&mut take)?;
+            from += records.len() as u64;
+        }
+        Ok(())
+    }
 }

@@ -1,12 +1,12 @@
 //! Getting a referee's signed outcome, and checking it against the last record of its transcript.
 
-use crate::{Client, OutcomeFault, RefereeState, SubmitError, blocking, client::read_challenge};
+use crate::{Error, OutcomeFault, RefereeClient, RefereeState, compat};
 use prt_certificate::Vote;
 use prt_network::wire::{Request, Response};
 use prt_protocol::{Challenge, PartyId};
-use prt_records::{Details, InputV2, Statement};
+use prt_records::{Details, Statement, transcript::Input};
 
-impl Client {
+impl RefereeClient {
     /// Fetches and checks the referee's signed statement of how the dispute of `terms` ended. Call
     /// it once the dispute's `details` have an outcome. The statement lists each winner that
     /// `terms` or `required` names as required.
@@ -16,50 +16,51 @@ impl Client {
     ///
     /// # Errors
     ///
-    /// [`SubmitError::Unproven`] if the statement fails any other check. Otherwise as for
+    /// [`Error::Unproven`] if the statement fails any other check. Otherwise as for
     /// [`details`](Self::details).
     pub async fn signed_outcome(
         &self,
         terms: &Challenge,
         details: &Details,
         required: &[PartyId],
-    ) -> Result<RefereeState, SubmitError> {
+    ) -> Result<RefereeState, Error> {
         let vote = self.vote(terms, required).await?;
         self.compare_with_transcript(vote, details).await
     }
 
     /// The referee's statement with the challenge, once their signatures hold.
-    pub(super) async fn vote(
+    pub(crate) async fn vote(
         &self,
         terms: &Challenge,
         required: &[PartyId],
-    ) -> Result<Vote, SubmitError> {
+    ) -> Result<Vote, Error> {
         let dispute = terms.id();
         let required = [&terms.required, required].concat();
         let request = Request::SignedEvidence { dispute, required: required.clone() };
         let mut response = self.ask_about(dispute, request).await;
-        if response.is_malformed() {
-            // Release 2 signs no evidence. `Vote::verify` refuses that if the terms are later ones.
-            response = self.ask_about(dispute, Request::SignedOutcome { dispute, required }).await;
+        if !self.network.is_up_to_date(&self.referee) && matches!(response, Response::Declined(_)) {
+            response = compat::statement_of_release_2(self, dispute, required).await;
         }
         let Response::SignedOutcome(outcome) = response else { return Err(response.into()) };
-        let challenge = read_challenge(&self.network, self.referee, dispute).await?;
+        let challenge = self.signed_challenge(dispute).await?;
         if outcome.body.winners.len() > Details::MAX_PARTIES + Statement::MAX_REQUIRED {
-            return Err(SubmitError::Unproven(OutcomeFault::TooManyWinners));
+            return Err(Error::Unproven(OutcomeFault::TooManyWinners));
         }
         let vote = Vote { challenge, outcome: *outcome };
         let referee = terms.referee;
-        blocking(move || vote.verify(referee).map(|()| vote))
+        self.network
+            .runtime()
+            .blocking(move || vote.verify(referee).map(|()| vote))
             .await
-            .map_err(|fault| SubmitError::Unproven(OutcomeFault::InvalidVote(fault)))
+            .map_err(|fault| Error::Unproven(OutcomeFault::InvalidVote(fault)))
     }
 
-    pub(super) async fn compare_with_transcript(
+    pub(crate) async fn compare_with_transcript(
         &self,
         vote: Vote,
         details: &Details,
-    ) -> Result<RefereeState, SubmitError> {
-        let mismatch = || SubmitError::Unproven(OutcomeFault::TranscriptMismatch);
+    ) -> Result<RefereeState, Error> {
+        let mismatch = || Error::Unproven(OutcomeFault::TranscriptMismatch);
         let statement = &vote.outcome.body;
         let last = details.summary.records.saturating_sub(1);
         let records = self.network.records(self.referee, statement.dispute, last, 1).await;
@@ -70,10 +71,10 @@ impl Client {
             && receipt.index == last
             && receipt.input == record.input.digest();
         match record.input {
-            InputV2::Outcome(recorded) if is_last_record && recorded != statement.outcome => {
+            Input::Outcome(recorded) if is_last_record && recorded != statement.outcome => {
                 Ok(RefereeState::TwoOutcomes(Box::new((vote.outcome, record))))
             }
-            InputV2::Outcome(_) if is_last_record && receipt.digest() == statement.last_receipt => {
+            Input::Outcome(_) if is_last_record && receipt.digest() == statement.last_receipt => {
                 Ok(RefereeState::Signed(Box::new(vote)))
             }
             _ => Err(mismatch()),

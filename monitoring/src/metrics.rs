@@ -1,6 +1,7 @@
 //! What a role tells its monitors: Prometheus metrics, and whether it is alive and ready.
 
 use crate::HttpHosts;
+use parking_lot::{Mutex, MutexGuard};
 use prometheus_client::{
     encoding::text::encode,
     metrics::{family::Family, gauge::Gauge},
@@ -8,7 +9,7 @@ use prometheus_client::{
 };
 use prt_records::PeerId;
 use std::{
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -65,7 +66,7 @@ impl Metrics {
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+        self.state.lock()
     }
 
     /// Exports `metric` as `prt_` and `name`, and returns it.

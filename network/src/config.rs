@@ -1,6 +1,6 @@
 //! How a peer joins: its role, its addresses, and the referees that it follows.
 
-use crate::{Event, PeerAddress};
+use crate::{Event, PeerAddress, compat::UNSTATED_VERSION};
 use libp2p::{Multiaddr, PeerId, identity::Keypair};
 use prt_records::Identity;
 use std::path::PathBuf;
@@ -48,6 +48,10 @@ pub struct Config {
     pub http_hosts: Vec<String>,
     /// How messages name a setting that the operator should change.
     pub setting_names: SettingNames,
+    /// The version of the messages that the role answers, which its peers are told. For a role of this
+    /// release, set it to [`MESSAGES_VERSION`](crate::wire::MESSAGES_VERSION). The default promises only
+    /// version 1, so peers try the earlier form of a request first.
+    pub messages_version: u8,
 }
 
 /// How a program's users spell its settings: as flags, as keys of a file, or in some other way.
@@ -83,6 +87,7 @@ impl Config {
             bootstrap: Vec::new(),
             http_hosts: Vec::new(),
             setting_names: SettingNames::default(),
+            messages_version: UNSTATED_VERSION,
             max_connections: match role {
                 Role::Bootstrap | Role::Referee => 4096,
                 Role::Submitter(_) => 512,

@@ -1,18 +1,23 @@
 //! What a role sees of the network.
 
 use crate::{
-    Config, Event, PeerAddress, PendingGossip, Role, SettingNames, Traffic, Verdict,
+    Config, Event, PeerAddress, PendingGossip, Role, SettingNames, Traffic, Verdict, compat,
     driver::{self, Command},
     notices::Notices,
-    wire::{Contact, Gossip, Request, Response, Topic},
+    runtime::Runtime,
+    wire::{Contact, Gossip, MESSAGES_VERSION, Request, Response, Topic},
 };
 use libp2p::{Multiaddr, PeerId, gossipsub::TopicHash};
+use parking_lot::{Mutex, MutexGuard};
 use prt_monitoring::{HttpHosts, Metrics};
-use prt_protocol::{Hash, PartyId};
-use prt_records::{RecordV2, party_of};
+use prt_protocol::{Challenge, Hash, PartyId};
+use prt_records::{
+    Signed, party_of,
+    transcript::{Input, Record},
+};
 use std::{
     collections::{BTreeMap, HashSet},
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::Arc,
     time::Duration,
 };
 use tokio::sync::{Notify, mpsc, oneshot};
@@ -80,6 +85,7 @@ pub(crate) struct Shared {
     traffic: Traffic,
     pub metrics: Metrics,
     setting_names: SettingNames,
+    runtime: Runtime,
     directory: Mutex<Directory>,
     notices: Mutex<Notices>,
     pub notice_due: Notify,
@@ -91,10 +97,17 @@ pub(crate) struct Directory {
     pub parties: HashSet<PartyId>,
     /// What each says of its addresses.
     pub addresses: BTreeMap<PeerId, Vec<Multiaddr>>,
+    /// The version of the messages that each of our referees says that it answers.
+    pub versions: BTreeMap<PeerId, u8>,
 }
 
 impl Shared {
-    pub fn new(config: &Config, addresses: Vec<PeerAddress>, traffic: Traffic) -> Self {
+    pub fn new(
+        config: &Config,
+        addresses: Vec<PeerAddress>,
+        traffic: Traffic,
+        runtime: Runtime,
+    ) -> Self {
         let setting_name = config.setting_names.of("http_host");
         let http_hosts = HttpHosts { names: config.http_hosts.clone(), setting_name };
         let metrics = Metrics::new(config.referees(), http_hosts);
@@ -108,6 +121,7 @@ impl Shared {
             metrics,
             setting_names: config.setting_names,
             traffic,
+            runtime,
             directory: Mutex::default(),
             notices: Mutex::default(),
             notice_due: Notify::new(),
@@ -115,17 +129,17 @@ impl Shared {
     }
 
     pub fn directory(&self) -> MutexGuard<'_, Directory> {
-        self.directory.lock().unwrap_or_else(PoisonError::into_inner)
+        self.directory.lock()
     }
 
     pub fn notices(&self) -> MutexGuard<'_, Notices> {
-        self.notices.lock().unwrap_or_else(PoisonError::into_inner)
+        self.notices.lock()
     }
 
     /// The topic on which this peer would publish `gossip`.
     pub fn topic_of(&self, gossip: &Gossip) -> Option<TopicHash> {
         let referee = self.referees.first().copied().unwrap_or(self.peer);
-        Some(TopicHash::from_raw(gossip.topic(referee)?.name()))
+        Some(TopicHash::from_raw(gossip.topic_name(referee)?))
     }
 }
 
@@ -167,6 +181,12 @@ impl Network {
         self.shared.setting_names
     }
 
+    /// Where the role runs blocking work.
+    #[doc(hidden)]
+    pub fn runtime(&self) -> &Runtime {
+        &self.shared.runtime
+    }
+
     fn send(&self, command: Command) {
         // If the queue is full, the command is lost as a message on the way could be.
         let _ = self.commands.try_send(command);
@@ -180,6 +200,15 @@ impl Network {
     /// For a party or a submitter: why it has no connection to `referee`, if it has none.
     pub fn referee_trouble(&self, referee: &PeerId) -> Option<String> {
         self.shared.metrics.referee_trouble(referee)
+    }
+
+    /// Whether `referee` has said that it answers all the messages of this release.
+    pub fn is_up_to_date(&self, referee: &PeerId) -> bool {
+        self.shared
+            .directory()
+            .versions
+            .get(referee)
+            .is_some_and(|stated| *stated >= MESSAGES_VERSION)
     }
 
     /// Sets how often a referee gets [`Event::Tick`]. It is 50 ms at first.
@@ -222,12 +251,6 @@ impl Network {
         }
     }
 
-    /// The name of [`request_with_retries`](Self::request_with_retries) in release 1.
-    #[deprecated(note = "use `request_with_retries`")]
-    pub async fn insist(&self, peer: PeerId, request: Request) -> Response {
-        self.request_with_retries(peer, request).await
-    }
-
     /// Up to `limit` records of a dispute's transcript from index `from`, from a referee of any release. It
     /// asks as [`request_with_retries`](Self::request_with_retries) does.
     ///
@@ -240,25 +263,32 @@ impl Network {
         dispute: Hash,
         from: u64,
         limit: u32,
-    ) -> Result<Vec<RecordV2>, Box<Response>> {
-        // A referee gets a later release's request only once it has shown that it has a later transcript.
-        let mut response =
-            self.request_with_retries(referee, Request::RecordsV2 { dispute, from, limit }).await;
-        if response.is_malformed() {
-            response =
-                self.request_with_retries(referee, Request::Records { dispute, from, limit }).await;
-        } else if response.withholds_later_challenge() {
-            let whole = self
-                .request_with_retries(referee, Request::RecordsV3 { dispute, from, limit })
-                .await;
-            if !whole.is_malformed() {
-                response = whole;
-            }
-        }
+    ) -> Result<Vec<Record>, Box<Response>> {
+        let response = if self.is_up_to_date(&referee) {
+            self.request_with_retries(referee, Request::RecordsV3 { dispute, from, limit }).await
+        } else {
+            compat::ask_for_records(self, referee, dispute, from, limit).await
+        };
         match response {
             Response::RecordsV2(records) => Ok(records),
-            Response::Records(records) => Ok(records.into_iter().map(Into::into).collect()),
             other => Err(Box::new(other)),
+        }
+    }
+
+    /// The challenge that opens a dispute's transcript, checked against its id. It asks as
+    /// [`records`](Self::records) does.
+    ///
+    /// # Errors
+    ///
+    /// The response, if that is not a part of a transcript. [`Response::Unknown`] if it is the wrong part.
+    pub async fn challenge(
+        &self,
+        referee: PeerId,
+        dispute: Hash,
+    ) -> Result<Signed<Challenge>, Box<Response>> {
+        match self.records(referee, dispute, 0, 1).await?.pop().map(|record| record.input) {
+            Some(Input::Challenge(signed)) if signed.body.id() == dispute => Ok(signed),
+            _ => Err(Box::new(Response::Unknown)),
         }
     }
 
@@ -297,12 +327,6 @@ impl Network {
         self.send(Command::Prioritise(peer));
     }
 
-    /// The name of [`prioritise`](Self::prioritise) in release 1.
-    #[deprecated(note = "use `prioritise`")]
-    pub fn favour(&self, peer: PeerId) {
-        self.prioritise(peer);
-    }
-
     /// Closes the connections to `peer`, and drops what waits to be sent on them.
     pub fn disconnect(&self, peer: PeerId) {
         self.send(Command::Disconnect(peer));
@@ -339,12 +363,6 @@ impl Network {
     /// Reports whether a message from [`Event::Gossip`] is valid. Until then it is not forwarded.
     pub fn validate_gossip(&self, pending: PendingGossip, verdict: Verdict) {
         self.send(Command::Validate(pending, verdict));
-    }
-
-    /// The name of [`validate_gossip`](Self::validate_gossip) in release 1.
-    #[deprecated(note = "use `validate_gossip`")]
-    pub fn judge(&self, pending: PendingGossip, verdict: Verdict) {
-        self.validate_gossip(pending, verdict);
     }
 
     /// Tells Kademlia that this peer holds the state with this hash, or no longer does.

@@ -30,8 +30,8 @@
 
 mod address;
 mod behaviour;
+mod compat;
 mod config;
-mod deprecated;
 mod dial_failure;
 mod driver;
 mod event;
@@ -48,9 +48,9 @@ mod transport;
 pub mod wire;
 
 pub use address::{ParseAddressError, PeerAddress};
-pub use config::{Config, Role, SettingNames};
 #[allow(deprecated)]
-pub use deprecated::*;
+pub use compat::names::*;
+pub use config::{Config, Role, SettingNames};
 pub use event::{Event, PendingGossip, Reply, Shed, Verdict};
 pub use handle::{Network, RequestError, RequestErrorKind, StartError};
 pub use libp2p::{Multiaddr, PeerId};

@@ -1,47 +1,90 @@
-//! Time, randomness and blocking work, as the roles get them. In a [simulation](crate::simulation) all
-//! three follow from a seed.
+//! Time, randomness and blocking work, as the roles get them. A role takes its [`Runtime`] from its
+//! network, so the same code runs in a process and in a [simulation](crate::simulation).
 
-use rand::{SeedableRng, rngs::Xoshiro256PlusPlus};
-use std::{cell::RefCell, time::Instant};
+use futures::{FutureExt, future::BoxFuture};
+use rand::SeedableRng;
+use std::{
+    fmt::Debug,
+    panic::{AssertUnwindSafe, resume_unwind},
+    sync::Arc,
+    time::Instant,
+};
+use tokio::{runtime::Handle, sync::oneshot};
 
-thread_local! {
-    static SEEDED: RefCell<Option<Xoshiro256PlusPlus>> = const { RefCell::new(None) };
-}
-
-/// Makes this thread part of a simulation with this seed, or with `None` ends that.
-pub(crate) fn simulate(seed: Option<u64>) {
-    SEEDED.set(seed.map(Xoshiro256PlusPlus::seed_from_u64));
-    prt_storage::durability::set_skips_syncs(seed.is_some());
-}
-
-/// Whether this thread runs a simulation. Nothing may then start another thread.
-pub fn is_simulated() -> bool {
-    SEEDED.with_borrow(Option::is_some)
-}
+/// A random number generator. It is not fit for keys.
+pub type Rng = rand::rngs::Xoshiro256PlusPlus;
 
 /// The time on Tokio's clock, which a simulation moves by itself.
 pub fn now() -> Instant {
     tokio::time::Instant::now().into_std()
 }
 
-/// A random number generator. It is not fit for keys.
-pub fn rng() -> Xoshiro256PlusPlus {
-    SEEDED.with_borrow_mut(|seeded| match seeded {
-        Some(seeded) => Xoshiro256PlusPlus::from_rng(seeded),
-        None => Xoshiro256PlusPlus::from_rng(&mut rand::rng()),
-    })
+/// What differs between a process and a simulation.
+pub(crate) trait Executor: Debug + Send + Sync {
+    /// Starts `work`, which may block, where it holds up no other task.
+    fn spawn_blocking(&self, work: BoxFuture<'static, ()>);
+
+    fn rng(&self) -> Rng;
 }
 
-/// Runs disk or hashing work off the network's threads.
-pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    if is_simulated() {
-        tokio::task::yield_now().await;
-        return work();
+impl Executor for Handle {
+    fn spawn_blocking(&self, work: BoxFuture<'static, ()>) {
+        Handle::spawn_blocking(self, move || Handle::current().block_on(work));
     }
-    match tokio::task::spawn_blocking(work).await {
-        Ok(value) => value,
-        Err(failed) if failed.is_panic() => std::panic::resume_unwind(failed.into_panic()),
-        // The runtime is shutting down, and will drop the caller.
-        Err(_) => std::future::pending().await,
+
+    fn rng(&self) -> Rng {
+        Rng::from_rng(&mut rand::rng())
+    }
+}
+
+/// Where a role runs blocking work, and gets random numbers. Clones share it.
+#[derive(Debug, Clone)]
+pub struct Runtime(Arc<dyn Executor>);
+
+impl Runtime {
+    pub(crate) fn new(executor: impl Executor + 'static) -> Self {
+        Self(Arc::new(executor))
+    }
+
+    /// A generator of its own for the caller.
+    pub fn rng(&self) -> Rng {
+        self.0.rng()
+    }
+
+    /// Starts disk or hashing work off the network's threads. Any thread may call this.
+    pub fn spawn_blocking(&self, work: impl FnOnce() + Send + 'static) {
+        self.0.spawn_blocking(async { work() }.boxed());
+    }
+
+    /// Runs disk or hashing work off the network's threads, and returns its result. Once started,
+    /// the work runs to its end even if the future is dropped.
+    pub fn blocking<T, F>(&self, work: F) -> impl Future<Output = T> + use<T, F>
+    where
+        T: Send + 'static,
+        F: FnOnce() -> T + Send + 'static,
+    {
+        self.clone().on_own_thread(async { work() })
+    }
+
+    /// Runs a future that blocks between its waits. If the caller is dropped, it ends at its next wait.
+    pub async fn on_own_thread<T: Send + 'static>(
+        self,
+        work: impl Future<Output = T> + Send + 'static,
+    ) -> T {
+        let (mut sender, result) = oneshot::channel();
+        let task = async move {
+            tokio::select! {
+                biased;
+                value = AssertUnwindSafe(work).catch_unwind() => drop(sender.send(value)),
+                () = sender.closed() => {}
+            }
+        };
+        self.0.spawn_blocking(task.boxed());
+        match result.await {
+            Ok(Ok(value)) => value,
+            Ok(Err(panic)) => resume_unwind(panic),
+            // The runtime is shutting down, and will drop the caller.
+            Err(_) => std::future::pending().await,
+        }
     }
 }

@@ -6,19 +6,21 @@
 use crate::behaviour::REQUEST_TIMEOUT;
 use libp2p::{Multiaddr, PeerId};
 use prt_protocol::{
-    Challenge, Hash, Millis, Move, Outcome, PartyId, Prompt, PromptId, Refusal, Standing, TeamId,
-    Update, codec,
+    Challenge, Hash, Millis, Move, Outcome, PartyId, Prompt, PromptId, Refusal, TeamId, Update,
+    codec,
 };
-use prt_records::{Details, InputV2, Receipt, Record, RecordV2, Signed, Statement};
+use prt_records::{Details, Receipt, Signed, Statement, transcript::Record};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use std::time::Duration;
 
-/// Moved to [`prt_records::Summary`].
-#[deprecated(note = "use `prt_records::Summary`")]
-pub type Summary = prt_records::Summary;
+#[allow(deprecated)]
+pub use crate::compat::wire::Summary;
+pub use prt_protocol::Status;
 
 /// The first byte of every message. It changes only if a message changes its bytes.
 pub const VERSION: u8 = 1;
+/// The version of the set of messages. Each one adds variants to the one before.
+pub const MESSAGES_VERSION: u8 = 3;
 /// The largest request, and the largest gossip message.
 pub const MAX_REQUEST_BYTES: usize = 52 << 10;
 /// The largest response.
@@ -252,14 +254,14 @@ pub enum Response {
     Live(Vec<Hash>),
     /// Disputes, newest first.
     Summaries(Vec<prt_records::Summary>),
-    /// Consecutive records.
-    Records(Vec<Record>),
+    /// Consecutive records of a transcript of version 1.
+    Records(Vec<prt_records::Record>),
     /// Peers to dial.
     Contacts(Vec<Contact>),
     /// Each chunk asked for, or none for one that the peer lacks.
     Chunks(Vec<Option<Chunk>>),
     /// Consecutive records of a transcript of any version.
-    RecordsV2(Vec<RecordV2>),
+    RecordsV2(Vec<Record>),
     /// Who takes part in a dispute.
     Details(Box<Details>),
     /// What has changed for the sender.
@@ -274,58 +276,11 @@ pub enum Response {
 }
 
 impl Response {
-    /// Whether the peer says that it could not decode the request. This is how a peer of an earlier
-    /// release answers a kind of request that it does not know.
-    pub fn is_malformed(&self) -> bool {
-        matches!(self, Self::Declined(reason) if reason.starts_with("malformed data"))
-    }
-
-    /// Whether this answer to `RecordsV2` may stand for a challenge of a later version: it declines, or
-    /// holds a form that the submitter has not signed.
-    pub(crate) fn withholds_later_challenge(&self) -> bool {
-        match self {
-            Self::Declined(_) => true,
-            Self::RecordsV2(records) => records.first().is_some_and(|first| {
-                matches!(&first.input, InputV2::Challenge(signed) if signed.signer != signed.body.submitter)
-            }),
-            _ => false,
-        }
-    }
-}
-
-/// A party's standing at one point of the transcript.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Status {
-    /// The length of the transcript: of two reports, the one with more records is newer.
-    pub records: u64,
-    /// The time on the dispute's clock.
-    pub now: Millis,
-    /// Where the party is in the dispute, with its open prompt.
-    pub standing: Standing,
-    /// The result, once there is one.
-    pub outcome: Option<Outcome>,
-}
-
-impl Response {
     /// Whether the request for this does not count against its sender's rate limit. That holds for a large
     /// batch of chunks: those are charged by the byte, and a limit on requests would only cap a fast link.
     #[doc(hidden)]
     pub fn is_free(&self) -> bool {
         matches!(self, Self::Chunks(all) if all.iter().flatten().count() > MAX_CHUNKS / 2)
-    }
-}
-
-impl Status {
-    /// Keccak-256 of the encoded standing and outcome. An invitation's deadline is hashed as 0, since each
-    /// report of progress moves it.
-    pub fn digest(&self) -> Hash {
-        let standing = match self.standing.clone() {
-            Standing::Invited(prompt) => {
-                Standing::Invited(Prompt { deadline: Millis(0), ..prompt })
-            }
-            other => other,
-        };
-        Hash::of(&codec::encode(&(standing, self.outcome)))
     }
 }
 
@@ -362,8 +317,8 @@ pub struct Chunk(#[serde(with = "codec::bytes")] pub Vec<u8>);
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Gossip {
-    /// Entry has opened. For a challenge of a later version than 1 this is [`Challenge::as_version_1`], signed by
-    /// the referee, and the transcript has the whole of it.
+    /// Entry has opened. A challenge of a later version than 1 comes twice: whole, and then as
+    /// [`Challenge::as_version_1`], signed by the referee. Peers of earlier releases get only the second.
     Challenge(Signed<Challenge>),
     /// A dispute is over.
     Outcome {
@@ -417,28 +372,47 @@ pub enum Topic {
     Team(Hash, TeamId),
 }
 
+/// Short, since every subscription is told to every neighbour.
+fn topic_name(kind: &str, key: &[u8]) -> String {
+    let digest = Hash::of_parts(&[kind.as_bytes(), key]);
+    format!("prt/{}", hex::encode(&digest.0[..12]))
+}
+
+/// A peer of an earlier release bans whoever sends it a challenge that it cannot decode. So those have a
+/// topic of their own, which is part of [`Topic::Announcements`].
+fn later_challenges_topic(referee: PeerId) -> String {
+    topic_name("challenges", &referee.to_bytes())
+}
+
 impl Topic {
-    /// Short, since every subscription is told to every neighbour.
-    pub(crate) fn name(&self) -> String {
-        let digest = match self {
-            Self::Announcements(referee) => {
-                Hash::of_parts(&[b"announcements", &referee.to_bytes()])
-            }
-            Self::Team(dispute, team) => {
-                Hash::of_parts(&[b"team", &codec::encode(&(dispute, team))])
-            }
+    fn name(&self) -> String {
+        match self {
+            Self::Announcements(referee) => topic_name("announcements", &referee.to_bytes()),
+            Self::Team(dispute, team) => topic_name("team", &codec::encode(&(dispute, team))),
+        }
+    }
+
+    /// The gossipsub topics that a subscriber joins.
+    pub(crate) fn names(&self) -> impl Iterator<Item = String> + use<> {
+        let later = match self {
+            Self::Announcements(referee) => Some(later_challenges_topic(*referee)),
+            Self::Team(..) => None,
         };
-        format!("prt/{}", hex::encode(&digest.0[..12]))
+        [self.name()].into_iter().chain(later)
     }
 }
 
 impl Gossip {
-    /// The one topic on which the message may stand, in the network of `referee`.
-    pub(crate) fn topic(&self, referee: PeerId) -> Option<Topic> {
-        Some(match self {
+    /// The one gossipsub topic on which the message may stand, in the network of `referee`.
+    pub(crate) fn topic_name(&self, referee: PeerId) -> Option<String> {
+        let topic = match self {
+            Self::Challenge(signed) if signed.body.version() > 1 => {
+                return Some(later_challenges_topic(referee));
+            }
             Self::Challenge(_) | Self::Outcome { .. } => Topic::Announcements(referee),
             Self::Notice { dispute, team, .. } => Topic::Team(*dispute, *team),
             Self::AccessLog { pass, .. } => Topic::Team(pass.body.dispute, pass.body.pass?.team),
-        })
+        };
+        Some(topic.name())
     }
 }

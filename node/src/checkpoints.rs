@@ -1,13 +1,11 @@
 //! Which checkpoints a store keeps: as many as fit, spread over the time of the whole run.
 
-use crate::{
-    chunks::{ChunkSource, name},
-    job_store::JobStore,
-};
+use crate::job_store::JobStore;
 use prt_emulator_core::{ChunkId, Snapshot};
 use prt_network::wire::ChunkName;
 use prt_protocol::{Hash, Step};
 use prt_storage::StoreError;
+use prt_transfer::chunks::{ChunkSource, name};
 use std::{collections::HashSet, time::Duration};
 
 /// With this many, no two are over a sixteenth of the run apart, which the default growth of the allowances
@@ -73,9 +71,11 @@ impl JobStore {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{chunks::ChunkSink, store_dir::StoreDir};
+    use crate::store_dir::StoreDir;
     use prt_emulator_core::{Engine, Machine};
     use prt_protocol::{Challenge, Machine as _, PartyId, Stride};
+    use prt_storage::durability::Durability;
+    use prt_transfer::chunks::ChunkSink;
 
     #[test]
     fn checkpoints_stay_spread_over_the_time_of_a_long_run_and_each_stays_whole() {
@@ -84,7 +84,12 @@ mod tests {
         let (initial, nobody) = (prt_emulator_core::load(elf).unwrap(), PartyId([0; 32]));
         let challenge =
             Challenge::new(nobody, nobody, initial.state_hash(), Stride(30), vec![Stride(0)]);
-        let open = || StoreDir::open(folder.path(), nobody).unwrap().begin(&challenge).unwrap();
+        let open = || {
+            StoreDir::open(folder.path(), nobody, Durability::Synced)
+                .unwrap()
+                .begin(&challenge)
+                .unwrap()
+        };
         let killed = open();
         killed.put_snapshot(&initial).unwrap();
         let orphan = ChunkName { level: 0, hash: Hash([1; 32]) };

@@ -3,7 +3,10 @@
 use crate::Turn;
 use futures::{FutureExt, future::BoxFuture};
 use prt_emulator_core::{Machine, Snapshot};
-use prt_protocol::{Answer, InvalidPrompt, Party, Prompt};
+use prt_protocol::{
+    Answer, Hash, Interval, InvalidPrompt, Millis, Party, Prompt, PromptId, Step, Task,
+    TournamentId,
+};
 
 /// How a party computes and moves. The defaults are honest; tests and studies override them.
 pub trait Conduct: Send + Sync + 'static {
@@ -37,3 +40,31 @@ pub trait Conduct: Send + Sync + 'static {
 pub struct Honest;
 
 impl Conduct for Honest {}
+
+/// The work that no referee asks for. A conduct decides how the machine runs, and takes only prompts, so this
+/// is put to it as one.
+pub(crate) enum OwnWork {
+    /// The first run, which makes the outermost commitment.
+    Run,
+    /// Running to this step, for the snapshots on the way.
+    Reach(Step),
+}
+
+impl OwnWork {
+    pub fn as_prompt(&self, outermost: Interval) -> Prompt {
+        let unread = Hash([0; 32]);
+        let task = match *self {
+            Self::Run => Task::Commit { claim: None },
+            Self::Reach(step) => Task::Prove { step, agreed: unread, claim: unread, rival: unread },
+        };
+        let id = PromptId::entry(TournamentId::ROOT);
+        Prompt {
+            id,
+            interval: outermost,
+            task,
+            issued: Millis(0),
+            due: Millis(0),
+            deadline: Millis(0),
+        }
+    }
+}

@@ -1,7 +1,7 @@
 //! Estimates of how long a party's work takes.
 
 use prt_emulator_core::Engine;
-use prt_protocol::{Allowances, Challenge, HostSpeed, Step, Stride};
+use prt_protocol::{Allowances, Challenge, HostSpeed, Step};
 use std::time::Duration;
 
 const FETCH_BYTES_PER_SECOND: f64 = 5e6;
@@ -10,10 +10,8 @@ const BYTES_PER_LEAF: u64 = 50;
 
 /// A host's speed, and the estimates that follow from it.
 ///
-/// A submitter uses it for a challenge's default strides and time limits, as in the [crate's
-/// example](crate#choosing-a-jobs-terms). A node uses it for the part of a prompt's work that it
-/// cannot measure beforehand. The estimates are slower than the measurements in
-/// `docs/benchmarks.md`, to leave a margin.
+/// A node uses it for the part of a prompt's work that it cannot measure beforehand. The estimates are slower
+/// than the measurements in `docs/benchmarks.md`, to leave a margin.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct CostModel {
     speed: HostSpeed,
@@ -27,9 +25,6 @@ impl Default for CostModel {
 }
 
 impl CostModel {
-    /// The levels that a move opens [by default](Challenge::DEFAULT_OPENING_LEVELS).
-    pub const OPENING_LEVELS: u8 = Challenge::DEFAULT_OPENING_LEVELS;
-
     /// A host that runs this many million steps a second.
     pub fn from_mips(mips: u32) -> Self {
         Self { speed: HostSpeed::from_mips(mips) }
@@ -43,11 +38,6 @@ impl CostModel {
             Engine::Interpreter => Self::from_mips(150),
             _ => Self::default(),
         }
-    }
-
-    /// The [default strides](Challenge::default_strides) for `step_limit`.
-    pub fn strides(step_limit: Stride) -> Vec<Stride> {
-        Challenge::default_strides(step_limit)
     }
 
     /// The bytes of memory that a party's commitments take if the machine never halts.
@@ -75,21 +65,6 @@ impl CostModel {
         HostSpeed::seconds(fetch + run) + challenge.entry_work_time()
     }
 
-    /// The time within which 999 of 1,000 searches find the entry's proof of work.
-    pub fn entry_work(challenge: &Challenge) -> Duration {
-        challenge.entry_work_time()
-    }
-
-    /// The [default entry window](Challenge::default_entry_window).
-    pub fn entry_window(challenge: &Challenge) -> Duration {
-        challenge.default_entry_window()
-    }
-
-    /// The [default longest wait](Challenge::default_max_wait).
-    pub fn max_wait(challenge: &Challenge, image_bytes: u64) -> Duration {
-        challenge.default_max_wait(image_bytes)
-    }
-
     /// The worst time to make an access log, which is the time to rerun from a snapshot to its
     /// step.
     pub fn log(&self, challenge: &Challenge) -> Duration {
@@ -105,42 +80,5 @@ impl CostModel {
     /// access log add the time to compute four of them.
     pub fn allowances(&self, challenge: &Challenge, opening: Duration) -> Allowances {
         self.speed.allowances(challenge, opening)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use prt_protocol::{Hash, PartyId};
-
-    #[test]
-    fn default_terms_are_valid_for_every_step_limit() {
-        for limit in (1..=Challenge::MAX_STEP_LIMIT.0).map(Stride) {
-            let (nobody, model) = (PartyId([0; 32]), CostModel::default());
-            let mut challenge =
-                Challenge::new(nobody, nobody, Hash([0; 32]), limit, CostModel::strides(limit));
-            challenge.allowances = model.allowances(&challenge, Duration::from_secs(30));
-            challenge.entry_window = (model.entry(&challenge, 1 << 30)).into();
-            challenge.max_wait = Some(CostModel::max_wait(&challenge, 1 << 30).into());
-            assert_eq!(challenge.validate(), Ok(()), "2^{}", limit.0);
-        }
-    }
-
-    #[test]
-    fn the_longest_wait_covers_a_slow_guest_on_a_slow_link() {
-        let wait = |limit, image_bytes| {
-            let (nobody, limit) = (PartyId([0; 32]), Stride(limit));
-            let strides = CostModel::strides(limit);
-            let challenge = Challenge::new(nobody, nobody, Hash([0; 32]), limit, strides);
-            CostModel::max_wait(&challenge, image_bytes).as_secs()
-        };
-        assert_eq!([wait(20, 0), wait(36, 0), wait(36, 50_000_000)], [600, 3435, 3935]);
-    }
-
-    #[test]
-    fn a_million_steps_need_one_stage_and_ten_billion_two() {
-        assert_eq!(CostModel::strides(Stride::covering(1_000_000)), [Stride(0)]);
-        assert_eq!(CostModel::strides(Stride::covering(10_000_000_000)), [Stride(20), Stride(0)]);
-        assert_eq!(CostModel::strides(Stride(36)), [Stride(20), Stride(0)]);
     }
 }

@@ -4,15 +4,13 @@
 //! No dispute waits for another to do the shared work. Whichever gets to run continues it, so a
 //! referee that is slow or has used up its share delays no other.
 
-use crate::{
-    fetch::{Fetch, ProviderRequests},
-    lock,
-};
+use parking_lot::Mutex;
 use prt_emulator_core::Snapshot;
 use prt_protocol::{Challenge, Hash, Interval, Party, PartyId, Step};
+use prt_transfer::{Fetch, ProviderRequests};
 use std::{
     collections::{BTreeSet, HashMap, VecDeque},
-    sync::{Arc, Mutex, Weak},
+    sync::{Arc, Weak},
     time::{Duration, Instant},
 };
 use tokio::sync::{OnceCell, Semaphore, watch};
@@ -30,7 +28,7 @@ impl<K, V> Default for Registry<K, V> {
 
 impl<K: Eq + std::hash::Hash, V> Registry<K, V> {
     pub fn get_or_insert(&self, key: K, new: impl FnOnce() -> V) -> Arc<V> {
-        let mut all = lock(&self.0);
+        let mut all = self.0.lock();
         all.retain(|_, value| value.strong_count() > 0);
         all.get(&key).and_then(Weak::upgrade).unwrap_or_else(|| {
             let value = Arc::new(new());
@@ -61,6 +59,15 @@ pub(crate) struct Job {
     pub inner_commitments: Registry<Interval, Mutex<Party<Snapshot>>>,
     /// The referees that say that the submitter has cancelled the job.
     pub cancelled_at: watch::Sender<BTreeSet<PartyId>>,
+}
+
+impl Job {
+    /// A future that is ready once most of the node's `referees` have said that the job is cancelled. The rest
+    /// can then be no quorum, and one that is down would never say so.
+    pub fn until_cancelled_by_most(&self, referees: usize) -> impl Future<Output = ()> + use<> {
+        let mut cancelled_at = self.cancelled_at.subscribe();
+        async move { _ = cancelled_at.wait_for(|all| 2 * all.len() > referees).await }
+    }
 }
 
 /// The run from step 0 to the step limit. The store holds its leaves and checkpoints.

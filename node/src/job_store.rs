@@ -3,15 +3,13 @@
 
 mod leaves;
 
-use crate::{
-    chunks::{ChunkSink, ChunkSource, name},
-    lock,
-    run_profile::{RunProfile, RunTimes},
-};
+use crate::run_profile::{RunProfile, RunTimes};
+use parking_lot::{Mutex, MutexGuard};
 use prt_emulator_core::{ChunkId, MAX_CHUNK_BYTES, Snapshot};
 use prt_network::{runtime::now, wire::ChunkName};
 use prt_protocol::{Challenge, Hash, PartyId, Step, codec};
-use prt_storage::{Store, StoreError};
+use prt_storage::{Store, StoreError, durability::Durability};
+use prt_transfer::chunks::{ChunkSink, ChunkSource, name};
 use redb::{ReadableTable, ReadableTableMetadata, TableDefinition};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use std::{
@@ -20,10 +18,7 @@ use std::{
     fs,
     os::unix::fs::MetadataExt,
     path::Path,
-    sync::{
-        Mutex, MutexGuard,
-        atomic::{AtomicBool, Ordering},
-    },
+    sync::atomic::{AtomicBool, Ordering},
     time::{Duration, Instant, SystemTime},
 };
 
@@ -123,16 +118,22 @@ pub(crate) struct JobStore {
 impl JobStore {
     /// Opens the store of the dispute `id`. If the file is missing, it is created for the challenge
     /// `new`.
-    pub fn open(path: &Path, id: Hash, new: Option<&Challenge>) -> Result<Self, StoreError> {
+    pub fn open(
+        durability: Durability,
+        path: &Path,
+        id: Hash,
+        new: Option<&Challenge>,
+    ) -> Result<Self, StoreError> {
         let versions = 1..=new.map_or(LATEST_VERSION, Challenge::version);
-        let (database, _) = Store::open_versions(path, "node store", versions, |transaction| {
-            transaction
-                .open_table(METADATA)?
-                .insert("challenge", &new.map(codec::encode).unwrap_or_default()[..])?;
-            transaction.open_table(CHUNKS)?;
-            transaction.open_table(SNAPSHOTS)?;
-            leaves::create_table(transaction)
-        })?;
+        let (database, _) =
+            Store::open_with(durability, path, "node store", versions, |transaction| {
+                transaction
+                    .open_table(METADATA)?
+                    .insert("challenge", &new.map(codec::encode).unwrap_or_default()[..])?;
+                transaction.open_table(CHUNKS)?;
+                transaction.open_table(SNAPSHOTS)?;
+                leaves::create_table(transaction)
+            })?;
         match read_metadata::<Challenge>(&database, "challenge")? {
             Some(challenge) if challenge.id() == id => {
                 let needs_cleanup = new.is_none().into();
@@ -172,16 +173,16 @@ impl JobStore {
     }
 
     pub fn retention(&self) -> MutexGuard<'_, Retention> {
-        lock(&self.retention)
+        self.retention.lock()
     }
 
     pub fn run(&self) -> StoredRun {
-        lock(&self.run).clone()
+        self.run.lock().clone()
     }
 
     /// Changes what is known of the run. It reaches the disk with the next [`put_run`](Self::put_run).
     pub fn note_run(&self, change: impl FnOnce(&mut StoredRun)) {
-        change(&mut lock(&self.run));
+        change(&mut self.run.lock());
     }
 
     pub fn put_run(&self) -> Result<(), StoreError> {
@@ -199,7 +200,7 @@ impl JobStore {
     /// Lock this to add a snapshot or to delete chunks. A new snapshot reuses the chunks that are
     /// stored already, so none may be deleted while it is written.
     pub fn lock_snapshots(&self) -> MutexGuard<'_, ()> {
-        lock(&self.snapshots_lock)
+        self.snapshots_lock.lock()
     }
 
     /// Whether to look for orphan chunks. It is true only for the first call after a restart.
@@ -227,7 +228,7 @@ impl JobStore {
     /// Whether the dispute with `referee` is over for us. `None` if that referee has not announced
     /// the job.
     pub fn is_over(&self, referee: &PartyId) -> Option<bool> {
-        lock(&self.referees).ended.get(referee).map(Option::is_some)
+        self.referees.lock().ended.get(referee).map(Option::is_some)
     }
 
     /// Whether the dispute with `referee` is under way, and does not wait for admission.
@@ -246,9 +247,10 @@ impl JobStore {
         }
         self.database.write(|transaction| {
             let (mut metadata, key) = (transaction.open_table(METADATA)?, queued_key(referee));
-            match is_queued {
-                true => drop(metadata.insert(&*key, &[][..])?),
-                false => drop(metadata.remove(&*key)?),
+            if is_queued {
+                metadata.insert(&*key, &[][..])?;
+            } else {
+                metadata.remove(&*key)?;
             }
             Ok(())
         })
@@ -256,7 +258,7 @@ impl JobStore {
 
     /// When the dispute with `referee` ended for us, in seconds since 1970.
     pub fn ended(&self, referee: &PartyId) -> Option<u64> {
-        *lock(&self.referees).ended.get(referee)?
+        *self.referees.lock().ended.get(referee)?
     }
 
     pub fn path(&self) -> &Path {
@@ -264,17 +266,17 @@ impl JobStore {
     }
 
     pub fn referees(&self) -> Vec<PartyId> {
-        lock(&self.referees).ended.keys().copied().collect()
+        self.referees.lock().ended.keys().copied().collect()
     }
 
     /// Whether all of the job's disputes are over for us.
     pub fn is_finished(&self) -> bool {
-        lock(&self.referees).ended.values().all(Option::is_some)
+        self.referees.lock().ended.values().all(Option::is_some)
     }
 
     /// The settled state, if it is stored here.
     pub fn final_state(&self) -> Option<Hash> {
-        lock(&self.referees).final_state
+        self.referees.lock().final_state
     }
 
     /// Records that the dispute with `referee` is over, and that its `final_state` is stored here.
@@ -294,8 +296,8 @@ impl JobStore {
         is_over: bool,
         final_state: Option<Hash>,
     ) -> Result<(), StoreError> {
-        let _only_writer = lock(&self.referees_lock);
-        let mut referees = lock(&self.referees).clone();
+        let _only_writer = self.referees_lock.lock();
+        let mut referees = self.referees.lock().clone();
         let before = referees.ended.insert(referee, is_over.then(unix_seconds));
         if before.map(|ended| ended.is_some()) == Some(is_over) {
             return Ok(());
@@ -309,9 +311,10 @@ impl JobStore {
         self.database.write(|transaction| {
             let mut metadata = transaction.open_table(METADATA)?;
             let finished = Finished { at: unix_seconds(), final_state: referees.final_state };
-            match is_finished {
-                true => drop(metadata.insert("ending", &codec::encode(&finished)[..])?),
-                false => drop(metadata.remove("ending")?),
+            if is_finished {
+                metadata.insert("ending", &codec::encode(&finished)[..])?;
+            } else {
+                metadata.remove("ending")?;
             }
             if referees.ended.len() > 1 {
                 metadata.insert("referees", &codec::encode(&referees)[..])?;
@@ -320,10 +323,12 @@ impl JobStore {
         })?;
         let bytes = self.bytes();
         let mut retention = self.retention();
-        (retention.bytes, retention.ended, retention.used) = (bytes, now(), now());
+        retention.bytes = bytes;
+        retention.ended = now();
+        retention.used = now();
         retention.evicted_for.remove(&referee);
         drop(retention);
-        *lock(&self.referees) = referees;
+        *self.referees.lock() = referees;
         if is_finished {
             fs::write(&marker, "").map_err(|error| StoreError::io(&marker, error))?;
         }

@@ -8,6 +8,25 @@ use std::{sync::atomic::AtomicU64, time::Duration};
 type Labels = Vec<(&'static str, String)>;
 type Counters = Family<Labels, Counter>;
 
+/// How a dispute has ended for the node.
+#[derive(Clone, Copy)]
+pub(crate) enum ResultLabel {
+    Won,
+    /// The node entered, and is out.
+    Lost,
+    /// The node meant to enter, but entry closed first.
+    Missed,
+    /// The node chose not to enter, or was not allowed to.
+    SatOut,
+    /// The dispute is void, cancelled, or unknown to the referee.
+    Over,
+}
+
+impl ResultLabel {
+    /// The values of the label `result`, in the order of the variants.
+    const NAMES: [&str; 5] = ["won", "lost", "missed", "sat out", "over"];
+}
+
 /// The metrics of all referees.
 #[derive(Clone)]
 pub(crate) struct MetricFamilies {
@@ -57,7 +76,7 @@ impl MetricFamilies {
     /// The metrics with these `labels`. Every counter starts at 0.
     pub fn for_referee(&self, labels: Labels) -> RefereeMetrics {
         let counter = |family: &Counters, labels: &Labels| family.get_or_create(labels).clone();
-        for result in crate::dispute::RESULT_LABELS {
+        for result in ResultLabel::NAMES {
             counter(&self.disputes, &with_label(&labels, "result", result));
         }
         RefereeMetrics {
@@ -79,7 +98,8 @@ impl RefereeMetrics {
         self.families.reserve.get_or_create(&labels).set(reserve.as_secs_f64());
     }
 
-    pub fn count_result(&self, dispute: Hash, result: &str) {
+    pub fn count_result(&self, dispute: Hash, result: ResultLabel) {
+        let result = ResultLabel::NAMES[result as usize];
         self.families.reserve.remove(&with_label(&self.labels, "dispute", dispute));
         self.families.disputes.get_or_create(&with_label(&self.labels, "result", result)).inc();
     }

@@ -1,37 +1,32 @@
-//! The node: it starts a router for each referee, and passes each network event to the right one.
+//! The node: it starts a router for each referee, and serves its states.
 
 use crate::{
     Conduct, CostModel, Honest, Limits, WorkerPool,
     admission::{Admission, Queue},
-    blocking,
-    chunk_server::ChunkServer,
-    chunks::{ChunkSource, Downloads, MemoryChunks},
     job::Jobs,
     metrics::{MetricFamilies, RefereeMetrics},
-    quota::{FetchQuota, TopicQuota},
-    router::{self, RouterEvent},
+    peer::{Inboxes, PeerReferee},
+    router,
     store_dir::StoreDir,
-    watch::WatchList,
 };
 use futures::future::{OptionFuture, join_all};
+use parking_lot::Mutex;
 use prt_emulator_core::Snapshot;
 use prt_monitoring::serve_http;
-use prt_network::{Event, Network, PeerId, Verdict, runtime::now, wire::Gossip};
+use prt_network::{Event, Network, PeerId, runtime::now};
 use prt_records::{Identity, peer_of};
 use prt_storage::{DataDir, StoreError};
-use std::{
-    collections::BTreeMap,
-    sync::{Arc, Mutex},
-    time::Duration,
+use prt_transfer::{
+    ChunkServer, FetchQuota,
+    chunks::{ChunkSource, Downloads, MemoryChunks},
 };
+use std::{sync::Arc, time::Duration};
 use tokio::{
     net::TcpListener,
     sync::{Semaphore, mpsc},
 };
 
 const PRUNE_EVERY: Duration = Duration::from_secs(60);
-/// The most events that may wait for one referee's router.
-const ROUTER_INBOX: usize = 1024;
 
 /// How a node behaves. Start from [`Settings::new`] and change fields.
 #[derive(Clone)]
@@ -77,7 +72,7 @@ impl Settings {
     }
 }
 
-/// What all of a node's tasks for one referee share. `settings.referee` is that referee.
+/// What all of a node's tasks for one referee share.
 pub(crate) struct Context {
     pub identity: Identity,
     pub settings: Settings,
@@ -89,10 +84,8 @@ pub(crate) struct Context {
     pub proof_of_work_threads: Arc<Semaphore>,
     /// This referee's share of the threads that answer a parked dispute's prompt from its stored leaves.
     pub store_readers: Semaphore,
-    pub topics: Mutex<TopicQuota>,
     pub fetch_quota: Arc<Mutex<FetchQuota>>,
     pub metrics: RefereeMetrics,
-    pub watch_list: WatchList,
     pub downloads: Downloads,
     pub jobs: Arc<Jobs>,
     /// How many referees the node follows.
@@ -124,9 +117,9 @@ impl Node {
     /// other [`StoreError`] if the folder `disputes` cannot be created or listed, or if the store
     /// of an unfinished dispute is damaged, in use, or of an unknown version.
     pub fn open(directory: &DataDir, settings: Settings) -> Result<Self, StoreError> {
-        let store_dir =
-            Some(Arc::new(StoreDir::open(directory.path(), directory.identity().party())?));
-        Ok(Self { identity: directory.identity().clone(), settings, store_dir })
+        let identity = directory.identity().clone();
+        let store_dir = StoreDir::open(directory.path(), identity.party(), directory.durability)?;
+        Ok(Self { identity, settings, store_dir: Some(Arc::new(store_dir)) })
     }
 
     /// A node that stores nothing and serves no states.
@@ -140,7 +133,7 @@ impl Node {
     pub async fn serve(
         self,
         network: Network,
-        events: mpsc::Receiver<Event>,
+        mut events: mpsc::Receiver<Event>,
         http: Option<TcpListener>,
     ) {
         let Self { identity, settings, store_dir } = self;
@@ -157,14 +150,15 @@ impl Node {
         );
         let others = network.referees().iter().copied().filter(|other| *other != settings.referee);
         let referees: Vec<_> = [settings.referee].into_iter().chain(others).collect();
-        router::warn_of_unfollowed_disputes(store_dir.as_deref(), &referees);
+        warn_of_unfollowed_disputes(store_dir.as_deref(), &referees);
         let fetch_quota = Arc::new(Mutex::new(FetchQuota::new(&referees, now())));
-        let (mut inboxes, mut routers) = (BTreeMap::new(), Vec::new());
+        let mut inboxes = Inboxes::default();
+        let mut routers = Vec::new();
         for &referee in &referees {
             let threads = settings.workshop.threads();
             let context = Context {
                 identity: identity.clone(),
-                settings: Settings { referee, ..settings.clone() },
+                settings: settings.clone(),
                 network: network.clone(),
                 store_dir: store_dir.clone(),
                 admission: Admission::new(Queue::new(
@@ -175,22 +169,33 @@ impl Node {
                 )),
                 store_readers: Semaphore::new(threads.div_ceil(referees.len())),
                 proof_of_work_threads: Arc::new(Semaphore::new(threads.div_ceil(referees.len()))),
-                topics: Mutex::new(TopicQuota::new(referees.len(), now())),
                 fetch_quota: fetch_quota.clone(),
                 metrics: families.for_referee(network.metrics().referee_labels(&referee)),
-                watch_list: WatchList::default(),
                 downloads: downloads.clone(),
                 jobs: jobs.clone(),
                 referees: referees.len(),
             };
-            let (inbox, receiver) = mpsc::channel(ROUTER_INBOX);
-            inboxes.insert(referee, inbox);
-            routers.push(router::run(Arc::new(context), receiver));
+            let context = Arc::new(context);
+            routers.push(router::run(
+                context.clone(),
+                PeerReferee::start(context, referee, &mut inboxes),
+            ));
         }
         let server = ChunkServer::new(source, downloads, network.clone());
+        let dispatch = async {
+            while let Some(event) = events.recv().await {
+                match event {
+                    Event::Request { from, request, reply, .. } => {
+                        server.answer(from, *request, reply)
+                    }
+                    other => inboxes.dispatch(&network, settings.referee, other),
+                }
+            }
+            drop(inboxes);
+        };
         tokio::join!(
             biased;
-            dispatch(&network, events, server, settings.referee, inboxes),
+            dispatch,
             join_all(routers),
             prune(store_dir.as_ref(), settings.keep, &network),
             OptionFuture::from(http_server)
@@ -198,39 +203,14 @@ impl Node {
     }
 }
 
-/// Passes each event to the router of the referee that it concerns, so that no referee can speak
-/// for another. Requests go to the chunk server.
-async fn dispatch(
-    network: &Network,
-    mut events: mpsc::Receiver<Event>,
-    server: ChunkServer,
-    first: PeerId,
-    inboxes: BTreeMap<PeerId, mpsc::Sender<RouterEvent>>,
-) {
-    while let Some(event) = events.recv().await {
-        // `reserved` places of the inbox must stay free: gossip from a referee may fill three
-        // quarters of it, and gossip from teammates half.
-        let (referee, routed, reserved) = match event {
-            Event::Request { from, request, reply, .. } => {
-                server.answer(from, *request, reply);
-                continue;
-            }
-            Event::Connected => (Some(first), RouterEvent::Connected, 0),
-            Event::OtherRefereeConnected(referee) => (Some(referee), RouterEvent::Connected, 0),
-            Event::Gossip(gossip, pending) => match &*gossip {
-                Gossip::AccessLog { pass, .. } => {
-                    (peer_of(&pass.signer), RouterEvent::Gossip(gossip, pending), ROUTER_INBOX / 2)
-                }
-                _ => (Some(pending.source), RouterEvent::Gossip(gossip, pending), ROUTER_INBOX / 4),
-            },
-            _ => continue,
-        };
-        match (referee.and_then(|referee| inboxes.get(&referee)), routed) {
-            (Some(inbox), routed) if inbox.capacity() > reserved => drop(inbox.try_send(routed)),
-            (None, RouterEvent::Gossip(_, pending)) => {
-                network.validate_gossip(pending, Verdict::Reject)
-            }
-            _ => {}
+/// Warns of each unfinished dispute in the store whose referee is not one of `referees`.
+fn warn_of_unfollowed_disputes(store_dir: Option<&StoreDir>, referees: &[PeerId]) {
+    for challenge in store_dir.map(StoreDir::unfinished).unwrap_or_default() {
+        if peer_of(&challenge.referee).is_none_or(|referee| !referees.contains(&referee)) {
+            tracing::warn!(
+                dispute = %challenge.id().short(),
+                "the store holds an unfinished dispute of another referee, which is not being defended"
+            );
         }
     }
 }
@@ -240,12 +220,12 @@ async fn dispatch(
 async fn prune(store_dir: Option<&Arc<StoreDir>>, keep: Duration, network: &Network) {
     let Some(store_dir) = store_dir else { return };
     let later = store_dir.clone();
-    for state in blocking(move || later.open_finished()).await {
+    for state in network.runtime().blocking(move || later.open_finished()).await {
         network.provide(state, true);
     }
     loop {
         let store_dir = store_dir.clone();
-        for state in blocking(move || store_dir.prune(keep)).await {
+        for state in network.runtime().blocking(move || store_dir.prune(keep)).await {
             network.provide(state, false);
         }
         tokio::time::sleep(keep.clamp(Duration::from_secs(1), PRUNE_EVERY)).await;

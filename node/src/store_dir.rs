@@ -1,20 +1,20 @@
 //! The folder `disputes`, which holds each job's store and each dispute's receipts.
 
 use crate::{
-    chunks::ChunkSource,
     job_store::{DONE_EXTENSION, JobStore, unix_seconds},
-    lock,
-    receipt_file::ReceiptFile,
+    peer::receipt_file::ReceiptFile,
 };
+use parking_lot::Mutex;
 use prt_network::{runtime::now, wire::ChunkName};
 use prt_protocol::{Challenge, Hash, PartyId};
 use prt_records::peer_of;
-use prt_storage::StoreError;
+use prt_storage::{StoreError, durability::Durability};
+use prt_transfer::chunks::ChunkSource;
 use std::{
     collections::{BTreeMap, HashSet},
     fs,
     path::{Path, PathBuf},
-    sync::{Arc, Mutex},
+    sync::Arc,
     time::Duration,
 };
 
@@ -38,6 +38,7 @@ pub(crate) enum Share {
 #[derive(Debug)]
 pub(crate) struct StoreDir {
     directory: PathBuf,
+    durability: Durability,
     stores: Mutex<BTreeMap<Hash, Arc<JobStore>>>,
     /// Held while a store is opened, since two tasks may want the same one at once.
     opening: Mutex<()>,
@@ -48,11 +49,16 @@ pub(crate) struct StoreDir {
 impl StoreDir {
     /// Opens only the stores that are not marked as finished. Opening reads a whole file, and a
     /// party that restarts has no time to spare.
-    pub fn open(data_dir: &Path, party: PartyId) -> Result<Self, StoreError> {
+    pub fn open(
+        data_dir: &Path,
+        party: PartyId,
+        durability: Durability,
+    ) -> Result<Self, StoreError> {
         let directory = data_dir.join("disputes");
         fs::create_dir_all(&directory).map_err(|error| StoreError::io(&directory, error))?;
         let store_dir = Self {
             directory,
+            durability,
             stores: Mutex::default(),
             opening: Mutex::default(),
             beginning: Mutex::default(),
@@ -88,14 +94,17 @@ impl StoreDir {
     }
 
     fn load(&self, id: Hash, new: Option<&Challenge>) -> Result<Arc<JobStore>, StoreError> {
-        let _opening = lock(&self.opening);
-        let is_on_disk = || self.path(id, "redb").exists();
-        let own = lock(&self.stores).get(&id).cloned();
-        if let Some(store) = own.or_else(|| self.existing(new.filter(|_| !is_on_disk())?)) {
-            return Ok(store);
+        let _opening = self.opening.lock();
+        if let Some(store) = self.stores.lock().get(&id) {
+            return Ok(store.clone());
         }
-        let store = Arc::new(JobStore::open(&self.path(id, "redb"), id, new)?);
-        lock(&self.stores).insert(id, store.clone());
+        if !self.path(id, "redb").exists()
+            && let Some(of_same_job) = new.and_then(|challenge| self.existing(challenge))
+        {
+            return Ok(of_same_job);
+        }
+        let store = Arc::new(JobStore::open(self.durability, &self.path(id, "redb"), id, new)?);
+        self.stores.lock().insert(id, store.clone());
         Ok(store)
     }
 
@@ -108,7 +117,7 @@ impl StoreDir {
     }
 
     pub fn stores(&self) -> Vec<Arc<JobStore>> {
-        lock(&self.stores).values().cloned().collect()
+        self.stores.lock().values().cloned().collect()
     }
 
     /// The challenges of the disputes that are not over for us.
@@ -185,7 +194,7 @@ impl StoreDir {
     /// Finds or creates the store of the job of `challenge`, and marks that dispute as under way.
     /// Only the dispute's own task calls this.
     pub fn begin(&self, challenge: &Challenge) -> Result<Arc<JobStore>, StoreError> {
-        let _no_deletion = lock(&self.beginning);
+        let _no_deletion = self.beginning.lock();
         let store = self.load(challenge.id(), Some(challenge))?;
         store.begin(challenge.referee)?;
         Ok(store)
@@ -194,7 +203,7 @@ impl StoreDir {
     /// Deletes the finished jobs that are kept for no referee. Returns the hashes of their initial and final
     /// states, unless another job has those too.
     pub fn prune(&self, keep: Duration) -> Vec<Hash> {
-        let _no_new_dispute = lock(&self.beginning);
+        let _no_new_dispute = self.beginning.lock();
         let stores = self.stores();
         let referees: HashSet<_> = stores.iter().flat_map(|store| store.referees()).collect();
         let finished: Vec<_> = stores.into_iter().filter(|store| store.is_finished()).collect();
@@ -218,7 +227,7 @@ impl StoreDir {
 
     fn delete(&self, store: &JobStore) {
         let id = store.challenge.id();
-        lock(&self.stores).remove(&id);
+        self.stores.lock().remove(&id);
         // Receipts are small, and are evidence. Those of an evicted job stay for as long as it would have.
         let is_evicted = !store.retention().evicted_for.is_empty();
         if !is_evicted {
@@ -284,8 +293,10 @@ mod tests {
             (tempfile::tempdir().unwrap(), [0, 1, 2].map(|key| PartyId([key; 32])));
         let mut job = Challenge::new(first, own, Hash([0; 32]), Stride(8), vec![Stride(0)]);
         job.max_wait = Some(job.entry_window);
-        let (open, hour) =
-            (|| StoreDir::open(folder.path(), own).unwrap(), Duration::from_secs(3600));
+        let (open, hour) = (
+            || StoreDir::open(folder.path(), own, Durability::Synced).unwrap(),
+            Duration::from_secs(3600),
+        );
         let store_dir = open();
         let store = store_dir.begin(&job).unwrap();
         assert!(Arc::ptr_eq(&store, &store_dir.begin(&job.for_referee(second)).unwrap()));
@@ -323,7 +334,7 @@ mod tests {
     async fn eviction_takes_the_oldest_job_of_a_share_and_spares_one_that_is_being_collected() {
         let folder = tempfile::tempdir().unwrap();
         let [own, first, second] = [0, 1, 2].map(|key| PartyId([key; 32]));
-        let store_dir = StoreDir::open(folder.path(), own).unwrap();
+        let store_dir = StoreDir::open(folder.path(), own, Durability::Synced).unwrap();
         let hour = Duration::from_secs(3600);
         for (state, referees) in [(3, &[first][..]), (2, &[first, second]), (1, &[first])] {
             let job = Challenge::new(first, own, Hash([state; 32]), Stride(8), vec![Stride(0)]);

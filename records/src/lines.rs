@@ -1,6 +1,9 @@
 //! Files of JSON lines under a header that names their format: transcripts and receipts.
 
-use crate::{InputV2, Receipt, Record, RecordV2, Signed, printable};
+use crate::{
+    Receipt, Signed, printable,
+    transcript::{Input, Record},
+};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use std::{
     io::{self, BufRead, Read, Write},
@@ -25,10 +28,6 @@ pub trait Line: Serialize + DeserializeOwned {
 
 impl Line for Record {
     const FORMAT: &'static str = "prt-transcript";
-}
-
-impl Line for RecordV2 {
-    const FORMAT: &'static str = Record::FORMAT;
     const VERSION: u32 = 2;
     const LATEST_VERSION: u32 = 3;
 }
@@ -164,9 +163,9 @@ pub fn write_line<T: Line>(writer: &mut impl Write, item: &T) -> io::Result<()> 
 /// # Errors
 ///
 /// If `writer` fails.
-pub fn write_record(writer: &mut impl Write, record: &RecordV2) -> io::Result<()> {
-    if let InputV2::Challenge(first) = &record.input {
-        let header = Header { format: RecordV2::FORMAT.into(), version: first.body.version() };
+pub fn write_record(writer: &mut impl Write, record: &Record) -> io::Result<()> {
+    if let Input::Challenge(first) = &record.input {
+        let header = Header { format: Record::FORMAT.into(), version: first.body.version() };
         write_json(writer, &header)?;
     }
     write_line(writer, record)

@@ -8,8 +8,8 @@ use crate::record_file;
 use prt_audit::{Auditor, internal::Ledger};
 use prt_network::wire::MAX_RESPONSE_BYTES;
 use prt_protocol::{Hash, Millis, PartyId, codec};
-use prt_records::{RecordV2 as Record, Summary, lines};
-use prt_storage::{Store, StoreError, durability};
+use prt_records::{Summary, lines, transcript::Record};
+use prt_storage::{DataDir, Store, StoreError, durability::Durability};
 use redb::{ReadableTable, TableDefinition, WriteTransaction};
 use serde::{Deserialize, Serialize};
 use std::{
@@ -45,6 +45,7 @@ pub(crate) struct Listing {
 #[derive(Debug, Clone)]
 pub(crate) struct Archive {
     store: Arc<Store>,
+    durability: Durability,
     record_files: PathBuf,
     transcripts: PathBuf,
 }
@@ -70,24 +71,13 @@ fn note_opening(transaction: &WriteTransaction, id: Hash, now: u64) -> Result<u6
     Ok(opened)
 }
 
-/// Writes the file at `path`, whole and on disk, or not at all.
-fn write_whole(path: &Path, write: impl FnOnce(&File) -> io::Result<()>) -> Result<(), StoreError> {
-    let draft = path.with_extension("new");
-    let attempt = || {
-        let file = File::create(&draft)?;
-        write(&file).and_then(|()| durability::sync(&file))?;
-        fs::rename(&draft, path).and_then(|()| durability::sync_parent(path))
-    };
-    attempt().map_err(|error| {
-        let _ = fs::remove_file(&draft);
-        StoreError::io(path, error)
-    })
-}
-
 impl Archive {
-    pub fn open(directory: &Path) -> Result<Self, StoreError> {
+    pub fn open(directory: &DataDir) -> Result<Self, StoreError> {
+        let durability = directory.durability;
+        let directory = directory.path();
         let path = directory.join("referee.redb");
-        let (store, version) = Store::open_versions(&path, KIND, 1..=VERSION, create_tables)?;
+        let (store, version) =
+            Store::open_with(durability, &path, KIND, 1..=VERSION, create_tables)?;
         if version < VERSION {
             store.upgrade(KIND, VERSION, create_tables)?;
         }
@@ -95,7 +85,27 @@ impl Archive {
         for folder in [&record_files, &transcripts] {
             fs::create_dir_all(folder).map_err(|error| StoreError::io(folder, error))?;
         }
-        Ok(Self { store: Arc::new(store), record_files, transcripts })
+        Ok(Self { store: Arc::new(store), durability, record_files, transcripts })
+    }
+
+    /// Writes the file at `path`, whole and on disk, or not at all.
+    fn write_whole(
+        &self,
+        path: &Path,
+        write: impl FnOnce(&File) -> io::Result<()>,
+    ) -> Result<(), StoreError> {
+        let draft = path.with_extension("new");
+        let attempt = || {
+            let file = File::create(&draft)?;
+            write(&file)?;
+            self.durability.sync(&file)?;
+            fs::rename(&draft, path)?;
+            self.durability.sync_parent(path)
+        };
+        attempt().map_err(|error| {
+            let _ = fs::remove_file(&draft);
+            StoreError::io(path, error)
+        })
     }
 
     pub fn damaged(&self, cause: impl std::fmt::Display) -> StoreError {
@@ -225,7 +235,7 @@ impl Archive {
         let mut auditor = Auditor::trusting();
         for page in self.pages(dispute, 0) {
             for record in page? {
-                auditor.push_v2(&record).map_err(|fault| self.damaged(fault))?;
+                auditor.append(&record).map_err(|fault| self.damaged(fault))?;
             }
         }
         auditor.into_ledger().ok_or_else(|| self.damaged("a transcript is empty"))
@@ -301,10 +311,10 @@ impl Archive {
     ) -> Result<(), StoreError> {
         if first == 0 {
             let pages = || self.pages(dispute, 0).map(|page| page.map_err(io::Error::other));
-            write_whole(&self.record_file(dispute), |file| {
+            self.write_whole(&self.record_file(dispute), |file| {
                 record_file::write(file, records, pages())
             })?;
-            write_whole(&self.transcript(dispute), |file| {
+            self.write_whole(&self.transcript(dispute), |file| {
                 let mut writer = BufWriter::new(file);
                 for page in pages() {
                     page?.iter().try_for_each(|record| lines::write_record(&mut writer, record))?;

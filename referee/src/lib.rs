@@ -31,12 +31,12 @@
 
 mod archive;
 mod clock;
-mod deprecated;
+mod compat;
 mod record_file;
 mod service;
 mod view;
 
 #[allow(deprecated)]
-pub use deprecated::*;
+pub use compat::*;
 pub use service::{Referee, Settings};
 pub use view::{Report, report, report_with};

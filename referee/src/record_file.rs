@@ -5,7 +5,7 @@
 //! `u64`, little-endian.
 
 use prt_protocol::codec;
-use prt_records::RecordV2 as Record;
+use prt_records::transcript::Record;
 use std::{
     fs::File,
     io::{self, BufWriter, Seek, SeekFrom, Write},

@@ -1,6 +1,6 @@
 //! A role's folder: its key and its lock.
 
-use crate::{StoreError, durability::sync_parent};
+use crate::{StoreError, durability::Durability};
 use prt_records::{Identity, PeerId};
 use std::{
     fs::{self, File, TryLockError},
@@ -22,6 +22,9 @@ const LOCK_PAUSE: Duration = Duration::from_millis(50);
 pub struct DataDir {
     path: PathBuf,
     identity: Identity,
+    /// How the stores in the directory write.
+    #[doc(hidden)]
+    pub durability: Durability,
     /// The system releases this lock however the process ends.
     _lock: File,
     _temporary: Option<TempDir>,
@@ -52,7 +55,13 @@ impl DataDir {
             std::thread::sleep(LOCK_PAUSE);
         }
         match lock.try_lock() {
-            Ok(()) => Ok(Self { path: path.into(), identity, _lock: lock, _temporary: None }),
+            Ok(()) => Ok(Self {
+                path: path.into(),
+                identity,
+                durability: Durability::Synced,
+                _lock: lock,
+                _temporary: None,
+            }),
             Err(TryLockError::WouldBlock) => Err(StoreError::InUse(path.into())),
             Err(TryLockError::Error(error)) => Err(StoreError::io(&lock_path, error)),
         }
@@ -163,6 +172,6 @@ fn create_key(directory: &Path, file: &Path) -> io::Result<()> {
     draft.as_file().sync_all()?;
     match draft.persist_noclobber(file) {
         Err(failed) if failed.error.kind() != io::ErrorKind::AlreadyExists => Err(failed.error),
-        _ => sync_parent(file),
+        _ => Durability::Synced.sync_parent(file),
     }
 }

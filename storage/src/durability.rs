@@ -1,32 +1,32 @@
-//! Waiting for the disk. A simulation has no power cuts, so it skips the wait. This module serves the
-//! other crates of `prt`, and is no stable interface.
+//! Waiting for the disk. This module serves the other crates of `prt`, and is no stable interface.
 
 use crate::StoreError;
 use redb::{BackendError, StorageBackend};
-use std::{cell::Cell, fs::File, io, os::unix::fs::FileExt, path::Path};
+use std::{fs::File, io, os::unix::fs::FileExt, path::Path};
 
-thread_local! {
-    static SKIPS_SYNCS: Cell<bool> = const { Cell::new(false) };
+/// Whether a write waits until it is on the disk.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Durability {
+    /// It does, and so survives a power cut.
+    Synced,
+    /// It does not, and survives only the end of the process.
+    Unsynced,
 }
 
-/// Sets whether this thread skips every wait for the disk.
-pub fn set_skips_syncs(skips: bool) {
-    SKIPS_SYNCS.set(skips);
-}
+impl Durability {
+    /// Waits until `file` is on the disk.
+    pub fn sync(self, file: &File) -> io::Result<()> {
+        match self {
+            Self::Synced => file.sync_all(),
+            Self::Unsynced => Ok(()),
+        }
+    }
 
-pub(crate) fn skips_syncs() -> bool {
-    SKIPS_SYNCS.get()
-}
-
-/// Waits until `file` is on the disk.
-pub fn sync(file: &File) -> io::Result<()> {
-    if skips_syncs() { Ok(()) } else { file.sync_all() }
-}
-
-/// Makes a new name in a directory survive a power cut.
-pub fn sync_parent(path: &Path) -> io::Result<()> {
-    let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty());
-    sync(&File::open(parent.unwrap_or(Path::new(".")))?)
+    /// Makes a new name in a directory survive a power cut.
+    pub fn sync_parent(self, path: &Path) -> io::Result<()> {
+        let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty());
+        self.sync(&File::open(parent.unwrap_or(Path::new(".")))?)
+    }
 }
 
 /// A database file whose writes nobody waits for.

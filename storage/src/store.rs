@@ -1,6 +1,6 @@
 //! An embedded database that is marked with its kind and its format version.
 
-use crate::durability::{Unsynced, skips_syncs, sync_parent};
+use crate::durability::{Durability, Unsynced};
 use prt_protocol::codec;
 use redb::{
     Database, ReadTransaction, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction,
@@ -97,27 +97,39 @@ impl Store {
         versions: RangeInclusive<u32>,
         create: impl FnOnce(&WriteTransaction) -> Result<(), redb::Error>,
     ) -> Result<(Self, u32), StoreError> {
+        Self::open_with(Durability::Synced, path, kind, versions, create)
+    }
+
+    /// [`open_versions`](Self::open_versions), with the durability of a data directory.
+    #[doc(hidden)]
+    pub fn open_with(
+        durability: Durability,
+        path: &Path,
+        kind: &str,
+        versions: RangeInclusive<u32>,
+        create: impl FnOnce(&WriteTransaction) -> Result<(), redb::Error>,
+    ) -> Result<(Self, u32), StoreError> {
         let mut builder = Database::builder();
         builder.set_cache_size(CACHE_BYTES);
         let failed = |error: redb::DatabaseError| StoreError::database(path, error.into());
         if !path.try_exists().map_err(|error| StoreError::io(path, error))? {
             let draft = path.with_extension("new");
             let _ = std::fs::remove_file(&draft);
-            let database = match skips_syncs() {
-                true => builder.create_with_backend(Unsynced::open(&draft)?),
-                false => builder.create(&draft),
+            let database = match durability {
+                Durability::Synced => builder.create(&draft),
+                Durability::Unsynced => builder.create_with_backend(Unsynced::open(&draft)?),
             };
             let store = Self { path: path.into(), database: database.map_err(failed)? };
             store.upgrade(kind, *versions.end(), create)?;
             std::fs::rename(&draft, path)
-                .and_then(|()| sync_parent(path))
+                .and_then(|()| durability.sync_parent(path))
                 .map_err(|error| StoreError::io(path, error))?;
             return Ok((store, *versions.end()));
         }
         builder.set_check_integrity_on_open(true);
-        let database = match skips_syncs() {
-            true => builder.create_with_backend(Unsynced::open(path)?),
-            false => builder.open(path),
+        let database = match durability {
+            Durability::Synced => builder.open(path),
+            Durability::Unsynced => builder.create_with_backend(Unsynced::open(path)?),
         };
         let store = Self { path: path.into(), database: database.map_err(failed)? };
         match store

@@ -18,6 +18,7 @@ mod floods;
 mod hostile;
 mod images;
 mod internet;
+mod library;
 mod linux;
 mod manual;
 mod monitoring;

@@ -1,82 +1,78 @@
 //! Where chunks are read and written, and which ones a running download has so far.
 
-use crate::lock;
-use prt_emulator_core::{ChunkId, ChunkIndex, Snapshot};
+use parking_lot::Mutex;
+use prt_emulator_core::{ChunkId, ChunkIndex};
 use prt_network::wire::ChunkName;
 use prt_protocol::Hash;
 use prt_storage::StoreError;
 use std::{
     collections::HashMap,
-    sync::{Arc, Mutex, Weak},
+    sync::{Arc, Weak},
 };
 
 const MAX_LISTED_PER_RESPONSE: usize = 2048;
 
 /// The start of a chunk's hash, by which peers tell each other what they have.
-pub(crate) type Prefix = [u8; 8];
+pub type Prefix = [u8; 8];
 
-pub(crate) fn prefix(hash: &Hash) -> Prefix {
+pub fn prefix(hash: &Hash) -> Prefix {
     std::array::from_fn(|at| hash.0[at])
 }
 
-pub(crate) fn name(id: &ChunkId) -> ChunkName {
+pub fn name(id: &ChunkId) -> ChunkName {
     ChunkName { level: id.level(), hash: id.hash() }
 }
 
 /// Where chunks can be read. Calls may block on a disk.
-pub(crate) trait ChunkSource: Send + Sync + 'static {
+pub trait ChunkSource: Send + Sync + 'static {
     fn get(&self, name: &ChunkName) -> Option<Vec<u8>>;
 }
 
 /// Where a fetched state goes.
-pub(crate) trait ChunkSink: ChunkSource {
+pub trait ChunkSink: ChunkSource {
     fn put(&self, chunks: Vec<(ChunkName, Vec<u8>)>) -> Result<(), StoreError>;
 }
 
 /// Chunks in memory: those of one snapshot, which are not copied, and any that were fetched.
 #[derive(Debug, Default)]
-pub(crate) struct MemoryChunks {
-    held: Option<ChunkIndex>,
+pub struct MemoryChunks {
+    held: Option<Arc<ChunkIndex>>,
     fetched: Mutex<HashMap<ChunkName, Vec<u8>>>,
 }
 
 impl MemoryChunks {
-    pub fn of(snapshot: &Snapshot) -> Self {
-        Self { held: Some(ChunkIndex::new(snapshot)), ..Self::default() }
-    }
-
-    /// The total size of the snapshot's chunks, in bytes.
-    pub fn bytes(&self) -> u64 {
-        self.held.as_ref().map_or(0, ChunkIndex::bytes)
+    pub fn new(held: Option<Arc<ChunkIndex>>) -> Self {
+        Self { held, fetched: Mutex::default() }
     }
 }
 
 impl ChunkSource for MemoryChunks {
     fn get(&self, name: &ChunkName) -> Option<Vec<u8>> {
         let held = self.held.as_ref().and_then(|held| held.get(name.level, name.hash));
-        held.or_else(|| lock(&self.fetched).get(name).cloned())
+        held.or_else(|| self.fetched.lock().get(name).cloned())
     }
 }
 
 impl ChunkSink for MemoryChunks {
     fn put(&self, chunks: Vec<(ChunkName, Vec<u8>)>) -> Result<(), StoreError> {
-        lock(&self.fetched).extend(chunks);
+        self.fetched.lock().extend(chunks);
         Ok(())
     }
 }
 
 /// The chunks that one download has stored so far, in the order that they came.
-pub(crate) type StoredChunks = Arc<List>;
+pub type StoredChunks = Arc<List>;
 type List = Mutex<Vec<Prefix>>;
 
 /// The states that a node is fetching, so that its peers can have the parts that are here.
 #[derive(Debug, Clone, Default)]
-pub(crate) struct Downloads(Arc<Mutex<HashMap<Hash, Weak<List>>>>);
+pub struct Downloads(Arc<Mutex<HashMap<Hash, Weak<List>>>>);
 
 impl Downloads {
     /// Registers a download of `state`, until the returned list is dropped.
     pub fn begin(&self, state: Hash) -> StoredChunks {
-        let (mut all, stored) = (lock(&self.0), StoredChunks::default());
+        let mut all = self.0.lock();
+        let stored = StoredChunks::default();
         all.retain(|_, other| other.strong_count() > 0);
         all.insert(state, Arc::downgrade(&stored));
         stored
@@ -85,8 +81,8 @@ impl Downloads {
     /// The chunks stored so far, from index `from` of the list. `None` if `state` is not being
     /// fetched.
     pub fn list(&self, state: Hash, from: u64) -> Option<Vec<Prefix>> {
-        let stored = lock(&self.0).get(&state)?.upgrade()?;
+        let stored = self.0.lock().get(&state)?.upgrade()?;
         let from = usize::try_from(from).unwrap_or(usize::MAX);
-        Some(lock(&stored).iter().skip(from).take(MAX_LISTED_PER_RESPONSE).copied().collect())
+        Some(stored.lock().iter().skip(from).take(MAX_LISTED_PER_RESPONSE).copied().collect())
     }
 }

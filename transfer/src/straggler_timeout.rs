@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use tokio::time::timeout_at;
 
 /// A time limit that runs only once it has been started.
-pub(crate) struct StragglerTimeout {
+pub struct StragglerTimeout {
     length: Duration,
     ends: Option<Instant>,
 }

@@ -26,12 +26,9 @@ use libp2p::{
     request_response::{self, ProtocolSupport},
     swarm::{NetworkBehaviour, behaviour::toggle::Toggle},
 };
+use parking_lot::{Mutex, MutexGuard};
 use prt_protocol::Hash;
-use std::{
-    collections::HashMap,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
-    time::Duration,
-};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 use topics::ShortNames;
 
 pub(crate) const KADEMLIA: StreamProtocol = StreamProtocol::new("/prt/kad/1");
@@ -75,7 +72,7 @@ pub(crate) struct CircuitsByHost(Arc<Mutex<HashMap<Host, usize>>>);
 
 impl CircuitsByHost {
     fn counts(&self) -> MutexGuard<'_, HashMap<Host, usize>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.0.lock()
     }
 
     fn add(&self, host: Host, change: isize) {
@@ -105,7 +102,8 @@ impl Behaviour {
         let requests = request_response::Config::default()
             .with_request_timeout(STREAM_TIMEOUT)
             .with_max_concurrent_streams(3 * MAX_REQUESTS);
-        let identify = identify::Config::new("prt/1".into(), config.keypair().public())
+        let version = format!("prt/{}", config.messages_version);
+        let identify = identify::Config::new(version, config.keypair().public())
             .with_agent_version(concat!("prt/", env!("CARGO_PKG_VERSION")).into())
             .with_hide_listen_addrs(true)
             .with_cache_size(0);

@@ -3,11 +3,8 @@
 use libp2p::gossipsub::{
     DataTransform, IdentityTransform, Message, RawMessage, TopicHash, TopicSubscriptionFilter,
 };
-use std::{
-    collections::HashSet,
-    io,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
-};
+use parking_lot::{Mutex, MutexGuard};
+use std::{collections::HashSet, io, sync::Arc};
 
 /// `prt/` and 24 hex digits. Gossipsub keeps each neighbour's topics, however long their names.
 const NAME_BYTES: usize = 28;
@@ -28,7 +25,7 @@ pub(crate) struct Subscribed(Arc<Mutex<HashSet<TopicHash>>>);
 
 impl Subscribed {
     pub fn topics(&self) -> MutexGuard<'_, HashSet<TopicHash>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.0.lock()
     }
 }
 

@@ -4,6 +4,7 @@ use super::Driver;
 use crate::{
     address::{is_relayed, shortlist},
     behaviour::{KADEMLIA, MAX_PROVIDER_RECORDS},
+    compat::UNSTATED_VERSION,
     dial_failure::DialFailure,
 };
 use libp2p::{
@@ -14,6 +15,7 @@ use libp2p::{
     relay,
 };
 use prt_protocol::Hash;
+use prt_records::printable;
 use rand::seq::IteratorRandom;
 use std::collections::{HashMap, VecDeque};
 use tokio::sync::oneshot;
@@ -114,11 +116,21 @@ impl Driver {
         }
     }
 
+    /// Keeps what a referee says of its version, as in `prt/3` and `prt/0.1.3`.
+    fn note_version(&self, referee: PeerId, messages: &str, release: &str) {
+        let stated = messages.strip_prefix("prt/").and_then(|number| number.parse().ok());
+        let version = stated.unwrap_or(UNSTATED_VERSION);
+        if self.shared.directory().versions.insert(referee, version) != Some(version) {
+            tracing::info!(%referee, "the referee runs {}", printable(release));
+        }
+    }
+
     pub(super) fn on_identify(&mut self, event: identify::Event) {
         let identify::Event::Received { peer_id, info, .. } = event else { return };
         let addresses = shortlist(info.listen_addrs);
         self.dialing.learn(&peer_id, &addresses);
         if self.config.follows(&peer_id) {
+            self.note_version(peer_id, &info.protocol_version, &info.agent_version);
             self.on_referee_identified(peer_id, info.protocols.contains(&relay::HOP_PROTOCOL_NAME));
         }
         if info.protocols.contains(&KADEMLIA) {

@@ -10,16 +10,17 @@ use libp2p::gossipsub::{self, IdentTopic, MessageAcceptance};
 
 impl Driver {
     pub(super) fn subscribe(&mut self, topic: Topic, on: bool) {
-        let (gossip, topic) =
-            (&mut self.swarm.behaviour_mut().gossip.inner, IdentTopic::new(topic.name()));
-        if !on {
-            self.topics.topics().remove(&topic.hash());
-            gossip.unsubscribe(&topic);
-            return;
-        }
-        self.topics.topics().insert(topic.hash());
-        if let Err(error) = gossip.subscribe(&topic) {
-            tracing::warn!(%error, "cannot subscribe");
+        let gossip = &mut self.swarm.behaviour_mut().gossip.inner;
+        for topic in topic.names().map(IdentTopic::new) {
+            if on {
+                self.topics.topics().insert(topic.hash());
+                if let Err(error) = gossip.subscribe(&topic) {
+                    tracing::warn!(%error, "cannot subscribe");
+                }
+            } else {
+                self.topics.topics().remove(&topic.hash());
+                gossip.unsubscribe(&topic);
+            }
         }
     }
 
@@ -106,9 +107,7 @@ impl Driver {
             return Err(Verdict::Ignore);
         }
         let gossip: Gossip = wire::decode(&message.data).map_err(|_| Verdict::Reject)?;
-        let in_place = gossip
-            .topic(pending.source)
-            .is_some_and(|topic| topic.name() == message.topic.as_str());
+        let in_place = gossip.topic_name(pending.source).as_deref() == Some(message.topic.as_str());
         match gossip {
             _ if !in_place => Err(Verdict::Reject),
             Gossip::AccessLog { .. } => Ok(gossip),

@@ -18,6 +18,7 @@ use crate::{
     behaviour::{Behaviour, BehaviourEvent, Subscribed, circuits_per_peer},
     handle::Shared,
     handshakes::Displaced,
+    runtime::Runtime,
     transport,
     wire::{Gossip, Request, Response, Topic},
 };
@@ -112,7 +113,8 @@ pub(crate) async fn start(config: Config) -> Result<(Network, mpsc::Receiver<Eve
 
     let (commands, command_queue) = mpsc::channel(MAX_COMMANDS);
     let (events, event_queue) = events::Events::new(config.max_connections);
-    let shared = Arc::new(Shared::new(&config, addresses, traffic));
+    let runtime = Runtime::new(tokio::runtime::Handle::current());
+    let shared = Arc::new(Shared::new(&config, addresses, traffic, runtime));
     let mut driver = Driver {
         swarm,
         events,

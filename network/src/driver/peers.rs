@@ -224,6 +224,7 @@ impl Driver {
         if self.peers.get(&id).is_none() {
             let mut directory = self.shared.directory();
             directory.addresses.remove(&id);
+            directory.versions.remove(&id);
             party_of(&id).map(|party| directory.parties.remove(&party));
         }
     }

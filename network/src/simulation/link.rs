@@ -1,6 +1,6 @@
 //! A peer's link: how long bytes take to leave it and to reach it.
 
-use crate::runtime;
+use crate::runtime::{self, Rng};
 use rand::RngExt;
 use std::time::{Duration, Instant};
 
@@ -25,11 +25,12 @@ pub(super) struct LinkState {
     /// When each direction will have carried what it was given.
     free: [Instant; 2],
     pub sent: u64,
+    rng: Rng,
 }
 
 impl LinkState {
-    pub fn new(link: Link) -> Self {
-        Self { link, free: [runtime::now(); 2], sent: 0 }
+    pub fn new(link: Link, rng: Rng) -> Self {
+        Self { link, free: [runtime::now(); 2], sent: 0, rng }
     }
 
     /// When `bytes` that are sent now reach the middle of the network.
@@ -48,7 +49,8 @@ impl LinkState {
         let free = &mut self.free[direction];
         *free = runtime::now().max(*free)
             + Duration::from_secs_f64(8.0 * bytes as f64 / bits_per_second as f64);
-        let (mut rng, mut delay) = (runtime::rng(), latency);
+        let rng = &mut self.rng;
+        let mut delay = latency;
         let mut risk = 1.0 - (1.0 - loss).powi(bytes.div_ceil(PACKET_BYTES) as i32);
         while rng.random_bool(risk) {
             (delay, risk) = (2 * delay + LEAST_RETRANSMISSION, loss);

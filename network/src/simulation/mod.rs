@@ -14,20 +14,22 @@ use crate::{
     driver::{Answered, Command, MAX_COMMANDS, TICK},
     event::ReplyTo,
     handle::Shared,
-    runtime,
+    runtime::{self, Executor, Rng, Runtime},
     wire::{self, Gossip, Request, Response, Topic},
 };
+use futures::future::BoxFuture;
 use libp2p::{
     PeerId,
     gossipsub::{MessageId, TopicHash},
 };
 use link::LinkState;
+use parking_lot::{Mutex, MutexGuard};
 use prt_protocol::Hash;
 use prt_records::party_of;
-use rand::RngExt;
+use rand::{RngExt, SeedableRng};
 use std::{
     collections::{BTreeMap, BTreeSet},
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::Arc,
 };
 use tokio::{
     sync::{Semaphore, mpsc, oneshot},
@@ -53,34 +55,45 @@ struct World {
     cut_off: BTreeSet<PeerId>,
 }
 
+/// Runs blocking work as a task of the one thread, and draws each generator from the seed.
+#[derive(Debug)]
+struct Seeded(Mutex<Rng>);
+
+impl Executor for Seeded {
+    fn spawn_blocking(&self, work: BoxFuture<'static, ()>) {
+        tokio::spawn(work);
+    }
+
+    fn rng(&self) -> Rng {
+        Rng::from_rng(&mut *self.0.lock())
+    }
+}
+
 /// The network. Clones share it.
 #[derive(Clone)]
 pub struct Simulation {
     world: Arc<Mutex<World>>,
+    runtime: Runtime,
     /// The share of gossip that never arrives.
     gossip_loss: f64,
 }
 
 impl Simulation {
-    /// Makes this thread a simulation until [`end`](Self::end).
+    /// An empty network, in which all that is random follows from `seed`.
     pub fn start(seed: u64, gossip_loss: f64) -> Self {
-        runtime::simulate(Some(seed));
-        Self { world: Arc::default(), gossip_loss }
-    }
-
-    /// Ends the simulation on this thread: real threads, disk syncs and randomness are back.
-    pub fn end() {
-        runtime::simulate(None);
+        let runtime = Runtime::new(Seeded(Mutex::new(Rng::seed_from_u64(seed))));
+        Self { world: Arc::default(), runtime, gossip_loss }
     }
 
     fn world(&self) -> MutexGuard<'_, World> {
-        self.world.lock().unwrap_or_else(PoisonError::into_inner)
+        self.world.lock()
     }
 
     /// Starts a peer behind `link`, as [`Network::start`] would.
     pub fn join(&self, config: Config, link: Link) -> (Network, mpsc::Receiver<Event>) {
         let (id, role) = (config.identity.peer(), config.role);
-        let shared = Arc::new(Shared::new(&config, Vec::new(), Traffic::default()));
+        let shared =
+            Arc::new(Shared::new(&config, Vec::new(), Traffic::default(), self.runtime.clone()));
         let ((commands, command_queue), (events, event_queue)) =
             (mpsc::channel(MAX_COMMANDS), mpsc::channel(EVENTS));
         let (topics, provides) = Default::default();
@@ -94,7 +107,7 @@ impl Simulation {
         };
         self.leave(id);
         self.world().peers.insert(id, peer);
-        self.world().links.entry(id).or_insert_with(|| LinkState::new(link));
+        self.world().links.entry(id).or_insert_with(|| LinkState::new(link, self.runtime.rng()));
         self.go_online(id);
         tokio::spawn(self.clone().drive(id, role, shared.clone(), command_queue, events));
         (Network { commands, shared }, event_queue)
@@ -145,6 +158,11 @@ impl Simulation {
                     let mut directory = server.shared.directory();
                     directory.addresses.insert(*client, Vec::new());
                     directory.parties.extend(party_of(client));
+                    drop(directory);
+                    peer.shared
+                        .directory()
+                        .versions
+                        .insert(referee, server.config.messages_version);
                     peer.shared.metrics.set_referee_trouble(&referee, None);
                     let _ = peer.events.try_send(peer.config.connected_event(referee));
                 }
@@ -239,7 +257,7 @@ impl Simulation {
             loop {
                 match self.connection([from, to]) {
                     Some(broken) => break Some(broken),
-                    None => sleep(Network::MAX_BACKOFF.mul_f64(runtime::rng().random())).await,
+                    None => sleep(Network::MAX_BACKOFF.mul_f64(self.runtime.rng().random())).await,
                 }
             }
         };
@@ -262,7 +280,7 @@ impl Simulation {
             biased;
             () = broken => {
                 // A crash is seen at once, and a dead path only after a while.
-                sleep(REQUEST_TIMEOUT.mul_f64(runtime::rng().random::<f64>().powi(2))).await;
+                sleep(REQUEST_TIMEOUT.mul_f64(self.runtime.rng().random::<f64>().powi(2))).await;
                 None
             }
             response = timeout(time_limit, exchange) => response.ok().flatten(),
@@ -279,8 +297,9 @@ impl Simulation {
         };
         let listeners =
             world.peers.iter().filter(|(id, peer)| **id != from && peer.topics.contains(&topic));
-        for to in
-            listeners.map(|(id, _)| *id).filter(|_| !runtime::rng().random_bool(self.gossip_loss))
+        for to in listeners
+            .map(|(id, _)| *id)
+            .filter(|_| !self.runtime.rng().random_bool(self.gossip_loss))
         {
             let (network, gossip) = (self.clone(), gossip.clone());
             tokio::spawn(async move {
@@ -300,9 +319,14 @@ impl Simulation {
 
 impl World {
     fn subscribe(&mut self, id: PeerId, topic: Topic, on: bool) {
-        let topic = TopicHash::from_raw(topic.name());
         let Some(peer) = self.peers.get_mut(&id) else { return };
-        let _ = if on { peer.topics.insert(topic) } else { peer.topics.remove(&topic) };
+        for name in topic.names().map(TopicHash::from_raw) {
+            if on {
+                peer.topics.insert(name);
+            } else {
+                peer.topics.remove(&name);
+            }
+        }
         let referees: Vec<_> = peer.config.referees().collect();
         referees.into_iter().for_each(|referee| self.resubscribe(referee));
     }

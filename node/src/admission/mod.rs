@@ -11,13 +11,10 @@ mod queue;
 
 pub(crate) use queue::{Demand, Queue, Wait};
 
-use crate::lock;
+use parking_lot::Mutex;
 use prt_network::runtime::now;
 use prt_protocol::{Hash, Stride};
-use std::{
-    sync::{Arc, Mutex},
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 use tokio::sync::watch;
 
 /// Room can also come from the passing of time, or from a finished job's eviction.
@@ -63,7 +60,7 @@ impl Admission {
 
     /// Calls `act` on the queue, and wakes the waiting tasks if that changed anything.
     pub fn with<T>(&self, act: impl FnOnce(&mut Queue) -> T) -> T {
-        let mut queue = lock(&self.queue);
+        let mut queue = self.queue.lock();
         let result = act(&mut queue);
         if queue.take_has_changed() {
             self.changes.send_replace(());

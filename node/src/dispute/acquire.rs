@@ -3,16 +3,16 @@
 use super::{Dispute, log_error};
 use crate::{
     admission::{Demand, Queue, Wait},
-    blocking,
-    chunks::{ChunkSource, MemoryChunks, name},
-    fetch::{Fetch, FetchError},
     job_store::JobStore,
-    lock,
     store_dir::Share,
 };
 use prt_emulator_core::Snapshot;
-use prt_network::{runtime::now, wire::Request};
+use prt_network::runtime::now;
 use prt_protocol::{Challenge, Progress, Step};
+use prt_transfer::{
+    Fetch, FetchError,
+    chunks::{ChunkSource, MemoryChunks, name},
+};
 use std::sync::Arc;
 
 /// What a dispute has once it can be run.
@@ -32,8 +32,6 @@ impl Dispute {
         if challenge.machine_version != Challenge::MACHINE_VERSION {
             return Err("its machine is of a later release than this node".into());
         }
-        lock(&self.job.provider_requests)
-            .insert(context.settings.referee, Request::Providers(self.id));
         // With a panel, the referee's word that we have entered is not enough: one referee could take the
         // whole node by saying so of all its disputes.
         let is_committed = entered && (!context.has_panel() || self.was_admitted().await);
@@ -70,7 +68,7 @@ impl Dispute {
             return false;
         };
         let referee = self.challenge.referee;
-        blocking(move || store.is_admitted(referee)).await
+        self.runtime().blocking(move || store.is_admitted(referee)).await
     }
 
     /// The initial state, if the operator has given it to the node.
@@ -82,7 +80,7 @@ impl Dispute {
     /// The job's download. If a step of it is cancelled halfway, it is dropped, and the job's next dispute
     /// starts a new one.
     fn take_fetch(&self) -> Fetch {
-        lock(&self.job.fetch).take().unwrap_or_else(|| {
+        self.job.fetch.lock().take().unwrap_or_else(|| {
             let context = &self.context;
             let known = context.store_dir.clone().map(|all| all as Arc<dyn ChunkSource>);
             let mut fetch = Fetch::new(
@@ -104,7 +102,7 @@ impl Dispute {
         let measure = async {
             let mut fetch = self.take_fetch();
             let summary = fetch.summary().await.map_err(|error| error.to_string())?;
-            *lock(&self.job.fetch) = Some(fetch);
+            *self.job.fetch.lock() = Some(fetch);
             Ok(summary.memory_size)
         };
         self.job.machine_bytes.get_or_try_init(|| measure).await.copied()
@@ -113,14 +111,14 @@ impl Dispute {
     async fn begin_store(&self) -> Option<Arc<JobStore>> {
         let store_dir = self.context.store_dir.clone()?;
         let terms = self.challenge.clone();
-        let store = blocking(move || store_dir.begin(&terms)).await;
+        let store = self.runtime().blocking(move || store_dir.begin(&terms)).await;
         store.inspect_err(|error| tracing::error!("{error}")).ok()
     }
 
     async fn record_queued(&self, store: &Option<Arc<JobStore>>, is_queued: bool) {
         if let Some(store) = store.clone() {
             let referee = self.challenge.referee;
-            log_error(blocking(move || store.set_queued(referee, is_queued)).await);
+            log_error(self.runtime().blocking(move || store.set_queued(referee, is_queued)).await);
         }
     }
 
@@ -129,7 +127,7 @@ impl Dispute {
         if let Some(machine) = self.given_machine().cloned() {
             if let Some(store) = store.clone() {
                 // Whoever collects the result checks its size against this.
-                log_error(blocking(move || store.put_root_chunk(&machine)).await);
+                log_error(self.runtime().blocking(move || store.put_root_chunk(&machine)).await);
             }
             return Ok(true);
         }
@@ -175,7 +173,7 @@ impl Dispute {
         {
             let state = self.challenge.initial_hash;
             let load = move || Snapshot::from_chunks(state, Step(0), |id| store.get(&name(id)));
-            match blocking(load).await {
+            match self.runtime().blocking(load).await {
                 Ok(initial) => return Ok(initial),
                 Err(error) => {
                     tracing::error!("cannot load the initial state from the store: {error}")
@@ -203,7 +201,7 @@ impl Dispute {
                 Ok(()) => return,
                 Err(Wait::ForEviction(most)) => {
                     let evict = move || store_dir.map(|all| all.evict(share, keep, most));
-                    for state in blocking(evict).await.unwrap_or_default() {
+                    for state in self.runtime().blocking(evict).await.unwrap_or_default() {
                         context.network.provide(state, false);
                     }
                 }

@@ -1,29 +1,32 @@
 //! What a node stores and offers when a dispute is over.
 
 use super::{Dispute, log_error, solver::Solver};
-use crate::blocking;
-use prt_network::wire::{Request, Response, Status};
-use prt_protocol::Standing;
+use prt_protocol::{Standing, party_state::Stop};
 use std::sync::Arc;
 
-/// Marks the dispute as finished in the store. If our final state is the settled one, stores it and
-/// offers it to peers.
-pub(super) async fn close(
+/// Marks the dispute as finished in the store. If our final state is the settled one, stores it, offers it to
+/// peers, and returns true.
+pub(super) async fn store_result(
     dispute: &Arc<Dispute>,
     mut solver: Option<Arc<Solver>>,
-    status: Option<Status>,
-) {
-    let network = &dispute.context.network;
-    let Some(store_dir) = &dispute.context.store_dir else { return };
-    let own = dispute.challenge.referee;
-    if store_dir.existing(&dispute.challenge).is_some_and(|store| store.is_over(&own) == Some(true))
+    stop: &Stop,
+) -> bool {
+    let Some(store_dir) = &dispute.context.store_dir else { return false };
+    let referee = dispute.challenge.referee;
+    if store_dir
+        .existing(&dispute.challenge)
+        .is_some_and(|store| store.is_over(&referee) == Some(true))
     {
-        return;
+        return false;
     }
-    let settled = status.as_ref().and_then(|status| status.outcome?.final_state_hash());
+    let status = match stop {
+        Stop::Ended(ended) => Some(&ended.status),
+        Stop::Unknown | Stop::CannotPlay { .. } => None,
+    };
+    let settled = status.and_then(|status| status.outcome?.final_state_hash());
     // Until the result is stored, whoever asks is told that it is coming.
     let _storing = settled.map(|state| dispute.context.downloads.begin(state));
-    if solver.is_none() && status.as_ref().is_some_and(|status| status.standing == Standing::Won) {
+    if solver.is_none() && status.is_some_and(|status| status.standing == Standing::Won) {
         // We won while we were down, and may be the only party that has the result. The wait has a
         // limit because, if our store is lost too, perhaps nobody serves the initial state any
         // more.
@@ -32,22 +35,16 @@ pub(super) async fn close(
         solver = tokio::time::timeout(longest.into(), prepared).await.ok().and_then(Result::ok);
     }
     let store =
-        store_dir.existing(&dispute.challenge).filter(|store| store.is_over(&own).is_some());
-    let Some(store) = store else { return };
+        store_dir.existing(&dispute.challenge).filter(|store| store.is_over(&referee).is_some());
+    let Some(store) = store else { return false };
     let mut final_state = None;
     if let (Some(solver), Some(settled)) = (solver, settled)
         && solver.store_final_state(store.clone(), settled).await
     {
         final_state = Some(settled);
     }
-    log_error(blocking(move || store.end(own, final_state)).await);
-    let Some(state) = final_state else { return };
-    network.provide(state, true);
-    // Dial the submitter, which may be unable to dial us.
-    let referee = dispute.context.settings.referee;
-    if let Ok(Response::Contacts(contacts)) =
-        network.request(referee, Request::Providers(dispute.id)).await
-    {
-        contacts.into_iter().take(1).for_each(|submitter| network.connect_for(referee, submitter));
-    }
+    log_error(dispute.runtime().blocking(move || store.end(referee, final_state)).await);
+    let Some(state) = final_state else { return false };
+    dispute.context.network.provide(state, true);
+    true
 }

@@ -6,23 +6,24 @@
 
 use super::{Dispute, log_error};
 use crate::{
-    CostModel, blocking,
+    CostModel,
+    conduct::OwnWork,
     job::{Run, SharedParty},
     job_store::JobStore,
-    lock,
     run_profile::RunProfile,
     worker_pool::{Priority, Urgency},
 };
+use parking_lot::Mutex;
 use prt_emulator_core::{Machine, Snapshot};
 use prt_network::runtime::now;
 use prt_protocol::{
-    Answer, Challenge, Hash, Interval, Leaves, Machine as _, Millis, Party, Position, Progress,
-    Prompt, PromptId, Step, Task, TournamentId,
+    Answer, Challenge, Hash, Interval, Leaves, Machine as _, Party, Position, Progress, Prompt,
+    Step, Task,
 };
 use prt_storage::StoreError;
 use std::{
     collections::VecDeque,
-    sync::{Arc, LazyLock, Mutex},
+    sync::{Arc, LazyLock},
     time::{Duration, Instant},
 };
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -50,14 +51,8 @@ pub(super) struct Runner {
 }
 
 fn uptime() -> Duration {
-    static START: LazyLock<Instant> = LazyLock::new(Instant::now);
-    START.elapsed()
-}
-
-/// A prompt that no referee has sent, for work that the node sets itself.
-pub(super) fn own_prompt(interval: Interval, task: Task) -> Prompt {
-    let id = PromptId::entry(TournamentId::ROOT);
-    Prompt { id, interval, task, issued: Millis(0), due: Millis(0), deadline: Millis(0) }
+    static START: LazyLock<Instant> = LazyLock::new(now);
+    now().saturating_duration_since(*START)
 }
 
 impl Runner {
@@ -67,13 +62,16 @@ impl Runner {
         dispute: Arc<Dispute>,
         store: Option<Arc<JobStore>>,
     ) -> Result<Arc<Self>, String> {
+        let runtime = dispute.runtime();
         let mut shared = dispute.job.run.lock().await;
         let run = match shared.upgrade() {
             Some(run) => run,
             None => {
                 let initial = dispute.load_initial(store.clone()).await?;
                 let (dispute, store) = (dispute.clone(), store.clone());
-                Arc::new(blocking(move || resume_run(&dispute, initial, store.as_deref())).await)
+                Arc::new(
+                    runtime.blocking(move || resume_run(&dispute, initial, store.as_deref())).await,
+                )
             }
         };
         *shared = Arc::downgrade(&run);
@@ -82,11 +80,12 @@ impl Runner {
         if dispute.context.has_panel() {
             let mut own = new_party(&dispute, &run.initial);
             let outermost = dispute.outermost;
-            party = blocking(move || {
-                own.adopt::<Machine>(&lock(&party), outermost);
-                Arc::new(Mutex::new(own))
-            })
-            .await;
+            party = runtime
+                .blocking(move || {
+                    own.adopt::<Machine>(&party.lock(), outermost);
+                    Arc::new(Mutex::new(own))
+                })
+                .await;
         }
         Ok(Arc::new(Self { dispute, run, party, recent: Mutex::default(), store }))
     }
@@ -94,8 +93,8 @@ impl Runner {
     /// The answer to `prompt`, if that needs neither the machine nor a wait.
     pub fn answer_from_memory(&self, prompt: &Prompt) -> Result<Option<Answer>, String> {
         match self.party.try_lock() {
-            Ok(party) => party.answer_from_memory(prompt).map_err(|error| error.to_string()),
-            Err(_) => Ok(None),
+            Some(party) => party.answer_from_memory(prompt).map_err(|error| error.to_string()),
+            None => Ok(None),
         }
     }
 
@@ -109,10 +108,10 @@ impl Runner {
         if let Some(profile) = self.store.as_ref().and_then(|store| store.run().profile) {
             return profile;
         }
-        let party = lock(&self.party);
+        let party = self.party.lock();
         let initial = &self.run.initial;
         let last = party.snapshots().last().map_or(initial, |(_, snapshot)| snapshot);
-        let time = *lock(&self.run.time);
+        let time = *self.run.time.lock();
         let mut profile = RunProfile {
             steps: last.steps_run(),
             time,
@@ -143,29 +142,31 @@ impl Runner {
         intervals: Vec<Interval>,
     ) -> Result<(), StoreError> {
         let writing = self.run.writing.clone().acquire_owned().await;
-        blocking(move || {
-            let Some(store) = &self.store else { return Ok(()) };
-            let party = lock(&self.party).clone();
-            for interval in intervals {
-                let owner = self.dispute.leaves_owner(interval);
-                if let Some(commitment) = party.commitment(interval)
-                    && store.whole_leaves(owner, interval)?.is_none()
-                {
-                    store.put_leaves(owner, interval, commitment.leaves())?;
+        self.dispute
+            .runtime()
+            .blocking(move || {
+                let Some(store) = &self.store else { return Ok(()) };
+                let party = self.party.lock().clone();
+                for interval in intervals {
+                    let owner = self.dispute.leaves_owner(interval);
+                    if let Some(commitment) = party.commitment(interval)
+                        && store.whole_leaves(owner, interval)?.is_none()
+                    {
+                        store.put_leaves(owner, interval, commitment.leaves())?;
+                    }
                 }
-            }
-            drop(writing);
-            let end = self.dispute.outermost.end();
-            match party.snapshots().last() {
-                Some((step, last))
-                    if step == end && !store.has_snapshot(end, last.state_hash())? =>
-                {
-                    store.put_snapshot(last)
+                drop(writing);
+                let end = self.dispute.outermost.end();
+                match party.snapshots().last() {
+                    Some((step, last))
+                        if step == end && !store.has_snapshot(end, last.state_hash())? =>
+                    {
+                        store.put_snapshot(last)
+                    }
+                    _ => Ok(()),
                 }
-                _ => Ok(()),
-            }
-        })
-        .await
+            })
+            .await
     }
 
     fn priority(&self, urgency: Urgency, party: &SharedParty) -> Priority {
@@ -187,7 +188,7 @@ impl Runner {
             _ => {
                 let new = || Mutex::new(new_party(dispute, &self.run.initial));
                 let shared = dispute.job.inner_commitments.get_or_insert(prompt.interval, new);
-                let mut recent = lock(&self.recent);
+                let mut recent = self.recent.lock();
                 recent.retain(|held| !Arc::ptr_eq(held, &shared));
                 recent.push_front(shared.clone());
                 recent.truncate(RECENT_COMMITMENTS);
@@ -199,11 +200,13 @@ impl Runner {
     /// Returns the permit to write a checkpoint, if one is due and no other write is under way.
     /// `began` is when the current computation started.
     fn begin_checkpoint(&self, began: Instant) -> Option<OwnedSemaphorePermit> {
-        let mut checkpointed = lock(&self.run.checkpointed);
+        let mut checkpointed = self.run.checkpointed.lock();
         let is_due = now() - began.max(*checkpointed)
             > CHECKPOINT_EVERY.max((now() - began) / CHECKPOINTS_IN_RUN);
-        let writing =
-            is_due.then(|| self.run.writing.clone().try_acquire_owned().ok()).flatten()?;
+        if !is_due {
+            return None;
+        }
+        let writing = self.run.writing.clone().try_acquire_owned().ok()?;
         *checkpointed = now();
         Some(writing)
     }
@@ -224,6 +227,16 @@ impl Runner {
         Ok(())
     }
 
+    /// Runs the machine to the step limit, unless that is done, and returns our final state hash.
+    pub async fn run_to_limit(self: &Arc<Self>, urgency: Urgency) -> Result<Hash, String> {
+        match self.compute(OwnWork::Run.as_prompt(self.dispute.outermost), urgency).await? {
+            Answer::Commit { proof, .. } => Ok(proof.leaf),
+            Answer::Open(_) | Answer::Seal(_) | Answer::Prove(_) => {
+                Err("the conduct made no commitment".into())
+            }
+        }
+    }
+
     /// Runs the machine until it has the answer to `prompt`. Dropping the future pauses the work.
     pub async fn compute(
         self: &Arc<Self>,
@@ -231,7 +244,7 @@ impl Runner {
         urgency: Urgency,
     ) -> Result<Answer, String> {
         let runner = self.clone();
-        let runtime = tokio::runtime::Handle::current();
+        let runtime = self.dispute.runtime();
         let began = now();
         let shared_party = self.party_for(&prompt);
         let priority = self.priority(urgency, &shared_party);
@@ -241,11 +254,11 @@ impl Runner {
         let mut is_first_slice = true;
         let slice = move |machine: &mut Machine, keep_going: &mut dyn FnMut() -> bool| {
             let dispute = &runner.dispute;
-            let mut party = lock(&shared_party);
+            let mut party = shared_party.lock();
             if std::mem::take(&mut is_first_slice) {
                 if !is_own && !is_run {
                     for interval in [dispute.outermost, prompt.interval] {
-                        party.adopt::<Machine>(&lock(&runner.party), interval);
+                        party.adopt::<Machine>(&runner.party.lock(), interval);
                     }
                 }
                 if let Some(step) = first_step_needed(&party, &prompt) {
@@ -260,7 +273,7 @@ impl Runner {
             let worked =
                 dispute.context.settings.conduct.work(&mut party, machine, &prompt, keep_going);
             if is_first_run {
-                *lock(&runner.run.time) += now() - slice_began;
+                *runner.run.time.lock() += now() - slice_began;
                 dispute.set_progress(Progress::Running(Step(machine.steps_run())));
             }
             let made = count(&party).saturating_sub(before);
@@ -269,7 +282,7 @@ impl Runner {
                 if made > 0 && is_stored { party.leaves(prompt.interval).cloned() } else { None }
             };
             if matches!(worked, Ok(Some(_))) && !is_own {
-                lock(&runner.party).adopt::<Machine>(&party, prompt.interval);
+                runner.party.lock().adopt::<Machine>(&party, prompt.interval);
             } else if matches!(worked, Ok(None))
                 && is_stored
                 && let Some(writing) = runner.begin_checkpoint(began)
@@ -280,7 +293,7 @@ impl Runner {
                     && runner.run.is_timed
                 {
                     store
-                        .note_run(|run| run.times.insert(snapshot.step(), *lock(&runner.run.time)));
+                        .note_run(|run| run.times.insert(snapshot.step(), *runner.run.time.lock()));
                 }
                 let runner = runner.clone();
                 let leaves = leaves();
@@ -297,9 +310,14 @@ impl Runner {
             .ok_or("the machine failed")?;
         if let (Some(store), Some(leaves)) = (self.store.clone(), leaves) {
             let writing = self.run.writing.clone();
+            let runtime = self.dispute.runtime();
             let stored = tokio::spawn(async move {
                 let _writing = writing.acquire().await;
-                log_error(blocking(move || store.put_leaves(None, prompt.interval, &leaves)).await);
+                log_error(
+                    runtime
+                        .blocking(move || store.put_leaves(None, prompt.interval, &leaves))
+                        .await,
+                );
             });
             // Wait for the write only briefly, so that a slow disk does not use up the reserve.
             let max_store_wait = Duration::from(self.dispute.challenge.allowances.opening) / 8;
@@ -316,7 +334,9 @@ impl Runner {
         writing: impl Sized,
     ) -> Result<(), StoreError> {
         let Some(store) = &self.store else { return Ok(()) };
-        leaves.map_or(Ok(()), |leaves| store.put_leaves(None, interval, &leaves))?;
+        if let Some(leaves) = leaves {
+            store.put_leaves(None, interval, &leaves)?;
+        }
         drop(writing);
         let Some(snapshot) = snapshot else { return Ok(()) };
         store.put_checkpoint(&snapshot)?;
@@ -326,7 +346,7 @@ impl Runner {
 
     /// Whether the run lacks the snapshots that it had before a restart.
     pub fn has_gaps(&self) -> bool {
-        !lock(&self.run.gaps).is_empty()
+        !self.run.gaps.lock().is_empty()
     }
 
     /// Reruns the program between the stored checkpoints, so that later prompts find a snapshot nearby.
@@ -335,21 +355,18 @@ impl Runner {
         let runner = self.clone();
         let slice = move |machine: &mut Machine, keep_going: &mut dyn FnMut() -> bool| {
             let interval = runner.dispute.outermost;
-            let mut party = lock(&runner.run.party);
+            let mut party = runner.run.party.lock();
             if !Arc::ptr_eq(&runner.party, &runner.run.party) {
-                lock(&runner.party).adopt::<Machine>(&party, interval);
+                runner.party.lock().adopt::<Machine>(&party, interval);
             }
-            let Some(end) = lock(&runner.run.gaps).front().copied() else {
+            let Some(end) = runner.run.gaps.lock().front().copied() else {
                 return Some(party.snapshots().count());
             };
-            // The conduct decides how the machine runs, so go through it: ask it for the access log
-            // of the gap's last step.
-            let any = runner.run.initial.state_hash();
-            let task = Task::Prove { step: Step(end.0 - 1), agreed: any, claim: any, rival: any };
+            let prompt = OwnWork::Reach(Step(end.0 - 1)).as_prompt(interval);
             let conduct = &runner.dispute.context.settings.conduct;
-            let worked = conduct.work(&mut party, machine, &own_prompt(interval, task), keep_going);
+            let worked = conduct.work(&mut party, machine, &prompt, keep_going);
             if !matches!(worked, Ok(None)) {
-                lock(&runner.run.gaps).pop_front();
+                runner.run.gaps.lock().pop_front();
             }
             None
         };
@@ -364,7 +381,7 @@ impl Runner {
         let runner = self.clone();
         let slice = move |machine: &mut Machine, keep_going: &mut dyn FnMut() -> bool| {
             let interval = runner.dispute.outermost;
-            let mut party = lock(&runner.run.party);
+            let mut party = runner.run.party.lock();
             if party.commitment(interval).is_none_or(|own| own.final_hash() != settled) {
                 return Some(None);
             }

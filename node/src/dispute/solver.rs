@@ -3,30 +3,22 @@
 //! An opening needs only a commitment, which the store has. So a parked dispute loads its machine again only
 //! for an inner commitment or an access log.
 
-use super::{
-    Dispute,
-    acquire::Acquired,
-    log_error,
-    runner::{Runner, own_prompt},
-};
+use super::{Dispute, acquire::Acquired, log_error, runner::Runner};
 use crate::{
     admission::{Changes, Demand, Queue},
-    blocking,
     job_store::JobStore,
-    lock,
     run_profile::{PromptTimes, RunProfile},
     worker_pool::Urgency,
 };
+use parking_lot::Mutex;
+use prt_emulator_core::Verifier;
 use prt_network::runtime::now;
 use prt_protocol::{
-    Answer, Hash, Interval, Millis, Party, Progress, Prompt, Step, Task, TournamentId,
+    Answer, Hash, Interval, Millis, Party, Progress, Prompt, Step, StepVerifier, Task,
 };
 use std::{
     collections::BTreeMap,
-    sync::{
-        Arc, Mutex, Weak,
-        atomic::{AtomicBool, Ordering},
-    },
+    sync::{Arc, Weak},
     time::{Duration, Instant},
 };
 use tokio::task::JoinSet;
@@ -42,15 +34,20 @@ const RESULT_DUE: Duration = Duration::from_secs(60);
 pub(super) struct Solver {
     dispute: Arc<Dispute>,
     store: Option<Arc<JobStore>>,
-    /// `None` while the dispute is parked.
-    runner: Mutex<Option<Arc<Runner>>>,
-    /// By stage, the interval of the latest prompt.
-    intervals: Mutex<BTreeMap<usize, Interval>>,
-    /// Whether the store may have a commitment that the runner lacks.
-    was_parked: AtomicBool,
-    /// Whether the runner came from the store after a restart, and has yet to rebuild its snapshots.
-    has_gaps: AtomicBool,
+    memory: Mutex<Memory>,
     _parking: JoinSet<()>,
+}
+
+#[derive(Default)]
+struct Memory {
+    /// `None` while the dispute is parked.
+    runner: Option<Arc<Runner>>,
+    /// By stage, the interval of the latest prompt.
+    intervals: BTreeMap<usize, Interval>,
+    /// Whether the store may have a commitment that the runner lacks.
+    was_parked: bool,
+    /// Whether the runner came from the store after a restart, and has yet to rebuild its snapshots.
+    has_gaps: bool,
 }
 
 /// While this lives, the dispute is not parked.
@@ -86,25 +83,24 @@ impl Solver {
                 demand.parked_load.is_some() && !queue.has_spare_memory(number)
             });
             if may_stay_parked {
-                solver.was_parked.store(true, Ordering::Relaxed);
+                solver.memory.lock().was_parked = true;
                 return Ok(solver);
             }
         }
 
-        let (runner, busy) = match is_committed {
-            true => solver.wake(now()).await?,
-            false => (solver.load().await?, Busy(&dispute)),
+        let (runner, busy) = if is_committed {
+            solver.wake(now()).await?
+        } else {
+            (solver.load().await?, Busy(&dispute))
         };
-        solver.has_gaps.store(runner.has_gaps(), Ordering::Relaxed);
+        solver.memory.lock().has_gaps = runner.has_gaps();
         let urgency = if entered { Urgency::Prompt(now()) } else { Urgency::Background };
-        let entry = own_prompt(dispute.outermost, Task::Commit { claim: None });
-        if let Answer::Commit { proof, .. } = runner.compute(entry, urgency).await? {
-            tracing::info!(final_state_hash = %proof.leaf, "committed");
-        }
+        let final_state_hash = runner.run_to_limit(urgency).await?;
+        tracing::info!(%final_state_hash, "committed");
         let can_park = is_at_hand && runner.is_timed();
-        let profile = blocking(move || runner.profile()).await;
+        let profile = dispute.runtime().blocking(move || runner.profile()).await;
         if let Some(store) = solver.store.clone() {
-            tokio::spawn(blocking(move || log_error(store.put_run())));
+            dispute.runtime().spawn_blocking(move || log_error(store.put_run()));
         }
         let needs = solver.needs(profile, can_park).await;
         let entry_time = if entered { profile.time.into() } else { dispute.clock() };
@@ -122,15 +118,8 @@ impl Solver {
             let mut parking = JoinSet::new();
             let changes = dispute.context.admission.changes();
             parking.spawn(park_when_asked(solver.clone(), changes).in_current_span());
-            Self {
-                intervals: Mutex::new([(0, dispute.outermost)].into()),
-                dispute,
-                store,
-                runner: Mutex::default(),
-                was_parked: false.into(),
-                has_gaps: false.into(),
-                _parking: parking,
-            }
+            let memory = Memory { intervals: [(0, dispute.outermost)].into(), ..Memory::default() };
+            Self { dispute, store, memory: Mutex::new(memory), _parking: parking }
         })
     }
 
@@ -143,7 +132,7 @@ impl Solver {
             let seek = store.longest_seek(Step(profile.steps)).ok()?;
             Some((store.bytes(), seek))
         };
-        let stored = blocking(measure).await;
+        let stored = self.dispute.runtime().blocking(measure).await;
         let stored_bytes = stored.map_or(0, |(bytes, _)| bytes);
         Needs {
             sizes: Demand::after_run(challenge, profile.state_bytes, profile.steps, stored_bytes),
@@ -207,12 +196,16 @@ impl Solver {
         }
     }
 
+    fn runner(&self) -> Option<Arc<Runner>> {
+        self.memory.lock().runner.clone()
+    }
+
     async fn load(&self) -> Result<Arc<Runner>, String> {
-        if let Some(runner) = lock(&self.runner).clone() {
+        if let Some(runner) = self.runner() {
             return Ok(runner);
         }
         let runner = Runner::load(self.dispute.clone(), self.store.clone()).await?;
-        *lock(&self.runner) = Some(runner.clone());
+        self.memory.lock().runner = Some(runner.clone());
         Ok(runner)
     }
 
@@ -223,30 +216,31 @@ impl Solver {
         Ok((self.load().await?, busy))
     }
 
-    /// The answer to a prompt that is `due` then.
+    /// The answer to a prompt that is `due` then. It is never an access log that the step verifier rejects.
     pub async fn answer(self: Arc<Self>, prompt: Prompt, due: Instant) -> Result<Answer, String> {
-        let stage = self.dispute.challenge.stage_of(&prompt.interval);
-        let stage = stage.ok_or("the prompt does not fit the challenge")?;
-        // An entry that is signed for the outermost tournament vouches for a result. A referee must not get
-        // one that ends in some earlier state.
-        if prompt.id.tournament == TournamentId::ROOT && stage != 0 {
-            return Err("the prompt's interval is not that of its tournament".into());
+        if let Some(stage) = self.dispute.challenge.stage_of(&prompt.interval) {
+            self.memory.lock().intervals.insert(stage, prompt.interval);
         }
-        lock(&self.intervals).insert(stage, prompt.interval);
-        let runner = lock(&self.runner).clone();
-        let mut known = runner.map_or(Ok(None), |runner| runner.answer_from_memory(&prompt))?;
+        let mut known = None;
+        if let Some(runner) = self.runner() {
+            known = runner.answer_from_memory(&prompt)?;
+        }
         if known.is_none() {
             known = self.answer_from_store(prompt).await?;
         }
-        let mut answer = match known {
+        let answer = match known {
             Some(answer) => answer,
             None => {
                 let (runner, _busy) = self.wake(due).await?;
                 runner.compute(prompt, Urgency::Prompt(due)).await?
             }
         };
-        if let Answer::Commit { work, .. } = &mut answer {
-            *work = self.dispute.proof_of_work.load(Ordering::Relaxed);
+        if let (Task::Prove { agreed, step, .. }, Answer::Prove(access_log)) =
+            (prompt.task, &answer)
+        {
+            Verifier
+                .next_hash(&agreed, access_log)
+                .map_err(|error| format!("at step {}: {error}", step.0))?;
         }
         Ok(answer)
     }
@@ -254,7 +248,7 @@ impl Solver {
     async fn answer_from_store(&self, prompt: Prompt) -> Result<Option<Answer>, String> {
         let needs_machine = matches!(prompt.task, Task::Prove { .. });
         let Some(store) = self.store.clone() else { return Ok(None) };
-        if needs_machine || !self.was_parked.load(Ordering::Relaxed) {
+        if needs_machine || !self.memory.lock().was_parked {
             return Ok(None);
         }
         let _permit = self.dispute.context.store_readers.acquire().await;
@@ -268,14 +262,14 @@ impl Solver {
             }
             party.answer_from_memory(&prompt)
         };
-        blocking(read).await.map_err(|error| error.to_string())
+        self.dispute.runtime().blocking(read).await.map_err(|error| error.to_string())
     }
 
     /// Stores what later prompts need, and drops the machine, unless one of them has come meanwhile.
     async fn park(&self) {
         let ticket = &self.dispute.ticket;
-        let runner = lock(&self.runner).clone();
-        let intervals = lock(&self.intervals).values().copied().collect();
+        let runner = self.runner();
+        let intervals = self.memory.lock().intervals.values().copied().collect();
         if let Some(runner) = runner
             && let Err(error) = runner.store_for_parking(intervals).await
         {
@@ -283,58 +277,61 @@ impl Solver {
             return ticket.with(|queue, number| queue.refuse_to_park(number, now()));
         }
         let dropped = {
-            let mut runner = lock(&self.runner);
+            let mut memory = self.memory.lock();
             if !ticket.with(Queue::park) {
                 return;
             }
-            self.was_parked.store(true, Ordering::Relaxed);
-            self.has_gaps.store(false, Ordering::Relaxed);
-            runner.take()
+            memory.was_parked = true;
+            memory.has_gaps = false;
+            memory.runner.take()
         };
         self.dispute.context.metrics.parked.inc();
         tracing::info!("parked, to make room for another dispute");
-        blocking(move || drop(dropped)).await;
+        self.dispute.runtime().blocking(move || drop(dropped)).await;
     }
 
     /// After a restart, rebuilds the snapshots while the dispute stays in memory. Dropping the future pauses
     /// the work.
     pub async fn rebuild_snapshots(self: Arc<Self>) {
-        if !self.has_gaps.load(Ordering::Relaxed) {
+        if !self.memory.lock().has_gaps {
             return;
         }
         tokio::time::sleep(REBUILD_AFTER).await;
         let mut changes = self.dispute.context.admission.changes();
-        let Some(runner) = lock(&self.runner).clone() else { return };
+        let Some(runner) = self.runner() else { return };
         let is_parked = async {
-            while lock(&self.runner).is_some() {
+            while self.runner().is_some() {
                 changes.next().await;
             }
         };
         tokio::select! {
             biased;
             () = is_parked => {}
-            () = runner.rebuild_snapshots() => self.has_gaps.store(false, Ordering::Relaxed),
+            () = runner.rebuild_snapshots() => self.memory.lock().has_gaps = false,
         }
     }
 
     /// Puts the `settled` state into `store` if it is our own final state, and returns whether it is there.
     pub async fn store_final_state(&self, store: Arc<JobStore>, settled: Hash) -> bool {
         let outermost = self.dispute.outermost;
-        if self.was_parked.load(Ordering::Relaxed) {
+        if self.memory.lock().was_parked {
             let store = store.clone();
-            let stored = blocking(move || store.snapshots().unwrap_or_default()).await;
+            let stored = self
+                .dispute
+                .runtime()
+                .blocking(move || store.snapshots().unwrap_or_default())
+                .await;
             if let Some((_, state)) = stored.iter().find(|(step, _)| *step == outermost.end()) {
                 return *state == settled;
             }
         }
         let Ok((runner, _busy)) = self.wake(now() + RESULT_DUE).await else { return false };
         // A restart may have come before the run's leaves were stored.
-        let entry = own_prompt(outermost, Task::Commit { claim: None });
-        if runner.compute(entry, Urgency::Background).await.is_err() {
+        if runner.run_to_limit(Urgency::Background).await.is_err() {
             return false;
         }
         let Some(last) = runner.final_state(settled).await else { return false };
-        let stored = blocking(move || store.put_snapshot(&last)).await;
+        let stored = self.dispute.runtime().blocking(move || store.put_snapshot(&last)).await;
         stored.inspect_err(|error| tracing::error!("{error}")).is_ok()
     }
 }

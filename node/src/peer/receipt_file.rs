@@ -1,7 +1,7 @@
 //! A dispute's receipts on disk. They are a text file beside the store, so that an audit can read them while
 //! the node runs. A task of its own reads and writes it, so that a slow disk holds up no sign-up and no move.
 
-use crate::blocking;
+use prt_network::runtime::Runtime;
 use prt_protocol::PartyId;
 use prt_records::{
     Receipt, Signed,
@@ -15,8 +15,11 @@ use std::{
 };
 use tokio::sync::{mpsc, oneshot};
 
-/// A receipt to append, if any, and whom to tell once all so far is done.
-type Order = (Option<Signed<Receipt>>, oneshot::Sender<()>);
+enum Order {
+    Append(Box<Signed<Receipt>>),
+    /// Whom to tell once all so far is done.
+    Flush(oneshot::Sender<()>),
+}
 
 pub(crate) struct ReceiptFile {
     pub path: PathBuf,
@@ -26,6 +29,7 @@ pub(crate) struct ReceiptFile {
 impl ReceiptFile {
     /// Starts the task, which first passes the receipts that the file has to `on_read`.
     pub fn open(
+        runtime: Runtime,
         path: PathBuf,
         on_read: impl FnOnce(Vec<Signed<Receipt>>) + Send + 'static,
     ) -> Self {
@@ -33,31 +37,28 @@ impl ReceiptFile {
         let mut writer = Writer { path: path.clone(), file: None };
         tokio::spawn(async move {
             let path = writer.path.clone();
-            on_read(blocking(move || read(&path)).await);
-            while let Some((receipt, done)) = receiver.recv().await {
-                if let Some(receipt) = receipt {
-                    writer = blocking(move || writer.with_appended(&receipt)).await;
+            on_read(runtime.blocking(move || read(&path)).await);
+            while let Some(order) = receiver.recv().await {
+                match order {
+                    Order::Append(receipt) => {
+                        writer = runtime.blocking(move || writer.with_appended(&receipt)).await
+                    }
+                    Order::Flush(done) => drop(done.send(())),
                 }
-                let _ = done.send(());
             }
         });
         Self { path, orders }
     }
 
-    /// Appends `receipt`, whether or not the future is awaited. That is ready once it is written.
-    pub fn append(&self, receipt: Signed<Receipt>) -> impl Future<Output = ()> + use<> {
-        self.order(Some(receipt))
+    pub fn append(&self, receipt: Signed<Receipt>) {
+        let _ = self.orders.send(Order::Append(Box::new(receipt)));
     }
 
     /// Waits until the file has been read, and all receipts so far are written.
     pub async fn flush(&self) {
-        self.order(None).await;
-    }
-
-    fn order(&self, receipt: Option<Signed<Receipt>>) -> impl Future<Output = ()> + use<> {
         let (done, is_done) = oneshot::channel();
-        let _ = self.orders.send((receipt, done));
-        async { _ = is_done.await }
+        let _ = self.orders.send(Order::Flush(done));
+        let _ = is_done.await;
     }
 
     /// The party to which the passes in the file at `path` were given.

@@ -8,9 +8,9 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 /// More receipts than the longest dispute gives. The limit keeps a referee from filling the disk.
 const MAX_RECEIPTS: usize = 1 << 18;
 
-/// The receipts in memory. [`ReceiptFile`](crate::receipt_file::ReceiptFile) keeps them on disk.
+/// The receipts in memory. [`ReceiptFile`](super::receipt_file::ReceiptFile) keeps them on disk.
 #[derive(Debug)]
-pub(crate) struct Receipts {
+pub(super) struct Receipts {
     party: PartyId,
     passes: HashMap<TeamId, Signed<Receipt>>,
     /// The receipts whose records should be in the transcript, numbered in the order in which they came.

@@ -1,20 +1,20 @@
 //! The gossip topics of a party's teams. Anyone can join the honest team, so the party relies on
 //! nothing that teammates send, and limits how much of it it reads.
 
-use super::Dispute;
-use crate::lock;
+use super::Peer;
 use prt_emulator_core::Verifier;
 use prt_network::{
     PendingGossip, Verdict,
     runtime::now,
-    wire::{Request, Response, Topic},
+    wire::{Request, Topic},
 };
-use prt_protocol::{Challenge, Prompt, Seat, StepVerifier, Task, TeamId};
+use prt_protocol::{Challenge, Hash, PartyId, Prompt, Seat, StepVerifier, Task, TeamId};
 use prt_records::{Receipt, Signed, party_of};
 use std::sync::Arc;
 
 /// Past this many bytes from teammates, we leave the team's topic and ask the referee instead.
 const GOSSIP_BUDGET_BYTES: usize = 32 << 10;
+/// Peers that do not subscribe do not relay, so each member dials this many of lower rank.
 const TEAMMATES_DIALLED: usize = 2;
 
 struct Membership {
@@ -28,13 +28,25 @@ struct Membership {
 
 /// Our teams, outermost first.
 pub(super) struct Teams {
-    dispute: Arc<Dispute>,
+    peer: Arc<Peer>,
+    dispute: Hash,
+    referee: PartyId,
+    stages: usize,
     joined: Vec<Membership>,
+    /// The prompt for which a teammate's access log has come. Further ones are not forwarded.
+    answered: Option<Prompt>,
 }
 
 impl Teams {
-    pub fn new(dispute: Arc<Dispute>) -> Self {
-        Self { dispute, joined: Vec::new() }
+    pub fn new(peer: Arc<Peer>, challenge: &Challenge) -> Self {
+        Self {
+            peer,
+            dispute: challenge.id(),
+            referee: challenge.referee,
+            stages: challenge.strides.len(),
+            joined: Vec::new(),
+            answered: None,
+        }
     }
 
     /// Subscribes to the topics of the teams in `seat`, and leaves all others.
@@ -44,25 +56,24 @@ impl Teams {
             self.joined.iter().zip(teams).take_while(|(held, team)| held.team == **team).count();
         self.leave_from(same);
         for &team in &teams[same..] {
-            let has_quota = lock(&self.dispute.context.topics).take(now());
+            let has_quota = self.peer.topics.lock().take(now());
             if has_quota {
-                self.dispute.context.network.subscribe(Topic::Team(self.dispute.id, team));
+                self.peer.network().subscribe(Topic::Team(self.dispute, team));
             }
             let budget = if has_quota { GOSSIP_BUDGET_BYTES } else { 0 };
             self.joined.push(Membership { team, budget, confirmed: false });
         }
         // Only the last stage has access logs to share.
-        if same < teams.len()
-            && teams.len() == self.dispute.challenge.strides.len()
-            && seat.rank > 0
-        {
-            tokio::spawn(dial_teammates(self.dispute.clone()));
+        if same < teams.len() && teams.len() == self.stages && seat.rank > 0 {
+            tokio::spawn(
+                self.peer.clone().dial(Request::Teammates(self.dispute), TEAMMATES_DIALLED),
+            );
         }
     }
 
     fn leave_from(&mut self, depth: usize) {
         for left in self.joined.drain(depth..).filter(|left| left.budget > 0) {
-            unsubscribe(&self.dispute, left.team);
+            unsubscribe(&self.peer, self.dispute, left.team);
         }
     }
 
@@ -91,7 +102,9 @@ impl Teams {
         wanted: Option<&Prompt>,
         pending: PendingGossip,
     ) -> bool {
-        let (network, bytes) = (&self.dispute.context.network, pending.bytes);
+        let network = self.peer.network();
+        let bytes = pending.bytes;
+        let wanted = wanted.filter(|wanted| Some(**wanted) != self.answered);
         let member = pass.body.pass;
         let held =
             self.joined.iter_mut().find(|held| Some(held.team) == member.map(|pass| pass.team));
@@ -99,8 +112,8 @@ impl Teams {
             network.validate_gossip(pending, Verdict::Ignore);
             return false;
         };
-        let is_member = member.map(|pass| pass.party) == party_of(&pending.source)
-            && pass.is_by(&self.dispute.challenge.referee);
+        let is_member =
+            member.map(|pass| pass.party) == party_of(&pending.source) && pass.is_by(&self.referee);
         let verdict = match wanted.map(|prompt| prompt.task) {
             _ if !is_member => Verdict::Reject,
             Some(Task::Prove { agreed, .. }) => match Verifier.next_hash(&agreed, access_log) {
@@ -114,32 +127,22 @@ impl Teams {
         held.budget = held.budget.saturating_sub(bytes);
         if held.budget == 0 {
             tracing::info!("left the team's topic, which has used up its byte budget");
-            unsubscribe(&self.dispute, held.team);
+            unsubscribe(&self.peer, self.dispute, held.team);
+        }
+        if verdict == Verdict::Forward {
+            self.answered = wanted.copied();
         }
         verdict == Verdict::Forward
     }
 }
 
-fn unsubscribe(dispute: &Dispute, team: TeamId) {
-    dispute.context.network.unsubscribe(Topic::Team(dispute.id, team));
-    lock(&dispute.context.topics).release();
+fn unsubscribe(peer: &Peer, dispute: Hash, team: TeamId) {
+    peer.network().unsubscribe(Topic::Team(dispute, team));
+    peer.topics.lock().release();
 }
 
 impl Drop for Teams {
     fn drop(&mut self) {
         self.leave_from(0);
-    }
-}
-
-/// Peers that do not subscribe do not relay, so teammates must dial each other.
-async fn dial_teammates(dispute: Arc<Dispute>) {
-    let (network, referee) = (&dispute.context.network, dispute.context.settings.referee);
-    if let Ok(Response::Contacts(contacts)) =
-        network.request(referee, Request::Teammates(dispute.id)).await
-    {
-        contacts
-            .into_iter()
-            .take(TEAMMATES_DIALLED)
-            .for_each(|contact| network.connect_for(referee, contact));
     }
 }

@@ -1,16 +1,17 @@
 //! Long-polling the referee for changes. Gossip reports most changes sooner, but may be lost. The
 //! watcher reports all of them.
 
+use super::{Peer, compat};
 use prt_network::{
-    Network, PeerId,
-    runtime::{now, rng},
-    wire::{Known, Request, Response, Status, Watch},
+    runtime::now,
+    wire::{Known, Request, Response, Watch},
 };
-use prt_protocol::Hash;
+use prt_protocol::{Hash, Status};
 use prt_records::printable;
 use rand::RngExt;
 use std::{
     collections::BTreeMap,
+    sync::Arc,
     time::{Duration, Instant},
 };
 use tokio::{
@@ -25,15 +26,39 @@ const WARN_EVERY: Duration = Duration::from_secs(60);
 
 /// What the node knows of a dispute, and how soon it must hear of a change.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct WatchEntry {
-    pub known: Known,
-    pub max_delay: Duration,
+struct WatchEntry {
+    known: Known,
+    max_delay: Duration,
 }
 
-/// The disputes to watch, by id. Their tasks write it, and the [`Watcher`] reads it.
-pub(crate) type WatchList = watch::Sender<BTreeMap<Hash, WatchEntry>>;
+/// The disputes to watch, by id. Their links write it, and the [`Watcher`] reads it.
+#[derive(Default)]
+pub(super) struct WatchList(watch::Sender<BTreeMap<Hash, WatchEntry>>);
 
-pub(crate) struct Changes {
+impl WatchList {
+    /// Has the watcher report, within `max_delay`, when our status differs from `status`. That is `None` for a
+    /// dispute that the referee does not know.
+    pub fn watch(&self, dispute: Hash, status: Option<&Status>, max_delay: Duration) {
+        let records = status.map_or(0, |status| status.records);
+        let digest = status.map_or(Hash([0; 32]), Status::digest);
+        let entry = WatchEntry { known: Known { dispute, records, digest }, max_delay };
+        self.0.send_if_modified(|all| {
+            all.insert(dispute, entry)
+                .is_none_or(|old| old.known.digest != digest || old.known.records > records)
+        });
+    }
+
+    pub fn remove(&self, dispute: Hash) {
+        self.0.send_if_modified(|all| all.remove(&dispute).is_some());
+    }
+
+    /// Whether we still know just what we did when we `asked`.
+    pub fn is_latest(&self, asked: Known) -> bool {
+        self.0.borrow().get(&asked.dispute).is_some_and(|latest| latest.known == asked)
+    }
+}
+
+pub(super) struct Changes {
     /// The disputes that are under way.
     pub live: Vec<Hash>,
     /// For each dispute that changed: what the node knew when it asked, and the new status. That is
@@ -41,9 +66,8 @@ pub(crate) struct Changes {
     pub statuses: Vec<(Known, Option<Status>)>,
 }
 
-pub(crate) struct Watcher {
-    network: Network,
-    referee: PeerId,
+pub(super) struct Watcher {
+    peer: Arc<Peer>,
     watch_list: watch::Receiver<BTreeMap<Hash, WatchEntry>>,
     /// A random number, by which the referee can tell two processes with one key apart.
     instance: u64,
@@ -52,9 +76,10 @@ pub(crate) struct Watcher {
 }
 
 impl Watcher {
-    pub fn new(network: Network, referee: PeerId, watch_list: &WatchList) -> Self {
-        let (watch_list, instance) = (watch_list.subscribe(), rng().random());
-        Self { network, referee, watch_list, instance, live: Vec::new(), last_warning: None }
+    pub fn new(peer: Arc<Peer>) -> Self {
+        let watch_list = peer.watch_list.0.subscribe();
+        let instance = peer.network().runtime().rng().random();
+        Self { peer, watch_list, instance, live: Vec::new(), last_warning: None }
     }
 
     /// Sends each change to `changes`, until its receiver is dropped.
@@ -63,7 +88,6 @@ impl Watcher {
             let known: Vec<_> =
                 self.watch_list.borrow_and_update().values().map(|entry| entry.known).collect();
             let (asked, mut watch_list) = (now(), self.watch_list.clone());
-            let (network, referee) = (self.network.clone(), self.referee);
             let request = Request::Watch(Watch::new(self.instance, &self.live, known.clone()));
             // The referee compares with what this request says we know. If we learn more by gossip
             // meanwhile, we replace the request.
@@ -73,7 +97,7 @@ impl Watcher {
             };
             let response = tokio::select! {
                 biased;
-                response = network.request_with_retries(referee, request) => response,
+                response = self.peer.ask(request) => response,
                 () = outdated => continue,
             };
             if let Some(statuses) = self.read_changes(response, known).await
@@ -87,14 +111,27 @@ impl Watcher {
 
     async fn read_changes(
         &mut self,
-        response: Response,
+        mut response: Response,
         known: Vec<Known>,
     ) -> Option<Vec<(Known, Option<Status>)>> {
-        let Response::Watched(watched) = response else {
-            return self.poll_each_dispute(known).await;
+        let names = self.peer.network().setting_names();
+        if !matches!(response, Response::Watched(_)) {
+            response = compat::poll_each_dispute(&self.peer, &known).await;
+        }
+        let watched = match response {
+            Response::Watched(watched) => watched,
+            Response::Declined(reason) => {
+                let setting = names.of("referee");
+                self.warn_rate_limited(&format!(
+                    "check {setting}: that peer says: {}",
+                    printable(&reason)
+                ));
+                return None;
+            }
+            _ => return None,
         };
         if watched.key_is_shared {
-            let setting = self.network.setting_names().of("data_dir");
+            let setting = names.of("data_dir");
             self.warn_rate_limited(&format!("another live node has this node's key; stop one of them, and give each its own {setting}"));
         }
         self.live = watched.live;
@@ -106,32 +143,6 @@ impl Watcher {
                 .filter_map(|(id, status)| Some((asked(id)?, status)))
                 .collect(),
         )
-    }
-
-    /// The fallback for a referee of release 1, which has no `Watch` request.
-    async fn poll_each_dispute(
-        &mut self,
-        known: Vec<Known>,
-    ) -> Option<Vec<(Known, Option<Status>)>> {
-        match self.network.request_with_retries(self.referee, Request::Live).await {
-            Response::Live(live) => self.live = live,
-            Response::Declined(reason) => {
-                let (setting, reason) =
-                    (self.network.setting_names().of("referee"), printable(&reason));
-                self.warn_rate_limited(&format!("check {setting}: that peer says: {reason}"));
-                return None;
-            }
-            _ => return None,
-        }
-        let (network, referee) = (&self.network, self.referee);
-        let ask = async |known: Known| match network
-            .request_with_retries(referee, Request::Status(known.dispute))
-            .await
-        {
-            Response::Status(status) => (known, Some(*status)),
-            _ => (known, None),
-        };
-        Some(futures::future::join_all(known.into_iter().map(ask)).await)
     }
 
     fn warn_rate_limited(&mut self, warning: &str) {

@@ -3,7 +3,10 @@
 use super::{Archive, RECORDS};
 use prt_audit::internal::Ledger;
 use prt_protocol::{Hash, Move, PartyId, codec};
-use prt_records::{Absences, Details, Entries, InputV2 as Input, RecordV2 as Record, Signed};
+use prt_records::{
+    Absences, Details, Entries, Signed,
+    transcript::{Input, Record},
+};
 use prt_storage::{Store, StoreError};
 use redb::{ReadableTable, TableDefinition, WriteTransaction};
 use serde::de::DeserializeOwned;

@@ -10,7 +10,10 @@ use prt_network::{
     wire::{Gossip, Notice, Request, Response},
 };
 use prt_protocol::{self as protocol, Answer, Challenge, Hash, Millis, Move, Update, UpdateKind};
-use prt_records::{InputV2 as Input, Receipt, RecordV2 as Record, Signed, party_of, peer_of};
+use prt_records::{
+    Receipt, Signed, party_of, peer_of,
+    transcript::{Input, Record},
+};
 use prt_storage::StoreError;
 
 impl Service {
@@ -145,17 +148,9 @@ impl Service {
         let number = self.disputes.values().map(|held| held.number + 1).max().unwrap_or(0);
         let clock = self.clock.fork(Millis(0));
         self.disputes.insert(id, Dispute { number, ledger, clock, sender: Some(sender) });
-        self.batch.announcements.push(Gossip::Challenge(self.for_release_1(signed.clone())));
+        self.batch.announcements.push(Gossip::Challenge(signed.clone()));
+        self.batch.announcements.extend(self.for_release_1(challenge).map(Gossip::Challenge));
         Ok(Response::Opened(self.record(id, Input::Challenge(signed)).expect("the ledger is new")))
-    }
-
-    /// A challenge as a peer of release 1 can read it.
-    pub(super) fn for_release_1(&self, signed: Signed<Challenge>) -> Signed<Challenge> {
-        if signed.body.version() == 1 {
-            signed
-        } else {
-            self.identity.sign(signed.body.as_version_1())
-        }
     }
 
     fn handle_move(&mut self, from: PeerId, mv: Signed<Move>) -> Question {

@@ -1,6 +1,7 @@
 //! The referee's service loop. One thread takes what has arrived as a batch: it applies the batch to
 //! the rules, writes the records to disk, and only then answers and publishes.
 
+mod compat;
 mod inputs;
 mod metrics;
 mod responses;
@@ -18,11 +19,11 @@ use prt_audit::internal::Ledger;
 use prt_monitoring::serve_http;
 use prt_network::{
     Event, Network,
-    runtime::{self, blocking, now},
+    runtime::{Runtime, now},
     wire::{Gossip, Notice},
 };
 use prt_protocol::{Hash, Millis, PartyId, Pause, TeamId};
-use prt_records::{Identity, RecordV2 as Record, party_name, peer_of};
+use prt_records::{Identity, party_name, peer_of, transcript::Record};
 use prt_storage::{DataDir, StoreError};
 use std::{
     cell::Cell,
@@ -105,7 +106,7 @@ impl Referee {
     /// If the store cannot be read or written, is of a later release, or belongs to another key.
     pub fn open(directory: &DataDir, settings: Settings) -> Result<Self, StoreError> {
         let identity = directory.identity().clone();
-        let archive = Archive::open(directory.path())?;
+        let archive = Archive::open(directory)?;
         let latest = archive.listings(1)?.pop().map(|listing| listing.summary.dispute);
         // One transcript that cannot be read must not keep the referee from starting.
         let opening = latest.and_then(|id| archive.records(id, 0, 1).ok()?.pop());
@@ -139,7 +140,9 @@ impl Referee {
     ) -> Result<(), StoreError> {
         let Self { identity, settings, archive, resumed, is_new } = self;
         let finished = Arc::new(Notify::new());
-        let exporting = export_and_prune(archive.clone(), settings.keep, finished.clone());
+        let runtime = network.runtime().clone();
+        let exporting =
+            export_and_prune(&runtime, archive.clone(), settings.keep, finished.clone());
         let clock = Clock::new(settings.grace, now());
         let resume = |(number, (ledger, sender)): (u64, (Ledger, _))| {
             let clock = clock.fork(ledger.rules().now());
@@ -176,7 +179,7 @@ impl Referee {
         }
         tokio::select! {
             biased;
-            ended = service.run(events) => ended,
+            ended = runtime.clone().on_own_thread(service.run(events)) => ended,
             () = exporting => Ok(()),
             Some(()) = futures::future::OptionFuture::from(view) => Ok(()),
         }
@@ -186,22 +189,28 @@ impl Referee {
 /// Writes the files of finished disputes and deletes old ones, off the thread that takes moves. The
 /// records are safe in the database until then, so a failure here only warns, and the next round tries
 /// again.
-async fn export_and_prune(archive: Archive, keep: Duration, finished: Arc<Notify>) {
+async fn export_and_prune(
+    runtime: &Runtime,
+    archive: Archive,
+    keep: Duration,
+    finished: Arc<Notify>,
+) {
     let period = keep.clamp(Duration::from_secs(1), PRUNE_EVERY);
     let mut next_pruning = now();
     let warn =
         |result: Result<(), StoreError>| result.unwrap_or_else(|error| tracing::warn!("{error}"));
     let upgraded = archive.clone();
-    warn(blocking(move || upgraded.complete_old_results()).await);
+    warn(runtime.blocking(move || upgraded.complete_old_results()).await);
     loop {
         let (archive, prunes) = (archive.clone(), now() >= next_pruning);
-        blocking(move || {
-            warn(archive.export_finished());
-            if prunes {
-                warn(archive.prune(keep));
-            }
-        })
-        .await;
+        runtime
+            .blocking(move || {
+                warn(archive.export_finished());
+                if prunes {
+                    warn(archive.prune(keep));
+                }
+            })
+            .await;
         next_pruning = if prunes { now() + period } else { next_pruning };
         let _ = tokio::time::timeout_at(next_pruning.into(), finished.notified()).await;
     }
@@ -248,21 +257,10 @@ impl Service {
     async fn run(mut self, mut events: Receiver<Event>) -> Result<(), StoreError> {
         self.wake_watches();
         let mut arrived = Vec::new();
-        if runtime::is_simulated() {
-            while events.recv_many(&mut arrived, BATCH).await > 0 {
-                self.handle_batch(&mut arrived)?;
-            }
-            return Ok(());
+        while events.recv_many(&mut arrived, BATCH).await > 0 {
+            self.handle_batch(&mut arrived)?;
         }
-        let serving = Arc::new(());
-        let wanted = Arc::downgrade(&serving);
-        blocking(move || {
-            while wanted.strong_count() > 0 && events.blocking_recv_many(&mut arrived, BATCH) > 0 {
-                self.handle_batch(&mut arrived)?;
-            }
-            Ok(())
-        })
-        .await
+        Ok(())
     }
 
     fn handle_batch(&mut self, arrived: &mut Vec<Event>) -> Result<(), StoreError> {

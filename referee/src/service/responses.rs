@@ -1,14 +1,14 @@
 //! Responses, made once the batch is on disk, so that none tells of a record that could be lost.
 
-use super::{Service, statements::StatementForm};
+use super::Service;
 use prt_audit::internal::NotRecorded;
 use prt_network::{
     PeerId, Reply,
-    runtime::{now, rng},
+    runtime::now,
     wire::{Contact, MAX_PARTIES_ASKED, Request, Response, Status},
 };
 use prt_protocol::{Hash, Outcome, PartyId, Refusal, Rules, Standing};
-use prt_records::{Input, InputV2, Receipt, Record, RecordV2, Signed, Summary, party_of, peer_of};
+use prt_records::{Receipt, Signed, Summary, party_of, peer_of, transcript::Record};
 use prt_storage::StoreError;
 use std::time::Duration;
 
@@ -21,8 +21,6 @@ const AT_WORK: usize = 1024;
 /// could take all the referee's time.
 const PAGE_INTERVAL: Duration = Duration::from_millis(25);
 const PAGE_BURST: Duration = Duration::from_secs(1);
-
-const LATER_TRANSCRIPT: &str = "this transcript has a later version; use a newer prt";
 
 pub(super) enum Question {
     Answered(Result<Response, StoreError>),
@@ -102,11 +100,9 @@ impl Service {
             }
             Request::Details { dispute, required } => self.details(dispute, &required)?,
             Request::SignedOutcome { dispute, required } => {
-                self.statement(dispute, &required, StatementForm::Release2)?
+                self.statement_for_release_2(dispute, &required)?
             }
-            Request::SignedEvidence { dispute, required } => {
-                self.statement(dispute, &required, StatementForm::WithEvidence)?
-            }
+            Request::SignedEvidence { dispute, required } => self.statement(dispute, &required)?,
             Request::Summaries(Some(id)) => {
                 self.summary(id)?.map(|one| Response::Summaries(vec![one]))
             }
@@ -159,53 +155,17 @@ impl Service {
         })
     }
 
-    fn page(&self, id: Hash, from: u64, limit: u32) -> Result<Option<Vec<RecordV2>>, StoreError> {
+    pub(super) fn page(
+        &self,
+        id: Hash,
+        from: u64,
+        limit: u32,
+    ) -> Result<Option<Vec<Record>>, StoreError> {
         let records = self.archive.records(id, from, limit as usize)?;
         if records.len() > 1 {
             self.next_page.set(self.next_page.get().max(now()) + PAGE_INTERVAL);
         }
         Ok((!records.is_empty() || self.summary(id)?.is_some()).then_some(records))
-    }
-
-    /// A page for a peer that knows only version 1. Of a later transcript it gets only the challenge,
-    /// which is enough to play.
-    fn page_for_release_1(
-        &self,
-        id: Hash,
-        from: u64,
-        limit: u32,
-    ) -> Result<Option<Response>, StoreError> {
-        Ok(match self.archive.records(id, 0, 1)?.pop() {
-            Some(RecordV2 { input: InputV2::Challenge(signed), receipt })
-                if signed.body.version() > 1 =>
-            {
-                let input = Input::Challenge(self.for_release_1(signed));
-                Some(match (from, limit) {
-                    (0, 1) => Response::Records(vec![Record { input, receipt }]),
-                    _ => Response::Declined(LATER_TRANSCRIPT.into()),
-                })
-            }
-            _ => self.page(id, from, limit)?.map(|records| {
-                Response::Records(
-                    records.into_iter().filter_map(RecordV2::into_version_1).collect(),
-                )
-            }),
-        })
-    }
-
-    /// `page` for a peer that knows only versions 1 and 2. It can read all but a later challenge, which it
-    /// gets in a form that is enough to play.
-    fn page_for_release_2(&self, mut page: Vec<RecordV2>) -> Response {
-        let is_one_record = page.len() == 1;
-        if let Some(RecordV2 { input: InputV2::Challenge(signed), .. }) = page.first_mut()
-            && signed.body.version() > 2
-        {
-            if !is_one_record {
-                return Response::Declined(LATER_TRANSCRIPT.into());
-            }
-            *signed = self.identity.sign(signed.body.as_version_2());
-        }
-        Response::RecordsV2(page)
     }
 
     fn may_serve_page(&self) -> bool {
@@ -244,7 +204,11 @@ impl Service {
 
     /// A few connected parties out of `count`, at random, so that whoever asks again meets others.
     fn sample(&self, count: usize, party: impl Fn(usize) -> Option<PartyId>) -> Vec<Contact> {
-        let drawn = rand::seq::index::sample(&mut rng(), count, count.min(4 * CONTACTS));
+        let drawn = rand::seq::index::sample(
+            &mut self.network.runtime().rng(),
+            count,
+            count.min(4 * CONTACTS),
+        );
         drawn.into_iter().filter_map(|at| self.contact(&party(at)?)).take(CONTACTS).collect()
     }
 

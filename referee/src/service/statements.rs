@@ -6,13 +6,6 @@ use prt_protocol::{Challenge, Hash, PartyId};
 use prt_records::{Evidence, Statement};
 use prt_storage::StoreError;
 
-/// Which version of a statement a peer can read.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum StatementForm {
-    Release2,
-    WithEvidence,
-}
-
 fn too_many_required(most: usize) -> Result<Option<Response>, StoreError> {
     Ok(Some(Response::Declined(format!("require at most {most} parties"))))
 }
@@ -47,11 +40,25 @@ impl Service {
         Ok(Some(Response::Details(Box::new(details))))
     }
 
+    /// The signed statement of how a dispute ended, with its evidence.
     pub(super) fn statement(
         &self,
         dispute: Hash,
         required: &[PartyId],
-        form: StatementForm,
+    ) -> Result<Option<Response>, StoreError> {
+        self.sign_statement(dispute, required, |mut statement, listed| {
+            statement.evidence = self.evidence(dispute, &statement.winners[listed..])?;
+            Ok(statement.evidence.is_some().then_some(statement))
+        })
+    }
+
+    /// Signs what `complete` makes of the statement, unless that must wait. It is also told how many of the
+    /// winners are listed without being `required`.
+    pub(super) fn sign_statement(
+        &self,
+        dispute: Hash,
+        required: &[PartyId],
+        complete: impl FnOnce(Statement, usize) -> Result<Option<Statement>, StoreError>,
     ) -> Result<Option<Response>, StoreError> {
         if required.len() > Statement::MAX_REQUIRED {
             return too_many_required(Statement::MAX_REQUIRED);
@@ -73,12 +80,7 @@ impl Service {
                 statement.winners.push(*party);
             }
         }
-        if form == StatementForm::WithEvidence {
-            statement.evidence = self.evidence(dispute, &statement.winners[listed..])?;
-            if statement.evidence.is_none() {
-                return Ok(Some(Response::Busy));
-            }
-        }
+        let Some(statement) = complete(statement, listed)? else { return Ok(Some(Response::Busy)) };
         Ok(Some(Response::SignedOutcome(Box::new(self.identity.sign(statement)))))
     }
 

@@ -4,7 +4,7 @@ use super::{Dispute, Service};
 use crate::clock::{Clock, QUICK_TICK, SLOW_TICK};
 use prt_network::{Network, Shed};
 use prt_protocol::{Millis, Pause};
-use prt_records::InputV2 as Input;
+use prt_records::transcript::Input;
 use std::time::Instant;
 
 /// While no allowance ends this soon, the clocks may tick slowly.

@@ -8,7 +8,10 @@ use super::document::{
 use prt_protocol::{
     Answer, Ending, Event, MatchId, Millis, Prompt, Rules, Task, TeamId, TournamentId,
 };
-use prt_records::{InputV2 as Input, RecordV2 as Record, party_name};
+use prt_records::{
+    party_name,
+    transcript::{Input, Record},
+};
 use std::{collections::BTreeMap, ops::RangeInclusive};
 
 /// The view shows at most this many records. That is some thousands of teams, and tens of megabytes.

@@ -18,7 +18,7 @@ use axum::{
 use prt_audit::Auditor;
 use prt_certificate::{Case, Demands, Settlement, Verdict};
 use prt_protocol::{Hash, Millis};
-use prt_records::{Details, InputV2, lines};
+use prt_records::{Details, lines, transcript::Input};
 use prt_storage::StoreError;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -160,7 +160,7 @@ impl View {
     fn verdict(&self, details: &Details) -> Result<Option<Verdict>, StoreError> {
         let dispute = details.summary.dispute;
         let first = self.archive.records(dispute, 0, 1)?.pop().map(|record| record.input);
-        let (Some(InputV2::Challenge(signed)), Some(absences)) =
+        let (Some(Input::Challenge(signed)), Some(absences)) =
             (first, self.archive.absences(dispute)?)
         else {
             return Ok(None);
@@ -187,8 +187,7 @@ impl View {
                 return Err(Failure(StatusCode::NOT_FOUND, "the dispute was pruned".into()));
             }
             for record in records {
-                let events =
-                    replay.auditor.push_v2(&record).map_err(|f| self.archive.damaged(f))?;
+                let events = replay.auditor.append(&record).map_err(|f| self.archive.damaged(f))?;
                 replay.history.push(&record, events);
             }
         }

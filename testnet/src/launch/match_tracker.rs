@@ -6,7 +6,7 @@ use prt_audit::Auditor;
 use prt_protocol::{
     Ending, Event, MatchId, Millis, Outcome, PartyId, Rules, Standing, Step, TeamId, TournamentId,
 };
-use prt_records::{InputV2 as Input, RecordV2 as Record};
+use prt_records::transcript::{Input, Record};
 use serde::Serialize;
 use std::collections::HashMap;
 
@@ -128,7 +128,7 @@ impl MatchTracker {
 
     /// Audits the next record, and returns the progress lines for it.
     pub fn push(&mut self, record: &Record) -> Result<Vec<String>, Error> {
-        let events = self.auditor.push_v2(record).map_err(|fault| {
+        let events = self.auditor.append(record).map_err(|fault| {
             Error::new(ErrorKind::Referee, format!("the referee's transcript is wrong at {fault}"))
         })?;
         self.pauses += u64::from(matches!(record.input, Input::Pause { .. }));

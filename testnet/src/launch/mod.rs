@@ -21,12 +21,10 @@ use fleet::{FIRST_REFEREE, Fleet};
 use futures::{FutureExt, StreamExt, future::try_join_all, stream::FuturesUnordered};
 use match_tracker::MatchTracker;
 use plan::Plan;
-use prt_certificate::Panel;
+use prt_client::{Client, PanelReport, RefereeState};
 use prt_emulator_core::{Engine, Snapshot};
-use prt_network::{Config, Network, PeerAddress, Role, SettingNames};
-use prt_node::{CostModel, PanelClient, PanelReport, RefereeState};
-use prt_protocol::{Schedule, Step, Stride};
-use prt_records::{Identity, party_of};
+use prt_network::{Config, PeerAddress, SettingNames};
+use prt_protocol::{Challenge, Schedule, Stride};
 use std::{
     fs, io,
     net::SocketAddr,
@@ -109,7 +107,7 @@ impl Options {
             liars_per_process: 1,
             strides: None,
             schedule: Schedule::Rounds,
-            opening_levels: CostModel::OPENING_LEVELS,
+            opening_levels: Challenge::DEFAULT_OPENING_LEVELS,
             chaos: Vec::new(),
             seed: 0,
             directory: None,
@@ -244,26 +242,15 @@ fn format_strides(strides: &[Stride]) -> String {
     strides.iter().map(|stride| stride.0.to_string()).collect::<Vec<_>>().join(",")
 }
 
-/// Joins as the submitter, and starts to serve the machine.
-async fn start_submitter(
-    options: &Options,
-    identity: &Identity,
-    servers: &[PeerAddress],
-) -> Result<(Network, Panel, PanelClient), Error> {
+async fn connect_client(options: &Options, servers: &[PeerAddress]) -> Result<Client, Error> {
     let referees: Vec<_> = servers[FIRST_REFEREE..].iter().map(|referee| referee.peer).collect();
-    let panel = Panel::new(referees.iter().filter_map(party_of).collect(), None)
-        .map_err(|error| Error::new(ErrorKind::Network, error))?;
-    let mut config = Config::new(identity.clone(), Role::Submitter(referees[0]));
-    config.setting_names = options.setting_names;
-    (config.bootstrap, config.other_referees) = (servers.into(), referees[1..].into());
-    config.max_connections += options.parties();
-    let (network, events) =
-        Network::start(config).await.map_err(|error| Error::new(ErrorKind::Network, error))?;
-    let initial = Some(options.machine.at_step(Step(0)));
-    let client = PanelClient::new(network.clone(), events, panel.clone(), initial)
-        .await
-        .map_err(|error| Error::new(ErrorKind::Network, error))?;
-    Ok((network, panel, client))
+    let configure = |config: &mut Config| {
+        config.setting_names = options.setting_names;
+        config.bootstrap = servers.into();
+        config.max_connections += options.parties();
+    };
+    let client = Client::connect_with(&referees, None, configure).await;
+    client.map_err(|error| Error::new(ErrorKind::Network, error))
 }
 
 async fn play(
@@ -279,12 +266,15 @@ async fn play(
     describe_setup(options, &plan, fleet)
         .into_iter()
         .for_each(|line| progress(Progress::Line(line)));
-    let (network, panel, client) = start_submitter(options, &identity, &servers).await?;
+    let client = connect_client(options, &servers).await?;
+    let panel = client.panel().clone();
     let mut chaos = ChaosRunner::new(&plan.faults, options.honest, fleet);
     fleet.start_parties(|process| chaos.holds(process)).await?;
 
     plan.challenge.submitter = identity.party();
     plan.challenge.roster = Some(fleet.parties.iter().map(|party| party.id).collect());
+    let _submission =
+        client.prepare_challenge(options.machine.clone(), &identity, plan.challenge.clone()).await;
     let (mut readers, mut opening) = (Vec::new(), Vec::new());
     for (at, referee) in panel.referees().iter().enumerate() {
         let (terms, tracker) =
@@ -292,12 +282,7 @@ async fn play(
         let name =
             fleet.processes[FIRST_REFEREE + at].name.replace("referee", "transcript") + ".jsonl";
         opening.push(client.clients()[at].open(identity.sign(terms.clone())));
-        readers.push(TranscriptReader::new(
-            servers[FIRST_REFEREE + at].peer,
-            terms,
-            tracker,
-            directory.join(name),
-        )?);
+        readers.push(TranscriptReader::new(terms, tracker, directory.join(name))?);
     }
     try_join_all(opening).await.map_err(|error| Error::new(ErrorKind::Referee, error))?;
     let began = Instant::now();
@@ -306,7 +291,7 @@ async fn play(
     // Unlike `prt submit`, wait for every referee that is alive, so as to report on each.
     let mut votes = PanelReport::new(panel, &plan.challenge, &[]);
     let next = |at: usize, reader: &TranscriptReader| {
-        reader.next(&network, &client.clients()[at]).map(move |fetched| (at, fetched))
+        reader.next(&client.clients()[at]).map(move |fetched| (at, fetched))
     };
     let mut reading: FuturesUnordered<_> =
         readers.iter().enumerate().map(|(at, reader)| next(at, reader)).collect();

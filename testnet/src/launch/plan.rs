@@ -94,7 +94,7 @@ pub(super) fn plan(options: &Options, progress: &mut dyn FnMut(Progress)) -> Res
     let most = Stride::covering(options.max_steps.max(2));
     check(
         options,
-        &terms(most, options.strides.clone().unwrap_or_else(|| CostModel::strides(most))),
+        &terms(most, options.strides.clone().unwrap_or_else(|| Challenge::default_strides(most))),
     )?;
 
     let party = Party::new(
@@ -117,7 +117,7 @@ pub(super) fn plan(options: &Options, progress: &mut dyn FnMut(Progress)) -> Res
     let outer = options.strides.as_ref().map_or(0, |strides| strides[0].0);
     let limit = Stride::covering(last).max(Stride(outer + 1));
     let mut challenge =
-        terms(limit, options.strides.clone().unwrap_or_else(|| CostModel::strides(limit)));
+        terms(limit, options.strides.clone().unwrap_or_else(|| Challenge::default_strides(limit)));
     let tallest = (0..)
         .map_while(|stage| challenge.interval(stage, Step(0)))
         .map(|interval| interval.height)
@@ -126,7 +126,7 @@ pub(super) fn plan(options: &Options, progress: &mut dyn FnMut(Progress)) -> Res
         return invalid(format!(
             "these strides make a commitment of 2^{height} leaves, and 2^{MAX_HEIGHT} is the most; try {} {}",
             names.of("strides"),
-            format_strides(&CostModel::strides(limit))
+            format_strides(&Challenge::default_strides(limit))
         ));
     }
 
@@ -278,7 +278,7 @@ fn set_clocks(challenge: &mut Challenge, options: &Options, faults: &[Fault], co
         ENTRY_WINDOW + load * (ENTRY_OVERHEAD + 3 * costs.entry(challenge, image)) + downtime;
     let opening = options.allowance.unwrap_or(ALLOWANCE + load * PROMPT_OVERHEAD);
     challenge.entry_window = options.entry_window.unwrap_or(entry).into();
-    let max_wait = options.entry_window.unwrap_or_else(|| CostModel::max_wait(challenge, image));
+    let max_wait = options.entry_window.unwrap_or_else(|| challenge.default_max_wait(image));
     challenge.max_wait = Some(max_wait.into());
     challenge.allowances = costs.allowances(challenge, opening);
     challenge.allowances.commitment =

@@ -6,7 +6,7 @@ use super::{
     plan::Plan,
     transcript_reader::TranscriptReader,
 };
-use prt_node::PanelReport;
+use prt_client::PanelReport;
 use prt_protocol::{Ending, Hash, Outcome, Schedule, Standing};
 use serde::Serialize;
 use std::{collections::BTreeMap, path::PathBuf, time::Instant};
@@ -130,7 +130,7 @@ impl Report {
             "no-quorum"
         };
         let seconds = |time: Instant| (time - began).as_secs_f64();
-        let referee_report = |(at, one): (usize, &prt_node::RefereeReport)| RefereeReport {
+        let referee_report = |(at, one): (usize, &prt_client::RefereeReport)| RefereeReport {
             name: fleet.processes[FIRST_REFEREE + at].name.clone(),
             referee: prt_records::peer_of(&one.referee)
                 .map(|peer| peer.to_string())

@@ -2,24 +2,19 @@
 
 use super::{Error, ErrorKind, Progress, match_tracker::MatchTracker};
 use futures::{FutureExt, future::LocalBoxFuture};
-use prt_network::{Network, PeerId};
-use prt_node::{Client, RefereeState, SubmitError};
+use prt_client::{RefereeClient, RefereeState};
 use prt_protocol::Challenge;
-use prt_records::{Details, RecordV2 as Record, lines};
+use prt_records::{Details, lines, transcript::Record};
 use std::{
     fs::File,
     io::{BufWriter, Write},
     path::PathBuf,
-    time::{Duration, Instant},
+    time::Instant,
 };
-
-const MIN_POLL_INTERVAL: Duration = Duration::from_millis(50);
-/// While the transcript does not grow, the time between polls grows by a quarter, up to this.
-const MAX_POLL_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(super) enum Fetched {
     Records(Vec<Record>),
-    Signed(Box<Result<(Details, RefereeState), SubmitError>>),
+    Signed(Box<Result<(Details, RefereeState), prt_client::Error>>),
 }
 
 pub(super) struct TranscriptReader {
@@ -30,17 +25,11 @@ pub(super) struct TranscriptReader {
     pub entry_closed: Option<Instant>,
     pub ended: Option<Instant>,
     terms: Challenge,
-    referee: PeerId,
     file: BufWriter<File>,
 }
 
 impl TranscriptReader {
-    pub fn new(
-        referee: PeerId,
-        terms: Challenge,
-        tracker: MatchTracker,
-        path: PathBuf,
-    ) -> Result<Self, Error> {
+    pub fn new(terms: Challenge, tracker: MatchTracker, path: PathBuf) -> Result<Self, Error> {
         let file = File::create(&path).map_err(|error| Error::cannot_write(&path, error))?;
         Ok(Self {
             tracker,
@@ -48,7 +37,6 @@ impl TranscriptReader {
             entry_closed: None,
             ended: None,
             terms,
-            referee,
             file: BufWriter::new(file),
         })
     }
@@ -56,10 +44,9 @@ impl TranscriptReader {
     /// Waits for the next records. After the last record, fetches the signed outcome.
     pub fn next<'a>(
         &self,
-        network: &'a Network,
-        client: &'a Client,
+        client: &'a RefereeClient,
     ) -> LocalBoxFuture<'a, Result<Fetched, Error>> {
-        let (terms, referee, from) = (self.terms.clone(), self.referee, self.tracker.records());
+        let terms = self.terms.clone();
         if self.ended.is_some() {
             let signed = async move {
                 let details = client.details(terms.id(), &[]).await?;
@@ -68,22 +55,10 @@ impl TranscriptReader {
             };
             return signed.map(|signed| Ok(Fetched::Signed(Box::new(signed)))).boxed_local();
         }
+        let from = self.tracker.records();
         let records = async move {
-            let mut pause = MIN_POLL_INTERVAL;
-            loop {
-                tokio::time::sleep(pause).await;
-                pause = MAX_POLL_INTERVAL.min(pause + pause / 4);
-                match network.records(referee, terms.id(), from, u32::MAX).await {
-                    Ok(records) if records.is_empty() => {}
-                    Ok(records) => return Ok(Fetched::Records(records)),
-                    Err(_) => {
-                        return Err(Error::new(
-                            ErrorKind::Referee,
-                            "the referee has lost the dispute",
-                        ));
-                    }
-                }
-            }
+            let lost = |_| Error::new(ErrorKind::Referee, "the referee has lost the dispute");
+            client.next_records(terms.id(), from).await.map(Fetched::Records).map_err(lost)
         };
         records.boxed_local()
     }

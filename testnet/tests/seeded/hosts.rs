@@ -1,15 +1,17 @@
 //! The roles of a simulated network: starting them, killing them, and their data directories.
 
+use prt_client::{Client, Panel};
 use prt_emulator_core::{Engine, Snapshot};
 use prt_network::{
     Config, Network, PeerId, Role,
     simulation::{Link, Simulation},
+    wire::MESSAGES_VERSION,
 };
-use prt_node::{Limits, Node, Settings, Submitter, WorkerPool};
+use prt_node::{Limits, Node, Settings, WorkerPool};
 use prt_protocol::Hash;
 use prt_records::{Identity, Receipt, Signed, lines::Lines};
 use prt_referee::Referee;
-use prt_storage::DataDir;
+use prt_storage::{DataDir, durability::Durability};
 use prt_testnet::{Cheat, Corruption, Liar};
 use std::{
     fs,
@@ -24,6 +26,9 @@ pub const REFEREE: usize = 0;
 pub const SUBMITTER: usize = 1;
 /// The first node. The others follow.
 pub const HONEST: usize = 2;
+
+/// The virtual time of one slice in the pool, which all nodes share.
+const SLICE: Duration = Duration::from_millis(5);
 
 pub fn identity(host: usize) -> Identity {
     Identity::from_secret([host as u8 + 1; 32])
@@ -102,7 +107,7 @@ impl Hosts {
             simulation,
             all,
             other_referees: Vec::new(),
-            pool: Arc::new(WorkerPool::new(Engine::Reference, 1)),
+            pool: Arc::new(WorkerPool::with_tasks(Engine::Reference, 1, SLICE)),
             folder,
             copies: 0,
         }
@@ -115,6 +120,7 @@ impl Hosts {
     pub fn config(&self, index: usize, role: Role) -> Config {
         let mut config = Config::new(identity(index), role);
         config.other_referees = self.other_referees.iter().copied().map(Self::peer).collect();
+        config.messages_version = MESSAGES_VERSION;
         config
     }
 
@@ -132,7 +138,10 @@ impl Hosts {
         if let Some(corruption) = host.corruption {
             events = corruption.apply(identity(index), events);
         }
-        let (directory, handle) = (DataDir::open(&host.directory).unwrap(), network.clone());
+        let mut directory = DataDir::open(&host.directory).unwrap();
+        // No power is cut here.
+        directory.durability = Durability::Unsynced;
+        let handle = network.clone();
         let span = tracing::info_span!("host", index);
         let task = if is_referee {
             let mut settings = prt_referee::Settings::default();
@@ -154,12 +163,14 @@ impl Hosts {
         host.running = Some((network, task));
     }
 
-    pub async fn submitter(&self, machine: Snapshot) -> (Submitter, Network) {
-        let (key, referee) = (identity(SUBMITTER), Self::peer(REFEREE));
-        let (network, events) = self
-            .simulation
-            .join(Config::new(key.clone(), Role::Submitter(referee)), self.all[SUBMITTER].link);
-        (Submitter::new(network.clone(), events, key, referee, machine).await, network)
+    /// A client of all the referees, which serves `machine`.
+    pub async fn submitter(&self, machine: Option<Snapshot>) -> (Client, Network) {
+        let config = self.config(SUBMITTER, Role::Submitter(Self::peer(REFEREE)));
+        let (network, events) = self.simulation.join(config, self.all[SUBMITTER].link);
+        let referees =
+            [REFEREE].iter().chain(&self.other_referees).map(|host| identity(*host).party());
+        let panel = Panel::new(referees.collect(), None).unwrap();
+        (Client::new(network.clone(), events, panel, machine).await.unwrap(), network)
     }
 
     /// Copies the host's files as they are now, and returns the copy's path.

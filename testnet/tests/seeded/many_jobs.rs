@@ -7,11 +7,11 @@ use crate::{
     transfers::FAST,
 };
 use prt_certificate::{Demands, DoubtKind, Panel};
+use prt_client::Client;
 use prt_emulator_core::{Engine, Machine, Snapshot};
 use prt_network::{Network, Role};
-use prt_node::{Action, PanelClient};
 use prt_protocol::{Answer, Challenge, Hash, Machine as _, Millis, Schedule, Step, Stride};
-use prt_records::InputV2;
+use prt_records::transcript::Input;
 use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng, seq::IndexedRandom};
 use std::time::Duration;
 use tokio::time::{sleep, timeout};
@@ -19,7 +19,7 @@ use tokio::time::{sleep, timeout};
 const LIAR: usize = HONEST + 1;
 
 /// Starts the hosts, and a client of all their referees that refuses a result that left any node out.
-async fn start(hosts: &mut Hosts, initial: &Snapshot) -> (PanelClient, Network) {
+async fn start(hosts: &mut Hosts, initial: &Snapshot) -> (Client, Network) {
     (0..hosts.all.len()).filter(|host| *host != SUBMITTER).for_each(|host| hosts.start(host));
     let referees = [REFEREE].iter().chain(&hosts.other_referees);
     let referees: Vec<_> = referees.map(|host| identity(*host).party()).collect();
@@ -27,21 +27,15 @@ async fn start(hosts: &mut Hosts, initial: &Snapshot) -> (PanelClient, Network) 
     let config = hosts.config(SUBMITTER, Role::Submitter(Hosts::peer(REFEREE)));
     let (network, events) = hosts.simulation.join(config, FAST);
     let mut client =
-        PanelClient::new(network.clone(), events, panel, Some(initial.clone())).await.unwrap();
-    let mut demands = Demands::default();
-    demands.strict = true;
+        Client::new(network.clone(), events, panel, Some(initial.clone())).await.unwrap();
+    let mut demands = Demands::strict();
     demands.waived = vec![DoubtKind::ShortClocks, DoubtKind::ClosedEntry];
     client.set_demands(demands);
     (client, network)
 }
 
 /// Opens `count` jobs that differ from `terms` only in their nonce, at each referee.
-async fn open(
-    client: &PanelClient,
-    hosts: &Hosts,
-    terms: &Challenge,
-    count: u64,
-) -> Vec<Challenge> {
+async fn open(client: &Client, hosts: &Hosts, terms: &Challenge, count: u64) -> Vec<Challenge> {
     let mut jobs = Vec::new();
     for nonce in 0..count {
         let mut job = terms.clone();
@@ -57,9 +51,9 @@ async fn open(
 }
 
 /// Waits for each job, and checks that the honest node alone has won it.
-async fn assert_won(client: &PanelClient, jobs: &[Challenge], truth: Hash) {
+async fn assert_won(client: &Client, jobs: &[Challenge], truth: Hash) {
     for job in jobs {
-        let report = client.follow(job, &[], Action::Wait, |_| false).await;
+        let report = client.wait(job, |_| {}).await.unwrap();
         assert_eq!(report.accepted(), Some(truth), "{:?}: {report:?}", report.verdict());
         assert_eq!(report.winners(), [identity(HONEST).party()]);
     }
@@ -76,7 +70,7 @@ async fn honest_moves(network: &Network, job: &Challenge) -> Vec<(Millis, Answer
         }
         from += records.len() as u64;
         for record in records {
-            if let InputV2::Move(mv) = record.input
+            if let Input::Move(mv) = record.input
                 && mv.signer == identity(HONEST).party()
             {
                 moves.push((record.receipt.body.time, mv.body.answer));
@@ -158,7 +152,7 @@ async fn crowd(hosts: &mut Hosts, rng: &mut ChaCha8Rng) {
         inject(hosts, *faults.choose(rng).unwrap(), rng, &mut Run::default()).await;
     }
     assert_won(&client, &jobs, truth.state_hash()).await;
-    let last = client.follow(&jobs[jobs.len() - 1], &[], Action::Wait, |_| false).await;
+    let last = client.wait(&jobs[jobs.len() - 1], |_| {}).await.unwrap();
     let state = client.final_state(&last).unwrap().whole().await.unwrap();
     assert_eq!(state.state_hash(), truth.state_hash());
 }

@@ -6,9 +6,8 @@ use crate::{
     simulate,
     transfers::FAST,
 };
-use prt_certificate::{Demands, DoubtKind, Panel};
-use prt_network::Role;
-use prt_node::{Action, PanelClient, RefereeState};
+use prt_certificate::{Demands, DoubtKind};
+use prt_client::{Action, RefereeState};
 use prt_protocol::{Challenge, Machine as _, Millis, Schedule, Stride};
 use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
 use std::time::Duration;
@@ -41,11 +40,7 @@ async fn dispute(hosts: &mut Hosts, bad: usize, rng: &mut ChaCha8Rng) -> bool {
         (job(Schedule::Rounds, rng), identity(HONEST).party());
     terms.required = vec![honest];
     (0..hosts.all.len()).filter(|host| *host != SUBMITTER).for_each(|host| hosts.start(host));
-    let panel = Panel::new([REFEREE, bad, bad + 1].map(|host| identity(host).party()).into(), None)
-        .unwrap();
-    let config = hosts.config(SUBMITTER, Role::Submitter(Hosts::peer(REFEREE)));
-    let (network, events) = hosts.simulation.join(config, hosts.all[SUBMITTER].link);
-    let client = PanelClient::new(network, events, panel.clone(), Some(initial)).await.unwrap();
+    let (client, _) = hosts.submitter(Some(initial)).await;
 
     let faults = async {
         if hosts.all[bad].corruption.is_none() {
@@ -65,7 +60,7 @@ async fn dispute(hosts: &mut Hosts, bad: usize, rng: &mut ChaCha8Rng) -> bool {
     let last = submit().await;
     assert_eq!(last.accepted(), Some(truth.state_hash()), "{last:?}");
     let certificate = last.certificate(truth.snapshot().root_chunk()).unwrap();
-    assert!(certificate.verify(&panel, &[]).unwrap().winners.contains(&honest));
+    assert!(certificate.verify(client.panel(), &[]).unwrap().winners.contains(&honest));
     last.referees[1].result().is_none()
 }
 
@@ -79,18 +74,13 @@ fn a_strict_checker_does_not_wait_for_ever_for_a_referee_that_plays_on() {
         hosts.other_referees = referees[1..].into();
         referees.into_iter().chain([HONEST]).for_each(|host| hosts.start(host));
         let keys = referees.map(|host| identity(host).party());
-        let config = hosts.config(SUBMITTER, Role::Submitter(Hosts::peer(REFEREE)));
-        let (network, events) = hosts.simulation.join(config, FAST);
         let initial = machine(1);
         let submitter = identity(SUBMITTER);
         let hash = initial.state_hash();
         let mut job = Challenge::with_default_terms(keys[0], submitter.party(), hash, Stride(8), 0);
         job.allowances.opening = Millis(3_600_000);
-        let panel = Panel::new(keys.into(), None).unwrap();
-        let mut client = PanelClient::new(network, events, panel, Some(initial)).await.unwrap();
-        let mut demands = Demands::default();
-        demands.strict = true;
-        client.set_demands(demands);
+        let (mut client, _) = hosts.submitter(Some(initial)).await;
+        client.set_demands(Demands::strict());
 
         // The liar comes in time only for the last referee, and holds up its match for an hour.
         let open = async |at: usize| {

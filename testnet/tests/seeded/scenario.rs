@@ -3,13 +3,14 @@
 use crate::{
     hosts::{HONEST, Hosts, REFEREE, SUBMITTER, identity, machine},
     simulate,
+    transfers::FAST,
 };
 use prt_audit::Auditor;
+use prt_client::{Settled, Terms};
 use prt_emulator_core::{Engine, Machine, Snapshot};
 use prt_network::{Network, simulation::Link};
-use prt_node::Settled;
 use prt_protocol::{Allowances, Answer, Challenge, Machine as _, Millis, Schedule, Step, Stride};
-use prt_records::{InputV2, Receipt};
+use prt_records::{Receipt, transcript::Input};
 use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng, seq::IndexedRandom};
 use std::{collections::HashSet, time::Duration};
 use tokio::time::{sleep, timeout};
@@ -155,7 +156,8 @@ async fn dispute(hosts: &mut Hosts, schedule: Schedule, rng: &mut ChaCha8Rng) ->
     terms.required.extend(is_required.then_some(honest));
 
     (0..hosts.all.len()).filter(|host| *host != SUBMITTER).for_each(|host| hosts.start(host));
-    let (submitter, network) = hosts.submitter(initial.clone()).await;
+    let (client, network) = hosts.submitter(Some(initial.clone())).await;
+    let submitter = &client.clients()[0];
     sleep(Duration::from_secs(rng.random_range(0..5))).await;
     let (id, mut run) = (terms.id(), Run::default());
     let faults = async {
@@ -170,12 +172,12 @@ async fn dispute(hosts: &mut Hosts, schedule: Schedule, rng: &mut ChaCha8Rng) ->
         }
     };
     let submit = async {
-        submitter.open(terms.clone()).await.unwrap();
-        submitter.client().watch(id, &[], |_| false).await.unwrap()
+        submitter.open(identity(SUBMITTER).sign(terms.clone())).await.unwrap();
+        submitter.watch(id, &[], |_| false).await.unwrap()
     };
     let (first, ()) = tokio::join!(biased; submit, faults);
     // A restore may have taken the outcome back, and the dispute is then played again.
-    let last = submitter.client().watch(id, &[], |_| false).await.unwrap();
+    let last = submitter.watch(id, &[], |_| false).await.unwrap();
     for details in [first, last] {
         let result = details.summary.outcome.and_then(|outcome| outcome.final_state_hash());
         assert!(
@@ -187,7 +189,7 @@ async fn dispute(hosts: &mut Hosts, schedule: Schedule, rng: &mut ChaCha8Rng) ->
         Settled { dispute: id, initial_hash: initial.state_hash(), final_hash: truth.state_hash() };
     if hosts.metric(HONEST, "result=\"won\"") > 0.0 {
         assert_eq!(
-            submitter.client().final_state(settled).whole().await.unwrap().state_hash(),
+            submitter.final_state(settled).whole().await.unwrap().state_hash(),
             settled.final_hash
         );
     }
@@ -198,8 +200,8 @@ async fn dispute(hosts: &mut Hosts, schedule: Schedule, rng: &mut ChaCha8Rng) ->
         for record in
             network.records(Hosts::peer(REFEREE), id, auditor.records(), 64).await.unwrap()
         {
-            auditor.push_v2(&record).unwrap();
-            if let InputV2::Move(mv) = &record.input
+            auditor.append(&record).unwrap();
+            if let Input::Move(mv) = &record.input
                 && let Answer::Prove(_) = mv.body.answer
             {
                 proofs.insert(mv.body.prompt);
@@ -218,5 +220,37 @@ async fn dispute(hosts: &mut Hosts, schedule: Schedule, rng: &mut ChaCha8Rng) ->
 async fn has_signed_up(network: &Network, terms: &Challenge) -> bool {
     let records =
         network.records(Hosts::peer(REFEREE), terms.id(), 0, 16).await.unwrap_or_default();
-    records.iter().any(|record| matches!(&record.input, InputV2::Update(update) if update.signer == identity(HONEST).party()))
+    records.iter().any(|record| matches!(&record.input, Input::Update(update) if update.signer == identity(HONEST).party()))
+}
+
+#[test]
+fn a_node_that_lost_its_store_and_won_before_it_had_the_machine_again_serves_the_result() {
+    simulate(1, 0.0, async |simulation| {
+        let slow = Link { bits_per_second: 128_000, ..FAST };
+        let mut hosts = Hosts::new(simulation, [FAST, FAST, slow].map(|link| (link, None)));
+        [REFEREE, HONEST].into_iter().for_each(|host| hosts.start(host));
+        // It takes the node 16 seconds to fetch this.
+        let initial = machine(64);
+        let mut truth = Machine::new(&initial, Engine::Reference);
+        truth.run_to(Step(STEP_LIMIT.steps()));
+        let (client, _) = hosts.submitter(None).await;
+        let mut terms = Terms::default();
+        terms.step_limit = STEP_LIMIT;
+        terms.entry_window = Some(Duration::from_secs(60));
+        let submission = client.prepare(initial, &identity(SUBMITTER), &terms).await.unwrap();
+
+        let restart = async {
+            sleep(Duration::from_secs(55)).await;
+            assert!(hosts.metric(HONEST, "node_moves") > 0.0);
+            hosts.kill(HONEST, None).await;
+            hosts.wipe(HONEST);
+            hosts.start(HONEST);
+        };
+        let (report, ()) = tokio::join!(biased; submission.settle(|_| {}), restart);
+        let report = report.unwrap();
+        assert_eq!(report.winners(), [identity(HONEST).party()]);
+        assert_eq!(hosts.metric(HONEST, "fetched_chunks"), 0.0);
+        let result = client.collect(&report).await.unwrap();
+        assert_eq!(result.state.whole().await.unwrap().state_hash(), truth.state_hash());
+    });
 }

@@ -5,6 +5,7 @@ use crate::{
     hosts::{HONEST, Hosts, REFEREE, SUBMITTER, identity, machine},
     simulate,
 };
+use prt_emulator_core::ChunkIndex;
 use prt_network::{
     Config, Event, Role,
     runtime::now,
@@ -30,14 +31,14 @@ fn fetch(nodes: usize, pages: u32, bits_per_second: u64) -> (f64, f64) {
         let mut terms =
             Challenge::new(referee, sender, initial.state_hash(), Stride(8), vec![Stride(0)]);
         terms.max_wait = Some(Millis(3_600_000));
-        let (submitter, _) = hosts.submitter(initial).await;
-        submitter.open(terms).await.unwrap();
+        let bytes = ChunkIndex::new(&initial).bytes() as f64;
+        let (client, _) = hosts.submitter(Some(initial)).await;
+        client.clients()[0].open(identity(SUBMITTER).sign(terms)).await.unwrap();
         let began = now();
         for node in HONEST..hosts.all.len() {
             hosts.wait_for(node, "fetched_chunks", 0.0).await;
         }
-        let (bytes, sent) =
-            (submitter.image_bytes() as f64, hosts.simulation.sent(Hosts::peer(SUBMITTER)));
+        let sent = hosts.simulation.sent(Hosts::peer(SUBMITTER));
         let shares = (
             8.0 * bytes / bits_per_second as f64 / (now() - began).as_secs_f64(),
             bytes / sent as f64,

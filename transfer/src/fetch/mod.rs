@@ -4,9 +4,7 @@ mod schedule;
 mod window;
 
 use crate::{
-    blocking,
     chunks::{ChunkSink, ChunkSource, Prefix, StoredChunks, name, prefix},
-    lock,
     quota::FetchQuota,
 };
 use futures::{
@@ -14,10 +12,11 @@ use futures::{
     future::{BoxFuture, Fuse, FusedFuture},
     stream::FuturesUnordered,
 };
+use parking_lot::Mutex;
 use prt_emulator_core::{ChunkError, ChunkId, MAX_CHUNK_BYTES, Snapshot, StateSummary};
 use prt_network::{
     Network, PeerId, RequestError,
-    runtime::{now, rng},
+    runtime::{Runtime, now},
     wire::{ChunkName, MAX_CHUNKS, Request, Response},
 };
 use prt_protocol::{Hash, Step};
@@ -27,7 +26,7 @@ use schedule::{FIRST_BACKOFF, MAX_PROVIDERS, Schedule};
 use std::{
     collections::{BTreeMap, HashSet},
     ops::Range,
-    sync::{Arc, Mutex},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -41,7 +40,7 @@ const STORE_EVERY: Duration = Duration::from_millis(500);
 const STORE_CHUNKS: usize = 2048;
 
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum FetchError {
+pub enum FetchError {
     #[error("no peer has served the state for {0:?}")]
     Stalled(Duration),
     #[error("the state is not a valid machine: {0}")]
@@ -53,7 +52,7 @@ pub(crate) enum FetchError {
 }
 
 /// For each referee, the request for the peers that may hold a state.
-pub(crate) type ProviderRequests = Arc<Mutex<BTreeMap<PeerId, Request>>>;
+pub type ProviderRequests = Arc<Mutex<BTreeMap<PeerId, Request>>>;
 
 /// The result of a request that was in flight.
 enum FetchEvent {
@@ -64,8 +63,9 @@ enum FetchEvent {
 }
 
 /// One download. Each chunk is checked against its parent as it comes.
-pub(crate) struct Fetch {
+pub struct Fetch {
     network: Network,
+    runtime: Runtime,
     provider_requests: ProviderRequests,
     state: Hash,
     sink: Arc<dyn ChunkSink>,
@@ -101,7 +101,8 @@ impl Fetch {
         known: Option<Arc<dyn ChunkSource>>,
     ) -> Self {
         Self {
-            schedule: Schedule::new(network.peer()),
+            schedule: Schedule::new(network.peer(), network.runtime().rng()),
+            runtime: network.runtime().clone(),
             network,
             provider_requests,
             state,
@@ -133,7 +134,7 @@ impl Fetch {
             self.fetch_missing(None).await?;
         }
         let sink = self.sink.clone();
-        Ok(blocking(move || sink.get(&root)).await.unwrap_or_default())
+        Ok(self.runtime.blocking(move || sink.get(&root)).await.unwrap_or_default())
     }
 
     /// Stores chunks in `sink` from now on, and copies the root chunk there.
@@ -155,7 +156,9 @@ impl Fetch {
     pub async fn snapshot(&mut self) -> Result<Snapshot, FetchError> {
         self.download().await?;
         let (sink, state) = (self.sink.clone(), self.state);
-        Ok(blocking(move || Snapshot::from_chunks(state, Step(0), |id| sink.get(&name(id))))
+        Ok(self
+            .runtime
+            .blocking(move || Snapshot::from_chunks(state, Step(0), |id| sink.get(&name(id))))
             .await?)
     }
 
@@ -168,7 +171,7 @@ impl Fetch {
                 let get = |id: &ChunkId| sink.get(&name(id)).ok_or_else(|| missing.push(*id)).ok();
                 (Snapshot::from_chunks_within(state, Step(0), addresses, get), missing)
             };
-            let (built, missing) = blocking(build).await;
+            let (built, missing) = self.runtime.blocking(build).await;
             if !matches!(built, Err(ChunkError::Missing(_))) {
                 return Ok(built?);
             }
@@ -230,10 +233,13 @@ impl Fetch {
         let (sink, chunks) = (self.sink.clone(), std::mem::take(&mut self.unstored));
         let (listed, fetched) = (self.listed.clone(), self.fetched);
         if !chunks.is_empty() {
+            let runtime = self.runtime.clone();
             let write = async move {
                 let names: Vec<_> = chunks.iter().map(|(name, _)| prefix(&name.hash)).collect();
-                blocking(move || sink.put(chunks)).await?;
-                listed.into_iter().for_each(|listed| lock(&listed).extend(&names));
+                runtime.blocking(move || sink.put(chunks)).await?;
+                if let Some(listed) = listed {
+                    listed.lock().extend(&names);
+                }
                 tracing::debug!(fetched, "stored part of a state");
                 Ok(())
             };
@@ -260,7 +266,9 @@ impl Fetch {
             let other = || known.as_ref()?.get(&name(&id)).and_then(check);
             (id, own.or_else(|| other().map(|(children, bytes)| (children, Some(bytes)))))
         };
-        for (id, found) in blocking(move || ids.into_iter().map(look).collect::<Vec<_>>()).await {
+        for (id, found) in
+            self.runtime.blocking(move || ids.into_iter().map(look).collect::<Vec<_>>()).await
+        {
             if let Some((children, copy)) = found {
                 self.unseen.extend(children);
                 self.unstored.extend(copy.map(|bytes| (name(&id), bytes)));
@@ -280,8 +288,8 @@ impl Fetch {
         if now() - self.searched >= pause || is_large {
             self.search();
         }
-        let referees: Vec<_> = lock(&self.provider_requests).keys().copied().collect();
-        let mut quota = lock(&self.quota);
+        let referees: Vec<_> = self.provider_requests.lock().keys().copied().collect();
+        let mut quota = self.quota.lock();
         while let Some(payer) = quota.payer(&referees, now())
             && let Some((peer, from)) = self.schedule.next_poll(now())
         {
@@ -306,7 +314,7 @@ impl Fetch {
                 let response =
                     network.request(peer, Request::Chunks(ids.iter().map(name).collect())).await;
                 if response.as_ref().is_ok_and(Response::is_free) {
-                    lock(&quota).refund(payer);
+                    quota.lock().refund(payer);
                 }
                 FetchEvent::Chunks(peer, asked, ids, Box::new(response))
             };
@@ -320,7 +328,7 @@ impl Fetch {
     fn search(&mut self) {
         (self.search_count, self.searched) = (self.search_count.saturating_add(1), now());
         let most = if self.search_count == 1 { 1 } else { MAX_PROVIDERS };
-        for (referee, search) in lock(&self.provider_requests).clone() {
+        for (referee, search) in self.provider_requests.lock().clone() {
             let network = self.network.clone();
             let hinted = async move {
                 let Ok(Response::Contacts(contacts)) = network.request(referee, search).await
@@ -343,7 +351,7 @@ impl Fetch {
                 async move { FetchEvent::Providers(network.providers(state).await, None) }.boxed(),
             );
             let neighbours = self.network.neighbours().into_iter();
-            self.on_providers(neighbours.sample(&mut rng(), MAX_PROVIDERS / 2), None);
+            self.on_providers(neighbours.sample(&mut self.runtime.rng(), MAX_PROVIDERS / 2), None);
         }
     }
 
@@ -352,7 +360,8 @@ impl Fetch {
     fn on_providers(&mut self, peers: Vec<PeerId>, named_by: Option<PeerId>) {
         for (at, peer) in peers.into_iter().enumerate() {
             if !self.network.referees().contains(&peer) && !self.banned.contains(&peer) {
-                self.schedule.add_provider(now(), peer, named_by.filter(|_| at == 0));
+                let named_by = if at == 0 { named_by } else { None };
+                self.schedule.add_provider(now(), peer, named_by);
             }
         }
     }

@@ -9,7 +9,7 @@
 use super::window::{MAX_REQUESTS, Window};
 use crate::chunks::{Prefix, prefix};
 use prt_emulator_core::ChunkId;
-use prt_network::{PeerId, runtime::rng};
+use prt_network::{PeerId, runtime::Rng};
 use prt_protocol::Hash;
 use rand::RngExt;
 use std::{
@@ -17,6 +17,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+/// The most peers that are asked at once, which bounds the connections of one fetch.
 pub(super) const MAX_PROVIDERS: usize = 8;
 /// An idle provider is asked for a chunk that is already in flight once the first request is older
 /// than both this and twice that provider's latency.
@@ -99,6 +100,7 @@ struct Provider {
 
 pub(super) struct Schedule {
     own: PeerId,
+    rng: Rng,
     missing: BTreeMap<Key, Missing>,
     /// The missing chunks that no request in flight names.
     unrequested: BTreeSet<Key>,
@@ -109,9 +111,9 @@ pub(super) struct Schedule {
 }
 
 impl Schedule {
-    pub fn new(own: PeerId) -> Self {
+    pub fn new(own: PeerId, rng: Rng) -> Self {
         let (missing, unrequested, received, providers, preferred) = Default::default();
-        Self { own, missing, unrequested, received, providers, preferred }
+        Self { own, rng, missing, unrequested, received, providers, preferred }
     }
 
     pub fn missing(&self) -> usize {
@@ -181,6 +183,7 @@ impl Schedule {
 
     /// The next request for chunks. Providers with lists choose first.
     pub fn next_request(&mut self, now: Instant) -> Option<(PeerId, Vec<ChunkId>)> {
+        let start = self.rng.random::<Prefix>();
         let is_ready =
             |provider: &Provider| provider.backoff.until <= now && provider.requests < MAX_REQUESTS;
         let ready = |lists| {
@@ -188,8 +191,9 @@ impl Schedule {
                 .iter()
                 .filter(move |(_, held)| is_ready(held) && held.listed.is_some() == lists)
         };
-        let choices =
-            ready(true).chain(ready(false)).map(|(peer, held)| (*peer, self.choose(now, held)));
+        let choices = ready(true)
+            .chain(ready(false))
+            .map(|(peer, held)| (*peer, self.choose(now, held, start)));
         let (peer, keys) = { choices }.find(|(_, keys)| !keys.is_empty())?;
         let provider = self.providers.get_mut(&peer)?;
         (provider.requests, provider.in_flight) =
@@ -204,8 +208,9 @@ impl Schedule {
         Some((peer, keys.into_iter().filter_map(ask).collect()))
     }
 
-    fn choose(&self, now: Instant, provider: &Provider) -> Vec<Key> {
-        let (room, start) = (provider.window.room(provider.in_flight), rng().random::<Prefix>());
+    /// `start` is random, so that peers that fetch at once ask for different chunks.
+    fn choose(&self, now: Instant, provider: &Provider, start: Prefix) -> Vec<Key> {
+        let room = provider.window.room(provider.in_flight);
         let mut chosen: Vec<Key> = match &provider.listed {
             _ if room == 0 => return Vec::new(),
             Some(listed) => {
@@ -331,7 +336,8 @@ mod tests {
     #[test]
     fn no_referee_displaces_the_provider_that_another_named_first() {
         let [own, fair, corrupt, submitter] = [(); 4].map(|()| PeerId::random());
-        let (mut schedule, start) = (Schedule::new(own), Instant::now());
+        let (mut schedule, start) =
+            (Schedule::new(own, rand::SeedableRng::seed_from_u64(0)), Instant::now());
         schedule.add_provider(start, submitter, Some(fair));
         for second in 1..100 {
             let by = (second % 2 == 0).then_some(corrupt);

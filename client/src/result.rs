@@ -1,0 +1,96 @@
+//! An accepted result, and reading its output.
+
+use crate::{Error, FinalState};
+use prt_certificate::{Certificate, Verdict};
+use prt_emulator_core::{Snapshot, StateSummary};
+use prt_linux::{Extracted, OUTPUT_DRIVE, STREAMS_DRIVE, Streams};
+use std::path::Path;
+
+/// Why a result's output cannot be read.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum OutputError {
+    /// The machine reached the step limit, so its output may be incomplete.
+    #[error("the machine has not halted")]
+    NotHalted,
+    /// The machine has no drive named `output`.
+    #[error("the final state has no output drive")]
+    NoOutputDrive,
+    /// The winners do not serve the drive.
+    #[error(transparent)]
+    Fetch(#[from] Error),
+    /// The drive lacks the file or holds no archive, or a file cannot be written.
+    #[error(transparent)]
+    Files(#[from] prt_linux::Error),
+}
+
+/// A result that its verdict accepts. Its methods fetch only what they need from the winners, and check that
+/// against the settled hash.
+#[non_exhaustive]
+pub struct JobResult {
+    /// The doubts that did not refuse the result, and whether a required party vouches for it.
+    pub verdict: Verdict,
+    /// What lets anybody else check the result offline.
+    pub certificate: Certificate,
+    /// How the machine ended. Unless the client's demands are strict, it may have failed.
+    pub summary: StateSummary,
+    /// The final state, with its hash.
+    pub state: FinalState,
+}
+
+impl JobResult {
+    /// The bytes of the file `name` that the job left in `/output`.
+    ///
+    /// # Errors
+    ///
+    /// If the machine has not halted, or the file is not there or cannot be fetched.
+    pub async fn read_output(&self, name: impl AsRef<Path>) -> Result<Vec<u8>, OutputError> {
+        let drive = self.output_drive().await?;
+        let name = name.as_ref().to_owned();
+        let read = move || {
+            let addresses = prt_linux::locate_output(&drive, &name)?.addresses();
+            let mut bytes = vec![0; (addresses.end - addresses.start) as usize];
+            drive.read(addresses.start, &mut bytes).map_err(|_| OutputError::NoOutputDrive)?;
+            Ok(bytes)
+        };
+        self.state.network.runtime().blocking(read).await
+    }
+
+    /// Writes all that the job left in `/output` into `folder`, and nothing outside it.
+    ///
+    /// # Errors
+    ///
+    /// If the machine has not halted, or its output cannot be fetched or written.
+    pub async fn write_output(&self, folder: impl AsRef<Path>) -> Result<Extracted, OutputError> {
+        let drive = self.output_drive().await?;
+        let folder = folder.as_ref().to_owned();
+        let write = move || prt_linux::extract_output(&drive, &folder);
+        self.state.network.runtime().blocking(write).await?.ok_or(OutputError::NoOutputDrive)
+    }
+
+    /// What a Linux job printed. `None` for a machine that does not store that.
+    ///
+    /// # Errors
+    ///
+    /// As for [`FinalState::drive`].
+    pub async fn printed(&self) -> Result<Option<Streams>, Error> {
+        if !self.has_drive(STREAMS_DRIVE) {
+            return Ok(None);
+        }
+        Ok(Streams::read(&self.state.drive(STREAMS_DRIVE).await?))
+    }
+
+    fn has_drive(&self, name: &str) -> bool {
+        self.summary.drives.iter().any(|drive| drive.name == name)
+    }
+
+    async fn output_drive(&self) -> Result<Snapshot, OutputError> {
+        if self.summary.exit_code.is_none() {
+            return Err(OutputError::NotHalted);
+        }
+        if !self.has_drive(OUTPUT_DRIVE) {
+            return Err(OutputError::NoOutputDrive);
+        }
+        Ok(self.state.drive(OUTPUT_DRIVE).await?)
+    }
+}

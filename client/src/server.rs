@@ -1,0 +1,80 @@
+//! Serving the machines of a client's jobs to the nodes.
+
+use parking_lot::Mutex;
+use prt_emulator_core::{ChunkIndex, Snapshot};
+use prt_network::{Event, Network, wire::ChunkName};
+use prt_protocol::Hash;
+use prt_transfer::{
+    ChunkServer,
+    chunks::{ChunkSource, Downloads},
+};
+use std::{collections::BTreeMap, sync::Arc};
+use tokio::{sync::mpsc::Receiver, task::JoinSet};
+
+/// By state hash, each machine's chunks and how many jobs need them.
+#[derive(Default)]
+struct Machines(Mutex<BTreeMap<Hash, (Arc<ChunkIndex>, usize)>>);
+
+impl ChunkSource for Machines {
+    fn get(&self, name: &ChunkName) -> Option<Vec<u8>> {
+        self.0.lock().values().find_map(|(chunks, _)| chunks.get(name.level, name.hash))
+    }
+}
+
+/// Answers the requests that come to a client, until it is dropped.
+pub(crate) struct Server {
+    pub network: Network,
+    machines: Arc<Machines>,
+    _task: JoinSet<()>,
+}
+
+impl Server {
+    pub fn start(network: Network, mut events: Receiver<Event>) -> Arc<Self> {
+        let machines = Arc::new(Machines::default());
+        let server = ChunkServer::new(machines.clone(), Downloads::default(), network.clone());
+        let mut task = JoinSet::new();
+        task.spawn(async move {
+            while let Some(event) = events.recv().await {
+                if let Event::Request { from, request, reply, .. } = event {
+                    server.answer(from, *request, reply);
+                }
+            }
+        });
+        Arc::new(Self { network, machines, _task: task })
+    }
+
+    /// Serves `machine` and announces that, until the returned value is dropped.
+    pub async fn serve(self: &Arc<Self>, machine: Snapshot) -> ServedMachine {
+        let state = machine.state_hash();
+        let chunks = self.network.runtime().blocking(move || ChunkIndex::new(&machine)).await;
+        let bytes = chunks.bytes();
+        let mut machines = self.machines.0.lock();
+        let (_, jobs) = machines.entry(state).or_insert((Arc::new(chunks), 0));
+        *jobs += 1;
+        self.network.provide(state, true);
+        ServedMachine { server: self.clone(), state, bytes }
+    }
+
+    pub fn chunks_of(&self, state: Hash) -> Option<Arc<ChunkIndex>> {
+        self.machines.0.lock().get(&state).map(|(chunks, _)| chunks.clone())
+    }
+}
+
+pub(crate) struct ServedMachine {
+    server: Arc<Server>,
+    pub state: Hash,
+    /// The size of its chunks, which is what each node must fetch.
+    pub bytes: u64,
+}
+
+impl Drop for ServedMachine {
+    fn drop(&mut self) {
+        let mut machines = self.server.machines.0.lock();
+        let Some((_, jobs)) = machines.get_mut(&self.state) else { return };
+        *jobs -= 1;
+        if *jobs == 0 {
+            machines.remove(&self.state);
+            self.server.network.provide(self.state, false);
+        }
+    }
+}
