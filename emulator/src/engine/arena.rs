@@ -9,7 +9,8 @@ use crate::isa::{
     processor::{ADDRESS_SPACE, PAGE, Processor, RAM_START, Word},
 };
 use crate::state::page_file::offset_of;
-use std::{alloc, fs::File, ops::Range, os::fd::AsRawFd, ptr::NonNull, slice};
+use rustix::mm::{self, Advice, MapFlags, ProtFlags};
+use std::{alloc, ffi::c_void, fs::File, ops::Range, ptr::NonNull, slice};
 
 const HUGE_PAGE: usize = 2 << 20;
 const PAGES: usize = (ADDRESS_SPACE / PAGE) as usize;
@@ -40,7 +41,7 @@ pub(super) struct PageInfo {
 }
 
 pub(super) struct Arena {
-    mapping: NonNull<libc::c_void>,
+    mapping: NonNull<c_void>,
     mapping_bytes: usize,
     hot: NonNull<HotState>,
     /// Guest memory, from [`RAM_START`] to the end of the last drive, gaps included.
@@ -56,13 +57,12 @@ impl Arena {
     pub fn new(end: u64) -> Self {
         let guest_bytes = usize::try_from(end - RAM_START).expect("a 64-bit host");
         let mapping_bytes = PAGE_INFO_BYTES + HOT_BYTES + HUGE_PAGE + guest_bytes;
-        let access = libc::PROT_READ | libc::PROT_WRITE;
-        let kind = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
+        let access = ProtFlags::READ | ProtFlags::WRITE;
+        let kind = MapFlags::PRIVATE | MapFlags::NORESERVE;
         // SAFETY: a new anonymous mapping at an address of the kernel's choice affects nothing.
         let mapping =
-            unsafe { libc::mmap(std::ptr::null_mut(), mapping_bytes, access, kind, -1, 0) };
-        let Some(mapping) = NonNull::new(mapping).filter(|at| at.as_ptr() != libc::MAP_FAILED)
-        else {
+            unsafe { mm::mmap_anonymous(std::ptr::null_mut(), mapping_bytes, access, kind) };
+        let Some(mapping) = mapping.ok().and_then(NonNull::new) else {
             alloc::handle_alloc_error(
                 alloc::Layout::array::<u8>(mapping_bytes).expect("under 2^37"),
             );
@@ -93,8 +93,7 @@ impl Arena {
     /// Maps `file` copy-on-write over `pages`, which must still be zeros. Returns false, and leaves
     /// them zeros, if it cannot.
     pub fn map_file(&mut self, file: &File, pages: Range<u32>) -> bool {
-        // SAFETY: it only reads a setting.
-        let host_page = unsafe { libc::sysconf(libc::_SC_PAGESIZE) };
+        let host_page = rustix::param::page_size();
         // A page past the file's end could not be read.
         let is_long_enough = file.metadata().is_ok_and(|file| file.len() >= offset_of(pages.end));
         if host_page as u64 != PAGE
@@ -103,35 +102,42 @@ impl Arena {
         {
             return false;
         }
-        let (offset, bytes) = (offset_of(pages.start), self.pages_mut(pages));
-        let mut replace = |kind, descriptor, offset| {
-            let (start, access) = (bytes.as_mut_ptr().cast(), libc::PROT_READ | libc::PROT_WRITE);
-            let kind = kind | libc::MAP_PRIVATE | libc::MAP_FIXED | libc::MAP_NORESERVE;
-            // SAFETY: the range is ours and borrowed, and the file has no name and is never written
-            // again.
-            start == unsafe { libc::mmap(start, bytes.len(), access, kind, descriptor, offset) }
-        };
-        let is_mapped = replace(0, file.as_raw_fd(), offset as libc::off_t);
+        let offset = offset_of(pages.start);
+        let bytes = self.pages_mut(pages);
+        let length = bytes.len();
+        let start = bytes.as_mut_ptr().cast();
+        let access = ProtFlags::READ | ProtFlags::WRITE;
+        let kind = MapFlags::PRIVATE | MapFlags::FIXED | MapFlags::NORESERVE;
+        // SAFETY: the range is ours and borrowed, and the file has no name and is never written
+        // again.
+        let mapped = unsafe { mm::mmap(start, length, access, kind, file, offset) };
+        if mapped == Ok(start) {
+            return true;
+        }
         // A failed `MAP_FIXED` may have unmapped the range, so map zeros there again.
-        assert!(
-            is_mapped || replace(libc::MAP_ANONYMOUS, -1, 0),
-            "the host has no address space left"
-        );
-        is_mapped
+        // SAFETY: the range is ours and borrowed, and held only zeros.
+        let zeros = unsafe { mm::mmap_anonymous(start, length, access, kind) };
+        assert!(zeros == Ok(start), "the host has no address space left");
+        false
     }
 
     /// Frees the host memory of file-backed `pages`. The next read loads them from the file again.
     pub fn revert_to_file(&mut self, pages: Range<u32>) {
+        // On Linux, `Advice::DontNeed` is POSIX's advice, which frees nothing.
+        #[cfg(target_os = "linux")]
+        let advice = Advice::LinuxDontNeed;
+        #[cfg(not(target_os = "linux"))]
+        let advice = Advice::DontNeed;
         let bytes = self.pages_mut(pages);
         // SAFETY: the range is ours and borrowed, and stays mapped.
-        unsafe { libc::madvise(bytes.as_mut_ptr().cast(), bytes.len(), libc::MADV_DONTNEED) };
+        let _ = unsafe { mm::madvise(bytes.as_mut_ptr().cast(), bytes.len(), advice) };
     }
 
     #[cfg(target_os = "linux")]
     fn advise(&self, start: *mut u8, length: usize, huge: bool) {
-        let advice = if huge { libc::MADV_HUGEPAGE } else { libc::MADV_NOHUGEPAGE };
+        let advice = if huge { Advice::LinuxHugepage } else { Advice::LinuxNoHugepage };
         // SAFETY: this advice changes no content, and failing to take it is harmless.
-        unsafe { libc::madvise(start.cast(), length, advice) };
+        let _ = unsafe { mm::madvise(start.cast(), length, advice) };
     }
 
     #[cfg(not(target_os = "linux"))]
@@ -241,6 +247,6 @@ impl Handle {
 impl Drop for Arena {
     fn drop(&mut self) {
         // SAFETY: the mapping is ours, and nothing borrows it any more.
-        unsafe { libc::munmap(self.mapping.as_ptr(), self.mapping_bytes) };
+        let _ = unsafe { mm::munmap(self.mapping.as_ptr(), self.mapping_bytes) };
     }
 }

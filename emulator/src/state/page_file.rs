@@ -115,23 +115,25 @@ impl PageWriter {
 
 #[cfg(target_os = "linux")]
 fn create() -> Option<File> {
-    use nix::sys::{
-        resource::{RLIM_INFINITY, Resource, getrlimit},
-        statfs::{TMPFS_MAGIC, fstatfs},
+    use rustix::{
+        fs::{FsWord, fstatfs},
+        process::{Resource, getrlimit},
     };
+    /// From `linux/magic.h`; `rustix` does not export it.
+    const TMPFS_MAGIC: FsWord = 0x0102_1994;
     // Writing past this limit would not fail, but kill the process.
-    getrlimit(Resource::RLIMIT_FSIZE).ok().filter(|limits| limits.0 == RLIM_INFINITY)?;
+    if getrlimit(Resource::Fsize).current.is_some() {
+        return None;
+    }
     // A file in memory would save little, and reading one of its holes can fail.
-    let is_on_disk =
-        |file: &File| fstatfs(file).is_ok_and(|on| on.filesystem_type() != TMPFS_MAGIC);
+    let is_on_disk = |file: &File| fstatfs(file).is_ok_and(|on| on.f_type != TMPFS_MAGIC);
     let folders = [std::env::temp_dir(), "/var/tmp".into()];
     folders.into_iter().flat_map(tempfile::tempfile_in).find(is_on_disk)
 }
 
 #[cfg(target_os = "linux")]
 fn has_room(file: &File) -> bool {
-    nix::sys::statvfs::fstatvfs(file)
-        .is_ok_and(|on| on.blocks_available().saturating_mul(on.fragment_size()) > SPARE_BYTES)
+    rustix::fs::fstatvfs(file).is_ok_and(|on| on.f_bavail.saturating_mul(on.f_frsize) > SPARE_BYTES)
 }
 
 #[cfg(not(target_os = "linux"))]

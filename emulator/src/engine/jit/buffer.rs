@@ -1,14 +1,12 @@
 //! Executable memory that is never writable: an anonymous file, mapped only to read and execute,
 //! and filled by system calls. No stray store can reach it, and no write has to change a mapping.
 
-use std::{
-    fs::File,
-    io,
-    os::{
-        fd::{AsRawFd, FromRawFd},
-        unix::fs::FileExt,
-    },
+use rustix::{
+    fs::{MemfdFlags, memfd_create},
+    mm::{self, MapFlags, ProtFlags},
+    process::{Resource, getrlimit},
 };
+use std::{fs::File, io, os::unix::fs::FileExt};
 
 /// The size of the code cache. Only what is written takes memory.
 pub(super) const CAPACITY: usize = 40 << 20;
@@ -21,36 +19,19 @@ pub(super) struct Buffer {
 impl Buffer {
     /// Fails where the host's policy or limits forbid generated code.
     pub fn new() -> io::Result<Self> {
-        let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
-        // SAFETY: `limit` is valid to write.
-        unsafe { libc::getrlimit(libc::RLIMIT_FSIZE, &mut limit) };
         // Writing past this limit would not fail, but kill the process.
-        if limit.rlim_cur < CAPACITY as libc::rlim_t {
+        if let Some(limit) = getrlimit(Resource::Fsize).current
+            && limit < CAPACITY as u64
+        {
             return Err(io::ErrorKind::FileTooLarge.into());
         }
-        // SAFETY: the name is a C string.
-        let descriptor = unsafe { libc::memfd_create(c"prt-jit".as_ptr(), libc::MFD_CLOEXEC) };
-        if descriptor < 0 {
-            return Err(io::Error::last_os_error());
-        }
-        // SAFETY: the descriptor is new, and nothing else owns it.
-        let file = unsafe { File::from_raw_fd(descriptor) };
+        let file = File::from(memfd_create(c"prt-jit", MemfdFlags::CLOEXEC)?);
         file.set_len(CAPACITY as u64)?;
-        let access = libc::PROT_READ | libc::PROT_EXEC;
+        let access = ProtFlags::READ | ProtFlags::EXEC;
         // SAFETY: a new mapping at an address of the kernel's choice affects nothing.
         let start = unsafe {
-            libc::mmap(
-                std::ptr::null_mut(),
-                CAPACITY,
-                access,
-                libc::MAP_SHARED,
-                file.as_raw_fd(),
-                0,
-            )
-        };
-        if start == libc::MAP_FAILED {
-            return Err(io::Error::last_os_error());
-        }
+            mm::mmap(std::ptr::null_mut(), CAPACITY, access, MapFlags::SHARED, &file, 0)
+        }?;
         Ok(Self { file, start: start.expose_provenance() })
     }
 
@@ -74,6 +55,6 @@ impl Buffer {
 impl Drop for Buffer {
     fn drop(&mut self) {
         // SAFETY: the mapping is ours, and no code in it is running.
-        unsafe { libc::munmap(std::ptr::with_exposed_provenance_mut(self.start), CAPACITY) };
+        let _ = unsafe { mm::munmap(std::ptr::with_exposed_provenance_mut(self.start), CAPACITY) };
     }
 }
