@@ -21,6 +21,7 @@
 //! | `emitter` | The compiler's state, guest registers and exits. |
 //! | `cache` | The code cache, its views and its links. |
 //! | `region`, `miss` | Choose what to compile, and handle TLB misses. |
+//! | `operation` | What to emit for each of the decoder's operations. |
 //! | `abi` | The registers and memory layout of generated code. |
 //! | `x86`, `buffer`, `exit`, `host_floats` | The assembler, executable memory, exits and `mxcsr`. |
 
@@ -36,6 +37,7 @@ mod float;
 mod host_floats;
 mod integer;
 mod miss;
+mod operation;
 mod region;
 mod x86;
 
@@ -156,7 +158,9 @@ impl Jit {
             match exit.kind {
                 ExitKind::OutOfBudget => break true,
                 ExitKind::Step | ExitKind::Fallback { .. } => break false,
-                _ => arrived_by = Some(exit),
+                ExitKind::Indirect | ExitKind::Dispatch | ExitKind::Link | ExitKind::FarLink => {
+                    arrived_by = Some(exit)
+                }
             }
         };
         memory.credit.earn(credited - *budget, spaces.fetch);

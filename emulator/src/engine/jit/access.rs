@@ -7,8 +7,8 @@
 use super::{
     abi,
     emitter::{Compiler, Window},
-    integer::is_division,
     miss::{Lookup, Miss},
+    operation::{Arithmetic, Atomic, Operation, Signedness, Update},
     region::registers,
     x86::{
         Alu, Cond, Label, RAX, RCX, RDX, Reg, Rm,
@@ -19,8 +19,7 @@ use super::{
 use crate::{
     engine::tlb::{Entry, SLOTS},
     isa::{
-        decode::{Instruction, Op},
-        execute::access_length,
+        decode::Instruction,
         mmu::{Intent, Space},
         processor::{PAGE, RAM_START, Word},
     },
@@ -31,13 +30,30 @@ const MAX_WINDOW: i32 = 256;
 
 /// The length of a plain load or store, and whether it stores.
 fn plain_access(instruction: &Instruction) -> Option<(i32, bool)> {
-    use Op::*;
-    let length = match instruction.op {
-        Fload | Fstore => instruction.width(),
-        op @ (Lb | Lh | Lw | Ld | Lbu | Lhu | Lwu | Sb | Sh | Sw | Sd) => access_length(op),
-        _ => return None,
-    };
-    Some((length as i32, matches!(instruction.op, Sb | Sh | Sw | Sd | Fstore)))
+    use Operation::*;
+    match Operation::of(instruction.op) {
+        Load(length, _) => Some((length as i32, false)),
+        Store(length) => Some((length as i32, true)),
+        FloatLoad => Some((instruction.width() as i32, false)),
+        FloatStore => Some((instruction.width() as i32, true)),
+        Nothing | Arithmetic(..) | Divide(..) | Atomic(_) | Float(_) | Csr(..) | Jump(_) => None,
+    }
+}
+
+/// Whether the operation's code overwrites `rdx`, which holds an open window's offset.
+fn needs_rdx(operation: Operation) -> bool {
+    use {self::Arithmetic::*, Operation::*};
+    match operation {
+        Divide(..) | Atomic(_) => true,
+        Arithmetic(arithmetic, _) => match arithmetic {
+            MultiplyHigh(_) => true,
+            Constant | PcRelative | AddImmediate | AluImmediate(_) | AluRegister(_)
+            | ShiftImmediate(_) | ShiftRegister(_) | SetIf(..) | Multiply => false,
+        },
+        Nothing | Load(..) | Store(_) | FloatLoad | FloatStore | Float(_) | Csr(..) | Jump(_) => {
+            false
+        }
+    }
 }
 
 impl Compiler<'_> {
@@ -111,7 +127,6 @@ impl Compiler<'_> {
         let mut window = Window { base: first.rs1, low: first.imm, high: first.imm, left: 0 };
         let mut any_stores = false;
         for instruction in self.rest_of_body().iter().map(|decoded| &decoded.instruction) {
-            let op = instruction.op;
             if let Some((length, stores)) =
                 plain_access(instruction).filter(|_| instruction.rs1 == window.base)
             {
@@ -123,10 +138,7 @@ impl Compiler<'_> {
                 window = Window { low, high, left: window.left + 1, ..window };
                 any_stores |= stores;
             }
-            let needs_rdx = is_division(op)
-                || op.is_atomic()
-                || matches!(op, Op::Mulh | Op::Mulhsu | Op::Mulhu);
-            if needs_rdx || registers(instruction).0 == window.base {
+            if needs_rdx(Operation::of(instruction.op)) || registers(instruction).0 == window.base {
                 break;
             }
         }
@@ -153,61 +165,63 @@ impl Compiler<'_> {
         abi::guest(RDX, imm - window.low)
     }
 
-    pub fn load_or_store(&mut self, instruction: &Instruction) {
-        let &Instruction { op, rd, rs2, .. } = instruction;
-        let (operand, length) = (self.operand(instruction), access_length(op));
-        if matches!(op, Op::Sb | Op::Sh | Op::Sw | Op::Sd) {
-            let value = self.read(rs2, RCX);
-            self.asm.store(length, operand, value);
-        } else {
-            let to = self.destination(rd, RCX);
-            self.asm.load(length, matches!(op, Op::Lb | Op::Lh | Op::Lw), to, operand);
-            self.write(rd, to);
+    pub fn load(&mut self, instruction: &Instruction, length: u64, signedness: Signedness) {
+        let operand = self.operand(instruction);
+        let to = self.destination(instruction.rd, RCX);
+        self.asm.load(length, signedness == Signedness::Signed, to, operand);
+        self.write(instruction.rd, to);
+    }
+
+    pub fn store(&mut self, instruction: &Instruction, length: u64) {
+        let operand = self.operand(instruction);
+        let value = self.read(instruction.rs2, RCX);
+        self.asm.store(length, operand, value);
+    }
+
+    pub fn atomic(&mut self, instruction: &Instruction, atomic: Atomic) {
+        let &Instruction { rd, rs1, rs2, wide, .. } = instruction;
+        let length = instruction.width();
+        let operand = abi::guest(RAX, 0);
+        let reservation = abi::word(Word::RESERVATION);
+        self.asm.test_constant(Dword, self.location(rs1), length as i32 - 1);
+        self.fallback_if(Some(Cond::NotEqual));
+        self.locate_or_miss(RAX, rs1, (0, length as i32), atomic != Atomic::LoadReserved);
+        match atomic {
+            Atomic::LoadReserved => {
+                self.compute_reservation();
+                self.asm.load(length, true, RDX, operand);
+                self.asm.store(8, reservation, RCX);
+                self.write(rd, RDX);
+            }
+            Atomic::StoreConditional => {
+                self.compute_reservation();
+                self.asm.alu(Qword, Alu::Cmp, RCX, reservation);
+                self.fallback_if(Some(Cond::NotEqual));
+                self.asm.store_constant(Qword, reservation, 0);
+                let value = self.read(rs2, RCX);
+                self.asm.store(length, operand, value);
+                self.set_constant(rd, 0);
+            }
+            Atomic::Update(update) => {
+                self.asm.load(length, true, RDX, operand);
+                self.asm.mov(Qword, RCX, self.location(rs2));
+                match update {
+                    Update::Swap => {}
+                    Update::Alu(alu) => self.asm.alu(Qword, alu, RCX, RDX),
+                    Update::KeepOldIf(cond) => {
+                        self.asm.alu(Size::of(wide), Alu::Cmp, RDX, RCX);
+                        self.asm.move_if(cond, RCX, RDX);
+                    }
+                }
+                self.asm.store(length, operand, RCX);
+                self.write(rd, RDX);
+            }
         }
     }
 
-    pub fn atomic(&mut self, instruction: &Instruction) {
-        use Op::*;
-        let &Instruction { op, rd, rs1, rs2, wide, .. } = instruction;
-        let (length, operand) = (instruction.width(), abi::guest(RAX, 0));
-        self.asm.test_constant(Dword, self.location(rs1), length as i32 - 1);
-        self.fallback_if(Some(Cond::NotEqual));
-        self.locate_or_miss(RAX, rs1, (0, length as i32), op != Lr);
-        let reservation = abi::word(Word::RESERVATION);
-        if matches!(op, Lr | Sc) {
-            self.asm.lea(Qword, RCX, at(RAX, (RAM_START / 2) as i32));
-            self.asm.alu_constant(Qword, Alu::Add, RCX, (RAM_START / 2) as i32 + 1);
-        }
-        if op == Sc {
-            self.asm.alu(Qword, Alu::Cmp, RCX, reservation);
-            self.fallback_if(Some(Cond::NotEqual));
-            self.asm.store_constant(Qword, reservation, 0);
-            let value = self.read(rs2, RCX);
-            self.asm.store(length, operand, value);
-            return self.set_constant(rd, 0);
-        }
-        self.asm.load(length, true, RDX, operand);
-        if op == Lr {
-            self.asm.store(8, reservation, RCX);
-            return self.write(rd, RDX);
-        }
-        self.asm.mov(Qword, RCX, self.location(rs2));
-        let mut keep_old_if = |cond| {
-            self.asm.alu(Size::of(wide), Alu::Cmp, RDX, RCX);
-            self.asm.move_if(cond, RCX, RDX);
-        };
-        match op {
-            Amomin => keep_old_if(Cond::Less),
-            Amomax => keep_old_if(Cond::Greater),
-            Amominu => keep_old_if(Cond::Below),
-            Amomaxu => keep_old_if(Cond::Above),
-            Amoadd => self.asm.alu(Qword, Alu::Add, RCX, RDX),
-            Amoxor => self.asm.alu(Qword, Alu::Xor, RCX, RDX),
-            Amoand => self.asm.alu(Qword, Alu::And, RCX, RDX),
-            Amoor => self.asm.alu(Qword, Alu::Or, RCX, RDX),
-            _ => {}
-        }
-        self.asm.store(length, operand, RCX);
-        self.write(rd, RDX);
+    /// Puts into `rcx` the reservation for the offset in `rax`: its physical address plus one.
+    fn compute_reservation(&mut self) {
+        self.asm.lea(Qword, RCX, at(RAX, (RAM_START / 2) as i32));
+        self.asm.alu_constant(Qword, Alu::Add, RCX, (RAM_START / 2) as i32 + 1);
     }
 }

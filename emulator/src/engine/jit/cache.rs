@@ -180,12 +180,14 @@ impl CodeCache {
         match kind {
             ExitKind::Link => patch(&distance),
             ExitKind::FarLink => patch(&[a, b, c, d, 0x0f, 0x84, e, f, g, h]),
-            _ => {
+            ExitKind::Indirect | ExitKind::Dispatch => {
                 let jumps = &mut memory.arena.hot_mut().jit.jumps[view.space as usize];
                 jumps[pc as usize / 2 % JUMP_SLOTS] =
                     Jump { tag: pc + 1, code: self.buffer.address(entry) };
                 Ok(())
             }
+            // The dispatcher returns after these, so they lead to no region.
+            ExitKind::OutOfBudget | ExitKind::Step | ExitKind::Fallback { .. } => Ok(()),
         }
     }
 }

@@ -12,7 +12,8 @@ use super::{
     emitter::{Body, Compiler},
     exit::ExitKind,
     integer::upper_halves_needed,
-    region::{Region, is_branch, local_target},
+    operation::{Jump, Operation},
+    region::{Region, local_target},
     x86::{Alu, Assembler, Cond, Label, RAX, RCX, Reg, Rm, Size::*},
 };
 use crate::{
@@ -93,10 +94,6 @@ fn compile(cache: &mut CodeCache, view: View, region: &Region) -> Vec<u8> {
     compiler.asm.finish()
 }
 
-fn is_jump(op: Op) -> bool {
-    is_branch(op) || ends_block(op)
-}
-
 impl Compiler<'_> {
     fn region(&mut self) {
         let region = self.region;
@@ -156,7 +153,8 @@ impl Compiler<'_> {
                 loop_heads[to] |= to <= index;
             }
             // A CSR write may invalidate the checks that a block shares.
-            starts[index + 1] |= is_jump(op) || op.is_csr() || next != Some(index + 1);
+            let is_last = matches!(Operation::of(op), Operation::Jump(_) | Operation::Csr(..));
+            starts[index + 1] |= is_last || next != Some(index + 1);
         }
         let mut last = 0;
         for (index, start) in starts.into_iter().enumerate().take(count) {
@@ -170,7 +168,8 @@ impl Compiler<'_> {
     fn block(&mut self, Range { start, end }: Range<usize>, loop_head: bool) {
         let instructions = &self.region.instructions;
         let last = &instructions[end - 1];
-        let body_end = end - usize::from(is_jump(last.instruction.op));
+        let jump = Jump::of(last.instruction.op);
+        let body_end = end - usize::from(jump.is_some());
         self.asm.bind(self.labels[start].expect("a block has a label"));
         self.asm.alu_constant(Qword, Alu::Sub, BUDGET, (end - start) as i32);
         if loop_head {
@@ -186,8 +185,8 @@ impl Compiler<'_> {
         }
 
         let next = self.view.base.wrapping_add(end_of(last));
-        if body_end < end {
-            self.jump(body_end, start, next);
+        if let Some(jump) = jump {
+            self.jump(jump, body_end, start, next);
         }
         if !ends_block(last.instruction.op) && self.region.index_of(end_of(last)) != Some(end) {
             self.go_to(None, next);
@@ -209,50 +208,60 @@ impl Compiler<'_> {
     }
 
     fn instruction(&mut self, instruction: &Instruction, upper_half_needed: bool) {
-        match instruction.op {
-            Op::Fence => {}
-            Op::Auipc => {
-                let value = self.pc(self.index).wrapping_add(instruction.offset());
-                self.set_constant(instruction.rd, value);
+        match Operation::of(instruction.op) {
+            Operation::Nothing => {}
+            Operation::Arithmetic(arithmetic, size) => {
+                self.arithmetic(instruction, arithmetic, size, upper_half_needed)
             }
-            op if op.is_arithmetic() => self.arithmetic(instruction, upper_half_needed),
-            op if op.is_float() => self.float(instruction),
-            op if op.is_csr() => self.csr(instruction),
-            op if op.is_atomic() => self.atomic(instruction),
-            _ => self.load_or_store(instruction),
+            Operation::Divide(signedness, wanted, size) => {
+                self.divide(instruction, signedness, wanted, size)
+            }
+            Operation::Load(length, signedness) => self.load(instruction, length, signedness),
+            Operation::Store(length) => self.store(instruction, length),
+            Operation::Atomic(atomic) => self.atomic(instruction, atomic),
+            Operation::FloatLoad => self.float_load(instruction),
+            Operation::FloatStore => self.float_store(instruction),
+            Operation::Float(float) => self.float(instruction, float),
+            Operation::Csr(change, source) => self.csr(instruction, change, source),
+            // A body never holds a jump: `block` compiles it after the body.
+            Operation::Jump(_) => self.fallback_if(None),
         }
     }
 
     /// Compiles the jump at `index`, which ends the block that begins at `start`.
-    fn jump(&mut self, index: usize, start: usize, next: u64) {
+    fn jump(&mut self, jump: Jump, index: usize, start: usize, next: u64) {
         let instruction = &self.region.instructions[index].instruction;
-        let &Instruction { op, rd, rs1, rs2, imm, .. } = instruction;
+        let &Instruction { rd, rs1, rs2, imm, .. } = instruction;
         let pc = self.pc(index);
         let before =
             self.region.instructions[start..index].last().map(|decoded| decoded.instruction);
-        let base = match (op, before) {
+        let base = match (jump, before) {
             // `auipc` and `jalr` make a far call, whose target is known at compile time.
-            (Op::Jalr, Some(before)) if before.op == Op::Auipc && before.rd == rs1 => {
+            (Jump::Indirect, Some(before)) if before.op == Op::Auipc && before.rd == rs1 => {
                 self.pc(index - 1).wrapping_add(before.offset())
             }
-            (Op::Jalr, _) => {
+            (Jump::Indirect, _) => {
                 self.add_constant(RAX, rs1, imm);
                 self.set_constant(rd, next);
                 return self.jump_indirect();
             }
-            (Op::Jal, _) => pc,
-            _ if is_branch(op) => {
-                let cond = self.compare(op, rs1, rs2);
+            (Jump::Direct, _) => pc,
+            (Jump::Branch(cond), _) => {
+                self.compare(rs1, rs2);
                 return self.go_to(Some(cond), pc.wrapping_add(instruction.offset()));
             }
-            _ => {
+            (Jump::Step, _) => {
                 let step = self.exit(pc, ExitKind::Step, 1, self.map_index);
                 return self.asm.jump(None, step);
             }
         };
         let target = base.wrapping_add(instruction.offset()) & !1;
         self.set_constant(rd, next);
-        if op == Op::Jal && rd == 0 { self.go_to(None, target) } else { self.leave_for(target) }
+        if jump == Jump::Direct && rd == 0 {
+            self.go_to(None, target)
+        } else {
+            self.leave_for(target)
+        }
     }
 
     /// Jumps to the address in `rax`, through the jump cache.

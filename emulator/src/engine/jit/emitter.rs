@@ -126,8 +126,8 @@ impl<'a> Compiler<'a> {
     pub fn read(&mut self, register: u8, scratch: Reg) -> Reg {
         match self.location(register) {
             Rm::Reg(host) => return host,
-            _ if register == 0 => self.asm.constant(scratch, 0),
-            location => self.asm.mov(Qword, scratch, location),
+            Rm::Mem { .. } if register == 0 => self.asm.constant(scratch, 0),
+            location @ Rm::Mem { .. } => self.asm.mov(Qword, scratch, location),
         }
         scratch
     }
@@ -140,8 +140,8 @@ impl<'a> Compiler<'a> {
     pub fn write(&mut self, register: u8, value: Reg) {
         match self.location(register) {
             Rm::Reg(host) => self.asm.mov(Qword, host, value),
-            _ if register == 0 => {}
-            location => self.asm.store(8, location, value),
+            Rm::Mem { .. } if register == 0 => {}
+            location @ Rm::Mem { .. } => self.asm.store(8, location, value),
         }
     }
 

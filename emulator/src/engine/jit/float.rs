@@ -8,16 +8,13 @@
 use super::{
     abi,
     emitter::Compiler,
+    operation::{Float, Sign},
     x86::{
         Alu, Cond, Prefix, RAX, RCX, Reg, Rm, Shift,
         Size::{self, *},
     },
 };
-use crate::isa::{
-    decode::{Instruction, Op},
-    float::DYNAMIC,
-    processor::Word,
-};
+use crate::isa::{decode::Instruction, float::DYNAMIC, processor::Word};
 
 const XMM0: Reg = Reg(0);
 const XMM1: Reg = Reg(1);
@@ -34,38 +31,39 @@ fn scalar(wide: bool, opcode: u8) -> (Prefix, u8, u8) {
 }
 
 impl Compiler<'_> {
-    pub fn float(&mut self, instruction: &Instruction) {
-        use Op::*;
-        let &Instruction { op, rd, rs1, rs2, wide, .. } = instruction;
-        if !std::mem::replace(&mut self.floats_checked, true) {
-            self.asm.alu_constant(Dword, Alu::Cmp, abi::host_floats(), 0);
-            self.fallback_if(Some(Cond::Equal));
-        }
+    pub fn float_load(&mut self, instruction: &Instruction) {
+        let &Instruction { rd, wide, .. } = instruction;
+        self.require_host_floats();
+        let operand = self.operand(instruction);
+        self.load_float(wide, XMM0, operand);
+        self.set_float(wide, rd);
+    }
+
+    pub fn float_store(&mut self, instruction: &Instruction) {
+        let &Instruction { rs2, wide, .. } = instruction;
+        self.require_host_floats();
+        let operand = self.operand(instruction);
+        self.load_float(wide, XMM0, register(rs2));
+        self.asm.vex(Dword, scalar(wide, 0x11), XMM0, RAX, operand);
+    }
+
+    pub fn float(&mut self, instruction: &Instruction, float: Float) {
+        use Float::*;
+        let &Instruction { rd, rs1, rs2, wide, .. } = instruction;
+        self.require_host_floats();
         let nearest = matches!(instruction.rounding(), NEAREST_EVEN | DYNAMIC);
-        match op {
-            Fload => {
-                let operand = self.operand(instruction);
-                self.load_float(wide, XMM0, operand);
-                self.set_float(wide, rd);
-            }
-            Fstore => {
-                let operand = self.operand(instruction);
-                self.load_float(wide, XMM0, register(rs2));
-                self.asm.vex(Dword, scalar(wide, 0x11), XMM0, RAX, operand);
-            }
-            Fadd | Fsub | Fmul | Fdiv if nearest => {
-                let opcode = [0x58, 0x5c, 0x59, 0x5e][op as usize - Fadd as usize];
+        match float {
+            Binary { opcode } if nearest => {
                 self.first_operand(wide, &[rs1, rs2]);
                 self.asm.vex(Dword, scalar(wide, opcode), XMM0, XMM0, register(rs2));
                 self.set_unless_nan(wide, rd);
             }
-            Fsqrt if nearest => {
+            SquareRoot if nearest => {
                 self.first_operand(wide, &[rs1]);
                 self.asm.vex(Dword, scalar(wide, 0x51), XMM0, XMM0, XMM0);
                 self.set_unless_nan(wide, rd);
             }
-            Fmadd | Fmsub | Fnmsub | Fnmadd if nearest => {
-                let opcode = 0xa9 + 2 * (op as u8 - Fmadd as u8);
+            Fused { opcode } if nearest => {
                 self.first_operand(wide, &[rs1, rs2, instruction.rs3()]);
                 self.load_float(wide, XMM1, register(rs2));
                 self.asm.vex(
@@ -77,47 +75,66 @@ impl Compiler<'_> {
                 );
                 self.set_unless_nan(wide, rd);
             }
-            FcvtFloat if nearest => {
+            ConvertFormat if nearest => {
                 self.first_operand(!wide, &[rs1]);
                 self.asm.vex(Dword, scalar(!wide, 0x5a), XMM0, XMM0, XMM0);
                 self.set_unless_nan(wide, rd);
             }
-            Feq | Flt | Fle => {
+            Equal => {
                 self.first_operand(wide, &[rs2, rs1]);
                 self.asm.alu(Dword, Alu::Xor, RAX, RAX);
-                self.compare_floats(wide, op != Feq, register(rs1));
-                if op == Feq {
-                    self.asm.set_if(Cond::NoParity, RCX);
-                    self.asm.set_if(Cond::Equal, RAX);
-                    self.asm.alu(Dword, Alu::And, RAX, RCX);
-                } else {
-                    self.asm.set_if(if op == Flt { Cond::Above } else { Cond::AboveEqual }, RAX);
-                }
+                self.compare_floats(wide, false, register(rs1));
+                self.asm.set_if(Cond::NoParity, RCX);
+                self.asm.set_if(Cond::Equal, RAX);
+                self.asm.alu(Dword, Alu::And, RAX, RCX);
                 self.write(rd, RAX);
             }
-            Fmin | Fmax => {
+            Order(cond) => {
+                self.first_operand(wide, &[rs2, rs1]);
+                self.asm.alu(Dword, Alu::Xor, RAX, RAX);
+                self.compare_floats(wide, true, register(rs1));
+                self.asm.set_if(cond, RAX);
+                self.write(rd, RAX);
+            }
+            MinMax { opcode } => {
                 // Unordered operands compare as equal, and so do the two zeros.
                 self.first_operand(wide, &[rs1, rs2]);
                 self.compare_floats(wide, false, register(rs2));
                 self.fallback_if(Some(Cond::Equal));
-                let opcode = if op == Fmin { 0x5d } else { 0x5f };
                 self.asm.vex(Dword, scalar(wide, opcode), XMM0, XMM0, register(rs2));
                 self.set_float(wide, rd);
             }
-            Fsgnj | Fsgnjn | Fsgnjx => self.inject_sign(instruction),
-            FmvToInt => {
+            InjectSign(injected) => self.inject_sign(instruction, injected),
+            MoveToInteger => {
                 self.asm.load(instruction.width(), true, RAX, register(rs1));
                 self.write(rd, RAX);
             }
-            FmvFromInt => {
+            MoveFromInteger => {
                 let value = self.read(rs1, RAX);
                 self.set_float_bits(wide, rd, value);
             }
-            FcvtFromInt if nearest => self.convert_from_integer(instruction),
-            FcvtToInt if instruction.rounding() == TOWARD_ZERO || nearest && rs2 % 2 == 0 => {
+            ConvertFromInteger if nearest => self.convert_from_integer(instruction),
+            ConvertToInteger
+                if instruction.rounding() == TOWARD_ZERO || nearest && rs2 % 2 == 0 =>
+            {
                 self.convert_to_integer(instruction, nearest);
             }
-            _ => self.fallback_if(None),
+            Binary { .. }
+            | SquareRoot
+            | Fused { .. }
+            | ConvertFormat
+            | ConvertFromInteger
+            | ConvertToInteger
+            | Classify => self.fallback_if(None),
+        }
+    }
+
+    /// Falls back unless floats may run on the host. One check serves the rest of the body.
+    fn require_host_floats(&mut self) {
+        if !self.floats_checked {
+            self.floats_checked = true;
+            self.asm.alu_constant(Dword, Alu::Cmp, abi::host_floats(), 0);
+            self.fallback_if(Some(Cond::Equal));
         }
     }
 
@@ -169,19 +186,22 @@ impl Compiler<'_> {
         }
     }
 
-    fn inject_sign(&mut self, instruction: &Instruction) {
-        let &Instruction { op, rd, rs1, rs2, wide, .. } = instruction;
-        let (size, sign) = (Size::of(wide), if wide { 63 } else { 31 });
+    fn inject_sign(&mut self, instruction: &Instruction, injected: Sign) {
+        let &Instruction { rd, rs1, rs2, wide, .. } = instruction;
+        let size = Size::of(wide);
+        let sign = if wide { 63 } else { 31 };
         self.require_boxed(wide, &[rs1, rs2]);
         self.asm.mov(size, RAX, register(rs1));
-        if op != Op::Fsgnj || rs1 != rs2 {
+        if injected != Sign::Same || rs1 != rs2 {
             // Compute in the top bit of `rcx` whether the sign flips.
             self.asm.mov(size, RCX, register(rs2));
-            if op != Op::Fsgnjx {
-                self.asm.alu(size, Alu::Xor, RCX, RAX);
-            }
-            if op == Op::Fsgnjn {
-                self.asm.alu_constant(size, Alu::Xor, RCX, -1);
+            match injected {
+                Sign::Same => self.asm.alu(size, Alu::Xor, RCX, RAX),
+                Sign::Opposite => {
+                    self.asm.alu(size, Alu::Xor, RCX, RAX);
+                    self.asm.alu_constant(size, Alu::Xor, RCX, -1);
+                }
+                Sign::Xor => {}
             }
             self.asm.shift_constant(size, Shift::Right, RCX, sign);
             self.asm.shift_constant(size, Shift::Left, RCX, sign);

@@ -3,6 +3,7 @@
 use super::{
     abi,
     emitter::Compiler,
+    operation::{Arithmetic, CsrChange, DivisionResult, Factors, Operation, Signedness, Source},
     region::registers,
     x86::{
         Alu, Cond, RAX, RCX, RDX, Reg, Rm, Shift,
@@ -14,40 +15,38 @@ use crate::{
     engine::decode_cache::Decoded,
     isa::{
         csr::{SSTATUS, SSTATUS_FIELDS, UXL},
-        decode::{Instruction, Op},
-        execute::compute,
+        decode::Instruction,
         mmu::Space,
         processor::{Word, status},
     },
 };
 
-fn is_word_sized(op: Op) -> bool {
-    use Op::*;
-    matches!(op, Addiw | Slliw | Srliw | Sraiw | Addw | Subw | Sllw | Srlw | Sraw | Mulw)
-}
-
-pub(super) fn is_division(op: Op) -> bool {
-    use Op::*;
-    matches!(op, Div | Divu | Rem | Remu | Divw | Divuw | Remw | Remuw)
+/// Whether the lower half of the result depends only on the lower halves of the operands.
+fn is_low_from_low(arithmetic: Arithmetic) -> bool {
+    use Arithmetic::*;
+    match arithmetic {
+        AddImmediate | AluImmediate(_) | AluRegister(_) | Multiply => true,
+        ShiftImmediate(shift) => shift == Shift::Left,
+        Constant | PcRelative | ShiftRegister(_) | SetIf(..) | MultiplyHigh(_) => false,
+    }
 }
 
 /// One bit for each instruction of a body: whether anything can see the upper half of its result.
 /// Code on 32-bit values saves most of its sign extensions this way.
 pub(super) fn upper_halves_needed(body: &[Decoded]) -> u64 {
-    use Op::*;
     let (mut needed, mut live) = (0, u32::MAX);
     for (index, Decoded { instruction, .. }) in body.iter().enumerate().rev() {
-        let (op, (written, read)) = (instruction.op, registers(instruction));
+        let (written, read) = registers(instruction);
         let seen = live >> written & 1 != 0;
         needed |= u64::from(seen) << index;
         live &= !(1 << written);
-        let low_from_low =
-            matches!(op, Add | Sub | Xor | Or | And | Mul | Addi | Xori | Ori | Andi | Slli);
-        if !op.is_arithmetic() || is_division(op) {
+        if let Operation::Arithmetic(arithmetic, size) = Operation::of(instruction.op) {
+            if size == Qword && (seen || !is_low_from_low(arithmetic)) {
+                live |= 1 << read[0] | 1 << read[1];
+            }
+        } else {
             // The instruction may exit, which makes every register visible.
             live = u32::MAX;
-        } else if !is_word_sized(op) && (seen || !low_from_low) {
-            live |= 1 << read[0] | 1 << read[1];
         }
     }
     needed
@@ -55,116 +54,151 @@ pub(super) fn upper_halves_needed(body: &[Decoded]) -> u64 {
 
 impl Compiler<'_> {
     /// Compiles an arithmetic instruction. The decoder has made sure that `rd` is not x0.
-    pub fn arithmetic(&mut self, instruction: &Instruction, upper_half_needed: bool) {
-        use Op::*;
-        let &Instruction { op, rd, rs1, rs2, imm, .. } = instruction;
-        let size = Size::of(!is_word_sized(op));
+    pub fn arithmetic(
+        &mut self,
+        instruction: &Instruction,
+        arithmetic: Arithmetic,
+        size: Size,
+        upper_half_needed: bool,
+    ) {
+        use Arithmetic::*;
+        let &Instruction { rd, rs1, rs2, imm, .. } = instruction;
         let to = self.destination(rd, RAX);
-        let result = match op {
-            Lui => return self.set_constant(rd, instruction.offset()),
-            Addi | Addiw if rs1 == 0 => {
-                return self.set_constant(rd, compute(op, 0, instruction.offset()));
+        let result = match arithmetic {
+            Constant => return self.set_constant(rd, instruction.offset()),
+            PcRelative => {
+                let value = self.pc(self.index).wrapping_add(instruction.offset());
+                return self.set_constant(rd, value);
             }
-            Addi if imm == 0 => self.read(rs1, to),
-            Add if rs1 == 0 || rs2 == 0 => self.read(rs1 | rs2, to),
-            Addiw if imm == 0 => {
+            AddImmediate if rs1 == 0 => return self.set_constant(rd, instruction.offset()),
+            AddImmediate if imm == 0 && size == Qword => self.read(rs1, to),
+            AddImmediate if imm == 0 => {
                 self.asm.load(4, true, to, self.location(rs1));
                 return self.write(rd, to);
             }
-            Addi | Addiw => {
+            AddImmediate => {
                 let base = self.read(rs1, to);
                 self.asm.lea(size, to, at(base, imm));
                 to
             }
-            Xori | Ori | Andi => {
+            AluImmediate(alu) => {
                 self.asm.mov(Qword, to, self.location(rs1));
-                self.asm.alu_constant(Qword, alu_of(op), to, imm);
+                self.asm.alu_constant(size, alu, to, imm);
                 to
             }
-            Slli | Srli | Srai | Slliw | Srliw | Sraiw => {
+            AluRegister(Alu::Add) if size == Qword && (rs1 == 0 || rs2 == 0) => {
+                self.read(rs1 | rs2, to)
+            }
+            AluRegister(alu) => self.alu_register(instruction, alu, size, to),
+            ShiftImmediate(shift) => {
                 self.asm.mov(Qword, to, self.location(rs1));
-                self.asm.shift_constant(size, shift_of(op), to, imm as u8);
+                self.asm.shift_constant(size, shift, to, imm as u8);
                 to
             }
-            Sll | Srl | Sra | Sllw | Srlw | Sraw => {
+            ShiftRegister(shift) => {
                 let amount = self.read(rs2, RCX);
-                self.asm.shift(size, shift_of(op), to, self.location(rs1), amount);
+                self.asm.shift(size, shift, to, self.location(rs1), amount);
                 to
             }
-            Slt | Sltu | Slti | Sltiu => {
+            SetIf(cond, source) => {
                 self.asm.alu(Dword, Alu::Xor, RAX, RAX);
-                if matches!(op, Slt | Sltu) {
-                    self.compare(Op::Blt, rs1, rs2);
-                } else {
-                    self.asm.alu_constant(Qword, Alu::Cmp, self.location(rs1), imm);
+                match source {
+                    Source::Register => self.compare(rs1, rs2),
+                    Source::Immediate => {
+                        self.asm.alu_constant(Qword, Alu::Cmp, self.location(rs1), imm)
+                    }
                 }
-                self.asm
-                    .set_if(if matches!(op, Slt | Slti) { Cond::Less } else { Cond::Below }, RAX);
+                self.asm.set_if(cond, RAX);
                 RAX
             }
-            Mulh | Mulhsu | Mulhu => self.multiply_high(instruction),
-            _ if is_division(op) => self.divide(instruction),
-            _ => self.binary(instruction, size, to),
+            Multiply => {
+                let other = self.commutative_operands(instruction, to);
+                self.asm.multiply(size, to, other);
+                to
+            }
+            MultiplyHigh(factors) => self.multiply_high(instruction, factors),
         };
         // A logical shift to the right leaves bit 31 clear.
-        if size == Dword && upper_half_needed && !(op == Srliw && imm > 0) {
+        let is_extended = arithmetic == ShiftImmediate(Shift::Right) && imm > 0;
+        if size == Dword && upper_half_needed && !is_extended {
             self.asm.load(4, true, to, result);
             return self.write(rd, to);
         }
         self.write(rd, result);
     }
 
-    fn binary(&mut self, instruction: &Instruction, size: Size, mut to: Reg) -> Reg {
-        let op = instruction.op;
-        let (mut left, mut right) =
-            (self.location(instruction.rs1), self.location(instruction.rs2));
-        if let (Op::Add | Op::Addw, Rm::Reg(left), Rm::Reg(right)) = (op, left, right)
+    fn alu_register(
+        &mut self,
+        instruction: &Instruction,
+        alu: Alu,
+        size: Size,
+        mut to: Reg,
+    ) -> Reg {
+        let left = self.location(instruction.rs1);
+        let mut right = self.location(instruction.rs2);
+        if let (Alu::Add, Rm::Reg(left), Rm::Reg(right)) = (alu, left, right)
             && to != left
             && to != right
         {
             self.asm.lea(size, to, indexed(left, right, 0, 0));
             return to;
         }
-        if right == to.into() {
-            match op {
-                Op::Sub | Op::Subw => to = RAX,
-                _ => (left, right) = (right, left),
+        match alu {
+            Alu::Add | Alu::Or | Alu::And | Alu::Xor => {
+                right = self.commutative_operands(instruction, to);
+            }
+            Alu::Sub | Alu::Cmp => {
+                if right == to.into() {
+                    to = RAX;
+                }
+                self.asm.mov(Qword, to, left);
             }
         }
-        self.asm.mov(Qword, to, left);
-        match op {
-            Op::Mul | Op::Mulw => self.asm.multiply(size, to, right),
-            _ => self.asm.alu(size, alu_of(op), to, right),
-        }
+        self.asm.alu(size, alu, to, right);
         to
     }
 
-    fn multiply_high(&mut self, instruction: &Instruction) -> Reg {
-        let (left, right) = (self.location(instruction.rs1), self.location(instruction.rs2));
+    /// Puts one of two operands into `to` without overwriting the other, and returns the other.
+    fn commutative_operands(&mut self, instruction: &Instruction, to: Reg) -> Rm {
+        let left = self.location(instruction.rs1);
+        let right = self.location(instruction.rs2);
+        if right == to.into() {
+            return left;
+        }
+        self.asm.mov(Qword, to, left);
+        right
+    }
+
+    fn multiply_high(&mut self, instruction: &Instruction, factors: Factors) -> Reg {
+        let left = self.location(instruction.rs1);
+        let right = self.location(instruction.rs2);
         self.asm.mov(Qword, RAX, left);
-        self.asm.wide(
-            Qword,
-            if instruction.op == Op::Mulh { Wide::SignedMul } else { Wide::Mul },
-            right,
-        );
-        if instruction.op == Op::Mulhsu {
-            // Read as unsigned, a negative factor is 2^64 too large.
-            self.asm.mov(Qword, RAX, left);
-            self.asm.shift_constant(Qword, Shift::Signed, RAX, 63);
-            self.asm.alu(Qword, Alu::And, RAX, right);
-            self.asm.alu(Qword, Alu::Sub, RDX, RAX);
+        match factors {
+            Factors::Signed => self.asm.wide(Qword, Wide::SignedMul, right),
+            Factors::Unsigned => self.asm.wide(Qword, Wide::Mul, right),
+            Factors::SignedByUnsigned => {
+                self.asm.wide(Qword, Wide::Mul, right);
+                // Read as unsigned, a negative factor is 2^64 too large.
+                self.asm.mov(Qword, RAX, left);
+                self.asm.shift_constant(Qword, Shift::Signed, RAX, 63);
+                self.asm.alu(Qword, Alu::And, RAX, right);
+                self.asm.alu(Qword, Alu::Sub, RDX, RAX);
+            }
         }
         RDX
     }
 
-    fn divide(&mut self, instruction: &Instruction) -> Reg {
-        use Op::*;
-        let op = instruction.op;
-        let size = Size::of(matches!(op, Div | Divu | Rem | Remu));
+    pub fn divide(
+        &mut self,
+        instruction: &Instruction,
+        signedness: Signedness,
+        wanted: DivisionResult,
+        size: Size,
+    ) {
         // Linux divides by zero to idle in a busy wait.
-        if instruction.rs2 == 0 && matches!(op, Div | Divu | Divw | Divuw) {
+        if instruction.rs2 == 0 && wanted == DivisionResult::Quotient {
             self.asm.constant(RAX, u64::MAX);
-            return RAX;
+            return self.write(instruction.rd, RAX);
         }
         // Fall back for a divisor of 0, on which the host traps, and of -1, on which it may.
         let divisor = self.read(instruction.rs2, RCX);
@@ -172,22 +206,28 @@ impl Compiler<'_> {
         self.asm.alu_constant(size, Alu::Cmp, RAX, 1);
         self.fallback_if(Some(Cond::BelowEqual));
         self.asm.mov(Qword, RAX, self.location(instruction.rs1));
-        if matches!(op, Div | Rem | Divw | Remw) {
-            self.asm.sign_extend_rax(size);
-            self.asm.wide(size, Wide::SignedDiv, divisor.into());
-        } else {
-            self.asm.constant(RDX, 0);
-            self.asm.wide(size, Wide::Div, divisor.into());
+        match signedness {
+            Signedness::Signed => {
+                self.asm.sign_extend_rax(size);
+                self.asm.wide(size, Wide::SignedDiv, divisor.into());
+            }
+            Signedness::Unsigned => {
+                self.asm.constant(RDX, 0);
+                self.asm.wide(size, Wide::Div, divisor.into());
+            }
         }
-        let result = if matches!(op, Div | Divu | Divw | Divuw) { RAX } else { RDX };
+        let result = match wanted {
+            DivisionResult::Quotient => RAX,
+            DivisionResult::Remainder => RDX,
+        };
         if size == Dword {
             self.asm.load(4, true, result, result);
         }
-        result
+        self.write(instruction.rd, result);
     }
 
-    /// Sets the flags for a branch, and returns the condition to take it on. Leaves `rax` alone.
-    pub fn compare(&mut self, op: Op, rs1: u8, rs2: u8) -> Cond {
+    /// Sets the flags by comparing two guest registers. Leaves `rax` alone.
+    pub fn compare(&mut self, rs1: u8, rs2: u8) {
         match (self.location(rs1), self.location(rs2)) {
             (Rm::Reg(left), _) if rs2 == 0 => self.asm.test(Qword, left, left),
             (left, _) if rs2 == 0 => self.asm.alu_constant(Qword, Alu::Cmp, left, 0),
@@ -197,32 +237,24 @@ impl Compiler<'_> {
                 self.asm.alu(Qword, Alu::Cmp, left, right);
             }
         }
-        match op {
-            Op::Beq => Cond::Equal,
-            Op::Bne => Cond::NotEqual,
-            Op::Blt => Cond::Less,
-            Op::Bge => Cond::GreaterEqual,
-            Op::Bltu => Cond::Below,
-            _ => Cond::AboveEqual,
-        }
     }
 
     /// Compiles setting and clearing `sstatus.SIE`, which a kernel does every few hundred
     /// instructions. Any other CSR instruction falls back.
-    pub fn csr(&mut self, instruction: &Instruction) {
-        use Op::*;
-        let &Instruction { op, rd, rs1, imm, .. } = instruction;
-        if self.view.space != Space::Supervisor
-            || imm as u32 != SSTATUS
-            || matches!(op, Csrrw | Csrrwi)
-        {
+    pub fn csr(&mut self, instruction: &Instruction, change: CsrChange, source: Source) {
+        let &Instruction { rd, rs1, imm, .. } = instruction;
+        if self.view.space != Space::Supervisor || imm as u32 != SSTATUS {
             return self.fallback_if(None);
         }
-        let (sets, mstatus) = (matches!(op, Csrrs | Csrrsi), abi::word(Word::MSTATUS));
-        if matches!(op, Csrrs | Csrrc) {
-            self.asm.mov(Qword, RCX, self.location(rs1));
-        } else {
-            self.asm.constant(RCX, rs1.into());
+        let sets = match change {
+            CsrChange::Set => true,
+            CsrChange::Clear => false,
+            CsrChange::Write => return self.fallback_if(None),
+        };
+        let mstatus = abi::word(Word::MSTATUS);
+        match source {
+            Source::Register => self.asm.mov(Qword, RCX, self.location(rs1)),
+            Source::Immediate => self.asm.constant(RCX, rs1.into()),
         }
         if sets {
             self.asm.op(Qword, &[0x85], RCX, abi::sstatus_deny_mask());
@@ -249,23 +281,5 @@ impl Compiler<'_> {
             self.asm.alu(Qword, Alu::Or, RAX, RCX);
             self.write(rd, RAX);
         }
-    }
-}
-
-fn alu_of(op: Op) -> Alu {
-    match op {
-        Op::Sub | Op::Subw => Alu::Sub,
-        Op::Xor | Op::Xori => Alu::Xor,
-        Op::Or | Op::Ori => Alu::Or,
-        Op::And | Op::Andi => Alu::And,
-        _ => Alu::Add,
-    }
-}
-
-fn shift_of(op: Op) -> Shift {
-    match op {
-        Op::Sll | Op::Slli | Op::Sllw | Op::Slliw => Shift::Left,
-        Op::Srl | Op::Srli | Op::Srlw | Op::Srliw => Shift::Right,
-        _ => Shift::Signed,
     }
 }

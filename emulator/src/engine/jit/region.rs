@@ -1,7 +1,10 @@
 //! Region selection and register allocation. A region is the hot code of one page that an entry
 //! point reaches without a call.
 
-use super::abi::{DEFAULT_MAP, RegisterMap};
+use super::{
+    abi::{DEFAULT_MAP, RegisterMap},
+    operation::Jump,
+};
 use crate::{
     engine::{
         decode_cache::{CodePage, Decoded, HALFWORDS, ends_block},
@@ -9,7 +12,6 @@ use crate::{
     },
     isa::{
         decode::{Instruction, Op},
-        float::writes_integer,
         processor::PAGE,
     },
 };
@@ -26,15 +28,15 @@ pub(super) struct Region {
     pub register_map: RegisterMap,
 }
 
-pub(super) fn is_branch(op: Op) -> bool {
-    matches!(op, Op::Beq | Op::Bne | Op::Blt | Op::Bge | Op::Bltu | Op::Bgeu)
-}
-
 /// The target of a branch, or of a jump that is not a call, as an offset from the page's start.
 pub(super) fn local_target(decoded: &Decoded) -> Option<u64> {
     let Instruction { op, rd, .. } = decoded.instruction;
-    (is_branch(op) || op == Op::Jal && rd == 0)
-        .then(|| u64::from(decoded.offset).wrapping_add(decoded.instruction.offset()))
+    let target = u64::from(decoded.offset).wrapping_add(decoded.instruction.offset());
+    match Jump::of(op)? {
+        Jump::Branch(_) => Some(target),
+        Jump::Direct if rd == 0 => Some(target),
+        Jump::Direct | Jump::Indirect | Jump::Step => None,
+    }
 }
 
 /// The integer registers that an instruction writes and reads; x0 stands for none.
@@ -49,9 +51,14 @@ pub(super) fn registers(instruction: &Instruction) -> (u8, [u8; 2]) {
             (rd, [rs1, 0])
         }
         Fload | Fstore | FcvtFromInt | FmvFromInt => (0, [rs1, 0]),
-        _ if writes_integer(op) => (rd, [0, 0]),
-        _ if op.is_float() || op == Fence || ends_block(op) => (0, [0, 0]),
-        _ => (rd, [rs1, rs2]),
+        Feq | Flt | Fle | Fclass | FcvtToInt | FmvToInt => (rd, [0, 0]),
+        Fmadd | Fmsub | Fnmsub | Fnmadd | Fadd | Fsub | Fmul | Fdiv | Fsqrt | Fsgnj | Fsgnjn
+        | Fsgnjx | Fmin | Fmax | FcvtFloat | Fence | Ecall | Ebreak | Mret | Sret | Wfi
+        | SfenceVma | Illegal => (0, [0, 0]),
+        Add | Sub | Sll | Slt | Sltu | Xor | Srl | Sra | Or | And | Addw | Subw | Sllw | Srlw
+        | Sraw | Mul | Mulh | Mulhsu | Mulhu | Div | Divu | Rem | Remu | Mulw | Divw | Divuw
+        | Remw | Remuw | Lr | Sc | Amoswap | Amoadd | Amoxor | Amoand | Amoor | Amomin | Amomax
+        | Amominu | Amomaxu => (rd, [rs1, rs2]),
     }
 }
 
