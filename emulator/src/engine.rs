@@ -25,6 +25,10 @@
 //! | `arena`, `page_flags` | The one host mapping, and what a page's flags mean. |
 //! | `tlb`, `jit_state`, `handler`, `credit` | Plain data, and the bound on what caches may cost. |
 
+// A catch-all arm would give a new operation the meaning of an old one, and the engines would
+// disagree. The second lint covers an arm that stands for only one variant.
+#![deny(clippy::wildcard_enum_match_arm, clippy::match_wildcard_for_single_variants)]
+
 mod arena;
 mod credit;
 mod decode_cache;
@@ -218,11 +222,13 @@ impl Core {
         // The fast engines read x0 like any register, and a hostile state may hold anything there.
         let x0 = self.get(Word::x(0));
         self.set(Word::x(0), 0);
-        let done = steps
-            - match self.engine {
-                Engine::Jit => self.jit.run(&mut self.memory, &mut self.code, steps),
-                _ => interpreter::run(&mut self.memory, &mut self.code, steps),
-            };
+        let left = match self.engine {
+            Engine::Jit => self.jit.run(&mut self.memory, &mut self.code, steps),
+            Engine::Reference | Engine::Interpreter => {
+                interpreter::run(&mut self.memory, &mut self.code, steps)
+            }
+        };
+        let done = steps - left;
         self.set(Word::x(0), x0);
         if done > 0 {
             isa::pass_time(self, done, true);

@@ -97,8 +97,8 @@ impl Group {
     pub fn of(space: Space, address: u64) -> Self {
         match space {
             Space::Bare => Self::Physical,
-            _ if (address as i64) < 0 => Self::Upper,
-            _ => Self::Lower,
+            Space::User | Space::Supervisor if (address as i64) < 0 => Self::Upper,
+            Space::User | Space::Supervisor => Self::Lower,
         }
     }
 }

@@ -78,10 +78,15 @@ impl Hart<'_> {
                 return Some(Flow::Jump(target));
             }
             Fence => {}
-            Fload | Fstore => self.move_float(instruction, address())?,
+            Fload => self.load_float(instruction, address())?,
+            Fstore => self.store_float(instruction, address())?,
             Lr | Sc | Amoswap | Amoadd | Amoxor | Amoand | Amoor | Amomin | Amomax | Amominu
             | Amomaxu => set_rd_or_x0(self.atomic(instruction, rs1(), rs2())?),
-            Fadd | Fsub | Fmul | Fdiv | Fsqrt if on_host(hot, op, instruction) => {}
+            Fadd if on_host(hot, HostOp::Add, instruction) => {}
+            Fsub if on_host(hot, HostOp::Sub, instruction) => {}
+            Fmul if on_host(hot, HostOp::Mul, instruction) => {}
+            Fdiv if on_host(hot, HostOp::Div, instruction) => {}
+            Fsqrt if on_host(hot, HostOp::Sqrt, instruction) => {}
             Fmadd | Fmsub | Fnmsub | Fnmadd | Fadd | Fsub | Fmul | Fdiv | Fsqrt | Fsgnj
             | Fsgnjn | Fsgnjx | Fmin | Fmax | Feq | Flt | Fle | Fclass | FcvtFloat | FcvtToInt
             | FcvtFromInt | FmvToInt | FmvFromInt => {
@@ -123,19 +128,30 @@ impl Hart<'_> {
     }
 
     #[inline(always)]
-    fn move_float(&mut self, instruction: &Instruction, address: u64) -> Option<()> {
-        let mstatus =
-            Some(self.hot.get(Word::MSTATUS)).filter(|mstatus| mstatus & status::FS != 0)?;
-        let stored = self.hot.get(Word::f(instruction.rs2));
-        let loaded = match (instruction.op, instruction.wide) {
-            (Op::Fstore, true) => return self.store(address, 8, stored),
-            (Op::Fstore, false) => return self.store(address, 4, stored),
-            (_, true) => self.load(address, 8)?,
-            (_, false) => self.load(address, 4)? | BOX,
-        };
+    fn load_float(&mut self, instruction: &Instruction, address: u64) -> Option<()> {
+        let mstatus = self.hot.get(Word::MSTATUS);
+        if mstatus & status::FS == 0 {
+            return None;
+        }
+        let loaded =
+            if instruction.wide { self.load(address, 8)? } else { self.load(address, 4)? | BOX };
         self.hot.set(Word::f(instruction.rd), loaded);
         self.hot.set(Word::MSTATUS, mstatus | status::FS);
         Some(())
+    }
+
+    #[inline(always)]
+    fn store_float(&mut self, instruction: &Instruction, address: u64) -> Option<()> {
+        if self.hot.get(Word::MSTATUS) & status::FS == 0 {
+            return None;
+        }
+        let stored = self.hot.get(Word::f(instruction.rs2));
+        // Constant lengths make each copy one host instruction.
+        if instruction.wide {
+            self.store(address, 8, stored)
+        } else {
+            self.store(address, 4, stored)
+        }
     }
 
     /// Returns the value for `rd`.
@@ -151,11 +167,21 @@ impl Hart<'_> {
     }
 }
 
+/// The float operations that [`on_host`] can do.
+#[derive(Clone, Copy)]
+enum HostOp {
+    Add,
+    Sub,
+    Mul,
+    Div,
+    Sqrt,
+}
+
 /// Does float arithmetic on the host, and returns true, if the result is sure to be RISC-V's: the
 /// rounding is to nearest even, the result is finite and normal, and inexact, the only flag that it
 /// could raise, is already set.
 #[inline(always)]
-fn on_host(hot: Handle, op: Op, instruction: &Instruction) -> bool {
+fn on_host(hot: Handle, op: HostOp, instruction: &Instruction) -> bool {
     const INEXACT: u64 = 1;
     const FRM: u64 = 7 << 5;
     if hot.get(Word::FCSR) & (FRM | INEXACT) != INEXACT
@@ -168,11 +194,11 @@ fn on_host(hot: Handle, op: Op, instruction: &Instruction) -> bool {
         ($float:ty, $x:expr, $y:expr) => {{
             let (x, y) = (<$float>::from_bits($x), <$float>::from_bits($y));
             let result = match op {
-                Op::Fadd => x + y,
-                Op::Fsub => x - y,
-                Op::Fmul => x * y,
-                Op::Fdiv => x / y,
-                _ => x.sqrt(),
+                HostOp::Add => x + y,
+                HostOp::Sub => x - y,
+                HostOp::Mul => x * y,
+                HostOp::Div => x / y,
+                HostOp::Sqrt => x.sqrt(),
             };
             (result.is_finite() && result.abs() > <$float>::MIN_POSITIVE).then(|| result.to_bits())
         }};
