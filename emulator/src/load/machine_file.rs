@@ -79,6 +79,8 @@ impl Size {
 }
 
 /// Parses a size or an address as machine files write it: `4096`, `0x1000`, `256M` or `256MiB`.
+// The `bytesize` crate would change machine files: it reads `256M` as 256,000,000, refuses hex, and
+// rounds `0.1KiB` where this refuses it.
 pub fn parse_size(text: &str) -> Option<u64> {
     Size::parse(text).map(|size| size.0)
 }
