@@ -1,4 +1,4 @@
-//! The commands of the README and the tutorial, run as they are written.
+//! The commands of the README and the first guide, run as they are written.
 
 use crate::common::{Ended, PRT, Process};
 use nix::{
@@ -61,9 +61,9 @@ fn the_readme_works_as_written() {
 
 #[test]
 #[ignore = "needs mmdebstrap and Debian's packages"]
-fn the_tutorial_works_as_written() {
+fn the_first_guide_works_as_written() {
     let folder = tempfile::tempdir().unwrap();
-    let script = commands(include_str!("../../docs/tutorial.md"));
+    let script = commands(include_str!("../../docs/guides/first-dispute.md"));
     let Ended { stdout, stderr, .. } = run_script(folder.path(), &script);
 
     assert!(stderr.contains("2 parties in 2 teams"), "{stderr}");
