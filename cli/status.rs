@@ -11,6 +11,7 @@ use crate::{
 use prt_certificate::Panel;
 use prt_client::{Client, DisputeId, JobStatus, TranscriptError};
 use prt_network::Role;
+use prt_protocol::Hash;
 use prt_records::{Details, Identity, Summary};
 use serde_json::{Value, json};
 use std::path::PathBuf;
@@ -33,13 +34,18 @@ pub struct Args {
     transcript: Option<PathBuf>,
 }
 
+/// The command warns if it is unsigned.
+fn result(job: &JobStatus) -> Option<Hash> {
+    job.result().or(job.unsigned_result())
+}
+
 fn describe(job: &JobStatus) -> String {
     let first = match &job.details {
         Some(details) if !job.lacks_quorum() => details::describe(details),
         _ => panel::no_quorum(&job.report),
     };
     let mut lines = vec![format!("0x{}  {first}", job.report.job.id().short())];
-    lines.extend(job.result().map(|state| format!("final state hash {state}")));
+    lines.extend(result(job).map(|state| format!("final state hash {state}")));
     let verdict = job.report.verdict();
     lines.extend(verdict.refusal().map(|cause| format!("not accepted: {cause}")));
     let warnings = verdict.doubts.iter().filter(|doubt| !doubt.refuses);
@@ -63,7 +69,7 @@ fn to_json(job: &JobStatus) -> Value {
     };
     let mut object = json!({
         "dispute": job.report.job.id(), "initial_hash": job.report.job.initial_hash,
-        "phase": phase, "outcome": outcome, "final_state_hash": job.result(),
+        "phase": phase, "outcome": outcome, "final_state_hash": result(job),
         "parties": summary.map(|summary| summary.parties), "teams": summary.map(|summary| summary.teams),
         "teams_left": summary.map(|summary| summary.teams_left), "records": summary.map(|summary| summary.records),
         "turnout": job.details.as_ref().map(|details| details.turnout), "referees": panel::to_json(&job.report),

@@ -30,9 +30,9 @@ pub struct Args {
     /// Return once no node needs the machine from here, and print the command that collects the result
     #[arg(long)]
     detach: bool,
-    /// The step limit, rounded up to a power of two [default: 2^36]
-    #[arg(long, env = "PRT_MAX_STEPS", value_name = "N", value_parser = values::step_limit)]
-    max_steps: Option<Stride>,
+    /// The step limit, rounded up to a power of two
+    #[arg(long, env = "PRT_MAX_STEPS", value_name = "N", default_value = "2^36", value_parser = values::step_limit)]
+    max_steps: Stride,
     /// The stride of each stage, falling to 0 [default: from the step limit]
     #[arg(long, env = "PRT_STRIDES", value_name = "G,…", value_delimiter = ',', value_parser = values::stride)]
     strides: Option<Vec<Stride>>,
@@ -50,16 +50,16 @@ pub struct Args {
     /// and the image at 100 kB/s, and at least 10m]
     #[arg(long, env = "PRT_MAX_WAIT", value_name = "T", value_parser = values::duration)]
     max_wait: Option<Duration>,
-    /// The time for an opening that costs no reserve. Moves that need computing get more [default: 30s]
-    #[arg(long, env = "PRT_ALLOWANCE", value_name = "T", value_parser = values::duration)]
-    allowance: Option<Duration>,
+    /// The time for an opening that costs no reserve. Moves that need computing get more
+    #[arg(long, env = "PRT_ALLOWANCE", value_name = "T", default_value = "30s", value_parser = values::duration)]
+    allowance: Duration,
     /// The share of the time that entry took, in percent, that is added to the time for a move that needs
     /// computing
     #[arg(long, env = "PRT_ALLOWANCE_GROWTH", value_name = "PERCENT", default_value_t = Terms::default().allowance_growth)]
     allowance_growth: u8,
-    /// How long each party may be late, added up over the whole dispute [default: 5m]
-    #[arg(long, env = "PRT_RESERVE", value_name = "T", value_parser = values::duration)]
-    reserve: Option<Duration>,
+    /// How long each party may be late, added up over the whole dispute
+    #[arg(long, env = "PRT_RESERVE", value_name = "T", default_value = "5m", value_parser = values::duration)]
+    reserve: Duration,
     /// The bits of each entry's proof of work
     #[arg(long, env = "PRT_ENTRY_WORK", value_name = "BITS", default_value_t = Terms::default().entry_work)]
     entry_work: u8,
@@ -74,15 +74,15 @@ pub struct Args {
 impl Args {
     fn terms(&self) -> Terms {
         let mut terms = Terms::default();
-        terms.step_limit = self.max_steps.unwrap_or(terms.step_limit);
+        terms.step_limit = self.max_steps;
         terms.strides.clone_from(&self.strides);
         terms.schedule = self.schedule;
         terms.opening_levels = self.opening_levels;
         terms.entry_window = self.entry_window;
         terms.max_wait = self.max_wait;
-        terms.allowance = self.allowance.unwrap_or(terms.allowance);
+        terms.allowance = self.allowance;
         terms.allowance_growth = self.allowance_growth;
-        terms.reserve = self.reserve.unwrap_or(terms.reserve);
+        terms.reserve = self.reserve;
         terms.entry_work = self.entry_work;
         terms.entry_limit = self.entry_limit;
         terms.roster.clone_from(&self.roster);
@@ -107,16 +107,18 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
             out.warn(&format!("with these terms, --strict will refuse the result: {cause}"));
         }
         tokio::select! {
+            // After a signal during the steps above, no dispute is opened.
+            biased;
+            () = interrupt => {
+                explain_interrupt(&collector, &submission, out);
+                Ok(Status::Interrupted)
+            }
             status = submit(&args, &collector, &client, &submission, out) => match status {
                 Err(error) if is_new_key && submission.is_held_by_nodes().is_none() => {
                     bail!("{} had no key, so a new one was made, and {error}", args.data_dir.display())
                 }
                 status => status,
             },
-            () = interrupt => {
-                explain_interrupt(&collector, &submission, out);
-                Ok(Status::Interrupted)
-            }
         }
     })
 }
@@ -144,8 +146,8 @@ async fn submit(
         return collector.finish(client, &submission.settle(progress).await?).await;
     }
     let report = match submission.detach(progress).await? {
-        Detached::Yes(report) => report,
-        Detached::No(report) => return collector.finish(client, &report).await,
+        Detached::HeldByNodes(report) => report,
+        Detached::Ended(report) => return collector.finish(client, &report).await,
     };
     collect::show_standing(&report, out);
     let dispute = submission.job().id();
@@ -169,4 +171,18 @@ fn explain_interrupt(collector: &Collector<'_>, submission: &Submission<'_>, out
     }
     let command = collector.command(submission.job().id());
     out.note(&format!("the dispute goes on; collect its result with\n{command}"));
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use clap::{Args as _, FromArgMatches};
+
+    #[test]
+    fn the_default_flags_give_the_default_terms_of_the_library() {
+        let referee = prt_records::Identity::generate().peer().to_string();
+        let words = ["submit", "addi", "--data-dir", "me", "--referee", &referee];
+        let matches = Args::augment_args(clap::Command::new("submit")).get_matches_from(words);
+        assert_eq!(Args::from_arg_matches(&matches).unwrap().terms(), Terms::default());
+    }
 }

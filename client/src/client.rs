@@ -13,7 +13,7 @@ use prt_network::{
 };
 use prt_protocol::{Challenge, PartyId, Step};
 use prt_records::{Identity, party_of, peer_of};
-use std::{sync::Arc, time::Instant};
+use std::{fmt, sync::Arc, time::Instant};
 use tokio::sync::mpsc::Receiver;
 
 /// Why a client cannot join the network.
@@ -85,8 +85,9 @@ impl Client {
         Ok(Self::with_server(Server::start(network, events), panel, referees))
     }
 
-    /// A client of `panel` on a network that the caller has started, as [`Role::Submitter`] and with each
-    /// referee of `panel`. It serves the `initial` state, if one is given, for as long as it lives.
+    /// A client of `panel` on a network that the caller has started with `prt-network`. That must follow each
+    /// referee of `panel`, and be a [`Role::Submitter`] if the client is to serve a machine. It serves the
+    /// `initial` state, if one is given, for as long as it lives.
     ///
     /// # Errors
     ///
@@ -137,7 +138,8 @@ impl Client {
     }
 
     /// Has the network settle `machine` on the default terms, and returns the result once it is accepted.
-    /// The referees must allow `submitter`.
+    /// The referees must allow `submitter`. To be able to come back to the job after an error,
+    /// [`prepare`](Self::prepare) it, which gives its id.
     ///
     /// # Errors
     ///
@@ -163,21 +165,37 @@ impl Client {
         terms: &Terms,
     ) -> Result<Submission<'_>, Error> {
         let referee = self.panel.referees()[0];
-        let job = terms.challenge(referee, submitter.party(), &machine, &self.demands.required)?;
-        Ok(self.prepare_challenge(machine, submitter, job).await)
+        let job = terms.challenge(
+            referee,
+            submitter.party(),
+            &machine,
+            &self.demands.required_with(&[]),
+        )?;
+        self.prepare_challenge(machine, submitter, job).await
     }
 
-    /// The same for a `job` that is made already: one with terms that [`Terms`] cannot give, or an earlier one
-    /// whose `machine` the nodes still need. Its `referee` is ignored.
+    /// Starts to serve the `machine` of a `job` that is made already: one with terms that [`Terms`] cannot give, or
+    /// an earlier one whose nodes still need the machine. The job's `referee` is ignored.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::InvalidTerms`], [`Error::WrongMachine`] or [`Error::NotSubmitter`].
     pub async fn prepare_challenge(
         &self,
         machine: Snapshot,
         submitter: &Identity,
         job: Challenge,
-    ) -> Submission<'_> {
+    ) -> Result<Submission<'_>, Error> {
+        job.validate()?;
+        if job.initial_hash != machine.state_hash() {
+            return Err(Error::WrongMachine(job.initial_hash));
+        }
+        if job.submitter != submitter.party() {
+            return Err(Error::NotSubmitter(job.submitter));
+        }
         let job = job.for_referee(self.panel.referees()[0]);
         let served = self.server.serve(machine.at_step(Step(0))).await;
-        Submission::new(self, job, submitter.clone(), served)
+        Ok(Submission::new(self, job, submitter.clone(), served))
     }
 
     /// Waits until a job that was submitted earlier has a result, or cannot get one.
@@ -226,8 +244,11 @@ impl Client {
     pub async fn collect(&self, report: &PanelReport) -> Result<JobResult, Error> {
         let state = self.final_state(report).ok_or_else(|| report.failure())?;
         let summary = state.summary().await?;
-        let mut verdict = report.verdict();
-        verdict.check_exit_code(summary.exit_code, &report.demands);
+        // The report may be older than the client's demands, or another client's.
+        let mut demands = self.demands.clone();
+        demands.required = demands.required_with(&report.demands.required);
+        let mut verdict = report.verdict_under(&demands);
+        verdict.check_exit_code(summary.exit_code, &demands);
         if !verdict.accepted {
             return Err(Error::NotAccepted(verdict));
         }
@@ -248,5 +269,11 @@ impl Client {
             state.winners = report.winners().iter().filter_map(peer_of).collect();
         }
         Some(state)
+    }
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Client").field("panel", &self.panel).finish_non_exhaustive()
     }
 }

@@ -46,14 +46,17 @@ pub enum Error {
     /// The job has settled, but this verdict does not accept its result.
     #[error("the result is not accepted: {}", .0.refusal().unwrap_or_default())]
     NotAccepted(Verdict),
-    /// Only this submitter may cancel the job.
-    #[error("only its submitter, {}, may cancel a dispute", party_name(.0))]
+    /// The job is about a machine with this initial hash, and not about the one that was given.
+    #[error("the job is about the machine {0}, and not about this one")]
+    WrongMachine(Hash),
+    /// Only this submitter may open or cancel the job.
+    #[error("only its submitter may cancel or open a dispute, and that is {}", party_name(.0))]
     NotSubmitter(PartyId),
     /// This text is neither a dispute's id nor the start of one.
     #[error("{0:?} is no dispute's id, which is 0x and hex digits")]
     InvalidId(String),
     /// No job or several have the id that was asked for.
-    #[error("{count} disputes match {id}{}", failures.iter().map(|failure| format!("; {failure}")).collect::<String>())]
+    #[error("{count} disputes match {id}{}", clauses(failures))]
     NoUniqueMatch {
         /// The id, or the start of it.
         id: String,
@@ -86,9 +89,18 @@ pub enum NoResult {
     /// These required parties have withdrawn or are out. The dispute goes on.
     #[error("a required party has withdrawn or is out")]
     RequiredGone(Vec<PartyId>),
-    /// Too few referees have signed one outcome. If some are down, waiting again later may help.
-    #[error("too few referees have signed one outcome")]
-    NoQuorum,
+    /// The referees are still playing.
+    #[error("the job is still under way")]
+    UnderWay,
+    /// Too few referees have signed one outcome, and this is what each has said. If some are down, waiting again
+    /// later may help.
+    #[error("too few referees have signed one outcome{}", clauses(.0))]
+    NoQuorum(Vec<String>),
+}
+
+/// Each of `sentences` after a semicolon.
+fn clauses(sentences: &[String]) -> String {
+    sentences.iter().map(|sentence| format!("; {sentence}")).collect()
 }
 
 /// Why a referee's signed outcome proves nothing.

@@ -61,7 +61,7 @@ impl FinalState {
         let provider_requests = Arc::new(Mutex::new(provider_requests.collect()));
         Self {
             network: server.network.clone(),
-            chunks: Arc::new(MemoryChunks::new(server.chunks_of(initial_hash))),
+            chunks: server.chunks_of(initial_hash).unwrap_or_default(),
             provider_requests,
             initial_hash,
             final_hash,
@@ -148,7 +148,8 @@ impl FinalState {
     }
 
     fn fetch(&self, state: Hash) -> Fetch {
-        let (network, provider_requests) = (self.network.clone(), self.provider_requests.clone());
+        let network = self.network.clone();
+        let provider_requests = self.provider_requests.clone();
         let mut fetch = Fetch::new(network, provider_requests, state, self.chunks.clone(), None);
         fetch.stall_timeout = Some(STALL_TIMEOUT);
         fetch
@@ -167,5 +168,11 @@ impl FinalState {
 
     fn unavailable(&self, error: FetchError) -> Error {
         Error::Unavailable(self.final_hash, error.to_string())
+    }
+}
+
+impl std::fmt::Debug for FinalState {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "FinalState({})", self.final_hash)
     }
 }

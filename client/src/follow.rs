@@ -139,7 +139,8 @@ impl Client {
         action: Action<'_>,
         is_enough: bool,
     ) -> Option<bool> {
-        let (asks, is_clear) = (matches!(action, Action::Ask), report.is_clear());
+        let asks = matches!(action, Action::Ask);
+        let is_clear = report.is_clear();
         let has_answered =
             |one: &RefereeReport| one.state.is_final() || one.is_open() && (asks || !is_clear);
         let answered = report.referees.iter().filter(|one| has_answered(one)).count();
@@ -177,8 +178,8 @@ impl Client {
         shared: &SharedReport,
         changed: &Notify,
     ) {
-        let (client, terms) =
-            (&self.referees[index], shared.lock().0.job.for_referee(self.panel.referees()[index]));
+        let client = &self.referees[index];
+        let terms = shared.lock().0.job.for_referee(self.panel.referees()[index]);
         let note = |details: &Details| {
             let (report, last_answers) = &mut *shared.lock();
             report.referees[index].details = Some(details.clone());

@@ -54,12 +54,19 @@ pub use transcript::TranscriptError;
 
 #[doc(no_inline)]
 pub use {
-    prt_certificate::{Certificate, Demands, Doubt, DoubtKind, Panel, Verdict},
-    prt_emulator_core::{LoadError, Snapshot, StateSummary, load, load_elf},
-    prt_linux::{Extracted, Streams},
-    prt_network::{Config, PeerAddress, PeerId},
-    prt_protocol::{Challenge, Hash, Outcome, PartyId, Schedule, Stride},
-    prt_records::{Details, Identity, party_name, party_of},
+    prt_certificate::{
+        Certificate, Demands, Doubt, DoubtKind, Invalid, Panel, PanelError, Verdict, Vote,
+    },
+    prt_emulator_core::{Drive, LoadError, LoadErrorKind, Snapshot, StateSummary, load, load_elf},
+    prt_linux::{
+        Error as FilesError, ErrorKind as FilesErrorKind, Extracted, JobEnding, Stream, Streams,
+    },
+    prt_network::{Config, Multiaddr, PeerAddress, PeerId, StartError},
+    prt_protocol::{
+        Challenge, Hash, InvalidChallenge, Millis, Outcome, PartyId, Refusal, Schedule, Stride,
+        Turnout, VoidCause,
+    },
+    prt_records::{Details, Identity, Summary, party_name, party_of},
     prt_storage::StoreError,
 };
 

@@ -33,7 +33,7 @@ pub struct RefereeClient {
     pub(crate) referee: PeerId,
     pub(crate) server: Arc<Server>,
     /// The challenges that this client has opened, to send again if the referee loses one.
-    opened: Mutex<HashMap<Hash, Signed<Challenge>>>,
+    pub(crate) opened: Mutex<HashMap<Hash, Signed<Challenge>>>,
 }
 
 impl RefereeClient {
@@ -175,7 +175,8 @@ impl RefereeClient {
         required: &[PartyId],
         mut is_enough: impl FnMut(&Details) -> bool,
     ) -> Result<Details, Error> {
-        let (mut pause, mut records) = (POLL_INTERVAL, 0);
+        let mut pause = POLL_INTERVAL;
+        let mut records = 0;
         loop {
             let details = self.details(dispute, required).await?;
             if is_enough(&details) || details.summary.outcome.is_some() {

@@ -3,7 +3,7 @@
 use crate::{Error, NoResult};
 use prt_certificate::{Case, Certificate, Demands, Panel, Settlement, Verdict, Vote};
 use prt_protocol::{Challenge, Hash, Outcome, PartyId};
-use prt_records::{Details, Signed, Statement, transcript::Record};
+use prt_records::{Details, Signed, Statement, party_name, transcript::Record};
 
 /// What one referee has said about a job so far.
 #[derive(Debug)]
@@ -198,20 +198,21 @@ impl PanelReport {
     /// Whether the result meets the [`demands`](Self::demands), and each reason to doubt it. It does not
     /// know the final state: pass its exit code to [`Verdict::check_exit_code`].
     pub fn verdict(&self) -> Verdict {
-        Verdict::judge(&self.case(), &self.demands)
+        self.verdict_under(&self.demands)
     }
 
-    fn case(&self) -> Case<'_> {
+    pub(crate) fn verdict_under(&self, demands: &Demands) -> Verdict {
+        Verdict::judge(&self.case(demands), demands)
+    }
+
+    fn case(&self, demands: &Demands) -> Case<'_> {
         let mut case = Case::new(&self.job, Vec::new(), self.panel.quorum());
         for one in &self.referees {
             match (&one.state, &one.any_vote) {
                 (RefereeState::Signed(vote), _) => {
-                    let (terms, statement) = (&vote.challenge.body, &vote.outcome.body);
-                    case.settlements.extend(Settlement::from_statement(
-                        terms,
-                        statement,
-                        &self.demands,
-                    ));
+                    let terms = &vote.challenge.body;
+                    let statement = &vote.outcome.body;
+                    case.settlements.extend(Settlement::from_statement(terms, statement, demands));
                 }
                 (_, Some(vote)) => {
                     case.uncounted
@@ -262,7 +263,7 @@ impl PanelReport {
     /// it and showed nobody absent.
     pub(crate) fn hangs_on_stragglers(&self) -> bool {
         let Some(result) = self.by_quorum(RefereeReport::result) else { return false };
-        let mut case = self.case();
+        let mut case = self.case(&self.demands);
         for referee in std::mem::take(&mut case.unheard) {
             case.settlements.push(Settlement::hoped_for(referee, result));
         }
@@ -272,7 +273,7 @@ impl PanelReport {
     /// Whether a quorum has signed a result that a referee which is still playing may yet dissent from.
     pub(crate) fn may_get_dissent(&self) -> bool {
         let verdict = self.verdict();
-        verdict.accepted && !verdict.vouched && !self.case().unheard.is_empty()
+        verdict.accepted && !verdict.vouched && !self.case(&self.demands).unheard.is_empty()
     }
 
     /// The referees of the quorum that signed one outcome, or none if there is no such quorum.
@@ -294,16 +295,30 @@ impl PanelReport {
 
     /// Why the job has no result. `None` if a quorum has settled it, whatever the verdict.
     pub fn no_result(&self) -> Option<NoResult> {
-        let decision = self.decision();
-        let gone = self.required_gone();
-        match decision.as_ref().and_then(|details| details.summary.outcome) {
-            _ if decision.is_some_and(|details| details.cancelled) => Some(NoResult::Cancelled),
-            Some(Outcome::Settled { .. }) => None,
-            Some(Outcome::NoWinner) => Some(NoResult::NoWinner),
-            Some(Outcome::Void(cause)) => Some(NoResult::Void(cause)),
-            None if !self.is_clear() && !gone.is_empty() => Some(NoResult::RequiredGone(gone)),
-            None => Some(NoResult::NoQuorum),
+        if let Some(decision) = self.decision() {
+            return match decision.summary.outcome? {
+                Outcome::Settled { .. } if !decision.cancelled => None,
+                Outcome::NoWinner if !decision.cancelled => Some(NoResult::NoWinner),
+                Outcome::Settled { .. } | Outcome::NoWinner => Some(NoResult::Cancelled),
+                Outcome::Void(cause) => Some(NoResult::Void(cause)),
+            };
         }
+        let gone = self.required_gone();
+        if !self.is_clear() && !gone.is_empty() {
+            return Some(NoResult::RequiredGone(gone));
+        }
+        let is_playing = |one: &RefereeReport| matches!(one.state, RefereeState::UnderWay);
+        if !self.is_clear() && self.referees.iter().any(is_playing) {
+            return Some(NoResult::UnderWay);
+        }
+        let said = |one: &RefereeReport| {
+            let brief = format!("referee {} {}", party_name(&one.referee), one.describe_briefly());
+            match &one.state {
+                RefereeState::Failed(error) => format!("{brief}: {error}"),
+                _ => brief,
+            }
+        };
+        Some(NoResult::NoQuorum(self.referees.iter().map(said).collect()))
     }
 
     /// Why no result is [`accepted`](Self::accepted).

@@ -16,6 +16,9 @@ pub enum OutputError {
     /// The machine has no drive named `output`.
     #[error("the final state has no output drive")]
     NoOutputDrive,
+    /// The file has this many bytes, which is more than was asked for.
+    #[error("the file has {0} bytes, which is too many")]
+    TooLarge(u64),
     /// The winners do not serve the drive.
     #[error(transparent)]
     Fetch(#[from] Error),
@@ -26,6 +29,7 @@ pub enum OutputError {
 
 /// A result that its verdict accepts. Its methods fetch only what they need from the winners, and check that
 /// against the settled hash.
+#[derive(Debug)]
 #[non_exhaustive]
 pub struct JobResult {
     /// The doubts that did not refuse the result, and whether a required party vouches for it.
@@ -39,17 +43,26 @@ pub struct JobResult {
 }
 
 impl JobResult {
-    /// The bytes of the file `name` that the job left in `/output`.
+    /// The bytes of the file `name` that the job left in `/output`. A few chunks can describe a file of
+    /// gigabytes, so say how many bytes it may have.
     ///
     /// # Errors
     ///
-    /// If the machine has not halted, or the file is not there or cannot be fetched.
-    pub async fn read_output(&self, name: impl AsRef<Path>) -> Result<Vec<u8>, OutputError> {
+    /// If the machine has not halted, or the file is not there, is too large or cannot be fetched.
+    pub async fn read_output(
+        &self,
+        name: impl AsRef<Path>,
+        max_bytes: u64,
+    ) -> Result<Vec<u8>, OutputError> {
         let drive = self.output_drive().await?;
         let name = name.as_ref().to_owned();
         let read = move || {
             let addresses = prt_linux::locate_output(&drive, &name)?.addresses();
-            let mut bytes = vec![0; (addresses.end - addresses.start) as usize];
+            let length = addresses.end - addresses.start;
+            if length > max_bytes {
+                return Err(OutputError::TooLarge(length));
+            }
+            let mut bytes = vec![0; length as usize];
             drive.read(addresses.start, &mut bytes).map_err(|_| OutputError::NoOutputDrive)?;
             Ok(bytes)
         };

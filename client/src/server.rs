@@ -6,18 +6,18 @@ use prt_network::{Event, Network, wire::ChunkName};
 use prt_protocol::Hash;
 use prt_transfer::{
     ChunkServer,
-    chunks::{ChunkSource, Downloads},
+    chunks::{ChunkSource, Downloads, MemoryChunks},
 };
 use std::{collections::BTreeMap, sync::Arc};
 use tokio::{sync::mpsc::Receiver, task::JoinSet};
 
-/// By state hash, each machine's chunks and how many jobs need them.
+/// By state hash, each machine's chunks with those fetched of its results, and how many jobs need them.
 #[derive(Default)]
-struct Machines(Mutex<BTreeMap<Hash, (Arc<ChunkIndex>, usize)>>);
+struct Machines(Mutex<BTreeMap<Hash, (Arc<MemoryChunks>, usize)>>);
 
 impl ChunkSource for Machines {
     fn get(&self, name: &ChunkName) -> Option<Vec<u8>> {
-        self.0.lock().values().find_map(|(chunks, _)| chunks.get(name.level, name.hash))
+        self.0.lock().values().find_map(|(chunks, _)| chunks.get(name))
     }
 }
 
@@ -49,13 +49,13 @@ impl Server {
         let chunks = self.network.runtime().blocking(move || ChunkIndex::new(&machine)).await;
         let bytes = chunks.bytes();
         let mut machines = self.machines.0.lock();
-        let (_, jobs) = machines.entry(state).or_insert((Arc::new(chunks), 0));
+        let (_, jobs) = machines.entry(state).or_insert((Arc::new(MemoryChunks::new(chunks)), 0));
         *jobs += 1;
         self.network.provide(state, true);
         ServedMachine { server: self.clone(), state, bytes }
     }
 
-    pub fn chunks_of(&self, state: Hash) -> Option<Arc<ChunkIndex>> {
+    pub fn chunks_of(&self, state: Hash) -> Option<Arc<MemoryChunks>> {
         self.machines.0.lock().get(&state).map(|(chunks, _)| chunks.clone())
     }
 }
@@ -65,6 +65,12 @@ pub(crate) struct ServedMachine {
     pub state: Hash,
     /// The size of its chunks, which is what each node must fetch.
     pub bytes: u64,
+}
+
+impl std::fmt::Debug for ServedMachine {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.state.fmt(f)
+    }
 }
 
 impl Drop for ServedMachine {

@@ -35,12 +35,18 @@ impl JobStatus {
         self.decision().is_none() && (open == 0 || open + signed < self.report.panel.quorum())
     }
 
-    /// The accepted final state hash, if there is one.
+    /// The final state hash, if a quorum has signed it and the client's demands accept it. Unlike
+    /// [`Client::collect`], this does not check how the machine ended.
     pub fn result(&self) -> Option<Hash> {
-        if self.is_unsigned {
-            return self.decision()?.summary.outcome?.final_state_hash();
-        }
         self.report.accepted()
+    }
+
+    /// The final state hash that a referee of release 1 reports. Nothing has checked it, and it meets no demand.
+    pub fn unsigned_result(&self) -> Option<Hash> {
+        if !self.is_unsigned {
+            return None;
+        }
+        self.details.as_ref()?.summary.outcome?.final_state_hash()
     }
 }
 

@@ -11,8 +11,9 @@ use prt_records::{Details, Identity};
 /// A job that [`Client::prepare`] has made. The client serves its machine until this is dropped, and fetches
 /// only those parts of the result that differ from it.
 ///
-/// Call [`settle`](Self::settle) or [`detach`](Self::detach), and pass the report to [`Client::collect`].
+/// Call [`settle`](Self::settle), and pass its report to [`Client::collect`], or [`detach`](Self::detach).
 /// [`cancel`](Self::cancel) may run beside either, which then returns too.
+#[derive(Debug)]
 pub struct Submission<'a> {
     client: &'a Client,
     job: Challenge,
@@ -25,9 +26,9 @@ pub struct Submission<'a> {
 #[derive(Debug)]
 pub enum Detached {
     /// The nodes hold the machine, so the submitter may leave. [`Client::find`] finds the job again.
-    Yes(PanelReport),
-    /// The job ended before that, or can get no accepted result any more.
-    No(PanelReport),
+    HeldByNodes(PanelReport),
+    /// The job ended before that, or can get no accepted result any more. [`Client::collect`] tells which.
+    Ended(PanelReport),
 }
 
 impl<'a> Submission<'a> {
@@ -80,9 +81,9 @@ impl<'a> Submission<'a> {
             || !report.required_gone().is_empty()
             || self.is_held_by_nodes() != Some(true)
         {
-            return Ok(Detached::No(report));
+            return Ok(Detached::Ended(report));
         }
-        Ok(Detached::Yes(report))
+        Ok(Detached::HeldByNodes(report))
     }
 
     /// Ends the job with no result, as [`Client::cancel`] does. It must have been opened.
@@ -112,6 +113,14 @@ impl<'a> Submission<'a> {
         };
         let action = Action::Open(&self.submitter);
         self.client.follow(&self.job, &[], action, on_report).await.or_sole_failure()
+    }
+}
+
+impl Drop for Submission<'_> {
+    fn drop(&mut self) {
+        for (client, referee) in self.client.referees.iter().zip(self.client.panel.referees()) {
+            client.opened.lock().remove(&self.job.for_referee(*referee).id());
+        }
     }
 }
 

@@ -38,7 +38,7 @@ impl RefereeClient {
         let required = [&terms.required, required].concat();
         let request = Request::SignedEvidence { dispute, required: required.clone() };
         let mut response = self.ask_about(dispute, request).await;
-        if !self.network.is_up_to_date(&self.referee) && matches!(response, Response::Declined(_)) {
+        if !self.network.is_up_to_date(&self.referee) && response.is_malformed() {
             response = compat::statement_of_release_2(self, dispute, required).await;
         }
         let Response::SignedOutcome(outcome) = response else { return Err(response.into()) };

@@ -114,7 +114,8 @@ impl Config {
 
     /// The referees that this peer follows, each once.
     pub(crate) fn referees(&self) -> impl Iterator<Item = PeerId> {
-        let (first, others) = (self.first_referee(), &self.other_referees);
+        let first = self.first_referee();
+        let others = &self.other_referees;
         let is_new = move |at: &usize| {
             first.is_some_and(|first| first != others[*at]) && !others[..*at].contains(&others[*at])
         };

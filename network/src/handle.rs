@@ -264,10 +264,15 @@ impl Network {
         from: u64,
         limit: u32,
     ) -> Result<Vec<Record>, Box<Response>> {
-        let response = if self.is_up_to_date(&referee) {
-            self.request_with_retries(referee, Request::RecordsV3 { dispute, from, limit }).await
-        } else {
-            compat::ask_for_records(self, referee, dispute, from, limit).await
+        let mut response = None;
+        if self.is_up_to_date(&referee) {
+            let request = Request::RecordsV3 { dispute, from, limit };
+            response = Some(self.request_with_retries(referee, request).await);
+        }
+        // The referee may have gone back to an earlier release while we retried.
+        let response = match response {
+            Some(response) if !response.is_malformed() => response,
+            _ => compat::ask_for_records(self, referee, dispute, from, limit).await,
         };
         match response {
             Response::RecordsV2(records) => Ok(records),
@@ -350,13 +355,12 @@ impl Network {
     /// Sends `gossip` to the subscribers of its topic. It may be lost.
     pub fn publish(&self, gossip: Gossip) {
         let is_notice = matches!(gossip, Gossip::Notice { .. }) && self.shared.is_referee;
-        match self.shared.topic_of(&gossip).filter(|_| is_notice) {
-            None => self.send(Command::Publish(Box::new(gossip))),
-            Some(topic) => {
-                if self.shared.notices().push(topic, gossip) {
-                    self.shared.notice_due.notify_one();
-                }
-            }
+        if !is_notice {
+            self.send(Command::Publish(Box::new(gossip)));
+        } else if let Some(topic) = self.shared.topic_of(&gossip)
+            && self.shared.notices().push(topic, gossip)
+        {
+            self.shared.notice_due.notify_one();
         }
     }
 

@@ -128,7 +128,8 @@ impl<T: Send + 'static> Transport for Handshakes<T> {
             _ => Host::Relayed,
         };
         Poll::Ready(event.map_upgrade(|upgrade| {
-            let ((abort, registration), alive) = (AbortHandle::new_pair(), Arc::new(()));
+            let (abort, registration) = AbortHandle::new_pair();
+            let alive = Arc::new(());
             self.add(Pending { source, abort, alive: Arc::downgrade(&alive) });
             let ended = move |result: Result<_, _>| {
                 drop(alive);
@@ -147,7 +148,8 @@ mod tests {
 
     #[test]
     fn silent_circuits_within_the_relays_limit_displace_nobody() {
-        let (displaced, alive) = (Displaced::default(), Arc::new(()));
+        let displaced = Displaced::default();
+        let alive = Arc::new(());
         let inner = DummyTransport::<(PeerId, ())>::new().boxed();
         let mut handshakes = Handshakes::new(inner, [8, 16], displaced.clone());
         let mut add = |source| {

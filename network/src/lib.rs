@@ -2,7 +2,7 @@
 //!
 //! Fill in a [`Config`] and call [`Network::start`]. Send through the handle that it returns, and keep
 //! reading the [`Event`]s: the swarm runs in a task of its own, and drops events if the role lags.
-//! [`wire`] has the messages, and `docs/network.md` the limits.
+//! [`wire`] has the messages, and `docs/limits.md` the limits.
 //!
 //! ```
 //! use prt_network::{Config, Event, Network, Role, wire::{Request, Response}};

@@ -84,7 +84,8 @@ mod tests {
 
     #[test]
     fn only_the_last_notice_of_a_team_with_a_subscriber_is_queued() {
-        let (mut notices, peer) = (Notices::default(), PeerId::random());
+        let mut notices = Notices::default();
+        let peer = PeerId::random();
         let topic = |team: usize| TopicHash::from_raw(team.to_string());
         let notice =
             |mark| Gossip::Outcome { dispute: Hash([mark; 32]), outcome: Outcome::NoWinner };

@@ -27,6 +27,7 @@ use std::{
     time::Duration,
 };
 
+/// A silent socket holds a place no longer than this.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// The kernel probes a connection after this much silence, and closes it after `DEAD_PATH`.
 const KEEPALIVE: Duration = Duration::from_secs(5);

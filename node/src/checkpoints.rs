@@ -56,7 +56,8 @@ impl JobStore {
 
     /// Adds the chunks of `state` to `marked`, and returns those that were not in it.
     fn mark(&self, state: Hash, marked: &mut HashSet<ChunkName>) -> Vec<ChunkName> {
-        let (mut unvisited, mut new) = (vec![ChunkId::root(state)], Vec::new());
+        let mut unvisited = vec![ChunkId::root(state)];
+        let mut new = Vec::new();
         while let Some(id) = unvisited.pop() {
             if marked.insert(name(&id)) {
                 new.push(name(&id));
@@ -81,7 +82,8 @@ mod tests {
     fn checkpoints_stay_spread_over_the_time_of_a_long_run_and_each_stays_whole() {
         let folder = tempfile::tempdir().unwrap();
         let elf = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/guests/chase.elf");
-        let (initial, nobody) = (prt_emulator_core::load(elf).unwrap(), PartyId([0; 32]));
+        let initial = prt_emulator_core::load(elf).unwrap();
+        let nobody = PartyId([0; 32]);
         let challenge =
             Challenge::new(nobody, nobody, initial.state_hash(), Stride(30), vec![Stride(0)]);
         let open = || {

@@ -246,7 +246,8 @@ impl JobStore {
             return Ok(());
         }
         self.database.write(|transaction| {
-            let (mut metadata, key) = (transaction.open_table(METADATA)?, queued_key(referee));
+            let mut metadata = transaction.open_table(METADATA)?;
+            let key = queued_key(referee);
             if is_queued {
                 metadata.insert(&*key, &[][..])?;
             } else {
@@ -339,7 +340,8 @@ impl JobStore {
     /// crash never leaves a listed snapshot incomplete.
     pub fn put_snapshot(&self, snapshot: &Snapshot) -> Result<(), StoreError> {
         let _only_writer = self.lock_snapshots();
-        let (mut batch, batched) = (Vec::new(), RefCell::new(HashSet::new()));
+        let mut batch = Vec::new();
+        let batched = RefCell::new(HashSet::new());
         snapshot.visit_chunks(
             |id| batched.borrow().contains(&name(id)) || self.get(&name(id)).is_some(),
             |id, bytes| {

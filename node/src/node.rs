@@ -143,11 +143,9 @@ impl Node {
         };
         let http_server = http
             .map(|listener| serve_http(listener, network.metrics().clone(), axum::Router::new()));
-        let (families, downloads, jobs) = (
-            MetricFamilies::new(network.metrics()),
-            Downloads::default(),
-            Arc::new(Jobs::default()),
-        );
+        let families = MetricFamilies::new(network.metrics());
+        let downloads = Downloads::default();
+        let jobs = Arc::new(Jobs::default());
         let others = network.referees().iter().copied().filter(|other| *other != settings.referee);
         let referees: Vec<_> = [settings.referee].into_iter().chain(others).collect();
         warn_of_unfollowed_disputes(store_dir.as_deref(), &referees);

@@ -289,14 +289,12 @@ mod tests {
 
     #[test]
     fn a_job_has_one_store_which_lasts_until_its_last_dispute_is_over() {
-        let (folder, [own, first, second]) =
-            (tempfile::tempdir().unwrap(), [0, 1, 2].map(|key| PartyId([key; 32])));
+        let folder = tempfile::tempdir().unwrap();
+        let [own, first, second] = [0, 1, 2].map(|key| PartyId([key; 32]));
         let mut job = Challenge::new(first, own, Hash([0; 32]), Stride(8), vec![Stride(0)]);
         job.max_wait = Some(job.entry_window);
-        let (open, hour) = (
-            || StoreDir::open(folder.path(), own, Durability::Synced).unwrap(),
-            Duration::from_secs(3600),
-        );
+        let open = || StoreDir::open(folder.path(), own, Durability::Synced).unwrap();
+        let hour = Duration::from_secs(3600);
         let store_dir = open();
         let store = store_dir.begin(&job).unwrap();
         assert!(Arc::ptr_eq(&store, &store_dir.begin(&job.for_referee(second)).unwrap()));

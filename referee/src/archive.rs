@@ -162,7 +162,8 @@ impl Archive {
         limit: usize,
     ) -> Result<Vec<Record>, StoreError> {
         let stored = self.store.read(|transaction| {
-            let (mut records, mut bytes) = (Vec::new(), 0);
+            let mut records = Vec::new();
+            let mut bytes = 0;
             let table = transaction.open_table(RECORDS)?;
             // Once a dispute has its record file, record 0 is deleted first. So without it, read the
             // file.
@@ -194,9 +195,10 @@ impl Archive {
     /// The disputes that still have records in the database, each with the index of the first.
     fn in_database(&self) -> Result<Vec<(Listing, u64)>, StoreError> {
         self.store.read(|transaction| {
-            let (records, disputes) =
-                (transaction.open_table(RECORDS)?, transaction.open_table(DISPUTES)?);
-            let (mut found, mut after) = (Vec::new(), ([0; 32], 0));
+            let records = transaction.open_table(RECORDS)?;
+            let disputes = transaction.open_table(DISPUTES)?;
+            let mut found = Vec::new();
+            let mut after = ([0; 32], 0);
             while let Some(row) = records.range(after..)?.next() {
                 let (id, first) = row?.0.value();
                 if let Some(listing) = disputes.get(id)? {
@@ -282,7 +284,8 @@ impl Archive {
     /// Renames the transcript file of a dispute that is under way. One exists only if the store was
     /// restored from a backup. It shows what this referee signed, so it is kept.
     pub fn set_aside_transcript(&self, dispute: Hash) {
-        let (path, now) = (self.transcript(dispute), unix_millis(SystemTime::now()));
+        let path = self.transcript(dispute);
+        let now = unix_millis(SystemTime::now());
         let aside = path.with_extension(format!("superseded-{now}.jsonl"));
         if fs::rename(&path, &aside).is_ok() {
             tracing::warn!(

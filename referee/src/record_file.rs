@@ -28,7 +28,8 @@ pub(crate) fn write(
     count: u64,
     pages: impl Iterator<Item = io::Result<Vec<Record>>>,
 ) -> io::Result<()> {
-    let (mut writer, mut end) = (BufWriter::new(file), HEADER_BYTES + 8 * (count + 1));
+    let mut writer = BufWriter::new(file);
+    let mut end = HEADER_BYTES + 8 * (count + 1);
     let mut header = [*MAGIC, count.to_le_bytes(), end.to_le_bytes()].concat();
     writer.seek(SeekFrom::Start(end))?;
     for page in pages {

@@ -5,7 +5,8 @@ use crate::{
     common::{PRT, Process, write_job},
 };
 use prt_client::{
-    Client, Demands, DoubtKind, Error, NoResult, OutputError, Progress, Snapshot, Stride, Terms,
+    Client, Demands, DoubtKind, Error, FilesErrorKind, NoResult, OutputError, Progress, Snapshot,
+    Stride, Terms,
 };
 use serde_json::json;
 use std::{fs, path::Path, process::Command, time::Duration};
@@ -55,16 +56,18 @@ async fn a_client_gets_the_verdict_the_output_and_the_certificate_of_a_contested
     assert_eq!(json!(result.state.hash()), cluster.truth("addi.toml"));
     let doubts: Vec<_> = result.verdict.doubts.iter().map(|doubt| doubt.kind).collect();
     assert_eq!(doubts, [DoubtKind::ClosedEntry]);
-    assert_eq!(result.read_output("answer").await.unwrap(), b"42\n");
-    assert!(matches!(result.read_output("question").await, Err(OutputError::Files(_))));
+    assert_eq!(result.read_output("answer", 3).await.unwrap(), b"42\n");
+    assert!(matches!(result.read_output("answer", 2).await, Err(OutputError::TooLarge(3))));
+    let Err(OutputError::Files(error)) = result.read_output("question", 3).await else { panic!() };
+    assert_eq!(*error.kind(), FilesErrorKind::NoSuchFile);
     let certified = result.certificate.verify(client.panel(), &[]).unwrap();
     assert_eq!(certified.final_state_hash, result.state.hash());
 
-    // Somebody else finds the job by the start of its id, and is stricter.
+    // Somebody else finds the job by the start of its id, and becomes stricter than it was for the report.
     let mut other = connect(&cluster).await;
-    other.set_demands(Demands::strict());
     let job = other.find(&id.to_string()[..10].parse().unwrap()).await.unwrap();
     let report = other.wait(&job, |_| {}).await.unwrap();
+    other.set_demands(Demands::strict());
     let Err(Error::NotAccepted(verdict)) = other.collect(&report).await else {
         panic!("{report:?}")
     };
@@ -108,6 +111,8 @@ async fn cancelling_ends_the_wait_for_a_job() {
     });
     let cancel = async {
         opened.notified().await;
+        let status = client.status(std::slice::from_ref(submission.job())).await?;
+        assert_eq!(status[0].report.no_result(), Some(NoResult::UnderWay));
         let refused = client.cancel(submission.job(), &cluster.identity("you")).await;
         assert!(matches!(refused, Err(Error::NotSubmitter(_))), "{refused:?}");
         submission.cancel().await
@@ -142,6 +147,17 @@ async fn each_failure_is_an_error_that_a_caller_can_match() {
     let submission = client.prepare(addi, &me, &terms).await.unwrap();
     let report = submission.settle(|_| {}).await.unwrap();
     assert!(matches!(client.collect(&report).await, Err(Error::NoResult(NoResult::NoWinner))));
+}
+
+#[tokio::test]
+async fn a_panel_that_does_not_allow_the_submitter_says_so() {
+    let clusters = [Cluster::new(), Cluster::new()];
+    let referees = clusters.each_ref().map(|cluster| cluster.referee_address.clone().unwrap());
+    let client = Client::connect(&referees).await.unwrap();
+    let stranger = clusters[0].identity("stranger");
+    let error = client.submit(machine(&clusters[0], "addi"), &stranger).await.unwrap_err();
+    assert!(matches!(error, Error::NoResult(NoResult::NoQuorum(_))), "{error:?}");
+    assert!(error.to_string().contains("this key may not submit"), "{error}");
 }
 
 #[test]

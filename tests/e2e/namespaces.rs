@@ -12,7 +12,7 @@ use prt_storage::DataDir;
 use serde_json::Value;
 use std::{fs, time::Instant};
 
-const MANUAL: &str = include_str!("../../docs/operating.md");
+const MANUAL: &str = include_str!("../../docs/guides/running-a-node.md");
 const HOLD: &str = "--supervised --hold bisection";
 const LIAR: &str = "--cheat reg:x0@40";
 

@@ -196,7 +196,7 @@ fn a_fetch_goes_on_after_a_crash() {
         served.cluster.path(),
         &format!("node {} --data-dir node", served.cluster.join_flags()),
     );
-    command.env("RUST_LOG", "prt_node=debug");
+    command.env("RUST_LOG", "prt=debug");
     let mut node = Process::start(command);
     served.open(&submitter);
     node.wait_for(&format!("stored part of a state fetched={}", served.chunks.len() - withheld));

@@ -36,13 +36,13 @@ pub trait ChunkSink: ChunkSource {
 /// Chunks in memory: those of one snapshot, which are not copied, and any that were fetched.
 #[derive(Debug, Default)]
 pub struct MemoryChunks {
-    held: Option<Arc<ChunkIndex>>,
+    held: Option<ChunkIndex>,
     fetched: Mutex<HashMap<ChunkName, Vec<u8>>>,
 }
 
 impl MemoryChunks {
-    pub fn new(held: Option<Arc<ChunkIndex>>) -> Self {
-        Self { held, fetched: Mutex::default() }
+    pub fn new(held: ChunkIndex) -> Self {
+        Self { held: Some(held), fetched: Mutex::default() }
     }
 }
 

@@ -68,7 +68,8 @@ mod tests {
 
     #[test]
     fn a_download_can_use_the_share_of_each_referee_that_judges_its_job() {
-        let (now, referees) = (Instant::now(), [(); 4].map(|()| PeerId::random()));
+        let now = Instant::now();
+        let referees = [(); 4].map(|()| PeerId::random());
         let mut quota = FetchQuota::new(&referees, now);
         let mut granted = |judges: &[PeerId]| {
             std::iter::from_fn(|| quota.payer(judges, now).map(|payer| quota.charge(payer))).count()

@@ -194,6 +194,7 @@ fn relay(config: &Config, by_host: CircuitsByHost) -> relay::Behaviour {
         reservation_rate_limiters: Vec::new(),
         max_circuits: config.max_connections,
         max_circuits_per_peer: most,
+        // Enough for a whole dispute and its state. After that the peer dials again.
         max_circuit_duration: Duration::from_secs(7 * 24 * 3600),
         max_circuit_bytes: 64 << 30,
         circuit_src_rate_limiters: vec![Box::new(has_room)],
@@ -213,7 +214,8 @@ mod tests {
 
     #[test]
     fn a_dozen_hosts_cannot_take_all_the_circuits_to_a_referee() {
-        let (circuits, per_peer) = (CircuitsByHost::default(), 2048);
+        let circuits = CircuitsByHost::default();
+        let per_peer = 2048;
         for host in (0..12).map(|number| Host::Direct(Ipv4Addr::from_bits(number).into())) {
             while circuits.has_room(host, per_peer) {
                 circuits.add(host, 1);

@@ -82,7 +82,8 @@ impl Driver {
 
     /// Dials the relayed peers that are due. Both ends do, so one of them behind a NAT is no obstacle.
     pub(super) fn dial_directly(&mut self) {
-        let (now, peers) = (Instant::now(), &self.peers);
+        let now = Instant::now();
+        let peers = &self.peers;
         let planned = &mut self.circuits.direct_dials;
         planned.retain(|id, _| peers.get(id).is_some_and(|peer| peer.is_only_relayed()));
         for (peer, (tries, due)) in planned.iter_mut().filter(|(_, plan)| plan.1 <= now) {

@@ -10,6 +10,7 @@ use std::{
 };
 
 const PEER_RATE: f64 = 200.0;
+/// The credits a second for all strangers on one host, since keys are free.
 const HOST_RATE: f64 = 1000.0;
 /// While its host has no credit, a stranger pays this many times the price. An honest one that shares
 /// the host can still afford the few requests that it takes to sign up.

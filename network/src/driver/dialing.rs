@@ -163,9 +163,11 @@ impl Driver {
     fn redial(&mut self, peer: PeerId, now: Instant) {
         let addresses = self.dialing.direct_addresses(&self.config, &peer);
         let Some(mut link) = self.dialing.persistent.remove(&peer) else { return };
-        let (lost_for, is_referee) = (now - link.since, self.config.follows(&peer));
+        let lost_for = now - link.since;
+        let is_referee = self.config.follows(&peer);
         let under_way = |relayed| link.dials.iter().filter(|dial| dial.1 == relayed).count();
-        let (direct, relayed) = (under_way(false), under_way(true));
+        let direct = under_way(false);
+        let relayed = under_way(true);
         // A handshake on a long path takes a second or two, so a further dial starts only after that.
         let overlap = MAX_OVERLAP.min(1 + lost_for.as_secs() as usize / 2);
         if direct < overlap {
@@ -216,7 +218,8 @@ impl Driver {
 
     /// Dials `peer` once, at the addresses that Kademlia has for it.
     pub(super) fn dial_known(&mut self, peer: PeerId) {
-        let (options, own) = (DialOpts::peer_id(peer).build(), self.config.identity.peer());
+        let options = DialOpts::peer_id(peer).build();
+        let own = self.config.identity.peer();
         let id = options.connection_id();
         if self.may_dial_once(&peer, &own) && self.swarm.dial(options).is_ok() {
             let attempt = self.dialing.attempts.entry(peer).or_default();
@@ -301,7 +304,9 @@ impl Driver {
             }
         }
         if let Some(link) = self.dialing.persistent.get_mut(&peer) {
-            (link.due, link.since, link.failure) = (None, Instant::now(), None);
+            link.due = None;
+            link.since = Instant::now();
+            link.failure = None;
             link.dials.clear();
         }
         if is_new_path && self.config.follows(&peer) {

@@ -87,8 +87,8 @@ impl Driver {
             } if record.key.as_ref().len() == size_of::<Hash>() => {
                 record.addresses = shortlist(record.addresses);
                 let store = self.swarm.behaviour_mut().kademlia.store_mut();
-                let (held, name) =
-                    (&mut self.discovery.records, (record.key.clone(), record.provider));
+                let held = &mut self.discovery.records;
+                let name = (record.key.clone(), record.provider);
                 if !store.providers(&name.0).iter().any(|old| old.provider == name.1) {
                     held.push_back(name);
                 }

@@ -13,10 +13,12 @@ use tokio::sync::mpsc;
 /// While fewer events than this wait, every request gets in. The same number of places is reserved for
 /// the network's own events.
 const SHORT: usize = 256;
+/// The places in a long queue for all strangers together.
 const FOR_STRANGERS: usize = 3072;
 /// Once this many requests from parties wait, a party gets one place if its host is in excess or hidden.
 /// There is one more place for each connection, so such parties cannot fill the room of the others.
 const MANY_FROM_PARTIES: usize = 4096;
+/// The places in a long queue for one peer and for one host's strangers, so that none crowds out the rest.
 const PER_PEER: usize = 4;
 const PER_HOST: usize = 32;
 
@@ -54,8 +56,8 @@ fn decrement<K: Eq + Hash>(counts: &mut HashMap<K, usize>, key: K) {
 impl Events {
     pub fn new(max_connections: usize) -> (Self, mpsc::Receiver<Event>) {
         let connections = max_connections.min(1 << 20);
-        let (for_entrants, for_parties) =
-            (connections + 2 * SHORT, connections + MANY_FROM_PARTIES);
+        let for_entrants = connections + 2 * SHORT;
+        let for_parties = connections + MANY_FROM_PARTIES;
         let (sender, receiver) = mpsc::channel(FOR_STRANGERS + for_entrants + for_parties + SHORT);
         let (waiting, by_peer, by_host, by_kind) = Default::default();
         (Self { sender, for_entrants, for_parties, waiting, by_peer, by_host, by_kind }, receiver)

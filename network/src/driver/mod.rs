@@ -88,8 +88,9 @@ struct Driver {
 }
 
 pub(crate) async fn start(config: Config) -> Result<(Network, mpsc::Receiver<Event>), StartError> {
-    let (traffic, displaced, topics) =
-        (Traffic::default(), Displaced::default(), Subscribed::default());
+    let traffic = Traffic::default();
+    let displaced = Displaced::default();
+    let topics = Subscribed::default();
     let bootstrap = || config.bootstrap.iter().map(|peer| &peer.address);
     let options = transport::Options {
         loopback_only: config.listen.iter().chain(bootstrap()).all(is_loopback),

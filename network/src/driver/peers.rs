@@ -86,7 +86,9 @@ impl Peers {
         let Some(peer) = self.peers.get_mut(id) else {
             return self.absent.extend((self.absent.len() < MAX_ABSENT).then_some((*id, since)));
         };
-        (peer.prioritised, peer.used) = (Some(since), Instant::now());
+        peer.prioritised = Some(since);
+        peer.used = Instant::now();
+        // A quarter of the places stay unprotected, so that a newcomer can still connect.
         if !peer.protected && self.protected < max_connections / 4 * 3 {
             peer.protected = true;
             self.protected += 1;
@@ -127,7 +129,8 @@ impl Driver {
         connection: ConnectionId,
         endpoint: &ConnectedPoint,
     ) {
-        let (now, is_relayed) = (Instant::now(), endpoint.is_relayed());
+        let now = Instant::now();
+        let is_relayed = endpoint.is_relayed();
         let (dialled, relay) = match endpoint {
             ConnectedPoint::Dialer { address, .. } => (true, relay_of(address)),
             ConnectedPoint::Listener { local_addr, .. } => (false, relay_of(local_addr)),
@@ -231,10 +234,13 @@ impl Driver {
 
     /// Ends old priorities, and closes double and unused connections.
     pub(super) fn review_connections(&mut self) {
-        let (now, peers) = (Instant::now(), &mut self.peers);
+        let now = Instant::now();
+        let peers = &mut self.peers;
         peers.resets.retain(|_, since| now - *since < RESET_EVERY);
         peers.absent.retain(|_, since| now - *since < PRIORITY_LASTS);
-        let (mut doubles, mut idle, mut relays) = (Vec::new(), Vec::new(), HashSet::new());
+        let mut doubles = Vec::new();
+        let mut idle = Vec::new();
+        let mut relays = HashSet::new();
         let serves_circuits = self.config.relays();
         for (id, peer) in &mut peers.peers {
             if peer.protected && peer.prioritised.is_some_and(|since| now - since >= PRIORITY_LASTS)

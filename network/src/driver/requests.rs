@@ -114,7 +114,8 @@ impl Driver {
     }
 
     pub(super) fn expire_requests(&mut self) {
-        let (now, mut silent) = (Instant::now(), Vec::new());
+        let now = Instant::now();
+        let mut silent = Vec::new();
         self.requests.0.retain(|peer, outbox| {
             for (since, request, answered) in std::mem::take(&mut outbox.waiting) {
                 match now - since < REQUEST_TIMEOUT {

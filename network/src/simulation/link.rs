@@ -45,7 +45,8 @@ impl LinkState {
     }
 
     fn carry(&mut self, direction: usize, bytes: usize) -> Instant {
-        let (Link { latency, bits_per_second, loss }, bytes) = (self.link, bytes + OVERHEAD_BYTES);
+        let Link { latency, bits_per_second, loss } = self.link;
+        let bytes = bytes + OVERHEAD_BYTES;
         let free = &mut self.free[direction];
         *free = runtime::now().max(*free)
             + Duration::from_secs_f64(8.0 * bytes as f64 / bits_per_second as f64);
@@ -53,7 +54,8 @@ impl LinkState {
         let mut delay = latency;
         let mut risk = 1.0 - (1.0 - loss).powi(bytes.div_ceil(PACKET_BYTES) as i32);
         while rng.random_bool(risk) {
-            (delay, risk) = (2 * delay + LEAST_RETRANSMISSION, loss);
+            delay = 2 * delay + LEAST_RETRANSMISSION;
+            risk = loss;
         }
         *free + delay.mul_f64(rng.random_range(1.0..1.2))
     }

@@ -91,11 +91,12 @@ impl Simulation {
 
     /// Starts a peer behind `link`, as [`Network::start`] would.
     pub fn join(&self, config: Config, link: Link) -> (Network, mpsc::Receiver<Event>) {
-        let (id, role) = (config.identity.peer(), config.role);
+        let id = config.identity.peer();
+        let role = config.role;
         let shared =
             Arc::new(Shared::new(&config, Vec::new(), Traffic::default(), self.runtime.clone()));
-        let ((commands, command_queue), (events, event_queue)) =
-            (mpsc::channel(MAX_COMMANDS), mpsc::channel(EVENTS));
+        let (commands, command_queue) = mpsc::channel(MAX_COMMANDS);
+        let (events, event_queue) = mpsc::channel(EVENTS);
         let (topics, provides) = Default::default();
         let peer = Peer {
             config,
@@ -230,7 +231,8 @@ impl Simulation {
     fn connection(&self, ends: [PeerId; 2]) -> Option<impl Future<Output = ()> + use<>> {
         let world = self.world();
         let online = |end| world.peers.get(end)?.online.clone();
-        let (near, far) = (online(&ends[0])?, online(&ends[1])?);
+        let near = online(&ends[0])?;
+        let far = online(&ends[1])?;
         Some(async move {
             tokio::select! {
                 biased;
@@ -270,7 +272,8 @@ impl Simulation {
         let exchange = async {
             self.travel(from, to, wire::encode(&request).len()).await;
             let (sender, response) = oneshot::channel::<Response>();
-            let (request, reply) = (Box::new(request), Reply(ReplyTo::Simulation(sender)));
+            let request = Box::new(request);
+            let reply = Reply(ReplyTo::Simulation(sender));
             self.deliver(to, Event::Request { from, request, arrived: runtime::now(), reply });
             let response = response.await.ok()?;
             self.travel(to, from, wire::encode(&response).len()).await;
@@ -301,7 +304,8 @@ impl Simulation {
             .map(|(id, _)| *id)
             .filter(|_| !self.runtime.rng().random_bool(self.gossip_loss))
         {
-            let (network, gossip) = (self.clone(), gossip.clone());
+            let network = self.clone();
+            let gossip = gossip.clone();
             tokio::spawn(async move {
                 let Some(broken) = network.connection([from, to]) else { return };
                 let bytes = wire::encode(&gossip).len();

@@ -33,11 +33,12 @@ fn lines<T: serde::Serialize + serde::de::DeserializeOwned + PartialEq + Debug>(
 #[test]
 fn version_1_messages_keep_their_bytes() {
     let key = Identity::from_secret([1; 32]);
-    let (me, hash) = (key.party(), Hash([9; 32]));
+    let me = key.party();
+    let hash = Hash([9; 32]);
     let mut challenge = Challenge::new(me, me, hash, Stride(8), vec![Stride(4), Stride(0)]);
     challenge.roster = Some(vec![me]);
-    let (id, node) =
-        (PromptId { tournament: TournamentId(3), slot: 2, turn: 1 }, Node { height: 2, index: 1 });
+    let id = PromptId { tournament: TournamentId(3), slot: 2, turn: 1 };
+    let node = Node { height: 2, index: 1 };
     let proof = LastLeaf { leaf: hash, siblings: vec![DISPUTE] };
     let answers = [
         Answer::Commit { proof: proof.clone(), work: 6 },
@@ -168,9 +169,11 @@ fn assert_golden(name: &str, text: &str) {
 #[test]
 fn version_2_messages_keep_their_bytes() {
     let key = Identity::from_secret([1; 32]);
-    let (me, hash) = (key.party(), Hash([9; 32]));
+    let me = key.party();
+    let hash = Hash([9; 32]);
     let mut challenge = Challenge::new(me, me, hash, Stride(8), vec![Stride(4), Stride(0)]);
-    (challenge.max_wait, challenge.required) = (Some(Millis(600_000)), vec![me]);
+    challenge.max_wait = Some(Millis(600_000));
+    challenge.required = vec![me];
     let updates = [
         UpdateKind::SignUp { work: 6 },
         UpdateKind::Progress(Progress::Fetching),
@@ -190,14 +193,17 @@ fn version_2_messages_keep_their_bytes() {
     requests.push(Request::Watch(Watch::new(3, &[hash, DISPUTE], vec![known])));
     requests.extend([Request::Parties(vec![me]), Request::Held { state: hash, from: 2 }]);
     let mut watched = Watched::default();
-    (watched.live, watched.key_is_shared) = (vec![DISPUTE], true);
+    watched.live = vec![DISPUTE];
+    watched.key_is_shared = true;
     watched.changed = vec![(DISPUTE, Some(status)), (hash, None)];
     requests.extend(updates.clone().map(Request::Update));
     requests.push(Request::SignedOutcome { dispute: DISPUTE, required: vec![me] });
     let mut details = Details::new(summary());
-    (details.awaited, details.winners, details.required_missing) =
-        (vec![me], vec![me; 2], vec![me; 3]);
-    (details.cancelled, details.withdrawals) = (true, vec![(me, "no".into())]);
+    details.awaited = vec![me];
+    details.winners = vec![me; 2];
+    details.required_missing = vec![me; 3];
+    details.cancelled = true;
+    details.withdrawals = vec![(me, "no".into())];
     let turnout = &mut details.turnout;
     [turnout.fetching, turnout.queued, turnout.running, turnout.withdrawn, turnout.absent] =
         [4, 5, 6, 7, 8];
@@ -228,7 +234,8 @@ fn entry(key: &Identity, siblings: usize) -> prt_records::Signed<Move> {
 #[test]
 fn version_3_messages_keep_their_bytes() {
     let key = Identity::from_secret([1; 32]);
-    let (me, hash) = (key.party(), Hash([9; 32]));
+    let me = key.party();
+    let hash = Hash([9; 32]);
     let mut challenge = Challenge::new(me, me, hash, Stride(8), vec![Stride(4), Stride(0)]);
     challenge.max_wait = Some(Millis(600_000));
     challenge.allowance_growth = 8;
@@ -302,14 +309,16 @@ fn the_largest_challenge_and_log_fit_in_a_message() {
         vec![Stride(0); Challenge::MAX_STAGES],
     );
     challenge.roster = Some(vec![key.party(); Challenge::MAX_ROSTER]);
-    (challenge.max_wait, challenge.required) =
-        (Some(Millis(1)), vec![key.party(); Challenge::MAX_REQUIRED]);
+    challenge.max_wait = Some(Millis(1));
+    challenge.required = vec![key.party(); Challenge::MAX_REQUIRED];
     challenge.allowance_growth = 8;
     assert!(wire::encode(&Request::Submit(key.sign(challenge))).len() <= MAX_REQUEST_BYTES);
     assert!(wire::encode(&largest_log(&key, 0)).len() <= MAX_REQUEST_BYTES);
-    let (mut details, parties) = (Details::new(summary()), vec![key.party(); Details::MAX_PARTIES]);
-    (details.awaited, details.winners, details.required_missing) =
-        (parties.clone(), parties.clone(), parties);
+    let mut details = Details::new(summary());
+    let parties = vec![key.party(); Details::MAX_PARTIES];
+    details.awaited = parties.clone();
+    details.winners = parties.clone();
+    details.required_missing = parties;
     details.withdrawals =
         vec![(key.party(), "x".repeat(Update::MAX_REASON_BYTES)); Details::MAX_WITHDRAWALS];
     assert!(wire::encode(&Response::Details(Box::new(details))).len() <= MAX_RESPONSE_BYTES);

@@ -115,7 +115,8 @@ async fn hundreds_of_requests_at_once_and_one_too_large_close_nothing_for_good()
 
 #[tokio::test]
 async fn teammates_forward_large_logs_only_once_judged_and_nobody_suppresses_a_copy() {
-    let (referee, keys) = (Identity::generate().peer(), [(); 3].map(|()| Identity::generate()));
+    let referee = Identity::generate().peer();
+    let keys = [(); 3].map(|()| Identity::generate());
     let mut line =
         join_all(keys.iter().map(|key| start(key, Role::Party(referee), &[]))).await.into_iter();
     let [(first, _events), (middle, mut relayed), (last, mut received)] =
@@ -155,7 +156,8 @@ async fn teammates_forward_large_logs_only_once_judged_and_nobody_suppresses_a_c
 
 #[tokio::test]
 async fn silent_sockets_keep_nobody_out() {
-    let (referee, key) = (Identity::generate().peer(), Identity::generate());
+    let referee = Identity::generate().peer();
+    let key = Identity::generate();
     let node = server(&key, Role::Party(referee), &[]).await;
     let address = node.addresses()[0].address.clone();
     let port: u16 = address.to_string().rsplit('/').next().unwrap().parse().unwrap();
@@ -194,8 +196,8 @@ async fn lingering_proxy(target: &PeerAddress) -> PeerAddress {
 
 #[tokio::test]
 async fn a_party_that_restarts_while_its_old_connection_lingers_hears_and_is_heard() {
-    let (referee, [key, mate]) =
-        (Identity::generate().peer(), [(); 2].map(|()| Identity::generate()));
+    let referee = Identity::generate().peer();
+    let [key, mate] = [(); 2].map(|()| Identity::generate());
     let (teammate, mut heard_by_teammate) = start(&mate, Role::Party(referee), &[]).await;
     teammate.subscribe(Topic::Team(DISPUTE, team(0)));
     let contact = Contact {
@@ -256,7 +258,8 @@ async fn a_relay_circuit_carries_far_more_than_128_kib() {
 
 #[tokio::test]
 async fn a_stranger_at_one_address_does_not_hide_the_peer_at_another() {
-    let (referee, key) = (Identity::generate().peer(), Identity::generate());
+    let referee = Identity::generate().peer();
+    let key = Identity::generate();
     let wanted = server(&key, Role::Party(referee), &[]).await;
     let stranger = server(&Identity::generate(), Role::Party(referee), &[]).await;
     let (party, _events) = start(&Identity::generate(), Role::Party(referee), &[]).await;
@@ -272,10 +275,8 @@ async fn a_stranger_at_one_address_does_not_hide_the_peer_at_another() {
         while stranger.traffic().received() < 200 {
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
-        let (mut near, mut far) = (
-            gate.accept().await.unwrap().0,
-            TcpStream::connect(("127.0.0.1", port)).await.unwrap(),
-        );
+        let mut near = gate.accept().await.unwrap().0;
+        let mut far = TcpStream::connect(("127.0.0.1", port)).await.unwrap();
         tokio::io::copy_bidirectional(&mut near, &mut far).await
     });
     assert_eq!(party.request(key.peer(), Request::Live).await, Ok(Response::Chunks(Vec::new())));
@@ -344,7 +345,8 @@ async fn gossip_with_a_bad_signature_or_on_a_foreign_topic_gets_its_sender_banne
 #[tokio::test]
 #[ignore = "idles for a minute"]
 async fn an_unused_connection_is_closed() {
-    let (referee, key) = (Identity::generate().peer(), Identity::generate());
+    let referee = Identity::generate().peer();
+    let key = Identity::generate();
     let provider = server(&key, Role::Party(referee), &[]).await;
     let (party, _events) = start(&Identity::generate(), Role::Party(referee), &[]).await;
     party.subscribe(Topic::Announcements(referee));
@@ -364,7 +366,8 @@ async fn an_unused_connection_is_closed() {
 
 #[tokio::test]
 async fn a_party_that_was_favoured_while_away_keeps_each_connection_through_a_flood() {
-    let (key, party) = (Identity::generate(), Identity::generate());
+    let key = Identity::generate();
+    let party = Identity::generate();
     let mut config = Config::new(key.clone(), Role::Referee);
     config.max_connections = 8;
     let (referee, mut requests) = Network::start(config).await.unwrap();

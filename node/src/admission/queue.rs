@@ -244,7 +244,8 @@ impl Queue {
 
     /// Checks that a machine of `machine_bytes` would fit an idle node, and returns its demand.
     pub fn check_alone(&self, challenge: &Challenge, machine_bytes: u64) -> Result<Demand, String> {
-        let (asked, most) = (challenge.step_limit.0, self.limits.steps.0);
+        let asked = challenge.step_limit.0;
+        let most = self.limits.steps.0;
         if asked > most {
             let setting = self.setting_names.of("max_steps");
             return Err(format!("its step limit is 2^{asked}, and {setting} is 2^{most}"));

@@ -28,7 +28,8 @@ impl Dispute {
     /// Fetches the initial state, or says why the node cannot play. Nothing is written before disk space is
     /// granted. A job that waits for memory is fetched meanwhile, so that its submitter may leave.
     pub(super) async fn acquire(&self, entered: bool) -> Result<Acquired, String> {
-        let (context, challenge) = (&self.context, &self.challenge);
+        let context = &self.context;
+        let challenge = &self.challenge;
         if challenge.machine_version != Challenge::MACHINE_VERSION {
             return Err("its machine is of a later release than this node".into());
         }

@@ -11,7 +11,7 @@ use prt_protocol::{
 use prt_records::printable;
 use std::{collections::BTreeMap, future::poll_fn, sync::Arc, task::Poll};
 use tokio::{
-    sync::{mpsc, oneshot, watch},
+    sync::{mpsc, oneshot},
     time::{sleep, sleep_until},
 };
 use tracing::Instrument;
@@ -23,6 +23,9 @@ pub(super) type MoveResult = oneshot::Sender<Result<(), Refusal>>;
 pub(super) enum Message {
     Event(Event),
     Prepared(Arc<Solver>),
+    /// A conduct leaves it to the party when to send, for as long as it listens. Dropping the sender says that
+    /// this is done.
+    Play(TurnId, Answer, oneshot::Sender<()>),
     /// A conduct sends a move by itself.
     Send(TurnId, PromptId, Answer, MoveResult),
 }
@@ -32,6 +35,8 @@ pub(super) enum Message {
 enum Work {
     /// Answering the open prompt, or while there is none, rebuilding snapshots.
     Turn,
+    AwaitingRetraction,
+    Move,
     Update,
     FindingWork,
     AwaitingCancellation,
@@ -60,21 +65,14 @@ pub(super) struct Driver<L> {
     link: L,
     solver: Option<Arc<Solver>>,
     work: WorkUnderWay,
-    /// It is replaced when a turn ends, which closes its receivers.
-    turn_is_open: watch::Sender<()>,
+    /// The turn that the conduct has been offered.
+    offered: Option<TurnId>,
 }
 
 impl<L: Link> Driver<L> {
     pub fn new(dispute: Arc<Dispute>, link: L) -> Self {
         let party = PartyState::new(dispute.challenge.clone(), dispute.context.identity.party());
-        Self {
-            dispute,
-            party,
-            link,
-            solver: None,
-            work: BTreeMap::new(),
-            turn_is_open: watch::Sender::default(),
-        }
+        Self { dispute, party, link, solver: None, work: BTreeMap::new(), offered: None }
     }
 
     /// Drives the party until it stops, and then cancels all work.
@@ -91,7 +89,6 @@ impl<L: Link> Driver<L> {
             let timeout = self.party.next_timeout();
             let message = tokio::select! {
                 biased;
-                // The status in a response comes before what the response means for the work that asked.
                 event = self.link.next_event() => Some(Message::Event(event)),
                 message = messages.recv() => message,
                 message = next_done(&mut self.work) => message,
@@ -103,8 +100,9 @@ impl<L: Link> Driver<L> {
                     self.solver = Some(solver);
                     self.party.handle(now(), Event::Prepared(Ok(())));
                 }
+                Some(Message::Play(turn, answer, conduct)) => self.play(turn, answer, conduct),
                 Some(Message::Send(turn, prompt, answer, result)) => {
-                    self.send_move(turn, prompt, answer, Some(result))
+                    self.send_move(turn, prompt, answer, result)
                 }
                 None => self.party.handle_timeout(now()),
             }
@@ -156,13 +154,17 @@ impl<L: Link> Driver<L> {
             }
             Action::Offer { turn, prompt, answer, deadline } => {
                 let conduct = dispute.context.settings.conduct.clone();
-                let is_open = self.turn_is_open.subscribe();
-                let turn =
-                    Turn { dispute, id: turn, prompt, pass: self.link.pass(), deadline, is_open };
+                self.offered = Some(turn);
+                let turn = Turn { dispute, id: turn, prompt, pass: self.link.pass(), deadline };
                 self.work.insert(Work::Turn, conduct.play(turn, answer).map(|()| None).boxed());
             }
             Action::ShareLog(prompt, access_log) => self.link.share_log(prompt, access_log),
-            Action::SendMove(turn, prompt, answer) => self.send_move(turn, prompt, answer, None),
+            Action::SendMove(turn, prompt, answer) => {
+                let (sender, result) = oneshot::channel();
+                self.send_move(turn, prompt, answer, sender);
+                self.work.insert(Work::Move, result.map(|_| None).boxed());
+            }
+            Action::Played => drop(self.work.remove(&Work::AwaitingRetraction)),
             Action::Rest => {
                 self.end_turn();
                 let rebuilt = self.solver.clone()?.rebuild_snapshots();
@@ -179,37 +181,35 @@ impl<L: Link> Driver<L> {
     }
 
     fn end_turn(&mut self) {
-        self.work.remove(&Work::Turn);
-        self.turn_is_open = watch::Sender::default();
+        for kind in [Work::Turn, Work::AwaitingRetraction, Work::Move] {
+            self.work.remove(&kind);
+        }
+        self.offered = None;
+    }
+
+    fn play(&mut self, turn: TurnId, answer: Answer, mut conduct: oneshot::Sender<()>) {
+        if self.offered == Some(turn) {
+            let retracted = async move { conduct.closed().map(|()| Event::Retract(turn)).await };
+            self.start_for_event(Work::AwaitingRetraction, retracted);
+            self.party.handle(now(), Event::Play(turn, answer));
+        }
     }
 
     /// The next prompt often arrives before a move's receipt, and ends the turn. So a task of its own waits for
-    /// the response, until a little after that.
-    fn send_move(
-        &self,
-        turn: TurnId,
-        prompt: PromptId,
-        answer: Answer,
-        conduct: Option<MoveResult>,
-    ) {
+    /// the response, until a little after nobody listens to the `sender` any more.
+    fn send_move(&self, turn: TurnId, prompt: PromptId, answer: Answer, mut sender: MoveResult) {
         let dispute = self.dispute.clone();
         dispute.context.metrics.moves.inc();
         let is_entry = matches!(answer, Answer::Commit { .. });
         let sent = self.link.send(Input::Move(prompt, answer));
-        let mut is_open = self.turn_is_open.subscribe();
-        let abandoned = async move {
-            let _ = is_open.changed().await;
-            sleep(Network::MAX_BACKOFF).await;
-        };
         let deliver = async move {
+            let abandoned = sender.closed().then(|()| sleep(Network::MAX_BACKOFF));
             let result = tokio::select! {
                 biased;
                 result = sent => result,
                 () = abandoned => return,
             };
-            if let Some(conduct) = conduct {
-                let _ = conduct.send(result.clone().map(drop));
-            }
+            let _ = sender.send(result.clone().map(drop));
             dispute.tell(Event::MoveSent { turn, is_entry, result });
         };
         tokio::spawn(deliver.in_current_span());

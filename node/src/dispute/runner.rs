@@ -68,7 +68,8 @@ impl Runner {
             Some(run) => run,
             None => {
                 let initial = dispute.load_initial(store.clone()).await?;
-                let (dispute, store) = (dispute.clone(), store.clone());
+                let dispute = dispute.clone();
+                let store = store.clone();
                 Arc::new(
                     runtime.blocking(move || resume_run(&dispute, initial, store.as_deref())).await,
                 )

@@ -166,7 +166,8 @@ impl Solver {
     /// The time from which the allowances are enough for prompts that take `times`. The error says that
     /// they never will be.
     fn earliest_entry(&self, times: PromptTimes) -> Result<Millis, String> {
-        let (context, challenge) = (&self.dispute.context, &self.dispute.challenge);
+        let context = &self.dispute.context;
+        let challenge = &self.dispute.challenge;
         let earliest = times.earliest_entry(challenge);
         if earliest.is_some_and(|earliest| earliest <= self.dispute.clock()) {
             return Ok(Millis(0));

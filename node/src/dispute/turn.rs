@@ -2,13 +2,10 @@
 
 use super::{Dispute, driver::Message};
 use prt_network::Network;
-use prt_protocol::{
-    Answer, Challenge, Prompt, Refusal,
-    party_state::{Event, TurnId},
-};
+use prt_protocol::{Answer, Challenge, Prompt, Refusal, party_state::TurnId};
 use prt_records::{Receipt, Signed};
 use std::{sync::Arc, time::Instant};
-use tokio::sync::{oneshot, watch};
+use tokio::sync::oneshot;
 
 /// A prompt that is open for this party, and the means to answer it.
 /// [`Conduct::play`](crate::Conduct::play) gets one for each prompt.
@@ -18,8 +15,6 @@ pub struct Turn {
     pub(super) id: TurnId,
     pub(super) pass: Option<Signed<Receipt>>,
     pub(super) deadline: Instant,
-    /// It closes when the turn ends.
-    pub(super) is_open: watch::Receiver<()>,
 }
 
 impl Turn {
@@ -49,15 +44,16 @@ impl Turn {
         &self.dispute.context.network
     }
 
-    /// Has the party send `answer` when an honest one would, and returns once the prompt is no longer open.
+    /// Sends `answer` when an honest party would.
     ///
     /// An entry is sent at once. So is a team's move, by the member of rank 0 and by the member
     /// whose answer was recorded last. Member 1 waits 1/16 of the allowance, members 2 and 3 wait
     /// 2/16, and so on, up to half of it. So a team sends about one answer, and no member relies on
     /// another.
-    pub async fn play(mut self, answer: Answer) {
-        self.dispute.tell(Event::Play(self.id, answer));
-        let _ = self.is_open.changed().await;
+    pub async fn play(self, answer: Answer) {
+        let (sender, played) = oneshot::channel();
+        let _ = self.dispute.driver.send(Message::Play(self.id, answer, sender));
+        let _ = played.await;
     }
 
     /// Sends `answer` now, and retries until the referee accepts or refuses it.

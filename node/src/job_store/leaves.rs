@@ -33,7 +33,8 @@ impl JobStore {
         interval: Interval,
         leaves: &Leaves,
     ) -> Result<(), StoreError> {
-        let (name, stride) = (table_name(owner), interval.stride.0);
+        let name = table_name(owner);
+        let stride = interval.stride.0;
         self.database.write(|transaction| {
             let mut table = transaction.open_table(LeavesTable::new(&name))?;
             table.retain_in((stride, 0)..=(stride, u32::MAX), |_, _| false)?;
@@ -68,7 +69,8 @@ impl JobStore {
         owner: Option<PartyId>,
         interval: Interval,
     ) -> Result<Option<Leaves>, StoreError> {
-        let (name, stride) = (table_name(owner), interval.stride.0);
+        let name = table_name(owner);
+        let stride = interval.stride.0;
         self.database.read(|transaction| {
             let table = match transaction.open_table(LeavesTable::new(&name)) {
                 Err(TableError::TableDoesNotExist(_)) => return Ok(None),

@@ -15,6 +15,7 @@ use prt_protocol::{
 use prt_records::{Identity, Receipt, Signed};
 use std::sync::Arc;
 use tokio::sync::mpsc;
+use tracing::Instrument;
 
 /// The most receipts that one check looks up.
 const MAX_CHECKED: usize = 256;
@@ -70,17 +71,17 @@ impl Exchange {
         let _ = self.link.try_send(LinkEvent::reply(Some(*status), known_records));
         let receipt = result?;
         let pass = receipt.body.pass;
-        if is_move {
-            self.keep_receipt(receipt);
-            self.flush_receipts().await;
-        } else if first && self.receipts.lock().count() < MAX_RECEIPTS_WITH_UPDATES {
-            // The next report must not wait for the disk.
+        if is_move || first && self.receipts.lock().count() < MAX_RECEIPTS_WITH_UPDATES {
             self.keep_receipt(receipt);
         }
         if is_entry
             && let Some(pass) = pass.filter(|pass| pass.team.tournament == TournamentId::ROOT)
         {
-            tracing::info!(team = pass.team.index, rank = pass.rank, "entered");
+            let log_once_stored = async move {
+                self.flush_receipts().await;
+                tracing::info!(team = pass.team.index, rank = pass.rank, "entered");
+            };
+            tokio::spawn(log_once_stored.in_current_span());
         }
         Ok(if first { Recorded::New } else { Recorded::Repeated })
     }

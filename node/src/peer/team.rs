@@ -104,7 +104,6 @@ impl Teams {
     ) -> bool {
         let network = self.peer.network();
         let bytes = pending.bytes;
-        let wanted = wanted.filter(|wanted| Some(**wanted) != self.answered);
         let member = pass.body.pass;
         let held =
             self.joined.iter_mut().find(|held| Some(held.team) == member.map(|pass| pass.team));
@@ -123,16 +122,18 @@ impl Teams {
             // An honest teammate's access log can arrive before its prompt, or after the next one.
             _ => Verdict::Ignore,
         };
-        network.validate_gossip(pending, verdict);
+        let is_answer = verdict == Verdict::Forward;
+        let is_repeat = is_answer && self.answered == wanted.copied();
+        network.validate_gossip(pending, if is_repeat { Verdict::Ignore } else { verdict });
         held.budget = held.budget.saturating_sub(bytes);
         if held.budget == 0 {
             tracing::info!("left the team's topic, which has used up its byte budget");
             unsubscribe(&self.peer, self.dispute, held.team);
         }
-        if verdict == Verdict::Forward {
+        if is_answer {
             self.answered = wanted.copied();
         }
-        verdict == Verdict::Forward
+        is_answer
     }
 }
 

@@ -87,7 +87,8 @@ impl Watcher {
         loop {
             let known: Vec<_> =
                 self.watch_list.borrow_and_update().values().map(|entry| entry.known).collect();
-            let (asked, mut watch_list) = (now(), self.watch_list.clone());
+            let asked = now();
+            let mut watch_list = self.watch_list.clone();
             let request = Request::Watch(Watch::new(self.instance, &self.live, known.clone()));
             // The referee compares with what this request says we know. If we learn more by gossip
             // meanwhile, we replace the request.

@@ -70,10 +70,13 @@ impl Shared {
         let is_done = (item.work.slice)(&mut machine, &mut || elapsed() < length);
         let mut state = self.state.lock();
         state.machines.push(machine);
-        state.scheduler.end_slice(item, elapsed(), is_done);
+        let done = state.scheduler.end_slice(item, elapsed(), is_done);
         if state.scheduler.waiting() > 1 {
             self.wake_a_worker();
         }
+        // Work may be the last owner of many snapshots, or of the pool itself.
+        drop(state);
+        drop(done);
     }
 
     fn work_as_thread(&self) {
@@ -230,5 +233,32 @@ mod tests {
         assert_eq!(prompt.await, Some(7));
         release.send(8).unwrap();
         assert_eq!(initial.await, Some(8));
+    }
+
+    #[test]
+    fn work_may_be_the_last_owner_of_its_pool() {
+        let template =
+            prt_emulator_core::load_elf(include_bytes!("../../../examples/guests/addi.elf"))
+                .unwrap();
+        let pool = Arc::new(WorkerPool::new(Engine::Reference, 1));
+        let (started, has_started) = mpsc::channel();
+        let (release, released) = mpsc::channel::<()>();
+        // The channel closes only after the pool has been dropped.
+        let owned = (pool.clone(), started);
+        let slice = move |_: &mut Machine, _: &mut dyn FnMut() -> bool| {
+            let owned = &owned;
+            owned.1.send(()).unwrap();
+            released.recv().ok()
+        };
+        let priority =
+            Priority { urgency: Urgency::Background, referee: PartyId([0; 32]), lock_address: 0 };
+        let mut work = pool.run(priority, template, slice).boxed();
+        assert_eq!((&mut work).now_or_never(), None);
+        has_started.recv().unwrap();
+        drop(work);
+        drop(pool);
+        release.send(()).unwrap();
+        let closed = has_started.recv_timeout(Duration::from_secs(60));
+        assert_eq!(closed, Err(mpsc::RecvTimeoutError::Disconnected));
     }
 }

@@ -98,14 +98,17 @@ impl<T> Scheduler<T> {
         Some(item)
     }
 
-    pub fn end_slice(&mut self, mut item: Item<T>, took: Duration, is_done: bool) {
+    /// Returns the work if it is done.
+    pub fn end_slice(&mut self, mut item: Item<T>, took: Duration, is_done: bool) -> Option<T> {
         self.in_background -= usize::from(item.priority.urgency == Urgency::Background);
         self.locked.remove(&item.priority.lock_address);
         *self.served.entry(item.priority.referee).or_default() += took;
         item.ran += took;
-        if !is_done {
-            self.enqueue(item);
+        if is_done {
+            return Some(item.work);
         }
+        self.enqueue(item);
+        None
     }
 
     /// How many threads `item` may hash with: all, unless other work could use them.

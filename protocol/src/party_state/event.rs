@@ -47,6 +47,8 @@ pub enum Event {
     Computed(TurnId, Result<Answer, String>),
     /// After [`Action::Offer`], the party is to send this answer when an honest one would.
     Play(TurnId, Answer),
+    /// The conduct has taken back its [`Play`](Self::Play).
+    Retract(TurnId),
     /// The referee has answered the latest [`Action::SendUpdate`].
     UpdateSent(Result<Recorded, Refusal>),
     /// The referee has answered a move of this turn.
@@ -101,6 +103,8 @@ pub enum Action {
     ShareLog(PromptId, Vec<u8>),
     /// Send this answer until the referee accepts or refuses it.
     SendMove(TurnId, PromptId, Answer),
+    /// The answer that was played is recorded, or too late.
+    Played,
     /// End the last turn. No prompt is open, so there is time for other work.
     Rest,
     /// Tell the operator.

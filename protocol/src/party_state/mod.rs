@@ -162,6 +162,11 @@ impl PartyState {
                     turn.play(now, answer, self.answered_last);
                 }
             }
+            Event::Retract(turn) => {
+                if let Some(turn) = self.phase.turn_with(turn) {
+                    turn.retract();
+                }
+            }
             Event::MoveSent { turn, is_entry, result } => {
                 if !is_entry && let Ok(recorded) = result {
                     self.answered_last = recorded == Recorded::New;

@@ -276,7 +276,7 @@ mod playing {
         assert_eq!(test.status(12, playing(0, Some(first))), [test.compute(first)]);
         assert_eq!(test.status(13, playing(0, Some(first))), []);
         assert_eq!(test.play(opening()), [test.send(1, opening())]);
-        assert_eq!(test.move_sent(Ok(Recorded::New)), []);
+        assert_eq!(test.move_sent(Ok(Recorded::New)), [Action::Played]);
         let second = prompt(2, OPEN);
         assert_eq!(test.status(14, playing(0, Some(second))), [test.compute(second)]);
         assert_eq!(test.status(15, playing(0, None)), [Action::Rest]);
@@ -366,7 +366,15 @@ mod playing {
         assert_eq!(test.move_sent(Err(Refusal::Late)), [noted]);
         assert_eq!(test.wait(4000), [test.send(1, opening())]);
         test.now += Duration::from_millis(ALLOWANCE + RESERVE);
-        assert_eq!(test.move_sent(Err(Refusal::Late)), []);
+        assert_eq!(test.move_sent(Err(Refusal::Late)), [Action::Played]);
+        assert_eq!(test.state.next_timeout(), None);
+    }
+
+    #[test]
+    fn an_answer_that_the_conduct_takes_back_is_not_sent() {
+        let mut test = Test::answering(1, OPEN);
+        test.play(opening());
+        assert_eq!(test.handle(Event::Retract(test.turn())), []);
         assert_eq!(test.state.next_timeout(), None);
     }
 

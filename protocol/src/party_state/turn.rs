@@ -22,7 +22,7 @@ enum Phase {
     /// A referee that was restored from a backup refuses a move that is ahead of its transcript, and may
     /// then catch up before the party sees any difference. So the move is sent again at this time.
     Refused(Answer, Instant),
-    /// The move is recorded, too late, or cannot be made.
+    /// The move is recorded, too late or taken back, or cannot be made.
     Done,
 }
 
@@ -132,6 +132,10 @@ impl Turn {
         self.phase = Phase::Deferring(answer, at);
     }
 
+    pub fn retract(&mut self) {
+        self.phase = Phase::Done;
+    }
+
     pub fn next_timeout(&self) -> Option<Instant> {
         match self.phase {
             Phase::Deferring(_, at) | Phase::Refused(_, at) => Some(at),
@@ -163,7 +167,7 @@ impl Turn {
         let Phase::Sent(answer) = &self.phase else { return };
         let Err(refusal) = result else {
             self.phase = Phase::Done;
-            return;
+            return actions.push_back(Action::Played);
         };
         // The other team's answer, or a different one from a teammate, may have come first.
         let is_usual = matches!(refusal, Refusal::NotPrompted | Refusal::Over);
@@ -172,6 +176,7 @@ impl Turn {
             actions.push_back(Action::Note(Note::MoveRefused(refusal)));
         }
         self.phase = if now > self.deadline {
+            actions.push_back(Action::Played);
             Phase::Done
         } else {
             let pause = (self.allowance() / 4).clamp(MIN_RESEND_DELAY, MAX_RESEND_DELAY);

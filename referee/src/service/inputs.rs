@@ -84,7 +84,8 @@ impl Service {
             }
             protocol::Event::Finished(outcome) => {
                 let details = self.disputes[&dispute].ledger.details(Millis(0));
-                let (name, text) = (details.outcome_name(), details.outcome_text());
+                let name = details.outcome_name();
+                let text = details.outcome_text();
                 tracing::info!(dispute = %dispute.short(), "{}", text.unwrap_or_default());
                 self.metrics.outcomes.get_or_create(&[("outcome", name.unwrap_or_default())]).inc();
                 self.batch.announcements.push(Gossip::Outcome { dispute, outcome });
@@ -95,7 +96,8 @@ impl Service {
     }
 
     fn submit(&mut self, from: PeerId, signed: Signed<Challenge>) -> Result<Response, StoreError> {
-        let (challenge, own) = (&signed.body, self.identity.party());
+        let challenge = &signed.body;
+        let own = self.identity.party();
         let declined = |reason: String| Ok(Response::Declined(reason));
         let signer = peer_of(&challenge.submitter).filter(|_| signed.is_by(&challenge.submitter));
         let (Some(submitter), Some(sender)) = (signer, party_of(&from)) else {
@@ -132,7 +134,8 @@ impl Service {
             ));
         }
         if challenge.machine_version != Challenge::MACHINE_VERSION {
-            let (asked, known) = (challenge.machine_version, Challenge::MACHINE_VERSION);
+            let asked = challenge.machine_version;
+            let known = Challenge::MACHINE_VERSION;
             return declined(format!(
                 "this referee verifies version {known} of the machine, and not {asked}"
             ));

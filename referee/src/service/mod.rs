@@ -202,7 +202,8 @@ async fn export_and_prune(
     let upgraded = archive.clone();
     warn(runtime.blocking(move || upgraded.complete_old_results()).await);
     loop {
-        let (archive, prunes) = (archive.clone(), now() >= next_pruning);
+        let archive = archive.clone();
+        let prunes = now() >= next_pruning;
         runtime
             .blocking(move || {
                 warn(archive.export_finished());
@@ -259,6 +260,8 @@ impl Service {
         let mut arrived = Vec::new();
         while events.recv_many(&mut arrived, BATCH).await > 0 {
             self.handle_batch(&mut arrived)?;
+            // Even in a flood, this is where a referee that was dropped ends.
+            tokio::task::yield_now().await;
         }
         Ok(())
     }
@@ -318,7 +321,8 @@ impl Service {
         self.expire_watches();
         for ((id, team), notice) in notices {
             let dispute = &self.disputes[&id];
-            let (records, now) = (dispute.ledger.records(), dispute.time());
+            let records = dispute.ledger.records();
+            let now = dispute.time();
             self.network.publish(Gossip::Notice { dispute: id, team, records, now, notice });
         }
         announcements.into_iter().for_each(|gossip| self.network.publish(gossip));

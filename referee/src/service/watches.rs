@@ -102,8 +102,10 @@ impl Service {
             self.release(party, held);
         }
 
-        let (mut standings, mut changed) = (Vec::new(), Vec::new());
-        let (mut seen, mut stored) = (HashSet::new(), 0);
+        let mut standings = Vec::new();
+        let mut changed = Vec::new();
+        let mut seen = HashSet::new();
+        let mut stored = 0;
         for known in watch.known.into_iter().filter(|known| seen.insert(known.dispute)) {
             let is_stored = self.rules(known.dispute).is_none();
             stored += usize::from(is_stored);
@@ -129,7 +131,8 @@ impl Service {
 
     fn watched(&self, party: &PartyId, changed: Vec<(Hash, Option<Status>)>) -> Response {
         let mut watched = Watched::default();
-        (watched.live, watched.changed) = (self.live_ids(), changed);
+        watched.live = self.live_ids();
+        watched.changed = changed;
         watched.key_is_shared = self.watches.is_shared(party);
         Response::Watched(watched)
     }

@@ -41,7 +41,8 @@ pub struct Overview {
 impl Overview {
     /// It shows the result only if `verdict` accepts it.
     pub fn new(details: &Details, verdict: &Verdict) -> Self {
-        let (summary, outcome) = (&details.summary, details.summary.outcome);
+        let summary = &details.summary;
+        let outcome = details.summary.outcome;
         Self {
             dispute: summary.dispute,
             initial_hash: summary.initial_hash,

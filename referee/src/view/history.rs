@@ -85,12 +85,13 @@ impl History {
     }
 
     fn fold(&mut self, record: &Record, event: Event) {
-        let (at, now) = (self.read, record.receipt.body.time);
+        let at = self.read;
+        let now = record.receipt.body.time;
         match event {
             Event::Opened { tournament: id, interval, parent } => {
                 let stage = parent.map_or(0, |parent| self.tournament(parent.tournament).stage) + 1;
-                let (span, stride) =
-                    ([interval.start, interval.end()].map(Decimal), interval.stride);
+                let span = [interval.start, interval.end()].map(Decimal);
+                let stride = interval.stride;
                 self.tournaments.add(
                     at,
                     id,
@@ -110,7 +111,8 @@ impl History {
             }
             Event::Entered { pass, computation_hash, final_hash, .. } => {
                 if pass.rank == 0 {
-                    let (TeamId { tournament, index }, members) = (pass.team, Vec::new());
+                    let TeamId { tournament, index } = pass.team;
+                    let members = Vec::new();
                     let team = Team { tournament, index, computation_hash, final_hash, members };
                     self.teams.add(at, pass.team, team);
                 }
@@ -129,7 +131,8 @@ impl History {
             Event::Prompted { team, prompt } => self.prompted(team, prompt),
             Event::Answered { id, team, reserve, .. } => {
                 let side = side_of(self.matches.edit(at, id), team);
-                (side.prompt, side.reserve) = (None, reserve);
+                side.prompt = None;
+                side.reserve = reserve;
             }
             Event::Diverged { id, step, agreed, claims } => {
                 let next = step.after(1, self.tournament(id.tournament).stride);
@@ -141,7 +144,8 @@ impl History {
             Event::MatchEnded { id, teams, winner, ending } => {
                 self.drop_losers(id, teams, |team| Some(team) == winner);
                 let played = self.matches.edit(at, id);
-                (played.ended, played.ending) = (Some(now), Some(MatchEnding::Decided(ending)));
+                played.ended = Some(now);
+                played.ending = Some(MatchEnding::Decided(ending));
                 played.winner = winner.map(|team| team.index);
                 for side in &mut played.sides {
                     if side.prompt.take().is_some() {
@@ -161,7 +165,8 @@ impl History {
             Event::MatchDrawn { id, teams, members } => {
                 self.drop_losers(id, teams, |_| true);
                 let played = self.matches.edit(at, id);
-                (played.ended, played.ending) = (Some(now), Some(MatchEnding::Drawn));
+                played.ended = Some(now);
+                played.ending = Some(MatchEnding::Drawn);
                 played.sides.iter_mut().zip(members).for_each(|(s, kept)| s.kept = Some(kept));
             }
             _ => {}
@@ -192,7 +197,8 @@ impl History {
             Task::Prove { .. } => "prove",
         };
         let side = side_of(played, team);
-        (side.prompt, side.reserve) = (Some(Clock { task, issued, due, deadline }), deadline - due);
+        side.prompt = Some(Clock { task, issued, due, deadline });
+        side.reserve = deadline - due;
     }
 
     fn start(&mut self, id: MatchId, teams: [TeamId; 2], now: Millis) {

@@ -132,7 +132,8 @@ impl View {
         &self,
         work: impl FnOnce(&Self, &mut VecDeque<Replay>) -> Result<T, Failure> + Send + 'static,
     ) -> Result<T, Failure> {
-        let (view, mut replays) = (self.clone(), self.replays.clone().lock_owned().await);
+        let view = self.clone();
+        let mut replays = self.replays.clone().lock_owned().await;
         let done = tokio::task::spawn_blocking(move || work(&view, &mut replays)).await;
         done.map_err(|_| Failure(StatusCode::INTERNAL_SERVER_ERROR, "the view failed".into()))?
     }
@@ -249,7 +250,8 @@ async fn transcript(State(view): State<View>, Path(id): Path<String>) -> Result<
     let id = view.run_blocking(move |view, _| view.listing(&id)).await?.summary.dispute;
     let pages = futures::stream::try_unfold((view, 0), move |(view, from)| async move {
         let read = move |view: &View, _: &mut _| {
-            let (records, mut text) = (view.archive.records(id, from, usize::MAX)?, Vec::new());
+            let records = view.archive.records(id, from, usize::MAX)?;
+            let mut text = Vec::new();
             records
                 .iter()
                 .try_for_each(|record| lines::write_record(&mut text, record))

@@ -50,7 +50,8 @@ pub(super) struct ChaosRunner {
 
 impl ChaosRunner {
     pub fn new(faults: &[Fault], honest: usize, fleet: &Fleet) -> Self {
-        let (first, processes) = (fleet.first_party, fleet.processes.len());
+        let first = fleet.first_party;
+        let processes = fleet.processes.len();
         let (honest, liars) = (first..first + honest, first + honest..processes);
         let per_victim = |fault: &Fault| {
             let one = |index| index..index + 1;
@@ -163,7 +164,8 @@ impl ChaosRunner {
             self.inject(pending, fleet, progress).await;
         }
         self.held_moves.push(HeldMove { process, phase, until: Instant::now() + MAX_HOLD });
-        let (done, honest) = (!self.pending.iter().any(in_phase), self.honest.clone());
+        let done = !self.pending.iter().any(in_phase);
+        let honest = self.honest.clone();
         self.release(fleet, |held| {
             held.phase == phase && (done || !honest.contains(&held.process))
         })

@@ -113,7 +113,8 @@ impl Fleet {
         processes: impl IntoIterator<Item = usize>,
         prefix: &str,
     ) -> Result<String, Error> {
-        let (mut waiting, mut rest) = (HashSet::<usize>::from_iter(processes), String::new());
+        let mut waiting = HashSet::<usize>::from_iter(processes);
+        let mut rest = String::new();
         while let Some(&slow) = waiting.iter().next() {
             let Ok(next) = tokio::time::timeout(STARTUP_TIMEOUT, self.next_line()).await else {
                 let Process { name, log, .. } = &self.processes[slow];

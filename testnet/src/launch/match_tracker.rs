@@ -188,11 +188,13 @@ impl MatchTracker {
     }
 
     fn on_start(&mut self, id: MatchId, teams: [TeamId; 2], began: Millis) -> Option<String> {
-        let (rules, mut honest) = (self.auditor.rules()?, false);
+        let rules = self.auditor.rules()?;
+        let mut honest = false;
         for (party, matches) in &mut self.honest {
             if matches!(rules.standing(party), Standing::Playing { seat, .. } if teams.iter().any(|team| seat.teams.contains(team)))
             {
-                (honest, *matches) = (true, *matches + 1);
+                honest = true;
+                *matches = *matches + 1;
             }
         }
         let [left, right] = teams.map(|team| match rules.members(team).len() {
@@ -213,8 +215,10 @@ impl MatchTracker {
         now: Millis,
     ) -> Option<(&mut MatchReport, Option<Ending>)> {
         let OpenMatch { teams, honest, began, step, decided } = self.open_matches.remove(&id)?;
-        let (stage, step) = (self.tournaments[&id.tournament].0, step.map(|step| step.0));
-        let (winner, seconds) = (None, (now - began).0 as f64 / 1e3);
+        let stage = self.tournaments[&id.tournament].0;
+        let step = step.map(|step| step.0);
+        let winner = None;
+        let seconds = (now - began).0 as f64 / 1e3;
         let report =
             MatchReport { stage, teams, winner, drawn: false, ending, step, honest, seconds };
         Some((self.list.push_mut(report), decided))
@@ -230,7 +234,8 @@ impl MatchTracker {
         self.matches.drawn += 1;
         let (report, decided) = self.list_match(id, Ending::Inner, now)?;
         report.drawn = true;
-        let ([one, other], honest) = (&report.teams, report.honest);
+        let [one, other] = &report.teams;
+        let honest = report.honest;
         let text = format!("{one} and {other} both go on, with {left} and {right} members");
         self.note_ending(id, &teams, decided.unwrap_or(Ending::Inner));
         self.progress_line(id, honest, text)
@@ -250,7 +255,8 @@ impl MatchTracker {
             Ending::Inner => &mut self.matches.by_inner,
         } += 1;
         let (report, decided) = self.list_match(id, ending, now)?;
-        let (teams, honest) = (&report.teams, report.honest);
+        let teams = &report.teams;
+        let honest = report.honest;
         report.winner = winner.map(|(side, _)| teams[side].clone());
         let mut text = match winner {
             Some((side, _)) => format!("{} beats {} {ending}", teams[side], teams[1 - side]),

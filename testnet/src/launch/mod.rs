@@ -225,7 +225,8 @@ fn make_directory(given: Option<&Path>, names: SettingNames) -> Result<PathBuf, 
     };
     let place = given.map_or_else(std::env::temp_dir, Path::to_path_buf);
     make().map_err(|error: io::Error| {
-        let (place, setting) = (place.display(), names.of("directory"));
+        let place = place.display();
+        let setting = names.of("directory");
         Error::new(
             ErrorKind::Storage,
             format!("cannot use {place}: {error}; give another {setting}"),
@@ -273,12 +274,14 @@ async fn play(
 
     plan.challenge.submitter = identity.party();
     plan.challenge.roster = Some(fleet.parties.iter().map(|party| party.id).collect());
-    let _submission =
+    let serving =
         client.prepare_challenge(options.machine.clone(), &identity, plan.challenge.clone()).await;
-    let (mut readers, mut opening) = (Vec::new(), Vec::new());
+    let _serving = serving.map_err(|error| Error::new(ErrorKind::InvalidOptions, error))?;
+    let mut readers = Vec::new();
+    let mut opening = Vec::new();
     for (at, referee) in panel.referees().iter().enumerate() {
-        let (terms, tracker) =
-            (plan.challenge.for_referee(*referee), MatchTracker::new(*referee, &fleet.parties));
+        let terms = plan.challenge.for_referee(*referee);
+        let tracker = MatchTracker::new(*referee, &fleet.parties);
         let name =
             fleet.processes[FIRST_REFEREE + at].name.replace("referee", "transcript") + ".jsonl";
         opening.push(client.clients()[at].open(identity.sign(terms.clone())));
@@ -321,9 +324,8 @@ async fn play(
             }
         }
     }
-    let certificate = votes
-        .certificate(plan.root_chunk.clone())
-        .filter(|_| votes.accepted() == Some(plan.true_hash));
+    let is_true = votes.accepted() == Some(plan.true_hash);
+    let certificate = if is_true { votes.certificate(plan.root_chunk.clone()) } else { None };
     let path = directory.join("certificate.json");
     if let Some(certificate) = &certificate {
         fs::write(&path, certificate.to_json())

@@ -83,12 +83,14 @@ impl TrialRun {
 }
 
 pub(super) fn plan(options: &Options, progress: &mut dyn FnMut(Progress)) -> Result<Plan, Error> {
-    let (initial, names) = (options.machine.at_step(Step(0)), options.setting_names);
+    let initial = options.machine.at_step(Step(0));
+    let names = options.setting_names;
     let placeholder = PartyId([0; 32]);
     let terms = |limit, strides| {
         let mut terms =
             Challenge::new(placeholder, placeholder, initial.state_hash(), limit, strides);
-        (terms.schedule, terms.opening_levels) = (options.schedule, options.opening_levels);
+        terms.schedule = options.schedule;
+        terms.opening_levels = options.opening_levels;
         terms
     };
     let most = Stride::covering(options.max_steps.max(2));
@@ -107,7 +109,8 @@ pub(super) fn plan(options: &Options, progress: &mut dyn FnMut(Progress)) -> Res
     while !trial.reach(Step(most.steps())) {
         progress(Progress::Trial { steps: trial.machine.step().0 });
     }
-    let (true_hash, steps) = (trial.machine.state_hash(), trial.machine.steps_run());
+    let true_hash = trial.machine.state_hash();
+    let steps = trial.machine.steps_run();
     let root_chunk = trial.machine.snapshot().root_chunk();
     // Half the measured speed, since the parties share caches and memory.
     let mips = (steps as f64 / began.elapsed().as_secs_f64() / 2e6).clamp(10.0, 400.0) as u32;
@@ -164,14 +167,16 @@ pub(super) fn plan(options: &Options, progress: &mut dyn FnMut(Progress)) -> Res
 /// limit that the options allow.
 fn check(options: &Options, widest: &Challenge) -> Result<(), Error> {
     widest.validate().map_err(|error| Error::new(ErrorKind::InvalidOptions, error))?;
-    let (parties, names) = (options.parties(), options.setting_names);
+    let parties = options.parties();
+    let names = options.setting_names;
     if !(1..=Challenge::MAX_ROSTER).contains(&parties) {
         let most = Challenge::MAX_ROSTER;
         return invalid(format!(
             "a testnet takes 1 to {most} parties, not {parties}; for more, use the simulator"
         ));
     }
-    let (referees, most) = (options.referees, Panel::MAX_REFEREES);
+    let referees = options.referees;
+    let most = Panel::MAX_REFEREES;
     if !(1..=most).contains(&referees) {
         return invalid(format!("a testnet takes 1 to {most} referees, not {referees}"));
     }
@@ -232,7 +237,8 @@ fn draw_cheats(
     rng: &mut impl Rng,
 ) -> Result<Vec<Cheat>, Error> {
     let count = options.dishonest;
-    let (mut cheats, mut shown) = (Vec::new(), HashSet::new());
+    let mut cheats = Vec::new();
+    let mut shown = HashSet::new();
     for _ in 0..100 * count {
         if cheats.len() == count {
             break;

@@ -95,7 +95,8 @@ impl Process {
             .stderr(log)
             .spawn()
             .map_err(failed)?;
-        let (pid, output) = (child.id().unwrap_or(0), output.clone());
+        let pid = child.id().unwrap_or(0);
+        let output = output.clone();
         let mut lines = BufReader::new(child.stdout.take().expect("piped above")).lines();
         tokio::spawn(async move {
             while let Ok(line @ Some(_)) = lines.next_line().await {
@@ -103,7 +104,9 @@ impl Process {
             }
             let _ = output.send(OutputLine { process: index, pid, line: None });
         });
-        (self.child, self.frozen, self.http) = (Some(child), false, None);
+        self.child = Some(child);
+        self.frozen = false;
+        self.http = None;
         Ok(())
     }
 
@@ -150,7 +153,8 @@ impl Process {
 
     pub fn usage(&self) -> Option<Usage> {
         let read = |file: &str| fs::read_to_string(format!("/proc/{}/{file}", self.pid()?)).ok();
-        let (stat, status) = (read("stat")?, read("status")?);
+        let stat = read("stat")?;
+        let status = read("status")?;
         let times = stat.rsplit_once(") ")?.1.split(' ').skip(11).take(2);
         let ticks: u64 = times.filter_map(|field| field.parse::<u64>().ok()).sum();
         let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?;

@@ -118,11 +118,9 @@ impl Report {
         let reported = (0..readers.len())
             .max_by_key(|at| (agrees(*at), readers[*at].ended.is_some()))
             .unwrap_or(0);
-        let (reader, tracker, referee) = (
-            &readers[reported],
-            &readers[reported].tracker,
-            &fleet.processes[FIRST_REFEREE + reported],
-        );
+        let reader = &readers[reported];
+        let tracker = &readers[reported].tracker;
+        let referee = &fleet.processes[FIRST_REFEREE + reported];
         let outcome = tracker.outcome().filter(|_| agrees(reported));
         let undecided = if readers.len() == 1 && !votes.referees[0].state.is_final() {
             "unfinished"

@@ -155,7 +155,8 @@ impl Fetch {
     /// Fetches all of the state, and returns it as a snapshot of step 0.
     pub async fn snapshot(&mut self) -> Result<Snapshot, FetchError> {
         self.download().await?;
-        let (sink, state) = (self.sink.clone(), self.state);
+        let sink = self.sink.clone();
+        let state = self.state;
         Ok(self
             .runtime
             .blocking(move || Snapshot::from_chunks(state, Step(0), |id| sink.get(&name(id))))
@@ -165,7 +166,9 @@ impl Fetch {
     /// Fetches the pages at `addresses` and the chunks above them, a level of the tree at a time.
     pub async fn range(&mut self, addresses: Range<u64>) -> Result<Snapshot, FetchError> {
         loop {
-            let (sink, state, addresses) = (self.sink.clone(), self.state, addresses.clone());
+            let sink = self.sink.clone();
+            let state = self.state;
+            let addresses = addresses.clone();
             let build = move || {
                 let mut missing = Vec::new();
                 let get = |id: &ChunkId| sink.get(&name(id)).ok_or_else(|| missing.push(*id)).ok();
@@ -183,7 +186,8 @@ impl Fetch {
     /// Fetches until no chunk is missing. With a `limit`, it also fetches all descendants of those
     /// chunks, and fails if it finds more than `limit` chunks in all.
     async fn fetch_missing(&mut self, limit: Option<usize>) -> Result<(), FetchError> {
-        let (mut progressed, mut stored) = (now(), now());
+        let mut progressed = now();
+        let mut stored = now();
         loop {
             while !self.unseen.is_empty() && (limit.is_some() || self.seen.is_empty()) {
                 self.check_local_chunks().await;
@@ -230,8 +234,10 @@ impl Fetch {
         if !self.storing.is_terminated() {
             (&mut self.storing).await?;
         }
-        let (sink, chunks) = (self.sink.clone(), std::mem::take(&mut self.unstored));
-        let (listed, fetched) = (self.listed.clone(), self.fetched);
+        let sink = self.sink.clone();
+        let chunks = std::mem::take(&mut self.unstored);
+        let listed = self.listed.clone();
+        let fetched = self.fetched;
         if !chunks.is_empty() {
             let runtime = self.runtime.clone();
             let write = async move {
@@ -259,7 +265,8 @@ impl Fetch {
     async fn check_local_chunks(&mut self) {
         let some = self.unseen.split_off(self.unseen.len().saturating_sub(STORE_CHUNKS));
         let ids: Vec<_> = some.into_iter().filter(|id| self.seen.insert(name(id))).collect();
-        let (sink, known) = (self.sink.clone(), self.known.clone());
+        let sink = self.sink.clone();
+        let known = self.known.clone();
         let look = move |id: ChunkId| {
             let check = |bytes: Vec<u8>| Some((id.check(&bytes).ok()?, bytes));
             let own = sink.get(&name(&id)).and_then(check).map(|(children, _)| (children, None));
@@ -294,8 +301,8 @@ impl Fetch {
             && let Some((peer, from)) = self.schedule.next_poll(now())
         {
             quota.charge(payer);
-            let (network, request) =
-                (self.network.clone(), Request::Held { state: self.state, from });
+            let network = self.network.clone();
+            let request = Request::Held { state: self.state, from };
             let poll = async move {
                 let response = network.request(peer, request).await;
                 FetchEvent::List(
@@ -309,7 +316,9 @@ impl Fetch {
             && let Some((peer, ids)) = self.schedule.next_request(now())
         {
             quota.charge(payer);
-            let (network, asked, quota) = (self.network.clone(), now(), self.quota.clone());
+            let network = self.network.clone();
+            let asked = now();
+            let quota = self.quota.clone();
             let ask = async move {
                 let response =
                     network.request(peer, Request::Chunks(ids.iter().map(name).collect())).await;
@@ -326,7 +335,8 @@ impl Fetch {
     /// initial state is the submitter, so that a small state costs the other parties nothing. Later
     /// searches take more, and also ask Kademlia and the neighbours.
     fn search(&mut self) {
-        (self.search_count, self.searched) = (self.search_count.saturating_add(1), now());
+        self.search_count = self.search_count.saturating_add(1);
+        self.searched = now();
         let most = if self.search_count == 1 { 1 } else { MAX_PROVIDERS };
         for (referee, search) in self.provider_requests.lock().clone() {
             let network = self.network.clone();
@@ -346,7 +356,8 @@ impl Fetch {
             self.in_flight.push(hinted.boxed());
         }
         if self.search_count > 1 {
-            let (network, state) = (self.network.clone(), self.state);
+            let network = self.network.clone();
+            let state = self.state;
             self.in_flight.push(
                 async move { FetchEvent::Providers(network.providers(state).await, None) }.boxed(),
             );

@@ -163,7 +163,8 @@ impl Schedule {
             }
         }
         let [backoff, poll] = [(); 2].map(|()| Backoff { until: now, length: FIRST_BACKOFF / 2 });
-        let (window, listed) = (Window::new(), None);
+        let window = Window::new();
+        let listed = None;
         let provider = Provider {
             window,
             requests: 0,
@@ -196,13 +197,13 @@ impl Schedule {
             .map(|(peer, held)| (*peer, self.choose(now, held, start)));
         let (peer, keys) = { choices }.find(|(_, keys)| !keys.is_empty())?;
         let provider = self.providers.get_mut(&peer)?;
-        (provider.requests, provider.in_flight) =
-            (provider.requests + 1, provider.in_flight + keys.len());
+        provider.requests = provider.requests + 1;
+        provider.in_flight = provider.in_flight + keys.len();
         let ask = |key: Key| {
             self.unrequested.remove(&key);
             let missing = self.missing.get_mut(&key)?;
-            (missing.in_flight, missing.first_asked) =
-                (missing.in_flight + 1, missing.first_asked.or(Some(now)));
+            missing.in_flight = missing.in_flight + 1;
+            missing.first_asked = missing.first_asked.or(Some(now));
             Some(missing.id)
         };
         Some((peer, keys.into_iter().filter_map(ask).collect()))
@@ -288,7 +289,8 @@ impl Schedule {
         provider.requests = provider.requests.saturating_sub(1);
         provider.in_flight = provider.in_flight.saturating_sub(ids.len());
         if chunks > 0 {
-            (provider.last_useful, provider.backoff.length) = (now, FIRST_BACKOFF / 2);
+            provider.last_useful = now;
+            provider.backoff.length = FIRST_BACKOFF / 2;
             provider.window.update(chunks, now - asked);
         } else if provider.backoff.until <= now {
             provider.backoff.pause(now, false);
@@ -311,7 +313,8 @@ impl Schedule {
         let Some(provider) = self.providers.get_mut(&peer) else { return };
         provider.poll.pause(now, chunks.as_ref().is_some_and(|chunks| !chunks.is_empty()));
         let Some(chunks) = chunks else {
-            (provider.listed, provider.wants_poll) = (None, false);
+            provider.listed = None;
+            provider.wants_poll = false;
             return;
         };
         let listed = provider.listed.get_or_insert_with(|| HeldList {
@@ -320,7 +323,8 @@ impl Schedule {
             last_grown: now,
         });
         if !chunks.is_empty() {
-            (listed.count, listed.last_grown) = (listed.count + chunks.len() as u64, now);
+            listed.count = listed.count + chunks.len() as u64;
+            listed.last_grown = now;
         }
         let room = MAX_LISTED.saturating_sub(listed.chunks.len());
         listed
@@ -336,8 +340,8 @@ mod tests {
     #[test]
     fn no_referee_displaces_the_provider_that_another_named_first() {
         let [own, fair, corrupt, submitter] = [(); 4].map(|()| PeerId::random());
-        let (mut schedule, start) =
-            (Schedule::new(own, rand::SeedableRng::seed_from_u64(0)), Instant::now());
+        let mut schedule = Schedule::new(own, rand::SeedableRng::seed_from_u64(0));
+        let start = Instant::now();
         schedule.add_provider(start, submitter, Some(fair));
         for second in 1..100 {
             let by = (second % 2 == 0).then_some(corrupt);

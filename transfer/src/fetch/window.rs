@@ -34,7 +34,8 @@ impl Window {
 
     /// Adjusts the window after a response that brought `chunks` and took `latency`.
     pub fn update(&mut self, chunks: usize, latency: Duration) {
-        (self.latency, self.quickest) = (latency, self.quickest.min(latency));
+        self.latency = latency;
+        self.quickest = self.quickest.min(latency);
         let waited = latency - self.quickest;
         if waited < TARGET_QUEUE_DELAY {
             self.chunks += chunks as f64;

@@ -135,7 +135,8 @@ impl<R> FairQueue<R> {
             false => entry.unthrottled += bytes,
         }
         self.served_floor[usize::from(entry.is_party())] = entry.served;
-        (entry.served, self.waiting) = (entry.served + bytes, self.waiting - 1);
+        entry.served = entry.served + bytes;
+        self.waiting = self.waiting - 1;
         Some((names, reply))
     }
 
@@ -166,8 +167,9 @@ impl<R> FairQueue<R> {
     /// requests' reply handles, and the strangers to disconnect because their backlog delays
     /// parties.
     pub fn expire(&mut self, now: Instant) -> (Vec<R>, Vec<PeerId>) {
-        let (mut late, mut to_disconnect, has_parties) =
-            (Vec::new(), Vec::new(), self.has_parties(now));
+        let mut late = Vec::new();
+        let mut to_disconnect = Vec::new();
+        let has_parties = self.has_parties(now);
         self.peers.retain(|peer, entry| {
             while let Some((.., reply)) =
                 entry.waiting.pop_front_if(|first| now - first.0 > MAX_WAIT)
@@ -224,7 +226,8 @@ mod tests {
 
     #[test]
     fn a_party_comes_before_a_crowd_of_strangers_whose_backlog_is_dropped() {
-        let (mut queue, now) = (FairQueue::new(), now());
+        let mut queue = FairQueue::new();
+        let now = now();
         let peers: Vec<_> = (0..100).map(|_| (PeerId::random(), MAX_CHUNKS)).collect();
         contend(&mut queue, now, &peers);
         peers

@@ -68,7 +68,8 @@ async fn serve(
     network: Network,
     mut requests: mpsc::Receiver<(PeerId, Vec<ChunkName>, Reply)>,
 ) {
-    let (mut queue, mut last_expiry) = (FairQueue::<Reply>::new(), now() - EXPIRE_EVERY);
+    let mut queue = FairQueue::<Reply>::new();
+    let mut last_expiry = now() - EXPIRE_EVERY;
     let mut reading: Fuse<BoxFuture<()>> = Fuse::terminated();
     let mut checking_parties: Fuse<BoxFuture<Vec<(PeerId, bool)>>> = Fuse::terminated();
     loop {
@@ -123,8 +124,8 @@ async fn check_parties(network: Network, peers: Vec<PeerId>) -> Vec<(PeerId, boo
     let request = Request::Parties(peers.iter().map(party).collect());
     let ask = |referee: &PeerId| network.request(*referee, request.clone());
     let mut responses: FuturesUnordered<_> = network.referees().iter().map(ask).collect();
-    let (mut are_parties, mut stragglers) =
-        (Vec::new(), StragglerTimeout::new(PARTY_CHECK_TIMEOUT));
+    let mut are_parties = Vec::new();
+    let mut stragglers = StragglerTimeout::new(PARTY_CHECK_TIMEOUT);
     while let Some(response) = stragglers.wait_for(responses.next()).await.flatten() {
         let answer = match response {
             Ok(Response::Parties(answer)) => Some(answer),

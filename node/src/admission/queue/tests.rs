@@ -96,7 +96,8 @@ fn a_dispute_waits_a_moment_for_the_size_of_an_earlier_one() {
 #[test]
 fn after_a_restart_the_referee_gives_the_order() {
     let limits = Limits { disputes: 1, ..Limits::default() };
-    let (mut queue, now) = (Queue::new(&limits, 1, 1, NAMES), Instant::now());
+    let mut queue = Queue::new(&limits, 1, 1, NAMES);
+    let now = Instant::now();
     let [newer, older] = [(); 2].map(|()| sized(&mut queue, GIB, now));
     let now = now + Duration::from_secs(20);
     assert_eq!(queue.take_disk(newer, 0, now), Err(Wait::Briefly));
@@ -119,7 +120,8 @@ fn after_a_restart_an_entered_dispute_keeps_its_place_until_it_is_loaded() {
 #[test]
 fn no_more_disputes_are_parked_than_could_answer_one_at_a_time() {
     let limits = Limits { disputes: 1, disk: 1024 * GIB, ..Limits::default() };
-    let (mut queue, now) = (Queue::new(&limits, 8, 1, NAMES), Instant::now());
+    let mut queue = Queue::new(&limits, 8, 1, NAMES);
+    let now = Instant::now();
     queue.set_order(&[], now);
     for _ in 0..3 {
         waiting(&mut queue, GIB, (0.4, Some(0.4)), now);
@@ -212,7 +214,8 @@ fn finished_jobs_are_evicted_only_if_that_makes_room() {
 #[test]
 fn a_referee_of_a_panel_gets_its_share_and_no_more() {
     let limits = Limits { disk: 1024 * GIB, ..Limits::default() };
-    let (mut queue, now) = (Queue::new(&limits, 1, 3, NAMES), Instant::now());
+    let mut queue = Queue::new(&limits, 1, 3, NAMES);
+    let now = Instant::now();
     queue.set_order(&[], Instant::now());
     let why = queue.check_alone(&challenge(36), 3 * GIB).unwrap_err();
     assert!(why.ends_with("each referee's share of MAX_MEMORY is 2731 MiB"), "{why}");
