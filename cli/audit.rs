@@ -109,14 +109,15 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     let audit = prt_audit::audit_with(open(&args.transcript)?, &args.referee, &receipts, &demands)
         .with_context(|| args.transcript.display().to_string())?;
     let missing: Vec<_> = audit.receipts_missing.iter().map(|receipt| receipt.body.index).collect();
-    let mut details = audit.details.filter(|_| audit.outcome.is_ok());
+    let mut details = if audit.outcome.is_ok() { audit.details } else { None };
     if let Some(details) = &mut details {
         let lost = demands.required.iter().filter(|party| !details.winners.contains(party));
         details.required_missing.extend(lost);
         details.required_missing = values::distinct(&details.required_missing);
     }
     let rejection = details.as_ref().and_then(|details| refusal(details, &audit.verdict, &demands));
-    let accepted = details.as_ref().filter(|_| missing.is_empty() && rejection.is_none());
+    let passes = missing.is_empty() && rejection.is_none();
+    let accepted = if passes { details.as_ref() } else { None };
     let state = accepted.and_then(|details| details.summary.outcome?.final_state_hash());
     let referee = audit.dispute.map(|(_, referee)| party_name(&referee));
     let terms = audit.terms.as_ref().map(|(terms, grown)| terms::describe(terms, grown));

@@ -25,7 +25,8 @@ pub struct Args {
 }
 
 pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
-    let (panel, identity) = (args.join.panel(&args.quorum)?, peer::submitter_key(&args.data_dir)?);
+    let panel = args.join.panel(&args.quorum)?;
+    let identity = peer::submitter_key(&args.data_dir)?;
     let wanted = args.dispute.parse()?;
     let report = peer::block_on(1, async {
         let client = Listen::default().connect(&args.join, &panel).await?;
@@ -33,7 +34,8 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
         Ok(client.cancel(&job, &identity).await?)
     })?;
     panel::warn_of_others(&report, out);
-    let (dispute, decision) = (report.job.id(), report.decision());
+    let dispute = report.job.id();
+    let decision = report.decision();
     let cancelled = decision.as_ref().is_some_and(|details| details.cancelled);
     let text = match &decision {
         Some(_) if cancelled => format!("cancelled dispute {dispute}"),

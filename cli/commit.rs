@@ -34,7 +34,8 @@ pub struct Args {
 }
 
 pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
-    let (limit, stride) = (args.max_steps.0, args.stride.0);
+    let limit = args.max_steps.0;
+    let stride = args.stride.0;
     let Some(height) = limit.checked_sub(stride) else {
         bail!(
             "a stride of 2^{stride} steps is past the step limit of 2^{limit}; lower --stride or raise --max-steps"
@@ -48,7 +49,9 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
         progress.steps(machine.steps_run(), args.max_steps.steps())
     });
     drop(progress);
-    let (last, steps, exit_code) = (machine.state_hash(), machine.steps_run(), machine.exit_code());
+    let last = machine.state_hash();
+    let steps = machine.steps_run();
+    let exit_code = machine.exit_code();
     let end = machine.step();
     let trap_loop = TrapLoop::find(&mut machine, end, &initial);
     out.result(

@@ -50,7 +50,8 @@ fn awaited(turnout: &Turnout) -> u32 {
 
 /// Where a dispute stands, in one line.
 pub fn describe(details: &Details) -> String {
-    let (summary, turnout) = (&details.summary, &details.turnout);
+    let summary = &details.summary;
+    let turnout = &details.turnout;
     let field = parties_in_teams(summary.parties, summary.teams);
     let Some(closes) = summary.entry_closes else {
         return match details.outcome_text() {
@@ -113,7 +114,8 @@ pub fn required_missing(missing: &[PartyId]) -> Option<String> {
 
 /// What to do about a dispute that has no result.
 pub fn advice(details: &Details) -> Option<String> {
-    let (turnout, late) = (&details.turnout, &details.awaited);
+    let turnout = &details.turnout;
+    let late = &details.awaited;
     Some(match details.summary.outcome? {
         Outcome::Settled { .. } => return None,
         _ if details.cancelled => return None,

@@ -86,16 +86,23 @@ pub fn run(Args { command: Command::Build(args) }: Args, out: &Output) -> anyhow
     let mut job =
         Job::new(args.run.or(args.exec.as_ref().map(|_| "job".into())).unwrap_or_default());
     job.pip = args.pip.iter().flat_map(|list| requirements(list)).collect();
-    (job.image, job.setup) = (args.image, args.setup);
+    job.image = args.image;
+    job.setup = args.setup;
     let packages = args.package.iter().flat_map(|names| names.split_whitespace());
     job.packages = packages.map(String::from).collect();
-    (job.program, job.input, job.root) = (args.exec, args.input, args.root);
-    (job.ram, job.output_size) = (args.ram, args.output_size);
-    (job.mirror, job.keyring) = (args.mirror, args.keyring);
-    (job.cache, job.refresh) = (args.cache, args.refresh);
+    job.program = args.exec;
+    job.input = args.input;
+    job.root = args.root;
+    job.ram = args.ram;
+    job.output_size = args.output_size;
+    job.mirror = args.mirror;
+    job.keyring = args.keyring;
+    job.cache = args.cache;
+    job.refresh = args.refresh;
     job.build(&args.out, |progress| out.note(progress))?;
 
-    let (path, state_hash) = (args.out.to_string_lossy(), machine::load(&args.out)?.state_hash());
+    let path = args.out.to_string_lossy();
+    let state_hash = machine::load(&args.out)?.state_hash();
     out.result(
         &json!({ "machine": path, "state_hash": state_hash }),
         &format!("built {path}\ninitial state hash {state_hash}"),

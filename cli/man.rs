@@ -30,7 +30,8 @@ fn write_pages(command: &Command, directory: &Path, pages: &mut Vec<String>) -> 
 
 pub fn run(Args { directory }: Args, prt: Command, out: &Output) -> anyhow::Result<Status> {
     destination::check_folder("DIRECTORY", &directory)?;
-    let (mut prt, mut pages) = (prt.disable_help_subcommand(true), Vec::new());
+    let mut prt = prt.disable_help_subcommand(true);
+    let mut pages = Vec::new();
     // This gives each command its full name, and the global flags.
     prt.build();
     fs::create_dir_all(&directory)

@@ -34,7 +34,8 @@ impl Quorum {
 /// What `referee` has said, as the end of a sentence that begins with its name. It adds the cause to the
 /// brief form, or gives the whole hash.
 pub fn said(referee: &RefereeReport) -> String {
-    let (brief, details) = (referee.describe_briefly(), referee.details.as_ref());
+    let brief = referee.describe_briefly();
+    let details = referee.details.as_ref();
     match &referee.state {
         RefereeState::Silent(cause) => format!("{brief}: {cause}"),
         RefereeState::Failed(error) => format!("{brief}: {error}"),
@@ -74,7 +75,8 @@ pub fn warn_of_others(report: &PanelReport, out: &Output) {
 }
 
 pub fn no_quorum(report: &PanelReport) -> String {
-    let (quorum, size) = (report.panel.quorum(), report.referees.len());
+    let quorum = report.panel.quorum();
+    let size = report.referees.len();
     format!("no quorum: it takes {quorum} of {size} referees that sign one outcome")
 }
 

@@ -56,8 +56,8 @@ pub fn interrupt() -> anyhow::Result<impl Future<Output = ()>> {
         let _inside = runtime.enter();
         signal(kind)
     };
-    let (mut interrupt, mut terminate) =
-        (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?);
+    let mut interrupt = listen(SignalKind::interrupt())?;
+    let mut terminate = listen(SignalKind::terminate())?;
     let (sender, interrupted) = oneshot::channel();
     std::thread::spawn(move || {
         runtime.block_on(async {
@@ -247,8 +247,8 @@ impl Listen {
         bootstrap: &[PeerAddress],
         http: &Http,
     ) -> anyhow::Result<(Network, Receiver<Event>, Option<TcpListener>)> {
-        let (listener, mut config) =
-            (http.bind().await?, self.config(directory.identity(), role, referees, bootstrap));
+        let listener = http.bind().await?;
+        let mut config = self.config(directory.identity(), role, referees, bootstrap);
         config.remember_in = Some(directory.path().into());
         config.http_hosts.clone_from(&http.http_host);
         let (network, events) = Network::start(config).await?;

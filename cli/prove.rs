@@ -113,9 +113,12 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
         Some(located) => located.addresses(),
         None => args.range(&state)?,
     };
-    let (proof, path) = (prove(&state, &range, located.as_ref())?, args.out.display());
+    let proof = prove(&state, &range, located.as_ref())?;
+    let path = args.out.display();
     file.write(&proof)?;
-    let (state_hash, start, length) = (state.state_hash(), range.start, range.end - range.start);
+    let state_hash = state.state_hash();
+    let start = range.start;
+    let length = range.end - range.start;
     out.result(
         &json!({ "state_hash": state_hash, "start": start, "length": length, "proof_bytes": proof.len() }),
         &format!("wrote {path}: {} bytes that prove {length} at {start:#x}\nstate hash {state_hash}", proof.len()),

@@ -50,8 +50,10 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     let mut machine = Machine::new(&initial, args.engine);
     machine.capture_console(true);
     machine.set_threads(crate::peer::cores());
-    let (mut live, mut progress) = (Live::new(&initial, args.verbose), Progress::new());
-    let (limit, mut trap_loop) = (Step(args.max_steps), None);
+    let mut live = Live::new(&initial, args.verbose);
+    let mut progress = Progress::new();
+    let limit = Step(args.max_steps);
+    let mut trap_loop = None;
     while !machine.is_halted() && machine.step() < limit && trap_loop.is_none() {
         machine.run_to(machine.step().after(1, STEPS_AT_ONCE).min(limit));
         let shown = live.show(machine.take_console_parts(), out, || progress.hide());
@@ -66,12 +68,16 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     let _ = live.show(machine.take_console_parts(), out, || ());
 
     let last = machine.snapshot();
-    let (state_hash, exit_code, steps) = (last.state_hash(), last.exit_code(), last.steps_run());
+    let state_hash = last.state_hash();
+    let exit_code = last.exit_code();
+    let steps = last.steps_run();
     let streams = Streams::read(&last);
     live.finish(streams.as_ref(), out);
     streams.iter().for_each(|streams| streams::explain(streams, last.ram_size(), out));
     store.iter().try_for_each(|file| file.store(&last))?;
-    if let Some(folder) = args.out.as_ref().filter(|_| exit_code.is_some()) {
+    if exit_code.is_some()
+        && let Some(folder) = &args.out
+    {
         machine::write_out(&last, folder, out)?;
     }
     let ending = trap_loop.map_or(machine::ending(exit_code), |_| "stopped".into());

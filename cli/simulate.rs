@@ -94,10 +94,15 @@ pub struct Args {
 
 pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     let mut setup = Setup::new(args.dishonest.try_into().unwrap_or(u32::MAX));
-    (setup.stages, setup.attack, setup.algorithm) = (args.stages, args.attack, args.algorithm);
-    (setup.seed, setup.steps) = (args.seed, args.max_steps);
-    (setup.loss, setup.crashes) = (args.loss, args.crashes);
-    (setup.opening_levels, setup.submit_terms) = (args.opening_levels, args.submit_terms);
+    setup.stages = args.stages;
+    setup.attack = args.attack;
+    setup.algorithm = args.algorithm;
+    setup.seed = args.seed;
+    setup.steps = args.max_steps;
+    setup.loss = args.loss;
+    setup.crashes = args.crashes;
+    setup.opening_levels = args.opening_levels;
+    setup.submit_terms = args.submit_terms;
     setup.late_entry = args.late_entry;
     setup.tries = args.tries.unwrap_or(DEFAULTS.tries);
     let is_search = matches!(setup.attack, Attack::Search | Attack::SearchDelay);

@@ -131,19 +131,30 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     options.linger = args.linger.unwrap_or(if watched { Duration::MAX } else { Duration::ZERO });
     options.dishonest =
         args.dishonest.unwrap_or(if args.cheat.is_empty() { options.dishonest } else { 0 });
-    (options.honest, options.cheats, options.chaos) = (args.honest, args.cheat, args.chaos);
-    (options.strides, options.seed, options.directory) = (args.strides, args.seed, args.dir);
-    (options.referees, options.corrupt) = (args.referees, args.corrupt);
-    (options.schedule, options.opening_levels) = (args.schedule, args.opening_levels);
-    (options.http, options.engine, options.max_steps) =
-        (args.http, args.engine, args.max_steps.steps());
-    (options.entry_window, options.allowance, options.reserve) =
-        (args.entry_window, args.allowance, args.reserve);
-    (options.liars_per_process, options.entry_work) =
-        (args.liars_per_process.into(), args.entry_work);
+    options.honest = args.honest;
+    options.cheats = args.cheat;
+    options.chaos = args.chaos;
+    options.strides = args.strides;
+    options.seed = args.seed;
+    options.directory = args.dir;
+    options.referees = args.referees;
+    options.corrupt = args.corrupt;
+    options.schedule = args.schedule;
+    options.opening_levels = args.opening_levels;
+    options.http = args.http;
+    options.engine = args.engine;
+    options.max_steps = args.max_steps.steps();
+    options.entry_window = args.entry_window;
+    options.allowance = args.allowance;
+    options.reserve = args.reserve;
+    options.liars_per_process = args.liars_per_process.into();
+    options.entry_work = args.entry_work;
 
-    let (began, lingers) = (Instant::now(), !options.linger.is_zero());
-    let (mut trial, limit, mut printed) = (progress::Progress::new(), options.max_steps, Ok(()));
+    let began = Instant::now();
+    let lingers = !options.linger.is_zero();
+    let mut trial = progress::Progress::new();
+    let limit = options.max_steps;
+    let mut printed = Ok(());
     let progress = |progress| match progress {
         Progress::Trial { steps } => trial.steps(steps, limit),
         Progress::Line(line) => {

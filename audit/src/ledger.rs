@@ -139,8 +139,10 @@ impl Ledger {
 
     /// The details, with at most `parties` in each list of parties and at most `withdrawals` withdrawals.
     pub fn details_up_to(&self, now: Millis, parties: usize, withdrawals: usize) -> Details {
-        let (rules, mut details) = (&self.rules, Details::new(self.summary(now)));
-        (details.cancelled, details.turnout) = (rules.is_cancelled(), rules.turnout());
+        let rules = &self.rules;
+        let mut details = Details::new(self.summary(now));
+        details.cancelled = rules.is_cancelled();
+        details.turnout = rules.turnout();
         details.awaited = rules.awaited().take(parties).copied().collect();
         details.winners = rules.winners().take(parties).copied().collect();
         let withdrawn = rules.withdrawals().take(withdrawals);

@@ -109,7 +109,8 @@ fn commit(rounds: u32) -> Result<()> {
         ("histogram", 27),
         ("scatter", 27),
     ] {
-        let (workload, steps) = (Workload::prepare(name)?, format!("--max-steps 2^{limit}"));
+        let workload = Workload::prepare(name)?;
+        let steps = format!("--max-steps 2^{limit}");
         let commit = workload.prt("commit", &format!("{steps} --stride 20 --threads 2"));
         let best = race(
             [Some(workload.prt("run", &steps)), Some(commit), workload.cartesi(Some(limit))?],

@@ -37,7 +37,8 @@ fn works(program: &str, arguments: &[&str]) -> bool {
 fn compile(compiler: &str, name: &str, folder: &Path) -> Result<PathBuf> {
     let (stem, settings) =
         if name == "random" { ("histogram", &RANDOM[..]) } else { (name, &[][..]) };
-    let (mut command, program) = (Command::new(compiler), folder.join(compiler));
+    let mut command = Command::new(compiler);
+    let program = folder.join(compiler);
     command
         .current_dir(source("examples/guests"))
         .args(["-O2", "-static", "-ffp-contract=off"])
@@ -64,7 +65,8 @@ fn linux_job(name: &str) -> Job {
         _ => return Job::new("true"),
     };
     let mut job = Job::new(command);
-    (job.packages, job.input) = (vec![package.into()], Some(source(input)));
+    job.packages = vec![package.into()];
+    job.input = Some(source(input));
     job
 }
 
@@ -113,8 +115,8 @@ impl Workload {
 
     /// Writes a range of the first state into a file.
     fn dump(&self, start: u64, length: u64) -> Result<PathBuf> {
-        let (path, mut bytes) =
-            (self.scratch.path().join(format!("{start:x}")), vec![0; length as usize]);
+        let path = self.scratch.path().join(format!("{start:x}"));
+        let mut bytes = vec![0; length as usize];
         self.start.read(start, &mut bytes)?;
         fs::write(&path, bytes)?;
         Ok(path)

@@ -73,9 +73,11 @@ pub async fn enter(
     dispute: Hash,
     step_limit: Stride,
 ) -> Duration {
-    let (key, pair) = (Identity::from_secret(secret), Keypair::ed25519_from_bytes(secret).unwrap());
+    let key = Identity::from_secret(secret);
+    let pair = Keypair::ed25519_from_bytes(secret).unwrap();
     let proof = LastLeaf { leaf: Hash(secret), siblings: vec![dispute; step_limit.0.into()] };
-    let (prompt, answer) = (PromptId::entry(TournamentId::ROOT), Answer::Commit { proof, work: 0 });
+    let prompt = PromptId::entry(TournamentId::ROOT);
+    let answer = Answer::Commit { proof, work: 0 };
     let request = wire::encode(&Request::Move(key.sign(Move { dispute, prompt, answer })));
 
     let transport = tcp::tokio::Transport::default().upgrade(Version::V1Lazy);
@@ -86,7 +88,8 @@ pub async fn enter(
     let requests = request_response::Behaviour::<Bytes>::new(protocol, Default::default());
     let mut swarm =
         Swarm::new(transport.boxed(), requests, key.peer(), swarm::Config::with_tokio_executor());
-    let (mut asked, mut must_ask) = (Instant::now(), true);
+    let mut asked = Instant::now();
+    let mut must_ask = true;
     loop {
         if must_ask {
             swarm.behaviour_mut().send_request_with_addresses(

@@ -60,7 +60,8 @@ impl Setup {
             STEP_LIMIT,
             vec![Stride(0)],
         );
-        (terms.entry_window, terms.max_wait) = (Millis(1000), Some(Millis(3_600_000)));
+        terms.entry_window = Millis(1000);
+        terms.max_wait = Some(Millis(3_600_000));
         let (network, events) =
             join(&Identity::generate(), Role::Submitter(address.peer), &address).await;
         let panel = Panel::new(vec![key.party()], None).unwrap();
@@ -112,13 +113,15 @@ async fn flood(folder: &Path, entries: usize, peers: usize) {
         tokio::spawn(stay_connected(network, events, setup.address.clone()));
     }
     // Entry closes when the last Sybil is in.
-    let (last, second) = (rand::random(), Millis(1000));
+    let last = rand::random();
+    let second = Millis(1000);
     setup.terms.allowances = Allowances { opening: second, commitment: second, log: second };
-    (setup.terms.reserve, setup.terms.required) =
-        (Millis(2000), vec![honest, Identity::from_secret(last).party()]);
+    setup.terms.reserve = Millis(2000);
+    setup.terms.required = vec![honest, Identity::from_secret(last).party()];
     let dispute = setup.open().await;
 
-    let ((_, probe, _events), probed) = (setup.peer().await, Mutex::new(Vec::new()));
+    let (_, probe, _events) = setup.peer().await;
+    let probed = Mutex::new(Vec::new());
     let probing = async {
         loop {
             let asked = Instant::now();
@@ -128,13 +131,15 @@ async fn flood(folder: &Path, entries: usize, peers: usize) {
         }
     };
     let play = async {
-        let (began, before) = (Instant::now(), setup.referee.usage());
+        let began = Instant::now();
+        let before = setup.referee.usage();
         let enter =
             |key| tokio::spawn(entrant::enter(key, setup.address.clone(), dispute, STEP_LIMIT));
         let entrants = stream::iter(1..entries).map(|_| enter(rand::random()));
         let times: Vec<_> =
             entrants.buffer_unordered(ENTRANTS_AT_ONCE).map(Result::unwrap).collect().await;
-        let (seconds, after) = (began.elapsed().as_secs_f64(), setup.referee.usage());
+        let seconds = began.elapsed().as_secs_f64();
+        let after = setup.referee.usage();
         println!(
             "{entries} entries, each on a connection of its own, beside {peers} connected peers"
         );
@@ -159,7 +164,8 @@ async fn flood(folder: &Path, entries: usize, peers: usize) {
     println!("referee's peak memory: {} MiB", setup.referee.usage().peak >> 20);
     assert_eq!(details.winners, [honest]);
 
-    let (mut auditor, mut least) = (Auditor::new(None), setup.terms.reserve);
+    let mut auditor = Auditor::new(None);
+    let mut least = setup.terms.reserve;
     while auditor.outcome().is_none() {
         for record in
             probe.records(setup.address.peer, dispute, auditor.records(), u32::MAX).await.unwrap()
@@ -191,7 +197,8 @@ async fn waiting(folder: &Path, parties: usize) {
         tokio::spawn(Node::in_memory(key, settings.clone()).serve(network, events, None));
     }
     setup.terms.required = vec![PartyId([0; 32])];
-    let (dispute, client) = (setup.open().await, setup.client());
+    let dispute = setup.open().await;
+    let client = setup.client();
     let turnout = client
         .watch(dispute, &[], |details| {
             (details.turnout.entered + details.turnout.running) as usize == parties
@@ -200,7 +207,8 @@ async fn waiting(folder: &Path, parties: usize) {
         .unwrap()
         .turnout;
     sleep(Duration::from_secs(10)).await;
-    let (began, before) = (Instant::now(), setup.referee.usage());
+    let began = Instant::now();
+    let before = setup.referee.usage();
     client.watch(dispute, &[], |_| began.elapsed() > WAITING_FOR).await.unwrap();
     let share = (setup.referee.usage().cpu - before.cpu).div_duration_f64(began.elapsed());
     println!(

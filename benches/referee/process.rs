@@ -37,7 +37,8 @@ impl Role {
 
     pub fn usage(&self) -> Usage {
         let read = |name| fs::read_to_string(format!("/proc/{}/{name}", self.0.id())).unwrap();
-        let (stat, status) = (read("stat"), read("status"));
+        let stat = read("stat");
+        let status = read("status");
         let ticks = stat.split(' ').skip(13).take(2).map(|ticks| ticks.parse::<u32>().unwrap());
         let bytes = |key| {
             let kib = status.split_once(key).unwrap().1.split_whitespace().next().unwrap();

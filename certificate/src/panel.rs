@@ -49,7 +49,8 @@ impl Panel {
     ///
     /// If a referee comes twice, or the size or the quorum is out of range.
     pub fn new(referees: Vec<PartyId>, quorum: Option<usize>) -> Result<Self, PanelError> {
-        let (size, majority) = (referees.len(), referees.len() / 2 + 1);
+        let size = referees.len();
+        let majority = referees.len() / 2 + 1;
         if !(1..=Self::MAX_REFEREES).contains(&size) {
             return Err(PanelError::Size);
         }
@@ -75,7 +76,8 @@ impl Panel {
 
     /// The parties that a quorum of `statements`, each by another referee, list as winners.
     pub fn winners<'a>(&self, statements: impl IntoIterator<Item = &'a Statement>) -> Vec<PartyId> {
-        let (mut counts, mut winners) = (HashMap::<PartyId, usize>::new(), Vec::new());
+        let mut counts = HashMap::<PartyId, usize>::new();
+        let mut winners = Vec::new();
         for statement in statements {
             let mut seen = HashSet::new();
             for party in statement.winners.iter().filter(|party| seen.insert(**party)) {

@@ -223,7 +223,8 @@ impl Certificate {
                 return Err(Invalid::MixedResults(referee));
             }
         }
-        let (signed, quorum) = (self.votes.len(), panel.quorum());
+        let signed = self.votes.len();
+        let quorum = panel.quorum();
         match agreed {
             Some(hash) if signed >= quorum => Ok(hash),
             _ => Err(Invalid::NoQuorum { signed, quorum }),

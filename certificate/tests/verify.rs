@@ -26,13 +26,14 @@ fn final_state() -> prt_emulator_core::Snapshot {
 
 /// The vote of `referee`, with a `change` before anything is signed.
 fn vote_with(referee: u8, change: impl Fn(&mut Challenge, &mut Statement)) -> Vote {
-    let (hash, team) =
-        (final_state().state_hash(), TeamId { tournament: TournamentId::ROOT, index: 0 });
+    let hash = final_state().state_hash();
+    let team = TeamId { tournament: TournamentId::ROOT, index: 0 };
     let mut terms = Challenge::new(id(referee), id(9), Hash([1; 32]), Stride(8), vec![Stride(0)]);
     let outcome =
         Outcome::Settled { final_state_hash: hash, computation_hash: hash, team, contested: true };
     let mut statement = Statement::new(hash, hash, outcome);
-    (statement.parties, statement.winners) = (2, vec![id(HONEST)]);
+    statement.parties = 2;
+    statement.winners = vec![id(HONEST)];
     change(&mut terms, &mut statement);
     statement.dispute = terms.id();
     Vote { challenge: key(9).sign(terms), outcome: key(referee).sign(statement) }
@@ -95,7 +96,8 @@ fn a_referee_counts_only_if_each_required_party_won_before_it() {
     assert_eq!(mixed.verify(&panel(3), &[id(HONEST)]), Err(Invalid::RequiredMissing(id(HONEST))));
 
     let require = |terms: &mut Challenge, _: &mut Statement| {
-        (terms.required, terms.max_wait) = (vec![id(7)], Some(terms.entry_window));
+        terms.required = vec![id(7)];
+        terms.max_wait = Some(terms.entry_window);
     };
     let by_the_terms = certificate(&[1, 2].map(|referee| vote_with(referee, require)));
     assert_eq!(by_the_terms.verify(&panel(2), &[]), Err(Invalid::RequiredMissing(id(7))));

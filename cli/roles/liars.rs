@@ -39,7 +39,8 @@ pub fn run(args: Args, _: &Output) -> anyhow::Result<Status> {
     let prefix = Arc::new(Prefix::new(shared.machines.first().context("give --machine")?.clone()));
     args.supervision.run(peer::cores(), |_| {}, async {
         for (directory, cheat) in args.liar.iter().zip(&args.cheat) {
-            let (identity, mut settings) = (DataDir::identity_in(directory)?, shared.clone());
+            let identity = DataDir::identity_in(directory)?;
+            let mut settings = shared.clone();
             settings.conduct = Arc::new(Liar::new(*cheat, identity.party(), Some(prefix.clone())));
             let (network, events) =
                 Listen::default().start(&identity, Role::Party, &args.join).await?;

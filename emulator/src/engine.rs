@@ -119,7 +119,8 @@ impl Core {
         self.memory.flush();
         self.memory.arena.expect_use(pages.len());
         for &(page, content) in pages {
-            let (address, data) = (u64::from(page) * PAGE, content.data());
+            let address = u64::from(page) * PAGE;
+            let data = content.data();
             // A hostile state may hold data where the guest cannot reach.
             if self.memory.arena.holds(address) {
                 if self.memory.has(page, page_flags::CODE) && *self.page(page) != *data {
@@ -188,7 +189,8 @@ impl Core {
     }
 
     fn run_reference(&mut self, steps: u64) -> u64 {
-        let (mut done, space) = (0, Space::of(self, Intent::Fetch));
+        let mut done = 0;
+        let space = Space::of(self, Intent::Fetch);
         while done < steps && self.get(Word::HALT) == 0 {
             isa::step(self);
             done += 1;
@@ -264,7 +266,8 @@ impl Access for Core {
 
     fn print_memory(&mut self, address: u64, length: u64) {
         let Some(console) = &mut self.console else { return };
-        let (length, arena) = (length.min(console.room() as u64), &self.memory.arena);
+        let length = length.min(console.room() as u64);
+        let arena = &self.memory.arena;
         if length > 0 && arena.hot().processor.covers(address, length) {
             console.push(0, arena.bytes(address, length));
         }

@@ -123,7 +123,8 @@ impl Machine {
         while !bytes.is_empty() {
             let (head, tail) = bytes.split_at(bytes.len().min((PAGE - start % PAGE) as usize));
             self.core.write_bytes(start, head);
-            (start, bytes) = (start + head.len() as u64, tail);
+            start = start + head.len() as u64;
+            bytes = tail;
         }
         Ok(())
     }
@@ -234,8 +235,9 @@ impl prt_protocol::Machine for Machine {
             self.core = new_core(self.core.engine(), state);
             self.core.console = console;
         }
-        (self.hashed, self.step, self.steps_run) =
-            (state.clone(), snapshot.step, snapshot.steps_run);
+        self.hashed = state.clone();
+        self.step = snapshot.step;
+        self.steps_run = snapshot.steps_run;
     }
 
     fn snapshot_bytes(snapshot: &Snapshot, earlier: &Snapshot) -> u64 {

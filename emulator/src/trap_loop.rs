@@ -47,7 +47,8 @@ fn described_step(machine: &mut Machine) -> StepDescription {
 
 /// Runs up to `max_steps` steps, and returns their number if they bring the processor back to where it was.
 fn run_one_iteration(machine: &mut Machine, max_steps: u64) -> Option<u64> {
-    let (pc, start) = (machine.pc(), without_counters(machine.processor()));
+    let pc = machine.pc();
+    let start = without_counters(machine.processor());
     // An interrupt may end a longer loop, but never one within the handler's first instruction.
     let has_interrupts = start[8 * Word::MIE.index()..][..8] != [0; 8];
     (1..=max_steps.min(if has_interrupts { 1 } else { MAX_PERIOD })).find(|_| {
@@ -59,7 +60,8 @@ fn run_one_iteration(machine: &mut Machine, max_steps: u64) -> Option<u64> {
 /// The steps of one iteration, if the machine is in a loop that faults and changes nothing. The machine's
 /// state and console are left as they were.
 fn period(machine: &mut Machine) -> Option<u64> {
-    let (before, console) = (machine.snapshot(), machine.console().take());
+    let before = machine.snapshot();
+    let console = machine.console().take();
     let period = run_one_iteration(machine, MAX_PERIOD).filter(|period| {
         let is_unchanged = machine.snapshot().with_processor(&before.processor()).state_hash()
             == before.state_hash();
@@ -88,7 +90,8 @@ impl TrapLoop {
         }
         let period = period(machine)?;
         let mut probe = Machine::new(initial, Engine::default());
-        let (mut before_loop, mut in_loop) = (initial.clone(), machine.step().0);
+        let mut before_loop = initial.clone();
+        let mut in_loop = machine.step().0;
         while in_loop - before_loop.step().0 > MAX_PERIOD {
             // A loop often begins early, and running through one is slow, so the first guesses are short.
             let from = before_loop.step().0;
@@ -104,7 +107,8 @@ impl TrapLoop {
         probe.run_to(Step(
             in_loop.saturating_sub(2 * MAX_PERIOD + 2 * period).max(initial.step().0),
         ));
-        let (mut first, mut has_returned) = (None::<Self>, false);
+        let mut first = None::<Self>;
+        let mut has_returned = false;
         while probe.step().0 < in_loop + period {
             let StepDescription { pc, trap, instruction, .. } = described_step(&mut probe);
             // A trap that the guest recovered from is not the cause.

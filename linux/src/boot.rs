@@ -134,7 +134,8 @@ pub(crate) struct Boot {
 impl Boot {
     pub fn new(repository: &Repository, cache: &Cache, progress: Progress) -> Result<Self, Error> {
         let packages = repository.unpack(cache, &PACKAGES.into(), progress)?;
-        let (top, version) = (&packages.folder, kernel_version(&packages.folder)?);
+        let top = &packages.folder;
+        let version = kernel_version(&packages.folder)?;
         let mut initrd = Cpio::default();
         for folder in
             ["bin", "dev", "groups", "modules", "own", "proc", "root", "scratch", "system"]
@@ -191,8 +192,8 @@ impl Boot {
         launch: &Launch,
         sizes: impl FnOnce(u64) -> Result<Sizes, Error>,
     ) -> Result<(), Error> {
-        let (root, input) =
-            (folder.join(ROOT_DRIVE_FILE), erofs::write(overlay, &folder.join("input.erofs"))?);
+        let root = folder.join(ROOT_DRIVE_FILE);
+        let input = erofs::write(overlay, &folder.join("input.erofs"))?;
         let Sizes { ram, output } = sizes(input)?;
         // `init.sh` relies on the order of the drives.
         let drives = [
@@ -202,7 +203,9 @@ impl Boot {
             (STREAMS_DRIVE, None, streams::DRIVE_BYTES),
         ];
         let mib = |bytes: u64| bytes.next_multiple_of(DRIVE_UNIT) / MIB;
-        let (mut start, mut end, mut tables) = (0, RAM_START + mib(ram) * MIB, String::new());
+        let mut start = 0;
+        let mut end = RAM_START + mib(ram) * MIB;
+        let mut tables = String::new();
         for (name, file, size) in drives {
             start = end.next_multiple_of(DRIVE_ALIGNMENT);
             end = start + mib(size) * MIB;
@@ -255,7 +258,9 @@ impl Cpio {
     const PROGRAM: usize = 0o100_755;
 
     fn add(&mut self, name: &str, mode: usize, content: &[u8]) {
-        let (inode, links, device) = (self.0.len(), 1, usize::from(mode == Self::MEMORY));
+        let inode = self.0.len();
+        let links = 1;
+        let device = usize::from(mode == Self::MEMORY);
         let fields =
             [inode, mode, 0, 0, links, 0, content.len(), 0, 0, device, device, name.len() + 1, 0];
         let header =

@@ -43,7 +43,8 @@ impl Cache {
             ["making", "lock", "partial", "old"].map(|ending| folder.with_extension(ending));
         let [making, using] =
             [&making_path, &using_path].map(|path| fs::File::create(path).at(path));
-        let (making, using) = (making?, using?);
+        let making = making?;
+        let using = using?;
         making.lock().at(&making_path)?;
         if self.refresh || !folder.is_dir() {
             // The lock is ours, so these are from a build that was interrupted.

@@ -147,7 +147,9 @@ pub(crate) struct PlainDeb {
 pub(crate) fn decompress(debs: &[PathBuf], folder: &Path) -> Result<Vec<PlainDeb>, Error> {
     let convert = |deb: &PathBuf| {
         let path = folder.join(deb.file_name().unwrap_or_default());
-        let (mut file, mut length, mut data) = (File::create(&path).at(&path)?, 8, 0);
+        let mut file = File::create(&path).at(&path)?;
+        let mut length = 8;
+        let mut data = 0;
         file.write_all(b"!<arch>\n").at(&path)?;
         let [control, files] = ["--ctrl-tarfile", "--fsys-tarfile"]
             .map(|part| DPKG_DEB.run(DPKG_DEB.command().arg(part).arg(deb)));

@@ -84,7 +84,8 @@ fn inodes<'a>(files: &'a Files, top: &'a Node) -> Result<Vec<Inode<'a>>, Error> 
     let mut all = vec![Inode { node: top, entries: vec![(b".", 0), (b"..", 0)], offset: 0 }];
     let mut folders = HashMap::from([(Path::new(""), 0)]);
     for (path, node) in files.iter() {
-        let (index, name) = (all.len(), path.file_name().unwrap_or_default().as_bytes());
+        let index = all.len();
+        let name = path.file_name().unwrap_or_default().as_bytes();
         let Some(&parent) = path.parent().and_then(|parent| folders.get(parent)) else { continue };
         if name.len() > MAX_NAME || name.contains(&0) {
             return Err(Error::new(
@@ -117,10 +118,12 @@ pub(crate) fn write(files: &Files, image: &Path) -> Result<u64, Error> {
     let top = Node::folder();
     let all = inodes(files, &top)?;
     let mut head = vec![0; (all[all.len() - 1].offset + 1).next_multiple_of(BLOCK)];
-    let (mut blocks, mut data, mut placed) =
-        ((head.len() / BLOCK) as u32, Vec::new(), HashMap::new());
+    let mut blocks = (head.len() / BLOCK) as u32;
+    let mut data = Vec::new();
+    let mut placed = HashMap::new();
     for (index, inode) in all.iter().enumerate() {
-        let (content, attributes) = (inode.content(&all), inode.node.attributes);
+        let content = inode.content(&all);
+        let attributes = inode.node.attributes;
         let is_inline = inode.is_inline(&content);
         // Hard links of an archive share their data. Whole files of the host never do, or the image would
         // depend on how their paths were spelled.

@@ -120,7 +120,8 @@ impl Files {
 
     /// Where `path` leads once all links on the way are followed. It never leads out of the tree.
     pub fn resolve(&self, path: &Path) -> PathBuf {
-        let (mut resolved, mut links) = (PathBuf::new(), 0);
+        let mut resolved = PathBuf::new();
+        let mut links = 0;
         let mut rest: Vec<_> = path.components().rev().collect();
         while let Some(part) = rest.pop() {
             match part {

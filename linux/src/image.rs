@@ -165,7 +165,8 @@ impl Image<'_> {
         if let (None, Content::Range { file, start, .. }) = (tool, layer) {
             return Ok((file.to_path_buf(), *start));
         }
-        let ((mut packed, mut path), unpacked) = (self.scratch_file()?, self.scratch_file()?);
+        let (mut packed, mut path) = self.scratch_file()?;
+        let unpacked = self.scratch_file()?;
         layer.copy(&mut packed, &path)?;
         if let Some(tool) = tool {
             tool.run(

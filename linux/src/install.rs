@@ -48,8 +48,8 @@ impl BuildCommand<'_> {
     ) -> Result<Files, Error> {
         progress(self.name);
         // What it makes is then older than any job.
-        (self.launch.clock, self.launch.output_source) =
-            (START_TIME - 24 * 3600, OutputSource::Root);
+        self.launch.clock = START_TIME - 24 * 3600;
+        self.launch.output_source = OutputSource::Root;
         std::os::unix::fs::symlink(root, scratch.join(ROOT_DRIVE_FILE)).at(scratch)?;
         let size = |input: u64| {
             let grown = 2 * input + SPARE_BYTES;
@@ -68,7 +68,8 @@ impl BuildCommand<'_> {
         self.finish(&mut machine, progress)?;
 
         let path = scratch.join("system.tar");
-        let (mut archive, mut buffer) = (File::create(&path).at(&path)?, vec![0; 1 << 20]);
+        let mut archive = File::create(&path).at(&path)?;
+        let mut buffer = vec![0; 1 << 20];
         for address in (drive.start..drive.start + drive.length).step_by(buffer.len()) {
             machine.read_memory(address, &mut buffer).map_err(|error| self.error(error))?;
             // The archive ends in zeros, and so does the drive.
@@ -85,7 +86,9 @@ impl BuildCommand<'_> {
 
     fn finish(&self, machine: &mut Machine, progress: Progress) -> Result<(), Error> {
         machine.capture_console(true);
-        let (mut reported, mut text, mut done) = (Instant::now(), Vec::new(), 0);
+        let mut reported = Instant::now();
+        let mut text = Vec::new();
+        let mut done = 0;
         while !machine.is_halted() && machine.step() < STEP_LIMIT {
             machine.run_to(machine.step().after(1, POLL_EVERY));
             let parts = machine.take_console_parts().into_iter().filter(|part| part.channel != 0);

@@ -77,7 +77,8 @@ pub(crate) fn download(
     folder: &Path,
     progress: Progress,
 ) -> Result<(), Error> {
-    let (built, mut tried) = (tempfile::tempdir_in(folder).at(folder)?, BTreeSet::new());
+    let built = tempfile::tempdir_in(folder).at(folder)?;
+    let mut tried = BTreeSet::new();
     loop {
         let mut command = PYTHON.command();
         command.args([
@@ -137,9 +138,9 @@ fn unavailable(log: &str) -> Option<String> {
         .and_then(|(_, rest)| rest.lines().next());
     let needed = || {
         let mut needs = log.lines().filter_map(|line| Some(line.split_once(" depends on ")?.1));
-        let (first, name) = (needs.next()?, |need: &str| {
-            need.split(['<', '>', '=', '!', '~', ';', ' ']).next().map(String::from)
-        });
+        let first = needs.next()?;
+        let name =
+            |need: &str| need.split(['<', '>', '=', '!', '~', ';', ' ']).next().map(String::from);
         needs
             .all(|other| name(other) == name(first))
             .then(|| name(first))

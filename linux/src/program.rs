@@ -59,7 +59,8 @@ impl Dependencies {
         if missing.is_empty() {
             return Ok(());
         }
-        let (program, missing) = (self.program.display(), missing.join(", "));
+        let program = self.program.display();
+        let missing = missing.join(", ");
         Err(Error::new(
             ErrorKind::MissingDependency,
             format_args!("{program} needs {missing}, which the system lacks"),
@@ -83,7 +84,8 @@ fn libraries(bytes: &[u8]) -> Option<Vec<String>> {
     let elf = ElfFile64::<Endianness>::parse(bytes)
         .ok()
         .filter(|elf| elf.architecture() == Architecture::Riscv64)?;
-    let (endian, segments) = (elf.endian(), elf.elf_program_headers());
+    let endian = elf.endian();
+    let segments = elf.elf_program_headers();
     let loader = segments.iter().find_map(|segment| segment.interpreter(endian, bytes).ok()?);
     let entries = segments
         .iter()

@@ -65,7 +65,8 @@ pub(crate) struct Builder<'a> {
 
 /// A hash of all that `reader` gives, a piece at a time.
 fn digest(mut reader: impl Read, path: &Path) -> Result<Hash, Error> {
-    let (mut hash, mut piece) = (Hash([0; 32]), Vec::new());
+    let mut hash = Hash([0; 32]);
+    let mut piece = Vec::new();
     while reader.by_ref().take(1 << 20).read_to_end(&mut piece).at(path)? > 0 {
         hash = Hash::of_parts(&[&hash.0, &piece]);
         piece.clear();
@@ -184,7 +185,8 @@ impl Builder<'_> {
         count: usize,
         scratch: &Path,
     ) -> Result<(Files, Defaults), Error> {
-        let (name, defaults) = (format!("installing {count} packages"), Defaults::debian());
+        let name = format!("installing {count} packages");
+        let defaults = Defaults::debian();
         let build_command = BuildCommand {
             name: &name,
             failure: ErrorKind::InstallFailed,
@@ -202,7 +204,8 @@ impl Builder<'_> {
             this.repository.download(&names, &folder.join(DEBS))?;
             let debs =
                 debian::decompress(&debian::files_with("deb", &folder.join(DEBS))?, scratch)?;
-            let (mut unpacked, mut overlay) = (Files::default(), Files::default());
+            let mut unpacked = Files::default();
+            let mut overlay = Files::default();
             for deb in &debs {
                 unpacked.add_tar(&deb.path, deb.data)?;
                 add_file(&mut overlay, "input/debs", &deb.path)?;
@@ -252,7 +255,8 @@ impl Builder<'_> {
                     "downloading {} from Debian {SUITE}",
                     Vec::from_iter(names.iter().copied()).join(",")
                 ));
-                let (installed, fetched) = (base.cached.folder.join(DEBS), scratch.join(DEBS));
+                let installed = base.cached.folder.join(DEBS);
+                let fetched = scratch.join(DEBS);
                 fs::create_dir(&fetched).at(&fetched)?;
                 for deb in debian::files_with("deb", &installed)? {
                     fs::copy(&deb, fetched.join(deb.file_name().unwrap_or_default()))
@@ -290,7 +294,8 @@ impl Builder<'_> {
                 Vec::from_iter(requirements.iter().copied()).join(",")
             ));
             pip::download(&python.files, requirements, scratch, this.progress)?;
-            let (wheels, mut overlay) = (debian::files_with("whl", scratch)?, Files::default());
+            let wheels = debian::files_with("whl", scratch)?;
+            let mut overlay = Files::default();
             wheels.iter().try_for_each(|wheel| add_file(&mut overlay, "input/wheels", wheel))?;
             this.install(
                 &python.root_drive(),

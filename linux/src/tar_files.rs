@@ -36,14 +36,16 @@ impl Files {
     fn read_tar(&mut self, source: Arc<Path>, start: u64) -> io::Result<()> {
         let mut file = BufReader::new(File::open(&source)?);
         file.seek(SeekFrom::Start(start))?;
-        let (mut archive, mut added) = (tar::Archive::new(file), HashSet::<PathBuf>::new());
+        let mut archive = tar::Archive::new(file);
+        let mut added = HashSet::<PathBuf>::new();
         for entry in archive.entries()? {
             let entry = entry?;
             let target_bytes = entry.link_name_bytes().map_or(0, |target| target.len());
             if entry.path_bytes().len().max(target_bytes) > MAX_PATH_BYTES {
                 return Err(io::Error::other("a path is longer than Linux allows"));
             }
-            let (header, path) = (entry.header(), self.resolve_parent(&entry.path()?));
+            let header = entry.header();
+            let path = self.resolve_parent(&entry.path()?);
             let name = path.file_name().unwrap_or_default().as_bytes();
             if let Some(deleted) = name.strip_prefix(WHITEOUT) {
                 let folder = path.parent().unwrap_or(&path);
@@ -61,7 +63,8 @@ impl Files {
             let kind = match header.entry_type() {
                 EntryType::Directory => Kind::Folder,
                 EntryType::Regular | EntryType::Continuous => {
-                    let (start, length) = (start + entry.raw_file_position(), entry.size());
+                    let start = start + entry.raw_file_position();
+                    let length = entry.size();
                     Kind::File(Content::Range { file: source.clone(), start, length })
                 }
                 EntryType::Symlink => Kind::Link(target()?),
@@ -98,7 +101,8 @@ mod tests {
 
     #[test]
     fn later_layers_replace_and_delete_and_never_leave_the_tree() {
-        let (folder, mut files) = (tempfile::tempdir().unwrap(), Files::default());
+        let folder = tempfile::tempdir().unwrap();
+        let mut files = Files::default();
         let layers = [
             &["a/old", "a/deep/old", "b/kept", "b/gone/x", "c/x"][..],
             &["a/new", "a/.wh..wh..opq", "b/.wh.gone", "c", "../../escaped", "b/.wh...", "b/.wh."],

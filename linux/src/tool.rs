@@ -32,7 +32,8 @@ impl Tool {
         if programs.is_empty() {
             return Ok(());
         }
-        let (programs, packages) = (programs.join(", "), packages.join(" "));
+        let programs = programs.join(", ");
+        let packages = packages.join(" ");
         Err(Error::new(
             ErrorKind::MissingTool,
             format_args!("this host lacks {programs}; run `apt install {packages}`"),

@@ -47,8 +47,8 @@ pub(crate) struct UserFiles<'a> {
 impl UserFiles<'_> {
     /// A file, or what is in a folder. Links are followed, since their targets may not exist in the guest.
     pub fn read(&mut self, source: &Path) -> Result<Files, Error> {
-        let (mut files, name) =
-            (Files::default(), if source.is_dir() { None } else { source.file_name() });
+        let mut files = Files::default();
+        let name = if source.is_dir() { None } else { source.file_name() };
         self.follow(
             &mut files,
             source,

@@ -12,7 +12,8 @@ fn prove(machine: &Snapshot, name: impl AsRef<Path>) -> Vec<u8> {
 
 /// A machine whose output drive holds these entries. A content that starts with `=` is a hard link.
 fn machine(entries: &[(&str, &[u8])]) -> Snapshot {
-    let (folder, mut archive) = (tempfile::tempdir().unwrap(), tar::Builder::new(Vec::new()));
+    let folder = tempfile::tempdir().unwrap();
+    let mut archive = tar::Builder::new(Vec::new());
     for (name, content) in entries {
         let mut header = tar::Header::new_gnu();
         if let Some(target) = content.strip_prefix(b"=") {
@@ -44,7 +45,8 @@ fn forge(machine: &Snapshot, name: &str, offsets: &[(u64, u64)]) -> Vec<u8> {
 
 #[test]
 fn a_proof_shows_the_file_that_extraction_writes() {
-    let (long, large) = (format!("{}/bill", "é".repeat(90)), [7; 5000]);
+    let long = format!("{}/bill", "é".repeat(90));
+    let large = [7; 5000];
     let entries: [(&str, &[u8]); 6] = [
         ("a", b"old"),
         ("link", b"=a"),
@@ -53,7 +55,8 @@ fn a_proof_shows_the_file_that_extraction_writes() {
         (&long, b"1"),
         ("large", &large),
     ];
-    let (machine, folder) = (machine(&entries), tempfile::tempdir().unwrap());
+    let machine = machine(&entries);
+    let folder = tempfile::tempdir().unwrap();
     extract_output(&machine, folder.path()).unwrap();
     for name in ["a", "link", "empty", &long, "large"] {
         let proof = prove(&machine, Path::new("/output/.").join(name));
@@ -72,7 +75,8 @@ fn proofs_and_extraction_agree_on_every_name_of_a_random_archive() {
         let entries = [(); 5].map(|()| {
             (*NAMES.choose(&mut random).unwrap(), *CONTENTS.choose(&mut random).unwrap())
         });
-        let (machine, folder) = (machine(&entries), tempfile::tempdir().unwrap());
+        let machine = machine(&entries);
+        let folder = tempfile::tempdir().unwrap();
         extract_output(&machine, folder.path()).unwrap();
         for name in NAMES {
             let proven = shown(&machine, &forge(&machine, name, &[(0, 8192)])).ok();

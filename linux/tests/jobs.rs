@@ -32,7 +32,8 @@ impl Ending {
         machine.run_to(STEP_LIMIT);
         let console = String::from_utf8_lossy(&machine.take_console()).into_owned();
         assert_eq!(machine.exit_code(), Some(exit_code), "{console}");
-        let (state, output) = (machine.snapshot(), tempdir().unwrap());
+        let state = machine.snapshot();
+        let output = tempdir().unwrap();
         extract_output(&state, output.path()).unwrap().unwrap();
         Self { state, console, output }
     }
@@ -63,8 +64,8 @@ fn python_with_sqlite_ends_on_one_hash_with_every_engine() {
         db.executemany('insert into t values (?)', ((n,) for n in range(1001)))\n\
         print(*db.execute('select sum(n), avg(n * 0.5) from t').fetchone())";
     let mut job = Job::new("python3 job.py > /output/result");
-    (job.packages, job.input) =
-        (vec!["python3".into()], Some(write(input.path(), "job.py", script)));
+    job.packages = vec!["python3".into()];
+    job.input = Some(write(input.path(), "job.py", script));
     let start = build(&job);
     let endings: Vec<_> = Engine::ALL.iter().map(|&engine| Ending::of(&start, engine, 0)).collect();
     assert_eq!(endings[0].file("result"), "500500 250.0\n");
@@ -78,12 +79,14 @@ fn python_with_sqlite_ends_on_one_hash_with_every_engine() {
 fn names_the_exit_status_and_the_last_words_get_through() {
     let long = "long".repeat(50);
     let names = ["a b", "it's \"quoted\"", "café/ação 😀", "-n", "$HOME\\*", "line\nbreak", &long];
-    let (input, root) = (tempdir().unwrap(), tempdir().unwrap());
+    let input = tempdir().unwrap();
+    let root = tempdir().unwrap();
     names.iter().for_each(|name| drop(write(input.path(), name, name)));
     let tool = write(root.path(), "bin/tool", "#!/usr/bin/env sh\nseq 3000; exit 42");
     fs::set_permissions(tool, fs::Permissions::from_mode(0o700)).unwrap();
     let mut job = Job::new("cp -r . /output; sleep 1000 & tool");
-    (job.input, job.root) = (Some(input.path().into()), Some(root.path().into()));
+    job.input = Some(input.path().into());
+    job.root = Some(root.path().into());
     let ending = Ending::of(&build(&job), Engine::default(), 42);
     names.iter().for_each(|name| assert_eq!(ending.file(name), *name));
     assert!(ending.console.ends_with("2999\n3000\n"), "{}", ending.console);
@@ -203,8 +206,8 @@ fn gcc_numpy_and_packages_of_pypi_work_at_once() {
     // The first has a wheel for riscv64, and the second only its source.
     let python = "import markupsafe._speedups, docopt, opt_einsum, numpy; print(numpy.linalg.solve([[2, 1], [1, 3]], [3, 5]))";
     let mut job = Job::new(format!("gcc a.c && ./a.out && python3 -c '{python}'"));
-    (job.packages, job.input) =
-        (vec!["gcc".into(), "python3-numpy".into()], Some(input.path().into()));
+    job.packages = vec!["gcc".into(), "python3-numpy".into()];
+    job.input = Some(input.path().into());
     job.pip = vec!["markupsafe==3.0.3".into(), "docopt==0.6.2".into()];
     // This one needs numpy, which only Debian has for the guest.
     job.pip.push("opt-einsum==3.3.0".into());
@@ -224,7 +227,8 @@ fn setup_runs_once_and_gives_the_same_system_in_any_cache() {
             .into(),
     );
     let build = || {
-        let (folder, mut said) = (tempdir().unwrap(), String::new());
+        let folder = tempdir().unwrap();
+        let mut said = String::new();
         job.build(folder.path(), |line| said += line).unwrap();
         (load(folder).unwrap(), said.contains("shown"))
     };
@@ -233,7 +237,8 @@ fn setup_runs_once_and_gives_the_same_system_in_any_cache() {
     assert_eq!(Ending::of(&first, Engine::default(), 0).stdout(), "made\nkept\nx\n127.0.0.1 db\n");
 
     // An empty cache installs the essential packages anew.
-    let (cache, plain) = (tempdir().unwrap(), Job::new("true"));
+    let cache = tempdir().unwrap();
+    let plain = Job::new("true");
     let mut fresh = plain.clone();
     fresh.cache = Some(cache.path().into());
     assert_eq!(self::build(&fresh).state_hash(), self::build(&plain).state_hash());
@@ -242,7 +247,8 @@ fn setup_runs_once_and_gives_the_same_system_in_any_cache() {
 #[test]
 #[ignore = "needs mmdebstrap and Debian's packages"]
 fn scripts_from_windows_run_and_data_stays_as_it_is() {
-    let (input, other) = (tempdir().unwrap(), tempdir().unwrap());
+    let input = tempdir().unwrap();
+    let other = tempdir().unwrap();
     write(input.path(), "a.sh", "if true; then\r\n  echo a\r\nfi\r\n");
     write(input.path(), "b", "\u{feff}echo b\r\n");
     write(input.path(), "data.csv", "1\r\n");
@@ -298,7 +304,8 @@ fn a_large_folder_arrives_whole() {
 #[test]
 fn a_job_that_makes_no_sense_is_refused_before_anything_is_written() {
     let folder = tempdir().unwrap();
-    let (text, out) = (write(folder.path(), "notes", "mine"), folder.path().join("job"));
+    let text = write(folder.path(), "notes", "mine");
+    let out = folder.path().join("job");
     let refusal = |change: &dyn Fn(&mut Job), out: &Path| {
         let mut job = Job::new("true");
         change(&mut job);

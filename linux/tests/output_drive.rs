@@ -69,7 +69,8 @@ fn files_folders_long_names_and_hard_links_come_back_and_can_be_located() {
         (GNULongName, "././@LongLink", &long),
         (Regular, "cut", "long"),
     ];
-    let (folder, snapshot) = (tempdir().unwrap(), machine("output", &archive(&entries)));
+    let folder = tempdir().unwrap();
+    let snapshot = machine("output", &archive(&entries));
     for _ in 0..2 {
         let extracted = extract(&entries, folder.path());
         assert_eq!((extracted.files, extracted.skipped), (3, vec![]));
@@ -89,7 +90,8 @@ fn files_folders_long_names_and_hard_links_come_back_and_can_be_located() {
 #[test]
 fn nothing_is_written_outside_the_folder() {
     let top = tempdir().unwrap();
-    let (out, secret) = (top.path().join("out"), top.path().join("secret"));
+    let out = top.path().join("out");
+    let secret = top.path().join("secret");
     fs::create_dir(&out).unwrap();
     fs::write(&secret, "kept").unwrap();
     symlink("..", out.join("old-folder")).unwrap();
@@ -135,7 +137,8 @@ fn a_pipe_in_the_folder_is_left_as_it_is() {
 
 #[test]
 fn a_drive_is_rebuilt_from_its_own_chunks_alone() {
-    let (whole, mut chunks) = (machine("output", &archive(&[(Regular, "a", "b")])), HashMap::new());
+    let whole = machine("output", &archive(&[(Regular, "a", "b")]));
+    let mut chunks = HashMap::new();
     let Ok(()) = whole.visit_chunks::<Infallible>(
         |_| false,
         |id, bytes| {
@@ -143,7 +146,8 @@ fn a_drive_is_rebuilt_from_its_own_chunks_alone() {
             Ok(())
         },
     );
-    let (drive, mut pages) = (whole.drives().remove(0), 0);
+    let drive = whole.drives().remove(0);
+    let mut pages = 0;
     let within = |get: &mut dyn FnMut(&ChunkId) -> Option<Vec<u8>>| {
         let addresses = drive.start..drive.start + drive.length;
         Snapshot::from_chunks_within(whole.state_hash(), Step(0), addresses, get)
@@ -153,7 +157,8 @@ fn a_drive_is_rebuilt_from_its_own_chunks_alone() {
         chunks.get(id).cloned()
     });
     assert_eq!(pages, 1, "the firmware and the device tree stay behind");
-    let (part, folder) = (part.unwrap(), tempdir().unwrap());
+    let part = part.unwrap();
+    let folder = tempdir().unwrap();
     assert_ne!(part.state_hash(), whole.state_hash());
     extract_output(&part, folder.path()).unwrap();
     assert_eq!(fs::read_to_string(folder.path().join("a")).unwrap(), "b");

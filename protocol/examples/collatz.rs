@@ -54,7 +54,8 @@ impl Machine for Collatz {
 
     fn run_to(&mut self, step: Step) {
         while self.step < step && !self.is_halted() {
-            (self.step, self.state) = (Step(self.step.0 + 1), self.state.next());
+            self.step = Step(self.step.0 + 1);
+            self.state = self.state.next();
             self.state.number += u64::from(self.fault == Some(self.step));
         }
         self.step = self.step.max(step);
@@ -102,7 +103,8 @@ const FAULTY: PartyId = PartyId([2; 32]);
 
 /// Plays a two-stage dispute, and returns all that happened.
 fn dispute() -> Result<Vec<Event>, Box<dyn Error>> {
-    let (referee, strides) = (PartyId([0; 32]), vec![Stride(4), Stride(0)]);
+    let referee = PartyId([0; 32]);
+    let strides = vec![Stride(4), Stride(0)];
     let mut challenge = Challenge::new(referee, HONEST, INITIAL.state.hash(), LIMIT, strides);
     challenge.opening_levels = 2;
     let mut parties = [(HONEST, None), (FAULTY, Some(Step(43)))].map(|(id, fault)| {
@@ -110,7 +112,8 @@ fn dispute() -> Result<Vec<Event>, Box<dyn Error>> {
         (id, Party::new(challenge.clone(), machine, 1 << 20), machine)
     });
     let mut rules = Rules::new(challenge)?;
-    let (mut now, mut events) = (Millis(0), Vec::new());
+    let mut now = Millis(0);
+    let mut events = Vec::new();
     while let Some(deadline) = rules.next_deadline() {
         let records = rules.records();
         for (id, party, machine) in &mut parties {

@@ -22,7 +22,8 @@ pub fn computation_hash<M: Machine>(
 ) -> Hash {
     assert!(height < 64, "the number of leaves must fit in 64 bits");
     let piece_height = QUANTUM.0.saturating_sub(stride.0).min(PIECE_HEIGHT).min(height);
-    let (count, pieces) = (1 << piece_height, 1 << (height - piece_height));
+    let count = 1 << piece_height;
+    let pieces = 1 << (height - piece_height);
     let root = |leaves| Commitment::new(leaves).expect("a power of two of leaves").root();
     let mut roots = Leaves::default();
     while roots.len() < pieces {
@@ -54,7 +55,8 @@ mod tests {
         for (steps, stride, height) in
             [(0, 0, 0), (5, 0, 3), (70_000, 0, 40), (3 << 30, 27, 8), (5 << 31, 31, 4)]
         {
-            let (mut whole, mut piecewise) = (Toy::new(1, steps), Toy::new(1, steps));
+            let mut whole = Toy::new(1, steps);
+            let mut piecewise = Toy::new(1, steps);
             let mut leaves = Leaves::default();
             whole.hash_strides(Stride(stride), 1 << height, &mut leaves);
             let root = computation_hash(&mut piecewise, Stride(stride), height, |_| {});

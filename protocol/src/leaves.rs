@@ -90,7 +90,8 @@ impl Leaves {
     /// The labels `levels` above these. A run of equal pairs is hashed only once, and the levels in
     /// between are not stored.
     pub(crate) fn ancestors(&self, levels: u8) -> Self {
-        let (mut above, mut unpaired) = (Self::default(), vec![None; levels.into()]);
+        let mut above = Self::default();
+        let mut unpaired = vec![None; levels.into()];
         self.runs().for_each(|(hash, count)| above.pair_up(&mut unpaired, hash, count));
         above
     }

@@ -43,7 +43,8 @@ impl Stopwatch {
     /// Starts a quantum and a lap, with the machine at `step`.
     pub fn start(&mut self, step: Step) {
         let now = self.clock.map_or(Duration::ZERO, |clock| clock());
-        (self.quantum_began, self.lap_began) = ((now, step), now);
+        self.quantum_began = (now, step);
+        self.lap_began = now;
     }
 
     /// Sizes the next quantum by the speed of the one that ended at `step`.

@@ -57,7 +57,8 @@ impl<S> Timeline<S> {
         let run = match self.kept.range_mut(step..).next() {
             Some((after, next)) => {
                 let share = next.run.mul_f64(steps as f64 / (after.0 - before.0) as f64);
-                (next.run, next.bytes) = (next.run.saturating_sub(share), None);
+                next.run = next.run.saturating_sub(share);
+                next.bytes = None;
                 share
             }
             None => took.unwrap_or(Duration::from_nanos(steps)),
@@ -88,7 +89,8 @@ impl<S> Timeline<S> {
             let Some((step, run)) = victim.map(|at| runs[at]) else { return };
             self.kept.remove(&step);
             if let Some((_, next)) = self.kept.range_mut(step..).next() {
-                (next.run, next.bytes) = (next.run + run, None);
+                next.run = next.run + run;
+                next.bytes = None;
             }
         }
     }

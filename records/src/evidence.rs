@@ -94,7 +94,8 @@ impl Entries {
         let Answer::Commit { proof, work } = entry.body.answer else { return };
         let is_outermost = entry.body.prompt == PromptId::entry(TournamentId::ROOT);
         if is_outermost && *self.proof.get_or_insert_with(|| proof.clone()) == proof {
-            let (party, signature) = (entry.signer, entry.signature);
+            let party = entry.signer;
+            let signature = entry.signature;
             self.signatures.push(EntrySignature { party, work, signature });
         }
     }

@@ -78,7 +78,8 @@ impl Details {
 
     /// The outcome in words, with the cause if there is no winner.
     pub fn outcome_text(&self) -> Option<String> {
-        let (outcome, turnout) = (self.summary.outcome?, self.turnout);
+        let outcome = self.summary.outcome?;
+        let turnout = self.turnout;
         let cause = match outcome {
             _ if self.cancelled => return Some("cancelled by its submitter".into()),
             Outcome::Settled { .. } if !self.required_missing.is_empty() => {

@@ -93,13 +93,15 @@ impl DataDir {
         if has_store(path) {
             return Err(StoreError::KeyMissing(path.into()));
         }
-        let (file, lost) = (path.join("key"), read_owner(path));
+        let file = path.join("key");
+        let lost = read_owner(path);
         create_key(path, &file).map_err(|error| StoreError::io(&file, error))?;
         let identity = Self::existing_identity_in(path)?;
         let identity =
             identity.ok_or_else(|| StoreError::io(&file, io::ErrorKind::NotFound.into()))?;
         if let Some(lost) = lost.filter(|lost| *lost != identity.peer()) {
-            let (file, new) = (file.display(), identity.peer());
+            let file = file.display();
+            let new = identity.peer();
             tracing::warn!(
                 "{file} was missing, so the id is now {new}; others still expect {lost}"
             );

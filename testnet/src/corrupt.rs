@@ -124,7 +124,8 @@ impl Filter {
         loop {
             let event = events.recv().await?;
             if let Some((late, _, jump)) = self.held.take_if(|held| now() - held.1 > MOVE_DELAY) {
-                let (at, end) = (now(), self.clock_ahead + jump);
+                let at = now();
+                let end = self.clock_ahead + jump;
                 while self.clock_ahead < end {
                     self.clock_ahead += TICK;
                     self.forward(Event::Tick { at, shed: false }).await?;
@@ -159,7 +160,8 @@ impl Filter {
                 return None;
             }
             (CorruptionKind::FastClock, Request::Submit(signed)) => {
-                let (terms, allowances) = (&signed.body, signed.body.allowances);
+                let terms = &signed.body;
+                let allowances = signed.body.allowances;
                 let longest = terms.reserve
                     + allowances.opening.max(allowances.commitment).max(allowances.log);
                 self.longest_prompt.insert(terms.id(), (now(), longest.into()));
@@ -230,11 +232,12 @@ impl Filter {
 /// A false outcome. All corrupt referees sign the same one, and it lists the `required` parties as
 /// winners.
 fn false_statement(dispute: Hash, required: &[PartyId]) -> Statement {
-    let (hash, team) =
-        (Hash::of(b"a false result"), TeamId { tournament: TournamentId::ROOT, index: 0 });
+    let hash = Hash::of(b"a false result");
+    let team = TeamId { tournament: TournamentId::ROOT, index: 0 };
     let outcome =
         Outcome::Settled { final_state_hash: hash, computation_hash: hash, team, contested: true };
     let mut statement = Statement::new(dispute, hash, outcome);
-    (statement.parties, statement.winners) = (2, required.into());
+    statement.parties = 2;
+    statement.winners = required.into();
     statement
 }

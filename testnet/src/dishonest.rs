@@ -113,7 +113,8 @@ impl Machine for DishonestMachine<'_> {
         let Some(inner_lie) = self.inner_lie else {
             return self.hash_without_inner_lie(stride, count, leaves);
         };
-        let (start, mut truths) = (self.step(), Leaves::default());
+        let start = self.step();
+        let mut truths = Leaves::default();
         self.hash_without_inner_lie(stride, count, &mut truths);
         let truths = truths.runs().flat_map(|(hash, run)| (0..run).map(move |_| hash));
         (1..)
@@ -149,7 +150,8 @@ mod tests {
         for change in [Change::Register(0), Change::Memory(0x8010_0000), Change::Instruction] {
             for step in [1, 15, 16, 17, 900, 1024] {
                 let lie = Some(Lie { change, step: Step(step) });
-                let (dense, sparse) = (leaves(lie, 0), leaves(lie, 4));
+                let dense = leaves(lie, 0);
+                let sparse = leaves(lie, 4);
                 let first = (0..1024).map(Position).find(|at| dense.get(*at) != truth.get(*at));
                 assert_eq!(first, Some(Position(step - 1)), "{lie:?}");
                 assert!(

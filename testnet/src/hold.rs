@@ -48,8 +48,9 @@ impl Conduct for Hold {
     }
 
     fn play(&self, turn: Turn, answer: Answer) -> BoxFuture<'static, ()> {
-        let (phase, inner, mut held) =
-            (Phase::of(turn.prompt()), self.inner.clone(), self.held.subscribe());
+        let phase = Phase::of(turn.prompt());
+        let inner = self.inner.clone();
+        let mut held = self.held.subscribe();
         if held.borrow().contains(&phase) {
             (self.announce)(phase);
         }

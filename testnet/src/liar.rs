@@ -102,7 +102,8 @@ impl Conduct for Liar {
     }
 
     fn play(&self, turn: Turn, answer: Answer) -> BoxFuture<'static, ()> {
-        let (prompt, conduct) = (*turn.prompt(), self.cheat.conduct);
+        let prompt = *turn.prompt();
+        let conduct = self.cheat.conduct;
         let outermost = prompt.id.tournament == TournamentId::ROOT;
         let is_entry = matches!(answer, Answer::Commit { .. });
         // A liar never sends an access log that proves its rival right. It does send one that

@@ -46,7 +46,8 @@ impl Prefix {
                 .saturating_sub(interval.stride.0)
                 .max(interval.height.saturating_sub(MAX_SNAPSHOTS_LOG2));
             let count = 1 << height.min(interval.height);
-            let (mut leaves, mut snapshots) = (Leaves::default(), BTreeMap::new());
+            let mut leaves = Leaves::default();
+            let mut snapshots = BTreeMap::new();
             machine.restore(&self.initial);
             while leaves.len() < interval.leaves() {
                 snapshots.insert(machine.step(), machine.snapshot());

@@ -17,7 +17,9 @@ const SPLITTING: [Attack; 10] = [
 
 fn setup(dishonest: u32, attack: Attack, change: impl FnOnce(&mut Setup)) -> Setup {
     let mut setup = Setup::new(dishonest);
-    (setup.attack, setup.steps, setup.tries) = (attack, 256, 12);
+    setup.attack = attack;
+    setup.steps = 256;
+    setup.tries = 12;
     change(&mut setup);
     setup
 }
@@ -30,9 +32,12 @@ fn play(setup: Setup) -> Report {
 fn the_honest_party_wins_every_attack_through_loss_and_crashes() {
     let kinds = Attack::NAMES.len() as u64;
     for (seed, name) in (0..16 * kinds).zip(Attack::NAMES.iter().cycle()) {
-        let (attack, dishonest) = (name.parse().unwrap(), [1, 2, 7, 24, 60][seed as usize % 5]);
+        let attack = name.parse().unwrap();
+        let dishonest = [1, 2, 7, 24, 60][seed as usize % 5];
         let setup = setup(dishonest, attack, |setup| {
-            (setup.seed, setup.stages, setup.loss) = (seed, 1 + (seed / kinds % 4) as u8, 0.05);
+            setup.seed = seed;
+            setup.stages = 1 + (seed / kinds % 4) as u8;
+            setup.loss = 0.05;
             setup.algorithm =
                 [Algorithm::Tournament, Algorithm::Rounds][(seed / kinds / 4 % 2) as usize];
         });
@@ -54,8 +59,11 @@ fn the_honest_party_wins_every_attack_through_loss_and_crashes() {
 /// A run in rounds with no faults.
 fn in_rounds(dishonest: u32, attack: Attack, stages: u8) -> Report {
     let report = play(setup(dishonest, attack, |setup| {
-        (setup.algorithm, setup.stages) = (Algorithm::Rounds, stages);
-        (setup.loss, setup.crashes, setup.steps) = (0.0, 0, 1 << 16);
+        setup.algorithm = Algorithm::Rounds;
+        setup.stages = stages;
+        setup.loss = 0.0;
+        setup.crashes = 0;
+        setup.steps = 1 << 16;
     }));
     assert!(report.honest_won, "{attack}: {report:?}");
     report
@@ -101,7 +109,9 @@ fn in_rounds_the_referees_work_for_each_move_does_not_grow() {
 #[test]
 fn the_terms_of_submit_can_be_played_for_its_step_limit() {
     let report = play(setup(16, Attack::StallPairs, |setup| {
-        (setup.algorithm, setup.submit_terms, setup.steps) = (Algorithm::Rounds, true, 1 << 36);
+        setup.algorithm = Algorithm::Rounds;
+        setup.submit_terms = true;
+        setup.steps = 1 << 36;
     }));
     assert!(report.honest_won && report.matches_in_a_row > 5, "{report:?}");
 }
@@ -160,7 +170,8 @@ fn a_party_that_cannot_reach_the_referee_loses() {
 fn the_linear_algorithm_takes_a_search_for_each_lie() {
     for dishonest in [1, 10] {
         let report = play(setup(dishonest, Attack::Distinct, |setup| {
-            (setup.algorithm, setup.steps) = (Algorithm::Linear, 1 << 16);
+            setup.algorithm = Algorithm::Linear;
+            setup.steps = 1 << 16;
         }));
         let searches = u64::from(dishonest);
         assert!(report.honest_won);

@@ -74,7 +74,8 @@ impl Access for Trace<'_> {
 
 /// The leaves of the processor state and of memory that encoded accesses touch. `None` if one is malformed.
 fn touched_leaves(mut accesses: &[u8]) -> Option<[Vec<u32>; 2]> {
-    let (mut processor, mut memory) = (BTreeSet::new(), BTreeSet::new());
+    let mut processor = BTreeSet::new();
+    let mut memory = BTreeSet::new();
     while !accesses.is_empty() {
         match *take(&mut accesses)? {
             [GET | SET, word] if usize::from(word) < WORDS => {

@@ -66,7 +66,8 @@ impl StateSummary {
     /// has an unknown format version.
     pub fn from_root_chunk(state_hash: Hash, bytes: &[u8]) -> Result<Self, ChunkError> {
         let (processor, _) = parse_root(ChunkId::root(state_hash), bytes)?;
-        let (memory_size, exit_code) = (processor.memory_size(), processor.exit_code());
+        let memory_size = processor.memory_size();
+        let exit_code = processor.exit_code();
         Ok(Self {
             memory_size,
             exit_code,

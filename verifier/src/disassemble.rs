@@ -69,7 +69,8 @@ fn operands(instruction: &Instruction, bits: u32) -> Vec<String> {
     let name = |names, register: u8| nth(names, register).unwrap_or_default().to_owned();
     let [xd, x1, x2] = [rd, rs1, rs2].map(|register| name(INTEGER_REGISTERS, register));
     let [fd, f1, f2] = [rd, rs1, rs2].map(|register| name(FLOAT_REGISTERS, register));
-    let (memory, target) = (format!("{imm}({x1})"), format!("pc{imm:+}"));
+    let memory = format!("{imm}({x1})");
+    let target = format!("pc{imm:+}");
     let csr = CSRS.iter().find_map(|(first, names)| nth(names, imm.checked_sub(*first)?));
     let csr = csr.map_or(format!("{imm:#x}"), str::to_owned);
     let rounded = |mut operands: Vec<String>| {

@@ -60,7 +60,8 @@ pub(crate) fn verify(state_hash: &Hash, mut proof: &[u8]) -> Result<ProvenRange,
     let (name, runs) = parse(&mut proof).ok_or(Malformed)?;
     let (processor, data) = verify_leaves(state_hash, &runs, proof)?;
     let drive = processor.drives().into_iter().find(|drive| drive.name == OUTPUT_DRIVE);
-    let (drive, memory) = (drive.ok_or(NoSuchFile)?, ProvenMemory::new(&runs, data));
+    let drive = drive.ok_or(NoSuchFile)?;
+    let memory = ProvenMemory::new(&runs, data);
     let read = |address, buffer: &mut [u8]| {
         let bytes = memory.get(address, buffer.len() as u64).ok_or(io::ErrorKind::NotFound)?;
         buffer.copy_from_slice(bytes);

@@ -53,11 +53,14 @@ pub fn list(
     let drive = drive.start..drive.start.saturating_add(drive.length);
     let mut archive = tar::Archive::new(Reader::new(drive.clone(), read));
     let path = |bytes: &[u8]| PathBuf::from(OsStr::from_bytes(bytes));
-    let (mut members, mut long_name, mut long_target) = (Vec::new(), None, None);
+    let mut members = Vec::new();
+    let mut long_name = None;
+    let mut long_target = None;
     // Without `raw`, the `tar` crate would load a long name of any size that the guest claims.
     for entry in archive.entries_with_seek()?.raw(true) {
         let entry = entry?;
-        let (kind, start) = (entry.header().entry_type(), drive.start + entry.raw_file_position());
+        let kind = entry.header().entry_type();
+        let start = drive.start + entry.raw_file_position();
         let end = start.checked_add(entry.size()).filter(|end| *end <= drive.end);
         let end = end.ok_or_else(|| invalid_entry("a file runs past its end"))?;
         if kind.is_gnu_longname() || kind.is_gnu_longlink() {

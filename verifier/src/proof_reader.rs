@@ -52,7 +52,8 @@ impl<R: Read> Recorder<R> {
         let mut most = 0;
         let mut last_end = 0;
         for _ in 0..self.number(4)? {
-            let (start, end) = (self.number(4)?, self.number(4)?);
+            let start = self.number(4)?;
+            let end = self.number(4)?;
             if start < last_end || end <= start {
                 return Ok(None);
             }

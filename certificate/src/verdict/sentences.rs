@@ -136,7 +136,8 @@ pub fn short_clocks(terms: &Challenge) -> Option<String> {
             short.push(format!("{name} is {} (default {})", time(given), time(default)));
         }
     }
-    let (growth, default) = (terms.allowance_growth, Challenge::DEFAULT_ALLOWANCE_GROWTH);
+    let growth = terms.allowance_growth;
+    let default = Challenge::DEFAULT_ALLOWANCE_GROWTH;
     if growth < default {
         short.push(format!("the allowance growth is {growth}% (default {default}%)"));
     }

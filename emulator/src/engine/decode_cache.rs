@@ -203,7 +203,8 @@ impl DecodeCache {
             memory.write_protect(physical, CODE);
             memory.credit.spend(cost::CODE_PAGE);
             let (indices, decoded) = Default::default();
-            let (visits, covered) = ([const { Cell::new(0) }; HALFWORDS], [0; HALFWORDS / 64]);
+            let visits = [const { Cell::new(0) }; HALFWORDS];
+            let covered = [0; HALFWORDS / 64];
             self.pages.push(Some(Box::new(CodePage {
                 indices,
                 decoded,
@@ -240,7 +241,9 @@ impl DecodeCache {
             self.bytes = 0;
         }
         let page = self.page_mut(fetched);
-        let (first, mut offset, old_bytes) = (page.decoded.len(), start, page.bytes());
+        let first = page.decoded.len();
+        let mut offset = start;
+        let old_bytes = page.bytes();
         if page.indices.is_empty() {
             memory.credit.spend(cost::CODE_PAGE);
             page.indices = vec![0; HALFWORDS].into();

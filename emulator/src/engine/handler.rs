@@ -51,7 +51,8 @@ impl Handler {
     const PAIRED: &[Op] = with_common_ops!(paired);
     /// For each operation, 0 or 1 + its index in `PAIRED`.
     const RANKS: [u16; 256] = {
-        let (mut ranks, mut index) = ([0; 256], 0);
+        let mut ranks = [0; 256];
+        let mut index = 0;
         while index < Self::PAIRED.len() {
             ranks[Self::PAIRED[index] as usize] = index as u16 + 1;
             index += 1;

@@ -22,7 +22,8 @@ use hart::{Flow, Hart, after};
 pub(super) fn run(memory: &mut Memory, code: &mut DecodeCache, mut budget: u64) -> u64 {
     let spaces = Spaces::of(memory);
     while budget > 0 && memory.credit.allows_caches() {
-        let (pc, before) = (memory.get(Word::PC), budget);
+        let pc = memory.get(Word::PC);
+        let before = budget;
         let Some(fetched) = code.fetch(memory, spaces.fetch, pc) else { break };
         code.prepare(memory, fetched, pc % PAGE);
         let is_plain = run_blocks(memory, code, spaces, fetched, None, &mut budget);
@@ -66,7 +67,9 @@ pub(super) fn run_blocks(
     let hot = unsafe { memory.arena.handle() };
     let mut hart = Hart { hot, memory, code, space: spaces.data };
     let mut pc = hot.get(Word::PC);
-    let (mut page, mut base, mut left) = (code.page(fetched), pc & !(PAGE - 1), *budget);
+    let mut page = code.page(fetched);
+    let mut base = pc & !(PAGE - 1);
+    let mut left = *budget;
     let plain = 'blocks: loop {
         let block = page.block(pc);
         let block = &block[..block.len().min(left as usize)];
@@ -96,7 +99,8 @@ pub(super) fn run_blocks(
             let Some((target, offset)) = hot.lookup(spaces.fetch, Intent::Fetch, pc, 1) else {
                 break true;
             };
-            (page, base) = (code.page(FetchTarget(target)), pc - offset);
+            page = code.page(FetchTarget(target));
+            base = pc - offset;
         }
         if hot_threshold.is_some_and(|hot_threshold| page.count_visit(pc) >= hot_threshold) {
             break true;

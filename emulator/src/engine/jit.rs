@@ -111,10 +111,12 @@ impl Jit {
         spaces: Spaces,
         budget: &mut u64,
     ) -> io::Result<bool> {
-        let (mut arrived_by, mut credited) = (None::<Exit>, *budget);
+        let mut arrived_by = None::<Exit>;
+        let mut credited = *budget;
         let is_plain = loop {
             memory.credit.earn(std::mem::replace(&mut credited, *budget) - *budget, spaces.fetch);
-            let (pc, link) = (memory.get(Word::PC), arrived_by.take());
+            let pc = memory.get(Word::PC);
+            let link = arrived_by.take();
             if *budget <= MARGIN {
                 break true;
             }

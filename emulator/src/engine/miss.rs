@@ -35,7 +35,8 @@ impl Memory {
             return None;
         }
         let physical = self.translate(space, intent, address)?;
-        let (page, offset) = ((physical / PAGE) as u32, physical - RAM_START);
+        let page = (physical / PAGE) as u32;
+        let offset = physical - RAM_START;
         if intent == Intent::Store {
             let tohost = self.get(Word::TOHOST);
             if self.has(page, CODE | TABLE) || tohost / PAGE == u64::from(page) {
@@ -49,7 +50,8 @@ impl Memory {
             self.mark_dirty(page);
             self.evict_from_store_tlb(page);
             let info = self.arena.page_info(page);
-            (info.flags, info.tlb_slot) = (info.flags | WRITABLE, SlotId::of(space, address).0);
+            info.flags = info.flags | WRITABLE;
+            info.tlb_slot = SlotId::of(space, address).0;
         }
         self.file_mapping.note_read(&mut self.arena, page);
         let tlb = &mut self.arena.hot_mut().tlb;

@@ -53,7 +53,8 @@ impl Memory {
     /// Drops the translations that a change of `satp` or `mstatus` has made wrong.
     #[inline]
     pub fn sync_tlb(&mut self) {
-        let (satp, mstatus) = (self.get(Word::SATP) & SATP_IN_USE, self.get(Word::MSTATUS));
+        let satp = self.get(Word::SATP) & SATP_IN_USE;
+        let mstatus = self.get(Word::MSTATUS);
         let cleared = self.tables.mstatus & !mstatus;
         if cleared & status::MXR != 0 {
             self.flush_translations();
@@ -63,7 +64,8 @@ impl Memory {
         if cleared & status::SUM != 0 {
             self.used_slots.clear_sum_slots(&mut self.arena.hot_mut().tlb);
         }
-        (self.tables.satp, self.tables.mstatus) = (satp, mstatus);
+        self.tables.satp = satp;
+        self.tables.mstatus = mstatus;
     }
 
     /// Switches to another root table. If its upper half equals the old one's, as when a kernel
@@ -175,14 +177,16 @@ impl Memory {
     fn protect_table(&mut self, table: u32, address: u64, is_leaf: bool) {
         let half = (address >> 63) as usize;
         let first_slot = slot_of(address & !(ENTRIES * PAGE - 1)) as u32;
-        let (flag, is_first_use) = (HALVES[half].1, !self.has(table, BELOW_ROOT));
+        let flag = HALVES[half].1;
+        let is_first_use = !self.has(table, BELOW_ROOT);
         if !self.has(table, flag) {
             self.write_protect(table, flag);
             self.tables.below_root[half].push(table);
         }
         let info = self.arena.page_info(table);
         if is_first_use && is_leaf {
-            (info.flags, info.tlb_slot) = (info.flags | LEAF, first_slot);
+            info.flags = info.flags | LEAF;
+            info.tlb_slot = first_slot;
         } else if !is_leaf || info.tlb_slot != first_slot {
             info.flags &= !LEAF;
         }

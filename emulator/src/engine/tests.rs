@@ -8,7 +8,8 @@ fn example(name: &str) -> Snapshot {
 }
 
 fn core_in(start: &Snapshot, engine: Engine) -> Core {
-    let (mut core, mut pages) = (Core::new(engine, &start.state.processor), Vec::new());
+    let mut core = Core::new(engine, &start.state.processor);
+    let mut pages = Vec::new();
     start.state.memory.differences(&Tree::Zero, |page, content| pages.push((page, content)));
     core.load(&pages, &start.state.processor);
     core
@@ -49,7 +50,8 @@ fn a_store_into_code_pays_for_the_scan_of_the_fetch_tlb() {
     const PAGES: u64 = 3000;
     let mut core = stress(0, Engine::Interpreter);
     core.run(5 * PAGES + 4000);
-    let (before, function) = (core.memory.credit.debt(), RAM_START + 2 * PAGE);
+    let before = core.memory.credit.debt();
+    let function = RAM_START + 2 * PAGE;
     core.write(function, 4, 0);
     assert!(core.memory.credit.debt() - before >= (PAGES * cost::SCAN) as i64);
 }

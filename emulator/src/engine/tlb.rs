@@ -144,7 +144,8 @@ impl UsedSlots {
         address: u64,
         target: u64,
     ) {
-        let (group, slot) = (Group::of(space, address), slot_of(address));
+        let group = Group::of(space, address);
+        let slot = slot_of(address);
         if self.lists[group as usize][intent as usize].len() == MAX_LISTED {
             self.clear(tlb, group, intent);
         }

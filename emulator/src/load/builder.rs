@@ -44,10 +44,12 @@ impl Builder {
     /// its end.
     pub fn write(&mut self, mut address: u64, mut bytes: &[u8]) {
         while !bytes.is_empty() {
-            let (number, offset) = ((address / PAGE) as u32, (address % PAGE) as usize);
+            let number = (address / PAGE) as u32;
+            let offset = (address % PAGE) as usize;
             let (head, tail) = bytes.split_at(bytes.len().min(PAGE_BYTES - offset));
             self.page_mut(number)[offset..][..head.len()].copy_from_slice(head);
-            (address, bytes) = (address + head.len() as u64, tail);
+            address = address + head.len() as u64;
+            bytes = tail;
         }
     }
 

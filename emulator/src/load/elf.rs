@@ -44,7 +44,8 @@ pub(super) fn place(bytes: &[u8], builder: &mut Builder) -> Result<Vec<Range<u64
     }
     let for_linux = sections.section_by_name(LE, b".note.ABI-tag").is_some();
     let ram = builder.processor.ram();
-    let (mut taken, mut entry) = (Vec::new(), header.e_entry(LE));
+    let mut taken = Vec::new();
+    let mut entry = header.e_entry(LE);
     for segment in segments.iter().filter(|s| s.p_type(LE) == elf::PT_LOAD && s.p_memsz(LE) > 0) {
         let mut data = segment.data(LE, bytes).map_err(damaged)?;
         let mut start = segment.p_paddr(LE);

@@ -25,7 +25,8 @@ impl Snapshot {
     pub fn write_image(&self, mut out: impl Write) -> io::Result<()> {
         let mut pages = Vec::new();
         self.state.memory.differences(&Tree::Zero, |number, page| pages.push((number, page)));
-        let (version, count) = (VERSION.to_le_bytes(), (pages.len() as u32).to_le_bytes());
+        let version = VERSION.to_le_bytes();
+        let count = (pages.len() as u32).to_le_bytes();
         out.write_all(
             &[MAGIC, &version[..], &self.state_hash().0, &self.processor(), &count].concat(),
         )?;

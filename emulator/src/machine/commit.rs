@@ -149,13 +149,15 @@ pub(super) fn hash_strides(
     leaves: &mut Leaves,
 ) -> u64 {
     let Machine { core, hashed: state, step, threads, .. } = machine;
-    let (steps, threads) = (step.after(count, stride).0 - step.0, *threads);
+    let steps = step.after(count, stride).0 - step.0;
+    let threads = *threads;
     let hashed = Mutex::new(Hashed { state, leaves });
     let shared = &Shared { hashed, threads, machine_waits: false.into() };
     let is_worth_a_thread = count > 1 && (steps >= THREAD_STEPS || count >= THREAD_STATES);
     thread::scope(|scope| {
         let channels = (threads > 1 && is_worth_a_thread).then(|| {
-            let ((full, to_hash), (emptied, to_fill)) = (mpsc::channel(), mpsc::channel());
+            let (full, to_hash) = mpsc::channel();
+            let (emptied, to_fill) = mpsc::channel();
             scope.spawn(move || {
                 for mut batch in to_hash {
                     let threads = threads - usize::from(!shared.machine_waits.load(Relaxed));
@@ -167,7 +169,8 @@ pub(super) fn hash_strides(
             (full, to_fill)
         });
         let (batch, spare) = Default::default();
-        let (mut queue, mut done) = (Queue { shared, channels, batch, in_flight: 0, spare }, 0);
+        let mut queue = Queue { shared, channels, batch, in_flight: 0, spare };
+        let mut done = 0;
         while done < steps && core.processor().exit_code().is_none() {
             done += core.run(stride.steps().min(steps - done));
             queue.push(core, stride);

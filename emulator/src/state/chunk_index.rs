@@ -20,7 +20,8 @@ pub struct ChunkIndex {
 impl ChunkIndex {
     /// Indexes the chunks of `snapshot`.
     pub fn new(snapshot: &Snapshot) -> Self {
-        let (subtrees, mut bytes) = (RefCell::new(HashMap::new()), snapshot.root_chunk().len());
+        let subtrees = RefCell::new(HashMap::new());
+        let mut bytes = snapshot.root_chunk().len();
         let Ok(()) = visit::<Infallible>(
             &snapshot.state.memory,
             TOP,

@@ -29,7 +29,8 @@ impl Snapshot {
     #[doc(hidden)]
     pub fn prove_file(&self, name: &Path, addresses: &[Range<u64>]) -> Vec<u8> {
         let runs = addresses.iter().map(|range| leaves(range.start, range.end - range.start));
-        let (runs, name) = (merge(runs.collect()), name.as_os_str().as_bytes());
+        let runs = merge(runs.collect());
+        let name = name.as_os_str().as_bytes();
         let mut proof = [MAGIC, &file_proof::VERSION.to_le_bytes()[..]].concat();
         proof.extend((name.len() as u32).to_le_bytes());
         proof.extend(name);

@@ -37,7 +37,8 @@ fn propagate_one_state(
     changes: Changes,
     time: u32,
 ) -> Changes {
-    let (Changes { places, mut labels }, mut array) = (changes, 0);
+    let Changes { places, mut labels } = changes;
+    let mut array = 0;
     // Each node by the number of its array, and its place in that.
     let node_of = |(index, _): (u32, u32)| {
         while arrays[array as usize].0 != index >> height {
@@ -48,7 +49,8 @@ fn propagate_one_state(
     let mut nodes: Vec<(u32, u32)> = places.into_iter().map(node_of).collect();
     let mut pairs: Vec<Pair> = Vec::with_capacity(nodes.len());
     for _ in 0..height {
-        let (mut parents, mut last) = (0, (0, 0));
+        let mut parents = 0;
+        let mut last = (0, 0);
         for (at, label) in labels.iter().enumerate() {
             let (array, place) = nodes[at];
             arrays[array as usize].1[place as usize] = *label;
@@ -67,7 +69,8 @@ fn propagate_one_state(
     }
     for (node, label) in nodes.iter_mut().zip(&labels) {
         let (index, array) = &mut arrays[node.0 as usize];
-        (array[1], *node) = (*label, (*index, time));
+        array[1] = *label;
+        *node = (*index, time);
     }
     Changes { places: nodes, labels }
 }
@@ -77,7 +80,8 @@ fn propagate_series(arrays: &mut [LabelArray], height: u32, mut changes: Changes
     for depth in (1..=height).rev() {
         let Changes { places, labels } = &changes;
         let mut parents = Vec::with_capacity(places.len());
-        let (mut array, mut left) = (0, 0);
+        let mut array = 0;
+        let mut left = 0;
         pairs.clear();
         while left < places.len() {
             let parent = places[left].0 / 2;
@@ -85,7 +89,8 @@ fn propagate_series(arrays: &mut [LabelArray], height: u32, mut changes: Changes
                 from + places[from..].iter().take_while(|place| place.0 == index).count()
             };
             let middle = end_of(left, 2 * parent);
-            let (mut right, end) = (middle, end_of(middle, 2 * parent + 1));
+            let mut right = middle;
+            let end = end_of(middle, 2 * parent + 1);
             while arrays[array].0 != parent >> (depth - 1) {
                 array += 1;
             }

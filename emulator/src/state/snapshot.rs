@@ -128,7 +128,8 @@ impl Snapshot {
 
     /// This snapshot with another processor state. Any bytes will do: every state has a next one.
     pub fn with_processor(&self, bytes: &[u8; PROCESSOR_BYTES]) -> Self {
-        let (memory, page_file) = (self.state.memory.clone(), self.state.page_file.clone());
+        let memory = self.state.memory.clone();
+        let page_file = self.state.page_file.clone();
         Self::new(State::new(Processor::from_bytes(bytes), memory, page_file), self.step)
     }
 }

@@ -59,8 +59,8 @@ impl Tree {
         for below in 0..TOP {
             let by_parent = subtrees.chunk_by_mut(|a, b| a.0 >> NODE_HEIGHT == b.0 >> NODE_HEIGHT);
             let parent = |siblings: &mut [(u32, Self)]| {
-                let (index, mut children) =
-                    (siblings[0].0 >> NODE_HEIGHT, [const { Self::Zero }; FANOUT]);
+                let index = siblings[0].0 >> NODE_HEIGHT;
+                let mut children = [const { Self::Zero }; FANOUT];
                 for (at, child) in siblings {
                     children[*at as usize % FANOUT] = std::mem::take(child);
                 }
@@ -116,7 +116,8 @@ impl Tree {
             let rest = &data[address as usize % PAGE_BYTES..];
             let (head, tail) = buffer.split_at_mut(rest.len().min(buffer.len()));
             head.copy_from_slice(&rest[..head.len()]);
-            (address, buffer) = (address + head.len() as u64, tail);
+            address = address + head.len() as u64;
+            buffer = tail;
         }
     }
 

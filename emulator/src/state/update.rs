@@ -68,7 +68,8 @@ impl State {
 
     fn update_processor(&mut self, series: &[Processor]) -> Changes {
         const WORDS: usize = LEAF_BYTES / 8;
-        let (mut places, mut leaves) = (Vec::new(), Vec::<Leaf>::new());
+        let mut places = Vec::new();
+        let mut leaves = Vec::<Leaf>::new();
         for (index, current) in self.processor.0.as_chunks_mut::<WORDS>().0.iter_mut().enumerate() {
             for (time, processor) in series.iter().enumerate() {
                 let words = &processor.0.as_chunks().0[index];
@@ -141,7 +142,8 @@ fn written_children<'a, 'b>(
     writes: &'b [PageWrite<'b>],
 ) -> impl Iterator<Item = (&'a mut Tree, &'b [PageWrite<'b>])> {
     let slot = move |write: &PageWrite| (write.page / pages_under(level)) as usize % FANOUT;
-    let (mut children, mut passed) = (children.iter_mut(), 0);
+    let mut children = children.iter_mut();
+    let mut passed = 0;
     writes.chunk_by(move |a, b| slot(a) == slot(b)).map(move |group| {
         let skipped = slot(&group[0]) - std::mem::replace(&mut passed, slot(&group[0]) + 1);
         (children.nth(skipped).expect("the writes are sorted"), group)
@@ -169,11 +171,14 @@ fn unshare_nodes<'a>(
 
 /// Writes the pages under `branches`, and returns the changes of those nodes.
 fn update_branches(branches: &mut [Branch], page_file: Option<&PageFile>) -> Changes {
-    let (mut places, mut leaves, mut arrays) = (Vec::new(), Vec::new(), Vec::<LabelArray>::new());
+    let mut places = Vec::new();
+    let mut leaves = Vec::new();
+    let mut arrays = Vec::<LabelArray>::new();
     let mut copies = Vec::new();
     for (branch, (node, writes)) in branches.iter_mut().enumerate() {
         for (child, history) in written_children(&mut node.children, 0, writes) {
-            let (number, found) = (history[0].page, places.len());
+            let number = history[0].page;
+            let found = places.len();
             find_changes(child, history, &mut places, &mut leaves);
             // Pages that did not really change must stay shared.
             if places.len() == found {

@@ -91,7 +91,10 @@ impl Image {
 
     /// An executable of one segment. Spike insists on a table of section names.
     pub fn elf(&self, entry: u64) -> Vec<u8> {
-        let (segment, section, names, content) = (64, 120, 248, 256);
+        let segment = 64;
+        let section = 120;
+        let names = 248;
+        let content = 256;
         let size = self.0.len() as u64;
         let words = |values: &[u64]| values.iter().flat_map(|value| value.to_le_bytes()).collect();
         let halves = |values: [u16; 4]| values.map(u16::to_le_bytes).concat();

@@ -201,7 +201,8 @@ impl Generator {
             0x1a | 0x1e if !fused => self.operand(),
             _ => self.float_operand(double != (funct5 == 8 && !fused)),
         };
-        let (rd, rs2) = (self.register(), self.float_operand(double));
+        let rd = self.register();
+        let rs2 = self.float_operand(double);
         let rounding = self.rng.pick(&[0, 0, 0, 1, 2, 3, 4, 7, 7, 7]);
         if self.rng.one_in(4) {
             let mode = self.rng.pick(&[0, 0, 0, 0, 1, 1, 2, 2, 3, 3, 4, 4, 5, 7]);
@@ -256,7 +257,8 @@ impl Generator {
         if is_store && address > u32::MAX.into() && address % PAGE > PAGE - 8 {
             address &= !7;
         }
-        let (register, offset) = (self.operand(), self.rng.random_range(-2048..2048));
+        let register = self.operand();
+        let offset = self.rng.random_range(-2048..2048);
         let base = self.holding(address.wrapping_sub(offset as u64));
         self.code.emit(&match is_store {
             true => [
@@ -268,11 +270,14 @@ impl Generator {
     }
 
     fn atomic(&mut self) {
-        let (reserve, conditional) = (2, 3);
+        let reserve = 2;
+        let conditional = 3;
         let address = self.any_address() & if self.rng.one_in(8) { !0 } else { !7 };
-        let (rd, rs2) = (self.register(), self.operand());
+        let rd = self.register();
+        let rs2 = self.operand();
         self.code.constant(SCRATCH, address);
-        let (width, ordering) = (self.rng.pick(&[2, 3]), self.rng.random_range(0..4));
+        let width = self.rng.pick(&[2, 3]);
+        let ordering = self.rng.random_range(0..4);
         let amo = |funct5: u32, rs2| r_type(AMO, width, funct5 << 2 | ordering, [rd, SCRATCH, rs2]);
         match self.rng.pick(&[0, 1, 4, 8, 12, 16, 20, 24, 28, 5, 31, reserve, reserve, reserve]) {
             2 => self.code.emit(&[amo(reserve, 0), amo(conditional, rs2), amo(conditional, 0)]),
@@ -283,7 +288,8 @@ impl Generator {
 
     /// Any 16 bits, with the base register or the jump's target put right.
     fn compressed(&mut self) {
-        let (quadrant, funct3) = (self.rng.random_range(0..3), self.rng.random_range(0..8));
+        let quadrant = self.rng.random_range(0..3);
+        let funct3 = self.rng.random_range(0..8);
         let mut fields = self.rng.random_range(0..1 << 11) << 2;
         for field in [0x7c, 0xf80, 0x1000] {
             // Reserved encodings and hints are those with a field of zero.
@@ -292,7 +298,8 @@ impl Generator {
         if fields >> 7 & 31 >= NEXT_STATUS {
             fields ^= 0x800;
         }
-        let (rs1, address) = (fields >> 7 & 31, self.data_address());
+        let rs1 = fields >> 7 & 31;
+        let address = self.data_address();
         match (quadrant, funct3) {
             (0, 1..) => self.code.constant(8 + rs1 % 8, address),
             (2, 1..4 | 5..) => self.code.constant(2, address),
@@ -314,7 +321,8 @@ impl Generator {
     }
 
     fn csr(&mut self) {
-        let (rd, mut value) = (self.register(), self.rng.random::<u64>());
+        let rd = self.register();
+        let mut value = self.rng.random::<u64>();
         if self.mode == Privilege::Machine && self.rng.one_in(4) {
             // These would derail the program, so they get their value back at once.
             let csr = self.rng.pick(&[MTVEC, STVEC, SATP, MEDELEG]);
@@ -343,7 +351,8 @@ impl Generator {
     }
 
     fn control(&mut self) {
-        let (rd, skipped) = (self.register(), i_type(OP_IMM, 0, 1, 1, 1));
+        let rd = self.register();
+        let skipped = i_type(OP_IMM, 0, 1, 1, 1);
         let jump = match self.rng.random_range(0..6) {
             0 => 8 << 20 | rd << 7 | JAL,
             1 => i_type(JALR, self.rng.pick(&[0, 0, 0, 1]), rd, RESUME, self.rng.pick(&[0, 1, -4])),

@@ -15,7 +15,9 @@ fn the_suite_passes_on_every_engine_and_every_step_replays() {
     let mut prefixes: Vec<_> = GROUPS.map(|group| format!("rv64{group}-p-")).into();
     prefixes.extend(GROUPS[..6].iter().map(|group| format!("rv64{group}-v-")));
     let paths: Vec<_> = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()).collect();
-    let (mut passed, mut steps, mut failed) = (0, 0, Vec::new());
+    let mut passed = 0;
+    let mut steps = 0;
+    let mut failed = Vec::new();
     for prefix in prefixes {
         let before = passed;
         for path in &paths {

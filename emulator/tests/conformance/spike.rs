@@ -55,8 +55,11 @@ fn compare(seed: u64, causes: &mut BTreeSet<u64>) {
     let log = BufReader::new(spike.0.stdout.take().unwrap()).lines().map(Result::unwrap);
 
     let mut machine = Machine::new(&prt_emulator_core::load_elf(&elf).unwrap(), Engine::Reference);
-    let (mut x, mut f) = ([0; 32], [0; 32]);
-    let (mut compared, mut addresses, mut previous) = (0, BTreeSet::new(), String::new());
+    let mut x = [0; 32];
+    let mut f = [0; 32];
+    let mut compared = 0;
+    let mut addresses = BTreeSet::new();
+    let mut previous = String::new();
     // Spike logs each instruction that retires: `core 0: MODE PC (BITS)`, then what it wrote.
     for line in log.filter(|line| line.starts_with("core")) {
         let fields: Vec<_> = line.split_whitespace().skip(2).collect();
@@ -66,8 +69,8 @@ fn compare(seed: u64, causes: &mut BTreeSet<u64>) {
         }
         let context = format!("seed {seed}, after\n{previous}\nat\n{line}");
         let retired = (0..4).find_map(|_| {
-            let (place, count) =
-                ((machine.privilege() as u64, machine.pc()), word(&machine, MINSTRET));
+            let place = (machine.privilege() as u64, machine.pc());
+            let count = word(&machine, MINSTRET);
             machine.run_to(Step(machine.step().0 + 1));
             causes.extend([MCAUSE, SCAUSE].map(|index| word(&machine, index)));
             (word(&machine, MINSTRET) != count).then_some(place)
@@ -89,7 +92,8 @@ fn compare(seed: u64, causes: &mut BTreeSet<u64>) {
             );
         }
         addresses.insert(expected.1);
-        (compared, previous) = (compared + 1, line);
+        compared = compared + 1;
+        previous = line;
         if compared == INSTRUCTIONS {
             break;
         }

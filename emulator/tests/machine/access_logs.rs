@@ -26,7 +26,8 @@ fn every_step_of_random_programs_replays() {
 fn widest_step() -> Snapshot {
     let drive = 1 << 32;
     let page = |number: u64| drive + number * (3 << 30) + PAGE;
-    let (code, data) = ((1 << 30) - 2, (3 << 30) - 4);
+    let code = (1 << 30) - 2;
+    let data = (3 << 30) - 4;
     let words = [
         (word::PC, code),
         (9, data),
@@ -72,8 +73,8 @@ fn no_changed_byte_gives_another_hash() {
         Setup::new(&[ECALL]).snapshot(),
         halted.snapshot(),
     ] {
-        let (before, access_log) =
-            (start.state_hash(), step_with_proof(&mut Machine::new(&start, Engine::default())));
+        let before = start.state_hash();
+        let access_log = step_with_proof(&mut Machine::new(&start, Engine::default()));
         for at in 0..access_log.len() {
             // The list of accesses is where a change could mean something.
             let flips = if at < 200 { 1..=255 } else { 0x81..=0x81 };
@@ -90,7 +91,8 @@ fn no_changed_byte_gives_another_hash() {
 #[test]
 fn a_refusal_says_why() {
     let mut machine = Machine::new(&example("addi"), Engine::default());
-    let (before, access_log) = (machine.state_hash(), machine.access_log());
+    let before = machine.state_hash();
+    let access_log = machine.access_log();
     let why =
         |before: &Hash, access_log: &[u8]| Verifier.next_hash(before, access_log).unwrap_err().0;
     assert!(why(&Hash([0; 32]), &access_log).contains("agreed state hash"));

@@ -16,7 +16,8 @@ fn a_store_into_the_next_instruction_takes_effect() {
     // The instruction alternates between adding 100 and adding 1.
     let code =
         [xor(6, 6, 7), store(4, 6, 8, 8), addi(10, 10, 1), addi(5, 5, -1), loop_while(5, 4), ECALL];
-    let (old, new) = (code[2].into(), u64::from(addi(10, 10, 100)));
+    let old = code[2].into();
+    let new = u64::from(addi(10, 10, 100));
     let setup = Setup::new(&code).set(&[(5, ROUNDS), (6, old), (7, old ^ new), (8, RAM_START)]);
     assert_eq!(setup.run().register(10), 101 * ROUNDS / 2);
     assert_eq!(setup.paged().run().register(10), 101 * ROUNDS / 2);
@@ -38,7 +39,8 @@ fn a_store_through_an_alias_reaches_compiled_code() {
 /// A loop that flips one page table entry between two values, so that address 0x5000 maps to `ONE`
 /// and to `TWO` by turns, and then does `action` with that address in x9.
 fn flipping(level: usize, action: u32) -> Setup {
-    let (other_leaves, other_middle) = (RAM_START + 10 * PAGE, RAM_START + 11 * PAGE);
+    let other_leaves = RAM_START + 10 * PAGE;
+    let other_middle = RAM_START + 11 * PAGE;
     let (entry, old, new) = [
         (Setup::LEAF_TABLE + 40, ONE >> 2 | Setup::ALL_RIGHTS, TWO >> 2 | Setup::ALL_RIGHTS),
         (Setup::MIDDLE_TABLE, Setup::LEAF_TABLE >> 2 | 1, other_leaves >> 2 | 1),
@@ -230,7 +232,9 @@ fn unmasking_a_waiting_interrupt_takes_it_at_once() {
         csrrs(0, 0x100, 6),
         loop_while(6, 6),
     ];
-    let (stvec, sepc, mideleg) = (53, 54, 59);
+    let stvec = 53;
+    let sepc = 54;
+    let mideleg = 59;
     let words = [(5, ROUNDS), (6, 2), (word::MIE, 2), (mideleg, 2), (stvec, ONE)];
     let machine = Setup::new(&code).paged().put(ONE, &bytes(&[ECALL])).set(&words).run();
     assert_eq!(machine.register(5), 0);

@@ -131,8 +131,10 @@ impl Generator<'_> {
         let odd = self.pick(&[table, table, code, code, near_edge(PAGES), 0x200_4000, data]);
         let pointers = [data, near_edge(3 + self.below(5)), RAM_START + 5 * PAGE + 2048, odd];
         words[8..12].copy_from_slice(&pointers);
-        (words[2], words[12], words[13], words[14]) =
-            (data, code, self.entry(owner), self.entry(owner));
+        words[2] = data;
+        words[12] = code;
+        words[13] = self.entry(owner);
+        words[14] = self.entry(owner);
         words[15] =
             self.pick(&[2, 1 << 13, 1 << 17, 1 << 18, 1 << 19, 0x22, 8 << 60 | TABLES >> 12]);
         words[word::RAM_LENGTH] = PAGES * PAGE;
@@ -184,9 +186,12 @@ impl Generator<'_> {
                 self.pick(&[0, 1, 3, 4, 5, 6, 7, 16, 17, 18, 19, 20, 21, 22, 23, 24, 25, 28, 29])
             }
         };
-        let (rd, recent) = (scratch(), scratch());
-        let (rs1, rs2) = (self.pick(&[recent, noise >> 15 & 31, rd]), noise >> 20 & 31);
-        let (base, funct3) = (self.pick(&[8, 8, 8, 9, 9, 10, 10, 11]), noise >> 12 & 7);
+        let rd = scratch();
+        let recent = scratch();
+        let rs1 = self.pick(&[recent, noise >> 15 & 31, rd]);
+        let rs2 = noise >> 20 & 31;
+        let base = self.pick(&[8, 8, 8, 9, 9, 10, 10, 11]);
+        let funct3 = noise >> 12 & 7;
         let near = (self.below(12) * self.pick(&[8, 8, 4, 1])).wrapping_sub(32) as u32;
         let rounding = self.pick(&[0, 7, 7, 7, 7, 1, 1, funct3]);
         let r = |funct7: u32, rs2: u32, rs1: u32, funct3: u32, rd: u32, opcode: u32| {

@@ -59,7 +59,8 @@ fn a_guest_that_reads_and_writes_all_of_a_drive_finds_what_it_wrote() {
         (leaves, machine.access_log(), machine.snapshot().prove(DRIVE + 7000 * PAGE + 100, 9000))
     };
     let mut reference = Machine::new(&plain, Engine::Reference);
-    let (first, second) = (run(&mut reference), run(&mut reference));
+    let first = run(&mut reference);
+    let second = run(&mut reference);
     for mut machine in machines(&stored) {
         assert!(run(&mut machine) == first, "{machine:?}");
         let later = machine.snapshot();
@@ -104,7 +105,8 @@ fn neither_a_drive_nor_the_guests_copy_of_it_is_held_in_memory() {
         let later = machine.snapshot();
         assert!(later.unshared_bytes(Some(&start)) < 2 << 20);
 
-        let (index, mut asked) = (ChunkIndex::new(&later), 0);
+        let index = ChunkIndex::new(&later);
+        let mut asked = 0;
         let get = |id: &ChunkId| index.get(id.level(), id.hash()).inspect(|_| asked += 1);
         let recalled = start.sibling_from_chunks(later.state_hash(), Step(0), get).unwrap();
         assert_eq!(recalled.state_hash(), later.state_hash());

@@ -38,7 +38,8 @@ fn real_programs_agree_when_cut_at_random_steps() {
 
 #[test]
 fn floats_agree_on_every_pair_of_edge_values() {
-    let (tiny, limit) = (f64::from(f32::MIN_POSITIVE), 2f64.powi(31));
+    let tiny = f64::from(f32::MIN_POSITIVE);
+    let limit = 2f64.powi(31);
     let numbers = [
         0.0,
         -0.0,
@@ -133,7 +134,8 @@ fn strides_hash_alike_on_any_engine_and_threads() {
         ("addi", 0, 1024),
         ("addi", 5, 64),
     ] {
-        let (start, stride) = (example(name), Stride(stride));
+        let start = example(name);
+        let stride = Stride(stride);
         let mut plain = Machine::new(&start, Engine::Interpreter);
         let mut expected = Leaves::default();
         for done in 1..=count {
@@ -221,15 +223,15 @@ fn strides_that_change_many_pages_hash_as_single_states_do() {
     let start = example("scatter");
     // These are hashed in batches, in batches that the machine waits for, and in place.
     for (stride, count) in [(4, 600), (12, 300), (14, 70)] {
-        let (mut single, mut expected) =
-            (Machine::new(&start, Engine::Interpreter), Leaves::default());
+        let mut single = Machine::new(&start, Engine::Interpreter);
+        let mut expected = Leaves::default();
         for _ in 0..count {
             single.run_to(single.step().after(1, Stride(stride)));
             expected.push(single.state_hash());
         }
         for threads in [1, 2, 5] {
-            let (mut machine, mut leaves) =
-                (Machine::new(&start, Engine::default()), Leaves::default());
+            let mut machine = Machine::new(&start, Engine::default());
+            let mut leaves = Leaves::default();
             machine.set_threads(threads);
             machine.hash_strides(Stride(stride), count, &mut leaves);
             assert!(leaves == expected, "stride {stride}, {threads} threads");

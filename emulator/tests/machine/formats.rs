@@ -67,11 +67,13 @@ fn the_state_hash_is_the_documented_tree() {
         machine.run_to(prt_protocol::Step(5000));
         let mut ram = vec![0; 1 << 16];
         machine.read_memory(RAM_START, &mut ram).unwrap();
-        let (mut memory, mut zeros) = (root(&ram), root(&[0; 1 << 16]));
+        let mut memory = root(&ram);
+        let mut zeros = root(&[0; 1 << 16]);
         for bit in 16..36 {
             let [left, right] =
                 if RAM_START >> bit & 1 == 0 { [memory, zeros] } else { [zeros, memory] };
-            (memory, zeros) = (Hash::join(&left, &right), Hash::join(&zeros, &zeros));
+            memory = Hash::join(&left, &right);
+            zeros = Hash::join(&zeros, &zeros);
         }
         assert_eq!(machine.state_hash(), Hash::join(&root(&machine.processor()), &memory));
     });

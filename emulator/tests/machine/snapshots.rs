@@ -35,7 +35,8 @@ fn one_machine_serves_snapshots_of_any_lineage() {
         [at("sort", 200_000), at("sha256", 70_000), at("sort", 100), with_drive, at("addi", 1000)];
     for mut machine in machines(&example("hello")) {
         for index in [0, 1, 0, 2, 3, 4, 2, 0] {
-            let (snapshot, end) = (&snapshots[index], Step(snapshots[index].step().0 + 50_000));
+            let snapshot = &snapshots[index];
+            let end = Step(snapshots[index].step().0 + 50_000);
             let mut fresh = Machine::new(snapshot, Engine::Interpreter);
             machine.restore(snapshot);
             assert_eq!(
@@ -88,7 +89,8 @@ fn memory_that_is_zero_again_hashes_as_if_untouched() {
 #[test]
 fn chunks_rebuild_the_state_and_each_is_checked() {
     let snapshot = at("hello", 1 << 20);
-    let (hash, all) = (snapshot.state_hash(), chunks(&snapshot));
+    let hash = snapshot.state_hash();
+    let all = chunks(&snapshot);
     let rebuilt = Snapshot::from_chunks(hash, Step(7), |id| all.get(id).cloned()).unwrap();
     assert_eq!((rebuilt.state_hash(), rebuilt.step()), (hash, Step(7)));
     assert!(chunks(&rebuilt) == all);
@@ -122,7 +124,8 @@ fn chunks_cannot_claim_more_than_the_declared_memory() {
         (128, 2, ChunkError::Version(2)),
     ] {
         let snapshot = edit(&machine.snapshot(), |words| {
-            (words[word::RAM_LENGTH], words[word::VERSION]) = (pages * PAGE, version);
+            words[word::RAM_LENGTH] = pages * PAGE;
+            words[word::VERSION] = version;
         });
         let mut all = HashMap::new();
         let keep = |id: &ChunkId, bytes: &[u8]| {

@@ -172,7 +172,8 @@ pub fn machines(start: &Snapshot) -> Vec<Machine> {
 
 /// Takes one step, checks that its access log replays to the same state, and returns that access log.
 pub fn step_with_proof(machine: &mut Machine) -> Vec<u8> {
-    let (before, access_log) = (machine.state_hash(), machine.access_log());
+    let before = machine.state_hash();
+    let access_log = machine.access_log();
     machine.run_to(Step(machine.step().0 + 1));
     assert_eq!(Verifier.next_hash(&before, &access_log), Ok(machine.state_hash()), "{machine:?}");
     access_log

@@ -23,7 +23,8 @@ impl Schedule {
     /// Under [`Rounds`](Self::Rounds), an inner tournament is cut short after this many rounds.
     pub const INNER_ROUNDS: u32 = 2;
     /// Under [`Rounds`](Self::Rounds), inner tournaments are played to their end once no more teams
-    /// than this are left.
+    /// than this are left. Both numbers were chosen with the simulator: with one inner round, or without
+    /// the endgame, sixteen Sybils force more matches than under the bracket.
     pub const ENDGAME_TEAMS: u32 = 4;
 
     /// Whether this is the schedule that version 1 of each format implies.

@@ -137,7 +137,8 @@ impl Rules {
         }
         let computation_hash = check(&self.root_prompt(), now, proof)?;
 
-        (self.now, self.last_entry) = (now, now);
+        self.now = now;
+        self.last_entry = now;
         let index = self.members.len() as u32;
         let reserve = self.challenge.reserve;
         self.member_of.insert(party, index);

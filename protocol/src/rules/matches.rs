@@ -91,7 +91,8 @@ impl Rules {
             }
             Phase::Seal { node, .. } => (Task::Seal { node }, allowances.opening),
             Phase::Prove { step, claims, agreed } => {
-                let (claim, rival) = (claims[side], claims[1 - side]);
+                let claim = claims[side];
+                let rival = claims[1 - side];
                 (Task::Prove { step, agreed, claim, rival }, allowances.log)
             }
         };
@@ -166,7 +167,8 @@ impl Rules {
 
         self.now = now;
         let mut state = self.take_match(id);
-        let (teams, next_turn) = (state.teams, state.turn + 1);
+        let teams = state.teams;
+        let next_turn = state.turn + 1;
         let stopped =
             if matches!(state.phase, Phase::Bisect { .. }) { side..side + 1 } else { 0..2 };
         for &team in &teams[stopped] {
@@ -252,7 +254,8 @@ impl Rules {
         let at = left.iter().zip(&right).position(|(a, b)| a != b);
         let at = at.expect("equal labels hash to equal nodes, and these nodes differ");
         let before = at.checked_sub(1).map(|at| (node.descendant(levels, at as u64), left[at]));
-        let (node, labels) = (node.descendant(levels, at as u64), [left[at], right[at]]);
+        let node = node.descendant(levels, at as u64);
+        let labels = [left[at], right[at]];
         let agreed = before.or(agreed);
         if node.height > 0 {
             let phase = Phase::Bisect { node, labels, agreed, first: None };

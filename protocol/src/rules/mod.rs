@@ -169,7 +169,8 @@ impl Rules {
         let now = now.max(self.now);
         let before = self.records;
         while let Some(&(_, id)) = self.timers.first().filter(|timer| timer.0 <= now) {
-            (self.now, self.records) = (now, before + 1);
+            self.now = now;
+            self.records = before + 1;
             if id.slot == 0 { self.close_entry(id.tournament) } else { self.time_out(id) }
         }
         self.records != before
@@ -240,7 +241,8 @@ impl Rules {
 
     /// Counts a record made at `now`, and returns its index.
     fn next_record(&mut self, now: Millis) -> u64 {
-        (self.now, self.records) = (now, self.records + 1);
+        self.now = now;
+        self.records = self.records + 1;
         self.records - 1
     }
 

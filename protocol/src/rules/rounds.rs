@@ -106,10 +106,13 @@ impl Rules {
         let rounds = self.rounds(tournament);
         rounds.round += 1;
         rounds.first_slot += rounds.slots.len() as u32;
-        (rounds.slots, rounds.unfinished) = (vec![Slot::Waiting; pairs.len()], pairs.len());
-        let (round, first_slot) = (rounds.round, rounds.first_slot);
+        rounds.slots = vec![Slot::Waiting; pairs.len()];
+        rounds.unfinished = pairs.len();
+        let round = rounds.round;
+        let first_slot = rounds.first_slot;
         let team = |index| TeamId { tournament, index };
-        let (teams, bye) = (order.len() as u32, odd.first().copied().map(team));
+        let teams = order.len() as u32;
+        let bye = odd.first().copied().map(team);
         self.events.push_back(Event::RoundStarted { tournament, round, teams, bye });
         for (slot, pair) in (first_slot..).zip(pairs) {
             let teams = pair.map(team);

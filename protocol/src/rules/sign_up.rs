@@ -232,7 +232,8 @@ impl Rules {
     /// Acts on a change in who has signed up or entered: closes entry, voids the dispute, or moves
     /// the time at which entry closes.
     pub(super) fn review_entry(&mut self) {
-        let (entered, limit) = (self.members.len(), self.challenge.entry_limit as usize);
+        let entered = self.members.len();
+        let limit = self.challenge.entry_limit as usize;
         let roster = self.roster.as_ref().map(|roster| roster.len());
         let is_full =
             entered + self.sign_ups.len() >= limit && roster.is_none_or(|all| all > limit);
@@ -248,7 +249,8 @@ impl Rules {
 
     /// How many parties are fetching, queued or running, and how many have entered or withdrawn.
     pub fn turnout(&self) -> Turnout {
-        let (entered, withdrawn) = (self.parties(), self.sign_ups.withdrawn.len() as u32);
+        let entered = self.parties();
+        let withdrawn = self.sign_ups.withdrawn.len() as u32;
         let is_absent = |party: &&PartyId| self.sign_ups.last_update(party).is_none();
         let absent = self.sign_ups.required.iter().filter(is_absent).count() as u32;
         Turnout { entered, withdrawn, absent, ..self.sign_ups.turnout }

@@ -90,7 +90,8 @@ impl Rules {
     /// Each of them sent a move to enter the inner tournament, so this loop costs the referee
     /// amortised constant time for each move.
     pub(super) fn return_members(&mut self, inner: TeamId, outer: TeamId) {
-        let (membership, mut returned) = (self.take_membership(inner), self.take_membership(outer));
+        let membership = self.take_membership(inner);
+        let mut returned = self.take_membership(outer);
         for &index in &membership.members {
             let member = &mut self.members[index as usize];
             member.reserve = membership.reserve_of(member);

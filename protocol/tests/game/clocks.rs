@@ -134,7 +134,8 @@ fn time_never_runs_backwards() {
 #[test]
 fn a_pause_is_recorded_and_moves_no_deadline() {
     let mut harness = Harness::started(&[0], &[HONEST, &[(40, 1)]]);
-    let (before, records) = (harness.standing(0), harness.rules.records());
+    let before = harness.standing(0);
+    let records = harness.rules.records();
     for cause in [Pause::Restart, Pause::Freeze, Pause::Shedding] {
         assert!(harness.pause(cause, u64::MAX));
     }

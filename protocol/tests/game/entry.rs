@@ -81,7 +81,8 @@ fn a_roster_keeps_others_out_and_closes_entry_when_all_are_in() {
 #[test]
 fn entry_work_is_bound_to_the_party_and_the_dispute() {
     let mut harness = Harness::open(&[0], &[HONEST], |terms| terms.entry_work = 10);
-    let (terms, dispute) = (harness.rules.challenge().clone(), harness.rules.id());
+    let terms = harness.rules.challenge().clone();
+    let dispute = harness.rules.id();
     let found = (0..).find(|work| terms.accepts_work(&dispute, &id(0), *work)).unwrap();
     assert!(found > 0 && !terms.accepts_work(&Hash::of(b"another"), &id(0), found));
     let mut mv = harness.next_move(0);

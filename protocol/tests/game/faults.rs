@@ -102,7 +102,8 @@ fn a_teammate_that_makes_our_move_first_does_not_stop_us() {
             harness.play(2);
             continue;
         };
-        let (ours, theirs) = (harness.answer(0, &prompt), harness.answer(1, &prompt));
+        let ours = harness.answer(0, &prompt);
+        let theirs = harness.answer(1, &prompt);
         let Ok(Accepted::New { record, .. }) = harness.send(1, &theirs) else { panic!() };
         let result = harness.send(0, &ours).unwrap();
         // An entry is each member's own.

@@ -177,7 +177,8 @@ impl Harness {
 
     /// Delivers an update, with the same check.
     pub fn update(&mut self, party: usize, kind: UpdateKind) -> Result<Accepted, Refusal> {
-        let (before, update) = (self.rules.clone(), Update::new(self.rules.id(), kind));
+        let before = self.rules.clone();
+        let update = Update::new(self.rules.id(), kind);
         let result = self.rules.handle_update(Millis(self.now), id(party), &update);
         self.check_and_record(before, result, Record::Update(id(party), update))
     }
@@ -215,7 +216,8 @@ impl Harness {
 
     /// Reports a pause, and says if it was recorded.
     pub fn pause(&mut self, cause: Pause, length: u64) -> bool {
-        let (now, length) = (Millis(self.now), Millis(length));
+        let now = Millis(self.now);
+        let length = Millis(length);
         let recorded = self.rules.handle_pause(now, cause, length);
         self.transcript.extend(recorded.then_some((now, Record::Pause(cause, length))));
         self.drain();

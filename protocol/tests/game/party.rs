@@ -33,7 +33,8 @@ fn pausing_at_any_interval_and_with_any_budget_gives_the_same_answers() {
         for (prompt, expected) in &answers {
             let answer = loop {
                 // The machine serves others in between.
-                let (mut machine, mut quanta) = (Toy::new(99, 99), 1..pause_every);
+                let mut machine = Toy::new(99, 99);
+                let mut quanta = 1..pause_every;
                 match party.work(&mut machine, prompt, || quanta.next().is_some()).unwrap() {
                     Some(answer) => break answer,
                     None => pauses += 1,
@@ -89,7 +90,9 @@ fn a_party_recalled_from_storage_goes_on_where_it_stopped() {
 fn a_prompt_that_does_not_fit_the_challenge_is_an_error() {
     let mut toy = Toy::new(7, 200);
     let good = Harness::started(&[4, 0], &[HONEST, &[(9, 1)]]).prompt(0).unwrap();
-    let (interval, node, hash) = (good.interval, good.interval.root(), Hash::of(b""));
+    let interval = good.interval;
+    let node = good.interval.root();
+    let hash = Hash::of(b"");
     let prove = Task::Prove { step: Step(257), agreed: hash, claim: hash, rival: hash };
     let mut party = Party::new(terms(toy, 8, &[4, 0]), toy, 0);
     for prompt in [
@@ -131,12 +134,15 @@ fn stored_leaves_that_are_out_of_order_are_refused() {
 #[test]
 fn adopted_work_gives_the_same_answers_and_never_undoes_work_under_way() {
     let (challenge, answers) = dispute((3 << 28) + (9 << 14) + 4097);
-    let (new, mut toy) = (|| Party::new(challenge.clone(), Toy::new(3, STEPS), 0), Toy::new(9, 9));
-    let (mut own, whole) = (new(), answers[0].0.interval);
+    let new = || Party::new(challenge.clone(), Toy::new(3, STEPS), 0);
+    let mut toy = Toy::new(9, 9);
+    let mut own = new();
+    let whole = answers[0].0.interval;
     for (prompt, expected) in
         answers.iter().filter(|(prompt, _)| !matches!(prompt.task, Task::Prove { .. }))
     {
-        let (mut shared, mut slices) = (new(), 0..10_000);
+        let mut shared = new();
+        let mut slices = 0..10_000;
         shared.adopt::<Toy>(&own, prompt.interval);
         while shared.work(&mut toy, prompt, || false).unwrap().is_none() {
             shared.adopt::<Toy>(&new(), whole);

@@ -45,7 +45,8 @@ impl Game {
         // stride becomes the honest party's teammate.
         let pool: Vec<Vec<Lie>> = (0..rng.random_range(1..12))
             .map(|_| {
-                let (step, added) = (rng.random_range(1..=1 << limit), rng.random_range(1..3u64));
+                let step = rng.random_range(1..=1 << limit);
+                let added = rng.random_range(1..3u64);
                 let undo = (step + rng.random_range(1..4), added.wrapping_neg());
                 [(step, added), undo][..rng.random_range(1..=2)].to_vec()
             })

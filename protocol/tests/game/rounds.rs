@@ -61,7 +61,8 @@ fn neighbours_by_size_meet_and_the_smallest_sits_out() {
         _ => None,
     });
     assert_eq!(started.collect::<Vec<_>>(), [(1, [8, 3]), (2, [2, 2])]);
-    let (tournament, bye) = (TournamentId::ROOT, Some(outer_team(&harness, 11)));
+    let tournament = TournamentId::ROOT;
+    let bye = Some(outer_team(&harness, 11));
     assert!(harness.events.contains(&Event::RoundStarted { tournament, round: 1, teams: 5, bye }));
     assert_eq!(harness.prompt(11), None);
 }
@@ -83,7 +84,8 @@ fn teams_of_one_size_meet_by_commitment_whenever_they_entered() {
 #[test]
 fn after_two_inner_rounds_those_still_in_return_to_their_team() {
     let mut harness = eight_that_split(&[1, 2, 2]);
-    let (all, liars) = (everybody(&harness), outer_team(&harness, 1));
+    let all = everybody(&harness);
+    let liars = outer_team(&harness, 1);
     harness.play_until(&all, |harness| rounds_of(harness, TournamentId::ROOT).len() == 2);
     assert_eq!(draws(&harness), [[2, 3]]);
     assert_eq!(rounds_of(&harness, TournamentId(1)), [9, 5]);
@@ -149,9 +151,11 @@ fn the_schedule_is_a_term_of_version_2() {
 
 /// Up to eight outer teams, whose members differ in every stage. The first is the honest party's.
 fn random_parties(rng: &mut ChaCha8Rng, strides: &[u8]) -> Vec<Vec<Lie>> {
-    let (teams, outer) = (rng.random_range(5..=8), 1 << strides[0]);
+    let teams = rng.random_range(5..=8);
+    let outer = 1 << strides[0];
     let sybil = |_| {
-        let (from, length) = (rng.random_range(1..outer - 1), rng.random_range(1..outer));
+        let from = rng.random_range(1..outer - 1);
+        let length = rng.random_range(1..outer);
         let inside = [(from, 1), (outer.min(from + length), u64::MAX)];
         [&inside[..], &[(outer, rng.random_range(0..teams) * 2)]].concat()
     };
@@ -166,7 +170,9 @@ fn each_match_costs_its_share_of_members_and_the_honest_party_wins() {
         let strides = [&[5, 0][..], &[5, 3, 0], &[6, 4, 2, 0]][seed as usize % 3];
         let mut harness = started(strides, &random_parties(&mut rng, strides));
         let mut active = everybody(&harness);
-        let (mut seen, mut stages, mut began) = (0, HashMap::new(), HashMap::new());
+        let mut seen = 0;
+        let mut stages = HashMap::new();
+        let mut began = HashMap::new();
         while harness.rules.outcome().is_none() || seen < harness.events.len() {
             for event in &harness.events[seen..] {
                 match *event {
@@ -185,8 +191,8 @@ fn each_match_costs_its_share_of_members_and_the_honest_party_wins() {
                         let lost = |team: Vec<_>| {
                             team.iter().filter(is_out).count() as f64 / team.len() as f64
                         };
-                        let ([x, y], left) =
-                            (began.remove(&id).unwrap().map(lost), stages[&id.tournament]);
+                        let [x, y] = began.remove(&id).unwrap().map(lost);
+                        let left = stages[&id.tournament];
                         assert!(
                             x + y >= 3.0 / (left + 2) as f64 - 1e-9,
                             "seed {seed}: {x} and {y}"

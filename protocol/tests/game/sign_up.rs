@@ -172,7 +172,8 @@ fn when_a_required_party_withdraws_entry_waits_for_the_others_at_work() {
 #[test]
 fn a_sign_up_needs_the_roster_and_the_work() {
     let mut harness = harness(|terms| (terms.entry_work, terms.roster) = (10, Some(vec![id(0)])));
-    let (terms, dispute) = (harness.rules.challenge().clone(), harness.rules.id());
+    let terms = harness.rules.challenge().clone();
+    let dispute = harness.rules.id();
     let work = (0..).find(|work| terms.accepts_work(&dispute, &id(0), *work)).unwrap();
     assert_eq!(harness.update(1, SIGN_UP), Err(Refusal::NotOnRoster));
     assert_eq!(harness.update(0, UpdateKind::SignUp { work: work - 1 }), Err(Refusal::WeakWork));
@@ -363,7 +364,9 @@ fn a_challenge_has_one_encoding() {
 #[test]
 fn whatever_sybils_do_on_the_way_in_the_honest_party_gets_in_and_wins() {
     use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
-    let (mut late_entries, mut missed, mut withdrawn) = (0, 0, 0);
+    let mut late_entries = 0;
+    let mut missed = 0;
+    let mut withdrawn = 0;
     for seed in 0..400 {
         println!("seed {seed}");
         let mut rng = ChaCha8Rng::seed_from_u64(seed);

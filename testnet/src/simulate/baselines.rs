@@ -36,7 +36,8 @@ struct Dispute {
 impl Dispute {
     /// Opens the dispute, in which every party claims a final hash.
     fn open(mut world: World) -> (Self, Vec<Party>) {
-        let (truth, reserve) = (world.state(world.end()).state_hash(), world.challenge.reserve);
+        let truth = world.state(world.end()).state_hash();
+        let reserve = world.challenge.reserve;
         let numbers = 0..=world.setup.dishonest;
         let party = |number| {
             let lie = (number != HONEST).then(|| world.lie());
@@ -56,7 +57,8 @@ impl Dispute {
     fn count(&mut self, parties: &[Party], answer: Answer) {
         self.report.referee_moves += parties.len() as u64;
         if parties.iter().any(|party| party.number == HONEST) {
-            let (dispute, prompt) = (Hash([0; 32]), PromptId::entry(TournamentId::ROOT));
+            let dispute = Hash([0; 32]);
+            let prompt = PromptId::entry(TournamentId::ROOT);
             self.report.honest_moves += 1;
             self.report.honest_bytes +=
                 codec::encode(&Move { dispute, prompt, answer }).len() as u64;
@@ -65,8 +67,8 @@ impl Dispute {
 
     /// Asks all of `parties` at once, drops those that time out, and returns the time taken.
     fn ask(&mut self, parties: &mut Vec<Party>, answer: Answer) -> Millis {
-        let (attack, allowance) =
-            (self.world.setup.attack, self.world.challenge.allowances.opening);
+        let attack = self.world.setup.attack;
+        let allowance = self.world.challenge.allowances.opening;
         // Sixteen samples are enough: the slowest of many round trips is about as slow.
         let round_trips =
             (0..parties.len().min(16)).map(|_| self.world.latency() + self.world.latency());
@@ -87,7 +89,9 @@ impl Dispute {
     /// parties whose claim the access log proves, and returns the time taken.
     fn search(&mut self, parties: &mut Vec<Party>) -> Millis {
         self.report.honest_matches += u64::from(parties.iter().any(|p| p.number == HONEST));
-        let (mut low, mut high, mut time) = (Step(0), self.world.end(), Millis(0));
+        let mut low = Step(0);
+        let mut high = self.world.end();
+        let mut time = Millis(0);
         let mut agreed = self.world.challenge.initial_hash;
         let mut claims: Vec<_> = parties.iter().map(|party| party.final_hash).collect();
         while high.0 - low.0 > 1 {
@@ -101,9 +105,11 @@ impl Dispute {
             let answers: Vec<_> =
                 parties.iter().map(|party| party.claim_at(middle, truth)).collect();
             if answers.iter().all(|hash| *hash == answers[0]) {
-                (low, agreed) = (middle, answers[0]);
+                low = middle;
+                agreed = answers[0];
             } else {
-                (high, claims) = (middle, answers);
+                high = middle;
+                claims = answers;
             }
         }
         // No two lies are alike, so the state that all agree on is true, and all have its access
@@ -150,7 +156,8 @@ impl Dispute {
 /// The multi-party dispute of Canetti, Riva and Rothblum. With one liar it is their two-party one.
 pub fn linear(world: World, progress: &mut dyn FnMut(f64)) -> Report {
     let (mut dispute, mut parties) = Dispute::open(world);
-    let (all, mut time) = (parties.len() as f64, Millis(0));
+    let all = parties.len() as f64;
+    let mut time = Millis(0);
     while parties.iter().any(|party| party.final_hash != parties[0].final_hash) {
         time = time + dispute.search(&mut parties);
         progress(1.0 - (parties.len() as f64 / all).powi(2));
@@ -161,7 +168,8 @@ pub fn linear(world: World, progress: &mut dyn FnMut(f64)) -> Report {
 /// The referee holds the initial state, and runs every step.
 pub fn reexecute(world: World) -> Report {
     let (mut dispute, parties) = Dispute::open(world);
-    let (mut toy, before) = (dispute.world.initial, Hash::computed());
+    let mut toy = dispute.world.initial;
+    let before = Hash::computed();
     while !toy.is_halted() {
         dispute.report.referee_steps += 1;
         toy.run_to(Step(dispute.report.referee_steps));

@@ -23,8 +23,8 @@ impl Forgery {
             levels.reserve_exact(usize::from(height) + 1);
             levels.push([leaf, tail]);
             for height in 0..height {
-                let ([label, right], index) =
-                    (levels[usize::from(height)], first_false.0 >> height);
+                let [label, right] = levels[usize::from(height)];
+                let index = first_false.0 >> height;
                 let label = match truth.label(Node { height, index: index ^ 1 }) {
                     Some(left) if index % 2 == 1 => Hash::join(&left, &label),
                     _ => Hash::join(&label, &right),
@@ -86,7 +86,9 @@ mod tests {
 
     #[test]
     fn a_forgery_answers_like_the_whole_tree() {
-        let (truth, leaf, tail) = (Rc::new(commit(|at| at)), Hash([77; 32]), Hash([99; 32]));
+        let truth = Rc::new(commit(|at| at));
+        let leaf = Hash([77; 32]);
+        let tail = Hash([99; 32]);
         for first_false in 0..=17 {
             let forgery = Forgery::new(truth.clone(), Position(first_false.into()), leaf, tail);
             let whole = commit(|at| [at, 77, 99][(at.cmp(&first_false) as i8 + 1) as usize]);

@@ -105,7 +105,8 @@ impl Invariants {
             Some(Outcome::Void(_)) => return Ok(()),
             _ => 0,
         };
-        let (mut won, mut out) = (0, 0);
+        let mut won = 0;
+        let mut out = 0;
         for party in 0..self.reserves.len() as u32 {
             let standing = self.check_party(rules, party)?;
             won += usize::from(standing == Standing::Won);

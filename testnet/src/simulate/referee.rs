@@ -62,8 +62,8 @@ impl Referee {
     /// Hands the records to the replica once there is a full batch.
     pub fn compact(&mut self) -> Result<(), String> {
         if self.transcript.len() >= REPLAY_BATCH {
-            let (replica, transcript) =
-                (self.take_replica()?, std::mem::take(&mut self.transcript));
+            let replica = self.take_replica()?;
+            let transcript = std::mem::take(&mut self.transcript);
             self.replica = Some(thread::spawn(move || replay(replica, transcript)));
         }
         Ok(())

@@ -63,7 +63,8 @@ impl TeamAtStart {
     fn of(rules: &Rules, team: TeamId, lie_of: impl Fn(u32, usize) -> Position) -> Self {
         let first = rules.members(team).map(party_number).next().expect("a match needs members");
         let seat = seat_of(rules, first).expect("a member has a seat");
-        let (stage, has_honest) = (seat.teams.len() - 1, has_honest(rules, team));
+        let stage = seat.teams.len() - 1;
+        let has_honest = has_honest(rules, team);
         Self {
             members: rules.members(team).len(),
             outer: stage.checked_sub(1).map(|outer| seat.teams[outer]),

@@ -94,7 +94,8 @@ impl Strategy {
     /// This strategy with one choice drawn anew, and a new seed.
     pub fn mutated(mut self, sybils: u32, rng: &mut impl Rng) -> Self {
         let mut pick = |values: &[f64]| values[rng.random_range(0..values.len())];
-        let (skew, share) = (pick(&[0.0, 0.25, 0.5, 1.0, 2.0]), pick(&[0.0, 0.0, 0.1, 0.3, 0.6]));
+        let skew = pick(&[0.0, 0.25, 0.5, 1.0, 2.0]);
+        let share = pick(&[0.0, 0.0, 0.1, 0.3, 0.6]);
         match rng.random_range(0..14) {
             0 | 1 => self.teams = f64::from(sybils + 1).powf(rng.random()).ceil() as u32,
             2 => self.skew = skew,

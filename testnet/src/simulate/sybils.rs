@@ -97,7 +97,8 @@ impl Sybils {
     /// Has `party` sign up, and report progress until the longest wait ends.
     fn hold_entry_open(&mut self, world: &World, party: u32) {
         self.send_update(Millis(0), party, UpdateKind::SignUp { work: 0 });
-        let (wait, end) = (max_silence(world), world.challenge.max_wait.unwrap_or_default());
+        let wait = max_silence(world);
+        let end = world.challenge.max_wait.unwrap_or_default();
         for at in (wait.0..end.0).step_by(wait.0 as usize) {
             self.send_update(Millis(at), party, UpdateKind::Progress(Progress::Fetching));
         }
@@ -210,7 +211,8 @@ impl Sybils {
         interval: Interval,
         claim: Option<Hash>,
     ) -> Rc<Forgery> {
-        let (truth, lie) = (world.truth(interval), &mut self.all[party as usize].lie);
+        let truth = world.truth(interval);
+        let lie = &mut self.all[party as usize].lie;
         Rc::new(match claim {
             None if world.throws(party) => {
                 Forgery::new(truth, Position(interval.leaves()), lie.hash, lie.hash)
@@ -244,7 +246,8 @@ impl Sybils {
         // them. Under each sibling of the honest team's path, one team gets extra members and
         // plays. The rest are silent.
         let truth = world.truth(interval).root();
-        let (count, rank) = (teams.len() + 1, teams.partition_point(|team| team.root() < truth));
+        let count = teams.len() + 1;
+        let rank = teams.partition_point(|team| team.root() < truth);
         let path = std::iter::successors(Some(count + rank), |slot| Some(slot / 2));
         let opponent = |slot: usize| {
             let leaf = (0..).map(|down| (slot ^ 1) << down).find(|leaf| *leaf >= count);
@@ -270,8 +273,8 @@ fn stage(world: &World, prompt: &Prompt) -> usize {
 
 /// A commitment that is false from a random leaf on, and ends in `claim` if there is one.
 fn random_forgery(world: &mut World, interval: Interval, claim: Option<Hash>) -> Forgery {
-    let (first_false, leaf) =
-        (Position(world.rng.random_range(0..interval.leaves() - 1)), world.random_hash());
+    let first_false = Position(world.rng.random_range(0..interval.leaves() - 1));
+    let leaf = world.random_hash();
     Forgery::new(world.truth(interval), first_false, leaf, claim.unwrap_or(leaf))
 }
 

@@ -188,7 +188,8 @@ impl Simulation {
             self.honest = Honest::start(&self.world, self.now + down);
         }
         if let Some(down) = referee {
-            (self.lost_before, self.paused) = (self.next_sequence, self.paused + down);
+            self.lost_before = self.next_sequence;
+            self.paused = self.paused + down;
             self.referee.restart(self.now, down)?;
         }
         Ok(())
@@ -198,7 +199,8 @@ impl Simulation {
     /// counts moves too.
     fn progress(&self) -> f64 {
         let rules = &self.referee.rules;
-        let (parties, teams) = (f64::from(rules.parties()), f64::from(rules.teams().max(1)));
+        let parties = f64::from(rules.parties());
+        let teams = f64::from(rules.teams().max(1));
         let levels = self.world.outermost().height.div_ceil(self.world.challenge.opening_levels);
         let moves = 2.0 * (f64::from(levels) + 1.0) * f64::from(self.world.setup.stages);
         let moved = (self.report.referee_moves as f64 - parties) / (moves * parties.max(1.0));

@@ -50,7 +50,8 @@ pub struct World {
 }
 
 fn terms(setup: &Setup, initial_hash: Hash) -> Challenge {
-    let (referee, limit) = (party_id(u32::MAX), Stride::covering(setup.steps));
+    let referee = party_id(u32::MAX);
+    let limit = Stride::covering(setup.steps);
     let strides = (0..setup.stages).rev().map(|inner| Stride(limit.0 * inner / setup.stages));
     let mut challenge = Challenge::new(referee, referee, initial_hash, limit, strides.collect());
     let mut max_wait = MAX_WAIT;
@@ -84,7 +85,8 @@ impl World {
         loop {
             let mut initial = Toy::new(rng.random(), steps);
             let challenge = terms(setup, initial.state_hash());
-            let (strategy, truths) = (Strategy::of(setup.attack, setup), HashMap::new());
+            let strategy = Strategy::of(setup.attack, setup);
+            let truths = HashMap::new();
             let mut world = Self { setup: *setup, challenge, initial, rng, strategy, truths };
             // Attackers who want their commitments to sort before the true one also pick the input,
             // so that at least three random commitments in four do.

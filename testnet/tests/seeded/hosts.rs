@@ -49,7 +49,8 @@ pub fn machine(pages: u32) -> Snapshot {
 fn copy_tree(from: &Path, to: &Path) {
     fs::create_dir_all(to).unwrap();
     for entry in fs::read_dir(from).unwrap().map(Result::unwrap) {
-        let (source, target) = (entry.path(), to.join(entry.file_name()));
+        let source = entry.path();
+        let target = to.join(entry.file_name());
         if source.is_dir() {
             copy_tree(&source, &target);
         } else {
@@ -145,7 +146,8 @@ impl Hosts {
         let span = tracing::info_span!("host", index);
         let task = if is_referee {
             let mut settings = prt_referee::Settings::default();
-            (settings.allow, settings.max_disputes) = (vec![identity(SUBMITTER).party()], 256);
+            settings.allow = vec![identity(SUBMITTER).party()];
+            settings.max_disputes = 256;
             let referee = Referee::open(&directory, settings).unwrap();
             tokio::spawn(tracing::Instrument::instrument(
                 async { referee.serve(handle, events, None).await.unwrap() },

@@ -88,7 +88,8 @@ fn a_default_node_wins_all_of_100_jobs_while_a_liar_stalls_every_one() {
         let initial = machine(1);
         let (client, network) = start(&mut hosts, &initial).await;
         let [referee, submitter] = [REFEREE, SUBMITTER].map(|host| identity(host).party());
-        let (hash, image) = (initial.state_hash(), initial.image_bytes());
+        let hash = initial.state_hash();
+        let image = initial.image_bytes();
         let terms = Challenge::with_default_terms(referee, submitter, hash, Stride(36), image);
         let jobs = open(&client, &hosts, &terms, 100).await;
 
@@ -97,7 +98,8 @@ fn a_default_node_wins_all_of_100_jobs_while_a_liar_stalls_every_one() {
         timeout(TIME_LIMIT, assert_won(&client, &jobs, truth.state_hash())).await.unwrap();
         for job in &jobs {
             let moves = honest_moves(&network, job).await;
-            let (entered, (proved, last)) = (moves[0].0, moves.last().unwrap());
+            let entered = moves[0].0;
+            let (proved, last) = moves.last().unwrap();
             assert!(entered < job.entry_window, "it waited for a stalled dispute: {entered:?}");
             assert!(matches!(last, Answer::Prove(_)) && *proved > job.reserve, "{proved:?}");
         }

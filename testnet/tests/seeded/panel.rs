@@ -36,8 +36,8 @@ pub fn play(seed: u64) -> bool {
 }
 
 async fn dispute(hosts: &mut Hosts, bad: usize, rng: &mut ChaCha8Rng) -> bool {
-    let ((initial, mut terms, mut truth), honest) =
-        (job(Schedule::Rounds, rng), identity(HONEST).party());
+    let (initial, mut terms, mut truth) = job(Schedule::Rounds, rng);
+    let honest = identity(HONEST).party();
     terms.required = vec![honest];
     (0..hosts.all.len()).filter(|host| *host != SUBMITTER).for_each(|host| hosts.start(host));
     let (client, _) = hosts.submitter(Some(initial)).await;
@@ -67,7 +67,8 @@ async fn dispute(hosts: &mut Hosts, bad: usize, rng: &mut ChaCha8Rng) -> bool {
 #[test]
 fn a_strict_checker_does_not_wait_for_ever_for_a_referee_that_plays_on() {
     simulate(1, 0.0, async |simulation| {
-        let (liar, referees) = (HONEST + 1, [REFEREE, HONEST + 2, HONEST + 3]);
+        let liar = HONEST + 1;
+        let referees = [REFEREE, HONEST + 2, HONEST + 3];
         let mut cheats = [None; 6];
         cheats[liar] = Some("reg:x0@40,silent".parse().unwrap());
         let mut hosts = Hosts::new(simulation, cheats.map(|cheat| (FAST, cheat)));

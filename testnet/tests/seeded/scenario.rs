@@ -141,15 +141,17 @@ pub fn job(schedule: Schedule, rng: &mut ChaCha8Rng) -> (Snapshot, Challenge, Ma
     let mut terms = Challenge::new(referee, sender, initial.state_hash(), STEP_LIMIT, strides);
     let allowance = Millis(*[4000, 10_000].choose(rng).unwrap());
     terms.allowances = Allowances { opening: allowance, commitment: allowance, log: allowance };
-    (terms.entry_window, terms.max_wait, terms.reserve) =
-        (Millis(10_000), Some(Millis(600_000)), RESERVE);
+    terms.entry_window = Millis(10_000);
+    terms.max_wait = Some(Millis(600_000));
+    terms.reserve = RESERVE;
     terms.schedule = schedule;
     terms.entry_work = rng.random_range(0..4);
     (initial, terms, truth)
 }
 
 async fn dispute(hosts: &mut Hosts, schedule: Schedule, rng: &mut ChaCha8Rng) -> Run {
-    let ((initial, mut terms, mut truth), honest) = (job(schedule, rng), identity(HONEST).party());
+    let (initial, mut terms, mut truth) = job(schedule, rng);
+    let honest = identity(HONEST).party();
     // Entry waits for a required node through any fault. Any other node must sign up before the
     // faults begin.
     let is_required = rng.random_bool(0.5);
@@ -159,7 +161,8 @@ async fn dispute(hosts: &mut Hosts, schedule: Schedule, rng: &mut ChaCha8Rng) ->
     let (client, network) = hosts.submitter(Some(initial.clone())).await;
     let submitter = &client.clients()[0];
     sleep(Duration::from_secs(rng.random_range(0..5))).await;
-    let (id, mut run) = (terms.id(), Run::default());
+    let id = terms.id();
+    let mut run = Run::default();
     let faults = async {
         while !is_required && !has_signed_up(&network, &terms).await {
             sleep(Duration::from_secs(1)).await;
@@ -194,7 +197,8 @@ async fn dispute(hosts: &mut Hosts, schedule: Schedule, rng: &mut ChaCha8Rng) ->
         );
     }
 
-    let (mut auditor, mut proofs) = (Auditor::new(Some(terms.referee)), HashSet::new());
+    let mut auditor = Auditor::new(Some(terms.referee));
+    let mut proofs = HashSet::new();
     let mut lost = hosts.receipts(HONEST, id);
     while auditor.outcome().is_none() {
         for record in

@@ -73,11 +73,13 @@ fn one_referee_of_a_panel_causes_only_its_share_of_the_requests_to_a_peer() {
         let mut hosts = Hosts::new(simulation, [(FAST, None); 5]);
         hosts.other_referees = vec![3, 4];
         (0..hosts.all.len()).filter(|host| *host != SUBMITTER).for_each(|host| hosts.start(host));
-        let (key, referee) = (identity(SUBMITTER), identity(REFEREE));
+        let key = identity(SUBMITTER);
+        let referee = identity(REFEREE);
         let config = Config::new(key.clone(), Role::Submitter(referee.peer()));
         let (network, mut events) = hosts.simulation.join(config, FAST);
         let counting = tokio::spawn(async move {
-            let (end, mut requests) = (now() + Duration::from_secs(SECONDS), 0);
+            let end = now() + Duration::from_secs(SECONDS);
+            let mut requests = 0;
             while let Ok(Some(event)) = tokio::time::timeout_at(end.into(), events.recv()).await {
                 if let Event::Request { reply, .. } = event {
                     reply.send(Response::Chunks(vec![None]));

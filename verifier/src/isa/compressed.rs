@@ -10,8 +10,10 @@ pub(super) fn decode(bits: u32) -> Instruction {
     use Op::*;
     let field = |low, count| bit_field(bits, low, count) as i32;
     // The full register fields, and the 3-bit ones that name x8 to x15.
-    let (high, low) = (field(7, 5) as u8, field(2, 5) as u8);
-    let (high3, low3) = (8 + (high & 7), 8 + (low & 7));
+    let high = field(7, 5) as u8;
+    let low = field(2, 5) as u8;
+    let high3 = 8 + (high & 7);
+    let low3 = 8 + (low & 7);
     let sign = -field(12, 1);
     let small = sign << 5 | field(2, 5);
     let word = field(5, 1) << 6 | field(10, 3) << 3 | field(6, 1) << 2;

@@ -109,8 +109,11 @@ pub fn decode(bits: u32) -> Instruction {
         return compressed::decode(bits & 0xffff);
     }
     let field = |low, count| bit_field(bits, low, count);
-    let (funct3, funct7) = (field(12, 3), bits >> 25);
-    let (rd, rs1, rs2) = (field(7, 5) as u8, field(15, 5) as u8, field(20, 5) as u8);
+    let funct3 = field(12, 3);
+    let funct7 = bits >> 25;
+    let rd = field(7, 5) as u8;
+    let rs1 = field(15, 5) as u8;
+    let rs2 = field(20, 5) as u8;
     let pick = |ops: [Op; 8]| ops[funct3 as usize];
     let sign = bits as i32 >> 31;
     let i_type = bits as i32 >> 20;

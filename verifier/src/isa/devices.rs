@@ -58,7 +58,8 @@ pub(super) fn store(a: &mut impl Access, address: u64, length: u64, value: u64) 
     if !address.is_multiple_of(length) {
         return None;
     } else if CLINT.contains(&address) {
-        let (offset, shift) = ((address - CLINT.start) & !7, address % 8 * 8);
+        let offset = (address - CLINT.start) & !7;
+        let shift = address % 8 * 8;
         let merged = read_clint(a, offset) & !(byte_mask(length) << shift) | value << shift;
         match offset {
             CLINT_MSIP => a.update(Word::MIP, |mip| mip & !MSIP | ((merged & 1) * MSIP)),

@@ -21,8 +21,10 @@ pub fn sign_extend(value: u64, length: u64) -> u64 {
 pub fn compute(op: Op, x: u64, y: u64) -> u64 {
     use Op::*;
     let word = |value: u32| value as i32 as u64;
-    let (signed_x, signed_y) = (x as i64, y as i64);
-    let (low_x, low_y) = (x as u32, y as u32);
+    let signed_x = x as i64;
+    let signed_y = y as i64;
+    let low_x = x as u32;
+    let low_y = y as u32;
     match op {
         Add | Addi => x.wrapping_add(y),
         Sub => x.wrapping_sub(y),
@@ -124,7 +126,8 @@ pub fn execute(a: &mut impl Access, instruction: &Instruction, pc: u64) -> Resul
             }
         }
         Lb | Lh | Lw | Ld | Lbu | Lhu | Lwu => {
-            let (address, length) = (a.x(rs1).wrapping_add(imm), access_length(op));
+            let address = a.x(rs1).wrapping_add(imm);
+            let length = access_length(op);
             let value = mmu::load(a, address, length)?;
             a.set_x(
                 rd,
@@ -132,7 +135,8 @@ pub fn execute(a: &mut impl Access, instruction: &Instruction, pc: u64) -> Resul
             );
         }
         Sb | Sh | Sw | Sd => {
-            let (address, value) = (a.x(rs1).wrapping_add(imm), a.x(rs2));
+            let address = a.x(rs1).wrapping_add(imm);
+            let value = a.x(rs2);
             mmu::store(a, address, access_length(op), value)?;
         }
         Addi | Slti | Sltiu | Xori | Ori | Andi | Slli | Srli | Srai | Addiw | Slliw | Srliw
@@ -149,9 +153,11 @@ pub fn execute(a: &mut impl Access, instruction: &Instruction, pc: u64) -> Resul
         Fence => {}
         Lr | Sc | Amoswap | Amoadd | Amoxor | Amoand | Amoor | Amomin | Amomax | Amominu
         | Amomaxu => {
-            let (address, length) = (a.x(rs1), instruction.width());
+            let address = a.x(rs1);
+            let length = instruction.width();
             let intent = if op == Lr { Intent::Load } else { Intent::Store };
-            let (physical, operand) = (mmu::locate_atomic(a, address, length, intent)?, a.x(rs2));
+            let physical = mmu::locate_atomic(a, address, length, intent)?;
+            let operand = a.x(rs2);
             let (result, stored) = atomic(a, op, physical, length, operand);
             if let Some(value) = stored {
                 mmu::write(a, physical, length, value);

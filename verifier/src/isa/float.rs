@@ -97,7 +97,8 @@ fn execute_as<F: Format, Other: Format>(
         FmvToInt => (sign_extend(a.get(Word::f(rs1)), instruction.width()), 0),
         FmvFromInt => (a.x(rs1), 0),
         _ => {
-            let (x, y) = (operand::<F>(a, rs1), operand::<F>(a, rs2));
+            let x = operand::<F>(a, rs1);
+            let y = operand::<F>(a, rs2);
             match op {
                 Fadd => soft::add::<F>(x, y, rounding(a, instruction)?),
                 Fsub => soft::sub::<F>(x, y, rounding(a, instruction)?),

@@ -175,7 +175,8 @@ pub fn is_name_byte(byte: u8) -> bool {
 /// and clamped to the address space.
 #[inline(always)]
 fn span(start: u64, length: u64) -> Range<u64> {
-    let (start, length) = (start & !(PAGE - 1), length & !(PAGE - 1));
+    let start = start & !(PAGE - 1);
+    let length = length & !(PAGE - 1);
     let clamp = |address: u64| address.clamp(RAM_START, ADDRESS_SPACE);
     clamp(start)..clamp(start.saturating_add(length))
 }
@@ -290,7 +291,8 @@ impl Processor {
     /// Declares drive number `index`. `name` has at most [`DRIVE_NAME_BYTES`].
     pub fn set_drive(&mut self, index: u8, name: &str, start: u64, length: u64) {
         let [start_word, length_word] = Word::drive(index);
-        (self[start_word], self[length_word]) = (start, length);
+        self[start_word] = start;
+        self[length_word] = length;
         let mut padded = [0; DRIVE_NAME_BYTES];
         padded[..name.len()].copy_from_slice(name.as_bytes());
         for (word, bytes) in Word::drive_name(index).into_iter().zip(padded.as_chunks().0) {

@@ -87,7 +87,8 @@ pub fn pending_interrupt(a: &mut impl Access) -> Option<Trap> {
     if pending == 0 {
         return None;
     }
-    let (privilege, mstatus) = (Privilege::of(a), a.get(Word::MSTATUS));
+    let privilege = Privilege::of(a);
+    let mstatus = a.get(Word::MSTATUS);
     let delegated = a.get(Word::MIDELEG) & SUPERVISOR_INTERRUPTS;
     let open = |level, bit| privilege < level || privilege == level && mstatus & bit != 0;
     let due = if pending & !delegated != 0 && open(Privilege::Machine, status::MIE) {
@@ -110,7 +111,8 @@ fn copy_bit(value: u64, from: u64, to: u64) -> u64 {
 /// Enters the handler of `trap`, and returns its address.
 pub(super) fn take(a: &mut impl Access, trap: Trap, pc: u64) -> u64 {
     let from = Privilege::of(a);
-    let (interrupt, number) = (trap.cause & INTERRUPT != 0, trap.cause & !INTERRUPT);
+    let interrupt = trap.cause & INTERRUPT != 0;
+    let number = trap.cause & !INTERRUPT;
     let delegated = from != Privilege::Machine && {
         let mask = match interrupt {
             true => a.get(Word::MIDELEG) & SUPERVISOR_INTERRUPTS,

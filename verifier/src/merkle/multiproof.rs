@@ -50,7 +50,8 @@ pub fn roots<const N: usize>(
     }
     let mut pairs: Vec<Pair> = Vec::with_capacity(labels.len());
     for _ in 0..height {
-        let (mut at, mut parents) = (0, 0);
+        let mut at = 0;
+        let mut parents = 0;
         pairs.clear();
         while let Some(&index) = leaves.get(at) {
             let known = &labels[N * at..];

@@ -27,7 +27,8 @@ pub(crate) fn add<F: Format>(a: u64, b: u64, rounding: Rounding) -> Flagged {
             false => (large, 0),
         });
     }
-    let (large, small) = (Number::unpack::<F>(large), Number::unpack::<F>(small));
+    let large = Number::unpack::<F>(large);
+    let small = Number::unpack::<F>(small);
     // Bits fall off only when the exponents are far apart, and then at most one bit cancels.
     let aligned = shift_sticky(small.significand, large.exponent.abs_diff(small.exponent));
     let significand = match large.negative == small.negative {
@@ -93,8 +94,10 @@ pub(crate) fn div<F: Format>(a: u64, b: u64, rounding: Rounding) -> Flagged {
             (sign, 0)
         });
     }
-    let (a, b) = (Number::unpack::<F>(a), Number::unpack::<F>(b));
-    let (dividend, divisor) = (u128::from(a.significand) << 63, u128::from(b.significand));
+    let a = Number::unpack::<F>(a);
+    let b = Number::unpack::<F>(b);
+    let dividend = u128::from(a.significand) << 63;
+    let divisor = u128::from(b.significand);
     let quotient = dividend / divisor;
     Number {
         negative: a.negative != b.negative,
@@ -139,7 +142,8 @@ impl Wide {
     /// The exact product of two finite, nonzero values, with its leading one at bit 125.
     #[inline]
     fn product<F: Format>(a: u64, b: u64) -> Self {
-        let (a, b) = (Number::unpack::<F>(a), Number::unpack::<F>(b));
+        let a = Number::unpack::<F>(a);
+        let b = Number::unpack::<F>(b);
         let product = u128::from(a.significand) * u128::from(b.significand);
         let shift = i32::from(product >> 125 == 0);
         Self {

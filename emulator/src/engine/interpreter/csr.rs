@@ -29,7 +29,8 @@ impl Memory {
         if execute(self, instruction, 0).is_err() {
             return false;
         }
-        let (old, new) = (mstatus, self.get(Word::MSTATUS));
+        let old = mstatus;
+        let new = self.get(Word::MSTATUS);
         let remapped = (old | new) & status::MPRV != 0 || (old ^ new) & status::MXR != 0;
         if remapped || pending_interrupt(self).is_some() {
             saved.into_iter().for_each(|(word, value)| self.set(word, value));

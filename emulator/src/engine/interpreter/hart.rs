@@ -38,7 +38,8 @@ impl Hart<'_> {
     #[inline(always)]
     pub fn perform(&mut self, op: Op, base: u64, decoded: &Decoded) -> Option<Flow> {
         use Op::*;
-        let (hot, instruction) = (self.hot, &decoded.instruction);
+        let hot = self.hot;
+        let instruction = &decoded.instruction;
         // Closures and not values, so that each arm loads only the operands that it uses.
         let rs1 = || hot.get(Word::x(instruction.rs1));
         let rs2 = || hot.get(Word::x(instruction.rs2));
@@ -111,8 +112,8 @@ impl Hart<'_> {
 
     #[inline(always)]
     fn load(&mut self, address: u64, length: u64) -> Option<u64> {
-        let (source, mut bytes) =
-            (self.hot.guest(self.locate(Intent::Load, address, length)?), [0; 8]);
+        let source = self.hot.guest(self.locate(Intent::Load, address, length)?);
+        let mut bytes = [0; 8];
         // SAFETY: `locate` has checked that the range is in guest memory, and it is at most 8
         // bytes.
         unsafe { source.copy_to_nonoverlapping(bytes.as_mut_ptr(), length as usize) };
@@ -157,7 +158,8 @@ impl Hart<'_> {
     /// Returns the value for `rd`.
     #[inline(always)]
     fn atomic(&mut self, instruction: &Instruction, address: u64, operand: u64) -> Option<u64> {
-        let (op, length) = (instruction.op, instruction.width());
+        let op = instruction.op;
+        let length = instruction.width();
         if address & (length - 1) != 0 {
             return None;
         }
@@ -192,7 +194,8 @@ fn on_host(hot: Handle, op: HostOp, instruction: &Instruction) -> bool {
     }
     macro_rules! calculate {
         ($float:ty, $x:expr, $y:expr) => {{
-            let (x, y) = (<$float>::from_bits($x), <$float>::from_bits($y));
+            let x = <$float>::from_bits($x);
+            let y = <$float>::from_bits($y);
             let result = match op {
                 HostOp::Add => x + y,
                 HostOp::Sub => x - y,

@@ -130,8 +130,8 @@ impl Compiler<'_> {
             if let Some((length, stores)) =
                 plain_access(instruction).filter(|_| instruction.rs1 == window.base)
             {
-                let (low, high) =
-                    (window.low.min(instruction.imm), window.high.max(instruction.imm + length));
+                let low = window.low.min(instruction.imm);
+                let high = window.high.max(instruction.imm + length);
                 if high - low > MAX_WINDOW {
                     break;
                 }

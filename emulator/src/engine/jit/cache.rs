@@ -113,7 +113,8 @@ impl CodeCache {
         space: Space,
         pc: u64,
     ) -> Option<View> {
-        let (base, mut number) = (pc & !(PAGE - 1), (fetched.0 >> 32) as u32);
+        let base = pc & !(PAGE - 1);
+        let mut number = (fetched.0 >> 32) as u32;
         if number == 0 {
             number = match self.views.entry((fetched.index(), base, space)) {
                 Entry::Occupied(known) => *known.get(),
@@ -176,7 +177,8 @@ impl CodeCache {
             memory.credit.spend(cost::LINK);
             self.buffer.write(start, bytes)
         };
-        let ([a, b, c, d], [e, f, g, h]) = (view.number.to_le_bytes(), distance);
+        let [a, b, c, d] = view.number.to_le_bytes();
+        let [e, f, g, h] = distance;
         match kind {
             ExitKind::Link => patch(&distance),
             ExitKind::FarLink => patch(&[a, b, c, d, 0x0f, 0x84, e, f, g, h]),

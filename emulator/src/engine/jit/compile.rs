@@ -142,8 +142,11 @@ impl Compiler<'_> {
     fn find_blocks(&mut self) -> Vec<bool> {
         let region = self.region;
         let count = region.instructions.len();
-        let (mut starts, mut loop_heads) = (vec![false; count + 1], vec![false; count]);
-        (starts[0], starts[region.entry], loop_heads[region.entry]) = (true, true, true);
+        let mut starts = vec![false; count + 1];
+        let mut loop_heads = vec![false; count];
+        starts[0] = true;
+        starts[region.entry] = true;
+        loop_heads[region.entry] = true;
         for (index, decoded) in region.instructions.iter().enumerate() {
             let op = decoded.instruction.op;
             let next = region.index_of(end_of(decoded)).filter(|_| !ends_block(op));
@@ -159,7 +162,8 @@ impl Compiler<'_> {
         let mut last = 0;
         for (index, start) in starts.into_iter().enumerate().take(count) {
             if start || index - last == MAX_BLOCK {
-                (self.labels[index], last) = (Some(self.asm.label()), index);
+                self.labels[index] = Some(self.asm.label());
+                last = index;
             }
         }
         loop_heads
@@ -197,12 +201,15 @@ impl Compiler<'_> {
     fn body(&mut self, body: Body, first: usize, entries: &[(usize, Label)]) {
         let instructions = &self.region.instructions;
         let needed = upper_halves_needed(&instructions[body.start..body.end]);
-        (self.body, self.window, self.floats_checked) = (body, None, false);
+        self.body = body;
+        self.window = None;
+        self.floats_checked = false;
         for (index, decoded) in (first..).zip(&instructions[first..body.end]) {
             if let Some((_, label)) = entries.iter().find(|entry| entry.0 == index) {
                 self.asm.bind(*label);
             }
-            (self.index, self.fallback) = (index, None);
+            self.index = index;
+            self.fallback = None;
             self.instruction(&decoded.instruction, needed >> (index - body.start) & 1 != 0);
         }
     }

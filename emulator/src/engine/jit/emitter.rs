@@ -75,7 +75,8 @@ impl<'a> Compiler<'a> {
 
     /// The exit that hands the current instruction, and the rest of the body, to the interpreter.
     pub fn fallback(&mut self) -> Label {
-        let (index, Body { end, block_end, resume, .. }) = (self.index, self.body);
+        let index = self.index;
+        let Body { end, block_end, resume, .. } = self.body;
         let label = self.fallback.unwrap_or_else(|| {
             self.fallbacks.push((self.cache.exits.len(), resume));
             let kind = ExitKind::Fallback { steps: (end - index) as u8, for_window: false };

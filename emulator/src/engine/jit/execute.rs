@@ -51,7 +51,8 @@ impl CodeCache {
                 let is_replaced =
                     for_window && self.note_window_failure(memory, spaces.fetch, exit.pc);
                 if left == 0 && !is_replaced && memory.credit.allows_generated_code() {
-                    (position, map_index) = (exit.site, exit.map_index);
+                    position = exit.site;
+                    map_index = exit.map_index;
                     continue;
                 }
                 refund -= u64::from(steps) - left;
@@ -73,7 +74,8 @@ impl CodeCache {
         position: u32,
         map_index: u32,
     ) -> Exit {
-        let (mstatus, fcsr) = (memory.get(Word::MSTATUS), memory.get(Word::FCSR));
+        let mstatus = memory.get(Word::MSTATUS);
+        let fcsr = memory.get(Word::FCSR);
         let host_floats = mstatus & status::FS == status::FS && fcsr >> 5 & 7 == 0;
         let interrupt_waits = mip(memory) & memory.get(Word::MIE) != 0;
         let hot = memory.arena.hot_mut();
@@ -98,7 +100,8 @@ impl CodeCache {
                 &mut MissContext { memory, code },
             )
         };
-        let (exit, hot) = (self.exits[exit as usize], memory.arena.hot_mut());
+        let exit = self.exits[exit as usize];
+        let hot = memory.arena.hot_mut();
         hot.processor[Word::FCSR] |= floats.map_or(0, HostFloats::end);
         for (host, register) in
             hot.jit.host_regs.iter().zip(self.register_maps[exit.map_index as usize])

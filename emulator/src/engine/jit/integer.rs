@@ -34,7 +34,8 @@ fn is_low_from_low(arithmetic: Arithmetic) -> bool {
 /// One bit for each instruction of a body: whether anything can see the upper half of its result.
 /// Code on 32-bit values saves most of its sign extensions this way.
 pub(super) fn upper_halves_needed(body: &[Decoded]) -> u64 {
-    let (mut needed, mut live) = (0, u32::MAX);
+    let mut needed = 0;
+    let mut live = u32::MAX;
     for (index, Decoded { instruction, .. }) in body.iter().enumerate().rev() {
         let (written, read) = registers(instruction);
         let seen = live >> written & 1 != 0;

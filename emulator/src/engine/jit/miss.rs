@@ -54,7 +54,8 @@ const LOOKUPS: [Lookup; 7] = {
 
 /// The miss handler. Returns the offset in guest memory of an access or a window, or -1.
 extern "sysv64" fn resolve(context: &mut MissContext, address: u64, kind: usize) -> i64 {
-    let (MissContext { memory, code }, length) = (context, (kind % WINDOW) as u64);
+    let MissContext { memory, code } = context;
+    let length = (kind % WINDOW) as u64;
     let lookup = LOOKUPS[kind / LOOKUP];
     let (space, intent) = match lookup {
         Lookup::Ram => (Space::Bare, Intent::Load),

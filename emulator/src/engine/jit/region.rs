@@ -71,8 +71,10 @@ impl Region {
         entry: u64,
         compiled: impl Fn(u64) -> bool,
     ) -> Self {
-        let (mut instructions, mut indices) = (Vec::with_capacity(MAX_REGION), [0; HALFWORDS]);
-        let (mut starts, mut next) = (vec![entry], 0);
+        let mut instructions = Vec::with_capacity(MAX_REGION);
+        let mut indices = [0; HALFWORDS];
+        let mut starts = vec![entry];
+        let mut next = 0;
         while let Some(&(mut offset)) = starts.get(next) {
             next += 1;
             while offset < PAGE

@@ -119,7 +119,8 @@ pub(super) struct Assembler {
 
 impl Assembler {
     pub fn new(origin: u32) -> Self {
-        let (labels, fixups) = (Vec::with_capacity(256), Vec::with_capacity(256));
+        let labels = Vec::with_capacity(256);
+        let fixups = Vec::with_capacity(256);
         Self { origin, bytes: Vec::with_capacity(4096), labels, fixups }
     }
 

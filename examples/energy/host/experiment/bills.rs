@@ -40,7 +40,8 @@ pub fn read_output(folder: &Path) -> Result<Output> {
 /// Splits `amount` in proportion to `weights`, into integers that add up to exactly `amount`.
 fn split(amount: u128, weights: &[u128]) -> Vec<u128> {
     let whole = weights.iter().sum::<u128>().max(1);
-    let (mut running, mut given) = (0, 0);
+    let mut running = 0;
+    let mut given = 0;
     let part = |weight| {
         running += weight;
         let part = amount * running / whole - given;
@@ -56,7 +57,8 @@ pub fn expected(households: &[Household], forged: &[&str], prices: Prices) -> Re
     let minutes: BTreeSet<_> = billed.iter().flat_map(|h| h.watts.keys()).collect();
     // If the households do not divide by four, the lower quartiles get one more each.
     let sizes: Vec<_> = (0..billed.len().min(4)).map(|i| (billed.len() + 3 - i) / 4).collect();
-    let (mut owed, mut total) = (BTreeMap::<&str, u128>::new(), 0);
+    let mut owed = BTreeMap::<&str, u128>::new();
+    let mut total = 0;
     for minute in minutes {
         let watts = |h: &Household| u128::from(h.watts.get(minute).copied().unwrap_or(0));
         let mut ranked: Vec<_> = billed.iter().map(|h| (watts(h), h.name.as_str())).collect();

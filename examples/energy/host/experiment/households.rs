@@ -24,7 +24,8 @@ impl Household {
     /// Reads rows of `unix time,kilowatts`.
     pub fn parse(name: &str, csv: Vec<u8>) -> Result<Self> {
         ensure!(!csv.contains(&0), "it is UTF-16 or not text; save it as UTF-8");
-        let (mut watts, mut digit) = (BTreeMap::new(), None);
+        let mut watts = BTreeMap::new();
+        let mut digit = None;
         let mut end = if csv.starts_with("\u{feff}".as_bytes()) { 3 } else { 0 };
         let ending = if csv.contains(&b'\n') { b'\n' } else { b'\r' };
         for (line, row) in (1..).zip(csv[end..].split_inclusive(|byte| *byte == ending)) {

@@ -56,7 +56,8 @@ pub fn build(households: &[Household], prices: Prices, out: &Path) -> Result<()>
 
     let mut job = Job::new("sh /opt/market/market.sh");
     job.packages = PACKAGES.map(String::from).into();
-    (job.root, job.input) = (Some(root), Some(archive.with_extension("tar.br")));
+    job.root = Some(root);
+    job.input = Some(archive.with_extension("tar.br"));
     // The files, the database and its sorting are all in RAM.
     let rows: usize = households.iter().map(|household| household.watts.len()).sum();
     job.ram = (256 << 20).max((128 << 20) + 256 * rows as u64);

@@ -67,7 +67,8 @@ pub struct HonestRun {
 /// Runs the guest honestly from `start`, and finds each household's lies on the way. `bills` is the
 /// expected output.
 pub fn find_lies(start: &Snapshot, households: &[Household], bills: &Output) -> Result<HonestRun> {
-    let (mut guest, mut lies) = (Guest::new(start), Vec::new());
+    let mut guest = Guest::new(start);
+    let mut lies = Vec::new();
     for (household, Household { name, csv, digit, .. }) in households.iter().enumerate() {
         let step = guest.run_to_line(&format!("checking {name}"))?;
         let refusal = format!("left out {name}: bad signature");

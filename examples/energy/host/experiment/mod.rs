@@ -90,8 +90,8 @@ pub fn run(options: &Options, prt: &Path) -> Result<()> {
     job::build(&households, prices, &job)?;
 
     println!("Running the market, and finding where to lie.");
-    let (start, expected) =
-        (prt_emulator_core::load(&job)?, bills::expected(&households, &[], prices)?);
+    let start = prt_emulator_core::load(&job)?;
+    let expected = bills::expected(&households, &[], prices)?;
     let HonestRun { end, output, lies } = lies::find_lies(&start, &households, &expected)?;
     ensure!(output == expected, "the guest's bills are not the host's");
     prt_linux::extract_output(&end, &out.join("output"))?;
@@ -123,8 +123,8 @@ pub fn run(options: &Options, prt: &Path) -> Result<()> {
 
 /// Checks that `output` is what `lie` should cause, and prints the effect.
 fn show_effect(lie: &Lie, output: &Output, households: &[Household], prices: Prices) -> Result<()> {
-    let (honest, name) =
-        (bills::expected(households, &[], prices)?, &households[lie.household].name);
+    let honest = bills::expected(households, &[], prices)?;
+    let name = &households[lie.household].name;
     let path = bills::bill_path(name);
     let (when, expected) = match lie.kind {
         Kind::BeforeCheck => ("before the check", bills::expected(households, &[name], prices)?),
@@ -162,7 +162,8 @@ fn dispute<'a>(
     lies: impl ExactSizeIterator<Item = &'a Lie>,
     hash: &str,
 ) -> Result<Vec<OsString>> {
-    let (mut testnet, parties) = (Command::new(prt), lies.len() + 1);
+    let mut testnet = Command::new(prt);
+    let parties = lies.len() + 1;
     testnet.args(["testnet", "--json"]).arg(job).args(lies.map(|lie| format!("--cheat={lie}")));
     testnet.arg(format!("--liars-per-process={}", parties.min(LIARS_PER_PROCESS)));
     testnet.args(["--schedule=bracket", "--opening-levels=4"]);
@@ -177,7 +178,8 @@ fn dispute<'a>(
     ensure!(report["teams"] == parties, "not each of the {parties} parties made a team");
     ensure!(report["matches"]["by_timeout"] == 0, "a match ended by timeout, and not by proof");
     let number = |value: &Value| value.as_f64().unwrap_or(f64::NAN);
-    let (seconds, matches) = (number(&report["seconds"]), &report["honest_matches"]);
+    let seconds = number(&report["seconds"]);
+    let matches = &report["honest_matches"];
     println!(
         "  the honest party won in {seconds:.0} s; it played {matches} matches, and none timed out"
     );

@@ -92,7 +92,8 @@ impl Splitters {
         prompt: &Prompt,
         claim: Hash,
     ) -> Vec<Entry> {
-        let (loses, has_honest) = (self.losers.contains(&team), has_honest(rules, team));
+        let loses = self.losers.contains(&team);
+        let has_honest = has_honest(rules, team);
         if self.strategy.sheds && !loses {
             parties.truncate(self.kept_by_shedding(rules, team, parties.len()));
         }

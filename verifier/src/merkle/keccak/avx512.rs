@@ -13,7 +13,9 @@ const CHI: i32 = 0xd2;
 
 /// The constants of the step iota, from the shift register of FIPS 202.
 const ROUND_CONSTANTS: [u64; 24] = {
-    let (mut constants, mut register, mut bit) = ([0; 24], 1u8, 0);
+    let mut constants = [0; 24];
+    let mut register = 1u8;
+    let mut bit = 0;
     while bit < 24 * 7 {
         constants[bit / 7] |= (register as u64 & 1) << ((1 << (bit % 7)) - 1);
         register = (register << 1) ^ ((register >> 7) * 0x71);
@@ -24,7 +26,10 @@ const ROUND_CONSTANTS: [u64; 24] = {
 
 /// How far the step rho rotates each lane.
 const ROTATIONS: [i32; 25] = {
-    let (mut rotations, mut x, mut y, mut count) = ([0; 25], 1, 0, 1);
+    let mut rotations = [0; 25];
+    let mut x = 1;
+    let mut y = 0;
+    let mut count = 1;
     while count <= 24 {
         rotations[x + 5 * y] = count * (count + 1) / 2 % 64;
         (x, y, count) = (y, (2 * x + 3 * y) % 5, count + 1);
@@ -91,7 +96,8 @@ macro_rules! each {
 
 macro_rules! round {
     ($lanes:ident, $constant:expr) => {
-        let (xor, chi) = (_mm512_ternarylogic_epi64::<XOR>, _mm512_ternarylogic_epi64::<CHI>);
+        let xor = _mm512_ternarylogic_epi64::<XOR>;
+        let chi = _mm512_ternarylogic_epi64::<CHI>;
         let parity = each!(column X => {
             xor(xor($lanes[X], $lanes[X + 5], $lanes[X + 10]), $lanes[X + 15], $lanes[X + 20])
         });
