@@ -165,7 +165,9 @@ fn a_new_referee_needs_no_grace_and_its_finished_disputes_name_its_key() {
     let mut referee = cluster.start(&flags);
     cluster.referee_address = Some(referee.wait_for("listening ").parse().unwrap());
     let _node = cluster.node("node", "");
-    let submit = format!("submit addi {} --data-dir me --entry-window 3s", cluster.join_flags());
+    // Entry waits for the node, and for a window that would not pass during a grace period.
+    let terms = format!("--require {} --entry-window 100ms", cluster.peer("node"));
+    let submit = format!("submit addi {} --data-dir me {terms}", cluster.join_flags());
     let ended = cluster.run(&submit);
     assert_eq!(ended.status, Some(0), "{ended:?}");
 

@@ -1,6 +1,9 @@
 //! A bootstrap peer and a referee, with nodes, submitters and in-process peers to set around them.
 
-use crate::common::{Ended, Process, http_get, prt, run};
+use crate::{
+    clocks::ClockHold,
+    common::{Ended, Process, http_get, prt, run},
+};
 use prt_network::{Config, Event, Network, PeerAddress, PeerId, Role};
 use prt_records::Identity;
 use prt_storage::DataDir;
@@ -71,6 +74,10 @@ impl Cluster {
         self.referee_address = Some(referee.wait_for("listening ").parse().unwrap());
         self.http = referee.wait_for("serving http://");
         self.referee = Some(referee);
+    }
+
+    pub fn hold_clocks(&self) -> ClockHold {
+        ClockHold::new(&[self.referee.as_ref().unwrap().pid()])
     }
 
     pub fn start(&self, arguments: &str) -> Process {
@@ -146,6 +153,12 @@ impl Cluster {
         list["disputes"][0].clone()
     }
 
+    /// Whether a dispute, which may be under way, has a record of this [kind](Self::kinds).
+    pub fn has_recorded(&self, dispute: &str, kind: &str) -> bool {
+        let transcript = http_get(&self.http, &format!("/api/disputes/{dispute}/transcript"));
+        kinds_of(&transcript).contains(&kind.into())
+    }
+
     /// The state hash that `prt run` gives.
     pub fn truth(&self, machine: &str) -> Value {
         self.run(&format!("run {machine} --json")).json(0)["state_hash"].clone()
@@ -163,7 +176,8 @@ impl Cluster {
     }
 
     /// What each record of a finished dispute is, after an audit: `challenge`, `commit`, `open`,
-    /// `seal`, `prove`, `timeout`, `pause` or `outcome`. Updates are left out.
+    /// `seal`, `prove`, `timeout` or `outcome`. Updates are left out, and so are pauses, since a slow host
+    /// may cause one at any time.
     pub fn kinds(&self, dispute: &str) -> Vec<String> {
         let file = format!("{dispute}.jsonl");
         self.run(&format!("status {dispute} {} --transcript {file} --json", self.join_flags()))
@@ -186,6 +200,11 @@ impl Cluster {
 
 /// What each record of a transcript is, as [`Cluster::kinds`] gives it.
 pub fn kinds_in(transcript: &Path) -> Vec<String> {
+    kinds_of(&std::fs::read_to_string(transcript).unwrap())
+}
+
+/// The same from a transcript's text.
+pub fn kinds_of(text: &str) -> Vec<String> {
     let kind = |line: &str| {
         let record: Value = serde_json::from_str(line).unwrap();
         let input =
@@ -194,8 +213,8 @@ pub fn kinds_in(transcript: &Path) -> Vec<String> {
             .as_str()
             .map_or_else(|| input.as_object().unwrap().keys().next().unwrap().clone(), Into::into)
     };
-    let text = std::fs::read_to_string(transcript).unwrap();
-    text.lines().skip(1).map(kind).filter(|kind: &String| kind != "update").collect()
+    let kinds = text.lines().skip(1).map(kind);
+    kinds.filter(|kind: &String| kind != "update" && kind != "pause").collect()
 }
 
 /// Checks that the transcript holds `proofs` access logs, and that nobody timed out in a match. A timeout

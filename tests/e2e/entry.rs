@@ -2,7 +2,7 @@
 
 use crate::{
     cluster::{Cluster, assert_proofs},
-    common::{eventually, metric},
+    common::{Process, eventually, metric},
 };
 use nix::sys::signal::Signal;
 use serde_json::json;
@@ -23,10 +23,12 @@ fn entry_waits_for_a_slow_node_and_a_frozen_one_while_a_liar_is_in() {
     let cluster = Cluster::new();
     let [mut slow, mut frozen] = ["slow", "frozen"].map(|name| cluster.connected_node(name, SLOW));
     let mut liar = cluster.connected_node("liar", LIAR);
+    let hold = cluster.hold_clocks();
     let mut submit = cluster.submit_to_all("addi --entry-window 5s");
     liar.wait_for("entered");
     frozen.wait_for("holding entry");
     submit.wait_for("0 fetching, 2 running, 1 in");
+    drop(hold);
     frozen.signal(Signal::SIGSTOP);
     wait_past_the_window(&cluster);
     submit.wait_for("0 fetching, 2 running, 1 in; entry waits for ");
@@ -67,9 +69,11 @@ fn a_job_with_no_room_is_queued_until_another_is_cancelled() {
     let dispute = first.wait_for("opened dispute ");
     first.wait_for("1 running");
     let _liar = cluster.connected_node("liar", LIAR);
+    let hold = cluster.hold_clocks();
     let mut second = cluster.submit_to_all("addi --entry-window 5s");
     assert!(node.wait_for("waiting for room").contains("--max-disputes"));
     second.wait_for("1 in, 1 queued");
+    drop(hold);
     wait_past_the_window(&cluster);
 
     let cancel = |name: &str| {
@@ -101,10 +105,12 @@ fn a_job_with_no_room_is_queued_until_another_is_cancelled() {
 fn a_required_node_is_awaited_before_it_signs_up_and_then_nobody_else_is() {
     let cluster = Cluster::new();
     let mut staller = cluster.connected_node("staller", SLOW);
-    let _liar = cluster.connected_node("liar", LIAR);
+    let mut liar = cluster.connected_node("liar", LIAR);
     let honest = cluster.peer("node");
     let mut submit = cluster.submit_to_all(&format!("addi --entry-window 5s --require {honest}"));
+    staller.wait_for("signed up");
     staller.wait_for("holding entry");
+    liar.wait_for("entered");
     submit.wait_for(&format!("1 required but not here; entry waits for {honest}"));
     wait_past_the_window(&cluster);
     let _node = cluster.node("node", "");
@@ -115,8 +121,9 @@ fn a_required_node_is_awaited_before_it_signs_up_and_then_nobody_else_is() {
 #[test]
 fn each_cause_of_no_winner_has_its_own_message() {
     let cluster = Cluster::new();
-    let fails = |flags: &str, cause: &str, advice: &str| {
-        let ended = cluster.submit_to_all(&format!("addi --max-steps 256 {flags}")).end();
+    let submit = |flags: &str| cluster.submit_to_all(&format!("addi --max-steps 256 {flags}"));
+    let fails = |submit: Process, cause: &str, advice: &str| {
+        let ended = submit.end();
         let result = ended.json(1);
         assert_eq!(
             (&result["outcome"], &result["final_state_hash"]),
@@ -126,11 +133,14 @@ fn each_cause_of_no_winner_has_its_own_message() {
         assert!(said.contains(&format!("no winner: {cause}")) && said.contains(advice), "{said}");
         (result, ended)
     };
-    fails("--entry-window 200ms", "no node came", "start `prt node`");
+    fails(submit("--entry-window 200ms"), "no node came", "start `prt node`");
 
     let small = cluster.connected_node("small", "--max-memory 1MiB");
-    let (result, ended) =
-        fails("--entry-window 5s", "no node took the job", "lower the job's --ram");
+    let hold = cluster.hold_clocks();
+    let mut declined = submit("--entry-window 5s");
+    declined.wait_for("withdrew: ");
+    drop(hold);
+    let (result, ended) = fails(declined, "no node took the job", "lower the job's --ram");
     let withdrawal = &result["withdrawals"][0];
     assert_eq!(withdrawal["party"], cluster.peer("small").to_string());
     let reason = withdrawal["reason"].as_str().unwrap();
@@ -138,15 +148,19 @@ fn each_cause_of_no_winner_has_its_own_message() {
     assert!(ended.warnings()[0].ends_with(reason));
     drop(small);
 
-    let slow = cluster.connected_node("slow", SLOW);
-    fails("--entry-window 5s --max-wait 5s", "none finished in time", "a higher --max-wait");
+    let mut slow = cluster.connected_node("slow", SLOW);
+    let hold = cluster.hold_clocks();
+    let unfinished = submit("--entry-window 5s --max-wait 5s");
+    slow.wait_for("signed up");
+    drop(hold);
+    fails(unfinished, "none finished in time", "a higher --max-wait");
     drop(slow);
 
     let _liars = [9, 99]
         .map(|step| cluster.node(&format!("{step}"), &format!("--cheat reg:x0@{step},silent")));
     let roster = format!("--roster {},{}", cluster.peer("9"), cluster.peer("99"));
     let clocks = "--entry-window 10m --allowance 200ms --reserve 200ms";
-    fails(&format!("{roster} {clocks}"), "every team is out", "the nodes' logs say which");
+    fails(submit(&format!("{roster} {clocks}")), "every team is out", "the nodes' logs say which");
 }
 
 #[test]

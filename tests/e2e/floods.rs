@@ -68,12 +68,20 @@ fn shedding(cluster: &Cluster) -> f64 {
 #[test]
 fn silent_sockets_from_a_few_hosts_stop_no_clock() {
     let cluster = small_referee();
-    let _node = cluster.connected_node("node", "");
-    let _liar = cluster.connected_node("liar", "--cheat reg:x0@9,silent");
-    let submit =
-        cluster.submit_to_all(&format!("{ADDI} --entry-window 5s --allowance 2s --reserve 2s"));
-    Flood::new(&cluster, 3)
-        .until("the liar times out", || cluster.latest()["outcome"] == "settled");
+    let mut node = cluster.connected_node("node", "--supervised --hold entry");
+    let mut liar = cluster.connected_node("liar", "--cheat reg:x0@9,silent");
+    // With no roster, any newcomer that is turned away during entry would stop the clock.
+    let terms = format!("--require {} --entry-window 1s", cluster.peer("node"));
+    let mut submit = cluster.submit_to_all(&format!("{ADDI} {terms} --allowance 2s --reserve 3s"));
+    let dispute = submit.wait_for("opened dispute ");
+    let mut flood = Flood::new(&cluster, 3);
+    flood.until("the liar enters", || !liar.last_line_with("entered").is_empty());
+    flood.until("the clock runs in entry", || cluster.latest()["now"].as_u64() > Some(3000));
+    let hold = cluster.hold_clocks();
+    node.tell("release entry");
+    flood.until("the node opens its root", || cluster.has_recorded(&dispute, "open"));
+    drop(hold);
+    flood.until("the liar times out", || cluster.latest()["outcome"] == "settled");
     assert_eq!(shedding(&cluster), 0.0);
     cluster.assert_settled(submit, "addi");
 }

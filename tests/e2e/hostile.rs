@@ -202,14 +202,14 @@ fn a_peer_that_floods_bad_moves_is_limited_and_stops_no_clock() {
 fn a_flood_of_connections_and_entries_neither_keeps_the_honest_party_out_nor_drains_it() {
     let (mut cluster, runtime) = (Cluster::bare(), Runtime::new().unwrap());
     cluster.start_referee("--max-connections 16");
-    let join = cluster.join_flags();
-    let clocks = "--entry-window 6s --allowance 1500ms --reserve 1s";
-    let mut submit = cluster.start(&format!("submit {ADDI} {join} --data-dir me {clocks} --json"));
+    // Entry is open to all, and closes when the honest party is in.
+    let terms = format!("--require {} --entry-window 1ms", cluster.peer("node"));
+    let mut submit = cluster.submit_to_all(&format!("{ADDI} {terms} --allowance 1s --reserve 4s"));
     let dispute: Hash = submit.wait_for("opened dispute ").parse().unwrap();
     let referee = cluster.peer("referee");
 
     // Twice as many Sybils as the referee has room for. Each enters, and redials whenever it is
-    // displaced, for as long as the honest party is not in.
+    // displaced, until the honest party has made its move.
     let sybils = runtime.block_on(join_all((0..32).map(async |number| {
         let key = Identity::generate();
         let (network, events) = cluster.join(&key).await;
@@ -222,8 +222,12 @@ fn a_flood_of_connections_and_entries_neither_keeps_the_honest_party_out_nor_dra
         (network, events)
     })));
     assert!(metric(&cluster.http, "cause=\"shedding\"") > 0.0);
-    let mut node = cluster.node("node", "");
-    node.wait_for("entered");
+    let mut node = cluster.node("node", "--supervised --hold entry");
+    node.wait_for("holding entry");
+    let hold = cluster.hold_clocks();
+    node.tell("release entry");
+    eventually("the node opens its root", || cluster.has_recorded(&dispute.to_string(), "open"));
+    drop(hold);
     drop(sybils);
 
     let result = submit.end().json(0);

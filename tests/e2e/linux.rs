@@ -1,6 +1,7 @@
 //! A Linux job from the command line: built, run, and disputed.
 
 use crate::{
+    clocks::EASY,
     cluster::Cluster,
     common::{Ended, Process, assert_won_by_proof, metric, prt, run},
 };
@@ -54,7 +55,7 @@ fn lies_inside_the_kernel_and_inside_python_lose_by_proof() {
 
     let report = run(&format!(
         "testnet image --dir net --strides 22,11,0 --cheat insn@{in_kernel} --cheat insn@{in_python} \
-         --cheat reg:x2@{later},forge-log"
+         --cheat reg:x2@{later},forge-log {EASY}"
     ));
     assert_won_by_proof(&report);
     assert_eq!(report["final_state_hash"], end["state_hash"]);

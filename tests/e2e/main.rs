@@ -5,6 +5,7 @@ mod audit;
 mod browser;
 mod capacity;
 mod chaos;
+mod clocks;
 mod cluster;
 mod commands;
 mod common;

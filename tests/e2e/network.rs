@@ -1,6 +1,7 @@
 //! The open network: roles started by hand, as their operators would.
 
 use crate::{
+    clocks::ClockHold,
     cluster::{Cluster, assert_proofs},
     common::{Process, eventually, http_get, metric, prt},
 };
@@ -20,7 +21,13 @@ fn four_terminals_settle_a_job_that_the_node_has_never_seen() {
     node.wait_for("connected to the referee");
     liar.wait_for("connected to the referee");
     let join = cluster.join_flags();
-    let submit = cluster.start(&format!("submit primes {join} --data-dir me --max-steps 4e6 --entry-window 8s --store last.image --json"));
+    let flags = "--max-steps 4e6 --entry-window 8s --store last.image --json";
+    let hold = cluster.hold_clocks();
+    let mut submit = cluster.start(&format!("submit primes {join} --data-dir me {flags}"));
+    node.wait_for("signed up");
+    liar.wait_for("signed up");
+    submit.wait_for("entry closes in");
+    drop(hold);
     let ended = submit.end();
     let result = ended.json(0);
     assert_eq!(
@@ -31,7 +38,6 @@ fn four_terminals_settle_a_job_that_the_node_has_never_seen() {
         (&result["halted"], &result["exit_code"], &result["parties"]),
         (&json!(true), &json!(0), &json!(2))
     );
-    assert!(ended.stderr.contains("entry closes in"), "{ended:?}");
     assert_eq!(cluster.truth("last.image"), result["final_state_hash"]);
     let dispute = result["dispute"].as_str().unwrap();
     assert_proofs(&cluster.kinds(dispute), 1);
@@ -59,7 +65,11 @@ fn three_commands_with_one_address_settle_a_job() {
     let address = referee.wait_for("listening ");
     let mut node = start(&format!("node --referee {address}"));
     node.wait_for("connected to the referee");
-    let result = start(&format!("submit primes --referee {address} --data-dir me --json")).end();
+    let hold = ClockHold::new(&[referee.pid()]);
+    let submit = start(&format!("submit primes --referee {address} --data-dir me --json"));
+    node.wait_for("signed up");
+    drop(hold);
+    let result = submit.end();
     assert_eq!(
         result.json(0)["final_state_hash"],
         start("run primes --json").end().json(0)["state_hash"]
@@ -140,7 +150,9 @@ fn disputes_run_at_once_and_in_a_row_and_are_pruned() {
         cluster.node("node", "--supervised --hold bisection --keep 2s --http 127.0.0.1:0");
     let http = node.wait_for("serving http://");
     let _liar = cluster.node("liar", "--cheat reg:x0@9");
-    let roster = ["node", "liar"];
+    // It still serves a final state if the submitter asks after the node has pruned it.
+    let mut keeper = cluster.node("keeper", "--supervised --hold bisection");
+    let roster = ["node", "keeper", "liar"];
     // The same machine twice, so that both disputes have the same commitments and prompts.
     let at_once = [(); 2].map(|()| cluster.submit(ADDI, &roster));
     node.wait_for("holding bisection");
@@ -148,6 +160,7 @@ fn disputes_run_at_once_and_in_a_row_and_are_pruned() {
     assert_eq!(metric(&http, "prt_node_reserve_seconds"), 600.0);
     assert_eq!(metric(&cluster.http, "prt_referee_disputes"), 2.0);
     node.tell("release bisection");
+    keeper.tell("release bisection");
     at_once
         .into_iter()
         .for_each(|submit| assert_proofs(&cluster.assert_settled(submit, "addi"), 1));

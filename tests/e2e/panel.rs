@@ -1,6 +1,7 @@
 //! Several referees: quorums, corrupt referees, and certificates.
 
 use crate::{
+    clocks::{ClockHold, EASY, Testnet},
     cluster::{Cluster, assert_proofs, kinds_in},
     common::{Ended, Process, assert_won_by_proof, eventually, metric, run, testnet, write_job},
 };
@@ -22,12 +23,17 @@ impl Panel {
         let cluster = Cluster::bare();
         let flags = [flags, "", ""];
         let start = |(name, flags)| {
-            cluster
-                .start(&format!("referee --data-dir {name} --allow {} {flags}", cluster.peer("me")))
+            let me = cluster.peer("me");
+            cluster.start(&format!("referee --data-dir {name} --allow {me} --grace 3s {flags}"))
         };
         let mut referees: Vec<_> = NAMES.into_iter().zip(flags).map(start).collect();
         let addresses = referees.iter_mut().map(|referee| referee.wait_for("listening ")).collect();
         Self { cluster, referees: referees.into_iter().map(Some).collect(), addresses }
+    }
+
+    fn hold_clocks(&self) -> ClockHold {
+        let referees: Vec<_> = self.referees.iter().flatten().map(Process::pid).collect();
+        ClockHold::new(&referees)
     }
 
     fn id(&self, name: &str) -> String {
@@ -222,11 +228,21 @@ fn a_referee_that_disagrees_is_named_and_outvoted() {
 fn a_referee_that_settled_on_the_truth_is_a_doubt_about_the_lie_of_two_others() {
     let panel = Panel::new("");
     let cluster = &panel.cluster;
-    let _liar = panel.node("liar", "--cheat reg:x0@9");
+    let mut liar = panel.node("liar", "--cheat reg:x0@9");
     let mut node = cluster.start(&format!("node --data-dir node --referee {}", panel.addresses[2]));
     node.wait_for("connected to the referee");
+    let hold = panel.hold_clocks();
     let strict = panel.start("submit addi --data-dir me --json --strict");
-    let ended = panel.run("submit addi --data-dir me --json --certificate kept");
+    let submit = panel.start("submit addi --data-dir me --json --certificate kept");
+    // For each of the two jobs, the node signs up at one referee and the liar at all.
+    for _ in 0..2 {
+        node.wait_for("signed up");
+        for _ in NAMES {
+            liar.wait_for("signed up");
+        }
+    }
+    drop(hold);
+    let ended = submit.end();
     assert_eq!(
         (ended.doubts(0), strict.end().doubts(1)),
         (vec!["dissent".into()], vec!["dissent".into()])
@@ -351,16 +367,29 @@ fn a_quorum_below_a_majority_or_a_referee_named_twice_is_refused() {
 
 const TESTNET: &str = "addi --referees 3 --cheat reg:x0@40 --strides 4,0";
 
+/// Plays at a panel whose first referee ignores the honest party. Entry must run out of time there, and not
+/// at the other two.
+fn play_with_one_ignoring(corruption: &str) -> Value {
+    let clocks = "--entry-window 5s --reserve 10m";
+    let net = Testnet::start(&format!("{TESTNET} --corrupt {corruption} {clocks}"));
+    let hold = ClockHold::new(&net.pids(&["referee-2", "referee-3"]));
+    for transcript in ["transcript-2.jsonl", "transcript-3.jsonl"] {
+        net.wait_for_records(transcript, &["commit"], 2);
+    }
+    drop(hold);
+    net.end(0)
+}
+
 #[test]
 fn the_true_result_is_accepted_with_one_referee_corrupt_or_killed() {
-    for (flags, state) in [
-        ("--corrupt ignore --entry-window 8s", "signed"),
-        ("--corrupt fast-clock", "signed"),
-        ("--corrupt two-outcomes", "two-outcomes"),
-        ("--corrupt false-winners --entry-window 8s", "signed"),
-        ("--chaos kill:referee-1@entry --chaos restart:referee-2@bisection", "silent"),
+    let play = |flags: &str| testnet(&format!("{TESTNET} {EASY} {flags}"), 0);
+    for (report, state) in [
+        (play_with_one_ignoring("ignore"), "signed"),
+        (play("--corrupt fast-clock"), "signed"),
+        (play("--corrupt two-outcomes"), "two-outcomes"),
+        (play_with_one_ignoring("false-winners"), "signed"),
+        (play("--chaos kill:referee-1@entry --chaos restart:referee-2@bisection"), "silent"),
     ] {
-        let report = testnet(&format!("{TESTNET} {flags}"), 0);
         assert_won_by_proof(&report);
         assert_eq!(column(&report["referees"], "agrees"), json!([false, true, true]), "{report}");
         assert_eq!(column(&report["referees"], "state"), json!([state, "signed", "signed"]));
@@ -370,7 +399,7 @@ fn the_true_result_is_accepted_with_one_referee_corrupt_or_killed() {
 #[test]
 fn two_killed_referees_leave_no_result_and_not_a_wrong_one() {
     let flags = "--corrupt fast-clock --chaos kill:referee-2@entry --chaos kill:referee-3@entry";
-    let report = testnet(&format!("{TESTNET} {flags}"), 1);
+    let report = testnet(&format!("{TESTNET} {EASY} {flags}"), 1);
     assert_eq!(
         [&report["outcome"], &report["final_state_hash"], &report["certificate"]],
         [&json!("no-quorum"), &json!(null), &json!(null)]

@@ -1,12 +1,12 @@
 //! `prt testnet`: tournaments among real processes.
 
-use crate::common::{Process, assert_won_by_proof, endings, eventually, prt, run, testnet};
+use crate::{
+    clocks::{ClockHold, EASY, Testnet},
+    common::{Process, assert_won_by_proof, endings, eventually, prt, run, testnet},
+};
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
-use std::{fs, path::Path};
-
-/// Where no timeout is meant to happen, none can.
-const EASY: &str = "--entry-window 10m --reserve 10m";
+use std::{fs, path::Path, time::Duration};
 
 #[test]
 fn the_default_testnet_settles_on_the_hash_that_run_prints() {
@@ -78,27 +78,42 @@ fn liars_that_share_a_process_make_the_same_claims() {
 #[test]
 fn forged_logs_are_refused() {
     // The honest party is held up, so that the forgeries come first.
-    let flags = "addi --cheat reg:x0@9,forge-log --chaos freeze:honest@access-log+3s";
-    let report = testnet(&format!("{flags} {EASY}"), 0);
+    let flags = "addi --cheat reg:x0@9,forge-log --chaos freeze:honest@access-log+10m";
+    let mut net = Testnet::start(&format!("{flags} {EASY}"));
+    net.launcher.wait_for("hits honest");
+    eventually("the liar has tried each forgery", || {
+        net.read("liar-1.log").matches("a forged move was refused").count() >= 4
+    });
+    net.thaw("honest");
+    let report = net.end(0);
     assert_won_by_proof(&report);
     assert_eq!(report["refused_moves"], 4, "{report}");
 }
 
 #[test]
 fn a_silent_liar_loses_by_timeout() {
-    let report =
-        testnet("addi --cheat reg:x0@9,silent --allowance 1s --reserve 4s --entry-window 10m", 0);
+    let clocks = "--allowance 1s --reserve 4s --entry-window 10m";
+    let mut net = Testnet::start(&format!("addi --cheat reg:x0@9,silent {clocks}"));
+    // Two entries, and the honest party's opening.
+    net.time_out_after(0, 3);
+    let report = net.end(0);
     assert_eq!(endings(&report), ["1 honest timeout"]);
 }
 
 #[test]
 fn a_staller_spends_its_reserve_and_loses_by_proof() {
-    let report = testnet(
-        "addi --max-steps 16 --cheat reg:x0@1,stall --allowance 8s --reserve 1s --entry-window 10m",
-        0,
-    );
+    let clocks = "--allowance 4s --reserve 4s --entry-window 10m";
+    let net = Testnet::start(&format!("addi --max-steps 16 --cheat reg:x0@1,stall {clocks}"));
+    net.wait_for_records("transcript.jsonl", &["commit"], 2);
+    // The staller answers after 7 s, which is only 1 s before its deadline. So the clocks stop once it is
+    // 1 s into its reserve.
+    let hold = ClockHold::after(Duration::from_secs(5), &net.pids(&["referee"]));
+    net.wait_for_outcome();
+    drop(hold);
+    let report = net.end(0);
     assert_eq!(endings(&report), ["1 honest proof"]);
-    assert!(report["match_list"][0]["seconds"].as_f64().unwrap() > 4.0, "{report}");
+    // This is real time, which a slow host can only lengthen. The dispute's clock would fall behind there.
+    assert!(report["seconds"].as_f64().unwrap() > 6.5, "{report}");
 }
 
 #[test]

@@ -37,8 +37,12 @@ impl Cluster {
 #[test]
 fn an_ordinary_job_has_no_doubt_for_anybody() {
     let cluster = Cluster::new();
-    let _node = cluster.connected_node("node", "");
-    let ended = cluster.submit_to_all("addi --strict --certificate kept").end();
+    let mut node = cluster.connected_node("node", "");
+    let hold = cluster.hold_clocks();
+    let submit = cluster.submit_to_all("addi --strict --certificate kept");
+    node.wait_for("signed up");
+    drop(hold);
+    let ended = submit.end();
     assert_eq!((ended.doubts(0), ended.warnings()), (vec![], vec![]));
     let result = ended.json(0);
     assert_eq!(
@@ -65,13 +69,28 @@ fn an_ordinary_job_has_no_doubt_for_anybody() {
     assert!(shown["referees"][0]["date"].as_str().unwrap().starts_with("20"), "{shown}");
 }
 
+/// Submits a job, and holds the clocks until `node` is at work on it and `liar` is in.
+fn submit_to_both(
+    cluster: &Cluster,
+    node: &mut Process,
+    liar: &mut Process,
+    flags: &str,
+) -> Process {
+    let _hold = cluster.hold_clocks();
+    let mut submit = cluster.submit_to_all(&format!("job.toml {flags}"));
+    node.wait_for("holding entry");
+    liar.wait_for("entered");
+    submit.wait_for("1 running, 1 in");
+    submit
+}
+
 /// A dispute that a liar has won while the node `node` was still at work.
 fn missed_entry(cluster: &Cluster, flags: &str) -> (Process, Process, Process) {
     write_job(cluster.path(), "job", "addi", 1);
-    let node = cluster.connected_node("node", &format!("{SLOW} --http 127.0.0.1:0"));
-    let liar = cluster.connected_node("liar", LIAR);
-    let submit =
-        cluster.submit_to_all(&format!("job.toml --entry-window 7s --max-wait 8s {flags}"));
+    let mut node = cluster.connected_node("node", &format!("{SLOW} --http 127.0.0.1:0"));
+    let mut liar = cluster.connected_node("liar", LIAR);
+    let flags = format!("--entry-window 7s --max-wait 8s {flags}");
+    let submit = submit_to_both(cluster, &mut node, &mut liar, &flags);
     (node, liar, submit)
 }
 
@@ -79,10 +98,10 @@ fn missed_entry(cluster: &Cluster, flags: &str) -> (Process, Process, Process) {
 fn a_result_for_which_a_working_node_missed_entry_is_refused_by_every_command() {
     let cluster = Cluster::new();
     let writes = "--out no --store no.image --certificate no.json";
-    let (mut node, _liar, submit) = missed_entry(&cluster, writes);
+    let (mut node, mut lying_node, submit) = missed_entry(&cluster, writes);
     let [honest, liar] = ["node", "liar"].map(|name| cluster.peer(name).to_string());
-    let required =
-        cluster.submit_to_all(&format!("job.toml --max-wait 8s --require {honest} {writes}"));
+    let flags = format!("--max-wait 8s --require {honest} {writes}");
+    let required = submit_to_both(&cluster, &mut node, &mut lying_node, &flags);
 
     let ended = submit.end();
     let result = ended.json(1);
@@ -169,8 +188,15 @@ fn the_page_and_the_report_show_the_refusal_and_no_result() {
 fn a_node_that_withdrew_is_named_however_many_liars_there_are() {
     let cluster = Cluster::new();
     let _node = cluster.connected_node("node", "--max-memory 1MiB");
-    let _liars = ["one", "two"].map(|name| cluster.connected_node(name, LIAR));
-    let ended = cluster.submit_to_all("addi").end();
+    let mut liars = ["one", "two"].map(|name| cluster.connected_node(name, LIAR));
+    let hold = cluster.hold_clocks();
+    let mut submit = cluster.submit_to_all("addi");
+    submit.wait_for("withdrew: ");
+    for liar in &mut liars {
+        liar.wait_for("entered");
+    }
+    drop(hold);
+    let ended = submit.end();
     assert_eq!(ended.doubts(0), ["withdrawal"]);
     let result = ended.json(0);
     assert_ne!(result["final_state_hash"], cluster.truth("addi"));
@@ -188,15 +214,22 @@ fn a_node_that_withdrew_is_named_however_many_liars_there_are() {
 #[test]
 fn terms_that_keep_the_honest_node_out_are_a_doubt_for_a_third_party() {
     let cluster = Cluster::new();
-    let _liars = ["one", "two"].map(|name| cluster.connected_node(name, LIAR));
+    let mut liars = ["one", "two"].map(|name| cluster.connected_node(name, LIAR));
     let own = format!("{},{}", cluster.peer("one"), cluster.peer("two"));
     let cases = [
         (format!("--require {own} --entry-limit 3"), &["closed-entry"][..]),
         ("--entry-work 8".into(), &["closed-entry"]),
         (format!("--roster {own} --allowance 10s --reserve 0s"), &["closed-entry", "short-clocks"]),
     ];
+    let hold = cluster.hold_clocks();
     let submits =
         cases.each_ref().map(|(terms, _)| cluster.submit_to_all(&format!("addi {terms}")));
+    for liar in &mut liars {
+        for _ in &submits {
+            liar.wait_for("entered");
+        }
+    }
+    drop(hold);
     for (submit, (terms, doubts)) in submits.into_iter().zip(cases) {
         let ended = submit.end();
         // The submitter's own liars vouch for the result, but only to the submitter.
@@ -212,9 +245,16 @@ fn a_referee_cannot_make_a_winner_of_a_node_that_never_entered() {
     let mut cluster = Cluster::bare();
     let honest = cluster.peer("node").to_string();
     cluster.start_referee(&format!("--cheat false-winners:{honest}"));
-    let _nodes = [cluster.connected_node("node", ""), cluster.connected_node("liar", LIAR)];
+    let _node = cluster.connected_node("node", "");
+    let mut liar = cluster.connected_node("liar", LIAR);
+    let hold = cluster.hold_clocks();
     let required = cluster.submit_to_all(&format!("addi --max-wait 10s --require {honest}"));
-    let result = cluster.submit_to_all("addi --certificate kept").end().json(0);
+    let submit = cluster.submit_to_all("addi --certificate kept");
+    for _ in 0..2 {
+        liar.wait_for("entered");
+    }
+    drop(hold);
+    let result = submit.end().json(0);
     assert_ne!(result["final_state_hash"], cluster.truth("addi"));
     assert_eq!(result["winners"][1], honest);
 

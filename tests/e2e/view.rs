@@ -2,6 +2,7 @@
 
 use crate::{
     browser::Browser,
+    clocks::EASY,
     cluster::Cluster,
     common::{Process, eventually, http_get, run},
 };
@@ -164,7 +165,7 @@ fn a_report_of_a_bad_transcript_names_the_fault_and_no_result() {
 fn a_match_lists_only_the_members_that_are_still_in() {
     let directory = tempfile::tempdir().unwrap();
     let net = "testnet addi --dishonest 3 --cheat throw --strides 4,0 --schedule bracket --dir net --json";
-    run(directory.path(), net).json(0);
+    run(directory.path(), &format!("{net} {EASY}")).json(0);
     run(directory.path(), "report net/transcript.jsonl --json").json(0);
     let document = &embedded(&directory.path().join("transcript.html"))["document"];
     let matches = document["matches"].as_array().unwrap().iter().filter(|m| m["tournament"] == 0);
@@ -224,7 +225,7 @@ fn the_page_follows_a_dispute_live() {
 fn a_report_unfolds_a_large_bracket_and_keeps_text_as_text() {
     let (directory, browser) = (tempfile::tempdir().unwrap(), Browser::start());
     let net = "testnet addi --dishonest 63 --liars-per-process 32 --strides 4,0 --schedule bracket --dir net --json";
-    let result = run(directory.path(), net).json(0);
+    let result = run(directory.path(), &format!("{net} {EASY}")).json(0);
     run(directory.path(), "report net/transcript.jsonl --json").json(0);
     browser.open(&format!("file://{}/transcript.html", directory.path().display()));
     assert_eq!(browser.texts("#result"), [result["final_state_hash"].as_str().unwrap()]);

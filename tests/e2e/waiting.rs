@@ -11,11 +11,16 @@ fn detach_serves_a_node_that_comes_late_in_the_window() {
     let cluster = Cluster::new();
     write_job(cluster.path(), "job", "addi", 4);
     let mut liar = cluster.connected_node("liar", "--cheat reg:x0@9 --machine job.toml");
+    let hold = cluster.hold_clocks();
     let mut submit = cluster.submit_to_all("job.toml --detach --entry-window 14s");
     submit.wait_for("serving the machine until the entry window has passed");
     liar.wait_for("entered");
+    drop(hold);
     eventually("half the window passes", || cluster.latest()["now"].as_u64() > Some(7000));
-    let _node = cluster.node("node", "");
+    let hold = cluster.hold_clocks();
+    let mut node = cluster.node("node", "");
+    node.wait_for("signed up");
+    drop(hold);
     let detached = submit.end().json(0);
     let result = cluster.start(detached["command"].as_str().unwrap().strip_prefix("prt ").unwrap());
     assert_proofs(&cluster.assert_settled(result, "job.toml"), 1);
