@@ -50,7 +50,8 @@ pub fn states() -> Vec<Snapshot> {
 pub fn assert_provable(state: &Snapshot, steps: u64) {
     let mut machine = Machine::new(state, Engine::Reference);
     for _ in 0..steps {
-        let (before, log) = (machine.state_hash(), machine.access_log());
+        let before = machine.state_hash();
+        let log = machine.access_log();
         assert!(log.len() <= MAX_ACCESS_LOG_BYTES);
         machine.run_to(machine.step().after(1, Stride(0)));
         let step = describe(&before, &log).unwrap();

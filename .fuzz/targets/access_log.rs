@@ -11,7 +11,8 @@ use std::sync::LazyLock;
 static STEPS: LazyLock<Vec<(Hash, Vec<u8>, Hash)>> = LazyLock::new(|| {
     let step = |state| {
         let mut machine = Machine::new(&state, Engine::Reference);
-        let (before, log) = (machine.state_hash(), machine.access_log());
+        let before = machine.state_hash();
+        let log = machine.access_log();
         machine.run_to(machine.step().after(1, Stride(0)));
         (before, log, machine.state_hash())
     };

@@ -46,7 +46,8 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
 });
 
 fn time(start: &Snapshot, engine: Engine) -> Duration {
-    let (mut machine, began) = (Machine::new(start, engine), Instant::now());
+    let mut machine = Machine::new(start, engine);
+    let began = Instant::now();
     machine.run_to(Step(TIMED_STEPS));
     began.elapsed()
 }

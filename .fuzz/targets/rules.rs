@@ -17,7 +17,8 @@ use prt_protocol::{
 const PARTIES: usize = 7;
 
 fn set_up(input: &mut Unstructured) -> Result<Harness> {
-    let (limit, cuts) = (input.int_in_range(1..=6)?, input.arbitrary::<u8>()?);
+    let limit = input.int_in_range(1..=6)?;
+    let cuts = input.arbitrary::<u8>()?;
     let strides: Vec<u8> =
         (0..limit).rev().filter(|stride| (cuts | 1) >> stride & 1 == 1).collect();
     let toy = Toy::new(0, input.int_in_range(0..=70)?);
@@ -36,7 +37,8 @@ fn set_up(input: &mut Unstructured) -> Result<Harness> {
 }
 
 fn act(harness: &mut Harness, input: &mut Unstructured) -> Result<()> {
-    let (party, action) = (input.int_in_range(1..=PARTIES - 1)?, input.int_in_range(0..=15u8)?);
+    let party = input.int_in_range(1..=PARTIES - 1)?;
+    let action = input.int_in_range(0..=15u8)?;
     match (action, harness.prompt(party)) {
         (0, _) => harness.expire(),
         (1, _) => harness.now += u64::from(input.arbitrary::<u8>()?) * 8,

@@ -10,7 +10,8 @@ use prt_records::{InputV2 as Input, RecordV2 as Record};
 /// Messages about each record of a real transcript.
 fn messages(rules: &mut Option<Rules>, record: Record) -> Vec<Vec<u8>> {
     let receipt = &record.receipt;
-    let (dispute, party) = (receipt.body.dispute, receipt.signer);
+    let dispute = receipt.body.dispute;
+    let party = receipt.signer;
     let mut requests = vec![
         Request::Records { dispute, from: 1, limit: 9 },
         Request::Details { dispute, required: vec![party] },
@@ -33,7 +34,8 @@ fn messages(rules: &mut Option<Rules>, record: Record) -> Vec<Vec<u8>> {
         }
         Input::Move(mv) => {
             let standing = rules.as_ref().unwrap().standing(&mv.signer);
-            let (records, now) = (1, Millis(2));
+            let records = 1;
+            let now = Millis(2);
             if let (Some(pass), Some(prompt)) = (receipt.body.pass, standing.prompt()) {
                 let notice = Notice::Prompted(*prompt);
                 gossip.push(Gossip::Notice { dispute, team: pass.team, records, now, notice });
@@ -59,7 +61,8 @@ fn messages(rules: &mut Option<Rules>, record: Record) -> Vec<Vec<u8>> {
 }
 
 fn seed() {
-    let (mut rules, records) = (None, prt_fuzz::TRANSCRIPTS.map(prt_fuzz::records).concat());
+    let mut rules = None;
+    let records = prt_fuzz::TRANSCRIPTS.map(prt_fuzz::records).concat();
     prt_fuzz::seed("wire", records.into_iter().flat_map(|record| messages(&mut rules, record)));
 }
 

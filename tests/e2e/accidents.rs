@@ -39,7 +39,8 @@ fn nodes_notice_a_referee_restored_from_a_backup_and_play_on() {
     let mut cluster = Cluster::new();
     let mut node =
         cluster.node("node", "--supervised --hold bisection --hold access-log --http 127.0.0.1:0");
-    let (http, mut liar) = (node.wait_for("serving http://"), cluster.node("liar", LIAR));
+    let http = node.wait_for("serving http://");
+    let mut liar = cluster.node("liar", LIAR);
     let mut submit = cluster.submit(ADDI, &["node", "liar"]);
     let dispute = submit.wait_for("opened dispute ");
     node.wait_for("holding bisection");
@@ -139,7 +140,8 @@ fn a_store_is_never_taken_over_by_another_key() {
     ];
     cluster.referee = None;
     for (name, command) in roles {
-        let (owner, directory) = (cluster.peer(name), cluster.path().join(name));
+        let owner = cluster.peer(name);
+        let directory = cluster.path().join(name);
         fs::rename(directory.join("key"), directory.join("kept")).unwrap();
         for command in [&command, &format!("id --data-dir {name}")] {
             cluster.run(command).refused(&format!("{name}/key is missing"));
@@ -172,7 +174,8 @@ fn a_new_referee_needs_no_grace_and_its_finished_disputes_name_its_key() {
     assert_eq!(ended.status, Some(0), "{ended:?}");
 
     referee.stop(Signal::SIGTERM);
-    let (owner, directory) = (cluster.peer("referee"), cluster.path().join("referee"));
+    let owner = cluster.peer("referee");
+    let directory = cluster.path().join("referee");
     fs::remove_file(directory.join("peer-id")).unwrap();
     fs::copy(cluster.path().join("you/key"), directory.join("key")).unwrap();
     cluster.run(&flags).refused(&format!("referee/key is not the key of {owner}"));
@@ -181,7 +184,8 @@ fn a_new_referee_needs_no_grace_and_its_finished_disputes_name_its_key() {
 #[test]
 fn a_submitter_is_told_that_its_key_is_gone() {
     let cluster = Cluster::new();
-    let (join, old) = (cluster.join_flags(), cluster.peer("me"));
+    let join = cluster.join_flags();
+    let old = cluster.peer("me");
     fs::remove_file(cluster.path().join("me/key")).unwrap();
     cluster.run(&format!("cancel 0x12 {join} --data-dir me")).refused("there is no key in me");
     let ended = cluster.run(&format!("submit addi {join} --data-dir me"));
@@ -193,9 +197,11 @@ fn a_submitter_is_told_that_its_key_is_gone() {
 #[test]
 fn a_peer_that_is_not_the_expected_one_is_named() {
     let cluster = Cluster::new();
-    let (referee, stranger) = (cluster.referee_address.as_ref().unwrap(), cluster.peer("stranger"));
+    let referee = cluster.referee_address.as_ref().unwrap();
+    let stranger = cluster.peer("stranger");
     let mut other = cluster.node("other", "");
-    let (node, bootstrap) = (other.wait_for("listening "), &cluster.address);
+    let node = other.wait_for("listening ");
+    let bootstrap = &cluster.address;
     let impostor = |at: &prt_network::PeerAddress| {
         format!("the peer at {} is {}, and not the one expected", at.address, at.peer)
     };

@@ -165,7 +165,8 @@ fn assert_every_change_fails(golden: &str) {
 
 /// The transcript of `records`, numbered, chained and signed as a referee would.
 fn signed_anew(referee: &Identity, records: &[Record]) -> String {
-    let (mut text, mut previous) = (Vec::new(), records[0].receipt.body.dispute);
+    let mut text = Vec::new();
+    let mut previous = records[0].receipt.body.dispute;
     lines::write_header::<Record>(&mut text).unwrap();
     for (index, Record { input, receipt }) in (0..).zip(records) {
         let receipt = referee.sign(Receipt {
@@ -193,7 +194,8 @@ fn a_well_signed_transcript_that_breaks_the_rules_fails_and_receipts_expose_a_re
     let mut records: Vec<Record> = Lines::open(&text[..]).unwrap().map(Result::unwrap).collect();
     // A party may enter without signing up.
     records.retain(|record| !matches!(record.input, Input::Pause { .. } | Input::Update(_)));
-    let (referee, last) = (key("referee"), records.len() - 1);
+    let referee = key("referee");
+    let last = records.len() - 1;
     let fault = |edit: &dyn Fn(&mut Vec<Record>)| {
         let mut records = records.clone();
         edit(&mut records);
@@ -228,7 +230,8 @@ fn a_well_signed_transcript_that_breaks_the_rules_fails_and_receipts_expose_a_re
 
     // The referee pretends that nobody came. That transcript keeps the rules, and only a receipt tells.
     let mut empty = vec![records[0].clone(); 3];
-    (empty[1].input, empty[2].input) = (Input::Timeout, Input::Outcome(Outcome::NoWinner));
+    empty[1].input = Input::Timeout;
+    empty[2].input = Input::Outcome(Outcome::NoWinner);
     empty[1..].iter_mut().for_each(|record| record.receipt.body.time = Millis(600_000));
     let empty = signed_anew(&referee, &empty);
     assert_eq!(audit(here.path(), &empty, "", 0)["outcome"], "no-winner");

@@ -39,7 +39,8 @@ impl Browser {
 
     fn call(&self, method: &str, path: &str, body: &str) -> std::io::Result<Value> {
         let mut stream = TcpStream::connect(("127.0.0.1", self.port))?;
-        let (session, length) = (&self.session, body.len());
+        let session = &self.session;
+        let length = body.len();
         let head = format!("{method} /session{session}{path} HTTP/1.1\r\nHost: 127.0.0.1");
         stream.write_all(format!("{head}\r\nContent-Length: {length}\r\n\r\n{body}").as_bytes())?;
         let mut reader = BufReader::new(stream);

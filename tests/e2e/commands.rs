@@ -32,7 +32,8 @@ fn engines_and_commit_agree_with_run() {
 #[test]
 fn the_console_leaves_stdout_to_json() {
     let here = tempfile::tempdir().unwrap();
-    let (text, json) = (run(here.path(), "run hello"), run(here.path(), "run hello --json"));
+    let text = run(here.path(), "run hello");
+    let json = run(here.path(), "run hello --json");
     assert!(!json.stderr.is_empty() && text.stdout.starts_with(&json.stderr), "{text:?} {json:?}");
     assert!(text.stdout.contains(json.json(0)["state_hash"].as_str().unwrap()));
 }
@@ -41,7 +42,8 @@ fn the_console_leaves_stdout_to_json() {
 fn a_stored_image_goes_on_from_step_zero() {
     let here = tempfile::tempdir().unwrap();
     let json = |arguments: &str| run(here.path(), &format!("run {arguments} --json")).json(0);
-    let (whole, part) = (json("addi"), json("addi --max-steps 100 --store part.image"));
+    let whole = json("addi");
+    let part = json("addi --max-steps 100 --store part.image");
     assert_eq!(
         (&part["halted"], &part["exit_code"], &part["steps"]),
         (&json!(false), &json!(null), &json!(100))
@@ -150,8 +152,8 @@ fn every_command_has_an_example_and_completes() {
         run(here.path(), "--version").stdout,
         format!("prt {}\n", env!("CARGO_PKG_VERSION"))
     );
-    let (help, script) =
-        (run(here.path(), "--help").stdout, run(here.path(), "completions bash").stdout);
+    let help = run(here.path(), "--help").stdout;
+    let script = run(here.path(), "completions bash").stdout;
     let listed = help.split("Commands:\n").nth(1).unwrap().split("\n\n").next().unwrap().lines();
     let names = listed
         .filter(|line| !line.starts_with("   "))

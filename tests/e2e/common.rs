@@ -283,7 +283,8 @@ pub fn write_job(directory: &Path, name: &str, program: &str, noise_pages: usize
     let write = |file: &str, bytes: &[u8]| std::fs::write(directory.join(file), bytes).unwrap();
     let mut noise = vec![1; noise_pages.max(1) * 4096];
     ChaCha8Rng::seed_from_u64(1).fill_bytes(&mut noise);
-    let (mut archive, mut header) = (tar::Builder::new(Vec::new()), tar::Header::new_gnu());
+    let mut archive = tar::Builder::new(Vec::new());
+    let mut header = tar::Header::new_gnu();
     header.set_size(3);
     archive.append_data(&mut header, "answer", &b"42\n"[..]).unwrap();
     write("noise.bin", &noise);
@@ -301,7 +302,8 @@ pub fn write_job(directory: &Path, name: &str, program: &str, noise_pages: usize
 pub fn copy_tree(from: &Path, to: &Path) {
     std::fs::create_dir_all(to).unwrap();
     for entry in std::fs::read_dir(from).unwrap().flatten() {
-        let (source, target) = (entry.path(), to.join(entry.file_name()));
+        let source = entry.path();
+        let target = to.join(entry.file_name());
         if source.is_dir() {
             copy_tree(&source, &target);
         } else if source.extension().is_some() {

@@ -44,7 +44,9 @@ async fn invite(key: Identity, terms: Challenge, mut events: Receiver<Event>) {
 
 #[test]
 fn a_node_signs_no_outermost_entry_for_an_inner_interval() {
-    let (cluster, runtime, key) = (Cluster::bare(), Runtime::new().unwrap(), Identity::generate());
+    let cluster = Cluster::bare();
+    let runtime = Runtime::new().unwrap();
+    let key = Identity::generate();
     let machine = cluster.truth("addi --max-steps 0").as_str().unwrap().parse().unwrap();
     let strides = vec![Stride(4), Stride(0)];
     let terms = Challenge::new(key.party(), key.party(), machine, Stride(8), strides);

@@ -22,18 +22,21 @@ async fn flood(key: Identity, machine: Hash, jobs: u64, mut events: Receiver<Eve
     let challenge = |nonce| {
         let strides = [35, 30, 25, 20, 15, 10, 5, 0].map(Stride).into();
         let mut terms = Challenge::new(key.party(), key.party(), machine, Stride(40), strides);
-        (terms.nonce, terms.entry_work, terms.allowances.opening) =
-            (nonce, 40 * (nonce as u8 % 2), Millis(1));
+        terms.nonce = nonce;
+        terms.entry_work = 40 * (nonce as u8 % 2);
+        terms.allowances.opening = Millis(1);
         (terms.id(), terms)
     };
-    let (disputes, mut records) = ((0..jobs).map(challenge).collect::<BTreeMap<_, _>>(), 0);
+    let disputes = (0..jobs).map(challenge).collect::<BTreeMap<_, _>>();
+    let mut records = 0;
     let mut status = |id: Hash| {
         records += 1;
-        let (terms, now) = (&disputes[&id], Millis(0));
+        let terms = &disputes[&id];
+        let now = Millis(0);
         let task =
             Task::Prove { step: Step((1 << 40) - records), agreed: id, claim: id, rival: id };
-        let (id, interval) =
-            (PromptId::entry(TournamentId(records)), terms.interval(0, Step(0)).unwrap());
+        let id = PromptId::entry(TournamentId(records));
+        let interval = terms.interval(0, Step(0)).unwrap();
         let prompt = Prompt { id, interval, task, issued: now, due: now, deadline: now };
         let teams = (0..8).map(|index| TeamId { tournament: id.tournament, index }).collect();
         let standing = match terms.entry_work {
@@ -82,7 +85,8 @@ fn start_flood(cluster: &Cluster, runtime: &Runtime, jobs: u64) -> (Network, Str
 
 #[test]
 fn disputes_that_waited_for_room_still_wait_after_a_restart() {
-    let (cluster, runtime) = (Cluster::new(), Runtime::new().unwrap());
+    let cluster = Cluster::new();
+    let runtime = Runtime::new().unwrap();
     let (_hostile, flags) = start_flood(&cluster, &runtime, 6);
     for _ in 0..2 {
         // The referee says that the node has entered three disputes, and its share is one.
@@ -93,7 +97,8 @@ fn disputes_that_waited_for_room_still_wait_after_a_restart() {
 
 #[test]
 fn a_flood_of_challenges_and_prompts_costs_the_node_nothing_at_another_referee() {
-    let (cluster, runtime) = (Cluster::new(), Runtime::new().unwrap());
+    let cluster = Cluster::new();
+    let runtime = Runtime::new().unwrap();
     let (_hostile, flags) = start_flood(&cluster, &runtime, 200);
     let mut node = cluster.node("node", &format!("{flags} --http 127.0.0.1:0"));
     let http = node.wait_for("serving http://");

@@ -88,7 +88,8 @@ fn silent_sockets_from_a_few_hosts_stop_no_clock() {
 
 #[test]
 fn parties_keep_their_connections_and_their_clocks_through_any_flood() {
-    let (cluster, runtime) = (small_referee(), Runtime::new().unwrap());
+    let cluster = small_referee();
+    let runtime = Runtime::new().unwrap();
     let mut node = cluster.node("node", "--supervised --hold bisection");
     let _liar = cluster.node("liar", "--cheat reg:x0@9");
     let submit = cluster.submit(ADDI, &["node", "liar"]);
@@ -99,7 +100,8 @@ fn parties_keep_their_connections_and_their_clocks_through_any_flood() {
         (network, events)
     };
     let strangers = runtime.block_on(join_all((0..32).map(join)));
-    let (mut flood, before) = (Flood::new(&cluster, 64), cluster.latest()["now"].as_u64());
+    let mut flood = Flood::new(&cluster, 64);
+    let before = cluster.latest()["now"].as_u64();
     flood.until("the clock runs", || {
         cluster.latest()["now"].as_u64() > before.map(|now| now + 1000)
     });
@@ -113,15 +115,19 @@ fn parties_keep_their_connections_and_their_clocks_through_any_flood() {
 
 #[test]
 fn a_flood_from_many_hosts_voids_an_open_entry_unless_its_required_parties_are_in() {
-    let (cluster, runtime) = (small_referee(), Runtime::new().unwrap());
-    let (me, referee) = (cluster.identity("me"), cluster.identity("referee"));
+    let cluster = small_referee();
+    let runtime = Runtime::new().unwrap();
+    let me = cluster.identity("me");
+    let referee = cluster.identity("referee");
     let (network, _events): (Network, _) = runtime.block_on(cluster.join(&me));
     let ask = |request| runtime.block_on(network.request_with_retries(referee.peer(), request));
     let open = |required: &[_]| {
         let mut terms =
             Challenge::new(referee.party(), me.party(), Hash([0; 32]), Stride(8), vec![Stride(0)]);
-        (terms.entry_window, terms.max_wait) = (Millis(600_000), Some(Millis(600_000)));
-        (terms.shedding_limit, terms.required) = (Millis(3500), required.into());
+        terms.entry_window = Millis(600_000);
+        terms.max_wait = Some(Millis(600_000));
+        terms.shedding_limit = Millis(3500);
+        terms.required = required.into();
         ask(Request::Submit(me.sign(terms.clone())));
         assert!(matches!(
             ask(crate::hostile::entry(&me, terms.id(), 1, 0)),

@@ -40,7 +40,8 @@ fn ruling(response: Response) -> Result<bool, Refusal> {
 fn challenge(cluster: &Cluster, nonce: u64) -> Challenge {
     let [referee, me] = ["referee", "me"].map(|name| cluster.identity(name).party());
     let mut challenge = Challenge::new(referee, me, Hash([0; 32]), Stride(8), vec![Stride(0)]);
-    (challenge.nonce, challenge.entry_window) = (nonce, Millis(600_000));
+    challenge.nonce = nonce;
+    challenge.entry_window = Millis(600_000);
     challenge
 }
 
@@ -56,7 +57,8 @@ fn held_dispute(cluster: &Cluster) -> (Process, Process, Process, Hash) {
 
 #[test]
 fn forged_referee_messages_change_nothing_and_get_their_sender_banned() {
-    let (cluster, runtime) = (Cluster::new(), Runtime::new().unwrap());
+    let cluster = Cluster::new();
+    let runtime = Runtime::new().unwrap();
     let (mut node, _liar, submit, dispute) = held_dispute(&cluster);
     let address: PeerAddress = node.wait_for("listening ").parse().unwrap();
     let contact =
@@ -89,7 +91,8 @@ fn forged_referee_messages_change_nothing_and_get_their_sender_banned() {
 
 #[test]
 fn replays_from_another_prompt_dispute_or_referee_change_nothing() {
-    let (cluster, runtime) = (Cluster::new(), Runtime::new().unwrap());
+    let cluster = Cluster::new();
+    let runtime = Runtime::new().unwrap();
     let (mut node, liar, submit, dispute) = held_dispute(&cluster);
     let referee = cluster.peer("referee");
     let (stranger, _events) = runtime.block_on(cluster.join(&cluster.identity("you")));
@@ -156,7 +159,8 @@ fn replays_from_another_prompt_dispute_or_referee_change_nothing() {
 
 #[test]
 fn an_entry_needs_its_work() {
-    let (cluster, runtime) = (Cluster::new(), Runtime::new().unwrap());
+    let cluster = Cluster::new();
+    let runtime = Runtime::new().unwrap();
     let me = cluster.identity("me");
     let (network, _events) = runtime.block_on(cluster.join(&me));
     let ask =
@@ -174,9 +178,11 @@ fn an_entry_needs_its_work() {
 
 #[test]
 fn a_peer_that_floods_bad_moves_is_limited_and_stops_no_clock() {
-    let (cluster, runtime) = (Cluster::new(), Runtime::new().unwrap());
+    let cluster = Cluster::new();
+    let runtime = Runtime::new().unwrap();
     let (mut node, _liar, submit, dispute) = held_dispute(&cluster);
-    let (key, referee) = (Identity::generate(), cluster.peer("referee"));
+    let key = Identity::generate();
+    let referee = cluster.peer("referee");
     let (flooder, _events) = runtime.block_on(cluster.join(&key));
     let prompt = PromptId { tournament: TournamentId::ROOT, slot: 1, turn: 0 };
     let junk =
@@ -200,7 +206,8 @@ fn a_peer_that_floods_bad_moves_is_limited_and_stops_no_clock() {
 
 #[test]
 fn a_flood_of_connections_and_entries_neither_keeps_the_honest_party_out_nor_drains_it() {
-    let (mut cluster, runtime) = (Cluster::bare(), Runtime::new().unwrap());
+    let mut cluster = Cluster::bare();
+    let runtime = Runtime::new().unwrap();
     cluster.start_referee("--max-connections 16");
     // Entry is open to all, and closes when the honest party is in.
     let terms = format!("--require {} --entry-window 1ms", cluster.peer("node"));
@@ -243,7 +250,8 @@ fn a_flood_of_connections_and_entries_neither_keeps_the_honest_party_out_nor_dra
 
 #[test]
 fn one_watch_looks_up_each_dispute_once_and_only_a_few_in_the_store() {
-    let (cluster, runtime) = (Cluster::new(), Runtime::new().unwrap());
+    let cluster = Cluster::new();
+    let runtime = Runtime::new().unwrap();
     let (network, _events) = runtime.block_on(cluster.join(&Identity::generate()));
     let watch = |ids: Vec<u8>| {
         let known = |id| Known { dispute: Hash([id; 32]), records: 1, digest: Hash([0; 32]) };

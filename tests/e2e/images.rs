@@ -25,7 +25,8 @@ fn gzip(folder: &Path, bytes: &[u8]) -> Vec<u8> {
 fn write_images(folder: &Path, config: &Value, layers: [Vec<u8>; 2]) {
     let text = |value: Value| value.to_string().into_bytes();
     let named = |name: &str| json!({ "digest": format!("sha256:{name}") });
-    let (config, packed) = (text(config.clone()), gzip(folder, &layers[0]));
+    let config = text(config.clone());
+    let packed = gzip(folder, &layers[0]);
     let oci = archive(&[
         ("index.json", &text(json!({ "manifests": [named("list")] }))),
         (

@@ -112,9 +112,10 @@ fn translate(packet: &mut [u8], at: usize, address: [u8; 4]) {
 }
 
 fn carry(mut devices: Vec<File>, links: Vec<Link>, routing: Weak<Mutex<Routing>>) {
-    let (mut rng, mut free) = (ChaCha8Rng::seed_from_u64(0), vec![Instant::now(); links.len()]);
-    let (mut on_the_way, mut buffer) =
-        (BinaryHeap::<Reverse<(Instant, usize, Vec<u8>)>>::new(), [0; 2048]);
+    let mut rng = ChaCha8Rng::seed_from_u64(0);
+    let mut free = vec![Instant::now(); links.len()];
+    let mut on_the_way = BinaryHeap::<Reverse<(Instant, usize, Vec<u8>)>>::new();
+    let mut buffer = [0; 2048];
     let waited =
         |device: &File| libc::pollfd { fd: device.as_raw_fd(), events: libc::POLLIN, revents: 0 };
     let mut readable: Vec<_> = devices.iter().map(waited).collect();
@@ -127,7 +128,8 @@ fn carry(mut devices: Vec<File>, links: Vec<Link>, routing: Weak<Mutex<Routing>>
         let mut routing = routing.lock().unwrap();
         for from in (0..links.len()).filter(|from| readable[*from].revents != 0) {
             while let Ok(length) = devices[from].read(&mut buffer) {
-                let (packet, now) = (&mut buffer[..length], Instant::now());
+                let packet = &mut buffer[..length];
+                let now = Instant::now();
                 let to =
                     (0..links.len()).find(|to| packet[0] == 0x45 && packet[16..20] == public(*to));
                 let Some(to) =
@@ -192,8 +194,8 @@ impl Internet {
             ];
             commands.iter().for_each(|command| internet.ip(name, command));
         }
-        let (links, routing) =
-            (hosts.iter().map(|host| host.1).collect(), Arc::downgrade(&internet.routing));
+        let links = hosts.iter().map(|host| host.1).collect();
+        let routing = Arc::downgrade(&internet.routing);
         std::thread::spawn(move || carry(devices, links, routing));
         internet
     }
@@ -231,8 +233,8 @@ impl Internet {
 
     /// Drops all packets between two hosts, or stops that.
     pub fn cut(&self, hosts: [&str; 2], is_cut: bool) {
-        let (mut pair, cuts) =
-            (hosts.map(|host| self.index(host)), &mut self.routing.lock().unwrap().cuts);
+        let mut pair = hosts.map(|host| self.index(host));
+        let cuts = &mut self.routing.lock().unwrap().cuts;
         pair.sort_unstable();
         let _ = if is_cut { cuts.insert(pair) } else { cuts.remove(&pair) };
     }

@@ -133,8 +133,9 @@ async fn each_failure_is_an_error_that_a_caller_can_match() {
     let unknown =
         tokio::spawn(async move { other.find(&"0xabcdef".parse().unwrap()).await }).await.unwrap();
     assert!(matches!(unknown, Err(Error::NoUniqueMatch { count: 0, .. })), "{unknown:?}");
-    let (other, job, stranger) =
-        (connect(&cluster).await, addi.clone(), cluster.identity("stranger"));
+    let other = connect(&cluster).await;
+    let job = addi.clone();
+    let stranger = cluster.identity("stranger");
     let declined = tokio::spawn(async move { other.submit(job, &stranger).await }).await.unwrap();
     assert!(matches!(declined, Err(Error::Declined(_))));
 

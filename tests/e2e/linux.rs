@@ -93,7 +93,8 @@ fn what_a_failed_job_printed_comes_back_on_its_own_streams() {
         Some(0)
     );
     let _node = cluster.node("node", "");
-    let (join, roster) = (cluster.join_flags(), cluster.peer("node"));
+    let join = cluster.join_flags();
+    let roster = cluster.peer("node");
     let submitted = cluster
         .run(&format!("submit job {join} --data-dir me --roster {roster} --entry-window 10m"));
     let dispute = submitted.stderr.split_once("opened dispute ").unwrap().1.lines().next().unwrap();

@@ -45,7 +45,8 @@ fn run_script(folder: &Path, script: &str) -> Ended {
 #[test]
 #[ignore = "needs mmdebstrap and Debian's packages"]
 fn the_readme_works_as_written() {
-    let (folder, page) = (tempfile::tempdir().unwrap(), include_str!("../../README.md"));
+    let folder = tempfile::tempdir().unwrap();
+    let page = include_str!("../../README.md");
     // The binary under test stands in for the one that cargo would build and install.
     let script = commands(page).replace("cargo run --release --", "prt");
     let script: Vec<_> = script.lines().filter(|line| !line.starts_with("cargo ")).collect();

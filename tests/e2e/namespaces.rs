@@ -64,7 +64,8 @@ impl Recipe {
     }
 
     fn assert_settled(&self, submit: Process) {
-        let (ended, here) = (submit.end(), self.internet.folder("me"));
+        let ended = submit.end();
+        let here = self.internet.folder("me");
         let truth = run(&here, "run job --json").json(0);
         assert!(
             ended.status == Some(0) && ended.stdout.contains(truth["state_hash"].as_str().unwrap()),
@@ -181,7 +182,8 @@ fn a_crowd_is_back_at_a_relayed_referee_before_its_clocks_run_again() {
         drop(referee);
         let mut referee = recipe.start("referee", "referee", "");
         referee.wait_for("serving http");
-        let (stopped_at, began) = (clock(), Instant::now());
+        let stopped_at = clock();
+        let began = Instant::now();
         for (_, events) in &mut crowd {
             while !matches!(events.recv().await, Some(Event::Connected)) {}
         }
@@ -205,7 +207,8 @@ fn fetch_through(bits_per_second: f64, count: usize, pages: usize) -> f64 {
     let began = Instant::now();
     let chunks: Vec<f64> =
         nodes.iter_mut().map(|node| node.wait_for("chunks_fetched=").parse().unwrap()).collect();
-    let (bytes, sent) = (4096.0 * chunks[0], recipe.internet.sent("me") as f64);
+    let bytes = 4096.0 * chunks[0];
+    let sent = recipe.internet.sent("me") as f64;
     let share = 8.0 * bytes / bits_per_second / began.elapsed().as_secs_f64();
     println!(
         "{count} at {bits_per_second} bit/s: {:.2} copies, at {share:.2} of the rate",
@@ -231,7 +234,8 @@ fn eight_nodes_behind_one_narrow_uplink_pass_chunks_among_themselves() {
 #[ignore = "needs root, iproute2 and dnsmasq"]
 fn names_and_announced_addresses_lead_to_their_peers() {
     let mut recipe = Recipe::new(FAR, FAR, &nodes(FAR), 1).with_bootstrap();
-    let (address, referee) = (recipe.variables[0].1.clone(), recipe.variables[1].1.clone());
+    let address = recipe.variables[0].1.clone();
+    let referee = recipe.variables[1].1.clone();
     let records = format!(
         "--host-record=me.test,192.0.2.3 --host-record=relay.test,192.0.2.2 --txt-record=_dnsaddr.prt.test,dnsaddr={address}"
     );

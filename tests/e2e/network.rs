@@ -16,8 +16,8 @@ const ADDI: &str = "addi --max-steps 256";
 #[test]
 fn four_terminals_settle_a_job_that_the_node_has_never_seen() {
     let cluster = Cluster::new();
-    let (mut node, mut liar) =
-        (cluster.node("node", ""), cluster.node("liar", "--cheat reg:x0@70000"));
+    let mut node = cluster.node("node", "");
+    let mut liar = cluster.node("liar", "--cheat reg:x0@70000");
     node.wait_for("connected to the referee");
     liar.wait_for("connected to the referee");
     let join = cluster.join_flags();

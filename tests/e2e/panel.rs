@@ -159,7 +159,8 @@ fn a_result_needs_a_quorum_and_any_referee_may_die() {
     let mut panel = Panel::new("");
     let mut node = panel.node("node", "--supervised --hold entry");
     let detached = panel.submit("addi --max-steps 256 --detach", &["node"]).end().json(0);
-    let (dispute, first) = (detached["dispute"].as_str().unwrap(), panel.id("a"));
+    let dispute = detached["dispute"].as_str().unwrap();
+    let first = panel.id("a");
     // The job is known by its id at this referee.
     panel.referees[0] = None;
     node.wait_for("holding entry");
@@ -253,7 +254,8 @@ fn a_referee_that_settled_on_the_truth_is_a_doubt_about_the_lie_of_two_others() 
     let shown = panel.verify("kept --machine addi").json(0);
     assert_eq!(column(&shown["other_votes"], "final_state_hash"), json!([cluster.truth("addi")]));
     assert_eq!(panel.verify("kept --machine addi --strict").doubts(1), ["dissent"]);
-    let (dispute, first) = (result["dispute"].as_str().unwrap(), &panel.addresses[0]);
+    let dispute = result["dispute"].as_str().unwrap();
+    let first = &panel.addresses[0];
     cluster.run(&format!("status {dispute} --referee {first} --transcript saved --json")).json(0);
     assert_eq!(panel.run("audit saved --strict --json").doubts(1), ["dissent"]);
 }

@@ -52,7 +52,8 @@ fn a_path_that_cannot_be_written_is_refused_before_the_work() {
 #[test]
 fn a_pipe_is_written_to_or_refused_and_a_link_is_followed() {
     let here = tempfile::tempdir().unwrap();
-    let (pipe, link) = (here.path().join("pipe"), here.path().join("link"));
+    let pipe = here.path().join("pipe");
+    let link = here.path().join("link");
     make_pipe(&pipe);
     run(here.path(), "run addi --store pipe").refused("a pipe that nobody reads");
 

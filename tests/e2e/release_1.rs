@@ -61,7 +61,8 @@ fn a_dispute_that_release_1_left_in_mid_match_is_resumed() {
 
     cluster.start_referee("");
     let _nodes = [cluster.node("node", ""), cluster.node("liar", LIAR)];
-    let (join, honest) = (cluster.join_flags(), cluster.peer("node"));
+    let join = cluster.join_flags();
+    let honest = cluster.peer("node");
     let result = cluster.start(&format!("result {dispute} {join} --require {honest} --json"));
     assert_proofs(&cluster.assert_settled(result, "addi"), 1);
     let audit = start_old(&cluster, &format!("audit {dispute}.jsonl --receipts node --json"));

@@ -40,7 +40,8 @@ fn the_disputes_of_an_old_referee_get_their_evidence_when_it_is_upgraded() {
     let _liar = cluster.node("liar", LIAR);
     let node = cluster.old_node(2, "node", "");
     let finished = cluster.old_submit(2, ADDI).end().json(0);
-    let (join, honest) = (cluster.join_flags(), cluster.peer("node"));
+    let join = cluster.join_flags();
+    let honest = cluster.peer("node");
     let collect =
         |dispute: &str| format!("result {dispute} {join} --require {honest} --json --strict");
     let finished = collect(finished["dispute"].as_str().unwrap());

@@ -36,14 +36,16 @@ fn a_detached_job_is_collected_later_and_only_its_output_travels() {
 
     // The referee now has the dispute only in its store.
     cluster.start_referee("");
-    let (dispute, join) = (result["dispute"].as_str().unwrap(), cluster.join_flags());
+    let dispute = result["dispute"].as_str().unwrap();
+    let join = cluster.join_flags();
     let required = cluster.peer("node");
     let again = format!(
         "result {} {join} --require {required} --data-dir me --out again --store image --json",
         &dispute[..10]
     );
     let mut vouched = result.clone();
-    (vouched["vouched"], vouched["doubts"]) = (json!(true), json!([]));
+    vouched["vouched"] = json!(true);
+    vouched["doubts"] = json!([]);
     assert_eq!(cluster.run(&again).json(0), vouched);
     assert_eq!(
         (answer(&cluster, "again"), cluster.truth("image")),

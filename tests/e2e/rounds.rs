@@ -64,7 +64,8 @@ fn a_liar_that_cannot_split_is_pointed_out() {
 #[test]
 #[ignore = "needs chromium and chromedriver"]
 fn the_page_shows_the_rounds_and_the_teams_shrinking() {
-    let (here, browser) = (tempfile::tempdir().unwrap(), Browser::start());
+    let here = tempfile::tempdir().unwrap();
+    let browser = Browser::start();
     let transcript = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/golden/transcript-2-rounds.jsonl");
     run(here.path(), &format!("report {transcript} --out page.html --json")).json(0);
     browser.open(&format!("file://{}/page.html#match=0.1", here.path().display()));

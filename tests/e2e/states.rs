@@ -50,7 +50,8 @@ type Asked = Arc<Mutex<Vec<ChunkName>>>;
 
 impl ServedDispute {
     fn new() -> Self {
-        let (cluster, mut chunks) = (Cluster::new(), HashMap::new());
+        let cluster = Cluster::new();
+        let mut chunks = HashMap::new();
         let machine = write_machine(&cluster, "big", 1);
         let Ok(()) = machine.visit_chunks::<Infallible>(
             |_| false,
@@ -75,7 +76,8 @@ impl ServedDispute {
     ) -> (Network, Asked) {
         let (network, mut events) =
             self.runtime.block_on(self.cluster.join(&self.cluster.identity(name)));
-        let (chunks, asked) = (self.chunks.clone(), Asked::default());
+        let chunks = self.chunks.clone();
+        let asked = Asked::default();
         let log = asked.clone();
         self.runtime.spawn(async move {
             let mut unanswered = Vec::new();
@@ -98,7 +100,8 @@ impl ServedDispute {
         let [referee, me, node] = ["referee", "me", "node"].map(|name| self.cluster.identity(name));
         let mut challenge =
             Challenge::new(referee.party(), me.party(), self.state, Stride(8), vec![Stride(0)]);
-        (challenge.roster, challenge.entry_window) = (Some(vec![node.party()]), Millis(600_000));
+        challenge.roster = Some(vec![node.party()]);
+        challenge.entry_window = Millis(600_000);
         let opened = self.runtime.block_on(
             submitter.request_with_retries(referee.peer(), Request::Submit(me.sign(challenge))),
         );

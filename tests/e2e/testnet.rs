@@ -62,8 +62,8 @@ fn in_one_stage_the_honest_party_plays_at_most_log_teams_matches() {
 #[test]
 fn liars_that_share_a_process_make_the_same_claims() {
     let flags = format!("primes --dishonest 5 --strides 16,8,0 --seed 3 {EASY}");
-    let (apart, together) =
-        (testnet(&flags, 0), testnet(&format!("{flags} --liars-per-process 3"), 0));
+    let apart = testnet(&flags, 0);
+    let together = testnet(&format!("{flags} --liars-per-process 3"), 0);
     assert_won_by_proof(&together);
     let matches = |report: &Value| {
         let all = report["match_list"].as_array().unwrap().iter();

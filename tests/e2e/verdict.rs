@@ -16,7 +16,8 @@ impl Cluster {
     #[track_caller]
     fn third_party_doubts(&self, dispute: &str, machine: &str) -> Vec<String> {
         self.kinds(dispute);
-        let (join, referee) = (self.join_flags(), self.peer("referee"));
+        let join = self.join_flags();
+        let referee = self.peer("referee");
         let doubts = [
             format!("result {dispute} {join} --certificate kept"),
             format!("verify kept --referee {referee} --machine {machine}"),
@@ -50,7 +51,8 @@ fn an_ordinary_job_has_no_doubt_for_anybody() {
         (&json!(true), &cluster.truth("addi"))
     );
 
-    let (dispute, referee) = (result["dispute"].as_str().unwrap(), cluster.peer("referee"));
+    let dispute = result["dispute"].as_str().unwrap();
+    let referee = cluster.peer("referee");
     cluster.kinds(dispute);
     let later = cluster.run(&format!("result {dispute} {} --strict", cluster.join_flags()));
     let initial_hash = result["initial_hash"].as_str().unwrap();
@@ -127,7 +129,8 @@ fn a_result_for_which_a_working_node_missed_entry_is_refused_by_every_command() 
     let http = node.wait_for("serving http://");
     eventually("the node counts both", || metric(&http, "result=\"missed\"") == 2.0);
 
-    let (dispute, join) = (result["dispute"].as_str().unwrap(), cluster.join_flags());
+    let dispute = result["dispute"].as_str().unwrap();
+    let join = cluster.join_flags();
     let collect = format!("result {dispute} {join} --json");
     let taken = cluster.run(&format!("{collect} --accept missed-entry --certificate kept")).json(0);
     assert_ne!(taken["final_state_hash"], cluster.truth("job.toml"));
@@ -163,7 +166,8 @@ fn a_result_for_which_a_working_node_missed_entry_is_refused_by_every_command() 
 #[test]
 #[ignore = "needs chromium and chromedriver"]
 fn the_page_and_the_report_show_the_refusal_and_no_result() {
-    let (cluster, browser) = (Cluster::new(), Browser::start());
+    let cluster = Cluster::new();
+    let browser = Browser::start();
     let (_node, _liar, submit) = missed_entry(&cluster, "");
     browser.open(&format!("http://{}", cluster.http));
     let result = submit.end().json(1);

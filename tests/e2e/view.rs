@@ -93,7 +93,8 @@ fn the_api_tells_a_dispute_as_it_happens() {
     let mut whole = MergedDocuments::default();
     whole.update(&cluster, &id);
     assert_eq!(merged, whole);
-    let (outer, inner) = (&whole.items["matches 0.1"], &whole.items["matches 1.1"]);
+    let outer = &whole.items["matches 0.1"];
+    let inner = &whole.items["matches 1.1"];
     assert_eq!(
         (&outer["ending"], &outer["spans"]),
         (&json!("inner"), &json!([["0", "256"], ["0", "32"]]))
@@ -191,7 +192,8 @@ fn a_report_replaces_no_file_but_a_page() {
 #[test]
 #[ignore = "needs chromium and chromedriver"]
 fn the_page_follows_a_dispute_live() {
-    let (mut cluster, browser) = (Cluster::new(), Browser::start());
+    let mut cluster = Cluster::new();
+    let browser = Browser::start();
     browser.open(&format!("http://{}", cluster.http));
     browser.wait_for("#notice", "No dispute yet");
     let held = Held::start(&cluster, || {
@@ -223,7 +225,8 @@ fn the_page_follows_a_dispute_live() {
 #[test]
 #[ignore = "needs chromium and chromedriver"]
 fn a_report_unfolds_a_large_bracket_and_keeps_text_as_text() {
-    let (directory, browser) = (tempfile::tempdir().unwrap(), Browser::start());
+    let directory = tempfile::tempdir().unwrap();
+    let browser = Browser::start();
     let net = "testnet addi --dishonest 63 --liars-per-process 32 --strides 4,0 --schedule bracket --dir net --json";
     let result = run(directory.path(), &format!("{net} {EASY}")).json(0);
     run(directory.path(), "report net/transcript.jsonl --json").json(0);
