@@ -123,7 +123,7 @@ impl Machine {
         while !bytes.is_empty() {
             let (head, tail) = bytes.split_at(bytes.len().min((PAGE - start % PAGE) as usize));
             self.core.write_bytes(start, head);
-            start = start + head.len() as u64;
+            start += head.len() as u64;
             bytes = tail;
         }
         Ok(())

@@ -89,7 +89,7 @@ impl<S> Timeline<S> {
             let Some((step, run)) = victim.map(|at| runs[at]) else { return };
             self.kept.remove(&step);
             if let Some((_, next)) = self.kept.range_mut(step..).next() {
-                next.run = next.run + run;
+                next.run += run;
                 next.bytes = None;
             }
         }

@@ -2,11 +2,11 @@
 
 use crate::common::{Ended, run};
 use prt_audit::internal::Ledger;
+use prt_client::Client;
 use prt_network::{
     Config, Event, Network, Role,
     wire::{Request, Response},
 };
-use prt_node::PanelClient;
 use prt_protocol::{Challenge, Hash, Millis, Stride};
 use prt_records::{Identity, InputV2, RecordV2};
 use std::path::Path;
@@ -54,7 +54,7 @@ async fn serve(mock: Mock, own: Identity, mut events: Receiver<Event>) {
             Request::Summaries(_) if mock == Mock::Hiding => Response::Summaries(Vec::new()),
             Request::Summaries(_) => {
                 if mock == Mock::Slow {
-                    tokio::time::sleep(2 * PanelClient::STRAGGLER_TIMEOUT).await;
+                    tokio::time::sleep(2 * Client::STRAGGLER_TIMEOUT).await;
                 }
                 Response::Summaries(vec![details.summary.clone()])
             }

@@ -50,7 +50,7 @@ impl Memory {
             self.mark_dirty(page);
             self.evict_from_store_tlb(page);
             let info = self.arena.page_info(page);
-            info.flags = info.flags | WRITABLE;
+            info.flags |= WRITABLE;
             info.tlb_slot = SlotId::of(space, address).0;
         }
         self.file_mapping.note_read(&mut self.arena, page);

@@ -185,7 +185,7 @@ impl Memory {
         }
         let info = self.arena.page_info(table);
         if is_first_use && is_leaf {
-            info.flags = info.flags | LEAF;
+            info.flags |= LEAF;
             info.tlb_slot = first_slot;
         } else if !is_leaf || info.tlb_slot != first_slot {
             info.flags &= !LEAF;

@@ -48,7 +48,7 @@ impl Builder {
             let offset = (address % PAGE) as usize;
             let (head, tail) = bytes.split_at(bytes.len().min(PAGE_BYTES - offset));
             self.page_mut(number)[offset..][..head.len()].copy_from_slice(head);
-            address = address + head.len() as u64;
+            address += head.len() as u64;
             bytes = tail;
         }
     }

@@ -116,7 +116,7 @@ impl Tree {
             let rest = &data[address as usize % PAGE_BYTES..];
             let (head, tail) = buffer.split_at_mut(rest.len().min(buffer.len()));
             head.copy_from_slice(&rest[..head.len()]);
-            address = address + head.len() as u64;
+            address += head.len() as u64;
             buffer = tail;
         }
     }

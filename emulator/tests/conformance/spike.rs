@@ -92,7 +92,7 @@ fn compare(seed: u64, causes: &mut BTreeSet<u64>) {
             );
         }
         addresses.insert(expected.1);
-        compared = compared + 1;
+        compared += 1;
         previous = line;
         if compared == INSTRUCTIONS {
             break;

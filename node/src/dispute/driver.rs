@@ -20,6 +20,7 @@ use tracing::Instrument;
 pub(super) type MoveResult = oneshot::Sender<Result<(), Refusal>>;
 
 /// What a dispute's work tells its driver.
+#[expect(clippy::large_enum_variant, reason = "nearly every message is an event")]
 pub(super) enum Message {
     Event(Event),
     Prepared(Arc<Solver>),
@@ -38,7 +39,7 @@ enum Work {
     AwaitingRetraction,
     Move,
     Update,
-    FindingWork,
+    FindingNonce,
     AwaitingCancellation,
     Preparing,
 }
@@ -127,7 +128,7 @@ impl<L: Link> Driver<L> {
                     cancelled.map(|()| Event::CancelledElsewhere),
                 );
                 self.start_for_event(
-                    Work::FindingWork,
+                    Work::FindingNonce,
                     dispute.find_proof_of_work().map(Event::WorkFound),
                 );
             }

@@ -20,6 +20,7 @@ pub enum Recorded {
 
 /// Something that has happened to a party.
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[expect(clippy::large_enum_variant, reason = "an event is handled at once, and most are statuses")]
 pub enum Event {
     /// The referee has said where the party stands.
     Status {

@@ -242,7 +242,7 @@ impl Rules {
     /// Counts a record made at `now`, and returns its index.
     fn next_record(&mut self, now: Millis) -> u64 {
         self.now = now;
-        self.records = self.records + 1;
+        self.records += 1;
         self.records - 1
     }
 

@@ -194,7 +194,7 @@ impl MatchTracker {
             if matches!(rules.standing(party), Standing::Playing { seat, .. } if teams.iter().any(|team| seat.teams.contains(team)))
             {
                 honest = true;
-                *matches = *matches + 1;
+                *matches += 1;
             }
         }
         let [left, right] = teams.map(|team| match rules.members(team).len() {

@@ -197,12 +197,12 @@ impl Schedule {
             .map(|(peer, held)| (*peer, self.choose(now, held, start)));
         let (peer, keys) = { choices }.find(|(_, keys)| !keys.is_empty())?;
         let provider = self.providers.get_mut(&peer)?;
-        provider.requests = provider.requests + 1;
-        provider.in_flight = provider.in_flight + keys.len();
+        provider.requests += 1;
+        provider.in_flight += keys.len();
         let ask = |key: Key| {
             self.unrequested.remove(&key);
             let missing = self.missing.get_mut(&key)?;
-            missing.in_flight = missing.in_flight + 1;
+            missing.in_flight += 1;
             missing.first_asked = missing.first_asked.or(Some(now));
             Some(missing.id)
         };
@@ -323,7 +323,7 @@ impl Schedule {
             last_grown: now,
         });
         if !chunks.is_empty() {
-            listed.count = listed.count + chunks.len() as u64;
+            listed.count += chunks.len() as u64;
             listed.last_grown = now;
         }
         let room = MAX_LISTED.saturating_sub(listed.chunks.len());

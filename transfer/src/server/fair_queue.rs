@@ -135,8 +135,8 @@ impl<R> FairQueue<R> {
             false => entry.unthrottled += bytes,
         }
         self.served_floor[usize::from(entry.is_party())] = entry.served;
-        entry.served = entry.served + bytes;
-        self.waiting = self.waiting - 1;
+        entry.served += bytes;
+        self.waiting -= 1;
         Some((names, reply))
     }
 
