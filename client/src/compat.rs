@@ -2,7 +2,7 @@
 //! exports.
 
 use crate::{
-    Error, RefereeClient, Settled,
+    Client, Error, FinalState, RefereeClient, Settled,
     referee_client::POLL_INTERVAL,
     server::{ServedMachine, Server},
 };
@@ -14,6 +14,16 @@ use prt_network::{
 use prt_protocol::{Challenge, Hash, Outcome, PartyId};
 use prt_records::{Details, Identity, Summary};
 use tokio::sync::mpsc::Receiver;
+
+// Earlier releases had these traits, which `parking_lot`'s locks do not pass on.
+impl std::panic::UnwindSafe for Client {}
+impl std::panic::RefUnwindSafe for Client {}
+impl std::panic::UnwindSafe for FinalState {}
+impl std::panic::RefUnwindSafe for FinalState {}
+impl std::panic::UnwindSafe for RefereeClient {}
+impl std::panic::RefUnwindSafe for RefereeClient {}
+impl std::panic::UnwindSafe for Submitter {}
+impl std::panic::RefUnwindSafe for Submitter {}
 
 /// Release 2 signs no evidence. `Vote::verify` refuses such a statement if the terms are later ones.
 pub(crate) async fn statement_of_release_2(

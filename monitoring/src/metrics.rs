@@ -23,6 +23,10 @@ pub struct Metrics {
     http_hosts: Arc<HttpHosts>,
 }
 
+// Earlier releases had these traits, which `parking_lot`'s locks do not pass on.
+impl std::panic::UnwindSafe for Metrics {}
+impl std::panic::RefUnwindSafe for Metrics {}
+
 #[derive(Debug)]
 struct State {
     registry: Registry,

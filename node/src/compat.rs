@@ -12,6 +12,10 @@ pub use prt_client::{
     RefereeClient as Client, RefereeReport, RefereeState, Settled,
 };
 
+// Earlier releases had these traits, which `parking_lot`'s locks do not pass on.
+impl std::panic::UnwindSafe for WorkerPool {}
+impl std::panic::RefUnwindSafe for WorkerPool {}
+
 /// The name of [`CostModel`] in release 1.
 #[deprecated(note = "use `CostModel`")]
 pub type Pace = CostModel;

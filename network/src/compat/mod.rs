@@ -67,3 +67,7 @@ fn withholds_later_challenge(response: &Response) -> bool {
         _ => false,
     }
 }
+
+// Earlier releases had these traits, which `parking_lot`'s locks do not pass on.
+impl std::panic::UnwindSafe for crate::Network {}
+impl std::panic::RefUnwindSafe for crate::Network {}
