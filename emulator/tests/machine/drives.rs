@@ -5,7 +5,7 @@ use crate::{
     support::*,
 };
 use prt_emulator_core::*;
-use prt_protocol::{Leaves, Machine as _, Step, Stride};
+use prt_protocol::{Leaves, Machine as _, Stride};
 use std::fs;
 
 const DRIVE: u64 = 0x9000_0000;
@@ -95,7 +95,7 @@ fn neither_a_drive_nor_the_guests_copy_of_it_is_held_in_memory() {
     let [stored, plain] = on_disk_and_in_memory(&[ECALL], &[]);
     let index = ChunkIndex::new(&stored);
     let get = |id: &ChunkId| index.get(id.level(), id.hash());
-    let fetched = Snapshot::from_chunks(stored.state_hash(), Step(0), get).unwrap();
+    let fetched = Snapshot::from_chunks(stored.state_hash(), prt_protocol::Step(0), get).unwrap();
     assert_eq!(fetched.image_bytes(), plain.image_bytes());
     assert!(index.bytes().abs_diff(plain.image_bytes()) < plain.image_bytes() / 50);
     for start in [stored, fetched] {
@@ -108,7 +108,8 @@ fn neither_a_drive_nor_the_guests_copy_of_it_is_held_in_memory() {
         let index = ChunkIndex::new(&later);
         let mut asked = 0;
         let get = |id: &ChunkId| index.get(id.level(), id.hash()).inspect(|_| asked += 1);
-        let recalled = start.sibling_from_chunks(later.state_hash(), Step(0), get).unwrap();
+        let recalled =
+            start.sibling_from_chunks(later.state_hash(), prt_protocol::Step(0), get).unwrap();
         assert_eq!(recalled.state_hash(), later.state_hash());
         assert!(asked < PAGES / 50 && recalled.unshared_bytes(Some(&start)) < 2 << 20);
     }

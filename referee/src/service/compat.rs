@@ -22,22 +22,19 @@ impl Service {
         from: u64,
         limit: u32,
     ) -> Result<Option<Response>, StoreError> {
-        Ok(match self.archive.records(id, 0, 1)?.pop() {
-            Some(RecordV2 { input: InputV2::Challenge(signed), receipt })
-                if let Some(old) = self.for_release_1(&signed.body) =>
-            {
-                let input = Input::Challenge(old);
-                Some(match (from, limit) {
-                    (0, 1) => Response::Records(vec![Record { input, receipt }]),
-                    _ => Response::Declined(LATER_TRANSCRIPT.into()),
-                })
-            }
-            _ => self.page(id, from, limit)?.map(|records| {
-                Response::Records(
-                    records.into_iter().filter_map(RecordV2::into_version_1).collect(),
-                )
-            }),
-        })
+        if let Some(RecordV2 { input: InputV2::Challenge(signed), receipt }) =
+            self.archive.records(id, 0, 1)?.pop()
+            && let Some(old) = self.for_release_1(&signed.body)
+        {
+            let input = Input::Challenge(old);
+            return Ok(Some(match (from, limit) {
+                (0, 1) => Response::Records(vec![Record { input, receipt }]),
+                _ => Response::Declined(LATER_TRANSCRIPT.into()),
+            }));
+        }
+        Ok(self.page(id, from, limit)?.map(|records| {
+            Response::Records(records.into_iter().filter_map(RecordV2::into_version_1).collect())
+        }))
     }
 
     /// `page` for a peer that knows only versions 1 and 2. It can read all but a later challenge, which it

@@ -221,7 +221,8 @@ impl MatchTracker {
         let seconds = (now - began).0 as f64 / 1e3;
         let report =
             MatchReport { stage, teams, winner, drawn: false, ending, step, honest, seconds };
-        Some((self.list.push_mut(report), decided))
+        self.list.push(report);
+        Some((self.list.last_mut()?, decided))
     }
 
     fn on_draw(
