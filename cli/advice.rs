@@ -77,6 +77,13 @@ fn with_linux_advice(line: &str, kind: &prt_linux::ErrorKind) -> Option<String> 
         DamagedCache => "; build again with --refresh",
         UntrustedMirror => ", or give --keyring",
         UnreachableMirror => ", or give another --mirror",
+        SecretKey => "; remove it, or if it is in --input or --root, leave it out with --exclude",
+        LockNeedsPath { setting } => &format!("; give --{setting}"),
+        LockMismatch => "; build without --lock to get a new one",
+        FileGone => {
+            "; give a --mirror that has it, such as https://snapshot.debian.org/archive/debian/DATE, or build with --refresh and no --lock"
+        }
+        OutputNotWritten => "; give --out a new folder",
         NoWheel { debian_package } => {
             &format!("; if Debian has it, use --package {debian_package}")
         }

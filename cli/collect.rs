@@ -7,11 +7,13 @@ use crate::{
     output::{Output, Status},
     panel::{self, Quorum},
     peer::{Join, Listen},
-    progress, streams, terms, values, verdict,
+    progress,
+    stream_files::{self, StreamFiles},
+    streams, terms, values, verdict,
 };
 use prt_certificate::Panel;
 use prt_client::{Client, Error, JobResult, NoResult, PanelReport, Progress, RefereeState};
-use prt_linux::Streams;
+use prt_linux::{OUTPUT_DRIVE, Streams};
 use prt_protocol::Hash;
 use prt_records::{Details, party_name};
 use serde_json::json;
@@ -39,6 +41,8 @@ pub struct Flags {
     #[arg(long, value_name = "FILE")]
     certificate: Option<PathBuf>,
     #[command(flatten)]
+    stream_files: stream_files::Flags,
+    #[command(flatten)]
     verdict: verdict::Flags,
     #[command(flatten)]
     listen: Listen,
@@ -49,6 +53,8 @@ struct Collected {
     result: JobResult,
     printed: Option<Streams>,
     certificate: Option<PathBuf>,
+    /// A line for each entry of the output that `--out` has left out.
+    skipped: Vec<String>,
 }
 
 /// The flags, with their paths checked.
@@ -57,6 +63,7 @@ pub struct Collector<'a> {
     data_dir: Option<&'a Path>,
     store: Option<OutputFile>,
     certificate: Option<OutputFile>,
+    pub stream_files: StreamFiles,
     panel: Panel,
     out: &'a Output,
 }
@@ -75,7 +82,9 @@ impl<'a> Collector<'a> {
             OutputFile::check("--certificate", path)
         });
         let certificate = certificate.transpose()?;
-        Ok(Self { flags, data_dir, store, certificate, panel, out })
+        let others = [&flags.out, &flags.store, &flags.certificate].map(Option::as_deref);
+        let stream_files = flags.stream_files.check(&others)?;
+        Ok(Self { flags, data_dir, store, certificate, stream_files, panel, out })
     }
 
     pub async fn connect(&self) -> anyhow::Result<Client> {
@@ -86,7 +95,8 @@ impl<'a> Collector<'a> {
 
     /// The `prt result` command that collects `dispute` as these flags would.
     pub fn command(&self, dispute: Hash) -> String {
-        let Flags { join, quorum, out, store, certificate, verdict, listen } = self.flags;
+        let Flags { join, quorum, out, store, certificate, stream_files, verdict, listen } =
+            self.flags;
         let mut words = vec!["prt".into(), "result".into(), dispute.to_string()];
         words.extend(join.words());
         words.extend(quorum.quorum.map(|quorum| format!("--quorum {quorum}")));
@@ -95,6 +105,8 @@ impl<'a> Collector<'a> {
             ("--out", out.as_deref()),
             ("--store", store.as_deref()),
             ("--certificate", certificate.as_deref()),
+            ("--stdout", stream_files.stdout.as_deref()),
+            ("--stderr", stream_files.stderr.as_deref()),
         ] {
             words.extend(path.map(|path| values::flag(flag, &path.to_string_lossy())));
         }
@@ -127,11 +139,15 @@ impl<'a> Collector<'a> {
             text = format!("not accepted: {cause}");
         }
         let mut status = Status::Negative;
-        if let Some(Collected { result, certificate, .. }) = &collected {
+        if let Some(Collected { result, certificate, printed, .. }) = &collected {
             let hash = result.state.hash();
             let last = &result.summary;
             if let Some(path) = certificate {
                 out.note(&format!("the certificate is {}", path.display()));
+            }
+            self.stream_files.require_stored(printed.is_some())?;
+            if let Some(Streams { stdout, stderr, .. }) = printed {
+                self.stream_files.require_whole([stdout.dropped, stderr.dropped])?;
             }
             text += &format!("\n{}\nfinal state hash {hash}", machine::ending(last.exit_code));
             if last.traps_for_ever {
@@ -153,6 +169,7 @@ impl<'a> Collector<'a> {
             "exit_code": collected.and_then(|all| all.result.summary.exit_code),
             "parties": summary.map(|summary| summary.parties),
             "teams": summary.map(|summary| summary.teams),
+            "skipped": collected.map(|all| &all.skipped),
             "quorum": self.panel.quorum(),
             "referees": panel::to_json(report),
             "certificate": collected.and_then(|all| Some(all.certificate.as_ref()?.to_string_lossy())),
@@ -261,8 +278,9 @@ impl<'a> Collector<'a> {
         let certificate = self.save_certificate(report, &result)?;
         let printed = progress::waiting_for("what the job printed", result.printed()).await?;
         if let Some(printed) = &printed {
+            self.stream_files.create()?.write([&printed.stdout.bytes, &printed.stderr.bytes])?;
             let drive_bytes: u64 = result.summary.drives.iter().map(|drive| drive.length).sum();
-            streams::show_stored(printed, self.out);
+            streams::show_stored(printed, self.stream_files.are_given(), self.out);
             streams::explain(
                 printed,
                 result.summary.memory_size.saturating_sub(drive_bytes),
@@ -272,14 +290,30 @@ impl<'a> Collector<'a> {
         if let Some(file) = &self.store {
             file.store(&progress::waiting_for("the final state", result.state.whole()).await?)?;
         }
+        let mut skipped = Vec::new();
         if let Some(folder) = &self.flags.out
             && result.summary.exit_code.is_some()
         {
+            self.check_spared(&result, folder).await?;
             let extracted =
                 progress::waiting_for("the output", result.write_output(folder)).await?;
             machine::report_written(&extracted, folder, self.out);
+            skipped = extracted.skipped;
         }
-        Ok(Collected { result, printed, certificate })
+        Ok(Collected { result, printed, certificate, skipped })
+    }
+
+    /// Fails if writing the output into `folder` would replace another file that the flags ask for.
+    async fn check_spared(&self, result: &JobResult, folder: &Path) -> anyhow::Result<()> {
+        let Flags { store, certificate, stream_files, .. } = self.flags;
+        let others = [("--store", store.as_deref()), ("--certificate", certificate.as_deref())];
+        let files =
+            destination::files_within(folder, stream_files.paths().into_iter().chain(others));
+        if files.is_empty() {
+            return Ok(());
+        }
+        let output = progress::waiting_for("the output", result.state.drive(OUTPUT_DRIVE)).await?;
+        destination::check_spared(&output, &files)
     }
 }
 

@@ -126,6 +126,30 @@ pub fn check_apart<'a>(
     Ok(())
 }
 
+/// Those of a command's `files` that it has written within `folder`, each with its flag and its path from there.
+pub fn files_within<'a>(
+    folder: &Path,
+    files: impl IntoIterator<Item = (&'a str, Option<&'a Path>)>,
+) -> Vec<(&'a str, PathBuf)> {
+    let within = |path: &Path| {
+        let real = path.canonicalize().ok()?;
+        Some(real.strip_prefix(folder.canonicalize().ok()?).ok()?.to_owned())
+    };
+    files.into_iter().filter_map(|(flag, path)| Some((flag, within(path?)?))).collect()
+}
+
+/// Fails if the output of `state` has a file by the name of one of these `files`, which `--out` would replace.
+pub fn check_spared(state: &Snapshot, files: &[(&str, PathBuf)]) -> anyhow::Result<()> {
+    for (flag, name) in files {
+        ensure!(
+            prt_linux::locate_output(state, name).is_err(),
+            "the output's file {} would replace the file of {flag}; give --out another folder",
+            name.display()
+        );
+    }
+    Ok(())
+}
+
 /// Checks the paths of `--out` and `--store`, and returns the file of the second.
 pub fn check_out_and_store(
     out: Option<&Path>,

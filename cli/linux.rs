@@ -1,11 +1,11 @@
 //! `prt linux`.
 
 use crate::{
-    destination, machine,
+    destination,
     output::{Output, Status},
     values,
 };
-use prt_linux::Job;
+use prt_linux::{BuildEvent, Built, Job, LOCK_FILE};
 use serde_json::json;
 use std::{ffi::OsString, path::PathBuf};
 
@@ -27,14 +27,15 @@ const EXAMPLES: &str = "Examples:
   prt linux build --exec ./riscv64-program --out job
   prt linux build --pip sympy --setup 'mkdir /work' --run 'python3 -c \"import sympy\"' --out job
   prt linux build --image image.tar --out job
+  prt linux build --lock job/prt.lock --out same-job
   prt run job --out ./result";
 
 /// Turn a command and its files into a machine, from Debian's riscv64 packages
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 struct Build {
-    /// The shell command. It starts in /input and writes to /output; its exit status is the machine's
-    #[arg(long, value_name = "COMMAND", required_unless_present_any = ["exec", "image"])]
+    /// The shell command. It starts in /input, or an image's own folder, and writes to /output; its exit status is the machine's
+    #[arg(long, value_name = "COMMAND", required_unless_present_any = ["exec", "image", "lock"])]
     run: Option<OsString>,
     /// A riscv64 executable or a script, installed as the command `job` and run unless --run is given
     #[arg(long, value_name = "FILE")]
@@ -57,18 +58,24 @@ struct Build {
     /// A folder to lay over the root drive: its etc/x becomes /etc/x
     #[arg(long, value_name = "DIR")]
     root: Option<PathBuf>,
+    /// Leave this out of --input and --root, by the rules of .gitignore. So does a file named .prtignore there
+    #[arg(long, value_name = "PATTERN")]
+    exclude: Vec<String>,
+    /// Build with the versions in an earlier job's prt.lock, and with its flags where none is given
+    #[arg(long, value_name = "FILE")]
+    lock: Option<PathBuf>,
     /// The folder to write the machine into: new, empty or an earlier job
     #[arg(long, value_name = "DIR")]
     out: PathBuf,
-    /// The size of RAM
-    #[arg(long, value_name = "SIZE", default_value = "1GiB", value_parser = values::size)]
-    ram: u64,
-    /// The size of the output drive
-    #[arg(long, value_name = "SIZE", default_value = "16MiB", value_parser = values::size)]
-    output_size: u64,
-    /// A Debian mirror [default: mmdebstrap's]
+    /// The size of RAM [default: 1GiB]
+    #[arg(long, value_name = "SIZE", value_parser = values::size)]
+    ram: Option<u64>,
+    /// The size of the output drive [default: 16MiB]
+    #[arg(long, value_name = "SIZE", value_parser = values::size)]
+    output_size: Option<u64>,
+    /// A Debian mirror. Give it again for more [default: deb.debian.org's]
     #[arg(long, value_name = "URL")]
-    mirror: Option<String>,
+    mirror: Vec<String>,
     /// The keys that sign the mirror [default: the host's]
     #[arg(long, value_name = "FILE")]
     keyring: Option<PathBuf>,
@@ -83,31 +90,77 @@ struct Build {
 pub fn run(Args { command: Command::Build(args) }: Args, out: &Output) -> anyhow::Result<Status> {
     destination::check_folder("--out", &args.out)?;
     args.cache.iter().try_for_each(|cache| destination::check_folder("--cache", cache))?;
-    let mut job =
-        Job::new(args.run.or(args.exec.as_ref().map(|_| "job".into())).unwrap_or_default());
-    job.pip = args.pip.iter().flat_map(|list| requirements(list)).collect();
-    job.image = args.image;
-    job.setup = args.setup;
-    let packages = args.package.iter().flat_map(|names| names.split_whitespace());
-    job.packages = packages.map(String::from).collect();
-    job.program = args.exec;
-    job.input = args.input;
-    job.root = args.root;
-    job.ram = args.ram;
-    job.output_size = args.output_size;
-    job.mirror = args.mirror;
-    job.keyring = args.keyring;
-    job.cache = args.cache;
-    job.refresh = args.refresh;
-    job.build(&args.out, |progress| out.note(progress))?;
-
-    let path = args.out.to_string_lossy();
-    let state_hash = machine::load(&args.out)?.state_hash();
+    let folder = args.out.clone();
+    let mut warnings = Vec::new();
+    let built = job_of(args, out)?.build_with_events(&folder, |event| match event {
+        BuildEvent::Warning(line) => {
+            out.warn(line);
+            warnings.push(line.to_owned());
+        }
+        BuildEvent::Progress(line) => out.note(line),
+        _ => {}
+    });
+    let Built { state_hash, files, bytes, .. } = built?;
+    out.note(&format!("packed {files} file(s) of your own, {bytes} bytes"));
+    let path = folder.to_string_lossy();
     out.result(
-        &json!({ "machine": path, "state_hash": state_hash }),
+        &json!({
+            "machine": path, "state_hash": state_hash, "lock": folder.join(LOCK_FILE).to_string_lossy(),
+            "files": files, "bytes": bytes, "warnings": warnings,
+        }),
         &format!("built {path}\ninitial state hash {state_hash}"),
     )?;
     Ok(Status::Done)
+}
+
+/// The job of the lock file, or the default one, with the flags that are given.
+fn job_of(args: Build, out: &Output) -> anyhow::Result<Job> {
+    let mut job = match &args.lock {
+        Some(lock) => Job::from_lock(lock)?,
+        None => Job::new(""),
+    };
+    if let Some(command) = args.run {
+        job.command = command;
+    } else if args.exec.is_some() && job.command.is_empty() {
+        job.command = "job".into();
+    }
+    if !args.package.is_empty() {
+        job.packages = args
+            .package
+            .iter()
+            .flat_map(|names| names.split_whitespace())
+            .map(String::from)
+            .collect();
+    }
+    if !args.pip.is_empty() {
+        job.pip = args.pip.iter().flat_map(|list| requirements(list)).collect();
+    }
+    // What the lock excludes stays excluded.
+    for pattern in args.exclude {
+        job.exclude.retain(|earlier| *earlier != pattern);
+        job.exclude.push(pattern);
+    }
+    for (flag, given, path) in [
+        ("--image", args.image, &mut job.image),
+        ("--exec", args.exec, &mut job.program),
+        ("--input", args.input, &mut job.input),
+        ("--root", args.root, &mut job.root),
+    ] {
+        if given.is_some() {
+            *path = given;
+        } else if let Some(path) = path {
+            let path = path.to_string_lossy().replace(char::is_control, "\u{fffd}");
+            out.note(&format!("taking {} from the lock", values::flag(flag, &path)));
+        }
+    }
+    job.setup = args.setup.or(job.setup);
+    job.ram = args.ram.unwrap_or(job.ram);
+    job.output_size = args.output_size.unwrap_or(job.output_size);
+    job.more_mirrors = args.mirror;
+    job.keyring = args.keyring;
+    job.cache = args.cache;
+    job.refresh = args.refresh;
+    Ok(job)
 }
 
 /// Splits at spaces and commas, but not at the commas in `name[a,b]` and `name>=1,<2`.

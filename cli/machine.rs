@@ -62,13 +62,13 @@ pub fn status(exit_code: Option<u64>, folder: Option<&Path>, out: &Output) -> St
     }
 }
 
-/// Writes the files of the output drive into `folder`.
-pub fn write_out(last: &Snapshot, folder: &Path, out: &Output) -> anyhow::Result<()> {
+/// Writes the files of the output drive into `folder`, and returns a line for each entry that is left out.
+pub fn write_out(last: &Snapshot, folder: &Path, out: &Output) -> anyhow::Result<Vec<String>> {
     let Some(extracted) = prt_linux::extract_output(last, folder)? else {
         bail!("the final state has no output drive")
     };
     report_written(&extracted, folder, out);
-    Ok(())
+    Ok(extracted.skipped)
 }
 
 pub fn report_written(extracted: &prt_linux::Extracted, folder: &Path, out: &Output) {

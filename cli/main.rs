@@ -26,6 +26,7 @@ mod roles;
 mod run;
 mod simulate;
 mod status;
+mod stream_files;
 mod streams;
 mod submit;
 mod terms;

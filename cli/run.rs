@@ -4,12 +4,13 @@ use crate::{
     destination, machine,
     output::{Output, Status},
     progress::Progress,
+    stream_files::{self, Writers},
     streams::{self, Live},
     values,
 };
 use anyhow::Context;
-use prt_emulator_core::{Engine, Machine, TrapLoop};
-use prt_linux::Streams;
+use prt_emulator_core::{ConsolePart, Engine, Machine, TrapLoop};
+use prt_linux::{StreamReader, Streams};
 use prt_protocol::{Machine as _, Step, Stride};
 use serde_json::json;
 use std::{io, path::PathBuf};
@@ -38,6 +39,8 @@ pub struct Args {
     /// Save the final state as an image, which is a MACHINE itself
     #[arg(long, value_name = "FILE")]
     store: Option<PathBuf>,
+    #[command(flatten)]
+    stream_files: stream_files::Flags,
     /// Also show the messages of a Linux job's firmware and kernel
     #[arg(long, short)]
     verbose: bool,
@@ -45,18 +48,28 @@ pub struct Args {
 
 pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     let store = destination::check_out_and_store(args.out.as_deref(), args.store.as_deref())?;
+    let files = args.stream_files.check(&[args.out.as_deref(), args.store.as_deref()])?;
     let initial = machine::load(&args.machine)?;
     machine::check_out(&initial, args.out.as_deref())?;
     let mut machine = Machine::new(&initial, args.engine);
     machine.capture_console(true);
     machine.set_threads(crate::peer::cores());
-    let mut live = Live::new(&initial, args.verbose);
+    let mut live = Live::new(&initial, args.verbose, files.are_given());
+    let mut recorder =
+        Recorder { reader: StreamReader::new(&initial), writers: files.create()?, dropped: [0; 2] };
+    let boots_linux = initial.drives().iter().any(|drive| drive.name == "root");
+    if boots_linux && recorder.reader.is_none() && files.are_given() != [false; 2] {
+        out.warn("this job does not keep its streams apart, so its whole console counts as stdout; build it again");
+    }
+    recorder.record(&machine, &[])?;
     let mut progress = Progress::new();
     let limit = Step(args.max_steps);
     let mut trap_loop = None;
     while !machine.is_halted() && machine.step() < limit && trap_loop.is_none() {
         machine.run_to(machine.step().after(1, STEPS_AT_ONCE).min(limit));
-        let shown = live.show(machine.take_console_parts(), out, || progress.hide());
+        let parts = machine.take_console_parts();
+        recorder.record(&machine, &parts)?;
+        let shown = live.show(parts, out, || progress.hide());
         if shown.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
             return Ok(Status::ClosedPipe);
         }
@@ -65,7 +78,9 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
         progress.steps(machine.step().0, args.max_steps);
     }
     drop(progress);
-    let _ = live.show(machine.take_console_parts(), out, || ());
+    let parts = machine.take_console_parts();
+    recorder.record(&machine, &parts)?;
+    let _ = live.show(parts, out, || ());
 
     let last = machine.snapshot();
     let state_hash = last.state_hash();
@@ -75,19 +90,46 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     live.finish(streams.as_ref(), out);
     streams.iter().for_each(|streams| streams::explain(streams, last.ram_size(), out));
     store.iter().try_for_each(|file| file.store(&last))?;
+    let mut skipped = Vec::new();
     if exit_code.is_some()
         && let Some(folder) = &args.out
     {
-        machine::write_out(&last, folder, out)?;
+        let own = args.stream_files.paths().into_iter().chain([("--store", args.store.as_deref())]);
+        destination::check_spared(&last, &destination::files_within(folder, own))?;
+        skipped = machine::write_out(&last, folder, out)?;
     }
+    files.require_whole(recorder.dropped)?;
     let ending = trap_loop.map_or(machine::ending(exit_code), |_| "stopped".into());
     out.result(
         &json!({
             "halted": exit_code.is_some(), "exit_code": exit_code, "steps": steps, "state_hash": state_hash,
-            "trap_loop": machine::report_trap_loop(trap_loop, out),
+            "trap_loop": machine::report_trap_loop(trap_loop, out), "skipped": skipped,
+            "left_running": streams.map(|streams| streams.left_running),
         }),
         &format!("{ending} after {steps} steps\nstate hash {state_hash}"),
     )?;
     Ok(trap_loop
         .map_or_else(|| machine::status(exit_code, args.out.as_deref(), out), |_| Status::Negative))
+}
+
+/// Copies what a machine prints to the files of `--stdout` and `--stderr`.
+struct Recorder<'a> {
+    /// For a Linux job. The kernel may write into the middle of its console, so that is not exact.
+    reader: Option<StreamReader>,
+    writers: Writers<'a>,
+    /// How many bytes of each stream a stored machine no longer had.
+    dropped: [u64; 2],
+}
+
+impl Recorder<'_> {
+    /// `console` is what `machine` has printed there since the last call.
+    fn record(&mut self, machine: &Machine, console: &[ConsolePart]) -> anyhow::Result<()> {
+        let Some(reader) = &mut self.reader else {
+            return console.iter().try_for_each(|part| self.writers.write([&part.bytes, &[]]));
+        };
+        let [stdout, stderr] = reader.read(machine);
+        self.dropped[0] = self.dropped[0].saturating_add(stdout.dropped);
+        self.dropped[1] = self.dropped[1].saturating_add(stderr.dropped);
+        self.writers.write([&stdout.bytes, &stderr.bytes])
+    }
 }

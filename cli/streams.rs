@@ -36,13 +36,15 @@ pub struct Live {
     /// Whether the machine tells its streams apart. The console of any other counts as its stdout.
     is_job: bool,
     verbose: bool,
+    /// Whether stdout and whether stderr goes to a file instead.
+    in_files: [bool; 2],
     hidden: Vec<u8>,
 }
 
 impl Live {
-    pub fn new(initial: &Snapshot, verbose: bool) -> Self {
+    pub fn new(initial: &Snapshot, verbose: bool, in_files: [bool; 2]) -> Self {
         let is_job = initial.drives().iter().any(|drive| drive.name == STREAMS_DRIVE);
-        Self { printer: Printer::default(), is_job, verbose, hidden: Vec::new() }
+        Self { printer: Printer::default(), is_job, verbose, in_files, hidden: Vec::new() }
     }
 
     /// Shows `parts`, and calls `hide_progress` first if anything is shown.
@@ -53,12 +55,14 @@ impl Live {
         mut hide_progress: impl FnMut(),
     ) -> io::Result<()> {
         for part in parts {
-            if self.is_job && part.channel == 0 && !self.verbose {
+            let is_kernel = self.is_job && part.channel == 0;
+            let is_stdout = !self.is_job || part.channel == STDOUT;
+            if is_kernel && !self.verbose {
                 self.hidden.extend(part.bytes);
                 self.hidden.drain(..self.hidden.len().saturating_sub(KERNEL_BYTES));
-            } else {
+            } else if is_kernel || !self.in_files[usize::from(!is_stdout)] {
                 hide_progress();
-                self.printer.print(!self.is_job || part.channel == STDOUT, &part.bytes, out)?;
+                self.printer.print(is_stdout, &part.bytes, out)?;
             }
         }
         Ok(())
@@ -77,10 +81,12 @@ impl Live {
     }
 }
 
-/// Prints the streams that a job has stored, each on its own.
-pub fn show_stored(streams: &Streams, out: &Output) {
+/// Prints the streams that a job has stored, each on its own, except those that are `in_files`.
+pub fn show_stored(streams: &Streams, in_files: [bool; 2], out: &Output) {
     let mut printer = Printer::default();
-    for (name, stream) in [("stdout", &streams.stdout), ("stderr", &streams.stderr)] {
+    for (name, stream, is_in_file) in
+        [("stdout", &streams.stdout, in_files[0]), ("stderr", &streams.stderr, in_files[1])]
+    {
         if stream.dropped > 0 {
             let kept = values::size_text(Stream::MAX_BYTES);
             out.warn(&format!(
@@ -88,14 +94,24 @@ pub fn show_stored(streams: &Streams, out: &Output) {
                 stream.dropped
             ));
         }
+        if is_in_file {
+            continue;
+        }
         STDERR.drain();
         let _ = printer.print(name == "stdout", &stream.bytes, out);
         printer.finish(out);
     }
 }
 
-/// Says why a job failed, if its exit code alone does not.
+/// Says why a job failed, if its exit code alone does not, and what it may have left unwritten.
 pub fn explain(streams: &Streams, ram: u64, out: &Output) {
+    if streams.left_running > 0 {
+        out.warn(&format!(
+            "{} process(es) still ran a second after the job's command had ended, and were killed; what they had \
+             yet to write is missing, so end the command with `wait`",
+            streams.left_running
+        ));
+    }
     match streams.ending {
         Some(JobEnding::OutOfMemory) => out.warn(&format!(
             "the job ran out of memory; build it again with a --ram above {}",
@@ -108,8 +124,9 @@ pub fn explain(streams: &Streams, ram: u64, out: &Output) {
     }
 }
 
-/// Adds the keys `stdout` and `stderr`, which are null for a machine that stores neither.
+/// Adds the keys `stdout`, `stderr` and `left_running`, which are null for a machine that stores no streams.
 pub fn add_keys(object: &mut Value, streams: Option<&Streams>) {
     object["stdout"] = streams.map(|streams| String::from_utf8_lossy(&streams.stdout.bytes)).into();
     object["stderr"] = streams.map(|streams| String::from_utf8_lossy(&streams.stderr.bytes)).into();
+    object["left_running"] = streams.map(|streams| streams.left_running).into();
 }

@@ -94,6 +94,7 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     let collector = Collector::new(&args.collect, Some(&args.data_dir), out)?;
     let initial = machine::load(&args.machine)?;
     machine::check_out(&initial, args.collect.out.as_deref())?;
+    collector.stream_files.require_stored(prt_linux::StreamReader::new(&initial).is_some())?;
     let is_new_key = DataDir::existing_identity_in(&args.data_dir)?.is_none();
     let identity = DataDir::identity_in(&args.data_dir)?;
     peer::block_on(peer::cores(), async {

@@ -1,33 +1,32 @@
-//! Making a bootable machine from a root drive: the firmware, the kernel, the machine file, and the initial
-//! RAM disk that mounts the drives and runs the command.
+//! Making a bootable machine from a root drive: the machine file, and the initial RAM disk that mounts the
+//! drives and runs the command.
 
 use crate::{
-    At, Error, ErrorKind, OUTPUT_DRIVE, Progress, START_TIME, STREAMS_DRIVE,
-    cache::{Cache, Cached},
-    debian::Repository,
-    erofs,
+    At, Error, OUTPUT_DRIVE, STREAMS_DRIVE, erofs,
     files::{Files, Kind, Node},
+    kernel::Kernel,
+    log::FileWarnings,
     streams,
-    tool::XZ,
 };
 use prt_emulator_core::RAM_START;
-use std::{
-    ffi::OsString,
-    fs,
-    os::unix::ffi::OsStrExt,
-    path::{Path, PathBuf},
-};
+use prt_protocol::Hash;
+use std::{ffi::OsString, fs, os::unix::ffi::OsStrExt, path::Path};
 
-const PACKAGES: [&str; 3] = ["busybox-static", "linux-image-riscv64", "opensbi"];
 pub(crate) const MACHINE_FILE: &str = "machine.toml";
 pub(crate) const ROOT_DRIVE_FILE: &str = "root.erofs";
 /// The first line of the machine file, by which a later build knows that it may replace the folder.
 pub(crate) const MARKER: &str = "# Made by `prt linux build`.";
 const INIT: &[u8] = include_bytes!("guest/init.sh");
 const HELPER: &[u8] = include_bytes!("guest/helper.elf");
-/// A cached system is valid only while these stay the same.
-pub(crate) const CACHE_KEY_PARTS: &[&[u8]] =
-    &[INIT, HELPER, ARGUMENTS.as_bytes(), env!("CARGO_PKG_VERSION").as_bytes()];
+/// The folders that every guest has.
+const FOLDERS: [&str; 8] = ["dev", "input", "output", "proc", "root", "run", "sys", "tmp"];
+/// Those of them on which `init.sh` mounts something.
+const MOUNT_POINTS: [&str; 4] = ["dev", "output", "proc", "sys"];
+/// The files that every guest has.
+const HOST_FILES: [(&str, &str); 2] = [
+    ("etc/hosts", "127.0.0.1 localhost prt\n::1 localhost ip6-localhost\n"),
+    ("etc/hostname", "prt\n"),
+];
 pub(crate) const MIB: u64 = 1 << 20;
 /// Linux maps a drive in pieces of this size.
 const DRIVE_UNIT: u64 = 2 * MIB;
@@ -39,27 +38,11 @@ const PAGE: usize = 4096;
 /// out (self-tests, tracing, BPF type information, the keys for signed modules) is of no use to a
 /// job, and would be most of the boot's steps. Nothing in a job is secret, so addresses are not
 /// randomised, which lets the JIT keep its code from one process to the next. `helper.c` maps devices.
-const ARGUMENTS: &str = "console=ttyS0 loglevel=3 panic=-1 oops=panic cryptomgr.notests \
+pub(crate) const ARGUMENTS: &str = "console=ttyS0 loglevel=3 panic=-1 oops=panic cryptomgr.notests \
     norandmaps init_on_alloc=0 iomem=relaxed rdinit=/bin/helper \
     initcall_blacklist=jent_mod_init,load_system_certificate_list,bpf_dummy_struct_ops_init,\
     bpf_tcp_ca_kfunc_init,btf_module_init,init_blk_tracer,trace_eval_init,tracer_init_tracefs,\
     ftrace_check_for_weak_functions";
-
-const FIRMWARE: &str = "usr/lib/riscv64-linux-gnu/opensbi/generic/fw_jump.bin";
-/// In the order in which they must load.
-const MODULES: [&str; 8] = [
-    "drivers/nvdimm/libnvdimm",
-    "drivers/nvdimm/nd_btt",
-    "drivers/nvdimm/nd_pmem",
-    "drivers/nvdimm/of_pmem",
-    "crypto/crc32c_generic",
-    "lib/libcrc32c",
-    "fs/erofs/erofs",
-    "fs/overlayfs/overlay",
-];
-/// Without this ending a module counts as unsigned, so the guest does not spend steps on a signature
-/// check. Apt has already authenticated the package.
-const SIGNATURE_MARKER: &[u8] = b"~Module signature appended~\n";
 
 /// What the output drive gets when the command has ended.
 #[derive(Clone, Copy)]
@@ -72,26 +55,16 @@ pub(crate) enum OutputSource {
 
 /// A command, and how it runs.
 pub(crate) struct Launch {
-    variables: Vec<String>,
-    folder: String,
-    command: Vec<OsString>,
+    /// If two have one name, the later wins.
+    pub variables: Vec<String>,
+    pub folder: String,
+    pub command: Vec<OsString>,
     /// The time at its start, in seconds since 1970.
     pub clock: u64,
     pub output_source: OutputSource,
 }
 
 impl Launch {
-    /// If two `variables` have one name, the later wins.
-    pub fn new(variables: Vec<String>, folder: &str, command: Vec<OsString>) -> Self {
-        Self {
-            variables,
-            folder: folder.into(),
-            command,
-            clock: START_TIME,
-            output_source: OutputSource::Output,
-        }
-    }
-
     /// The settings that `init.sh` reads.
     fn script(&self, streams: u64) -> Vec<u8> {
         let stores = match self.output_source {
@@ -124,18 +97,14 @@ pub(crate) struct Sizes {
     pub output: u64,
 }
 
-/// Debian's firmware and kernel, and the start of the initial RAM disk.
+/// The firmware, the kernel, and the start of the initial RAM disk.
 pub(crate) struct Boot {
-    packages: Cached,
-    kernel: PathBuf,
+    kernel: Kernel,
     initrd: Cpio,
 }
 
 impl Boot {
-    pub fn new(repository: &Repository, cache: &Cache, progress: Progress) -> Result<Self, Error> {
-        let packages = repository.unpack(cache, &PACKAGES.into(), progress)?;
-        let top = &packages.folder;
-        let version = kernel_version(&packages.folder)?;
+    pub fn new(kernel: Kernel) -> Result<Self, Error> {
         let mut initrd = Cpio::default();
         for folder in
             ["bin", "dev", "groups", "modules", "own", "proc", "root", "scratch", "system"]
@@ -143,20 +112,47 @@ impl Boot {
             initrd.add(folder, Cpio::FOLDER, &[]);
         }
         initrd.add("dev/mem", Cpio::MEMORY, &[]);
-        let busybox = top.join("usr/bin/busybox");
-        initrd.add("bin/busybox", Cpio::PROGRAM, &fs::read(&busybox).at(&busybox)?);
+        initrd.add("bin/busybox", Cpio::PROGRAM, &kernel.busybox()?);
         initrd.add("bin/helper", Cpio::PROGRAM, HELPER);
         initrd.add("init", Cpio::PROGRAM, INIT);
-        for (index, name) in MODULES.iter().enumerate() {
-            let packed = top.join(format!("usr/lib/modules/{version}/kernel/{name}.ko.xz"));
-            let module = XZ.run(XZ.command().args(["-dc", "--"]).arg(packed))?;
-            initrd.add(
-                &format!("modules/{index}.ko"),
-                Cpio::PROGRAM,
-                module.strip_suffix(SIGNATURE_MARKER).unwrap_or(&module),
-            );
+        for (index, module) in kernel.modules()?.iter().enumerate() {
+            initrd.add(&format!("modules/{index}.ko"), Cpio::PROGRAM, module);
         }
-        Ok(Self { kernel: top.join(format!("boot/vmlinux-{version}")), packages, initrd })
+        Ok(Self { kernel, initrd })
+    }
+
+    /// A part of the cache key of whatever a guest makes, since that depends on all of this.
+    pub fn key(&self) -> String {
+        format!("{} {} {ARGUMENTS}", self.kernel.key, Hash::of(&self.initrd.0))
+    }
+
+    /// Whether `path` is the guest's own, whatever its system has there.
+    pub fn provides(path: &Path) -> bool {
+        let mut exact = FOLDERS.into_iter().chain(HOST_FILES.map(|(name, _)| name));
+        let mut filled = MOUNT_POINTS.into_iter().chain(["input"]);
+        exact.any(|name| path == Path::new(name)) || filled.any(|folder| path.starts_with(folder))
+    }
+
+    /// Warnings for those of `files` that the guest will not see.
+    pub fn hidden(files: &Files) -> Vec<String> {
+        let mut warnings = FileWarnings::default();
+        for (path, node) in files.iter() {
+            let Some(top) = FOLDERS.into_iter().find(|folder| path.starts_with(folder)) else {
+                continue;
+            };
+            // The guest has devices of its own, with the usual links to them.
+            let is_usual =
+                node.kind == Kind::Folder || top == "dev" && !matches!(node.kind, Kind::File(_));
+            if path == Path::new(top) && node.kind != Kind::Folder {
+                warnings.add_in_guest(path, "is hidden, since the guest needs a folder there");
+            } else if MOUNT_POINTS.contains(&top) && !is_usual {
+                warnings.add_in_guest(
+                    path,
+                    format!("is hidden, since the guest mounts its own /{top}"),
+                );
+            }
+        }
+        warnings.into_lines()
     }
 
     /// Adds to `overlay`, which will lie over `system`, the folders and files that every guest needs.
@@ -164,7 +160,7 @@ impl Boot {
         let is_folder = |files: &Files, path: &str| {
             files.get(Path::new(path)).is_some_and(|node| node.kind == Kind::Folder)
         };
-        for folder in ["dev", "input", "output", "proc", "root", "run", "sys", "tmp"] {
+        for folder in FOLDERS {
             if !is_folder(system, folder) && !is_folder(&overlay, folder) {
                 overlay.insert(
                     folder,
@@ -172,10 +168,7 @@ impl Boot {
                 );
             }
         }
-        for (path, text) in [
-            ("etc/hosts", "127.0.0.1 localhost prt\n::1 localhost ip6-localhost\n"),
-            ("etc/hostname", "prt\n"),
-        ] {
+        for (path, text) in HOST_FILES {
             if overlay.get(Path::new(path)).is_none() {
                 overlay.insert_over(system, Path::new(path), Node::text(text, 0o644));
             }
@@ -227,24 +220,9 @@ impl Boot {
         initrd.add("TRAILER!!!", 0, &[]);
         initrd.0.resize(initrd.0.len().next_multiple_of(PAGE), 0);
         fs::write(folder.join("initrd.cpio"), initrd.0).at(folder)?;
-        for (name, source) in
-            [("firmware.bin", &self.packages.folder.join(FIRMWARE)), ("kernel.bin", &self.kernel)]
-        {
-            fs::copy(source, folder.join(name)).at(source)?;
-        }
+        self.kernel.copy_to(folder)?;
         fs::write(folder.join(MACHINE_FILE), text).at(folder)
     }
-}
-
-fn kernel_version(packages: &Path) -> Result<String, Error> {
-    let boot = packages.join("boot");
-    let version = |entry: fs::DirEntry| {
-        Some(entry.file_name().to_str()?.strip_prefix("vmlinux-")?.to_owned())
-    };
-    let versions = fs::read_dir(&boot).at(&boot)?.flatten().filter_map(version);
-    versions.max().ok_or_else(|| {
-        Error::new(ErrorKind::DamagedCache, format_args!("{} holds no kernel", boot.display()))
-    })
 }
 
 /// An archive in the "newc" format, with no owners or times.

@@ -5,7 +5,7 @@
 
 use crate::{
     At, Error, ErrorKind,
-    files::{Content, Files, Kind, Node},
+    files::{Content, Files, Kind, Node, Special},
 };
 use std::{
     collections::HashMap,
@@ -31,16 +31,25 @@ struct Inode<'a> {
     node: &'a Node,
     /// For a folder: each name with its inode's index, in order.
     entries: Vec<(&'a [u8], usize)>,
+    /// How many names lead to it, unless it is a folder.
+    links: usize,
     offset: usize,
 }
 
-impl Inode<'_> {
-    /// The type in a mode, and in a folder's entry.
-    fn types(&self) -> (u16, u8) {
+impl<'a> Inode<'a> {
+    fn new(node: &'a Node) -> Self {
+        Self { node, entries: Vec::new(), links: 0, offset: 0 }
+    }
+
+    /// The type in a folder's entry.
+    fn entry_type(&self) -> u8 {
         match self.node.kind {
-            Kind::File(_) => (0o100_000, 1),
-            Kind::Folder => (0o040_000, 2),
-            Kind::Link(_) => (0o120_000, 7),
+            Kind::File(_) => 1,
+            Kind::Folder => 2,
+            Kind::Special(Special::CharacterDevice(_)) => 3,
+            Kind::Special(Special::BlockDevice(_)) => 4,
+            Kind::Special(Special::Fifo) => 5,
+            Kind::Link(_) => 7,
         }
     }
 
@@ -49,11 +58,13 @@ impl Inode<'_> {
             Kind::File(content) => content.clone(),
             Kind::Link(target) => Content::Bytes(target.as_os_str().as_bytes().into()),
             Kind::Folder => Content::Bytes(listing(&self.entries, all).into()),
+            Kind::Special(_) => Content::Bytes([].into()),
         }
     }
 
     fn is_inline(&self, content: &Content) -> bool {
-        !matches!(self.node.kind, Kind::File(_)) && content.len() as usize <= BLOCK - INODE
+        matches!(self.node.kind, Kind::Folder | Kind::Link(_))
+            && content.len() as usize <= BLOCK - INODE
     }
 }
 
@@ -71,7 +82,7 @@ fn listing(mut entries: &[(&[u8], usize)], all: &[Inode]) -> Vec<u8> {
         for (name, index) in block {
             bytes.extend(((all[*index].offset / SLOT) as u64).to_le_bytes());
             bytes.extend((name_offset as u16).to_le_bytes());
-            bytes.extend([all[*index].types().1, 0]);
+            bytes.extend([all[*index].entry_type(), 0]);
             name_offset += name.len();
         }
         block.iter().for_each(|(name, _)| bytes.extend(*name));
@@ -81,10 +92,10 @@ fn listing(mut entries: &[(&[u8], usize)], all: &[Inode]) -> Vec<u8> {
 }
 
 fn inodes<'a>(files: &'a Files, top: &'a Node) -> Result<Vec<Inode<'a>>, Error> {
-    let mut all = vec![Inode { node: top, entries: vec![(b".", 0), (b"..", 0)], offset: 0 }];
+    let mut all = vec![Inode { entries: vec![(b".", 0), (b"..", 0)], ..Inode::new(top) }];
+    let mut hard_links = HashMap::new();
     let mut folders = HashMap::from([(Path::new(""), 0)]);
     for (path, node) in files.iter() {
-        let index = all.len();
         let name = path.file_name().unwrap_or_default().as_bytes();
         let Some(&parent) = path.parent().and_then(|parent| folders.get(parent)) else { continue };
         if name.len() > MAX_NAME || name.contains(&0) {
@@ -93,8 +104,15 @@ fn inodes<'a>(files: &'a Files, top: &'a Node) -> Result<Vec<Inode<'a>>, Error> 
                 format_args!("Linux takes no file named {}; rename it", path.display()),
             ));
         }
+        let index = match node.inode {
+            Some(number) => *hard_links.entry(number).or_insert(all.len()),
+            None => all.len(),
+        };
+        if index == all.len() {
+            all.push(Inode::new(node));
+        }
+        all[index].links += 1;
         all[parent].entries.push((name, index));
-        all.push(Inode { node, entries: Vec::new(), offset: 0 });
         if node.kind == Kind::Folder {
             all[index].entries = vec![(b".", index), (b"..", parent)];
             folders.insert(path, index);
@@ -120,36 +138,36 @@ pub(crate) fn write(files: &Files, image: &Path) -> Result<u64, Error> {
     let mut head = vec![0; (all[all.len() - 1].offset + 1).next_multiple_of(BLOCK)];
     let mut blocks = (head.len() / BLOCK) as u32;
     let mut data = Vec::new();
-    let mut placed = HashMap::new();
     for (index, inode) in all.iter().enumerate() {
         let content = inode.content(&all);
         let attributes = inode.node.attributes;
         let is_inline = inode.is_inline(&content);
-        // Hard links of an archive share their data. Whole files of the host never do, or the image would
-        // depend on how their paths were spelled.
-        let unshared = matches!(content, Content::Range { start: 0, .. }).then_some(index);
-        let first_block = if is_inline {
-            0
-        } else {
-            *placed.entry((content.clone(), unshared)).or_insert_with(|| {
+        let block_or_device = match inode.node.kind {
+            Kind::Special(Special::CharacterDevice(device) | Special::BlockDevice(device)) => {
+                let [major, minor] = device;
+                minor & 0xff | (major & 0xfff) << 8 | (minor & !0xff) << 12
+            }
+            Kind::Special(Special::Fifo) => 0,
+            Kind::File(_) | Kind::Folder | Kind::Link(_) if is_inline => 0,
+            Kind::File(_) | Kind::Folder | Kind::Link(_) => {
                 data.push(content.clone());
                 let after = blocks.saturating_add(content.len().div_ceil(BLOCK as u64) as u32);
                 std::mem::replace(&mut blocks, after)
-            })
+            }
         };
         let folders =
             inode.entries.iter().filter(|(_, index)| all[*index].node.kind == Kind::Folder);
         let fields: [&[u8]; 12] = [
             &(EXTENDED | if is_inline { INLINE } else { 0 }).to_le_bytes(),
             &[0; 2],
-            &u32::from(inode.types().0 | attributes.mode & 0o7777).to_le_bytes(),
+            &u32::from(inode.node.kind.mode_bits() | attributes.mode & 0o7777).to_le_bytes(),
             &content.len().to_le_bytes(),
-            &first_block.to_le_bytes(),
+            &block_or_device.to_le_bytes(),
             &(index as u32).to_le_bytes(),
             &attributes.owner[0].to_le_bytes(),
             &attributes.owner[1].to_le_bytes(),
             &u128::from(attributes.time).to_le_bytes()[..12],
-            &(folders.count().max(1) as u32).to_le_bytes(),
+            &(folders.count().max(inode.links) as u32).to_le_bytes(),
             &[0; 16],
             &if is_inline { content.head(BLOCK as u64)? } else { Vec::new() },
         ];

@@ -33,8 +33,7 @@ pub enum ErrorKind {
     InvalidPackageName,
     /// An entry of [`Job::pip`](crate::Job::pip) is not a requirement as pip takes it.
     InvalidRequirement,
-    /// A file cannot go into the guest. It may be a device, a loop of links, a script in UTF-16, or a
-    /// program for another architecture.
+    /// A file cannot go into the guest. It may be a script in UTF-16, or a program for another architecture.
     InvalidFile,
     /// The container image is damaged, or does not hold exactly one image for riscv64.
     InvalidImage,
@@ -81,6 +80,23 @@ pub enum ErrorKind {
     NameTooLong,
     /// A path could not be read or written.
     Io(io::ErrorKind),
+    /// One of the job's files holds the secret key of a `prt` role, which the job would make public.
+    SecretKey,
+    /// An entry of [`Job::exclude`](crate::Job::exclude), or a line of an ignore file, is no pattern.
+    InvalidPattern,
+    /// The lock file is damaged, or is for another version of `prt`.
+    InvalidLock,
+    /// The lock file is for other packages, or the same flags and files have not given its hash.
+    LockMismatch,
+    /// The lock file was made with a path that the job lacks.
+    LockNeedsPath {
+        /// Which path: `exec`, `image`, `input` or `root`.
+        setting: String,
+    },
+    /// Neither the cache nor a mirror has the chosen version of a Debian package.
+    FileGone,
+    /// A file of the output could not be written. All the others were.
+    OutputNotWritten,
 }
 
 impl Error {

@@ -1,6 +1,6 @@
 //! A tree of files, from which a drive is made.
 
-use crate::{At, Error, ErrorKind, START_TIME};
+use crate::{At, Error, ErrorKind, FILE_TIME};
 use serde::{Deserialize, Serialize};
 use std::{
     collections::BTreeMap,
@@ -12,7 +12,7 @@ use std::{
 
 const MAX_LINKS: usize = 40;
 
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) enum Content {
     Bytes(Arc<[u8]>),
     /// A part of a file of the host.
@@ -24,6 +24,21 @@ pub(crate) enum Content {
 }
 
 impl Content {
+    /// The whole file `path` of the host.
+    pub fn of_file(path: &Path) -> Result<Self, Error> {
+        Ok(Self::Range { file: path.into(), start: 0, length: path.metadata().at(path)?.len() })
+    }
+
+    /// The `length` bytes from `offset` on, which must lie within it.
+    pub fn part(&self, offset: u64, length: u64) -> Self {
+        match self {
+            Self::Bytes(bytes) => Self::Bytes(bytes[offset as usize..][..length as usize].into()),
+            Self::Range { file, start, .. } => {
+                Self::Range { file: file.clone(), start: start + offset, length }
+            }
+        }
+    }
+
     pub fn len(&self) -> u64 {
         match self {
             Self::Bytes(bytes) => bytes.len() as u64,
@@ -60,7 +75,12 @@ impl Content {
         ))
     }
 
-    fn path(&self) -> &Path {
+    /// Writes it into a new file.
+    pub fn save(&self, target: &Path) -> Result<(), Error> {
+        self.copy(&mut File::create(target).at(target)?, target)
+    }
+
+    pub fn path(&self) -> &Path {
         match self {
             Self::Bytes(_) => Path::new(""),
             Self::Range { file, .. } => file,
@@ -72,7 +92,31 @@ impl Content {
 pub(crate) enum Kind {
     Folder,
     File(Content),
+    /// A symbolic link.
     Link(PathBuf),
+    Special(Special),
+}
+
+/// A device has its major and minor number.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Special {
+    Fifo,
+    CharacterDevice([u32; 2]),
+    BlockDevice([u32; 2]),
+}
+
+impl Kind {
+    /// The bits that stand for it in a file's mode.
+    pub fn mode_bits(&self) -> u16 {
+        match self {
+            Self::Special(Special::Fifo) => 0o010_000,
+            Self::Special(Special::CharacterDevice(_)) => 0o020_000,
+            Self::Folder => 0o040_000,
+            Self::Special(Special::BlockDevice(_)) => 0o060_000,
+            Self::File(_) => 0o100_000,
+            Self::Link(_) => 0o120_000,
+        }
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -87,12 +131,14 @@ pub(crate) struct Attributes {
 pub(crate) struct Node {
     pub kind: Kind,
     pub attributes: Attributes,
+    /// The nodes of a tree that have the same number here are hard links to one file.
+    pub inode: Option<u64>,
 }
 
 impl Node {
     /// Owned by root, and older than what a command of the build makes, as `make` expects of sources.
     pub fn new(kind: Kind, mode: u16) -> Self {
-        Self { kind, attributes: Attributes { mode, owner: [0; 2], time: START_TIME - 48 * 3600 } }
+        Self { kind, attributes: Attributes { mode, owner: [0; 2], time: FILE_TIME }, inode: None }
     }
 
     pub fn folder() -> Self {
@@ -106,16 +152,48 @@ impl Node {
 
 /// Nodes by their path from the root. The root has no node, and every other parent folder has one.
 #[derive(Debug, Clone, Default)]
-pub(crate) struct Files(BTreeMap<PathBuf, Node>);
+pub(crate) struct Files {
+    nodes: BTreeMap<PathBuf, Node>,
+    /// How many numbers for hard links it has given out.
+    inodes: u64,
+}
 
 impl Files {
     pub fn get(&self, path: &Path) -> Option<&Node> {
-        self.0.get(path)
+        self.nodes.get(path)
+    }
+
+    /// The content of the file that `path` leads to.
+    pub fn content(&self, path: impl AsRef<Path>) -> Option<&Content> {
+        match &self.get(&self.resolve(path.as_ref()))?.kind {
+            Kind::File(content) => Some(content),
+            Kind::Folder | Kind::Link(_) | Kind::Special(_) => None,
+        }
+    }
+
+    /// The path and the content of each regular file.
+    pub fn contents(&self) -> impl Iterator<Item = (&Path, &Content)> {
+        self.iter().filter_map(|(path, node)| match &node.kind {
+            Kind::File(content) => Some((path, content)),
+            Kind::Folder | Kind::Link(_) | Kind::Special(_) => None,
+        })
+    }
+
+    /// A node that is a hard link to `target`. `None` if that is a folder, or is not there.
+    pub fn hard_link_to(&mut self, target: &Path) -> Option<Node> {
+        let node = self.nodes.get_mut(target).filter(|node| node.kind != Kind::Folder)?;
+        self.inodes += 1;
+        node.inode.get_or_insert(self.inodes);
+        Some(node.clone())
     }
 
     /// Each folder comes right before what is in it.
     pub fn iter(&self) -> impl Iterator<Item = (&Path, &Node)> {
-        self.0.iter().map(|(path, node)| (path.as_path(), node))
+        self.nodes.iter().map(|(path, node)| (path.as_path(), node))
+    }
+
+    pub fn attributes_mut(&mut self) -> impl Iterator<Item = (&Path, &mut Attributes)> {
+        self.nodes.iter_mut().map(|(path, node)| (path.as_path(), &mut node.attributes))
     }
 
     /// Where `path` leads once all links on the way are followed. It never leads out of the tree.
@@ -130,8 +208,8 @@ impl Files {
                 Component::RootDir => resolved.clear(),
                 _ => {}
             }
-            if let Some(Node { kind: Kind::Link(target), .. }) =
-                self.get(&resolved).filter(|_| links < MAX_LINKS)
+            if links < MAX_LINKS
+                && let Some(Node { kind: Kind::Link(target), .. }) = self.get(&resolved)
             {
                 links += 1;
                 resolved.pop();
@@ -164,18 +242,23 @@ impl Files {
         if node.kind != Kind::Folder {
             self.remove(path, |_| true);
         }
-        self.0.insert(path.into(), node);
+        self.nodes.insert(path.into(), node);
+    }
+
+    /// Adds a file that anybody may read.
+    pub fn insert_file(&mut self, path: impl AsRef<Path>, content: Content) {
+        self.insert(path, Node::new(Kind::File(content), 0o644));
     }
 
     /// Removes those of the nodes at and below `path` that `is_unwanted` picks.
     pub fn remove(&mut self, path: &Path, is_unwanted: impl Fn(&Path) -> bool) {
         let below = self
-            .0
+            .nodes
             .range(path.to_owned()..)
             .map(|(other, _)| other)
             .take_while(|other| other.starts_with(path));
         for other in below.filter(|other| is_unwanted(other)).cloned().collect::<Vec<_>>() {
-            self.0.remove(&other);
+            self.nodes.remove(&other);
         }
     }
 
@@ -189,7 +272,7 @@ impl Files {
         let path = followed.unwrap_or_else(|| lower.resolve_parent(path));
         self.insert(&path, node);
         for folder in path.ancestors() {
-            if let Some((new, old)) = self.0.get_mut(folder).zip(lower.get(folder))
+            if let Some((new, old)) = self.nodes.get_mut(folder).zip(lower.get(folder))
                 && new.kind == Kind::Folder
                 && old.kind == Kind::Folder
             {

@@ -2,16 +2,20 @@
 //! no other emulator, and always gives the same files.
 
 use crate::{
-    At, Error, ErrorKind, OUTPUT_DRIVE, Progress, START_TIME, Streams,
-    boot::{Boot, Launch, MACHINE_FILE, OutputSource, ROOT_DRIVE_FILE, Sizes},
-    files::Files,
+    At, DAY, Error, ErrorKind, OUTPUT_DRIVE, Streams,
+    boot::{Boot, Launch, MACHINE_FILE, ROOT_DRIVE_FILE, Sizes},
+    files::{Content, Files},
+    log::{FileWarnings, Log},
     streams::JobEnding,
+    tar_files::{LOSES_ATTRIBUTES, TarReader},
 };
 use prt_emulator_core::{Engine, Machine};
 use prt_protocol::{Machine as _, Step, Stride};
 use std::{
+    ffi::OsStr,
     fs::{self, File},
     io::Write,
+    os::unix::ffi::OsStrExt,
     path::Path,
     time::{Duration, Instant},
 };
@@ -23,6 +27,20 @@ const REPORT_EVERY: Duration = Duration::from_secs(5);
 /// The room for what a command adds beyond its input. Only what it uses takes memory on the host.
 const SPARE_BYTES: u64 = 2 << 30;
 const LINES_IN_ERROR: usize = 6;
+/// In this folder of the root, `init.sh` lists what its archive lacks: a file for each cause.
+const LOST: &str = ".prt-lost";
+const CAUSES: [(&str, &str); 3] = [
+    ("sockets", "is a socket, and is left out"),
+    ("attributes", LOSES_ATTRIBUTES),
+    ("mounted", "is left out, since /output and /dev/shm start empty in each run"),
+];
+
+/// What a command has stored: the system as it left it, or its `/output`.
+pub(crate) struct Stored {
+    pub files: Files,
+    /// What is missing from them.
+    pub warnings: Vec<String>,
+}
 
 pub(crate) struct BuildCommand<'a> {
     /// What it does, for progress and errors.
@@ -37,19 +55,18 @@ pub(crate) struct BuildCommand<'a> {
 }
 
 impl BuildCommand<'_> {
-    /// Runs the command on the root drive in the file `root`, and returns the system as it left it. The
-    /// files refer to an archive in `scratch`.
+    /// Runs the command on the root drive in the file `root`. The
+    /// files that it returns refer to an archive in `scratch`.
     pub fn run(
         mut self,
         boot: &Boot,
         root: &Path,
         scratch: &Path,
-        progress: Progress,
-    ) -> Result<Files, Error> {
-        progress(self.name);
+        log: &Log,
+    ) -> Result<Stored, Error> {
+        log.progress(self.name);
         // What it makes is then older than any job.
-        self.launch.clock = START_TIME - 24 * 3600;
-        self.launch.output_source = OutputSource::Root;
+        self.launch.clock -= DAY;
         std::os::unix::fs::symlink(root, scratch.join(ROOT_DRIVE_FILE)).at(scratch)?;
         let size = |input: u64| {
             let grown = 2 * input + SPARE_BYTES;
@@ -65,7 +82,7 @@ impl BuildCommand<'_> {
             .expect("we wrote the machine");
         let mut machine = Machine::new(&start, Engine::default());
         drop(start);
-        self.finish(&mut machine, progress)?;
+        let streams = self.finish(&mut machine, log)?;
 
         let path = scratch.join("system.tar");
         let mut archive = File::create(&path).at(&path)?;
@@ -81,10 +98,17 @@ impl BuildCommand<'_> {
         archive.set_len(drive.length).at(&path)?;
         fs::remove_file(scratch.join(ROOT_DRIVE_FILE)).at(scratch)?;
         let mut files = Files::default();
-        files.add_tar(&path, 0).map(|()| files)
+        let read = TarReader::new(scratch).add(&mut files, &Content::of_file(&path)?);
+        read.map_err(|error| self.error(format_args!("after {}, {error}", self.name)))?;
+        let mut warnings = take_lost(&mut files)?;
+        if streams.left_running > 0 {
+            let count = streams.left_running;
+            warnings.push(format!("{count} process(es) of the setup were still running a second after it, and were killed"));
+        }
+        Ok(Stored { files, warnings })
     }
 
-    fn finish(&self, machine: &mut Machine, progress: Progress) -> Result<(), Error> {
+    fn finish(&self, machine: &mut Machine, log: &Log) -> Result<Streams, Error> {
         machine.capture_console(true);
         let mut reported = Instant::now();
         let mut text = Vec::new();
@@ -96,12 +120,12 @@ impl BuildCommand<'_> {
             while let Some(end) =
                 text.iter().position(|byte| *byte == b'\n').or((text.len() > 4096).then_some(4096))
             {
-                let line = crate::printable(
-                    String::from_utf8_lossy(&text.drain(..=end).collect::<Vec<_>>()).trim_end(),
-                );
+                let line: Vec<_> = text.drain(..=end).collect();
+                let line = String::from_utf8_lossy(&line);
+                let line = line.trim_end();
                 done += usize::from(line.starts_with("Setting up "));
                 if self.packages == 0 {
-                    progress(&format!("  {line}"));
+                    log.progress(&format!("  {line}"));
                 }
             }
             if reported.elapsed() > REPORT_EVERY {
@@ -111,13 +135,16 @@ impl BuildCommand<'_> {
                 } else {
                     String::new()
                 };
-                progress(&format!("  {count}{:.1} billion steps", machine.step().0 as f64 / 1e9));
+                log.progress(&format!(
+                    "  {count}{:.1} billion steps",
+                    machine.step().0 as f64 / 1e9
+                ));
             }
         }
-        if machine.exit_code() == Some(0) {
-            return Ok(());
-        }
         let streams = Streams::read(&machine.snapshot()).expect("we wrote the machine");
+        if machine.exit_code() == Some(0) {
+            return Ok(streams);
+        }
         let errors = String::from_utf8_lossy(&streams.stderr.bytes);
         let lines: Vec<_> = errors.lines().map(str::trim).filter(|line| !line.is_empty()).collect();
         let last = lines[lines.len().saturating_sub(LINES_IN_ERROR)..].join("; ");
@@ -134,4 +161,21 @@ impl BuildCommand<'_> {
     fn error(&self, message: impl std::fmt::Display) -> Error {
         Error::new(self.failure.clone(), message)
     }
+}
+
+/// Removes the guest's lists of what `files` lack, and returns them as warnings.
+fn take_lost(files: &mut Files) -> Result<Vec<String>, Error> {
+    let mut warnings = FileWarnings::default();
+    for (list, cause) in CAUSES {
+        let Some(list) = files.content(Path::new(LOST).join(list)) else { continue };
+        for name in list.head(list.len())?.split(|byte| *byte == 0).filter(|name| !name.is_empty())
+        {
+            warnings.add_in_guest(
+                Path::new(OsStr::from_bytes(name.strip_prefix(b"./").unwrap_or(name))),
+                cause,
+            );
+        }
+    }
+    files.remove(Path::new(LOST), |_| true);
+    Ok(warnings.into_lines())
 }

@@ -1,30 +1,19 @@
-//! The description of a job, and building it into a folder.
+//! The description of a job.
 
 use crate::{
-    At, Error, ErrorKind, Progress,
-    boot::{Boot, Launch, MACHINE_FILE, MARKER, MIB, ROOT_DRIVE_FILE, Sizes},
-    cache::{self, Cache},
-    debian::{self, Repository},
-    files::{Files, Kind, Node},
-    pip,
-    program::Dependencies,
-    system::{Builder, System, shell},
-    tool::{MMDEBSTRAP, PYTHON, Tool, XZ},
-    user_files::{UserFiles, unix_text},
+    At, BuildEvent, Built, Error, ErrorKind, boot::MIB, build, debian, files::Content, lock::Lock,
+    log::Log, pip, secrets,
 };
 use std::{
-    ffi::{OsStr, OsString},
-    fs,
-    os::unix::ffi::{OsStrExt, OsStringExt},
+    cell::RefCell,
+    ffi::OsString,
+    os::unix::ffi::OsStrExt,
     path::{Path, PathBuf},
 };
 
 const RAM_LIMITS: std::ops::RangeInclusive<u64> = 128 * MIB..=32 << 30;
 /// Linux refuses a longer argument.
 const MAX_COMMAND_BYTES: usize = 127 << 10;
-const PROGRAM: &str = "/usr/local/bin/job";
-/// Release 1's drive files, which are removed when such a job is rebuilt.
-const OLD_FILES: [&str; 2] = ["root.squashfs", "input.squashfs"];
 
 /// A command to run under Linux, with its packages and files.
 #[derive(Debug, Clone)]
@@ -47,17 +36,24 @@ pub struct Job {
     pub input: Option<PathBuf>,
     /// A folder whose files are laid over the root drive.
     pub root: Option<PathBuf>,
+    /// What to leave out of `input` and `root`, as lines of a `.gitignore` at the top of each. They add to
+    /// the files named `.prtignore` there, which have the same rules.
+    pub exclude: Vec<String>,
     /// The size of RAM in bytes.
     pub ram: u64,
     /// The size of the output drive in bytes.
     pub output_size: u64,
-    /// A Debian mirror to use instead of `mmdebstrap`'s default.
+    /// A Debian mirror to use instead of Debian's own.
     pub mirror: Option<String>,
+    /// Mirrors to use beside that one.
+    pub more_mirrors: Vec<String>,
+    /// The lock file of an earlier build. The job then gets exactly its packages, wheels, kernel and firmware.
+    pub lock: Option<PathBuf>,
     /// The keys that sign the mirror, instead of the host's.
     pub keyring: Option<PathBuf>,
     /// Where downloads are kept, instead of `prt` in the user's cache folder.
     pub cache: Option<PathBuf>,
-    /// Whether to download again what the cache already has.
+    /// Whether to choose versions and install them again, although the cache has done so.
     pub refresh: bool,
 }
 
@@ -75,120 +71,56 @@ impl Job {
             root: None,
             ram: 1024 * MIB,
             output_size: 16 * MIB,
+            exclude: Vec::new(),
             mirror: None,
+            more_mirrors: Vec::new(),
+            lock: None,
             keyring: None,
             cache: None,
             refresh: false,
         }
     }
 
-    /// Writes the machine into the folder `out`, which must be new, empty or an earlier job. A
-    /// build that fails leaves an earlier job as it was. `progress` receives a line of text for each slow
-    /// part.
+    /// The job that the `lock` file was written for, with that [`lock`](Self::lock). A path is left unset if it
+    /// leads out of the current folder, since a stranger may have written the file.
     ///
     /// # Errors
     ///
-    /// If a field is invalid, `out` holds something else, the host lacks a tool, a package cannot be had or
+    /// If the file cannot be read, or is no lock file of this release.
+    pub fn from_lock(lock: &Path) -> Result<Self, Error> {
+        Ok(Self { lock: Some(lock.into()), ..Lock::read(lock)?.job() })
+    }
+
+    /// Writes the machine and its [lock file](crate::LOCK_FILE) into the folder `out`, which must be new, empty or an earlier job. A
+    /// build that fails leaves an earlier job as it was. `progress` receives a line of text for each slow
+    /// part, and for each warning.
+    ///
+    /// # Errors
+    ///
+    /// If a field is invalid, `out` holds something else, a file holds a `prt` key, the host lacks a tool, a package cannot be had or
     /// installed, the setup command fails, or a file cannot be read or written. [`Error::kind`] tells
     /// which. Invalid fields are found before anything is downloaded.
     pub fn build(&self, out: &Path, mut progress: impl FnMut(&str)) -> Result<(), Error> {
-        self.check()?;
-        let dependencies = self.program.as_deref().map(Dependencies::of).transpose()?;
-        check_destination(out)?;
-        Tool::require(&[MMDEBSTRAP, XZ, PYTHON][..if self.pip.is_empty() { 2 } else { 3 }])?;
-        let folder = self.cache.clone().map_or_else(cache::default_folder, Ok)?;
-        let cache = Cache { folder, refresh: self.refresh };
-        let (input, root) = self.user_files([out, &cache.folder], &mut progress)?;
-
-        let repository =
-            Repository { mirror: self.mirror.as_deref(), keyring: self.keyring.as_deref() };
-        let boot = Boot::new(&repository, &cache, &mut progress)?;
-        let mut builder = Builder {
-            cache: &cache,
-            repository: &repository,
-            boot: &boot,
-            progress: &mut progress,
+        let as_line = |event: BuildEvent| match event {
+            BuildEvent::Progress(line) => progress(line),
+            BuildEvent::Warning(line) => progress(&format!("warning: {line}")),
         };
-        let mut system = match &self.image {
-            Some(image) => builder.image(image)?,
-            None => builder.debian(&self.packages, &self.pip)?,
-        };
-        let mut overlay = overlay_of(&system, &[&root, &input]);
-        if let Some(setup) = self.setup.as_deref().map(unix_command) {
-            // The setup sees /input only if it names it. Otherwise each change of the input would rerun it.
-            let names_input = setup.as_bytes().windows(6).any(|word| word == b"/input");
-            let seen = if names_input { overlay } else { overlay_of(&system, &[&root]) };
-            require_shell(&system, ErrorKind::NoShellForSetup)?;
-            system = builder.set_up(&system, seen, &setup)?;
-            overlay = if names_input { Files::default() } else { overlay_of(&system, &[&input]) };
-        }
-        dependencies
-            .map_or(Ok(()), |dependencies| dependencies.check([&system.files, &overlay]))?;
-        let launch = self.launch(&system)?;
-
-        progress("writing the drives");
-        fs::create_dir_all(out).at(out)?;
-        let staging = tempfile::Builder::new().prefix(STAGING).tempdir_in(out).at(out)?;
-        fs::copy(system.root_drive(), staging.path().join(ROOT_DRIVE_FILE)).at(out)?;
-        let sizes = |_| Ok(Sizes { ram: self.ram, output: self.output_size });
-        let mut overlay = Boot::mount_points(&system.files, overlay);
-        if self.setup.is_some() {
-            // The setup had our /etc/hosts and /etc/hostname, and may have changed them.
-            overlay.remove(Path::new("etc"), |_| true);
-        }
-        boot.write_machine(staging.path(), &overlay, &launch, sizes)?;
-        for entry in fs::read_dir(staging.path()).at(out)? {
-            let entry = entry.at(out)?;
-            fs::rename(entry.path(), out.join(entry.file_name())).at(out)?;
-        }
-        let _ = OLD_FILES.map(|name| fs::remove_file(out.join(name)));
-        Ok(())
+        self.build_with_events(out, as_line).map(drop)
     }
 
-    /// The user's files for /input, and those for the rest of the root. The folders `left_out` are skipped.
-    fn user_files(
+    /// The same as [`build`](Self::build), but it tells warnings from progress, and says what it has built.
+    ///
+    /// # Errors
+    ///
+    /// As for [`build`](Self::build).
+    pub fn build_with_events(
         &self,
-        left_out: [&Path; 2],
-        progress: Progress,
-    ) -> Result<(Files, Files), Error> {
-        let commands =
-            [self.command.as_bytes(), self.setup.as_deref().unwrap_or_default().as_bytes()]
-                .join(&b'\n');
-        let mut reader = UserFiles {
-            left_out: left_out.iter().flat_map(|path| path.canonicalize()).collect(),
-            commands,
-            progress,
-        };
-        let mut input = Files::default();
-        if let Some(source) = &self.input {
-            reader
-                .read(source)?
-                .iter()
-                .for_each(|(path, node)| input.insert(Path::new("input").join(path), node.clone()));
-        }
-        let mut root =
-            self.root.as_deref().map_or(Ok(Files::default()), |source| reader.read(source))?;
-        if let Some(program) = &self.program {
-            root.insert(&PROGRAM[1..], Node::new(Kind::File(reader.content(program)?), 0o755));
-        }
-        Ok((input, root))
-    }
-
-    fn launch(&self, system: &System) -> Result<Launch, Error> {
-        let folder = system.defaults.folder.as_deref();
-        if self.command.is_empty() && system.defaults.command.is_empty() {
-            Err(Error::new(ErrorKind::NoCommand, "the image has no command of its own"))
-        } else if self.command.is_empty() {
-            Ok(system.launch(
-                system.defaults.command.iter().map(Into::into).collect(),
-                folder.unwrap_or("/"),
-            ))
-        } else if self.command == "job" && self.program.is_some() {
-            Ok(system.launch(vec![PROGRAM.into()], folder.unwrap_or("/input")))
-        } else {
-            require_shell(system, ErrorKind::NoShellForCommand)?;
-            Ok(system.launch(shell(&unix_command(&self.command)), folder.unwrap_or("/input")))
-        }
+        out: &Path,
+        on_event: impl FnMut(BuildEvent),
+    ) -> Result<Built, Error> {
+        self.check()?;
+        let on_event = RefCell::new(on_event);
+        build::build(self, out, &Log(&|event| on_event.borrow_mut()(event)))
     }
 
     fn check(&self) -> Result<(), Error> {
@@ -200,6 +132,10 @@ impl Job {
         if self.setup.iter().chain([&self.command]).any(|command| command.len() > MAX_COMMAND_BYTES)
         {
             return Err(Error::new(ErrorKind::CommandTooLong, "the command is too long"));
+        }
+        let setup = self.setup.as_deref().unwrap_or_default();
+        for (name, text) in [("the command", &*self.command), ("the setup command", setup)] {
+            secrets::refuse_prt_key(name, &Content::Bytes(text.as_bytes().into()))?;
         }
         if let Some(image) = &self.image {
             image.metadata().at(image)?;
@@ -229,45 +165,4 @@ impl Job {
         self.packages.iter().try_for_each(|package| debian::check_package(package))?;
         self.pip.iter().try_for_each(|requirement| pip::check_requirement(requirement))
     }
-}
-
-fn unix_command(command: &OsStr) -> OsString {
-    OsString::from_vec(unix_text(command.as_bytes()))
-}
-
-fn require_shell(system: &System, kind: ErrorKind) -> Result<(), Error> {
-    system
-        .has_shell()
-        .then_some(())
-        .ok_or_else(|| Error::new(kind, "the image has no /bin/sh to run the command"))
-}
-
-/// `parts` as one tree that lies over `system`.
-fn overlay_of(system: &System, parts: &[&Files]) -> Files {
-    let mut overlay = Files::default();
-    for (path, node) in parts.iter().flat_map(|part| part.iter()) {
-        overlay.insert_over(&system.files, path, node.clone());
-    }
-    if let Some(folder) = system.defaults.folder.as_deref().map(Path::new) {
-        overlay.insert_over(&system.files, folder, Node::folder());
-    }
-    overlay
-}
-
-/// The prefix of the temporary folder that holds an unfinished build.
-const STAGING: &str = ".prt-build-";
-
-fn check_destination(out: &Path) -> Result<(), Error> {
-    if !out.exists() {
-        return Ok(());
-    }
-    let is_job = fs::read_to_string(out.join(MACHINE_FILE)).is_ok_and(|text| text.contains(MARKER));
-    let staged = |entry: fs::DirEntry| entry.file_name().as_bytes().starts_with(STAGING.as_bytes());
-    if is_job || out.is_dir() && fs::read_dir(out).at(out)?.flatten().all(staged) {
-        return Ok(());
-    }
-    Err(Error::new(
-        ErrorKind::DestinationInUse,
-        format_args!("{} exists and is not a job", out.display()),
-    ))
 }

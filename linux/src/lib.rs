@@ -2,8 +2,8 @@
 //! back to files.
 //!
 //! 1. [`Job::new`] takes the command. Set the job's fields for packages, input and RAM.
-//! 2. [`Job::build`] writes a machine into a folder. It needs `mmdebstrap` and `xz` on the host, and
-//!    downloads from Debian what its cache lacks.
+//! 2. [`Job::build`] writes a machine into a folder. It downloads from Debian what its cache lacks, and
+//!    needs `mmdebstrap` on the host to choose versions. [`Job::from_lock`] takes them from an earlier build.
 //! 3. Load that folder and run it with `prt-emulator-core`, or have a dispute settle its final state.
 //! 4. From the final state, [`extract_output`] writes the files that the command left in `/output`, and
 //!    [`Streams::read`] gives what it printed. [`locate_output`] finds one file, to read or prove it.
@@ -40,34 +40,48 @@
 #![forbid(unsafe_code)]
 
 mod boot;
+mod build;
 mod cache;
+mod checksum;
+mod compression;
 mod debian;
+mod destination;
 mod erofs;
 mod error;
+mod exclude;
 mod files;
 mod image;
 mod install;
 mod job;
+mod kernel;
+mod lock;
+mod log;
 mod output;
 mod pip;
 mod program;
+mod scripts;
+mod secrets;
+mod sparse;
 mod streams;
 mod system;
 mod tar_files;
 mod tool;
 mod user_files;
 
+pub use build::Built;
 pub use error::{Error, ErrorKind};
 pub use job::Job;
+pub use lock::LOCK_FILE;
+pub use log::BuildEvent;
 pub use output::{Extracted, LocatedFile, extract_output, locate_output, output_name};
 #[doc(inline)]
 pub use prt_verifier::internal::output_archive::OUTPUT_DRIVE;
-pub use streams::{JobEnding, STREAMS_DRIVE, Stream, Streams};
+pub use streams::{JobEnding, STREAMS_DRIVE, Stream, StreamReader, Streams};
 
 use error::{At, printable};
 
-/// Receives a line of text for each slow part of a build.
-type Progress<'a> = &'a mut dyn FnMut(&str);
-
-/// Every job starts at 2026-12-01 00:00 UTC. The user's own files are dated two days earlier.
+const DAY: u64 = 24 * 3600;
+/// A job starts at 2026-12-01 00:00 UTC, unless its container image has younger files.
 const START_TIME: u64 = 1_796_083_200;
+/// The date of the user's own files. The commands of a build run a day later.
+const FILE_TIME: u64 = START_TIME - 2 * DAY;

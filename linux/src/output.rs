@@ -6,12 +6,15 @@ use prt_verifier::internal::output_archive::{
     Item, MAX_PATH_BYTES, OUTPUT_DRIVE, Reader, Tree, invalid_entry, list, safe_relative_path,
 };
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     fs, io,
     ops::Range,
-    os::unix::fs::PermissionsExt,
+    os::unix::fs::{MetadataExt, PermissionsExt},
     path::{Path, PathBuf},
 };
+
+/// An error names so many of the files that could not be written.
+const MAX_NAMES: usize = 10;
 
 /// What [`extract_output`] did.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -31,15 +34,16 @@ pub struct Extracted {
 ///
 /// # Errors
 ///
-/// If the drive holds no tar archive, or `destination` cannot be written. An entry that is left out is no
-/// error: see [`Extracted::skipped`].
+/// If the drive holds no tar archive, or a file cannot be written, as when a folder is in its way. The other
+/// files are written then. An entry that is left out is no error: see [`Extracted::skipped`].
 pub fn extract_output(snapshot: &Snapshot, destination: &Path) -> Result<Option<Extracted>, Error> {
     let Some(tree) = read_tree(snapshot, drop)? else { return Ok(None) };
     fs::create_dir_all(destination).at(destination)?;
-    let mut skipped = tree.skipped;
+    let mut failed = Vec::new();
     let mut files = 0;
     // For each content, by its first address: a file that has been written with it.
     let mut written = HashMap::<u64, PathBuf>::new();
+    let mut inodes = HashSet::new();
     for (path, item) in tree.items {
         let outcome = match item {
             Item::Folder => make_folders(destination, &path),
@@ -48,19 +52,33 @@ pub fn extract_output(snapshot: &Snapshot, destination: &Path) -> Result<Option<
                     Some(first) => Source::SameAs(first),
                     None => Source::Drive(snapshot, addresses.clone(), is_executable),
                 };
-                write_file(destination, &path, source).map(|()| {
+                write_file(destination, &path, source, &mut inodes).map(|()| {
                     written.entry(addresses.start).or_insert_with(|| destination.join(&path));
                     files += 1;
                 })
             }
         };
         match outcome {
-            Err(error) if is_caused_by_guest(&error) => skipped.push((path, error)),
+            Err(error) if concerns_only_one_name(&error) => {
+                failed.push((destination.join(path), error))
+            }
             outcome => outcome.at(&destination.join(&path))?,
         }
     }
-    let line = |(name, error): (PathBuf, _)| printable(&format!("{}: {error}", name.display()));
-    Ok(Some(Extracted { files, skipped: skipped.into_iter().map(line).collect() }))
+    let line =
+        |(name, error): &(PathBuf, io::Error)| printable(&format!("{}: {error}", name.display()));
+    if failed.is_empty() {
+        return Ok(Some(Extracted { files, skipped: tree.skipped.iter().map(line).collect() }));
+    }
+    let named: Vec<_> = failed.iter().take(MAX_NAMES).map(line).collect();
+    Err(Error::new(
+        ErrorKind::OutputNotWritten,
+        format_args!(
+            "wrote {files} file(s) of the output, and cannot write {} ({})",
+            failed.len(),
+            named.join("; ")
+        ),
+    ))
 }
 
 /// Where a file's content comes from.
@@ -71,13 +89,29 @@ enum Source<'a> {
     SameAs(&'a Path),
 }
 
-fn write_file(destination: &Path, path: &Path, source: Source<'_>) -> io::Result<()> {
+/// `inodes` has the device and the inode of each file that has been written.
+fn write_file(
+    destination: &Path,
+    path: &Path,
+    source: Source<'_>,
+    inodes: &mut HashSet<[u64; 2]>,
+) -> io::Result<()> {
     let folder = path.parent().unwrap_or(path);
     make_folders(destination, folder)?;
     let target = destination.join(path);
-    let kind = target.symlink_metadata().map(|there| there.file_type());
-    if kind.is_ok_and(|kind| !(kind.is_file() || kind.is_dir() || kind.is_symlink())) {
-        return Err(invalid_entry("a device or a pipe is in the way"));
+    if let Ok(there) = target.symlink_metadata() {
+        if there.is_dir() {
+            return Err(invalid_entry("a folder is in the way"));
+        }
+        if !there.is_file() && !there.is_symlink() {
+            return Err(invalid_entry("a device or a pipe is in the way"));
+        }
+        // On macOS, `A` and `a` are usually one name.
+        if inodes.contains(&[there.dev(), there.ino()]) {
+            return Err(invalid_entry(
+                "this file system takes another name of the output for the same",
+            ));
+        }
     }
     // Renaming replaces a link at the target, where opening it would write through it.
     let mut builder = tempfile::Builder::new();
@@ -94,6 +128,8 @@ fn write_file(destination: &Path, path: &Path, source: Source<'_>) -> io::Result
             builder.make_in(destination.join(folder), link)?.persist(&target)?;
         }
     }
+    let written = target.symlink_metadata()?;
+    inodes.insert([written.dev(), written.ino()]);
     Ok(())
 }
 
@@ -183,10 +219,10 @@ fn reader(snapshot: &Snapshot) -> impl FnMut(u64, &mut [u8]) -> io::Result<()> {
     |address, buffer| snapshot.read(address, buffer).map_err(io::Error::other)
 }
 
-/// Whether the guest's choice of names caused `error`, as opposed to a full or read-only disk.
-fn is_caused_by_guest(error: &io::Error) -> bool {
+/// Whether the other files can still be written after `error`, as they cannot on a full or read-only disk.
+fn concerns_only_one_name(error: &io::Error) -> bool {
     use io::ErrorKind::*;
-    matches!(error.kind(), InvalidInput | InvalidFilename | IsADirectory | TooManyLinks)
+    matches!(error.kind(), InvalidInput | InvalidFilename | PermissionDenied | TooManyLinks)
 }
 
 fn make_folders(destination: &Path, path: &Path) -> io::Result<()> {
@@ -200,4 +236,25 @@ fn make_folders(destination: &Path, path: &Path) -> io::Result<()> {
         }
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A file system that ignores case shows `A` under the name `a`. A hard link stands in for that.
+    #[test]
+    fn a_file_does_not_replace_one_that_was_just_written() {
+        let folder = tempfile::tempdir().unwrap();
+        let [first, second] = ["first", "second"].map(|name| folder.path().join(name));
+        fs::write(&first, "first").unwrap();
+        fs::write(&second, "second").unwrap();
+        let mut inodes = HashSet::new();
+        write_file(folder.path(), "A".as_ref(), Source::SameAs(&first), &mut inodes).unwrap();
+        let _ = fs::hard_link(&first, folder.path().join("a"));
+        let error = write_file(folder.path(), "a".as_ref(), Source::SameAs(&second), &mut inodes)
+            .unwrap_err();
+        assert!(error.to_string().contains("another name of the output"), "{error}");
+        assert_eq!(fs::read_to_string(folder.path().join("a")).unwrap(), "first");
+    }
 }

@@ -3,7 +3,7 @@
 use crate::{
     At, Error, ErrorKind,
     files::{Files, Kind},
-    user_files::{check_script, unix_text},
+    scripts::{check_script, unix_text},
 };
 use object::{
     Architecture, Endianness, Object,

@@ -2,153 +2,322 @@
 //! and the order of a folder do not, so equal files give equal drives.
 
 use crate::{
-    At, Error, ErrorKind, Progress,
+    At, Error, ErrorKind, Job, LOCK_FILE,
+    boot::Boot,
+    destination,
+    exclude::Exclusions,
     files::{Content, Files, Kind, Node},
+    log::{FileWarnings, Log},
+    scripts, secrets,
+    tar_files::LOSES_ATTRIBUTES,
 };
 use std::{
     fs, io,
-    os::unix::{ffi::OsStrExt, fs::PermissionsExt},
+    os::unix::{
+        ffi::OsStrExt,
+        fs::{FileTypeExt, PermissionsExt},
+    },
     path::{Path, PathBuf},
 };
 
-pub(crate) const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
-/// A larger file is taken for data, and is never converted.
-const MAX_SCRIPT_BYTES: u64 = 16 << 20;
+/// Where the job's program is installed.
+pub(crate) const PROGRAM: &str = "/usr/local/bin/job";
+/// The extended attributes that a user or an administrator sets. Others, such as SELinux's labels and macOS's marks,
+/// are the host's own.
+const MEANT_ATTRIBUTES: [&str; 3] = ["user.", "security.capability", "system.posix_acl_"];
 
-/// `text` as a shell expects it: with no byte-order mark, and LF for each CRLF.
-pub(crate) fn unix_text(text: &[u8]) -> Vec<u8> {
-    let text = text.strip_prefix(BYTE_ORDER_MARK).unwrap_or(text);
-    let is_kept =
-        |at: &usize| text[*at] != b'\r' || text.get(at + 1).is_some_and(|next| *next != b'\n');
-    (0..text.len()).filter(is_kept).map(|at| text[at]).collect()
+/// Each path is that in the guest.
+pub(crate) struct UserFiles {
+    pub input: Files,
+    /// With the program.
+    pub root: Files,
 }
 
-/// Refuses a script that starts with `first_line`, if no shell could read it.
-pub(crate) fn check_script(path: &Path, first_line: &[u8]) -> Result<(), Error> {
-    let fault = match first_line {
-        [0xff, 0xfe, ..] | [0xfe, 0xff, ..] => "is in UTF-16",
-        line if line.trim_ascii_end().contains(&b'\r') => "ends its lines with CR alone",
-        _ => return Ok(()),
-    };
-    Err(Error::new(
-        ErrorKind::InvalidFile,
-        format_args!("{} {fault}; save it as UTF-8 with LF line ends", path.display()),
-    ))
+impl UserFiles {
+    /// Reads the files of `job`, without its lock and the folders `left_out`. The root's links may lead into `system`.
+    pub fn read(job: &Job, left_out: [&Path; 2], system: &Files, log: &Log) -> Result<Self, Error> {
+        Reader::new(job, left_out, Some(system), log)?.read_all(job)
+    }
+
+    /// Finds what [`read`](Self::read) would refuse, before there is a system.
+    pub fn check(job: &Job, left_out: [&Path; 2]) -> Result<(), Error> {
+        Reader::new(job, left_out, None, &Log(&|_| {}))?.read_all(job).map(drop)
+    }
+
+    /// The length of each regular file.
+    pub fn lengths(&self) -> impl Iterator<Item = u64> {
+        self.input.contents().chain(self.root.contents()).map(|(_, content)| content.len())
+    }
 }
 
-pub(crate) struct UserFiles<'a> {
-    /// The canonical paths of folders to skip: the job's own, and the cache.
-    pub left_out: Vec<PathBuf>,
+struct Reader<'a> {
+    /// The canonical paths of what the build itself uses: the job's folder, the cache, and the lock with its job.
+    left_out: Vec<PathBuf>,
+    /// The canonical paths of those that are in a folder, or will be. A folder that holds nothing else is left out
+    /// too, so that a second build finds the same files as the first.
+    made_by_builds: Vec<PathBuf>,
     /// The job's shell commands, which may name scripts.
-    pub commands: Vec<u8>,
-    pub progress: Progress<'a>,
+    commands: Vec<u8>,
+    exclusions: Exclusions,
+    system: Option<&'a Files>,
+    log: &'a Log<'a>,
+    warnings: FileWarnings,
 }
 
-impl UserFiles<'_> {
-    /// A file, or what is in a folder. Links are followed, since their targets may not exist in the guest.
-    pub fn read(&mut self, source: &Path) -> Result<Files, Error> {
-        let mut files = Files::default();
-        let name = if source.is_dir() { None } else { source.file_name() };
-        self.follow(
-            &mut files,
-            source,
-            name.map_or(PathBuf::new(), PathBuf::from),
-            &mut Vec::new(),
-        )?;
-        Ok(files)
+/// The reading of one folder.
+struct Walk {
+    files: Files,
+    /// Its path as the user has given it.
+    source: PathBuf,
+    /// Its canonical path.
+    top: PathBuf,
+    /// Whether its links stay links where they can. In the input, each becomes a copy.
+    keeps_links: bool,
+    /// The canonical path of each folder that is being read.
+    above: Vec<PathBuf>,
+}
+
+impl<'a> Reader<'a> {
+    fn new(
+        job: &Job,
+        left_out: [&Path; 2],
+        system: Option<&'a Files>,
+        log: &'a Log<'a>,
+    ) -> Result<Self, Error> {
+        let setup = job.setup.as_deref().unwrap_or_default();
+        let lock = job.lock.as_deref();
+        let locked_job = lock.and_then(Path::parent).filter(|folder| destination::is_job(folder));
+        let used = left_out.into_iter().chain(lock).chain(locked_job);
+        let nearest = |path: &Path| path.ancestors().find_map(|part| part.canonicalize().ok());
+        Ok(Self {
+            left_out: used.flat_map(Path::canonicalize).collect(),
+            made_by_builds: left_out.into_iter().filter_map(nearest).collect(),
+            commands: [job.command.as_bytes(), setup.as_bytes()].join(&b'\n'),
+            exclusions: Exclusions::new(&job.exclude)?,
+            system,
+            log,
+            warnings: FileWarnings::default(),
+        })
     }
 
-    /// The content of the file `source`. A script that was saved on Windows gets LF line ends, and data
-    /// never does.
-    pub fn content(&mut self, source: &Path) -> Result<Content, Error> {
-        let content = Content::Range {
-            file: source.into(),
-            start: 0,
-            length: source.metadata().at(source)?.len(),
-        };
-        let head = content.head(4096)?;
-        let first_line = head.split_inclusive(|byte| *byte == b'\n').next().unwrap_or_default();
-        let is_from_windows =
-            first_line.ends_with(b"\r\n") || first_line.starts_with(BYTE_ORDER_MARK);
-        if content.len() > MAX_SCRIPT_BYTES || !self.is_script(source, &unix_text(first_line)) {
-            return Ok(content);
+    fn read_all(mut self, job: &Job) -> Result<UserFiles, Error> {
+        let mut input = Files::default();
+        if let Some(source) = &job.input {
+            for (path, node) in self.read(source, false)?.iter() {
+                input.insert(Path::new("input").join(path), node.clone());
+            }
         }
-        check_script(source, first_line)?;
-        if !is_from_windows {
-            return Ok(content);
+        let mut root = Files::default();
+        if let Some(source) = &job.root {
+            root = self.read(source, true)?;
         }
-        (self.progress)(&format!(
-            "{} is a script from Windows, so it gets LF line ends",
-            source.display()
-        ));
-        Ok(Content::Bytes(unix_text(&content.head(MAX_SCRIPT_BYTES)?).into()))
+        if let Some(program) = &job.program {
+            root.insert(&PROGRAM[1..], Node::new(Kind::File(self.content(program)?), 0o755));
+        }
+        self.log.warn_of_all(&self.warnings.into_lines());
+        for pattern in self.exclusions.unused() {
+            self.log.warn(&format!(
+                "the pattern {pattern} excludes nothing; a pattern's path starts inside the folder"
+            ));
+        }
+        Ok(UserFiles { input, root })
     }
 
-    fn is_script(&self, source: &Path, first_line: &[u8]) -> bool {
-        let last_part = |word: &[u8]| {
-            Path::new(std::ffi::OsStr::from_bytes(word)).file_name().map(ToOwned::to_owned)
-        };
-        let is_shell = |word: &[u8]| {
-            last_part(word).is_some_and(|name| {
-                ["sh", "bash", "dash", "source"].map(Into::into).contains(&name)
-            })
-        };
-        let runs_it = |command: &[u8]| {
-            let words = command.split(|byte| b" \t\r'\"".contains(byte));
-            let words: Vec<_> = words.filter(|word| !word.is_empty()).collect();
-            // Further on, as in `grep . data`, a dot is an argument and not the `source` command.
-            words.windows(2).enumerate().any(|(at, pair)| {
-                (is_shell(pair[0]) || at == 0 && pair[0] == b".")
-                    && last_part(pair[1]).as_deref() == source.file_name()
-            })
-        };
-        first_line.starts_with(b"#!")
-            || source.extension().is_some_and(|ending| ending == "sh" || ending == "bash")
-            || self.commands.split(|byte| b"\n;&|()".contains(byte)).any(runs_it)
-    }
-
-    fn follow(
-        &mut self,
-        files: &mut Files,
-        source: &Path,
-        path: PathBuf,
-        above: &mut Vec<PathBuf>,
-    ) -> Result<(), Error> {
-        let metadata = source.metadata().at(source)?;
+    /// A file, or what is in a folder.
+    fn read(&mut self, source: &Path, keeps_links: bool) -> Result<Files, Error> {
         let refuse = |why| {
             Err(Error::new(
                 ErrorKind::InvalidFile,
-                format_args!("{} {why}; move it away", source.display()),
+                format_args!("{} {why}; give another path", source.display()),
             ))
         };
-        if metadata.is_file() {
-            let mode = if metadata.permissions().mode() & 0o100 != 0 { 0o755 } else { 0o644 };
-            files.insert(path, Node::new(Kind::File(self.content(source)?), mode));
-            return Ok(());
-        }
-        if !metadata.is_dir() {
+        let metadata = source.metadata().at(source)?;
+        if !metadata.is_file() && !metadata.is_dir() {
             return refuse("is neither a file nor a folder");
         }
+        let top = source.canonicalize().at(source)?;
+        if self.left_out.contains(&top) {
+            return refuse("is the job's own folder, its lock, or the cache");
+        }
+        let name = if metadata.is_dir() { None } else { source.file_name() };
+        let mut walk = Walk {
+            files: Files::default(),
+            source: source.into(),
+            top,
+            keeps_links,
+            above: Vec::new(),
+        };
+        self.copy(&mut walk, source, Path::new(name.unwrap_or_default()))?;
+        Ok(walk.files)
+    }
+
+    fn content(&mut self, source: &Path) -> Result<Content, Error> {
+        let content = Content::of_file(source)?;
+        secrets::refuse_prt_key(source.display(), &content)?;
+        let head = content.head(secrets::SEARCHED_BYTES)?;
+        if let Some(cause) = secrets::looks_private(source, &head) {
+            self.warnings.add(source, cause);
+        }
+        scripts::for_guest(source, content, &head[..head.len().min(4096)], &self.commands, self.log)
+    }
+
+    /// Adds what `source` is or leads to as `path`.
+    fn copy(&mut self, walk: &mut Walk, source: &Path, path: &Path) -> Result<(), Error> {
+        let metadata = source.metadata().at(source)?;
+        let is_meant = |name: std::ffi::OsString| {
+            MEANT_ATTRIBUTES.iter().any(|start| name.as_bytes().starts_with(start.as_bytes()))
+        };
+        if xattr::list_deref(source).is_ok_and(|mut names| names.any(is_meant)) {
+            self.warnings.add(source, LOSES_ATTRIBUTES);
+        }
+        if metadata.is_dir() {
+            return self.copy_folder(walk, source, path);
+        }
+        if metadata.is_file() {
+            let mode = if metadata.permissions().mode() & 0o100 != 0 { 0o755 } else { 0o644 };
+            walk.files.insert(path, Node::new(Kind::File(self.content(source)?), mode));
+        } else if metadata.file_type().is_fifo() {
+            self.warnings.add(source, "is a FIFO, and is left out");
+        } else if metadata.file_type().is_socket() {
+            self.warnings.add(source, "is a socket, and is left out");
+        } else {
+            self.warnings.add(source, "is a device, and is left out");
+        }
+        Ok(())
+    }
+
+    fn copy_folder(&mut self, walk: &mut Walk, source: &Path, path: &Path) -> Result<(), Error> {
         let real = source.canonicalize().at(source)?;
-        if above.contains(&real) {
-            return refuse("is a link to a folder that holds it");
+        if let Some(cause) = secrets::looks_private(source, &[]) {
+            self.warnings.add(source, cause);
         }
-        if self.left_out.contains(&real) {
-            return if above.is_empty() {
-                refuse("is the job's own folder, or the cache")
-            } else {
-                Ok(())
-            };
-        }
-        files.insert(&path, Node::folder());
-        above.push(real);
+        walk.above.push(real.clone());
         let entries = fs::read_dir(source).at(source)?.map(|entry| Ok(entry?.file_name()));
         let mut names = entries.collect::<io::Result<Vec<_>>>().at(source)?;
         names.sort();
         for name in names {
-            self.follow(files, &source.join(&name), path.join(name), above)?;
+            let source = source.join(&name);
+            let path = path.join(name);
+            if self.leaves_out(walk, &source, &path)? {
+                continue;
+            }
+            match fs::read_link(&source) {
+                Ok(target) => self.add_link(walk, &source, &path, &target)?,
+                Err(_) => self.copy(walk, &source, &path)?,
+            }
         }
-        above.pop();
+        walk.above.pop();
+        // Whatever has been added in the folder has added the folder too.
+        if !self.made_by_builds.iter().any(|made| made.starts_with(&real)) {
+            walk.files.insert(path, Node::folder());
+        }
         Ok(())
+    }
+
+    /// Whether the entry `source` of a folder stays out of the job, where it would be `path`.
+    fn leaves_out(&mut self, walk: &Walk, source: &Path, path: &Path) -> Result<bool, Error> {
+        if self.exclusions.excludes(&walk.source, path, source.is_dir())? {
+            return Ok(true);
+        }
+        let Ok(real) = source.canonicalize() else { return Ok(false) };
+        if let Ok(inside) = real.strip_prefix(&walk.top)
+            && inside != path
+            && self.exclusions.covers(&walk.source, inside, real.is_dir())?
+        {
+            let cause = format!("leads to the excluded {}, and is left out", inside.display());
+            self.warnings.add(source, cause);
+            return Ok(true);
+        }
+        if self.left_out.contains(&real) {
+            self.log.progress(&format!(
+                "leaving out {}, which is the job's own folder, its lock or the cache",
+                source.display()
+            ));
+        } else if destination::is_job(source) || source.ends_with(LOCK_FILE) {
+            self.warnings.add(source, "is a job or the lock of one, and is left out");
+        } else {
+            return Ok(false);
+        }
+        self.made_by_builds.push(real);
+        Ok(true)
+    }
+
+    fn add_link(
+        &mut self,
+        walk: &mut Walk,
+        source: &Path,
+        path: &Path,
+        target: &Path,
+    ) -> Result<(), Error> {
+        let real = source.canonicalize().ok();
+        if walk.keeps_links
+            && let Some(kept) = self.target_in_guest(walk, path, target, real.as_deref())
+        {
+            let parent = path.parent().unwrap_or(path);
+            let inside = walk.top.join(Files::default().resolve(&parent.join(&kept)));
+            if inside.symlink_metadata().is_err() {
+                let cause = format!(
+                    "leads out of the folder, and stays a link to the guest's {}",
+                    kept.display()
+                );
+                self.warnings.add(source, cause);
+            }
+            walk.files.insert(path, Node::new(Kind::Link(kept), 0o777));
+            return Ok(());
+        }
+        let Some(real) = real else {
+            self.warnings.add(source, "is a link that leads nowhere, and is left out");
+            return Ok(());
+        };
+        if walk.above.iter().any(|folder| folder.starts_with(&real)) {
+            self.warnings.add(source, "is a link to a folder that holds it, and is left out");
+            return Ok(());
+        }
+        if !real.starts_with(&walk.top) {
+            let cause =
+                format!("leads out of the folder, and the job gets a copy of {}", real.display());
+            self.warnings.add(source, cause);
+        }
+        self.copy(walk, source, path)
+    }
+
+    /// Where the root's link `path` leads in the guest, or `None` if it needs a copy of the host's file `real`.
+    fn target_in_guest(
+        &self,
+        walk: &Walk,
+        path: &Path,
+        target: &Path,
+        real: Option<&Path>,
+    ) -> Option<PathBuf> {
+        let Some(real) = real else { return Some(target.into()) };
+        let parent = path.parent().unwrap_or(path);
+        if let Ok(inside) = real.strip_prefix(&walk.top) {
+            if real.is_dir() && self.would_hide_a_folder(path, inside) {
+                return None;
+            }
+            // The system may move the link, as from /bin to /usr/bin.
+            let is_moved = self.system.is_some_and(|system| system.resolve(parent) != parent);
+            let is_same = !is_moved
+                && target.is_relative()
+                && Files::default().resolve(&parent.join(target)) == inside;
+            return Some(if is_same { target.into() } else { Path::new("/").join(inside) });
+        }
+        let in_folder = target.strip_prefix("/").ok()?;
+        let Some(system) = self.system else { return Some(target.into()) };
+        let is_itself = system.resolve_parent(target) == system.resolve_parent(path);
+        let resolved = system.resolve(target);
+        let guest_has_it = system.get(&resolved).is_some()
+            || Boot::provides(&resolved)
+            || walk.top.join(in_folder).exists();
+        (guest_has_it && !is_itself).then(|| target.into())
+    }
+
+    /// Whether the system has a folder at `path`, which a link to `target` would replace.
+    fn would_hide_a_folder(&self, path: &Path, target: &Path) -> bool {
+        self.system.is_some_and(|system| {
+            let folder = system.resolve(path);
+            folder != system.resolve(target)
+                && system.get(&folder).is_some_and(|node| node.kind == Kind::Folder)
+        })
     }
 }

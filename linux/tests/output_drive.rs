@@ -100,7 +100,6 @@ fn nothing_is_written_outside_the_folder() {
         (Regular, "../secret", "lost"),
         (Regular, "a/../../\x1b[2J", "lost"),
         (Regular, secret.to_str().unwrap(), "lost"),
-        (Regular, "old-folder/secret", "lost"),
         (Regular, ".", "lost"),
         (Directory, "../made", ""),
         (Symlink, "up", ".."),
@@ -125,14 +124,27 @@ fn nothing_is_written_outside_the_folder() {
 }
 
 #[test]
-fn a_pipe_in_the_folder_is_left_as_it_is() {
-    let folder = tempdir().unwrap();
-    let pipe = folder.path().join("pipe");
-    assert!(std::process::Command::new("mkfifo").arg(&pipe).status().unwrap().success());
-    let extracted = extract(&[(Regular, "pipe", "lost"), (Regular, "file", "kept")], folder.path());
-    assert_eq!(extracted.files, 1);
-    assert!(extracted.skipped[0].contains("a device or a pipe is in the way"));
-    assert!(pipe.metadata().unwrap().file_type().is_fifo());
+fn a_file_that_cannot_be_written_is_an_error_and_the_others_are_written() {
+    let top = tempdir().unwrap();
+    let out = top.path().join("out");
+    fs::create_dir_all(out.join("folder")).unwrap();
+    symlink("..", out.join("link")).unwrap();
+    assert!(std::process::Command::new("mkfifo").arg(out.join("pipe")).status().unwrap().success());
+    for (entries, cause) in [
+        (&[(Regular, "pipe", "lost")][..], "out/pipe: a device or a pipe is in the way"),
+        (&[(Regular, "folder", "lost")], "out/folder: a folder is in the way"),
+        (&[(Regular, "link/file", "lost")], "out/link/file: a file or a link is in the way"),
+    ] {
+        let entries = [entries, &[(Regular, "z", cause)]].concat();
+        let error = extract_output(&machine("output", &archive(&entries)), &out).unwrap_err();
+        assert!(
+            *error.kind() == ErrorKind::OutputNotWritten && error.to_string().contains(cause),
+            "{error}"
+        );
+        assert_eq!(fs::read_to_string(out.join("z")).unwrap(), cause);
+    }
+    assert_eq!(names(top.path()), ["out"]);
+    assert!(out.join("pipe").metadata().unwrap().file_type().is_fifo());
 }
 
 #[test]

@@ -74,7 +74,7 @@ fn missing_tools_are_named_with_their_packages() {
     let folder = tempfile::tempdir().unwrap();
     let mut build = prt(folder.path(), "linux build --run true --out job");
     build.env("PATH", "");
-    Process::start(build).end().refused("apt install mmdebstrap xz-utils");
+    Process::start(build).end().refused("apt install mmdebstrap");
 }
 
 /// Builds `job` in `folder` with these flags, and `command` for `--run`.

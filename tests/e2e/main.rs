@@ -3,6 +3,7 @@
 mod accidents;
 mod audit;
 mod browser;
+mod building;
 mod capacity;
 mod chaos;
 mod clocks;
@@ -17,17 +18,26 @@ mod false_prompt;
 mod flooding_referee;
 mod floods;
 mod hostile;
+mod image_formats;
 mod images;
+#[cfg(target_os = "linux")]
 mod internet;
 mod library;
 mod linux;
+mod linux_files;
+mod linux_output;
+mod lock;
 mod manual;
+mod mirror;
 mod monitoring;
+#[cfg(target_os = "linux")]
 mod namespaces;
 mod network;
+mod oci;
 mod panel;
 mod panel_status;
 mod paths;
+mod pip;
 mod prove;
 mod release_1;
 mod release_2;

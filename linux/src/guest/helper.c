@@ -2,6 +2,7 @@
  *
  *   helper capture ADDRESS PROGRAM...   runs PROGRAM, and records its stdout and stderr
  *   helper enter ROOT FOLDER PROGRAM... runs PROGRAM inside ROOT, found through PATH
+ *   helper attributes FILE...           lists each FILE that has extended attributes, with a NUL after it
  */
 typedef unsigned long word;
 
@@ -9,8 +10,8 @@ typedef unsigned long word;
 enum { PAGE = 4096, RING = 4 << 20 };
 enum { UART = 0x10000000, UART_SCRATCH = 7, FINISHER = 0x100000, ENDING = 16 };
 enum {
-    DUP3 = 24, CHDIR = 49, CHROOT = 51, OPENAT = 56, CLOSE = 57, PIPE2 = 59, READ = 63, WRITE = 64, PPOLL = 73, EXIT = 93,
-    SETSCHEDULER = 119, KILL = 129, SIGACTION = 134, SETSID = 157, CLONE = 220, EXECVE = 221, MMAP = 222,
+    LLISTXATTR = 12, DUP3 = 24, CHDIR = 49, CHROOT = 51, OPENAT = 56, CLOSE = 57, PIPE2 = 59, READ = 63, WRITE = 64,
+    PPOLL = 73, EXIT = 93, SETSCHEDULER = 119, KILL = 129, SIGACTION = 134, SETSID = 157, CLONE = 220, EXECVE = 221, MMAP = 222,
 };
 enum { CHECK_NANOSECONDS = 200000000, LEAST_FREE_KIB = 4096 };
 enum { AT_FDCWD = -100, O_WRONLY = 1, O_RDWR = 2, O_CLOEXEC = 0x80000, SIGCHLD = 17, SCHED_FIFO = 1, EACCES = 13 };
@@ -29,6 +30,11 @@ static word length_until(const char *text, char end) {
     return length;
 }
 
+static int starts_with(const char *text, const char *start) {
+    while (*start && *text == *start) text++, start++;
+    return !*start;
+}
+
 static _Noreturn void fail(const char *subject, const char *cause, int status) {
     const char *parts[] = {"prt: ", subject, cause};
     for (int part = 0; part < 3; part++) CALL(WRITE, 2, parts[part], length_until(parts[part], 0));
@@ -39,11 +45,8 @@ static _Noreturn void execute(char **words, char **variables) {
     const char *name = words[0], *folders = "";
     word name_length = length_until(name, 0);
     long error = 0;
-    for (char **variable = variables; *variable; variable++) {
-        word same = 0;
-        while (same < 5 && (*variable)[same] == "PATH="[same]) same++;
-        if (same == 5) folders = *variable + 5;
-    }
+    for (char **variable = variables; *variable; variable++)
+        if (starts_with(*variable, "PATH=")) folders = *variable + 5;
     if (length_until(name, '/') < name_length) folders = "", error = CALL(EXECVE, name, words, variables);
     while (*folders) {
         char path[PAGE];
@@ -123,9 +126,21 @@ static _Noreturn void capture(const char *hex, char **words, char **variables) {
     }
 }
 
+/* The attributes in which the overlay file system keeps its own records do not count. */
+static _Noreturn void list_attributes(char **files) {
+    for (; *files; files++) {
+        char names[16 * PAGE];
+        long length = CALL(LLISTXATTR, *files, names, sizeof names), at = 0;
+        while (at < length && starts_with(names + at, "trusted.overlay.")) at += length_until(names + at, 0) + 1;
+        if (at < length) CALL(WRITE, 1, *files, length_until(*files, 0) + 1);
+    }
+    for (;;) CALL(EXIT, 0, 0, 0);
+}
+
 __attribute__((used)) static _Noreturn void begin(word *stack) {
     char **words = (char **)stack + 1, **variables = words + stack[0] + 1;
     if (words[1][0] == 'c') capture(words[2], words + 3, variables);
+    if (words[1][0] == 'a') list_attributes(words + 2);
     /* Then `kill 0` reaches only the job. */
     CALL(SETSID, 0, 0, 0);
     if (CALL(CHROOT, words[2], 0, 0) < 0 || CALL(CHDIR, words[3], 0, 0) < 0) fail(words[3], ": no such folder\n", 125);

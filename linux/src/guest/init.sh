@@ -73,7 +73,16 @@ exec 3>&2 2>/dev/null
     run
 )
 status=$?
-# What the command left running must not change the output while it is stored.
+# What outlives the command, such as the `tee` of a redirection, gets a second. The host learns of the rest.
+tries=0
+while read -r _ </groups/job/cgroup.procs; do
+    if [ $((tries += 1)) -gt 100 ]; then
+        devmem $((streams + 24)) 32 "$(wc -l </groups/job/cgroup.procs)"
+        break
+    fi
+    usleep 10000
+done
+# Nothing must change the output while it is stored.
 kill -KILL -1
 exec 2>&3
 ending=1
@@ -85,6 +94,12 @@ if [ "$stores" = root ]; then
     # A mount of its own shows the root without what is mounted inside it.
     if [ "$status" = 0 ]; then
         mount -o bind /root /system
+        # These lists tell the host what the archive cannot hold.
+        lost=/system/.prt-lost
+        mkdir $lost
+        (cd /scratch/upper && find . -type s -print0) >$lost/sockets
+        (cd /scratch/upper && find . -print0 | xargs -0 /bin/helper attributes) >$lost/attributes
+        (cd /root && find output dev/shm -mindepth 1 -print0) >$lost/mounted
         tar -C /system -cf /dev/pmem2 . || fail "the system has grown too large"
     fi
 elif ! tar -C /root/output -cf /dev/pmem2 . || [ "$(stat -f -c %a /root/output)" = 0 ]; then

@@ -1,5 +1,5 @@
 #!/bin/sh
-# Installs the packages in /input/debs and the wheels in /input/wheels. It runs in our own machine.
+# Installs the packages in /input/debs. It runs in our own machine.
 set -eu
 export DEBIAN_FRONTEND=noninteractive
 cd /input
@@ -24,7 +24,7 @@ END
     dpkg --install --force-depends --skip-same-version debs/*.deb
     mkdir -p /usr/local/busybox
     busybox --install -s /usr/local/busybox
-elif [ -d debs ]; then
+else
     # A package that needs another to be set up before it is even unpacked fails, and waits for the next round.
     waiting=$(echo debs/*.deb)
     while [ -n "$waiting" ]; do
@@ -41,10 +41,5 @@ elif [ -d debs ]; then
     dpkg --configure --pending
 fi
 
-for wheel in wheels/*.whl; do
-    [ -f "$wheel" ] || continue
-    echo "Setting up $wheel"
-    python3 -m installer --compile-bytecode 0 "$wheel"
-done
 rm -rf /input/* /tmp/*
 rm -f /var/log/*.log /var/cache/debconf/*-old /var/lib/dpkg/*-old /var/cache/ldconfig/aux-cache
