@@ -303,10 +303,15 @@ impl<'a> Collector<'a> {
         Ok(Collected { result, printed, certificate, skipped })
     }
 
-    /// Fails if writing the output into `folder` would replace another file that the flags ask for.
+    /// Fails if writing the output into `folder` would replace the submitter's key, or another file of the flags.
     async fn check_spared(&self, result: &JobResult, folder: &Path) -> anyhow::Result<()> {
         let Flags { store, certificate, stream_files, .. } = self.flags;
-        let others = [("--store", store.as_deref()), ("--certificate", certificate.as_deref())];
+        let key = self.data_dir.map(|directory| directory.join("key"));
+        let others = [
+            ("--store", store.as_deref()),
+            ("--certificate", certificate.as_deref()),
+            ("--data-dir", key.as_deref()),
+        ];
         let files =
             destination::files_within(folder, stream_files.paths().into_iter().chain(others));
         if files.is_empty() {

@@ -126,7 +126,7 @@ pub fn check_apart<'a>(
     Ok(())
 }
 
-/// Those of a command's `files` that it has written within `folder`, each with its flag and its path from there.
+/// Those of a command's `files` that exist within `folder`, each with its flag and its path from there.
 pub fn files_within<'a>(
     folder: &Path,
     files: impl IntoIterator<Item = (&'a str, Option<&'a Path>)>,

@@ -83,7 +83,7 @@ fn stdout_and_stderr_come_back_byte_for_byte() {
         .refused("does not store what it prints");
 
     // A run keeps more than the job does.
-    project.build("", "seq 1000000; touch /output/made").json(0);
+    project.build("", "seq 1000000; touch /output/made /output/key").json(0);
     let whole: String = (1..=1_000_000).map(|number| format!("{number}\n")).collect();
     assert!(project.printed() == whole);
     let lacks = format!("the file of --stdout lacks {} bytes", whole.len() - (4 << 20));
@@ -93,6 +93,11 @@ fn stdout_and_stderr_come_back_byte_for_byte() {
     project
         .prt(&format!("{submit} --certificate result/made"))
         .failed_with(&["would replace the file of --certificate"]);
+    let key = fs::read(me.join("key")).unwrap();
+    project
+        .prt(&format!("submit job {join} {terms} --json --out {}", me.display()))
+        .failed_with(&["would replace the file of --data-dir"]);
+    assert_eq!(fs::read(me.join("key")).unwrap(), key);
 }
 
 #[test]
