@@ -2,7 +2,7 @@
 
 use prt_emulator_core::Snapshot;
 use prt_protocol::{Challenge, HostSpeed, InvalidChallenge, PartyId, Schedule, Stride};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 /// The terms of a job. Start from the default, which is that of `prt submit`, and change fields. A verdict
 /// doubts a result whose clocks are shorter than the default ones, or whose entry was not open to all.
@@ -90,14 +90,9 @@ impl Terms {
     }
 }
 
-/// The time in microseconds, or more if that has been used. It is below 2^53, so that a certificate survives a
-/// JSON tool that has only floats.
+/// It is below 2^53, so that a certificate survives a JSON tool that has only floats.
 fn new_nonce() -> u64 {
-    static LAST: parking_lot::Mutex<u64> = parking_lot::Mutex::new(0);
-    let time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
-    let mut last = LAST.lock();
-    *last = time.max(*last + 1);
-    *last
+    rand::random_range(0..1 << 53)
 }
 
 #[cfg(test)]
@@ -121,5 +116,13 @@ mod tests {
         expected.nonce = first.nonce;
         assert_eq!(first, expected);
         assert_ne!(first.id(), job().id());
+    }
+
+    /// Two processes can read the same time, and would then submit one job where they meant two.
+    #[test]
+    fn nonces_do_not_follow_the_clock_and_are_exact_as_floats() {
+        let nonces: Vec<u64> = (0..64).map(|_| new_nonce()).collect();
+        assert!(!nonces.is_sorted(), "{nonces:?}");
+        assert!(nonces.iter().all(|nonce| *nonce < 1 << 53), "{nonces:?}");
     }
 }
