@@ -269,18 +269,21 @@ fn a_node_stops_computing_once_a_quorum_has_cancelled() {
     for _ in NAMES {
         node.wait_for("signed up");
     }
+    let files = panel.cluster.path().join("node/disputes");
+    let has_file = |extension: &str| {
+        fs::read_dir(&files)
+            .unwrap()
+            .any(|file| file.unwrap().path().extension().unwrap() == extension)
+    };
+    // A job that is cancelled before it has a store leaves nothing to mark as done.
+    eventually("the node makes the job's store", || has_file("redb"));
     panel.referees[2] = None;
     assert_eq!(
         panel.run(&format!("cancel {dispute} --data-dir me --json")).json(0)["cancelled"],
         true
     );
     node.wait_for("sitting out: the job is cancelled at most of this node's referees");
-    let files = panel.cluster.path().join("node/disputes");
-    eventually("the node is done with the job", || {
-        fs::read_dir(&files)
-            .unwrap()
-            .any(|file| file.unwrap().path().extension().unwrap() == "done")
-    });
+    eventually("the node is done with the job", || has_file("done"));
 }
 
 #[test]

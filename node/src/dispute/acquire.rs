@@ -112,8 +112,19 @@ impl Dispute {
     async fn begin_store(&self) -> Option<Arc<JobStore>> {
         let store_dir = self.context.store_dir.clone()?;
         let terms = self.challenge.clone();
-        let store = self.runtime().blocking(move || store_dir.begin(&terms)).await;
+        let beginning = self.beginning_store.clone().lock_owned().await;
+        let begin = move || {
+            let _beginning = beginning;
+            store_dir.begin(&terms)
+        };
+        let store = self.runtime().blocking(begin).await;
         store.inspect_err(|error| tracing::error!("{error}")).ok()
+    }
+
+    /// Waits for a [`begin_store`](Self::begin_store) that was dropped halfway. If that came after the dispute's
+    /// end, the store would count as under way, and never be pruned.
+    pub(super) async fn until_store_has_begun(&self) {
+        drop(self.beginning_store.lock().await);
     }
 
     async fn record_queued(&self, store: &Option<Arc<JobStore>>, is_queued: bool) {

@@ -13,6 +13,7 @@ pub(super) async fn store_result(
 ) -> bool {
     let Some(store_dir) = &dispute.context.store_dir else { return false };
     let referee = dispute.challenge.referee;
+    dispute.until_store_has_begun().await;
     if store_dir
         .existing(&dispute.challenge)
         .is_some_and(|store| store.is_over(&referee) == Some(true))
@@ -33,6 +34,7 @@ pub(super) async fn store_result(
         let longest = dispute.challenge.max_wait.unwrap_or(dispute.challenge.entry_window);
         let prepared = Solver::prepare(dispute.clone(), true);
         solver = tokio::time::timeout(longest.into(), prepared).await.ok().and_then(Result::ok);
+        dispute.until_store_has_begun().await;
     }
     let store =
         store_dir.existing(&dispute.challenge).filter(|store| store.is_over(&referee).is_some());

@@ -42,6 +42,8 @@ pub(crate) struct Dispute {
     ticket: Ticket,
     /// The clock of the party's latest status, by which the allowances grow.
     clock: Mutex<DisputeClock>,
+    /// Held while the dispute begins in its store. That goes on even if the party stops meanwhile.
+    beginning_store: Arc<tokio::sync::Mutex<()>>,
     /// It stays short: a slice of a run sends one message, and a turn waits for the answer to each of its own.
     driver: mpsc::UnboundedSender<Message>,
 }
@@ -96,6 +98,7 @@ pub(crate) async fn play(
         outermost: challenge.interval(0, Step(0)).expect("the challenge is valid"),
         challenge,
         clock: Mutex::new(DisputeClock::new(Millis(0), now())),
+        beginning_store: Arc::default(),
         driver: sender,
     });
     dispute.job.provider_requests.lock().extend(link.provider_request());
