@@ -103,3 +103,14 @@ fn pip_takes_the_newest_that_the_guest_can_run_and_says_which() {
     }
     assert!(!project.path("ran").exists(), "a package's code has run on the host");
 }
+
+#[test]
+#[ignore = "needs mmdebstrap, pip and Debian's packages"]
+fn what_pip_chose_from_one_index_is_not_taken_for_another() {
+    for version in ["1.0", "2.0"] {
+        let project = Project::with_index();
+        project.publish("twin", version, PURE, "");
+        let built = project.build("--package python3-six --pip twin", "true");
+        assert!(built.stderr.contains(&format!("from PyPI: twin {version}\n")), "{built:?}");
+    }
+}

@@ -70,6 +70,25 @@ pub(super) fn no_wheel(name: &str, cause: impl Display) -> Error {
 }
 
 impl HostPip<'_> {
+    /// The settings that tell pip where to look for packages. They are part of the cache key of whatever it chooses.
+    pub fn index_settings(&self) -> Result<Vec<String>, Error> {
+        // There it imports nothing from the user's current folder.
+        let scratch = self.cache.scratch()?;
+        let mut command = PYTHON.command();
+        command.args(["-m", "pip", "config", "list"]).current_dir(scratch.path());
+        // If pip is missing, the choice itself fails and says so.
+        let listed = command.output().at(Path::new("python3"))?.stdout;
+        let names_a_source = |line: &&str| {
+            line.split_once('=')
+                .is_some_and(|(key, _)| key.contains("index") || key.contains("find-links"))
+        };
+        Ok(String::from_utf8_lossy(&listed)
+            .lines()
+            .filter(names_a_source)
+            .map(Into::into)
+            .collect())
+    }
+
     /// What pip would install for `requirements`. It also takes wheels from the folder `built`. The files that it
     /// names are in the cache.
     pub fn resolve(&self, requirements: &[String], built: &Path) -> Result<Answer, Error> {

@@ -87,7 +87,8 @@ pub(crate) fn install(
         pins.source = locked.source.clone();
     } else {
         let requirements = Vec::from_iter(BTreeSet::from_iter(requirements.iter().cloned()));
-        let key = format!("{} {requirements:?} {}", python.key(), host::SCRIPT);
+        let index = pip.index_settings()?;
+        let key = format!("{} {requirements:?} {index:?} {}", python.key(), host::SCRIPT);
         let resolve = || resolve(builder, &python, &pip, &requirements);
         let Resolution { choice, sources } = builder.cache.value("wheels", &key, resolve)?;
         if !choice.from_debian.is_empty() {
