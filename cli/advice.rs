@@ -52,6 +52,9 @@ fn with_client_advice(line: &str, error: &prt_client::Error) -> Option<String> {
         }
         NotAReferee(_) => Some(format!("check --referee: {line}")),
         NotSubmitter(_) => Some(format!("{line}; give the --data-dir of that key")),
+        StateGone(_) | InvalidCertificate(_) => {
+            Some(format!("{line}; give --after that job's image from --store"))
+        }
         NoLongerKept(_) => Some(format!(
             "{line}, on which it settled; a node deletes a result after its --keep, or when it needs the disk, \
              so submit the job again"
@@ -83,6 +86,15 @@ fn with_linux_advice(line: &str, kind: &prt_linux::ErrorKind) -> Option<String> 
         FileGone => {
             "; give a --mirror that has it, such as https://snapshot.debian.org/archive/debian/DATE, or build with --refresh and no --lock"
         }
+        InputTooLarge { mebibytes, is_for_linux: true } => {
+            &format!("; build the program with --input-size {mebibytes}MiB")
+        }
+        InputTooLarge { mebibytes, is_for_linux: false } => {
+            &format!("; give that drive `size = \"{mebibytes}MiB\"` in the machine file")
+        }
+        DriveSize => "; change --input-size, --state-size or --ram",
+        InputInProgram => "; keep --root, the image and --setup out of /input",
+        OldJob => "; build it again with `prt linux build`",
         OutputNotWritten => "; give --out a new folder",
         NoWheel { debian_package } => {
             &format!("; if Debian has it, use --package {debian_package}")

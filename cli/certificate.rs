@@ -1,17 +1,18 @@
-//! Certificates on the command line: keeping one, and saying what one shows.
+//! Certificates on the command line: keeping one, reading one, and saying what one shows.
 
 use crate::{
+    computation,
     details::{list, peers},
     machine, terms,
 };
 use anyhow::Context;
-use prt_certificate::{Certified, Panel};
+use prt_certificate::{Certificate, Certified, Panel, ReadError};
 use prt_protocol::{Outcome, PartyId};
 use prt_records::{Statement, party_name};
 use serde_json::{Value, json};
 use std::{
     fs,
-    io::{self, Write},
+    io::{self, BufRead, Read, Write},
     os::unix::fs::PermissionsExt,
     path::{Path, PathBuf},
     time::{Duration, SystemTime},
@@ -32,6 +33,18 @@ pub fn save(data_dir: &Path, name: &str, text: &str) -> anyhow::Result<PathBuf> 
     };
     write().with_context(|| format!("cannot write {}", path.display()))?;
     Ok(path)
+}
+
+/// Whether `file` starts as a certificate does. It consumes nothing.
+pub fn is_json(file: &mut impl BufRead) -> io::Result<bool> {
+    Ok(file.fill_buf()?.iter().find(|byte| byte.is_ascii_graphic()) == Some(&b'{'))
+}
+
+/// Reads a certificate, and no more of `file` than one can have.
+pub fn read(file: impl Read) -> io::Result<Result<Certificate, ReadError>> {
+    let mut bytes = Vec::new();
+    file.take(Certificate::MAX_BYTES as u64 + 4).read_to_end(&mut bytes)?;
+    Ok(Certificate::from_json(&bytes))
 }
 
 /// When a referee says that its dispute ended, as in `2026-01-31T12:00:00Z`.
@@ -109,6 +122,8 @@ pub fn describe(shown: &Certified, panel: &Panel) -> (String, Value) {
         "other_votes": others.iter().map(vote_json).collect::<Value>(),
     });
     if verdict.accepted {
+        lines.extend(shown.computation.as_ref().map(computation::describe));
+        computation::add_keys(&mut object, shown.computation.as_ref());
         lines.push(machine::ending(final_state.exit_code));
         lines.push(format!("final state hash {}", shown.final_state_hash));
         object["final_state_hash"] = json!(shown.final_state_hash);

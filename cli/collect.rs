@@ -1,7 +1,7 @@
 //! Waiting for a dispute's outcome, and handing over its result: the end of `submit`, and `result`.
 
 use crate::{
-    certificate,
+    certificate, computation,
     destination::{self, OutputFile},
     details, machine,
     output::{Output, Status},
@@ -149,6 +149,12 @@ impl<'a> Collector<'a> {
             if let Some(Streams { stdout, stderr, .. }) = printed {
                 self.stream_files.require_whole([stdout.dropped, stderr.dropped])?;
             }
+            // For a machine that is all program, the initial hash says as much.
+            if let Some(computed) = &result.computation
+                && (computed.input.is_some() || computed.state_before.is_some())
+            {
+                out.note(&computation::describe(computed));
+            }
             text += &format!("\n{}\nfinal state hash {hash}", machine::ending(last.exit_code));
             if last.traps_for_ever {
                 out.warn("the guest is caught in a trap loop; `prt run` shows its first trap");
@@ -180,6 +186,10 @@ impl<'a> Collector<'a> {
         } else {
             details::add_keys(&mut result, decision.as_ref());
         }
+        computation::add_keys(
+            &mut result,
+            collected.and_then(|all| all.result.computation.as_ref()),
+        );
         verdict::add_keys(&mut result, &verdict);
         streams::add_keys(&mut result, collected.and_then(|all| all.printed.as_ref()));
         out.result(&result, &text)?;

@@ -1,7 +1,7 @@
 //! `prt commit`.
 
 use crate::{
-    machine,
+    job, machine,
     output::{Output, Status},
     peer,
     progress::Progress,
@@ -19,6 +19,8 @@ use std::{num::NonZeroU16, path::PathBuf};
 pub struct Args {
     #[arg(help = machine::HELP)]
     machine: PathBuf,
+    #[command(flatten)]
+    job: job::Flags,
     /// Hash the state every 2^G steps
     #[arg(long, value_name = "G", value_parser = values::stride, allow_negative_numbers = true)]
     stride: Stride,
@@ -41,7 +43,7 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
             "a stride of 2^{stride} steps is past the step limit of 2^{limit}; lower --stride or raise --max-steps"
         )
     };
-    let initial = machine::load(&args.machine)?;
+    let initial = args.job.whole(&args.machine, out)?;
     let mut machine = Machine::new(&initial, args.engine);
     machine.set_threads(args.threads.map_or_else(peer::cores, |threads| threads.get().into()));
     let mut progress = Progress::new();

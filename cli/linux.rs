@@ -24,6 +24,7 @@ enum Command {
 
 const EXAMPLES: &str = "Examples:
   prt linux build --package python3 --input ./data --run 'python3 job.py > /output/result' --out job
+  prt linux build --package python3 --root app --run 'python3 /bill.py' --state-size 64MiB --out billing
   prt linux build --exec ./riscv64-program --out job
   prt linux build --pip sympy --setup 'mkdir /work' --run 'python3 -c \"import sympy\"' --out job
   prt linux build --image image.tar --out job
@@ -52,7 +53,7 @@ struct Build {
     /// A shell command that runs once, now, and whose changes become part of the system
     #[arg(long, value_name = "COMMAND")]
     setup: Option<OsString>,
-    /// A folder, or one file, for /input
+    /// A folder, or one file, for /input. Each run can have another, with its own --input
     #[arg(long, value_name = "PATH")]
     input: Option<PathBuf>,
     /// A folder to lay over the root drive: its etc/x becomes /etc/x
@@ -73,6 +74,12 @@ struct Build {
     /// The size of the output drive [default: 16MiB]
     #[arg(long, value_name = "SIZE", value_parser = values::size)]
     output_size: Option<u64>,
+    /// The size of the input drive [default: the least multiple of 16MiB that holds --input]
+    #[arg(long, value_name = "SIZE", value_parser = values::size)]
+    input_size: Option<u64>,
+    /// Give the program /state, a file system of this size that a job with --after finds as the last one left it
+    #[arg(long, value_name = "SIZE", value_parser = values::size)]
+    state_size: Option<u64>,
     /// A Debian mirror. Give it again for more [default: deb.debian.org's]
     #[arg(long, value_name = "URL")]
     mirror: Vec<String>,
@@ -100,15 +107,16 @@ pub fn run(Args { command: Command::Build(args) }: Args, out: &Output) -> anyhow
         BuildEvent::Progress(line) => out.note(line),
         _ => {}
     });
-    let Built { state_hash, files, bytes, .. } = built?;
+    let Built { state_hash, program_hash, files, bytes, .. } = built?;
     out.note(&format!("packed {files} file(s) of your own, {bytes} bytes"));
     let path = folder.to_string_lossy();
     out.result(
         &json!({
-            "machine": path, "state_hash": state_hash, "lock": folder.join(LOCK_FILE).to_string_lossy(),
+            "machine": path, "state_hash": state_hash, "program_hash": program_hash,
+            "lock": folder.join(LOCK_FILE).to_string_lossy(),
             "files": files, "bytes": bytes, "warnings": warnings,
         }),
-        &format!("built {path}\ninitial state hash {state_hash}"),
+        &format!("built {path}\nprogram hash {program_hash}\ninitial state hash {state_hash}"),
     )?;
     Ok(Status::Done)
 }
@@ -156,6 +164,8 @@ fn job_of(args: Build, out: &Output) -> anyhow::Result<Job> {
     job.setup = args.setup.or(job.setup);
     job.ram = args.ram.unwrap_or(job.ram);
     job.output_size = args.output_size.unwrap_or(job.output_size);
+    job.input_size = args.input_size.or(job.input_size);
+    job.state_size = args.state_size.or(job.state_size);
     job.more_mirrors = args.mirror;
     job.keyring = args.keyring;
     job.cache = args.cache;

@@ -1,38 +1,51 @@
 //! `prt prove`.
 
 use crate::{
-    destination::OutputFile,
-    machine,
+    destination::{self, OutputFile},
+    job, machine,
     output::{Output, Status},
     progress::Progress,
     values,
 };
-use anyhow::{anyhow, bail, ensure};
+use anyhow::{Context, anyhow, bail, ensure};
 use prt_emulator_core::{Engine, Machine, RAM_START, Snapshot};
-use prt_linux::{LocatedFile, locate_output};
+use prt_linux::{ErrorKind, JobFiles, LocatedFile};
 use prt_protocol::{Machine as _, Step, Stride};
 use serde_json::json;
-use std::{ops::Range, path::PathBuf};
+use std::{
+    fs,
+    ops::Range,
+    os::unix::ffi::OsStrExt,
+    path::{Path, PathBuf},
+};
 
 const PROGRESS_EVERY: Stride = Stride(26);
 /// A proof is made and checked in memory.
 pub const MAX_LENGTH: u64 = 1 << 30;
 
-/// Prove that a file or some bytes belong to a final state hash
+/// Prove that a file or some bytes belong to a job's result, or that a file is in its input
 ///
-/// It runs the machine to its end. An image from `submit --store` has already ended, so nothing runs.
+/// It runs the machine to its end. Nothing runs for an image from `submit --store`, or for --input-file.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   prt prove job --file result --out result.proof
   prt prove result.image --file result --out result.proof
+  prt prove result.image --file bills --out proofs
+  prt prove billing --input february --after january.json --input-file house-7.csv --out mine.proof
   prt prove job --drive input --start 4096 --length 512 --out input.proof
   prt prove primes --start 0x80000000 --length 16 --out code.proof")]
 pub struct Args {
     #[arg(help = machine::HELP)]
     machine: PathBuf,
-    /// Prove this file of a Linux job's /output: its name and all of its content
+    #[command(flatten)]
+    job: job::Flags,
+    /// Prove this file of a Linux job's /output: its name and all of its content. For a folder, prove each of its
+    /// files; `.` is all of /output
     #[arg(long, value_name = "NAME", conflicts_with_all = ["drive", "start", "length"])]
     file: Option<PathBuf>,
+    /// The same for /input, in the job's initial state
+    #[arg(long, value_name = "NAME", conflicts_with_all = ["file", "drive", "start", "length"])]
+    input_file: Option<PathBuf>,
     /// Prove bytes of this drive: all of them, unless --start or --length is given
     #[arg(long, value_name = "NAME")]
     drive: Option<String>,
@@ -42,8 +55,8 @@ pub struct Args {
     /// How many bytes to prove
     #[arg(long, value_name = "SIZE", value_parser = values::size)]
     length: Option<u64>,
-    /// Where to write the proof
-    #[arg(long, value_name = "FILE")]
+    /// Where to write the proof. For a folder's files, a folder that gets NAME.proof for each
+    #[arg(long, value_name = "PATH")]
     out: PathBuf,
     /// Stop after this many steps, and prove that state
     #[arg(long, value_name = "N", default_value = "2^36", value_parser = values::count)]
@@ -55,7 +68,9 @@ impl Args {
     fn range(&self, state: &Snapshot) -> anyhow::Result<Range<u64>> {
         let Some(name) = &self.drive else {
             let (Some(start), Some(length)) = (self.start, self.length) else {
-                bail!("say what to prove: give --file, --drive, or --start with --length")
+                bail!(
+                    "say what to prove: give --file, --input-file, --drive, or --start with --length"
+                )
             };
             return Ok(start..start.saturating_add(length));
         };
@@ -75,53 +90,136 @@ impl Args {
     }
 }
 
-fn prove(
-    state: &Snapshot,
-    range: &Range<u64>,
-    file: Option<&LocatedFile>,
-) -> anyhow::Result<Vec<u8>> {
-    let length = range.end - range.start;
-    ensure!(length <= MAX_LENGTH, "a proof holds at most 1 GiB; give a smaller --length");
-    if let Some(file) = file {
-        let proof = file.prove()?;
-        ensure!(proof.len() as u64 <= 2 * MAX_LENGTH, "the output has too many files for a proof");
-        return Ok(proof);
-    }
+fn check_length(range: &Range<u64>) -> anyhow::Result<()> {
+    ensure!(
+        range.end - range.start <= MAX_LENGTH,
+        "a proof holds at most 1 GiB; give a smaller --length"
+    );
+    Ok(())
+}
+
+fn prove_range(state: &Snapshot, range: &Range<u64>) -> anyhow::Result<Vec<u8>> {
+    check_length(range)?;
     state
-        .prove(range.start, length)
+        .prove(range.start, range.end - range.start)
         .map_err(|error| anyhow!("{error}; RAM starts at {RAM_START:#x}"))
 }
 
-pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
-    let file = OutputFile::check("--out", &args.out)?;
-    let initial = machine::load(&args.machine)?;
-    // What cannot be proved is refused before a long run.
-    if args.file.is_none() {
-        prove(&initial, &args.range(&initial)?, None)?;
-    }
-    let mut machine = Machine::new(&initial, Engine::default());
-    let mut progress = Progress::new();
-    while !machine.is_halted() && machine.step().0 < args.max_steps {
-        machine.run_to(machine.step().after(1, PROGRESS_EVERY).min(Step(args.max_steps)));
-        progress.steps(machine.step().0, args.max_steps);
-    }
-    drop(progress);
+fn prove_file(files: &JobFiles, file: &LocatedFile) -> anyhow::Result<Vec<u8>> {
+    check_length(&file.addresses())?;
+    let proof = files.prove(file)?;
+    ensure!(proof.len() as u64 <= 2 * MAX_LENGTH, "the output has too many files for a proof");
+    Ok(proof)
+}
 
-    let state = machine.snapshot();
-    let located = args.file.as_ref().map(|name| locate_output(&state, name)).transpose()?;
-    let range = match &located {
-        Some(located) => located.addresses(),
-        None => args.range(&state)?,
-    };
-    let proof = prove(&state, &range, located.as_ref())?;
-    let path = args.out.display();
-    file.write(&proof)?;
-    let state_hash = state.state_hash();
-    let start = range.start;
-    let length = range.end - range.start;
-    out.result(
-        &json!({ "state_hash": state_hash, "start": start, "length": length, "proof_bytes": proof.len() }),
-        &format!("wrote {path}: {} bytes that prove {length} at {start:#x}\nstate hash {state_hash}", proof.len()),
-    )?;
-    Ok(Status::Done)
+fn run_to_end(initial: &Snapshot, max_steps: u64) -> Snapshot {
+    if initial.is_halted() {
+        return initial.clone();
+    }
+    let mut machine = Machine::new(initial, Engine::default());
+    let mut progress = Progress::new();
+    while !machine.is_halted() && machine.step().0 < max_steps {
+        machine.run_to(machine.step().after(1, PROGRESS_EVERY).min(Step(max_steps)));
+        progress.steps(machine.step().0, max_steps);
+    }
+    machine.snapshot()
+}
+
+pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
+    // Whether a name is a folder shows only after the run, so either kind of path will do until then.
+    let is_named = args.file.is_some() || args.input_file.is_some();
+    let mut file = None;
+    if is_named && (args.out.is_dir() || args.out.as_os_str().as_bytes().ends_with(b"/")) {
+        destination::check_folder("--out", &args.out)?;
+    } else {
+        file = Some(OutputFile::check("--out", &args.out)?);
+    }
+    let writer = Writer { path: &args.out, file, out };
+
+    if let Some(name) = &args.input_file {
+        let start = args.job.start(&args.machine, out)?;
+        let initial = start.known_part();
+        ensure!(
+            !initial.is_halted(),
+            "this machine has run, and input is proved against a job's initial state; give the program, with the \
+             job's --input and --after"
+        );
+        return writer.files(initial, &JobFiles::input(initial)?, name);
+    }
+    let initial = args.job.whole(&args.machine, out)?;
+    if let Some(name) = &args.file {
+        let last = run_to_end(&initial, args.max_steps);
+        return writer.files(&last, &JobFiles::output(&last)?, name);
+    }
+    // What cannot be proved is refused before a long run.
+    prove_range(&initial, &args.range(&initial)?)?;
+    let last = run_to_end(&initial, args.max_steps);
+    let range = args.range(&last)?;
+    writer.one(&last, &range, &prove_range(&last, &range)?)
+}
+
+/// Writes proofs to `--out`, and says so.
+struct Writer<'a> {
+    path: &'a Path,
+    /// `None` if the path names a folder.
+    file: Option<OutputFile>,
+    out: &'a Output,
+}
+
+impl Writer<'_> {
+    fn one(&self, state: &Snapshot, range: &Range<u64>, proof: &[u8]) -> anyhow::Result<Status> {
+        let path = self.path.display();
+        let Some(file) = &self.file else {
+            bail!("cannot write --out {path}: it is a folder; give the name of a file")
+        };
+        file.write(proof)?;
+        let state_hash = state.state_hash();
+        let start = range.start;
+        let length = range.end - range.start;
+        self.out.result(
+            &json!({ "state_hash": state_hash, "start": start, "length": length, "proof_bytes": proof.len() }),
+            &format!("wrote {path}: {} bytes that prove {length} at {start:#x}\nstate hash {state_hash}", proof.len()),
+        )?;
+        Ok(Status::Done)
+    }
+
+    /// Proves the file `name`, or each file within the folder `name`.
+    fn files(&self, state: &Snapshot, files: &JobFiles, name: &Path) -> anyhow::Result<Status> {
+        let error = match files.locate(name) {
+            Ok(file) => return self.one(state, &file.addresses(), &prove_file(files, &file)?),
+            Err(error) => error,
+        };
+        let is_missing = matches!(error.kind(), ErrorKind::NoSuchFile | ErrorKind::NoSuchInputFile);
+        let names = if is_missing { files.names_within(name)? } else { Vec::new() };
+        if names.is_empty() {
+            return Err(error.into());
+        }
+        destination::check_folder("--out", self.path)?;
+        let folder = files.name(name)?;
+        let mut progress = Progress::new();
+        let mut proof_bytes = 0;
+        for (done, name) in names.iter().enumerate() {
+            let proof =
+                prove_file(files, &files.locate(name)?).with_context(|| format!("{name:?}"))?;
+            let target = self.path.join(name.strip_prefix(&folder)?).with_added_extension("proof");
+            fs::create_dir_all(target.parent().unwrap_or(self.path))
+                .and_then(|()| fs::write(&target, &proof))
+                .with_context(|| format!("cannot write {target:?}, after {done} proof(s)"))?;
+            proof_bytes += proof.len();
+            let count = names.len();
+            progress
+                .show(Some((done as u64, count as u64)), || format!("{done} of {count} proofs"));
+        }
+        drop(progress);
+        let state_hash = state.state_hash();
+        self.out.result(
+            &json!({ "state_hash": state_hash, "proofs": names.len(), "proof_bytes": proof_bytes }),
+            &format!(
+                "wrote {} proof(s) to {}\nstate hash {state_hash}",
+                names.len(),
+                self.path.display()
+            ),
+        )?;
+        Ok(Status::Done)
+    }
 }

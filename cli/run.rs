@@ -1,7 +1,7 @@
 //! `prt run`.
 
 use crate::{
-    destination, machine,
+    computation, destination, job, machine,
     output::{Output, Status},
     progress::Progress,
     stream_files::{self, Writers},
@@ -9,6 +9,7 @@ use crate::{
     values,
 };
 use anyhow::Context;
+use prt_certificate::Computation;
 use prt_emulator_core::{ConsolePart, Engine, Machine, TrapLoop};
 use prt_linux::{StreamReader, Streams};
 use prt_protocol::{Machine as _, Step, Stride};
@@ -23,10 +24,13 @@ const STEPS_AT_ONCE: Stride = Stride(21);
 #[command(after_help = "Examples:
   prt run hello
   prt run job --out ./result
+  prt run billing --input february --after january.image --store february.image
   prt run job --max-steps 2e8 --store booted.image")]
 pub struct Args {
     #[arg(help = machine::HELP)]
     machine: PathBuf,
+    #[command(flatten)]
+    job: job::Flags,
     /// Stop after this many steps
     #[arg(long, value_name = "N", default_value = "2^36", value_parser = values::count)]
     max_steps: u64,
@@ -49,7 +53,7 @@ pub struct Args {
 pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     let store = destination::check_out_and_store(args.out.as_deref(), args.store.as_deref())?;
     let files = args.stream_files.check(&[args.out.as_deref(), args.store.as_deref()])?;
-    let initial = machine::load(&args.machine)?;
+    let initial = args.job.whole(&args.machine, out)?;
     machine::check_out(&initial, args.out.as_deref())?;
     let mut machine = Machine::new(&initial, args.engine);
     machine.capture_console(true);
@@ -100,14 +104,14 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     }
     files.require_whole(recorder.dropped)?;
     let ending = trap_loop.map_or(machine::ending(exit_code), |_| "stopped".into());
-    out.result(
-        &json!({
-            "halted": exit_code.is_some(), "exit_code": exit_code, "steps": steps, "state_hash": state_hash,
-            "trap_loop": machine::report_trap_loop(trap_loop, out), "skipped": skipped,
-            "left_running": streams.map(|streams| streams.left_running),
-        }),
-        &format!("{ending} after {steps} steps\nstate hash {state_hash}"),
-    )?;
+    let mut object = json!({
+        "halted": exit_code.is_some(), "exit_code": exit_code, "steps": steps, "state_hash": state_hash,
+        "trap_loop": machine::report_trap_loop(trap_loop, out), "skipped": skipped,
+        "left_running": streams.map(|streams| streams.left_running),
+    });
+    let computed = Computation::new(initial.parts(), last.parts(), exit_code);
+    computation::add_keys(&mut object, Some(&computed));
+    out.result(&object, &format!("{ending} after {steps} steps\nstate hash {state_hash}"))?;
     Ok(trap_loop
         .map_or_else(|| machine::status(exit_code, args.out.as_deref(), out), |_| Status::Negative))
 }

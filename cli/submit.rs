@@ -2,12 +2,13 @@
 
 use crate::{
     collect::{self, Collector},
+    job::{self, Start},
     machine,
     output::{Output, Status},
-    panel, peer, values,
+    panel, peer, progress, values,
 };
 use anyhow::bail;
-use prt_client::{Client, Detached, Progress, Submission, Terms};
+use prt_client::{Client, Detached, Identity, Progress, Submission, Terms};
 use prt_protocol::{PartyId, Schedule, Stride};
 use prt_storage::DataDir;
 use serde_json::json;
@@ -18,10 +19,13 @@ use std::{path::PathBuf, time::Duration};
 #[command(after_help = "Examples:
   prt submit job --referee ADDR --data-dir me --strict --out ./result
   prt submit job --referee ADDR --data-dir me --strict --require MY_NODE --detach
+  prt submit billing --referee ADDR --data-dir me --input february --after january.json --certificate february.json
   prt submit job --referee ADDR1,ADDR2,ADDR3 --data-dir me --certificate job.certificate")]
 pub struct Args {
     #[arg(help = machine::HELP)]
     machine: PathBuf,
+    #[command(flatten)]
+    job: job::Flags,
     /// The directory with a key that the referees allow. The certificate is kept there
     #[arg(long, env = "PRT_DATA_DIR", value_name = "DIR")]
     data_dir: PathBuf,
@@ -92,15 +96,21 @@ impl Args {
 
 pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     let collector = Collector::new(&args.collect, Some(&args.data_dir), out)?;
-    let initial = machine::load(&args.machine)?;
-    machine::check_out(&initial, args.collect.out.as_deref())?;
-    collector.stream_files.require_stored(prt_linux::StreamReader::new(&initial).is_some())?;
+    let start = args.job.start(&args.machine, out)?;
+    let initial = start.known_part();
+    machine::check_out(initial, args.collect.out.as_deref())?;
+    collector.stream_files.require_stored(prt_linux::StreamReader::new(initial).is_some())?;
     let is_new_key = DataDir::existing_identity_in(&args.data_dir)?.is_none();
     let identity = DataDir::identity_in(&args.data_dir)?;
     peer::block_on(peer::cores(), async {
         let interrupt = peer::interrupt()?;
         let client = collector.connect().await?;
-        let submission = client.prepare(initial, &identity, &args.terms()).await?;
+        let mut interrupt = std::pin::pin!(interrupt);
+        let submission = tokio::select! {
+            biased;
+            () = &mut interrupt => return Ok(Status::Interrupted),
+            prepared = prepare(&client, start, &identity, args.terms(), out) => prepared?,
+        };
         if args.entry_window.is_some_and(|window| submission.job().entry_window < window.into()) {
             out.warn("--max-wait is shorter than --entry-window, and ends entry first");
         }
@@ -122,6 +132,25 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
             },
         }
     })
+}
+
+async fn prepare<'a>(
+    client: &'a Client,
+    start: Start,
+    submitter: &Identity,
+    terms: Terms,
+    out: &Output,
+) -> Result<Submission<'a>, prt_client::Error> {
+    let (machine, earlier) = match start {
+        Start::Whole(initial) => return client.prepare(initial, submitter, &terms).await,
+        Start::After { machine, earlier, .. } => (machine, earlier),
+    };
+    let program_hash = machine.parts().program_hash;
+    if earlier.claimed_computation().is_ok_and(|computed| computed.program_hash != program_hash) {
+        out.warn("the earlier job ran another program, so a check of the series must name both");
+    }
+    let prepared = client.prepare_after(machine, &earlier, submitter, &terms);
+    progress::waiting_for("a node that has the earlier job's state", prepared).await
 }
 
 async fn submit(

@@ -2,7 +2,7 @@
 
 use crate::{
     advice::FLAGS,
-    destination, details, machine,
+    destination, details, job, machine,
     output::{Output, Status},
     peer, progress, values,
 };
@@ -57,6 +57,8 @@ Chaos is `random`, or ACTION:TARGET@MOMENT[+LENGTH]:
 pub struct Args {
     #[arg(help = machine::HELP, default_value = "primes")]
     machine: PathBuf,
+    #[command(flatten)]
+    job: job::Flags,
     /// The size of the panel, of which a majority must agree
     #[arg(long, value_name = "N", default_value_t = 1)]
     referees: usize,
@@ -125,7 +127,7 @@ pub struct Args {
 
 pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     args.dir.iter().try_for_each(|folder| destination::check_folder("--dir", folder))?;
-    let mut options = Options::new(std::env::current_exe()?, machine::load(&args.machine)?);
+    let mut options = Options::new(std::env::current_exe()?, args.job.whole(&args.machine, out)?);
     options.setting_names = OPTION_FLAGS;
     let watched = args.http.is_some() && !out.json && std::io::stdout().is_terminal();
     options.linger = args.linger.unwrap_or(if watched { Duration::MAX } else { Duration::ZERO });

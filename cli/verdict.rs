@@ -48,7 +48,7 @@ fn remedy(kind: DoubtKind) -> Option<&'static str> {
         DoubtKind::OldCertificate => {
             "get a new certificate with `prt result` from upgraded referees"
         }
-        DoubtKind::UncheckedJob => "give --machine or --initial-hash",
+        DoubtKind::UncheckedJob => "give --program, --machine or --initial-hash",
         _ => return None,
     })
 }

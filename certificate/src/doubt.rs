@@ -25,7 +25,7 @@ pub enum DoubtKind {
     OldCertificate,
     /// The machine did not halt with exit code 0.
     Failed,
-    /// The checker did not say which machine it expects.
+    /// The checker did not say which machine or program it expects.
     UncheckedJob,
 }
 

@@ -1,7 +1,9 @@
 //! The certificate's file.
 
-use prt_protocol::{Challenge, PartyId, codec};
+use crate::Computation;
+use prt_protocol::{Challenge, Hash, PartyId, codec};
 use prt_records::{Signed, Statement, printable};
+use prt_verifier::ChunkId;
 use serde::{Deserialize, Serialize};
 
 const FORMAT: &str = "prt-certificate";
@@ -29,7 +31,13 @@ pub struct Certificate {
     pub(crate) other_votes: Vec<Vote>,
     #[serde(with = "codec::bytes")]
     pub(crate) final_state: Vec<u8>,
+    /// The chunks that show its [`Computation`], in the order in which a checker needs them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) parts: Vec<Chunk>,
 }
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Chunk(#[serde(with = "codec::bytes")] pub Vec<u8>);
 
 /// Why bytes are no certificate.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -54,7 +62,8 @@ impl Certificate {
     /// `final_state`.
     pub fn new(votes: Vec<Vote>, final_state: Vec<u8>) -> Self {
         let format = FORMAT.into();
-        Self { format, version: VERSION, votes, other_votes: Vec::new(), final_state }
+        let (other_votes, parts) = Default::default();
+        Self { format, version: VERSION, votes, other_votes, final_state, parts }
             .with_other_votes(Vec::new())
     }
 
@@ -65,10 +74,39 @@ impl Certificate {
         self
     }
 
+    /// This certificate with the proof of its [`Computation`], made of those of `chunks` that it needs: the
+    /// `Snapshot::part_chunks` of the job's initial and final states. It stays as it is if some are missing, or if
+    /// it has the form of release 2, whose `prt` could then no longer read it.
+    pub fn with_parts(mut self, chunks: &[(ChunkId, Vec<u8>)]) -> Self {
+        let Some((initial, last)) = self.claimed_hashes() else { return self };
+        let mut used = Vec::new();
+        let get = |id: &ChunkId| {
+            let (_, bytes) = chunks.iter().find(|(other, _)| other == id)?;
+            used.push(Chunk(bytes.clone()));
+            Some(bytes.clone())
+        };
+        if Computation::from_chunks(initial, last, None, get).is_ok() && self.version > 1 {
+            self.parts = used;
+        }
+        self
+    }
+
+    /// The initial and the final state hash, as its first vote has them.
+    pub(crate) fn claimed_hashes(&self) -> Option<(Hash, Hash)> {
+        let vote = self.votes.first()?;
+        Some((vote.challenge.body.initial_hash, vote.outcome.body.result()?))
+    }
+
+    /// Each referee that is said to have settled the job, with the id of its dispute.
+    pub fn disputes(&self) -> impl Iterator<Item = (PartyId, Hash)> {
+        self.votes.iter().map(|vote| (vote.outcome.signer, vote.outcome.body.dispute))
+    }
+
     fn first_fitting_version(&self) -> u32 {
         let is_new =
             |vote: &Vote| vote.outcome.body.evidence.is_some() || vote.challenge.body.version() > 2;
-        if self.other_votes.is_empty() && !self.votes.iter().any(is_new) { 1 } else { 2 }
+        let has_new_keys = !self.other_votes.is_empty() || !self.parts.is_empty();
+        if has_new_keys || self.votes.iter().any(is_new) { 2 } else { 1 }
     }
 
     /// Reads a certificate. White space, the order of keys and a byte-order mark make no difference.

@@ -4,6 +4,9 @@
 //! file with [`Certificate::from_json`], and call [`Certificate::judge`]. The [`Verdict`] says whether the
 //! result is accepted, and lists each [`Doubt`]. `docs/formats.md` specifies the format.
 //!
+//! For a program that runs on many inputs, call [`Certificate::judge_program`], compare the [`Computation`] with
+//! what you expect, and pass a series of jobs to [`check_series`].
+//!
 //! ```
 //! use prt_certificate::{Certificate, Demands, DoubtKind, Panel};
 //!
@@ -29,12 +32,14 @@
 //! ```
 #![forbid(unsafe_code)]
 
+mod computation;
 mod doubt;
 mod format;
 mod panel;
 mod verdict;
 mod verify;
 
+pub use computation::{BrokenSeries, Computation, SeriesFault, check_series};
 pub use doubt::{Demands, Doubt, DoubtKind, UnknownDoubt};
 pub use format::{Certificate, ReadError, Vote};
 pub use panel::{Panel, PanelError};

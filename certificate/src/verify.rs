@@ -1,6 +1,6 @@
 //! Checking a certificate.
 
-use crate::{Case, Certificate, Demands, Panel, Settlement, Verdict, Vote};
+use crate::{Case, Certificate, Computation, Demands, Panel, Settlement, Verdict, Vote};
 use prt_protocol::{Challenge, Hash, Outcome, PartyId, Step};
 use prt_records::{Details, Entries, Statement, party_name};
 use prt_verifier::StateSummary;
@@ -23,6 +23,8 @@ pub struct Certified {
     pub others: Vec<(PartyId, Statement)>,
     /// Whether the result is accepted, and each reason to doubt it.
     pub verdict: Verdict,
+    /// The hashes of the program, the input and the state drive. A certificate of release 1 or 2 has none.
+    pub computation: Option<Computation>,
 }
 
 /// Why a certificate does not hold. A key is that of the referee whose part is wrong.
@@ -85,6 +87,15 @@ pub enum Invalid {
     /// All that it holds is genuine, but the [`Verdict`] refuses the result for this reason.
     #[error("its result is not accepted: {0}")]
     Refused(String),
+    /// The chunks that show its program, input and state are not those of its job.
+    #[error("the hashes of its program, input and state are not those of its job")]
+    Parts,
+    /// It has no such chunks.
+    #[error("it does not show its program, input and state, as one of release 1 or 2 does not")]
+    NoComputation,
+    /// The job ran the program with this hash, and not the expected one.
+    #[error("its job ran another program, whose hash is {0}")]
+    OtherProgram(Hash),
 }
 
 impl Vote {
@@ -155,14 +166,77 @@ impl Certificate {
         initial_hash: Option<Hash>,
         demands: &Demands,
     ) -> Result<Certified, Invalid> {
+        self.judge_job(panel, demands, |found, _| match initial_hash {
+            Some(expected) if expected != found => Err(Invalid::OtherMachine(found)),
+            expected => Ok(expected.is_some()),
+        })
+    }
+
+    /// Like [`judge`](Self::judge), for a job that must have run the program with `program_hash`, on any input and
+    /// from any state. Its [`computation`](Certified::computation) says which.
+    ///
+    /// # Errors
+    ///
+    /// As for `judge`.
+    pub fn judge_program(
+        &self,
+        panel: &Panel,
+        program_hash: Hash,
+        demands: &Demands,
+    ) -> Result<Certified, Invalid> {
+        self.judge_job(panel, demands, |initial_hash, computed| match computed {
+            Some(computed) if computed.program_hash == program_hash => Ok(true),
+            Some(computed) => Err(Invalid::OtherProgram(computed.program_hash)),
+            // A program with no input and no state is its own initial state.
+            None if initial_hash == program_hash => Ok(true),
+            None => Err(Invalid::NoComputation),
+        })
+    }
+
+    /// What its job is said to have computed. **It checks no signature**, so it is for a certificate of one's own.
+    ///
+    /// # Errors
+    ///
+    /// If the certificate does not show that, or does not fit together.
+    pub fn claimed_computation(&self) -> Result<Computation, Invalid> {
+        let (initial, last) = self.claimed_hashes().ok_or(Invalid::FinalState)?;
+        let summary = StateSummary::from_root_chunk(last, &self.final_state)
+            .map_err(|_| Invalid::FinalState)?;
+        self.computation(initial, last, summary.exit_code)?.ok_or(Invalid::NoComputation)
+    }
+
+    fn computation(
+        &self,
+        initial: Hash,
+        last: Hash,
+        exit_code: Option<u64>,
+    ) -> Result<Option<Computation>, Invalid> {
+        if self.parts.is_empty() {
+            return Ok(None);
+        }
+        let mut chunks = self.parts.iter().map(|chunk| chunk.0.clone());
+        match Computation::from_chunks(initial, last, exit_code, |_| chunks.next()) {
+            Ok(computed) if chunks.next().is_none() => Ok(Some(computed)),
+            _ => Err(Invalid::Parts),
+        }
+    }
+
+    /// `check_job` gets the initial hash and the computation. It fails if they are not the expected ones, and
+    /// returns whether anything was expected.
+    fn judge_job(
+        &self,
+        panel: &Panel,
+        demands: &Demands,
+        check_job: impl FnOnce(Hash, Option<&Computation>) -> Result<bool, Invalid>,
+    ) -> Result<Certified, Invalid> {
         self.check_signatures(panel)?;
         let final_state_hash = self.agreed_hash(panel)?;
         let final_state = StateSummary::from_root_chunk(final_state_hash, &self.final_state)
             .map_err(|_| Invalid::FinalState)?;
         let terms = &self.votes[0].challenge.body;
-        if initial_hash.is_some_and(|expected| expected != terms.initial_hash) {
-            return Err(Invalid::OtherMachine(terms.initial_hash));
-        }
+        let computation =
+            self.computation(terms.initial_hash, final_state_hash, final_state.exit_code)?;
+        let is_job_checked = check_job(terms.initial_hash, computation.as_ref())?;
 
         let settlement = |vote: &Vote| {
             Settlement::from_statement(&vote.challenge.body, &vote.outcome.body, demands)
@@ -171,7 +245,7 @@ impl Certificate {
         let settlements = self.votes.iter().filter_map(settlement).collect();
         let mut case = Case::new(terms, settlements, panel.quorum());
         case.uncounted = self.other_votes.iter().filter_map(signed_hash).collect();
-        case.is_job_checked = initial_hash.is_some();
+        case.is_job_checked = is_job_checked;
         let mut verdict = Verdict::judge(&case, demands);
         if let Some(party) = verdict.required_missing.first() {
             return Err(Invalid::RequiredMissing(*party));
@@ -190,6 +264,7 @@ impl Certificate {
             referees: counted.into_iter().map(signed).collect(),
             others: uncounted.into_iter().chain(&self.other_votes).map(signed).collect(),
             verdict,
+            computation,
         })
     }
 

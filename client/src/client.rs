@@ -5,13 +5,13 @@ use crate::{
     progress::ProgressFilter,
     server::{ServedMachine, Server},
 };
-use prt_certificate::{Demands, Panel, PanelError};
+use prt_certificate::{Certificate, Computation, Demands, Invalid, Panel, PanelError};
 use prt_emulator_core::Snapshot;
 use prt_network::{
     Config, Event, Network, PeerAddress, PeerId, Role, StartError, runtime::now,
     wire::MESSAGES_VERSION,
 };
-use prt_protocol::{Challenge, PartyId, Step};
+use prt_protocol::{Challenge, Hash, PartyId, Step};
 use prt_records::{Identity, party_of, peer_of};
 use std::{fmt, sync::Arc, time::Instant};
 use tokio::sync::mpsc::Receiver;
@@ -37,6 +37,7 @@ pub enum ConnectError {
 /// 1. [`connect`](Self::connect) to the referees, and [say what you demand](Self::set_demands) of a result.
 /// 2. [`submit`](Self::submit) a machine, which returns its result. For other terms, for progress or to
 ///    cancel, [`prepare`](Self::prepare) a [`Submission`], and [`collect`](Self::collect) its report.
+///    [`prepare_after`](Self::prepare_after) goes on from the state that an earlier job left.
 /// 3. For a job that was submitted earlier, [`find`](Self::find) it, and [`wait`](Self::wait) for its report.
 ///
 /// While all referees are unreachable, waiting for a result goes on: drop the future to give up. That does
@@ -164,14 +165,52 @@ impl Client {
         submitter: &Identity,
         terms: &Terms,
     ) -> Result<Submission<'_>, Error> {
-        let referee = self.panel.referees()[0];
-        let job = terms.challenge(
-            referee,
-            submitter.party(),
-            &machine,
-            &self.demands.required_with(&[]),
-        )?;
+        let job = self.new_job(machine.state_hash(), machine.image_bytes(), submitter, terms)?;
         self.prepare_challenge(machine, submitter, job).await
+    }
+
+    /// Like [`prepare`](Self::prepare), for a job that starts with the state drive that the job of the certificate
+    /// `earlier` left. The nodes get that from each other, and this checks that one of them still has it. With
+    /// that job's final state at hand, pass [`Snapshot::after`] to `prepare` instead.
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::InvalidCertificate`] if this panel has not signed `earlier`.
+    /// - [`Error::NotAfter`] if that job failed, or its state does not fit `machine`.
+    /// - [`Error::StateGone`] if no node has the state.
+    /// - [`Error::InvalidTerms`] if `terms` cannot be played.
+    pub async fn prepare_after(
+        &self,
+        machine: Snapshot,
+        earlier: &Certificate,
+        submitter: &Identity,
+        terms: &Terms,
+    ) -> Result<Submission<'_>, Error> {
+        // Whoever checks the series judges the earlier result.
+        let shown = earlier.judge(&self.panel, None, &Demands::default());
+        let computed = shown.and_then(|shown| shown.computation.ok_or(Invalid::NoComputation));
+        let Computation { exit_code, state_after, .. } =
+            computed.map_err(Error::InvalidCertificate)?;
+        let initial = machine.at_step(Step(0)).after_hash(exit_code, state_after.as_ref())?;
+        // A node that is new to the series fetches the state too.
+        let state_bytes = state_after.map_or(0, |state| state.drive.length);
+        let image_bytes = initial.known_part().image_bytes() + state_bytes;
+        let job = self.new_job(initial.state_hash(), image_bytes, submitter, terms)?;
+        let served = self.server.serve(initial.known_part().clone()).await;
+        served.find_state_drive(earlier).await?;
+        Ok(Submission::new(self, job, submitter.clone(), served))
+    }
+
+    fn new_job(
+        &self,
+        initial_hash: Hash,
+        image_bytes: u64,
+        submitter: &Identity,
+        terms: &Terms,
+    ) -> Result<Challenge, Error> {
+        let referee = self.panel.referees()[0];
+        let required = self.demands.required_with(&[]);
+        Ok(terms.challenge(referee, submitter.party(), initial_hash, image_bytes, &required)?)
     }
 
     /// Starts to serve the `machine` of a `job` that is made already: one with terms that [`Terms`] cannot give, or
@@ -252,9 +291,14 @@ impl Client {
         if !verdict.accepted {
             return Err(Error::NotAccepted(verdict));
         }
-        let certificate =
+        let mut certificate =
             report.certificate(state.root_chunk().await?).ok_or_else(|| report.failure())?;
-        Ok(JobResult { verdict, certificate, summary, state })
+        // The winners of an earlier release's job may not have these chunks.
+        if report.job.version() >= 3 {
+            certificate = certificate.with_parts(&state.part_chunks().await?);
+        }
+        let computation = certificate.claimed_computation().ok();
+        Ok(JobResult { verdict, certificate, summary, state, computation })
     }
 
     /// A handle for fetching the state that `report` has accepted. `None` if it has accepted none. Unlike

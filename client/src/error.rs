@@ -1,7 +1,8 @@
 //! Why a client's request failed.
 
-use crate::lookup::ANSWER_TIMEOUT;
+use crate::{lookup::ANSWER_TIMEOUT, server::STATE_SEARCH};
 use prt_certificate::{Invalid, Verdict};
+use prt_emulator_core::DriveError;
 use prt_network::wire::Response;
 use prt_protocol::{Hash, InvalidChallenge, Outcome, PartyId, Refusal, VoidCause};
 use prt_records::{party_name, printable};
@@ -71,6 +72,15 @@ pub enum Error {
     /// The referee did not answer in time, for this reason.
     #[error("no answer from the referee in {ANSWER_TIMEOUT:?}: {0}")]
     NoAnswer(String),
+    /// The certificate of the earlier job does not hold for this client's panel.
+    #[error("the earlier job's certificate does not hold: {0}")]
+    InvalidCertificate(Invalid),
+    /// The machine cannot come after the earlier job.
+    #[error(transparent)]
+    NotAfter(#[from] DriveError),
+    /// No node serves the state drive with this hash, which the earlier job left.
+    #[error("no node has served the earlier job's state {0} in {STATE_SEARCH:?}")]
+    StateGone(Hash),
 }
 
 /// Why a job has no result.

@@ -121,6 +121,22 @@ impl FinalState {
             .map_err(|error| self.unavailable(error.into()))
     }
 
+    /// Fetches the chunks that show what the job computed, for [`Certificate::with_parts`](crate::Certificate::with_parts).
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Unavailable`] if no peer serves one for 2 minutes, as a node of release 2 may not.
+    pub async fn part_chunks(&self) -> Result<Vec<(ChunkId, Vec<u8>)>, Error> {
+        let both = async {
+            let (initial, mut chunks) = self.fetch(self.initial_hash).parts().await?;
+            if initial.state.is_some() {
+                chunks.extend(self.fetch(self.final_hash).parts().await?.1);
+            }
+            Ok(chunks)
+        };
+        both.await.map_err(|error| self.unavailable(error))
+    }
+
     /// Fetches the whole state.
     ///
     /// # Errors

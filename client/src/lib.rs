@@ -55,11 +55,16 @@ pub use transcript::TranscriptError;
 #[doc(no_inline)]
 pub use {
     prt_certificate::{
-        Certificate, Demands, Doubt, DoubtKind, Invalid, Panel, PanelError, Verdict, Vote,
+        Certificate, Computation, Demands, Doubt, DoubtKind, Invalid, Panel, PanelError, Verdict,
+        Vote,
     },
-    prt_emulator_core::{Drive, LoadError, LoadErrorKind, Snapshot, StateSummary, load, load_elf},
+    prt_emulator_core::{
+        ChunkId, Drive, DriveError, DriveHash, LoadError, LoadErrorKind, Snapshot, StateSummary,
+        load, load_elf,
+    },
     prt_linux::{
-        Error as FilesError, ErrorKind as FilesErrorKind, Extracted, JobEnding, Stream, Streams,
+        Error as FilesError, ErrorKind as FilesErrorKind, Extracted, Input, JobEnding, Stream,
+        Streams,
     },
     prt_network::{Config, Multiaddr, PeerAddress, PeerId, StartError},
     prt_protocol::{

@@ -1,7 +1,7 @@
 //! An accepted result, and reading its output.
 
 use crate::{Error, FinalState};
-use prt_certificate::{Certificate, Verdict};
+use prt_certificate::{Certificate, Computation, Verdict};
 use prt_emulator_core::{Snapshot, StateSummary};
 use prt_linux::{Extracted, OUTPUT_DRIVE, STREAMS_DRIVE, Streams};
 use std::path::Path;
@@ -40,6 +40,8 @@ pub struct JobResult {
     pub summary: StateSummary,
     /// The final state, with its hash.
     pub state: FinalState,
+    /// The hashes of its program, its input and its state drive. `None` for a job with the terms of release 1 or 2.
+    pub computation: Option<Computation>,
 }
 
 impl JobResult {

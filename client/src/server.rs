@@ -1,15 +1,24 @@
 //! Serving the machines of a client's jobs to the nodes.
 
+use crate::Error;
 use parking_lot::Mutex;
+use prt_certificate::Certificate;
 use prt_emulator_core::{ChunkIndex, Snapshot};
-use prt_network::{Event, Network, wire::ChunkName};
-use prt_protocol::Hash;
-use prt_transfer::{
-    ChunkServer,
-    chunks::{ChunkSource, Downloads, MemoryChunks},
+use prt_network::{
+    Event, Network,
+    wire::{ChunkName, Request},
 };
-use std::{collections::BTreeMap, sync::Arc};
+use prt_protocol::Hash;
+use prt_records::peer_of;
+use prt_transfer::{
+    ChunkServer, Fetch,
+    chunks::{ChunkSource, Downloads, MemoryChunks, name},
+};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use tokio::{sync::mpsc::Receiver, task::JoinSet};
+
+/// How long to look for a node that has an earlier job's state. Finding one behind a relay takes about 15 s.
+pub(crate) const STATE_SEARCH: Duration = Duration::from_secs(30);
 
 /// By state hash, each machine's chunks with those fetched of its results, and how many jobs need them.
 #[derive(Default)]
@@ -65,6 +74,26 @@ pub(crate) struct ServedMachine {
     pub state: Hash,
     /// The size of its chunks, which is what each node must fetch.
     pub bytes: u64,
+}
+
+impl ServedMachine {
+    /// Fails unless some peer serves a chunk of its state drive, which the job of `earlier` left. Otherwise the
+    /// nodes would wait for that until entry closes.
+    pub async fn find_state_drive(&self, earlier: &Certificate) -> Result<(), Error> {
+        let own = self.server.chunks_of(self.state).unwrap_or_default();
+        let winners = |(referee, dispute)| Some((peer_of(&referee)?, Request::Winners(dispute)));
+        let winners = Arc::new(Mutex::new(earlier.disputes().filter_map(winners).collect()));
+        let network = self.server.network.clone();
+        let mut fetch = Fetch::new(network, winners, self.state, own.clone(), None);
+        fetch.stall_timeout = Some(STATE_SEARCH);
+        let Some(drive) = fetch.parts().await.ok().and_then(|(parts, _)| parts.state) else {
+            return Ok(());
+        };
+        match drive.chunks().find(|id| own.get(&name(id)).is_none()) {
+            Some(lacking) => fetch.chunk(lacking).await.map_err(|_| Error::StateGone(drive.hash)),
+            None => Ok(()),
+        }
+    }
 }
 
 impl std::fmt::Debug for ServedMachine {

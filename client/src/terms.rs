@@ -1,7 +1,6 @@
 //! The terms that a submitter chooses.
 
-use prt_emulator_core::Snapshot;
-use prt_protocol::{Challenge, HostSpeed, InvalidChallenge, PartyId, Schedule, Stride};
+use prt_protocol::{Challenge, Hash, HostSpeed, InvalidChallenge, PartyId, Schedule, Stride};
 use std::time::Duration;
 
 /// The terms of a job. Start from the default, which is that of `prt submit`, and change fields. A verdict
@@ -62,13 +61,13 @@ impl Terms {
         &self,
         referee: PartyId,
         submitter: PartyId,
-        machine: &Snapshot,
+        initial_hash: Hash,
+        image_bytes: u64,
         required: &[PartyId],
     ) -> Result<Challenge, InvalidChallenge> {
         let strides =
             self.strides.clone().unwrap_or_else(|| Challenge::default_strides(self.step_limit));
-        let mut job =
-            Challenge::new(referee, submitter, machine.state_hash(), self.step_limit, strides);
+        let mut job = Challenge::new(referee, submitter, initial_hash, self.step_limit, strides);
         job.schedule = self.schedule;
         job.opening_levels = self.opening_levels;
         job.roster.clone_from(&self.roster);
@@ -78,7 +77,7 @@ impl Terms {
         job.validate()?;
         let window = self.entry_window.unwrap_or_else(|| job.default_entry_window());
         job.entry_window = window.min(self.max_wait.unwrap_or(window)).into();
-        let max_wait = self.max_wait.unwrap_or_else(|| job.default_max_wait(machine.image_bytes()));
+        let max_wait = self.max_wait.unwrap_or_else(|| job.default_max_wait(image_bytes));
         job.max_wait = Some(max_wait.into());
         job.required = required.into();
         job.allowance_growth = self.allowance_growth;
@@ -101,17 +100,19 @@ mod tests {
 
     #[test]
     fn the_default_terms_are_those_that_a_verdict_expects_and_make_a_new_job_each_time() {
-        let machine =
-            prt_emulator_core::load_elf(include_bytes!("../../examples/guests/addi.elf")).unwrap();
+        let initial_hash = Hash([3; 32]);
+        let image_bytes = 1 << 30;
         let [referee, submitter] = [1, 2].map(|key| PartyId([key; 32]));
-        let job = || Terms::default().challenge(referee, submitter, &machine, &[]).unwrap();
+        let job = || {
+            Terms::default().challenge(referee, submitter, initial_hash, image_bytes, &[]).unwrap()
+        };
         let first = job();
         let mut expected = Challenge::with_default_terms(
             referee,
             submitter,
-            machine.state_hash(),
+            initial_hash,
             Stride(36),
-            machine.image_bytes(),
+            image_bytes,
         );
         expected.nonce = first.nonce;
         assert_eq!(first, expected);

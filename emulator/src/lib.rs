@@ -1,6 +1,7 @@
 //! A RISC-V machine whose every step can be proved.
 //!
 //! 1. [`load()`] reads an ELF, a machine file or a stored image into a [`Snapshot`], an immutable state.
+//!    [`Snapshot::with_input`] gives it an input, and [`Snapshot::after`] the state that an earlier job left.
 //! 2. [`Machine::new`] starts a machine from it. Import the trait `prt_protocol::Machine` to run and hash it.
 //! 3. `run_to` runs it, and `state_hash` commits to the state that it reached.
 //! 4. `access_log` proves the next step, and [`Verifier`] checks that against the state hash alone.
@@ -44,12 +45,15 @@ pub use load::{LoadError, LoadErrorKind, load, load_elf, load_image, parse_size}
 pub use machine::Machine;
 #[doc(inline)]
 pub use prt_verifier::{
-    ChunkError, ChunkId, Drive, MAX_CHUNK_BYTES, MAX_LOG_BYTES, PROCESSOR_BYTES, Privilege,
-    ProvenRange, RAM_START, RangeProofError, StateSummary, StepDescription, Trap, Verifier,
-    describe, disassemble, verify_range,
+    ChunkError, ChunkId, Drive, DriveHash, INPUT_DRIVE, MAX_CHUNK_BYTES, MAX_LOG_BYTES,
+    PROCESSOR_BYTES, Privilege, ProvenRange, RAM_START, RangeProofError, STATE_DRIVE, StateParts,
+    StateSummary, StepDescription, Trap, Verifier, describe, disassemble, verify_range,
 };
+#[doc(hidden)]
+pub use state::proofs::FileProver;
 pub use state::{
     chunk_index::ChunkIndex,
+    drives::{DriveError, PartialSnapshot},
     snapshot::{OutsideMemory, Snapshot},
 };
 pub use trap_loop::TrapLoop;

@@ -11,7 +11,7 @@ pub use image::load_image;
 pub use machine_file::parse_size;
 
 use crate::Snapshot;
-use builder::Builder;
+pub(crate) use builder::Builder;
 use std::{
     fmt,
     fs::File,
@@ -128,7 +128,7 @@ fn begins_like(bytes: &[u8], magic: &[u8]) -> bool {
 }
 
 /// A size for people to read.
-fn human_size(bytes: u64) -> String {
+pub(crate) fn human_size(bytes: u64) -> String {
     match bytes {
         ..0x400 => format!("{bytes} bytes"),
         0x400..0x10_0000 => format!("{} KiB", bytes.div_ceil(1 << 10)),

@@ -5,8 +5,9 @@
 pub(crate) mod chunk_index;
 pub(crate) mod chunks;
 mod compare;
+pub(crate) mod drives;
 pub(crate) mod page_file;
-mod proofs;
+pub(crate) mod proofs;
 mod propagate;
 pub(crate) mod snapshot;
 pub(crate) mod tree;

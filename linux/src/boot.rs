@@ -2,18 +2,24 @@
 //! drives and runs the command.
 
 use crate::{
-    At, Error, OUTPUT_DRIVE, STREAMS_DRIVE, erofs,
+    At, Error, ErrorKind, FILE_TIME, Input, OUTPUT_DRIVE, STREAMS_DRIVE, erofs,
     files::{Files, Kind, Node},
     kernel::Kernel,
     log::FileWarnings,
     streams,
 };
-use prt_emulator_core::RAM_START;
+use prt_emulator_core::{INPUT_DRIVE, RAM_START, STATE_DRIVE};
 use prt_protocol::Hash;
+use prt_verifier::internal::isa::processor::ADDRESS_SPACE;
 use std::{ffi::OsString, fs, os::unix::ffi::OsStrExt, path::Path};
 
 pub(crate) const MACHINE_FILE: &str = "machine.toml";
+pub(crate) const ROOT_DRIVE: &str = "root";
 pub(crate) const ROOT_DRIVE_FILE: &str = "root.erofs";
+/// The drive with the program's own files, which lie over the system.
+pub(crate) const OVERLAY_DRIVE: &str = "overlay";
+const OVERLAY_DRIVE_FILE: &str = "overlay.erofs";
+pub(crate) const INPUT_DRIVE_FILE: &str = "input.archive";
 /// The first line of the machine file, by which a later build knows that it may replace the folder.
 pub(crate) const MARKER: &str = "# Made by `prt linux build`.";
 const INIT: &[u8] = include_bytes!("guest/init.sh");
@@ -29,7 +35,7 @@ const HOST_FILES: [(&str, &str); 2] = [
 ];
 pub(crate) const MIB: u64 = 1 << 20;
 /// Linux maps a drive in pieces of this size.
-const DRIVE_UNIT: u64 = 2 * MIB;
+pub(crate) const DRIVE_UNIT: u64 = 2 * MIB;
 /// A machine file puts each drive at a multiple of this.
 const DRIVE_ALIGNMENT: u64 = 256 * MIB;
 const PAGE: usize = 4096;
@@ -47,9 +53,11 @@ pub(crate) const ARGUMENTS: &str = "console=ttyS0 loglevel=3 panic=-1 oops=panic
 /// What the output drive gets when the command has ended.
 #[derive(Clone, Copy)]
 pub(crate) enum OutputSource {
-    /// The files in `/output`, for a job.
+    /// The files in `/output`, as a job's indexed archive.
+    Job,
+    /// The same as a tar archive, for a command of the build.
     Output,
-    /// The whole root file system, for a command of the build.
+    /// The whole root file system as a tar archive, for a command of the build.
     Root,
 }
 
@@ -66,16 +74,23 @@ pub(crate) struct Launch {
 
 impl Launch {
     /// The settings that `init.sh` reads.
-    fn script(&self, streams: u64) -> Vec<u8> {
+    fn script(&self, drives: &[PlacedDrive]) -> Vec<u8> {
         let stores = match self.output_source {
+            OutputSource::Job => "job",
             OutputSource::Output => "output",
             OutputSource::Root => "root",
         };
         let mut script = format!(
-            "streams={streams} clock={} stores={stores}\nrun() {{ exec env -i --",
-            self.clock
-        )
-        .into_bytes();
+            "clock={} file_time={FILE_TIME:x} stores={stores} last_number={}\n",
+            self.clock,
+            drives.len() - 1
+        );
+        for (number, PlacedDrive { name, start, length, .. }) in drives.iter().enumerate() {
+            script += &format!(
+                "{name}_number={number} {name}_start={start:x} {name}_length={length:x}\n"
+            );
+        }
+        let mut script = (script + "run() { exec env -i --").into_bytes();
         let words = self.variables.iter().map(String::as_str).chain([
             "/bin/helper",
             "enter",
@@ -92,9 +107,44 @@ impl Launch {
     }
 }
 
-pub(crate) struct Sizes {
+/// A machine's RAM and drives, in bytes.
+pub(crate) struct Memory<'a> {
     pub ram: u64,
     pub output: u64,
+    /// With what the drive holds.
+    pub input: Option<(u64, &'a Input)>,
+    pub state: Option<u64>,
+}
+
+struct PlacedDrive {
+    name: &'static str,
+    file: Option<&'static str>,
+    start: u64,
+    length: u64,
+}
+
+/// Gives each drive, which has a name, a file and a size, its place after `ram` bytes of RAM.
+fn place(
+    ram: u64,
+    drives: Vec<(&'static str, Option<&'static str>, u64)>,
+) -> Result<Vec<PlacedDrive>, Error> {
+    let mut placed = Vec::new();
+    let mut end = RAM_START + ram;
+    for (name, file, size) in drives {
+        let length = size.min(ADDRESS_SPACE).next_multiple_of(DRIVE_UNIT);
+        // These two need a subtree of the state to themselves, for their hashes.
+        let is_part = name == INPUT_DRIVE || name == STATE_DRIVE;
+        let room = if is_part { length.next_power_of_two() } else { length };
+        let start = end.next_multiple_of(DRIVE_ALIGNMENT.max(if is_part { room } else { 0 }));
+        end = start + room;
+        if end > ADDRESS_SPACE {
+            let cause =
+                format_args!("the {name} drive does not fit the machine's 64 GiB of addresses");
+            return Err(Error::new(ErrorKind::DriveSize, cause));
+        }
+        placed.push(PlacedDrive { name, file, start, length });
+    }
+    Ok(placed)
 }
 
 /// The firmware, the kernel, and the start of the initial RAM disk.
@@ -107,7 +157,7 @@ impl Boot {
     pub fn new(kernel: Kernel) -> Result<Self, Error> {
         let mut initrd = Cpio::default();
         for folder in
-            ["bin", "dev", "groups", "modules", "own", "proc", "root", "scratch", "system"]
+            ["bin", "data", "dev", "groups", "modules", "own", "proc", "root", "scratch", "system"]
         {
             initrd.add(folder, Cpio::FOLDER, &[]);
         }
@@ -115,9 +165,7 @@ impl Boot {
         initrd.add("bin/busybox", Cpio::PROGRAM, &kernel.busybox()?);
         initrd.add("bin/helper", Cpio::PROGRAM, HELPER);
         initrd.add("init", Cpio::PROGRAM, INIT);
-        for (index, module) in kernel.modules()?.iter().enumerate() {
-            initrd.add(&format!("modules/{index}.ko"), Cpio::PROGRAM, module);
-        }
+        initrd.add_modules(&kernel, "boot")?;
         Ok(Self { kernel, initrd })
     }
 
@@ -177,46 +225,53 @@ impl Boot {
     }
 
     /// Writes a machine into `folder`, which holds its `ROOT_DRIVE_FILE` already. `overlay` becomes the
-    /// input drive, and `sizes` is given the size of that drive.
-    pub fn write_machine(
+    /// drive over that, and `memory` is given the size of that drive.
+    pub fn write_machine<'a>(
         &self,
         folder: &Path,
         overlay: &Files,
         launch: &Launch,
-        sizes: impl FnOnce(u64) -> Result<Sizes, Error>,
+        memory: impl FnOnce(u64) -> Result<Memory<'a>, Error>,
     ) -> Result<(), Error> {
         let root = folder.join(ROOT_DRIVE_FILE);
-        let input = erofs::write(overlay, &folder.join("input.erofs"))?;
-        let Sizes { ram, output } = sizes(input)?;
-        // `init.sh` relies on the order of the drives.
-        let drives = [
-            ("root", Some(ROOT_DRIVE_FILE), root.metadata().at(&root)?.len()),
-            ("input", Some("input.erofs"), input),
+        let overlay_bytes = erofs::write(overlay, &folder.join(OVERLAY_DRIVE_FILE))?;
+        let Memory { ram, output, input, state } = memory(overlay_bytes)?;
+        let mut initrd = self.initrd.clone();
+        // `init.sh` relies on the order of the first three.
+        let mut drives = vec![
+            (ROOT_DRIVE, Some(ROOT_DRIVE_FILE), root.metadata().at(&root)?.len()),
+            (OVERLAY_DRIVE, Some(OVERLAY_DRIVE_FILE), overlay_bytes),
             (OUTPUT_DRIVE, None, output),
             (STREAMS_DRIVE, None, streams::DRIVE_BYTES),
         ];
-        let mib = |bytes: u64| bytes.next_multiple_of(DRIVE_UNIT) / MIB;
-        let mut start = 0;
-        let mut end = RAM_START + mib(ram) * MIB;
-        let mut tables = String::new();
-        for (name, file, size) in drives {
-            start = end.next_multiple_of(DRIVE_ALIGNMENT);
-            end = start + mib(size) * MIB;
+        if let Some((size, input)) = input {
+            input.check_fits(size.min(ADDRESS_SPACE).next_multiple_of(DRIVE_UNIT), true)?;
+            input.save(&folder.join(INPUT_DRIVE_FILE))?;
+            drives.push((INPUT_DRIVE, Some(INPUT_DRIVE_FILE), size));
+            initrd.add_modules(&self.kernel, INPUT_DRIVE)?;
+        }
+        if let Some(size) = state {
+            drives.push((STATE_DRIVE, None, size));
+            initrd.add_modules(&self.kernel, STATE_DRIVE)?;
+        }
+        let ram = ram.next_multiple_of(DRIVE_UNIT);
+        let drives = place(ram, drives)?;
+        let mut text = format!(
+            "{MARKER}\nversion = 1\nram = \"{}MiB\"\nfirmware = \"firmware.bin\"\nkernel = \"kernel.bin\"\n\
+             initrd = \"initrd.cpio\"\nbootargs = \"{ARGUMENTS} -- capture {:x} /init\"\n",
+            ram / MIB,
+            drives[3].start
+        );
+        for PlacedDrive { name, file, start, length } in &drives {
             let file = file.map_or(String::new(), |file| format!("file = \"{file}\"\n"));
-            tables += &format!(
+            text += &format!(
                 "\n[[drive]]\nname = \"{name}\"\n{file}size = \"{}MiB\"\nstart = {start:#x}\n",
-                mib(size)
+                length / MIB
             );
         }
-        let text = format!(
-            "{MARKER}\nversion = 1\nram = \"{}MiB\"\nfirmware = \"firmware.bin\"\nkernel = \"kernel.bin\"\n\
-             initrd = \"initrd.cpio\"\nbootargs = \"{ARGUMENTS} -- capture {start:x} /init\"\n{tables}",
-            mib(ram)
-        );
         // The command comes last, and the archive fills its last page. So another command changes only
         // that page.
-        let mut initrd = self.initrd.clone();
-        initrd.add("job", Cpio::PROGRAM, &launch.script(start));
+        initrd.add("job", Cpio::PROGRAM, &launch.script(&drives));
         initrd.add("TRAILER!!!", 0, &[]);
         initrd.0.resize(initrd.0.len().next_multiple_of(PAGE), 0);
         fs::write(folder.join("initrd.cpio"), initrd.0).at(folder)?;
@@ -234,6 +289,13 @@ impl Cpio {
     /// The character device 1:1.
     const MEMORY: usize = 0o020_600;
     const PROGRAM: usize = 0o100_755;
+
+    fn add_modules(&mut self, kernel: &Kernel, purpose: &str) -> Result<(), Error> {
+        for (index, module) in kernel.modules(purpose)?.iter().enumerate() {
+            self.add(&format!("modules/{purpose}-{index}.ko"), Self::PROGRAM, module);
+        }
+        Ok(())
+    }
 
     fn add(&mut self, name: &str, mode: usize, content: &[u8]) {
         let inode = self.0.len();

@@ -1,17 +1,17 @@
 //! Building a job: the system first, then the user's files over it, and last the machine with its lock file.
 
 use crate::{
-    At, Error, ErrorKind, Job,
-    boot::{Boot, Launch, ROOT_DRIVE_FILE, Sizes},
+    At, Error, ErrorKind, Input, Job,
+    boot::{Boot, Launch, MIB, Memory, OutputSource, ROOT_DRIVE_FILE},
     cache::{self, Cache},
     checksum::sha256_of_files,
     debian::{Mirrors, Repository},
     destination,
-    files::{Files, Node},
+    files::{Files, Kind, Node},
     image::Image,
     kernel::{self, Kernel},
     lock::{FileHashes, Lock, Pins},
-    log::Log,
+    log::{FileWarnings, Log},
     pip,
     program::Dependencies,
     scripts::unix_text,
@@ -23,9 +23,13 @@ use prt_protocol::Hash;
 use std::{
     ffi::{OsStr, OsString},
     fs,
+    mem::replace,
     os::unix::ffi::{OsStrExt, OsStringExt},
     path::Path,
 };
+
+/// The default size of the input drive is a multiple of this, so that most inputs give one program hash.
+const INPUT_UNIT: u64 = 16 * MIB;
 
 /// What [`Job::build_with_events`] has built.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -37,6 +41,17 @@ pub struct Built {
     pub files: usize,
     /// How many bytes they hold.
     pub bytes: u64,
+    /// The hash of the machine without its input and its state.
+    pub program_hash: Hash,
+}
+
+/// The files of a job, by drive.
+struct Drives {
+    system: System,
+    /// The program's own files, which lie over the system.
+    overlay: Files,
+    /// `None` if the program has files of its own in `/input`. The job's input is then among those.
+    input: Option<Input>,
 }
 
 pub(crate) fn build(job: &Job, out: &Path, log: &Log) -> Result<Built, Error> {
@@ -73,9 +88,14 @@ pub(crate) fn build(job: &Job, out: &Path, log: &Log) -> Result<Built, Error> {
 
     let user_files = UserFiles::read(job, [out, &cache_folder], &system.files, log)?;
     log.warn_of_all(&Boot::hidden(&user_files.root));
-    let (system, overlay) = set_up(job, &builder, system, &user_files)?;
+    let Drives { system, mut overlay, input } = set_up(job, &builder, system, &user_files)?;
+    let input_size = input_size(job, input.as_ref(), log)?;
+    if job.state_size.is_some() {
+        add_state_folder(&system.files, &mut overlay, log);
+    }
     if let Some(dependencies) = dependencies {
-        dependencies.check([&system.files, &overlay])?;
+        dependencies
+            .check([&system.files, &overlay_of(&system, &[&overlay, &user_files.input])])?;
     }
     let launch = launch(job, &system)?;
 
@@ -83,28 +103,61 @@ pub(crate) fn build(job: &Job, out: &Path, log: &Log) -> Result<Built, Error> {
     let file_hashes = FileHashes {
         image: image_id,
         input: sha256_of_files(&user_files.input)?,
+        is_input_in_program: input.is_none() || setup_sees_input(job),
         root: sha256_of_files(&user_files.root)?,
     };
     destination::replace(out, |folder| {
         fs::copy(system.root_drive(), folder.join(ROOT_DRIVE_FILE)).at(out)?;
-        let sizes = |_| Ok(Sizes { ram: job.ram, output: job.output_size });
-        boot.write_machine(folder, &overlay, &launch, sizes)?;
+        let memory = Memory {
+            ram: job.ram,
+            output: job.output_size,
+            input: input_size.zip(input.as_ref()),
+            state: job.state_size,
+        };
+        boot.write_machine(folder, &overlay, &launch, |_| Ok(memory))?;
         let machine = prt_emulator_core::load(folder)
             .map_err(|error| Error::new(ErrorKind::InvalidFile, error))?;
-        let state_hash = machine.state_hash();
-        let new_lock = Lock::new(job, file_hashes, pins, state_hash);
+        let built = Built {
+            state_hash: machine.state_hash(),
+            program_hash: machine.parts().program_hash,
+            files: user_files.lengths().count(),
+            bytes: user_files.lengths().sum(),
+        };
+        let new_lock = Lock::new(&Job { input_size, ..job.clone() }, file_hashes, pins, &built);
         if let Some(lock) = &lock
             && let Some(warning) = lock.compare(&new_lock)?
         {
             log.warn(&warning);
         }
         new_lock.write(folder)?;
-        Ok(Built {
-            state_hash,
-            files: user_files.lengths().count(),
-            bytes: user_files.lengths().sum(),
-        })
+        Ok(built)
     })
+}
+
+/// The size of the input drive, if the program has one.
+fn input_size(job: &Job, input: Option<&Input>, log: &Log) -> Result<Option<u64>, Error> {
+    if let Some(input) = input {
+        let fitting = input.bytes().max(1).next_multiple_of(INPUT_UNIT);
+        return Ok(Some(job.input_size.unwrap_or(fitting)));
+    }
+    let cause = "the program has files of its own in /input, and so takes no other input";
+    if job.input_size.is_some() {
+        return Err(Error::new(ErrorKind::InputInProgram, cause));
+    }
+    log.progress(cause);
+    Ok(None)
+}
+
+/// Makes the folder on which the guest mounts the state drive.
+fn add_state_folder(system: &Files, overlay: &mut Files, log: &Log) {
+    let mut warnings = FileWarnings::default();
+    for (path, node) in system.iter().chain(overlay.iter()) {
+        if path.starts_with("state") && node.kind != Kind::Folder {
+            warnings.add_in_guest(path, "is hidden, since the guest mounts its own /state");
+        }
+    }
+    log.warn_of_all(&warnings.into_lines());
+    overlay.insert("state", Node::folder());
 }
 
 /// The id of the container image in `path`, and its system.
@@ -117,28 +170,44 @@ fn read_image(path: &Path, cache: &Cache, log: &Log) -> Result<(String, System),
     Ok((image.id().into(), system))
 }
 
-/// The system after the job's setup, if it has one, and the files that lie over that system.
+/// The setup sees /input only if it names it. Otherwise each change of the input would rerun it.
+fn setup_sees_input(job: &Job) -> bool {
+    let setup = job.setup.as_deref().unwrap_or_default();
+    setup.as_bytes().windows(6).any(|word| word == b"/input")
+}
+
+/// Runs the job's setup, if it has one, and shares out its `files` among the drives.
 fn set_up(
     job: &Job,
     builder: &Builder,
-    system: System,
+    mut system: System,
     files: &UserFiles,
-) -> Result<(System, Files), Error> {
-    let Some(setup) = job.setup.as_deref().map(unix_command) else {
-        let overlay =
-            Boot::mount_points(&system.files, overlay_of(&system, &[&files.root, &files.input]));
-        return Ok((system, overlay));
-    };
-    require_shell(&system, ErrorKind::NoShellForSetup)?;
-    // The setup sees /input only if it names it. Otherwise each change of the input would rerun it.
-    let names_input = setup.as_bytes().windows(6).any(|word| word == b"/input");
-    let seen: &[_] = if names_input { &[&files.root, &files.input] } else { &[&files.root] };
-    let system = builder.set_up(&system, overlay_of(&system, seen), &setup)?;
-    let unseen = if names_input { Files::default() } else { overlay_of(&system, &[&files.input]) };
-    let mut overlay = Boot::mount_points(&system.files, unseen);
-    // The setup had our /etc/hosts and /etc/hostname, and may have changed them.
-    overlay.remove(Path::new("etc"), |_| true);
-    Ok((system, overlay))
+) -> Result<Drives, Error> {
+    let nothing = Files::default();
+    let mut root = &files.root;
+    let mut input = &files.input;
+    if let Some(setup) = job.setup.as_deref().map(unix_command) {
+        require_shell(&system, ErrorKind::NoShellForSetup)?;
+        let seen_input =
+            if setup_sees_input(job) { replace(&mut input, &nothing) } else { &nothing };
+        let seen = overlay_of(&system, &[replace(&mut root, &nothing), seen_input]);
+        system = builder.set_up(&system, seen, &setup)?;
+    }
+    let mut overlay = overlay_of(&system, &[root]);
+    // An input could cover such a file, or hide behind it.
+    let is_in_input = |(path, _): (&Path, _)| path.parent() == Some(Path::new("input"));
+    let mut archive = None;
+    if system.files.iter().chain(overlay.iter()).any(is_in_input) {
+        overlay = overlay_of(&system, &[root, input]);
+    } else {
+        archive = Some(Input::archive_of(input, Path::new("input"))?);
+    }
+    let mut overlay = Boot::mount_points(&system.files, overlay);
+    if job.setup.is_some() {
+        // The setup had our /etc/hosts and /etc/hostname, and may have changed them.
+        overlay.remove(Path::new("etc"), |_| true);
+    }
+    Ok(Drives { system, overlay, input: archive })
 }
 
 fn launch(job: &Job, system: &System) -> Result<Launch, Error> {
@@ -157,7 +226,7 @@ fn launch(job: &Job, system: &System) -> Result<Launch, Error> {
     if job.program.is_some() {
         add_program_to_path(&mut launch.variables);
     }
-    Ok(launch)
+    Ok(Launch { output_source: OutputSource::Job, ..launch })
 }
 
 /// An image's `PATH` may lack the folder of the command `job`.

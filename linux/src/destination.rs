@@ -2,14 +2,14 @@
 
 use crate::{
     At, Error, ErrorKind,
-    boot::{MACHINE_FILE, MARKER},
+    boot::{INPUT_DRIVE_FILE, MACHINE_FILE, MARKER},
 };
 use std::{fs, os::unix::ffi::OsStrExt, path::Path};
 
 /// The prefix of the temporary folder that holds an unfinished build.
 const STAGING: &str = ".prt-build-";
-/// Release 1's drive files, which are removed when such a job is rebuilt.
-const OLD_FILES: [&str; 2] = ["root.squashfs", "input.squashfs"];
+/// The drive files that an earlier job may have and the new one may lack. They are removed when it is rebuilt.
+const OLD_FILES: [&str; 4] = ["root.squashfs", "input.squashfs", "input.erofs", INPUT_DRIVE_FILE];
 
 /// Whether a build has written `folder`.
 pub(crate) fn is_job(folder: &Path) -> bool {
@@ -48,10 +48,10 @@ pub(crate) fn replace<T>(
         }
         return value;
     }
+    let _ = OLD_FILES.map(|name| fs::remove_file(out.join(name)));
     for entry in fs::read_dir(staging.path()).at(out)? {
         let entry = entry.at(out)?;
         fs::rename(entry.path(), out.join(entry.file_name())).at(out)?;
     }
-    let _ = OLD_FILES.map(|name| fs::remove_file(out.join(name)));
     value
 }

@@ -131,6 +131,11 @@ fn inodes<'a>(files: &'a Files, top: &'a Node) -> Result<Vec<Inode<'a>>, Error> 
     Ok(all)
 }
 
+/// Whether an image starts with the block `head`.
+pub(crate) fn is_image(head: &[u8; BLOCK]) -> bool {
+    head[SUPERBLOCK..].starts_with(&MAGIC.to_le_bytes())
+}
+
 /// Writes the image, and returns its size.
 pub(crate) fn write(files: &Files, image: &Path) -> Result<u64, Error> {
     let top = Node::folder();

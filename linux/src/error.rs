@@ -72,7 +72,7 @@ pub enum ErrorKind {
     SetupFailed,
     /// The machine has no drive named `output`.
     NoOutputDrive,
-    /// The output drive holds no tar archive.
+    /// The output drive holds no archive.
     InvalidOutput,
     /// The output has no file of that name.
     NoSuchFile,
@@ -97,6 +97,26 @@ pub enum ErrorKind {
     FileGone,
     /// A file of the output could not be written. All the others were.
     OutputNotWritten,
+    /// The input does not fit its drive.
+    InputTooLarge {
+        /// A size that would do, in MiB.
+        mebibytes: u64,
+        /// Whether that is a value for [`Job::input_size`](crate::Job::input_size), and not for a machine file.
+        is_for_linux: bool,
+    },
+    /// [`Job::input_size`](crate::Job::input_size) or [`Job::state_size`](crate::Job::state_size) is zero, or the
+    /// drives do not fit the machine's 64 GiB of addresses.
+    DriveSize,
+    /// The machine has no drive named `input` that can be replaced.
+    NoInputDrive,
+    /// The program has files of its own in `/input`, which an input could cover. So it has no input drive.
+    InputInProgram,
+    /// The machine is a Linux job of release 1 or 2, and must be built again to take an input.
+    OldJob,
+    /// The input drive holds no archive.
+    InvalidInput,
+    /// The input has no file of that name.
+    NoSuchInputFile,
 }
 
 impl Error {

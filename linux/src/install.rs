@@ -3,7 +3,7 @@
 
 use crate::{
     At, DAY, Error, ErrorKind, OUTPUT_DRIVE, Streams,
-    boot::{Boot, Launch, MACHINE_FILE, ROOT_DRIVE_FILE, Sizes},
+    boot::{Boot, Launch, MACHINE_FILE, Memory, ROOT_DRIVE_FILE},
     files::{Content, Files},
     log::{FileWarnings, Log},
     streams::JobEnding,
@@ -68,11 +68,12 @@ impl BuildCommand<'_> {
         // What it makes is then older than any job.
         self.launch.clock -= DAY;
         std::os::unix::fs::symlink(root, scratch.join(ROOT_DRIVE_FILE)).at(scratch)?;
-        let size = |input: u64| {
-            let grown = 2 * input + SPARE_BYTES;
-            Ok(Sizes { ram: 2 * grown, output: root.metadata().at(root)?.len() + grown })
+        let memory = |overlay: u64| {
+            let grown = 2 * overlay + SPARE_BYTES;
+            let output = root.metadata().at(root)?.len() + grown;
+            Ok(Memory { ram: 2 * grown, output, input: None, state: None })
         };
-        boot.write_machine(scratch, &self.overlay, &self.launch, size)?;
+        boot.write_machine(scratch, &self.overlay, &self.launch, memory)?;
         let start = prt_emulator_core::load(scratch.join(MACHINE_FILE))
             .map_err(|error| self.error(error))?;
         let drive = start

@@ -12,6 +12,7 @@ use std::{
 };
 
 const RAM_LIMITS: std::ops::RangeInclusive<u64> = 128 * MIB..=32 << 30;
+const PART_LIMITS: std::ops::RangeInclusive<u64> = 1..=32 << 30;
 /// Linux refuses a longer argument.
 const MAX_COMMAND_BYTES: usize = 127 << 10;
 
@@ -32,7 +33,7 @@ pub struct Job {
     pub image: Option<PathBuf>,
     /// A shell command that runs once, when the job is built. What it changes becomes part of the system.
     pub setup: Option<OsString>,
-    /// A folder, or one file, for `/input`.
+    /// A folder, or one file, for `/input`. An [`Input`](crate::Input) can take its place once the job is built.
     pub input: Option<PathBuf>,
     /// A folder whose files are laid over the root drive.
     pub root: Option<PathBuf>,
@@ -55,6 +56,10 @@ pub struct Job {
     pub cache: Option<PathBuf>,
     /// Whether to choose versions and install them again, although the cache has done so.
     pub refresh: bool,
+    /// The size of the input drive in bytes. `None` gives the least multiple of 16 MiB that holds `input`.
+    pub input_size: Option<u64>,
+    /// The size in bytes of `/state`, a file system that the next job can go on with. `None` gives none.
+    pub state_size: Option<u64>,
 }
 
 impl Job {
@@ -78,6 +83,8 @@ impl Job {
             keyring: None,
             cache: None,
             refresh: false,
+            input_size: None,
+            state_size: None,
         }
     }
 
@@ -153,6 +160,12 @@ impl Job {
         if !(1..=self.ram / 2).contains(&self.output_size) {
             let why = "the output drive must not be empty, or larger than half of the RAM";
             return Err(Error::new(ErrorKind::OutputSize, why));
+        }
+        for (name, size) in [("input", self.input_size), ("state", self.state_size)] {
+            if size.is_some_and(|size| !PART_LIMITS.contains(&size)) {
+                let why = format_args!("the {name} drive must not be empty, or larger than 32GiB");
+                return Err(Error::new(ErrorKind::DriveSize, why));
+            }
         }
         if let Some(root) = &self.root
             && !root.metadata().at(root)?.is_dir()

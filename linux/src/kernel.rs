@@ -16,16 +16,21 @@ const PACKAGES: [&str; 3] = ["busybox-static", "linux-image-riscv64", "opensbi"]
 /// The versions for a host that cannot run Debian's tools.
 const BUILT_IN: &str = include_str!("kernel.toml");
 const FIRMWARE: &str = "usr/lib/riscv64-linux-gnu/opensbi/generic/fw_jump.bin";
-/// In the order in which they must load.
-const MODULES: [&str; 8] = [
-    "drivers/nvdimm/libnvdimm",
-    "drivers/nvdimm/nd_btt",
-    "drivers/nvdimm/nd_pmem",
-    "drivers/nvdimm/of_pmem",
-    "crypto/crc32c_generic",
-    "lib/libcrc32c",
-    "fs/erofs/erofs",
-    "fs/overlayfs/overlay",
+/// Each with what `init.sh` loads it for, in the order in which they must load.
+const MODULES: [(&str, &str); 13] = [
+    ("boot", "drivers/nvdimm/libnvdimm"),
+    ("boot", "drivers/nvdimm/nd_btt"),
+    ("boot", "drivers/nvdimm/nd_pmem"),
+    ("boot", "drivers/nvdimm/of_pmem"),
+    ("boot", "crypto/crc32c_generic"),
+    ("boot", "lib/libcrc32c"),
+    ("boot", "fs/erofs/erofs"),
+    ("boot", "fs/overlayfs/overlay"),
+    ("input", "drivers/block/loop"),
+    ("state", "lib/crc16"),
+    ("state", "fs/mbcache"),
+    ("state", "fs/jbd2/jbd2"),
+    ("state", "fs/ext4/ext4"),
 ];
 /// Without this ending a module counts as unsigned, so the guest does not spend steps on a signature
 /// check. The package's hash has been checked already.
@@ -78,8 +83,10 @@ impl Kernel {
         self.read("busybox")
     }
 
-    pub fn modules(&self) -> Result<Vec<Vec<u8>>, Error> {
-        (0..MODULES.len()).map(|index| self.read(&format!("{index}.ko"))).collect()
+    /// The modules for `purpose`, in order.
+    pub fn modules(&self, purpose: &str) -> Result<Vec<Vec<u8>>, Error> {
+        let wanted = (0..MODULES.len()).filter(|index| MODULES[*index].0 == purpose);
+        wanted.map(|index| self.read(&format!("{index}.ko"))).collect()
     }
 
     /// Writes `firmware.bin` and `kernel.bin` into `folder`.
@@ -107,7 +114,7 @@ fn extract(files: &Files, folder: &Path) -> Result<(), Error> {
     content(&format!("boot/vmlinux-{version}"))?.save(&folder.join("kernel.bin"))?;
     content(FIRMWARE)?.save(&folder.join("firmware.bin"))?;
     content("usr/bin/busybox")?.save(&folder.join("busybox"))?;
-    for (index, name) in MODULES.iter().enumerate() {
+    for (index, (_, name)) in MODULES.iter().enumerate() {
         let packed = content(&format!("usr/lib/modules/{version}/kernel/{name}.ko.xz"))?;
         let module = decompress_to_vec(packed.open()?).at(name.as_ref())?;
         let unsigned = module.strip_suffix(SIGNATURE_MARKER).unwrap_or(&module);

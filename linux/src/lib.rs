@@ -4,9 +4,11 @@
 //! 1. [`Job::new`] takes the command. Set the job's fields for packages, input and RAM.
 //! 2. [`Job::build`] writes a machine into a folder. It downloads from Debian what its cache lacks, and
 //!    needs `mmdebstrap` on the host to choose versions. [`Job::from_lock`] takes them from an earlier build.
-//! 3. Load that folder and run it with `prt-emulator-core`, or have a dispute settle its final state.
+//! 3. Load that folder with `prt-emulator-core`, and give it any [`Input`]. Run it, or have a dispute settle its
+//!    final state.
 //! 4. From the final state, [`extract_output`] writes the files that the command left in `/output`, and
-//!    [`Streams::read`] gives what it printed. [`locate_output`] finds one file, to read or prove it.
+//!    [`Streams::read`] gives what it printed. [`locate_output`] finds one file, to read or prove it,
+//!    and [`JobFiles`] does that for many, or for the input.
 //!
 //! Steps 1 and 2:
 //!
@@ -35,10 +37,11 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
-//! No referee depends on this crate. A job is an ordinary machine file with four drives, `root`, `input`,
-//! `output` and `streams`, and Debian's own firmware and kernel.
+//! No referee depends on this crate. A job is an ordinary machine file with Debian's own firmware and kernel.
+//! `docs/machine.md` lists its drives.
 #![forbid(unsafe_code)]
 
+mod archive;
 mod boot;
 mod build;
 mod cache;
@@ -51,6 +54,7 @@ mod error;
 mod exclude;
 mod files;
 mod image;
+mod input;
 mod install;
 mod job;
 mod kernel;
@@ -68,12 +72,14 @@ mod tar_files;
 mod tool;
 mod user_files;
 
+pub use archive::{JobFiles, LocatedFile, input_name, locate_output, output_name};
 pub use build::Built;
 pub use error::{Error, ErrorKind};
+pub use input::{Input, check_takes_input};
 pub use job::Job;
 pub use lock::LOCK_FILE;
 pub use log::BuildEvent;
-pub use output::{Extracted, LocatedFile, extract_output, locate_output, output_name};
+pub use output::{Extracted, extract_output};
 #[doc(inline)]
 pub use prt_verifier::internal::output_archive::OUTPUT_DRIVE;
 pub use streams::{JobEnding, STREAMS_DRIVE, Stream, StreamReader, Streams};

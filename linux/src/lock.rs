@@ -1,6 +1,6 @@
 //! The lock file: all that another host needs, beside the user's own files, to build a job with the same hash.
 
-use crate::{At, Error, ErrorKind, Job, checksum::is_sha256, files::Content};
+use crate::{At, Built, Error, ErrorKind, Job, checksum::is_sha256, files::Content};
 use prt_protocol::Hash;
 use serde::{Deserialize, Serialize};
 use std::{
@@ -81,6 +81,9 @@ struct Flags {
     exclude: Vec<String>,
     ram: u64,
     output_size: u64,
+    /// As built, so that the program can be built again without its input.
+    input_size: Option<u64>,
+    state_size: Option<u64>,
 }
 
 /// Hashes of the user's own files, which tell why a build has got another hash than the lock's.
@@ -90,6 +93,8 @@ pub(crate) struct FileHashes {
     /// The image's id: the SHA-256 of its configuration, which names its layers.
     pub image: Option<String>,
     pub input: String,
+    /// Whether the program hash depends on the input, as it does if the setup has seen that.
+    pub is_input_in_program: bool,
     /// With the program.
     pub root: String,
 }
@@ -102,6 +107,7 @@ pub(crate) struct Lock {
     /// The version of `prt` that wrote it.
     prt: String,
     state_hash: Hash,
+    program_hash: Hash,
     flags: Flags,
     files: FileHashes,
     pub pins: Pins,
@@ -175,6 +181,8 @@ impl Flags {
             exclude: job.exclude.clone(),
             ram: job.ram,
             output_size: job.output_size,
+            input_size: job.input_size,
+            state_size: job.state_size,
         }
     }
 }
@@ -191,13 +199,14 @@ fn local_path(path: Option<&Text>) -> Option<PathBuf> {
 }
 
 impl Lock {
-    pub fn new(job: &Job, files: FileHashes, pins: Pins, state_hash: Hash) -> Self {
+    pub fn new(job: &Job, files: FileHashes, pins: Pins, built: &Built) -> Self {
         let prt = env!("CARGO_PKG_VERSION").into();
         Self {
             version: VERSION,
             layout: LAYOUT,
             prt,
-            state_hash,
+            state_hash: built.state_hash,
+            program_hash: built.program_hash,
             flags: Flags::of(job),
             files,
             pins,
@@ -244,29 +253,34 @@ impl Lock {
 
     pub fn job(&self) -> Job {
         let flags = &self.flags;
+        // Whoever checks a program need not have the input that it was first built with.
+        let is_wanted = |input: &PathBuf| self.files.is_input_in_program || input.exists();
         Job {
             program: local_path(flags.exec.as_ref()),
             packages: flags.package.iter().cloned().collect(),
             pip: flags.pip.iter().cloned().collect(),
             image: local_path(flags.image.as_ref()),
             setup: flags.setup.as_ref().map(Text::to_os_string),
-            input: local_path(flags.input.as_ref()),
+            input: local_path(flags.input.as_ref()).filter(is_wanted),
             root: local_path(flags.root.as_ref()),
             exclude: flags.exclude.clone(),
             ram: flags.ram,
             output_size: flags.output_size,
+            input_size: flags.input_size,
+            state_size: flags.state_size,
             ..Job::new(flags.run.to_os_string())
         }
     }
 
-    /// Fails unless the lock has the packages of `job`, and `job` has each kind of file that the lock was made with.
+    /// Fails unless the lock has the packages of `job`, and `job` has each kind of file that its program was made with.
     pub fn check(&self, job: &Job) -> Result<(), Error> {
         let locked = &self.flags;
         let given = Flags::of(job);
+        let needed_input = if self.files.is_input_in_program { &locked.input } else { &None };
         for (setting, locked, given) in [
             ("exec", &locked.exec, &given.exec),
             ("image", &locked.image, &given.image),
-            ("input", &locked.input, &given.input),
+            ("input", needed_input, &given.input),
             ("root", &locked.root, &given.root),
         ] {
             if let (Some(path), None) = (locked, given) {
@@ -299,13 +313,24 @@ impl Lock {
         if new.state_hash == self.state_hash {
             return Ok(None);
         }
+        if new.program_hash == self.program_hash && new.files.input != self.files.input {
+            return Ok(Some(format!(
+                "the program hash is the lock's; the initial hash is {}, and not the lock's {}, since the input's \
+                 files have changed",
+                new.state_hash, self.state_hash
+            )));
+        }
+        let is_other_input = self.files.input != new.files.input
+            && (self.files.is_input_in_program || new.files.is_input_in_program);
         let changes = [
             ("the command", self.flags.run != new.flags.run),
             ("the setup command", self.flags.setup != new.flags.setup),
             ("the RAM", self.flags.ram != new.flags.ram),
             ("the output's size", self.flags.output_size != new.flags.output_size),
+            ("the input's size", self.flags.input_size != new.flags.input_size),
+            ("the state's size", self.flags.state_size != new.flags.state_size),
             ("the image", self.files.image != new.files.image),
-            ("the input's files", self.files.input != new.files.input),
+            ("the input's files", is_other_input),
             ("the root's files or the program", self.files.root != new.files.root),
         ];
         let changed: Vec<_> =
@@ -367,6 +392,6 @@ mod tests {
             include_bytes!("guest/install.sh"),
             include_bytes!("guest/wheels.py"),
         ]);
-        assert_eq!((LAYOUT, &hash.to_string()[..18]), (3, "0x0a0328a118980a02"));
+        assert_eq!((LAYOUT, &hash.to_string()[..18]), (3, "0xda79c33f246dd58f"));
     }
 }

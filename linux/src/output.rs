@@ -1,10 +1,8 @@
 //! Getting files out of the output drive.
 
-use crate::{At, Error, ErrorKind, printable};
+use crate::{At, Error, ErrorKind, JobFiles, archive::reader, printable};
 use prt_emulator_core::Snapshot;
-use prt_verifier::internal::output_archive::{
-    Item, MAX_PATH_BYTES, OUTPUT_DRIVE, Reader, Tree, invalid_entry, list, safe_relative_path,
-};
+use prt_verifier::internal::output_archive::{Item, Reader, invalid_entry};
 use std::{
     collections::{HashMap, HashSet},
     fs, io,
@@ -34,26 +32,30 @@ pub struct Extracted {
 ///
 /// # Errors
 ///
-/// If the drive holds no tar archive, or a file cannot be written, as when a folder is in its way. The other
+/// If the drive holds no archive, or a file cannot be written, as when a folder is in its way. The other
 /// files are written then. An entry that is left out is no error: see [`Extracted::skipped`].
 pub fn extract_output(snapshot: &Snapshot, destination: &Path) -> Result<Option<Extracted>, Error> {
-    let Some(tree) = read_tree(snapshot, drop)? else { return Ok(None) };
+    let tree = match JobFiles::output(snapshot) {
+        Err(error) if *error.kind() == ErrorKind::NoOutputDrive => return Ok(None),
+        files => files?.into_tree()?,
+    };
     fs::create_dir_all(destination).at(destination)?;
     let mut failed = Vec::new();
     let mut files = 0;
-    // For each content, by its first address: a file that has been written with it.
-    let mut written = HashMap::<u64, PathBuf>::new();
+    // For each content, by its addresses: a file that has been written with it.
+    let mut written = HashMap::<Range<u64>, PathBuf>::new();
     let mut inodes = HashSet::new();
     for (path, item) in tree.items {
         let outcome = match item {
             Item::Folder => make_folders(destination, &path),
             Item::File(addresses, is_executable) => {
-                let source = match written.get(&addresses.start) {
-                    Some(first) => Source::SameAs(first),
-                    None => Source::Drive(snapshot, addresses.clone(), is_executable),
+                let source = match written.get(&addresses) {
+                    // Empty files may have the same addresses and be no links.
+                    Some(first) if !addresses.is_empty() => Source::SameAs(first),
+                    _ => Source::Drive(snapshot, addresses.clone(), is_executable),
                 };
                 write_file(destination, &path, source, &mut inodes).map(|()| {
-                    written.entry(addresses.start).or_insert_with(|| destination.join(&path));
+                    written.entry(addresses).or_insert_with(|| destination.join(&path));
                     files += 1;
                 })
             }
@@ -131,92 +133,6 @@ fn write_file(
     let written = target.symlink_metadata()?;
     inodes.insert([written.dev(), written.ino()]);
     Ok(())
-}
-
-/// A file of the output drive that [`locate_output`] has found.
-#[derive(Debug, Clone)]
-pub struct LocatedFile {
-    snapshot: Snapshot,
-    name: PathBuf,
-    content: Range<u64>,
-    /// The addresses that listing the archive read. A verifier lists it again, so a proof holds them.
-    headers: Vec<Range<u64>>,
-}
-
-impl LocatedFile {
-    /// The physical addresses of the file's content, for [`Snapshot::read`].
-    pub fn addresses(&self) -> Range<u64> {
-        self.content.clone()
-    }
-
-    /// A proof, for [`verify_range`](prt_verifier::verify_range), that the output has a file with this name
-    /// and this whole content. Beside the content it holds about 700 bytes for each entry of the output.
-    ///
-    /// # Errors
-    ///
-    /// If the name is longer than 4,096 bytes.
-    pub fn prove(&self) -> Result<Vec<u8>, Error> {
-        if self.name.as_os_str().len() as u64 > MAX_PATH_BYTES {
-            return Err(Error::new(
-                ErrorKind::NameTooLong,
-                format_args!("{} is too long a name to prove", self.name.display()),
-            ));
-        }
-        let mut addresses = self.headers.clone();
-        addresses.push(self.addresses());
-        Ok(self.snapshot.prove_file(&self.name, &addresses))
-    }
-}
-
-/// Finds the file `name` of the output drive, to read or prove it. `name` is relative to `/output`.
-///
-/// # Errors
-///
-/// If the machine has no output drive, the drive holds no tar archive, `name` leads out of `/output`, or
-/// the archive has no such file.
-pub fn locate_output(snapshot: &Snapshot, name: &Path) -> Result<LocatedFile, Error> {
-    let mut headers = Vec::new();
-    let tree = read_tree(snapshot, |addresses| headers.push(addresses))?
-        .ok_or_else(|| Error::new(ErrorKind::NoOutputDrive, "this machine has no output drive"))?;
-    let relative = output_name(name)?;
-    let content = tree.file(&relative).ok_or_else(|| {
-        Error::new(ErrorKind::NoSuchFile, format_args!("the output has no file {}", name.display()))
-    })?;
-    Ok(LocatedFile { snapshot: snapshot.clone(), name: relative, content, headers })
-}
-
-/// `name` as a proof spells it: relative to `/output`, with no `.` component. Compare it with
-/// [`ProvenRange::file`](prt_verifier::ProvenRange::file).
-///
-/// # Errors
-///
-/// If it leads out of `/output`.
-pub fn output_name(name: &Path) -> Result<PathBuf, Error> {
-    safe_relative_path(name.strip_prefix("/output").unwrap_or(name)).at(name)
-}
-
-/// Lists the output archive, and tells `on_read` each range of addresses that this reads. `None` if the
-/// machine has no output drive.
-fn read_tree(
-    snapshot: &Snapshot,
-    mut on_read: impl FnMut(Range<u64>),
-) -> Result<Option<Tree>, Error> {
-    let drive = snapshot.drives().into_iter().find(|drive| drive.name == OUTPUT_DRIVE);
-    let read = |address: u64, buffer: &mut [u8]| {
-        on_read(address..address + buffer.len() as u64);
-        reader(snapshot)(address, buffer)
-    };
-    let list = drive.map(|drive| list(&drive, read).map(Tree::of));
-    list.transpose().map_err(|error| {
-        Error::new(
-            ErrorKind::InvalidOutput,
-            format_args!("the output drive holds no tar archive ({error}); check the job"),
-        )
-    })
-}
-
-fn reader(snapshot: &Snapshot) -> impl FnMut(u64, &mut [u8]) -> io::Result<()> {
-    |address, buffer| snapshot.read(address, buffer).map_err(io::Error::other)
 }
 
 /// Whether the other files can still be written after `error`, as they cannot on a full or read-only disk.

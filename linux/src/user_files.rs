@@ -44,6 +44,23 @@ impl UserFiles {
         Reader::new(job, left_out, None, &Log(&|_| {}))?.read_all(job).map(drop)
     }
 
+    /// Reads the input of a program that is built already. The paths start within `source`. It is only data, so
+    /// no script is changed, and a checker gets the same bytes.
+    pub fn read_data(source: &Path, log: &Log) -> Result<Files, Error> {
+        let mut reader = Reader {
+            left_out: Vec::new(),
+            made_by_builds: Vec::new(),
+            commands: None,
+            exclusions: Exclusions::new(&[])?,
+            system: None,
+            log,
+            warnings: FileWarnings::default(),
+        };
+        let files = reader.read(source, false)?;
+        log.warn_of_all(&reader.warnings.into_lines());
+        Ok(files)
+    }
+
     /// The length of each regular file.
     pub fn lengths(&self) -> impl Iterator<Item = u64> {
         self.input.contents().chain(self.root.contents()).map(|(_, content)| content.len())
@@ -56,8 +73,8 @@ struct Reader<'a> {
     /// The canonical paths of those that are in a folder, or will be. A folder that holds nothing else is left out
     /// too, so that a second build finds the same files as the first.
     made_by_builds: Vec<PathBuf>,
-    /// The job's shell commands, which may name scripts.
-    commands: Vec<u8>,
+    /// The job's shell commands, which may name scripts. With `None`, no file counts as a script.
+    commands: Option<Vec<u8>>,
     exclusions: Exclusions,
     system: Option<&'a Files>,
     log: &'a Log<'a>,
@@ -92,7 +109,7 @@ impl<'a> Reader<'a> {
         Ok(Self {
             left_out: used.flat_map(Path::canonicalize).collect(),
             made_by_builds: left_out.into_iter().filter_map(nearest).collect(),
-            commands: [job.command.as_bytes(), setup.as_bytes()].join(&b'\n'),
+            commands: Some([job.command.as_bytes(), setup.as_bytes()].join(&b'\n')),
             exclusions: Exclusions::new(&job.exclude)?,
             system,
             log,
@@ -158,7 +175,8 @@ impl<'a> Reader<'a> {
         if let Some(cause) = secrets::looks_private(source, &head) {
             self.warnings.add(source, cause);
         }
-        scripts::for_guest(source, content, &head[..head.len().min(4096)], &self.commands, self.log)
+        let Some(commands) = &self.commands else { return Ok(content) };
+        scripts::for_guest(source, content, &head[..head.len().min(4096)], commands, self.log)
     }
 
     /// Adds what `source` is or leads to as `path`.

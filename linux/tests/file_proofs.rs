@@ -1,8 +1,8 @@
 //! Proofs that the output has a file of some name and content.
 
-use prt_emulator_core::{Snapshot, load};
+use prt_emulator_core::{FileProver, Snapshot, load};
 use prt_linux::{extract_output, locate_output};
-use prt_verifier::{RangeProofError, verify_range};
+use prt_verifier::{RangeProofError, internal::file_proof::Archive, verify_range};
 use rand::{SeedableRng, rngs::ChaCha8Rng, seq::IndexedRandom};
 use std::{ffi::OsStr, fs, os::unix::ffi::OsStrExt, path::Path};
 
@@ -40,7 +40,7 @@ fn shown(machine: &Snapshot, proof: &[u8]) -> Result<Vec<u8>, RangeProofError> {
 fn forge(machine: &Snapshot, name: &str, offsets: &[(u64, u64)]) -> Vec<u8> {
     let start = machine.drives()[0].start;
     let addresses: Vec<_> = offsets.iter().map(|(from, to)| start + from..start + to).collect();
-    machine.prove_file(Path::new(name), &addresses)
+    FileProver::new(machine).prove(Archive::TarOutput, Path::new(name), &addresses)
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! Where chunks are read and written, and which ones a running download has so far.
 
 use parking_lot::Mutex;
-use prt_emulator_core::{ChunkId, ChunkIndex};
+use prt_emulator_core::{ChunkError, ChunkId, ChunkIndex, StateParts};
 use prt_network::wire::ChunkName;
 use prt_protocol::Hash;
 use prt_storage::StoreError;
@@ -15,6 +15,8 @@ const MAX_LISTED_PER_RESPONSE: usize = 2048;
 /// The start of a chunk's hash, by which peers tell each other what they have.
 pub type Prefix = [u8; 8];
 
+pub type Chunks = Vec<(ChunkId, Vec<u8>)>;
+
 pub fn prefix(hash: &Hash) -> Prefix {
     std::array::from_fn(|at| hash.0[at])
 }
@@ -26,6 +28,25 @@ pub fn name(id: &ChunkId) -> ChunkName {
 /// Where chunks can be read. Calls may block on a disk.
 pub trait ChunkSource: Send + Sync + 'static {
     fn get(&self, name: &ChunkName) -> Option<Vec<u8>>;
+}
+
+/// The parts of the state with this hash, and the chunks that show them, each after its parent.
+pub fn parts_in(
+    source: &(impl ChunkSource + ?Sized),
+    state: Hash,
+) -> Result<(StateParts, Chunks), ChunkError> {
+    let mut chunks = Vec::new();
+    let get = |id: &ChunkId| {
+        let bytes = source.get(&name(id))?;
+        chunks.push((*id, bytes.clone()));
+        Some(bytes)
+    };
+    Ok((StateParts::from_chunks(state, get)?, chunks))
+}
+
+/// The hash by which a peer announces that it has a state drive. An empty one needs no peer.
+pub fn state_drive_hash(parts: &StateParts) -> Option<Hash> {
+    parts.state.as_ref().filter(|drive| !drive.is_empty()).map(|drive| drive.hash)
 }
 
 /// Where a fetched state goes.

@@ -8,8 +8,9 @@
 //! |---|---|---|
 //! | the access log of a step | [`Verifier`]'s [`next_hash`](prt_protocol::StepVerifier::next_hash) | the next state hash |
 //! | the same | [`describe`], then [`disassemble()`] | also the instruction, and any trap |
-//! | a proof of bytes or of an output file | [`verify_range`] | the content, and the exit code |
+//! | a proof of bytes or of a file | [`verify_range`] | the content, and the exit code |
 //! | a state's root chunk | [`StateSummary::from_root_chunk`] | the exit code, the drives and the size |
+//! | the chunks above its drives | [`StateParts::from_chunks`] | the hashes of its program, input and state drive |
 //! | any chunk of a state | [`ChunkId::check`] | which chunks to fetch next |
 //!
 //! `prt-emulator-core` makes the access logs, proofs and chunks, and `docs/machine.md` specifies them.
@@ -38,10 +39,12 @@ mod access_log;
 mod chunks;
 mod disassemble;
 mod file_proof;
+mod indexed_archive;
 #[allow(missing_docs, reason = "registers and operations have the names that RISC-V gives them")]
 mod isa;
 mod merkle;
 mod output_archive;
+mod parts;
 mod proof_reader;
 mod range_proof;
 mod softfloat;
@@ -53,6 +56,7 @@ pub use isa::{
     processor::{Drive, PROCESSOR_BYTES, Privilege, RAM_START},
     trap::Trap,
 };
+pub use parts::{DriveHash, INPUT_DRIVE, STATE_DRIVE, StateParts};
 pub use proof_reader::read_proof;
 pub use range_proof::{ProvenRange, RangeProofError, verify_range};
 
@@ -67,7 +71,10 @@ pub mod internal {
         pub use crate::chunks::{ROOT_LEVEL, chunk_id, parse_node, parse_page, parse_root};
     }
     pub mod file_proof {
-        pub use crate::file_proof::VERSION;
+        pub use crate::file_proof::{Archive, TAR_VERSION, VERSION};
+    }
+    pub mod indexed_archive {
+        pub use crate::indexed_archive::*;
     }
     pub mod isa {
         pub use crate::isa::*;
@@ -77,6 +84,9 @@ pub mod internal {
     }
     pub mod output_archive {
         pub use crate::output_archive::*;
+    }
+    pub mod parts {
+        pub use crate::parts::{Subtree, chunk_labels};
     }
     pub mod range_proof {
         pub use crate::range_proof::{MAGIC, VERSION, leaves};

@@ -1,6 +1,7 @@
-//! The output drive: a tar archive that a hostile guest may have written.
+//! The files of an output drive, which a hostile guest may have written, and the tar archive that holds them in
+//! jobs of releases 1 and 2.
 
-use crate::Drive;
+use crate::{Drive, indexed_archive};
 use std::{
     collections::BTreeMap,
     ffi::OsStr,
@@ -16,9 +17,6 @@ pub const OUTPUT_DRIVE: &str = "output";
 /// The longest file name that a proof can hold.
 pub const MAX_PATH_BYTES: u64 = 4096;
 
-/// The longest part of a name that a host's file system takes.
-const MAX_COMPONENT_BYTES: usize = 255;
-
 /// An entry of the archive.
 pub struct Member {
     /// The name as the guest wrote it. Pass it through [`safe_relative_path`] before use.
@@ -28,7 +26,7 @@ pub struct Member {
 }
 
 /// What an entry holds.
-#[derive(PartialEq)]
+#[derive(Debug, PartialEq)]
 pub enum Content {
     /// A directory.
     Folder,
@@ -40,7 +38,7 @@ pub enum Content {
     Special,
 }
 
-/// The entries of the archive in `drive`. It reads their headers and long names, and no content.
+/// The entries of the tar archive in `drive`. It reads their headers and long names, and no content.
 /// `read` fills a buffer from a physical address.
 ///
 /// # Errors
@@ -48,8 +46,12 @@ pub enum Content {
 /// If the drive holds no tar archive, an entry runs past its end, or `read` fails.
 pub fn list(
     drive: &Drive,
-    read: impl FnMut(u64, &mut [u8]) -> io::Result<()>,
+    mut read: impl FnMut(u64, &mut [u8]) -> io::Result<()>,
 ) -> io::Result<Vec<Member>> {
+    // The same bytes could be both kinds of archive, with other files in each.
+    if indexed_archive::is_on(drive, &mut read)? {
+        return Err(invalid_entry("it has an index"));
+    }
     let drive = drive.start..drive.start.saturating_add(drive.length);
     let mut archive = tar::Archive::new(Reader::new(drive.clone(), read));
     let path = |bytes: &[u8]| PathBuf::from(OsStr::from_bytes(bytes));
@@ -127,7 +129,7 @@ impl Tree {
 
     fn add(&mut self, name: &Path, content: Content) -> io::Result<()> {
         let path = safe_relative_path(name)?;
-        if path.iter().any(|part| part.len() > MAX_COMPONENT_BYTES) {
+        if path.iter().any(|part| part.len() > indexed_archive::MAX_PART_BYTES) {
             return Err(invalid_entry("its name is too long"));
         }
         let item = match content {

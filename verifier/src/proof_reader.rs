@@ -41,7 +41,11 @@ impl<R: Read> Recorder<R> {
                 let _start = self.number(8)?;
                 Ok(self.number(8)?.checked_add(BYTES_AROUND_A_RUN))
             }
-            file_proof::VERSION => self.name_and_runs(),
+            file_proof::TAR_VERSION => self.name_and_runs(),
+            file_proof::VERSION => {
+                let _drive = self.number(4)?;
+                self.name_and_runs()
+            }
             _ => Ok(None),
         }
     }

@@ -1,7 +1,7 @@
 //! Proofs that a range of memory belongs to a state hash.
 
 use crate::{
-    file_proof,
+    file_proof::{self, Archive},
     isa::processor::{Drive, Processor, STATE_VERSION, Word},
     merkle::{
         LEAF, LEAF_BYTES, Leaf, MEMORY_HEIGHT, keccak,
@@ -31,6 +31,9 @@ pub struct ProvenRange {
     pub exit_code: Option<u64>,
     /// For a proof of an output file: its name, relative to `/output`. `bytes` is then its whole content.
     pub file: Option<PathBuf>,
+    /// For a proof of an input file: its name, relative to `/input`. A guest can change its drives, so that is
+    /// a job's input only if the state is the job's initial one.
+    pub input_file: Option<PathBuf>,
 }
 
 /// Why a proof was rejected.
@@ -41,7 +44,7 @@ pub enum RangeProofError {
     #[error("this is not a range proof")]
     NotAProof,
     /// The proof, or its state, has this format version, which this release does not read.
-    #[error("the proof has format version {0}, and this prt reads only versions 1 and 2")]
+    #[error("the proof has format version {0}, and this prt reads only versions 1 to 3")]
     Version(u64),
     /// The proof is cut short or damaged.
     #[error("the proof is cut short or damaged")]
@@ -50,7 +53,7 @@ pub enum RangeProofError {
     #[error("the proof does not belong to that state hash: it leads to {0}")]
     OtherState(Hash),
     /// The proof belongs to the state, but does not show the file that it names.
-    #[error("the proof does not show that the output has the file that it names")]
+    #[error("the proof does not show that the job has the file that it names")]
     NoSuchFile,
 }
 
@@ -89,8 +92,8 @@ pub(crate) fn verify_leaves<'a>(
 
 /// Checks a proof against a state hash, and returns what it shows.
 ///
-/// It takes a proof of a range of addresses, from `Snapshot::prove` in `prt-emulator-core`, or a proof of an
-/// output file, from `LocatedFile::prove` in `prt-linux`. Only the second sets [`ProvenRange::file`].
+/// It takes a proof of a range of addresses, from `Snapshot::prove` in `prt-emulator-core`, or a proof of a
+/// file, from `prt-linux`. Only the second sets [`ProvenRange::file`] or [`ProvenRange::input_file`].
 ///
 /// # Errors
 ///
@@ -104,7 +107,13 @@ pub fn verify_range(state_hash: &Hash, mut proof: &[u8]) -> Result<ProvenRange, 
     }
     match u32::from_le_bytes(*take(proof).ok_or(Malformed)?) {
         VERSION => {}
-        file_proof::VERSION => return file_proof::verify(state_hash, proof),
+        file_proof::TAR_VERSION => {
+            return file_proof::verify(state_hash, Archive::TarOutput, proof);
+        }
+        file_proof::VERSION => {
+            let archive = Archive::take(proof).ok_or(Malformed)?;
+            return file_proof::verify(state_hash, archive, proof);
+        }
         other => return Err(Version(other.into())),
     }
     let start = u64::from_le_bytes(*take(proof).ok_or(Malformed)?);
@@ -121,5 +130,6 @@ pub fn verify_range(state_hash: &Hash, mut proof: &[u8]) -> Result<ProvenRange, 
         drive: processor.drives().into_iter().find(holds),
         exit_code: processor.exit_code(),
         file: None,
+        input_file: None,
     })
 }

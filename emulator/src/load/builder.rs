@@ -17,7 +17,7 @@ const BATCH: usize = 512;
 /// A shorter batch is not worth starting threads for.
 const PARALLEL_BATCH: usize = 64;
 
-pub(super) struct Builder {
+pub(crate) struct Builder {
     pub processor: Processor,
     hashed: BTreeMap<u32, Tree>,
     /// Consecutive pages from `first` on.

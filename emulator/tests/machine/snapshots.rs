@@ -170,8 +170,8 @@ fn a_range_proof_shows_its_bytes_and_nothing_else() {
         }
         assert!(verify_range(&hash, &proof[..at]).is_err());
     }
-    let future = [&proof[..8], &[3], &proof[9..]].concat();
-    assert_eq!(verify_range(&hash, &future), Err(RangeProofError::Version(3)));
+    let future = [&proof[..8], &[4], &proof[9..]].concat();
+    assert_eq!(verify_range(&hash, &future), Err(RangeProofError::Version(4)));
 }
 
 #[test]

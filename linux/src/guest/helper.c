@@ -3,42 +3,28 @@
  *   helper capture ADDRESS PROGRAM...   runs PROGRAM, and records its stdout and stderr
  *   helper enter ROOT FOLDER PROGRAM... runs PROGRAM inside ROOT, found through PATH
  *   helper attributes FILE...           lists each FILE that has extended attributes, with a NUL after it
+ *   helper input ADDRESS LENGTH TIME    checks the input drive, and prints a file system for it
+ *   helper output ADDRESS LENGTH        stores the current folder on the output drive
+ *
+ * Numbers are in hex.
  */
-typedef unsigned long word;
+#include "system.h"
 
 /* The streams drive, as `streams.rs` reads it: a page with each stream's length, then a ring for each. */
-enum { PAGE = 4096, RING = 4 << 20 };
+enum { RING = 4 << 20 };
 enum { UART = 0x10000000, UART_SCRATCH = 7, FINISHER = 0x100000, ENDING = 16 };
-enum {
-    LLISTXATTR = 12, DUP3 = 24, CHDIR = 49, CHROOT = 51, OPENAT = 56, CLOSE = 57, PIPE2 = 59, READ = 63, WRITE = 64,
-    PPOLL = 73, EXIT = 93, SETSCHEDULER = 119, KILL = 129, SIGACTION = 134, SETSID = 157, CLONE = 220, EXECVE = 221, MMAP = 222,
-};
 enum { CHECK_NANOSECONDS = 200000000, LEAST_FREE_KIB = 4096 };
-enum { AT_FDCWD = -100, O_WRONLY = 1, O_RDWR = 2, O_CLOEXEC = 0x80000, SIGCHLD = 17, SCHED_FIFO = 1, EACCES = 13 };
+enum { SIGCHLD = 17, SCHED_FIFO = 1, EACCES = 13 };
 
-static long call(long number, word a, word b, word c, word d, word e, word f) {
-    register word a0 asm("a0") = a, a1 asm("a1") = b, a2 asm("a2") = c, a3 asm("a3") = d;
-    register word a4 asm("a4") = e, a5 asm("a5") = f, a7 asm("a7") = number;
-    asm volatile("ecall" : "+r"(a0) : "r"(a1), "r"(a2), "r"(a3), "r"(a4), "r"(a5), "r"(a7) : "memory");
-    return a0;
-}
-#define CALL(number, a, b, c) call(number, (word)(a), (word)(b), (word)(c), 0, 0, 0)
-
-static word length_until(const char *text, char end) {
-    word length = 0;
-    while (text[length] && text[length] != end) length++;
-    return length;
+static word number_in(const char *hex) {
+    word number = 0;
+    for (; *hex; hex++) number = 16 * number + (*hex & 15) + (*hex > '9' ? 9 : 0);
+    return number;
 }
 
 static int starts_with(const char *text, const char *start) {
     while (*start && *text == *start) text++, start++;
     return !*start;
-}
-
-static _Noreturn void fail(const char *subject, const char *cause, int status) {
-    const char *parts[] = {"prt: ", subject, cause};
-    for (int part = 0; part < 3; part++) CALL(WRITE, 2, parts[part], length_until(parts[part], 0));
-    for (;;) CALL(EXIT, status, 0, 0);
 }
 
 static _Noreturn void execute(char **words, char **variables) {
@@ -62,12 +48,6 @@ static _Noreturn void execute(char **words, char **variables) {
     fail(name, error == -EACCES ? ": not executable\n" : ": not found\n", error == -EACCES ? 126 : 127);
 }
 
-static volatile unsigned char *map(long memory, word address, word length) {
-    long mapped = call(MMAP, 0, length, 3, 1, memory, address);
-    if (mapped < 0) fail("/dev/mem", ": cannot be mapped\n", 125);
-    return (unsigned char *)mapped;
-}
-
 /* Out of RAM, Linux drops the pages of programs and reads them again, for ever, rather than kill anything.
  * So this calls its killer once next to nothing is left to free. */
 static void check_memory(void) {
@@ -86,11 +66,9 @@ static void check_memory(void) {
 
 /* As the first process it cannot be killed, and its priority lets it take each write at once. So nothing is
  * lost when the job is killed or the kernel panics. */
-static _Noreturn void capture(const char *hex, char **words, char **variables) {
-    word address = 0;
-    for (; *hex; hex++) address = 16 * address + (*hex & 15) + (*hex > '9' ? 9 : 0);
-    long memory = CALL(OPENAT, AT_FDCWD, "/dev/mem", O_RDWR | O_CLOEXEC);
-    volatile unsigned char *drive = map(memory, address, PAGE + 2 * RING), *uart = map(memory, UART, PAGE);
+static _Noreturn void capture(word address, char **words, char **variables) {
+    volatile unsigned char *drive = map(address, PAGE + 2 * RING), *uart = map(UART, PAGE);
+    volatile unsigned *finisher = map(FINISHER, PAGE);
     int pipes[2][2], priority = 1;
     for (int stream = 0; stream < 2; stream++) CALL(PIPE2, pipes[stream], O_CLOEXEC, 0);
     long child = CALL(CLONE, SIGCHLD, 0, 0);
@@ -109,7 +87,7 @@ static _Noreturn void capture(const char *hex, char **words, char **variables) {
         long ready = CALL(PPOLL, waits, 2, wait);
         /* A job may kill every process, and with them the one that would power off. */
         if (ready == 0 && CALL(KILL, child, 0, 0) < 0)
-            drive[ENDING] = 1, *(volatile unsigned *)map(memory, FINISHER, PAGE) = 137 << 16 | 0x3333;
+            drive[ENDING] = 1, *finisher = 137 << 16 | 0x3333;
         if (ready == 0 || wait[1] == 0) check_memory(), wait[1] = CHECK_NANOSECONDS;
         for (int stream = 0; stream < 2; stream++) {
             if (!waits[stream].ready) continue;
@@ -134,16 +112,22 @@ static _Noreturn void list_attributes(char **files) {
         while (at < length && starts_with(names + at, "trusted.overlay.")) at += length_until(names + at, 0) + 1;
         if (at < length) CALL(WRITE, 1, *files, length_until(*files, 0) + 1);
     }
-    for (;;) CALL(EXIT, 0, 0, 0);
+    exit_with(0);
 }
 
 __attribute__((used)) static _Noreturn void begin(word *stack) {
     char **words = (char **)stack + 1, **variables = words + stack[0] + 1;
-    if (words[1][0] == 'c') capture(words[2], words + 3, variables);
+    if (words[1][0] == 'c') capture(number_in(words[2]), words + 3, variables);
     if (words[1][0] == 'a') list_attributes(words + 2);
+    if (words[1][0] == 'i' || words[1][0] == 'o') {
+        word length = number_in(words[3]);
+        char *drive = map(number_in(words[2]), length);
+        if (words[1][0] == 'i') describe_input(drive, length, number_in(words[4]));
+        store_output(drive, length);
+    }
     /* Then `kill 0` reaches only the job. */
     CALL(SETSID, 0, 0, 0);
-    if (CALL(CHROOT, words[2], 0, 0) < 0 || CALL(CHDIR, words[3], 0, 0) < 0) fail(words[3], ": no such folder\n", 125);
+    if (CALL(CHROOT, words[2], 0, 0) < 0 || CALL(CHDIR, words[3], 0, 0) < 0) fail(words[3], ": no such folder\n", GUEST_FAILED);
     execute(words + 4, variables);
 }
 

@@ -1,13 +1,16 @@
 #!/bin/busybox sh
 # shellcheck shell=dash
-# Mounts the drives, runs the command, stores its result on the output drive as a tar archive, and powers
-# off with the command's exit status. `helper capture` starts it, and records all that it prints.
+# Mounts the drives, runs the command, stores its result on the output drive, and powers off with the command's
+# exit status. `helper capture` starts it, and records all that it prints.
 
-# This sets `streams`, the address of that drive; `clock`; `stores`, which is `output` for a job and `root`
-# for a step of a build; and the function `run`.
+# This sets `clock`; `stores`, which is `job`, or for a step of a build `output` or `root`; the function `run`; and
+# for each drive its number, and its address and length in hex. A drive that the machine lacks has no number.
 # shellcheck source=/dev/null
 . /job
-: "${streams:?}" "${clock:?}" "${stores:?}"
+: "${clock:?}" "${file_time:?}" "${stores:?}" "${last_number:?}" "${streams_start:?}"
+: "${output_start:?}" "${output_length:?}" "${input_number=}" "${input_start=}" "${input_length=}"
+: "${state_number=}" "${state_start=}"
+streams=0x$streams_start
 
 # The second argument tells the host how the job ended: 1 by itself, 2 for lack of memory.
 power_off() {
@@ -21,13 +24,17 @@ fail() {
     power_off 125
 }
 
+load_modules() {
+    for module in "/modules/$1"-*; do
+        insmod "$module" ${2:+"$2"} || fail "the kernel refused $module"
+    done
+}
+
 # Once /proc is there, the shell finds the other applets of busybox by itself.
 /bin/busybox mount -t proc proc /proc
 mount -t devtmpfs devtmpfs /dev
 exec </dev/null
-for module in /modules/*; do
-    insmod "$module" || fail "the kernel refused $module"
-done
+load_modules boot
 date -s "@$clock" >/dev/null
 ip link set lo up
 # With 127.0.0.1 alone, the C library tells many programs that there is no IPv4.
@@ -38,10 +45,27 @@ echo 1 >/proc/sys/vm/overcommit_memory
 echo -1000 >/proc/self/oom_score_adj
 # The drives appear a little after their driver has loaded.
 tries=0
-until [ -b /dev/pmem0 ] && [ -b /dev/pmem1 ] && [ -b /dev/pmem2 ]; do
-    [ $((tries += 1)) -lt 10000 ] || fail "the machine lacks one of its drives"
-    usleep 10000
+number=0
+while [ $number -le "$last_number" ]; do
+    if [ -b /dev/pmem$number ]; then
+        number=$((number + 1))
+    else
+        [ $((tries += 1)) -lt 10000 ] || fail "the machine lacks one of its drives"
+        usleep 10000
+    fi
 done
+
+# The input's layer has only the folder /input, where the program has nothing.
+layers=/own:/system
+if [ -n "$input_number" ]; then
+    /bin/helper input "$input_start" "$input_length" "$file_time" >/input.erofs || power_off 125
+    if [ -s /input.erofs ]; then
+        load_modules input max_loop=1
+        { losetup /dev/loop0 /input.erofs && mount -t erofs -o "ro,device=/dev/pmem$input_number" /dev/loop0 /data; } ||
+            fail "the input drive cannot be mounted"
+        layers=/data:$layers
+    fi
+fi
 
 # Not `dax`: this kernel miscounts the pages of such files on RISC-V.
 {
@@ -49,8 +73,8 @@ done
         mount -t erofs -o ro /dev/pmem1 /own &&
         mount -t tmpfs -o size=80%,nr_inodes=0 tmpfs /scratch &&
         mkdir /scratch/upper /scratch/work /dev/shm /dev/pts &&
-        mount -t overlay -o noatime,lowerdir=/own:/system,upperdir=/scratch/upper,workdir=/scratch/work overlay /root &&
-        mount -t tmpfs -o "size=$(blockdev --getsize64 /dev/pmem2),nr_inodes=0" tmpfs /root/output &&
+        mount -t overlay -o "noatime,lowerdir=$layers,upperdir=/scratch/upper,workdir=/scratch/work" overlay /root &&
+        mount -t tmpfs -o "size=$((0x$output_length)),nr_inodes=0" tmpfs /root/output &&
         mount -t proc proc /root/proc &&
         mount -t sysfs sysfs /root/sys &&
         mount -t devtmpfs devtmpfs /root/dev &&
@@ -63,6 +87,20 @@ done
         mkdir /groups/job &&
         echo 1 >/groups/job/memory.oom.group
 } || fail "the drives cannot be mounted"
+
+# The first job finds the state drive all zeros. It needs no journal, since only a job that ends well leaves a state.
+if [ -n "$state_number" ]; then
+    load_modules state
+    is_new=false
+    if [ "$(devmem $((0x$state_start + 1024)) 32)" = 0x00000000 ]; then
+        is_new=true
+        mke2fs -b 4096 -I 256 -i 8192 -m 0 "/dev/pmem$state_number" >/dev/null || fail "the state drive cannot be formatted"
+    fi
+    # With delayed allocation, a write could succeed and find no room later.
+    mount -t ext4 -o noatime,nodev,nosuid,nodelalloc,errors=panic "/dev/pmem$state_number" /root/state ||
+        fail "the state drive cannot be mounted"
+    if $is_new; then rmdir /root/state/lost+found; fi
+fi
 
 # The shell's own word on a killed command would only confuse.
 exec 3>&2 2>/dev/null
@@ -102,11 +140,25 @@ if [ "$stores" = root ]; then
         (cd /root && find output dev/shm -mindepth 1 -print0) >$lost/mounted
         tar -C /system -cf /dev/pmem2 . || fail "the system has grown too large"
     fi
-elif ! tar -C /root/output -cf /dev/pmem2 . || [ "$(stat -f -c %a /root/output)" = 0 ]; then
-    # A part of an archive must not pass for the output.
-    dd if=/dev/zero of=/dev/pmem2 bs=1024 count=1 2>/dev/null
-    sync
-    fail "the output drive is full: build the job with a larger --output-size"
+elif [ "$stores" = output ]; then
+    tar -C /root/output -cf /dev/pmem2 . || fail "the output has grown too large"
+else
+    full="the output drive is full: build the job with a larger --output-size"
+    [ "$(stat -f -c %a /root/output)" != 0 ] || fail "$full"
+    (cd /root/output && exec /bin/helper output "$output_start" "$output_length")
+    case $? in
+        0) ;;
+        3) fail "$full" ;;
+        *) power_off 125 ;;
+    esac
+fi
+if [ -n "$state_number" ]; then
+    # The killed processes may not have closed their files yet.
+    tries=0
+    until mount -o remount,ro /root/state 2>/dev/null; do
+        [ $((tries += 1)) -lt 1000 ] || fail "the state drive cannot be stored"
+        usleep 10000
+    done
 fi
 sync
 power_off "$status" "$ending"

@@ -326,6 +326,7 @@ async fn play(
     }
     let is_true = votes.accepted() == Some(plan.true_hash);
     let certificate = if is_true { votes.certificate(plan.root_chunk.clone()) } else { None };
+    let certificate = certificate.map(|certificate| certificate.with_parts(&plan.part_chunks));
     let path = directory.join("certificate.json");
     if let Some(certificate) = &certificate {
         fs::write(&path, certificate.to_json())

@@ -8,7 +8,7 @@ use crate::{
     dishonest::DishonestMachine,
 };
 use prt_certificate::Panel;
-use prt_emulator_core::{Machine, RAM_START, Snapshot};
+use prt_emulator_core::{ChunkId, Machine, RAM_START, Snapshot};
 use prt_node::CostModel;
 use prt_protocol::{Challenge, Hash, Machine as _, Party, PartyId, Step, Stride};
 use rand::{Rng, RngExt, SeedableRng, rngs::ChaCha8Rng};
@@ -42,6 +42,8 @@ pub(super) struct Plan {
     pub true_hash: Hash,
     /// The root chunk of that state.
     pub root_chunk: Vec<u8>,
+    /// The chunks that show the parts of the initial state and of that one.
+    pub part_chunks: Vec<(ChunkId, Vec<u8>)>,
     /// The speed that the parties are assumed to have, in millions of steps a second.
     pub mips: u32,
 }
@@ -111,7 +113,9 @@ pub(super) fn plan(options: &Options, progress: &mut dyn FnMut(Progress)) -> Res
     }
     let true_hash = trial.machine.state_hash();
     let steps = trial.machine.steps_run();
-    let root_chunk = trial.machine.snapshot().root_chunk();
+    let last = trial.machine.snapshot();
+    let root_chunk = last.root_chunk();
+    let part_chunks = [initial.part_chunks(), last.part_chunks()].concat();
     // Half the measured speed, since the parties share caches and memory.
     let mips = (steps as f64 / began.elapsed().as_secs_f64() / 2e6).clamp(10.0, 400.0) as u32;
 
@@ -160,7 +164,7 @@ pub(super) fn plan(options: &Options, progress: &mut dyn FnMut(Progress)) -> Res
     }
     set_clocks(&mut challenge, options, &faults, CostModel::from_mips(mips));
     challenge.validate().map_err(|error| Error::new(ErrorKind::InvalidOptions, error))?;
-    Ok(Plan { challenge, cheats, faults, steps, true_hash, root_chunk, mips })
+    Ok(Plan { challenge, cheats, faults, steps, true_hash, root_chunk, part_chunks, mips })
 }
 
 /// Refuses the options that are wrong whatever the trial run gives. `widest` has the largest step

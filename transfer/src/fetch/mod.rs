@@ -4,7 +4,10 @@ mod schedule;
 mod window;
 
 use crate::{
-    chunks::{ChunkSink, ChunkSource, Prefix, StoredChunks, name, prefix},
+    chunks::{
+        ChunkSink, ChunkSource, Chunks, Prefix, StoredChunks, name, parts_in, prefix,
+        state_drive_hash,
+    },
     quota::FetchQuota,
 };
 use futures::{
@@ -13,7 +16,7 @@ use futures::{
     stream::FuturesUnordered,
 };
 use parking_lot::Mutex;
-use prt_emulator_core::{ChunkError, ChunkId, MAX_CHUNK_BYTES, Snapshot, StateSummary};
+use prt_emulator_core::{ChunkError, ChunkId, MAX_CHUNK_BYTES, Snapshot, StateParts, StateSummary};
 use prt_network::{
     Network, PeerId, RequestError,
     runtime::{Runtime, now},
@@ -68,6 +71,8 @@ pub struct Fetch {
     runtime: Runtime,
     provider_requests: ProviderRequests,
     state: Hash,
+    /// The hash of its state drive, once that is known and unless it is empty.
+    state_drive: Option<Hash>,
     sink: Arc<dyn ChunkSink>,
     /// Chunks of other states, which need not travel again.
     known: Option<Arc<dyn ChunkSource>>,
@@ -106,6 +111,7 @@ impl Fetch {
             network,
             provider_requests,
             state,
+            state_drive: None,
             sink,
             known,
             stall_timeout: None,
@@ -137,10 +143,47 @@ impl Fetch {
         Ok(self.runtime.blocking(move || sink.get(&root)).await.unwrap_or_default())
     }
 
-    /// Stores chunks in `sink` from now on, and copies the root chunk there.
+    /// Fetches the chunks above the input drive and the state drive. Returns the state's parts with those chunks,
+    /// each after its parent. From then on it also looks for peers that have only that state drive.
+    pub async fn parts(&mut self) -> Result<(StateParts, Chunks), FetchError> {
+        self.root_chunk().await?;
+        loop {
+            let sink = self.sink.clone();
+            let state = self.state;
+            match self.runtime.blocking(move || parts_in(&*sink, state)).await {
+                Err(ChunkError::Missing(id)) => self.chunk(id).await?,
+                found => {
+                    let (parts, chunks) = found?;
+                    self.state_drive = state_drive_hash(&parts);
+                    return Ok((parts, chunks));
+                }
+            }
+        }
+    }
+
+    /// Puts one chunk of the state into the sink, which has its parent.
+    pub async fn chunk(&mut self, id: ChunkId) -> Result<(), FetchError> {
+        let known = self.known.clone();
+        let found = self.runtime.blocking(move || known?.get(&name(&id))).await;
+        match found.filter(|bytes| id.check(bytes).is_ok()) {
+            Some(bytes) => self.unstored.push((name(&id), bytes)),
+            None => self.schedule.want(id),
+        }
+        self.fetch_missing(None).await
+    }
+
+    /// Stores chunks in `sink` from now on, and copies there the few that it has so far.
     pub async fn redirect(&mut self, sink: Arc<dyn ChunkSink>) -> Result<(), FetchError> {
-        let root = name(&ChunkId::root(self.state));
-        self.unstored.extend(self.sink.get(&root).map(|bytes| (root, bytes)));
+        let mut unvisited = vec![ChunkId::root(self.state)];
+        let mut visited = HashSet::new();
+        while let Some(id) = unvisited.pop() {
+            if visited.insert(id)
+                && let Some(bytes) = self.sink.get(&name(&id))
+            {
+                unvisited.extend(id.check(&bytes)?);
+                self.unstored.push((name(&id), bytes));
+            }
+        }
         self.sink = sink;
         self.store().await
     }
@@ -356,11 +399,12 @@ impl Fetch {
             self.in_flight.push(hinted.boxed());
         }
         if self.search_count > 1 {
-            let network = self.network.clone();
-            let state = self.state;
-            self.in_flight.push(
-                async move { FetchEvent::Providers(network.providers(state).await, None) }.boxed(),
-            );
+            for hash in [self.state].into_iter().chain(self.state_drive) {
+                let network = self.network.clone();
+                let find =
+                    async move { FetchEvent::Providers(network.providers(hash).await, None) };
+                self.in_flight.push(find.boxed());
+            }
             let neighbours = self.network.neighbours().into_iter();
             self.on_providers(neighbours.sample(&mut self.runtime.rng(), MAX_PROVIDERS / 2), None);
         }
