@@ -98,7 +98,9 @@ fn probe_folder(folder: &Path) -> anyhow::Result<()> {
 
 /// Checks that the `folder` given to `flag` can be written, or made. It makes nothing.
 pub fn check_folder(flag: &str, folder: &Path) -> anyhow::Result<()> {
-    let there = folder.ancestors().find(|path| path.symlink_metadata().is_ok());
+    // With a slash at its end, the name of a file would seem not to exist.
+    let there =
+        folder.components().as_path().ancestors().find(|path| path.symlink_metadata().is_ok());
     let there = there.unwrap_or(Path::new("."));
     if !there.is_dir() {
         let blocker =

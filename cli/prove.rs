@@ -55,7 +55,7 @@ pub struct Args {
     /// How many bytes to prove
     #[arg(long, value_name = "SIZE", value_parser = values::size)]
     length: Option<u64>,
-    /// Where to write the proof. For a folder's files, a folder that gets NAME.proof for each
+    /// Where to write the proof. With --file or --input-file it may be a folder, which gets NAME.proof for each file
     #[arg(long, value_name = "PATH")]
     out: PathBuf,
     /// Stop after this many steps, and prove that state
@@ -169,10 +169,7 @@ struct Writer<'a> {
 impl Writer<'_> {
     fn one(&self, state: &Snapshot, range: &Range<u64>, proof: &[u8]) -> anyhow::Result<Status> {
         let path = self.path.display();
-        let Some(file) = &self.file else {
-            bail!("cannot write --out {path}: it is a folder; give the name of a file")
-        };
-        file.write(proof)?;
+        self.file.as_ref().context("--out names a folder")?.write(proof)?;
         let state_hash = state.state_hash();
         let start = range.start;
         let length = range.end - range.start;
@@ -185,17 +182,27 @@ impl Writer<'_> {
 
     /// Proves the file `name`, or each file within the folder `name`.
     fn files(&self, state: &Snapshot, files: &JobFiles, name: &Path) -> anyhow::Result<Status> {
-        let error = match files.locate(name) {
-            Ok(file) => return self.one(state, &file.addresses(), &prove_file(files, &file)?),
-            Err(error) => error,
+        let mut folder = files.name(name)?;
+        let names = match files.locate(name) {
+            Ok(file) if self.file.is_some() => {
+                return self.one(state, &file.addresses(), &prove_file(files, &file)?);
+            }
+            Ok(_) => {
+                let only = folder.clone();
+                folder.pop();
+                vec![only]
+            }
+            Err(error) => {
+                let is_missing =
+                    matches!(error.kind(), ErrorKind::NoSuchFile | ErrorKind::NoSuchInputFile);
+                let names = if is_missing { files.names_within(name)? } else { Vec::new() };
+                if names.is_empty() {
+                    return Err(error.into());
+                }
+                names
+            }
         };
-        let is_missing = matches!(error.kind(), ErrorKind::NoSuchFile | ErrorKind::NoSuchInputFile);
-        let names = if is_missing { files.names_within(name)? } else { Vec::new() };
-        if names.is_empty() {
-            return Err(error.into());
-        }
         destination::check_folder("--out", self.path)?;
-        let folder = files.name(name)?;
         let mut progress = Progress::new();
         let mut proof_bytes = 0;
         for (done, name) in names.iter().enumerate() {

@@ -1,12 +1,9 @@
 //! Which checkpoints a store keeps: as many as fit, spread over the time of the whole run.
 
 use crate::job_store::JobStore;
-use prt_emulator_core::{ChunkId, Snapshot};
-use prt_network::wire::ChunkName;
-use prt_protocol::{Hash, Step};
+use prt_emulator_core::Snapshot;
 use prt_storage::StoreError;
-use prt_transfer::chunks::{ChunkSource, name};
-use std::{collections::HashSet, time::Duration};
+use std::time::Duration;
 
 /// With this many, no two are over a sixteenth of the run apart, which the default growth of the allowances
 /// covers.
@@ -29,43 +26,15 @@ impl JobStore {
         let times = self.run().times;
         let _only_writer = self.lock_snapshots();
         let mut stored = self.snapshots()?;
-        if self.take_needs_cleanup() {
-            self.retain_chunks(&self.needed(&stored))?;
-        }
+        let most = MAX_MACHINE_SIZES * snapshot.memory_size();
         while (stored.len() > MAX_CHECKPOINTS
-            || self.chunk_bytes()? > MAX_MACHINE_SIZES * snapshot.memory_size())
+            || self.chunks.bytes() > most && self.chunks.bytes_of(self.id)? > most)
             && let Some(at) =
                 least_useful(&stored.iter().map(|(step, _)| times.at(*step)).collect::<Vec<_>>())
         {
-            let (step, dropped) = stored.remove(at);
-            let mut needed = self.needed(&stored);
-            self.remove_snapshot(step, &self.mark(dropped, &mut needed))?;
+            self.remove_snapshot(stored.remove(at).0)?;
         }
-        Ok(())
-    }
-
-    /// The chunks of the initial state and of `snapshots`.
-    fn needed(&self, snapshots: &[(Step, Hash)]) -> HashSet<ChunkName> {
-        let mut needed = HashSet::new();
-        for state in snapshots.iter().map(|(_, state)| *state).chain([self.challenge.initial_hash])
-        {
-            self.mark(state, &mut needed);
-        }
-        needed
-    }
-
-    /// Adds the chunks of `state` to `marked`, and returns those that were not in it.
-    fn mark(&self, state: Hash, marked: &mut HashSet<ChunkName>) -> Vec<ChunkName> {
-        let mut unvisited = vec![ChunkId::root(state)];
-        let mut new = Vec::new();
-        while let Some(id) = unvisited.pop() {
-            if marked.insert(name(&id)) {
-                new.push(name(&id));
-                let inner = (id.level() > 0).then(|| self.get(&name(&id))).flatten();
-                unvisited.extend(inner.and_then(|bytes| id.check(&bytes).ok()).unwrap_or_default());
-            }
-        }
-        new
+        self.chunks.collect_garbage()
     }
 }
 
@@ -73,10 +42,10 @@ impl JobStore {
 mod tests {
     use super::*;
     use crate::store_dir::StoreDir;
-    use prt_emulator_core::{Engine, Machine};
-    use prt_protocol::{Challenge, Machine as _, PartyId, Stride};
+    use prt_emulator_core::{ChunkIndex, Engine, Machine};
+    use prt_network::wire::ChunkName;
+    use prt_protocol::{Challenge, Machine as _, PartyId, Step, Stride};
     use prt_storage::durability::Durability;
-    use prt_transfer::chunks::ChunkSink;
 
     #[test]
     fn checkpoints_stay_spread_over_the_time_of_a_long_run_and_each_stays_whole() {
@@ -94,8 +63,10 @@ mod tests {
         };
         let killed = open();
         killed.put_snapshot(&initial).unwrap();
-        let orphan = ChunkName { level: 0, hash: Hash([1; 32]) };
-        killed.put(vec![(orphan, vec![1; 4096])]).unwrap();
+        let other = prt_emulator_core::load(elf.replace("chase", "addi")).unwrap();
+        let unlisted = ChunkIndex::new(&other);
+        let get = |name: &ChunkName| unlisted.get(name.level, name.hash);
+        assert!(killed.chunks.copy_state(killed.id, other.state_hash(), get).unwrap());
         drop(killed);
         let store = open();
         let mut machine = Machine::new(&initial, Engine::default());
@@ -115,12 +86,9 @@ mod tests {
         let seek = store.run().times.longest_seek(&steps, machine.step());
         assert!(seek <= Duration::from_secs(100) / 16, "{seek:?}");
 
-        let other = prt_emulator_core::load(elf.replace("chase", "addi")).unwrap();
-        let mut needed = HashSet::new();
         for (step, state) in stored.into_iter().chain([(Step(0), initial.state_hash())]) {
             assert_eq!(store.snapshot(step, state, &other).unwrap().state_hash(), state);
-            store.mark(state, &mut needed);
         }
-        assert_eq!(store.chunk_bytes().unwrap(), needed.len() as u64 * 4096);
+        assert!(!store.chunks.has_state(other.state_hash()).unwrap());
     }
 }

@@ -5,9 +5,9 @@
 //! referee that is slow or has used up its share delays no other.
 
 use parking_lot::Mutex;
-use prt_emulator_core::Snapshot;
+use prt_emulator_core::{Snapshot, StateParts};
 use prt_protocol::{Challenge, Hash, Interval, Party, PartyId, Step};
-use prt_transfer::{Fetch, ProviderRequests};
+use prt_transfer::{Fetch, ProviderRequests, chunks::Chunks};
 use std::{
     collections::{BTreeSet, HashMap, VecDeque},
     sync::{Arc, Weak},
@@ -54,6 +54,8 @@ pub(crate) struct Job {
     /// The download. It is kept here between its steps.
     pub fetch: Mutex<Option<Fetch>>,
     pub machine_bytes: OnceCell<u64>,
+    /// The parts of the initial state, and the few chunks that show them.
+    pub parts: OnceCell<(StateParts, Chunks)>,
     /// The run, for as long as some dispute keeps it in memory. The lock is held while it is loaded.
     pub run: tokio::sync::Mutex<Weak<Run>>,
     pub inner_commitments: Registry<Interval, Mutex<Party<Snapshot>>>,

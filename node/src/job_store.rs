@@ -1,39 +1,34 @@
-//! A job's store. Each job has one database file, so that jobs share nothing and pruning a job is
-//! deleting a file. The file is named after the job's first dispute.
+//! A job's store: one database file, named after the job's first dispute. The job's states are in the node's
+//! chunk store.
 
+mod compat;
 mod leaves;
+mod snapshots;
 
-use crate::run_profile::{RunProfile, RunTimes};
+use crate::{
+    chunk_store::{ChunkStore, file_bytes},
+    run_profile::{RunProfile, RunTimes},
+};
 use parking_lot::{Mutex, MutexGuard};
-use prt_emulator_core::{ChunkId, MAX_CHUNK_BYTES, Snapshot};
-use prt_network::{runtime::now, wire::ChunkName};
-use prt_protocol::{Challenge, Hash, PartyId, Step, codec};
+use prt_network::runtime::now;
+use prt_protocol::{Challenge, Hash, PartyId, codec};
 use prt_storage::{Store, StoreError, durability::Durability};
-use prt_transfer::chunks::{ChunkSink, ChunkSource, name};
-use redb::{ReadableTable, ReadableTableMetadata, TableDefinition};
+use redb::{ReadableTable, TableDefinition};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use std::{
-    cell::RefCell,
-    collections::{BTreeMap, BTreeSet, HashSet},
+    collections::{BTreeMap, BTreeSet},
     fs,
-    os::unix::fs::MetadataExt,
     path::Path,
-    sync::atomic::{AtomicBool, Ordering},
+    sync::Arc,
     time::{Duration, Instant, SystemTime},
 };
 
-/// A store's format version is that of its challenge.
-const LATEST_VERSION: u32 = 3;
+const KIND: &str = "node store";
+const VERSION: u32 = 3;
 /// The keys are "challenge", "referees" (a [`Referees`], only if the job has several), "ending" (a
 /// [`Finished`], once all the job's disputes are over for us), "run" (a [`StoredRun`]) and those of
 /// [`queued_key`].
 const METADATA: TableDefinition<&str, &[u8]> = TableDefinition::new("facts");
-const CHUNKS: TableDefinition<(u8, [u8; 32]), &[u8]> = TableDefinition::new("chunks");
-/// The state hash of each completely stored snapshot, by step.
-const SNAPSHOTS: TableDefinition<u64, [u8; 32]> = TableDefinition::new("snapshots");
-/// The most chunks in one transaction, so that writing a snapshot never blocks a commitment's write
-/// for long.
-const CHUNKS_PER_WRITE: usize = 2048;
 /// An empty file with this extension marks the store of the same name as finished, so that a
 /// restart can tell without opening the store.
 pub(crate) const DONE_EXTENSION: &str = "done";
@@ -68,10 +63,14 @@ pub(crate) struct StoredRun {
 #[derive(Debug, Clone)]
 pub(crate) struct Retention {
     /// The size of the file when a dispute last ended.
-    pub bytes: u64,
+    pub file_bytes: u64,
+    /// What the job's states would then have taken in a chunk store of their own.
+    pub chunk_bytes: u64,
+    /// The hashes of the state drives that were then stored.
+    pub state_drives: Vec<Hash>,
     /// When a dispute last ended, or else when the store was opened.
     pub ended: Instant,
-    /// When a peer last got a chunk, or else `ended`.
+    /// When a peer last got a chunk that this job stored, or else `ended`.
     pub used: Instant,
     /// The referees whose share of the disk it no longer counts against.
     pub evicted_for: BTreeSet<PartyId>,
@@ -89,18 +88,17 @@ impl Retention {
     }
 }
 
-fn file_bytes(path: &Path) -> u64 {
-    fs::metadata(path).map_or(0, |file| file.blocks() * 512)
-}
-
 pub(crate) fn unix_seconds() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs())
 }
 
-/// What a node stores of one job: its challenge, chunks, checkpoints and leaves.
+/// What a node stores of one job: its challenge, its leaves, and which states it keeps.
 #[derive(Debug)]
 pub(crate) struct JobStore {
     database: Store,
+    pub chunks: Arc<ChunkStore>,
+    /// That of the job's first dispute.
+    pub id: Hash,
     pub challenge: Challenge,
     pub job: Hash,
     /// Whether the whole initial state could be written here, once this process has tried.
@@ -111,8 +109,6 @@ pub(crate) struct JobStore {
     snapshots_lock: Mutex<()>,
     run: Mutex<StoredRun>,
     retention: Mutex<Retention>,
-    /// Whether the store may hold chunks of a checkpoint that an earlier process did not finish.
-    needs_cleanup: AtomicBool,
 }
 
 impl JobStore {
@@ -120,56 +116,78 @@ impl JobStore {
     /// `new`.
     pub fn open(
         durability: Durability,
+        chunks: Arc<ChunkStore>,
         path: &Path,
         id: Hash,
         new: Option<&Challenge>,
     ) -> Result<Self, StoreError> {
-        let versions = 1..=new.map_or(LATEST_VERSION, Challenge::version);
-        let (database, _) =
-            Store::open_with(durability, path, "node store", versions, |transaction| {
-                transaction
-                    .open_table(METADATA)?
-                    .insert("challenge", &new.map(codec::encode).unwrap_or_default()[..])?;
-                transaction.open_table(CHUNKS)?;
-                transaction.open_table(SNAPSHOTS)?;
-                leaves::create_table(transaction)
-            })?;
-        match read_metadata::<Challenge>(&database, "challenge")? {
-            Some(challenge) if challenge.id() == id => {
-                let needs_cleanup = new.is_none().into();
-                let finished: Option<Finished> = read_metadata(&database, "ending")?;
-                let single = || Referees {
-                    ended: [(challenge.referee, finished.map(|finished| finished.at))].into(),
-                    final_state: finished.and_then(|finished| finished.final_state),
-                };
-                let referees =
-                    Mutex::new(read_metadata(&database, "referees")?.unwrap_or_else(single));
-                let retention = Retention {
-                    bytes: file_bytes(path),
-                    ended: now(),
-                    used: now(),
-                    evicted_for: BTreeSet::new(),
-                };
-                Ok(Self {
-                    run: Mutex::new(read_metadata(&database, "run")?.unwrap_or_default()),
-                    retention: Mutex::new(retention),
-                    job: challenge.job_id(),
-                    has_initial: tokio::sync::OnceCell::new(),
-                    referees_lock: Mutex::default(),
-                    snapshots_lock: Mutex::default(),
-                    database,
-                    challenge,
-                    referees,
-                    needs_cleanup,
-                })
-            }
-            _ => Err(database.damaged("it holds another dispute than its name says")),
+        let (database, _) = Store::open_with(durability, path, KIND, 1..=VERSION, |transaction| {
+            transaction
+                .open_table(METADATA)?
+                .insert("challenge", &new.map(codec::encode).unwrap_or_default()[..])?;
+            snapshots::create_table(transaction)?;
+            leaves::create_table(transaction)
+        })?;
+        let challenge = read_metadata::<Challenge>(&database, "challenge")?;
+        let Some(challenge) = challenge.filter(|challenge| challenge.id() == id) else {
+            return Err(database.damaged("it holds another dispute than its name says"));
+        };
+        let finished: Option<Finished> = read_metadata(&database, "ending")?;
+        let referees = read_metadata(&database, "referees")?.unwrap_or_else(|| Referees {
+            ended: [(challenge.referee, finished.map(|finished| finished.at))].into(),
+            final_state: finished.and_then(|finished| finished.final_state),
+        });
+        let has_ended = referees.ended.values().any(Option::is_some);
+        let retention = Retention {
+            file_bytes: 0,
+            chunk_bytes: 0,
+            state_drives: Vec::new(),
+            ended: now(),
+            used: now(),
+            evicted_for: BTreeSet::new(),
+        };
+        let mut store = Self {
+            run: Mutex::new(read_metadata(&database, "run")?.unwrap_or_default()),
+            retention: Mutex::new(retention),
+            job: challenge.job_id(),
+            has_initial: tokio::sync::OnceCell::new(),
+            referees: Mutex::new(referees),
+            referees_lock: Mutex::default(),
+            snapshots_lock: Mutex::default(),
+            database,
+            chunks,
+            id,
+            challenge,
+        };
+        store.migrate_chunks()?;
+        // On a full disk, the party still has its leaves to answer from.
+        store.recover_snapshots().unwrap_or_else(|error| tracing::error!("{error}"));
+        if has_ended {
+            store.measure(store.final_state());
         }
+        Ok(store)
     }
 
-    /// The bytes that the file takes on disk. The file is sparse, so its length may be twice that.
-    pub fn bytes(&self) -> u64 {
-        file_bytes(self.database.path())
+    /// The bytes that the job would take on disk if it shared no chunk with another.
+    pub fn bytes(&self) -> Result<u64, StoreError> {
+        Ok(file_bytes(self.path()) + self.chunks.bytes_of(self.id)?)
+    }
+
+    /// Notes in [`Retention`] what is stored now.
+    fn measure(&self, final_state: Option<Hash>) {
+        let file_bytes = file_bytes(self.path());
+        let chunk_bytes = self.chunks.bytes_of(self.id).unwrap_or_else(|_| self.chunks.bytes());
+        let state_drives = self.state_drives(final_state);
+        let mut retention = self.retention();
+        retention.file_bytes = file_bytes;
+        retention.chunk_bytes = chunk_bytes;
+        retention.state_drives = state_drives;
+    }
+
+    /// What a finished job offers to peers: its final state, and the state drives from which a job can go on.
+    pub fn offers(&self) -> Vec<Hash> {
+        let state_drives = self.retention().state_drives.clone();
+        self.final_state().into_iter().chain(state_drives).collect()
     }
 
     pub fn retention(&self) -> MutexGuard<'_, Retention> {
@@ -188,39 +206,6 @@ impl JobStore {
     pub fn put_run(&self) -> Result<(), StoreError> {
         self.database.write(|transaction| {
             transaction.open_table(METADATA)?.insert("run", &codec::encode(&self.run())[..])?;
-            Ok(())
-        })
-    }
-
-    pub fn chunk_bytes(&self) -> Result<u64, StoreError> {
-        self.database
-            .read(|transaction| Ok(transaction.open_table(CHUNKS)?.len()? * MAX_CHUNK_BYTES as u64))
-    }
-
-    /// Lock this to add a snapshot or to delete chunks. A new snapshot reuses the chunks that are
-    /// stored already, so none may be deleted while it is written.
-    pub fn lock_snapshots(&self) -> MutexGuard<'_, ()> {
-        self.snapshots_lock.lock()
-    }
-
-    /// Whether to look for orphan chunks. It is true only for the first call after a restart.
-    pub fn take_needs_cleanup(&self) -> bool {
-        self.needs_cleanup.swap(false, Ordering::Relaxed)
-    }
-
-    pub fn retain_chunks(&self, needed: &HashSet<ChunkName>) -> Result<(), StoreError> {
-        let is_needed = |(level, hash)| needed.contains(&ChunkName { level, hash: Hash(hash) });
-        self.database.write(|transaction| {
-            Ok(transaction.open_table(CHUNKS)?.retain(|key, _| is_needed(key))?)
-        })
-    }
-
-    /// Forgets the snapshot at `step`, with the chunks that only it needs.
-    pub fn remove_snapshot(&self, step: Step, chunks: &[ChunkName]) -> Result<(), StoreError> {
-        self.database.write(|transaction| {
-            transaction.open_table(SNAPSHOTS)?.remove(step.0)?;
-            let mut table = transaction.open_table(CHUNKS)?;
-            chunks.iter().try_for_each(|name| table.remove((name.level, name.hash.0)).map(drop))?;
             Ok(())
         })
     }
@@ -322,9 +307,10 @@ impl JobStore {
             }
             Ok(())
         })?;
-        let bytes = self.bytes();
+        if is_over {
+            self.measure(referees.final_state);
+        }
         let mut retention = self.retention();
-        retention.bytes = bytes;
         retention.ended = now();
         retention.used = now();
         retention.evicted_for.remove(&referee);
@@ -334,73 +320,6 @@ impl JobStore {
             fs::write(&marker, "").map_err(|error| StoreError::io(&marker, error))?;
         }
         Ok(())
-    }
-
-    /// Stores the chunks of `snapshot` that are new. The snapshot is listed only after them, so a
-    /// crash never leaves a listed snapshot incomplete.
-    pub fn put_snapshot(&self, snapshot: &Snapshot) -> Result<(), StoreError> {
-        let _only_writer = self.lock_snapshots();
-        let mut batch = Vec::new();
-        let batched = RefCell::new(HashSet::new());
-        snapshot.visit_chunks(
-            |id| batched.borrow().contains(&name(id)) || self.get(&name(id)).is_some(),
-            |id, bytes| {
-                batch.push((name(id), bytes.to_vec()));
-                batched.borrow_mut().insert(name(id));
-                if batch.len() < CHUNKS_PER_WRITE {
-                    Ok(())
-                } else {
-                    self.put(std::mem::take(&mut batch))
-                }
-            },
-        )?;
-        self.put(batch)?;
-        self.database.write(|transaction| {
-            transaction
-                .open_table(SNAPSHOTS)?
-                .insert(snapshot.step().0, snapshot.state_hash().0)?;
-            Ok(())
-        })
-    }
-
-    /// Stores only the root chunk of `snapshot`, which gives its size and its drives.
-    pub fn put_root_chunk(&self, snapshot: &Snapshot) -> Result<(), StoreError> {
-        let root = ChunkId::root(snapshot.state_hash());
-        snapshot
-            .visit_chunks(|id| *id != root, |id, bytes| self.put(vec![(name(id), bytes.into())]))
-    }
-
-    /// The steps and state hashes of the stored snapshots, earliest first.
-    pub fn snapshots(&self) -> Result<Vec<(Step, Hash)>, StoreError> {
-        self.database.read(|transaction| {
-            let table = transaction.open_table(SNAPSHOTS)?;
-            let rows = table
-                .iter()?
-                .map(|row| row.map(|(step, hash)| (Step(step.value()), Hash(hash.value()))));
-            Ok(rows.collect::<Result<_, _>>()?)
-        })
-    }
-
-    /// The longest that reaching a step up to `end` takes, from the stored checkpoints.
-    pub fn longest_seek(&self, end: Step) -> Result<Duration, StoreError> {
-        let checkpoints: Vec<_> = self.snapshots()?.into_iter().map(|(step, _)| step).collect();
-        Ok(self.run().times.longest_seek(&checkpoints, end))
-    }
-
-    pub fn has_snapshot(&self, step: Step, state: Hash) -> Result<bool, StoreError> {
-        Ok(self.snapshots()?.contains(&(step, state)))
-    }
-
-    /// Loads a stored snapshot. It shares equal pages in memory with `other`.
-    pub fn snapshot(
-        &self,
-        step: Step,
-        state: Hash,
-        other: &Snapshot,
-    ) -> Result<Snapshot, StoreError> {
-        other
-            .sibling_from_chunks(state, step, |id| self.get(&name(id)))
-            .map_err(|error| self.database.damaged(error))
     }
 }
 
@@ -420,26 +339,4 @@ fn read_metadata<T: DeserializeOwned>(
             .map(|row| Store::decode(row.value()))
             .transpose()
     })
-}
-
-impl ChunkSource for JobStore {
-    fn get(&self, name: &ChunkName) -> Option<Vec<u8>> {
-        let row = self.database.read(|transaction| {
-            let table = transaction.open_table(CHUNKS)?;
-            Ok(table.get((name.level, name.hash.0))?.map(|row| row.value().to_vec()))
-        });
-        row.ok().flatten()
-    }
-}
-
-impl ChunkSink for JobStore {
-    fn put(&self, chunks: Vec<(ChunkName, Vec<u8>)>) -> Result<(), StoreError> {
-        self.database.write(|transaction| {
-            let mut table = transaction.open_table(CHUNKS)?;
-            for (name, bytes) in &chunks {
-                table.insert((name.level, name.hash.0), &bytes[..])?;
-            }
-            Ok(())
-        })
-    }
 }

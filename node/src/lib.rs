@@ -45,6 +45,7 @@
 
 mod admission;
 mod checkpoints;
+mod chunk_store;
 mod compat;
 mod conduct;
 mod cost_model;

@@ -114,8 +114,8 @@ impl Node {
     /// # Errors
     ///
     /// [`StoreError::WrongKey`] if an unfinished dispute there was entered with another key. Any
-    /// other [`StoreError`] if the folder `disputes` cannot be created or listed, or if the store
-    /// of an unfinished dispute is damaged, in use, or of an unknown version.
+    /// other [`StoreError`] if the folder `disputes` cannot be created or listed, or if the chunk
+    /// store or the store of an unfinished dispute is damaged, in use, or of an unknown version.
     pub fn open(directory: &DataDir, settings: Settings) -> Result<Self, StoreError> {
         let identity = directory.identity().clone();
         let store_dir = StoreDir::open(directory.path(), identity.party(), directory.durability)?;

@@ -1,6 +1,7 @@
-//! The folder `disputes`, which holds each job's store and each dispute's receipts.
+//! The folder `disputes`, which holds each job's store and each dispute's receipts, and how long a job is kept.
 
 use crate::{
+    chunk_store::ChunkStore,
     job_store::{DONE_EXTENSION, JobStore, unix_seconds},
     peer::receipt_file::ReceiptFile,
 };
@@ -9,9 +10,9 @@ use prt_network::{runtime::now, wire::ChunkName};
 use prt_protocol::{Challenge, Hash, PartyId};
 use prt_records::peer_of;
 use prt_storage::{StoreError, durability::Durability};
-use prt_transfer::chunks::ChunkSource;
+use prt_transfer::chunks::{ChunkSource, prefix};
 use std::{
-    collections::{BTreeMap, HashSet},
+    collections::{BTreeMap, BTreeSet, HashSet},
     fs,
     path::{Path, PathBuf},
     sync::Arc,
@@ -39,6 +40,7 @@ pub(crate) enum Share {
 pub(crate) struct StoreDir {
     directory: PathBuf,
     durability: Durability,
+    chunks: Arc<ChunkStore>,
     stores: Mutex<BTreeMap<Hash, Arc<JobStore>>>,
     /// Held while a store is opened, since two tasks may want the same one at once.
     opening: Mutex<()>,
@@ -59,6 +61,7 @@ impl StoreDir {
         let store_dir = Self {
             directory,
             durability,
+            chunks: Arc::new(ChunkStore::open(data_dir, durability)?),
             stores: Mutex::default(),
             opening: Mutex::default(),
             beginning: Mutex::default(),
@@ -75,12 +78,12 @@ impl StoreDir {
         Ok(store_dir)
     }
 
-    /// Opens the stores that are marked as finished, and returns the final states that they hold.
+    /// Opens the stores that are marked as finished, and returns what they [offer](JobStore::offers).
     pub fn open_finished(&self) -> Vec<Hash> {
         for id in self.stored_ids(true).unwrap_or_default() {
             self.load(id, None).map(drop).unwrap_or_else(|error| tracing::error!("{error}"));
         }
-        self.stores().iter().filter_map(|store| store.final_state()).collect()
+        self.stores().iter().flat_map(|store| store.offers()).collect()
     }
 
     fn stored_ids(&self, done: bool) -> Result<Vec<Hash>, StoreError> {
@@ -103,7 +106,8 @@ impl StoreDir {
         {
             return Ok(of_same_job);
         }
-        let store = Arc::new(JobStore::open(self.durability, &self.path(id, "redb"), id, new)?);
+        let path = self.path(id, "redb");
+        let store = Arc::new(JobStore::open(self.durability, self.chunks.clone(), &path, id, new)?);
         self.stores.lock().insert(id, store.clone());
         Ok(store)
     }
@@ -157,31 +161,36 @@ impl StoreDir {
         finished
     }
 
-    /// The bytes that the finished jobs of `share` take on disk. It does not touch the disk.
+    /// The most bytes that the finished jobs of `share` take on disk. It does not touch the disk.
+    ///
+    /// Their chunks take no more than they would apart, and no more than the whole chunk store. The first bound
+    /// does not depend on other shares, so no referee's jobs can push out another's.
     pub fn finished_bytes(&self, share: Share, keep: Duration) -> u64 {
-        self.finished(share, keep).iter().map(|store| store.retention().bytes).sum()
+        let (mut files, mut chunks) = (0, 0);
+        for store in self.finished(share, keep) {
+            let retention = store.retention();
+            files += retention.file_bytes;
+            chunks += retention.chunk_bytes;
+        }
+        files + chunks.min(self.chunks.bytes())
     }
 
     /// Gives up finished jobs of `share`, oldest first, until the rest take at most `most` bytes. It stops
-    /// at one whose result is being collected. Returns the states that are gone, as [`prune`](Self::prune)
-    /// does.
+    /// at one whose result is being collected. Returns what is gone, as [`prune`](Self::prune) does.
     pub fn evict(&self, share: Share, keep: Duration, most: u64) -> Vec<Hash> {
-        let mut bytes = self.finished_bytes(share, keep);
-        let mut has_evicted = false;
+        let mut gone = Vec::new();
         for store in self.finished(share, keep) {
             let referees = match share {
                 Share::Whole => store.referees(),
                 Share::Of(referee) => vec![referee],
             };
-            let mut retention = store.retention();
-            if bytes <= most || retention.is_in_use() {
+            if self.finished_bytes(share, keep) <= most || store.retention().is_in_use() {
                 break;
             }
-            retention.evicted_for.extend(referees);
-            bytes = bytes.saturating_sub(retention.bytes);
-            has_evicted = true;
+            store.retention().evicted_for.extend(referees);
+            gone.extend(self.prune(keep));
         }
-        if has_evicted { self.prune(keep) } else { Vec::new() }
+        gone
     }
 
     /// The store of the job of `challenge`, if there is one.
@@ -200,18 +209,23 @@ impl StoreDir {
         Ok(store)
     }
 
-    /// Deletes the finished jobs that are kept for no referee. Returns the hashes of their initial and final
-    /// states, unless another job has those too.
+    /// Deletes the finished jobs that are kept for no referee. Returns the hashes of their initial states and of
+    /// what they offered, unless another job has those too.
     pub fn prune(&self, keep: Duration) -> Vec<Hash> {
+        let gone = self.delete_unkept(keep);
+        self.chunks.collect_garbage().unwrap_or_else(|error| tracing::error!("{error}"));
+        gone
+    }
+
+    fn delete_unkept(&self, keep: Duration) -> Vec<Hash> {
         let _no_new_dispute = self.beginning.lock();
         let stores = self.stores();
         let referees: HashSet<_> = stores.iter().flat_map(|store| store.referees()).collect();
         let finished: Vec<_> = stores.into_iter().filter(|store| store.is_finished()).collect();
         let kept: Vec<_> =
             referees.into_iter().flat_map(|referee| self.kept_for(referee, keep)).collect();
-        let states = |store: &JobStore| {
-            store.final_state().into_iter().chain([store.challenge.initial_hash])
-        };
+        let states =
+            |store: &JobStore| store.offers().into_iter().chain([store.challenge.initial_hash]);
         let mut gone = Vec::new();
         for store in finished {
             if !kept.iter().any(|other| Arc::ptr_eq(other, &store)) {
@@ -220,13 +234,25 @@ impl StoreDir {
             }
         }
         self.prune_orphan_receipts(keep);
+        self.unpin_deleted_jobs().unwrap_or_else(|error| tracing::error!("{error}"));
         let held: HashSet<_> = self.stores().iter().flat_map(|store| states(store)).collect();
         gone.retain(|state| !held.contains(state));
         gone
     }
 
+    /// Gives up the states of each job whose file is gone, whoever deleted it and however long ago.
+    fn unpin_deleted_jobs(&self) -> Result<(), StoreError> {
+        for id in self.chunks.jobs()? {
+            let is_open = self.stores.lock().contains_key(&id);
+            if !is_open && matches!(self.path(id, "redb").try_exists(), Ok(false)) {
+                self.chunks.set_pins(id, &BTreeSet::new())?;
+            }
+        }
+        Ok(())
+    }
+
     fn delete(&self, store: &JobStore) {
-        let id = store.challenge.id();
+        let id = store.id;
         self.stores.lock().remove(&id);
         // Receipts are small, and are evidence. Those of an evicted job stay for as long as it would have.
         let is_evicted = !store.retention().evicted_for.is_empty();
@@ -274,11 +300,11 @@ impl StoreDir {
 
 impl ChunkSource for StoreDir {
     fn get(&self, name: &ChunkName) -> Option<Vec<u8>> {
-        self.stores().iter().find_map(|store| {
-            let chunk = store.get(name)?;
+        let (chunk, writer) = self.chunks.get(name)?;
+        if let Some(store) = self.stores.lock().values().find(|store| prefix(&store.id) == writer) {
             store.retention().used = now();
-            Some(chunk)
-        })
+        }
+        Some(chunk)
     }
 }
 

@@ -158,6 +158,13 @@ impl Store {
         })
     }
 
+    /// Gives the space of what was deleted back to the file system.
+    #[doc(hidden)]
+    pub fn compact(&mut self) -> Result<(), StoreError> {
+        let compacted = self.database.compact(redb::CompactionMode::default());
+        compacted.map(drop).map_err(|error| StoreError::database(&self.path, error.into()))
+    }
+
     /// Decodes a stored value, within [`read`](Self::read) or [`write`](Self::write).
     ///
     /// # Errors

@@ -7,6 +7,7 @@ use crate::{
 use nix::{sys::stat::Mode, unistd::mkfifo};
 use prt_network::wire::{Request, Response};
 use prt_protocol::{Challenge, Stride};
+use rand::{Rng, SeedableRng, rngs::ChaCha8Rng};
 use std::fs;
 
 #[test]
@@ -44,6 +45,10 @@ fn finished_jobs_are_evicted_oldest_first_and_result_then_says_so() {
     let mut disputes = Vec::new();
     while disputes.first().is_none_or(|oldest| is_kept(oldest, "redb")) {
         assert!(disputes.len() < 12, "no job was evicted");
+        // Jobs with equal inputs would share their pages.
+        let mut noise = vec![0; 3 << 20];
+        ChaCha8Rng::seed_from_u64(disputes.len() as u64).fill_bytes(&mut noise);
+        fs::write(cluster.path().join("noise.bin"), noise).unwrap();
         let result = cluster.submit("job.toml --max-steps 256", &["node"]).end().json(0);
         assert_eq!(result["final_state_hash"], cluster.truth("job.toml"));
         disputes.push(result["dispute"].as_str().unwrap().to_owned());

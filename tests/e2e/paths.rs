@@ -24,7 +24,7 @@ fn a_path_that_cannot_be_written_is_refused_before_the_work() {
     ];
     let files = with_both.iter().map(|command| format!("{command} --store")).chain([
         format!("status 0x12 {join} --transcript"),
-        format!("prove {endless} --file answer --out"),
+        format!("prove {endless} --drive output --out"),
         format!("verify missing.proof --state-hash 0x{} --out", "0".repeat(64)),
         "report missing.jsonl --out".into(),
     ]);
@@ -41,9 +41,13 @@ fn a_path_that_cannot_be_written_is_refused_before_the_work() {
     let folders = with_both.iter().map(|command| format!("{command} --out"));
     let others = [format!("testnet {endless} --dir"), "linux build --run true --out".into()];
     for command in folders.chain(others) {
-        for path in ["file", "file/deeper"] {
+        for path in ["file", "file/", "file/deeper"] {
             run(here.path(), &format!("{command} {path}")).refused("is not a folder");
         }
+    }
+    // The proofs of files may go to a folder.
+    for (path, cause) in [("no-such-folder/x", "there is no folder"), ("file/", "not a folder")] {
+        run(here.path(), &format!("prove {endless} --file answer --out {path}")).refused(cause);
     }
     run(here.path(), &format!("run {endless} --out x/y --store x")).refused("in the way of --out");
     assert_eq!(fs::read_to_string(here.path().join("file")).unwrap(), "kept");

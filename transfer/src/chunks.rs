@@ -25,6 +25,11 @@ pub fn name(id: &ChunkId) -> ChunkName {
     ChunkName { level: id.level(), hash: id.hash() }
 }
 
+/// The children of a chunk that has been checked before.
+pub fn children(parent: &ChunkName, bytes: &[u8]) -> Vec<ChunkName> {
+    prt_verifier::internal::chunks::children(parent.level, bytes).iter().map(name).collect()
+}
+
 /// Where chunks can be read. Calls may block on a disk.
 pub trait ChunkSource: Send + Sync + 'static {
     fn get(&self, name: &ChunkName) -> Option<Vec<u8>>;
@@ -51,7 +56,13 @@ pub fn state_drive_hash(parts: &StateParts) -> Option<Hash> {
 
 /// Where a fetched state goes.
 pub trait ChunkSink: ChunkSource {
+    /// Each chunk comes after its parent.
     fn put(&self, chunks: Vec<(ChunkName, Vec<u8>)>) -> Result<(), StoreError>;
+
+    /// Whether it is known to have this chunk and all below it.
+    fn has_whole(&self, _name: &ChunkName) -> bool {
+        false
+    }
 }
 
 /// Chunks in memory: those of one snapshot, which are not copied, and any that were fetched.

@@ -101,16 +101,25 @@ impl ChunkId {
     /// [`ChunkError::Corrupt`] if `bytes` are not this chunk, and [`ChunkError::Version`] if they are
     /// the root of a state with an unknown format version.
     pub fn check(&self, bytes: &[u8]) -> Result<Vec<Self>, ChunkError> {
-        let children = match self.level {
-            0 => parse_page(*self, bytes).map(|_| Vec::new())?,
-            ROOT_LEVEL => vec![parse_root(*self, bytes)?.1],
-            _ => parse_node(*self, bytes)?[FANOUT..].to_vec(),
-        };
-        Ok(children
-            .into_iter()
-            .filter_map(|hash| chunk_id(u32::from(self.level) - 1, hash))
-            .collect())
+        match self.level {
+            0 => parse_page(*self, bytes).map(drop)?,
+            ROOT_LEVEL => parse_root(*self, bytes).map(drop)?,
+            _ => parse_node(*self, bytes).map(drop)?,
+        }
+        Ok(children(self.level, bytes))
     }
+}
+
+/// The children of a chunk of `level` that are not all zeros. It does not check `bytes`.
+pub fn children(level: u8, bytes: &[u8]) -> Vec<ChunkId> {
+    let count = match level {
+        0 => return Vec::new(),
+        ROOT_LEVEL => 1,
+        _ => FANOUT,
+    };
+    let labels = bytes.as_rchunks().1;
+    let labels = &labels[labels.len().saturating_sub(count)..];
+    labels.iter().filter_map(|label| chunk_id(u32::from(level) - 1, Hash(*label))).collect()
 }
 
 impl fmt::Display for ChunkId {

@@ -68,7 +68,9 @@ pub mod internal {
         pub use crate::access_log::{Accesses, VERSION, accesses_of_step};
     }
     pub mod chunks {
-        pub use crate::chunks::{ROOT_LEVEL, chunk_id, parse_node, parse_page, parse_root};
+        pub use crate::chunks::{
+            ROOT_LEVEL, children, chunk_id, parse_node, parse_page, parse_root,
+        };
     }
     pub mod file_proof {
         pub use crate::file_proof::{Archive, TAR_VERSION, VERSION};

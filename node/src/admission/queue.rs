@@ -11,7 +11,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-/// A stored state takes about twice its size on disk.
+/// A state takes its size in the chunk store. As much again is left for the index, for chunks that await their
+/// deletion, and for the scratch file of a loaded machine.
 const DISK_PER_STATE_BYTE: u64 = 2;
 /// The initial state, the final state, and checkpoints up to the size of one more.
 const STATES_ON_DISK: u64 = 3;

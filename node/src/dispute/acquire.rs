@@ -6,14 +6,15 @@ use crate::{
     job_store::JobStore,
     store_dir::Share,
 };
-use prt_emulator_core::Snapshot;
+use prt_emulator_core::{Snapshot, StateParts};
 use prt_network::runtime::now;
 use prt_protocol::{Challenge, Progress, Step};
+use prt_storage::StoreError;
 use prt_transfer::{
     Fetch, FetchError,
-    chunks::{ChunkSource, MemoryChunks, name},
+    chunks::{ChunkSource, Chunks, MemoryChunks, name, prefix, state_drive_hash},
 };
-use std::sync::Arc;
+use std::{collections::HashMap, sync::Arc};
 
 /// What a dispute has once it can be run.
 pub(super) struct Acquired {
@@ -25,8 +26,8 @@ pub(super) struct Acquired {
 }
 
 impl Dispute {
-    /// Fetches the initial state, or says why the node cannot play. Nothing is written before disk space is
-    /// granted. A job that waits for memory is fetched meanwhile, so that its submitter may leave.
+    /// Fetches the initial state, or says why the node cannot play. Nothing is written before the job fits
+    /// on the disk. A job that waits for memory is fetched meanwhile, so that its submitter may leave.
     pub(super) async fn acquire(&self, entered: bool) -> Result<Acquired, String> {
         let context = &self.context;
         let challenge = &self.challenge;
@@ -47,7 +48,7 @@ impl Dispute {
             check(0)?;
             let demand = check(self.machine_bytes().await?)?;
             self.ticket.with(|queue, number| queue.set_demand(number, demand));
-            self.wait_for_disk().await;
+            self.wait_for_disk().await?;
         }
         let store = self.begin_store().await;
         self.record_queued(&store, context.has_panel() && !is_committed).await;
@@ -109,6 +110,29 @@ impl Dispute {
         self.job.machine_bytes.get_or_try_init(|| measure).await.copied()
     }
 
+    async fn parts(&self) -> Result<&(StateParts, Chunks), String> {
+        let find = async {
+            if let Some(machine) = self.given_machine() {
+                return Ok((machine.parts(), machine.part_chunks()));
+            }
+            let mut fetch = self.take_fetch();
+            let parts = fetch.parts().await.map_err(|error| error.to_string())?;
+            *self.job.fetch.lock() = Some(fetch);
+            Ok(parts)
+        };
+        self.job.parts.get_or_try_init(|| find).await
+    }
+
+    /// Stores the chunks that show the parts of the initial state. Whoever collects the result needs them, and
+    /// the chunk store then keeps all that it has below them.
+    async fn store_parts(&self, store: Arc<JobStore>, chunks: &Chunks) -> Result<(), StoreError> {
+        let state = self.challenge.initial_hash;
+        let chunks: HashMap<_, _> =
+            chunks.iter().map(|(id, bytes)| (name(id), bytes.clone())).collect();
+        let copy = move || store.chunks.copy_state(store.id, state, |at| chunks.get(at).cloned());
+        self.runtime().blocking(copy).await.map(drop)
+    }
+
     async fn begin_store(&self) -> Option<Arc<JobStore>> {
         let store_dir = self.context.store_dir.clone()?;
         let terms = self.challenge.clone();
@@ -136,21 +160,30 @@ impl Dispute {
 
     /// Fetches the initial state into the store, and returns whether it is at hand from now on.
     async fn download(&self, store: &Option<Arc<JobStore>>) -> Result<bool, String> {
-        if let Some(machine) = self.given_machine().cloned() {
-            if let Some(store) = store.clone() {
-                // Whoever collects the result checks its size against this.
-                log_error(self.runtime().blocking(move || store.put_root_chunk(&machine)).await);
-            }
+        let is_given = self.given_machine().is_some();
+        let Some(store) = store else { return Ok(is_given) };
+        let (_, part_chunks) = self.parts().await?;
+        if is_given {
+            log_error(self.store_parts(store.clone(), part_chunks).await);
             return Ok(true);
         }
         let state = self.challenge.initial_hash;
-        let Some(store) = store else { return Ok(false) };
         let download = async {
             let mut fetch = self.take_fetch();
-            fetch.listed = Some(self.context.downloads.begin(state));
+            let listed = self.context.downloads.begin(state);
+            fetch.listed = Some(listed.clone());
             let downloaded = async {
-                fetch.redirect(store.clone()).await?;
-                fetch.download().await
+                self.store_parts(store.clone(), part_chunks).await?;
+                listed.lock().extend(part_chunks.iter().map(|(id, _)| prefix(&id.hash())));
+                // A chunk that another job has stored can go with that job, before its parent is stored here.
+                loop {
+                    fetch.restart(store.clone());
+                    fetch.download().await?;
+                    let chunks = store.chunks.clone();
+                    if self.runtime().blocking(move || chunks.has_state(state)).await? {
+                        return Ok(());
+                    }
+                }
             };
             match downloaded.await {
                 Err(FetchError::Store(error)) => {
@@ -199,19 +232,23 @@ impl Dispute {
     }
 
     /// Waits for disk space, and evicts finished jobs to get it.
-    async fn wait_for_disk(&self) {
+    async fn wait_for_disk(&self) -> Result<(), String> {
         let context = &self.context;
         let keep = context.settings.keep;
         let share =
             if context.has_panel() { Share::Of(self.challenge.referee) } else { Share::Whole };
         let mut changes = context.admission.changes();
+        let mut has_evicted = false;
         let mut has_warned = false;
         loop {
             let store_dir = context.store_dir.clone();
             let finished = store_dir.as_ref().map_or(0, |all| all.finished_bytes(share, keep));
             match self.ticket.with(|queue, number| queue.take_disk(number, finished, now())) {
-                Ok(()) => return,
+                Ok(()) => return Ok(()),
                 Err(Wait::ForEviction(most)) => {
+                    if !std::mem::replace(&mut has_evicted, true) {
+                        self.keep_state_drive().await?;
+                    }
                     let evict = move || store_dir.map(|all| all.evict(share, keep, most));
                     for state in self.runtime().blocking(evict).await.unwrap_or_default() {
                         context.network.provide(state, false);
@@ -225,6 +262,18 @@ impl Dispute {
             }
             changes.next_try().await;
         }
+    }
+
+    /// Keeps the job's state drive through an eviction, which may take the only job that has it.
+    async fn keep_state_drive(&self) -> Result<(), String> {
+        let (parts, chunks) = self.parts().await?;
+        if state_drive_hash(parts).is_some()
+            && let Some(store) = self.begin_store().await
+        {
+            self.record_queued(&Some(store.clone()), self.context.has_panel()).await;
+            log_error(self.store_parts(store, chunks).await);
+        }
+        Ok(())
     }
 
     /// Waits until `take` succeeds, and reports `progress` if other disputes are in the way. The dispute's

@@ -2,7 +2,7 @@
 
 use super::{Dispute, log_error, solver::Solver};
 use prt_protocol::{Standing, party_state::Stop};
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
 /// Marks the dispute as finished in the store. If our final state is the settled one, stores it, offers it to
 /// peers, and returns true.
@@ -45,8 +45,10 @@ pub(super) async fn store_result(
     {
         final_state = Some(settled);
     }
-    log_error(dispute.runtime().blocking(move || store.end(referee, final_state)).await);
-    let Some(state) = final_state else { return false };
-    dispute.context.network.provide(state, true);
-    true
+    let ending = store.clone();
+    log_error(dispute.runtime().blocking(move || ending.end(referee, final_state)).await);
+    for offer in store.offers().into_iter().chain(final_state).collect::<BTreeSet<_>>() {
+        dispute.context.network.provide(offer, true);
+    }
+    final_state.is_some()
 }

@@ -130,7 +130,7 @@ impl Solver {
         let measure = move || {
             let store = store?;
             let seek = store.longest_seek(Step(profile.steps)).ok()?;
-            Some((store.bytes(), seek))
+            Some((store.bytes().ok()?, seek))
         };
         let stored = self.dispute.runtime().blocking(measure).await;
         let stored_bytes = stored.map_or(0, |(bytes, _)| bytes);

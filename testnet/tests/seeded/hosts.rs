@@ -198,7 +198,9 @@ impl Hosts {
 
     /// Removes all of a stopped node's files but its key.
     pub fn wipe(&self, index: usize) {
-        let _ = fs::remove_dir_all(self.all[index].directory.join("disputes"));
+        for folder in ["disputes", "chunks"] {
+            let _ = fs::remove_dir_all(self.all[index].directory.join(folder));
+        }
     }
 
     /// The receipts that a node has kept for `dispute`. It has none after a [`wipe`](Self::wipe).

@@ -172,25 +172,17 @@ impl Fetch {
         self.fetch_missing(None).await
     }
 
-    /// Stores chunks in `sink` from now on, and copies there the few that it has so far.
-    pub async fn redirect(&mut self, sink: Arc<dyn ChunkSink>) -> Result<(), FetchError> {
-        let mut unvisited = vec![ChunkId::root(self.state)];
-        let mut visited = HashSet::new();
-        while let Some(id) = unvisited.pop() {
-            if visited.insert(id)
-                && let Some(bytes) = self.sink.get(&name(&id))
-            {
-                unvisited.extend(id.check(&bytes)?);
-                self.unstored.push((name(&id), bytes));
-            }
-        }
+    /// Starts again from the root chunk, with another `sink`. It keeps the providers that it has found.
+    pub fn restart(&mut self, sink: Arc<dyn ChunkSink>) {
         self.sink = sink;
-        self.store().await
+        self.seen.clear();
+        self.unseen = vec![ChunkId::root(self.state)];
     }
 
     /// Fetches all of the state into the sink.
     pub async fn download(&mut self) -> Result<(), FetchError> {
         let pages = self.summary().await?.memory_size / MAX_CHUNK_BYTES as u64;
+        self.parts().await?;
         // Inner chunks add one part in 63, and a few more at the edges of each range.
         self.fetch_missing(Some((pages + pages / 32 + 128) as usize)).await
     }
@@ -311,6 +303,9 @@ impl Fetch {
         let sink = self.sink.clone();
         let known = self.known.clone();
         let look = move |id: ChunkId| {
+            if id.level() > 0 && sink.has_whole(&name(&id)) {
+                return (id, Some((Vec::new(), None)));
+            }
             let check = |bytes: Vec<u8>| Some((id.check(&bytes).ok()?, bytes));
             let own = sink.get(&name(&id)).and_then(check).map(|(children, _)| (children, None));
             let other = || known.as_ref()?.get(&name(&id)).and_then(check);
