@@ -21,6 +21,37 @@ fn four_households_against_twelve_liars() {
     experiment::run(&options, Path::new(crate::common::PRT)).unwrap();
 }
 
+/// The experiment checks the bills and balances, that the liar loses by proof, and the household's whole check.
+#[test]
+#[ignore = "needs openssl, mmdebstrap and Debian's packages"]
+fn three_days_with_balances_against_a_liar() {
+    let words = ["energy", "--daily", "--days", "3", "--households", "3"];
+    experiment::run(&experiment::Options::parse_from(words), Path::new(crate::common::PRT))
+        .unwrap();
+}
+
+#[test]
+#[ignore = "needs openssl and python3"]
+fn no_reading_is_billed_twice() {
+    let folder = tempfile::tempdir().unwrap();
+    let [market, readings] = ["market", "readings"].map(|name| folder.path().join(name));
+    let days = households::by_day(&households::generate(2, 2, 0).unwrap()).unwrap();
+    let meters = job::write_market(&days[0], PRICES, &market).unwrap();
+    let is_billed = |day: usize| {
+        meters.sign(&days[day], &readings).unwrap();
+        let output = tempfile::tempdir().unwrap();
+        let mut python = Command::new("python3");
+        python.arg(market.join("daily.py")).args([
+            &market,
+            &readings,
+            folder.path(),
+            output.path(),
+        ]);
+        python.output().expect("install python3").status.success()
+    };
+    assert_eq!([0, 0, 1, 0].map(is_billed), [true, false, true, false]);
+}
+
 /// One minute of 10 kW, in files of every ordinary kind.
 fn worked_example() -> Vec<Household> {
     let files = [
@@ -52,7 +83,7 @@ fn a_file_that_cannot_be_read_is_refused_with_its_line() {
 fn guests_bills(households: &[Household], forged: &[&str]) -> Output {
     let folder = tempfile::tempdir().unwrap();
     let [market, readings] = ["market", "readings"].map(|name| folder.path().join(name));
-    job::sign(households, PRICES, &market, &readings).unwrap();
+    job::write_market(households, PRICES, &market).unwrap().sign(households, &readings).unwrap();
     forged.iter().for_each(|name| fs::write(readings.join(format!("{name}.csv")), "60,0").unwrap());
     let mut python = Command::new("python3");
     python.arg(market.join("market.py")).args([&market, &readings, folder.path()]);

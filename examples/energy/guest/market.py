@@ -68,7 +68,8 @@ def money(millionths: int) -> str:
     return f"{millionths // 10**6}.{millionths % 10**6:06}"
 
 
-def main(market: Path, readings: Path, output: Path) -> None:
+def bill(market: Path, readings: Path, output: Path) -> sqlite3.Connection:
+    """Writes the bills, and returns the database in which they were worked out."""
     code = Path(__file__).parent
     database = sqlite3.connect(":memory:")
     database.executescript((code / "tables.sql").read_text())
@@ -85,7 +86,8 @@ def main(market: Path, readings: Path, output: Path) -> None:
     (total,) = database.execute("SELECT ifnull(sum(hydro + gas), 0) FROM cost").fetchone()
     (output / "summary.txt").write_text("\n".join([f"total cost {money(total)}", *left_out, ""]))
     say("wrote the bills")
+    return database
 
 
 if __name__ == "__main__":
-    main(*map(Path, sys.argv[1:]))
+    bill(*map(Path, sys.argv[1:]))

@@ -51,8 +51,12 @@ fn split(amount: u128, weights: &[u128]) -> Vec<u128> {
     weights.iter().map(part).collect()
 }
 
-/// What the guest should write, if the households named in `forged` have bad signatures.
-pub fn expected(households: &[Household], forged: &[&str], prices: Prices) -> Result<Output> {
+/// What each household owes, if those named in `forged` have bad signatures.
+pub fn amounts<'a>(
+    households: &'a [Household],
+    forged: &[&str],
+    prices: Prices,
+) -> Result<BTreeMap<&'a str, u128>> {
     let billed: Vec<_> = households.iter().filter(|h| !forged.contains(&&*h.name)).collect();
     let minutes: BTreeSet<_> = billed.iter().flat_map(|h| h.watts.keys()).collect();
     // If the households do not divide by four, the lower quartiles get one more each.
@@ -76,8 +80,22 @@ pub fn expected(households: &[Household], forged: &[&str], prices: Prices) -> Re
         total += hydro + gas;
     }
     ensure!(owed.values().sum::<u128>() == total, "the bills do not add up to the cost");
+    Ok(owed)
+}
 
-    let money = |amount: u128| format!("{}.{:06}", amount / 1_000_000, amount % 1_000_000);
+fn money(amount: u128) -> String {
+    format!("{}.{:06}", amount / 1_000_000, amount % 1_000_000)
+}
+
+/// The path and the text of a household's balance.
+pub fn balance(name: &str, amount: u128) -> (String, String) {
+    (format!("balances/{name}.txt"), format!("{name} owes {} in all\n", money(amount)))
+}
+
+/// What the guest should write for those [`amounts`].
+pub fn expected(households: &[Household], forged: &[&str], prices: Prices) -> Result<Output> {
+    let owed = amounts(households, forged, prices)?;
+    let total = owed.values().sum();
     let bill = |(name, amount)| (bill_path(name), format!("{name} owes {}\n", money(amount)));
     let left_out: String =
         forged.iter().map(|name| format!("left out {name}: bad signature\n")).collect();

@@ -2,9 +2,14 @@
 
 use anyhow::{Context, Result, bail, ensure};
 use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
-use std::{collections::BTreeMap, fmt::Write, fs, path::Path};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fmt::Write,
+    fs,
+    path::Path,
+};
 
-const MINUTES_A_DAY: u64 = 1440;
+pub const MINUTES_A_DAY: u64 = 1440;
 const FIRST_MINUTE: u64 = 28_000_800;
 const MAX_KILOWATTS: f64 = 10_000.0;
 
@@ -64,6 +69,25 @@ impl Household {
         csv[self.digit] ^= 1;
         Self::parse(&self.name, csv)
     }
+}
+
+/// The same readings as a file for each day, in UTC. A meter that was silent all day reads zero once.
+pub fn by_day(households: &[Household]) -> Result<Vec<Vec<Household>>> {
+    let minutes = households.iter().flat_map(|household| household.watts.keys());
+    let starts: BTreeSet<_> = minutes.map(|minute| minute - minute % MINUTES_A_DAY).collect();
+    let on_day = |household: &Household, start: u64| {
+        let mut rows: Vec<_> = household.watts.range(start..start + MINUTES_A_DAY).collect();
+        if rows.is_empty() {
+            rows.push((&start, &0));
+        }
+        let mut csv = String::new();
+        for (minute, watts) in rows {
+            writeln!(csv, "{},{}.{:03}", minute * 60, watts / 1000, watts % 1000)?;
+        }
+        Household::parse(&household.name, csv.into_bytes())
+    };
+    let day = |start| households.iter().map(|household| on_day(household, start)).collect();
+    starts.into_iter().map(day).collect()
 }
 
 /// The first `count` CSV files of a folder, by name.

@@ -1,9 +1,11 @@
 //! The experiment from end to end. It checks each claim before it prints it.
 
 pub mod bills;
+mod daily;
 pub mod households;
 pub mod job;
 mod lies;
+mod peer;
 
 use anyhow::{Context, Result, ensure};
 use bills::{Output, Prices};
@@ -32,6 +34,9 @@ pub struct Options {
     /// How many days the made-up meters cover
     #[arg(long, value_name = "N", default_value_t = 1, conflicts_with = "data", value_parser = clap::value_parser!(u64).range(1..=366))]
     days: u64,
+    /// Run a job for each day, with balances that carry over, against one liar
+    #[arg(long, conflicts_with_all = ["liars", "strides", "testnet"])]
+    daily: bool,
     /// The seed of the made-up meters
     #[arg(long, value_name = "N", default_value_t = 0, conflicts_with = "data")]
     seed: u64,
@@ -85,6 +90,9 @@ pub fn run(options: &Options, prt: &Path) -> Result<()> {
     };
     let scratch = tempfile::tempdir()?;
     let out = options.out.as_deref().unwrap_or(scratch.path());
+    if options.daily {
+        return daily::run(&households, prices, prt, out);
+    }
     let job = out.join("job");
     println!("Signing and packing the readings of {} households.", households.len());
     job::build(&households, prices, &job)?;
@@ -232,6 +240,8 @@ fn output_of(command: &mut Command) -> Result<Vec<u8>> {
     let name = command.get_program().display().to_string();
     let output = command.output().with_context(|| format!("cannot run {name}; install it"))?;
     let stderr = String::from_utf8_lossy(&output.stderr);
-    ensure!(output.status.success(), "{name} failed ({}) {}", output.status, stderr.trim());
+    let stdout = String::from_utf8_lossy(&output.stdout);
+    let said = [stderr.trim(), stdout.lines().last().unwrap_or_default()].join(" ");
+    ensure!(output.status.success(), "{name} failed ({}) {said:.2000}", output.status);
     Ok(output.stdout)
 }
