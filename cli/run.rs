@@ -110,7 +110,8 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
         "left_running": streams.map(|streams| streams.left_running),
     });
     let computed = Computation::new(initial.parts(), last.parts(), exit_code);
-    computation::add_keys(&mut object, Some(&computed));
+    let has_program = prt_linux::check_takes_input(&initial).is_ok();
+    computation::add_keys(&mut object, has_program.then_some(&computed));
     out.result(&object, &format!("{ending} after {steps} steps\nstate hash {state_hash}"))?;
     Ok(trap_loop
         .map_or_else(|| machine::status(exit_code, args.out.as_deref(), out), |_| Status::Negative))

@@ -16,6 +16,9 @@ pub struct Flags {
     /// The input that the last job must have had. Give it once for each certificate to check them all
     #[arg(long, value_name = "PATH|HASH")]
     input: Vec<PathBuf>,
+    /// The state drive that the first job must have started with
+    #[arg(long, value_name = "empty|HASH", value_parser = origin)]
+    starts_from: Option<Origin>,
     /// The machine that the certificate must be about, with its input and state
     #[arg(long, value_name = "MACHINE", conflicts_with = "initial_hash")]
     machine: Option<PathBuf>,
@@ -24,12 +27,26 @@ pub struct Flags {
     initial_hash: Option<Hash>,
 }
 
+#[derive(Clone, Copy)]
+enum Origin {
+    Empty,
+    State(Hash),
+}
+
+fn origin(text: &str) -> Result<Origin, &'static str> {
+    match text {
+        "empty" => Ok(Origin::Empty),
+        _ => text.parse().map(Origin::State).map_err(|_| "give `empty`, or a state drive's hash"),
+    }
+}
+
 /// What one certificate must be about.
 #[derive(Clone, Default)]
 pub struct Expected<'a> {
     initial_hash: Option<Hash>,
     program_hash: Option<Hash>,
     input: Option<&'a Path>,
+    origin: Option<Origin>,
 }
 
 /// A hash counts as one even if a file has that name, since a stranger may have named the files.
@@ -50,10 +67,11 @@ fn program_hash(path: &Path) -> anyhow::Result<Hash> {
 
 impl Flags {
     /// Each flag, with whether it is given.
-    pub fn given(&self) -> [(&'static str, bool); 4] {
+    pub fn given(&self) -> [(&'static str, bool); 5] {
         [
             ("--program", !self.program.is_empty()),
             ("--input", !self.input.is_empty()),
+            ("--starts-from", self.starts_from.is_some()),
             ("--machine", self.machine.is_some()),
             ("--initial-hash", self.initial_hash.is_some()),
         ]
@@ -85,6 +103,7 @@ impl Flags {
         for (expected, input) in all.iter_mut().rev().zip(self.input.iter().rev()) {
             expected.input = Some(input);
         }
+        all[0].origin = self.starts_from;
         Ok(all)
     }
 }
@@ -116,16 +135,37 @@ impl Expected<'_> {
             }
             Err(fault) => return Ok(Err(fault.to_string())),
         };
-        let Some(path) = self.input else { return Ok(Ok(shown)) };
+        if self.input.is_none() && self.origin.is_none() {
+            return Ok(Ok(shown));
+        }
         let Some(computed) = &shown.computation else {
             return Ok(Err(Invalid::NoComputation.to_string()));
         };
+        let before = computed.state_before.as_ref().map(|drive| drive.hash);
+        match self.origin {
+            Some(Origin::Empty) if !computed.starts_empty() => {
+                return Ok(Err("its job does not start from empty state".into()));
+            }
+            Some(Origin::State(hash)) if before != Some(hash) => {
+                return Ok(Err(format!("its job does not start from the state {hash}")));
+            }
+            _ => {}
+        }
+        let Some(path) = self.input else { return Ok(Ok(shown)) };
         let Some(drive) = &computed.input else {
             return Ok(Err("its machine has no input drive".into()));
         };
         let hash = match as_hash(path) {
             Some(hash) => Some(hash),
-            None => read_input(path, &shown.final_state.drives, out)?.hash_on(drive)?,
+            None => {
+                let input = read_input(path, &shown.final_state.drives, out)?;
+                if let Some(file) = input.left_out() {
+                    return Ok(Err(format!(
+                        "{file:?} is left out of an input, so its job did not get it; remove it to check the rest"
+                    )));
+                }
+                input.hash_on(drive)?
+            }
         };
         if hash == Some(drive.hash) {
             return Ok(Ok(shown));

@@ -24,7 +24,7 @@ use std::{io::Read, path::PathBuf};
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   prt verify job.certificate --referee PEER1,PEER2,PEER3 --machine job --strict
-  prt verify january.json february.json --referee PEERS --program billing --strict
+  prt verify january.json february.json --referee PEERS --program billing --starts-from empty --strict
   prt verify january.json --referee PEERS --program HASH --strict --proof mine.proof --input-file house-7.csv
   prt verify job.certificate --referee PEER --machine job --strict --require MY_NODE --proof bill.proof --file bill.txt
   prt verify bill.proof --state-hash 0x5c1e…")]
@@ -134,7 +134,7 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
         if let Some(destination) = destination {
             destination.write(&first.range.bytes)?;
         }
-        if proofs.len() == 1 {
+        if proofs.len() == 1 && first.is_of_last_job {
             first.add_keys(&mut object);
         }
         let keys = |proof: &Shown| {
@@ -144,7 +144,8 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
         };
         object["proofs"] = proofs.iter().map(keys).collect();
         text += if args.paths.len() > 1 { "\n" } else { "" };
-        let described = proofs.iter().map(|proof| proof.describe().trim_end().to_owned());
+        let quotes = proofs.len() > 1 || args.paths.len() > 1;
+        let described = proofs.iter().map(|proof| proof.describe(quotes).trim_end().to_owned());
         text += &Vec::from_iter(described).join("\n\n");
     }
     out.result(&object, &text)?;

@@ -12,6 +12,8 @@ use std::{
 
 /// How much of the content a person is shown.
 const SHOWN_BYTES: usize = 2048;
+const OF_EARLIER_JOB: &str =
+    "is of an earlier job than the last; to check that job's file, end the series with it";
 
 #[derive(clap::Args)]
 #[group(skip)]
@@ -19,10 +21,10 @@ pub struct Flags {
     /// A proof from `prt prove`, of a certified job's result or input; may be repeated
     #[arg(long, value_name = "FILE")]
     pub proof: Vec<PathBuf>,
-    /// A file of the job's /output that a proof must show; may be repeated
+    /// A file of the last job's /output that a proof must show; may be repeated
     #[arg(long, value_name = "NAME")]
     file: Vec<PathBuf>,
-    /// A file of the job's /input that a proof must show; may be repeated
+    /// A file of the last job's /input that a proof must show; may be repeated
     #[arg(long, value_name = "NAME")]
     input_file: Vec<PathBuf>,
     /// Write the proven bytes into this file
@@ -51,6 +53,8 @@ pub struct Shown {
     pub is_initial: bool,
     /// The name of the certificate that it belongs to, if there are several.
     pub certificate: Option<String>,
+    /// Whether that is the last one. Otherwise an old bill could pass for the latest.
+    pub is_of_last_job: bool,
 }
 
 impl Flags {
@@ -89,9 +93,16 @@ impl Flags {
             }
         }
         for (is_input, name) in &wanted {
-            if !all.iter().any(|shown| shown.file() == Some((*is_input, name))) {
+            let showing = || all.iter().filter(|shown| shown.file() == Some((*is_input, name)));
+            if showing().next().is_none() {
                 return Ok(Err(not_shown(&all, *is_input, name)));
             }
+            if !showing().any(|shown| shown.is_of_last_job) {
+                return Ok(Err(format!("the proof of {name:?} {OF_EARLIER_JOB}")));
+            }
+        }
+        if self.out.is_some() && all.iter().any(|shown| !shown.is_of_last_job) {
+            return Ok(Err(format!("the proof for --out {OF_EARLIER_JOB}")));
         }
         Ok(Ok(all))
     }
@@ -166,7 +177,9 @@ impl<'a> Proof<'a> {
             ));
         }
         let certificate = job.and_then(|job| job.certificate.clone());
-        let shown = Shown { range, is_initial, certificate };
+        let last = &jobs[jobs.len() - 1];
+        let is_of_last_job = last.final_hash == state || last.initial_hash == Some(state);
+        let shown = Shown { range, is_initial, certificate, is_of_last_job };
         Ok(match shown.fault() {
             Some(fault) => Err(fault.into()),
             None => Ok(shown),
@@ -215,7 +228,9 @@ impl Shown {
         }
     }
 
-    pub fn describe(&self) -> String {
+    /// With `quotes`, the content cannot be mistaken for the description of another proof. That of an initial
+    /// state is always quoted, since the submitter wrote it.
+    pub fn describe(&self, quotes: bool) -> String {
         let ProvenRange { start, bytes, drive, exit_code, .. } = &self.range;
         let place = match (self.file(), drive) {
             (Some((is_input, name)), _) => {
@@ -240,6 +255,11 @@ impl Shown {
                 };
                 shown.chunks(16).map(line).collect::<Vec<_>>().join("\n")
             }
+        };
+        let content = if quotes || self.is_initial {
+            Vec::from_iter(content.lines().map(|line| format!("| {line}"))).join("\n")
+        } else {
+            content
         };
         let more =
             if shown.len() < bytes.len() { "\n… and more, which --out writes" } else { "" };

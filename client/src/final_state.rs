@@ -3,7 +3,8 @@
 use crate::{Error, server::Server};
 use futures::future::join_all;
 use parking_lot::Mutex;
-use prt_emulator_core::{ChunkId, Snapshot, StateSummary};
+use prt_emulator_core::{ChunkId, INPUT_DRIVE, Snapshot, StateSummary};
+use prt_linux::check_takes_input;
 use prt_network::{
     Network, PeerId,
     wire::{Request, Response},
@@ -122,15 +123,23 @@ impl FinalState {
     }
 
     /// Fetches the chunks that show what the job computed, for [`Certificate::with_parts`](crate::Certificate::with_parts).
+    /// A Linux job of release 1 or 2 has none, since its input drive holds a part of its program.
     ///
     /// # Errors
     ///
     /// [`Error::Unavailable`] if no peer serves one for 2 minutes, as a node of release 2 may not.
     pub async fn part_chunks(&self) -> Result<Vec<(ChunkId, Vec<u8>)>, Error> {
         let both = async {
+            let mut last = self.fetch(self.final_hash);
+            if let [root, input, ..] = &last.summary().await?.drives[..]
+                && (&*root.name, &*input.name) == ("root", INPUT_DRIVE)
+                && check_takes_input(&last.range(input.start..input.start + 1).await?).is_err()
+            {
+                return Ok(Vec::new());
+            }
             let (initial, mut chunks) = self.fetch(self.initial_hash).parts().await?;
             if initial.state.is_some() {
-                chunks.extend(self.fetch(self.final_hash).parts().await?.1);
+                chunks.extend(last.parts().await?.1);
             }
             Ok(chunks)
         };

@@ -17,7 +17,7 @@ use prt_verifier::internal::{
 use std::{
     cell::RefCell,
     io::{self, Read},
-    path::Path,
+    path::{Path, PathBuf},
 };
 
 /// What a program is to find on its input drive. Only names, bytes and the executable bit count, so equal files
@@ -26,6 +26,7 @@ use std::{
 pub struct Input {
     /// The drive's bytes, in order.
     pieces: Vec<Content>,
+    left_out: Option<PathBuf>,
 }
 
 fn is_linux_program(drives: &[Drive]) -> bool {
@@ -67,11 +68,20 @@ impl Input {
         on_event: impl FnMut(BuildEvent),
     ) -> Result<Self, Error> {
         let on_event = RefCell::new(on_event);
-        let files = UserFiles::read_data(path, &Log(&|event| on_event.borrow_mut()(event)))?;
-        if path.is_dir() || is_linux_program(drives) {
-            return Self::archive_of(&files, Path::new(""));
-        }
-        Ok(Self { pieces: files.contents().map(|(_, content)| content.clone()).collect() })
+        let log = Log(&|event| on_event.borrow_mut()(event));
+        let (files, left_out) = UserFiles::read_data(path, &log)?;
+        let pieces = if path.is_dir() || is_linux_program(drives) {
+            Self::archive_of(&files, Path::new(""))?.pieces
+        } else {
+            files.contents().map(|(_, content)| content.clone()).collect()
+        };
+        Ok(Self { pieces, left_out })
+    }
+
+    /// The first entry of its folder that is not in it, such as one that a `.prtignore` names. Whoever checks a
+    /// stranger's folder must refuse that: an equal hash says nothing of such a file.
+    pub fn left_out(&self) -> Option<&Path> {
+        self.left_out.as_deref()
     }
 
     /// The indexed archive of what `files` have within `folder`. That of no files is empty.
@@ -89,7 +99,7 @@ impl Input {
             members.push((Hash::of(name), node));
         }
         if members.is_empty() {
-            return Ok(Self { pieces: Vec::new() });
+            return Ok(Self { pieces: Vec::new(), left_out: None });
         }
 
         let count = members.len() as u64;
@@ -117,7 +127,7 @@ impl Input {
         index.extend(entries.into_iter().flat_map(Entry::to_bytes));
         index.extend(names);
         pieces.insert(0, Content::Bytes(index.into()));
-        Ok(Self { pieces })
+        Ok(Self { pieces, left_out: None })
     }
 
     /// How many bytes of a drive it takes.

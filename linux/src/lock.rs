@@ -315,8 +315,8 @@ impl Lock {
         }
         if new.program_hash == self.program_hash && new.files.input != self.files.input {
             return Ok(Some(format!(
-                "the program hash is the lock's; the initial hash is {}, and not the lock's {}, since the input's \
-                 files have changed",
+                "the program hash is the lock's; the initial hash is {}, and not the lock's {}, since this build \
+                 has another input, or none",
                 new.state_hash, self.state_hash
             )));
         }

@@ -12,6 +12,7 @@ use crate::{
     tar_files::LOSES_ATTRIBUTES,
 };
 use std::{
+    collections::HashSet,
     fs, io,
     os::unix::{
         ffi::OsStrExt,
@@ -25,6 +26,9 @@ pub(crate) const PROGRAM: &str = "/usr/local/bin/job";
 /// The extended attributes that a user or an administrator sets. Others, such as SELinux's labels and macOS's marks,
 /// are the host's own.
 const MEANT_ATTRIBUTES: [&str; 3] = ["user.", "security.capability", "system.posix_acl_"];
+
+/// A few links can double a folder again and again, and a checker may have its input from a stranger.
+const MAX_REPEATED_ENTRIES: usize = 10_000;
 
 /// Each path is that in the guest.
 pub(crate) struct UserFiles {
@@ -45,8 +49,8 @@ impl UserFiles {
     }
 
     /// Reads the input of a program that is built already. The paths start within `source`. It is only data, so
-    /// no script is changed, and a checker gets the same bytes.
-    pub fn read_data(source: &Path, log: &Log) -> Result<Files, Error> {
+    /// no script is changed, and a checker gets the same bytes. It also returns the first entry that it leaves out.
+    pub fn read_data(source: &Path, log: &Log) -> Result<(Files, Option<PathBuf>), Error> {
         let mut reader = Reader {
             left_out: Vec::new(),
             made_by_builds: Vec::new(),
@@ -55,10 +59,11 @@ impl UserFiles {
             system: None,
             log,
             warnings: FileWarnings::default(),
+            first_omitted: None,
         };
         let files = reader.read(source, false)?;
         log.warn_of_all(&reader.warnings.into_lines());
-        Ok(files)
+        Ok((files, reader.first_omitted))
     }
 
     /// The length of each regular file.
@@ -79,6 +84,7 @@ struct Reader<'a> {
     system: Option<&'a Files>,
     log: &'a Log<'a>,
     warnings: FileWarnings,
+    first_omitted: Option<PathBuf>,
 }
 
 /// The reading of one folder.
@@ -92,6 +98,10 @@ struct Walk {
     keeps_links: bool,
     /// The canonical path of each folder that is being read.
     above: Vec<PathBuf>,
+    /// The canonical path of each folder that has been read.
+    visited: HashSet<PathBuf>,
+    /// How many entries have been read again, through links to such folders.
+    repeated: usize,
 }
 
 impl<'a> Reader<'a> {
@@ -114,6 +124,7 @@ impl<'a> Reader<'a> {
             system,
             log,
             warnings: FileWarnings::default(),
+            first_omitted: None,
         })
     }
 
@@ -163,6 +174,8 @@ impl<'a> Reader<'a> {
             top,
             keeps_links,
             above: Vec::new(),
+            visited: HashSet::new(),
+            repeated: 0,
         };
         self.copy(&mut walk, source, Path::new(name.unwrap_or_default()))?;
         Ok(walk.files)
@@ -213,15 +226,27 @@ impl<'a> Reader<'a> {
         let entries = fs::read_dir(source).at(source)?.map(|entry| Ok(entry?.file_name()));
         let mut names = entries.collect::<io::Result<Vec<_>>>().at(source)?;
         names.sort();
+        if !walk.visited.insert(real.clone()) {
+            walk.repeated += names.len();
+        }
+        if walk.repeated > MAX_REPEATED_ENTRIES && self.commands.is_none() {
+            let cause = format_args!(
+                "links to folders repeat over {MAX_REPEATED_ENTRIES} files of {}; remove or copy them",
+                walk.source.display()
+            );
+            return Err(Error::new(ErrorKind::InvalidFile, cause));
+        }
         for name in names {
             let source = source.join(&name);
             let path = path.join(name);
-            if self.leaves_out(walk, &source, &path)? {
-                continue;
+            if !self.leaves_out(walk, &source, &path)? {
+                match fs::read_link(&source) {
+                    Ok(target) => self.add_link(walk, &source, &path, &target)?,
+                    Err(_) => self.copy(walk, &source, &path)?,
+                }
             }
-            match fs::read_link(&source) {
-                Ok(target) => self.add_link(walk, &source, &path, &target)?,
-                Err(_) => self.copy(walk, &source, &path)?,
+            if walk.files.get(&path).is_none() {
+                self.first_omitted.get_or_insert(source);
             }
         }
         walk.above.pop();

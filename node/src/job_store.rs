@@ -109,6 +109,8 @@ pub(crate) struct JobStore {
     snapshots_lock: Mutex<()>,
     run: Mutex<StoredRun>,
     retention: Mutex<Retention>,
+    /// Whether it is of an earlier release, and still holds its own chunks.
+    is_unmigrated: bool,
 }
 
 impl JobStore {
@@ -154,14 +156,17 @@ impl JobStore {
             referees: Mutex::new(referees),
             referees_lock: Mutex::default(),
             snapshots_lock: Mutex::default(),
+            is_unmigrated: false,
             database,
             chunks,
             id,
             challenge,
         };
-        store.migrate_chunks()?;
-        // On a full disk, the party still has its leaves to answer from.
-        store.recover_snapshots().unwrap_or_else(|error| tracing::error!("{error}"));
+        store.migrate_chunks();
+        if !store.is_unmigrated {
+            // On a full disk, the party still has its leaves to answer from.
+            store.recover_snapshots().unwrap_or_else(|error| tracing::error!("{error}"));
+        }
         if has_ended {
             store.measure(store.final_state());
         }

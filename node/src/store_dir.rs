@@ -300,7 +300,9 @@ impl StoreDir {
 
 impl ChunkSource for StoreDir {
     fn get(&self, name: &ChunkName) -> Option<Vec<u8>> {
-        let (chunk, writer) = self.chunks.get(name)?;
+        let Some((chunk, writer)) = self.chunks.get(name) else {
+            return self.stores().iter().find_map(|store| store.unmigrated_chunk(name));
+        };
         if let Some(store) = self.stores.lock().values().find(|store| prefix(&store.id) == writer) {
             store.retention().used = now();
         }

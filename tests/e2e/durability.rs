@@ -194,22 +194,27 @@ fn a_node_on_a_full_disk_says_so_and_defends_its_claim_from_memory() {
 
 #[test]
 fn version_1_stores_open_and_their_dispute_goes_on() {
-    finish_golden_dispute(1);
+    finish_golden_dispute(1, true);
 }
 
 #[test]
 fn version_2_stores_open_and_their_dispute_goes_on() {
-    finish_golden_dispute(2);
+    finish_golden_dispute(2, true);
 }
 
 #[test]
 fn version_3_stores_open_and_their_dispute_goes_on() {
-    finish_golden_dispute(3);
+    finish_golden_dispute(3, true);
+}
+
+#[test]
+fn an_old_store_that_cannot_be_migrated_is_played_from() {
+    finish_golden_dispute(2, false);
 }
 
 /// The stores under `tests/golden/stores-N` are those of a referee and a node of that version, killed
 /// during entry. Every later release must finish that dispute.
-fn finish_golden_dispute(version: u32) {
+fn finish_golden_dispute(version: u32, can_migrate: bool) {
     let golden =
         Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/golden/stores-{version}"));
     let mut cluster = Cluster::bare();
@@ -230,6 +235,10 @@ fn finish_golden_dispute(version: u32) {
             .for_each(|name| copy_tree(&cluster.path().join(name), &golden.join(name)));
     }
     copy_tree(&golden, cluster.path());
+    if !can_migrate {
+        // The chunk store's index is first written under this name.
+        fs::create_dir_all(cluster.path().join("node/chunks/index.new")).unwrap();
+    }
     cluster.start_referee("");
     let mut node = cluster.node("node", "");
     assert_eq!(node.wait_for("resumed a commitment from the store "), "stride=4 leaves=16");
@@ -237,6 +246,7 @@ fn finish_golden_dispute(version: u32) {
     let mut liar = cluster.node("liar", "--cheat reg:x0@40");
     liar.wait_for("lost by proof");
     node.wait_for("won");
+    assert_eq!(node.last_line_with("index").is_empty(), can_migrate);
     let status = cluster.run(&format!("status {} --json", cluster.join_flags())).json(0);
     let dispute = status["disputes"][0]["dispute"].as_str().unwrap();
     assert_proofs(&cluster.kinds(dispute), 1);

@@ -136,11 +136,16 @@ fn a_build_that_departs_from_its_lock_says_how() {
     build(&text.replace("file = \"", "file = \"../"), "")
         .failed_with(&["lock has an invalid name, file or SHA-256"]);
     build(&text[..text.len() - 30], "").failed_with(&["lock is no lock file: line"]);
-    build(&text.replace("\"data\"", "\"/etc\""), "")
-        .failed_with(&["made with the input /etc", "give --input"]);
+    // A stranger's lock reads nothing outside the folder. The program needs no input, unless its setup does.
     symlink("/etc", project.path("way-out")).unwrap();
-    build(&text.replace("\"data\"", "\"way-out/apt\""), "")
-        .failed_with(&["made with the input way-out/apt", "give --input"]);
+    for input in ["/etc", "way-out/apt", "missing"] {
+        let text = text.replace("\"data\"", &format!("{input:?}"));
+        let built = build(&text, "");
+        built.warned_of(&["the program hash is the lock's"]);
+        assert_eq!(built.json(0)["files"], 0);
+        let needing = text.replace("is_input_in_program = false", "is_input_in_program = true");
+        build(&needing, "").failed_with(&[input]);
+    }
     let other = format!("0x{}", "0".repeat(64));
     build(&text.replace(hash.as_str().unwrap(), &other), "")
         .failed_with(&["although the flags and files are the same"]);

@@ -1,4 +1,4 @@
-//! The commands of the README and the first guide, run as they are written.
+//! The commands of the README and two guides, run as they are written.
 
 use crate::common::{Ended, PRT, Process};
 use nix::{
@@ -73,4 +73,15 @@ fn the_first_guide_works_as_written() {
     let transcript = fs::read_dir(folder.path().join("referee/transcripts")).unwrap().next();
     let transcript = fs::read_to_string(transcript.unwrap().unwrap().path()).unwrap();
     assert!(transcript.contains("\"prove\""), "{transcript}");
+}
+
+#[test]
+#[ignore = "needs mmdebstrap and Debian's packages"]
+fn the_guide_to_a_series_works_as_written() {
+    let folder = tempfile::tempdir().unwrap();
+    let page = include_str!("../../docs/guides/a-series-of-jobs.md");
+    let stdout = run_script(folder.path(), &commands(page)).stdout;
+    let quoted = page.lines().filter_map(|line| line.strip_prefix("| `")?.split('`').next());
+    let said: Vec<_> = quoted.skip(1).chain(["february.json: 8 bytes", "| 1,9\n| 2,7"]).collect();
+    assert!(said.len() == 6 && said.iter().all(|words| stdout.contains(words)), "{stdout}");
 }

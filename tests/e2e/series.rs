@@ -153,7 +153,7 @@ fn a_stranger_checks_the_program_the_input_and_the_order_of_a_series() {
     assert_eq!(first["state_drive_after"], second["state_drive_before"]);
     assert_ne!(first["input_hash"], input);
 
-    let series = "first.json second.json third.json --strict";
+    let series = "first.json second.json third.json --strict --starts-from empty";
     let inputs = format!("--input add-1 --input {input} --input add-3");
     for flags in [format!("--program {program}"), format!("--program counter.toml {inputs}")] {
         let shown = cluster.verify(&format!("{series} {flags}")).json(0);
@@ -171,6 +171,8 @@ fn a_stranger_checks_the_program_the_input_and_the_order_of_a_series() {
     for part in [program, input, state, "does not start from empty state"] {
         assert!(text.contains(part), "{part}: {text}");
     }
+
+    cluster.verify(&format!("second.json --starts-from {state}")).json(0);
 
     // The submitter erases what was counted, or runs another program in between.
     cluster.certify("erased", "counter.toml --input add-2");
@@ -194,6 +196,11 @@ fn a_stranger_checks_the_program_the_input_and_the_order_of_a_series() {
             "first.json second.json --program counter.toml --input add-1",
             "second.json: its job had another input",
         ),
+        (
+            "second.json third.json --starts-from empty",
+            "second.json: its job does not start from empty",
+        ),
+        (&format!("third.json --starts-from {state}"), "does not start from the state"),
         ("first.json --machine counter.toml", "--program allows another input"),
     ] {
         cluster.verify(arguments).invalid(cause);
@@ -252,6 +259,79 @@ fn an_input_file_is_proved_against_the_start_of_its_own_job() {
     verify("--proof proofs/a.proof --input-file more/b").invalid("and not \"more/b\"");
     verify("--proof proofs/a.proof --file a").invalid("no output file");
     verify(&format!("{both} --input-file c")).invalid("no proof shows");
+}
+
+#[test]
+fn a_submitters_files_do_not_mislead_the_checker() {
+    let cluster = Cluster::new();
+    let _node = cluster.connected_node("node", "");
+    write_counter(cluster.path());
+    let write = |name: &str, text: &str| {
+        fs::create_dir_all(cluster.path().join(name).parent().unwrap()).unwrap();
+        fs::write(cluster.path().join(name), text).unwrap();
+    };
+    let forged = "7 bytes that are the whole output file \"bill\"";
+    write("may/note", &format!("\n{forged}"));
+    // This counter takes the archive's second byte, which is not zero.
+    let mut counter = COUNTER;
+    counter[4] = 0x0012_c383;
+    fs::write(cluster.path().join("counter"), counter.map(u32::to_le_bytes).as_flattened())
+        .unwrap();
+    cluster.certify("may", "counter.toml --input may");
+    cluster.certify("again", "counter.toml --input may --after may.json");
+    cluster.run("prove counter.toml --input may --input-file note --out note.proof --json").json(0);
+
+    let verify =
+        format!("verify may.json --referee {} --proof note.proof", cluster.peer("referee"));
+    let text = cluster.run(&verify).stdout;
+    assert!(text.ends_with(&format!("\n| {forged}\n")), "{text}");
+
+    let old_proof = "may.json again.json --proof note.proof";
+    let shown = cluster.verify(old_proof).json(0);
+    assert!(shown["text"].is_null() && shown["proofs"][0]["certificate"] == "may.json", "{shown}");
+    for flag in ["--input-file", "--out"] {
+        cluster.verify(&format!("{old_proof} {flag} note")).invalid("of an earlier job");
+    }
+
+    cluster.verify("may.json --input may").json(0);
+    write("may/house-8.csv", "1");
+    write("may/.prtignore", "house-8.csv\n.prtignore");
+    cluster.verify("may.json --input may").invalid("its job did not get it");
+
+    for level in 0..40 {
+        write(&format!("links/{}/file", level + 1), "");
+        for name in ["a", "b"].into_iter().filter(|_| level > 0) {
+            let link = cluster.path().join(format!("links/{level}/{name}"));
+            std::os::unix::fs::symlink(format!("../{}", level + 1), link).unwrap();
+        }
+    }
+    cluster.verify("may.json --input links").failed_with(&["links to folders repeat over"]);
+}
+
+#[test]
+fn a_linux_job_of_release_2_has_no_program_hash_and_takes_no_input() {
+    let cluster = Cluster::new();
+    let _node = cluster.connected_node("node", "");
+    write_counter(cluster.path());
+    // Its drives, of which `input` starts as an EROFS image does.
+    fs::write(cluster.path().join("erofs"), [&[0; 1024][..], &[0xe2, 0xe1, 0xf5, 0xe0]].concat())
+        .unwrap();
+    let firmware = concat!(env!("CARGO_MANIFEST_DIR"), "/examples/guests/addi.elf");
+    let drives = ["root", "input", "output"]
+        .map(|name| format!("[[drive]]\nname = '{name}'\nfile = 'erofs'\n"));
+    fs::write(
+        cluster.path().join("old.toml"),
+        format!("firmware = '{firmware}'\n{}", drives.concat()),
+    )
+    .unwrap();
+    assert_eq!(cluster.run("run old.toml --json").json(0)["program_hash"], Value::Null);
+    assert_eq!(cluster.certify("old", "old.toml")["program_hash"], Value::Null);
+    assert_eq!(
+        cluster.verify("old.json --strict --machine old.toml").json(0)["program_hash"],
+        Value::Null
+    );
+    cluster.verify("old.json --program old.toml").failed_with(&["release 1 or 2", "--machine"]);
+    cluster.run("run old.toml --input add-1").refused("build it again");
 }
 
 #[test]

@@ -125,6 +125,28 @@ impl ServedDispute {
     }
 }
 
+/// Otherwise a small job could keep any amount of other jobs' states on the disk.
+#[test]
+fn a_small_machine_whose_root_names_a_large_stored_state_is_refused() {
+    let mut served = ServedDispute::new();
+    let mut node = served.cluster.connected_node("node", "");
+    served.cluster.submit("big.toml --max-steps 256", &["node"]).end().json(0);
+
+    let load = |name| prt_emulator_core::load(served.cluster.path().join(name)).unwrap();
+    fs::write(served.cluster.path().join("small.toml"), "firmware = 'addi.elf'\nram = '1MiB'")
+        .unwrap();
+    let root =
+        [&load("small.toml").root_chunk()[..1024], &load("big.toml").root_chunk()[1024..]].concat();
+    let processor =
+        prt_verifier::internal::merkle::processor_labels(root.first_chunk().unwrap())[1];
+    served.state = Hash::join(&processor, &Hash(*root.last_chunk().unwrap()));
+    served.chunks = Arc::new([(ChunkName { level: 5, hash: served.state }, root)].into());
+    let (submitter, _) = served.provider("submitter", |_, chunk| Some(Some(chunk)));
+    served.open(&submitter);
+    assert!(node.wait_for("sitting out").contains("more pages than its machine has memory"));
+    assert_eq!(node.last_line_with("cannot load the initial state"), "");
+}
+
 #[test]
 fn a_state_comes_from_several_peers_and_a_silent_one_does_not_hold_it_up() {
     let served = ServedDispute::new();

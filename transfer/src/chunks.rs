@@ -1,7 +1,7 @@
 //! Where chunks are read and written, and which ones a running download has so far.
 
 use parking_lot::Mutex;
-use prt_emulator_core::{ChunkError, ChunkId, ChunkIndex, StateParts};
+use prt_emulator_core::{ChunkError, ChunkId, ChunkIndex, MAX_CHUNK_BYTES, StateParts};
 use prt_network::wire::ChunkName;
 use prt_protocol::Hash;
 use prt_storage::StoreError;
@@ -23,6 +23,13 @@ pub fn prefix(hash: &Hash) -> Prefix {
 
 pub fn name(id: &ChunkId) -> ChunkName {
     ChunkName { level: id.level(), hash: id.hash() }
+}
+
+/// The most distinct chunks that a state with this much memory has.
+pub fn most_chunks(memory_size: u64) -> u64 {
+    let pages = memory_size / MAX_CHUNK_BYTES as u64;
+    // Inner chunks add one part in 63, and a few more at the edges of each range.
+    pages + pages / 32 + 128
 }
 
 /// The children of a chunk that has been checked before.

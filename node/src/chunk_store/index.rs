@@ -97,14 +97,25 @@ pub(super) struct Change<'a> {
     free_slots: Table<'a, u64, ()>,
     pages: &'a PageFile,
     rows_changed: usize,
-    /// Whether the page file must reach the disk before the commit.
-    pub has_written_pages: bool,
-    /// The slots whose content may go after the commit.
+    slots: &'a mut Slots,
+}
+
+/// What a transaction has done to the page file.
+#[derive(Debug, Default)]
+pub(super) struct Slots {
+    /// These must reach the disk before the commit.
+    pub written: Vec<u64>,
+    /// Their content may go after the commit.
     pub freed: Vec<u64>,
+    pub has_failed: bool,
 }
 
 impl<'a> Change<'a> {
-    pub fn new(transaction: &'a WriteTransaction, pages: &'a PageFile) -> Result<Self, Error> {
+    pub fn new(
+        transaction: &'a WriteTransaction,
+        pages: &'a PageFile,
+        slots: &'a mut Slots,
+    ) -> Result<Self, Error> {
         Ok(Self {
             chunks: transaction.open_table(CHUNKS)?,
             whole: transaction.open_table(WHOLE)?,
@@ -113,8 +124,7 @@ impl<'a> Change<'a> {
             free_slots: transaction.open_table(FREE_SLOTS)?,
             pages,
             rows_changed: 0,
-            has_written_pages: false,
-            freed: Vec::new(),
+            slots,
         })
     }
 
@@ -163,8 +173,9 @@ impl<'a> Change<'a> {
         row.content = Some(if name.level == 0 {
             let page = bytes.try_into().map_err(|_| Error::Corrupted("a page is cut".into()))?;
             let slot = self.take_slot()?;
-            self.has_written_pages = true;
-            Content::Page(self.pages.write(slot, page).map_err(Error::Io)?)
+            self.slots.written.push(slot);
+            let place = self.pages.write(slot, page).inspect_err(|_| self.slots.has_failed = true);
+            Content::Page(place.map_err(Error::Io)?)
         } else {
             children(name, bytes).iter().try_for_each(|child| self.add_reference(child))?;
             Content::Inner(bytes.to_vec())
@@ -220,7 +231,7 @@ impl<'a> Change<'a> {
             match row.content {
                 Some(Content::Page(place)) => {
                     self.free_slots.insert(place.slot, ())?;
-                    self.freed.push(place.slot);
+                    self.slots.freed.push(place.slot);
                 }
                 Some(Content::Inner(bytes)) => {
                     self.whole.remove(key(&name))?;

@@ -8,10 +8,12 @@ mod page_file;
 #[cfg(test)]
 mod tests;
 
-use index::{CHUNKS, Change, Content, GARBAGE, PINS, WHOLE, key, read_row, root, stored_children};
+use index::{
+    CHUNKS, Change, Content, GARBAGE, PINS, Slots, WHOLE, key, read_row, root, stored_children,
+};
 use page_file::{PageFile, SLOT_BYTES};
 use parking_lot::{Mutex, RwLock};
-use prt_network::wire::ChunkName;
+use prt_network::{runtime::now, wire::ChunkName};
 use prt_protocol::Hash;
 use prt_storage::{Store, StoreError, durability::Durability};
 use prt_transfer::chunks::{Prefix, children};
@@ -22,9 +24,13 @@ use std::{
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
     sync::atomic::{AtomicU64, Ordering},
+    time::{Duration, Instant},
 };
 
 const VERSION: u32 = 1;
+/// How long the store takes no chunks after its index has found the disk full. Each such failure makes all
+/// readers wait while the index is checked.
+const PAUSE_WHEN_FULL: Duration = Duration::from_secs(60);
 
 /// The bytes that a file takes on disk. A database's file is sparse, so its length may be twice that.
 pub(crate) fn file_bytes(path: &Path) -> u64 {
@@ -39,6 +45,7 @@ pub(crate) struct ChunkStore {
     /// `None` before the first write, so that a node can start on a full disk. It is also closed after a
     /// failure, since the database is of no use then until it is opened again.
     index: RwLock<Option<Store>>,
+    index_full_at: Mutex<Option<Instant>>,
     pages: PageFile,
     /// Held from the start of a transaction until the slots that it has freed are discarded.
     writing: Mutex<()>,
@@ -50,7 +57,7 @@ pub(crate) struct ChunkStore {
 impl ChunkStore {
     pub fn open(data_dir: &Path, durability: Durability) -> Result<Self, StoreError> {
         let folder = data_dir.join("chunks");
-        let pages_path = folder.join("pages");
+        let pages_path = folder.join("pages.bin");
         let pages = fs::create_dir_all(&folder)
             .and_then(|()| durability.sync_parent(&folder))
             .and_then(|()| PageFile::open(&pages_path))
@@ -59,6 +66,7 @@ impl ChunkStore {
             durability,
             index_path: folder.join("index.redb"),
             index: RwLock::default(),
+            index_full_at: Mutex::default(),
             pages,
             writing: Mutex::default(),
             suspects: Mutex::default(),
@@ -87,6 +95,9 @@ impl ChunkStore {
                 *index = Some(Store::open_with(*durability, index_path, kind, versions, create)?.0);
             }
         };
+        if matches!(result, Err(StoreError::Full(_))) {
+            *self.index_full_at.lock() = Some(now());
+        }
         result.inspect_err(|_| *self.index.write() = None)
     }
 
@@ -108,23 +119,39 @@ impl ChunkStore {
     ) -> Result<T, StoreError> {
         let _only_writer = self.writing.lock();
         let suspects = std::mem::take(&mut *self.suspects.lock());
-        let (value, freed) = self.with_index(|index| {
-            index.write(|transaction| {
-                let mut change = Change::new(transaction, &self.pages)?;
+        let mut slots = Slots::default();
+        let written = self.with_index(|index| {
+            let written = index.write(|transaction| {
+                let mut change = Change::new(transaction, &self.pages, &mut slots)?;
                 let pages = change.forget_damaged(&suspects)?;
                 if pages > 0 {
                     tracing::warn!(pages, "the chunk store has dropped damaged pages");
                 }
                 let value = write(&mut change)?;
-                if change.has_written_pages {
-                    self.durability.sync(self.pages.file()).map_err(redb::Error::Io)?;
+                drop(change);
+                if !slots.written.is_empty() {
+                    let synced = self.durability.sync(self.pages.file());
+                    synced.inspect_err(|_| slots.has_failed = true).map_err(redb::Error::Io)?;
                 }
-                Ok((value, change.freed))
-            })
+                Ok(value)
+            });
+            // A failure of the page file leaves the index in order.
+            if slots.has_failed { Ok(written) } else { written.map(Ok) }
         })?;
-        self.pages.discard(freed);
+        self.pages.discard(if slots.has_failed { slots.written } else { slots.freed });
         self.measure()?;
-        Ok(value)
+        written
+    }
+
+    /// Like [`write`](Self::write), for a change that adds chunks.
+    fn add<T>(
+        &self,
+        write: impl FnOnce(&mut Change) -> Result<T, redb::Error>,
+    ) -> Result<T, StoreError> {
+        if self.index_full_at.lock().is_some_and(|at| now() - at < PAUSE_WHEN_FULL) {
+            return Err(StoreError::Full(self.index_path.clone()));
+        }
+        self.write(write)
     }
 
     /// Brings [`bytes`](Self::bytes) up to date, and returns the part of it that is pages.
@@ -186,7 +213,7 @@ impl ChunkStore {
     pub fn put(&self, job: Hash, chunks: &[(ChunkName, Vec<u8>)]) -> Result<(), StoreError> {
         let mut chunks = chunks.iter();
         while chunks.len() > 0 {
-            self.write(|change| {
+            self.add(|change| {
                 while !change.is_full()
                     && let Some((name, bytes)) = chunks.next()
                 {
@@ -209,7 +236,7 @@ impl ChunkStore {
         let mut unvisited = vec![root(state)];
         let mut visited = HashSet::new();
         loop {
-            let is_whole = self.write(|change| {
+            let is_whole = self.add(|change| {
                 change.pin(job, state)?;
                 while !change.is_full() {
                     let Some(name) = unvisited.pop() else {

@@ -57,7 +57,7 @@ fn open(folder: &Path) -> ChunkStore {
 fn a_state_costs_only_its_new_pages_and_gives_them_back() {
     let folder = tempfile::tempdir().unwrap();
     let store = open(folder.path());
-    let on_disk = || file_bytes(&folder.path().join("chunks/pages"));
+    let on_disk = || file_bytes(&folder.path().join("chunks/pages.bin"));
     let [old, new] = [state(1..=5000), state(4..=5003)];
     assert!(copy(&store, job(1), &old));
     let pages = stored_pages(&store);

@@ -6,13 +6,13 @@ use crate::{
     job_store::JobStore,
     store_dir::Share,
 };
-use prt_emulator_core::{Snapshot, StateParts};
+use prt_emulator_core::{MAX_CHUNK_BYTES, Snapshot, StateParts};
 use prt_network::runtime::now;
 use prt_protocol::{Challenge, Progress, Step};
 use prt_storage::StoreError;
 use prt_transfer::{
     Fetch, FetchError,
-    chunks::{ChunkSource, Chunks, MemoryChunks, name, prefix, state_drive_hash},
+    chunks::{ChunkSource, Chunks, MemoryChunks, most_chunks, name, prefix, state_drive_hash},
 };
 use std::{collections::HashMap, sync::Arc};
 
@@ -271,7 +271,13 @@ impl Dispute {
             && let Some(store) = self.begin_store().await
         {
             self.record_queued(&Some(store.clone()), self.context.has_panel()).await;
-            log_error(self.store_parts(store, chunks).await);
+            log_error(self.store_parts(store.clone(), chunks).await);
+            // Its few chunks can name any others that are stored, and so keep them.
+            let kept = self.runtime().blocking(move || store.chunks.bytes_of(store.id)).await;
+            let most = most_chunks(self.machine_bytes().await?) * MAX_CHUNK_BYTES as u64;
+            if kept.is_ok_and(|kept| kept > most) {
+                return Err(FetchError::Oversized.to_string());
+            }
         }
         Ok(())
     }

@@ -49,7 +49,12 @@ impl JobStore {
         let index = ChunkIndex::new(snapshot);
         let copy = || self.chunks.copy_state(self.id, state, |at| index.get(at.level, at.hash));
         // A page that is found damaged during one copy is written by the next.
-        if !copy()? && !copy()? {
+        let is_whole = copy().and_then(|is_whole| Ok(is_whole || copy()?));
+        if !matches!(is_whole, Ok(true)) {
+            // What has been written may be what fills the disk.
+            let _ = self.chunks.set_pins(self.id, &self.states()?);
+            let _ = self.chunks.collect_garbage();
+            is_whole?;
             return Err(self.database.damaged("the chunk store loses the pages of its states"));
         }
         self.database.write(|transaction| {
@@ -96,7 +101,9 @@ impl JobStore {
         other: &Snapshot,
     ) -> Result<Snapshot, StoreError> {
         other
-            .sibling_from_chunks(state, step, |id| self.get(&name(id)))
+            .sibling_from_chunks(state, step, |id| {
+                self.get(&name(id)).or_else(|| self.unmigrated_chunk(&name(id)))
+            })
             .map_err(|error| self.database.damaged(error))
     }
 

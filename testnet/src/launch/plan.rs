@@ -115,7 +115,10 @@ pub(super) fn plan(options: &Options, progress: &mut dyn FnMut(Progress)) -> Res
     let steps = trial.machine.steps_run();
     let last = trial.machine.snapshot();
     let root_chunk = last.root_chunk();
-    let part_chunks = [initial.part_chunks(), last.part_chunks()].concat();
+    let part_chunks = match prt_linux::check_takes_input(&initial) {
+        Ok(()) => [initial.part_chunks(), last.part_chunks()].concat(),
+        Err(_) => Vec::new(),
+    };
     // Half the measured speed, since the parties share caches and memory.
     let mips = (steps as f64 / began.elapsed().as_secs_f64() / 2e6).clamp(10.0, 400.0) as u32;
 

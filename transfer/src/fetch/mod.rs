@@ -5,7 +5,7 @@ mod window;
 
 use crate::{
     chunks::{
-        ChunkSink, ChunkSource, Chunks, Prefix, StoredChunks, name, parts_in, prefix,
+        ChunkSink, ChunkSource, Chunks, Prefix, StoredChunks, most_chunks, name, parts_in, prefix,
         state_drive_hash,
     },
     quota::FetchQuota,
@@ -16,7 +16,7 @@ use futures::{
     stream::FuturesUnordered,
 };
 use parking_lot::Mutex;
-use prt_emulator_core::{ChunkError, ChunkId, MAX_CHUNK_BYTES, Snapshot, StateParts, StateSummary};
+use prt_emulator_core::{ChunkError, ChunkId, Snapshot, StateParts, StateSummary};
 use prt_network::{
     Network, PeerId, RequestError,
     runtime::{Runtime, now},
@@ -181,10 +181,9 @@ impl Fetch {
 
     /// Fetches all of the state into the sink.
     pub async fn download(&mut self) -> Result<(), FetchError> {
-        let pages = self.summary().await?.memory_size / MAX_CHUNK_BYTES as u64;
+        let memory_size = self.summary().await?.memory_size;
         self.parts().await?;
-        // Inner chunks add one part in 63, and a few more at the edges of each range.
-        self.fetch_missing(Some((pages + pages / 32 + 128) as usize)).await
+        self.fetch_missing(Some(most_chunks(memory_size) as usize)).await
     }
 
     /// Fetches all of the state, and returns it as a snapshot of step 0.
@@ -303,23 +302,26 @@ impl Fetch {
         let sink = self.sink.clone();
         let known = self.known.clone();
         let look = move |id: ChunkId| {
-            if id.level() > 0 && sink.has_whole(&name(&id)) {
-                return (id, Some((Vec::new(), None)));
-            }
             let check = |bytes: Vec<u8>| Some((id.check(&bytes).ok()?, bytes));
             let own = sink.get(&name(&id)).and_then(check).map(|(children, _)| (children, None));
             let other = || known.as_ref()?.get(&name(&id)).and_then(check);
-            (id, own.or_else(|| other().map(|(children, bytes)| (children, Some(bytes)))))
+            let found = own.or_else(|| other().map(|(children, bytes)| (children, Some(bytes))));
+            (id, found, id.level() == 1 && sink.has_whole(&name(&id)))
         };
-        for (id, found) in
+        for (id, found, has_pages) in
             self.runtime.blocking(move || ids.into_iter().map(look).collect::<Vec<_>>()).await
         {
-            if let Some((children, copy)) = found {
-                self.unseen.extend(children);
-                self.unstored.extend(copy.map(|bytes| (name(&id), bytes)));
-            } else {
+            let Some((children, copy)) = found else {
                 self.schedule.want(id);
+                continue;
+            };
+            // Pages that are here need not be read, but count against the machine's size like any others.
+            if has_pages {
+                self.seen.extend(children.iter().map(name));
+            } else {
+                self.unseen.extend(children);
             }
+            self.unstored.extend(copy.map(|bytes| (name(&id), bytes)));
         }
     }
 

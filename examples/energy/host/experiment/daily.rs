@@ -36,7 +36,7 @@ impl Desk {
 
     /// Runs it with `arguments` and then `words`, and returns its JSON.
     fn run(&self, arguments: &str, words: &[&str]) -> Result<Value> {
-        let printed = output_of(self.command(arguments).arg("--json").args(words))?;
+        let printed = output_of(self.command(arguments).args(words).arg("--json"))?;
         Ok(serde_json::from_slice(&printed)?)
     }
 
@@ -159,7 +159,8 @@ fn check_as_household(
     let rebuilt = desk.run("linux build --lock billing/prt.lock --out rebuilt", &[])?;
     let program = text(&rebuilt, "program_hash")?;
     let days = checks.last().map_or(0, |(day, ..)| *day);
-    let mut verify = format!("verify --referee {referee} --program {program} --strict");
+    let mut verify =
+        format!("verify --referee {referee} --program {program} --starts-from empty --strict");
     verify.extend((1..=days).map(|day| format!(" day-{day}.json")));
     fs::create_dir(desk.folder.join("proofs"))?;
     for (number, (day, flag, path, _)) in checks.iter().enumerate() {
@@ -168,7 +169,6 @@ fn check_as_household(
         verify += &format!(" --proof proofs/{number}");
     }
     let shown = desk.run(&verify, &[])?;
-    ensure!(shown["starts_empty"] == true, "the first day started with a ledger");
     for (number, (day, flag, path, content)) in checks.iter().enumerate() {
         let proof = &shown["proofs"][number];
         let key = if *flag == "--file" { "file" } else { "input_file" };
