@@ -1,9 +1,12 @@
 //! The MACHINE argument, and what several commands do with a final state.
 
-use crate::output::{Output, Status};
+use crate::{
+    output::{Output, Status},
+    progress::Progress,
+};
 use anyhow::bail;
-use prt_emulator_core::{Snapshot, TrapLoop};
-use prt_protocol::Step;
+use prt_emulator_core::{Machine, Snapshot, TrapLoop};
+use prt_protocol::{Machine as _, Step, Stride};
 use serde_json::{Value, json};
 use std::path::Path;
 
@@ -90,4 +93,14 @@ pub fn report_trap_loop(found: Option<TrapLoop>, out: &Output) -> Value {
         if found.is_unhandled_call() { advice } else { "" }
     ));
     json!({ "step": step.0, "pc": format!("{pc:#x}"), "cause": trap.name(), "value": format!("{:#x}", trap.value) })
+}
+
+/// Runs `machine` up to the step `limit` or its halt, and shows how far it has got.
+pub fn run_with_progress(machine: &mut Machine, limit: u64) {
+    const PROGRESS_EVERY: Stride = Stride(26);
+    let mut progress = Progress::new();
+    while !machine.is_halted() && machine.step().0 < limit {
+        machine.run_to(machine.step().after(1, PROGRESS_EVERY).min(Step(limit)));
+        progress.steps(machine.step().0, limit);
+    }
 }

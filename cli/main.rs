@@ -5,6 +5,7 @@ mod advice;
 mod audit;
 mod cancel;
 mod certificate;
+mod chain;
 mod collect;
 mod commit;
 mod computation;
@@ -27,6 +28,7 @@ mod roles;
 mod run;
 mod simulate;
 mod status;
+mod step;
 mod stream_files;
 mod streams;
 mod submit;
@@ -95,6 +97,8 @@ enum Command {
     Linux(linux::Args),
     Prove(prove::Args),
     Verify(verify::Args),
+    Step(step::Args),
+    Chain(chain::Args),
     Man(man::Args),
     /// Print a completion script for a shell
     #[command(
@@ -127,6 +131,8 @@ impl Command {
             Self::Linux(args) => linux::run(args, out),
             Self::Prove(args) => prove::run(args, out),
             Self::Verify(args) => verify::run(args, out),
+            Self::Step(args) => step::run(args, out),
+            Self::Chain(args) => chain::run(args, out),
             Self::Man(args) => man::run(args, Cli::command(), out),
             Self::Completions { shell } => {
                 let mut script = Vec::new();

@@ -10,7 +10,7 @@ use crate::{
 use anyhow::{Context, anyhow, bail, ensure};
 use prt_emulator_core::{Engine, Machine, RAM_START, Snapshot};
 use prt_linux::{ErrorKind, JobFiles, LocatedFile};
-use prt_protocol::{Machine as _, Step, Stride};
+use prt_protocol::Machine as _;
 use serde_json::json;
 use std::{
     fs,
@@ -19,7 +19,6 @@ use std::{
     path::{Path, PathBuf},
 };
 
-const PROGRESS_EVERY: Stride = Stride(26);
 /// A proof is made and checked in memory.
 pub const MAX_LENGTH: u64 = 1 << 30;
 
@@ -46,6 +45,9 @@ pub struct Args {
     /// The same for /input, in the job's initial state
     #[arg(long, value_name = "NAME", conflicts_with_all = ["file", "drive", "start", "length"])]
     input_file: Option<PathBuf>,
+    /// Prove the hashes of the program, the input and the state drive, for a contract
+    #[arg(long, conflicts_with_all = ["file", "input_file", "drive", "start", "length"])]
+    parts: bool,
     /// Prove bytes of this drive: all of them, unless --start or --length is given
     #[arg(long, value_name = "NAME")]
     drive: Option<String>,
@@ -69,7 +71,7 @@ impl Args {
         let Some(name) = &self.drive else {
             let (Some(start), Some(length)) = (self.start, self.length) else {
                 bail!(
-                    "say what to prove: give --file, --input-file, --drive, or --start with --length"
+                    "say what to prove: give --file, --input-file, --parts, --drive, or --start with --length"
                 )
             };
             return Ok(start..start.saturating_add(length));
@@ -117,11 +119,7 @@ fn run_to_end(initial: &Snapshot, max_steps: u64) -> Snapshot {
         return initial.clone();
     }
     let mut machine = Machine::new(initial, Engine::default());
-    let mut progress = Progress::new();
-    while !machine.is_halted() && machine.step().0 < max_steps {
-        machine.run_to(machine.step().after(1, PROGRESS_EVERY).min(Step(max_steps)));
-        progress.steps(machine.step().0, max_steps);
-    }
+    machine::run_with_progress(&mut machine, max_steps);
     machine.snapshot()
 }
 
@@ -146,7 +144,13 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
         );
         return writer.files(initial, &JobFiles::input(initial)?, name);
     }
+    if args.parts && args.max_steps == 0 {
+        return writer.parts(args.job.start(&args.machine, out)?.known_part());
+    }
     let initial = args.job.whole(&args.machine, out)?;
+    if args.parts {
+        return writer.parts(&run_to_end(&initial, args.max_steps));
+    }
     if let Some(name) = &args.file {
         let last = run_to_end(&initial, args.max_steps);
         return writer.files(&last, &JobFiles::output(&last)?, name);
@@ -177,6 +181,33 @@ impl Writer<'_> {
             &json!({ "state_hash": state_hash, "start": start, "length": length, "proof_bytes": proof.len() }),
             &format!("wrote {path}: {} bytes that prove {length} at {start:#x}\nstate hash {state_hash}", proof.len()),
         )?;
+        Ok(Status::Done)
+    }
+
+    fn parts(&self, state: &Snapshot) -> anyhow::Result<Status> {
+        prt_linux::check_takes_input(state)?;
+        let proof = state.prove_parts();
+        self.file.as_ref().context("--out names a folder")?.write(&proof)?;
+        let state_hash = state.state_hash();
+        let parts = state.parts();
+        let [input, state] = [parts.input, parts.state].map(|drive| Some(drive?.hash));
+        let mut text = format!(
+            "wrote {}: {} bytes\nstate hash {state_hash}",
+            self.path.display(),
+            proof.len()
+        );
+        for (name, hash) in [
+            ("program hash", Some(parts.program_hash)),
+            ("input hash", input),
+            ("state drive", state),
+        ] {
+            text.extend(hash.map(|hash| format!("\n{name} {hash}")));
+        }
+        let object = json!({
+            "state_hash": state_hash, "program_hash": parts.program_hash, "input_hash": input,
+            "state_drive_hash": state, "proof_bytes": proof.len(),
+        });
+        self.out.result(&object, &text)?;
         Ok(Status::Done)
     }
 

@@ -10,6 +10,9 @@ use std::{
 };
 use tempfile::{NamedTempFile, TempDir};
 
+/// The file with the key of a data directory's account on a chain.
+#[doc(hidden)]
+pub const CHAIN_KEY_FILE: &str = "chain-key";
 const KEY_TAG: &str = "prt-key";
 const KEY_VERSION: u32 = 1;
 /// Holds the peer id of the key, so that a key that was lost or replaced is noticed.
@@ -116,23 +119,20 @@ impl DataDir {
     ///
     /// If the key cannot be read.
     pub fn existing_identity_in(path: &Path) -> Result<Option<Identity>, StoreError> {
-        let file = path.join("key");
-        let text = match fs::read(&file) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
-            other => other.map_err(|error| StoreError::io(&file, error))?,
-        };
-        let text = String::from_utf8_lossy(&text);
-        let words: Vec<_> = text.trim_start_matches('\u{feff}').split_whitespace().collect();
-        let damaged = || StoreError::Damaged(file.clone(), "it holds no key".into());
-        let [KEY_TAG, version, rest @ ..] = &words[..] else { return Err(damaged()) };
-        let mut secret = [0; 32];
-        match (version.parse().map_err(|_| damaged())?, rest) {
-            (KEY_VERSION, [digits]) if hex::decode_to_slice(digits, &mut secret).is_ok() => {
-                Ok(Some(Identity::from_secret(secret)))
-            }
-            (KEY_VERSION, _) => Err(damaged()),
-            (other, _) => Err(StoreError::Version(file, other)),
+        Ok(read_secret(path.join("key"))?.map(Identity::from_secret))
+    }
+
+    /// The secret of the directory's account on a chain, made if there is none.
+    #[doc(hidden)]
+    pub fn chain_secret_in(path: &Path) -> Result<[u8; 32], StoreError> {
+        let file = path.join(CHAIN_KEY_FILE);
+        if let Some(secret) = read_secret(file.clone())? {
+            return Ok(secret);
         }
+        fs::create_dir_all(path).map_err(|error| StoreError::io(path, error))?;
+        create_key(path, &file).map_err(|error| StoreError::io(&file, error))?;
+        read_secret(file.clone())?
+            .ok_or_else(|| StoreError::io(&file, io::ErrorKind::NotFound.into()))
     }
 
     /// The role's key, from the file `key`.
@@ -143,6 +143,26 @@ impl DataDir {
     /// Where the directory is.
     pub fn path(&self) -> &Path {
         &self.path
+    }
+}
+
+/// The secret in a key's `file`, if that is there.
+fn read_secret(file: PathBuf) -> Result<Option<[u8; 32]>, StoreError> {
+    let text = match fs::read(&file) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+        other => other.map_err(|error| StoreError::io(&file, error))?,
+    };
+    let text = String::from_utf8_lossy(&text);
+    let words: Vec<_> = text.trim_start_matches('\u{feff}').split_whitespace().collect();
+    let damaged = || StoreError::Damaged(file.clone(), "it holds no key".into());
+    let [KEY_TAG, version, rest @ ..] = &words[..] else { return Err(damaged()) };
+    let mut secret = [0; 32];
+    match (version.parse().map_err(|_| damaged())?, rest) {
+        (KEY_VERSION, [digits]) if hex::decode_to_slice(digits, &mut secret).is_ok() => {
+            Ok(Some(secret))
+        }
+        (KEY_VERSION, _) => Err(damaged()),
+        (other, _) => Err(StoreError::Version(file, other)),
     }
 }
 

@@ -24,5 +24,5 @@ mod data_dir;
 pub mod durability;
 mod store;
 
-pub use data_dir::DataDir;
+pub use data_dir::{CHAIN_KEY_FILE, DataDir};
 pub use store::{Store, StoreError};

@@ -5,6 +5,7 @@ mod audit;
 mod browser;
 mod building;
 mod capacity;
+mod chain;
 mod chaos;
 mod clocks;
 mod cluster;

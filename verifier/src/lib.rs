@@ -88,7 +88,7 @@ pub mod internal {
         pub use crate::output_archive::*;
     }
     pub mod parts {
-        pub use crate::parts::{Subtree, chunk_labels};
+        pub use crate::parts::{Subtree, chunk_labels, proof_of_parts};
     }
     pub mod range_proof {
         pub use crate::range_proof::{MAGIC, VERSION, leaves};

@@ -5,7 +5,7 @@ use crate::{
     chunks::{chunk_id, parse_node, parse_root},
     isa::processor::{PAGE, Processor},
     merkle::{
-        FANOUT, LEAF, NODE_HEIGHT, PAGE_BYTES, PAGE_HEIGHT, TOP, height_of, keccak,
+        FANOUT, LEAF, MEMORY_HEIGHT, NODE_HEIGHT, PAGE_BYTES, PAGE_HEIGHT, TOP, height_of, keccak,
         processor_labels, zero_label,
     },
 };
@@ -19,6 +19,9 @@ use std::{
 pub const INPUT_DRIVE: &str = "input";
 /// The name of the drive that the next job finds as this one left it.
 pub const STATE_DRIVE: &str = "state";
+
+/// How a proof of parts starts: its magic, and its version in 4 bytes.
+const PROOF_HEADER: &[u8] = b"PRTPARTS\x01\0\0\0";
 
 /// A state hash, split into three. Two states with the same three hashes are the same state.
 ///
@@ -152,6 +155,24 @@ impl StateParts {
         let program_hash = Hash::join(&processor_labels(&processor.to_bytes())[1], &emptied);
         Ok(Self { program_hash, input, state })
     }
+}
+
+/// The proof of a state's parts that `contracts/src/Parts.sol` reads. `label` takes a height and an index in memory.
+pub fn proof_of_parts(processor: &Processor, label: impl Fn(u32, u32) -> Hash) -> Vec<u8> {
+    let subtrees = [INPUT_DRIVE, STATE_DRIVE].map(|name| Subtree::of(processor, name));
+    let mut proof = [PROOF_HEADER, &processor.to_bytes()].concat();
+    let mut unvisited = vec![(MEMORY_HEIGHT, 0)];
+    while let Some((height, index)) = unvisited.pop() {
+        let is_below = |part: &Subtree| {
+            part.height < height && (part.drive.start / LEAF) >> height == u64::from(index)
+        };
+        if subtrees.iter().flatten().any(is_below) {
+            unvisited.extend([(height - 1, 2 * index + 1), (height - 1, 2 * index)]);
+        } else {
+            proof.extend(label(height, index).0);
+        }
+    }
+    proof
 }
 
 /// A walk from the memory's root to the two drives.

@@ -15,7 +15,7 @@ use prt_verifier::{
     DriveHash, INPUT_DRIVE, STATE_DRIVE, StateParts,
     internal::{
         merkle::{FANOUT, TOP, height_of, keccak},
-        parts::{Subtree, chunk_labels},
+        parts::{Subtree, chunk_labels, proof_of_parts},
     },
 };
 use std::{
@@ -94,6 +94,12 @@ impl Snapshot {
     /// The chunks from which [`StateParts::from_chunks`] finds [`parts`](Self::parts), each after its parent.
     pub fn part_chunks(&self) -> Vec<(ChunkId, Vec<u8>)> {
         self.split().1
+    }
+
+    /// The proof from which a contract finds its [`parts`](Self::parts). It has under 3 KB.
+    pub fn prove_parts(&self) -> Vec<u8> {
+        let label = |height, index| self.state.memory.label_at(height, index);
+        proof_of_parts(&self.state.processor, label)
     }
 
     fn split(&self) -> (StateParts, Vec<(ChunkId, Vec<u8>)>) {

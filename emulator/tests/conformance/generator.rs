@@ -8,10 +8,8 @@
 
 use crate::{
     assembler::*,
-    compare_engines,
     operands::Operands,
     paging::{self, DATA, DATA_BYTES, PAGE, ROOT_TABLE, USER_RAM},
-    replay_each_step,
 };
 use prt_emulator_core::{Privilege, RAM_START};
 use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
@@ -400,25 +398,5 @@ impl Generator {
         };
         let registers = [self.register().max(1), self.register(), self.rng.random_range(0..32)];
         self.code.emit(&[r_type(opcode, funct3, self.rng.random_range(0..128), registers)]);
-    }
-}
-
-#[test]
-fn the_engines_agree_on_random_programs() {
-    for seed in 0..24 {
-        let start = prt_emulator_core::load_elf(&program(seed)).unwrap();
-        // Long enough for each snippet to get hot.
-        let mut rng = ChaCha8Rng::seed_from_u64(seed);
-        let mut stops = [(); 12].map(|()| rng.random_range(0..2_000_000));
-        stops.sort();
-        compare_engines(&start, &stops, &format!("seed {seed}"));
-    }
-}
-
-#[test]
-fn each_step_of_random_programs_replays() {
-    for seed in 0..4 {
-        let start = prt_emulator_core::load_elf(&program(seed)).unwrap();
-        replay_each_step(&start, 10_000, &format!("seed {seed}"));
     }
 }

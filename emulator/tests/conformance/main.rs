@@ -7,8 +7,10 @@ mod paging;
 mod riscv_tests;
 mod spike;
 
+use generator::program;
 use prt_emulator_core::{Engine, Machine, Snapshot, Verifier};
 use prt_protocol::{Machine as _, Step, StepVerifier};
+use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
 
 /// Runs at most `steps` steps, and checks that each one's access log leads to the next state hash.
 fn replay_each_step(start: &Snapshot, steps: u64, name: &str) -> Machine {
@@ -35,5 +37,25 @@ fn compare_engines(start: &Snapshot, stops: &[u64], name: &str) {
         for machine in &mut machines[1..] {
             assert_eq!(machine.state_hash(), expected, "{name}: {machine:?}");
         }
+    }
+}
+
+#[test]
+fn the_engines_agree_on_random_programs() {
+    for seed in 0..24 {
+        let start = prt_emulator_core::load_elf(&program(seed)).unwrap();
+        // Long enough for each snippet to get hot.
+        let mut rng = ChaCha8Rng::seed_from_u64(seed);
+        let mut stops = [(); 12].map(|()| rng.random_range(0..2_000_000));
+        stops.sort();
+        compare_engines(&start, &stops, &format!("seed {seed}"));
+    }
+}
+
+#[test]
+fn each_step_of_random_programs_replays() {
+    for seed in 0..4 {
+        let start = prt_emulator_core::load_elf(&program(seed)).unwrap();
+        replay_each_step(&start, 10_000, &format!("seed {seed}"));
     }
 }

@@ -1,0 +1,88 @@
+//! JSON-RPC over HTTP. alloy's providers would bring a second HTTP client and TLS stack into every build.
+
+use crate::Error;
+use alloy::primitives::U256;
+use prt_records::printable;
+use serde_json::{Value, json};
+use std::{sync::Arc, time::Duration};
+use ureq::{
+    Agent,
+    http::Uri,
+    tls::{RootCerts, TlsConfig},
+};
+
+const TIMEOUT: Duration = Duration::from_secs(30);
+/// The most that an error shows of what a node has said.
+const MAX_CAUSE_CHARS: usize = 200;
+
+/// One Ethereum node. Each call blocks.
+pub struct Endpoint {
+    url: Uri,
+    pub(crate) host: String,
+    agent: Agent,
+}
+
+impl Endpoint {
+    /// It does not connect yet.
+    pub fn new(url: &str) -> Result<Self, Error> {
+        let url: Uri = url.trim().parse().map_err(|_| Error::InvalidUrl)?;
+        let (Some("http" | "https"), Some(host)) = (url.scheme_str(), url.host()) else {
+            return Err(Error::InvalidUrl);
+        };
+        let host = url.port().map_or(host.into(), |port| format!("{host}:{port}"));
+        #[expect(deprecated, reason = "libp2p builds ring already, and transactions are public")]
+        let tls = TlsConfig::builder()
+            .root_certs(RootCerts::PlatformVerifier)
+            .unversioned_rustls_crypto_provider(Arc::new(rustls::crypto::ring::default_provider()));
+        let config = Agent::config_builder()
+            .tls_config(tls.build())
+            .timeout_global(Some(TIMEOUT))
+            .http_status_as_error(false);
+        Ok(Self { url, host, agent: config.build().into() })
+    }
+
+    /// The `result` of a request.
+    pub fn call(&self, method: &'static str, params: Value) -> Result<Value, Error> {
+        let request = json!({ "jsonrpc": "2.0", "id": 1, "method": method, "params": params });
+        let unreachable = |error: ureq::Error| Error::Unreachable {
+            host: self.host.clone(),
+            cause: error.to_string(),
+        };
+        let post = self.agent.post(&self.url).content_type("application/json");
+        let mut response = post.send(request.to_string()).map_err(unreachable)?;
+        let body = response.body_mut().read_to_vec().map_err(unreachable)?;
+        let mut answer: Value = serde_json::from_slice(&body).unwrap_or_default();
+        if let Some(message) = answer["error"]["message"].as_str() {
+            let cause = printable(&message.chars().take(MAX_CAUSE_CHARS).collect::<String>());
+            return Err(Error::Refused { host: self.host.clone(), method, cause });
+        }
+        let result = answer.get_mut("result").map(Value::take);
+        result.ok_or_else(|| {
+            self.no_node(method, format!("it sent {} and no result", response.status()))
+        })
+    }
+
+    /// The `result` of a request, which is a number.
+    pub fn number<T: TryFrom<U256>>(
+        &self,
+        method: &'static str,
+        params: Value,
+    ) -> Result<T, Error> {
+        self.number_in(method, &self.call(method, params)?)
+    }
+
+    /// A number from the result of `method`.
+    pub(crate) fn number_in<T: TryFrom<U256>>(
+        &self,
+        method: &'static str,
+        value: &Value,
+    ) -> Result<T, Error> {
+        let number = value.as_str().and_then(|text| text.parse::<U256>().ok());
+        let number = number.and_then(|number| T::try_from(number).ok());
+        number.ok_or_else(|| self.no_node(method, "a number is missing or out of range".into()))
+    }
+
+    fn no_node(&self, method: &'static str, cause: String) -> Error {
+        Error::NoNode { host: self.host.clone(), method, cause }
+    }
+}

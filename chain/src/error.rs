@@ -1,0 +1,37 @@
+use alloy::primitives::{Address, B256, U256, utils::format_ether};
+use prt_storage::StoreError;
+
+/// An endpoint is named by its host alone, since the rest of its URL often holds a secret.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Key(#[from] StoreError),
+    #[error("an Ethereum node's URL starts with http:// or https://, and then names a host")]
+    InvalidUrl,
+    #[error("cannot reach the Ethereum node at {host}: {cause}")]
+    Unreachable { host: String, cause: String },
+    #[error("{host} does not answer {method} as an Ethereum node does: {cause}")]
+    NoNode { host: String, method: &'static str, cause: String },
+    #[error("the Ethereum node at {host} refused {method}: {cause}")]
+    Refused { host: String, method: &'static str, cause: String },
+    #[error("wrong chain: the node at {host} is on chain {found}, and not on chain {expected}")]
+    WrongChain { host: String, expected: u64, found: u64 },
+    #[error(
+        "wrong chain: chain {chain_id} cannot run the contracts, which need Ethereum's Shanghai upgrade: {cause}"
+    )]
+    UnfitChain { chain_id: u64, cause: String },
+    #[error(
+        "the account {account} {} on chain {chain_id}, and deploying may cost up to {} ether; send it funds",
+        if balance.is_zero() { "is empty".into() } else { format!("has only {} ether", ether(*balance)) },
+        ether(*needed)
+    )]
+    LacksFunds { account: Address, chain_id: u64, balance: U256, needed: U256 },
+    #[error("the transaction {0} is in no block yet; it may still get into one")]
+    NotMined(B256),
+    #[error("the transaction {0} has failed")]
+    Failed(B256),
+}
+
+fn ether(wei: U256) -> String {
+    format_ether(wei).trim_end_matches('0').trim_end_matches('.').into()
+}
