@@ -1,7 +1,8 @@
 //! `prt chain`.
 
 use crate::output::{Output, Status};
-use prt_chain::{Account, Deployment, Endpoint};
+use anyhow::bail;
+use prt_chain::{Account, Deployment, Endpoint, Error, Limits, Sending, U256, ether, parse_ether};
 use prt_storage::CHAIN_KEY_FILE;
 use serde_json::json;
 use std::{os::unix::fs::PermissionsExt, path::PathBuf};
@@ -32,6 +33,9 @@ enum Command {
         /// Send nothing unless the node is on the chain with this id
         #[arg(long, env = "PRT_CHAIN_ID", value_name = "N")]
         chain_id: Option<u64>,
+        /// Send nothing if the fees could add up to more than this
+        #[arg(long, value_name = "ETHER", default_value = "0.25", value_parser = amount)]
+        max_cost: U256,
     },
 }
 
@@ -40,6 +44,13 @@ struct Key {
     /// The data directory, which is made if need be
     #[arg(long, env = "PRT_DATA_DIR", value_name = "DIR")]
     data_dir: PathBuf,
+}
+
+fn amount(text: &str) -> Result<U256, &'static str> {
+    match parse_ether(text) {
+        Ok(wei) if text.starts_with(|first: char| first.is_ascii_digit()) => Ok(wei),
+        _ => Err("give an amount of ether, like 0.05"),
+    }
 }
 
 impl Key {
@@ -62,19 +73,22 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
             let address = key.account(out)?.address().to_string();
             out.result(&json!({ "address": address }), &address)?;
         }
-        Command::Deploy { key, chain, chain_id } => {
+        Command::Deploy { key, chain, chain_id, max_cost } => {
             let endpoint = Endpoint::new(&chain)?;
-            let deployed = prt_chain::deploy(
-                &endpoint,
-                &key.account(out)?,
-                chain_id,
-                |name, hash, address| {
-                    out.note(&format!(
-                        "waiting for the transaction {hash}, which creates {name} at {address}"
-                    ))
-                },
-            );
-            let Deployment { chain_id, verifier, result_verifier, gas } = deployed?;
+            let show = |Sending { contract, hash, address, cost }| {
+                out.note(&format!(
+                    "creating {contract} at {address} for at most {} ether, in the transaction {hash}",
+                    ether(cost)
+                ))
+            };
+            let limits = Limits { chain_id, cost: max_cost };
+            let Deployment { chain_id, verifier, result_verifier, gas } =
+                match prt_chain::deploy(&endpoint, &key.account(out)?, &limits, show) {
+                    Err(error @ Error::TooCostly { .. }) => {
+                        bail!("{error}; wait for lower fees, or raise --max-cost")
+                    }
+                    other => other?,
+                };
             out.result(
                 &json!({
                     "chain_id": chain_id, "verifier": verifier.to_string(),

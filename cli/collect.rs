@@ -317,12 +317,10 @@ impl<'a> Collector<'a> {
     async fn check_spared(&self, result: &JobResult, folder: &Path) -> anyhow::Result<()> {
         let Flags { store, certificate, stream_files, .. } = self.flags;
         let key = self.data_dir.map(|directory| directory.join("key"));
-        let chain_key = self.data_dir.map(|directory| directory.join(prt_storage::CHAIN_KEY_FILE));
         let others = [
             ("--store", store.as_deref()),
             ("--certificate", certificate.as_deref()),
             ("--data-dir", key.as_deref()),
-            ("--data-dir", chain_key.as_deref()),
         ];
         let files =
             destination::files_within(folder, stream_files.paths().into_iter().chain(others));

@@ -25,6 +25,11 @@ pub struct OutputFile {
 impl OutputFile {
     /// Checks the `path` given to `flag`, and leaves what is there as it is.
     pub fn check(flag: &str, path: &Path) -> anyhow::Result<Self> {
+        ensure!(
+            !prt_linux::is_key_file(path),
+            "cannot write {flag} {}: it is a prt key; give another path",
+            path.display()
+        );
         let pipe =
             probe(path).with_context(|| format!("cannot write {flag} {}", path.display()))?;
         Ok(Self { path: path.into(), _pipe: pipe })

@@ -1,6 +1,6 @@
 use crate::{Account, Endpoint, Error};
 use alloy::{
-    consensus::TxEip1559,
+    consensus::{Signed, TxEip1559},
     eips::Encodable2718,
     hex,
     primitives::{Address, B256, TxKind, U256},
@@ -22,16 +22,34 @@ pub struct Deployment {
     pub gas: u64,
 }
 
-/// Deploys both contracts from `account`. It sends nothing unless the node is on the chain `expected`, if that is
-/// given, and the account can pay for both. `on_sent` gets each contract's name, its transaction and its address.
+/// What must hold before anything is sent.
+#[derive(Debug)]
+pub struct Limits {
+    /// The chain that the node must be on.
+    pub chain_id: Option<u64>,
+    /// The most wei for both contracts. The node suggests the fees, and may lie.
+    pub cost: U256,
+}
+
+/// A transaction that is about to be sent.
+#[derive(Debug)]
+pub struct Sending {
+    pub contract: &'static str,
+    pub hash: B256,
+    pub address: Address,
+    /// The most wei that it can cost.
+    pub cost: U256,
+}
+
+/// Deploys both contracts from `account`. It sends nothing unless `limits` hold, and the account can pay for both.
 pub fn deploy(
     endpoint: &Endpoint,
     account: &Account,
-    expected: Option<u64>,
-    mut on_sent: impl FnMut(&str, B256, Address),
+    limits: &Limits,
+    mut on_sending: impl FnMut(Sending),
 ) -> Result<Deployment, Error> {
     let chain_id = endpoint.number("eth_chainId", json!([]))?;
-    if let Some(expected) = expected
+    if let Some(expected) = limits.chain_id
         && expected != chain_id
     {
         return Err(Error::WrongChain { host: endpoint.host.clone(), expected, found: chain_id });
@@ -48,17 +66,19 @@ pub fn deploy(
     if balance < needed {
         return Err(Error::LacksFunds { account: from, chain_id, balance, needed });
     }
+    if needed > limits.cost {
+        return Err(Error::TooCostly { needed, limit: limits.cost });
+    }
 
     let addresses = transactions.each_ref().map(|transaction| from.create(transaction.nonce));
     let mut gas = 0_u64;
     for ((name, transaction), address) in
         ["StepVerifier", "ResultVerifier"].into_iter().zip(transactions).zip(addresses)
     {
+        let cost = cost(&transaction);
         let signed = account.sign(transaction);
-        endpoint
-            .call("eth_sendRawTransaction", json!([hex::encode_prefixed(signed.encoded_2718())]))?;
-        on_sent(name, *signed.hash(), address);
-        gas = gas.saturating_add(wait_for_success(endpoint, *signed.hash())?);
+        on_sending(Sending { contract: name, hash: *signed.hash(), address, cost });
+        gas = gas.saturating_add(send(endpoint, &signed)?);
     }
     let [verifier, result_verifier] = addresses;
     Ok(Deployment { chain_id, verifier, result_verifier, gas })
@@ -94,7 +114,9 @@ fn creation(
     let estimate =
         endpoint.number("eth_estimateGas", json!([{ "data": hex::encode_prefixed(&code) }]));
     let gas: u64 = estimate.map_err(|error| match error {
-        Error::Refused { cause, .. } => Error::UnfitChain { chain_id: template.chain_id, cause },
+        Error::Refused { cause, .. } if cause.contains("opcode") || cause.contains("EVM error") => {
+            Error::UnfitChain { chain_id: template.chain_id, cause }
+        }
         other => other,
     })?;
     Ok(TxEip1559 {
@@ -106,21 +128,32 @@ fn creation(
     })
 }
 
-/// Waits until the transaction is in a block, and returns its gas. The node may be down meanwhile.
-fn wait_for_success(endpoint: &Endpoint, hash: B256) -> Result<u64, Error> {
+/// Sends `transaction`, waits until it is in a block, and returns its gas. A lost reply does not mean that the node
+/// lacks it, so this sends the same one again, and never gives up at once.
+fn send(endpoint: &Endpoint, transaction: &Signed<TxEip1559>) -> Result<u64, Error> {
+    let hash = *transaction.hash();
+    let bytes = hex::encode_prefixed(transaction.encoded_2718());
+    let offer = || endpoint.call("eth_sendRawTransaction", json!([bytes]));
+    let mut is_taken = match offer() {
+        Err(error @ Error::Refused { .. }) => return Err(error),
+        other => other.is_ok(),
+    };
     let method = "eth_getTransactionReceipt";
     let deadline = Instant::now() + RECEIPT_WAIT;
-    while Instant::now() < deadline {
-        let receipt = endpoint.call(method, json!([hash.to_string()])).unwrap_or_default();
-        if !receipt.is_null() {
-            let status: u8 = endpoint.number_in(method, &receipt["status"])?;
-            return if status == 1 {
-                endpoint.number_in(method, &receipt["gasUsed"])
-            } else {
-                Err(Error::Failed(hash))
-            };
+    loop {
+        let last = match endpoint.call(method, json!([hash.to_string()])) {
+            Ok(receipt) if !receipt.is_null() => {
+                if endpoint.number_in::<u8>(method, &receipt["status"])? != 1 {
+                    return Err(Error::Failed(hash));
+                }
+                return endpoint.number_in(method, &receipt["gasUsed"]);
+            }
+            other => other.err().map(Box::new),
+        };
+        if Instant::now() > deadline {
+            return Err(Error::NoReceipt { hash, last });
         }
         std::thread::sleep(ASK_EVERY);
+        is_taken = is_taken || offer().is_ok();
     }
-    Err(Error::NotMined(hash))
 }

@@ -53,6 +53,7 @@ impl Endpoint {
         let body = response.body_mut().read_to_vec().map_err(unreachable)?;
         let mut answer: Value = serde_json::from_slice(&body).unwrap_or_default();
         if let Some(message) = answer["error"]["message"].as_str() {
+            let message = self.without_secrets(message);
             let cause = printable(&message.chars().take(MAX_CAUSE_CHARS).collect::<String>());
             return Err(Error::Refused { host: self.host.clone(), method, cause });
         }
@@ -80,6 +81,14 @@ impl Endpoint {
         let number = value.as_str().and_then(|text| text.parse::<U256>().ok());
         let number = number.and_then(|number| T::try_from(number).ok());
         number.ok_or_else(|| self.no_node(method, "a number is missing or out of range".into()))
+    }
+
+    /// `text` without the longer words of the URL, which a node may repeat. Those of the host are no secret.
+    fn without_secrets(&self, text: &str) -> String {
+        let url = self.url.to_string().replacen(&self.host, "", 1);
+        let words =
+            url.split(['/', '?', '&', '=', ':', '@']).filter(|word| word.len() > "https".len());
+        words.fold(text.into(), |text, word| text.replace(word, "…"))
     }
 
     fn no_node(&self, method: &'static str, cause: String) -> Error {

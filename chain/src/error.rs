@@ -26,12 +26,18 @@ pub enum Error {
         ether(*needed)
     )]
     LacksFunds { account: Address, chain_id: u64, balance: U256, needed: U256 },
-    #[error("the transaction {0} is in no block yet; it may still get into one")]
-    NotMined(B256),
+    #[error("deploying may cost up to {} ether, which is more than the limit of {} ether", ether(*needed), ether(*limit))]
+    TooCostly { needed: U256, limit: U256 },
+    #[error(
+        "the transaction {hash} has no receipt yet, so look it up before you send another{}",
+        last.as_ref().map(|error| format!("; {error}")).unwrap_or_default()
+    )]
+    NoReceipt { hash: B256, last: Option<Box<Error>> },
     #[error("the transaction {0} has failed")]
     Failed(B256),
 }
 
-fn ether(wei: U256) -> String {
+/// An amount of wei in ether, as a person would write it.
+pub fn ether(wei: U256) -> String {
     format_ether(wei).trim_end_matches('0').trim_end_matches('.').into()
 }

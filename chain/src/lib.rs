@@ -10,6 +10,7 @@ mod endpoint;
 mod error;
 
 pub use account::Account;
-pub use deploy::{Deployment, deploy};
+pub use alloy::primitives::{U256, utils::parse_ether};
+pub use deploy::{Deployment, Limits, Sending, deploy};
 pub use endpoint::Endpoint;
-pub use error::Error;
+pub use error::{Error, ether};

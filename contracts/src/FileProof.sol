@@ -15,7 +15,8 @@ enum Archive {
 }
 
 /// @notice Proofs that a job's input or output has a file of some name and content. See `verifier/src/file_proof.rs`.
-/// @dev It takes version 3, which is for an indexed archive.
+/// @dev It takes version 3, which is for an indexed archive. The caller chooses the name, so unlike the Rust code
+/// it does not refuse one such as `../x`, which only a forged archive has.
 library FileProof {
     using ProcessorState for bytes;
 

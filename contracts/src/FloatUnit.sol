@@ -32,7 +32,9 @@ contract FloatUnit {
         if (op == Op.FcvtFloat) {
             return Convert.convert(SoftFloat.format(!operation.wide), format, operation.x, operation.rounding);
         }
-        if (op == Op.FcvtToInt) return Convert.toInteger(format, operation.x, Integer(operation.y), operation.rounding);
+        if (op == Op.FcvtToInt) {
+            return Convert.toInteger(format, operation.x, Integer(operation.y), operation.rounding);
+        }
         return Convert.fromInteger(format, operation.x, Integer(operation.y), operation.rounding);
     }
 

@@ -44,7 +44,8 @@ library ProcessorState {
         (span.start, span.end) = Processor.span(word(processor, first), word(processor, first + 1));
     }
 
-    /// @dev The first drive of this name. It is all zeros if there is none.
+    /// @dev The first drive of this name. It is all zeros if there is none. A name that no machine file can give is
+    /// compared as it is, where the Rust code first makes it printable.
     function findDrive(bytes calldata processor, bytes memory name) internal pure returns (Span memory none) {
         for (uint256 index = 0; index < Processor.MAX_DRIVES; ++index) {
             Span memory span = drive(processor, index);

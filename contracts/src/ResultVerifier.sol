@@ -2,6 +2,7 @@
 pragma solidity ^0.8.24;
 
 import {Archive, FileProof} from "./FileProof.sol";
+import {Merkle} from "./Merkle.sol";
 import {Parts, PartsProof} from "./Parts.sol";
 import {ProcessorState} from "./ProcessorState.sol";
 import {RangeProof} from "./RangeProof.sol";
@@ -20,8 +21,8 @@ contract ResultVerifier {
     error JobFailed(bool halted, uint64 exitCode);
 
     /// @notice The initial hash of the job that runs a program on an input and a state.
-    /// @param inputHash The input's hash, or zero if the program has no input drive.
-    /// @param stateDriveHash The state drive's hash, or zero if the program has none.
+    /// @param inputHash The input's hash. Zero means an empty input, or none.
+    /// @param stateDriveHash The state drive's hash. Zero means an empty state, as the first job has, or none.
     /// @param partsProof From `prt prove --parts --max-steps 0`, for any job of this program.
     function initialHash(bytes32 programHash, bytes32 inputHash, bytes32 stateDriveHash, bytes calldata partsProof)
         public
@@ -32,6 +33,8 @@ contract ResultVerifier {
         processor.requireHash(proof.programLabel(), programHash);
         if (inputHash != 0 && !Parts.exists(proof.input)) revert NoSuchDrive("input");
         if (stateDriveHash != 0 && !Parts.exists(proof.state)) revert NoSuchDrive("state");
+        if (inputHash == 0) inputHash = Merkle.zeroLabel(proof.input.height);
+        if (stateDriveHash == 0) stateDriveHash = Merkle.zeroLabel(proof.state.height);
         return processor.stateHash(proof.memoryLabel(inputHash, stateDriveHash));
     }
 

@@ -82,6 +82,8 @@ pub use log::BuildEvent;
 pub use output::{Extracted, extract_output};
 #[doc(inline)]
 pub use prt_verifier::internal::output_archive::OUTPUT_DRIVE;
+#[doc(hidden)]
+pub use secrets::is_key_file;
 pub use streams::{JobEnding, STREAMS_DRIVE, Stream, StreamReader, Streams};
 
 use error::{At, printable};

@@ -108,6 +108,9 @@ fn write_file(
         if !there.is_file() && !there.is_symlink() {
             return Err(invalid_entry("a device or a pipe is in the way"));
         }
+        if crate::is_key_file(&target) {
+            return Err(invalid_entry("a prt key is in the way"));
+        }
         // On macOS, `A` and `a` are usually one name.
         if inodes.contains(&[there.dev(), there.ino()]) {
             return Err(invalid_entry(

@@ -46,6 +46,15 @@ pub(crate) fn refuse_prt_key(name: impl Display, content: &Content) -> Result<()
     Ok(())
 }
 
+/// Whether `path` is the file of a key, which nothing may replace: it can hold funds, and has no copy.
+pub fn is_key_file(path: &Path) -> bool {
+    let is_small =
+        path.metadata().is_ok_and(|file| file.is_file() && file.len() <= KEY_BYTES as u64);
+    is_small
+        && std::fs::read(path)
+            .is_ok_and(|bytes| text_of(&bytes).contains(KEY_TAGS[0]) && starts_with_prt_key(&bytes))
+}
+
 /// Without its zeros, ASCII in UTF-16 is text too.
 fn text_of(bytes: &[u8]) -> String {
     String::from_utf8_lossy(bytes).replace('\0', "")

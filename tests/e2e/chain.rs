@@ -8,8 +8,8 @@ use prt_chain::Endpoint;
 use serde_json::{Value, json};
 use std::{
     fs,
-    io::{Read, Write},
-    net::TcpListener,
+    io::{BufReader, Read, Write},
+    net::{TcpListener, TcpStream},
     os::unix::fs::PermissionsExt,
     process::Command,
 };
@@ -65,6 +65,14 @@ fn an_accounts_key_is_made_once_and_is_private() {
     );
     project.prt("run addi --input me").refused("secret prt key");
 
+    // Neither a slip nor a job's output can replace it.
+    let key = project.read("me/chain-key");
+    project.prt("run addi --store me/chain-key").refused("it is a prt key");
+    write_job(project.top(), "job", "addi", 1);
+    project.shell("mkdir -p output/me; touch output/me/chain-key; tar cf output.tar -C output me");
+    project.prt("run job.toml --out .").refused("a prt key is in the way");
+    assert_eq!(project.read("me/chain-key"), key);
+
     // The address of the secret 1 is well known.
     project.write("known/chain-key", format!("prt-key 1 {:064x}\r\n", 1));
     fs::set_permissions(project.path("known/chain-key"), PermissionsExt::from_mode(0o644)).unwrap();
@@ -85,7 +93,7 @@ fn an_endpoint_that_is_down_or_no_node_is_named_without_its_secret() {
     for url in ["localhost:8545", "ws://127.0.0.1", "http://"] {
         deploy(url).refused("starts with http://");
     }
-    let refusal = r#"{"error": {"message": "over \u001b[2J quota"}}"#;
+    let refusal = r#"{"error": {"message": "over \u001b[2J quota for /v3/my-secret"}}"#;
     for (body, cause) in [
         (None, "cannot reach the Ethereum node at 127.0.0.1:"),
         (Some("<html>"), "does not answer eth_chainId as an Ethereum node does"),
@@ -94,7 +102,7 @@ fn an_endpoint_that_is_down_or_no_node_is_named_without_its_secret() {
         (Some(refusal), "refused eth_chainId: over "),
     ] {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let url = format!("http://{}/v3/secret", listener.local_addr().unwrap());
+        let url = format!("http://{}/v3/my-secret", listener.local_addr().unwrap());
         let server = std::thread::spawn(move || {
             let (mut stream, _) = listener.accept().unwrap();
             if let Some(body) = body {
@@ -130,6 +138,7 @@ fn the_deployed_contracts_verify_a_step_and_a_result() {
     deploy("").failed_with(&["has only 0.001 ether"]);
     fund("0xde0b6b3a7640000");
     deploy("--chain-id 1").failed_with(&["wrong chain", "is on chain 31337, and not on chain 1"]);
+    deploy("--max-cost 0.001").failed_with(&["more than the limit of 0.001 ether", "--max-cost"]);
     assert_eq!(node.number::<u64>("eth_blockNumber", json!([])).unwrap(), 0);
 
     let deployed = deploy("--chain-id 31337").json(0);
@@ -162,6 +171,51 @@ fn the_deployed_contracts_verify_a_step_and_a_result() {
         format!("{program}{}{:064x}", &input[2..], 0)
     );
     assert_ne!(deploy("").json(0)["verifier"], deployed["verifier"]);
+}
+
+#[test]
+#[ignore = "needs anvil"]
+fn a_transaction_whose_reply_is_lost_is_not_paid_for_twice() {
+    let (_anvil, url) = anvil("");
+    let node = Endpoint::new(&url).unwrap();
+    let project = Project::new();
+    let account = project.prt("chain address --data-dir me --json").json(0)["address"].clone();
+    node.call("anvil_setBalance", json!([account, "0xde0b6b3a7640000"])).unwrap();
+
+    // This passes each request on, and hangs up on those that send a transaction. One with no body ends it.
+    let proxy = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = proxy.local_addr().unwrap();
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            for mut stream in proxy.incoming().flatten() {
+                let body = BufReader::new(&stream)
+                    .bytes()
+                    .map_while(Result::ok)
+                    .skip_while(|byte| *byte != b'{');
+                let mut text = Vec::new();
+                let parse = |byte| {
+                    text.push(byte);
+                    (byte == b'}').then(|| serde_json::from_slice::<Value>(&text).ok())?
+                };
+                let Some(request) = body.into_iter().find_map(parse) else { return };
+                let method = request["method"].as_str().unwrap().to_owned().leak() as &str;
+                let result = node.call(method, request["params"].clone());
+                if let (Ok(result), false) = (result, method == "eth_sendRawTransaction") {
+                    write!(stream, "HTTP/1.0 200 OK\r\n\r\n{}", json!({ "result": result }))
+                        .unwrap();
+                }
+            }
+        });
+        let ended =
+            project.prt(&format!("chain deploy --chain http://{address} --data-dir me --json"));
+        drop(TcpStream::connect(address));
+        let code = node.call("eth_getCode", json!([ended.json(0)["verifier"], "latest"])).unwrap();
+        assert!(code.as_str().unwrap().len() > 40_000);
+    });
+    assert_eq!(
+        node.number::<u64>("eth_getTransactionCount", json!([account, "latest"])).unwrap(),
+        2
+    );
 }
 
 #[test]

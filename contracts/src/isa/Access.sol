@@ -2,15 +2,17 @@
 pragma solidity ^0.8.24;
 
 import {FloatUnit} from "../FloatUnit.sol";
-import {Leaves} from "../merkle/Leaves.sol";
+import {Merkle} from "../Merkle.sol";
+import {Leaf} from "../merkle/Leaf.sol";
 
 /// @dev A step's view of the state. It allows only the accesses that the log lists, in their order.
 struct Trace {
-    Leaves processor;
-    Leaves memoryLeaves;
-    /// Each listed access, as the little-endian number of its bytes. The first `listed` are in use.
+    /// Only the leaves that the listed accesses touch have their content.
+    Leaf[8] processor;
+    /// The leaves of memory that they touch, in ascending order.
+    Leaf[] memoryLeaves;
+    /// Each listed access, as the little-endian number of its bytes, and then `Access.END`.
     uint256[] accesses;
-    uint256 listed;
     uint256 made;
     /// Where the Rust code returns a trap as an error, this code sets these three and returns. Its caller must look.
     bool trapped;
@@ -32,29 +34,35 @@ library Access {
     uint256 internal constant SET = 1;
     uint256 internal constant READ = 2;
     uint256 internal constant WRITE = 3;
+    /// @dev No access has this number.
+    uint256 internal constant END = 4;
 
     /// @dev Reads a word of the processor state.
     function get(Trace memory a, uint256 word) internal pure returns (uint256) {
         expect(a, GET | (word << 8));
-        return a.processor.read(8 * word, 8);
+        return a.processor[word >> 4].read(word << 3, 8);
     }
 
     /// @dev Writes the low 64 bits of `value` into a word of the processor state.
     function set(Trace memory a, uint256 word, uint256 value) internal pure {
         expect(a, SET | (word << 8));
-        a.processor.write(8 * word, 8, value);
+        a.processor[word >> 4].write(word << 3, 8, value);
     }
 
     /// @dev Reads 1 to 8 bytes that lie in one page of memory.
-    function read(Trace memory a, uint256 physical, uint256 length) internal pure returns (uint256) {
+    function read(Trace memory a, uint256 physical, uint256 length) internal pure returns (uint256 value) {
         expect(a, READ | (length << 8) | (physical << 16));
-        return a.memoryLeaves.read(physical, length);
+        uint256 head = bytesInQuarter(physical, length);
+        value = leafAt(a, physical).read(physical, head);
+        if (head < length) value |= leafAt(a, physical + head).read(physical + head, length - head) << (8 * head);
     }
 
     /// @dev Writes the low 1 to 8 bytes of `value` into one page of memory.
     function write(Trace memory a, uint256 physical, uint256 length, uint256 value) internal pure {
         expect(a, WRITE | (length << 8) | (physical << 16));
-        a.memoryLeaves.write(physical, length, value);
+        uint256 head = bytesInQuarter(physical, length);
+        leafAt(a, physical).write(physical, head, value);
+        if (head < length) leafAt(a, physical + head).write(physical + head, length - head, value >> (8 * head));
     }
 
     /// @dev Reads an integer register.
@@ -82,6 +90,23 @@ library Access {
     }
 
     function expect(Trace memory a, uint256 access) private pure {
-        if (a.made == a.listed || a.accesses[a.made++] != access) revert OtherAccesses();
+        unchecked {
+            if (a.accesses[a.made++] != access) revert OtherAccesses();
+        }
+    }
+
+    /// @dev The leaf of a byte that a listed access touches.
+    function leafAt(Trace memory a, uint256 physical) private pure returns (Leaf memory leaf) {
+        uint256 index = physical / Merkle.LEAF_BYTES;
+        for (uint256 place = 0; place < a.memoryLeaves.length; ++place) {
+            leaf = a.memoryLeaves[place];
+            if (leaf.index == index) break;
+        }
+    }
+
+    /// @dev How many of `length` bytes from `physical` lie in the same quarter of a leaf as the first.
+    function bytesInQuarter(uint256 physical, uint256 length) private pure returns (uint256) {
+        uint256 left = 32 - (physical & 31);
+        return length < left ? length : left;
     }
 }

@@ -92,18 +92,22 @@ library Processor {
     /// @dev The first address of RAM or a drive, and the one after its last. Any start and length are valid: they are
     /// rounded down to whole pages, and clamped to the address space.
     function span(uint256 start, uint256 length) internal pure returns (uint256 first, uint256 end) {
-        start &= ~(PAGE - 1);
-        length &= ~(PAGE - 1);
-        return (clamp(start), clamp(start + length));
+        unchecked {
+            start &= ~(PAGE - 1);
+            length &= ~(PAGE - 1);
+            return (clamp(start), clamp(start + length));
+        }
     }
 
     /// @dev Whether `physical` is in RAM or in a drive.
     function isMemory(Trace memory a, uint256 physical) internal pure returns (bool) {
         if (physical < RAM_START) return false;
         if (contains(RAM_START, a.get(Word.RAM_LENGTH), physical)) return true;
-        for (uint256 word = Word.DRIVES; word < Word.DRIVES + 2 * MAX_DRIVES; word += 2) {
-            uint256 start = a.get(word);
-            if (contains(start, a.get(word + 1), physical)) return true;
+        unchecked {
+            for (uint256 word = Word.DRIVES; word < Word.DRIVES + 2 * MAX_DRIVES; word += 2) {
+                uint256 start = a.get(word);
+                if (contains(start, a.get(word + 1), physical)) return true;
+            }
         }
         return false;
     }

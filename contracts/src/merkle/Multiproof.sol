@@ -1,7 +1,6 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 pragma solidity ^0.8.24;
 
-import {Merkle} from "../Merkle.sol";
 import {Reader} from "../Reader.sol";
 
 /// @dev One node in two trees that differ only in their known leaves, as a state does before and after a step.
@@ -20,39 +19,63 @@ library Multiproof {
         pure
         returns (Node memory, bytes calldata)
     {
-        bytes32 label;
-        uint256 count = nodes.length;
-        if (count == 0) {
+        if (nodes.length == 0) {
+            bytes32 label;
             (label, proof) = Reader.takeLabel(proof);
             return (Node({index: 0, oldLabel: label, newLabel: label}), proof);
         }
-        for (; height > 0; --height) {
-            uint256 parents = 0;
-            for (uint256 next = 0; next < count;) {
-                Node memory node = nodes[next++];
-                if (next < count && nodes[next].index == node.index ^ 1) {
-                    Node memory right = nodes[next++];
-                    climb(node, right.oldLabel, right.newLabel);
-                } else {
-                    (label, proof) = Reader.takeLabel(proof);
-                    climb(node, label, label);
+        uint256 count = nodes.length;
+        uint256 used = 0;
+        unchecked {
+            for (; height > 0; --height) {
+                uint256 parents = 0;
+                for (uint256 next = 0; next < count; ++next) {
+                    Node memory node = nodes[next];
+                    if (next + 1 < count && nodes[next + 1].index == node.index ^ 1) {
+                        ++next;
+                        climb(node, nodes[next].oldLabel, nodes[next].newLabel);
+                    } else {
+                        bytes32 label = labelAt(proof, used);
+                        used += 32;
+                        climb(node, label, label);
+                    }
+                    if (parents != next) nodes[parents] = node;
+                    ++parents;
                 }
-                nodes[parents++] = node;
+                count = parents;
             }
-            count = parents;
         }
+        // This reverts if any label lay past the end.
+        (, proof) = Reader.take(proof, used);
         return (nodes[0], proof);
+    }
+
+    /// @dev It does not check that the label lies within `proof`.
+    function labelAt(bytes calldata proof, uint256 offset) private pure returns (bytes32 label) {
+        // solhint-disable-next-line no-inline-assembly
+        assembly ("memory-safe") {
+            label := calldataload(add(proof.offset, offset))
+        }
     }
 
     /// @dev Makes `node` its own parent, given the labels of its sibling.
     function climb(Node memory node, bytes32 oldSibling, bytes32 newSibling) private pure {
-        if (node.index & 1 == 0) {
-            node.oldLabel = Merkle.join(node.oldLabel, oldSibling);
-            node.newLabel = Merkle.join(node.newLabel, newSibling);
-        } else {
-            node.oldLabel = Merkle.join(oldSibling, node.oldLabel);
-            node.newLabel = Merkle.join(newSibling, node.newLabel);
+        bytes32 oldLabel = node.oldLabel;
+        bytes32 newLabel = node.newLabel;
+        // Where each of the two goes in the 64 bytes that are hashed.
+        uint256 own = (node.index & 1) << 5;
+        uint256 sibling = own ^ 32;
+        // solhint-disable-next-line no-inline-assembly
+        assembly ("memory-safe") {
+            mstore(own, oldLabel)
+            mstore(sibling, oldSibling)
+            oldLabel := keccak256(0, 64)
+            mstore(own, newLabel)
+            mstore(sibling, newSibling)
+            newLabel := keccak256(0, 64)
         }
+        node.oldLabel = oldLabel;
+        node.newLabel = newLabel;
         node.index >>= 1;
     }
 }

@@ -91,7 +91,10 @@ library Arithmetic {
         // Either may be a product, of up to 126 bits.
         large.normalise(200);
         small.normalise(200);
-        if (small.exponent > large.exponent || (small.exponent == large.exponent && small.significand > large.significand)) {
+        if (
+            small.exponent > large.exponent
+                || (small.exponent == large.exponent && small.significand > large.significand)
+        ) {
             (large, small) = (small, large);
         }
         // Bits fall off only when the exponents are far apart, and then at most one bit cancels.

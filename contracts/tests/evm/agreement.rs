@@ -79,6 +79,15 @@ fn a_linux_boot_and_job_with_each_trap_that_they_can_have() {
     assert_has_traps(&checker, &[2, 3, 5, 7, 8, 9, 12, 13, 15], &[5, 7]);
 }
 
+#[test]
+#[ignore = "needs the riscv-tests suite in RISCV_TESTS"]
+fn each_step_of_riscv_tests() {
+    let mut checker = Checker::new();
+    let count = programs::check_riscv_tests(&mut checker).unwrap();
+    println!("{count} programs, {} steps", checker.steps());
+    assert!(count > 200, "is the whole suite built?");
+}
+
 /// One of two halves of the long run.
 fn soak(half: u64, job: &prt_emulator_core::Snapshot) -> Agreement<Checker> {
     let mut checker = Checker::new();
@@ -89,7 +98,7 @@ fn soak(half: u64, job: &prt_emulator_core::Snapshot) -> Agreement<Checker> {
         counted = checker.steps();
     };
     for (name, source, share) in random_states::SOURCES {
-        let cases = share * 8192;
+        let cases = share * 12_288;
         random_states::check(&mut checker, source, half * cases..(half + 1) * cases)?;
         report(&checker, name);
     }
@@ -105,13 +114,11 @@ fn soak(half: u64, job: &prt_emulator_core::Snapshot) -> Agreement<Checker> {
         linux::check_traps(&mut checker, job)?;
         report(&checker, "Linux");
     }
-    let count = programs::check_riscv_tests(&mut checker, |place| place as u64 % 2 == half)?;
-    report(&checker, &format!("{count} programs of riscv-tests"));
     Ok(checker)
 }
 
 #[test]
-#[ignore = "takes minutes, and needs riscv-tests in RISCV_TESTS, the tools for Linux jobs, and `npm ci`"]
+#[ignore = "takes minutes, and needs the tools for Linux jobs and `npm ci`"]
 fn soak_of_over_a_million_steps() {
     let job = linux::job();
     let halves = std::thread::scope(|scope| {

@@ -73,18 +73,19 @@ pub fn check_extremes(checker: &mut Checker) -> Agreement {
     let scattered = |leaves: u64, count: u64| {
         (0..count).flat_map(move |at| read(8, (leaves - at % leaves) << 30))
     };
-    let lists: [Vec<u8>; 12] = [
+    let lists: [Vec<u8>; 13] = [
+        vec![0],
         Vec::new(),
         vec![0, 128],
         vec![4, 1, 0, 0, 0, 0, 0],
         read(0, 1 << 31),
         read(9, 1 << 31),
         read(2, (1 << 36) - 1),
-        [0, 127].repeat(1700),
+        [0, 127].repeat(570),
         [0, 127].repeat(12_000),
-        scattered(24, 512).collect(),
+        scattered(24, 24).collect(),
         scattered(24, 3000).collect(),
-        scattered(60, 512).collect(),
+        (0..24).flat_map(|at| read(8, ((24 - at) << 30) - 4)).collect(),
         scattered(1, 512).collect(),
     ];
     for list in lists {

@@ -7,13 +7,13 @@ use tempfile::TempDir;
 /// A file, a text in it, and what replaces that.
 #[rustfmt::skip]
 const MISTAKES: [(&str, &str, &str); 16] = [
-    ("AccessLog.sol", "if (a.made != a.listed)", "if (a.made > a.listed)"),
+    ("AccessLog.sol", "if (a.accesses[a.made] != Access.END)", "if (a.made == 0)"),
     ("AccessLog.sol", "Reader.requireEnd(log);", ""),
-    ("AccessLog.sol", "MAX_MEMORY_LEAVES = 24", "MAX_MEMORY_LEAVES = 19"),
-    ("merkle/Leaves.sol", "if (length > head) write(", "if (length > head + 1) write("),
+    ("AccessLog.sol", "MAX_MEMORY_ACCESSES = 24", "MAX_MEMORY_ACCESSES = 23"),
+    ("isa/Access.sol", "if (head < length) leafAt(", "if (head + 1 < length) leafAt("),
     ("Isa.sol", "if (!a.trapped && inhibit", "if (inhibit"),
     ("isa/Compressed.sol", "imm.signExtend(10)", "imm.signExtend(11)"),
-    ("isa/Decode.sol", "funct5 == 2 && rs2 == 0", "funct5 == 2"),
+    ("isa/Decode.sol", "funct5 == 2 && rs2 == 0", "funct5 == 2 && rs2 < 32"),
     ("isa/Execute.sol", "x.signed() * int256(y)", "x.signed() * y.signed()"),
     ("isa/Csr.sol", "DELEGABLE_EXCEPTIONS = 0xb3fe", "DELEGABLE_EXCEPTIONS = 0xb3ff"),
     ("isa/Mmu.sol", " && mstatus & Status.MXR != 0", ""),

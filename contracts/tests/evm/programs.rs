@@ -65,11 +65,8 @@ pub fn check_random_programs(checker: &mut Checker, seeds: Range<u64>, steps: u6
     Ok(())
 }
 
-/// Each step of the programs of riscv-tests for which `is_chosen` holds, given their place in the folder.
-pub fn check_riscv_tests(
-    checker: &mut Checker,
-    is_chosen: impl Fn(usize) -> bool,
-) -> Agreement<usize> {
+/// Each step of riscv-tests. Returns the number of its programs.
+pub fn check_riscv_tests(checker: &mut Checker) -> Agreement<usize> {
     let folder = env::var_os("RISCV_TESTS").expect("set RISCV_TESTS to riscv-tests' isa folder");
     let mut paths: Vec<_> =
         fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()).collect();
@@ -79,14 +76,11 @@ pub fn check_riscv_tests(
         ["ui", "um", "ua", "uf", "ud", "uc", "mi", "si"].into_iter().any(is_ours)
             && !name.contains('.')
     });
-    paths.sort();
-    let mut count = 0;
-    for (_, path) in paths.iter().enumerate().filter(|(place, _)| is_chosen(*place)) {
+    for path in &paths {
         let mut machine = machine(&load(path).unwrap());
         checker.follow(&mut machine, 1 << 20)?;
         // The machine has no PMP entries.
         assert!(machine.exit_code() == Some(0) || path.ends_with("rv64mi-p-pmpaddr"), "{path:?}");
-        count += 1;
     }
-    Ok(count)
+    Ok(paths.len())
 }

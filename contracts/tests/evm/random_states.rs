@@ -149,6 +149,13 @@ impl Case {
         }
     }
 
+    fn near_an_integers_limit(&mut self, is_double: bool) -> u64 {
+        let power = 2_f64.powi(self.rng.pick(&[0, 31, 31, 32, 32, 63, 64]));
+        let value = (power + self.rng.pick(&[-1.5, -1.0, -1.0, -0.5, 0.0, 0.5, 1.0]))
+            * self.rng.pick(&[1.0, -1.0]);
+        if is_double { value.to_bits() } else { u64::from((value as f32).to_bits()) | !0 << 32 }
+    }
+
     /// Each operation, in each format and mode, on operands near the edges and near each other.
     fn float(&mut self) {
         let format = (self.seed % 2) as u32;
@@ -167,6 +174,12 @@ impl Case {
         };
         let [x, y, z] = [(); 3].map(|()| special(self, is_double));
         let nudge = self.rng.pick(&[0, 0, 1, 2, 1 << 20]) | self.rng.pick(&[0, sign]);
+        let number = (self.seed / 10 % 29) as u32;
+        let x = if (8..12).contains(&number) && self.rng.one_in(2) {
+            self.near_an_integers_limit(is_double)
+        } else {
+            x
+        };
         let y = if self.rng.one_in(5) { x ^ nudge } else { y };
         let product = match is_double {
             true => (f64::from_bits(x) * f64::from_bits(y)).to_bits(),
@@ -185,7 +198,6 @@ impl Case {
         self.state.processor[Word::MSTATUS] |= 1 << 13;
         let operation =
             |funct5: u32, rs2, rs1, funct3| encode(funct5 << 2 | format, rs2, rs1, funct3, 5, 0x53);
-        let number = (self.seed / 10 % 29) as u32;
         self.set_instruction(match number {
             0..4 => operation(number, 2, 1, rounding),
             4..8 => encode(3 << 2 | format, 2, 1, rounding, 5, 0x43 + 4 * (number - 4)),
@@ -217,7 +229,7 @@ impl Case {
 
     fn interrupt(&mut self) {
         let [any, other]: [u64; 2] = self.rng.random();
-        let enabled = self.rng.pick(&[0, any, any & other, 1 << (any % 12), 0x80]);
+        let enabled = self.rng.pick(&[0, any, any & other, 1 << (any % 12), 0x80, 0x222, 0x22, !0]);
         self.set(Word::MIE, enabled);
         self.state.processor[Word::MIP] &= self.rng.pick(&[0, other, !0]);
         if self.rng.one_in(4) {

@@ -122,6 +122,10 @@ fn three_hashes_and_the_proof_of_any_job_of_the_program_give_the_initial_hash() 
         assert!(joined.is_err() || joined == Ok(b256(job.state_hash())), "{at}");
     }
 
+    let empty =
+        initialHashCall { input: B256::ZERO, state: B256::ZERO, ..join(parts.program_hash, proof) };
+    assert_eq!(results.call(empty), Ok(b256(parts.program_hash)));
+
     // A program with no such drive cannot be said to have had an input.
     let bare =
         prt_emulator_core::load_elf(include_bytes!("../../../examples/guests/addi.elf")).unwrap();

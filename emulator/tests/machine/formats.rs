@@ -1,6 +1,9 @@
 //! Golden files, and an implementation of `docs/machine.md` that shares no code with the machine.
 
-use crate::{differential::word, support::*};
+use crate::{
+    differential::{edit, word},
+    support::*,
+};
 use prt_emulator_core::{Engine, Machine, RAM_START, Verifier, load, load_image, verify_range};
 use prt_protocol::{Hash, Machine as _, StepVerifier};
 use std::{fmt::Write, fs, path::PathBuf};
@@ -16,6 +19,15 @@ fn assert_golden(name: &str, bytes: &[u8]) {
         fs::write(golden(name), bytes).unwrap();
     }
     assert!(fs::read(golden(name)).unwrap() == bytes, "{name} has changed");
+}
+
+#[test]
+fn a_proof_of_parts_matches_its_golden_file() {
+    let with_input = edit(&Setup::new(&[ECALL]).snapshot(), |words| {
+        words[word::DRIVES..][..2].copy_from_slice(&[1 << 32, 1 << 20]);
+        words[word::VERSION + 1] = u64::from_le_bytes(*b"input\0\0\0");
+    });
+    assert_golden("parts.proof", &with_input.with_input(&b"input"[..]).unwrap().prove_parts());
 }
 
 #[test]
