@@ -89,7 +89,7 @@ fn after(machine: Snapshot, path: &Path) -> anyhow::Result<Start> {
     let mut file = open(path)?;
     if !certificate::is_json(&mut file)? {
         let earlier = prt_emulator_core::load_image(file)
-            .map_err(|error| anyhow!("{error}, or a certificate"))?;
+            .map_err(|error| anyhow!("it is no certificate, and {error}"))?;
         return Ok(Start::Whole(machine.after(&earlier)?));
     }
     let earlier = Box::new(certificate::read(file)??);

@@ -86,7 +86,7 @@ pub fn check_extremes(checker: &mut Checker) -> Agreement {
         scattered(24, 24).collect(),
         scattered(24, 3000).collect(),
         (0..24).flat_map(|at| read(8, ((24 - at) << 30) - 4)).collect(),
-        scattered(1, 512).collect(),
+        scattered(1, 25).collect(),
     ];
     for list in lists {
         let mut log = with_accesses(&widest, |accesses| *accesses = list);
@@ -94,6 +94,9 @@ pub fn check_extremes(checker: &mut Checker) -> Agreement {
         refuse(checker, before, &log)?;
     }
     let mut padded = widest;
-    padded.resize(MAX_LOG_BYTES, 0xff);
-    refuse(checker, before, &padded)
+    for length in [MAX_LOG_BYTES, MAX_LOG_BYTES + 1] {
+        padded.resize(length, 0xff);
+        refuse(checker, before, &padded)?;
+    }
+    Ok(())
 }

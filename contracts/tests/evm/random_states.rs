@@ -149,8 +149,10 @@ impl Case {
         }
     }
 
-    fn near_an_integers_limit(&mut self, is_double: bool) -> u64 {
-        let power = 2_f64.powi(self.rng.pick(&[0, 31, 31, 32, 32, 63, 64]));
+    /// `kind` is the field `rs2` of a conversion.
+    fn near_an_integers_limit(&mut self, kind: u32, is_double: bool) -> u64 {
+        let bits = [31, 32, 63, 64][kind as usize];
+        let power = 2_f64.powi(self.rng.pick(&[0, bits, bits, bits]));
         let value = (power + self.rng.pick(&[-1.5, -1.0, -1.0, -0.5, 0.0, 0.5, 1.0]))
             * self.rng.pick(&[1.0, -1.0]);
         if is_double { value.to_bits() } else { u64::from((value as f32).to_bits()) | !0 << 32 }
@@ -176,7 +178,7 @@ impl Case {
         let nudge = self.rng.pick(&[0, 0, 1, 2, 1 << 20]) | self.rng.pick(&[0, sign]);
         let number = (self.seed / 10 % 29) as u32;
         let x = if (8..12).contains(&number) && self.rng.one_in(2) {
-            self.near_an_integers_limit(is_double)
+            self.near_an_integers_limit(number - 8, is_double)
         } else {
             x
         };
