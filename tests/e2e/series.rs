@@ -132,7 +132,7 @@ fn an_input_or_a_state_that_does_not_fit_is_refused_with_the_cause() {
         ("counter.toml --after stateless.image", "earlier job has no drive named `state`"),
         ("stateless.toml --after good.image", "this machine has no drive named `state`"),
         ("small.toml --after good.image", "has 32 MiB, and this machine's has 16 MiB"),
-        ("counter.toml --after add-1", "no certificate, and this is not an image"),
+        ("counter.toml --after add-1", "it is no certificate"),
         ("counter.toml --after .", "this is a folder"),
     ] {
         prt(&format!("run {job}")).refused(cause);
