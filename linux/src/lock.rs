@@ -320,8 +320,9 @@ impl Lock {
                 new.state_hash, self.state_hash
             )));
         }
-        let is_other_input = self.files.input != new.files.input
-            && (self.files.is_input_in_program || new.files.is_input_in_program);
+        // Another input alone explains another program only if it is a part of that.
+        let is_input_in_program = self.files.is_input_in_program || new.files.is_input_in_program;
+        let input = "the input's files";
         let changes = [
             ("the command", self.flags.run != new.flags.run),
             ("the setup command", self.flags.setup != new.flags.setup),
@@ -330,14 +331,14 @@ impl Lock {
             ("the input's size", self.flags.input_size != new.flags.input_size),
             ("the state's size", self.flags.state_size != new.flags.state_size),
             ("the image", self.files.image != new.files.image),
-            ("the input's files", is_other_input),
+            (input, self.files.input != new.files.input),
             ("the root's files or the program", self.files.root != new.files.root),
         ];
         let changed: Vec<_> =
             changes.iter().filter(|(_, has_changed)| *has_changed).map(|(what, _)| *what).collect();
         let differs =
             format!("the hash is {}, and not the lock's {}", new.state_hash, self.state_hash);
-        if changed.is_empty() {
+        if changed.is_empty() || changed == [input] && !is_input_in_program {
             return Err(Error::new(
                 ErrorKind::LockMismatch,
                 format_args!(

@@ -40,9 +40,9 @@ pub enum DriveError {
     /// The input has more bytes than its drive, which has this many.
     #[error("the input is larger than its drive of {}", human_size(*.0))]
     TooLarge(u64),
-    /// The input cannot be read.
-    #[error(transparent)]
-    Read(#[from] io::Error),
+    /// The input cannot be read, for this reason.
+    #[error("{0}")]
+    Read(String),
     /// The earlier job ended with this exit code, or did not halt.
     #[error(
         "the earlier job {}, so it left no state to go on from",
@@ -149,7 +149,8 @@ impl Snapshot {
         let mut builder = Builder::new(self.state.processor.clone());
         let mut buffer = Vec::new();
         let mut offset = 0;
-        while input.by_ref().take(1 << 20).read_to_end(&mut buffer)? > 0 {
+        let unreadable = |error: io::Error| DriveError::Read(error.to_string());
+        while input.by_ref().take(1 << 20).read_to_end(&mut buffer).map_err(unreadable)? > 0 {
             if buffer.len() as u64 > subtree.drive.length - offset {
                 return Err(DriveError::TooLarge(subtree.drive.length));
             }
