@@ -7,6 +7,7 @@ use prt_storage::{CHAIN_KEY_FILE, DataDir, StoreError};
 use std::path::Path;
 
 /// The account whose key is in a data directory.
+#[derive(Clone)]
 pub struct Account {
     secret: B256,
     address: Address,

@@ -19,6 +19,8 @@ pub struct Deployment {
     pub verifier: Address,
     /// That of `ResultVerifier`.
     pub result_verifier: Address,
+    /// That of `Referee`.
+    pub referee: Address,
     pub gas: u64,
 }
 
@@ -27,7 +29,7 @@ pub struct Deployment {
 pub struct Limits {
     /// The chain that the node must be on.
     pub chain_id: Option<u64>,
-    /// The most wei for both contracts. The node suggests the fees, and may lie.
+    /// The most wei for all the contracts. The node suggests the fees, and may lie.
     pub cost: U256,
 }
 
@@ -41,30 +43,37 @@ pub struct Sending {
     pub cost: U256,
 }
 
-/// Deploys both contracts from `account`. It sends nothing unless `limits` hold, and the account can pay for both.
+/// Deploys the contracts from `account`. It sends nothing unless `limits` hold, and the account can pay for all.
 pub fn deploy(
     endpoint: &Endpoint,
     account: &Account,
     limits: &Limits,
     mut on_sending: impl FnMut(Sending),
 ) -> Result<Deployment, Error> {
-    let chain_id = endpoint.number("eth_chainId", json!([]))?;
-    if let Some(expected) = limits.chain_id
-        && expected != chain_id
-    {
-        return Err(Error::WrongChain { host: endpoint.host.clone(), expected, found: chain_id });
-    }
+    let chain_id = endpoint.chain_id(limits.chain_id)?;
     let from = account.address();
     let template = next_transaction(endpoint, chain_id, from)?;
     let transactions = [
         creation(endpoint, &template, 0, prt_contracts::step_verifier())?,
         creation(endpoint, &template, 1, prt_contracts::result_verifier())?,
+        creation(
+            endpoint,
+            &template,
+            2,
+            prt_contracts::referee(from.create(template.nonce).into()),
+        )?,
     ];
     let cost = |one: &TxEip1559| U256::from(one.gas_limit) * U256::from(one.max_fee_per_gas);
     let needed = transactions.iter().map(cost).sum();
-    let balance = endpoint.number("eth_getBalance", json!([from.to_string(), "latest"]))?;
+    let balance = endpoint.balance(from)?;
     if balance < needed {
-        return Err(Error::LacksFunds { account: from, chain_id, balance, needed });
+        return Err(Error::LacksFunds {
+            account: from,
+            chain_id,
+            balance,
+            needed,
+            action: "deploying",
+        });
     }
     if needed > limits.cost {
         return Err(Error::TooCostly { needed, limit: limits.cost });
@@ -73,15 +82,15 @@ pub fn deploy(
     let addresses = transactions.each_ref().map(|transaction| from.create(transaction.nonce));
     let mut gas = 0_u64;
     for ((name, transaction), address) in
-        ["StepVerifier", "ResultVerifier"].into_iter().zip(transactions).zip(addresses)
+        ["StepVerifier", "ResultVerifier", "Referee"].into_iter().zip(transactions).zip(addresses)
     {
         let cost = cost(&transaction);
         let signed = account.sign(transaction);
         on_sending(Sending { contract: name, hash: *signed.hash(), address, cost });
         gas = gas.saturating_add(send(endpoint, &signed)?);
     }
-    let [verifier, result_verifier] = addresses;
-    Ok(Deployment { chain_id, verifier, result_verifier, gas })
+    let [verifier, result_verifier, referee] = addresses;
+    Ok(Deployment { chain_id, verifier, result_verifier, referee, gas })
 }
 
 /// The nonce and the fees for the next transaction of `from`.
@@ -92,7 +101,7 @@ fn next_transaction(endpoint: &Endpoint, chain_id: u64, from: Address) -> Result
         return Err(Error::UnfitChain { chain_id, cause: "its blocks have no base fee".into() });
     }
     let base_fee: u64 = endpoint.number_in(method, base_fee)?;
-    let tip: u64 = endpoint.number("eth_maxPriorityFeePerGas", json!([]))?;
+    let tip = endpoint.tip()?;
     Ok(TxEip1559 {
         chain_id,
         nonce: endpoint.number("eth_getTransactionCount", json!([from.to_string(), "pending"]))?,

@@ -1,7 +1,7 @@
 //! JSON-RPC over HTTP. alloy's providers would bring a second HTTP client and TLS stack into every build.
 
 use crate::Error;
-use alloy::primitives::U256;
+use alloy::primitives::{Address, Bytes, U256};
 use prt_records::printable;
 use serde_json::{Value, json};
 use std::{sync::Arc, time::Duration};
@@ -11,11 +11,12 @@ use ureq::{
     tls::{RootCerts, TlsConfig},
 };
 
-const TIMEOUT: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(15);
 /// The most that an error shows of what a node has said.
 const MAX_CAUSE_CHARS: usize = 200;
 
 /// One Ethereum node. Each call blocks.
+#[derive(Clone)]
 pub struct Endpoint {
     url: Uri,
     pub(crate) host: String,
@@ -73,7 +74,7 @@ impl Endpoint {
     }
 
     /// A number from the result of `method`.
-    pub(crate) fn number_in<T: TryFrom<U256>>(
+    pub fn number_in<T: TryFrom<U256>>(
         &self,
         method: &'static str,
         value: &Value,
@@ -81,6 +82,38 @@ impl Endpoint {
         let number = value.as_str().and_then(|text| text.parse::<U256>().ok());
         let number = number.and_then(|number| T::try_from(number).ok());
         number.ok_or_else(|| self.no_node(method, "a number is missing or out of range".into()))
+    }
+
+    /// Some bytes from the result of `method`.
+    pub(crate) fn bytes_in<T: for<'a> TryFrom<&'a [u8]>>(
+        &self,
+        method: &'static str,
+        value: &Value,
+    ) -> Result<T, Error> {
+        let bytes = value.as_str().and_then(|text| text.parse::<Bytes>().ok());
+        let bytes = bytes.and_then(|bytes| T::try_from(&bytes).ok());
+        bytes.ok_or_else(|| self.no_node(method, "some bytes are missing".into()))
+    }
+
+    /// The chain's id, which must be the `expected` one if there is one.
+    pub fn chain_id(&self, expected: Option<u64>) -> Result<u64, Error> {
+        let found = self.number("eth_chainId", json!([]))?;
+        match expected {
+            Some(expected) if expected != found => {
+                Err(Error::WrongChain { host: self.host.clone(), expected, found })
+            }
+            _ => Ok(found),
+        }
+    }
+
+    pub fn balance(&self, account: Address) -> Result<U256, Error> {
+        self.number("eth_getBalance", json!([account.to_string(), "latest"]))
+    }
+
+    /// `block` is a tag, or a number in hex.
+    pub(crate) fn code(&self, address: Address, block: &str) -> Result<Vec<u8>, Error> {
+        let method = "eth_getCode";
+        self.bytes_in(method, &self.call(method, json!([address.to_string(), block]))?)
     }
 
     /// `text` without the longer words of the URL, which a node may repeat. Those of the host are no secret.
@@ -91,7 +124,7 @@ impl Endpoint {
         words.fold(text.into(), |text, word| text.replace(word, "…"))
     }
 
-    fn no_node(&self, method: &'static str, cause: String) -> Error {
+    pub(crate) fn no_node(&self, method: &'static str, cause: String) -> Error {
         Error::NoNode { host: self.host.clone(), method, cause }
     }
 }
