@@ -6,6 +6,7 @@ use crate::{
     panel::{self, Quorum},
     peer::{self, Join, Listen},
 };
+use anyhow::ensure;
 use serde_json::json;
 use std::path::PathBuf;
 
@@ -25,6 +26,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
+    ensure!(args.join.contract()?.is_none(), "a dispute in a contract cannot be cancelled");
     let panel = args.join.panel(&args.quorum)?;
     let identity = peer::submitter_key(&args.data_dir)?;
     let wanted = args.dispute.parse()?;

@@ -1,7 +1,7 @@
 //! Waiting for a dispute's outcome, and handing over its result: the end of `submit`, and `result`.
 
 use crate::{
-    certificate, computation,
+    certificate, computation, contract,
     destination::{self, OutputFile},
     details, machine,
     output::{Output, Status},
@@ -11,12 +11,17 @@ use crate::{
     stream_files::{self, StreamFiles},
     streams, terms, values, verdict,
 };
-use prt_certificate::Panel;
-use prt_client::{Client, Error, JobResult, NoResult, PanelReport, Progress, RefereeState};
+use anyhow::ensure;
+use prt_certificate::{Computation, Demands, Verdict};
+use prt_client::{
+    Client, Error, FinalState, JobResult, NoResult, PanelReport, Progress, RefereeState,
+};
+use prt_emulator_core::StateSummary;
 use prt_linux::{OUTPUT_DRIVE, Streams};
+use prt_network::Config;
 use prt_protocol::Hash;
 use prt_records::{Details, party_name};
-use serde_json::json;
+use serde_json::{Value, json};
 use std::{
     path::{Path, PathBuf},
     time::{Duration, Instant},
@@ -31,6 +36,8 @@ pub struct Flags {
     join: Join,
     #[command(flatten)]
     quorum: Quorum,
+    #[command(flatten)]
+    chain: contract::Flags,
     /// Write the files of the settled output drive into this folder
     #[arg(long, value_name = "DIR")]
     pub out: Option<PathBuf>,
@@ -49,10 +56,11 @@ pub struct Flags {
 }
 
 /// What has been fetched and written of an accepted result.
-struct Collected {
-    result: JobResult,
+pub struct Collected {
+    hash: Hash,
+    summary: StateSummary,
+    computation: Option<Computation>,
     printed: Option<Streams>,
-    certificate: Option<PathBuf>,
     /// A line for each entry of the output that `--out` has left out.
     skipped: Vec<String>,
 }
@@ -64,8 +72,9 @@ pub struct Collector<'a> {
     store: Option<OutputFile>,
     certificate: Option<OutputFile>,
     pub stream_files: StreamFiles,
-    panel: Panel,
-    out: &'a Output,
+    /// The referee, if that is a contract.
+    pub contract: Option<contract::Named>,
+    pub out: &'a Output,
 }
 
 impl<'a> Collector<'a> {
@@ -74,7 +83,17 @@ impl<'a> Collector<'a> {
         data_dir: Option<&'a Path>,
         out: &'a Output,
     ) -> anyhow::Result<Self> {
-        let panel = flags.join.panel(&flags.quorum)?;
+        let contract = flags.chain.sole(&flags.join)?;
+        flags.verdict.check(contract.is_some())?;
+        if contract.is_some() {
+            ensure!(
+                flags.certificate.is_none(),
+                "a contract gives no --certificate; others check with `prt result --chain`"
+            );
+            ensure!(flags.quorum.quorum.is_none(), "a contract has no --quorum");
+        } else {
+            flags.join.panel(&flags.quorum)?;
+        }
         let store = destination::check_out_and_store(flags.out.as_deref(), flags.store.as_deref())?;
         let certificate = flags.certificate.as_deref().map(|path| {
             let others = flags.out.iter().chain(&flags.store).map(PathBuf::as_path);
@@ -84,21 +103,31 @@ impl<'a> Collector<'a> {
         let certificate = certificate.transpose()?;
         let others = [&flags.out, &flags.store, &flags.certificate].map(Option::as_deref);
         let stream_files = flags.stream_files.check(&others)?;
-        Ok(Self { flags, data_dir, store, certificate, stream_files, panel, out })
+        Ok(Self { flags, data_dir, store, certificate, stream_files, contract, out })
     }
 
     pub async fn connect(&self) -> anyhow::Result<Client> {
-        let mut client = self.flags.listen.connect(&self.flags.join, &self.panel).await?;
-        client.set_demands(self.flags.verdict.demands());
+        let panel = self.flags.join.panel(&self.flags.quorum)?;
+        let mut client = self.flags.listen.connect(&self.flags.join, &panel).await?;
+        client.set_demands(self.demands());
         Ok(client)
+    }
+
+    pub fn configure(&self, config: &mut Config) {
+        self.flags.listen.configure(config, &self.flags.join.addresses());
+    }
+
+    pub fn demands(&self) -> Demands {
+        self.flags.verdict.demands()
     }
 
     /// The `prt result` command that collects `dispute` as these flags would.
     pub fn command(&self, dispute: Hash) -> String {
-        let Flags { join, quorum, out, store, certificate, stream_files, verdict, listen } =
+        let Flags { join, quorum, chain, out, store, certificate, stream_files, verdict, listen } =
             self.flags;
         let mut words = vec!["prt".into(), "result".into(), dispute.to_string()];
         words.extend(join.words());
+        words.extend(chain.words());
         words.extend(quorum.quorum.map(|quorum| format!("--quorum {quorum}")));
         for (flag, path) in [
             ("--data-dir", self.data_dir),
@@ -120,37 +149,70 @@ impl<'a> Collector<'a> {
     pub async fn finish(&self, client: &Client, report: &PanelReport) -> anyhow::Result<Status> {
         let out = self.out;
         let decision = report.decision();
-        let (outcome, mut text) = self.explain_outcome(report, decision.as_ref());
+        let (outcome, text) = self.explain_outcome(report, decision.as_ref());
         let result =
             progress::waiting_for("the winners to serve the result", client.collect(report)).await;
+        let mut certificate = None;
         let (verdict, collected) = match result {
             Ok(result) => {
-                let verdict = result.verdict.clone();
-                let written = self.write(report, result).await;
-                (verdict, Some(written.map_err(|error| self.not_collected(report, error))?))
+                let write = async {
+                    certificate = self.save_certificate(report, &result)?;
+                    self.write(&result.state, result.summary.clone(), result.computation.clone())
+                        .await
+                };
+                let written = write.await.map_err(|error| self.not_collected(report, error))?;
+                (result.verdict, Some(written))
             }
             Err(Error::NotAccepted(verdict)) => (verdict, None),
             Err(Error::NoResult(_)) => (report.verdict(), None),
             Err(error) => return Err(self.not_collected(report, error.into())),
         };
         verdict::show_doubts(&verdict, out);
+        if let Some(path) = &certificate {
+            out.note(&format!("the certificate is {}", path.display()));
+        }
+        let summary = decision.as_ref().map(|details| &details.summary);
+        let mut result = json!({
+            "dispute": report.job.id(),
+            "initial_hash": report.job.initial_hash,
+            "terms": terms::describe(&report.job, &report.job.allowances).1,
+            "outcome": outcome,
+            "parties": summary.map(|summary| summary.parties),
+            "teams": summary.map(|summary| summary.teams),
+            "quorum": report.panel.quorum(),
+            "referees": panel::to_json(report),
+            "certificate": certificate.as_ref().map(|path| path.to_string_lossy()),
+        });
+        if outcome == UNFINISHED {
+            details::add_keys(&mut result, report.reported().next());
+            result["required_missing"] = details::peers(&report.required_gone()).into();
+        } else {
+            details::add_keys(&mut result, decision.as_ref());
+        }
+        self.conclude(text, result, &verdict, collected.as_ref())
+    }
+
+    /// Prints the command's result: `text` and `object` about the outcome, with what has been `collected`.
+    pub fn conclude(
+        &self,
+        mut text: String,
+        mut object: Value,
+        verdict: &Verdict,
+        collected: Option<&Collected>,
+    ) -> anyhow::Result<Status> {
+        let out = self.out;
         if let Some(cause) = verdict.refusal() {
             out.note("the result is not accepted, and nothing is written");
             text = format!("not accepted: {cause}");
         }
         let mut status = Status::Negative;
-        if let Some(Collected { result, certificate, printed, .. }) = &collected {
-            let hash = result.state.hash();
-            let last = &result.summary;
-            if let Some(path) = certificate {
-                out.note(&format!("the certificate is {}", path.display()));
-            }
+        if let Some(Collected { hash, summary: last, computation, printed, .. }) = collected {
             self.stream_files.require_stored(printed.is_some())?;
             if let Some(Streams { stdout, stderr, .. }) = printed {
                 self.stream_files.require_whole([stdout.dropped, stderr.dropped])?;
             }
             // For a machine that is all program, the initial hash says as much.
-            if let Some(computed) = &result.computation
+            if let Some(computed) = computation
                 && (computed.input.is_some() || computed.state_before.is_some())
             {
                 out.note(&computation::describe(computed));
@@ -162,37 +224,14 @@ impl<'a> Collector<'a> {
                 status = machine::status(last.exit_code, self.flags.out.as_deref(), out);
             }
         }
-
-        let collected = collected.as_ref();
-        let summary = decision.as_ref().map(|details| &details.summary);
-        let mut result = json!({
-            "dispute": report.job.id(),
-            "initial_hash": report.job.initial_hash,
-            "terms": terms::describe(&report.job, &report.job.allowances).1,
-            "outcome": outcome,
-            "final_state_hash": collected.map(|all| all.result.state.hash()),
-            "halted": collected.map(|all| all.result.summary.exit_code.is_some()),
-            "exit_code": collected.and_then(|all| all.result.summary.exit_code),
-            "parties": summary.map(|summary| summary.parties),
-            "teams": summary.map(|summary| summary.teams),
-            "skipped": collected.map(|all| &all.skipped),
-            "quorum": self.panel.quorum(),
-            "referees": panel::to_json(report),
-            "certificate": collected.and_then(|all| Some(all.certificate.as_ref()?.to_string_lossy())),
-        });
-        if outcome == UNFINISHED {
-            details::add_keys(&mut result, report.reported().next());
-            result["required_missing"] = details::peers(&report.required_gone()).into();
-        } else {
-            details::add_keys(&mut result, decision.as_ref());
-        }
-        computation::add_keys(
-            &mut result,
-            collected.and_then(|all| all.result.computation.as_ref()),
-        );
-        verdict::add_keys(&mut result, &verdict);
-        streams::add_keys(&mut result, collected.and_then(|all| all.printed.as_ref()));
-        out.result(&result, &text)?;
+        object["final_state_hash"] = json!(collected.map(|all| all.hash));
+        object["halted"] = json!(collected.map(|all| all.summary.exit_code.is_some()));
+        object["exit_code"] = json!(collected.and_then(|all| all.summary.exit_code));
+        object["skipped"] = json!(collected.map(|all| &all.skipped));
+        computation::add_keys(&mut object, collected.and_then(|all| all.computation.as_ref()));
+        verdict::add_keys(&mut object, verdict);
+        streams::add_keys(&mut object, collected.and_then(|all| all.printed.as_ref()));
+        out.result(&object, &text)?;
         Ok(status)
     }
 
@@ -284,37 +323,38 @@ impl<'a> Collector<'a> {
     }
 
     /// Fetches as much of the final state as the flags need, shows what the job printed, and writes the rest.
-    async fn write(&self, report: &PanelReport, result: JobResult) -> anyhow::Result<Collected> {
-        let certificate = self.save_certificate(report, &result)?;
-        let printed = progress::waiting_for("what the job printed", result.printed()).await?;
+    pub async fn write(
+        &self,
+        state: &FinalState,
+        summary: StateSummary,
+        computation: Option<Computation>,
+    ) -> anyhow::Result<Collected> {
+        let printed =
+            progress::waiting_for("what the job printed", state.printed(&summary)).await?;
         if let Some(printed) = &printed {
             self.stream_files.create()?.write([&printed.stdout.bytes, &printed.stderr.bytes])?;
-            let drive_bytes: u64 = result.summary.drives.iter().map(|drive| drive.length).sum();
+            let drive_bytes: u64 = summary.drives.iter().map(|drive| drive.length).sum();
             streams::show_stored(printed, self.stream_files.are_given(), self.out);
-            streams::explain(
-                printed,
-                result.summary.memory_size.saturating_sub(drive_bytes),
-                self.out,
-            );
+            streams::explain(printed, summary.memory_size.saturating_sub(drive_bytes), self.out);
         }
         if let Some(file) = &self.store {
-            file.store(&progress::waiting_for("the final state", result.state.whole()).await?)?;
+            file.store(&progress::waiting_for("the final state", state.whole()).await?)?;
         }
         let mut skipped = Vec::new();
         if let Some(folder) = &self.flags.out
-            && result.summary.exit_code.is_some()
+            && summary.exit_code.is_some()
         {
-            self.check_spared(&result, folder).await?;
+            self.check_spared(state, folder).await?;
             let extracted =
-                progress::waiting_for("the output", result.write_output(folder)).await?;
+                progress::waiting_for("the output", state.write_output(&summary, folder)).await?;
             machine::report_written(&extracted, folder, self.out);
             skipped = extracted.skipped;
         }
-        Ok(Collected { result, printed, certificate, skipped })
+        Ok(Collected { hash: state.hash(), summary, computation, printed, skipped })
     }
 
     /// Fails if writing the output into `folder` would replace the submitter's key, or another file of the flags.
-    async fn check_spared(&self, result: &JobResult, folder: &Path) -> anyhow::Result<()> {
+    async fn check_spared(&self, state: &FinalState, folder: &Path) -> anyhow::Result<()> {
         let Flags { store, certificate, stream_files, .. } = self.flags;
         let key = self.data_dir.map(|directory| directory.join("key"));
         let others = [
@@ -327,7 +367,7 @@ impl<'a> Collector<'a> {
         if files.is_empty() {
             return Ok(());
         }
-        let output = progress::waiting_for("the output", result.state.drive(OUTPUT_DRIVE)).await?;
+        let output = progress::waiting_for("the output", state.drive(OUTPUT_DRIVE)).await?;
         destination::check_spared(&output, &files)
     }
 }

@@ -10,6 +10,7 @@ mod collect;
 mod commit;
 mod computation;
 mod console;
+mod contract;
 mod destination;
 mod details;
 mod job;
@@ -86,6 +87,8 @@ enum Command {
     Node(roles::node::Args),
     #[command(hide = true)]
     Liars(roles::liars::Args),
+    #[command(hide = true)]
+    Anvil(roles::anvil::Args),
     Id(roles::id::Args),
     Submit(submit::Args),
     Result(result::Args),
@@ -120,6 +123,7 @@ impl Command {
             Self::Referee(args) => roles::referee::run(args, out),
             Self::Node(args) => roles::node::run(args, out),
             Self::Liars(args) => roles::liars::run(args, out),
+            Self::Anvil(args) => roles::anvil::run(args, out),
             Self::Id(args) => roles::id::run(args, out),
             Self::Submit(args) => submit::run(args, out),
             Self::Result(args) => result::run(args, out),

@@ -4,11 +4,12 @@ use crate::{
     output::{Output, Status},
     panel::Quorum,
     print_queue::{DROPPED_LINES, STDERR, STDOUT},
-    values::{self, list_flag},
+    values::{self, Referee, list_flag},
 };
 use anyhow::{Context, ensure};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use prt_certificate::Panel;
+use prt_chain::Address;
 use prt_client::Client;
 use prt_network::{
     Config, Event, Multiaddr, Network, PeerAddress, PeerId, Role, wire::MESSAGES_VERSION,
@@ -114,24 +115,41 @@ impl Http {
 #[derive(clap::Args)]
 pub struct Join {
     /// The referee's address, as it prints it after `listening`, or with --bootstrap its peer id. For a
-    /// panel, give several with commas
+    /// panel, give several with commas. With --chain, the contract's address
     #[arg(long, env = "PRT_REFEREE", value_name = "ADDR", value_delimiter = ',', required = true, value_parser = values::referee)]
-    referee: Vec<(PeerId, Option<PeerAddress>)>,
+    referee: Vec<Referee>,
     /// A bootstrap peer, as it prints itself after `listening`. Repeat it for several
     #[arg(long, env = "PRT_BOOTSTRAP", value_name = "ADDR", value_delimiter = ',')]
     bootstrap: Vec<PeerAddress>,
 }
 
 impl Join {
-    /// The referees, each once, if the flags give a way to reach every one.
+    fn peers(&self) -> impl Iterator<Item = (PeerId, Option<&PeerAddress>)> {
+        self.referee.iter().filter_map(|referee| match referee {
+            Referee::Peer(peer, address) => Some((*peer, address.as_ref())),
+            Referee::Contract(_) => None,
+        })
+    }
+
+    /// The referee that is a contract, if one is.
+    pub fn contract(&self) -> anyhow::Result<Option<Address>> {
+        let mut contracts = self.referee.iter().filter_map(|referee| match referee {
+            Referee::Contract(address) => Some(*address),
+            Referee::Peer(..) => None,
+        });
+        let first = contracts.next();
+        ensure!(contracts.all(|other| Some(other) == first), "give only one contract in --referee");
+        Ok(first)
+    }
+
+    /// The referees that are peers, each once, if the flags give a way to reach every one.
     pub fn referees(&self) -> anyhow::Result<Vec<PeerId>> {
         let mut referees = Vec::new();
-        for (peer, _) in &self.referee {
-            if !referees.contains(peer) {
-                referees.push(*peer);
+        for (peer, _) in self.peers() {
+            if !referees.contains(&peer) {
+                referees.push(peer);
             }
-            let has_address =
-                self.referee.iter().any(|other| other.0 == *peer && other.1.is_some());
+            let has_address = self.peers().any(|other| other.0 == peer && other.1.is_some());
             ensure!(
                 has_address || !self.bootstrap.is_empty(),
                 "--referee has only a peer id for {peer}; give the whole address that the referee \
@@ -139,26 +157,33 @@ impl Join {
             );
         }
         let most = Panel::MAX_REFEREES;
-        ensure!((1..=most).contains(&referees.len()), "give 1 to {most} referees in --referee");
+        ensure!(referees.len() <= most, "give 1 to {most} referees in --referee");
         Ok(referees)
+    }
+
+    /// The role of a party of these referees.
+    pub fn party_role(&self) -> Role {
+        self.peers().next().map_or(Role::OnChain, |(first, _)| Role::Party(first))
     }
 
     /// The referees as a panel, in which none may be named twice.
     pub fn panel(&self, quorum: &Quorum) -> anyhow::Result<Panel> {
         self.referees()?;
-        quorum.of(self.referee.iter().map(|(peer, _)| *peer))
+        quorum.of(self.peers().map(|(peer, _)| peer))
     }
 
     /// The peers to join through.
     pub fn addresses(&self) -> Vec<PeerAddress> {
-        let own = self.referee.iter().filter_map(|(_, address)| address.as_ref());
+        let own = self.peers().filter_map(|(_, address)| address);
         own.chain(&self.bootstrap).cloned().collect()
     }
 
     /// These flags, for a command line.
     pub fn words(&self) -> impl Iterator<Item = String> {
-        let name = |(peer, address): &(PeerId, Option<PeerAddress>)| {
-            address.as_ref().map_or_else(|| peer.to_string(), PeerAddress::to_string)
+        let name = |referee: &Referee| match referee {
+            Referee::Peer(_, Some(address)) => address.to_string(),
+            Referee::Peer(peer, None) => peer.to_string(),
+            Referee::Contract(address) => address.to_string(),
         };
         let referee: Vec<_> = self.referee.iter().map(name).collect();
         list_flag("--referee", &referee)
@@ -181,16 +206,14 @@ pub struct Listen {
 }
 
 impl Listen {
-    /// Joins with a `role` that names the first of the referees.
+    /// Joins as a party.
     pub async fn start(
         &self,
         identity: &Identity,
-        role: fn(PeerId) -> Role,
         join: &Join,
     ) -> anyhow::Result<(Network, Receiver<Event>)> {
-        let referees = join.referees()?;
-        Ok(Network::start(self.config(identity, role(referees[0]), &referees, &join.addresses()))
-            .await?)
+        let config = self.config(identity, join.party_role(), &join.referees()?, &join.addresses());
+        Ok(Network::start(config).await?)
     }
 
     fn config(
@@ -207,7 +230,7 @@ impl Listen {
         config
     }
 
-    fn configure(&self, config: &mut Config, bootstrap: &[PeerAddress]) {
+    pub fn configure(&self, config: &mut Config, bootstrap: &[PeerAddress]) {
         config.setting_names = crate::advice::FLAGS;
         config.listen.clone_from(&self.listen);
         config.announce.clone_from(&self.announce);

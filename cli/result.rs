@@ -23,6 +23,9 @@ pub struct Args {
 
 pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     let collector = Collector::new(&args.collect, args.data_dir.as_deref(), out)?;
+    if let Some(contract) = &collector.contract {
+        return collector.collect_from(contract, &args.dispute, args.data_dir.as_deref());
+    }
     let wanted = args.dispute.parse()?;
     let submitter = args.data_dir.as_deref().map(peer::submitter_key).transpose()?;
     let collect = async {

@@ -1,6 +1,7 @@
 //! `prt status`.
 
 use crate::{
+    contract,
     destination::OutputFile,
     details,
     output::{Output, Status},
@@ -8,9 +9,8 @@ use crate::{
     peer::{self, Join, Listen},
     verdict,
 };
-use prt_certificate::Panel;
+use prt_certificate::{Panel, Verdict};
 use prt_client::{Client, DisputeId, JobStatus, TranscriptError};
-use prt_network::Role;
 use prt_protocol::Hash;
 use prt_records::{Details, Identity, Summary};
 use serde_json::{Value, json};
@@ -20,6 +20,7 @@ use std::path::PathBuf;
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   prt status --referee ADDR
+  prt status --chain URL --referee CONTRACT
   prt status 0x5c1e90aa --referee ADDR --transcript dispute.jsonl")]
 pub struct Args {
     /// A dispute's id, or the start of a recent one's
@@ -28,9 +29,11 @@ pub struct Args {
     join: Join,
     #[command(flatten)]
     quorum: Quorum,
+    #[command(flatten)]
+    chain: contract::Flags,
     /// Write the dispute's transcript so far to this file. With a panel, it comes from a referee of the
     /// quorum whose transcript passes an audit
-    #[arg(long, value_name = "FILE", requires = "dispute")]
+    #[arg(long, value_name = "FILE", requires = "dispute", conflicts_with = "chain")]
     transcript: Option<PathBuf>,
 }
 
@@ -44,15 +47,25 @@ fn describe(job: &JobStatus) -> String {
         Some(details) if !job.lacks_quorum() => details::describe(details),
         _ => panel::no_quorum(&job.report),
     };
-    let mut lines = vec![format!("0x{}  {first}", job.report.job.id().short())];
-    lines.extend(result(job).map(|state| format!("final state hash {state}")));
-    let verdict = job.report.verdict();
+    let has_others = job.report.referees.len() > 1 || job.lacks_quorum();
+    let others = if has_others { panel::others(&job.report) } else { Vec::new() };
+    lines(job.report.job.id(), first, result(job), &job.report.verdict(), others)
+}
+
+/// A dispute in the list: where it stands, its `result` with the verdict, and any `more` lines.
+pub fn lines(
+    id: Hash,
+    standing: String,
+    result: Option<Hash>,
+    verdict: &Verdict,
+    more: Vec<String>,
+) -> String {
+    let mut lines = vec![format!("0x{}  {standing}", id.short())];
+    lines.extend(result.map(|state| format!("final state hash {state}")));
     lines.extend(verdict.refusal().map(|cause| format!("not accepted: {cause}")));
     let warnings = verdict.doubts.iter().filter(|doubt| !doubt.refuses);
     lines.extend(warnings.map(|doubt| format!("doubt: {} [{}]", doubt.text, doubt.kind)));
-    if job.report.referees.len() > 1 || job.lacks_quorum() {
-        lines.extend(panel::others(&job.report));
-    }
+    lines.extend(more);
     lines.join(&format!("\n{:12}", "")) + "\n"
 }
 
@@ -87,8 +100,7 @@ async fn gather(
 ) -> anyhow::Result<(Vec<JobStatus>, bool)> {
     let wanted: Option<DisputeId> = args.dispute.as_deref().map(str::parse).transpose()?;
     // Nobody needs to reach this peer, so it asks no relay for a place as a submitter does.
-    let (network, events) =
-        Listen::default().start(&Identity::generate(), Role::Party, &args.join).await?;
+    let (network, events) = Listen::default().start(&Identity::generate(), &args.join).await?;
     let client = Client::new(network, events, panel, None).await?;
     let found = client.list(wanted.as_ref()).await?;
     let lacks_quorum = found.lacks_quorum;
@@ -115,6 +127,9 @@ async fn gather(
 }
 
 pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
+    if let Some(contract) = args.chain.sole(&args.join)? {
+        return contract::status::run(&contract, args.dispute.as_deref(), out);
+    }
     let panel = args.join.panel(&args.quorum)?;
     let transcript =
         args.transcript.as_ref().map(|path| OutputFile::check("--transcript", path)).transpose()?;

@@ -2,12 +2,14 @@
 
 use crate::{
     collect::{self, Collector},
+    contract,
     job::{self, Start},
     machine,
     output::{Output, Status},
     panel, peer, progress, values,
 };
-use anyhow::bail;
+use anyhow::{bail, ensure};
+use prt_chain::terms::{Choices, OPENING_LEVELS};
 use prt_client::{Client, Detached, Identity, Progress, Submission, Terms};
 use prt_protocol::{PartyId, Schedule, Stride};
 use prt_storage::DataDir;
@@ -20,13 +22,15 @@ use std::{path::PathBuf, time::Duration};
   prt submit job --referee ADDR --data-dir me --strict --out ./result
   prt submit job --referee ADDR --data-dir me --strict --require MY_NODE --detach
   prt submit billing --referee ADDR --data-dir me --input february --after january.json --certificate february.json
-  prt submit job --referee ADDR1,ADDR2,ADDR3 --data-dir me --certificate job.certificate")]
+  prt submit job --referee ADDR1,ADDR2,ADDR3 --data-dir me --certificate job.certificate
+  prt submit job --chain URL --referee CONTRACT --data-dir me --reward 0.01 --out ./result")]
 pub struct Args {
     #[arg(help = machine::HELP)]
     machine: PathBuf,
     #[command(flatten)]
     job: job::Flags,
-    /// The directory with a key that the referees allow. The certificate is kept there
+    /// The directory with a key that the referees allow. The certificate is kept there. With --chain,
+    /// its account pays
     #[arg(long, env = "PRT_DATA_DIR", value_name = "DIR")]
     data_dir: PathBuf,
     #[command(flatten)]
@@ -41,29 +45,32 @@ pub struct Args {
     #[arg(long, env = "PRT_STRIDES", value_name = "G,…", value_delimiter = ',', value_parser = values::stride)]
     strides: Option<Vec<Stride>>,
     /// How teams are paired: `rounds`, or the paper's `bracket`, which lets Sybils force more matches
-    #[arg(long, env = "PRT_SCHEDULE", value_name = "NAME", default_value_t = Terms::default().schedule)]
-    schedule: Schedule,
-    /// The levels of a commitment that one move opens, from 1 to 8
-    #[arg(long, env = "PRT_OPENING_LEVELS", value_name = "K", default_value_t = Terms::default().opening_levels)]
-    opening_levels: u8,
+    /// [default: rounds; a contract plays the bracket]
+    #[arg(long, env = "PRT_SCHEDULE", value_name = "NAME")]
+    schedule: Option<Schedule>,
+    /// The levels of a commitment that one move opens, from 1 to 8 [default: 6; a contract opens 4]
+    #[arg(long, env = "PRT_OPENING_LEVELS", value_name = "K")]
+    opening_levels: Option<u8>,
     /// The least time for which entry is open. After it, entry waits only for nodes that have signed up
-    /// [default: 10s and the entry work]
+    /// [default: 10s and the entry work]. A contract waits for nobody, so there it must cover the run
+    /// [default: that of --max-wait, and the reserve]
     #[arg(long, env = "PRT_ENTRY_WINDOW", value_name = "T", value_parser = values::duration)]
     entry_window: Option<Duration>,
     /// The longest that entry waits for nodes [default: the step limit at 20 million steps a second
     /// and the image at 100 kB/s, and at least 10m]
     #[arg(long, env = "PRT_MAX_WAIT", value_name = "T", value_parser = values::duration)]
     max_wait: Option<Duration>,
-    /// The time for an opening that costs no reserve. Moves that need computing get more
-    #[arg(long, env = "PRT_ALLOWANCE", value_name = "T", default_value = "30s", value_parser = values::duration)]
-    allowance: Duration,
+    /// The time for an opening that costs no reserve. Moves that need computing get more [default: 30s, or 5m on a
+    /// chain]
+    #[arg(long, env = "PRT_ALLOWANCE", value_name = "T", value_parser = values::duration)]
+    allowance: Option<Duration>,
     /// The share of the time that entry took, in percent, that is added to the time for a move that needs
     /// computing
     #[arg(long, env = "PRT_ALLOWANCE_GROWTH", value_name = "PERCENT", default_value_t = Terms::default().allowance_growth)]
     allowance_growth: u8,
-    /// How long each party may be late, added up over the whole dispute
-    #[arg(long, env = "PRT_RESERVE", value_name = "T", default_value = "5m", value_parser = values::duration)]
-    reserve: Duration,
+    /// How long each party may be late, added up over the whole dispute [default: 5m, or 6h on a chain]
+    #[arg(long, env = "PRT_RESERVE", value_name = "T", value_parser = values::duration)]
+    reserve: Option<Duration>,
     /// The bits of each entry's proof of work
     #[arg(long, env = "PRT_ENTRY_WORK", value_name = "BITS", default_value_t = Terms::default().entry_work)]
     entry_work: u8,
@@ -73,6 +80,8 @@ pub struct Args {
     /// Only these parties may enter, and entry closes as soon as all have
     #[arg(long, env = "PRT_ROSTER", value_name = "PEER,…", value_delimiter = ',', value_parser = values::party)]
     roster: Option<Vec<PartyId>>,
+    #[command(flatten)]
+    on_chain: contract::collect::Flags,
 }
 
 impl Args {
@@ -80,17 +89,50 @@ impl Args {
         let mut terms = Terms::default();
         terms.step_limit = self.max_steps;
         terms.strides.clone_from(&self.strides);
-        terms.schedule = self.schedule;
-        terms.opening_levels = self.opening_levels;
+        terms.schedule = self.schedule.unwrap_or(terms.schedule);
+        terms.opening_levels = self.opening_levels.unwrap_or(terms.opening_levels);
         terms.entry_window = self.entry_window;
         terms.max_wait = self.max_wait;
-        terms.allowance = self.allowance;
+        terms.allowance = self.allowance.unwrap_or(terms.allowance);
         terms.allowance_growth = self.allowance_growth;
-        terms.reserve = self.reserve;
+        terms.reserve = self.reserve.unwrap_or(terms.reserve);
         terms.entry_work = self.entry_work;
         terms.entry_limit = self.entry_limit;
         terms.roster.clone_from(&self.roster);
         terms
+    }
+
+    /// The terms for a contract, which has fewer than a peer.
+    fn choices(&self) -> anyhow::Result<Choices> {
+        let default = Terms::default();
+        for (flag, is_given) in [
+            ("--detach", self.detach),
+            ("--max-wait", self.max_wait.is_some()),
+            ("--roster", self.roster.is_some()),
+            ("--entry-work", self.entry_work != default.entry_work),
+            ("--entry-limit", self.entry_limit != default.entry_limit),
+        ] {
+            ensure!(
+                !is_given,
+                "a contract takes no {flag}: it has no sign-up, and anybody with the bond may enter within --entry-window"
+            );
+        }
+        ensure!(
+            self.schedule.is_none_or(|given| given.is_bracket()),
+            "a contract plays only --schedule bracket"
+        );
+        ensure!(
+            self.opening_levels.is_none_or(|levels| levels == OPENING_LEVELS),
+            "a contract takes only --opening-levels {OPENING_LEVELS}"
+        );
+        let mut choices = Choices::new(self.max_steps);
+        choices.strides.clone_from(&self.strides);
+        choices.entry_window = self.entry_window;
+        choices.allowance = self.allowance.unwrap_or(choices.allowance);
+        choices.allowance_growth = self.allowance_growth;
+        choices.reserve = self.reserve.unwrap_or(choices.reserve);
+        choices.bond = self.on_chain.bond.unwrap_or(choices.bond);
+        Ok(choices)
     }
 }
 
@@ -100,6 +142,20 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     let initial = start.known_part();
     machine::check_out(initial, args.collect.out.as_deref())?;
     collector.stream_files.require_stored(prt_linux::StreamReader::new(initial).is_some())?;
+    if let Some(contract) = &collector.contract {
+        let Start::Whole(machine) = &start else {
+            bail!(
+                "with --chain, give --after the earlier job's image from --store, and not a certificate"
+            )
+        };
+        return collector.submit_to(
+            contract,
+            machine,
+            &args.choices()?,
+            &args.on_chain,
+            &args.data_dir,
+        );
+    }
     let is_new_key = DataDir::existing_identity_in(&args.data_dir)?.is_none();
     let identity = DataDir::identity_in(&args.data_dir)?;
     peer::block_on(peer::cores(), async {

@@ -9,7 +9,7 @@ use crate::{
 use prt_emulator_core::Engine;
 use prt_network::SettingNames;
 use prt_protocol::{Schedule, Stride};
-use prt_testnet::{Chaos, Cheat, CorruptionKind, Options, Progress, Report, launch};
+use prt_testnet::{Chain, Chaos, Cheat, CorruptionKind, Options, Progress, Report, launch};
 use std::{
     io::IsTerminal,
     net::SocketAddr,
@@ -33,6 +33,7 @@ const OPTION_FLAGS: SettingNames = SettingNames(|field| match field {
   prt testnet addi --dishonest 279 --strides 0
   prt testnet --cheat reg:x10@1000,forge-log --chaos restart:honest@bisection+2s
   prt testnet --referees 3 --corrupt ignore
+  prt testnet addi --chain
 
 A cheat changes the state right after step S:
   reg:x10@S, mem:0x80001000@S    flip the low bit of that register or byte
@@ -65,6 +66,9 @@ pub struct Args {
     /// Make one referee corrupt; repeat it for the second, and so on
     #[arg(long, value_name = "KIND")]
     corrupt: Vec<CorruptionKind>,
+    /// Deploy a contract as the referee, on the node for development at this URL, or else on an `anvil` of its own
+    #[arg(long, value_name = "URL", num_args = 0..=1, conflicts_with_all = ["schedule", "opening_levels"])]
+    chain: Option<Option<String>>,
     /// The number of honest parties
     #[arg(long, value_name = "N", default_value_t = 1)]
     honest: usize,
@@ -141,6 +145,7 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     options.directory = args.dir;
     options.referees = args.referees;
     options.corrupt = args.corrupt;
+    options.chain = args.chain.map(|url| url.map_or(Chain::Anvil, Chain::Url));
     options.schedule = args.schedule;
     options.opening_levels = args.opening_levels;
     options.http = args.http;
@@ -181,12 +186,23 @@ fn describe(report: &Report) -> String {
     let Report { outcome, parties, teams, honest_matches, matches, winners, .. } = report;
     let mut text = format!(
         "\n{outcome}: {}; {} matches ended by proof and {} by timeout\n\
-         matches of the honest party: {honest_matches}\ntranscript: {}\n",
+         matches of the honest party: {honest_matches}\n{}: {}\n",
         details::parties_in_teams(*parties, *teams),
         matches.by_proof,
         matches.by_timeout,
+        if report.total_gas.is_some() { "events" } else { "transcript" },
         report.transcript.display()
     );
+    text.extend(report.total_gas.map(|gas| format!("gas: {gas}\n")));
+    if let (Some(gas), Some(count), Some(gain)) =
+        (report.honest_gas, report.honest_transactions, &report.honest_gain_wei)
+    {
+        let verb = if gain.starts_with('-') { "lost" } else { "gained" };
+        let amount = prt_chain::ether(gain.trim_start_matches('-').parse().unwrap_or_default());
+        text += &format!(
+            "the honest party used {gas} gas in {count} transactions, and {verb} {amount} ether\n"
+        );
+    }
     for one in report.referees.iter().filter(|one| report.referees.len() > 1 || !one.agrees) {
         text += &format!("{} {} {}\n", one.name, one.referee, one.description);
     }

@@ -1,5 +1,6 @@
 //! The values of flags: reading them, and writing them again for a shell.
 
+use prt_chain::{Address, U256, parse_units};
 use prt_network::{PeerAddress, PeerId};
 use prt_protocol::{Challenge, PartyId, Stride};
 use prt_records::party_of;
@@ -49,12 +50,60 @@ pub fn party(text: &str) -> Result<PartyId, &'static str> {
     party_of(&peer(text)?).ok_or(NO_PEER)
 }
 
-/// A referee's peer id, with its address if that was given.
-pub fn referee(text: &str) -> Result<(PeerId, Option<PeerAddress>), &'static str> {
+/// A party that a checker requires: a peer, or on a chain its account.
+pub fn required_party(text: &str) -> Result<PartyId, &'static str> {
+    if is_hex(text) { account(text).map(prt_chain::terms::party_of) } else { party(text) }
+}
+
+fn is_hex(text: &str) -> bool {
+    text.trim().starts_with("0x")
+}
+
+/// The address of an account or a contract. With mixed case, its checksum must hold.
+pub fn account(text: &str) -> Result<Address, &'static str> {
+    let text = text.trim();
+    let address: Address =
+        text.parse().map_err(|_| "expected an address on a chain: 0x and 40 hex digits")?;
+    let has_mixed_case =
+        text[2..].contains(char::is_lowercase) && text[2..].contains(char::is_uppercase);
+    if has_mixed_case && !address.to_string().ends_with(text.trim_start_matches("0x")) {
+        return Err("the address has a typo, since its capital letters do not match its checksum");
+    }
+    Ok(address)
+}
+
+fn wei(text: &str, unit: &str) -> Option<U256> {
+    let text = text.trim();
+    let is_plain = text.starts_with(|first: char| first.is_ascii_digit());
+    let wei: U256 = parse_units(text, unit).ok().filter(|_| is_plain)?.into();
+    (wei.bit_len() <= 96).then_some(wei)
+}
+
+/// An amount of ether, in wei.
+pub fn ether(text: &str) -> Result<U256, &'static str> {
+    wei(text, "ether").ok_or("give an amount of ether, like 0.05")
+}
+
+/// A price in gwei, in wei.
+pub fn gwei(text: &str) -> Result<u128, &'static str> {
+    wei(text, "gwei").map(|wei| wei.to()).ok_or("give the gwei for each gas, like 50 or 0.5")
+}
+
+#[derive(Debug, Clone)]
+pub enum Referee {
+    /// With its address, if that was given.
+    Peer(PeerId, Option<PeerAddress>),
+    Contract(Address),
+}
+
+pub fn referee(text: &str) -> Result<Referee, &'static str> {
+    if is_hex(text) {
+        return account(text).map(Referee::Contract);
+    }
     let peer = peer(text).map_err(
         |_| "expected the whole address that the referee prints after `listening`, or its peer id",
     )?;
-    Ok((peer, text.parse().ok()))
+    Ok(Referee::Peer(peer, text.parse().ok()))
 }
 
 /// Each of `parties` once, in the order given.

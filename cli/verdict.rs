@@ -1,14 +1,16 @@
 //! The verdict on the command line: what the user demands of a result, and the doubts in words and in JSON.
 
 use crate::{details::peers, output::Output, values};
+use anyhow::bail;
 use prt_certificate::{Demands, DoubtKind, Verdict};
 use prt_protocol::PartyId;
 use serde_json::{Value, json};
 
 #[derive(clap::Args)]
 pub struct Flags {
-    /// Parties that you trust: accept the result only if each is a winner, and has itself signed that result
-    #[arg(long, env = "PRT_REQUIRE", value_name = "PEER,…", value_delimiter = ',', value_parser = values::party)]
+    /// Parties that you trust: accept the result only if each is a winner, and has itself signed that result.
+    /// With --chain, give their accounts
+    #[arg(long, env = "PRT_REQUIRE", value_name = "PEER,…", value_delimiter = ',', value_parser = values::required_party)]
     require: Vec<PartyId>,
     /// Refuse the result on any doubt, and not only if a node missed entry
     #[arg(long)]
@@ -25,6 +27,17 @@ impl Flags {
         demands.strict = self.strict;
         demands.waived.clone_from(&self.accept);
         demands
+    }
+
+    /// Fails if a required party is not of the kind that the referee knows.
+    pub fn check(&self, is_on_chain: bool) -> anyhow::Result<()> {
+        match self.require.iter().find(|party| party.0.starts_with(&[0; 12]) != is_on_chain) {
+            Some(_) if is_on_chain => {
+                bail!("with --chain, --require takes accounts, as `prt chain address` prints them")
+            }
+            Some(_) => bail!("--require takes peer ids, and accounts only with --chain"),
+            None => Ok(()),
+        }
     }
 
     /// These flags, for a command line.

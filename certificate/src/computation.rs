@@ -33,7 +33,8 @@ impl Computation {
     }
 
     /// Finds it from the chunks that `get` supplies. It asks for the final state's only if there is a state drive.
-    pub(crate) fn from_chunks(
+    #[doc(hidden)]
+    pub fn from_chunks(
         initial_hash: Hash,
         final_hash: Hash,
         exit_code: Option<u64>,

@@ -43,5 +43,7 @@ pub use computation::{BrokenSeries, Computation, SeriesFault, check_series};
 pub use doubt::{Demands, Doubt, DoubtKind, UnknownDoubt};
 pub use format::{Certificate, ReadError, Vote};
 pub use panel::{Panel, PanelError};
+#[doc(hidden)]
+pub use verdict::ContractCase;
 pub use verdict::{Case, Settlement, Verdict};
 pub use verify::{Certified, Invalid};

@@ -127,6 +127,19 @@ impl<'a> Case<'a> {
     }
 }
 
+/// What a checker knows of a job that a contract has settled.
+#[doc(hidden)]
+#[derive(Debug, Clone)]
+pub struct ContractCase<'a> {
+    pub terms: &'a Challenge,
+    /// The same job with the default clocks of a chain.
+    pub default_terms: &'a Challenge,
+    /// Each of its other terms for which a node with default limits would stay out, in words.
+    pub deterrents: Vec<String>,
+    /// The required parties that the contract does not show to be winners.
+    pub required_missing: Vec<PartyId>,
+}
+
 /// Whether a result is accepted, and each reason to doubt it. The default is that of a job with no
 /// result.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
@@ -171,6 +184,26 @@ impl Verdict {
                 Some(sentences::unchecked_job(case.terms)),
                 demands,
             );
+        }
+        verdict
+    }
+
+    /// Judges a job that a contract has settled in a final block. That has no sign-up and no panel, so only the
+    /// terms can raise a doubt.
+    #[doc(hidden)]
+    pub fn judge_contract(case: &ContractCase<'_>, demands: &Demands) -> Self {
+        let accepted = case.required_missing.is_empty();
+        let vouched = accepted && !demands.required.is_empty();
+        let mut verdict = Self {
+            accepted,
+            vouched,
+            required_missing: case.required_missing.clone(),
+            ..Self::default()
+        };
+        if !vouched {
+            verdict.add(DoubtKind::ClosedEntry, sentences::kept_out(&case.deterrents), demands);
+            let short = sentences::short_clocks_on_chain(case.terms, case.default_terms);
+            verdict.add(DoubtKind::ShortClocks, short, demands);
         }
         verdict
     }

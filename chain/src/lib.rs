@@ -20,7 +20,7 @@ pub mod terms;
 pub use account::Account;
 pub use alloy::{
     primitives::{Address, U256, utils::parse_units},
-    sol_types::{SolCall, SolEvent, SolEventInterface},
+    sol_types::{SolCall, SolEventInterface},
 };
 pub use block::Block;
 pub use deploy::{Deployment, Limits, Sending, deploy};

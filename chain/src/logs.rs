@@ -2,7 +2,7 @@
 
 use crate::{Error, RefereeContract, abi};
 use alloy::{
-    primitives::{B256, U256},
+    primitives::{B256, Bytes, U256},
     sol_types::SolEvent,
 };
 use prt_protocol::Hash;
@@ -17,7 +17,7 @@ const WIDEST_QUERY: u64 = 2048;
 pub struct Log {
     pub block: u64,
     pub topics: Vec<B256>,
-    pub data: Vec<u8>,
+    pub data: Bytes,
 }
 
 impl Log {
@@ -73,7 +73,7 @@ impl RefereeContract {
         Ok(Log {
             block: self.endpoint.number_in(METHOD, &log["blockNumber"])?,
             topics: topics.collect::<Result<_, _>>()?,
-            data: self.endpoint.bytes_in(METHOD, &log["data"])?,
+            data: self.endpoint.bytes_in::<Vec<u8>>(METHOD, &log["data"])?.into(),
         })
     }
 

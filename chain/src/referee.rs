@@ -77,12 +77,12 @@ impl RefereeContract {
         Ok((!answer.is_empty()).then_some(block))
     }
 
-    pub fn check_not_behind(&self, head: &Block, finalized: &Block) -> Result<(), Error> {
-        if head.number >= finalized.number {
+    pub fn check_not_behind(&self, head: &Block, finalized: u64) -> Result<(), Error> {
+        if head.number >= finalized {
             return Ok(());
         }
         let host = self.endpoint.host.clone();
-        Err(Error::Behind { host, head: head.number, finalized: finalized.number })
+        Err(Error::Behind { host, head: head.number, finalized })
     }
 
     fn call(&self, call: &impl SolCall, block: &Block) -> Result<Vec<u8>, Error> {

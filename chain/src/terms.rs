@@ -23,6 +23,9 @@ pub const DEFAULT_ALLOWANCE: Duration = Duration::from_secs(300);
 /// The censorship or downtime that an honest party survives.
 pub const DEFAULT_RESERVE: Duration = Duration::from_secs(6 * 3600);
 
+/// The longest window, allowance or reserve that a node accepts by default.
+pub const DEFAULT_MAX_CLOCK: Duration = Duration::from_secs(7 * 24 * 3600);
+
 /// What a submitter chooses.
 #[derive(Debug, Clone)]
 pub struct Choices {
@@ -151,6 +154,11 @@ pub fn dispute_of(address: Address, job: &Challenge) -> Option<Hash> {
 /// The highest price at which lost bonds repay gas, in wei.
 pub fn repaid_price(terms: &abi::Terms) -> u128 {
     terms.bond.to::<u128>() / u128::from(GAS_PER_BOND)
+}
+
+pub fn longest_clock(terms: &abi::Terms) -> Duration {
+    let allowances = terms.openingAllowance.max(terms.commitmentAllowance).max(terms.logAllowance);
+    Duration::from_secs(allowances.max(terms.entryWindow).max(terms.reserve).to())
 }
 
 impl RefereeContract {

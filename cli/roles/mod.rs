@@ -1,5 +1,6 @@
 //! The long-running roles.
 
+pub mod anvil;
 pub mod bootstrap;
 pub mod id;
 pub mod liars;
@@ -29,6 +30,15 @@ pub struct Supervision {
 }
 
 impl Supervision {
+    /// A frozen process would never see its stdin close.
+    fn end_with_parent(&self) -> anyhow::Result<()> {
+        if self.supervised {
+            #[cfg(target_os = "linux")]
+            nix::sys::prctl::set_pdeathsig(nix::sys::signal::Signal::SIGKILL)?;
+        }
+        Ok(())
+    }
+
     /// Runs a role until it fails or is told to stop. `on_command` gets the supervisor's lines.
     fn run(
         &self,
@@ -49,10 +59,8 @@ impl Supervision {
     ) -> anyhow::Result<Status> {
         let (attached, detached) = oneshot::channel::<()>();
         let mut attached = Some(attached);
+        self.end_with_parent()?;
         if self.supervised {
-            // A frozen process would never see its stdin close.
-            #[cfg(target_os = "linux")]
-            nix::sys::prctl::set_pdeathsig(nix::sys::signal::Signal::SIGKILL)?;
             let attached = attached.take();
             std::thread::spawn(move || {
                 std::io::stdin().lines().map_while(Result::ok).for_each(|line| on_command(&line));

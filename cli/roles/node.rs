@@ -2,15 +2,15 @@
 
 use super::{DataDirFlag, Supervision};
 use crate::{
-    machine,
+    contract, machine,
     output::{Output, Status},
     peer::{self, Http, Join, Listen},
     values,
 };
 use futures::future::join_all;
 use prt_emulator_core::Engine;
-use prt_network::{Network, PeerId, Role, wire::Request};
-use prt_node::{CostModel, Node, Settings, WorkerPool, withdraw_from_all};
+use prt_network::{Network, PeerId, wire::Request};
+use prt_node::{ContractSettings, CostModel, Node, Settings, WorkerPool, withdraw_from_all};
 use prt_protocol::Stride;
 use prt_testnet::{Cheat, Hold, Liar, Phase};
 use std::{cell::OnceCell, num::NonZeroU16, path::PathBuf, sync::Arc, time::Duration};
@@ -18,7 +18,7 @@ use std::{cell::OnceCell, num::NonZeroU16, path::PathBuf, sync::Arc, time::Durat
 /// Run a party: it takes up its referees' challenges, runs each program, and defends its claim
 #[derive(clap::Args)]
 #[command(
-    after_help = "Examples:\n  prt node --referee ADDR --data-dir node\n  prt node --referee ADDR1,ADDR2,ADDR3 --data-dir node"
+    after_help = "Examples:\n  prt node --referee ADDR --data-dir node\n  prt node --referee ADDR1,ADDR2,ADDR3 --data-dir node\n  prt node --chain URL --referee CONTRACT --data-dir node"
 )]
 pub struct Args {
     #[command(flatten)]
@@ -34,6 +34,8 @@ pub struct Args {
     listen: Listen,
     #[command(flatten)]
     resources: Resources,
+    #[command(flatten)]
+    on_chain: contract::node::Flags,
     #[command(flatten)]
     supervision: Supervision,
     /// Make no move in this phase until the supervisor releases it
@@ -90,11 +92,18 @@ fn use_one_heap() {
 
 impl Resources {
     /// Call it before any thread starts.
-    pub fn settings(&self, referees: &[PeerId]) -> anyhow::Result<Settings> {
+    pub fn settings(
+        &self,
+        peers: &[PeerId],
+        contract: Option<ContractSettings>,
+    ) -> anyhow::Result<Settings> {
         use_one_heap();
+        let referees: Vec<_> =
+            peers.iter().copied().chain(contract.as_ref().map(ContractSettings::id)).collect();
         let threads = self.threads.map_or_else(peer::cores, |threads| threads.get().into());
         let mut settings =
             Settings::new(referees[0], Arc::new(WorkerPool::new(self.engine, threads)));
+        settings.contract = contract;
         settings.pace = self.mips.map_or(settings.pace, CostModel::from_mips);
         let limits = &mut settings.limits;
         limits.steps = self.max_steps.unwrap_or(limits.steps);
@@ -120,9 +129,10 @@ pub async fn reach_all(network: &Network) {
     .await;
 }
 
-pub fn run(args: Args, _: &Output) -> anyhow::Result<Status> {
+pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     let referees = args.join.referees()?;
-    let mut settings = args.resources.settings(&referees)?;
+    let contract = args.on_chain.settings(&args.join, args.storage.data_dir.as_deref(), out)?;
+    let mut settings = args.resources.settings(&referees, contract)?;
     let directory = peer::data_dir(args.storage.data_dir.as_deref())?;
     if let Some(cheat) = args.cheat {
         settings.conduct = Arc::new(Liar::new(cheat, directory.identity().party(), None));
@@ -154,7 +164,7 @@ pub fn run(args: Args, _: &Output) -> anyhow::Result<Status> {
             .listen
             .start_role(
                 &directory,
-                Role::Party(referees[0]),
+                args.join.party_role(),
                 &referees,
                 &args.join.addresses(),
                 &args.http,

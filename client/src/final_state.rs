@@ -11,7 +11,7 @@ use prt_network::{
 };
 use prt_protocol::Hash;
 use prt_transfer::{
-    Fetch, FetchError, ProviderRequests,
+    Fetch, FetchError, ProviderRequests, Providers,
     chunks::{MemoryChunks, name},
 };
 use std::{sync::Arc, time::Duration};
@@ -57,9 +57,17 @@ impl FinalState {
         initial_hash: Hash,
         final_hash: Hash,
     ) -> Self {
-        let provider_requests =
-            disputes.into_iter().map(|(referee, id)| (referee, Request::Winners(id)));
-        let provider_requests = Arc::new(Mutex::new(provider_requests.collect()));
+        let ask = |(referee, id)| (referee, Providers::Ask(Request::Winners(id)));
+        Self::from_providers(server, disputes.into_iter().map(ask), initial_hash, final_hash)
+    }
+
+    pub(crate) fn from_providers(
+        server: &Server,
+        providers: impl IntoIterator<Item = (PeerId, Providers)>,
+        initial_hash: Hash,
+        final_hash: Hash,
+    ) -> Self {
+        let provider_requests = Arc::new(Mutex::new(providers.into_iter().collect()));
         Self {
             network: server.network.clone(),
             chunks: server.chunks_of(initial_hash).unwrap_or_default(),

@@ -23,6 +23,8 @@
 mod client;
 #[doc(hidden)]
 pub mod compat;
+#[doc(hidden)]
+pub mod contract;
 mod error;
 mod final_state;
 mod follow;

@@ -49,7 +49,8 @@ impl From<Hash> for DisputeId {
 }
 
 impl DisputeId {
-    fn matches(&self, dispute: Hash) -> bool {
+    #[doc(hidden)]
+    pub fn matches(&self, dispute: Hash) -> bool {
         dispute.to_string()[2..].starts_with(&self.digits)
     }
 }

@@ -56,7 +56,7 @@ impl JobResult {
         name: impl AsRef<Path>,
         max_bytes: u64,
     ) -> Result<Vec<u8>, OutputError> {
-        let drive = self.output_drive().await?;
+        let drive = self.state.output_drive(&self.summary).await?;
         let name = name.as_ref().to_owned();
         let read = move || {
             let addresses = prt_linux::locate_output(&drive, &name)?.addresses();
@@ -77,10 +77,7 @@ impl JobResult {
     ///
     /// If the machine has not halted, or its output cannot be fetched or written.
     pub async fn write_output(&self, folder: impl AsRef<Path>) -> Result<Extracted, OutputError> {
-        let drive = self.output_drive().await?;
-        let folder = folder.as_ref().to_owned();
-        let write = move || prt_linux::extract_output(&drive, &folder);
-        self.state.network.runtime().blocking(write).await?.ok_or(OutputError::NoOutputDrive)
+        self.state.write_output(&self.summary, folder.as_ref()).await
     }
 
     /// What a Linux job printed. `None` for a machine that does not store that.
@@ -89,23 +86,43 @@ impl JobResult {
     ///
     /// As for [`FinalState::drive`].
     pub async fn printed(&self) -> Result<Option<Streams>, Error> {
-        if !self.has_drive(STREAMS_DRIVE) {
+        self.state.printed(&self.summary).await
+    }
+}
+
+fn has_drive(summary: &StateSummary, name: &str) -> bool {
+    summary.drives.iter().any(|drive| drive.name == name)
+}
+
+/// The same for a result that has no certificate. Each `summary` is this state's.
+impl FinalState {
+    #[doc(hidden)]
+    pub async fn write_output(
+        &self,
+        summary: &StateSummary,
+        folder: &Path,
+    ) -> Result<Extracted, OutputError> {
+        let drive = self.output_drive(summary).await?;
+        let folder = folder.to_owned();
+        let write = move || prt_linux::extract_output(&drive, &folder);
+        self.network.runtime().blocking(write).await?.ok_or(OutputError::NoOutputDrive)
+    }
+
+    #[doc(hidden)]
+    pub async fn printed(&self, summary: &StateSummary) -> Result<Option<Streams>, Error> {
+        if !has_drive(summary, STREAMS_DRIVE) {
             return Ok(None);
         }
-        Ok(Streams::read(&self.state.drive(STREAMS_DRIVE).await?))
+        Ok(Streams::read(&self.drive(STREAMS_DRIVE).await?))
     }
 
-    fn has_drive(&self, name: &str) -> bool {
-        self.summary.drives.iter().any(|drive| drive.name == name)
-    }
-
-    async fn output_drive(&self) -> Result<Snapshot, OutputError> {
-        if self.summary.exit_code.is_none() {
+    async fn output_drive(&self, summary: &StateSummary) -> Result<Snapshot, OutputError> {
+        if summary.exit_code.is_none() {
             return Err(OutputError::NotHalted);
         }
-        if !self.has_drive(OUTPUT_DRIVE) {
+        if !has_drive(summary, OUTPUT_DRIVE) {
             return Err(OutputError::NoOutputDrive);
         }
-        Ok(self.state.drive(OUTPUT_DRIVE).await?)
+        Ok(self.drive(OUTPUT_DRIVE).await?)
     }
 }

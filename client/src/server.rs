@@ -11,7 +11,7 @@ use prt_network::{
 use prt_protocol::Hash;
 use prt_records::peer_of;
 use prt_transfer::{
-    ChunkServer, Fetch,
+    ChunkServer, Fetch, Providers,
     chunks::{ChunkSource, Downloads, MemoryChunks, name},
 };
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
@@ -81,7 +81,9 @@ impl ServedMachine {
     /// nodes would wait for that until entry closes.
     pub async fn find_state_drive(&self, earlier: &Certificate) -> Result<(), Error> {
         let own = self.server.chunks_of(self.state).unwrap_or_default();
-        let winners = |(referee, dispute)| Some((peer_of(&referee)?, Request::Winners(dispute)));
+        let winners = |(referee, dispute)| {
+            Some((peer_of(&referee)?, Providers::Ask(Request::Winners(dispute))))
+        };
         let winners = Arc::new(Mutex::new(earlier.disputes().filter_map(winners).collect()));
         let network = self.server.network.clone();
         let mut fetch = Fetch::new(network, winners, self.state, own.clone(), None);

@@ -90,7 +90,7 @@ impl Terms {
 }
 
 /// It is below 2^53, so that a certificate survives a JSON tool that has only floats.
-fn new_nonce() -> u64 {
+pub(crate) fn new_nonce() -> u64 {
     rand::random_range(0..1 << 53)
 }
 

@@ -33,6 +33,8 @@ struct State {
     /// When the network last reported, and how far the role then lagged behind it.
     alive: (Instant, Duration),
     referees: Vec<Link>,
+    /// Why the chain that the role follows cannot be read.
+    chain_trouble: Option<String>,
 }
 
 #[derive(Debug)]
@@ -56,6 +58,7 @@ impl Metrics {
             registry: Registry::with_prefix("prt"),
             alive: (Instant::now(), Duration::ZERO),
             referees: referees.iter().copied().map(link).collect(),
+            chain_trouble: None,
         };
         let metrics = Self { state: Arc::new(Mutex::new(state)), http_hosts: http_hosts.into() };
         let connected = Family::<_, Gauge>::default();
@@ -123,9 +126,18 @@ impl Metrics {
         self.state().referees.iter().find(|link| link.referee == *referee)?.trouble.clone()
     }
 
-    /// Why no referee is connected, for a role that needs one.
+    /// Notes why the chain cannot be read, or with `None` that it can.
+    #[doc(hidden)]
+    pub fn set_chain_trouble(&self, cause: Option<String>) {
+        self.state().chain_trouble = cause;
+    }
+
+    /// Why the chain cannot be read, or why no referee is connected, for a role that needs one.
     pub(crate) fn unready(&self) -> Option<String> {
         let state = self.state();
+        if state.chain_trouble.is_some() {
+            return state.chain_trouble.clone();
+        }
         let troubles = state.referees.iter().map(|link| link.trouble.clone());
         troubles.collect::<Option<Vec<_>>>()?.into_iter().next()
     }

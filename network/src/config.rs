@@ -19,6 +19,9 @@ pub enum Role {
     Party(PeerId),
     /// Keeps a connection to this referee, and can be reached through the relays.
     Submitter(PeerId),
+    /// Follows no peer, since its referee is a contract. It stays connected to its bootstrap peers.
+    /// Once it [provides](crate::Network::provide) a state, it can be reached through them.
+    OnChain,
 }
 
 /// How to join. Start from [`Config::new`] and change fields.
@@ -90,7 +93,7 @@ impl Config {
             messages_version: UNSTATED_VERSION,
             max_connections: match role {
                 Role::Bootstrap | Role::Referee => 4096,
-                Role::Submitter(_) => 512,
+                Role::Submitter(_) | Role::OnChain => 512,
                 Role::Party(_) => 48,
             },
         }
@@ -107,7 +110,7 @@ impl Config {
 
     fn first_referee(&self) -> Option<PeerId> {
         match self.role {
-            Role::Bootstrap | Role::Referee => None,
+            Role::Bootstrap | Role::Referee | Role::OnChain => None,
             Role::Party(referee) | Role::Submitter(referee) => Some(referee),
         }
     }

@@ -82,6 +82,7 @@ pub(crate) struct Shared {
     referees: Vec<PeerId>,
     is_referee: bool,
     addresses: Vec<PeerAddress>,
+    own_contact: Contact,
     traffic: Traffic,
     pub metrics: Metrics,
     setting_names: SettingNames,
@@ -113,7 +114,13 @@ impl Shared {
         let metrics = Metrics::new(config.referees(), http_hosts);
         metrics.register("sent_bytes", "Bytes written to peers", traffic.sent.clone());
         metrics.register("received_bytes", "Bytes read from peers", traffic.received.clone());
+        let listening = addresses.iter().map(|own| own.address.clone());
+        let own_contact = Contact {
+            party: config.identity.party(),
+            addresses: config.announce.iter().cloned().chain(listening).collect(),
+        };
         Self {
+            own_contact,
             peer: config.identity.peer(),
             referees: config.referees().collect(),
             is_referee: config.role == Role::Referee,
@@ -164,6 +171,12 @@ impl Network {
     /// The addresses that this peer listens on, with loopback last.
     pub fn addresses(&self) -> &[PeerAddress] {
         &self.shared.addresses
+    }
+
+    /// How to reach this peer without a relay.
+    #[doc(hidden)]
+    pub fn own_contact(&self) -> &Contact {
+        &self.shared.own_contact
     }
 
     /// The bytes that this peer has sent and received.

@@ -40,6 +40,7 @@ mod handle;
 mod handshakes;
 mod host;
 mod notices;
+mod posted;
 #[doc(hidden)]
 pub mod runtime;
 #[doc(hidden)]

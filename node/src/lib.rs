@@ -48,6 +48,7 @@ mod checkpoints;
 mod chunk_store;
 mod compat;
 mod conduct;
+mod contract;
 mod cost_model;
 mod dispute;
 mod job;
@@ -65,6 +66,8 @@ pub use admission::Limits;
 #[allow(deprecated)]
 pub use compat::*;
 pub use conduct::{Conduct, Honest};
+#[doc(hidden)]
+pub use contract::{ContractLimits, ContractSettings};
 pub use cost_model::CostModel;
 pub use dispute::turn::Turn;
 pub use node::{Node, Settings};

@@ -1,15 +1,19 @@
 //! The node: it starts a router for each referee, and serves its states.
 
 use crate::{
-    Conduct, CostModel, Honest, Limits, WorkerPool,
+    Conduct, ContractSettings, CostModel, Honest, Limits, WorkerPool,
     admission::{Admission, Queue},
+    contract::ContractReferee,
     job::Jobs,
     metrics::{MetricFamilies, RefereeMetrics},
     peer::{Inboxes, PeerReferee},
     router,
     store_dir::StoreDir,
 };
-use futures::future::{OptionFuture, join_all};
+use futures::{
+    FutureExt,
+    future::{OptionFuture, join_all},
+};
 use parking_lot::Mutex;
 use prt_emulator_core::Snapshot;
 use prt_monitoring::serve_http;
@@ -19,6 +23,7 @@ use prt_storage::{DataDir, StoreError};
 use prt_transfer::{
     ChunkServer, FetchQuota,
     chunks::{ChunkSource, Downloads, MemoryChunks},
+    contract_id,
 };
 use std::{sync::Arc, time::Duration};
 use tokio::{
@@ -52,6 +57,9 @@ pub struct Settings {
     pub machines: Vec<Snapshot>,
     /// How the node computes and sends its moves. The default is [`Honest`].
     pub conduct: Arc<dyn Conduct>,
+    /// A referee on a chain. To follow no peer beside it, give its id as `referee`.
+    #[doc(hidden)]
+    pub contract: Option<ContractSettings>,
 }
 
 impl Settings {
@@ -68,6 +76,7 @@ impl Settings {
             keep: Duration::from_secs(24 * 3600),
             machines: Vec::new(),
             conduct: Arc::new(Honest),
+            contract: None,
         }
     }
 }
@@ -146,7 +155,9 @@ impl Node {
         let families = MetricFamilies::new(network.metrics());
         let downloads = Downloads::default();
         let jobs = Arc::new(Jobs::default());
-        let others = network.referees().iter().copied().filter(|other| *other != settings.referee);
+        let on_chain = settings.contract.as_ref().map(ContractSettings::id);
+        let others = network.referees().iter().copied().chain(on_chain);
+        let others = others.filter(|other| *other != settings.referee);
         let referees: Vec<_> = [settings.referee].into_iter().chain(others).collect();
         warn_of_unfollowed_disputes(store_dir.as_deref(), &referees);
         let fetch_quota = Arc::new(Mutex::new(FetchQuota::new(&referees, now())));
@@ -154,6 +165,13 @@ impl Node {
         let mut routers = Vec::new();
         for &referee in &referees {
             let threads = settings.workshop.threads();
+            let contract = settings.contract.clone().filter(|_| on_chain == Some(referee));
+            let labels = match &contract {
+                Some(contract) if referees.len() > 1 => {
+                    vec![("referee", contract.address.to_string())]
+                }
+                _ => network.metrics().referee_labels(&referee),
+            };
             let context = Context {
                 identity: identity.clone(),
                 settings: settings.clone(),
@@ -168,16 +186,22 @@ impl Node {
                 store_readers: Semaphore::new(threads.div_ceil(referees.len())),
                 proof_of_work_threads: Arc::new(Semaphore::new(threads.div_ceil(referees.len()))),
                 fetch_quota: fetch_quota.clone(),
-                metrics: families.for_referee(network.metrics().referee_labels(&referee)),
+                metrics: families.for_referee(labels),
                 downloads: downloads.clone(),
                 jobs: jobs.clone(),
                 referees: referees.len(),
             };
             let context = Arc::new(context);
-            routers.push(router::run(
-                context.clone(),
-                PeerReferee::start(context, referee, &mut inboxes),
-            ));
+            routers.push(match contract {
+                Some(contract) => {
+                    router::run(context.clone(), ContractReferee::start(context, contract))
+                        .left_future()
+                }
+                None => {
+                    let peer = PeerReferee::start(context.clone(), referee, &mut inboxes);
+                    router::run(context, peer).right_future()
+                }
+            });
         }
         let server = ChunkServer::new(source, downloads, network.clone());
         let dispatch = async {
@@ -204,7 +228,8 @@ impl Node {
 /// Warns of each unfinished dispute in the store whose referee is not one of `referees`.
 fn warn_of_unfollowed_disputes(store_dir: Option<&StoreDir>, referees: &[PeerId]) {
     for challenge in store_dir.map(StoreDir::unfinished).unwrap_or_default() {
-        if peer_of(&challenge.referee).is_none_or(|referee| !referees.contains(&referee)) {
+        let names = [peer_of(&challenge.referee), Some(contract_id(&challenge.referee))];
+        if !names.iter().flatten().any(|name| referees.contains(name)) {
             tracing::warn!(
                 dispute = %challenge.id().short(),
                 "the store holds an unfinished dispute of another referee, which is not being defended"

@@ -1,23 +1,25 @@
-//! What a node needs from a referee. `peer` has the referee of the gossip network.
+//! What a node needs from a referee. `peer` has the referee of the gossip network, and `contract` the one on a
+//! chain.
 //!
-//! Nothing here assumes signed receipts, gossip or a sign-up. A referee that takes inputs back, as a restored
-//! peer or a chain that reorganises does, reports a status with fewer records, and the party plays on from there.
+//! Nothing here assumes signed receipts, gossip or a sign-up. A referee may take inputs back, as a restored
+//! peer or a chain that reorganises does. The party plays on from whatever status comes next.
 
 use futures::future::BoxFuture;
-use prt_network::{PeerId, wire::Request};
+use prt_network::PeerId;
 use prt_protocol::{
     Answer, Challenge, Hash, PromptId, Refusal, Status, UpdateKind,
     party_state::{Event, Recorded, Stop},
 };
 use prt_records::{Receipt, Signed};
+use prt_transfer::Providers;
 use std::fmt::Display;
 
 /// One referee, as one party sees it. It is displayed as its name in logs.
 pub(crate) trait Referee: Display + Send + 'static {
     type Link: Link;
 
-    /// Whether `challenge` names this referee.
-    fn judges(&self, challenge: &Challenge) -> bool;
+    /// The id of the dispute with these terms, if they name this referee.
+    fn dispute_of(&self, challenge: &Challenge) -> Option<Hash>;
 
     /// Waits for news of jobs, and meanwhile feeds the links. Dropping the future loses nothing. `None` once
     /// the node's network has stopped.
@@ -80,8 +82,8 @@ pub(crate) trait Link: Send + 'static {
     /// Sends an access log to the teammates. It may be lost.
     fn share_log(&self, prompt: PromptId, access_log: Vec<u8>);
 
-    /// Whom to ask, and how, for the peers that hold the initial state.
-    fn provider_request(&self) -> Option<(PeerId, Request)>;
+    /// The referee, and how it names the peers that hold the initial state.
+    fn providers(&self) -> (PeerId, Providers);
 
     /// A future that, once the result is stored, helps the submitter to reach this node.
     fn offer_result(&self) -> BoxFuture<'static, ()>;

@@ -34,8 +34,8 @@ pub(crate) async fn run(context: Arc<Context>, referee: impl Referee) {
     let stored = context.store_dir.as_deref().map(StoreDir::unfinished).unwrap_or_default();
     let mut router = Router { context, referee, disputes: BTreeMap::new(), tasks: JoinSet::new() };
     for challenge in stored {
-        if router.referee.judges(&challenge) {
-            router.follow(challenge.id(), Some(challenge));
+        if let Some(id) = router.referee.dispute_of(&challenge) {
+            router.follow(id, Some(challenge));
         }
     }
     loop {

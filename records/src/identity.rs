@@ -44,6 +44,10 @@ impl fmt::Debug for Identity {
 
 /// A party as users write it: its peer id, `12D3KooW…`. Bytes that are no valid key come out in hex.
 pub fn party_name(party: &PartyId) -> String {
+    // No key that anybody holds starts like an account on a chain.
+    if let Some(account) = party.0.strip_prefix(&[0; 12]).filter(|account| **account != [0; 20]) {
+        return Hash::from(*party).to_string().replacen(&"0".repeat(64 - 2 * account.len()), "", 1);
+    }
     match VerifyingKey::from_bytes(&party.0) {
         Ok(_) => bs58::encode([&PEER_ID_PREFIX[..], &party.0].concat()).into_string(),
         Err(_) => Hash::from(*party).to_string(),

@@ -127,6 +127,7 @@ impl Chaos {
             let target = match rng.random_range(0..6) {
                 0 | 1 if liars > 0 => Target::Liar(rng.random_range(1..=liars)),
                 0..=3 => Target::Honest,
+                4 if referees == 0 => Target::Honest,
                 4 if referees > 1 => Target::Referee(rng.random_range(1..=referees)),
                 4 => Target::Referee(1),
                 _ => Target::Bootstrap,

@@ -67,7 +67,8 @@ pub use cheat::Cheat;
 pub use corrupt::{Corruption, CorruptionKind};
 pub use hold::Hold;
 pub use launch::{
-    Error, ErrorKind, MatchReport, Matches, Options, Progress, RefereeReport, Report, Usage, launch,
+    Chain, Error, ErrorKind, MatchReport, Matches, Options, Progress, RefereeReport, Report, Usage,
+    launch,
 };
 pub use liar::Liar;
 pub use prefix::Prefix;

@@ -11,7 +11,7 @@ mod quota;
 mod server;
 mod straggler_timeout;
 
-pub use fetch::{Fetch, FetchError, ProviderRequests};
+pub use fetch::{Fetch, FetchError, ProviderRequests, Providers, contract_id};
 pub use quota::{FetchQuota, TokenBucket};
 pub use server::ChunkServer;
 pub use straggler_timeout::StragglerTimeout;

@@ -114,7 +114,7 @@ pub fn closed_entry(terms: &Challenge, closed_out: &Parties, demands: &Demands) 
     if closed_out.count > 0 {
         causes.push(format!("{} {} still at work", some_of(closed_out), was(closed_out)));
     }
-    Some(format!("an honest party may have been kept out, since {}", and_list(&causes)))
+    kept_out(&causes)
 }
 
 pub fn short_clocks(terms: &Challenge) -> Option<String> {
@@ -130,19 +130,44 @@ pub fn short_clocks(terms: &Challenge) -> Option<String> {
         ("the allowance for a commitment", terms.allowances.commitment, allowances.commitment),
         ("the allowance for an access log", terms.allowances.log, allowances.log),
     ];
-    let mut short = Vec::new();
-    for (name, given, default) in clocks {
-        if given < default {
-            short.push(format!("{name} is {} (default {})", time(given), time(default)));
-        }
-    }
+    let mut short = shorter_than_default(&clocks);
     let growth = terms.allowance_growth;
     let default = Challenge::DEFAULT_ALLOWANCE_GROWTH;
     if growth < default {
         short.push(format!("the allowance growth is {growth}% (default {default}%)"));
     }
-    (!short.is_empty())
-        .then(|| format!("an honest party may have run out of time, since {}", and_list(&short)))
+    out_of_time(&short)
+}
+
+pub fn short_clocks_on_chain(terms: &Challenge, default: &Challenge) -> Option<String> {
+    let [given, usual] = [terms.allowances, default.allowances];
+    out_of_time(&shorter_than_default(&[
+        ("the entry window", terms.entry_window, default.entry_window),
+        ("the allowance for an opening", given.opening, usual.opening),
+        ("the reserve", terms.reserve, default.reserve),
+        ("the allowance for a commitment", given.commitment, usual.commitment),
+        ("the allowance for an access log", given.log, usual.log),
+    ]))
+}
+
+/// Each of `clocks` is a name, a time and its default.
+fn shorter_than_default(clocks: &[(&str, Millis, Millis)]) -> Vec<String> {
+    let short = clocks.iter().filter(|(_, given, default)| given < default);
+    short
+        .map(|(name, given, default)| {
+            format!("{name} is {} (default {})", time(*given), time(*default))
+        })
+        .collect()
+}
+
+fn out_of_time(causes: &[String]) -> Option<String> {
+    (!causes.is_empty())
+        .then(|| format!("an honest party may have run out of time, since {}", and_list(causes)))
+}
+
+pub fn kept_out(causes: &[String]) -> Option<String> {
+    (!causes.is_empty())
+        .then(|| format!("an honest party may have been kept out, since {}", and_list(causes)))
 }
 
 /// A time, without its milliseconds from a minute on.

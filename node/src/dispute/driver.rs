@@ -122,7 +122,8 @@ impl<L: Link> Driver<L> {
             }
             Action::CheckReceipts => self.link.check_receipts(),
             Action::FindWork => {
-                let cancelled = dispute.job.until_cancelled_by_most(dispute.context.referees);
+                let peers = dispute.context.network.referees().len();
+                let cancelled = dispute.job.until_cancelled_by_most(peers);
                 self.start_for_event(
                     Work::AwaitingCancellation,
                     cancelled.map(|()| Event::CancelledElsewhere),

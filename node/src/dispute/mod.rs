@@ -101,7 +101,7 @@ pub(crate) async fn play(
         beginning_store: Arc::default(),
         driver: sender,
     });
-    dispute.job.provider_requests.lock().extend(link.provider_request());
+    dispute.job.provider_requests.lock().extend([link.providers()]);
     let (stop, link, solver) = Driver::new(dispute.clone(), link).run(messages).await;
     let offer_result = link.offer_result();
 

@@ -191,9 +191,9 @@ impl Solver {
                 );
                 Ok(earliest)
             }
-            None => {
-                Err(format!("{cause}; raise the job's allowance growth, or the node's {budget}"))
-            }
+            None => Err(format!(
+                "{cause}; raise the job's allowances or their growth, or the node's {budget}"
+            )),
         }
     }
 

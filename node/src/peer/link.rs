@@ -16,6 +16,7 @@ use prt_protocol::{
     party_state::{Event, Recorded, Stop},
 };
 use prt_records::{Receipt, Signed};
+use prt_transfer::Providers;
 use std::{
     sync::Arc,
     time::{Duration, Instant},
@@ -225,8 +226,8 @@ impl Link for PeerLink {
         }
     }
 
-    fn provider_request(&self) -> Option<(PeerId, Request)> {
-        Some((self.exchange.peer.id, Request::Providers(self.exchange.dispute)))
+    fn providers(&self) -> (PeerId, Providers) {
+        (self.exchange.peer.id, Providers::Ask(Request::Providers(self.exchange.dispute)))
     }
 
     /// The referee names the submitter first, which may be unable to dial us.

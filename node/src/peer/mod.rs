@@ -213,8 +213,8 @@ impl PeerReferee {
 impl Referee for PeerReferee {
     type Link = PeerLink;
 
-    fn judges(&self, challenge: &Challenge) -> bool {
-        Some(challenge.referee) == party_of(&self.peer.id)
+    fn dispute_of(&self, challenge: &Challenge) -> Option<Hash> {
+        (Some(challenge.referee) == party_of(&self.peer.id)).then(|| challenge.id())
     }
 
     async fn next_news(&mut self) -> Option<JobNews> {

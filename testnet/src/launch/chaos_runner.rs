@@ -108,8 +108,31 @@ impl ChaosRunner {
         }
     }
 
+    /// Waits for `work`, or else for the next thing that chaos must do, and does that.
+    pub async fn run_beside<T>(
+        &mut self,
+        work: impl Future<Output = T>,
+        fleet: &mut Fleet,
+        progress: &mut dyn FnMut(Progress),
+    ) -> Result<Option<T>, Error> {
+        let due = self.next_due();
+        tokio::select! {
+            done = work => return Ok(Some(done)),
+            output = fleet.next_line() => {
+                let (process, line) = output?;
+                if let Some(Ok(phase)) = line.strip_prefix("holding ").map(str::parse) {
+                    self.on_hold(process, phase, fleet, progress).await;
+                }
+            }
+            () = tokio::time::sleep_until(due.unwrap_or(self.began).into()), if due.is_some() => {
+                self.on_time(fleet, progress).await?;
+            }
+        }
+        Ok(None)
+    }
+
     /// When [`on_time`](Self::on_time) next has work.
-    pub fn next_due(&self) -> Option<Instant> {
+    fn next_due(&self) -> Option<Instant> {
         let faults = self.pending.iter().filter_map(|pending| self.time_of(pending));
         let returns = self.absent.values().flatten().copied();
         faults.chain(returns).chain(self.held_moves.iter().map(|held| held.until)).min()
@@ -117,7 +140,7 @@ impl ChaosRunner {
 
     /// Injects the timed faults that are due, brings back the processes whose outage is over, and
     /// releases the moves that were held for long enough.
-    pub async fn on_time(
+    async fn on_time(
         &mut self,
         fleet: &mut Fleet,
         progress: &mut dyn FnMut(Progress),
@@ -148,7 +171,7 @@ impl ChaosRunner {
 
     /// Called when `process` starts to hold its move in `phase`. Injects the faults that this
     /// triggers, and releases each party that has nothing more to wait for.
-    pub async fn on_hold(
+    async fn on_hold(
         &mut self,
         process: usize,
         phase: Phase,

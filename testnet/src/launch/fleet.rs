@@ -6,6 +6,7 @@ use super::{
     process::{OutputLine, Process},
 };
 use crate::Phase;
+use prt_chain::Account;
 use prt_network::PeerAddress;
 use prt_protocol::PartyId;
 use prt_records::Identity;
@@ -143,7 +144,7 @@ impl Fleet {
         self.start(BOOTSTRAP, &[])?;
         let bootstrap = parse(self.wait_for([BOOTSTRAP], "listening ").await?)?;
         let mut servers = vec![bootstrap];
-        for number in 1..=options.referees {
+        for number in 1..=options.referee_peers() {
             let http = options.http.filter(|_| number == options.shown_referee() + 1);
             let mut flags = format!(
                 "referee --bootstrap {} --allow {} --grace {GRACE} --http {}",
@@ -165,22 +166,31 @@ impl Fleet {
         Ok(servers)
     }
 
-    /// Adds the parties' processes, which are not started yet.
+    /// Starts a chain in the place of a referee, and returns its URL.
+    pub async fn start_anvil(&mut self) -> Result<String, Error> {
+        let index = self.add("anvil", words("anvil"), false);
+        self.first_party += 1;
+        self.start(index, &[])?;
+        Ok(format!("http://{}", self.wait_for([index], "Listening on ").await?))
+    }
+
+    pub fn account(&self, name: &str) -> Result<Account, Error> {
+        Account::in_data_dir(&self.directory.join(name))
+            .map_err(|error| Error::new(ErrorKind::Storage, error))
+    }
+
+    /// Adds the parties' processes, which are not started yet. `referees` are the flags that name those.
     pub fn add_parties(
         &mut self,
         options: &Options,
         plan: &Plan,
-        servers: &[PeerAddress],
+        bootstrap: &PeerAddress,
+        referees: &str,
     ) -> Result<(), Error> {
         let cores = available_cores();
-        let referees: Vec<_> =
-            servers[FIRST_REFEREE..].iter().map(|referee| referee.peer.to_string()).collect();
         let common = format!(
-            "--bootstrap {} --referee {} --engine {} --mips {} --max-steps 2^62 --max-memory 16384GiB --max-disk 65536GiB",
-            servers[BOOTSTRAP],
-            referees.join(","),
-            options.engine,
-            plan.mips
+            "--bootstrap {bootstrap} {referees} --engine {} --mips {} --max-steps 2^62 --max-memory 16384GiB --max-disk 65536GiB",
+            options.engine, plan.mips
         );
         let node = |extra: &str| {
             words(&format!(

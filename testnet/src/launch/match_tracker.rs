@@ -50,6 +50,42 @@ pub struct MatchReport {
     pub seconds: f64,
 }
 
+impl Matches {
+    pub(super) fn count(&mut self, ending: Ending) {
+        *match ending {
+            Ending::Proof => &mut self.by_proof,
+            Ending::Timeout => &mut self.by_timeout,
+            Ending::Inner => &mut self.by_inner,
+        } += 1;
+    }
+}
+
+impl MatchReport {
+    /// How it has ended, if the team on the side `winner` went on.
+    pub(super) fn describe_end(&self, winner: Option<usize>) -> String {
+        let Self { teams, ending, .. } = self;
+        let mut text = match winner {
+            Some(side) => format!("{} beats {} {ending}", teams[side], teams[1 - side]),
+            None => format!("{} and {} are both out {ending}", teams[0], teams[1]),
+        };
+        if let (Ending::Proof, Some(step)) = (ending, self.step) {
+            text += &format!(" of step {}", step + 1);
+        }
+        text
+    }
+}
+
+/// `text` about a match of `stage`, unless there are too many `parties` to show it.
+pub(super) fn progress_line(
+    stage: usize,
+    honest: bool,
+    parties: usize,
+    text: String,
+) -> Option<String> {
+    (honest || stage == 1 || parties <= MAX_PARTIES_TO_SHOW_ALL)
+        .then(|| format!("{}stage {stage}: {text}", "  ".repeat(stage - 1)))
+}
+
 struct OpenMatch {
     teams: [String; 2],
     honest: bool,
@@ -250,22 +286,12 @@ impl MatchTracker {
         ending: Ending,
         now: Millis,
     ) -> Option<String> {
-        *match ending {
-            Ending::Proof => &mut self.matches.by_proof,
-            Ending::Timeout => &mut self.matches.by_timeout,
-            Ending::Inner => &mut self.matches.by_inner,
-        } += 1;
+        self.matches.count(ending);
         let (report, decided) = self.list_match(id, ending, now)?;
         let teams = &report.teams;
         let honest = report.honest;
         report.winner = winner.map(|(side, _)| teams[side].clone());
-        let mut text = match winner {
-            Some((side, _)) => format!("{} beats {} {ending}", teams[side], teams[1 - side]),
-            None => format!("{} and {} are both out {ending}", teams[0], teams[1]),
-        };
-        if let (Ending::Proof, Some(step)) = (ending, report.step) {
-            text += &format!(" of step {}", step + 1);
-        }
+        let text = report.describe_end(winner.map(|(side, _)| side));
         let decided = decided.filter(|_| ending == Ending::Inner).unwrap_or(ending);
         self.note_ending(id, winner.map(|(_, team)| team).as_slice(), decided);
         self.progress_line(id, honest, text)
@@ -284,8 +310,6 @@ impl MatchTracker {
     }
 
     fn progress_line(&self, id: MatchId, honest: bool, text: String) -> Option<String> {
-        let stage = self.tournaments[&id.tournament].0;
-        (honest || stage == 1 || self.parties.len() <= MAX_PARTIES_TO_SHOW_ALL)
-            .then(|| format!("{}stage {stage}: {text}", "  ".repeat(stage - 1)))
+        progress_line(self.tournaments[&id.tournament].0, honest, self.parties.len(), text)
     }
 }

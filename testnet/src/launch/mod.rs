@@ -1,6 +1,7 @@
 //! A whole network on loopback: a bootstrap peer, referees and parties as processes of their own,
 //! with the launcher as the submitter.
 
+mod chain;
 mod chaos_runner;
 mod error;
 mod fleet;
@@ -17,7 +18,7 @@ pub use report::{RefereeReport, Report};
 
 use crate::{Chaos, Cheat, CorruptionKind};
 use chaos_runner::ChaosRunner;
-use fleet::{FIRST_REFEREE, Fleet};
+use fleet::{BOOTSTRAP, FIRST_REFEREE, Fleet};
 use futures::{FutureExt, StreamExt, future::try_join_all, stream::FuturesUnordered};
 use match_tracker::MatchTracker;
 use plan::Plan;
@@ -33,6 +34,16 @@ use std::{
 };
 use tokio::sync::mpsc;
 use transcript_reader::{Fetched, TranscriptReader};
+
+/// The chain on which a contract referees a testnet.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Chain {
+    /// One of its own. Foundry's `anvil` must be on the `PATH`.
+    Anvil,
+    /// The URL of a node for development that can set an account's balance, such as `anvil`.
+    Url(String),
+}
 
 /// What to launch. Start from [`Options::new`] and change fields.
 #[derive(Debug, Clone)]
@@ -52,6 +63,9 @@ pub struct Options {
     /// The first entry makes the first referee corrupt, and so on. Their victim is the first honest
     /// party.
     pub corrupt: Vec<CorruptionKind>,
+    /// If set, the launcher deploys a contract there, which is the only referee. It plays the bracket, and opens four
+    /// levels.
+    pub chain: Option<Chain>,
     /// The number of honest parties.
     pub honest: usize,
     /// The number of liars whose cheats are drawn from the seed.
@@ -101,6 +115,7 @@ impl Options {
             max_steps: 1 << 36,
             referees: 1,
             corrupt: Vec::new(),
+            chain: None,
             honest: 1,
             dishonest: 7,
             cheats: Vec::new(),
@@ -125,6 +140,10 @@ impl Options {
     /// begin with the first.
     fn shown_referee(&self) -> usize {
         self.referees - 1
+    }
+
+    fn referee_peers(&self) -> usize {
+        if self.chain.is_some() { 0 } else { self.referees }
     }
 
     fn parties(&self) -> usize {
@@ -174,9 +193,17 @@ pub async fn launch(
         () = &mut interrupt => return Ok(None),
     };
     let directory = make_directory(options.directory.as_deref(), options.setting_names)?;
-    let mut fleet = Fleet::new(&options.program, &directory, options.referees);
+    let mut fleet = Fleet::new(&options.program, &directory, options.referee_peers());
+    let played = async {
+        match &options.chain {
+            Some(chain) => {
+                chain::play(&options, chain, plan, &mut fleet, &directory, &mut progress).await
+            }
+            None => play(&options, plan, &mut fleet, &directory, &mut progress).await,
+        }
+    };
     let result = tokio::select! {
-        report = play(&options, plan, &mut fleet, &directory, &mut progress) => report.map(Some),
+        report = played => report.map(Some),
         () = &mut interrupt => Ok(None),
     };
     if let Ok(Some(report)) = &result {
@@ -263,7 +290,14 @@ async fn play(
 ) -> Result<Report, Error> {
     let identity = fleet.identity("submitter")?;
     let servers = fleet.start_servers(options, &identity).await?;
-    fleet.add_parties(options, &plan, &servers)?;
+    let referees: Vec<_> =
+        servers[FIRST_REFEREE..].iter().map(|referee| referee.peer.to_string()).collect();
+    fleet.add_parties(
+        options,
+        &plan,
+        &servers[BOOTSTRAP],
+        &format!("--referee {}", referees.join(",")),
+    )?;
     describe_setup(options, &plan, fleet)
         .into_iter()
         .for_each(|line| progress(Progress::Line(line)));
@@ -301,27 +335,24 @@ async fn play(
     while (0..readers.len())
         .any(|at| !votes.referees[at].state.is_final() && !chaos.is_killed(FIRST_REFEREE + at))
     {
-        let due = chaos.next_due();
-        tokio::select! {
-            Some((at, fetched)) = reading.next() => match fetched? {
-                Fetched::Records(records) => {
-                    readers[at].push(&records, |line| if at == options.shown_referee() { progress(line) })?;
-                    reading.push(next(at, &readers[at]));
-                }
-                Fetched::Signed(signed) => match *signed {
-                    Ok((details, state)) => votes.set(at, details, state),
-                    Err(error) => votes.referees[at].state = RefereeState::Failed(error),
-                },
+        let fetching = reading.select_next_some();
+        let Some((at, fetched)) = chaos.run_beside(fetching, fleet, progress).await? else {
+            continue;
+        };
+        match fetched? {
+            Fetched::Records(records) => {
+                let is_shown = at == options.shown_referee();
+                readers[at].push(&records, |line| {
+                    if is_shown {
+                        progress(line)
+                    }
+                })?;
+                reading.push(next(at, &readers[at]));
+            }
+            Fetched::Signed(signed) => match *signed {
+                Ok((details, state)) => votes.set(at, details, state),
+                Err(error) => votes.referees[at].state = RefereeState::Failed(error),
             },
-            output = fleet.next_line() => {
-                let (process, line) = output?;
-                if let Some(Ok(phase)) = line.strip_prefix("holding ").map(str::parse) {
-                    chaos.on_hold(process, phase, fleet, progress).await;
-                }
-            }
-            () = tokio::time::sleep_until(due.unwrap_or(began).into()), if due.is_some() => {
-                chaos.on_time(fleet, progress).await?;
-            }
         }
     }
     let is_true = votes.accepted() == Some(plan.true_hash);
@@ -363,8 +394,8 @@ fn describe_setup(options: &Options, plan: &Plan, fleet: &Fleet) -> Vec<String> 
                 .map(|(number, cheat)| format!("liar-{number} cheats with {cheat}")),
         );
     }
-    if let (Some(_), Some(address)) =
-        (options.http, &fleet.processes[FIRST_REFEREE + options.shown_referee()].http)
+    if options.http.is_some()
+        && let Some(address) = &fleet.processes[FIRST_REFEREE + options.shown_referee()].http
     {
         let honest = fleet.parties.iter().find(|party| party.honest);
         let peer = honest.and_then(|party| prt_records::peer_of(&party.id));

@@ -10,7 +10,7 @@ use crate::{
 use prt_certificate::Panel;
 use prt_emulator_core::{ChunkId, Machine, RAM_START, Snapshot};
 use prt_node::CostModel;
-use prt_protocol::{Challenge, Hash, Machine as _, Party, PartyId, Step, Stride};
+use prt_protocol::{Challenge, Hash, Machine as _, Party, PartyId, Schedule, Step, Stride};
 use rand::{Rng, RngExt, SeedableRng, rngs::ChaCha8Rng};
 use std::{
     collections::HashSet,
@@ -30,6 +30,8 @@ const ENTRY_OVERHEAD: Duration = Duration::from_millis(200);
 const PROMPT_OVERHEAD: Duration = Duration::from_millis(50);
 /// The time that a party needs after a restart or a freeze before it can answer again.
 const RECOVERY: Duration = Duration::from_secs(3);
+/// The time to see a block and to get into the next, if one comes every second or two.
+const TRANSACTION: Duration = Duration::from_secs(3);
 
 pub(super) struct Plan {
     /// The terms. The referee, the submitter and the roster are filled in once they have keys.
@@ -93,6 +95,9 @@ pub(super) fn plan(options: &Options, progress: &mut dyn FnMut(Progress)) -> Res
             Challenge::new(placeholder, placeholder, initial.state_hash(), limit, strides);
         terms.schedule = options.schedule;
         terms.opening_levels = options.opening_levels;
+        if options.chain.is_some() {
+            terms.schedule = Schedule::Bracket;
+        }
         terms
     };
     let most = Stride::covering(options.max_steps.max(2));
@@ -153,7 +158,7 @@ pub(super) fn plan(options: &Options, progress: &mut dyn FnMut(Progress)) -> Res
     let faults: Vec<_> = options
         .chaos
         .iter()
-        .flat_map(|chaos| chaos.faults(cheats.len(), options.referees, &mut rng))
+        .flat_map(|chaos| chaos.faults(cheats.len(), options.referee_peers(), &mut rng))
         .collect();
     faults.iter().try_for_each(|fault| check_fault(options, fault, cheats.len()))?;
     let lies_inside =
@@ -195,6 +200,9 @@ fn check(options: &Options, widest: &Challenge) -> Result<(), Error> {
         let [corrupt, honest] = ["corrupt", "honest"].map(|setting| names.of(setting));
         return invalid(format!("{corrupt} needs an honest party to cheat; raise {honest}"));
     }
+    if options.chain.is_some() {
+        check_for_chain(options, widest)?;
+    }
     for cheat in &options.cheats {
         let Some(lie) = cheat.lie else { continue };
         if lie.step.0 > widest.step_limit.steps() {
@@ -216,10 +224,32 @@ fn check(options: &Options, widest: &Challenge) -> Result<(), Error> {
     Ok(())
 }
 
+fn check_for_chain(options: &Options, widest: &Challenge) -> Result<(), Error> {
+    let names = options.setting_names;
+    for (setting, is_given) in [
+        ("referees", options.referees > 1),
+        ("corrupt", !options.corrupt.is_empty()),
+        ("http", options.http.is_some()),
+        ("entry_work", options.entry_work > 0),
+    ] {
+        if is_given {
+            return invalid(format!(
+                "{} is for referees that are peers, and not for {}",
+                names.of(setting),
+                names.of("chain")
+            ));
+        }
+    }
+    super::chain::terms_of(widest).map(drop)
+}
+
 /// Refuses a fault whose target does not exist, or has no process of its own.
 fn check_fault(options: &Options, fault: &Fault, liars: usize) -> Result<(), Error> {
     let names = options.setting_names;
     let problem = match fault.target {
+        Target::Referee(_) | Target::Referees if options.chain.is_some() => {
+            "cannot hit a contract, which is no process".into()
+        }
         Target::Liar(number) if !(1..=liars).contains(&number) => {
             format!("names a liar that is not there; there are {liars}")
         }
@@ -289,7 +319,10 @@ fn set_clocks(challenge: &mut Challenge, options: &Options, faults: &[Fault], co
     let image = options.machine.image_bytes();
     let entry =
         ENTRY_WINDOW + load * (ENTRY_OVERHEAD + 3 * costs.entry(challenge, image)) + downtime;
-    let opening = options.allowance.unwrap_or(ALLOWANCE + load * PROMPT_OVERHEAD);
+    let on_chain = |time| if options.chain.is_some() { time } else { Duration::ZERO };
+    let entry = entry + on_chain(TRANSACTION);
+    let opening =
+        options.allowance.unwrap_or(ALLOWANCE + load * PROMPT_OVERHEAD + on_chain(TRANSACTION));
     challenge.entry_window = options.entry_window.unwrap_or(entry).into();
     let max_wait = options.entry_window.unwrap_or_else(|| challenge.default_max_wait(image));
     challenge.max_wait = Some(max_wait.into());
@@ -297,7 +330,11 @@ fn set_clocks(challenge: &mut Challenge, options: &Options, faults: &[Fault], co
     challenge.allowances.commitment =
         challenge.allowances.commitment + (load * costs.commitment(challenge)).into();
     challenge.allowances.log = challenge.allowances.log + (load * costs.log(challenge)).into();
-    let reserve = RESERVE + 2 * load * PROMPT_OVERHEAD + 4 * costs.commitment(challenge) + downtime;
+    let reserve = RESERVE
+        + 2 * load * PROMPT_OVERHEAD
+        + 4 * costs.commitment(challenge)
+        + downtime
+        + on_chain(2 * TRANSACTION);
     challenge.reserve = options.reserve.unwrap_or(reserve).into();
     challenge.entry_work = options.entry_work;
 }

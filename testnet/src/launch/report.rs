@@ -64,7 +64,8 @@ pub struct Report {
     pub matches: Matches,
     /// Every match, in the order they ended.
     pub match_list: Vec<MatchReport>,
-    /// The file with the referee's transcript, which `prt audit` can replay.
+    /// The file with the referee's transcript, which `prt audit` can replay. On a chain, it lists the contract's
+    /// events instead.
     pub transcript: PathBuf,
     /// What each referee signed, in the order of the panel.
     pub referees: Vec<RefereeReport>,
@@ -103,6 +104,15 @@ pub struct Report {
     pub referee_usage: Option<Usage>,
     /// The CPU time and memory of all processes that were running at the end, added up.
     pub total_usage: Usage,
+    /// On a chain, the gas of all transactions from the opening to the honest parties' withdrawals, failed ones
+    /// included.
+    pub total_gas: Option<u64>,
+    /// On a chain, the honest party's share of that.
+    pub honest_gas: Option<u64>,
+    /// On a chain, how many of those transactions were the honest party's.
+    pub honest_transactions: Option<u64>,
+    /// On a chain, the honest party's balance at the end less that at the start, in decimal.
+    pub honest_gain_wei: Option<String>,
 }
 
 impl Report {
@@ -147,18 +157,10 @@ impl Report {
                 outcome.is_some() && tracker.standing(&party.id) == Some(Standing::Won)
             })
         };
-        let honest = fleet.processes.get(fleet.first_party).filter(|_| fleet.parties[0].honest);
-        let honest_metrics =
-            futures::future::OptionFuture::from(honest.map(|process| process.metrics()))
-                .await
-                .flatten();
         let referee_metrics = referee.metrics().await;
-        let liars = fleet.parties.iter().filter(|party| !party.honest);
-        let usages = || fleet.processes.iter().filter_map(|process| process.usage());
         Self {
             outcome: outcome.map_or(undecided, |outcome| outcome.name()),
             final_state_hash,
-            true_state_hash: plan.true_hash,
             honest_won: final_state_hash == Some(plan.true_hash)
                 && winners().any(|party| party.honest),
             winners: winners().map(|party| party.name.clone()).collect(),
@@ -173,15 +175,6 @@ impl Report {
             match_list: tracker.list.clone(),
             transcript: reader.path.clone(),
             referees: votes.referees.iter().enumerate().map(referee_report).collect(),
-            certificate: None,
-            steps: plan.steps,
-            strides: plan.challenge.strides.iter().map(|stride| stride.0).collect(),
-            schedule: plan.challenge.schedule,
-            cheats: liars
-                .zip(&plan.cheats)
-                .map(|(liar, cheat)| (liar.name.clone(), cheat.to_string()))
-                .collect(),
-            chaos: Vec::new(),
             seconds: seconds(ended),
             entry_seconds: reader.entry_closed.map(seconds),
             pauses: tracker.pauses,
@@ -191,13 +184,61 @@ impl Report {
                 .as_ref()
                 .map(|metrics| metrics.sum("result=\"refused\"")),
             honest_reserve_seconds: tracker.honest_reserve.map(|reserve| reserve.0 as f64 / 1e3),
+            referee_usage: referee.usage(),
+            ..Self::of_processes(plan, fleet).await
+        }
+    }
+
+    /// A report with only what the plan and the processes say, whatever the referee is.
+    pub(super) async fn of_processes(plan: &Plan, fleet: &Fleet) -> Self {
+        let honest = fleet.processes.get(fleet.first_party).filter(|_| fleet.parties[0].honest);
+        let honest_metrics =
+            futures::future::OptionFuture::from(honest.map(|process| process.metrics()))
+                .await
+                .flatten();
+        let liars = fleet.parties.iter().filter(|party| !party.honest);
+        let usages = || fleet.processes.iter().filter_map(|process| process.usage());
+        Self {
+            outcome: "unfinished",
+            final_state_hash: None,
+            true_state_hash: plan.true_hash,
+            honest_won: false,
+            winners: Vec::new(),
+            won_by: None,
+            parties: 0,
+            teams: 0,
+            honest_matches: 0,
+            matches: Matches::default(),
+            match_list: Vec::new(),
+            transcript: PathBuf::new(),
+            referees: Vec::new(),
+            certificate: None,
+            steps: plan.steps,
+            strides: plan.challenge.strides.iter().map(|stride| stride.0).collect(),
+            schedule: plan.challenge.schedule,
+            cheats: liars
+                .zip(&plan.cheats)
+                .map(|(liar, cheat)| (liar.name.clone(), cheat.to_string()))
+                .collect(),
+            chaos: Vec::new(),
+            seconds: 0.0,
+            entry_seconds: None,
+            pauses: 0,
+            team_prompts: 0,
+            team_answers: None,
+            refused_moves: None,
+            honest_reserve_seconds: None,
             honest_bytes: honest_metrics.map(|metrics| metrics.sum("_bytes_total")),
             honest_usage: honest.and_then(|process| process.usage()),
-            referee_usage: referee.usage(),
+            referee_usage: None,
             total_usage: Usage {
                 cpu_seconds: usages().map(|usage| usage.cpu_seconds).sum(),
                 peak_bytes: usages().map(|usage| usage.peak_bytes).sum(),
             },
+            total_gas: None,
+            honest_gas: None,
+            honest_transactions: None,
+            honest_gain_wei: None,
         }
     }
 }

@@ -20,9 +20,9 @@ use prt_emulator_core::{ChunkError, ChunkId, Snapshot, StateParts, StateSummary}
 use prt_network::{
     Network, PeerId, RequestError,
     runtime::{Runtime, now},
-    wire::{ChunkName, MAX_CHUNKS, Request, Response},
+    wire::{ChunkName, Contact, MAX_CHUNKS, Request, Response},
 };
-use prt_protocol::{Hash, Step};
+use prt_protocol::{Hash, PartyId, Step};
 use prt_storage::StoreError;
 use rand::seq::IteratorRandom;
 use schedule::{FIRST_BACKOFF, MAX_PROVIDERS, Schedule};
@@ -54,8 +54,23 @@ pub enum FetchError {
     Store(#[from] StoreError),
 }
 
-/// For each referee, the request for the peers that may hold a state.
-pub type ProviderRequests = Arc<Mutex<BTreeMap<PeerId, Request>>>;
+/// How a referee names the peers that may hold a state.
+#[derive(Clone)]
+pub enum Providers {
+    /// A peer answers this request.
+    Ask(Request),
+    /// A contract has carried these. The list may still grow.
+    Posted(Arc<Mutex<Vec<Contact>>>),
+}
+
+/// That of each referee.
+pub type ProviderRequests = Arc<Mutex<BTreeMap<PeerId, Providers>>>;
+
+/// The name of a referee that is no peer, for its share of requests and dials.
+pub fn contract_id(referee: &PartyId) -> PeerId {
+    PeerId::from_bytes(&[&[0x12, 32][..], &referee.0].concat())
+        .expect("it has the form of a SHA-256 multihash")
+}
 
 /// The result of a request that was in flight.
 enum FetchEvent {
@@ -381,9 +396,14 @@ impl Fetch {
         for (referee, search) in self.provider_requests.lock().clone() {
             let network = self.network.clone();
             let hinted = async move {
-                let Ok(Response::Contacts(contacts)) = network.request(referee, search).await
-                else {
-                    return FetchEvent::Providers(Vec::new(), Some(referee));
+                let contacts = match search {
+                    Providers::Ask(request) => match network.request(referee, request).await {
+                        Ok(Response::Contacts(contacts)) => contacts,
+                        _ => Vec::new(),
+                    },
+                    Providers::Posted(all) => {
+                        all.lock().iter().cloned().sample(&mut network.runtime().rng(), most)
+                    }
                 };
                 let contacts = contacts.into_iter().take(most);
                 let dialled =
