@@ -38,6 +38,8 @@ pub struct Flags {
     quorum: Quorum,
     #[command(flatten)]
     chain: contract::Flags,
+    #[command(flatten)]
+    fee: contract::MaxFee,
     /// Write the files of the settled output drive into this folder
     #[arg(long, value_name = "DIR")]
     pub out: Option<PathBuf>,
@@ -117,14 +119,28 @@ impl<'a> Collector<'a> {
         self.flags.listen.configure(config, &self.flags.join.addresses());
     }
 
+    pub fn max_fee(&self) -> u128 {
+        self.flags.fee.max_fee
+    }
+
     pub fn demands(&self) -> Demands {
         self.flags.verdict.demands()
     }
 
     /// The `prt result` command that collects `dispute` as these flags would.
     pub fn command(&self, dispute: Hash) -> String {
-        let Flags { join, quorum, chain, out, store, certificate, stream_files, verdict, listen } =
-            self.flags;
+        let Flags {
+            join,
+            quorum,
+            chain,
+            out,
+            store,
+            certificate,
+            stream_files,
+            verdict,
+            listen,
+            ..
+        } = self.flags;
         let mut words = vec!["prt".into(), "result".into(), dispute.to_string()];
         words.extend(join.words());
         words.extend(chain.words());

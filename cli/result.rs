@@ -12,7 +12,7 @@ use std::path::PathBuf;
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  prt result 0x5c1e90aa --referee ADDR --strict --out ./result")]
 pub struct Args {
-    /// The dispute's id at any of the referees, or the start of a recent dispute's id
+    /// The dispute's id at any of the referees, or without --chain the start of a recent dispute's id
     dispute: String,
     /// The submitter's directory, to keep the certificate in
     #[arg(long, env = "PRT_DATA_DIR", value_name = "DIR")]

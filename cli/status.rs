@@ -23,7 +23,7 @@ use std::path::PathBuf;
   prt status --chain URL --referee CONTRACT
   prt status 0x5c1e90aa --referee ADDR --transcript dispute.jsonl")]
 pub struct Args {
-    /// A dispute's id, or the start of a recent one's
+    /// A dispute's id, or without --chain the start of a recent one's
     dispute: Option<String>,
     #[command(flatten)]
     join: Join,
@@ -49,18 +49,17 @@ fn describe(job: &JobStatus) -> String {
     };
     let has_others = job.report.referees.len() > 1 || job.lacks_quorum();
     let others = if has_others { panel::others(&job.report) } else { Vec::new() };
-    lines(job.report.job.id(), first, result(job), &job.report.verdict(), others)
+    lines(
+        format!("0x{}  {first}", job.report.job.id().short()),
+        result(job),
+        &job.report.verdict(),
+        others,
+    )
 }
 
-/// A dispute in the list: where it stands, its `result` with the verdict, and any `more` lines.
-pub fn lines(
-    id: Hash,
-    standing: String,
-    result: Option<Hash>,
-    verdict: &Verdict,
-    more: Vec<String>,
-) -> String {
-    let mut lines = vec![format!("0x{}  {standing}", id.short())];
+/// A dispute in the list: the `first` line, its `result` with the verdict, and any `more` lines.
+pub fn lines(first: String, result: Option<Hash>, verdict: &Verdict, more: Vec<String>) -> String {
+    let mut lines = vec![first];
     lines.extend(result.map(|state| format!("final state hash {state}")));
     lines.extend(verdict.refusal().map(|cause| format!("not accepted: {cause}")));
     let warnings = verdict.doubts.iter().filter(|doubt| !doubt.refuses);

@@ -74,8 +74,9 @@ pub fn account(text: &str) -> Result<Address, &'static str> {
 
 fn wei(text: &str, unit: &str) -> Option<U256> {
     let text = text.trim();
-    let is_plain = text.starts_with(|first: char| first.is_ascii_digit());
-    let wei: U256 = parse_units(text, unit).ok().filter(|_| is_plain)?.into();
+    let is_plain = text.starts_with(|first: char| first.is_ascii_digit())
+        && text.chars().all(|one| one.is_ascii_digit() || one == '.');
+    let wei: U256 = parse_units(Some(text).filter(|_| is_plain)?, unit).ok()?.into();
     (wei.bit_len() <= 96).then_some(wei)
 }
 

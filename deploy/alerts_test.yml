@@ -14,6 +14,13 @@ tests:
       - { series: 'prt_node_disputes_total{result="sat out"}', values: 0 0 1 1 1 }
       - { series: prt_node_reserve_seconds, values: 300 300 100 100 100 }
       - { series: prt_node_lost_receipts_total, values: 0 0 1 1 1 }
+      - { series: 'prt_chain_connected{instance="down"}', values: 1 1 0 0 0 }
+      - { series: 'prt_chain_block_timestamp_seconds{instance="lagging"}', values: 0 0 0 0 0 }
+      - { series: 'prt_chain_balance_ether{instance="busy"}', values: 2 2 1 1 1 }
+      - { series: 'prt_chain_needed_ether{instance="busy"}', values: 1.5 1.5 1.5 1.5 1.5 }
+      - { series: 'prt_chain_balance_ether{instance="idle"}', values: 1 1 0.5 0.5 0.5 }
+      - { series: prt_chain_stuck_calls, values: 0 0 1 1 1 }
+      - { series: prt_chain_waiting_disputes, values: 0 0 1 1 1 }
       - { series: 'prt_referee_pauses_total{cause="restart"}', values: 0 1 1 1 1 }
       - { series: 'prt_referee_pauses_total{cause="shedding"}', values: 0 0 1 1 1 }
     promql_expr_test:
@@ -29,6 +36,10 @@ tests:
           - { labels: '{alertname="PrtNodeSatOut"}', value: 1 }
           - { labels: '{alertname="PrtReserveLow"}', value: 1 }
           - { labels: '{alertname="PrtReceiptsLost"}', value: 1 }
+          - { labels: '{alertname="PrtChainUnreadable"}', value: 2 }
+          - { labels: '{alertname="PrtChainBalanceLow"}', value: 2 }
+          - { labels: '{alertname="PrtChainCallStuck"}', value: 1 }
+          - { labels: '{alertname="PrtChainDisputesWaiting"}', value: 1 }
           - { labels: '{alertname="PrtRefereeShedding"}', value: 1 }
   - name: a job with no target counts as down
     interval: 1m

@@ -20,7 +20,7 @@ impl Block {
 }
 
 impl Endpoint {
-    /// The block with this tag, such as `latest` or `finalized`.
+    /// The block with this tag, such as `latest` or `finalized`, or with this number in hex.
     pub fn block(&self, tag: &str) -> Result<Block, Error> {
         let method = "eth_getBlockByNumber";
         let block = self.call(method, json!([tag, false]))?;

@@ -49,8 +49,15 @@ impl Endpoint {
             host: self.host.clone(),
             cause: error.to_string(),
         };
-        let post = self.agent.post(&self.url).content_type("application/json");
-        let mut response = post.send(request.to_string()).map_err(unreachable)?;
+        let post = || {
+            self.agent.post(&self.url).content_type("application/json").send(request.to_string())
+        };
+        let mut response = match post() {
+            // A server may close a connection just as it is used again. Whoever sends a transaction has its own retries.
+            Err(ureq::Error::Io(_)) if method != "eth_sendRawTransaction" => post(),
+            other => other,
+        }
+        .map_err(unreachable)?;
         let body = response.body_mut().read_to_vec().map_err(unreachable)?;
         let mut answer: Value = serde_json::from_slice(&body).unwrap_or_default();
         if let Some(message) = answer["error"]["message"].as_str() {

@@ -53,11 +53,11 @@ pub enum Error {
     NoEvent { host: String, block: u64 },
     #[error("gas costs {} gwei, which is more than the limit of {} gwei", gwei(*price), gwei(*limit))]
     FeeTooHigh { price: u128, limit: u128 },
-    #[error("a transaction has waited for {blocks} blocks, at up to {} gwei{}",
+    #[error("a transaction gets into no block, at up to {} gwei{}",
         gwei(*fee),
-        last.as_ref().map(|error| format!("; {error}")).unwrap_or_default()
+        refusal.as_ref().map(|cause| format!("; the Ethereum node says: {cause}")).unwrap_or_default()
     )]
-    Stuck { blocks: u64, fee: u128, last: Option<Box<Error>> },
+    Stuck { fee: u128, refusal: Option<String> },
     #[error("{0}")]
     InvalidTerms(String),
 }

@@ -10,8 +10,10 @@ use serde_json::{Value, json};
 use std::ops::{ControlFlow, RangeInclusive};
 
 const METHOD: &str = "eth_getLogs";
-/// The most blocks in one query. Each time that the node refuses one, this is halved.
+/// The most blocks in one query. Each time that one fails, this is halved.
 const WIDEST_QUERY: u64 = 2048;
+/// After this many queries in a row, it is doubled again, in case a failure had another cause.
+const QUERIES_BEFORE_WIDENING: u32 = 16;
 
 #[derive(Debug)]
 pub struct Log {
@@ -41,6 +43,7 @@ impl RefereeContract {
         let topics: Vec<_> = topics.iter().map(|topic| topic.map(|one| one.to_string())).collect();
         let (mut from, last) = blocks.into_inner();
         let mut width = WIDEST_QUERY;
+        let mut answered = 0;
         while from <= last {
             let to = last.min(from.saturating_add(width - 1));
             let filter = json!({
@@ -50,6 +53,7 @@ impl RefereeContract {
             let logs = match self.endpoint.call(METHOD, json!([filter])) {
                 Err(_) if to > from => {
                     width = (to - from).div_ceil(2);
+                    answered = 0;
                     continue;
                 }
                 other => other?,
@@ -63,6 +67,10 @@ impl RefereeContract {
                 break;
             }
             from = to + 1;
+            answered += 1;
+            if answered % QUERIES_BEFORE_WIDENING == 0 {
+                width = WIDEST_QUERY.min(2 * width);
+            }
         }
         Ok(())
     }
@@ -100,17 +108,28 @@ impl RefereeContract {
         Ok(self.last_in::<abi::Opened>(id, None, summary.openedIn)?.contact.into())
     }
 
-    /// Passes on the contact of each party that has entered the winning team, up to the block `last`.
-    pub fn read_winner_contacts(
+    /// Passes on the contact of each party that has entered the dispute `id`, or only its outermost `team`.
+    pub fn read_entry_contacts(
         &self,
         id: Hash,
         summary: &abi::Summary,
-        last: u64,
+        team: Option<u128>,
         mut take: impl FnMut(&[u8]) -> ControlFlow<()>,
     ) -> Result<(), Error> {
-        let topics = [Some(abi::Entered::SIGNATURE_HASH), Some(id.0.into()), topic(summary.winner)];
-        self.read_logs(&topics, summary.openedIn..=last, |log| {
+        let topics = [Some(abi::Entered::SIGNATURE_HASH), Some(id.0.into()), team.and_then(topic)];
+        self.read_logs(&topics, summary.openedIn..=self.last_block_of_entry(summary)?, |log| {
             take(&log.decode::<abi::Entered>().map(|entry| entry.contact).unwrap_or_default())
         })
+    }
+
+    fn last_block_of_entry(&self, summary: &abi::Summary) -> Result<u64, Error> {
+        let mut open = summary.openedIn;
+        let mut closed = self.endpoint.block("latest")?.number.saturating_add(1);
+        while closed.saturating_sub(open) > 1 {
+            let middle = open.midpoint(closed);
+            let is_open = self.endpoint.block(&format!("{middle:#x}"))?.time < summary.entryCloses;
+            *(if is_open { &mut open } else { &mut closed }) = middle;
+        }
+        Ok(open)
     }
 }

@@ -6,11 +6,13 @@ use alloy::{
     primitives::{Address, U256},
     sol_types::SolCall,
 };
+use parking_lot::Mutex;
 use prt_protocol::Hash;
 use serde_json::json;
 use std::{
     ops::Range,
-    time::{Duration, SystemTime},
+    sync::Arc,
+    time::{Duration, Instant},
 };
 
 /// Those of `anvil` and Hardhat, and of `geth --dev`.
@@ -21,6 +23,8 @@ pub struct RefereeContract {
     pub endpoint: Endpoint,
     pub address: Address,
     pub chain_id: u64,
+    /// The latest block that was seen, and since when.
+    last_head: Arc<Mutex<Option<(Block, Instant)>>>,
 }
 
 /// The disputes that concern an account.
@@ -44,7 +48,7 @@ impl RefereeContract {
     ) -> Result<Self, Error> {
         let chain_id = endpoint.chain_id(expected)?;
         check_referee(endpoint, chain_id, address)?;
-        Ok(Self { endpoint: endpoint.clone(), address, chain_id })
+        Ok(Self { endpoint: endpoint.clone(), address, chain_id, last_head: Arc::default() })
     }
 
     pub fn is_for_development(&self) -> bool {
@@ -60,10 +64,17 @@ impl RefereeContract {
     /// has it mine once a second.
     pub fn head(&self) -> Result<Block, Error> {
         let head = self.endpoint.block("latest")?;
-        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+        let since = {
+            let mut last = self.last_head.lock();
+            last.take_if(|(block, _)| *block != head);
+            last.get_or_insert((head, Instant::now())).1
+        };
         let waits_for_transactions =
             || self.endpoint.call("anvil_getAutomine", json!([])).is_ok_and(|is_on| is_on == true);
-        if self.is_for_development() && head.time < now && waits_for_transactions() {
+        if self.is_for_development()
+            && since.elapsed() >= Duration::from_secs(1)
+            && waits_for_transactions()
+        {
             self.endpoint.call("evm_mine", json!([]))?;
             return self.endpoint.block("latest");
         }

@@ -59,8 +59,11 @@ impl Fees {
             // Nodes take a replacement only if both of its fees are a tenth higher.
             most = tip.saturating_add(2 * base_fee).max(old.most.saturating_add(old.most / 8 + 1));
         }
-        let most = most.min(limit);
-        Self { most, tip: tip.min(most) }
+        if most > limit - limit / 9 {
+            // No later replacement could be high enough, so this tip must do.
+            return Self { most: limit, tip: tip.max(limit / 10).min(limit) };
+        }
+        Self { most, tip }
     }
 }
 
@@ -71,6 +74,8 @@ struct Pending {
     first_sent: Block,
     priced: Block,
     last_sent: Option<Block>,
+    /// What the node then said against it.
+    refusal: Option<String>,
 }
 
 impl Pending {
@@ -102,14 +107,6 @@ impl Sender {
 
     pub fn address(&self) -> Address {
         self.account.address()
-    }
-
-    /// Fails if no transaction could get into the block after `head`.
-    pub fn check_fee(&self, head: &Block) -> Result<(), Error> {
-        if u128::from(head.base_fee) > self.max_fee {
-            return Err(Error::FeeTooHigh { price: head.base_fee.into(), limit: self.max_fee });
-        }
-        Ok(())
     }
 
     /// Sends each of `wanted`, which has the most urgent first, or sends it again. Returns those that are in trouble.
@@ -155,7 +152,9 @@ impl Sender {
     ) -> Result<(), Error> {
         let old = self.pending.get(&nonce);
         let same = old.filter(|old| old.call == *call);
-        if same.is_none_or(|same| same.is_overdue(head)) {
+        // One that has reached no node has not been turned down for its fees.
+        let is_too_cheap = |same: &Pending| same.last_sent.is_some() && same.is_overdue(head);
+        if same.is_none_or(|same| is_too_cheap(same) && same.fees().most < self.max_fee) {
             let first_sent = same.map_or(*head, |same| same.first_sent);
             let transaction = self.sign(contract, head, nonce, call, old.map(Pending::fees))?;
             self.signed += 1;
@@ -167,26 +166,26 @@ impl Sender {
                     first_sent,
                     priced: *head,
                     last_sent: None,
+                    refusal: None,
                 },
             );
         }
         let pending = self.pending.get_mut(&nonce).expect("it was there, or has been put there");
-        if pending.last_sent == Some(*head) {
+        if pending.last_sent != Some(*head) {
+            let bytes = hex::encode_prefixed(pending.transaction.encoded_2718());
+            pending.refusal = match contract.endpoint.call("eth_sendRawTransaction", json!([bytes]))
+            {
+                Ok(_) => None,
+                // The node may have it already, or have one from before a restart with this nonce.
+                Err(Error::Refused { cause, .. }) => Some(cause),
+                Err(other) => return Err(other),
+            };
+            pending.last_sent = Some(*head);
+        }
+        if head.number.saturating_sub(pending.first_sent.number) < STUCK_BLOCKS {
             return Ok(());
         }
-        let bytes = hex::encode_prefixed(pending.transaction.encoded_2718());
-        let refusal = match contract.endpoint.call("eth_sendRawTransaction", json!([bytes])) {
-            Ok(_) => None,
-            // The node may have it already, or have one from before a restart with this nonce.
-            Err(refusal @ Error::Refused { .. }) => Some(Box::new(refusal)),
-            Err(other) => return Err(other),
-        };
-        pending.last_sent = Some(*head);
-        let blocks = head.number.saturating_sub(pending.first_sent.number);
-        if blocks < STUCK_BLOCKS {
-            return Ok(());
-        }
-        Err(Error::Stuck { blocks, fee: pending.fees().most, last: refusal })
+        Err(Error::Stuck { fee: pending.fees().most, refusal: pending.refusal.clone() })
     }
 
     fn sign(
@@ -197,7 +196,9 @@ impl Sender {
         call: &Call,
         old: Option<Fees>,
     ) -> Result<Signed<TxEip1559>, Error> {
-        self.check_fee(head)?;
+        if u128::from(head.base_fee) > self.max_fee {
+            return Err(Error::FeeTooHigh { price: head.base_fee.into(), limit: self.max_fee });
+        }
         let endpoint = &contract.endpoint;
         let account = self.address();
         let balance = endpoint.balance(account)?;
@@ -239,20 +240,25 @@ mod tests {
     #[test]
     fn each_replacement_raises_both_fees_by_a_tenth_until_the_limit() {
         let limit = 1_000_000;
-        for (base_fee, tip) in [(0, 0), (1000, 0), (1000, 7), (7, 1000)] {
+        for (base_fee, tip) in
+            [(0, 0), (1000, 0), (1000, 7), (7, 1000), (400_000, 1), (450_000, 1), (limit as u64, 0)]
+        {
             let mut fees = Fees::new(base_fee, tip, None, limit);
             let mut raises = 0;
             while fees.most < limit {
                 let raised = Fees::new(base_fee, tip, Some(fees), limit);
                 let is_enough = |new: u128, old: u128| new > old && 10 * new >= 11 * old;
                 assert!(
-                    raised.most == limit
-                        || is_enough(raised.most, fees.most) && is_enough(raised.tip, fees.tip)
+                    is_enough(raised.most, fees.most) && is_enough(raised.tip, fees.tip),
+                    "{fees:?} {raised:?}"
                 );
                 fees = raised;
                 raises += 1;
             }
-            assert!(raises <= 21 && fees.most == limit && fees.tip <= limit, "{raises} {fees:?}");
+            assert!(
+                raises <= 21 && fees.most == limit && (limit / 10..=limit).contains(&fees.tip),
+                "{raises} {fees:?}"
+            );
         }
         assert_eq!(Fees::new(u64::MAX, u64::MAX, None, limit), Fees { most: limit, tip: limit });
     }

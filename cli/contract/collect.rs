@@ -5,12 +5,15 @@ use crate::{
     chain::account_in, collect::Collector, output::Status, peer, progress, values, verdict,
 };
 use anyhow::{Context, ensure};
-use prt_chain::{DEFAULT_MAX_FEE, RefereeContract, Sender, U256, ether, terms::Choices};
+use prt_chain::{RefereeContract, Sender, U256, ether, terms::Choices};
 use prt_client::contract::{ContractClient, ContractDispute, Opening, Sighting, computation};
 use prt_emulator_core::Snapshot;
 use prt_protocol::Hash;
 use prt_storage::CHAIN_KEY_FILE;
 use std::path::Path;
+
+const OTHER_TERMS: [&str; 7] =
+    ["bond", "reward", "max_steps", "strides", "entry_window", "allowance", "reserve"];
 
 /// The flags of `prt submit` that only a contract takes.
 #[derive(clap::Args)]
@@ -23,11 +26,9 @@ pub struct Flags {
     /// A fee for the winners to share. It comes back if there are none [default: 0]
     #[arg(long, value_name = "ETHER", requires = "chain", value_parser = values::ether)]
     reward: Option<U256>,
-    /// The most to pay for each gas [default: 100]
-    #[arg(long, env = "PRT_MAX_FEE", value_name = "GWEI", value_parser = values::gwei)]
-    max_fee: Option<u128>,
-    /// Open no dispute, but serve the machine for this one, which a contract or an earlier call has opened
-    #[arg(long, value_name = "ID", requires = "chain", conflicts_with_all = ["bond", "reward"])]
+    /// Open no dispute, but serve the machine for this one, which a contract or an earlier call has opened. Nodes
+    /// find it through --bootstrap
+    #[arg(long, value_name = "ID", requires_all = ["chain", "bootstrap"], conflicts_with_all = OTHER_TERMS)]
     dispute: Option<String>,
 }
 
@@ -44,8 +45,7 @@ impl Collector<'_> {
         let terms = choices.terms(machine.state_hash(), machine.image_bytes())?;
         let contract = named.connect()?;
         let opened = flags.dispute.as_deref().map(|text| find(&contract, text)).transpose()?;
-        let sender =
-            Sender::new(account_in(data_dir, self.out)?, flags.max_fee.unwrap_or(DEFAULT_MAX_FEE));
+        let sender = Sender::new(account_in(data_dir, self.out)?, self.max_fee());
         peer::block_on(peer::cores(), async {
             let interrupt = peer::interrupt()?;
             let mut client = self.join(contract, Some(sender)).await?;
@@ -75,7 +75,7 @@ impl Collector<'_> {
                 () = interrupt => {
                     self.out.note(&format!(
                         "the dispute goes on if it was opened; until entry closes, nodes need the machine, which \
-                         `prt submit --dispute {id}` serves again; collect the result with\n{}",
+                         `prt submit --dispute {id}` serves again through a bootstrap peer; collect the result with\n{}",
                         self.command(id)
                     ));
                     Ok(Status::Interrupted)
@@ -96,7 +96,7 @@ impl Collector<'_> {
         let id = find(&contract, wanted)?;
         let with_key = data_dir.filter(|directory| directory.join(CHAIN_KEY_FILE).exists());
         let account = with_key.map(|directory| account_in(directory, self.out)).transpose()?;
-        let sender = account.map(|account| Sender::new(account, DEFAULT_MAX_FEE));
+        let sender = account.map(|account| Sender::new(account, self.max_fee()));
         peer::block_on(peer::cores(), async {
             let interrupt = peer::interrupt()?;
             let client = self.join(contract, sender).await?;

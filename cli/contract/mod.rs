@@ -10,9 +10,6 @@ use anyhow::{Context, bail, ensure};
 use prt_chain::{Address, Endpoint, RefereeContract};
 use prt_protocol::Hash;
 
-/// How many of the latest disputes the start of an id is looked for in.
-const RECENT: usize = 64;
-
 #[derive(clap::Args)]
 #[group(skip)]
 pub struct Flags {
@@ -22,6 +19,14 @@ pub struct Flags {
     /// Do nothing unless that node is on the chain with this id
     #[arg(long, env = "PRT_CHAIN_ID", value_name = "N")]
     chain_id: Option<u64>,
+}
+
+#[derive(clap::Args)]
+#[group(skip)]
+pub struct MaxFee {
+    /// On a chain, the most to pay for each gas
+    #[arg(long, env = "PRT_MAX_FEE", value_name = "GWEI", default_value = "100", value_parser = values::gwei)]
+    pub max_fee: u128,
 }
 
 /// A referee contract that has not been checked yet.
@@ -69,17 +74,10 @@ impl Named {
     }
 }
 
-/// The dispute with this id, or the recent one whose id starts like this.
+/// The dispute with this whole id. Anybody can open one whose id starts like another's.
 pub fn find(contract: &RefereeContract, text: &str) -> anyhow::Result<Hash> {
-    let wanted: prt_client::DisputeId = text.parse()?;
-    let head = contract.head()?;
-    let mut ids = match text.parse() {
-        Ok(id) => Vec::from_iter(contract.summary(id, &head)?.map(|_| id)),
-        Err(_) => contract.recent(RECENT, &head)?,
-    };
-    ids.retain(|id| wanted.matches(*id));
-    let id = ids.first().copied().filter(|_| ids.len() == 1);
-    id.with_context(|| {
-        format!("{} disputes match {}; `prt status` with no id lists them", ids.len(), text.trim())
-    })
+    let id: Hash =
+        text.parse().context("on a chain, give a dispute's whole id, as `prt status` lists it")?;
+    ensure!(contract.summary(id, &contract.head()?)?.is_some(), "the referee has no dispute {id}");
+    Ok(id)
 }

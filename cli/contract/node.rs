@@ -12,9 +12,8 @@ use std::{path::Path, time::Duration};
 pub struct Flags {
     #[command(flatten)]
     chain: super::Flags,
-    /// The most to pay for each gas. While gas costs more, the node spends its reserves [default: 100]
-    #[arg(long, env = "PRT_MAX_FEE", value_name = "GWEI", value_parser = values::gwei)]
-    max_fee: Option<u128>,
+    #[command(flatten)]
+    fee: super::MaxFee,
     /// The most in the bonds of all disputes under way [default: 1]
     #[arg(long, env = "PRT_MAX_STAKE", value_name = "ETHER", value_parser = values::ether)]
     max_stake: Option<U256>,
@@ -54,7 +53,7 @@ impl Flags {
         }
         let default = ContractLimits::default();
         let limits = ContractLimits {
-            max_fee: self.max_fee.unwrap_or(default.max_fee),
+            max_fee: self.fee.max_fee,
             max_stake: self.max_stake.unwrap_or(default.max_stake),
             min_reward: self.min_reward.unwrap_or(default.min_reward),
             submitters: self.submitter.clone(),

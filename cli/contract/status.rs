@@ -23,8 +23,7 @@ pub fn run(named: &Named, wanted: Option<&str>, out: &Output) -> anyhow::Result<
         let Some(dispute) = ContractDispute::read(&contract, id, &head)? else { continue };
         let judged = dispute.verdict(&contract, &Demands::default())?;
         text += &crate::status::lines(
-            id,
-            describe::standing(&dispute),
+            format!("{id}  {}", describe::standing(&dispute)),
             dispute.result(),
             &judged,
             Vec::new(),

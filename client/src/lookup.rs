@@ -49,8 +49,7 @@ impl From<Hash> for DisputeId {
 }
 
 impl DisputeId {
-    #[doc(hidden)]
-    pub fn matches(&self, dispute: Hash) -> bool {
+    fn matches(&self, dispute: Hash) -> bool {
         dispute.to_string()[2..].starts_with(&self.digits)
     }
 }

@@ -48,7 +48,7 @@ interface IReferee {
         Seal,
         Prove,
         End,
-        /// It waits for a dead match, and may `end` that for the bounty.
+        /// It waits for a match that is dead or has no teams, and may `end` that.
         Clear,
         Out,
         Won

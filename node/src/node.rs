@@ -99,6 +99,8 @@ pub(crate) struct Context {
     pub jobs: Arc<Jobs>,
     /// How many referees the node follows.
     pub referees: usize,
+    /// Whether this one is a contract.
+    pub is_contract: bool,
 }
 
 impl Context {
@@ -190,6 +192,7 @@ impl Node {
                 downloads: downloads.clone(),
                 jobs: jobs.clone(),
                 referees: referees.len(),
+                is_contract: contract.is_some(),
             };
             let context = Arc::new(context);
             routers.push(match contract {

@@ -3,19 +3,20 @@
 use crate::{
     building::Project,
     common::{Process, write_job},
+    faulty_endpoint::{FaultyEndpoint, Reply},
 };
 use prt_chain::Endpoint;
 use serde_json::{Value, json};
 use std::{
     fs,
-    io::{BufReader, Read, Write},
-    net::{TcpListener, TcpStream},
+    io::{Read, Write},
+    net::TcpListener,
     os::unix::fs::PermissionsExt,
     process::Command,
 };
 
 /// A node of its own chain, with no peers. Returns it with its URL.
-fn anvil(flags: &str) -> (Process, String) {
+pub fn anvil(flags: &str) -> (Process, String) {
     let mut command = Command::new("anvil");
     command.args(["--host", "127.0.0.1", "--port", "0"]).args(flags.split_whitespace());
     let mut anvil = Process::start(command);
@@ -182,39 +183,17 @@ fn a_transaction_whose_reply_is_lost_is_not_paid_for_twice() {
     let account = project.prt("chain address --data-dir me --json").json(0)["address"].clone();
     node.call("anvil_setBalance", json!([account, "0xde0b6b3a7640000"])).unwrap();
 
-    // This passes each request on, and hangs up on those that send a transaction. One with no body ends it.
-    let proxy = TcpListener::bind("127.0.0.1:0").unwrap();
-    let address = proxy.local_addr().unwrap();
-    std::thread::scope(|scope| {
-        scope.spawn(|| {
-            for mut stream in proxy.incoming().flatten() {
-                let body = BufReader::new(&stream)
-                    .bytes()
-                    .map_while(Result::ok)
-                    .skip_while(|byte| *byte != b'{');
-                let mut text = Vec::new();
-                let parse = |byte| {
-                    text.push(byte);
-                    (byte == b'}').then(|| serde_json::from_slice::<Value>(&text).ok())?
-                };
-                let Some(request) = body.into_iter().find_map(parse) else { return };
-                let method = request["method"].as_str().unwrap().to_owned().leak() as &str;
-                let result = node.call(method, request["params"].clone());
-                if let (Ok(result), false) = (result, method == "eth_sendRawTransaction") {
-                    write!(stream, "HTTP/1.0 200 OK\r\n\r\n{}", json!({ "result": result }))
-                        .unwrap();
-                }
-            }
-        });
-        let ended =
-            project.prt(&format!("chain deploy --chain http://{address} --data-dir me --json"));
-        drop(TcpStream::connect(address));
-        let code = node.call("eth_getCode", json!([ended.json(0)["verifier"], "latest"])).unwrap();
-        assert!(code.as_str().unwrap().len() > 40_000);
+    let proxy = FaultyEndpoint::before(&url);
+    proxy.set_fault(|node, method, params| {
+        let result = node.call(method, params.clone());
+        if method == "eth_sendRawTransaction" { Reply::HangUp } else { result.into() }
     });
+    let ended = project.prt(&format!("chain deploy --chain {} --data-dir me --json", proxy.url));
+    let code = node.call("eth_getCode", json!([ended.json(0)["verifier"], "latest"])).unwrap();
+    assert!(code.as_str().unwrap().len() > 40_000);
     assert_eq!(
         node.number::<u64>("eth_getTransactionCount", json!([account, "latest"])).unwrap(),
-        2
+        3
     );
 }
 

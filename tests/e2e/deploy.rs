@@ -3,6 +3,7 @@
 use crate::{
     cluster::Cluster,
     common::{PRT, Process, eventually, http_get, http_request, prt},
+    faulty_endpoint::FaultyEndpoint,
 };
 use std::{fs, path::Path, process::Command};
 
@@ -57,6 +58,16 @@ fn the_unit_starts_each_role_and_they_serve_each_metric_of_the_alerts() {
     }
     assert!(cluster.path().join("state/prt-node/key").exists());
 
+    let endpoint = FaultyEndpoint::down();
+    let mut on_chain = service(cluster.path(), "node");
+    on_chain
+        .env("PRT_DATA_DIR", "on-chain")
+        .env("PRT_CHAIN", &endpoint.url)
+        .env("PRT_REFEREE", format!("0x{:040}", 1));
+    let mut on_chain = Process::start(on_chain);
+    let http = on_chain.wait_for("serving http://");
+    on_chain.wait_for("cannot follow the chain");
+    metrics += &http_get(&http, "/metrics");
     let words = ALERTS.split(|c: char| !c.is_ascii_alphanumeric() && c != '_');
     let names: Vec<_> = words.filter(|word| word.starts_with("prt_")).collect();
     assert!(!names.is_empty());

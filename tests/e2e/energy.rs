@@ -30,6 +30,15 @@ fn three_days_with_balances_against_a_liar() {
         .unwrap();
 }
 
+/// The experiment checks that the liar loses, that the ledger advances once a day, and the household's proof.
+#[test]
+#[ignore = "needs anvil, cast, openssl, mmdebstrap and Debian's packages"]
+fn two_days_on_a_chain_against_a_liar() {
+    let words = ["energy", "--chain", "--households", "3"];
+    experiment::run(&experiment::Options::parse_from(words), Path::new(crate::common::PRT))
+        .unwrap();
+}
+
 #[test]
 #[ignore = "needs openssl and python3"]
 fn no_reading_is_billed_twice() {

@@ -1,8 +1,10 @@
 //! Submitting to a referee on a chain. The machine and the result still travel between peers. It serves `prt` and
 //! its testnet, and is no stable interface.
 
+mod contacts;
 mod dispute;
 
+pub use contacts::read_contacts;
 pub use dispute::ContractDispute;
 
 use crate::{
@@ -13,17 +15,11 @@ use parking_lot::Mutex;
 use prt_certificate::Computation;
 use prt_chain::{Block, Call, Error as ChainError, RefereeContract, Sender, U256, abi, terms};
 use prt_emulator_core::{Snapshot, StateSummary};
-use prt_network::{
-    Config, Network, Role, StartError,
-    wire::{Contact, MESSAGES_VERSION},
-};
+use prt_network::{Config, Network, Role, StartError, wire::MESSAGES_VERSION};
 use prt_protocol::{Hash, Step};
 use prt_records::Identity;
 use prt_transfer::{Providers, contract_id};
-use std::{ops::ControlFlow, sync::Arc};
-
-/// The most winners whose contacts are kept. Anybody can copy an entry, and post a false contact with it.
-const MAX_CONTACTS: usize = 1024;
+use std::sync::Arc;
 
 /// A dispute to be opened. It is sent again for as long as the chain lacks it.
 pub struct Opening {
@@ -154,26 +150,13 @@ impl ContractClient {
     /// state are also found without them.
     pub fn final_state(&self, dispute: &ContractDispute) -> FinalState {
         let contacts = Arc::new(Mutex::new(Vec::new()));
-        let wanted = Arc::downgrade(&contacts);
-        let contract = self.contract.clone();
-        let ContractDispute { game, summary, block, .. } = dispute.clone();
-        // The list is dropped with the handle, which ends the reading.
-        std::thread::spawn(move || {
-            let keep = |posted: &[u8]| match wanted.upgrade() {
-                Some(contacts) if contacts.lock().len() < MAX_CONTACTS => {
-                    contacts.lock().extend(Contact::from_posted(posted));
-                    ControlFlow::Continue(())
-                }
-                _ => ControlFlow::Break(()),
-            };
-            while let Err(error) =
-                contract.read_winner_contacts(game.id, &summary, block.number, keep)
-                && wanted.strong_count() > 0
-            {
-                tracing::warn!("cannot read where the winners are, and will keep trying: {error}");
-                std::thread::sleep(10 * contract.poll_interval());
-            }
-        });
+        read_contacts(
+            &self.contract,
+            dispute.game.id,
+            &dispute.summary,
+            Some(dispute.summary.winner),
+            &contacts,
+        );
         let referee = contract_id(&terms::party_of(self.contract.address));
         let initial_hash = dispute.game.challenge.initial_hash;
         let final_hash = Hash(dispute.summary.finalHash.0);

@@ -63,16 +63,22 @@ contract EnergyMarket {
         finalHashes.push(finalHash);
     }
 
-    /// @notice Gives up a day whose dispute has no winner or whose job failed, so that it can be posted again.
-    /// @param rootChunk That of the final state, if there is one.
+    /// @notice Gives up a day whose job has failed, so that it can be posted again.
+    /// @param rootChunk That of the final state.
     function discard(bytes calldata rootChunk) external {
         (IReferee.Outcome outcome, bytes32 finalHash) = REFEREE.result(dispute);
-        if (outcome == IReferee.Outcome.Settled) {
-            (bool halted, uint64 exitCode) = RESULTS.ending(finalHash, rootChunk);
-            if (halted && exitCode == 0) revert JobSucceeded();
-        } else if (outcome != IReferee.Outcome.NoWinner) {
-            revert NotSettled();
-        }
+        if (outcome != IReferee.Outcome.Settled) revert NotSettled();
+        (bool halted, uint64 exitCode) = RESULTS.ending(finalHash, rootChunk);
+        if (halted && exitCode == 0) revert JobSucceeded();
+        dispute = 0;
+    }
+
+    /// @notice Gives up a day that has no winner, or for which nobody has shown the settled state within one more
+    /// entry window. If no honest node enters, a stranger can settle on a hash that is of no state at all.
+    function abandon() external {
+        IReferee.Summary memory summary = REFEREE.summary(dispute);
+        bool isOverdue = block.timestamp >= summary.latestEnd + terms.entryWindow;
+        if (summary.outcome != IReferee.Outcome.NoWinner && !isOverdue) revert DayUnderWay();
         dispute = 0;
     }
 

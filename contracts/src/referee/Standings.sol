@@ -110,7 +110,7 @@ library Standings {
 
     function awaitRival(Dispute storage dispute, uint256 rivalSlot, IReferee.Standing memory own) private view {
         Pairing memory pairing = Clocks.pairingOf(dispute, rivalSlot);
-        if (pairing.teams[0] | pairing.teams[1] == 0) return;
+        if (pairing.key == 0) return;
         Claim memory claim = Clocks.claimOf(dispute, pairing);
         if (!Clocks.isDead(claim)) return;
         own.duty = IReferee.Duty.Clear;

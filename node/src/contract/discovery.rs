@@ -57,13 +57,17 @@ impl Discovery {
         Ok(())
     }
 
-    /// The next dispute to look at. Those that the node has entered come first.
-    pub fn peek(&self) -> Option<Hash> {
-        self.own.front().or(self.others.front()).copied()
+    /// The next dispute to look at. Those that the node has entered come first, and others only if it `has_room`.
+    pub fn peek(&self, has_room: bool) -> Option<Hash> {
+        self.own.front().or(self.others.front().filter(|_| has_room)).copied()
     }
 
     pub fn pop(&mut self) {
         self.own.pop_front().or_else(|| self.others.pop_front());
+    }
+
+    pub fn waiting(&self) -> usize {
+        self.others.len()
     }
 
     /// Has a dispute that a reorganisation took away be found again if it comes back.

@@ -8,12 +8,13 @@ use prt_chain::{
     ether,
     moves::{Game, is_final},
 };
+use prt_client::contract::read_contacts;
 use prt_network::wire::Contact;
 use prt_protocol::{
     Answer, Ending, Hash, Millis, Outcome, PromptId, Refusal, Seat, Standing, Status, TeamId,
     TournamentId, party_state::Recorded,
 };
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use tokio::sync::{mpsc, oneshot};
 
 pub(super) type MoveResult = oneshot::Sender<Result<Recorded, Refusal>>;
@@ -38,13 +39,17 @@ pub(super) struct Followed {
     account: Address,
     standing: abi::Standing,
     /// The block of `standing`.
-    read_at: Block,
+    pub read_at: Block,
     owed: U256,
     /// How it has ended for the party, as of a final block.
     ending: Option<(Standing, Option<Outcome>)>,
     /// Whether, as of a final block, it can owe the node nothing more.
     is_paid: bool,
-    submitter: Arc<Mutex<Vec<Contact>>>,
+    /// The latest block at which a whole [`refresh`](Self::refresh) has succeeded.
+    refreshed_at: Option<Block>,
+    submitter: Arc<OnceLock<Contact>>,
+    /// The peers that may have the machine.
+    providers: Arc<Mutex<Vec<Contact>>>,
     has_read_contact: bool,
     /// Whether an entry has been sent.
     pub is_entering: bool,
@@ -72,7 +77,9 @@ impl Followed {
             owed: U256::ZERO,
             ending: None,
             is_paid: false,
+            refreshed_at: None,
             submitter: Arc::default(),
+            providers: Arc::default(),
             has_read_contact: false,
             is_entering: false,
             link: None,
@@ -116,15 +123,36 @@ impl Followed {
         self.is_paid && !self.has_link()
     }
 
-    pub fn join(&mut self) -> Joined {
+    pub fn join(&mut self, contract: &RefereeContract) -> Joined {
+        if self.has_entered() && self.link.is_none() {
+            // The store may be empty, and the submitter gone.
+            read_contacts(contract, self.game.id, &self.summary, None, &self.providers);
+        }
         let (sender, statuses) = mpsc::unbounded_channel();
         self.link = Some(LinkEnd { statuses: sender, last: None });
+        self.refreshed_at = None;
         self.report();
         Joined {
             challenge: self.game.challenge.clone(),
             statuses,
             submitter: self.submitter.clone(),
+            providers: self.providers.clone(),
         }
+    }
+
+    /// Whether the party has a bond in it, or is about to.
+    pub fn is_own(&self) -> bool {
+        self.has_entered() || self.is_entering || self.answered.is_some()
+    }
+
+    /// Anybody can open disputes, so one that is not the party's own costs requests only when it opens and when its
+    /// entry has closed for good.
+    pub fn needs_refresh(&self, head: &Block, finalized: Option<&Block>) -> bool {
+        let has_closed = |block: &Block| block.time >= self.summary.entryCloses;
+        let may_have_changed =
+            if self.is_invited() { has_closed(head) } else { finalized.is_some_and(has_closed) };
+        let lacks_contact = self.has_link() && !self.has_read_contact;
+        self.refreshed_at != Some(*head) && (self.is_own() || may_have_changed || lacks_contact)
     }
 
     /// Reads the party's standing at `head`. Returns false if the dispute is gone.
@@ -134,14 +162,6 @@ impl Followed {
         head: &Block,
         finalized: Option<&Block>,
     ) -> Result<bool, Error> {
-        // So disputes that anybody can open cost no request until the party has a claim.
-        if self.is_invited()
-            && self.answered.is_none()
-            && !self.is_entering
-            && head.time < self.summary.entryCloses
-        {
-            return Ok(true);
-        }
         let id = self.game.id;
         let standing = contract.standing(id, self.account, head)?;
         if standing != self.standing {
@@ -150,22 +170,27 @@ impl Followed {
         self.standing = standing;
         self.read_at = *head;
         self.report();
-        if !is_final(&self.standing) {
-            self.owed = U256::ZERO;
-            return Ok(true);
-        }
-        if contract.summary(id, head)?.is_none() {
+        if self.standing.duty == Duty::Absent && contract.summary(id, head)?.is_none() {
             return Ok(false);
         }
-        let owed = contract.owed(id, self.account, head)?;
+        if is_final(&self.standing) {
+            self.read_money(contract, head)?;
+            finalized.map(|block| self.read_ending(contract, block)).transpose()?;
+        } else {
+            self.owed = U256::ZERO;
+        }
+        self.refreshed_at = Some(*head);
+        self.read_contact(contract, head)?;
+        Ok(true)
+    }
+
+    fn read_money(&mut self, contract: &RefereeContract, head: &Block) -> Result<(), Error> {
+        let owed = contract.owed(self.game.id, self.account, head)?;
         if owed.is_zero() && !self.owed.is_zero() {
             tracing::info!("collected {} ether", ether(self.owed));
         }
         self.owed = owed;
-        if let Some(block) = finalized {
-            self.read_ending(contract, block)?;
-        }
-        Ok(true)
+        Ok(())
     }
 
     fn change_prompt(&mut self, standing: &abi::Standing) {
@@ -239,14 +264,16 @@ impl Followed {
         }
     }
 
-    pub fn read_contact(&mut self, contract: &RefereeContract, head: &Block) -> Result<(), Error> {
+    fn read_contact(&mut self, contract: &RefereeContract, head: &Block) -> Result<(), Error> {
         if self.has_read_contact || !self.has_link() {
             return Ok(());
         }
         // A reorganisation may have moved the dispute to another block.
         if let Some(summary) = contract.summary(self.game.id, head)? {
             let posted = contract.submitter_contact(self.game.id, &summary)?;
-            self.submitter.lock().extend(Contact::from_posted(&posted));
+            if let Some(contact) = Contact::from_posted(&posted) {
+                self.providers.lock().push(self.submitter.get_or_init(|| contact).clone());
+            }
             self.has_read_contact = true;
         }
         Ok(())
@@ -259,10 +286,11 @@ impl Followed {
         }
     }
 
-    pub fn refuse(&mut self, cause: String) {
-        if let Some(answered) = self.answered.take() {
-            let _ = answered.result.send(Err(Refusal::Invalid(cause)));
-        }
+    /// Returns whether there was an answer to refuse.
+    pub fn refuse(&mut self, cause: String) -> bool {
+        self.answered
+            .take()
+            .is_some_and(|answered| answered.result.send(Err(Refusal::Invalid(cause))).is_ok())
     }
 
     /// When the wanted call is too late.

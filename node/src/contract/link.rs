@@ -11,7 +11,7 @@ use prt_protocol::{
 };
 use prt_records::{Receipt, Signed};
 use prt_transfer::Providers;
-use std::sync::{Arc, mpsc::Sender};
+use std::sync::{Arc, OnceLock, mpsc::Sender};
 use tokio::sync::{mpsc::UnboundedReceiver, oneshot};
 
 /// What the player gives a new link.
@@ -19,8 +19,9 @@ pub(super) struct Joined {
     pub challenge: Challenge,
     /// Each change of the status, so at most one for each block.
     pub statuses: UnboundedReceiver<Status>,
-    /// The submitter's contact, once it has been read.
-    pub submitter: Arc<Mutex<Vec<Contact>>>,
+    /// Each is there once it has been read.
+    pub submitter: Arc<OnceLock<Contact>>,
+    pub providers: Arc<Mutex<Vec<Contact>>>,
 }
 
 pub(crate) struct ContractLink {
@@ -56,13 +57,13 @@ impl Link for ContractLink {
     fn share_log(&self, _: PromptId, _: Vec<u8>) {}
 
     fn providers(&self) -> (PeerId, Providers) {
-        (self.referee, Providers::Posted(self.joined.submitter.clone()))
+        (self.referee, Providers::Posted(self.joined.providers.clone()))
     }
 
     fn offer_result(&self) -> BoxFuture<'static, ()> {
         let network = self.network.clone();
         let referee = self.referee;
-        let submitter = self.joined.submitter.lock().clone();
+        let submitter = self.joined.submitter.get().cloned();
         async move { submitter.into_iter().for_each(|contact| network.connect_for(referee, contact)) }.boxed()
     }
 

@@ -13,6 +13,7 @@ pub(super) struct ChainMetrics {
     connected: Gauge,
     pub block_time: Gauge,
     pub stuck_calls: Gauge,
+    pub waiting_disputes: Gauge,
     pub transactions: Counter,
     balance: Ether,
     stake: Ether,
@@ -35,6 +36,10 @@ impl ChainMetrics {
                 "chain_stuck_calls",
                 "Calls that cannot be sent, or get into no block",
             ),
+            waiting_disputes: gauge(
+                "chain_waiting_disputes",
+                "Open disputes that the node has no room to look at",
+            ),
             transactions: all.register(
                 "chain_transactions",
                 "Transactions signed",
@@ -44,7 +49,7 @@ impl ChainMetrics {
             stake: ether("chain_stake_ether", "The bonds in disputes under way"),
             needed: ether(
                 "chain_needed_ether",
-                "The balance that those disputes need, with those that wait to be entered",
+                "The balance that those disputes need, with one that waits to be entered",
             ),
         }
     }

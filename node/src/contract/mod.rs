@@ -87,7 +87,7 @@ impl Referee for ContractReferee {
         let referee = self.settings.id();
         let commands = self.commands.clone();
         let join = async move {
-            let joined = joined.await.map_err(|_| Stop::Unknown)?;
+            let joined = joined.await.unwrap_or(Err(Stop::Unknown))?;
             Ok((
                 joined.challenge.clone(),
                 ContractLink { network, referee, commands, dispute, joined },

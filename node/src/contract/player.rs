@@ -11,9 +11,9 @@ use super::{
 };
 use crate::{metrics::ResultLabel, node::Context, referee::JobNews};
 use prt_chain::{Block, Call, Error, RefereeContract, Sender, U256};
-use prt_protocol::{Answer, Hash, PromptId};
+use prt_protocol::{Answer, Hash, PromptId, party_state::Stop};
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, btree_map::Entry},
     sync::{
         Arc,
         mpsc::{Receiver, RecvTimeoutError},
@@ -24,12 +24,15 @@ use tokio::sync::{mpsc, oneshot};
 
 const CONNECT_EVERY: Duration = Duration::from_secs(1);
 const WARN_EVERY: Duration = Duration::from_secs(60);
-/// The most new disputes that are looked at between two chances to move.
-const LOADS_AT_ONCE: usize = 8;
+/// The most disputes of others that are read between two chances to move.
+const READS_AT_ONCE: usize = 8;
+/// The most disputes that are followed with no bond in them. The router has room for these and for the node's own.
+const MAX_UNENTERED: usize = 128;
+
+type JoinResult = oneshot::Sender<Result<Joined, Stop>>;
 
 pub(super) enum Command {
-    /// The sender is dropped if the contract has no such dispute.
-    Join(Hash, oneshot::Sender<Joined>),
+    Join(Hash, JoinResult),
     Answer(Hash, PromptId, Answer, MoveResult),
 }
 
@@ -40,15 +43,16 @@ pub(super) struct Player {
     metrics: ChainMetrics,
     sender: Sender,
     contract: Option<RefereeContract>,
-    /// The latest block that has been read with no error.
+    /// The latest blocks at which the balance has been read, and the list of disputes.
     head: Option<Block>,
-    /// The final block that came with it, and the highest that has ever come.
+    searched_at: Option<Block>,
+    /// The final block that came with `head`, and the highest that has ever come.
     finalized: Option<Block>,
     highest_finalized: u64,
     balance: U256,
     discovery: Discovery,
     disputes: BTreeMap<Hash, Followed>,
-    joining: BTreeMap<Hash, oneshot::Sender<Joined>>,
+    joining: BTreeMap<Hash, JoinResult>,
     last_warning: Option<Instant>,
 }
 
@@ -66,6 +70,7 @@ impl Player {
             news,
             contract: None,
             head: None,
+            searched_at: None,
             finalized: None,
             highest_finalized: 0,
             balance: U256::ZERO,
@@ -114,6 +119,12 @@ impl Player {
         let ContractSettings { endpoint, address, chain_id, account, .. } = &self.settings;
         let contract = RefereeContract::connect(endpoint, *address, *chain_id)?;
         tracing::info!(referee = %address, chain = contract.chain_id, account = %account.address(), "connected to the referee");
+        if !contract.is_for_development() && self.settings.limits.submitters.is_empty() {
+            let setting = self.context.network.setting_names().of("submitter");
+            tracing::warn!(
+                "with no {setting}, a stranger's disputes can drain this node, or keep it out of others"
+            );
+        }
         Ok(self.contract.insert(contract).clone())
     }
 
@@ -123,59 +134,75 @@ impl Player {
         let head = contract.head()?;
         contract.check_not_behind(&head, self.highest_finalized)?;
         self.metrics.block_time.set(head.time as i64);
-        let is_new = self.head != Some(head);
-        let mut results = Vec::new();
-        if is_new {
-            results.push(self.read_block(&contract, &head));
-            results.push(self.refresh(&contract, &head));
-        }
-        results.push(self.send(&contract, &head));
-        if is_new {
-            let is_followed = |id: &Hash| self.disputes.contains_key(id);
-            let account = self.sender.address();
-            results.push(self.discovery.search(
-                &contract,
-                account,
-                &head,
-                self.finalized.as_ref(),
-                is_followed,
-            ));
-        }
-        results.push(self.join(&contract, &head));
-        results.push(self.load_new(&contract, &head));
+        let results = [
+            self.read_block(&contract, &head),
+            self.refresh(&contract, &head, Followed::is_own, usize::MAX),
+            self.send(&contract, &head),
+            self.join(&contract, &head),
+            self.refresh(&contract, &head, |dispute| !dispute.is_own(), READS_AT_ONCE),
+            self.search(&contract, &head),
+            self.load_new(&contract, &head),
+        ];
         self.announce();
-        let result: Result<(), Error> = results.into_iter().collect();
-        self.head = result.is_ok().then_some(head);
-        result
+        results.into_iter().collect()
     }
 
     fn read_block(&mut self, contract: &RefereeContract, head: &Block) -> Result<(), Error> {
+        if self.head == Some(*head) {
+            return Ok(());
+        }
         // If this fails, the state of the last final block may be gone too.
         self.finalized = None;
         self.balance = contract.endpoint.balance(self.sender.address())?;
         self.finalized = contract.finalized()?.filter(|block| block.number <= head.number);
         self.highest_finalized =
             self.highest_finalized.max(self.finalized.map_or(0, |block| block.number));
+        self.head = Some(*head);
         Ok(())
     }
 
-    fn refresh(&mut self, contract: &RefereeContract, head: &Block) -> Result<(), Error> {
+    /// Refreshes up to `most` of the disputes that are `chosen`, those that have waited longest first.
+    fn refresh(
+        &mut self,
+        contract: &RefereeContract,
+        head: &Block,
+        chosen: fn(&Followed) -> bool,
+        most: usize,
+    ) -> Result<(), Error> {
+        let finalized = self.finalized.as_ref();
+        let mut stale: Vec<_> = self
+            .disputes
+            .values_mut()
+            .filter(|one| chosen(one) && one.needs_refresh(head, finalized))
+            .collect();
+        stale.sort_by_key(|dispute| dispute.read_at.number);
         let mut result = Ok(());
-        self.disputes.retain(|id, dispute| {
-            let refreshed = dispute
-                .span()
-                .in_scope(|| dispute.refresh(contract, head, self.finalized.as_ref()));
-            match refreshed {
-                Ok(true) => return !dispute.is_done(),
-                Ok(false) => {
-                    self.discovery.forget(id);
-                    return false;
-                }
+        let mut gone = Vec::new();
+        for dispute in stale.into_iter().take(most) {
+            match dispute.span().in_scope(|| dispute.refresh(contract, head, finalized)) {
+                Ok(true) => {}
+                Ok(false) => gone.push(dispute.game.id),
                 Err(error) => result = Err(error),
             }
-            true
-        });
+        }
+        gone.iter().for_each(|id| self.discovery.forget(id));
+        self.disputes.retain(|id, dispute| !gone.contains(id) && !dispute.is_done());
         result
+    }
+
+    fn search(&mut self, contract: &RefereeContract, head: &Block) -> Result<(), Error> {
+        if self.searched_at != Some(*head) {
+            let is_followed = |id: &Hash| self.disputes.contains_key(id);
+            self.discovery.search(
+                contract,
+                self.sender.address(),
+                head,
+                self.finalized.as_ref(),
+                is_followed,
+            )?;
+            self.searched_at = Some(*head);
+        }
+        Ok(())
     }
 
     /// The call that each dispute wants and the limits allow, most urgent first.
@@ -183,16 +210,17 @@ impl Player {
         let limits = &self.settings.limits;
         let names = self.context.network.setting_names();
         let contact = self.context.network.own_contact().to_posted();
-        let playing = self.disputes.values().filter(|dispute| dispute.is_playing());
-        let mut exposure = playing.fold(Exposure::default(), |all, dispute| {
+        // An entry that is on its way keeps its share, so no later one can take the stake past its limit.
+        let staked = self
+            .disputes
+            .values()
+            .filter(|one| one.is_playing() || one.is_invited() && one.is_entering);
+        let mut exposure = staked.fold(Exposure::default(), |all, dispute| {
             limits.with_entered(all, &dispute.summary.terms)
         });
         let mut waiting = Exposure::default();
         let mut disputes: Vec<_> = self.disputes.values_mut().collect();
-        // An entry that is on its way keeps its share, so no later one can take the stake past its limit.
-        disputes.sort_by_key(|dispute| {
-            (dispute.is_invited(), !dispute.is_entering, dispute.deadline())
-        });
+        disputes.sort_by_key(|dispute| (dispute.is_invited(), dispute.deadline()));
         let mut wanted = Vec::new();
         for dispute in disputes {
             let call = match dispute.wanted_call(contract, head, &contact) {
@@ -203,7 +231,7 @@ impl Player {
                     continue;
                 }
             };
-            if dispute.is_invited() {
+            if dispute.is_invited() && !dispute.is_entering {
                 let terms = &dispute.summary.terms;
                 match limits.with_entering(exposure, terms, self.balance, head.base_fee, names) {
                     Ok(after) => exposure = after,
@@ -235,7 +263,7 @@ impl Player {
             let id = wanted.iter().find(|one| one.1 == call).map(|one| one.0);
             let Some(dispute) = id.and_then(|id| self.disputes.get_mut(&id)) else { continue };
             match error {
-                _ if error.is_revert() => dispute.refuse(error.to_string()),
+                _ if error.is_revert() && dispute.refuse(error.to_string()) => {}
                 Error::FeeTooHigh { .. } => {
                     let setting = self.context.network.setting_names().of("max_fee");
                     dispute.warn(format!("cannot move while gas costs more than {setting}"));
@@ -249,47 +277,63 @@ impl Player {
     /// Gives each dispute's task its link. One from the store may be for a dispute that is long over.
     fn join(&mut self, contract: &RefereeContract, head: &Block) -> Result<(), Error> {
         while let Some(&id) = self.joining.keys().next() {
-            if !self.disputes.contains_key(&id) {
-                self.disputes.extend(
-                    Followed::load(contract, id, self.sender.address(), head)?.map(|new| (id, new)),
-                );
-            }
-            if let (Some(sender), Some(dispute)) =
-                (self.joining.remove(&id), self.disputes.get_mut(&id))
-            {
-                let _ = sender.send(dispute.join());
+            let joined = self.follow(contract, id, head)?.map(|dispute| dispute.join(contract));
+            if let Some(sender) = self.joining.remove(&id) {
+                let _ = sender.send(joined);
             }
         }
-        self.disputes.values_mut().try_for_each(|dispute| dispute.read_contact(contract, head))
+        Ok(())
     }
 
     fn load_new(&mut self, contract: &RefereeContract, head: &Block) -> Result<(), Error> {
-        for _ in 0..LOADS_AT_ONCE {
-            let Some(id) = self.discovery.peek() else { break };
-            if !self.disputes.contains_key(&id) {
-                match Followed::load(contract, id, self.sender.address(), head)? {
-                    Some(dispute) => self.consider(contract, dispute),
-                    None => self.discovery.forget(&id),
+        for _ in 0..READS_AT_ONCE {
+            let has_room =
+                self.disputes.values().filter(|dispute| !dispute.is_own()).count() < MAX_UNENTERED;
+            self.metrics.waiting_disputes.set(if has_room {
+                0
+            } else {
+                self.discovery.waiting() as i64
+            });
+            let Some(id) = self.discovery.peek(has_room) else { break };
+            match self.follow(contract, id, head)? {
+                Err(Stop::CannotPlay { reason, .. }) => {
+                    tracing::info_span!("dispute", id = %id.short())
+                        .in_scope(|| tracing::warn!("sitting out: {reason}"));
+                    self.context.metrics.count_result(id, ResultLabel::SatOut);
                 }
+                Err(_) => self.discovery.forget(&id),
+                Ok(_) => {}
             }
             self.discovery.pop();
         }
         Ok(())
     }
 
-    /// A claim that has been entered is defended whatever the limits are now.
-    fn consider(&mut self, contract: &RefereeContract, dispute: Followed) {
+    /// Starts to follow the dispute `id`, or says why not. A claim that has been entered is defended whatever the
+    /// limits are now.
+    fn follow(
+        &mut self,
+        contract: &RefereeContract,
+        id: Hash,
+        head: &Block,
+    ) -> Result<Result<&mut Followed, Stop>, Error> {
+        let place = match self.disputes.entry(id) {
+            Entry::Occupied(known) => return Ok(Ok(known.into_mut())),
+            Entry::Vacant(place) => place,
+        };
+        let Some(dispute) = Followed::load(contract, id, self.sender.address(), head)? else {
+            return Ok(Err(Stop::Unknown));
+        };
         let names = self.context.network.setting_names();
         match self.settings.limits.check_terms(
             &dispute.summary,
             contract.is_for_development(),
             names,
         ) {
-            Err(cause) if !dispute.has_entered() => {
-                dispute.span().in_scope(|| tracing::warn!("sitting out: {cause}"));
-                self.context.metrics.count_result(dispute.game.id, ResultLabel::SatOut);
+            Err(reason) if !dispute.has_entered() => {
+                Ok(Err(Stop::CannotPlay { reason, withdrawal: None }))
             }
-            _ => drop(self.disputes.insert(dispute.game.id, dispute)),
+            _ => Ok(Ok(place.insert(dispute))),
         }
     }
 

@@ -35,8 +35,9 @@ impl Dispute {
             return Err("its machine is of a later release than this node".into());
         }
         // With a panel, the referee's word that we have entered is not enough: one referee could take the
-        // whole node by saying so of all its disputes.
-        let is_committed = entered && (!context.has_panel() || self.was_admitted().await);
+        // whole node by saying so of all its disputes. A contract says so only after a bond.
+        let is_believed = !context.has_panel() || context.is_contract;
+        let is_committed = entered && (is_believed || self.was_admitted().await);
         if is_committed {
             let demand = Demand::before_run(challenge, self.machine_bytes().await?);
             self.ticket.with(|queue, number| {

@@ -2,92 +2,107 @@
 //! uses the commands of `docs/guides/a-series-of-jobs.md`, and checks each claim before it prints it.
 
 use super::{
-    bills::{self, Prices},
+    bills::{self, Output, Prices},
+    desk::{Desk, text},
     households::{self, Household},
-    job, output_of,
+    job::{self, Meters},
     peer::Peer,
 };
 use anyhow::{Context, Result, ensure};
 use prt_emulator_core::STATE_DRIVE;
-use serde_json::Value;
-use std::{
-    collections::BTreeMap,
-    fs,
-    path::{Path, PathBuf},
-    process::Command,
-};
+use std::{collections::BTreeMap, fs, path::Path};
 
 /// What each household owes, in millionths.
 type Balances = BTreeMap<String, u128>;
 
-/// The binary `prt`, and the folder in which it runs.
-struct Desk {
-    prt: PathBuf,
-    folder: PathBuf,
+/// The program `billing` in the desk's folder, and what the host expects of it.
+pub struct Billing<'a> {
+    desk: &'a Desk,
+    meters: Meters,
+    prices: Prices,
+    pub days: Vec<Vec<Household>>,
+    balances: Balances,
 }
 
-impl Desk {
-    /// `prt` with `arguments`, split at spaces.
-    fn command(&self, arguments: &str) -> Command {
-        let mut command = Command::new(&self.prt);
-        command.args(arguments.split_whitespace()).current_dir(&self.folder);
-        command
+impl<'a> Billing<'a> {
+    pub fn build(desk: &'a Desk, households: &[Household], prices: Prices) -> Result<Self> {
+        let days = households::by_day(households)?;
+        ensure!(days.len() > 1, "the readings cover one day; give more, as with --days 3");
+        println!("Building the program once, for {} households.", households.len());
+        let meters = job::write_market(households, prices, &desk.folder.join("app/opt/market"))?;
+        let build = format!(
+            "linux build --package openssl,python3 --root app --state-size 64MiB --input-size {}MiB --ram {} \
+             --out billing --run",
+            16 + households.len() / 16,
+            job::ram_for(households.len() * households::MINUTES_A_DAY as usize)
+        );
+        let command = "python3 /opt/market/daily.py /opt/market /input /state /output";
+        println!("  program hash {}", text(&desk.run(&build, &[command])?, "program_hash")?);
+        Ok(Self { desk, meters, prices, days, balances: Balances::new() })
     }
 
-    /// Runs it with `arguments` and then `words`, and returns its JSON.
-    fn run(&self, arguments: &str, words: &[&str]) -> Result<Value> {
-        let printed = output_of(self.command(arguments).args(words).arg("--json"))?;
-        Ok(serde_json::from_slice(&printed)?)
+    /// Signs the readings of `day`, which counts from 1. If there are debts from before, it starts a liar who changes
+    /// one, as a node with `flags`.
+    pub fn begin_day(&self, day: usize, flags: &str) -> Result<Option<Peer>> {
+        println!("Day {day}.");
+        let folder = &self.desk.folder;
+        self.meters.sign(&self.days[day - 1], &folder.join(format!("readings-{day}")))?;
+        let Some((name, amount)) = self.balances.iter().max_by_key(|(_, amount)| **amount) else {
+            return Ok(None);
+        };
+        let address =
+            address_of_debt(&folder.join(format!("day-{}.image", day - 1)), name, *amount)?;
+        println!("  a liar changes the debt of {name} in the ledger");
+        self.desk.node(&format!("{flags} --data-dir liar --cheat mem:{address:#x}@1")).map(Some)
     }
 
-    fn node(&self, referee: &str, flags: &str) -> Result<Peer> {
-        let node = Peer::start(&mut self.command(&format!("node --referee {referee} {flags}")))?;
-        node.wait_for("connected to the referee")?;
-        Ok(node)
+    /// Checks that the `liar` has lost, and the settled output of `day`. Returns that output.
+    pub fn end_day(&mut self, day: usize, liar: Option<Peer>) -> Result<Output> {
+        let households = &self.days[day - 1];
+        if let Some(liar) = liar {
+            let how = liar.wait_for(": lost ")?;
+            ensure!(
+                how.contains("a step showed that its claim is false"),
+                "the liar has lost {how}"
+            );
+            println!("  a step has shown the liar's claim to be false");
+        }
+        for (name, amount) in bills::amounts(households, &[], self.prices)? {
+            *self.balances.entry(name.into()).or_default() += amount;
+        }
+        let mut expected = bills::expected(households, &[], self.prices)?;
+        expected.extend(self.balances.iter().map(|(name, amount)| bills::balance(name, *amount)));
+        for (path, content) in &expected {
+            let written =
+                fs::read_to_string(self.desk.folder.join(format!("output-{day}/{path}")))?;
+            ensure!(written == *content, "the guest's {path} is not the host's");
+        }
+        println!("  each bill and each balance is what the host works out");
+        Ok(expected)
     }
 }
 
-/// Bills `households` day by day in `folder`, with the binary `prt`.
-pub fn run(households: &[Household], prices: Prices, prt: &Path, folder: &Path) -> Result<()> {
-    let days = households::by_day(households)?;
-    ensure!(days.len() > 1, "the readings cover one day; give more, as with --days 3");
-    fs::create_dir_all(folder)?;
-    ensure!(fs::read_dir(folder)?.next().is_none(), "{folder:?} has files; give a new --out");
-    let desk = Desk { prt: std::path::absolute(prt)?, folder: folder.into() };
-
-    println!("Building the program once, for {} households.", households.len());
-    let meters = job::write_market(households, prices, &folder.join("app/opt/market"))?;
-    let build = format!(
-        "linux build --package openssl,python3 --root app --state-size 64MiB --input-size {}MiB --ram {} \
-         --out billing --run",
-        16 + households.len() / 16,
-        job::ram_for(households.len() * households::MINUTES_A_DAY as usize)
-    );
-    let command = "python3 /opt/market/daily.py /opt/market /input /state /output";
-    println!("  program hash {}", text(&desk.run(&build, &[command])?, "program_hash")?);
-
+/// Bills `households` day by day, with a referee that is a peer.
+pub fn run(desk: &Desk, households: &[Household], prices: Prices) -> Result<()> {
+    let mut billing = Billing::build(desk, households, prices)?;
     let me = text(&desk.run("id --data-dir me", &[])?, "peer_id")?;
     let referee =
         Peer::start(&mut desk.command(&format!("referee --data-dir referee --allow {me}")))?;
     let address = referee.wait_for("listening ")?;
-    let _honest = desk.node(&address, "--data-dir node")?;
-    let mut balances = Balances::new();
+    let join = format!("--referee {address}");
+    let _honest = desk.node(&format!("{join} --data-dir node"))?;
     let mut checks = Vec::new();
-    for (day, households) in (1..).zip(&days) {
-        meters.sign(households, &folder.join(format!("readings-{day}")))?;
-        settle(&desk, &address, day, &balances)?;
-        for (name, amount) in bills::amounts(households, &[], prices)? {
-            *balances.entry(name.into()).or_default() += amount;
-        }
-        let mut expected = bills::expected(households, &[], prices)?;
-        expected.extend(balances.iter().map(|(name, amount)| bills::balance(name, *amount)));
-        for (path, content) in &expected {
-            let written = fs::read_to_string(folder.join(format!("output-{day}/{path}")))?;
-            ensure!(written == *content, "the guest's {path} is not the host's");
-        }
-        println!("  each bill and each balance is what the host works out");
+    for day in 1..=billing.days.len() {
+        let liar = billing.begin_day(day, &join)?;
+        let submit = format!(
+            "submit {} {join} --data-dir me --strict --certificate day-{day}.json --store day-{day}.image \
+             --out output-{day}",
+            job_flags(day)
+        );
+        println!("  state drive after {}", text(&desk.run(&submit, &[])?, "state_drive_after")?);
+        let expected = billing.end_day(day, liar)?;
 
-        let Household { name, csv, .. } = &households[0];
+        let Household { name, csv, .. } = &billing.days[day - 1][0];
         let readings = String::from_utf8(csv.clone())?;
         checks.push((day, "--input-file", format!("{name}.csv"), readings));
         for path in [bills::bill_path(name), bills::balance(name, 0).0] {
@@ -95,42 +110,13 @@ pub fn run(households: &[Household], prices: Prices, prt: &Path, folder: &Path) 
             checks.push((day, "--file", path, content));
         }
     }
-    check_as_household(&desk, &address, &households[0].name, &checks)
-}
-
-fn text(object: &Value, key: &str) -> Result<String> {
-    Ok(object[key].as_str().with_context(|| format!("there is no {key} in {object}"))?.into())
+    check_as_household(desk, &address, &households[0].name, &checks)
 }
 
 /// The flags of the job of `day`. The submitter needs no more of the state than the last certificate.
 fn job_flags(day: usize) -> String {
     let after = if day > 1 { format!("--after day-{}.json", day - 1) } else { String::new() };
     format!("billing --input readings-{day} {after}")
-}
-
-/// Submits the job of `day`. If there are `balances` from before, a liar changes one of them.
-fn settle(desk: &Desk, referee: &str, day: usize, balances: &Balances) -> Result<()> {
-    println!("Day {day}.");
-    let debtor = balances.iter().max_by_key(|(_, amount)| **amount);
-    let mut liar = None;
-    if let Some((name, amount)) = debtor {
-        let address =
-            address_of_debt(&desk.folder.join(format!("day-{}.image", day - 1)), name, *amount)?;
-        liar = Some(desk.node(referee, &format!("--data-dir liar --cheat mem:{address:#x}@1"))?);
-        println!("  a liar changes the debt of {name} in the ledger");
-    }
-    let submit = format!(
-        "submit {} --referee {referee} --data-dir me --strict --certificate day-{day}.json \
-         --store day-{day}.image --out output-{day}",
-        job_flags(day)
-    );
-    let result = desk.run(&submit, &[])?;
-    if let Some(liar) = liar {
-        liar.wait_for("lost by proof")?;
-        println!("  it lost by proof");
-    }
-    println!("  state drive after {}", text(&result, "state_drive_after")?);
-    Ok(())
 }
 
 /// The address of the highest byte of a debt on the state drive of `image`. SQLite stores it after the name.

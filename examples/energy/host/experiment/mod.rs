@@ -1,7 +1,9 @@
 //! The experiment from end to end. It checks each claim before it prints it.
 
 pub mod bills;
+mod chain;
 mod daily;
+mod desk;
 pub mod households;
 pub mod job;
 mod lies;
@@ -9,6 +11,7 @@ mod peer;
 
 use anyhow::{Context, Result, ensure};
 use bills::{Output, Prices};
+use desk::Desk;
 use households::Household;
 use lies::{HonestRun, Kind, Lie};
 use serde_json::Value;
@@ -31,12 +34,15 @@ pub struct Options {
     /// How many households to make up, or to take from the folder [default: 100, or all in the folder]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..10_000))]
     households: Option<u16>,
-    /// How many days the made-up meters cover
-    #[arg(long, value_name = "N", default_value_t = 1, conflicts_with = "data", value_parser = clap::value_parser!(u64).range(1..=366))]
-    days: u64,
+    /// How many days the made-up meters cover [default: 1, or 2 with --chain]
+    #[arg(long, value_name = "N", conflicts_with = "data", value_parser = clap::value_parser!(u64).range(1..=366))]
+    days: Option<u64>,
     /// Run a job for each day, with balances that carry over, against one liar
     #[arg(long, conflicts_with_all = ["liars", "strides", "testnet"])]
     daily: bool,
+    /// The same on a local chain, where a contract holds the ledger's hash. It needs Foundry's anvil and cast
+    #[arg(long, conflicts_with_all = ["liars", "strides", "testnet"])]
+    chain: bool,
     /// The seed of the made-up meters
     #[arg(long, value_name = "N", default_value_t = 0, conflicts_with = "data")]
     seed: u64,
@@ -73,7 +79,10 @@ impl Options {
         let count = self.households.map(usize::from);
         match &self.data {
             Some(folder) => households::read(folder, count.unwrap_or(usize::MAX)),
-            None => households::generate(count.unwrap_or(100), self.days, self.seed),
+            None => {
+                let days = self.days.unwrap_or(if self.chain { 2 } else { 1 });
+                households::generate(count.unwrap_or(100), days, self.seed)
+            }
         }
     }
 }
@@ -90,8 +99,11 @@ pub fn run(options: &Options, prt: &Path) -> Result<()> {
     };
     let scratch = tempfile::tempdir()?;
     let out = options.out.as_deref().unwrap_or(scratch.path());
+    if options.chain {
+        return chain::run(&Desk::new(prt, out)?, &households, prices);
+    }
     if options.daily {
-        return daily::run(&households, prices, prt, out);
+        return daily::run(&Desk::new(prt, out)?, &households, prices);
     }
     let job = out.join("job");
     println!("Signing and packing the readings of {} households.", households.len());

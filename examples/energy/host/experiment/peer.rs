@@ -1,6 +1,6 @@
-//! A referee or a node that runs beside the experiment.
+//! A process that runs beside the experiment.
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use std::{
     io::{BufRead, BufReader},
     process::{Child, Command},
@@ -26,6 +26,14 @@ impl Peer {
             lines.try_for_each(|line| sender.send(line))
         });
         Ok(Self { child, lines })
+    }
+
+    pub fn require_running(&mut self) -> Result<()> {
+        let Some(status) = self.child.try_wait()? else { return Ok(()) };
+        bail!(
+            "a peer has ended ({status}), after {:?}",
+            self.lines.try_iter().last().unwrap_or_default()
+        )
     }
 
     /// Waits for its next line that has `words`, and returns what follows them.
