@@ -272,6 +272,16 @@ fn winners_share_the_reward_and_padding_a_move_earns_nothing() {
 }
 
 #[test]
+fn a_lost_bond_repays_the_winners_gas_and_half_of_the_rest_is_burned() {
+    with_dispute(&[honest(), liar(0)], 0, |dispute| {
+        dispute.play();
+        let spent = u128::from(dispute.parties[0].gas) * GWEI;
+        let repaid = BOND - 2 * dispute.settle_accounts();
+        assert!((spent * 98 / 100..spent * 105 / 100).contains(&repaid), "{repaid} for {spent}");
+    });
+}
+
+#[test]
 fn a_search_finds_open_disputes_and_those_with_a_stake() {
     with_dispute(&[honest(), liar(0)], 0, |dispute| {
         let found = |dispute: &mut Dispute| {

@@ -59,18 +59,15 @@ fn draw_parties(terms: &abi::Terms, rng: &mut ChaCha8Rng) -> Vec<Conduct> {
     // The longest delays come when all Sybils stall, and byes when most fall silent.
     let all_stall = rng.random_ratio(1, 3);
     let silent_share = *[0.0, 0.3, 0.9].choose(rng).unwrap();
+    let split_share = *[0.2, 0.9].choose(rng).unwrap();
     for _ in 0..*[0, 1, 1, 2, 3, 4, 5, 7, 8, 12].choose(rng).unwrap() {
         let pace = *[Pace::After(0), Pace::Stalling, Pace::Erratic].choose(rng).unwrap();
         parties.push(Conduct {
             is_honest: false,
-            lie: rng.random_ratio(3, 4).then(|| *lies.choose(rng).unwrap()),
-            splits_from: rng.random_ratio(1, 3).then(|| rng.random_range(1..4)),
+            lie: rng.random_bool(1.0 - split_share / 2.0).then(|| *lies.choose(rng).unwrap()),
+            splits_from: rng.random_bool(split_share).then(|| *[1, 1, 2, 3].choose(rng).unwrap()),
             pace: if all_stall { Pace::Stalling } else { pace },
-            moves: if rng.random_bool(silent_share) {
-                *[1, 1, 2, 3, 4, 5, 7, 10].choose(rng).unwrap()
-            } else {
-                u32::MAX
-            },
+            moves: if rng.random_bool(silent_share) { rng.random_range(1..=4) } else { u32::MAX },
             forges: rng.random_ratio(1, 4),
             concedes: rng.random_ratio(1, 4),
             clears: rng.random_ratio(1, 4),
