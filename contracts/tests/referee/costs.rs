@@ -6,7 +6,7 @@ use crate::{
 };
 
 #[test]
-#[ignore = "it takes a minute"]
+#[ignore = "it plays two thousand parties"]
 fn a_thousand_sybils_cost_at_most_twelve_times_the_gas_of_one_and_pay_for_it() {
     let mut truth = Truth::of("primes");
     for attack in [Attack::Play, Attack::Silence] {
