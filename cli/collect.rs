@@ -12,6 +12,7 @@ use crate::{
     streams, terms, values, verdict,
 };
 use anyhow::ensure;
+use indicatif::HumanCount;
 use prt_certificate::{Computation, Demands, Verdict};
 use prt_client::{
     Client, Error, FinalState, JobResult, NoResult, PanelReport, Progress, RefereeState,
@@ -351,7 +352,12 @@ impl<'a> Collector<'a> {
             self.stream_files.create()?.write([&printed.stdout.bytes, &printed.stderr.bytes])?;
             let drive_bytes: u64 = summary.drives.iter().map(|drive| drive.length).sum();
             streams::show_stored(printed, self.stream_files.are_given(), self.out);
-            streams::explain(printed, summary.memory_size.saturating_sub(drive_bytes), self.out);
+            streams::explain(
+                printed,
+                summary.memory_size.saturating_sub(drive_bytes),
+                None,
+                self.out,
+            );
         }
         if let Some(file) = &self.store {
             file.store(&progress::waiting_for("the final state", state.whole()).await?)?;
@@ -405,8 +411,14 @@ pub fn show_progress(out: &Output) -> impl FnMut(Progress<'_>) {
                 line.show_next_at_once();
             }
             line.show(Some(details::share_done(details)), || {
-                details::describe(details) + &signatures(report)
+                details::describe(details) + &steps_run(details, report) + &signatures(report)
             });
+        }
+        Progress::Proved(proved) => {
+            line.hide();
+            let assembly =
+                proved.instruction.map_or("no instruction".into(), prt_verifier::disassemble);
+            out.note(&format!("{}, at {:#x}: {assembly}", details::proved(proved.step), proved.pc));
         }
         Progress::WaitingFor(referee, cause) => {
             line.show(Some((0, 1)), || {
@@ -414,6 +426,19 @@ pub fn show_progress(out: &Output) -> impl FnMut(Progress<'_>) {
             });
         }
         _ => {}
+    }
+}
+
+/// While nodes run, the part of a line that says how far they are.
+fn steps_run(details: &Details, report: &PanelReport) -> String {
+    let Some(steps) = report.steps_run().filter(|_| details.turnout.running > 0) else {
+        return String::new();
+    };
+    let [least, most] = [steps.start(), steps.end()].map(|step| HumanCount(step.0));
+    if steps.start() == steps.end() {
+        format!("; {most} steps reported")
+    } else {
+        format!("; {least} to {most} steps reported")
     }
 }
 

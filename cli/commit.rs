@@ -5,7 +5,7 @@ use crate::{
     output::{Output, Status},
     peer,
     progress::Progress,
-    values,
+    sources, values,
 };
 use anyhow::bail;
 use prt_emulator_core::{Engine, Machine, TrapLoop};
@@ -44,6 +44,7 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
         )
     };
     let initial = args.job.whole(&args.machine, out)?;
+    let sources = sources::Flags::default().read(&args.machine, &initial)?;
     let mut machine = Machine::new(&initial, args.engine);
     machine.set_threads(args.threads.map_or_else(peer::cores, |threads| threads.get().into()));
     let mut progress = Progress::new();
@@ -60,7 +61,7 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
         &json!({
             "computation_hash": root, "final_state_hash": last, "steps": steps,
             "halted": exit_code.is_some(), "exit_code": exit_code,
-            "trap_loop": machine::report_trap_loop(trap_loop, out),
+            "trap_loop": machine::report_trap_loop(trap_loop, &initial, &sources, out),
         }),
         &format!(
             "{} after {steps} steps\ncomputation hash {root}\nfinal state hash {last}",

@@ -1,7 +1,7 @@
 //! Who took part in a dispute, in words and in JSON.
 
 use prt_certificate::Verdict;
-use prt_protocol::{Millis, Outcome, PartyId, Turnout};
+use prt_protocol::{Millis, Outcome, PartyId, Step, Turnout};
 use prt_records::{Details, party_name, printable};
 use serde_json::{Value, json};
 use std::time::Duration;
@@ -89,6 +89,10 @@ pub fn share_done(Details { summary, turnout, .. }: &Details) -> (u64, u64) {
         }
     };
     (done.into(), u64::from(done) + u64::from(left))
+}
+
+pub fn proved(step: Step) -> String {
+    format!("a match has ended by proof of step {}", step.0)
 }
 
 pub fn withdrawal((party, reason): &(PartyId, String)) -> String {

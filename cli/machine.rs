@@ -3,10 +3,11 @@
 use crate::{
     output::{Output, Status},
     progress::Progress,
+    sources::Sources,
 };
 use anyhow::bail;
-use prt_emulator_core::{Machine, Snapshot, TrapLoop};
-use prt_protocol::{Machine as _, Step, Stride};
+use prt_emulator_core::{Engine, Machine, Snapshot, TrapLoop};
+use prt_protocol::{Machine as _, Step};
 use serde_json::{Value, json};
 use std::path::Path;
 
@@ -22,11 +23,16 @@ const BUILT_IN: [(&str, &[u8]); 9] =
 pub const HELP: &str = "A bare-metal ELF, a machine file or its folder, a stored image, or a built-in program: \
                         addi, hello, primes, spin, sort, sha256, matrix, chase or floats";
 
-/// Loads a machine, at step 0. A built-in name counts unless a file or a job has that name.
-pub fn load(path: &Path) -> anyhow::Result<Snapshot> {
+/// The built-in program that `path` names, unless a file or a job has that name.
+pub fn built_in(path: &Path) -> Option<&'static [u8]> {
     let is_own = path.is_file() || path.join("machine.toml").exists();
-    let snapshot = match BUILT_IN.iter().find(|(name, _)| path.as_os_str() == *name && !is_own) {
-        Some((_, elf)) => prt_emulator_core::load_elf(elf)?,
+    BUILT_IN.iter().find(|(name, _)| path.as_os_str() == *name && !is_own).map(|(_, elf)| *elf)
+}
+
+/// Loads a machine, at step 0.
+pub fn load(path: &Path) -> anyhow::Result<Snapshot> {
+    let snapshot = match built_in(path) {
+        Some(elf) => prt_emulator_core::load_elf(elf)?,
         None if !path.exists() && path.components().count() == 1 && path.extension().is_none() => {
             let names = BUILT_IN.map(|(name, _)| name).join(", ");
             bail!(
@@ -84,23 +90,47 @@ pub fn ending(exit_code: Option<u64>) -> String {
         .map_or("stopped at the step limit".into(), |code| format!("halted with exit code {code}"))
 }
 
-/// Warns of a trap loop, and returns it as JSON.
-pub fn report_trap_loop(found: Option<TrapLoop>, out: &Output) -> Value {
+/// Warns of a trap loop, and returns it as JSON. The machine has run into it from `start`.
+pub fn report_trap_loop(
+    found: Option<TrapLoop>,
+    start: &Snapshot,
+    sources: &Sources,
+    out: &Output,
+) -> Value {
     let Some(found @ TrapLoop { step, pc, trap, .. }) = found else { return Value::Null };
+    let mut machine = Machine::new(start, Engine::default());
+    machine.run_to(Step(step.0 - 1));
+    let place = sources.place(&mut machine);
     let advice = "; a program for Linux needs `prt linux build --exec`";
     out.warn(&format!(
-        "the guest is {found}{}",
-        if found.is_unhandled_call() { advice } else { "" }
+        "the guest is {found}{}{}",
+        if found.is_unhandled_call() { advice } else { "" },
+        place.describe().map_or(String::new(), |place| format!("\n{place}"))
     ));
-    json!({ "step": step.0, "pc": format!("{pc:#x}"), "cause": trap.name(), "value": format!("{:#x}", trap.value) })
+    let mut object = json!({ "step": step.0, "pc": format!("{pc:#x}"), "cause": trap.name(), "value": format!("{:#x}", trap.value) });
+    place.add_keys(&mut object);
+    object
 }
 
-/// Runs `machine` up to the step `limit` or its halt, and shows how far it has got.
-pub fn run_with_progress(machine: &mut Machine, limit: u64) {
-    const PROGRESS_EVERY: Stride = Stride(26);
+/// Runs up to the step `limit` or the halt, and shows how far it has got. `run_to` goes to the step that it is given,
+/// and returns the steps that have run.
+pub fn run_in_slices(mut done: u64, limit: u64, mut run_to: impl FnMut(u64) -> u64) {
+    const PROGRESS_EVERY: u64 = 1 << 26;
     let mut progress = Progress::new();
-    while !machine.is_halted() && machine.step().0 < limit {
-        machine.run_to(machine.step().after(1, PROGRESS_EVERY).min(Step(limit)));
-        progress.steps(machine.step().0, limit);
+    while done < limit {
+        let next = limit.min(done.saturating_add(PROGRESS_EVERY));
+        done = run_to(next);
+        if done < next {
+            break;
+        }
+        progress.steps(done, limit);
     }
+}
+
+/// The same for a `machine` that started at step 0.
+pub fn run_with_progress(machine: &mut Machine, limit: u64) {
+    run_in_slices(machine.steps_run(), limit, |step| {
+        machine.run_to(Step(step));
+        machine.steps_run()
+    });
 }

@@ -13,6 +13,8 @@ mod console;
 mod contract;
 mod destination;
 mod details;
+mod explain;
+mod gdb;
 mod job;
 mod linux;
 mod machine;
@@ -28,6 +30,7 @@ mod result;
 mod roles;
 mod run;
 mod simulate;
+mod sources;
 mod status;
 mod step;
 mod stream_files;
@@ -96,6 +99,7 @@ enum Command {
     Status(status::Args),
     Audit(audit::Args),
     Report(report::Args),
+    Explain(explain::Args),
     Simulate(simulate::Args),
     Linux(linux::Args),
     Prove(prove::Args),
@@ -131,6 +135,7 @@ impl Command {
             Self::Status(args) => status::run(args, out),
             Self::Audit(args) => audit::run(args, out),
             Self::Report(args) => report::run(args, out),
+            Self::Explain(args) => explain::run(args, out),
             Self::Simulate(args) => simulate::run(args, out),
             Self::Linux(args) => linux::run(args, out),
             Self::Prove(args) => prove::run(args, out),

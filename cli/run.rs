@@ -1,15 +1,17 @@
 //! `prt run`.
 
 use crate::{
-    computation, destination, job, machine,
+    computation, destination, gdb, job, machine,
     output::{Output, Status},
     progress::Progress,
+    sources,
     stream_files::{self, Writers},
     streams::{self, Live},
     values,
 };
 use anyhow::Context;
 use prt_certificate::Computation;
+use prt_debugger::History;
 use prt_emulator_core::{ConsolePart, Engine, Machine, TrapLoop};
 use prt_linux::{StreamReader, Streams};
 use prt_protocol::{Machine as _, Step, Stride};
@@ -25,7 +27,8 @@ const STEPS_AT_ONCE: Stride = Stride(21);
   prt run hello
   prt run job --out ./result
   prt run billing --input february --after january.image --store february.image
-  prt run job --max-steps 2e8 --store booted.image")]
+  prt run job --max-steps 2e8 --store booted.image
+  prt run job --symbols app --gdb 1234")]
 pub struct Args {
     #[arg(help = machine::HELP)]
     machine: PathBuf,
@@ -48,6 +51,10 @@ pub struct Args {
     /// Also show the messages of a Linux job's firmware and kernel
     #[arg(long, short)]
     verbose: bool,
+    #[command(flatten)]
+    sources: sources::Flags,
+    #[command(flatten)]
+    gdb: gdb::Flags,
 }
 
 pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
@@ -55,6 +62,8 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     let files = args.stream_files.check(&[args.out.as_deref(), args.store.as_deref()])?;
     let initial = args.job.whole(&args.machine, out)?;
     machine::check_out(&initial, args.out.as_deref())?;
+    let sources = args.sources.read(&args.machine, &initial)?;
+    let gdb = args.gdb.listen()?;
     let mut machine = Machine::new(&initial, args.engine);
     machine.capture_console(true);
     machine.set_threads(crate::peer::cores());
@@ -66,8 +75,29 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
         out.warn("this job does not keep its streams apart, so its whole console counts as stdout; build it again");
     }
     recorder.record(&machine, &[])?;
+    let mut visit = gdb::Visit::default();
+    if let Some(server) = gdb {
+        let mut recorded = Ok(());
+        let mut has_run = |machine: &mut Machine| {
+            let parts = machine.take_console_parts();
+            if recorded.is_ok() {
+                recorded = recorder.record(machine, &parts);
+            }
+            let _ = live.show(parts, out, || ());
+        };
+        visit = server.serve(
+            History::new(&mut machine),
+            args.max_steps,
+            &sources,
+            &mut has_run,
+            out,
+        )?;
+        recorded?;
+    }
+    // Running again from here gives the same states.
+    let start = visit.changed_state.as_ref().unwrap_or(&initial);
     let mut progress = Progress::new();
-    let limit = Step(args.max_steps);
+    let limit = if visit.is_killed { machine.step() } else { Step(args.max_steps) };
     let mut trap_loop = None;
     while !machine.is_halted() && machine.step() < limit && trap_loop.is_none() {
         machine.run_to(machine.step().after(1, STEPS_AT_ONCE).min(limit));
@@ -78,7 +108,7 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
             return Ok(Status::ClosedPipe);
         }
         shown.context("cannot write the console")?;
-        trap_loop = TrapLoop::find(&mut machine, limit, &initial);
+        trap_loop = TrapLoop::find(&mut machine, limit, start);
         progress.steps(machine.step().0, args.max_steps);
     }
     drop(progress);
@@ -92,7 +122,9 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     let steps = last.steps_run();
     let streams = Streams::read(&last);
     live.finish(streams.as_ref(), out);
-    streams.iter().for_each(|streams| streams::explain(streams, last.ram_size(), out));
+    streams
+        .iter()
+        .for_each(|streams| streams::explain(streams, last.ram_size(), Some(&sources), out));
     store.iter().try_for_each(|file| file.store(&last))?;
     let mut skipped = Vec::new();
     if exit_code.is_some()
@@ -103,14 +135,20 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
         skipped = machine::write_out(&last, folder, out)?;
     }
     files.require_whole(recorder.dropped)?;
-    let ending = trap_loop.map_or(machine::ending(exit_code), |_| "stopped".into());
+    let is_stopped = trap_loop.is_some() || visit.is_killed && exit_code.is_none();
+    let mut ending = if is_stopped { "stopped".into() } else { machine::ending(exit_code) };
+    if let Some(step) = visit.first_change {
+        ending = format!("changed by GDB in state {step}, and {ending}");
+    }
     let mut object = json!({
         "halted": exit_code.is_some(), "exit_code": exit_code, "steps": steps, "state_hash": state_hash,
-        "trap_loop": machine::report_trap_loop(trap_loop, out), "skipped": skipped,
-        "left_running": streams.map(|streams| streams.left_running),
+        "trap_loop": machine::report_trap_loop(trap_loop, start, &sources, out), "skipped": skipped,
+        "left_running": streams.as_ref().map(|streams| streams.left_running),
+        "signal": streams::signal_json(streams.as_ref()), "changed_by_gdb": visit.first_change,
     });
     let computed = Computation::new(initial.parts(), last.parts(), exit_code);
-    let has_program = prt_linux::check_takes_input(&initial).is_ok();
+    let has_program =
+        prt_linux::check_takes_input(&initial).is_ok() && visit.first_change.is_none();
     computation::add_keys(&mut object, has_program.then_some(&computed));
     out.result(&object, &format!("{ending} after {steps} steps\nstate hash {state_hash}"))?;
     Ok(trap_loop

@@ -1,20 +1,24 @@
 //! `prt step`.
 
 use crate::{
-    job, machine,
+    gdb, job, machine,
     output::{Output, Status},
+    sources::{self, Sources},
     values,
 };
 use anyhow::ensure;
+use prt_debugger::History;
 use prt_emulator_core::{Engine, Machine};
-use prt_protocol::Machine as _;
-use prt_verifier::{describe, disassemble};
-use serde_json::json;
+use prt_protocol::{Hash, Machine as _};
+use prt_verifier::{StepDescription, describe, disassemble};
+use serde_json::{Value, json};
 use std::path::PathBuf;
 
-/// Print one step of a machine, with the access log from which a referee or a contract verifies it
+/// Print one step of a machine, with its source line and the access log that proves it
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  prt step primes --at 1000")]
+#[command(after_help = "Examples:
+  prt step primes --at 1000
+  prt step job --at 4e8 --symbols app --gdb 1234")]
 pub struct Args {
     #[arg(help = machine::HELP)]
     machine: PathBuf,
@@ -26,6 +30,10 @@ pub struct Args {
     /// reference, interpreter or jit. All give the same result
     #[arg(long, env = "PRT_ENGINE", default_value_t)]
     engine: Engine,
+    #[command(flatten)]
+    sources: sources::Flags,
+    #[command(flatten)]
+    gdb: gdb::Flags,
 }
 
 /// With as many digits as the instruction is long.
@@ -33,35 +41,88 @@ fn in_hex(bits: u32) -> String {
     if bits & 3 == 3 { format!("{bits:#010x}") } else { format!("{bits:#06x}") }
 }
 
+/// The instruction of a step, in words and in JSON.
+pub fn instruction(step: &StepDescription) -> (String, Value) {
+    let assembly = step.instruction.map(disassemble);
+    let mut text = format!("at {:#x} in {} mode", step.pc, step.privilege);
+    text.extend(assembly.iter().map(|assembly| format!(": {assembly}")));
+    let object = json!({
+        "halted": step.halted, "pc": format!("{:#x}", step.pc), "privilege": step.privilege.to_string(),
+        "instruction": step.instruction.map(in_hex), "assembly": assembly, "trap": step.trap.map(|trap| trap.name()),
+    });
+    (text, object)
+}
+
+/// The next step of a machine.
+pub struct Shown {
+    pub before: Hash,
+    pub after: Hash,
+    access_log: Vec<u8>,
+    /// The step with its instruction, its place and its effects, on a line each.
+    pub lines: Vec<String>,
+    pub object: Value,
+}
+
+impl Shown {
+    /// `machine` is before the step `at`, or has halted earlier.
+    pub fn new(machine: &mut Machine, at: u64, sources: &Sources) -> anyhow::Result<Self> {
+        let before = machine.state_hash();
+        let access_log = machine.access_log();
+        let step = describe(&before, &access_log)?;
+        let place = sources.place(machine);
+        let effects = prt_debugger::effects(machine);
+        let (text, mut object) = instruction(&step);
+        let mut lines = Vec::new();
+        if step.halted {
+            lines.push(format!(
+                "step {at} changes nothing: the machine halted after {} steps",
+                machine.steps_run()
+            ));
+        } else {
+            lines.push(format!("step {at}, {text}"));
+            lines.extend(place.describe());
+            lines.extend(step.trap.map(|trap| format!("trap: {}", trap.name())));
+            lines.push(format!("it {}", effects.join(", ")));
+        }
+        place.add_keys(&mut object);
+        object["step"] = at.into();
+        object["before"] = json!(before);
+        object["after"] = json!(step.next_hash);
+        object["effects"] = effects.into();
+        Ok(Self { before, after: step.next_hash, access_log, lines, object })
+    }
+}
+
+fn print(machine: &mut Machine, at: u64, sources: &Sources, out: &Output) -> anyhow::Result<()> {
+    let Shown { before, after, access_log, lines, mut object } = Shown::new(machine, at, sources)?;
+    let in_hex = format!("0x{}", hex::encode(&access_log));
+    let text = format!(
+        "{}\nbefore {before}\nafter {after}\naccess log of {} bytes\n{in_hex}",
+        lines.join("\n"),
+        access_log.len()
+    );
+    object["access_log"] = in_hex.into();
+    out.result(&object, &text)
+}
+
 pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     let at = args.at;
     ensure!(at > 0, "--at 0 is the initial state, and the first step is 1");
-    let mut machine = Machine::new(&args.job.whole(&args.machine, out)?, args.engine);
-    machine::run_with_progress(&mut machine, at - 1);
-    let before = machine.state_hash();
-    let log = machine.access_log();
-    let step = describe(&before, &log)?;
-    let after = step.next_hash;
-    let access_log = format!("0x{}", hex::encode(&log));
-    let assembly = step.instruction.map(disassemble);
-    let trap = step.trap.map(|trap| trap.name());
-
-    let mut text = format!("step {at}");
-    if step.halted {
-        text +=
-            &format!(" changes nothing: the machine halted after {} steps", machine.steps_run());
-    } else {
-        text += &format!(", at {:#x} in {} mode", step.pc, step.privilege);
-        text.extend(assembly.iter().map(|assembly| format!(": {assembly}")));
-        text.extend(trap.map(|trap| format!("\ntrap: {trap}")));
-    }
-    out.result(
-        &json!({
-            "step": at, "before": before, "after": after, "access_log": access_log, "halted": step.halted,
-            "pc": format!("{:#x}", step.pc), "privilege": step.privilege.to_string(),
-            "instruction": step.instruction.map(in_hex), "assembly": assembly, "trap": trap,
-        }),
-        &format!("{text}\nbefore {before}\nafter {after}\naccess log of {} bytes\n{access_log}", log.len()),
-    )?;
+    let initial = args.job.whole(&args.machine, out)?;
+    let sources = args.sources.read(&args.machine, &initial)?;
+    let mut machine = Machine::new(&initial, args.engine);
+    let Some(server) = args.gdb.listen()? else {
+        machine::run_with_progress(&mut machine, at - 1);
+        print(&mut machine, at, &sources, out)?;
+        return Ok(Status::Done);
+    };
+    machine.set_threads(crate::peer::cores());
+    let mut history = History::new(&mut machine);
+    machine::run_in_slices(0, at - 1, |step| {
+        history.go_to(step);
+        history.step()
+    });
+    print(history.machine(), at, &sources, out)?;
+    server.serve(history, u64::MAX, &sources, &mut |_| {}, out)?;
     Ok(Status::Done)
 }

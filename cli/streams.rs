@@ -1,9 +1,9 @@
 //! Showing what a guest prints: live from its console, or from the state that a job has stored it in.
 
-use crate::{console::Console, output::Output, print_queue::STDERR, values};
+use crate::{console::Console, output::Output, print_queue::STDERR, sources::Sources, values};
 use prt_emulator_core::{ConsolePart, Snapshot};
 use prt_linux::{JobEnding, STREAMS_DRIVE, Stream, Streams};
-use serde_json::Value;
+use serde_json::{Value, json};
 use std::io::{self, Write};
 
 /// How much of the kernel's messages is kept, to be shown after a panic.
@@ -104,7 +104,14 @@ pub fn show_stored(streams: &Streams, in_files: [bool; 2], out: &Output) {
 }
 
 /// Says why a job failed, if its exit code alone does not, and what it may have left unwritten.
-pub fn explain(streams: &Streams, ram: u64, out: &Output) {
+pub fn explain(streams: &Streams, ram: u64, sources: Option<&Sources>, out: &Output) {
+    if let Some(signal) = &streams.signal {
+        let location = sources.and_then(|sources| sources.location_of(signal));
+        out.warn(&format!(
+            "{signal}{}",
+            location.map_or(String::new(), |location| format!("\nin {location}"))
+        ));
+    }
     if streams.left_running > 0 {
         out.warn(&format!(
             "{} process(es) still ran a second after the job's command had ended, and were killed; what they had \
@@ -124,9 +131,20 @@ pub fn explain(streams: &Streams, ram: u64, out: &Output) {
     }
 }
 
-/// Adds the keys `stdout`, `stderr` and `left_running`, which are null for a machine that stores no streams.
+/// Adds the keys `stdout`, `stderr`, `left_running` and `signal`, which are null for a machine that stores no streams.
 pub fn add_keys(object: &mut Value, streams: Option<&Streams>) {
     object["stdout"] = streams.map(|streams| String::from_utf8_lossy(&streams.stdout.bytes)).into();
     object["stderr"] = streams.map(|streams| String::from_utf8_lossy(&streams.stderr.bytes)).into();
     object["left_running"] = streams.map(|streams| streams.left_running).into();
+    object["signal"] = signal_json(streams);
+}
+
+/// The value of the key `signal`.
+pub fn signal_json(streams: Option<&Streams>) -> Value {
+    let Some(signal) = streams.and_then(|streams| streams.signal.as_ref()) else {
+        return Value::Null;
+    };
+    let [pc, address] =
+        [signal.pc, signal.address].map(|address| address.map(|address| format!("{address:#x}")));
+    json!({ "number": signal.number, "name": signal.name(), "program": signal.program, "pc": pc, "address": address })
 }

@@ -21,6 +21,7 @@
 
 mod auditor;
 mod compat;
+mod disputed;
 mod ledger;
 mod transcript;
 
@@ -32,6 +33,7 @@ pub use transcript::{Audit, audit, audit_with};
 #[doc(hidden)]
 pub mod internal {
     pub use crate::{
+        disputed::{Claim, DisputedStep, DisputedSteps},
         ledger::{Ledger, NotRecorded},
         transcript::replay,
     };

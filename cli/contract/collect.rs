@@ -2,7 +2,7 @@
 
 use super::{Named, describe, find};
 use crate::{
-    chain::account_in, collect::Collector, output::Status, peer, progress, values, verdict,
+    chain::account_in, collect::Collector, details, output::Status, peer, progress, values, verdict,
 };
 use anyhow::{Context, ensure};
 use prt_chain::{RefereeContract, Sender, U256, ether, terms::Choices};
@@ -133,6 +133,10 @@ impl Collector<'_> {
             Sighting::Dispute(dispute) => {
                 show_terms(dispute);
                 line.show(None, || describe::standing(dispute));
+            }
+            Sighting::Proved(step) => {
+                line.hide();
+                self.out.note(&details::proved(step));
             }
             Sighting::Nothing => line.show(None, || "waiting for a block with the dispute".into()),
             Sighting::Trouble(error) => {

@@ -1,22 +1,29 @@
 //! Following a job at each referee of a panel, until a quorum of them agree.
 
 use crate::{
-    Client, Error, PanelReport, RefereeReport, RefereeState, referee_client::POLL_INTERVAL,
+    Client, Error, PanelReport, RefereeReport, RefereeState, commentary::Commentary,
+    referee_client::POLL_INTERVAL,
 };
-use futures::{StreamExt, stream::FuturesUnordered};
+use futures::{
+    StreamExt,
+    future::{self, Either},
+    stream::FuturesUnordered,
+};
 use parking_lot::Mutex;
 use prt_network::runtime::now;
 use prt_protocol::{Challenge, PartyId, Refusal};
 use prt_records::{Details, Identity};
 use prt_transfer::StragglerTimeout;
 use std::time::{Duration, Instant};
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
 
 /// A referee that is connected counts as silent after this long with no answer.
 const SILENT_AFTER: Duration = Duration::from_secs(5);
 /// A referee that is still playing when a quorum has signed may be the one before which the honest party
 /// got in. It has this long to sign, and is a doubt after that.
 const DISSENT_TIMEOUT: Duration = Duration::from_secs(10);
+/// Once a dispute is over, its last records have this long to come. They only name the steps that were proved.
+const LAST_RECORDS_TIMEOUT: Duration = Duration::from_secs(1);
 /// The longest wait for a referee whose vote could get a refused result accepted, whatever the job's clocks.
 const MAX_STRAGGLING: Duration = Duration::from_secs(24 * 3600);
 
@@ -180,16 +187,29 @@ impl Client {
     ) {
         let client = &self.referees[index];
         let terms = shared.lock().0.job.for_referee(self.panel.referees()[index]);
-        let note = |details: &Details| {
+        let wants_result = matches!(action, Action::Open(_) | Action::Wait);
+        let (length, lengths) = watch::channel(0);
+        let mut was_under_way = false;
+        let note = move |details: &Details| {
             let (report, last_answers) = &mut *shared.lock();
             report.referees[index].details = Some(details.clone());
-            report.was_under_way |= details.summary.outcome.is_none();
+            was_under_way |= details.summary.outcome.is_none();
+            report.was_under_way |= was_under_way;
             // A referee that will not cancel must not keep us waiting by answering.
             if !matches!(action, Action::Cancel(_)) {
                 last_answers[index] = now();
             }
+            let has_news = details.turnout.running > 0 || details.summary.teams > 1;
+            if wants_result && has_news && (was_under_way || matches!(action, Action::Open(_))) {
+                length.send_replace(details.summary.records);
+            }
             changed.notify_one();
             false
+        };
+        let update = |news: Commentary| {
+            let commentary = &mut shared.lock().0.referees[index].commentary;
+            commentary.steps_run = news.steps_run;
+            commentary.proved.extend(news.proved);
         };
         let over = async {
             match action {
@@ -200,7 +220,15 @@ impl Client {
                 },
                 Action::Wait | Action::Ask => {}
             }
-            let details = client.watch(terms.id(), required, note).await?;
+            let watching = Box::pin(client.watch(terms.id(), required, note));
+            let commenting = Box::pin(client.commentate(terms.id(), lengths, update));
+            let details = match future::select(watching, commenting).await {
+                Either::Left((details, commenting)) => {
+                    let _ = tokio::time::timeout(LAST_RECORDS_TIMEOUT, commenting).await;
+                    details?
+                }
+                Either::Right(((), watching)) => watching.await?,
+            };
             let vote = client.vote(&terms, required).await?;
             shared.lock().0.referees[index].any_vote = Some(vote.clone());
             let state = client.compare_with_transcript(vote, &details).await?;

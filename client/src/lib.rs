@@ -21,6 +21,7 @@
 #![forbid(unsafe_code)]
 
 mod client;
+mod commentary;
 #[doc(hidden)]
 pub mod compat;
 #[doc(hidden)]
@@ -41,6 +42,7 @@ mod transcript;
 mod vote;
 
 pub use client::{Client, ConnectError};
+pub use commentary::ProvedStep;
 pub use error::{Error, NoResult, OutcomeFault};
 pub use final_state::{FinalState, Settled};
 pub use follow::Action;

@@ -1,12 +1,14 @@
 //! What a client says while it waits for a job.
 
-use crate::{PanelReport, RefereeState};
-use prt_protocol::{Hash, PartyId};
+use crate::{PanelReport, ProvedStep, RefereeState};
+use prt_protocol::{Hash, PartyId, Step};
 use prt_records::Details;
 use std::collections::HashSet;
 
 /// The most withdrawals that are passed on, since Sybils may withdraw by the million.
 const MAX_WITHDRAWALS: usize = 16;
+/// The same for steps, of which each Sybil may dispute its own.
+const MAX_PROVED: usize = 16;
 
 /// How a job is going. The referees have signed none of it.
 #[derive(Debug, Clone, Copy)]
@@ -21,6 +23,8 @@ pub enum Progress<'a> {
     UnderWay(&'a Details, &'a PanelReport),
     /// No referee that answers is still playing, and this one is silent for this reason. It comes as often.
     WaitingFor(PartyId, &'a str),
+    /// A match has ended by proof of this step. It comes once for each of the first 16 such steps.
+    Proved(&'a ProvedStep),
 }
 
 /// Turns a series of reports into progress.
@@ -28,6 +32,7 @@ pub enum Progress<'a> {
 pub(crate) struct ProgressFilter {
     is_opened: bool,
     withdrawn: HashSet<PartyId>,
+    proved: HashSet<Step>,
 }
 
 impl ProgressFilter {
@@ -39,6 +44,11 @@ impl ProgressFilter {
         for (party, reason) in report.reported().flat_map(|details| &details.withdrawals) {
             if self.withdrawn.len() < MAX_WITHDRAWALS && self.withdrawn.insert(*party) {
                 progress(Progress::Withdrew(*party, reason));
+            }
+        }
+        for proved in report.referees.iter().flat_map(|one| &one.commentary.proved) {
+            if self.proved.len() < MAX_PROVED && self.proved.insert(proved.step) {
+                progress(Progress::Proved(proved));
             }
         }
         let mut silent = None;

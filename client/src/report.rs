@@ -1,9 +1,11 @@
 //! What each referee of a panel has said about a job, and whether a quorum agrees.
 
+use crate::commentary::Commentary;
 use crate::{Error, NoResult};
 use prt_certificate::{Case, Certificate, Demands, Panel, Settlement, Verdict, Vote};
-use prt_protocol::{Challenge, Hash, Outcome, PartyId};
+use prt_protocol::{Challenge, Hash, Outcome, PartyId, Step};
 use prt_records::{Details, Signed, Statement, party_name, transcript::Record};
+use std::ops::RangeInclusive;
 
 /// What one referee has said about a job so far.
 #[derive(Debug)]
@@ -55,6 +57,7 @@ pub struct RefereeReport {
     pub state: RefereeState,
     /// What it has signed, even if that does not fit its transcript.
     pub(crate) any_vote: Option<Vote>,
+    pub(crate) commentary: Commentary,
 }
 
 impl RefereeReport {
@@ -133,6 +136,7 @@ impl PanelReport {
             details: None,
             state: RefereeState::Silent("it has not answered".into()),
             any_vote: None,
+            commentary: Commentary::default(),
         };
         Self {
             job: job.for_referee(panel.referees()[0]),
@@ -146,6 +150,12 @@ impl PanelReport {
     /// The latest details of each referee that has given any.
     pub fn reported(&self) -> impl Iterator<Item = &Details> {
         self.referees.iter().filter_map(|one| one.details.as_ref())
+    }
+
+    /// The fewest and the most steps that the running nodes report, at the first referee that has such reports.
+    /// Nobody has checked them.
+    pub fn steps_run(&self) -> Option<RangeInclusive<Step>> {
+        self.referees.iter().find_map(|one| one.commentary.steps_run.clone())
     }
 
     fn required(&self) -> Vec<PartyId> {

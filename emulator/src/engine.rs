@@ -23,7 +23,7 @@
 //! | `memory` | Guest memory, with its dirty and write-protected pages. |
 //! | `file_mapping` | Guest memory that is backed by a file. |
 //! | `arena`, `page_flags` | The one host mapping, and what a page's flags mean. |
-//! | `tlb`, `jit_state`, `handler`, `credit` | Plain data, and the bound on what caches may cost. |
+//! | `tlb`, `jit_state`, `handler`, `stops`, `credit` | Plain data, and the bound on what caches may cost. |
 
 // A catch-all arm would give a new operation the meaning of an old one, and the engines would
 // disagree. The second lint covers an arm that stands for only one variant.
@@ -44,9 +44,11 @@ mod memory;
 mod miss;
 mod page_flags;
 mod page_tables;
+mod stops;
 mod tlb;
 
 pub use kind::{Engine, ParseEngineError};
+pub use stops::{DataAccess, Stops};
 
 use crate::console::Console;
 use crate::{
@@ -188,6 +190,27 @@ impl Core {
         steps - left
     }
 
+    pub fn set_stops(&mut self, stops: &Stops) {
+        if self.memory.stops != *stops {
+            self.memory.stops.clone_from(stops);
+            self.code.forget_breakpoints(&mut self.memory);
+            self.memory.flush();
+        }
+    }
+
+    /// Takes at most `steps` plain instructions, or else one reference step. Returns how many steps
+    /// that is.
+    pub fn run_to_pause(&mut self, steps: u64) -> u64 {
+        if self.engine != Engine::Reference && self.memory.credit.allows_caches() {
+            let quiet = isa::quiet_steps(self).min(steps);
+            let done = self.run_quiet(quiet);
+            if done > 0 {
+                return done;
+            }
+        }
+        self.run_reference(steps.min(1))
+    }
+
     fn run_reference(&mut self, steps: u64) -> u64 {
         let mut done = 0;
         let space = Space::of(self, Intent::Fetch);
@@ -225,8 +248,11 @@ impl Core {
         let x0 = self.get(Word::x(0));
         self.set(Word::x(0), 0);
         let left = match self.engine {
-            Engine::Jit => self.jit.run(&mut self.memory, &mut self.code, steps),
-            Engine::Reference | Engine::Interpreter => {
+            // Some loads of generated code do not go through the load TLB.
+            Engine::Jit if !self.memory.stops.watches_reads() => {
+                self.jit.run(&mut self.memory, &mut self.code, steps)
+            }
+            Engine::Jit | Engine::Reference | Engine::Interpreter => {
                 interpreter::run(&mut self.memory, &mut self.code, steps)
             }
         };

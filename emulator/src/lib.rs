@@ -57,3 +57,13 @@ pub use state::{
     snapshot::{OutsideMemory, Snapshot},
 };
 pub use trap_loop::TrapLoop;
+
+/// What `prt-debugger` needs. It is no stable interface.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::{
+        engine::{DataAccess, Stops},
+        load::firmware_path,
+        machine::debug::{NextStep, Store},
+    };
+}

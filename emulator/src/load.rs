@@ -16,7 +16,7 @@ use std::{
     fmt,
     fs::File,
     io::{self, BufReader, Read},
-    path::Path,
+    path::{Path, PathBuf},
 };
 
 /// The RAM of a bare ELF, and of a machine file that names no size.
@@ -95,6 +95,18 @@ pub fn load(path: impl AsRef<Path>) -> Result<Snapshot, LoadError> {
         return Err(LoadError::invalid(why).at(path.display()));
     }
     load(path.join(MACHINE_FILE))
+}
+
+/// The file that holds the first program of the machine in `path`, which [`load`] accepts: the firmware that a
+/// machine file names, or else `path` itself.
+pub fn firmware_path(path: &Path) -> PathBuf {
+    let file = if path.is_dir() { path.join(MACHINE_FILE) } else { path.into() };
+    let named = || {
+        let mut bytes = Vec::new();
+        File::open(&file).ok()?.take(MAX_MACHINE_FILE_BYTES).read_to_end(&mut bytes).ok()?;
+        Some(file.parent()?.join(machine_file::firmware(&machine_file::decode_text(&bytes)?)?))
+    };
+    named().unwrap_or(file)
 }
 
 fn load_file(path: &Path) -> Result<Snapshot, LoadError> {

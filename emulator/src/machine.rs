@@ -1,6 +1,7 @@
 //! A machine that runs, with the Merkle tree of the state that it last hashed.
 
 mod commit;
+pub(crate) mod debug;
 
 use crate::{
     Engine, OutsideMemory, Privilege, Snapshot, access_log,

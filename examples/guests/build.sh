@@ -10,10 +10,12 @@ fi
 
 build() {
     elf=${1%.*}.elf
-    riscv64-unknown-elf-gcc -march=rv64gc -mabi=lp64d -mcmodel=medany -O2 -Wall -Wextra -Werror \
+    riscv64-unknown-elf-gcc -march=rv64gc -mabi=lp64d -mcmodel=medany -O2 -g -fdebug-prefix-map="$PWD"=examples/guests \
+        -Wall -Wextra -Werror \
         -ffreestanding -fno-math-errno -ffp-contract=off -ffunction-sections -nostdlib \
         -Wl,--nmagic,--gc-sections,--undefined=tohost -T link.ld -o "$elf" "$@" mailbox.S
-    riscv64-unknown-elf-strip --keep-symbol=tohost --keep-symbol=fromhost "$elf"
+    # An object file's name is random.
+    riscv64-unknown-elf-objcopy --wildcard --strip-symbol='cc*.o' "$elf"
     chmod 644 "$elf"
 }
 

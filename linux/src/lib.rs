@@ -65,6 +65,7 @@ mod pip;
 mod program;
 mod scripts;
 mod secrets;
+mod signal;
 mod sparse;
 mod streams;
 mod system;
@@ -84,6 +85,7 @@ pub use output::{Extracted, extract_output};
 pub use prt_verifier::internal::output_archive::OUTPUT_DRIVE;
 #[doc(hidden)]
 pub use secrets::is_key_file;
+pub use signal::FatalSignal;
 pub use streams::{JobEnding, STREAMS_DRIVE, Stream, StreamReader, Streams};
 
 use error::{At, printable};

@@ -1,12 +1,15 @@
 //! What a job printed. The guest's `helper.c` writes it to a drive, so it is part of the result.
 //!
 //! The drive's first page holds four little-endian `u64`: the bytes written to stdout, those written to
-//! stderr, how the job ended, and how many processes it left running. A ring buffer for each stream follows.
+//! stderr, how the job ended, and how many processes it left running. From byte 512 it holds the kernel's
+//! reports of fatal signals. A ring buffer for each stream follows.
 
+use crate::FatalSignal;
 use prt_emulator_core::{Machine, Snapshot};
 
 /// The name of the drive that holds a job's stdout and stderr.
 pub const STREAMS_DRIVE: &str = "streams";
+const SIGNALS_OFFSET: u64 = 512;
 const HEADER_BYTES: u64 = 4096;
 pub(crate) const DRIVE_BYTES: u64 = HEADER_BYTES + 2 * Stream::MAX_BYTES;
 
@@ -50,6 +53,8 @@ pub struct Streams {
     /// How many processes were killed since they still ran a second after the command. What they had yet to
     /// write is missing.
     pub left_running: u64,
+    /// The signal that has ended the command, unless that was for lack of RAM.
+    pub signal: Option<FatalSignal>,
 }
 
 impl Streams {
@@ -65,7 +70,19 @@ impl Streams {
             _ => JobEnding::Exited,
         };
         let left_running = reader.word(3, read)?;
-        Some(Self { stdout, stderr, ending: state.is_halted().then_some(ending), left_running })
+        let mut messages = [0; (HEADER_BYTES - SIGNALS_OFFSET) as usize];
+        read(reader.drive_start + SIGNALS_OFFSET, &mut messages)?;
+        let signal = match (ending, state.exit_code()) {
+            (JobEnding::Exited, Some(code)) => FatalSignal::of(code, &messages),
+            _ => None,
+        };
+        Some(Self {
+            stdout,
+            stderr,
+            ending: state.is_halted().then_some(ending),
+            left_running,
+            signal,
+        })
     }
 }
 

@@ -30,12 +30,9 @@ function drawMap(view, tournament, top) {
     cells.push(svg('a', attributes, svg('rect', place(slot, 1))));
   }
   const frame = svg('rect', { class: 'frame', ...place(top, Math.min(roundsShown(), rounds - depthOf(top))) });
-  const legend = Object.entries({ live: 'in play', ...ENDINGS, idle: 'waiting or bye' });
   return [
     svg('svg', { class: 'map', height: rounds * 10, 'aria-hidden': true }, cells, depthOf(top) < rounds && frame),
-    html('p', { class: 'legend' },
-      'Every match, with the final on top:',
-      legend.map(([state, text]) => html('span', { class: state }, text))),
+    drawLegend(view.dispute, 'Every match, with the final on top:', { ...ENDINGS, idle: view.dispute.isOver ? 'not played' : 'waiting or bye' }),
   ];
 }
 
@@ -44,7 +41,7 @@ function drawBox(view, tournament, slot) {
   const row = (feeder) => {
     const index = view.dispute.winnerOf(tournament, feeder);
     return index === undefined || index === null
-      ? html('span', { class: 'row empty' }, index === null ? 'nobody left' : 'waiting')
+      ? html('span', { class: 'row empty' }, index === null ? 'nobody left' : view.dispute.isOver ? 'undecided' : 'waiting')
       : drawTeamRow(view, tournament, index, match);
   };
   return html('a', matchAttributes(view, tournament, slot, 'box'), row(2 * slot), row(2 * slot + 1));
@@ -75,7 +72,7 @@ function drawTree(view, tournament, top) {
   const [width, height] = [(rounds - 1) * BOX.across + BOX.width, (rows - 1) * BOX.down + BOX.height];
   const title = (_, column) =>
     html('span', { style: { width: `${BOX.across}px` } }, bracketRoundName(top << (rounds - 1 - column), tournament.bracket));
-  return html('div', { class: 'scroll', 'data-scroll': tournament.id },
+  return html('div', { class: 'scroll' },
     rounds > 1 && html('div', { class: 'titles', style: { width: `${width}px` } }, Array.from({ length: rounds }, title)),
     html('div', { class: 'rounds', style: { width: `${width}px`, height: `${height}px` } },
       svg('svg', { width, height, 'aria-hidden': true }, wires), boxes));
@@ -85,5 +82,7 @@ function drawTree(view, tournament, top) {
 function drawBracket(view, tournament, slot) {
   const size = tournament.bracket.length;
   const top = slot >> Math.min(depthOf(slot), roundsShown() - (2 * slot < size ? 2 : 1));
-  return [size > 2 ** roundsShown() && drawMap(view, tournament, top), drawTree(view, tournament, top)];
+  // The map is too fine for a finger or a keyboard. They go down through the boxes, and up through this link.
+  const up = top > 1 && html('a', { class: 'later', href: link({ match: keyOf({ tournament: tournament.id, slot: top >> 1 }) }) }, 'later rounds');
+  return [size > 2 ** roundsShown() && drawMap(view, tournament, top), drawTree(view, tournament, top), up];
 }

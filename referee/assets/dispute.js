@@ -2,7 +2,7 @@
 
 const keyOf = (match) => `${match.tournament}.${match.slot}`;
 const depthOf = (slot) => 31 - Math.clz32(slot);
-const stateOf = (match) => (match ? (match.ending ?? 'live') : 'idle');
+const stateOf = (match) => (match ? (match.ending ?? (match.isUnfinished ? 'unfinished' : 'live')) : 'idle');
 const isDrawn = (match) => match.ending === 'drawn';
 const resultOf = (match, side) => match.ending && (isDrawn(match) ? 'drawn' : match.winner === side.team ? 'won' : 'lost');
 const slotsOf = (round) => Array.from({ length: round.teams >> 1 }, (_, at) => round.first_slot + at);
@@ -18,9 +18,12 @@ class Dispute {
   /** For each tournament, its teams by index. */
   teams = new Map();
 
+  /** Whether no more will happen: it has an outcome, or this is all of a report's transcript. */
+  isOver = false;
+
   merge(changes) {
-    const { overview, terms, turnout, truncated } = changes;
-    Object.assign(this, { overview, terms, turnout, truncated });
+    const { overview, terms, turnout, truncated, not_entered = [], last_pause } = changes;
+    Object.assign(this, { overview, terms, turnout, truncated, notEntered: not_entered, lastPause: last_pause });
     // A referee that has just restarted may not yet have read as far as this page.
     if (changes.read <= this.read) return;
     this.read = changes.read;
@@ -30,6 +33,12 @@ class Dispute {
     }
     for (const team of changes.teams) this.teams.get(team.tournament)[team.index] = team;
     for (const match of changes.matches) this.matches.set(keyOf(match), match);
+    if (overview.outcome && (truncated || this.read >= overview.records)) this.end();
+  }
+
+  end() {
+    this.isOver = true;
+    for (const match of this.matches.values()) match.isUnfinished = !match.ending;
   }
 
   /** The referee's time, unless the matches here are older than that. */
@@ -43,6 +52,19 @@ class Dispute {
 
   team(tournament, index) {
     return this.teams.get(tournament)[index];
+  }
+
+  teamName(tournament, index) {
+    return short(this.team(tournament, index).computation_hash);
+  }
+
+  /** For an inner team, the side of the outer match that it plays for: its `place` there, and its `name`. */
+  sideOf(tournament, index) {
+    const { parent } = this.tournaments.get(tournament);
+    if (!parent) return null;
+    const { sides } = this.matches.get(keyOf(parent));
+    const at = sides.findIndex((side) => side.claim === this.team(tournament, index).final_hash);
+    return { place: ['left', 'right'][at], name: this.teamName(parent.tournament, sides[at].team) };
   }
 
   parties() {

@@ -16,7 +16,6 @@ const present = (children) => children.flat(3).filter((child) => child || child 
 const html = (tag, attributes, ...children) => fill(document.createElement(tag), attributes, children);
 const svg = (tag, attributes, ...children) =>
   fill(document.createElementNS('http://www.w3.org/2000/svg', tag), attributes, children);
-const show = (id, ...children) => $(id).replaceChildren(...present(children));
 
 // What is shown lives in the address, so that every view has a link.
 const wanted = (key) => new URLSearchParams(location.hash.slice(1)).get(key);
@@ -30,6 +29,9 @@ function link(changes) {
   return `#${keys}`;
 }
 
+/** Changes the address with no new entry in the browser's history. */
+const amendAddress = (changes) => history.replaceState(null, '', link(changes));
+
 const number = (value) => BigInt(value).toLocaleString('en-US');
 const count = (value, one, many = `${one}s`) => `${number(value)} ${BigInt(value) === 1n ? one : many}`;
 /** A span names the states before its first step and after its last. */
@@ -42,7 +44,7 @@ const hashOf = (hash, digits = 16) => html('code', { title: hash }, `${hash.slic
 // All peer ids begin alike.
 const nickname = (peer) => `…${peer.slice(-6)}`;
 const partyLink = (peer) =>
-  html('a', { class: 'party', href: link({ party: peer, match: null }), title: `Follow ${peer}` }, nickname(peer));
+  html('a', { class: 'party', href: link({ party: peer, match: null }), title: `Follow ${peer}`, 'data-key': peer }, nickname(peer));
 
 function duration(millis) {
   const seconds = Math.floor(millis / 1000);

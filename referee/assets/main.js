@@ -1,159 +1,148 @@
 // Getting the data, and putting the page together.
 
 const POLL_MILLIS = 400;
+/** After this long with no answer, the page says so. The request itself may go on. */
+const PATIENCE_MILLIS = 3000;
+const REQUEST_MILLIS = 30_000;
+/** The referee's clock counts as paused once it has stood still for this long. */
+const PAUSED_MILLIS = 1500;
 const PARTIES_OFFERED = 500;
-const embedded = $('data') && JSON.parse($('data').textContent);
-const page = { disputes: [], dispute: null, trouble: null, drawn: null, heldUntil: 0 };
+const NO_ANSWER = 'The referee does not answer. This is the last that it said; the page keeps trying.';
 
-/** A settled dispute shows its hash only if the verdict accepts it. */
-const isRefused = (overview) => overview.outcome === 'settled' && !overview.final_state_hash;
-const phaseOf = (overview) => (isRefused(overview) ? 'refused' : overview.outcome);
+const page = {
+  /** All the data of a page that is a file. */
+  report: $('data') && JSON.parse($('data').textContent),
+  disputes: null,
+  dispute: null,
+  trouble: null,
+  tickedAt: 0,
+  isPaused: false,
+  hasDroppedMatch: false,
+  view: null,
+  /** What the tournaments and the tabs were last drawn for. */
+  drawn: null,
+  tabs: null,
+};
 
-function drawVerdict({ doubts, refusal }) {
-  const drawDoubt = (doubt) => html('li', {}, html('code', {}, doubt.kind), ` ${doubt.text}`);
-  const warnings = doubts.filter((doubt) => !doubt.refuses);
-  return [
-    refusal && html('p', { id: 'refusal' }, refusal),
-    warnings.length > 0 && html('ul', { id: 'doubts', 'aria-label': 'Doubts' }, warnings.map(drawDoubt)),
-  ];
+/** The dispute that the address names, once it is here. */
+function shownDispute() {
+  const isWanted = page.report || page.dispute?.overview.dispute === wanted('dispute')?.toLowerCase();
+  return isWanted ? page.dispute : null;
 }
 
-function drawTab(overview) {
-  const current = overview.dispute === page.dispute?.overview.dispute;
-  const href = link({ dispute: overview.dispute, match: null });
-  return html('a', { href, 'aria-current': current ? 'page' : undefined, class: phaseOf(overview) ?? 'live' },
-    html('code', {}, short(overview.dispute)), phaseOf(overview) ?? 'live');
-}
-
-function drawOverview(dispute) {
-  const { overview, terms, turnout } = dispute;
-  const ended = (how) => [...dispute.matches.values()].filter((match) => match.ending === how).length;
-  const figure = (name, value) => html('div', {}, html('dt', {}, name), html('dd', {}, value));
-  const atWork = turnout ? turnout.fetching + turnout.queued + turnout.running : 0;
-  const entry = overview.entry_closes !== null
-    && (atWork ? `entry waits for ${count(atWork, 'node')} at work` : `entry closes in ${duration(Math.max(0, overview.entry_closes - overview.now))}`);
-  const playing = entry || `${number(overview.teams_left)} of ${count(overview.teams, 'team')} left`;
-  const winner = overview.winner !== null && dispute.teams.get(0)?.[overview.winner];
-  const transcript = !embedded && html('a', { href: `api/disputes/${overview.dispute}/transcript`, download: `${overview.dispute}.jsonl` }, 'transcript');
-  return [
-    html('div', { class: ['outcome', phaseOf(overview) ?? (embedded ? 'void' : 'live')] },
-      html('h2', { id: 'outcome' }, isRefused(overview) ? 'settled, but not accepted' : (overview.outcome_text ?? (embedded ? 'no outcome' : playing))),
-      overview.final_state_hash && html('p', {}, 'final state ', html('code', { id: 'result' }, overview.final_state_hash)),
-      dispute.verdict && drawVerdict(dispute.verdict),
-      html('p', { class: 'quiet' },
-        html('span', {}, 'from ', hashOf(overview.initial_hash, 8)),
-        html('span', { title: terms.referee }, `referee ${nickname(terms.referee)}`),
-        overview.entry_closes === null && overview.outcome !== 'settled' && atWork > 0 && html('span', {}, `${count(atWork, 'node')} missed entry`),
-        winner && html('span', {}, 'won by team ', html('code', {}, short(winner.computation_hash))),
-        embedded && !embedded.fault && html('span', {}, `${count(overview.records, 'record')} audited`),
-        transcript)),
-    html('dl', {},
-      figure('parties', number(overview.parties)), figure('teams', number(overview.teams)),
-      figure('by proof', number(ended('proof'))), figure('by timeout', number(ended('timeout'))),
-      figure('referee’s time', duration(overview.now))),
-  ];
-}
-
-/** What the address selects, or else the latest match of the followed party or of the dispute. */
-function choose(dispute) {
-  const text = wanted('party')?.replace('…', '');
-  const party = text && dispute.parties().find((party) => party.includes(text));
-  const path = party && dispute.path(party);
-  const followed = new Map((path ? path.steps : []).map((step) => [keyOf(step.match), step]));
-  const [tournament, slot] = (wanted('match') ?? '').split('.').map(Number);
-  const pinned = dispute.slots(tournament).includes(slot);
-  const match = pinned ? dispute.match(tournament, slot) : path ? path.steps.at(-1)?.match : dispute.foremost();
-  const selected = pinned ? { tournament, slot } : (match ?? {});
-  const parent = pinned && dispute.tournaments.get(tournament).parent;
-  const nearest = match ?? (parent && dispute.matches.get(keyOf(parent)));
-  return { dispute, party, path, followed, match, selected, chain: nearest ? dispute.chain(nearest) : [] };
-}
-
-function notice(view) {
-  if (embedded?.fault) return `This transcript fails its audit, and is shown only up to the fault: ${embedded.fault}`;
-  if (page.trouble || !view) return page.trouble ?? 'No dispute yet. This page shows the first as soon as it is submitted.';
-  const { read, truncated, overview } = view.dispute;
-  if (read < overview.records) return `${truncated ? 'This view holds only' : 'Read so far:'} the first ${number(read)} of ${count(overview.records, 'record')}.`;
-  return wanted('party') && !view.party ? `No party with “${wanted('party')}” in its id has entered.` : null;
-}
-
-/** Replaces a part of the page only if it differs, so that selected text and tooltips stay. */
-function update(id, ...children) {
-  const fresh = html('div', {}, children);
-  if (fresh.innerHTML !== $(id).innerHTML) show(id, [...fresh.childNodes]);
+function drawTabs() {
+  const listed = page.disputes ?? [];
+  update('disputes', listed.map(drawTab));
+  const tabs = `${wanted('dispute')} ${listed[0]?.dispute} ${innerWidth}`;
+  const current = $('disputes').querySelector('[aria-current]');
+  if (current && tabs !== page.tabs) $('disputes').scrollLeft = current.offsetLeft - ($('disputes').clientWidth - current.clientWidth) / 2;
+  page.tabs = tabs;
 }
 
 function draw() {
-  // A link that is replaced between press and release gets no click.
-  if (performance.now() < page.heldUntil) return;
-  const { dispute } = page;
+  const dispute = shownDispute();
   const view = dispute && choose(dispute);
-  const text = notice(view);
-  update('notice', text);
-  [$('notice').hidden, $('follow').hidden] = [!text, !view];
-  update('disputes', page.disputes.map(drawTab));
-  update('overview', view && drawOverview(dispute));
+  page.view = view;
+  update('notice', drawNotices(view, page));
+  $('notice').hidden = !$('notice').firstChild;
+  for (const id of ['follow', 'marks', 'skip']) $(id).hidden = !view;
+  drawTabs();
+  update('overview', view && drawOverview(dispute, page));
   update('match', view && drawMatch(view));
   const drawn = view && `${dispute.overview.dispute} ${dispute.read} ${location.hash} ${roundsShown()}`;
   if (drawn === page.drawn) return;
   page.drawn = drawn;
-  const focused = document.activeElement?.dataset?.key;
-  const scrolled = [...document.querySelectorAll('[data-scroll]')].map((node) => [node.dataset.scroll, node.scrollLeft]);
-  show('brackets', view && drawBrackets(view));
-  for (const [id, left] of scrolled) document.querySelector(`[data-scroll="${id}"]`)?.scrollTo(left, 0);
-  if (focused) document.querySelector(`[data-key="${focused}"]`)?.focus({ preventScroll: true });
+  update('brackets', view && drawBrackets(view));
   update('parties', view && dispute.parties().slice(0, PARTIES_OFFERED).map((value) => html('option', { value })));
   document.title = view ? `prt ${short(dispute.overview.dispute)}` : 'prt';
 }
 
+function showTrouble(trouble) {
+  page.trouble = trouble;
+  draw();
+}
+
 async function ask(path) {
-  const response = await fetch(path, { signal: AbortSignal.timeout(30_000) }).catch(() => {
-    throw new Error('The referee does not answer. This is the last that it said; the page keeps trying.');
-  });
-  const body = await response.json();
+  const impatience = setTimeout(showTrouble, PATIENCE_MILLIS, NO_ANSWER);
+  let response, body;
+  try {
+    response = await fetch(path, { signal: AbortSignal.timeout(REQUEST_MILLIS) });
+    body = await response.json();
+  } catch {
+    throw new Error(NO_ANSWER);
+  } finally {
+    clearTimeout(impatience);
+  }
   if (!response.ok) throw new Error(`The referee says: ${body.error}.`);
   return body;
 }
 
+/** Puts the latest dispute into an address that names none, so that a later one changes nothing. */
+function pinDispute() {
+  if (wanted('dispute') || page.disputes.length === 0) return;
+  page.hasDroppedMatch = wanted('match') !== null && page.disputes.length > 1;
+  amendAddress({ dispute: page.disputes[0].dispute, match: page.hasDroppedMatch ? null : wanted('match') });
+}
+
+async function refreshDispute(id) {
+  const dispute = shownDispute() ?? new Dispute();
+  if (dispute.isOver && dispute.verdict) return;
+  const path = `api/disputes/${encodeURIComponent(id)}`;
+  const changes = await ask(`${path}?since=${dispute.read}`);
+  if (changes.overview.now !== dispute.overview?.now) page.tickedAt = performance.now();
+  page.isPaused = !changes.overview.outcome && performance.now() - page.tickedAt > PAUSED_MILLIS;
+  dispute.merge(changes);
+  page.dispute = dispute;
+  if (dispute.overview.outcome) dispute.verdict ??= await ask(`${path}/verdict`);
+}
+
 async function poll() {
+  let trouble = null;
   try {
     page.disputes = (await ask('api/disputes')).disputes;
-    const id = wanted('dispute')?.toLowerCase() ?? page.disputes[0]?.dispute;
-    if (page.dispute?.overview.dispute !== id) page.dispute = null;
-    const dispute = page.dispute ?? new Dispute();
-    if (id && !(dispute.verdict && (dispute.truncated || dispute.read >= dispute.overview.records))) {
-      const path = `api/disputes/${encodeURIComponent(id)}`;
-      dispute.merge(await ask(`${path}?since=${dispute.read}`));
-      if (dispute.overview.outcome) dispute.verdict ??= await ask(`${path}/verdict`);
-      page.dispute = dispute;
-    }
-    page.trouble = null;
+    pinDispute();
+    if (wanted('dispute')) await refreshDispute(wanted('dispute'));
   } catch (error) {
-    page.trouble = error.message;
+    trouble = error.message;
   }
-  setTimeout(poll, POLL_MILLIS * (document.hidden || page.trouble ? 5 : 1));
-  draw();
+  setTimeout(poll, POLL_MILLIS * (document.hidden || trouble ? 5 : 1));
+  showTrouble(trouble);
+}
+
+/** The match that a reader has begun to work with stays, while the play goes on. */
+function pinMatch() {
+  if (!page.view?.match || wanted('match') || page.view.dispute.isOver) return;
+  amendAddress({ match: keyOf(page.view.match) });
+}
+
+/** On a narrow screen the match lies below the tournaments. */
+function revealMatch() {
+  if (wanted('match') && getComputedStyle($('match')).position !== 'sticky') $('match').scrollIntoView();
+}
+
+function follow(event) {
+  event.preventDefault();
+  location.hash = link({ party: $('follow').party.value.trim() || null, match: null });
 }
 
 addEventListener('hashchange', () => {
-  page.heldUntil = 0;
+  page.hasDroppedMatch = false;
   draw();
 });
 addEventListener('resize', draw);
-addEventListener('pointerdown', () => (page.heldUntil = performance.now() + 1000));
-addEventListener('pointerup', () => (page.heldUntil = 0));
-for (const kind of ['submit', 'change']) {
-  $('follow').addEventListener(kind, (event) => {
-    event.preventDefault();
-    location.hash = link({ party: $('follow').party.value.trim() || null, match: null });
-  });
-}
-if (!embedded) poll();
+// A link to the address that is shown already causes no `hashchange`.
+$('brackets').addEventListener('click', (event) => event.target.closest('.box, .cell, .step') && setTimeout(revealMatch));
+for (const kind of ['focusin', 'selectstart']) document.querySelector('main').addEventListener(kind, pinMatch);
+for (const kind of ['submit', 'change']) $('follow').addEventListener(kind, follow);
+$('skip').addEventListener('click', () => $('match').focus());
+
+if (!page.report) poll();
 else {
-  if (embedded.document) {
+  if (page.report.document) {
     page.dispute = new Dispute();
-    page.dispute.merge(embedded.document);
-    page.dispute.verdict = embedded.verdict;
+    page.dispute.merge(page.report.document);
+    page.dispute.verdict = page.report.verdict;
+    page.dispute.end();
   }
   draw();
 }

@@ -2,9 +2,10 @@
 
 const TASKS = { open: 'must open a node', seal: 'must seal', commit: 'must commit', prove: 'must prove the step' };
 const MEMBERS_NAMED = 2;
+const MEMBERS_LISTED = 500;
 
 function drawClock(view, match, side) {
-  const { prompt } = side;
+  const prompt = match.isUnfinished ? null : side.prompt;
   // In an inner tournament the members' clocks run in its matches.
   if (match.inner !== null && !prompt) return html('p', { class: 'quiet' }, 'clock: in the next stage');
   const meter = (name, left, whole) =>
@@ -12,20 +13,29 @@ function drawClock(view, match, side) {
       html('i', {}, html('i', { style: { width: `${whole ? (100 * left) / whole : 0}%` } })));
   const left = (until) => Math.max(0, until - (view.dispute.now ?? prompt.issued));
   return [
-    !match.ending && html('p', { class: prompt ? 'task' : 'quiet' }, prompt ? TASKS[prompt.task] : 'has answered'),
+    stateOf(match) === 'live' && html('p', { class: prompt ? 'task' : 'quiet' }, prompt ? TASKS[prompt.task] : 'has answered'),
     prompt && meter('allowance', left(prompt.due), prompt.due - prompt.issued),
     meter('reserve', prompt ? Math.min(side.reserve, left(prompt.deadline)) : side.reserve, view.dispute.terms.reserve),
   ];
 }
 
+function drawMembers(members) {
+  const rest = members.slice(MEMBERS_NAMED);
+  return html('div', { class: 'members', 'data-key': 'members' }, members.slice(0, MEMBERS_NAMED).map(partyLink),
+    rest.length > 0 && html('details', {},
+      html('summary', { title: 'The other members' }, `+${number(rest.length)}`),
+      html('span', { class: 'members' }, rest.slice(0, MEMBERS_LISTED).map(partyLink),
+        rest.length > MEMBERS_LISTED && `and ${number(rest.length - MEMBERS_LISTED)} more`)));
+}
+
 function drawSide(view, match, side) {
   const { computation_hash } = view.dispute.team(match.tournament, side.team);
-  const members = side.members.toSorted((a, b) => (b === view.party) - (a === view.party));
+  const outer = view.dispute.sideOf(match.tournament, side.team);
   const result = resultOf(match, side);
   return html('div', { class: ['side', result] },
     html('h3', {}, html('code', { title: computation_hash }, short(computation_hash)), result && html('em', {}, result === 'drawn' ? `keeps ${side.kept}` : result)),
-    html('p', { class: 'members' }, members.slice(0, MEMBERS_NAMED).map(partyLink),
-      members.length > MEMBERS_NAMED && `+${number(members.length - MEMBERS_NAMED)}`),
+    outer && html('p', { class: 'quiet' }, 'plays for ', html('code', { class: ['for', outer.place] }, outer.name)),
+    drawMembers(side.members.toSorted((a, b) => (b === view.party) - (a === view.party))),
     drawClock(view, match, side));
 }
 
@@ -67,7 +77,7 @@ function drawClaims(view, match) {
   const row = (name, hash, mark) =>
     html('tr', { class: [mark] }, html('th', {}, name), html('td', {}, hashOf(hash)), html('td', {}, { true: '✓', false: '✗' }[mark]));
   const claim = (side) => {
-    const name = short(view.dispute.team(match.tournament, side.team).computation_hash);
+    const name = view.dispute.teamName(match.tournament, side.team);
     return row([html('code', {}, name), ' claims'], side.claim, truth && `${side.claim === truth}`);
   };
   return html('table', { class: 'claims' },
@@ -75,25 +85,32 @@ function drawClaims(view, match) {
 }
 
 function verdict(view, match) {
+  if (match.isUnfinished) return 'This match was not finished.';
   if (!match.ending) return match.inner === null ? 'In play.' : `The next stage ${view.dispute.terms.schedule ? 'is in play' : 'decides this match'}.`;
   if (isDrawn(match)) return 'Both teams stay in, with the members that came back from the next stage.';
-  const winner = match.winner !== null && short(view.dispute.team(match.tournament, match.winner).computation_hash);
+  const winner = match.winner !== null && view.dispute.teamName(match.tournament, match.winner);
   const text = `${winner ? `${winner} wins` : 'Both teams are out'} ${ENDINGS[match.ending]}`;
   return match.proof
     ? [`${text}: an access log of ${count(match.proof.bytes, 'byte')} from `, partyLink(match.proof.by)]
     : `${text}.`;
 }
 
+function explainNoMatch({ dispute, selected }) {
+  const yet = dispute.isOver ? '' : ' yet';
+  if (wanted('match') && !selected) return `This dispute has no match “${wanted('match')}”${yet}.`;
+  return dispute.isOver ? 'No match was played here.' : 'No match is played here yet.';
+}
+
 function drawMatch(view) {
   const { dispute, match } = view;
-  if (!match) return html('div', { class: 'card quiet' }, 'No match is played here yet.');
+  if (!match) return html('div', { class: 'card quiet' }, explainNoMatch(view));
   const until = match.ended ?? dispute.now;
   const crumb = (other) => {
     const tournament = dispute.tournaments.get(other.tournament);
     const name = `Stage ${tournament.stage}${tournament.bracket.length > 2 ? `, ${roundName(tournament, other.slot)}` : ''}`;
-    return html('a', { class: 'crumb', href: other === match ? undefined : link({ match: keyOf(other) }) }, name);
+    return html('a', { class: 'crumb', 'aria-current': other === match ? 'true' : undefined, href: link({ match: keyOf(other) }), 'data-key': keyOf(other) }, name);
   };
-  return html('div', { class: 'card' },
+  return html('div', { class: 'card', 'data-key': keyOf(match) },
     html('h2', {}, dispute.chain(dispute.deepest(match)).map(crumb),
       html('span', { class: 'span' }, until !== null && duration(until - match.started))),
     html('div', { class: 'sides' }, match.sides.map((side) => drawSide(view, match, side))),
@@ -101,6 +118,6 @@ function drawMatch(view) {
     match.proof && drawInstruction(match.proof),
     match.agreed && drawClaims(view, match),
     html('p', { id: 'verdict', class: stateOf(match) }, verdict(view, match)),
-    wanted('match') && !dispute.overview.outcome && html('a', { class: 'quiet', href: link({ match: null }) }, 'follow the play again'));
+    wanted('match') && !dispute.isOver && html('a', { class: 'later', href: link({ match: null }) }, 'follow the play again'));
 }
 

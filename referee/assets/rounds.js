@@ -11,7 +11,7 @@ function drawShrinking(view, tournament, shown) {
     const part = (members, marks) => html('i', { class: marks, style: { flexGrow: members } });
     const team = (match, side) => {
       const isOwn = view.followed.get(keyOf(match))?.team === side.team;
-      return part(side.members.length, [resultOf(match, side) || 'live', isOwn && 'own']);
+      return part(side.members.length, [resultOf(match, side) || stateOf(match), isOwn && 'own']);
     };
     const own = matches.find((match) => view.followed.has(keyOf(match))) ?? matches[0];
     return html('a', { class: ['round', at === shown && 'selected'], href: own && link({ match: keyOf(own) }), 'data-key': `round ${id}.${at}` },
@@ -21,10 +21,9 @@ function drawShrinking(view, tournament, shown) {
       html('small', {}, `${count(round.teams, 'team')}, ${count(round.members, 'member')}`));
   };
   const first = Math.max(0, Math.min(shown - ROUNDS_CHARTED / 2, rounds.length - ROUNDS_CHARTED));
-  const legend = Object.entries({ live: 'in play', won: 'wins', drawn: 'stays in', lost: 'is out', idle: 'sits out' });
   return [
     html('div', { class: 'shrinking' }, rounds.slice(first, first + ROUNDS_CHARTED).map((round, at) => line(round, first + at))),
-    html('p', { class: 'legend' }, 'Each team, as wide as its members:', legend.map(([state, text]) => html('span', { class: state }, text))),
+    drawLegend(view.dispute, 'Each team, as wide as its members:', { won: 'wins', drawn: 'stays in', lost: 'is out', idle: 'sits out' }),
   ];
 }
 
@@ -39,14 +38,14 @@ function drawRounds(view, tournament, slot) {
     return match && html('a', matchAttributes(view, tournament, slot, 'box'),
       match.sides.map((side) => drawTeamRow(view, tournament, side.team, match)));
   };
-  const page = (at, text) => slots[at] && html('a', { href: link({ match: keyOf({ tournament: id, slot: slots[at] }) }) }, text);
+  const page = (at, text) => slots[at] && html('a', { href: link({ match: keyOf({ tournament: id, slot: slots[at] }) }), 'data-key': text }, text);
   const listed = slots.slice(start, start + MATCHES_LISTED);
   return [
     (rounds.length > 1 || rounds[0].teams > 2) && drawShrinking(view, tournament, shown),
-    html('p', { class: 'titles' }, `round ${shown + 1}`,
+    html('p', { class: 'titles', 'data-key': 'titles' }, `round ${shown + 1}`,
       listed.length < slots.length && [`: matches ${start + 1} to ${start + listed.length} of ${number(slots.length)}`,
         page(start - MATCHES_LISTED, 'earlier'), page(start + MATCHES_LISTED, 'later')]),
-    html('div', { class: 'matches' }, listed.map(box),
+    html('div', { class: 'matches', 'data-key': 'matches' }, listed.map(box),
       bye && html('span', { class: 'box idle' }, drawTeamRow(view, tournament, bye.team), html('span', { class: 'row empty' }, `sits out with ${count(bye.members, 'member')}`))),
   ];
 }

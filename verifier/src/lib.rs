@@ -84,6 +84,9 @@ pub mod internal {
     pub mod merkle {
         pub use crate::merkle::*;
     }
+    pub mod names {
+        pub use crate::disassemble::{CSRS, FLOAT_REGISTERS, INTEGER_REGISTERS};
+    }
     pub mod output_archive {
         pub use crate::output_archive::*;
     }

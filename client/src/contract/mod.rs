@@ -3,6 +3,7 @@
 
 mod contacts;
 mod dispute;
+mod proofs;
 
 pub use contacts::read_contacts;
 pub use dispute::ContractDispute;
@@ -12,6 +13,7 @@ use crate::{
     server::{ServedMachine, Server},
 };
 use parking_lot::Mutex;
+use proofs::Proofs;
 use prt_certificate::Computation;
 use prt_chain::{Block, Call, Error as ChainError, RefereeContract, Sender, U256, abi, terms};
 use prt_emulator_core::{Snapshot, StateSummary};
@@ -33,6 +35,8 @@ pub enum Sighting<'a> {
     /// The latest block lacks the dispute.
     Nothing,
     Trouble(&'a ChainError),
+    /// A match has ended by proof of this step, in a block that may not be final.
+    Proved(Step),
 }
 
 pub struct ContractClient {
@@ -106,14 +110,30 @@ impl ContractClient {
         opening: Option<&Opening>,
         mut progress: impl FnMut(Sighting<'_>),
     ) -> Result<ContractDispute, ChainError> {
+        let mut proofs = Proofs::default();
         loop {
             let is_unsent = || {
                 opening.is_some()
                     && self.sender.as_ref().is_some_and(|sender| sender.lock().signed == 0)
             };
             match self.look(id, opening).await {
-                Ok(Some(dispute)) if dispute.is_final => return Ok(dispute),
-                Ok(Some(dispute)) => progress(Sighting::Dispute(&dispute)),
+                Ok(Some(dispute)) => {
+                    if !dispute.is_final {
+                        progress(Sighting::Dispute(&dispute));
+                    }
+                    let known = proofs.clone();
+                    let seen = dispute.clone();
+                    // No result depends on the events.
+                    if let Ok(more) = self.ask(move |contract| known.read(contract, &seen)).await {
+                        more.steps[proofs.steps.len()..]
+                            .iter()
+                            .for_each(|step| progress(Sighting::Proved(*step)));
+                        proofs = more;
+                    }
+                    if dispute.is_final {
+                        return Ok(dispute);
+                    }
+                }
                 Ok(None) => progress(Sighting::Nothing),
                 Err(error) if is_unsent() => return Err(error),
                 Err(error) => progress(Sighting::Trouble(&error)),

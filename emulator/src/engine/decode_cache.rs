@@ -43,6 +43,8 @@ pub(super) struct CodePage {
     /// One bit for each halfword that a decoded instruction covers.
     covered: [u64; HALFWORDS / 64],
     physical: u32,
+    /// The offsets of a debugger's breakpoints, in any virtual page that has led here.
+    breakpoints: Vec<u16>,
 }
 
 // No state depends on `visits`, so a panic cannot leave it wrong.
@@ -74,14 +76,15 @@ impl CodePage {
     }
 
     /// Decodes the instruction at an even `offset`, and marks its bytes so that a store into them
-    /// invalidates the page. An instruction that crosses the end of the page is decoded as illegal,
-    /// which leaves it to the reference step.
+    /// invalidates the page. An instruction that has a breakpoint or crosses the end of the page is
+    /// decoded as illegal, which leaves it to the reference step.
     pub fn decode(&mut self, memory: &mut Memory, offset: u64) -> Decoded {
         if let Some(known) = self.block(offset).first() {
             return *known;
         }
         let address = u64::from(self.physical) * PAGE + offset;
         let bits = match memory.read(address, 2) {
+            _ if self.breakpoints.contains(&(offset as u16)) => 0,
             low if low & 3 != 3 => low,
             _ if offset + 4 > PAGE => 0,
             _ => memory.read(address, 4),
@@ -199,6 +202,7 @@ impl DecodeCache {
             self.clear(memory);
         }
         let physical = (memory.translate(space, Intent::Fetch, pc)? / PAGE) as u32;
+        let breakpoints = self.invalidate_for_breakpoints(memory, physical, pc);
         let index = *self.by_physical.entry(physical).or_insert_with(|| {
             memory.write_protect(physical, CODE);
             memory.credit.spend(cost::CODE_PAGE);
@@ -211,6 +215,7 @@ impl DecodeCache {
                 visits,
                 covered,
                 physical,
+                breakpoints,
             })));
             self.pages.len() - 1
         });
@@ -222,6 +227,36 @@ impl DecodeCache {
             index as u64,
         );
         Some(FetchTarget(index as u64))
+    }
+
+    /// Drops the `physical` page of `pc` if it was decoded without some of the breakpoints near `pc`.
+    /// Returns those that it needs if it is decoded anew.
+    fn invalidate_for_breakpoints(
+        &mut self,
+        memory: &mut Memory,
+        physical: u32,
+        pc: u64,
+    ) -> Vec<u16> {
+        let mut offsets: Vec<_> = memory.stops.breakpoints_near(pc).collect();
+        if !offsets.is_empty()
+            && let Some(&index) = self.by_physical.get(&physical)
+            && let Some(page) = &self.pages[index]
+        {
+            offsets.retain(|offset| !page.breakpoints.contains(offset));
+            if !offsets.is_empty() {
+                offsets.extend(&page.breakpoints);
+                self.invalidate(physical, memory);
+            }
+        }
+        offsets
+    }
+
+    /// Drops each page that was decoded with breakpoints.
+    pub fn forget_breakpoints(&mut self, memory: &mut Memory) {
+        let marked = self.pages.iter().flatten().filter(|page| !page.breakpoints.is_empty());
+        for physical in marked.map(|page| page.physical).collect::<Vec<_>>() {
+            self.invalidate(physical, memory);
+        }
     }
 
     /// Decodes a block at `offset`, unless there is one.

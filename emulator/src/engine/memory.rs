@@ -5,6 +5,7 @@ use super::{
     credit::Credit,
     file_mapping::FileMapping,
     page_flags::{DIRTY, WRITABLE},
+    stops::Stops,
     tlb::{SlotId, UsedSlots},
 };
 use crate::isa::{
@@ -21,6 +22,7 @@ pub(super) struct Memory {
     pub used_slots: UsedSlots,
     pub credit: Credit,
     pub tables: Tables,
+    pub stops: Stops,
 }
 
 /// The page tables that the TLB's entries depend on.
@@ -40,8 +42,8 @@ impl Memory {
             Arena::new(processor.ranges().map(|range| range.end).max().unwrap_or(RAM_START));
         arena.hot_mut().processor = processor.clone();
         arena.hot_mut().tlb.initialise();
-        let (file_mapping, dirty, used_slots, tables) = Default::default();
-        Self { arena, file_mapping, dirty, used_slots, credit: Credit::new(), tables }
+        let (file_mapping, dirty, used_slots, tables, stops) = Default::default();
+        Self { arena, file_mapping, dirty, used_slots, credit: Credit::new(), tables, stops }
     }
 
     /// Whether `page` has any of `flags`.

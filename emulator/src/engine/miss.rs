@@ -18,8 +18,8 @@ impl Memory {
     /// returns the offset in guest memory. The caller must make the access at once, since the
     /// offset of a write-protected page holds for this access only.
     ///
-    /// `None` if the access crosses a page, faults, reaches a device or affects code. With
-    /// `is_window`, the range stands for several of the JIT's accesses, and a page that must stay
+    /// `None` if the access crosses a page, faults, reaches a device, affects code or is watched.
+    /// With `is_window`, the range stands for several of the JIT's accesses, and a page that must stay
     /// out of the TLB also gives `None`.
     #[inline(never)]
     pub fn miss(
@@ -34,12 +34,16 @@ impl Memory {
         if address % PAGE + length > PAGE {
             return None;
         }
+        let is_page_watched = self.stops.watches(intent, address & !(PAGE - 1), PAGE);
+        if is_page_watched && (is_window || self.stops.watches(intent, address, length)) {
+            return None;
+        }
         let physical = self.translate(space, intent, address)?;
         let page = (physical / PAGE) as u32;
         let offset = physical - RAM_START;
         if intent == Intent::Store {
             let tohost = self.get(Word::TOHOST);
-            if self.has(page, CODE | TABLE) || tohost / PAGE == u64::from(page) {
+            if self.has(page, CODE | TABLE) || tohost / PAGE == u64::from(page) || is_page_watched {
                 let is_special = is_window
                     || self.has(page, CODE) && code.overlaps(physical, length)
                     || touches_tohost(tohost, physical, length);
@@ -54,8 +58,10 @@ impl Memory {
             info.tlb_slot = SlotId::of(space, address).0;
         }
         self.file_mapping.note_read(&mut self.arena, page);
-        let tlb = &mut self.arena.hot_mut().tlb;
-        self.used_slots.insert(tlb, space, intent, address, offset & !(PAGE - 1));
+        if !is_page_watched {
+            let tlb = &mut self.arena.hot_mut().tlb;
+            self.used_slots.insert(tlb, space, intent, address, offset & !(PAGE - 1));
+        }
         Some(offset)
     }
 }

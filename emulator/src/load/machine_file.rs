@@ -160,6 +160,12 @@ pub(super) fn load(text: &str, folder: &Path) -> Result<Snapshot, LoadError> {
     Ok(builder.finish())
 }
 
+/// The firmware that a machine file names.
+pub(super) fn firmware(text: &str) -> Option<PathBuf> {
+    let description: Description = toml::from_str(&quote_bare_sizes(text)).ok()?;
+    Some(description.firmware?.into_inner())
+}
+
 struct Source<'a> {
     text: &'a str,
     folder: &'a Path,

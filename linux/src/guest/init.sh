@@ -7,7 +7,7 @@
 # for each drive its number, and its address and length in hex. A drive that the machine lacks has no number.
 # shellcheck source=/dev/null
 . /job
-: "${clock:?}" "${file_time:?}" "${stores:?}" "${last_number:?}" "${streams_start:?}"
+: "${clock:?}" "${file_time:?}" "${stores:?}" "${last_number:?}" "${streams_start:?}" "${streams_number:?}"
 : "${output_start:?}" "${output_length:?}" "${input_number=}" "${input_start=}" "${input_length=}"
 : "${state_number=}" "${state_start=}"
 streams=0x$streams_start
@@ -42,6 +42,7 @@ ip address add 127.0.1.1/8 dev lo
 echo prt >/proc/sys/kernel/hostname
 # Programs that reserve more than they use get it, and all that use too much end alike.
 echo 1 >/proc/sys/vm/overcommit_memory
+echo 1 >/proc/sys/kernel/print-fatal-signals
 echo -1000 >/proc/self/oom_score_adj
 # The drives appear a little after their driver has loaded.
 tries=0
@@ -127,6 +128,11 @@ ending=1
 while read -r event count; do
     [ "$event" != oom_kill ] || [ "$count" = 0 ] || status=137 ending=2
 done </groups/job/memory.events
+# The host reads the kernel's reports of fatal signals from the rest of the streams drive's first page.
+if [ "$status" -gt 128 ]; then
+    dmesg | grep -E 'fatal signal| Comm: | epc : | badaddr: ' | tail -n 16 | tail -c 3584 >/signals
+    dd if=/signals of="/dev/pmem$streams_number" bs=512 seek=1 conv=sync,notrunc oflag=direct status=none
+fi
 
 if [ "$stores" = root ]; then
     # A mount of its own shows the root without what is mounted inside it.

@@ -4,7 +4,7 @@ use crate::{metrics::ResultLabel, node::Context};
 use prt_network::SettingNames;
 use prt_protocol::{
     Ending, Hash, Progress, Task,
-    party_state::{PartyResult, Stop},
+    party_state::{PartyResult, Stop, disputed_step},
 };
 
 /// Reports a stop that came before the dispute's end. That needs no word from the referee.
@@ -62,7 +62,11 @@ fn describe_loss(ending: Ending, unanswered: Option<Task>, names: SettingNames) 
         ),
         _ => {
             let engine = names.of("engine");
-            format!("{ending}: a step showed that its claim is false; check {engine} and the host")
+            let step = unanswered
+                .as_ref()
+                .and_then(disputed_step)
+                .map_or("a step".into(), |step| format!("step {}", step.0));
+            format!("{ending}: {step} showed that its claim is false; check {engine} and the host")
         }
     }
 }

@@ -1,7 +1,7 @@
 //! What goes into a [`PartyState`](super::PartyState), and what comes out.
 
 use super::Stop;
-use crate::{Answer, Progress, Prompt, PromptId, Refusal, Status, UpdateKind};
+use crate::{Answer, Progress, Prompt, PromptId, Refusal, Status, Step, UpdateKind};
 use std::time::Instant;
 
 /// Numbers a party's turns, so that a late result of an earlier one is not taken for the current one's.
@@ -126,6 +126,10 @@ pub enum Note {
         /// Its length now.
         to: u64,
     },
+    /// The party's match has come down to this step, counted from 1, and asks for its access log.
+    StepDisputed(Step),
+    /// The referee has taken the party's access log of this step, which ends the match.
+    StepProved(Step),
     /// The party has no answer to a prompt, for this reason.
     CannotAnswer(String),
     /// The referee has refused a move that it should have taken.

@@ -12,6 +12,7 @@ mod turn;
 pub use clock::DisputeClock;
 pub use event::{Action, Event, Note, Recorded, TurnId};
 pub use stop::{Ended, PartyResult, Stop, is_final, withdrawal};
+pub use turn::disputed_step;
 
 use crate::{
     Answer, Challenge, PartyId, Progress, Prompt, Refusal, Standing, Status, Task, UpdateKind,

@@ -1,7 +1,7 @@
 //! Answering one prompt.
 
 use super::{Action, Actions, DisputeClock, Note, Recorded, TurnId};
-use crate::{Answer, Challenge, Millis, Prompt, PromptId, Refusal, Task, TournamentId};
+use crate::{Answer, Challenge, Millis, Prompt, PromptId, Refusal, Step, Task, TournamentId};
 use std::time::{Duration, Instant};
 
 /// Member 1 of a team waits 1/16 of the allowance, members 2 and 3 wait 2/16, and so on, up to half of it.
@@ -49,6 +49,14 @@ fn check_prompt(challenge: &Challenge, prompt: &Prompt) -> Result<(), &'static s
     Ok(())
 }
 
+/// The step whose access log `task` asks for, counted from 1.
+pub fn disputed_step(task: &Task) -> Option<Step> {
+    match task {
+        Task::Prove { step, .. } => Some(Step(step.0.saturating_add(1))),
+        Task::Commit { .. } | Task::Open { .. } | Task::Seal { .. } => None,
+    }
+}
+
 impl Turn {
     pub fn begin(
         id: TurnId,
@@ -60,6 +68,9 @@ impl Turn {
     ) -> Self {
         let phase = match check_prompt(challenge, &prompt) {
             Ok(()) => {
+                actions.extend(
+                    disputed_step(&prompt.task).map(|step| Action::Note(Note::StepDisputed(step))),
+                );
                 let due = clock.instant_of(prompt.due);
                 actions.push_back(Action::Compute { turn: id, prompt, due });
                 Phase::Computing
@@ -167,6 +178,9 @@ impl Turn {
         let Phase::Sent(answer) = &self.phase else { return };
         let Err(refusal) = result else {
             self.phase = Phase::Done;
+            actions.extend(
+                disputed_step(&self.prompt.task).map(|step| Action::Note(Note::StepProved(step))),
+            );
             return actions.push_back(Action::Played);
         };
         // The other team's answer, or a different one from a teammate, may have come first.

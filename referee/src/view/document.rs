@@ -2,12 +2,13 @@
 
 use prt_certificate::Verdict;
 use prt_protocol::{
-    Allowances, Ending, Hash, MatchId, Millis, Outcome, PartyId, Rules, Schedule, Step, Stride,
-    TournamentId, Turnout,
+    Absence, Allowances, Ending, Hash, MatchId, Millis, Outcome, PartyId, Pause, Progress, Rules,
+    Schedule, Step, Stride, TournamentId, Turnout,
 };
 use prt_records::{Details, party_name};
 use prt_verifier::{StepDescription, disassemble};
 use serde::{Serialize, Serializer};
+use std::collections::HashMap;
 
 pub const VERSION: u32 = 1;
 
@@ -66,6 +67,15 @@ impl Overview {
     }
 }
 
+/// A dispute in the list of all.
+#[derive(Serialize)]
+pub struct Listed {
+    #[serde(flatten)]
+    pub overview: Overview,
+    /// How many the verdict has.
+    pub doubts: usize,
+}
+
 /// Whether a dispute's result is accepted, and each reason to doubt it.
 #[derive(Serialize)]
 pub struct VerdictDocument<'a> {
@@ -90,6 +100,10 @@ pub struct Document<'a> {
     /// Only for a dispute with sign-up.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub turnout: Option<Turnout>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub not_entered: Vec<NotEntered>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub last_pause: Option<LastPause>,
     /// How many records the lists cover.
     pub read: u64,
     /// Whether the lists stop here although the transcript goes on.
@@ -97,6 +111,63 @@ pub struct Document<'a> {
     pub tournaments: Vec<&'a Tournament>,
     pub teams: Vec<&'a Team>,
     pub matches: Vec<&'a Match>,
+}
+
+/// A party that has signed up or is required, and has not entered.
+#[derive(Serialize)]
+pub struct NotEntered {
+    party: String,
+    required: bool,
+    activity: &'static str,
+    steps: Option<Decimal>,
+    reason: Option<String>,
+    absence: Option<&'static str>,
+}
+
+impl NotEntered {
+    /// The most parties that are listed of those that entry waits for, and of those that have withdrawn.
+    const LISTED: usize = 64;
+
+    /// The required parties come first in each of the two groups.
+    pub fn list(rules: &Rules) -> Vec<Self> {
+        let required = &rules.challenge().required;
+        let absences: HashMap<_, _> =
+            rules.absences().take(Self::LISTED + required.len()).collect();
+        let new = |party: &PartyId, activity| Self {
+            party: party_name(party),
+            required: required.contains(party),
+            activity,
+            steps: None,
+            reason: None,
+            absence: absences.get(party).map(|absence| match absence {
+                Absence::MissedEntry => "missed-entry",
+                Absence::ClosedOut => "closed-out",
+                Absence::FellSilent => "fell-silent",
+            }),
+        };
+        let awaited = rules.awaited().take(Self::LISTED).map(|party| match rules.progress(party) {
+            None => new(party, "absent"),
+            Some(Progress::Queued) => new(party, "queued"),
+            Some(Progress::Running(step)) => {
+                Self { steps: Some(Decimal(step)), ..new(party, "running") }
+            }
+            Some(_) => new(party, "fetching"),
+        });
+        let withdrawn = rules.withdrawals().take(Self::LISTED);
+        awaited
+            .chain(withdrawn.map(|(party, reason)| Self {
+                reason: Some(reason.into()),
+                ..new(party, "withdrawn")
+            }))
+            .collect()
+    }
+}
+
+/// When the clocks last stopped, and why.
+#[derive(Clone, Copy, Serialize)]
+pub struct LastPause {
+    pub at: Millis,
+    pub cause: Pause,
 }
 
 #[derive(Serialize)]
@@ -107,6 +178,8 @@ pub struct Terms {
     strides: Vec<Stride>,
     #[serde(skip_serializing_if = "Schedule::is_bracket")]
     schedule: Schedule,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    max_wait: Option<Millis>,
     allowances: Allowances,
     reserve: Millis,
 }
@@ -120,6 +193,7 @@ impl From<&Rules> for Terms {
             step_limit: Decimal(Step(challenge.step_limit.steps())),
             strides: challenge.strides.clone(),
             schedule: challenge.schedule,
+            max_wait: challenge.max_wait,
             allowances: rules.allowances(),
             reserve: challenge.reserve,
         }

@@ -2,8 +2,8 @@
 //! those that are over.
 
 use super::document::{
-    Bye, Clock, Decimal, Document, Match, MatchEnding, Overview, Proof, Round, Side, Team,
-    Tournament, VERSION,
+    Bye, Clock, Decimal, Document, LastPause, Match, MatchEnding, NotEntered, Overview, Proof,
+    Round, Side, Team, Tournament, VERSION,
 };
 use prt_protocol::{
     Answer, Ending, Event, MatchId, Millis, Prompt, Rules, Task, TeamId, TournamentId,
@@ -45,6 +45,7 @@ impl<K: Ord, V> Changes<K, V> {
 #[derive(Default)]
 pub struct History {
     read: u64,
+    last_pause: Option<LastPause>,
     tournaments: Changes<TournamentId, Tournament>,
     teams: Changes<TeamId, Team>,
     matches: Changes<MatchId, Match>,
@@ -61,6 +62,9 @@ impl History {
     pub fn push(&mut self, record: &Record, events: Vec<Event>) {
         if !self.is_full() {
             events.into_iter().for_each(|event| self.fold(record, event));
+            if let Input::Pause { cause, .. } = record.input {
+                self.last_pause = Some(LastPause { at: record.receipt.body.time, cause });
+            }
             self.read += 1;
         }
     }
@@ -72,6 +76,8 @@ impl History {
             overview,
             terms: rules.into(),
             turnout: rules.challenge().max_wait.map(|_| rules.turnout()),
+            not_entered: NotEntered::list(rules),
+            last_pause: if rules.outcome().is_none() { self.last_pause } else { None },
             read: self.read,
             truncated: self.is_full(),
             tournaments: self.tournaments.since(since),

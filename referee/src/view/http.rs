@@ -1,7 +1,7 @@
 //! The read-only HTTP routes. They read the archive, and never hold up the thread that takes moves.
 
 use super::{
-    document::{Overview, VERSION, VerdictDocument},
+    document::{Listed, Overview, VERSION, VerdictDocument},
     history::History,
     page,
 };
@@ -143,17 +143,23 @@ impl View {
         self.archive.listing(id)?.ok_or(Failure(StatusCode::NOT_FOUND, "no such dispute".into()))
     }
 
-    fn overview(&self, Listing { mut summary, .. }: Listing) -> Result<Overview, StoreError> {
+    fn listed(&self, Listing { mut summary, .. }: Listing) -> Result<Listed, StoreError> {
         if summary.outcome.is_some()
             && let Some(details) = self.archive.result(summary.dispute)?
         {
             // One transcript that cannot be read must not hide the other disputes.
             let verdict = self.verdict(&details).ok().flatten().unwrap_or_default();
-            return Ok(Overview::new(&details, &verdict));
+            return Ok(Listed {
+                overview: Overview::new(&details, &verdict),
+                doubts: verdict.doubts.len(),
+            });
         }
         let now = self.times.borrow().get(&summary.dispute).copied();
         summary.now = summary.now.max(now.unwrap_or_default());
-        Ok(Overview::new(&Details::new(summary), &Verdict::default()))
+        Ok(Listed {
+            overview: Overview::new(&Details::new(summary), &Verdict::default()),
+            doubts: 0,
+        })
     }
 
     /// The verdict of a checker with the default demands on a finished dispute. `None` if it finished
@@ -201,7 +207,7 @@ impl View {
 async fn disputes(State(view): State<View>) -> Result<Response, Failure> {
     let list = |view: &View, _: &mut _| {
         let listings = view.archive.listings(LISTED)?;
-        let disputes = listings.into_iter().map(|listing| view.overview(listing));
+        let disputes = listings.into_iter().map(|listing| view.listed(listing));
         let disputes = disputes.collect::<Result<Vec<_>, _>>()?;
         Ok(Json(json!({ "version": VERSION, "disputes": disputes })).into_response())
     };
@@ -226,7 +232,7 @@ async fn dispute(
         view.advance(replays, &listing)?;
         let Replay { auditor, history, .. } = &replays[0];
         let rules = auditor.rules().ok_or_else(|| view.archive.damaged("a transcript is empty"))?;
-        send(&view.outbox, &history.document(view.overview(listing)?, rules, since))
+        send(&view.outbox, &history.document(view.listed(listing)?.overview, rules, since))
     })
     .await
 }

@@ -16,7 +16,11 @@ pub const STYLE: &str = include_str!("../../assets/view.css");
 pub const SCRIPT: &str = concat!(
     "'use strict';\n",
     include_str!("../../assets/dom.js"),
+    include_str!("../../assets/update.js"),
     include_str!("../../assets/dispute.js"),
+    include_str!("../../assets/selection.js"),
+    include_str!("../../assets/overview.js"),
+    include_str!("../../assets/entry.js"),
     include_str!("../../assets/bracket.js"),
     include_str!("../../assets/rounds.js"),
     include_str!("../../assets/tournament.js"),

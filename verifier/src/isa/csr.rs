@@ -120,7 +120,7 @@ fn read_status(a: &mut impl Access, fields: u64) -> u64 {
 }
 
 /// `None` if there is no such register.
-fn read(a: &mut impl Access, number: u32) -> Option<u64> {
+pub fn read(a: &mut impl Access, number: u32) -> Option<u64> {
     Some(match number {
         SSTATUS => read_status(a, SSTATUS_FIELDS) | UXL,
         MSTATUS => read_status(a, MSTATUS_FIELDS) | UXL | SXL,
@@ -141,7 +141,8 @@ fn merge(a: &mut impl Access, word: Word, mask: u64, value: u64) {
     a.update(word, |old| old & !mask | value & mask);
 }
 
-fn write(a: &mut impl Access, number: u32, value: u64) {
+/// Writes the bits that a register has, with no check of the privilege.
+pub fn write(a: &mut impl Access, number: u32, value: u64) {
     match number {
         SSTATUS => merge(a, Word::MSTATUS, SSTATUS_FIELDS, value),
         MSTATUS => {

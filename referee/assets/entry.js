@@ -1,0 +1,44 @@
+// Each party's part in entry: what it is doing, or why it did not get in.
+
+const ENTRANTS_LISTED = 64;
+const ABSENCES = {
+  'missed-entry': 'missed entry: it was still at work when the longest wait ended',
+  'closed-out': 'was still at work when the required parties had entered',
+  'fell-silent': 'fell silent',
+};
+
+function activity({ activity, steps }) {
+  if (activity === 'running') return `running, at step ${number(steps)}`;
+  return { fetching: 'fetching the machine', queued: 'waiting for its turn to run', absent: 'not here' }[activity];
+}
+
+function describeNotEntered(dispute, party) {
+  if (party.activity === 'withdrawn') return `withdrew: ${party.reason}`;
+  const { outcome, entry_closes } = dispute.overview;
+  if (!outcome && entry_closes !== null) return activity(party);
+  // A party is not to blame if the dispute was called off.
+  if (outcome === 'cancelled' || outcome === 'void') return `was ${activity(party)} when the dispute ended`;
+  return ABSENCES[party.absence] ?? `was ${activity(party)} when entry closed`;
+}
+
+function drawAttendance(dispute) {
+  const { notEntered, turnout, overview } = dispute;
+  const isOpen = !overview.outcome && overview.entry_closes !== null && !dispute.isOver;
+  const row = (party, name, mark, text) => html('li', { class: mark, 'data-key': party }, name, html('span', {}, text));
+  const outside = (party) =>
+    row(party.party, html('code', { title: party.party }, nickname(party.party)),
+      isOpen && party.activity !== 'withdrawn' ? 'live' : 'unfinished',
+      [party.required && html('b', {}, 'required; '), describeNotEntered(dispute, party)]);
+  const inside = (team) =>
+    team.members.slice(0, ENTRANTS_LISTED).map((party) =>
+      row(party, html('code', { title: party }, nickname(party)), 'won', ['entered, in team ', html('code', {}, short(team.computation_hash))]));
+  const entered = isOpen ? (dispute.teams.get(0) ?? []).slice(0, ENTRANTS_LISTED).flatMap(inside).slice(0, ENTRANTS_LISTED) : [];
+  const rows = [...notEntered.map(outside), ...entered];
+  if (rows.length === 0) return null;
+  const { fetching = 0, queued = 0, running = 0, withdrawn = 0, absent = 0 } = turnout ?? {};
+  const all = fetching + queued + running + withdrawn + absent + (isOpen ? overview.parties : 0);
+  return html('section', { class: 'card wide', id: 'attendance' },
+    html('h2', {}, isOpen ? 'Parties' : 'Parties that did not enter',
+      all > rows.length && html('span', {}, `${number(rows.length)} of ${number(all)}`)),
+    html('ul', {}, rows));
+}
