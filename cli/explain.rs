@@ -44,9 +44,11 @@ fn team(claim: &Claim) -> String {
 /// One match at the step `truth`, in words and in JSON.
 fn explain_match(disputed: &DisputedStep, truth: &Shown) -> (Vec<String>, Value) {
     let starts_true = disputed.agreed == truth.before;
-    let ending = if disputed.proof.is_some() { Ending::Proof } else { Ending::Timeout };
+    let ending = disputed.ending;
     let proved = disputed.proof.as_ref().map(step::instruction);
-    let mut lines = vec![format!("a match ended here {ending}")];
+    let mut lines = vec![ending.map_or("an unfinished match came here".into(), |ending| {
+        format!("a match ended here {ending}")
+    })];
     if !starts_true {
         lines[0] += ", but both teams had gone wrong before, and agreed on a false state";
         lines.extend(
@@ -115,6 +117,7 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
         }
     })
     .with_context(|| name.to_string())?;
+    disputed.into_unfinished().for_each(|open| steps.entry(open.step.0).or_default().push(open));
     let fault = outcome.err().map(|fault| printable(&fault.to_string()));
     let Some(rules) = auditor.rules() else { bail!("{name}: {}", fault.unwrap_or_default()) };
 

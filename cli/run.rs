@@ -151,6 +151,9 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
         prt_linux::check_takes_input(&initial).is_ok() && visit.first_change.is_none();
     computation::add_keys(&mut object, has_program.then_some(&computed));
     out.result(&object, &format!("{ending} after {steps} steps\nstate hash {state_hash}"))?;
+    if visit.is_killed && exit_code.is_none() {
+        return Ok(Status::Interrupted);
+    }
     Ok(trap_loop
         .map_or_else(|| machine::status(exit_code, args.out.as_deref(), out), |_| Status::Negative))
 }

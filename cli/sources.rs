@@ -96,11 +96,14 @@ impl Sources {
         Place { context, location }
     }
 
-    /// Where `signal` has struck, if a given ELF has that program's name.
+    /// Where `signal` has struck, if a given ELF has that program's name. `--exec` names any program `job`.
     pub fn location_of(&self, signal: &FatalSignal) -> Option<Location> {
         let program = signal.program.as_ref()?;
         let is_named =
             |name: &OsStr| name.as_encoded_bytes().iter().take(NAME_BYTES).eq(program.as_bytes());
+        if program == "job" {
+            return self.program()?.at(signal.pc?);
+        }
         let (_, symbols) =
             self.given.iter().find(|(path, _)| path.file_name().is_some_and(is_named))?;
         symbols.at(signal.pc?)

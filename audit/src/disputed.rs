@@ -5,7 +5,7 @@ use prt_protocol::{
 };
 use prt_records::transcript::{Input, Record};
 use prt_verifier::{StepDescription, describe};
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 /// One team of a match in the last stage.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -18,7 +18,7 @@ pub struct Claim {
     pub after: Hash,
 }
 
-/// A match that has come down to one step, and has ended.
+/// A match that has come down to one step.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct DisputedStep {
     /// Counted from 1.
@@ -27,7 +27,9 @@ pub struct DisputedStep {
     pub agreed: Hash,
     /// The left team's, and the right one's.
     pub claims: [Claim; 2],
-    /// What the access log has shown. `None` if the match has ended by timeout.
+    /// `None` if the match has not ended.
+    pub ending: Option<Ending>,
+    /// What the access log has shown, if the match has ended by proof.
     pub proof: Option<StepDescription>,
 }
 
@@ -36,7 +38,8 @@ pub struct DisputedStep {
 pub struct DisputedSteps {
     /// The teams of each tournament whose stride is one step.
     last_stages: HashMap<TournamentId, HashMap<u32, (Hash, Vec<PartyId>)>>,
-    diverged: HashMap<MatchId, (Step, Hash, [Hash; 2])>,
+    teams_of_matches: HashMap<MatchId, [TeamId; 2]>,
+    diverged: BTreeMap<MatchId, DisputedStep>,
 }
 
 impl DisputedSteps {
@@ -57,39 +60,50 @@ impl DisputedSteps {
                             .push(pass.party);
                     }
                 }
-                Event::Diverged { id, step, agreed, claims }
+                Event::MatchStarted { id, teams }
                     if self.last_stages.contains_key(&id.tournament) =>
                 {
-                    self.diverged.insert(id, (Step(step.0 + 1), agreed, claims));
+                    self.teams_of_matches.insert(id, teams);
                 }
-                Event::MatchEnded { id, teams, ending, .. } => {
-                    ended.extend(self.end(record, id, teams, ending))
+                Event::Diverged { id, step, agreed, claims } => {
+                    if let Some(claims) = self.claims(id, claims) {
+                        let step = Step(step.0 + 1);
+                        self.diverged.insert(
+                            id,
+                            DisputedStep { step, agreed, claims, ending: None, proof: None },
+                        );
+                    }
                 }
+                Event::MatchEnded { id, ending, .. } => ended.extend(self.end(record, id, ending)),
                 _ => {}
             }
         }
         ended
     }
 
-    fn end(
-        &mut self,
-        record: &Record,
-        id: MatchId,
-        teams: [TeamId; 2],
-        ending: Ending,
-    ) -> Option<DisputedStep> {
-        let (step, agreed, hashes) = self.diverged.remove(&id)?;
+    /// The matches that have come down to a step, and have not ended.
+    pub fn into_unfinished(self) -> impl Iterator<Item = DisputedStep> {
+        self.diverged.into_values()
+    }
+
+    fn claims(&mut self, id: MatchId, hashes: [Hash; 2]) -> Option<[Claim; 2]> {
+        let teams = self.teams_of_matches.remove(&id)?;
         let claim = |side: usize| {
             let (computation_hash, members) =
                 self.last_stages.get(&id.tournament)?.get(&teams[side].index)?.clone();
             Some(Claim { computation_hash, members, after: hashes[side] })
         };
-        let mut proof = None;
+        Some([claim(0)?, claim(1)?])
+    }
+
+    fn end(&mut self, record: &Record, id: MatchId, ending: Ending) -> Option<DisputedStep> {
+        let mut disputed = self.diverged.remove(&id)?;
+        disputed.ending = Some(ending);
         if let (Ending::Proof, Input::Move(signed)) = (ending, &record.input)
             && let Answer::Prove(access_log) = &signed.body.answer
         {
-            proof = describe(&agreed, access_log).ok();
+            disputed.proof = describe(&disputed.agreed, access_log).ok();
         }
-        Some(DisputedStep { step, agreed, claims: [claim(0)?, claim(1)?], proof })
+        Some(disputed)
     }
 }

@@ -176,7 +176,7 @@ mod tests {
 
     #[test]
     fn default_terms_cover_the_run_and_come_back_from_a_contract_as_they_went() {
-        for limit in [1, 20, 36, 40, 48] {
+        for limit in [1, 20, 36, 40, 46] {
             let terms = Choices::new(Stride(limit)).terms(Hash([1; 32]), 0).unwrap();
             let job = challenge_of(Address::repeat_byte(2), Hash([3; 32]), &terms).unwrap();
             assert_eq!(terms_of(&job, U256::from(DEFAULT_BOND)).unwrap(), terms);
@@ -195,7 +195,9 @@ mod tests {
             change(&mut choices);
             choices.terms(Hash([1; 32]), 0).unwrap_err().to_string()
         };
-        assert!(refusal(|all| all.step_limit = Stride(62)).contains("194 days"));
+        assert!(
+            refusal(|all| all.reserve = Duration::from_secs(195 * 86_400)).contains("194 days")
+        );
         assert!(
             refusal(|all| all.strides = Some([9, 8, 7, 6, 0].map(Stride).into()))
                 .contains("4 strides")

@@ -32,7 +32,8 @@ pub(crate) struct Commentary {
 fn steps_run(rules: &Rules) -> Option<RangeInclusive<Step>> {
     let reported = || {
         rules.awaited().filter_map(|party| match rules.progress(party) {
-            Some(Progress::Running(step)) => Some(step),
+            // A party's first report only says that it has begun.
+            Some(Progress::Running(step)) if step.0 > 0 => Some(step),
             _ => None,
         })
     };

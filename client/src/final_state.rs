@@ -57,7 +57,7 @@ impl FinalState {
         initial_hash: Hash,
         final_hash: Hash,
     ) -> Self {
-        let ask = |(referee, id)| (referee, Providers::Ask(Request::Winners(id)));
+        let ask = |(referee, id)| (referee, Providers::Ask(Box::new(Request::Winners(id))));
         Self::from_providers(server, disputes.into_iter().map(ask), initial_hash, final_hash)
     }
 

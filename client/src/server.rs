@@ -82,7 +82,7 @@ impl ServedMachine {
     pub async fn find_state_drive(&self, earlier: &Certificate) -> Result<(), Error> {
         let own = self.server.chunks_of(self.state).unwrap_or_default();
         let winners = |(referee, dispute)| {
-            Some((peer_of(&referee)?, Providers::Ask(Request::Winners(dispute))))
+            Some((peer_of(&referee)?, Providers::Ask(Box::new(Request::Winners(dispute)))))
         };
         let winners = Arc::new(Mutex::new(earlier.disputes().filter_map(winners).collect()));
         let network = self.server.network.clone();

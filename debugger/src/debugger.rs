@@ -74,6 +74,9 @@ pub struct Debugger<'a> {
     limit: u64,
     /// Where the guest fails, once that has been found.
     failure: Option<(u64, Stop)>,
+    last_stop: Option<Stop>,
+    /// Whether the last slice has used up its pauses, as a trap loop does. Looking for one costs a hash.
+    pauses_often: bool,
     /// The first step at which the user has changed the state.
     pub(crate) changed_at: Option<u64>,
 }
@@ -83,8 +86,27 @@ fn is_invisible_to_programs(trap: Trap) -> bool {
     is_interrupt || matches!(trap.cause, 12 | 13 | 15)
 }
 
-fn address_space(machine: &Machine) -> u64 {
-    root_table(machine.words()[Word::SATP])
+/// A thread of a Linux program.
+#[derive(Clone, Copy)]
+struct Thread {
+    root_table: u64,
+    /// While a thread runs in user mode, Linux has its address in `sscratch`.
+    task: Option<u64>,
+}
+
+impl Thread {
+    fn current(machine: &Machine) -> Self {
+        let words = machine.words();
+        let task = (machine.privilege() == Privilege::User).then(|| words[Word::SSCRATCH]);
+        Self { root_table: root_table(words[Word::SATP]), task }
+    }
+
+    fn is_in_user_mode(self, machine: &Machine) -> bool {
+        let now = Self::current(machine);
+        now.task.is_some()
+            && now.root_table == self.root_table
+            && (self.task.is_none() || self.task == now.task)
+    }
 }
 
 impl<'a> Debugger<'a> {
@@ -102,6 +124,8 @@ impl<'a> Debugger<'a> {
             guest,
             limit,
             failure: None,
+            last_stop: None,
+            pauses_often: false,
             changed_at: None,
         }
     }
@@ -129,14 +153,16 @@ impl<'a> Debugger<'a> {
     pub(crate) fn perform(&mut self, motion: Motion, interrupt: Interrupt<'_>) -> Stop {
         self.history.machine.set_stops(&self.stops);
         // Where the program is not, as during the boot, a step is the machine's.
-        let process = (self.program.is_some() && self.is_in_scope())
-            .then(|| address_space(self.history.machine));
-        match motion {
+        let thread = (self.program.is_some() && self.is_in_scope())
+            .then(|| Thread::current(self.history.machine));
+        let stop = match motion {
             Motion::Continue => self.run_forward(|_| false, interrupt),
-            Motion::Step => self.run_forward(|debugger| debugger.ends_step(process), interrupt),
+            Motion::Step => self.run_forward(|debugger| debugger.ends_step(thread), interrupt),
             Motion::ReverseContinue => self.run_back(0, Self::reverse_hit, interrupt),
-            Motion::ReverseStep => self.step_back(process, interrupt),
-        }
+            Motion::ReverseStep => self.step_back(thread, interrupt),
+        };
+        self.last_stop = Some(stop);
+        stop
     }
 
     fn is_in_scope(&mut self) -> bool {
@@ -152,13 +178,13 @@ impl<'a> Debugger<'a> {
         }
     }
 
-    fn is_running(&self, process: u64) -> bool {
-        let machine = &*self.history.machine;
-        machine.privilege() == Privilege::User && address_space(machine) == process
+    /// A later process may get the tables of one that has ended.
+    fn is_running(&mut self, thread: Thread) -> bool {
+        thread.is_in_user_mode(self.history.machine) && self.is_in_scope()
     }
 
-    fn ends_step(&self, process: Option<u64>) -> bool {
-        process.is_none_or(|process| self.is_running(process) && self.is_visible())
+    fn ends_step(&mut self, thread: Option<Thread>) -> bool {
+        thread.is_none_or(|thread| self.is_running(thread) && self.is_visible())
     }
 
     fn is_at_breakpoint(&mut self) -> bool {
@@ -177,11 +203,21 @@ impl<'a> Debugger<'a> {
         self.is_in_scope().then_some(Stop::Watchpoint(watched))
     }
 
-    fn run_forward(&mut self, is_done: impl Fn(&Self) -> bool, interrupt: Interrupt<'_>) -> Stop {
+    fn run_forward(
+        &mut self,
+        is_done: impl Fn(&mut Self) -> bool,
+        interrupt: Interrupt<'_>,
+    ) -> Stop {
         if let Some(code) = self.history.machine.exit_code() {
             return Stop::Exited(code);
         }
         let start = self.history.step();
+        if let Some((step, stop)) = self.failure
+            && step == start
+            && self.last_stop != Some(stop)
+        {
+            return stop;
+        }
         loop {
             let stop = self.run_slice(start, &is_done);
             if self.history.step() == self.history.frontier() {
@@ -197,7 +233,7 @@ impl<'a> Debugger<'a> {
     }
 
     /// Runs a little of a motion that began at the step `start`.
-    fn run_slice(&mut self, start: u64, is_done: impl Fn(&Self) -> bool) -> Option<Stop> {
+    fn run_slice(&mut self, start: u64, is_done: impl Fn(&mut Self) -> bool) -> Option<Stop> {
         let failure = self.failure.filter(|(step, _)| *step > start);
         let limit = failure.map_or(self.limit, |(step, _)| step);
         let end = limit.min(self.history.step().saturating_add(STEPS_AT_ONCE));
@@ -211,11 +247,6 @@ impl<'a> Debugger<'a> {
             // A step's first move is one instruction. If it is not done then, it is in the kernel.
             let is_first = self.history.step() == start;
             self.history.run_to_pause(if is_first { start + 1 } else { end });
-            if let Some((step, stop)) = failure
-                && self.history.step() == step
-            {
-                return Some(stop);
-            }
             if self.history.machine.is_halted() {
                 break;
             }
@@ -226,38 +257,56 @@ impl<'a> Debugger<'a> {
                 return Some(Stop::Stepped);
             }
         }
-        None
+        self.pauses_often = self.history.step() < end;
+        failure.filter(|(step, _)| *step == self.history.step()).map(|(_, stop)| stop)
     }
 
     /// The stop for a guest that cannot go on. If it has failed since the step `start`, this goes back to the cause.
     fn ending(&mut self, start: u64, interrupt: Interrupt<'_>) -> Option<Stop> {
         let here = self.history.step();
-        let exit_code = self.history.machine.exit_code();
-        let is_stuck = self.history.machine.words().traps_for_ever();
-        let found = match (exit_code, self.failure) {
-            (Some(code), Some(_)) | (Some(code @ 0), None) => return Some(Stop::Exited(code)),
-            (Some(_), None) => self.find_fault(interrupt),
-            (None, Some((step, Stop::Crash(signal)))) if is_stuck && step <= start => {
-                return Some(Stop::Terminated(signal));
+        match self.history.machine.exit_code() {
+            Some(code) if code == 0 || self.failure.is_some() => Some(Stop::Exited(code)),
+            Some(_) => {
+                let (step, stop) = self.find_fault(interrupt).unwrap_or((here, Stop::EndOfHistory));
+                if stop != Stop::Interrupted {
+                    self.failure = Some((step, stop));
+                }
+                // Going forwards never ends before it began.
+                let (step, stop) =
+                    if step >= start { (step, stop) } else { (here, Stop::EndOfHistory) };
+                self.history.go_back_to(step);
+                Some(stop)
             }
-            (None, None) if is_stuck => self.find_first_trap(),
-            (None, _) => return (here >= self.limit).then_some(Stop::EndOfHistory),
-        };
-        let (step, stop) =
-            found.filter(|(step, _)| *step >= start).unwrap_or((here, Stop::EndOfHistory));
-        self.failure = Some((step, stop));
-        self.history.go_back_to(step);
-        Some(stop)
+            None if here >= self.limit => Some(Stop::EndOfHistory),
+            None => {
+                let (step, signal) = self.find_trap_loop()?;
+                let was_known = self.failure.replace((step, Stop::Crash(signal))).is_some();
+                if was_known || step < start {
+                    return Some(Stop::Terminated(signal));
+                }
+                self.history.go_back_to(step);
+                Some(Stop::Crash(signal))
+            }
+        }
     }
 
-    fn find_first_trap(&mut self) -> Option<(u64, Stop)> {
-        let mut probe = Machine::new(&self.history.machine.snapshot(), Default::default());
-        let found = TrapLoop::find(&mut probe, Step(u64::MAX), self.history.first())?;
-        let signal =
-            if found.trap.cause == 2 || found.is_unhandled_call() { SIGILL } else { SIGSEGV };
-        Some((found.step.0 - 1, Stop::Crash(signal)))
+    /// If the guest does nothing but trap: the state before its first trap, and the signal that is most like that.
+    fn find_trap_loop(&mut self) -> Option<(u64, u8)> {
+        if !std::mem::take(&mut self.pauses_often) {
+            return None;
+        }
+        let here = self.history.machine.snapshot();
+        let first = self.history.first().clone();
+        let found = TrapLoop::find(self.history.machine, Step(u64::MAX), &first);
+        // The test has run on a little.
+        self.history.machine.take_console_parts();
+        self.history.machine.restore(&here);
+        let found = found?;
+        let is_illegal = found.trap.cause == 2 || found.is_unhandled_call();
+        Some((found.step.0 - 1, if is_illegal { SIGILL } else { SIGSEGV }))
     }
 
+    /// For a halted job, the state before the instruction that has raised its signal. It may move the machine.
     fn find_fault(&mut self, interrupt: Interrupt<'_>) -> Option<(u64, Stop)> {
         let Fault { signal, pc } = self.guest.fault(self.history.machine)?;
         // A program that raises a signal itself dies after its `ecall`. Each trap is a pause already.
@@ -270,7 +319,7 @@ impl<'a> Debugger<'a> {
         };
         let earliest = self.history.step().saturating_sub(FAULT_WITHIN);
         let stop = self.run_back(earliest, is_fault, interrupt);
-        (stop == Stop::Crash(signal)).then(|| (self.history.step(), stop))
+        (stop != Stop::StartOfHistory).then(|| (self.history.step(), stop))
     }
 
     /// Where a reverse motion stops because of the next step.
@@ -313,25 +362,25 @@ impl<'a> Debugger<'a> {
         stop
     }
 
-    fn step_back(&mut self, process: Option<u64>, interrupt: Interrupt<'_>) -> Stop {
+    fn step_back(&mut self, thread: Option<Thread>, interrupt: Interrupt<'_>) -> Stop {
         let start = self.history.step();
         loop {
             if self.history.checkpoint_before(self.history.step()).is_none() {
                 return Stop::StartOfHistory;
             }
             self.history.go_back_to(self.history.step() - 1);
-            if let Some(process) = process
-                && !self.is_running(process)
+            if let Some(thread) = thread
+                && !self.is_running(thread)
             {
                 let was_running = |debugger: &mut Self| {
-                    debugger.is_running(process).then(|| (debugger.history.step(), Stop::Stepped))
+                    debugger.is_running(thread).then(|| (debugger.history.step(), Stop::Stepped))
                 };
                 let stop = self.run_back(0, was_running, interrupt);
                 if stop != Stop::Stepped {
                     return stop;
                 }
             }
-            if self.ends_step(process) {
+            if self.ends_step(thread) {
                 break;
             }
         }

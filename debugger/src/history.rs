@@ -4,12 +4,12 @@ use prt_emulator_core::{Machine, Snapshot};
 use prt_protocol::{Machine as _, Step};
 use std::collections::BTreeMap;
 
-/// A run leaves a checkpoint this often. Running that far again takes about 50 ms.
+/// A run leaves a checkpoint this often.
 const CHECKPOINT_EVERY: u64 = 1 << 25;
 /// Going to a step leaves checkpoints this far before it, since the next wish is often the step before.
 const LADDER: [u64; 3] = [1 << 20, 1 << 14, 1 << 8];
 const MAX_CHECKPOINTS: usize = 256;
-const MAX_BYTES: usize = 1 << 30;
+const MAX_BYTES: usize = 3 << 30;
 
 struct Checkpoint {
     snapshot: Snapshot,
@@ -119,10 +119,13 @@ impl<'a> History<'a> {
         let snapshot = self.machine.snapshot().at_step(Step(step));
         self.checkpoints.insert(step, Checkpoint { snapshot, bytes: 0 });
         self.measure_from(step);
-        while self.checkpoints.len() > MAX_CHECKPOINTS
-            || self.checkpoints.values().map(|one| one.bytes).sum::<usize>() > MAX_BYTES
-        {
-            let Some(evicted) = self.least_useful() else { break };
+        loop {
+            let is_memory_short =
+                self.checkpoints.values().map(|one| one.bytes).sum::<usize>() > MAX_BYTES;
+            if !is_memory_short && self.checkpoints.len() <= MAX_CHECKPOINTS {
+                break;
+            }
+            let Some(evicted) = self.least_useful(is_memory_short) else { break };
             self.checkpoints.remove(&evicted);
             self.measure_from(evicted);
         }
@@ -139,16 +142,18 @@ impl<'a> History<'a> {
         }
     }
 
-    /// The checkpoint that leaves the smallest gap for its distance from here. So they thin out with distance.
-    fn least_useful(&self) -> Option<u64> {
-        let steps: Vec<_> = self.checkpoints.keys().copied().collect();
-        let loss = |three: &[u64]| {
-            (three[2] - three[0]) as f64 / (three[1].abs_diff(self.step()) as f64 + 1.0)
+    /// The checkpoint that leaves the smallest gap for its distance from here, so that they thin out with distance. If
+    /// memory is short, that is for each byte that it frees.
+    fn least_useful(&self, is_memory_short: bool) -> Option<u64> {
+        let all: Vec<_> =
+            self.checkpoints.iter().map(|(step, checkpoint)| (*step, checkpoint.bytes)).collect();
+        let loss = |[(before, _), (step, bytes), (after, next_bytes)]: &[(u64, usize); 3]| {
+            let freed = if is_memory_short { *bytes.min(next_bytes) } else { 1 };
+            (after - before) as f64 / (step.abs_diff(self.step()) as f64 + 1.0) / freed as f64
         };
-        steps
-            .windows(3)
+        all.array_windows()
             .min_by(|one, other| loss(one).total_cmp(&loss(other)))
-            .map(|three| three[1])
+            .map(|[_, (step, _), _]| *step)
     }
 }
 

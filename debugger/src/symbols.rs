@@ -13,6 +13,12 @@ use std::{collections::BTreeMap, fmt};
 /// Where Linux loads a position-independent program, with Sv39 and no randomisation.
 const LINUX_PIE_BASE: u64 = 0x2a_aaaa_a000;
 
+/// An ELF's names, and its debug sections once unpacked, may each be this many times as large as the file. Anybody
+/// may have written it, with symbols that share one long name or a section of compressed zeros.
+const MAX_GROWTH: usize = 16;
+
+type Lines = addr2line::Context<EndianRcSlice<LittleEndian>>;
+
 #[derive(Debug, thiserror::Error)]
 pub enum SymbolsError {
     #[error("it is no whole 64-bit ELF")]
@@ -65,7 +71,7 @@ pub struct Symbols {
     bias: Option<u64>,
     /// By first address: the end, and the name.
     functions: BTreeMap<u64, (u64, String)>,
-    lines: Option<addr2line::Context<EndianRcSlice<LittleEndian>>>,
+    lines: Option<Lines>,
 }
 
 /// An ELF's text must not control a terminal.
@@ -110,8 +116,7 @@ fn bias_of(file: &ElfFile64<'_>) -> Option<u64> {
 }
 
 fn functions_of(file: &ElfFile64<'_>) -> BTreeMap<u64, (u64, String)> {
-    /// Symbols may share one long name.
-    const MAX_NAME_BYTES: usize = 4096;
+    let mut room = MAX_GROWTH * file.data().len();
     let mut functions = BTreeMap::new();
     for symbol in file.dynamic_symbols().chain(file.symbols()) {
         let section = symbol.section_index().and_then(|index| file.section_by_index(index).ok());
@@ -121,7 +126,9 @@ fn functions_of(file: &ElfFile64<'_>) -> BTreeMap<u64, (u64, String)> {
         if is_marker || section.kind() != SectionKind::Text {
             continue;
         }
-        let name = name[..name.floor_char_boundary(MAX_NAME_BYTES)].to_owned();
+        let Some(left) = room.checked_sub(name.len()) else { break };
+        room = left;
+        let name = name.to_owned();
         if symbol.kind() == SymbolKind::Text && symbol.size() > 0 {
             functions
                 .insert(symbol.address(), (symbol.address().saturating_add(symbol.size()), name));
@@ -135,6 +142,20 @@ fn functions_of(file: &ElfFile64<'_>) -> BTreeMap<u64, (u64, String)> {
     functions
 }
 
+fn lines_of(file: &ElfFile64<'_>) -> Option<Lines> {
+    let mut room = (MAX_GROWTH * file.data().len()) as u64;
+    let load = |id: gimli::SectionId| {
+        let mut bytes = Default::default();
+        if let Some(section) = file.section_by_name(id.name()) {
+            let data = section.compressed_data().map_err(drop)?;
+            room = room.checked_sub(data.uncompressed_size).ok_or(())?;
+            bytes = data.decompress().map_err(drop)?;
+        }
+        Ok::<_, ()>(EndianRcSlice::new(bytes.into(), LittleEndian))
+    };
+    Lines::from_dwarf(gimli::Dwarf::load(load).ok()?).ok()
+}
+
 impl Symbols {
     pub fn parse(bytes: &[u8]) -> Result<Self, SymbolsError> {
         let file = ElfFile64::parse(bytes).map_err(|_| SymbolsError::NotElf)?;
@@ -145,16 +166,7 @@ impl Symbols {
         if code.is_empty() {
             return Err(SymbolsError::NoCode);
         }
-        let load = |id: gimli::SectionId| {
-            let data = file.section_by_name(id.name()).map(|section| section.uncompressed_data());
-            object::Result::Ok(EndianRcSlice::new(
-                data.transpose()?.unwrap_or_default().into(),
-                LittleEndian,
-            ))
-        };
-        let lines = gimli::Dwarf::load(load)
-            .ok()
-            .and_then(|dwarf| addr2line::Context::from_dwarf(dwarf).ok());
+        let lines = lines_of(&file);
         Ok(Self { code, bias: bias_of(&file), functions: functions_of(&file), lines })
     }
 
@@ -199,7 +211,7 @@ impl Symbols {
     }
 
     fn look_up(&self, address: u64) -> Location {
-        let innermost = |lines: &addr2line::Context<_>| {
+        let innermost = |lines: &Lines| {
             let frame = lines.find_frames(address).skip_all_loads().ok()?.next().ok()??;
             let function = frame.function.and_then(|name| Some(printable(&name.demangle().ok()?)));
             let source = frame
@@ -215,5 +227,25 @@ impl Symbols {
             location.function = Some(printable(&addr2line::demangle_auto(name.into(), None)));
         }
         location
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_damaged_elf_gives_an_error_or_some_answer() {
+        let whole = include_bytes!("../../examples/guests/hello.elf");
+        let mut with_lines = 0;
+        for at in 0..whole.len() {
+            let mut bytes = whole.to_vec();
+            bytes[at] ^= [0xff, 0x80, 0x1b][at % 3];
+            let location =
+                Symbols::parse(&bytes).ok().and_then(|symbols| symbols.at(RAM_START + 0x20));
+            assert!(!location.clone().unwrap_or_default().to_string().contains(char::is_control));
+            with_lines += usize::from(location.is_some_and(|location| location.source.is_some()));
+        }
+        assert!((whole.len() / 2..whole.len()).contains(&with_lines), "{with_lines}");
     }
 }

@@ -25,7 +25,11 @@ class Dispute {
     const { overview, terms, turnout, truncated, not_entered = [], last_pause } = changes;
     Object.assign(this, { overview, terms, turnout, truncated, notEntered: not_entered, lastPause: last_pause });
     // A referee that has just restarted may not yet have read as far as this page.
-    if (changes.read <= this.read) return;
+    if (changes.read > this.read) this.mergeLists(changes);
+    if (overview.outcome && (truncated || this.isWhole)) this.end();
+  }
+
+  mergeLists(changes) {
     this.read = changes.read;
     for (const tournament of changes.tournaments) {
       this.tournaments.set(tournament.id, tournament);
@@ -33,7 +37,6 @@ class Dispute {
     }
     for (const team of changes.teams) this.teams.get(team.tournament)[team.index] = team;
     for (const match of changes.matches) this.matches.set(keyOf(match), match);
-    if (overview.outcome && (truncated || this.read >= overview.records)) this.end();
   }
 
   end() {
@@ -41,9 +44,14 @@ class Dispute {
     for (const match of this.matches.values()) match.isUnfinished = !match.ending;
   }
 
+  /** Whether the lists cover all records so far. */
+  get isWhole() {
+    return this.read >= this.overview.records;
+  }
+
   /** The referee's time, unless the matches here are older than that. */
   get now() {
-    return this.read < this.overview.records ? null : this.overview.now;
+    return this.isWhole ? this.overview.now : null;
   }
 
   match(tournament, slot) {

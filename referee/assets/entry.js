@@ -8,17 +8,20 @@ const ABSENCES = {
 };
 
 function activity({ activity, steps }) {
-  if (activity === 'running') return `running, at step ${number(steps)}`;
+  if (activity === 'running') return steps === '0' ? 'running' : `running, ${count(steps, 'step')} reported`;
   return { fetching: 'fetching the machine', queued: 'waiting for its turn to run', absent: 'not here' }[activity];
 }
+
+const isSilent = (dispute, party) => party.silent_from !== null && party.silent_from <= dispute.overview.now;
+const countSilent = (dispute) => dispute.notEntered.filter((party) => isSilent(dispute, party)).length;
 
 function describeNotEntered(dispute, party) {
   if (party.activity === 'withdrawn') return `withdrew: ${party.reason}`;
   const { outcome, entry_closes } = dispute.overview;
-  if (!outcome && entry_closes !== null) return activity(party);
-  // A party is not to blame if the dispute was called off.
-  if (outcome === 'cancelled' || outcome === 'void') return `was ${activity(party)} when the dispute ended`;
-  return ABSENCES[party.absence] ?? `was ${activity(party)} when entry closed`;
+  if (!outcome && entry_closes !== null) return isSilent(dispute, party) ? ABSENCES['fell-silent'] : activity(party);
+  // A party is not to blame if the referee was flooded, or if the dispute was called off during entry.
+  if (party.absence && outcome !== 'void') return ABSENCES[party.absence];
+  return `was ${activity(party)} when entry ended`;
 }
 
 function drawAttendance(dispute) {
@@ -27,7 +30,7 @@ function drawAttendance(dispute) {
   const row = (party, name, mark, text) => html('li', { class: mark, 'data-key': party }, name, html('span', {}, text));
   const outside = (party) =>
     row(party.party, html('code', { title: party.party }, nickname(party.party)),
-      isOpen && party.activity !== 'withdrawn' ? 'live' : 'unfinished',
+      isOpen && party.activity !== 'withdrawn' && !isSilent(dispute, party) ? 'live' : 'unfinished',
       [party.required && html('b', {}, 'required; '), describeNotEntered(dispute, party)]);
   const inside = (team) =>
     team.members.slice(0, ENTRANTS_LISTED).map((party) =>

@@ -49,7 +49,7 @@ function draw() {
   drawTabs();
   update('overview', view && drawOverview(dispute, page));
   update('match', view && drawMatch(view));
-  const drawn = view && `${dispute.overview.dispute} ${dispute.read} ${location.hash} ${roundsShown()}`;
+  const drawn = view && `${dispute.overview.dispute} ${dispute.read} ${dispute.isOver} ${countSilent(dispute)} ${location.hash} ${roundsShown()}`;
   if (drawn === page.drawn) return;
   page.drawn = drawn;
   update('brackets', view && drawBrackets(view));

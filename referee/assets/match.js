@@ -45,7 +45,7 @@ function drawFunnel(view) {
     const spans = match.spans.map((span) => span.map(BigInt));
     return spans.slice(0, match === view.chain.at(-1) ? undefined : -1).map((span, at) => ({ span, stage: at ? 0 : stage + 1 }));
   });
-  const [pitch, bar, left, width] = [rows.length > 12 ? 18 : 27, 9, 52, 250];
+  const [pitch, bar, left, width] = [rows.length > 12 ? 18 : 27, 9, 52, 240];
   const draw = ({ span: [from, to], stage }, at) => {
     const y = 4 + at * pitch;
     const x = (step) => left + (width * Number(step - from)) / Number(to - from);
@@ -85,7 +85,7 @@ function drawClaims(view, match) {
 }
 
 function verdict(view, match) {
-  if (match.isUnfinished) return 'This match was not finished.';
+  if (match.isUnfinished) return view.dispute.isWhole ? 'This match was not finished.' : 'This view lacks the end of this match.';
   if (!match.ending) return match.inner === null ? 'In play.' : `The next stage ${view.dispute.terms.schedule ? 'is in play' : 'decides this match'}.`;
   if (isDrawn(match)) return 'Both teams stay in, with the members that came back from the next stage.';
   const winner = match.winner !== null && view.dispute.teamName(match.tournament, match.winner);

@@ -31,9 +31,11 @@ function headline({ overview, verdict, isOver }, phase) {
 }
 
 /** Each report of a node at work puts the close of entry off. */
-function drawEntryLimit({ overview, terms, turnout, isOver }) {
-  const atWork = turnout ? turnout.fetching + turnout.queued + turnout.running : 0;
+function drawEntryLimit(dispute) {
+  const { overview, terms, turnout, isOver } = dispute;
+  const atWork = turnout ? turnout.fetching + turnout.queued + turnout.running - countSilent(dispute) : 0;
   if (isOver || overview.outcome || overview.entry_closes === null || atWork === 0) return null;
+  if (overview.entry_closes === terms.max_wait) return html('p', { id: 'entry-limit' }, `That is the longest wait, and ${count(atWork, 'node is', 'nodes are')} at work.`);
   const longest = duration(Math.max(0, terms.max_wait - overview.now));
   return html('p', { id: 'entry-limit' }, `It may wait for ${count(atWork, 'node')} at work, for at most ${longest} more.`);
 }

@@ -89,8 +89,9 @@ function drawPath(view) {
     if (item.match.tournament === 0) groups.push([]);
     groups.at(-1).push(step(item));
   }
-  const stillIn = dispute.isOver ? 'was still in' : 'is in';
-  const fate = !path.alive ? 'is out' : dispute.overview.outcome === 'settled' ? 'won' : stillIn;
+  const hasWon = dispute.isWhole && dispute.overview.outcome === 'settled';
+  const stillIn = dispute.overview.outcome || dispute.isOver ? 'was still in' : 'is in';
+  const fate = !path.alive ? 'is out' : hasWon ? 'won' : stillIn;
   return html('section', { class: 'card wide', id: 'path' },
     html('h2', {}, 'Following ', html('code', { title: party }, nickname(party)),
       html('span', {}, `${fate} after ${count(path.steps.length, 'match', 'matches')}`),

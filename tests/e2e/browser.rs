@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 use std::{
     io::{BufRead, BufReader, Read, Write},
     net::TcpStream,
+    path::Path,
     process::Command,
 };
 
@@ -64,6 +65,57 @@ impl Browser {
 
     pub fn resize(&self, width: u32) {
         self.post("/window/rect", json!({ "width": width, "height": 1100 }));
+    }
+
+    /// Shows pages as a phone with a touch screen does.
+    pub fn act_as_phone(&self) {
+        let metrics =
+            json!({ "width": 390, "height": 844, "deviceScaleFactor": 2, "mobile": true });
+        self.post(
+            "/goog/cdp/execute",
+            json!({ "cmd": "Emulation.setDeviceMetricsOverride", "params": metrics }),
+        );
+    }
+
+    /// The value of a JavaScript expression.
+    #[track_caller]
+    pub fn eval(&self, expression: &str) -> Value {
+        self.post("/execute/sync", json!({ "script": format!("return {expression}"), "args": [] }))
+    }
+
+    /// Presses a key, given as WebDriver names it.
+    pub fn press(&self, key: char) {
+        let actions = ["keyDown", "keyUp"].map(|kind| json!({ "type": kind, "value": key }));
+        self.post(
+            "/actions",
+            json!({ "actions": [{ "type": "key", "id": "keyboard", "actions": actions }] }),
+        );
+    }
+
+    /// Checks that all text can be read, in both colour schemes. With `PRT_SCREENSHOTS`, it also saves a picture in
+    /// that folder as `NAME.png.base64`.
+    #[track_caller]
+    pub fn look(&self, name: &str) {
+        for scheme in ["dark", "light"] {
+            let features = json!([{ "name": "prefers-color-scheme", "value": scheme }]);
+            self.post(
+                "/goog/cdp/execute",
+                json!({ "cmd": "Emulation.setEmulatedMedia", "params": { "features": features } }),
+            );
+            let faint = self.post(
+                "/execute/sync",
+                json!({ "script": include_str!("faint_texts.js"), "args": [] }),
+            );
+            assert_eq!(faint, json!([]), "{name}, {scheme}");
+        }
+        if let Some(folder) = std::env::var_os("PRT_SCREENSHOTS") {
+            let picture = self.call("GET", "/screenshot", "").unwrap();
+            std::fs::write(
+                Path::new(&folder).join(format!("{name}.png.base64")),
+                picture.as_str().unwrap(),
+            )
+            .unwrap();
+        }
     }
 
     /// The pixels that the first element that `selector` picks cuts off on the right.

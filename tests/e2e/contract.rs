@@ -125,7 +125,9 @@ impl Chain {
         self.await_outcome(id);
         self.finalize();
         liar.wait_for("lost by proof");
-        let result = submitter.end().json(0);
+        let ended = submitter.end();
+        assert!(ended.stderr.contains("a match has ended by proof of step 100\n"), "{ended:?}");
+        let result = ended.json(0);
         assert_eq!(
             result["final_state_hash"],
             self.project.prt("run job.toml --json").json(0)["state_hash"]

@@ -1,4 +1,4 @@
-//! The commands of the README and two guides, run as they are written.
+//! The commands of the README and the guides, run as they are written.
 
 use crate::common::{Ended, PRT, Process};
 use nix::{
@@ -84,4 +84,22 @@ fn the_guide_to_a_series_works_as_written() {
     let quoted = page.lines().filter_map(|line| line.strip_prefix("| `")?.split('`').next());
     let said: Vec<_> = quoted.skip(1).chain(["february.json: 8 bytes", "| 1,9\n| 2,7"]).collect();
     assert!(said.len() == 6 && said.iter().all(|words| stdout.contains(words)), "{stdout}");
+}
+
+#[test]
+#[ignore = "needs gdb-multiarch, riscv64-linux-gnu-gcc, mmdebstrap and Debian's packages"]
+fn the_guide_to_debugging_works_as_written() {
+    let folder = tempfile::tempdir().unwrap();
+    let Ended { stdout, stderr, .. } =
+        run_script(folder.path(), &commands(include_str!("../../docs/guides/debugging.md")));
+
+    assert!(
+        stderr.contains("SIGSEGV killed the program `job`") && stderr.contains("app.c:5\n"),
+        "{stderr}"
+    );
+    for shown in
+        ["Program received signal SIGSEGV", "in spoil () at app.c:2", "WRONG: team", "primes.c:13"]
+    {
+        assert!(stdout.contains(shown), "{shown}: {stdout}");
+    }
 }

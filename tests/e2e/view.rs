@@ -18,7 +18,7 @@ fn get(cluster: &Cluster, path: &str) -> Value {
 }
 
 /// A dispute that is held in its first turn: the liar has entered, and is frozen.
-struct Held {
+pub struct Held {
     submit: Process,
     liar: Process,
     _honest: Process,
@@ -26,7 +26,7 @@ struct Held {
 
 impl Held {
     /// Calls `during_entry` when only the liar is in. Its lie follows `addi a0, a1, -1`.
-    fn start(cluster: &Cluster, during_entry: impl FnOnce()) -> Self {
+    pub fn start(cluster: &Cluster, during_entry: impl FnOnce()) -> Self {
         let liar = cluster.node("liar", "--cheat reg:x27@14");
         let terms =
             "addi --max-steps 256 --strides 5,0 --opening-levels 4 --allowance 10m --reserve 20m";
@@ -37,7 +37,7 @@ impl Held {
         Self { submit, liar, _honest: cluster.node("honest", "") }
     }
 
-    fn finish(self) -> Value {
+    pub fn finish(self) -> Value {
         self.liar.signal(Signal::SIGCONT);
         self.submit.end().json(0)
     }
@@ -213,13 +213,13 @@ fn the_page_follows_a_dispute_live() {
     assert_eq!([".claims .true", ".claims .false"].map(|row| browser.texts(row).len()), [1, 1]);
     browser.click(".side.lost .party");
     browser.wait_for("#path", "is out after 2 matches");
-    browser.click(".crumb[href]");
+    browser.click(".crumb:not([aria-current])");
     browser.wait_for("#verdict", "wins in the next stage");
     browser.assert_no_errors();
 
     cluster.referee = None;
     browser.wait_for("#notice", "does not answer");
-    assert_eq!(browser.texts("#outcome"), ["settled"]);
+    assert_eq!(browser.texts("#outcome"), ["settled, with 1 doubt"]);
 }
 
 #[test]

@@ -111,13 +111,17 @@ impl ContractClient {
         mut progress: impl FnMut(Sighting<'_>),
     ) -> Result<ContractDispute, ChainError> {
         let mut proofs = Proofs::default();
+        let mut was_under_way = false;
         loop {
             let is_unsent = || {
                 opening.is_some()
                     && self.sender.as_ref().is_some_and(|sender| sender.lock().signed == 0)
             };
             match self.look(id, opening).await {
+                // The events of an old dispute may lie millions of blocks back.
+                Ok(Some(dispute)) if dispute.is_final && !was_under_way => return Ok(dispute),
                 Ok(Some(dispute)) => {
+                    was_under_way = true;
                     if !dispute.is_final {
                         progress(Sighting::Dispute(&dispute));
                     }

@@ -14,7 +14,11 @@ use gdbstub::{
     target::ext::{base::reverse_exec::ReplayLogPosition, breakpoints::WatchKind},
 };
 use link::Link;
-use std::{convert::Infallible, io, net::TcpStream};
+use std::{
+    convert::Infallible,
+    io::{self, Write},
+    net::TcpStream,
+};
 use target::Session;
 
 /// How GDB has left.
@@ -82,11 +86,15 @@ impl BlockingEventLoop for Session<'_> {
 /// reached.
 pub fn serve(debugger: Debugger<'_>, stream: TcpStream) -> Parting {
     let mut session = Session { debugger, motion: Motion::Continue };
-    let ended =
-        Link::new(stream).map(|link| GdbStub::new(link).run_blocking::<Session<'_>>(&mut session));
+    let link = stream.try_clone().and_then(Link::new);
+    let ended = link.map(|link| GdbStub::new(link).run_blocking::<Session<'_>>(&mut session));
     session.debugger.detach();
     match ended {
-        Ok(Ok(DisconnectReason::Kill)) => Parting::Killed,
+        Ok(Ok(DisconnectReason::Kill)) => {
+            // GDB waits for this answer, which gdbstub leaves out.
+            let _ = (&stream).write_all(b"$OK#9a");
+            Parting::Killed
+        }
         Ok(Ok(_)) => Parting::Detached,
         Ok(Err(error)) if !error.is_connection_error() => Parting::Lost(error.to_string()),
         Ok(Err(_)) | Err(_) => Parting::Lost("the connection has closed".into()),

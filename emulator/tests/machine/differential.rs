@@ -58,7 +58,7 @@ impl Generator<'_> {
         self.0()
     }
 
-    fn below(&mut self, limit: u64) -> u64 {
+    pub fn below(&mut self, limit: u64) -> u64 {
         self.any() % limit
     }
 
@@ -66,7 +66,7 @@ impl Generator<'_> {
         self.below(odds) == odds - 1
     }
 
-    fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
+    pub fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
         choices[self.below(choices.len() as u64) as usize]
     }
 

@@ -9,5 +9,6 @@ mod formats;
 mod loading;
 mod semantics;
 mod snapshots;
+mod stops;
 mod support;
 mod trap_loops;

@@ -225,7 +225,7 @@ fn log(note: Note) {
             tracing::warn!("the referee's transcript has gone back from {from} records to {to}")
         }
         Note::StepDisputed(step) => tracing::info!("a match has come down to step {}", step.0),
-        Note::StepProved(step) => tracing::info!("a match has ended by proof of step {}", step.0),
+        Note::StepWon(step) => tracing::info!("step {} has decided a match for this party", step.0),
         Note::CannotAnswer(reason) => tracing::error!("cannot answer a prompt: {reason}"),
         Note::MoveRefused(refusal) => {
             tracing::error!("the referee refused a move: {}", printable(&refusal.to_string()))

@@ -62,11 +62,11 @@ fn describe_loss(ending: Ending, unanswered: Option<Task>, names: SettingNames) 
         ),
         _ => {
             let engine = names.of("engine");
-            let step = unanswered
-                .as_ref()
-                .and_then(disputed_step)
-                .map_or("a step".into(), |step| format!("step {}", step.0));
-            format!("{ending}: {step} showed that its claim is false; check {engine} and the host")
+            let step = unanswered.as_ref().and_then(disputed_step);
+            let which = step.map_or(String::new(), |step| format!(" (step {})", step.0));
+            format!(
+                "{ending}: a step showed that its claim is false{which}; check {engine} and the host"
+            )
         }
     }
 }

@@ -227,7 +227,7 @@ impl Link for PeerLink {
     }
 
     fn providers(&self) -> (PeerId, Providers) {
-        (self.exchange.peer.id, Providers::Ask(Request::Providers(self.exchange.dispute)))
+        (self.exchange.peer.id, Providers::Ask(Box::new(Request::Providers(self.exchange.dispute))))
     }
 
     /// The referee names the submitter first, which may be unable to dial us.

@@ -128,8 +128,8 @@ pub enum Note {
     },
     /// The party's match has come down to this step, counted from 1, and asks for its access log.
     StepDisputed(Step),
-    /// The referee has taken the party's access log of this step, which ends the match.
-    StepProved(Step),
+    /// The party's team has won that match.
+    StepWon(Step),
     /// The party has no answer to a prompt, for this reason.
     CannotAnswer(String),
     /// The referee has refused a move that it should have taken.

@@ -15,7 +15,7 @@ pub use stop::{Ended, PartyResult, Stop, is_final, withdrawal};
 pub use turn::disputed_step;
 
 use crate::{
-    Answer, Challenge, PartyId, Progress, Prompt, Refusal, Standing, Status, Task, UpdateKind,
+    Answer, Challenge, PartyId, Progress, Prompt, Refusal, Standing, Status, Step, Task, UpdateKind,
 };
 use reports::Reports;
 use std::{collections::VecDeque, time::Instant};
@@ -192,6 +192,8 @@ impl PartyState {
             self.forget_turn();
         } else if status.records < held {
             return;
+        } else if let Some(step) = self.step_won(&status) {
+            self.actions.push_back(Action::Note(Note::StepWon(step)));
         }
         if let Standing::Playing { prompt, .. } = &status.standing {
             self.unanswered = prompt.map(|prompt| prompt.task);
@@ -203,6 +205,18 @@ impl PartyState {
         let clock = DisputeClock::new(status.now, now);
         self.status = Some((status, clock));
         self.follow_status(now);
+    }
+
+    /// The step whose access log was asked for, if `status` shows that the party has gone on from that match.
+    fn step_won(&self, status: &Status) -> Option<Step> {
+        let has_gone_on = match status.standing {
+            Standing::Won => true,
+            Standing::Playing { prompt, .. } => {
+                status.outcome.is_none() && prompt.map(|prompt| prompt.task) != self.unanswered
+            }
+            Standing::Invited(_) | Standing::Absent | Standing::Out(_) => false,
+        };
+        if has_gone_on { disputed_step(&self.unanswered?) } else { None }
     }
 
     fn suspect_lost_records(&mut self, now: Instant) {

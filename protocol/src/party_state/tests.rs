@@ -357,6 +357,27 @@ mod playing {
     }
 
     #[test]
+    fn the_disputed_step_is_named_from_one_and_again_if_the_party_goes_on() {
+        let disputed = playing(0, Some(prompt(1, PROVE)));
+        for (next, has_won) in [
+            (playing(0, None), true),
+            (Standing::Won, true),
+            (Standing::Out(Ending::Proof), false),
+            (disputed.clone(), false),
+        ] {
+            let mut test = Test::waiting();
+            assert_eq!(
+                test.status(11, disputed.clone())[0],
+                Action::Note(Note::StepDisputed(Step(4)))
+            );
+            assert_eq!(
+                test.status(12, next).contains(&Action::Note(Note::StepWon(Step(4)))),
+                has_won
+            );
+        }
+    }
+
+    #[test]
     fn a_refused_move_is_sent_again_until_its_deadline() {
         let mut test = Test::answering(0, OPEN);
         test.play(opening());
@@ -483,7 +504,8 @@ mod lost_records {
     fn a_prompt_id_that_is_used_again_for_another_task_gets_a_new_turn() {
         let mut test = Test::answering(0, OPEN);
         let other = prompt(1, PROVE);
-        assert_eq!(test.status(12, playing(0, Some(other))), [test.compute(other)]);
+        let note = Action::Note(Note::StepDisputed(Step(4)));
+        assert_eq!(test.status(12, playing(0, Some(other))), [note, test.compute(other)]);
     }
 
     #[test]

@@ -178,9 +178,6 @@ impl Turn {
         let Phase::Sent(answer) = &self.phase else { return };
         let Err(refusal) = result else {
             self.phase = Phase::Done;
-            actions.extend(
-                disputed_step(&self.prompt.task).map(|step| Action::Note(Note::StepProved(step))),
-            );
             return actions.push_back(Action::Played);
         };
         // The other team's answer, or a different one from a teammate, may have come first.

@@ -261,6 +261,12 @@ impl Rules {
         self.sign_ups.at_work.get(party).map(|held| held.1)
     }
 
+    /// From when such a party counts as silent, unless it reports again.
+    #[doc(hidden)]
+    pub fn silent_from(&self, party: &PartyId) -> Option<Millis> {
+        self.sign_ups.at_work.get(party).map(|(last, _)| self.silent_at(last.time))
+    }
+
     /// The parties that are required or have signed up, and have neither entered nor withdrawn.
     /// Once entry has closed, these missed it. The required ones come first.
     pub fn awaited(&self) -> impl Iterator<Item = &PartyId> {

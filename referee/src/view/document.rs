@@ -121,6 +121,7 @@ pub struct NotEntered {
     activity: &'static str,
     steps: Option<Decimal>,
     reason: Option<String>,
+    silent_from: Option<Millis>,
     absence: Option<&'static str>,
 }
 
@@ -139,6 +140,7 @@ impl NotEntered {
             activity,
             steps: None,
             reason: None,
+            silent_from: rules.silent_from(party),
             absence: absences.get(party).map(|absence| match absence {
                 Absence::MissedEntry => "missed-entry",
                 Absence::ClosedOut => "closed-out",

@@ -58,7 +58,7 @@ pub enum FetchError {
 #[derive(Clone)]
 pub enum Providers {
     /// A peer answers this request.
-    Ask(Request),
+    Ask(Box<Request>),
     /// A contract has carried these. The list may still grow.
     Posted(Arc<Mutex<Vec<Contact>>>),
 }
@@ -397,7 +397,7 @@ impl Fetch {
             let network = self.network.clone();
             let hinted = async move {
                 let contacts = match search {
-                    Providers::Ask(request) => match network.request(referee, request).await {
+                    Providers::Ask(request) => match network.request(referee, *request).await {
                         Ok(Response::Contacts(contacts)) => contacts,
                         _ => Vec::new(),
                     },
