@@ -141,3 +141,38 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     out.result(&json!({ "dispute": rules.id(), "steps": objects, "early_timeouts": timeouts, "fault": fault }), &text)?;
     Ok(Status::of(fault.is_none()))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use prt_protocol::{Hash, Step};
+
+    #[test]
+    fn after_a_false_state_even_the_true_next_hash_is_a_wrong_claim() {
+        let initial = machine::load("addi".as_ref()).unwrap();
+        let sources = sources::Flags::default().read("addi".as_ref(), &initial).unwrap();
+        let truth =
+            Shown::new(&mut Machine::new(&initial, Engine::default()), 1, &sources).unwrap();
+        let other = Hash([7; 32]);
+        let claims = [truth.after, other].map(|after| Claim {
+            computation_hash: other,
+            members: Vec::new(),
+            after,
+        });
+        for (agreed, is_true) in [(truth.before, true), (other, false)] {
+            let disputed = DisputedStep {
+                step: Step(1),
+                agreed,
+                claims: claims.clone(),
+                ending: Some(Ending::Timeout),
+                proof: None,
+            };
+            let (lines, object) = explain_match(&disputed, &truth);
+            assert_eq!(lines[0].contains("agreed on a false state"), !is_true);
+            assert_eq!(
+                [&object["teams"][0]["right"], &object["teams"][1]["right"]],
+                [is_true, false]
+            );
+        }
+    }
+}

@@ -23,7 +23,9 @@ const SILENT_AFTER: Duration = Duration::from_secs(5);
 /// got in. It has this long to sign, and is a doubt after that.
 const DISSENT_TIMEOUT: Duration = Duration::from_secs(10);
 /// Once a dispute is over, its last records have this long to come. They only name the steps that were proved.
-const LAST_RECORDS_TIMEOUT: Duration = Duration::from_secs(1);
+const LAST_RECORDS_TIMEOUT: Duration = Duration::from_secs(10);
+/// The same in a panel, where a referee whose vote is late may be left out.
+const LAST_RECORDS_TIMEOUT_IN_PANEL: Duration = Duration::from_millis(500);
 /// The longest wait for a referee whose vote could get a refused result accepted, whatever the job's clocks.
 const MAX_STRAGGLING: Duration = Duration::from_secs(24 * 3600);
 
@@ -224,7 +226,12 @@ impl Client {
             let commenting = Box::pin(client.commentate(terms.id(), lengths, update));
             let details = match future::select(watching, commenting).await {
                 Either::Left((details, commenting)) => {
-                    let _ = tokio::time::timeout(LAST_RECORDS_TIMEOUT, commenting).await;
+                    let patience = if self.referees.len() == 1 {
+                        LAST_RECORDS_TIMEOUT
+                    } else {
+                        LAST_RECORDS_TIMEOUT_IN_PANEL
+                    };
+                    let _ = tokio::time::timeout(patience, commenting).await;
                     details?
                 }
                 Either::Right(((), watching)) => watching.await?,

@@ -33,7 +33,7 @@ function shownDispute() {
 function drawTabs() {
   const listed = page.disputes ?? [];
   update('disputes', listed.map(drawTab));
-  const tabs = `${wanted('dispute')} ${listed[0]?.dispute} ${innerWidth}`;
+  const tabs = `${wanted('dispute')} ${listed[0]?.dispute} ${$('disputes').scrollWidth} ${innerWidth}`;
   const current = $('disputes').querySelector('[aria-current]');
   if (current && tabs !== page.tabs) $('disputes').scrollLeft = current.offsetLeft - ($('disputes').clientWidth - current.clientWidth) / 2;
   page.tabs = tabs;

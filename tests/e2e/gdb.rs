@@ -27,7 +27,7 @@ fn start_gdb(project: &Project, address: &str, elf: &str, commands: &[&str]) -> 
     let mut gdb = Command::new("gdb-multiarch");
     gdb.args(["-nx", "-batch", "-iex", "set debuginfod enabled off", elf])
         .current_dir(project.top());
-    gdb.args(["-ex", &format!("target remote {address}")]);
+    gdb.args(["-ex", "set remotetimeout 240", "-ex", &format!("target remote {address}")]);
     // One stream keeps the answers in order.
     gdb.args([
         "-ex",

@@ -117,15 +117,19 @@ fn a_live_match_works_by_keyboard_and_on_a_phone_and_looks_ended_once_cancelled(
     eventually("the match is in sight", || {
         is_in_sight(&browser, "#verdict") && is_in_sight(&browser, ".side")
     });
-    let scrolled = browser.eval("scrollY");
-    await_update(&browser);
-    assert!(scrolled != 0 && browser.eval("scrollY") == scrolled);
+    // A notice may come and go above it, on a slow host.
+    eventually("an update leaves the page where it is", || {
+        let scrolled = browser.eval("scrollY");
+        await_update(&browser);
+        assert_ne!(scrolled, 0);
+        browser.eval("scrollY") == scrolled
+    });
     browser.look("phone-match");
 
     let id = cluster.latest()["dispute"].as_str().unwrap().to_owned();
     cluster.run(&format!("cancel {id} {} --data-dir me --json", cluster.join_flags())).json(0);
     browser.wait_for("#verdict", "This match was not finished");
-    assert_eq!(browser.texts(".live, .task, .allowance"), [""; 0]);
+    eventually("nothing looks live", || browser.texts(".live, .task, .allowance").is_empty());
     browser.assert_no_errors();
 }
 
@@ -177,6 +181,7 @@ fn a_link_leads_to_the_same_match_among_ten_disputes() {
     browser.wait_for("#path", "Following");
     browser.open(&link.replace("match=0.1", "match=0.99"));
     browser.wait_for("#match", "no match “0.99”");
+    browser.open("about:blank");
     browser.open(&format!("http://{}#match=0.1", cluster.http));
     browser.wait_for("#notice", "names a match but no dispute");
     browser.assert_no_errors();

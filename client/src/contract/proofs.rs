@@ -26,7 +26,9 @@ impl Proofs {
         if dispute.summary.teams < 2 || self.steps.len() == MAX_PROVED {
             return Ok(self);
         }
-        let blocks = self.next_block.max(dispute.summary.openedIn)..=dispute.block.number;
+        // A reorganisation may have put other events into blocks that have been read.
+        let unread = if dispute.is_final { 0 } else { self.next_block };
+        let blocks = unread.max(dispute.summary.openedIn)..=dispute.block.number;
         contract.read_logs(&[None, Some(dispute.game.id.0.into())], blocks, |log| {
             if let Some(diverged) = log.decode::<abi::Diverged>() {
                 self.agreed.insert(diverged.matchKey, diverged.step);
