@@ -35,7 +35,7 @@ impl Memory {
             return None;
         }
         let is_page_watched = self.stops.watches(intent, address & !(PAGE - 1), PAGE);
-        if is_page_watched && (is_window || self.stops.watches(intent, address, length)) {
+        if is_page_watched && self.stops.watches(intent, address, length) {
             return None;
         }
         let physical = self.translate(space, intent, address)?;
