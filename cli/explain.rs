@@ -45,15 +45,14 @@ fn team(claim: &Claim) -> String {
 fn explain_match(disputed: &DisputedStep, truth: &Shown) -> (Vec<String>, Value) {
     let starts_true = disputed.agreed == truth.before;
     let ending = disputed.ending;
-    let proved = disputed.proof.as_ref().map(step::instruction);
     let mut lines = vec![ending.map_or("an unfinished match came here".into(), |ending| {
         format!("a match ended here {ending}")
     })];
     if !starts_true {
         lines[0] += ", but both teams had gone wrong before, and agreed on a false state";
-        lines.extend(
-            proved.iter().map(|(text, _)| format!("  from that state, the step is {text}")),
-        );
+        if let Some(proof) = &disputed.proof {
+            lines.push(format!("  from that state, the step is {}", step::instruction(proof)));
+        }
     }
     let is_right = |claim: &Claim| starts_true && claim.after == truth.after;
     for claim in &disputed.claims {
@@ -112,7 +111,7 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
             .filter(|event| matches!(event, Event::MatchEnded { ending: Ending::Timeout, .. }))
             .count();
         for ended in disputed.push(record, &events) {
-            timeouts -= usize::from(ended.proof.is_none());
+            timeouts -= usize::from(ended.ending == Some(Ending::Timeout));
             steps.entry(ended.step.0).or_default().push(ended);
         }
     })

@@ -45,6 +45,10 @@ pub fn load(path: &Path) -> anyhow::Result<Snapshot> {
     Ok(snapshot.at_step(Step(0)))
 }
 
+pub fn boots_linux(initial: &Snapshot) -> bool {
+    initial.drives().iter().any(|drive| drive.name == "root")
+}
+
 /// Fails before any work is done if the machine has nothing for `--out`.
 pub fn check_out(initial: &Snapshot, folder: Option<&Path>) -> anyhow::Result<()> {
     if folder.is_some()

@@ -70,7 +70,7 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     let mut live = Live::new(&initial, args.verbose, files.are_given());
     let mut recorder =
         Recorder { reader: StreamReader::new(&initial), writers: files.create()?, dropped: [0; 2] };
-    let boots_linux = initial.drives().iter().any(|drive| drive.name == "root");
+    let boots_linux = machine::boots_linux(&initial);
     if boots_linux && recorder.reader.is_none() && files.are_given() != [false; 2] {
         out.warn("this job does not keep its streams apart, so its whole console counts as stdout; build it again");
     }
@@ -135,7 +135,8 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
         skipped = machine::write_out(&last, folder, out)?;
     }
     files.require_whole(recorder.dropped)?;
-    let is_stopped = trap_loop.is_some() || visit.is_killed && exit_code.is_none();
+    let is_cut_short = visit.is_killed && exit_code.is_none();
+    let is_stopped = trap_loop.is_some() || is_cut_short;
     let mut ending = if is_stopped { "stopped".into() } else { machine::ending(exit_code) };
     if let Some(step) = visit.first_change {
         ending = format!("changed by GDB in state {step}, and {ending}");
@@ -143,15 +144,15 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     let mut object = json!({
         "halted": exit_code.is_some(), "exit_code": exit_code, "steps": steps, "state_hash": state_hash,
         "trap_loop": machine::report_trap_loop(trap_loop, start, &sources, out), "skipped": skipped,
-        "left_running": streams.as_ref().map(|streams| streams.left_running),
-        "signal": streams::signal_json(streams.as_ref()), "changed_by_gdb": visit.first_change,
+        "changed_by_gdb": visit.first_change,
     });
+    streams::add_ending_keys(&mut object, streams.as_ref());
     let computed = Computation::new(initial.parts(), last.parts(), exit_code);
     let has_program =
         prt_linux::check_takes_input(&initial).is_ok() && visit.first_change.is_none();
     computation::add_keys(&mut object, has_program.then_some(&computed));
     out.result(&object, &format!("{ending} after {steps} steps\nstate hash {state_hash}"))?;
-    if visit.is_killed && exit_code.is_none() {
+    if is_cut_short {
         return Ok(Status::Interrupted);
     }
     Ok(trap_loop

@@ -62,7 +62,7 @@ impl Flags {
                 read(path).with_context(|| format!("--symbols {}", path.display()))?,
             ));
         }
-        let is_linux = initial.drives().iter().any(|drive| drive.name == "root");
+        let is_linux = machine::boots_linux(initial);
         Ok(Sources { given, machine: machine.into(), own: OnceCell::new(), is_linux })
     }
 }

@@ -41,16 +41,11 @@ fn in_hex(bits: u32) -> String {
     if bits & 3 == 3 { format!("{bits:#010x}") } else { format!("{bits:#06x}") }
 }
 
-/// The instruction of a step, in words and in JSON.
-pub fn instruction(step: &StepDescription) -> (String, Value) {
-    let assembly = step.instruction.map(disassemble);
+/// The instruction of a step, in words.
+pub fn instruction(step: &StepDescription) -> String {
     let mut text = format!("at {:#x} in {} mode", step.pc, step.privilege);
-    text.extend(assembly.iter().map(|assembly| format!(": {assembly}")));
-    let object = json!({
-        "halted": step.halted, "pc": format!("{:#x}", step.pc), "privilege": step.privilege.to_string(),
-        "instruction": step.instruction.map(in_hex), "assembly": assembly, "trap": step.trap.map(|trap| trap.name()),
-    });
-    (text, object)
+    text.extend(step.instruction.map(|bits| format!(": {}", disassemble(bits))));
+    text
 }
 
 /// The next step of a machine.
@@ -71,7 +66,6 @@ impl Shown {
         let step = describe(&before, &access_log)?;
         let place = sources.place(machine);
         let effects = prt_debugger::effects(machine);
-        let (text, mut object) = instruction(&step);
         let mut lines = Vec::new();
         if step.halted {
             lines.push(format!(
@@ -79,16 +73,18 @@ impl Shown {
                 machine.steps_run()
             ));
         } else {
-            lines.push(format!("step {at}, {text}"));
+            lines.push(format!("step {at}, {}", instruction(&step)));
             lines.extend(place.describe());
             lines.extend(step.trap.map(|trap| format!("trap: {}", trap.name())));
             lines.push(format!("it {}", effects.join(", ")));
         }
+        let mut object = json!({
+            "step": at, "before": before, "after": step.next_hash, "halted": step.halted,
+            "pc": format!("{:#x}", step.pc), "privilege": step.privilege.to_string(),
+            "instruction": step.instruction.map(in_hex), "assembly": step.instruction.map(disassemble),
+            "trap": step.trap.map(|trap| trap.name()), "effects": effects,
+        });
         place.add_keys(&mut object);
-        object["step"] = at.into();
-        object["before"] = json!(before);
-        object["after"] = json!(step.next_hash);
-        object["effects"] = effects.into();
         Ok(Self { before, after: step.next_hash, access_log, lines, object })
     }
 }

@@ -2,7 +2,7 @@
 
 use crate::{console::Console, output::Output, print_queue::STDERR, sources::Sources, values};
 use prt_emulator_core::{ConsolePart, Snapshot};
-use prt_linux::{JobEnding, STREAMS_DRIVE, Stream, Streams};
+use prt_linux::{FatalSignal, JobEnding, STREAMS_DRIVE, Stream, Streams};
 use serde_json::{Value, json};
 use std::io::{self, Write};
 
@@ -135,15 +135,16 @@ pub fn explain(streams: &Streams, ram: u64, sources: Option<&Sources>, out: &Out
 pub fn add_keys(object: &mut Value, streams: Option<&Streams>) {
     object["stdout"] = streams.map(|streams| String::from_utf8_lossy(&streams.stdout.bytes)).into();
     object["stderr"] = streams.map(|streams| String::from_utf8_lossy(&streams.stderr.bytes)).into();
-    object["left_running"] = streams.map(|streams| streams.left_running).into();
-    object["signal"] = signal_json(streams);
+    add_ending_keys(object, streams);
 }
 
-/// The value of the key `signal`.
-pub fn signal_json(streams: Option<&Streams>) -> Value {
-    let Some(signal) = streams.and_then(|streams| streams.signal.as_ref()) else {
-        return Value::Null;
-    };
+/// Adds only the last two of those.
+pub fn add_ending_keys(object: &mut Value, streams: Option<&Streams>) {
+    object["left_running"] = streams.map(|streams| streams.left_running).into();
+    object["signal"] = streams.and_then(|streams| streams.signal.as_ref()).map(signal_json).into();
+}
+
+fn signal_json(signal: &FatalSignal) -> Value {
     let [pc, address] =
         [signal.pc, signal.address].map(|address| address.map(|address| format!("{address:#x}")));
     json!({ "number": signal.number, "name": signal.name(), "program": signal.program, "pc": pc, "address": address })

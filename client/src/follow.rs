@@ -43,6 +43,12 @@ pub enum Action<'a> {
     Ask,
 }
 
+impl Action<'_> {
+    fn wants_result(self) -> bool {
+        matches!(self, Self::Open(_) | Self::Wait)
+    }
+}
+
 /// The report so far, and when each referee last said that the dispute is under way.
 type SharedReport = Mutex<(PanelReport, Vec<Instant>)>;
 
@@ -98,7 +104,7 @@ impl Client {
         let mut dissenters = StragglerTimeout::new(DISSENT_TIMEOUT);
         let longest = job.max_wait.unwrap_or(job.entry_window) + job.reserve;
         let mut deciders = StragglerTimeout::new(Duration::from(longest).min(MAX_STRAGGLING));
-        let wants_result = matches!(action, Action::Open(_) | Action::Wait);
+        let wants_result = action.wants_result();
         loop {
             tokio::select! {
                 biased;
@@ -189,7 +195,7 @@ impl Client {
     ) {
         let client = &self.referees[index];
         let terms = shared.lock().0.job.for_referee(self.panel.referees()[index]);
-        let wants_result = matches!(action, Action::Open(_) | Action::Wait);
+        let wants_result = action.wants_result();
         let (length, lengths) = watch::channel(0);
         let mut was_under_way = false;
         let note = move |details: &Details| {

@@ -8,7 +8,7 @@ use std::collections::HashSet;
 /// The most withdrawals that are passed on, since Sybils may withdraw by the million.
 const MAX_WITHDRAWALS: usize = 16;
 /// The same for steps, of which each Sybil may dispute its own.
-const MAX_PROVED: usize = 16;
+pub(crate) const MAX_PROVED: usize = 16;
 
 /// How a job is going. The referees have signed none of it.
 #[derive(Debug, Clone, Copy)]

@@ -5,7 +5,7 @@
 
 use crate::{History, Symbols};
 use prt_emulator_core::{
-    Machine, Privilege, Snapshot, Trap, TrapLoop,
+    Machine, Privilege, Snapshot, TrapLoop,
     internal::{DataAccess, Stops},
 };
 use prt_protocol::{Machine as _, Step};
@@ -79,11 +79,6 @@ pub struct Debugger<'a> {
     pauses_often: bool,
     /// The first step at which the user has changed the state.
     pub(crate) changed_at: Option<u64>,
-}
-
-fn is_invisible_to_programs(trap: Trap) -> bool {
-    let is_interrupt = trap.cause >> 63 != 0;
-    is_interrupt || matches!(trap.cause, 12 | 13 | 15)
 }
 
 /// A thread of a Linux program.
@@ -171,11 +166,11 @@ impl<'a> Debugger<'a> {
 
     /// Whether the next step runs the instruction at `pc`, as far as the user is concerned.
     fn is_visible(&self) -> bool {
-        match self.history.machine.next_step().trap {
-            Some(trap) if self.program.is_some() => !is_invisible_to_programs(trap),
-            Some(trap) => trap.cause >> 63 == 0,
-            None => true,
-        }
+        let Some(trap) = self.history.machine.next_step().trap else { return true };
+        let is_interrupt = trap.cause >> 63 != 0;
+        let is_page_fault = matches!(trap.cause, 12 | 13 | 15);
+        let is_hidden = is_interrupt || is_page_fault && self.program.is_some();
+        !is_hidden
     }
 
     /// A later process may get the tables of one that has ended.

@@ -27,14 +27,14 @@ function describeNotEntered(dispute, party) {
 function drawAttendance(dispute) {
   const { notEntered, turnout, overview } = dispute;
   const isOpen = !overview.outcome && overview.entry_closes !== null && !dispute.isOver;
-  const row = (party, name, mark, text) => html('li', { class: mark, 'data-key': party }, name, html('span', {}, text));
+  const row = (party, mark, text) =>
+    html('li', { class: mark, 'data-key': party }, html('code', { title: party }, nickname(party)), html('span', {}, text));
   const outside = (party) =>
-    row(party.party, html('code', { title: party.party }, nickname(party.party)),
-      isOpen && party.activity !== 'withdrawn' && !isSilent(dispute, party) ? 'live' : 'unfinished',
+    row(party.party, isOpen && party.activity !== 'withdrawn' && !isSilent(dispute, party) ? 'live' : 'unfinished',
       [party.required && html('b', {}, 'required; '), describeNotEntered(dispute, party)]);
   const inside = (team) =>
     team.members.slice(0, ENTRANTS_LISTED).map((party) =>
-      row(party, html('code', { title: party }, nickname(party)), 'won', ['entered, in team ', html('code', {}, short(team.computation_hash))]));
+      row(party, 'won', ['entered, in team ', html('code', {}, short(team.computation_hash))]));
   const entered = isOpen ? (dispute.teams.get(0) ?? []).slice(0, ENTRANTS_LISTED).flatMap(inside).slice(0, ENTRANTS_LISTED) : [];
   const rows = [...notEntered.map(outside), ...entered];
   if (rows.length === 0) return null;

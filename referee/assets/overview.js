@@ -97,8 +97,8 @@ function explainSearch({ candidates, party }) {
   ];
 }
 
-function explainReading({ read, truncated, overview }) {
-  if (read >= overview.records) return null;
+function explainReading({ isWhole, read, truncated, overview }) {
+  if (isWhole) return null;
   return `${truncated ? 'This view holds only' : 'Read so far:'} the first ${number(read)} of ${count(overview.records, 'record')}.`;
 }
 

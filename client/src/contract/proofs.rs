@@ -1,12 +1,10 @@
 //! The steps that have been proved to a contract, from its events.
 
 use super::ContractDispute;
+use crate::progress::MAX_PROVED;
 use prt_chain::{Error, RefereeContract, abi};
 use prt_protocol::Step;
 use std::{collections::HashMap, ops::ControlFlow};
-
-/// Each Sybil may dispute a step of its own.
-const MAX_PROVED: usize = 16;
 
 #[derive(Clone, Default)]
 pub(super) struct Proofs {

@@ -278,16 +278,18 @@ impl Rules {
     /// Once entry has closed, the parties that signed up and neither entered nor withdrew, each with
     /// the cause.
     pub fn absences(&self) -> impl Iterator<Item = (&PartyId, Absence)> {
-        self.sign_ups.at_work.iter().filter_map(|(party, (last, _))| {
-            let closed = self.sign_ups.closed?;
-            let absence = if self.silent_at(last.time) <= closed {
-                Absence::FellSilent
-            } else if self.challenge.max_wait <= Some(closed) {
-                Absence::MissedEntry
-            } else {
-                Absence::ClosedOut
-            };
-            Some((party, absence))
+        // The view asks at each poll, so this must not go through all sign-ups while entry is open.
+        self.sign_ups.closed.into_iter().flat_map(move |closed| {
+            self.sign_ups.at_work.iter().map(move |(party, (last, _))| {
+                let absence = if self.silent_at(last.time) <= closed {
+                    Absence::FellSilent
+                } else if self.challenge.max_wait <= Some(closed) {
+                    Absence::MissedEntry
+                } else {
+                    Absence::ClosedOut
+                };
+                (party, absence)
+            })
         })
     }
 
