@@ -2,14 +2,14 @@
 
 use crate::{
     race::{header, row, timed},
-    workloads::source,
+    workloads::{STRIDE, source},
 };
 use anyhow::Result;
 use prt_emulator_core::{Engine, Machine, Snapshot, load};
 use prt_protocol::{Leaves, Machine as _, Step, Stride};
 
 /// The loops of `examples/guests/stress.S`, in its order.
-const CASES: [&str; 20] = [
+const CASES: [&str; 22] = [
     "aliases",
     "rewritten_code",
     "recompiled_code",
@@ -29,6 +29,8 @@ const CASES: [&str; 20] = [
     "aliases_and_stores",
     "stores_near_each_other",
     "scattered_tables",
+    "lost_returns",
+    "endless_calls",
     "store_to_each_page",
 ];
 const STEPS: u64 = 1 << 24;
@@ -61,7 +63,7 @@ pub fn measure(rounds: u32) -> Result<()> {
     }
 
     header(&[
-        "`store_to_each_page` at stride 20, over",
+        "`store_to_each_page` at the default stride, over",
         "million steps a second: 1 thread",
         "2 threads",
     ]);
@@ -72,11 +74,12 @@ pub fn measure(rounds: u32) -> Result<()> {
             // A node keeps a snapshot several times a second, and each changed page is then copied.
             let commit = |_| {
                 let kept = machine.snapshot();
-                let strides = (1024 / mib).max(1);
+                let strides = (256 / mib).max(1);
                 let seconds =
-                    timed(|| machine.hash_strides(Stride(20), strides, &mut Leaves::default())).1;
+                    timed(|| machine.hash_strides(Stride(STRIDE), strides, &mut Leaves::default()))
+                        .1;
                 drop(kept);
-                (strides << 20) as f64 / seconds / 1e6
+                (strides << STRIDE) as f64 / seconds / 1e6
             };
             (0..rounds).map(commit).reduce(f64::max)
         });

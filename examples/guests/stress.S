@@ -49,6 +49,8 @@ cases:
     j aliases_and_stores
     j stores_near_each_other
     j scattered_tables
+    j lost_returns
+    j endless_calls
     j store_to_each_page
 cases_end:
 
@@ -310,6 +312,24 @@ scattered_tables:
     addi t3, t3, -1
     bnez t3, 5b
     j 3b
+
+# Each function returns to one of two places at random, and never to where it was called from.
+lost_returns:
+    li t5, 1
+    li t6, 6364136223846793005
+    la t4, 2f
+1:  jal 3f
+    ebreak
+2:  jal 3f
+    jal 3f
+3:  mul t5, t5, t6
+    srli t0, t5, 63
+    slli t0, t0, 2
+    add ra, t4, t0
+    ret
+
+endless_calls:
+    jal endless_calls
 
 store_to_each_page:
     mv t0, s0

@@ -176,7 +176,19 @@ impl Arena {
 
     #[inline(always)]
     fn guest(&self) -> *mut u8 {
-        Handle(self.hot).guest(0)
+        self.hot.as_ptr().cast::<u8>().wrapping_add(HOT_BYTES)
+    }
+
+    /// What to add to the virtual `address` to get the host address of the memory at `physical`.
+    #[inline(always)]
+    pub fn addend(&self, address: u64, physical: u64) -> u64 {
+        (self.guest().expose_provenance() as u64 + (physical - RAM_START)).wrapping_sub(address)
+    }
+
+    /// The physical address that the virtual `address` has with this `addend`.
+    #[inline(always)]
+    pub fn physical(&self, address: u64, addend: u64) -> u64 {
+        address.wrapping_add(addend) - self.guest().addr() as u64 + RAM_START
     }
 
     pub fn holds(&self, address: u64) -> bool {
@@ -235,12 +247,6 @@ impl Handle {
     ) -> Option<(u64, u64)> {
         // SAFETY: see `Arena::handle`.
         unsafe { self.0.as_ref().tlb.lookup(space, intent, address, length) }
-    }
-
-    /// The byte of guest memory that lies `offset` after [`RAM_START`].
-    #[inline(always)]
-    pub fn guest(self, offset: u64) -> *mut u8 {
-        self.0.as_ptr().cast::<u8>().wrapping_add(HOT_BYTES + offset as usize)
     }
 }
 

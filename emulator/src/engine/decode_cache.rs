@@ -16,7 +16,7 @@ pub(super) const HALFWORDS: usize = PAGE as usize / 2;
 pub(super) const MAX_BLOCK: usize = 64;
 /// All decoded blocks are dropped once they take this many bytes. Generated code stays, since it
 /// does not need them.
-pub(super) const MAX_BYTES: usize = 24 << 20;
+pub(super) const MAX_BYTES: usize = 48 << 20;
 /// The cache is cleared, and generated code with it, once this many pages have been added.
 const MAX_PAGES: usize = 1 << 13;
 
@@ -29,6 +29,19 @@ pub(super) struct Decoded {
     pub handler: Handler,
     /// The number of instructions from this one to the end of its block.
     left: u8,
+}
+
+impl Decoded {
+    fn new(bits: u64, offset: u64) -> Self {
+        let mut instruction = decode(bits as u32);
+        // Arithmetic into x0 becomes a no-op, so only loads, jumps and the like must handle a write
+        // to x0.
+        if instruction.op.is_arithmetic() && instruction.rd == 0 {
+            instruction.op = Op::Fence;
+        }
+        let handler = Handler::alone(instruction.op);
+        Self { instruction, offset: offset as u16, handler, left: 1 }
+    }
 }
 
 /// The decoded blocks of one physical page. A block continues past conditional branches. It ends at
@@ -89,21 +102,14 @@ impl CodePage {
             _ if offset + 4 > PAGE => 0,
             _ => memory.read(address, 4),
         };
-        let mut instruction = decode(bits as u32);
-        for halfword in offset as usize / 2..(offset as usize + usize::from(instruction.length)) / 2
-        {
+        let decoded = Decoded::new(bits, offset);
+        self.cover(offset, decoded.instruction.length.into());
+        decoded
+    }
+
+    fn cover(&mut self, offset: u64, length: u64) {
+        for halfword in offset as usize / 2..(offset + length) as usize / 2 {
             self.covered[halfword / 64] |= 1 << (halfword % 64);
-        }
-        // Arithmetic into x0 becomes a no-op, so only loads, jumps and the like must handle a write
-        // to x0.
-        if instruction.op.is_arithmetic() && instruction.rd == 0 {
-            instruction.op = Op::Fence;
-        }
-        Decoded {
-            instruction,
-            offset: offset as u16,
-            handler: Handler::alone(instruction.op),
-            left: 1,
         }
     }
 }
@@ -154,6 +160,26 @@ impl DecodeCache {
     #[cfg(test)]
     pub fn bytes(&self) -> usize {
         self.pages.iter().flatten().map(|page| page.bytes()).sum()
+    }
+
+    /// Decodes the instruction that starts in the page `first` and ends in `second`, and marks its
+    /// bytes in both. `None` if `first` ends in no such instruction, or that has a breakpoint.
+    #[cfg(jit)]
+    pub fn decode_straddler(
+        &mut self,
+        memory: &mut Memory,
+        first: FetchTarget,
+        second: FetchTarget,
+    ) -> Option<Decoded> {
+        let offset = PAGE - 2;
+        let start = |page: FetchTarget| u64::from(self.page(page).physical) * PAGE;
+        let bits = memory.read(start(first) + offset, 2) | memory.read(start(second), 2) << 16;
+        if bits & 3 != 3 || self.page(first).breakpoints.contains(&(offset as u16)) {
+            return None;
+        }
+        self.page_mut(first).cover(offset, 2);
+        self.page_mut(second).cover(0, 2);
+        Some(Decoded::new(bits, offset))
     }
 
     /// Whether a range within one page overlaps a decoded instruction.

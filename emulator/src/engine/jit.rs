@@ -1,12 +1,13 @@
 //! The JIT: hot regions of guest code become x86-64, and the interpreter runs the rest.
 //!
-//! - A *region* is the unit of compilation: the hot code of one page that an entry point reaches
-//!   without a call.
+//! - A *region* is the unit of compilation: the hot code of one page that an entry point reaches.
 //! - A *view* is what a region is compiled for: one decoded physical page, at one virtual address,
 //!   in one space. The fetch TLB holds each slot's view, and generated code checks it on every jump
 //!   between pages. So when a page is rewritten or remapped, its code is unreachable at once, with
 //!   nothing to unlink.
 //! - A region's *checked entry* starts with that check. Jumps within a view enter just after it.
+//!   The code after a call is a checked entry too.
+//! - A *straddler* is an instruction that lies in two pages. Its code checks the second one's view.
 //! - A *window* is a range of addresses that is checked once for several loads and stores.
 //! - A *fallback* hands the rest of a block to the interpreter, after which generated code resumes.
 //!
@@ -14,28 +15,32 @@
 //!
 //! | modules | their job |
 //! |---|---|
-//! | `compile`, `execute` | Compile a region's control flow, and run generated code. |
+//! | `compile`, `execute` | Compile a region's blocks, and run generated code. |
+//! | `jumps` | Compiles jumps, calls and returns. |
 //! | `float` | Compiles float instructions. |
 //! | `access` | Compiles loads, stores and atomics. |
-//! | `integer` | Compiles integer and CSR instructions. |
+//! | `integer`, `csr` | Compile integer and CSR instructions. |
 //! | `emitter` | The compiler's state, guest registers and exits. |
 //! | `cache` | The code cache, its views and its links. |
 //! | `region`, `miss` | Choose what to compile, and handle TLB misses. |
 //! | `operation` | What to emit for each of the decoder's operations. |
 //! | `abi` | The registers and memory layout of generated code. |
-//! | `x86`, `buffer`, `exit`, `host_floats` | The assembler, executable memory, exits and `mxcsr`. |
+//! | `x86`, `buffer`, `call_stack`, `exit`, `host_floats` | The assembler, executable memory, the stack, exits and `mxcsr`. |
 
 mod abi;
 mod access;
 mod buffer;
 mod cache;
+mod call_stack;
 mod compile;
+mod csr;
 mod emitter;
 mod execute;
 mod exit;
 mod float;
 mod host_floats;
 mod integer;
+mod jumps;
 mod miss;
 mod operation;
 mod region;
@@ -43,7 +48,7 @@ mod x86;
 
 use super::{
     credit::cost,
-    decode_cache::{DecodeCache, FetchTarget},
+    decode_cache::{DecodeCache, FetchTarget, MAX_BLOCK},
     interpreter::{self, Spaces},
     jit_state::Jump,
     memory::Memory,
@@ -158,11 +163,14 @@ impl Jit {
             cache.link(memory, link, view, pc, entry)?;
             let exit = cache.execute(memory, code, spaces, entry + VIEW_CHECK_BYTES, budget);
             match exit.kind {
-                ExitKind::OutOfBudget => break true,
+                ExitKind::OutOfBudget if *budget <= MARGIN + MAX_BLOCK as u64 => break true,
                 ExitKind::Step | ExitKind::Fallback { .. } => break false,
-                ExitKind::Indirect | ExitKind::Dispatch | ExitKind::Link | ExitKind::FarLink => {
-                    arrived_by = Some(exit)
-                }
+                ExitKind::OutOfBudget
+                | ExitKind::Indirect
+                | ExitKind::Dispatch
+                | ExitKind::Link
+                | ExitKind::FarLink
+                | ExitKind::FarCall => arrived_by = Some(exit),
             }
         };
         memory.credit.earn(credited - *budget, spaces.fetch);

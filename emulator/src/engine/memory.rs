@@ -79,10 +79,11 @@ impl Memory {
         if self.has(page, WRITABLE) {
             *self.arena.flags(page) &= !WRITABLE;
             let tlb_slot = SlotId(self.arena.page_info(page).tlb_slot);
-            let tlb = &mut self.arena.hot_mut().tlb;
-            let entry = tlb.entry(tlb_slot.space(), Intent::Store, tlb_slot.slot());
-            if entry.is_some_and(|entry| entry.target == u64::from(page) * PAGE - RAM_START) {
-                tlb.clear(tlb_slot.space(), Intent::Store, tlb_slot.slot());
+            let (space, slot) = (tlb_slot.space(), tlb_slot.slot());
+            let entry = self.arena.hot().tlb.entry(space, Intent::Store, slot);
+            let physical = entry.map(|entry| self.arena.physical(entry.tag, entry.target));
+            if physical == Some(u64::from(page) * PAGE) {
+                self.arena.hot_mut().tlb.clear(space, Intent::Store, slot);
             }
         }
     }

@@ -10,13 +10,13 @@ use crate::isa::{
     Access,
     devices::touches_tohost,
     mmu::{Intent, Space},
-    processor::{PAGE, RAM_START, Word},
+    processor::{PAGE, Word},
 };
 
 impl Memory {
     /// Translates a load or store that missed the TLB, fills the TLB if the page may be in it, and
-    /// returns the offset in guest memory. The caller must make the access at once, since the
-    /// offset of a write-protected page holds for this access only.
+    /// returns the [addend](super::arena::Arena::addend). The caller must make the access at once, since
+    /// that of a write-protected page holds for this access only.
     ///
     /// `None` if the access crosses a page, faults, reaches a device, affects code or is watched.
     /// With `is_window`, the range stands for several of the JIT's accesses, and a page that must stay
@@ -40,7 +40,7 @@ impl Memory {
         }
         let physical = self.translate(space, intent, address)?;
         let page = (physical / PAGE) as u32;
-        let offset = physical - RAM_START;
+        let addend = self.arena.addend(address, physical);
         if intent == Intent::Store {
             let tohost = self.get(Word::TOHOST);
             if self.has(page, CODE | TABLE) || tohost / PAGE == u64::from(page) || is_page_watched {
@@ -49,7 +49,7 @@ impl Memory {
                     || touches_tohost(tohost, physical, length);
                 let is_plain =
                     !is_special && self.try_invalidate_translations_through(physical, length);
-                return is_plain.then(|| self.mark_dirty(page)).map(|()| offset);
+                return is_plain.then(|| self.mark_dirty(page)).map(|()| addend);
             }
             self.mark_dirty(page);
             self.evict_from_store_tlb(page);
@@ -60,8 +60,8 @@ impl Memory {
         self.file_mapping.note_read(&mut self.arena, page);
         if !is_page_watched {
             let tlb = &mut self.arena.hot_mut().tlb;
-            self.used_slots.insert(tlb, space, intent, address, offset & !(PAGE - 1));
+            self.used_slots.insert(tlb, space, intent, address, addend);
         }
-        Some(offset)
+        Some(addend)
     }
 }

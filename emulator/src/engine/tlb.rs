@@ -20,7 +20,7 @@ const MAX_LISTED: usize = 3 * SLOTS;
 pub(super) struct Entry {
     /// The virtual address of the page.
     pub tag: u64,
-    /// For data, the page's offset in guest memory. For a fetch, see
+    /// For data, the *addend*: the page's host address less its virtual address. For a fetch, see
     /// [`super::decode_cache::FetchTarget`].
     pub target: u64,
 }

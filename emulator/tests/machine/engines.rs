@@ -206,7 +206,7 @@ fn engine_names_round_trip() {
 
 #[test]
 fn the_loops_that_work_against_the_caches_agree() {
-    for case in 0..20 {
+    for case in 0..22 {
         let start = edit(&example("stress"), |words| (words[10], words[12]) = (case, 8 << 20));
         let hashes = Engine::ALL.iter().map(|engine| {
             let mut machine = Machine::new(&start, *engine);

@@ -10,6 +10,7 @@ pub const PAGE: u64 = 4096;
 /// interrupt, and leaves `mepc` in x28 and `mtval` in x29.
 pub const HANDLER: u64 = RAM_START + 15 * PAGE;
 pub const ECALL: u32 = 0x73;
+pub const RET: u32 = 0x8067;
 pub const WFI: u32 = 0x1050_0073;
 pub const MRET: u32 = 0x3020_0073;
 
@@ -27,7 +28,7 @@ pub fn for_seeds(count: u64, test: impl Fn(&mut Generator)) {
     }
 }
 
-fn i_type(opcode: u32, funct3: u32, rd: u32, rs1: u32, imm: i32) -> u32 {
+pub fn i_type(opcode: u32, funct3: u32, rd: u32, rs1: u32, imm: i32) -> u32 {
     (imm as u32) << 20 | rs1 << 15 | funct3 << 12 | rd << 7 | opcode
 }
 
@@ -57,6 +58,12 @@ pub fn ld(rd: u32, base: u32, offset: i32) -> u32 {
 
 pub fn jalr(rd: u32, base: u32) -> u32 {
     i_type(0x67, 0, rd, base, 0)
+}
+
+/// Calls the function that lies `count` instructions further on.
+pub fn call(count: u32) -> u32 {
+    let offset = 4 * count;
+    (offset & 0x7fe) << 20 | (offset >> 11 & 1) << 20 | offset & 0xf_f000 | 0xef
 }
 
 pub fn csrrs(rd: u32, number: i32, rs1: u32) -> u32 {

@@ -10,7 +10,7 @@ use crate::isa::{
     execute::{self, access_length, compute, is_taken, sign_extend},
     float::{self, BOX, DYNAMIC},
     mmu::{Intent, Space},
-    processor::{RAM_START, Word, status},
+    processor::{Word, status},
 };
 
 pub(super) enum Flow {
@@ -22,6 +22,11 @@ pub(super) enum Flow {
 #[inline(always)]
 pub(super) fn after(base: u64, decoded: &Decoded) -> u64 {
     (base + u64::from(decoded.offset)).wrapping_add(decoded.instruction.length.into())
+}
+
+#[inline(always)]
+fn host_address(address: u64, addend: u64) -> *mut u8 {
+    std::ptr::with_exposed_provenance_mut(address.wrapping_add(addend) as usize)
 }
 
 /// The state that instructions work on. A method that returns `None` has changed nothing, and
@@ -101,18 +106,18 @@ impl Hart<'_> {
         Some(Flow::Next)
     }
 
-    /// The offset in guest memory of a range that lies within one page of it.
+    /// The addend of a range that lies within one page of guest memory.
     #[inline(always)]
     fn locate(&mut self, intent: Intent, address: u64, length: u64) -> Option<u64> {
         match self.hot.lookup(self.space, intent, address, length) {
-            Some((page, offset)) => Some(page + offset),
+            Some((addend, _)) => Some(addend),
             None => self.memory.miss(self.code, self.space, intent, address, length, false),
         }
     }
 
     #[inline(always)]
     fn load(&mut self, address: u64, length: u64) -> Option<u64> {
-        let source = self.hot.guest(self.locate(Intent::Load, address, length)?);
+        let source = host_address(address, self.locate(Intent::Load, address, length)?);
         let mut bytes = [0; 8];
         // SAFETY: `locate` has checked that the range is in guest memory, and it is at most 8
         // bytes.
@@ -122,7 +127,7 @@ impl Hart<'_> {
 
     #[inline(always)]
     fn store(&mut self, address: u64, length: u64, value: u64) -> Option<()> {
-        let target = self.hot.guest(self.locate(Intent::Store, address, length)?);
+        let target = host_address(address, self.locate(Intent::Store, address, length)?);
         // SAFETY: as in `load`.
         unsafe { target.copy_from_nonoverlapping(value.to_le_bytes().as_ptr(), length as usize) };
         Some(())
@@ -164,7 +169,8 @@ impl Hart<'_> {
             return None;
         }
         let intent = if op == Op::Lr { Intent::Load } else { Intent::Store };
-        let physical = RAM_START + self.locate(intent, address, length)?;
+        let addend = self.locate(intent, address, length)?;
+        let physical = self.memory.arena.physical(address, addend);
         Some(atomic(self.memory, op, physical, length, operand))
     }
 }

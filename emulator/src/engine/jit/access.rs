@@ -1,8 +1,8 @@
 //! Loads, stores and atomics.
 //!
-//! Only this module keeps generated code inside guest memory. Every access uses an offset that
-//! [`Compiler::locate`] has checked against the length of RAM or a page in the TLB, or that
-//! [`miss`](super::miss) has returned.
+//! Only this module keeps generated code inside guest memory. Every access is to a range that
+//! [`Compiler::check`] has found within RAM or a page in the TLB, or that [`miss`](super::miss) has
+//! allowed. Its base register does not change in between.
 
 use super::{
     abi,
@@ -11,9 +11,9 @@ use super::{
     operation::{Arithmetic, Atomic, Operation, Signedness, Update},
     region::registers,
     x86::{
-        Alu, Cond, Label, RAX, RCX, RDX, Reg, Rm,
+        Alu, Cond, Label, RAX, RBP, RCX, RDX, Reg, Rm,
         Size::{self, *},
-        at,
+        at, indexed,
     },
 };
 use crate::{
@@ -40,7 +40,7 @@ fn plain_access(instruction: &Instruction) -> Option<(i32, bool)> {
     }
 }
 
-/// Whether the operation's code overwrites `rdx`, which holds an open window's offset.
+/// Whether the operation's code overwrites `rdx`, which an open window needs.
 fn needs_rdx(operation: Operation) -> bool {
     use {self::Arithmetic::*, Operation::*};
     match operation {
@@ -57,10 +57,10 @@ fn needs_rdx(operation: Operation) -> bool {
 }
 
 impl Compiler<'_> {
-    /// Emits code that puts into `to` the offset in guest memory of `length` bytes at a register
-    /// plus a constant, or else jumps to `miss`. It clobbers `rcx`. A range that is checked for a
-    /// store may also be loaded from.
-    fn locate(
+    /// Emits code that jumps to `miss` unless `length` bytes at a register plus a constant are guest
+    /// memory. With paging, it puts their addend into `to`. It clobbers `to` and `rcx`. A range that
+    /// is checked for a store may also be loaded from.
+    fn check(
         &mut self,
         to: Reg,
         base: u8,
@@ -83,34 +83,47 @@ impl Compiler<'_> {
         self.asm.alu(Qword, Alu::Sub, to, tag);
         self.asm.alu_constant(Qword, Alu::Cmp, to, PAGE as i32 - length);
         self.asm.jump(Some(Cond::Above), miss);
-        if self.view.space == Space::Bare {
-            // This equals the TLB's target, but does not wait for that load. Later loads may have
-            // to wait for this address.
-            self.physical_offset(to, base, constant);
-        } else {
-            self.asm.alu(Qword, Alu::Add, to, target);
+        if self.view.space != Space::Bare {
+            self.asm.mov(Qword, to, target);
         }
         Lookup::Tlb(self.view.space, intent)
     }
 
-    /// As [`Self::locate`], for one access in `rax` or a window in `rdx`, and also arranges what
-    /// happens on a miss.
-    fn locate_or_miss(&mut self, to: Reg, base: u8, range: (i32, i32), stores: bool) {
+    /// As [`Self::check`], for one access in `rax` or a window in `rdx`, and also arranges what
+    /// happens on a miss. After it, [`Self::checked`] gives the operands.
+    fn locate(&mut self, to: Reg, base: u8, range: (i32, i32), stores: bool) {
         // While a window is open, handling a miss could invalidate the window's check, so the miss
         // handler must not be called.
         let is_open = self.window.is_some();
         if (is_open || to == RDX) && self.view.has_slow_paths {
             let slow_path = self.slow_path();
-            self.locate(to, base, range, stores, slow_path);
+            self.check(to, base, range, stores, slow_path);
         } else if is_open {
             let fallback = self.fallback_for_window();
-            self.locate(to, base, range, stores, fallback);
+            self.check(to, base, range, stores, fallback);
         } else {
             let fallback = if to == RDX { self.fallback_for_window() } else { self.fallback() };
             let start = self.asm.label();
-            let lookup = self.locate(to, base, range, stores, start);
+            let lookup = self.check(to, base, range, stores, start);
             let resume = self.asm.label_at(self.asm.position());
             self.misses.push(Miss { start, lookup, result: to, length: range.1, resume, fallback });
+        }
+        match self.location(base) {
+            Rm::Reg(_) => {}
+            base @ Rm::Mem { .. } if self.view.space == Space::Bare => {
+                self.asm.mov(Qword, to, base)
+            }
+            base @ Rm::Mem { .. } => self.asm.alu(Qword, Alu::Add, to, base),
+        }
+    }
+
+    /// The guest memory at a register plus a constant, in a range that was located with `with`.
+    fn checked(&self, with: Reg, base: u8, constant: i32) -> Rm {
+        match (self.view.space == Space::Bare, self.location(base)) {
+            (true, Rm::Reg(base)) => indexed(RBP, base, 0, abi::PHYSICAL + constant),
+            (true, Rm::Mem { .. }) => indexed(RBP, with, 0, abi::PHYSICAL + constant),
+            (false, Rm::Reg(base)) => indexed(with, base, 0, constant),
+            (false, Rm::Mem { .. }) => at(with, constant),
         }
     }
 
@@ -152,17 +165,17 @@ impl Compiler<'_> {
         if self.window.is_none() && self.may_open_windows {
             let (window, stores) = self.plan_window(instruction);
             if window.left > 1 {
-                self.locate_or_miss(RDX, rs1, (window.low, window.high - window.low), stores);
+                self.locate(RDX, rs1, (window.low, window.high - window.low), stores);
                 self.window = Some(window);
             }
         }
         let Some(window) = self.window.filter(|window| window.base == rs1) else {
-            self.locate_or_miss(RAX, rs1, (imm, length), stores);
-            return abi::guest(RAX, 0);
+            self.locate(RAX, rs1, (imm, length), stores);
+            return self.checked(RAX, rs1, imm);
         };
         assert!(window.low <= imm && imm + length <= window.high, "an access outside its window");
         self.window = (window.left > 1).then_some(Window { left: window.left - 1, ..window });
-        abi::guest(RDX, imm - window.low)
+        self.checked(RDX, rs1, imm)
     }
 
     pub fn load(&mut self, instruction: &Instruction, length: u64, signedness: Signedness) {
@@ -181,26 +194,31 @@ impl Compiler<'_> {
     pub fn atomic(&mut self, instruction: &Instruction, atomic: Atomic) {
         let &Instruction { rd, rs1, rs2, wide, .. } = instruction;
         let length = instruction.width();
-        let operand = abi::guest(RAX, 0);
+        let operand = self.checked(RAX, rs1, 0);
         let reservation = abi::word(Word::RESERVATION);
         self.asm.test_constant(Dword, self.location(rs1), length as i32 - 1);
         self.fallback_if(Some(Cond::NotEqual));
-        self.locate_or_miss(RAX, rs1, (0, length as i32), atomic != Atomic::LoadReserved);
+        self.locate(RAX, rs1, (0, length as i32), atomic != Atomic::LoadReserved);
         match atomic {
             Atomic::LoadReserved => {
-                self.compute_reservation();
+                self.compute_reservation(operand);
                 self.asm.load(length, true, RDX, operand);
                 self.asm.store(8, reservation, RCX);
                 self.write(rd, RDX);
             }
             Atomic::StoreConditional => {
-                self.compute_reservation();
+                self.compute_reservation(operand);
                 self.asm.alu(Qword, Alu::Cmp, RCX, reservation);
-                self.fallback_if(Some(Cond::NotEqual));
                 self.asm.store_constant(Qword, reservation, 0);
+                self.asm.constant(RDX, 1);
+                // Linux makes one that fails whenever it returns from a trap.
+                let failed = self.asm.label();
+                self.asm.jump(Some(Cond::NotEqual), failed);
                 let value = self.read(rs2, RCX);
                 self.asm.store(length, operand, value);
-                self.set_constant(rd, 0);
+                self.asm.constant(RDX, 0);
+                self.asm.bind(failed);
+                self.write(rd, RDX);
             }
             Atomic::Update(update) => {
                 self.asm.load(length, true, RDX, operand);
@@ -219,9 +237,10 @@ impl Compiler<'_> {
         }
     }
 
-    /// Puts into `rcx` the reservation for the offset in `rax`: its physical address plus one.
-    fn compute_reservation(&mut self) {
-        self.asm.lea(Qword, RCX, at(RAX, (RAM_START / 2) as i32));
-        self.asm.alu_constant(Qword, Alu::Add, RCX, (RAM_START / 2) as i32 + 1);
+    /// Puts into `rcx` the reservation for `operand`: its physical address plus one.
+    fn compute_reservation(&mut self, operand: Rm) {
+        self.asm.lea(Qword, RCX, operand);
+        self.asm.alu(Qword, Alu::Sub, RCX, RBP);
+        self.asm.alu_constant(Qword, Alu::Sub, RCX, abi::PHYSICAL - 1);
     }
 }

@@ -1,4 +1,4 @@
-//! Compiles a region's control flow: blocks, the step count, jumps and exits.
+//! Compiles a region's blocks, with their step count and their exits.
 //!
 //! A block is straight-line code with at most one jump, at its end. It subtracts all its steps from
 //! the budget when it starts. When generated code cannot do an instruction (a fault, a NaN, most
@@ -7,24 +7,24 @@
 //! of a block, a block's instructions may share checks.
 
 use super::{
-    abi::{self, BUDGET, DEFAULT_MAP, HOST_REGS, RegisterMap},
+    abi::{self, BUDGET, DEFAULT_MAP, HOST_REGS},
     cache::{CodeCache, VIEW_CHECK_BYTES, View},
     emitter::{Body, Compiler},
     exit::ExitKind,
     integer::upper_halves_needed,
     operation::{Jump, Operation},
-    region::{Region, local_target},
-    x86::{Alu, Assembler, Cond, Label, RAX, RCX, Reg, Rm, Size::*},
+    region::{Region, end_of, is_call, local_target},
+    x86::{Alu, Assembler, Cond, Label, RAX, Rm, Size::*},
 };
 use crate::{
     engine::{
         credit::cost,
         decode_cache::{DecodeCache, Decoded, FetchTarget, MAX_BLOCK, ends_block},
-        jit_state::JUMP_SLOTS,
         memory::Memory,
     },
     isa::{
-        decode::{Instruction, Op},
+        decode::Instruction,
+        mmu::Intent,
         processor::{PAGE, Word},
     },
 };
@@ -41,21 +41,38 @@ impl CodeCache {
         view: View,
         pc: u64,
     ) -> io::Result<u32> {
+        let (straddler, next_view) = self.straddler(memory, code, fetched, view).unzip();
         let compiled = |offset| self.entry(view.number, offset).is_some();
-        let region = Region::discover(code.page_mut(fetched), memory, pc % PAGE, compiled);
+        let page = code.page_mut(fetched);
+        let region = Region::discover(page, memory, pc % PAGE, straddler, compiled);
         let entry = self.end.next_multiple_of(16);
         self.end = entry;
         self.entries.insert((view.number, (pc % PAGE) as u16), entry);
-        let bytes = compile(self, view, &region);
+        let bytes = compile(self, view, next_view, &region);
         self.buffer.write(entry, &bytes)?;
         self.end += bytes.len() as u32;
         memory.credit.spend(cost::REGION + bytes.len() as u64 * cost::GENERATED_BYTE);
         Ok(entry)
     }
+
+    /// The instruction that runs over the end of the page, and the number of the view in which it
+    /// ends. `None` unless that page is in the fetch TLB.
+    fn straddler(
+        &mut self,
+        memory: &mut Memory,
+        code: &mut DecodeCache,
+        fetched: FetchTarget,
+        view: View,
+    ) -> Option<(Decoded, u32)> {
+        let next_page = view.base.wrapping_add(PAGE);
+        let (next, _) = memory.arena.hot().tlb.lookup(view.space, Intent::Fetch, next_page, 1)?;
+        let straddler = code.decode_straddler(memory, fetched, FetchTarget(next))?;
+        Some((straddler, self.view(memory, FetchTarget(next), view.space, next_page)?.number))
+    }
 }
 
 /// Compiles `region` for the end of the cache, and adds its exits there.
-fn compile(cache: &mut CodeCache, view: View, region: &Region) -> Vec<u8> {
+fn compile(cache: &mut CodeCache, view: View, next_view: Option<u32>, region: &Region) -> Vec<u8> {
     let mut locations: [Rm; 32] =
         std::array::from_fn(|register| abi::word(Word::x(register as u8)));
     for (guest, host) in region.register_map.into_iter().zip(HOST_REGS) {
@@ -71,6 +88,7 @@ fn compile(cache: &mut CodeCache, view: View, region: &Region) -> Vec<u8> {
     let mut compiler = Compiler {
         asm,
         view,
+        next_view,
         ram_length: cache.ram_length,
         cache,
         region,
@@ -99,8 +117,7 @@ impl Compiler<'_> {
         let region = self.region;
         let loop_heads = self.find_blocks();
         let entry = self.pc(region.entry);
-        let stale = self.exit(entry, ExitKind::Dispatch, 0, 0);
-        self.check_view(entry, self.view.number, Cond::NotEqual, stale);
+        self.checked_entry(entry);
         debug_assert_eq!(self.asm.position(), self.cache.end + VIEW_CHECK_BYTES);
         self.switch_map(&DEFAULT_MAP, &region.register_map);
         if region.entry != 0 {
@@ -155,6 +172,14 @@ impl Compiler<'_> {
                 starts[to] = true;
                 loop_heads[to] |= to <= index;
             }
+            // The code after a call is an entry.
+            if is_call(&decoded.instruction)
+                && let Some(after) = region.index_of(end_of(decoded))
+            {
+                starts[after] = true;
+                loop_heads[after] = true;
+            }
+            starts[index] |= end_of(decoded) > PAGE;
             // A CSR write may invalidate the checks that a block shares.
             let is_last = matches!(Operation::of(op), Operation::Jump(_) | Operation::Csr(..));
             starts[index + 1] |= is_last || next != Some(index + 1);
@@ -181,6 +206,11 @@ impl Compiler<'_> {
                 self.exit(self.pc(start), ExitKind::OutOfBudget, end - start, self.map_index);
             self.asm.jump(Some(Cond::Sign), out_of_budget);
         }
+        if end_of(last) > PAGE {
+            let step = self.exit(self.pc(start), ExitKind::Step, 1, self.map_index);
+            let view = self.next_view.expect("a straddler has one");
+            self.check_view(self.view.base.wrapping_add(PAGE), view, Cond::NotEqual, step);
+        }
         let body = Body { start, end: body_end, block_end: end, resume: self.asm.label() };
         self.body(body, start, &[]);
         self.asm.bind(body.resume);
@@ -204,9 +234,16 @@ impl Compiler<'_> {
         self.body = body;
         self.window = None;
         self.floats_checked = false;
-        for (index, decoded) in (first..).zip(&instructions[first..body.end]) {
+        let mut rest = (first..).zip(&instructions[first..body.end]).peekable();
+        while let Some((index, decoded)) = rest.next() {
             if let Some((_, label)) = entries.iter().find(|entry| entry.0 == index) {
                 self.asm.bind(*label);
+            }
+            if rest
+                .next_if(|(_, next)| self.fuse(&decoded.instruction, &next.instruction))
+                .is_some()
+            {
+                continue;
             }
             self.index = index;
             self.fallback = None;
@@ -234,116 +271,4 @@ impl Compiler<'_> {
             Operation::Jump(_) => self.fallback_if(None),
         }
     }
-
-    /// Compiles the jump at `index`, which ends the block that begins at `start`.
-    fn jump(&mut self, jump: Jump, index: usize, start: usize, next: u64) {
-        let instruction = &self.region.instructions[index].instruction;
-        let &Instruction { rd, rs1, rs2, imm, .. } = instruction;
-        let pc = self.pc(index);
-        let before =
-            self.region.instructions[start..index].last().map(|decoded| decoded.instruction);
-        let base = match (jump, before) {
-            // `auipc` and `jalr` make a far call, whose target is known at compile time.
-            (Jump::Indirect, Some(before)) if before.op == Op::Auipc && before.rd == rs1 => {
-                self.pc(index - 1).wrapping_add(before.offset())
-            }
-            (Jump::Indirect, _) => {
-                self.add_constant(RAX, rs1, imm);
-                self.set_constant(rd, next);
-                return self.jump_indirect();
-            }
-            (Jump::Direct, _) => pc,
-            (Jump::Branch(cond), _) => {
-                self.compare(rs1, rs2);
-                return self.go_to(Some(cond), pc.wrapping_add(instruction.offset()));
-            }
-            (Jump::Step, _) => {
-                let step = self.exit(pc, ExitKind::Step, 1, self.map_index);
-                return self.asm.jump(None, step);
-            }
-        };
-        let target = base.wrapping_add(instruction.offset()) & !1;
-        self.set_constant(rd, next);
-        if jump == Jump::Direct && rd == 0 {
-            self.go_to(None, target)
-        } else {
-            self.leave_for(target)
-        }
-    }
-
-    /// Jumps to the address in `rax`, through the jump cache.
-    fn jump_indirect(&mut self) {
-        self.switch_map(&self.region.register_map, &DEFAULT_MAP);
-        let [tag, code] = abi::jump_entry(self.view.space, RCX);
-        self.asm.mov(Dword, RCX, RAX);
-        self.asm.alu_constant(Dword, Alu::And, RCX, 2 * (JUMP_SLOTS as i32 - 1));
-        self.asm.alu_constant(Qword, Alu::Or, RAX, 1);
-        self.asm.alu(Qword, Alu::Cmp, RAX, tag);
-        let miss = self.asm.label_at(self.cache.trampolines.leave_indirect);
-        self.asm.jump(Some(Cond::NotEqual), miss);
-        self.asm.jump_to(code);
-    }
-
-    /// Follows an edge that [`Self::find_blocks`] has seen.
-    fn go_to(&mut self, cond: Option<Cond>, target: u64) {
-        let offset = target.wrapping_sub(self.view.base);
-        if let Some(index) = self.region.index_of(offset) {
-            self.asm.jump(cond, self.labels[index].expect("a jump's target starts a block"));
-        } else if offset < PAGE && self.map_index == 0 {
-            self.link(cond, target);
-        } else if cond.is_some() {
-            let side_exit = self.asm.label();
-            self.asm.jump(cond, side_exit);
-            self.side_exits.push((side_exit, target));
-        } else {
-            self.leave_for(target);
-        }
-    }
-
-    /// Jumps to the entry of another region.
-    fn leave_for(&mut self, target: u64) {
-        self.switch_map(&self.region.register_map, &DEFAULT_MAP);
-        if target.wrapping_sub(self.view.base) < PAGE {
-            return self.link(None, target);
-        }
-        // Linking fills in the view that the other page must have, and the region's address.
-        let unlinked = self.exit(target, ExitKind::FarLink, 0, 0);
-        self.check_view(target, u32::MAX, Cond::Equal, unlinked);
-        self.note_site();
-        self.asm.jump(None, unlinked);
-    }
-
-    /// Jumps to another region of this view. That needs no view check, since all regions of a view
-    /// are invalidated together.
-    fn link(&mut self, cond: Option<Cond>, target: u64) {
-        if let Some(entry) = self.cache.entry(self.view.number, target) {
-            let entry = self.asm.label_at(entry + VIEW_CHECK_BYTES);
-            return self.asm.jump(cond, entry);
-        }
-        let unlinked = self.exit(target, ExitKind::Link, 0, 0);
-        self.asm.jump(cond, unlinked);
-        self.note_site();
-    }
-
-    /// Records the end of the jump just emitted as the place to patch for the latest exit.
-    fn note_site(&mut self) {
-        self.cache.exits.last_mut().expect("the jump's exit").site = self.asm.position();
-    }
-
-    fn check_view(&mut self, pc: u64, view: u32, cond: Cond, to: Label) {
-        self.asm.op(Dword, &[0x81], Reg(Alu::Cmp as u8), abi::fetched_view(self.view.space, pc));
-        self.asm.raw(&view.to_le_bytes());
-        self.asm.jump(Some(cond), to);
-    }
-
-    /// Spills and loads the host registers in which two register maps differ.
-    fn switch_map(&mut self, from: &RegisterMap, to: &RegisterMap) {
-        let moves = || from.iter().zip(to).zip(HOST_REGS).filter(|((from, to), _)| from != to);
-        moves().for_each(|((from, _), host)| self.asm.store(8, abi::word(Word::x(*from)), host));
-        moves().for_each(|((_, to), host)| self.asm.mov(Qword, host, abi::word(Word::x(*to))));
-    }
-}
-
-fn end_of(decoded: &Decoded) -> u64 {
-    u64::from(decoded.offset) + u64::from(decoded.instruction.length)
 }

@@ -12,6 +12,8 @@ use crate::engine::decode_cache::Decoded;
 pub(super) struct Compiler<'a> {
     pub asm: Assembler,
     pub view: View,
+    /// The number of the view in which the page's straddler ends, if it has one.
+    pub next_view: Option<u32>,
     pub ram_length: u64,
     pub cache: &'a mut CodeCache,
     pub region: &'a Region,
@@ -53,8 +55,7 @@ pub(super) struct Body {
     pub resume: Label,
 }
 
-/// Neighbouring accesses from one base register, checked once. `rdx` holds the offset in guest
-/// memory of the lowest address.
+/// Neighbouring accesses from one base register, checked once. They keep `rdx` to themselves.
 #[derive(Clone, Copy)]
 pub(super) struct Window {
     pub base: u8,

@@ -1,9 +1,8 @@
-//! Integer arithmetic, comparisons, and the few CSRs that kernels use all the time.
+//! Integer arithmetic and comparisons.
 
 use super::{
-    abi,
     emitter::Compiler,
-    operation::{Arithmetic, CsrChange, DivisionResult, Factors, Operation, Signedness, Source},
+    operation::{Arithmetic, DivisionResult, Factors, Operation, Signedness, Source},
     region::registers,
     x86::{
         Alu, Cond, RAX, RCX, RDX, Reg, Rm, Shift,
@@ -13,12 +12,7 @@ use super::{
 };
 use crate::{
     engine::decode_cache::Decoded,
-    isa::{
-        csr::{SSTATUS, SSTATUS_FIELDS, UXL},
-        decode::Instruction,
-        mmu::Space,
-        processor::{Word, status},
-    },
+    isa::decode::{Instruction, Op},
 };
 
 /// Whether the lower half of the result depends only on the lower halves of the operands.
@@ -42,7 +36,9 @@ pub(super) fn upper_halves_needed(body: &[Decoded]) -> u64 {
         needed |= u64::from(seen) << index;
         live &= !(1 << written);
         if let Operation::Arithmetic(arithmetic, size) = Operation::of(instruction.op) {
-            if size == Qword && (seen || !is_low_from_low(arithmetic)) {
+            let is_shifted_out =
+                arithmetic == Arithmetic::ShiftImmediate(Shift::Left) && instruction.imm >= 32;
+            if size == Qword && !is_shifted_out && (seen || !is_low_from_low(arithmetic)) {
                 live |= 1 << read[0] | 1 << read[1];
             }
         } else {
@@ -126,6 +122,34 @@ impl Compiler<'_> {
             return self.write(rd, to);
         }
         self.write(rd, result);
+    }
+
+    /// Compiles two instructions as one, and returns true, if they are a pair with which RV64GC
+    /// extends a value with zeros or scales an index.
+    pub fn fuse(&mut self, first: &Instruction, second: &Instruction) -> bool {
+        if first.op != Op::Slli || first.rd != second.rd {
+            return false;
+        }
+        let to = self.destination(first.rd, RAX);
+        let reads_first = [second.rs1, second.rs2].map(|source| source == first.rd);
+        if second.op == Op::Srli
+            && reads_first[0]
+            && matches!(first.imm, 32 | 48)
+            && second.imm <= first.imm
+        {
+            self.asm.load(8 - first.imm as u64 / 8, false, to, self.location(first.rs1));
+            if second.imm < first.imm {
+                self.asm.shift_constant(Qword, Shift::Left, to, (first.imm - second.imm) as u8);
+            }
+        } else if second.op == Op::Add && reads_first[0] != reads_first[1] && first.imm <= 3 {
+            let index = self.read(first.rs1, RAX);
+            let base = self.read(if reads_first[0] { second.rs2 } else { second.rs1 }, RCX);
+            self.asm.lea(Qword, to, indexed(base, index, first.imm as u8, 0));
+        } else {
+            return false;
+        }
+        self.write(first.rd, to);
+        true
     }
 
     fn alu_register(
@@ -237,50 +261,6 @@ impl Compiler<'_> {
                 let left = self.read(rs1, RCX);
                 self.asm.alu(Qword, Alu::Cmp, left, right);
             }
-        }
-    }
-
-    /// Compiles setting and clearing `sstatus.SIE`, which a kernel does every few hundred
-    /// instructions. Any other CSR instruction falls back.
-    pub fn csr(&mut self, instruction: &Instruction, change: CsrChange, source: Source) {
-        let &Instruction { rd, rs1, imm, .. } = instruction;
-        if self.view.space != Space::Supervisor || imm as u32 != SSTATUS {
-            return self.fallback_if(None);
-        }
-        let sets = match change {
-            CsrChange::Set => true,
-            CsrChange::Clear => false,
-            CsrChange::Write => return self.fallback_if(None),
-        };
-        let mstatus = abi::word(Word::MSTATUS);
-        match source {
-            Source::Register => self.asm.mov(Qword, RCX, self.location(rs1)),
-            Source::Immediate => self.asm.constant(RCX, rs1.into()),
-        }
-        if sets {
-            self.asm.op(Qword, &[0x85], RCX, abi::sstatus_deny_mask());
-        } else {
-            self.asm.test_constant(Qword, RCX, !status::SIE as i32);
-        }
-        self.fallback_if(Some(Cond::NotEqual));
-        self.asm.mov(Qword, RAX, mstatus);
-        if sets {
-            self.asm.alu(Qword, Alu::Or, RCX, RAX);
-        } else {
-            self.asm.alu_constant(Qword, Alu::Xor, RCX, -1);
-            self.asm.alu(Qword, Alu::And, RCX, RAX);
-        }
-        self.asm.store(8, mstatus, RCX);
-        if rd != 0 {
-            // Compute SD: adding one to FS carries out of the field exactly when FS is dirty.
-            self.asm.alu_constant(Dword, Alu::And, RAX, SSTATUS_FIELDS as i32);
-            self.asm.lea(Dword, RCX, at(RAX, 1 << status::FS.trailing_zeros()));
-            self.asm.shift_constant(Dword, Shift::Right, RCX, status::FS.ilog2() as u8 + 1);
-            self.asm.shift_constant(Qword, Shift::Left, RCX, 63);
-            self.asm.alu(Qword, Alu::Or, RAX, RCX);
-            self.asm.constant(RCX, UXL);
-            self.asm.alu(Qword, Alu::Or, RAX, RCX);
-            self.write(rd, RAX);
         }
     }
 }

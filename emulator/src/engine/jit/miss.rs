@@ -1,9 +1,9 @@
 //! TLB misses in generated code. They are too common to exit for, so generated code calls a handler
-//! in Rust. That is the only call that it makes.
+//! in Rust. That is the only call that leaves it.
 
 use super::{
     abi::{self, CALLEE_SAVED, HOST_REGS, MissContext},
-    x86::{Alu, Assembler, Cond, Label, RAX, RCX, RDI, RDX, RSI, Reg, Size::*, at},
+    x86::{Alu, Assembler, Cond, Label, RAX, RCX, RDI, RDX, RSI, RSP, Reg, Size::*, at},
 };
 use crate::isa::{
     mmu::{Intent, Space},
@@ -52,8 +52,9 @@ const LOOKUPS: [Lookup; 7] = {
     ]
 };
 
-/// The miss handler. Returns the offset in guest memory of an access or a window, or -1.
-extern "sysv64" fn resolve(context: &mut MissContext, address: u64, kind: usize) -> i64 {
+/// The miss handler. Returns the addend of an access or a window, or 0. If the addend is 0, the
+/// interpreter makes the access.
+extern "sysv64" fn resolve(context: &mut MissContext, address: u64, kind: usize) -> u64 {
     let MissContext { memory, code } = context;
     let length = (kind % WINDOW) as u64;
     let lookup = LOOKUPS[kind / LOOKUP];
@@ -62,14 +63,14 @@ extern "sysv64" fn resolve(context: &mut MissContext, address: u64, kind: usize)
         Lookup::Tlb(space, intent) => (space, intent),
     };
     let in_tlb = || memory.arena.hot().tlb.lookup(space, intent, address, length);
-    let known = (lookup == Lookup::Ram).then(in_tlb).flatten().map(|(page, offset)| page + offset);
-    let offset =
-        known.or_else(|| memory.miss(code, space, intent, address, length, kind & WINDOW != 0));
-    offset.map_or(-1, |offset| offset as i64)
+    let known = (lookup == Lookup::Ram).then(in_tlb).flatten().map(|(addend, _)| addend);
+    known
+        .or_else(|| memory.miss(code, space, intent, address, length, kind & WINDOW != 0))
+        .unwrap_or(0)
 }
 
-/// The code to call after a failed lookup. It returns the offset in guest memory in `rax` and
-/// `rdx`, or sets the sign flag. It clobbers `rcx` and the float registers.
+/// The code to call after a failed lookup. It returns the addend in `rax` and
+/// `rdx`, or sets the zero flag. It clobbers `rcx` and the float registers.
 #[derive(Clone, Copy)]
 pub(super) struct MissRoutines {
     /// For an access of 1, 2, 4 or 8 bytes that was looked up in `rax`.
@@ -81,14 +82,18 @@ pub(super) struct MissRoutines {
 impl MissRoutines {
     pub fn new(asm: &mut Assembler) -> Self {
         let common = asm.label_at(asm.position());
-        // The stack is aligned for the call: it holds two return addresses and twelve registers.
         let saved = || HOST_REGS.into_iter().filter(|host| !CALLEE_SAVED.contains(host));
-        const { assert!(HOST_REGS.len() == 10 && CALLEE_SAVED.len() == 6) };
         saved().for_each(|host| asm.push(host));
         asm.mov(Qword, RDI, abi::context());
         asm.mov(Qword, RSI, RAX);
+        // The thread's stack is aligned for the call: it gets a return address and seven registers.
+        const { assert!(CALLEE_SAVED.len() == 6) };
+        asm.mov(Qword, RAX, RSP);
+        asm.mov(Qword, RSP, abi::host_stack());
+        asm.push(RAX);
         asm.constant(RAX, (resolve as *const ()).expose_provenance() as u64);
         asm.call_to(RAX);
+        asm.pop(RSP);
         saved().rev().for_each(|host| asm.pop(host));
         asm.mov(Qword, RDX, RAX);
         asm.test(Qword, RAX, RAX);
@@ -132,6 +137,6 @@ impl MissRoutines {
         };
         let routine = asm.label_at(routine);
         asm.call(routine);
-        asm.jump(Some(Cond::NoSign), resume);
+        asm.jump(Some(Cond::NotEqual), resume);
     }
 }

@@ -8,6 +8,7 @@ pub(super) struct Reg(pub u8);
 pub(super) const RAX: Reg = Reg(0);
 pub(super) const RCX: Reg = Reg(1);
 pub(super) const RDX: Reg = Reg(2);
+pub(super) const RSP: Reg = Reg(4);
 pub(super) const RBP: Reg = Reg(5);
 pub(super) const RSI: Reg = Reg(6);
 pub(super) const RDI: Reg = Reg(7);
@@ -87,7 +88,6 @@ pub(super) enum Cond {
     BelowEqual = 6,
     Above = 7,
     Sign = 8,
-    NoSign = 9,
     Parity = 10,
     NoParity = 11,
     Less = 12,
@@ -370,7 +370,7 @@ impl Assembler {
         self.fixups.push((self.position(), to));
     }
 
-    pub fn call_to(&mut self, target: Reg) {
+    pub fn call_to(&mut self, target: impl Into<Rm>) {
         self.op(Size::Dword, &[0xff], Reg(2), target);
     }
 
