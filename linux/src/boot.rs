@@ -19,6 +19,9 @@ pub(crate) const ROOT_DRIVE_FILE: &str = "root.erofs";
 /// The drive with the program's own files, which lie over the system.
 pub(crate) const OVERLAY_DRIVE: &str = "overlay";
 const OVERLAY_DRIVE_FILE: &str = "overlay.erofs";
+/// The drive with the command. It is not in the initial RAM disk, so that the boot is the same for all commands.
+const COMMAND_DRIVE: &str = "command";
+const COMMAND_DRIVE_FILE: &str = "command.sh";
 pub(crate) const INPUT_DRIVE_FILE: &str = "input.archive";
 /// The first line of the machine file, by which a later build knows that it may replace the folder.
 pub(crate) const MARKER: &str = "# Made by `prt linux build`.";
@@ -38,7 +41,6 @@ pub(crate) const MIB: u64 = 1 << 20;
 pub(crate) const DRIVE_UNIT: u64 = 2 * MIB;
 /// A machine file puts each drive at a multiple of this.
 const DRIVE_ALIGNMENT: u64 = 256 * MIB;
-const PAGE: usize = 4096;
 
 /// A panic reboots at once, which ends the machine with a failure. The start-up work that is left
 /// out (self-tests, tracing, BPF type information, the keys for signed modules) is of no use to a
@@ -74,7 +76,7 @@ pub(crate) struct Launch {
 
 impl Launch {
     /// The settings that `init.sh` reads.
-    fn script(&self, drives: &[PlacedDrive]) -> Vec<u8> {
+    fn settings(&self, drives: &[PlacedDrive]) -> Vec<u8> {
         let stores = match self.output_source {
             OutputSource::Job => "job",
             OutputSource::Output => "output",
@@ -90,7 +92,12 @@ impl Launch {
                 "{name}_number={number} {name}_start={start:x} {name}_length={length:x}\n"
             );
         }
-        let mut script = (script + "run() { exec env -i --").into_bytes();
+        script.into_bytes()
+    }
+
+    /// What the command drive holds. The shell reads no further than its `return`.
+    fn script(&self) -> Vec<u8> {
+        let mut script = b"run() { exec env -i --".to_vec();
         let words = self.variables.iter().map(String::as_str).chain([
             "/bin/helper",
             "enter",
@@ -102,7 +109,7 @@ impl Launch {
             let parts: Vec<_> = word.split(|byte| *byte == b'\'').collect();
             script.extend([b" '", &parts.join(&b"'\\''"[..])[..], b"'"].concat());
         }
-        script.extend(b"; }\n");
+        script.extend(b"; }\nreturn\n");
         script
     }
 }
@@ -116,11 +123,37 @@ pub(crate) struct Memory<'a> {
     pub state: Option<u64>,
 }
 
-struct PlacedDrive {
-    name: &'static str,
-    file: Option<&'static str>,
+pub(crate) struct PlacedDrive {
+    pub name: &'static str,
+    pub file: Option<&'static str>,
     start: u64,
     length: u64,
+}
+
+/// The size of a machine's RAM, and where its drives are.
+pub(crate) struct Layout {
+    ram: u64,
+    pub drives: Vec<PlacedDrive>,
+}
+
+impl Layout {
+    /// The text of the machine file that boots with these drives.
+    pub fn machine_file(&self) -> String {
+        let mut text = format!(
+            "{MARKER}\nversion = 1\nram = \"{}MiB\"\nfirmware = \"firmware.bin\"\nkernel = \"kernel.bin\"\n\
+             initrd = \"initrd.cpio\"\nbootargs = \"{ARGUMENTS} -- capture {:x} /init\"\n",
+            self.ram / MIB,
+            self.drives[3].start
+        );
+        for PlacedDrive { name, file, start, length } in &self.drives {
+            let file = file.map_or(String::new(), |file| format!("file = \"{file}\"\n"));
+            text += &format!(
+                "\n[[drive]]\nname = \"{name}\"\n{file}size = \"{}MiB\"\nstart = {start:#x}\n",
+                length / MIB
+            );
+        }
+        text
+    }
 }
 
 /// Gives each drive, which has a name, a file and a size, its place after `ram` bytes of RAM.
@@ -224,7 +257,7 @@ impl Boot {
         overlay
     }
 
-    /// Writes a machine into `folder`, which holds its `ROOT_DRIVE_FILE` already. `overlay` becomes the
+    /// Writes a machine that has yet to boot into `folder`, which holds its `ROOT_DRIVE_FILE` already. `overlay` becomes the
     /// drive over that, and `memory` is given the size of that drive.
     pub fn write_machine<'a>(
         &self,
@@ -232,17 +265,20 @@ impl Boot {
         overlay: &Files,
         launch: &Launch,
         memory: impl FnOnce(u64) -> Result<Memory<'a>, Error>,
-    ) -> Result<(), Error> {
+    ) -> Result<Layout, Error> {
         let root = folder.join(ROOT_DRIVE_FILE);
         let overlay_bytes = erofs::write(overlay, &folder.join(OVERLAY_DRIVE_FILE))?;
         let Memory { ram, output, input, state } = memory(overlay_bytes)?;
         let mut initrd = self.initrd.clone();
+        let command = launch.script();
+        fs::write(folder.join(COMMAND_DRIVE_FILE), &command).at(folder)?;
         // `init.sh` relies on the order of the first three.
         let mut drives = vec![
             (ROOT_DRIVE, Some(ROOT_DRIVE_FILE), root.metadata().at(&root)?.len()),
             (OVERLAY_DRIVE, Some(OVERLAY_DRIVE_FILE), overlay_bytes),
             (OUTPUT_DRIVE, None, output),
             (STREAMS_DRIVE, None, streams::DRIVE_BYTES),
+            (COMMAND_DRIVE, Some(COMMAND_DRIVE_FILE), command.len() as u64),
         ];
         if let Some((size, input)) = input {
             input.check_fits(size.min(ADDRESS_SPACE).next_multiple_of(DRIVE_UNIT), true)?;
@@ -255,28 +291,13 @@ impl Boot {
             initrd.add_modules(&self.kernel, STATE_DRIVE)?;
         }
         let ram = ram.next_multiple_of(DRIVE_UNIT);
-        let drives = place(ram, drives)?;
-        let mut text = format!(
-            "{MARKER}\nversion = 1\nram = \"{}MiB\"\nfirmware = \"firmware.bin\"\nkernel = \"kernel.bin\"\n\
-             initrd = \"initrd.cpio\"\nbootargs = \"{ARGUMENTS} -- capture {:x} /init\"\n",
-            ram / MIB,
-            drives[3].start
-        );
-        for PlacedDrive { name, file, start, length } in &drives {
-            let file = file.map_or(String::new(), |file| format!("file = \"{file}\"\n"));
-            text += &format!(
-                "\n[[drive]]\nname = \"{name}\"\n{file}size = \"{}MiB\"\nstart = {start:#x}\n",
-                length / MIB
-            );
-        }
-        // The command comes last, and the archive fills its last page. So another command changes only
-        // that page.
-        initrd.add("job", Cpio::PROGRAM, &launch.script(&drives));
+        let layout = Layout { ram, drives: place(ram, drives)? };
+        initrd.add("settings", Cpio::PROGRAM, &launch.settings(&layout.drives));
         initrd.add("TRAILER!!!", 0, &[]);
-        initrd.0.resize(initrd.0.len().next_multiple_of(PAGE), 0);
         fs::write(folder.join("initrd.cpio"), initrd.0).at(folder)?;
         self.kernel.copy_to(folder)?;
-        fs::write(folder.join(MACHINE_FILE), text).at(folder)
+        fs::write(folder.join(MACHINE_FILE), layout.machine_file()).at(folder)?;
+        Ok(layout)
     }
 }
 

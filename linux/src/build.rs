@@ -3,6 +3,7 @@
 use crate::{
     At, Error, ErrorKind, Input, Job,
     boot::{Boot, Launch, MIB, Memory, OutputSource, ROOT_DRIVE_FILE},
+    booted::boot_once,
     cache::{self, Cache},
     checksum::sha256_of_files,
     debian::{Mirrors, Repository},
@@ -114,7 +115,9 @@ pub(crate) fn build(job: &Job, out: &Path, log: &Log) -> Result<Built, Error> {
             input: input_size.zip(input.as_ref()),
             state: job.state_size,
         };
-        boot.write_machine(folder, &overlay, &launch, |_| Ok(memory))?;
+        let layout = boot.write_machine(folder, &overlay, &launch, |_| Ok(memory))?;
+        log.progress("booting Linux");
+        boot_once(folder, layout)?;
         let machine = prt_emulator_core::load(folder)
             .map_err(|error| Error::new(ErrorKind::InvalidFile, error))?;
         let built = Built {

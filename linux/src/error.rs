@@ -23,7 +23,7 @@ pub enum ErrorKind {
     CommandTooLong,
     /// The job has a container image and also packages, which can only be added to Debian.
     PackagesWithImage,
-    /// [`Job::ram`](crate::Job::ram) is below 128 MiB or above 32 GiB.
+    /// [`Job::ram`](crate::Job::ram) is below 128 MiB or above 32 GiB, or Linux does not boot with it.
     RamSize,
     /// [`Job::output_size`](crate::Job::output_size) is zero, or more than half of the RAM.
     OutputSize,

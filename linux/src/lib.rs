@@ -37,12 +37,13 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
-//! No referee depends on this crate. A job is an ordinary machine file with Debian's own firmware and kernel.
-//! `docs/machine.md` lists its drives.
+//! No referee depends on this crate. A job is an ordinary machine file, which starts where Debian's own firmware and
+//! kernel have booted. `docs/machine.md` lists its drives.
 #![forbid(unsafe_code)]
 
 mod archive;
 mod boot;
+mod booted;
 mod build;
 mod cache;
 mod checksum;

@@ -393,6 +393,6 @@ mod tests {
             include_bytes!("guest/install.sh"),
             include_bytes!("guest/wheels.py"),
         ]);
-        assert_eq!((LAYOUT, &hash.to_string()[..18]), (3, "0x65d08459517bfff5"));
+        assert_eq!((LAYOUT, &hash.to_string()[..18]), (3, "0x4d198a1cdfc0d4c5"));
     }
 }

@@ -38,8 +38,8 @@ fn lies_inside_the_kernel_and_inside_python_lose_by_proof() {
     let end = run("run job --out result");
     assert_eq!(fs::read_to_string(folder.path().join("result/sum")).unwrap(), "333328333350001\n");
 
-    // The dispute starts from an image, when the kernel is well into its boot.
-    run("run job --max-steps 1e8 --store image");
+    // The dispute starts from an image, while the guest mounts its drives.
+    run("run job --max-steps 1e7 --store image");
     let image = prt_emulator_core::load(folder.path().join("image")).unwrap().at_step(Step(0));
     let mut machine = Machine::new(&image, Engine::default());
     let in_kernel = advance(&mut machine, 1 << 20, Privilege::Supervisor);

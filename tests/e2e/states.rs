@@ -265,7 +265,7 @@ fn a_linux_image_of_over_100_mb_reaches_a_fresh_node_and_its_output_comes_back()
     assert_eq!(Process::start(build).end().status, Some(0));
 
     let mut node = cluster.node("node", "");
-    let _liar = cluster.node("liar", "--machine job --cheat reg:x0@100000000");
+    let _liar = cluster.node("liar", "--machine job --cheat reg:x0@10000000");
     let result =
         cluster.submit("job --max-steps 2^32 --out result", &["node", "liar"]).end().json(1);
     assert_eq!((&result["outcome"], &result["exit_code"]), (&"settled".into(), &3.into()));

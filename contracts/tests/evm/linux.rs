@@ -9,7 +9,7 @@ use std::{collections::BTreeSet, process::Command};
 /// A trap is sought among this many steps.
 const WINDOW: u64 = 256;
 
-/// A job that runs `faults.c`. It needs `mmdebstrap` and a C compiler for RISC-V.
+/// A job that boots and runs `faults.c`. It needs `mmdebstrap` and a C compiler for RISC-V.
 pub fn job() -> Snapshot {
     let folder = tempfile::tempdir().unwrap();
     let program = folder.path().join("faults");
@@ -21,7 +21,7 @@ pub fn job() -> Snapshot {
     let mut job = prt_linux::Job::new("job");
     job.program = Some(program);
     job.build(&folder.path().join("job"), |_| {}).unwrap();
-    prt_emulator_core::load(folder.path().join("job")).unwrap()
+    prt_emulator_core::load(folder.path().join("job/power-on.toml")).unwrap()
 }
 
 /// Checks about `count` steps, spread evenly from the boot to the power-off.

@@ -11,7 +11,7 @@ use crate::{
 };
 use prt_protocol::Step;
 use rayon::prelude::*;
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, ops::Range};
 
 const BATCH: usize = 512;
 /// A shorter batch is not worth starting threads for.
@@ -38,6 +38,17 @@ impl Builder {
     pub fn new(processor: Processor) -> Self {
         let (hashed, pending, file) = Default::default();
         Self { processor, hashed, pending, first: 0, file }
+    }
+
+    /// Starts with the state `start`, but with zeros at the addresses in `emptied`.
+    pub fn over(start: &Snapshot, emptied: &[Range<u64>]) -> Self {
+        let mut builder = Self::new(start.state.processor.clone());
+        start.state.memory.differences(&Tree::Zero, |page, content| {
+            if !emptied.iter().any(|range| range.contains(&(u64::from(page) * PAGE))) {
+                builder.hashed.insert(page, content.clone());
+            }
+        });
+        builder
     }
 
     /// The caller has checked that the range is memory. Each drive must be written from its start to

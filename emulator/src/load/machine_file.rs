@@ -1,5 +1,7 @@
 //! Machine files: RAM, firmware, kernel and drives, in TOML.
 
+mod from_image;
+
 use super::{Builder, DEFAULT_RAM, LoadError, LoadErrorKind, device_tree, elf, human_size};
 use crate::{
     Snapshot,
@@ -17,7 +19,8 @@ use std::{
 };
 use toml::Spanned;
 
-const VERSION: i64 = 1;
+/// Version 2 adds the key `image`.
+const VERSION: i64 = 2;
 const KERNEL_START: u64 = RAM_START + (2 << 20);
 /// The device tree lies in the last bytes of RAM, with room for firmware to add to it.
 const DEVICE_TREE_ROOM: u64 = 64 << 10;
@@ -29,6 +32,7 @@ const DEVICE_TREE_REGISTER: u8 = 11;
 #[derive(Deserialize)]
 struct Versioned {
     version: Option<Spanned<i64>>,
+    image: Option<de::IgnoredAny>,
 }
 
 #[derive(Deserialize)]
@@ -145,13 +149,23 @@ fn quote_bare_sizes(text: &str) -> String {
 /// Loads a machine file whose paths are relative to `folder`.
 pub(super) fn load(text: &str, folder: &Path) -> Result<Snapshot, LoadError> {
     let source = Source { text: &quote_bare_sizes(text), folder };
-    if let Some(version) = source.parse::<Versioned>()?.version
-        && *version.get_ref() != VERSION
+    let Versioned { version, image } = source.parse()?;
+    if let Some(version) = &version
+        && !(1..=VERSION).contains(version.get_ref())
     {
-        let why =
-            format!("this prt reads only version {VERSION} of machine files; use a newer release");
+        let why = format!(
+            "this prt reads only versions 1 to {VERSION} of machine files; use a newer release"
+        );
         return Err(source
             .with_line(version.span().start, LoadError::new(LoadErrorKind::UnknownVersion, why)));
+    }
+    if image.is_some() {
+        return match version.filter(|version| *version.get_ref() < 2) {
+            Some(version) => {
+                Err(source.error(&version, "`image` needs `version = 2`; change this line"))
+            }
+            None => from_image::load(&source),
+        };
     }
     let description: Description = source.parse()?;
     let mut builder = Builder::new(Processor::reset(source.ram(&description)?, RAM_START));

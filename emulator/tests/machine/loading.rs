@@ -158,7 +158,7 @@ fn a_bad_machine_file_gets_its_line() {
         ("\"output\"", "\"../x\"", "line 11: "),
         ("\"quiet\"", "\"a\\u0000b\"", "line 4: "),
         ("firmware = \"firmware\"", "", "no `firmware`"),
-        ("ram", "version = 2\nflux = 1\nram", "line 1: this prt reads only version 1"),
+        ("ram", "version = 3\nflux = 1\nram", "line 1: this prt reads only versions 1 to 2"),
     ] {
         assert_refused(load_file(VALID.replacen(from, to, 1)), words);
     }
@@ -188,4 +188,35 @@ fn an_image_resumes_from_step_zero_and_is_checked() {
         .for_each(|at| assert_refused(flipped(at), "damaged"));
     assert_refused(load_image(&image[..image.len() - 1]), "truncated");
     assert_refused(load_file([&image[..], &[0]].concat()), "damaged");
+}
+
+#[test]
+fn a_machine_file_starts_from_an_image_and_fills_its_drives() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut machine = Machine::new(&load_file(VALID).unwrap(), Engine::default());
+    machine.run_to(Step(1));
+    let stored = machine.snapshot();
+    stored.store(folder.path().join("image")).unwrap();
+    fs::write(folder.path().join("short"), "new").unwrap();
+    fs::write(folder.path().join("long"), [1; 8193]).unwrap();
+    let load_text = |text: &str| {
+        fs::write(folder.path().join("machine.toml"), text).unwrap();
+        load(folder.path())
+    };
+    assert_eq!(load_text("image = 'image'").unwrap().state_hash(), stored.state_hash());
+    let drive = "[[drive]]\nname = 'input'\nfile = 'short'\n";
+    let valid = format!("version = 2\nimage = 'image'\n{drive}");
+    let filled = stored.with_input(&b"new"[..]).unwrap();
+    assert_eq!(load_text(&valid).unwrap().state_hash(), filled.state_hash());
+    for (from, to, words) in [
+        ("2", "1", "line 1: `image` needs `version = 2`"),
+        ("'image'", "'short'", "line 2: "),
+        ("'image'", "'image'\nram = '1GiB'", "line 3: unknown key `ram`"),
+        ("'input'", "'other'", "line 4: the image has no drive `other`"),
+        ("'short'", "'long'", "line 5: the file of drive `input` has 8193 bytes"),
+        ("'short'", "'short'\nsize = 4096", "line 6: unknown key `size`"),
+        (drive, &drive.repeat(2), "line 7: an earlier entry has filled"),
+    ] {
+        assert_refused(load_text(&valid.replacen(from, to, 1)), words);
+    }
 }

@@ -3,13 +3,13 @@
 # Mounts the drives, runs the command, stores its result on the output drive, and powers off with the command's
 # exit status. `helper capture` starts it, and records all that it prints.
 
-# This sets `clock`; `stores`, which is `job`, or for a step of a build `output` or `root`; the function `run`; and
-# for each drive its number, and its address and length in hex. A drive that the machine lacks has no number.
+# This sets `clock`; `stores`, which is `job`, or for a step of a build `output` or `root`; and for each drive its
+# number, and its address and length in hex. A drive that the machine lacks has no number.
 # shellcheck source=/dev/null
-. /job
+. /settings
 : "${clock:?}" "${file_time:?}" "${stores:?}" "${last_number:?}" "${streams_start:?}" "${streams_number:?}"
 : "${output_start:?}" "${output_length:?}" "${input_number=}" "${input_start=}" "${input_length=}"
-: "${state_number=}" "${state_start=}"
+: "${state_number=}" "${state_start=}" "${command_number:?}" "${command_start:?}"
 streams=0x$streams_start
 
 # The second argument tells the host how the job ended: 1 by itself, 2 for lack of memory.
@@ -35,7 +35,8 @@ load_modules() {
 mount -t devtmpfs devtmpfs /dev
 exec </dev/null
 load_modules boot
-date -s "@$clock" >/dev/null
+[ -z "$input_number" ] || load_modules input max_loop=1
+[ -z "$state_number" ] || load_modules state
 ip link set lo up
 # With 127.0.0.1 alone, the C library tells many programs that there is no IPv4.
 ip address add 127.0.1.1/8 dev lo
@@ -55,13 +56,35 @@ while [ $number -le "$last_number" ]; do
         usleep 10000
     fi
 done
+# The kernel finishes its own start-up work meanwhile, which each job would otherwise pay for.
+sleep 3
+date -s "@$clock" >/dev/null
+{
+    mount -t tmpfs -o size=80%,nr_inodes=0 tmpfs /scratch &&
+        mkdir /scratch/upper /scratch/work /dev/shm /dev/pts &&
+        mount -t tmpfs tmpfs /dev/shm &&
+        mount -t devpts -o gid=5,mode=620 devpts /dev/pts &&
+        mount -t cgroup2 cgroup2 /groups &&
+        ln -s /proc/self/fd /dev/fd &&
+        ln -s fd/0 /dev/stdin && ln -s fd/1 /dev/stdout && ln -s fd/2 /dev/stderr &&
+        echo +memory >/groups/cgroup.subtree_control &&
+        mkdir /groups/job &&
+        echo 1 >/groups/job/memory.oom.group
+} || fail "the guest's own file systems cannot be mounted"
+
+# A build boots with empty drives, and `booted.rs` keeps the machine as it halts here. Each job goes on from this
+# line with its own drives, so nothing above may leave a drive open or cached.
+[ "$(devmem $((0x$command_start)) 8)" != 0x00 ] || devmem 0x100000 32 0xb0073333
+
+# This defines the function `run`.
+# shellcheck source=/dev/null
+. "/dev/pmem$command_number"
 
 # The input's layer has only the folder /input, where the program has nothing.
 layers=/own:/system
 if [ -n "$input_number" ]; then
     /bin/helper input "$input_start" "$input_length" "$file_time" >/input.erofs || power_off 125
     if [ -s /input.erofs ]; then
-        load_modules input max_loop=1
         { losetup /dev/loop0 /input.erofs && mount -t erofs -o "ro,device=/dev/pmem$input_number" /dev/loop0 /data; } ||
             fail "the input drive cannot be mounted"
         layers=/data:$layers
@@ -72,26 +95,15 @@ fi
 {
     mount -t erofs -o ro /dev/pmem0 /system &&
         mount -t erofs -o ro /dev/pmem1 /own &&
-        mount -t tmpfs -o size=80%,nr_inodes=0 tmpfs /scratch &&
-        mkdir /scratch/upper /scratch/work /dev/shm /dev/pts &&
         mount -t overlay -o "noatime,lowerdir=$layers,upperdir=/scratch/upper,workdir=/scratch/work" overlay /root &&
         mount -t tmpfs -o "size=$((0x$output_length)),nr_inodes=0" tmpfs /root/output &&
         mount -t proc proc /root/proc &&
         mount -t sysfs sysfs /root/sys &&
-        mount -t devtmpfs devtmpfs /root/dev &&
-        mount -t tmpfs tmpfs /root/dev/shm &&
-        mount -t devpts -o gid=5,mode=620 devpts /root/dev/pts &&
-        mount -t cgroup2 cgroup2 /groups &&
-        ln -s /proc/self/fd /dev/fd &&
-        ln -s fd/0 /dev/stdin && ln -s fd/1 /dev/stdout && ln -s fd/2 /dev/stderr &&
-        echo +memory >/groups/cgroup.subtree_control &&
-        mkdir /groups/job &&
-        echo 1 >/groups/job/memory.oom.group
+        mount -o rbind /dev /root/dev
 } || fail "the drives cannot be mounted"
 
 # The first job finds the state drive all zeros. It needs no journal, since only a job that ends well leaves a state.
 if [ -n "$state_number" ]; then
-    load_modules state
     is_new=false
     if [ "$(devmem $((0x$state_start + 1024)) 32)" = 0x00000000 ]; then
         is_new=true
