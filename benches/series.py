@@ -4,22 +4,15 @@
 Usage: benches/series.py [state] [proofs]. It needs a release build, and the tools of `prt linux build`.
 """
 
-import json
 import os
 import re
-import shlex
 import statistics
-import subprocess
 import sys
 import tempfile
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
-PRT = os.path.abspath(os.environ.get("PRT", Path(__file__).parent / "../target/release/prt"))
-MIB = 2**20
+from roles import MIB, bytes_on_disk, prt, role, seconds_of
+
 JOBS = 12
 FILES = 100_000
 
@@ -36,42 +29,12 @@ database.commit()
 """
 
 
-def prt(arguments: str) -> Any:
-    """Runs a command, and returns its JSON."""
-    ended = subprocess.run([PRT, *shlex.split(arguments), "--json"], capture_output=True, text=True, check=False)
-    if ended.returncode != 0:
-        sys.exit(f"prt {arguments}\n{ended.stderr}{ended.stdout}")
-    return json.loads(ended.stdout)
-
-
-def seconds_of(arguments: str) -> float:
-    start = time.perf_counter()
-    prt(arguments)
-    return time.perf_counter() - start
-
-
-@contextmanager
-def role(name: str, flags: str) -> Iterator[str]:
-    """Runs a referee or a node, which logs to NAME.log. Yields its address."""
-    command = [PRT, name, "--data-dir", name, *flags.split()]
-    with open(f"{name}.log", "w") as log, subprocess.Popen(command, stdout=subprocess.PIPE, stderr=log) as process:
-        try:
-            assert process.stdout
-            yield process.stdout.readline().decode().split()[1]
-        finally:
-            process.terminate()
-
-
-def bytes_on_disk(folder: str) -> int:
-    return sum(path.stat().st_blocks * 512 for path in Path(folder).rglob("*"))
-
-
 def measure_state() -> None:
     Path("rows.py").write_text(PROGRAM)
     build = "linux build --package python3 --root . --run 'python3 /rows.py' --state-size 1152MiB --out job"
     program = prt(build)["program_hash"]
     me, node = (prt(f"id --data-dir {name}")["peer_id"] for name in ["me", "node"])
-    with role("referee", f"--allow {me}") as referee, role("node", f"--referee {referee}"):
+    with role("referee", f"--allow {me}") as (referee, _), role("node", f"--referee {referee}"):
         print("job  fetched MiB  stored MiB  seconds")
         for job in range(JOBS):
             Path("row").write_text(str(job * 80_021))

@@ -1,7 +1,7 @@
 //! What the user can do about a library's error. Libraries name causes, and only this program has
 //! flags. A running role that gives advice itself spells its settings with [`FLAGS`].
 
-use prt_client::ConnectError;
+use prt_client::{BatchError, ConnectError};
 use prt_emulator_core::{LoadError, LoadErrorKind};
 use prt_network::{SettingNames, StartError};
 use prt_storage::StoreError;
@@ -11,9 +11,10 @@ use std::error::Error;
 pub const FLAGS: SettingNames = SettingNames(|setting| format!("--{}", setting.replace('_', "-")));
 
 /// `error` with its causes on one line, and then any advice.
-pub fn explain(error: &anyhow::Error) -> String {
-    let line = format!("{error:#}");
-    let advised = error.chain().find_map(|cause| with_advice(&line, cause));
+pub fn explain(error: &(dyn Error + 'static)) -> String {
+    let causes = || anyhow::Chain::new(error);
+    let line = causes().map(ToString::to_string).collect::<Vec<_>>().join(": ");
+    let advised = causes().find_map(|cause| with_advice(&line, cause));
     advised.unwrap_or(line).replace(char::is_control, " ")
 }
 
@@ -24,6 +25,9 @@ fn with_advice(line: &str, cause: &(dyn Error + 'static)) -> Option<String> {
     }
     if let Some(error) = cause.downcast_ref() {
         return with_client_advice(line, error);
+    }
+    if let Some(error) = cause.downcast_ref() {
+        return with_batch_advice(line, error);
     }
     let start_error = match cause.downcast_ref() {
         Some(ConnectError::Start(error)) => Some(error),
@@ -42,6 +46,20 @@ fn with_advice(line: &str, cause: &(dyn Error + 'static)) -> Option<String> {
         return None;
     };
     Some(format!("{line}{ending}"))
+}
+
+fn with_batch_advice(line: &str, error: &BatchError) -> Option<String> {
+    use BatchError::*;
+    let ending = match error {
+        Input(error) => return with_advice(line, error),
+        Job(error) => return with_advice(line, error),
+        NoName(_) => "give its full path",
+        SameName(..) => "rename one, or submit them to different folders with --out",
+        ResultsMeetInput(_) | NotAResult(_) => "give another --out",
+        InUse(_) => "wait for that one, or give another --out",
+        _ => return None,
+    };
+    Some(format!("{line}; {ending}"))
 }
 
 fn with_client_advice(line: &str, error: &prt_client::Error) -> Option<String> {
@@ -122,7 +140,7 @@ mod tests {
         let line = |change: fn(&mut Job)| {
             let mut job = Job::new("true");
             change(&mut job);
-            explain(&job.build(folder.path(), |_| {}).unwrap_err().into())
+            explain(&job.build(folder.path(), |_| {}).unwrap_err())
         };
         assert_eq!(line(|job| job.command.clear()), "the command is empty; give one with --run");
         assert_eq!(line(|job| job.ram = 1), "Linux needs 128MiB to 32GiB of RAM; change --ram");
@@ -136,6 +154,6 @@ mod tests {
     fn a_linux_program_is_sent_to_linux_build() {
         let error = prt_emulator_core::load_elf(include_bytes!("../linux/src/guest/helper.elf"))
             .unwrap_err();
-        assert!(explain(&error.into()).ends_with("run it under Linux with `prt linux build`"));
+        assert!(explain(&error).ends_with("run it under Linux with `prt linux build`"));
     }
 }

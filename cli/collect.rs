@@ -303,7 +303,7 @@ impl<'a> Collector<'a> {
     }
 
     /// Keeps both signatures of each referee that has signed two outcomes.
-    fn save_evidence(&self, report: &PanelReport) {
+    pub fn save_evidence(&self, report: &PanelReport) {
         let Some(directory) = self.data_dir else { return };
         for one in &report.referees {
             let Some(evidence) = panel::evidence(one) else { continue };

@@ -3,6 +3,7 @@
 
 mod advice;
 mod audit;
+mod batch;
 mod cancel;
 mod certificate;
 mod chain;

@@ -96,7 +96,7 @@ impl Output {
     }
 
     pub fn fail(&self, error: &anyhow::Error) -> Status {
-        let line = advice::explain(error);
+        let line = advice::explain(error.as_ref());
         self.note(&format!("error: {line}"));
         if self.json {
             let _ = self.result(&serde_json::json!({ "error": line }), "");

@@ -1,6 +1,7 @@
 //! `prt submit`.
 
 use crate::{
+    batch,
     collect::{self, Collector},
     contract,
     job::{self, Start},
@@ -22,6 +23,7 @@ use std::{path::PathBuf, time::Duration};
   prt submit job --referee ADDR --data-dir me --strict --out ./result
   prt submit job --referee ADDR --data-dir me --strict --require MY_NODE --detach
   prt submit billing --referee ADDR --data-dir me --input february --after january.json --certificate february.json
+  prt submit job --referee ADDR --data-dir me --inputs days/* --out ./results
   prt submit job --referee ADDR1,ADDR2,ADDR3 --data-dir me --certificate job.certificate
   prt submit job --chain URL --referee CONTRACT --data-dir me --reward 0.01 --out ./result")]
 pub struct Args {
@@ -29,6 +31,8 @@ pub struct Args {
     machine: PathBuf,
     #[command(flatten)]
     job: job::Flags,
+    #[command(flatten)]
+    batch: batch::Flags,
     /// The directory with a key that the referees allow. The certificate is kept there. With --chain,
     /// its account pays
     #[arg(long, env = "PRT_DATA_DIR", value_name = "DIR")]
@@ -140,6 +144,23 @@ pub fn run(args: Args, out: &Output) -> anyhow::Result<Status> {
     let collector = Collector::new(&args.collect, Some(&args.data_dir), out)?;
     let start = args.job.start(&args.machine, out)?;
     let initial = start.known_part();
+    if let (Some(results), [_, ..]) = (&args.collect.out, &args.batch.inputs[..]) {
+        ensure!(
+            collector.contract.is_none(),
+            "a contract takes no --inputs; submit each with --input"
+        );
+        let Start::Whole(program) = &start else {
+            bail!(
+                "with --inputs, give --after the earlier job's image from --store, and not a certificate"
+            )
+        };
+        let batch = args.batch.batch(results, args.terms());
+        let identity = DataDir::identity_in(&args.data_dir)?;
+        return peer::block_on(
+            peer::cores(),
+            batch::submit(&collector, program, &batch, &identity),
+        );
+    }
     machine::check_out(initial, args.collect.out.as_deref())?;
     collector.stream_files.require_stored(prt_linux::StreamReader::new(initial).is_some())?;
     if let Some(contract) = &collector.contract {

@@ -67,7 +67,7 @@ fn remedy(kind: DoubtKind) -> Option<&'static str> {
 }
 
 /// The ways on from a refusal for doubts.
-fn ways_on(verdict: &Verdict) -> Option<String> {
+pub fn ways_on(verdict: &Verdict) -> Option<String> {
     let refusing = verdict.doubts.iter().filter(|doubt| doubt.refuses);
     let kinds: Vec<_> = refusing.map(|doubt| doubt.kind).collect();
     if kinds.is_empty() || !verdict.required_missing.is_empty() {

@@ -1,20 +1,21 @@
 //! The machine's speed beside native code, QEMU and Cartesi Machine, and the cost of hashing it.
 
 mod hashing;
+mod host;
 mod race;
 mod stress;
 mod workloads;
 
 use anyhow::{Result, ensure};
 use clap::Parser;
-use race::{header, race, row};
-use workloads::{BARE, LINUX, Workload};
+use race::{header, means, race, row};
+use workloads::{BARE, LINUX, STRIDE, Workload};
 
 /// Runs whole commands by turns, start-up included, and keeps the best time of each
 #[derive(Parser)]
 struct Args {
     /// The parts to run [default: all]
-    #[arg(value_parser = [&BARE[..], &LINUX, &["bare", "linux", "commit", "hashing", "stress"]].concat())]
+    #[arg(value_parser = [&BARE[..], &LINUX, &["bare", "linux", "host", "commit", "slowest", "hashing", "stress"]].concat())]
     parts: Vec<String>,
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
     rounds: u32,
@@ -34,8 +35,14 @@ fn main() -> Result<()> {
             run(&names, args.rounds)?;
         }
     }
+    if wanted("host") {
+        host::measure(args.rounds)?;
+    }
     if wanted("commit") {
         commit(args.rounds)?;
+    }
+    if wanted("slowest") {
+        slowest(args.rounds)?;
     }
     if wanted("hashing") {
         hashing::measure(&Workload::prepare("python")?, args.rounds)?;
@@ -44,15 +51,6 @@ fn main() -> Result<()> {
         stress::measure(args.rounds)?;
     }
     Ok(())
-}
-
-/// The last row of a table whose last columns are `ratios`, after `others` columns of figures.
-fn means<const N: usize>(others: usize, ratios: &[[Option<f64>; N]]) {
-    let mean = |column: usize| {
-        let logs: Vec<f64> = ratios.iter().filter_map(|row| row[column]).map(f64::ln).collect();
-        (!logs.is_empty()).then(|| (logs.iter().sum::<f64>() / logs.len() as f64).exp())
-    };
-    row("geometric mean", std::iter::repeat_n(None, others).chain((0..N).map(mean)));
 }
 
 fn run(names: &[&'static str], rounds: u32) -> Result<()> {
@@ -89,7 +87,7 @@ fn run(names: &[&'static str], rounds: u32) -> Result<()> {
     Ok(())
 }
 
-/// A state hash every 2^20 steps, on two threads.
+/// A state hash after each default first stride, on two threads.
 fn commit(rounds: u32) -> Result<()> {
     header(&[
         "workload",
@@ -101,17 +99,11 @@ fn commit(rounds: u32) -> Result<()> {
         "Cartesi / ours",
     ]);
     let mut all_ratios = Vec::new();
-    for (name, limit) in [
-        ("sort", 29),
-        ("sha256", 29),
-        ("matrix", 29),
-        ("visits", 27),
-        ("histogram", 27),
-        ("scatter", 27),
-    ] {
+    let limit = 29;
+    for name in ["sort", "sha256", "matrix", "visits", "histogram", "scatter"] {
         let workload = Workload::prepare(name)?;
         let steps = format!("--max-steps 2^{limit}");
-        let commit = workload.prt("commit", &format!("{steps} --stride 20 --threads 2"));
+        let commit = workload.prt("commit", &format!("{steps} --stride {STRIDE} --threads 2"));
         let best = race(
             [Some(workload.prt("run", &steps)), Some(commit), workload.cartesi(Some(limit))?],
             rounds,
@@ -128,5 +120,17 @@ fn commit(rounds: u32) -> Result<()> {
         all_ratios.push(ratios);
     }
     means(4, &all_ratios);
+    Ok(())
+}
+
+/// The speed of a node with one thread to spare, which the default longest wait must cover.
+fn slowest(rounds: u32) -> Result<()> {
+    header(&["workload", "million steps a second"]);
+    for name in ["chase", "histogram", "scatter", "shell", "gcc", "pandas", "random"] {
+        let workload = Workload::prepare(name)?;
+        let commit = workload.prt("commit", &format!("--stride {STRIDE} --threads 1"));
+        let [Some(best)] = race([Some(commit)], rounds)? else { unreachable!("it always runs") };
+        row(name, [best.get("steps")?.as_f64().map(|steps| steps / best.seconds / 1e6)]);
+    }
     Ok(())
 }

@@ -57,3 +57,12 @@ pub fn row(name: &str, cells: impl IntoIterator<Item = Option<f64>>) {
     let cell = |cell: Option<f64>| cell.map_or(" - |".to_owned(), |value| format!(" {value:.2} |"));
     println!("| {name} |{}", cells.into_iter().map(cell).collect::<String>());
 }
+
+/// The last row of a table whose last columns are `ratios`, after `others` columns of figures.
+pub fn means<const N: usize>(others: usize, ratios: &[[Option<f64>; N]]) {
+    let mean = |column: usize| {
+        let logs: Vec<f64> = ratios.iter().filter_map(|row| row[column]).map(f64::ln).collect();
+        (!logs.is_empty()).then(|| (logs.iter().sum::<f64>() / logs.len() as f64).exp())
+    };
+    row("geometric mean", std::iter::repeat_n(None, others).chain((0..N).map(mean)));
+}

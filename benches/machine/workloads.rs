@@ -12,8 +12,14 @@ use std::{
 pub const BARE: [&str; 8] =
     ["sort", "sha256", "matrix", "floats", "chase", "visits", "histogram", "scatter"];
 pub const LINUX: [&str; 7] = ["boot", "python", "shell", "random", "gcc", "node", "pandas"];
+/// The first stride of the default terms.
+pub const STRIDE: u8 = 22;
 /// `random` is `histogram` with these settings, as a Linux program.
 const RANDOM: [&str; 2] = ["-DMIB=512", "-DSAMPLES=100000000"];
+pub const COMPILE_GUESTS: &str = "out=$(mktemp); for name in sort sha256 matrix floats; do \
+    gcc -O2 $name.c runtime.c -lm -o $out || exit; done; rm $out";
+pub const START_PROCESSES: &str =
+    "for i in $(seq 2000); do /usr/bin/basename /a/$i; done >/dev/null";
 const QEMU: &str = "qemu-system-riscv64";
 const LUA: &str = "lua5.4";
 /// More than any kernel's file takes in memory.
@@ -25,6 +31,12 @@ const RAM_TAIL_BYTES: u64 = 16 << 20;
 
 pub fn source(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
+}
+
+pub fn prt(subcommand: &str, machine: &Path, arguments: &str) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_prt"));
+    command.arg(subcommand).arg(machine).arg("--json").args(arguments.split_whitespace());
+    command
 }
 
 fn works(program: &str, arguments: &[&str]) -> bool {
@@ -53,14 +65,8 @@ fn linux_job(name: &str) -> Job {
         "python" => ("python3", "benches/machine/sqlite.py", "python3 sqlite.py"),
         "pandas" => ("python3-pandas", "benches/machine/grouping.py", "python3 grouping.py"),
         "node" => ("nodejs", "benches/machine/words.js", "node words.js"),
-        "gcc" => (
-            "gcc",
-            "examples/guests",
-            "for name in sort sha256 matrix floats; do gcc -O2 $name.c runtime.c -lm -o /tmp/a || exit; done",
-        ),
-        "shell" => {
-            return Job::new("for i in $(seq 2000); do /usr/bin/basename /a/$i; done >/dev/null");
-        }
+        "gcc" => ("gcc", "examples/guests", COMPILE_GUESTS),
+        "shell" => return Job::new(START_PROCESSES),
         "random" => return Job::new("job"),
         _ => return Job::new("true"),
     };
@@ -73,7 +79,7 @@ fn linux_job(name: &str) -> Job {
 pub struct Workload {
     pub name: &'static str,
     pub start: Snapshot,
-    /// An ELF, or the folder of a Linux job.
+    /// An ELF, or the machine file of a Linux job.
     path: PathBuf,
     scratch: tempfile::TempDir,
 }
@@ -88,20 +94,19 @@ impl Workload {
             if name == "random" {
                 job.program = Some(compile("riscv64-linux-gnu-gcc", name, scratch.path())?);
             }
-            path = scratch.path().join("job");
-            job.build(&path, |_| {})?;
+            job.build(&scratch.path().join("job"), |_| {})?;
+            // QEMU cannot start from a machine that has booted.
+            path = scratch.path().join("job/power-on.toml");
         }
         Ok(Self { name, start: load(&path)?, path, scratch })
     }
 
     pub fn is_linux(&self) -> bool {
-        self.path.is_dir()
+        LINUX.contains(&self.name)
     }
 
     pub fn prt(&self, subcommand: &str, arguments: &str) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_prt"));
-        command.arg(subcommand).arg(&self.path).arg("--json").args(arguments.split_whitespace());
-        command
+        prt(subcommand, &self.path, arguments)
     }
 
     /// `None` unless it is a C program of ours.
@@ -140,8 +145,8 @@ impl Workload {
         let tree = Machine::new(&self.start, Engine::Reference).register(11);
         let ram_end = RAM_START + self.start.ram_size();
         command.args(["-M", "virt", "-m", "4G", "-cpu", "rv64,sstc=false"]);
-        command.arg("-bios").arg(self.path.join("firmware.bin"));
-        command.arg("-kernel").arg(self.path.join("kernel.bin"));
+        command.arg("-bios").arg(self.path.with_file_name("firmware.bin"));
+        command.arg("-kernel").arg(self.path.with_file_name("kernel.bin"));
         command.arg("-dtb").arg(self.dump(tree, ram_end - tree)?);
         let drives = self.start.drives().into_iter().map(|drive| (drive.start, drive.length));
         for (start, length) in drives.chain([(ram_end - RAM_TAIL_BYTES, RAM_TAIL_BYTES)]) {
@@ -152,14 +157,15 @@ impl Workload {
     }
 
     /// `None` if its Lua module is not installed, and under Linux, for which it needs a kernel of
-    /// its own. With a `step_limit`, it hashes its state every 2^20 steps up to two to that power.
+    /// its own. With a `step_limit`, it hashes its state after each [`STRIDE`] up to two to that power.
     pub fn cartesi(&self, step_limit: Option<u8>) -> Result<Option<Command>> {
         if self.is_linux() || !works(LUA, &["-e", "require 'cartesi'"]) {
             return Ok(None);
         }
         let mut command = Command::new(LUA);
         command.arg(source("benches/machine/cartesi.lua")).arg(self.dump(RAM_START, KERNEL_BYTES)?);
-        command.args(step_limit.map(|limit| limit.to_string())).env("OMP_NUM_THREADS", "2");
+        let hashing = step_limit.into_iter().flat_map(|limit| [limit, STRIDE]);
+        command.args(hashing.map(|exponent| exponent.to_string())).env("OMP_NUM_THREADS", "2");
         Ok(Some(command))
     }
 }

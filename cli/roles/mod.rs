@@ -2,6 +2,7 @@
 
 pub mod anvil;
 pub mod bootstrap;
+mod heap;
 pub mod id;
 pub mod liars;
 pub mod node;

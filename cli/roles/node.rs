@@ -1,5 +1,6 @@
 //! `prt node`.
 
+use super::heap;
 use super::{DataDirFlag, Supervision};
 use crate::{
     contract, machine,
@@ -79,17 +80,6 @@ pub struct Resources {
     machine: Vec<PathBuf>,
 }
 
-/// Snapshots are made on whichever thread is free. With a heap for each thread, as glibc has by
-/// default, each would keep its own high-water mark, and the budget would count several times.
-#[allow(unsafe_code)]
-fn use_one_heap() {
-    #[cfg(all(target_os = "linux", target_env = "gnu"))]
-    // SAFETY: it takes no pointers, and the process has no other thread yet.
-    unsafe {
-        nix::libc::mallopt(nix::libc::M_ARENA_MAX, 1);
-    }
-}
-
 impl Resources {
     /// Call it before any thread starts.
     pub fn settings(
@@ -97,7 +87,7 @@ impl Resources {
         peers: &[PeerId],
         contract: Option<ContractSettings>,
     ) -> anyhow::Result<Settings> {
-        use_one_heap();
+        heap::keep_small();
         let referees: Vec<_> =
             peers.iter().copied().chain(contract.as_ref().map(ContractSettings::id)).collect();
         let threads = self.threads.map_or_else(peer::cores, |threads| threads.get().into());

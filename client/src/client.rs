@@ -38,6 +38,7 @@ pub enum ConnectError {
 /// 2. [`submit`](Self::submit) a machine, which returns its result. For other terms, for progress or to
 ///    cancel, [`prepare`](Self::prepare) a [`Submission`], and [`collect`](Self::collect) its report.
 ///    [`prepare_after`](Self::prepare_after) goes on from the state that an earlier job left.
+///    [`submit_batch`](Self::submit_batch) runs one program on many inputs.
 /// 3. For a job that was submitted earlier, [`find`](Self::find) it, and [`wait`](Self::wait) for its report.
 ///
 /// While all referees are unreachable, waiting for a result goes on: drop the future to give up. That does
@@ -201,7 +202,7 @@ impl Client {
         Ok(Submission::new(self, job, submitter.clone(), served))
     }
 
-    fn new_job(
+    pub(crate) fn new_job(
         &self,
         initial_hash: Hash,
         image_bytes: u64,

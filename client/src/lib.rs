@@ -20,6 +20,7 @@
 //! needs are re-exported here.
 #![forbid(unsafe_code)]
 
+mod batch;
 mod client;
 mod commentary;
 #[doc(hidden)]
@@ -30,6 +31,7 @@ mod error;
 mod final_state;
 mod follow;
 mod lookup;
+mod pacer;
 mod progress;
 mod referee_client;
 mod report;
@@ -41,6 +43,7 @@ mod terms;
 mod transcript;
 mod vote;
 
+pub use batch::{Batch, BatchCounts, BatchError, BatchItem, BatchProgress};
 pub use client::{Client, ConnectError};
 pub use commentary::ProvedStep;
 pub use error::{Error, NoResult, OutcomeFault};
@@ -59,8 +62,8 @@ pub use transcript::TranscriptError;
 #[doc(no_inline)]
 pub use {
     prt_certificate::{
-        Certificate, Computation, Demands, Doubt, DoubtKind, Invalid, Panel, PanelError, Verdict,
-        Vote,
+        Certificate, Certified, Computation, Demands, Doubt, DoubtKind, Invalid, Panel, PanelError,
+        Verdict, Vote,
     },
     prt_emulator_core::{
         ChunkId, Drive, DriveError, DriveHash, LoadError, LoadErrorKind, Snapshot, StateSummary,

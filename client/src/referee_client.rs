@@ -1,6 +1,6 @@
 //! Single requests to one referee, and polling it.
 
-use crate::{Error, FinalState, Settled, server::Server};
+use crate::{Error, FinalState, Settled, pacer::Pacer, server::Server};
 use parking_lot::Mutex;
 use prt_network::{
     Event, Network, PeerId,
@@ -14,6 +14,11 @@ use tokio::{sync::mpsc::Receiver, time::sleep};
 pub(crate) const POLL_INTERVAL: Duration = Duration::from_millis(200);
 const RECORDS_POLL_INTERVAL: Duration = Duration::from_millis(50);
 const MAX_POLL_INTERVAL: Duration = Duration::from_secs(1);
+/// With many jobs of its own, a client waits this long for each between two polls of one. That leaves half of the
+/// referee's rate limit to its other requests.
+const POLL_INTERVAL_PER_JOB: Duration = Duration::from_millis(50);
+/// With more jobs than this, a client would poll so seldom that the referee seems silent.
+pub(crate) const MAX_JOBS_POLLED: usize = 64;
 /// More than a referee lists: all that it may have under way, and its latest.
 const MAX_LISTED: usize = 320;
 
@@ -34,6 +39,7 @@ pub struct RefereeClient {
     pub(crate) server: Arc<Server>,
     /// The challenges that this client has opened, to send again if the referee loses one.
     pub(crate) opened: Mutex<HashMap<Hash, Signed<Challenge>>>,
+    pacer: Pacer,
 }
 
 impl RefereeClient {
@@ -50,6 +56,7 @@ impl RefereeClient {
             referee,
             server: server.clone(),
             opened: Mutex::default(),
+            pacer: Pacer::default(),
         }
     }
 
@@ -72,6 +79,7 @@ impl RefereeClient {
     }
 
     pub(crate) async fn ask(&self, request: Request) -> Response {
+        self.pacer.admit(&request).await;
         self.network.request_with_retries(self.referee, request).await
     }
 
@@ -164,7 +172,7 @@ impl RefereeClient {
 
     /// Polls the [`details`](Self::details) and passes each to `is_enough`. Returns the last, once
     /// `is_enough` returns true or the dispute is over. It polls every 200 ms, and slows to once a
-    /// second while little happens.
+    /// second while little happens. With many jobs of its own, it polls each less often.
     ///
     /// # Errors
     ///
@@ -177,6 +185,13 @@ impl RefereeClient {
     ) -> Result<Details, Error> {
         let mut pause = POLL_INTERVAL;
         let mut records = 0;
+        let least_pause = || {
+            let other_jobs = self.opened.lock().len().min(MAX_JOBS_POLLED).saturating_sub(1);
+            POLL_INTERVAL_PER_JOB * other_jobs as u32
+        };
+        if !least_pause().is_zero() {
+            sleep(least_pause()).await;
+        }
         loop {
             let details = self.details(dispute, required).await?;
             if is_enough(&details) || details.summary.outcome.is_some() {
@@ -189,7 +204,7 @@ impl RefereeClient {
                 .is_some_and(|closes| Duration::from(closes - now) > 2 * MAX_POLL_INTERVAL);
             let is_slow = is_far || is_quiet && entry_closes.is_none();
             pause = if is_slow { slower(pause) } else { POLL_INTERVAL };
-            sleep(pause).await;
+            sleep(pause.max(least_pause())).await;
         }
     }
 

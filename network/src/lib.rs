@@ -32,6 +32,8 @@ mod address;
 mod behaviour;
 mod compat;
 mod config;
+#[doc(hidden)]
+pub mod cost;
 mod dial_failure;
 mod driver;
 mod event;

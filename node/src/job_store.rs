@@ -7,6 +7,7 @@ mod snapshots;
 
 use crate::{
     chunk_store::{ChunkStore, file_bytes},
+    lazy_store::LazyStore,
     run_profile::{RunProfile, RunTimes},
 };
 use parking_lot::{Mutex, MutexGuard};
@@ -95,7 +96,8 @@ pub(crate) fn unix_seconds() -> u64 {
 /// What a node stores of one job: its challenge, its leaves, and which states it keeps.
 #[derive(Debug)]
 pub(crate) struct JobStore {
-    database: Store,
+    /// It is closed once the job is finished, since a node keeps many such jobs.
+    database: LazyStore,
     pub chunks: Arc<ChunkStore>,
     /// That of the job's first dispute.
     pub id: Hash,
@@ -110,7 +112,7 @@ pub(crate) struct JobStore {
     run: Mutex<StoredRun>,
     retention: Mutex<Retention>,
     /// Whether it is of an earlier release, and still holds its own chunks.
-    is_unmigrated: bool,
+    pub is_unmigrated: bool,
 }
 
 impl JobStore {
@@ -130,6 +132,11 @@ impl JobStore {
             snapshots::create_table(transaction)?;
             leaves::create_table(transaction)
         })?;
+        let database = LazyStore::new(path.into(), Some(database), move |path| {
+            // The job may have been deleted, and must not come back as an empty store.
+            path.metadata().map_err(|error| StoreError::io(path, error))?;
+            Ok(Store::open_with(durability, path, KIND, 1..=VERSION, |_| Ok(()))?.0)
+        });
         let challenge = read_metadata::<Challenge>(&database, "challenge")?;
         let Some(challenge) = challenge.filter(|challenge| challenge.id() == id) else {
             return Err(database.damaged("it holds another dispute than its name says"));
@@ -170,7 +177,14 @@ impl JobStore {
         if has_ended {
             store.measure(store.final_state());
         }
+        store.close_if_finished();
         Ok(store)
+    }
+
+    pub fn close_if_finished(&self) {
+        if self.is_finished() && !self.is_unmigrated {
+            self.database.close();
+        }
     }
 
     /// The bytes that the job would take on disk if it shared no chunk with another.
@@ -312,6 +326,9 @@ impl JobStore {
             }
             Ok(())
         })?;
+        if is_finished && !self.is_unmigrated {
+            self.database.close();
+        }
         if is_over {
             self.measure(referees.final_state);
         }
@@ -334,7 +351,7 @@ fn queued_key(referee: PartyId) -> String {
 }
 
 fn read_metadata<T: DeserializeOwned>(
-    database: &Store,
+    database: &LazyStore,
     key: &str,
 ) -> Result<Option<T>, StoreError> {
     database.read(|transaction| {

@@ -7,6 +7,7 @@ use crate::{
     job::Jobs,
     metrics::{MetricFamilies, RefereeMetrics},
     peer::{Inboxes, PeerReferee},
+    recent_machine::RecentMachine,
     router,
     store_dir::StoreDir,
 };
@@ -97,6 +98,7 @@ pub(crate) struct Context {
     pub metrics: RefereeMetrics,
     pub downloads: Downloads,
     pub jobs: Arc<Jobs>,
+    pub recent_machine: RecentMachine,
     /// How many referees the node follows.
     pub referees: usize,
     /// Whether this one is a contract.
@@ -191,6 +193,7 @@ impl Node {
                 metrics: families.for_referee(labels),
                 downloads: downloads.clone(),
                 jobs: jobs.clone(),
+                recent_machine: RecentMachine::default(),
                 referees: referees.len(),
                 is_contract: contract.is_some(),
             };

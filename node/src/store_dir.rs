@@ -19,8 +19,8 @@ use std::{
     time::Duration,
 };
 
-/// The most finished jobs that are kept for one referee: each holds a file open.
-const MAX_FINISHED: usize = 128;
+/// The most finished jobs that are kept for one referee. A start reads each one's store.
+const MAX_FINISHED: usize = 1024;
 const MAX_ORPHAN_RECEIPT_FILES: usize = 1024;
 /// Receipts without a store are kept at least this long. A live dispute that waits for disk space
 /// has no store yet, but writes a receipt more often than this.
@@ -42,6 +42,8 @@ pub(crate) struct StoreDir {
     durability: Durability,
     chunks: Arc<ChunkStore>,
     stores: Mutex<BTreeMap<Hash, Arc<JobStore>>>,
+    /// The ids of those that still hold their own chunks.
+    unmigrated: Mutex<Vec<Hash>>,
     /// Held while a store is opened, since two tasks may want the same one at once.
     opening: Mutex<()>,
     /// Held while a dispute begins in a store, or stores are deleted, so that no live dispute loses its own.
@@ -63,6 +65,7 @@ impl StoreDir {
             durability,
             chunks: Arc::new(ChunkStore::open(data_dir, durability)?),
             stores: Mutex::default(),
+            unmigrated: Mutex::default(),
             opening: Mutex::default(),
             beginning: Mutex::default(),
         };
@@ -108,6 +111,7 @@ impl StoreDir {
         }
         let path = self.path(id, "redb");
         let store = Arc::new(JobStore::open(self.durability, self.chunks.clone(), &path, id, new)?);
+        self.unmigrated.lock().extend(store.is_unmigrated.then_some(id));
         self.stores.lock().insert(id, store.clone());
         Ok(store)
     }
@@ -222,13 +226,15 @@ impl StoreDir {
         let stores = self.stores();
         let referees: HashSet<_> = stores.iter().flat_map(|store| store.referees()).collect();
         let finished: Vec<_> = stores.into_iter().filter(|store| store.is_finished()).collect();
-        let kept: Vec<_> =
-            referees.into_iter().flat_map(|referee| self.kept_for(referee, keep)).collect();
+        let kept = referees.into_iter().flat_map(|referee| self.kept_for(referee, keep));
+        let kept: HashSet<_> = kept.map(|store| store.id).collect();
         let states =
             |store: &JobStore| store.offers().into_iter().chain([store.challenge.initial_hash]);
         let mut gone = Vec::new();
         for store in finished {
-            if !kept.iter().any(|other| Arc::ptr_eq(other, &store)) {
+            // Work that outlasted the job's end may have opened it again.
+            store.close_if_finished();
+            if !kept.contains(&store.id) {
                 self.delete(&store);
                 gone.extend(states(&store));
             }
@@ -301,9 +307,14 @@ impl StoreDir {
 impl ChunkSource for StoreDir {
     fn get(&self, name: &ChunkName) -> Option<Vec<u8>> {
         let Some((chunk, writer)) = self.chunks.get(name) else {
-            return self.stores().iter().find_map(|store| store.unmigrated_chunk(name));
+            let unmigrated = self.unmigrated.lock().clone();
+            let mut stores = unmigrated.iter().filter_map(|id| self.stores.lock().get(id).cloned());
+            return stores.find_map(|store| store.unmigrated_chunk(name));
         };
-        if let Some(store) = self.stores.lock().values().find(|store| prefix(&store.id) == writer) {
+        let least_id = Hash(std::array::from_fn(|at| writer.get(at).copied().unwrap_or(0)));
+        if let Some((id, store)) = self.stores.lock().range(least_id..).next()
+            && prefix(id) == writer
+        {
             store.retention().used = now();
         }
         Some(chunk)
@@ -354,6 +365,24 @@ mod tests {
             [1, 2].map(|id| store_dir.receipts_path(Hash([id; 32])).exists()),
             [false, true]
         );
+    }
+
+    #[test]
+    fn a_finished_job_holds_no_file_open_and_does_not_come_back_once_it_is_deleted() {
+        let folder = tempfile::tempdir().unwrap();
+        let own = PartyId([0; 32]);
+        let store_dir = StoreDir::open(folder.path(), own, Durability::Synced).unwrap();
+        let job = Challenge::new(own, own, Hash([0; 32]), Stride(8), vec![Stride(0)]);
+        let store = store_dir.begin(&job).unwrap();
+        let is_held = || redb::Database::open(store.path()).is_err();
+        assert!(is_held());
+        store.end(own, None).unwrap();
+        assert!(!is_held());
+        assert!(store.snapshots().unwrap().is_empty() && is_held());
+        store_dir.prune(Duration::MAX);
+        assert!(!is_held());
+        store_dir.delete(&store);
+        assert!(store.snapshots().is_err() && !store.path().exists());
     }
 
     #[tokio::test(start_paused = true)]

@@ -25,7 +25,7 @@ impl HostSpeed {
     /// The speed that a submitter expects of a party.
     pub const TYPICAL: Self = Self { steps_per_second: 400e6 };
     /// A guest that is slow but ordinary. Time limits that could shut out an honest party assume no
-    /// more than this.
+    /// more than this. The slowest that `docs/benchmarks.md` lists under "Committing" is over twice as fast.
     pub(crate) const SLOW: Self = Self { steps_per_second: 20e6 };
 
     /// A host that runs this many million steps a second.

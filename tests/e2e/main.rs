@@ -2,6 +2,7 @@
 
 mod accidents;
 mod audit;
+mod batch;
 mod browser;
 mod building;
 mod capacity;
@@ -30,6 +31,7 @@ mod images;
 mod internet;
 mod library;
 mod linux;
+mod linux_boot;
 mod linux_files;
 mod linux_input;
 mod linux_output;

@@ -28,7 +28,7 @@ const COUNTER: [u32; 15] = [
 ];
 
 /// Writes the machine `counter.toml`, `other.toml` with more RAM, and the inputs `add-0` to `add-3`.
-fn write_counter(folder: &Path) {
+pub fn write_counter(folder: &Path) {
     fs::write(folder.join("counter"), COUNTER.map(u32::to_le_bytes).as_flattened()).unwrap();
     for (name, ram) in [("counter", 1), ("other", 2)] {
         let text = format!(
@@ -64,7 +64,7 @@ fn bytes_in(path: &Path) -> u64 {
     }
 }
 
-fn chunks_fetched(node: &mut Process) -> u64 {
+pub fn chunks_fetched(node: &mut Process) -> u64 {
     node.wait_for("chunks_fetched=").split(' ').next().unwrap().parse().unwrap()
 }
 

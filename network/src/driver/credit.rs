@@ -2,14 +2,13 @@
 //! share one for each host.
 
 use super::Driver;
-use crate::host::Host;
+use crate::{cost::PEER_RATE, host::Host};
 use libp2p::PeerId;
 use std::{
     collections::{HashMap, VecDeque},
     time::{Duration, Instant},
 };
 
-const PEER_RATE: f64 = 200.0;
 /// The credits a second for all strangers on one host, since keys are free.
 const HOST_RATE: f64 = 1000.0;
 /// While its host has no credit, a stranger pays this many times the price. An honest one that shares

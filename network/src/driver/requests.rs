@@ -22,6 +22,7 @@ use std::{
 
 /// Requests that may wait for one peer. More fail at once.
 const MAX_WAITING: usize = 1024;
+const MALFORMED_COST: u32 = 10;
 
 #[derive(Default)]
 pub(super) struct Requests(HashMap<PeerId, Outbox>);
@@ -37,28 +38,6 @@ struct Outbox {
 
 fn fail(answered: Answered, kind: RequestErrorKind, message: &str) {
     let _ = answered.send(Err(RequestError::new(kind, message)));
-}
-
-/// What a request takes from its sender's credit: about the work that it causes.
-fn cost(request: &Result<Request, WireError>) -> u32 {
-    match request {
-        Ok(Request::Move(mv)) => match &mv.body.answer {
-            Answer::Prove(log) => 1 + log.len() as u32 / 4096,
-            _ => 1,
-        },
-        Ok(
-            Request::Records { limit, .. }
-            | Request::RecordsV2 { limit, .. }
-            | Request::RecordsV3 { limit, .. },
-        ) => 1 + (*limit).min(256) / 64,
-        Ok(Request::Details { required, .. }) => 5 + required.len() as u32 / 32,
-        Ok(Request::SignedOutcome { required, .. }) => 10 + required.len() as u32 / 32,
-        Ok(Request::SignedEvidence { required, .. }) => 10 + required.len() as u32 / 4,
-        Ok(Request::Watch(watch)) => 1 + watch.known.len() as u32 / 8,
-        Ok(Request::Parties(parties)) => 1 + parties.len() as u32 / 8,
-        Ok(Request::Submit(_) | Request::Summaries(None)) | Err(_) => 10,
-        Ok(_) => 1,
-    }
 }
 
 /// Whether `request` may make a party of its sender.
@@ -185,7 +164,9 @@ impl Driver {
     ) {
         self.peers.note_use(&from);
         let sender = self.peers.get(&from).map(|peer| (peer.host, peer.has_priority()));
-        let Some((host, has_priority)) = sender.filter(|_| self.spend(from, cost(&request))) else {
+        let Some((host, has_priority)) = sender
+            .filter(|_| self.spend(from, request.as_ref().map_or(MALFORMED_COST, Request::cost)))
+        else {
             return self.respond(from, channel, Response::Busy);
         };
         let request = match request {

@@ -8,11 +8,12 @@ mod page_file;
 #[cfg(test)]
 mod tests;
 
+use crate::lazy_store::LazyStore;
 use index::{
     CHUNKS, Change, Content, GARBAGE, PINS, Slots, WHOLE, key, read_row, root, stored_children,
 };
 use page_file::{PageFile, SLOT_BYTES};
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 use prt_network::{runtime::now, wire::ChunkName};
 use prt_protocol::Hash;
 use prt_storage::{Store, StoreError, durability::Durability};
@@ -22,7 +23,7 @@ use std::{
     collections::{BTreeSet, HashSet},
     fs,
     os::unix::fs::MetadataExt,
-    path::{Path, PathBuf},
+    path::Path,
     sync::atomic::{AtomicU64, Ordering},
     time::{Duration, Instant},
 };
@@ -41,10 +42,9 @@ pub(crate) fn file_bytes(path: &Path) -> u64 {
 #[derive(Debug)]
 pub(crate) struct ChunkStore {
     durability: Durability,
-    index_path: PathBuf,
-    /// `None` before the first write, so that a node can start on a full disk. It is also closed after a
+    /// It is not open before the first write, so that a node can start on a full disk. It is also closed after a
     /// failure, since the database is of no use then until it is opened again.
-    index: RwLock<Option<Store>>,
+    index: LazyStore,
     index_full_at: Mutex<Option<Instant>>,
     pages: PageFile,
     /// Held from the start of a transaction until the slots that it has freed are discarded.
@@ -64,8 +64,10 @@ impl ChunkStore {
             .map_err(|error| StoreError::io(&pages_path, error))?;
         let store = Self {
             durability,
-            index_path: folder.join("index.redb"),
-            index: RwLock::default(),
+            index: LazyStore::new(folder.join("index.redb"), None, move |path| {
+                let (kind, versions) = ("chunk store", VERSION..=VERSION);
+                Ok(Store::open_with(durability, path, kind, versions, index::create_tables)?.0)
+            }),
             index_full_at: Mutex::default(),
             pages,
             writing: Mutex::default(),
@@ -83,22 +85,11 @@ impl ChunkStore {
         &self,
         call: impl FnOnce(&Store) -> Result<T, StoreError>,
     ) -> Result<T, StoreError> {
-        let result = loop {
-            if let Some(index) = &*self.index.read() {
-                break call(index);
-            }
-            let mut index = self.index.write();
-            if index.is_none() {
-                let Self { durability, index_path, .. } = self;
-                let (kind, versions) = ("chunk store", VERSION..=VERSION);
-                let create = index::create_tables;
-                *index = Some(Store::open_with(*durability, index_path, kind, versions, create)?.0);
-            }
-        };
+        let result = self.index.with(call);
         if matches!(result, Err(StoreError::Full(_))) {
             *self.index_full_at.lock() = Some(now());
         }
-        result.inspect_err(|_| *self.index.write() = None)
+        result.inspect_err(|_| self.index.close())
     }
 
     /// An index that is not there yet has the default of everything.
@@ -106,8 +97,7 @@ impl ChunkStore {
         &self,
         read: impl FnOnce(&ReadTransaction) -> Result<T, redb::Error>,
     ) -> Result<T, StoreError> {
-        let is_open = self.index.read().is_some();
-        if !is_open && matches!(self.index_path.try_exists(), Ok(false)) {
+        if !self.index.is_open() && matches!(self.index.path().try_exists(), Ok(false)) {
             return Ok(T::default());
         }
         self.with_index(|index| index.read(read))
@@ -149,7 +139,7 @@ impl ChunkStore {
         write: impl FnOnce(&mut Change) -> Result<T, redb::Error>,
     ) -> Result<T, StoreError> {
         if self.index_full_at.lock().is_some_and(|at| now() - at < PAUSE_WHEN_FULL) {
-            return Err(StoreError::Full(self.index_path.clone()));
+            return Err(StoreError::Full(self.index.path().into()));
         }
         self.write(write)
     }
@@ -157,7 +147,7 @@ impl ChunkStore {
     /// Brings [`bytes`](Self::bytes) up to date, and returns the part of it that is pages.
     fn measure(&self) -> Result<u64, StoreError> {
         let pages = self.read(index::page_bytes)?;
-        self.bytes.store(pages + file_bytes(&self.index_path), Ordering::Relaxed);
+        self.bytes.store(pages + file_bytes(self.index.path()), Ordering::Relaxed);
         Ok(pages)
     }
 

@@ -4,9 +4,10 @@ use super::{Dispute, log_error};
 use crate::{
     admission::{Demand, Queue, Wait},
     job_store::JobStore,
+    recent_machine::{is_worth_keeping, load_beside},
     store_dir::Share,
 };
-use prt_emulator_core::{MAX_CHUNK_BYTES, Snapshot, StateParts};
+use prt_emulator_core::{ChunkError, ChunkId, MAX_CHUNK_BYTES, Snapshot, StateParts};
 use prt_network::runtime::now;
 use prt_protocol::{Challenge, Progress, Step};
 use prt_storage::StoreError;
@@ -217,9 +218,7 @@ impl Dispute {
         if let Some(store) = store
             && store.has_initial.get() == Some(&true)
         {
-            let state = self.challenge.initial_hash;
-            let load = move || Snapshot::from_chunks(state, Step(0), |id| store.get(&name(id)));
-            match self.runtime().blocking(load).await {
+            match self.load_stored(store).await {
                 Ok(initial) => return Ok(initial),
                 Err(error) => {
                     tracing::error!("cannot load the initial state from the store: {error}")
@@ -229,6 +228,28 @@ impl Dispute {
         let mut fetch = self.take_fetch();
         let initial = fetch.snapshot().await.map_err(|error| error.to_string())?;
         self.note_fetched(&fetch);
+        Ok(initial)
+    }
+
+    async fn load_stored(&self, store: Arc<JobStore>) -> Result<Snapshot, ChunkError> {
+        let state = self.challenge.initial_hash;
+        let recent = self.context.recent_machine.get();
+        let memory = self.context.settings.snapshot_budget;
+        let load = move || {
+            let get = |id: &ChunkId| store.get(&name(id));
+            if let Some(initial) =
+                recent.as_ref().and_then(|recent| load_beside(recent, state, get))
+            {
+                return Ok((initial, recent));
+            }
+            let initial = Snapshot::from_chunks(state, Step(0), get)?;
+            let kept = is_worth_keeping(&initial, memory).then(|| Arc::new(initial.clone()));
+            Ok((initial, kept))
+        };
+        let (initial, kept) = self.runtime().blocking(load).await?;
+        if let Some(kept) = kept {
+            self.context.recent_machine.keep(kept);
+        }
         Ok(initial)
     }
 

@@ -54,9 +54,11 @@ impl JobStore {
             return Err(self.database.damaged(error));
         }
         drop(old);
-        self.database.upgrade(KIND, VERSION, |transaction| {
-            transaction.delete_table(CHUNKS)?;
-            Ok(())
+        self.database.with(|database| {
+            database.upgrade(KIND, VERSION, |transaction| {
+                transaction.delete_table(CHUNKS)?;
+                Ok(())
+            })
         })?;
         self.database.compact()
     }

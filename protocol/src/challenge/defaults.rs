@@ -48,16 +48,17 @@ impl Challenge {
         terms
     }
 
-    /// The default strides for `step_limit`. For example, 2^36 steps get strides 20 and 0.
+    /// The default strides for `step_limit`. For example, 2^36 steps get strides 22 and 0.
     ///
-    /// Each inner commitment should take only a few seconds: about 2^20 state hashes, or 2^32
+    /// Each inner commitment should take only a few seconds: at most 2^22 state hashes, or 2^32
     /// steps. Within that aim there are as few stages as possible, since each stage multiplies the
-    /// delay that Sybils can cause. Short computations get shorter strides, which balance the
-    /// stages.
+    /// delay that Sybils can cause. A long first stride makes it cheaper to hash a guest that writes
+    /// all over its memory. Short computations get shorter strides, which balance the stages.
     pub fn default_strides(step_limit: Stride) -> Vec<Stride> {
         let strides = match step_limit.0 {
             ..=20 => vec![0],
-            n @ 21..=42 => vec![((n + 6) / 2).min(20), 0],
+            n @ 21..=34 => vec![(n + 6) / 2, 0],
+            35..=42 => vec![22, 0],
             43..=54 => vec![32, 20, 0],
             n => vec![n - 22, 32, 20, 0],
         };
@@ -125,6 +126,6 @@ mod tests {
             Challenge::default_strides(Stride::covering(10_000_000_000)),
             [Stride(20), Stride(0)]
         );
-        assert_eq!(Challenge::default_strides(Stride(36)), [Stride(20), Stride(0)]);
+        assert_eq!(Challenge::default_strides(Stride(36)), [Stride(22), Stride(0)]);
     }
 }

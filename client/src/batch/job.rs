@@ -1,0 +1,178 @@
+//! One input of a batch: from what an earlier call has left, to its result.
+
+use super::{BatchError, BatchItem, BatchProgress, folder::ResultFolder};
+use crate::{
+    Client, Error, JobResult, OutcomeFault, OutputError, PanelReport, RefereeState, Terms,
+};
+use prt_certificate::{Certificate, Certified};
+use prt_emulator_core::Snapshot;
+use prt_linux::{BuildEvent, Input};
+use prt_protocol::Challenge;
+use prt_records::Identity;
+use std::path::Path;
+
+pub(super) struct BatchJob<'a> {
+    pub client: &'a Client,
+    pub submitter: &'a Identity,
+    pub terms: &'a Terms,
+    pub input: &'a Path,
+    pub folder: ResultFolder,
+}
+
+/// Why a job has given no result.
+struct Failure {
+    error: BatchError,
+    /// Whether a referee has not taken it.
+    is_declined: bool,
+}
+
+impl<E: Into<BatchError>> From<E> for Failure {
+    fn from(error: E) -> Self {
+        let error = error.into();
+        Self { is_declined: matches!(error, BatchError::Job(Error::Declined(_))), error }
+    }
+}
+
+fn is_declined(report: &PanelReport) -> bool {
+    let mut states = report.referees.iter().map(|one| &one.state);
+    report.accepted().is_none()
+        && states.any(|state| matches!(state, RefereeState::Failed(Error::Declined(_))))
+}
+
+impl BatchJob<'_> {
+    /// Also returns whether it has failed because a referee declined it.
+    pub async fn run(
+        self,
+        program: &Snapshot,
+        tell: &impl Fn(BatchProgress<'_>),
+    ) -> (BatchItem, bool) {
+        let (result, was_there, is_declined) = match self.get_result(program, tell).await {
+            Ok((shown, was_there)) => (Ok(shown), was_there, false),
+            Err(Failure { error, is_declined }) => (Err(error), false, is_declined),
+        };
+        let item = BatchItem { input: self.input.into(), folder: self.folder.0, result, was_there };
+        (item, is_declined)
+    }
+
+    /// Also returns whether the result was there already.
+    async fn get_result(
+        &self,
+        program: &Snapshot,
+        tell: &impl Fn(BatchProgress<'_>),
+    ) -> Result<(Certified, bool), Failure> {
+        let machine = self.machine(program, tell).await?;
+        let (hash, image_bytes) = (machine.state_hash(), machine.image_bytes());
+        let job = self.client.new_job(hash, image_bytes, self.submitter, self.terms)?;
+        let (certificate, earlier) = self.in_folder(|own| (own.certificate(), own.job())).await;
+        // A machine that has not halted has another result with another step limit.
+        let is_wanted = |shown: &Certified| {
+            shown.terms.step_limit == job.step_limit
+                || shown.terms.step_limit < job.step_limit && shown.final_state.exit_code.is_some()
+        };
+        if let Some(shown) = certificate.and_then(|old| self.judge(&old, &job).ok())
+            && is_wanted(&shown)
+        {
+            return Ok((shown, true));
+        }
+        let is_same_job = |earlier: &Challenge| {
+            let mut renumbered = earlier.clone();
+            renumbered.nonce = job.nonce;
+            renumbered == job
+        };
+        if let Some(earlier) = earlier.filter(is_same_job) {
+            match self.settle(&machine, earlier, tell).await {
+                // It may have failed in the earlier call, or its winners may have deleted the result since.
+                Err(Failure { error: BatchError::Job(_), is_declined: false }) => {}
+                settled => return Ok((settled?, false)),
+            }
+        }
+        Ok((self.settle(&machine, job, tell).await?, false))
+    }
+
+    async fn blocking<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
+        self.client.referees[0].network.runtime().blocking(work).await
+    }
+
+    async fn in_folder<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(ResultFolder) -> T + Send + 'static,
+    ) -> T {
+        let folder = self.folder.clone();
+        self.blocking(move || work(folder)).await
+    }
+
+    /// `program` with this input.
+    async fn machine(
+        &self,
+        program: &Snapshot,
+        tell: &impl Fn(BatchProgress<'_>),
+    ) -> Result<Snapshot, BatchError> {
+        let (program, path) = (program.clone(), self.input.to_owned());
+        let read = move || {
+            let mut warnings = Vec::new();
+            let input = Input::read(&path, &program.drives(), |event| {
+                if let BuildEvent::Warning(line) = event {
+                    warnings.push(line.to_owned());
+                }
+            });
+            (input.and_then(|input| input.put_into(&program)), warnings)
+        };
+        let (machine, warnings) = self.blocking(read).await;
+        warnings.iter().for_each(|line| tell(BatchProgress::Warning(self.input, line)));
+        machine.map_err(BatchError::Input)
+    }
+
+    /// What `certificate` shows, if it is accepted for the machine of `job`.
+    fn judge(&self, certificate: &Certificate, job: &Challenge) -> Result<Certified, Error> {
+        let Client { panel, demands, .. } = self.client;
+        let shown = certificate.judge(panel, Some(job.initial_hash), demands);
+        match shown.map_err(|fault| Error::Unproven(OutcomeFault::InvalidVote(fault)))? {
+            shown if shown.verdict.accepted => Ok(shown),
+            shown => Err(Error::NotAccepted(shown.verdict)),
+        }
+    }
+
+    /// Opens `job` unless the referees have it, waits for its result, and writes that.
+    async fn settle(
+        &self,
+        machine: &Snapshot,
+        job: Challenge,
+        tell: &impl Fn(BatchProgress<'_>),
+    ) -> Result<Certified, Failure> {
+        let submission =
+            self.client.prepare_challenge(machine.clone(), self.submitter, job).await?;
+        let job = submission.job().clone();
+        self.in_folder(move |own| own.begin(&job)).await?;
+        let report = submission.settle(|news| tell(BatchProgress::Job(self.input, news))).await?;
+        tell(BatchProgress::Report(self.input, &report));
+        let result = self.client.collect(&report).await;
+        let result = result
+            .map_err(|error| Failure { error: error.into(), is_declined: is_declined(&report) })?;
+        let shown = self.judge(&result.certificate, submission.job())?;
+        self.write(result, tell).await?;
+        Ok(shown)
+    }
+
+    async fn write(
+        &self,
+        result: JobResult,
+        tell: &impl Fn(BatchProgress<'_>),
+    ) -> Result<(), BatchError> {
+        let warn = |line: &str| tell(BatchProgress::Warning(self.input, line));
+        match result.write_output(self.folder.output()).await {
+            Ok(extracted) => extracted.skipped.iter().for_each(|line| warn(line)),
+            Err(OutputError::NotHalted | OutputError::NoOutputDrive) => {}
+            Err(OutputError::Fetch(error)) => return Err(error.into()),
+            Err(error) => return Err(error.into()),
+        }
+        let streams = result.printed().await?.map(|printed| {
+            [("stdout", printed.stdout), ("stderr", printed.stderr)].map(|(name, stream)| {
+                if stream.dropped > 0 {
+                    warn(&format!("its {name} lacks the first {} bytes", stream.dropped));
+                }
+                stream.bytes
+            })
+        });
+        self.in_folder(move |own| own.finish(streams, &result.certificate)).await
+    }
+}
