@@ -19,7 +19,7 @@ PRT_REFEREE=$(id referee)
 export PRT_BOOTSTRAP PRT_REFEREE RUST_LOG=prt=error
 roster="$(id node),$(id liar)"
 "$prt" referee --data-dir "$work/referee" --allow "$(id me)" >/dev/null &
-"$prt" node --data-dir "$work/liar" --threads 1 --machine "$machine" --cheat reg:x0@300000000 >/dev/null &
+"$prt" node --data-dir "$work/liar" --threads 1 --machine "$machine" --cheat reg:x0@20000000 >/dev/null &
 "$prt" node --data-dir "$work/node" --snapshot-budget "$budget" >/dev/null &
 node=$!
 while awk '/^Rss:/ { rss = $2 } /^VmFlags:.* nr/ { sum += rss } END { print int(sum / 1024) }' "/proc/$node/smaps"; do

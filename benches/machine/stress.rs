@@ -9,7 +9,7 @@ use prt_emulator_core::{Engine, Machine, Snapshot, load};
 use prt_protocol::{Leaves, Machine as _, Step, Stride};
 
 /// The loops of `examples/guests/stress.S`, in its order.
-const CASES: [&str; 22] = [
+const CASES: [&str; 21] = [
     "aliases",
     "rewritten_code",
     "recompiled_code",
@@ -29,8 +29,7 @@ const CASES: [&str; 22] = [
     "aliases_and_stores",
     "stores_near_each_other",
     "scattered_tables",
-    "lost_returns",
-    "endless_calls",
+    "scattered_calls",
     "store_to_each_page",
 ];
 const STEPS: u64 = 1 << 24;

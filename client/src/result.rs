@@ -90,7 +90,7 @@ impl JobResult {
     }
 }
 
-fn has_drive(summary: &StateSummary, name: &str) -> bool {
+pub(crate) fn has_drive(summary: &StateSummary, name: &str) -> bool {
     summary.drives.iter().any(|drive| drive.name == name)
 }
 

@@ -66,7 +66,7 @@ impl<'a> Submission<'a> {
     /// With one referee, its error, such as [`Error::Declined`] if it does not allow the submitter. In a panel,
     /// errors are in the report.
     pub async fn settle(&self, progress: impl FnMut(Progress<'_>)) -> Result<PanelReport, Error> {
-        self.open(progress, |_is_held| false).await
+        self.follow(progress, |_is_held| false).await.or_sole_failure()
     }
 
     /// Opens the job, and waits only until no node needs the machine from this client.
@@ -75,7 +75,7 @@ impl<'a> Submission<'a> {
     ///
     /// As for [`settle`](Self::settle).
     pub async fn detach(&self, progress: impl FnMut(Progress<'_>)) -> Result<Detached, Error> {
-        let report = self.open(progress, |is_held| is_held).await?;
+        let report = self.follow(progress, |is_held| is_held).await.or_sole_failure()?;
         let has_no_result = report.is_clear() && report.accepted().is_none();
         if has_no_result
             || !report.required_gone().is_empty()
@@ -95,11 +95,12 @@ impl<'a> Submission<'a> {
         self.client.cancel(&self.job, &self.submitter).await
     }
 
-    async fn open(
+    /// Opens the job. `is_enough` gets whether the nodes hold the machine.
+    pub(crate) async fn follow(
         &self,
         mut progress: impl FnMut(Progress<'_>),
         is_enough: fn(bool) -> bool,
-    ) -> Result<PanelReport, Error> {
+    ) -> PanelReport {
         let mut filter = ProgressFilter::default();
         let on_report = |report: &PanelReport| {
             // A corrupt referee could claim that they hold it, so a quorum must say so.
@@ -112,7 +113,7 @@ impl<'a> Submission<'a> {
             is_enough(is_held)
         };
         let action = Action::Open(&self.submitter);
-        self.client.follow(&self.job, &[], action, on_report).await.or_sole_failure()
+        self.client.follow(&self.job, &[], action, on_report).await
     }
 }
 

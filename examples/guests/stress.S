@@ -49,8 +49,7 @@ cases:
     j aliases_and_stores
     j stores_near_each_other
     j scattered_tables
-    j lost_returns
-    j endless_calls
+    j scattered_calls
     j store_to_each_page
 cases_end:
 
@@ -313,23 +312,35 @@ scattered_tables:
     bnez t3, 5b
     j 3b
 
-# Each function returns to one of two places at random, and never to where it was called from.
-lost_returns:
-    li t5, 1
-    li t6, 6364136223846793005
-    la t4, 2f
-1:  jal 3f
-    ebreak
-2:  jal 3f
-    jal 3f
-3:  mul t5, t5, t6
-    srli t0, t5, 63
-    slli t0, t0, 2
-    add ra, t4, t0
-    ret
-
-endless_calls:
-    jal endless_calls
+# Fills 512 KiB with calls, which lead through all of it in a random order. Word n calls word (a n + 1) mod 2^17.
+scattered_calls:
+    li t0, 0
+    li t5, (1 << 17) - 1
+    li t6, 69069
+1:  mul t1, t0, t6
+    addi t1, t1, 1
+    and t1, t1, t5
+    sub t1, t1, t0
+    # Bits 1 to 10 of the distance in bytes, then bit 11, bits 12 to 19, and the sign.
+    andi t2, t1, 0x1ff
+    slli t2, t2, 22
+    andi t3, t1, 0x200
+    slli t3, t3, 11
+    or t2, t2, t3
+    srli t3, t1, 10
+    andi t3, t3, 0xff
+    slli t3, t3, 12
+    or t2, t2, t3
+    srli t3, t1, 63
+    slli t3, t3, 31
+    or t2, t2, t3
+    ori t2, t2, 0xef
+    slli t3, t0, 2
+    add t3, t3, s0
+    sw t2, 0(t3)
+    addi t0, t0, 1
+    bleu t0, t5, 1b
+    jr s0
 
 store_to_each_page:
     mv t0, s0

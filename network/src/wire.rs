@@ -284,6 +284,10 @@ impl Response {
     }
 }
 
+/// How a referee's reason for declining a challenge ends if it only has no room for that now.
+#[doc(hidden)]
+pub const TRY_AGAIN_LATER: &str = "try again later";
+
 /// Where a peer says that it listens.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Contact {

@@ -18,7 +18,7 @@ use redb::{ReadableTable, TableDefinition};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use std::{
     collections::{BTreeMap, BTreeSet},
-    fs,
+    fs, io,
     path::Path,
     sync::Arc,
     time::{Duration, Instant, SystemTime},
@@ -135,7 +135,8 @@ impl JobStore {
         let database = LazyStore::new(path.into(), Some(database), move |path| {
             // The job may have been deleted, and must not come back as an empty store.
             path.metadata().map_err(|error| StoreError::io(path, error))?;
-            Ok(Store::open_with(durability, path, KIND, 1..=VERSION, |_| Ok(()))?.0)
+            let refuse = |_: &_| Err(redb::Error::Io(io::ErrorKind::NotFound.into()));
+            Ok(Store::open_with(durability, path, KIND, 1..=VERSION, refuse)?.0)
         });
         let challenge = read_metadata::<Challenge>(&database, "challenge")?;
         let Some(challenge) = challenge.filter(|challenge| challenge.id() == id) else {

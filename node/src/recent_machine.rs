@@ -51,8 +51,8 @@ pub(crate) fn load_beside(
     let mut allowed = 0..MAX_DIFFERENCE / MAX_CHUNK_BYTES as u64;
     let get = |id: &ChunkId| allowed.next().and_then(|_| get(id));
     let loaded = recent.sibling_from_chunks(state, Step(0), get).ok()?;
-    // A machine takes memory for each page of the file of `recent` that its own state lacks.
-    (loaded.image_bytes().abs_diff(recent.image_bytes()) <= MAX_DIFFERENCE).then_some(loaded)
+    // Pages that have only moved or gone need no chunk, but a machine takes memory for them.
+    (loaded.differing_bytes(recent) <= MAX_DIFFERENCE).then_some(loaded)
 }
 
 #[cfg(test)]
@@ -91,6 +91,7 @@ mod tests {
         assert_eq!(chunks_read(with_pages(0..PAGES + 1)), Some(6));
         assert_eq!(chunks_read(with_pages(PAGES..2 * PAGES)), None);
         assert_eq!(chunks_read(with_pages(0..1)), None);
+        assert_eq!(chunks_read(with_pages(1..PAGES + 1)), None);
     }
 
     #[tokio::test(start_paused = true)]

@@ -21,6 +21,8 @@ use std::{
 
 /// The most finished jobs that are kept for one referee. A start reads each one's store.
 const MAX_FINISHED: usize = 1024;
+/// Each round of an eviction looks at all jobs, so with more than this many it gives up several at once.
+const MAX_EVICTION_ROUNDS: usize = 64;
 const MAX_ORPHAN_RECEIPT_FILES: usize = 1024;
 /// Receipts without a store are kept at least this long. A live dispute that waits for disk space
 /// has no store yet, but writes a receipt more often than this.
@@ -183,15 +185,21 @@ impl StoreDir {
     /// at one whose result is being collected. Returns what is gone, as [`prune`](Self::prune) does.
     pub fn evict(&self, share: Share, keep: Duration, most: u64) -> Vec<Hash> {
         let mut gone = Vec::new();
-        for store in self.finished(share, keep) {
-            let referees = match share {
-                Share::Whole => store.referees(),
-                Share::Of(referee) => vec![referee],
-            };
-            if self.finished_bytes(share, keep) <= most || store.retention().is_in_use() {
+        let mut finished = self.finished(share, keep);
+        let in_use = finished.iter().position(|store| store.retention().is_in_use());
+        finished.truncate(in_use.unwrap_or(finished.len()));
+        for stores in finished.chunks(finished.len().div_ceil(MAX_EVICTION_ROUNDS).max(1)) {
+            let is_in_use = stores.iter().any(|store| store.retention().is_in_use());
+            if self.finished_bytes(share, keep) <= most || is_in_use {
                 break;
             }
-            store.retention().evicted_for.extend(referees);
+            for store in stores {
+                let referees = match share {
+                    Share::Whole => store.referees(),
+                    Share::Of(referee) => vec![referee],
+                };
+                store.retention().evicted_for.extend(referees);
+            }
             gone.extend(self.prune(keep));
         }
         gone

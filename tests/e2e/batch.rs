@@ -6,7 +6,7 @@ use crate::{
     series::write_counter,
 };
 use nix::sys::signal::Signal;
-use prt_client::{Batch, BatchError, BatchProgress, Client, Stride};
+use prt_client::{Batch, BatchError, BatchProgress, Client, Error, Stride};
 use serde_json::{Value, json};
 use std::fs;
 
@@ -82,7 +82,14 @@ fn a_second_call_submits_only_what_has_no_result_that_holds() {
     // What was accepted before is judged anew, and a machine that had not halted runs on to a higher limit.
     let strict = cluster.submit_batch("add-1 --strict").end().json(1);
     assert_eq!(strict["jobs"][0]["doubts"][0]["kind"], "closed-entry");
-    assert!(!path("results/add-1/certificate.json").exists());
+    let is_set_aside = |name| {
+        let has = |folder| path(&format!("results/{name}/{folder}/certificate.json")).exists();
+        has("previous") && !has(".")
+    };
+    assert!(is_set_aside("add-1"));
+    fs::write(path("add-3"), vec![1; 1 << 20]).unwrap();
+    cluster.submit_batch("add-3").end().json(1);
+    assert!(is_set_aside("add-3"));
     let short = "counter.toml --inputs add-1 --max-steps 8 --out results";
     assert_eq!(each(&cluster.submit(short, &["node"]).end().json(1), "halted"), json!([false]));
     assert_eq!(each(&cluster.submit_batch("add-1").end().json(0), "halted"), json!([true]));
@@ -107,7 +114,31 @@ fn a_batch_waits_for_room_at_a_referee_that_takes_one_job_at_a_time() {
     let mut cluster = cluster_with_counter();
     cluster.start_referee("--max-disputes 1");
     let _node = cluster.node("node", "");
-    assert_eq!(cluster.submit_batch("add-1 add-2 add-3").end().json(0)["succeeded"], 3);
+    let dispute = cluster.submit("addi", &["absent"]).wait_for("opened dispute ");
+    let mut batch = cluster.submit_batch("add-1 add-2 add-3");
+    batch.wait_for("the referee has 1 disputes under way");
+    cluster.run(&format!("cancel {dispute} {} --data-dir me --json", cluster.join_flags())).json(0);
+    assert_eq!(batch.end().json(0)["succeeded"], 3);
+}
+
+#[tokio::test]
+async fn a_job_that_the_referee_has_pruned_is_declined_and_then_submitted_anew() {
+    let mut cluster = cluster_with_counter();
+    let _node = cluster.node("node", "");
+    let first = cluster.submit_batch("add-1").end().json(0);
+    let folder = cluster.path().join("results/add-1");
+    fs::remove_file(folder.join("certificate.json")).unwrap();
+    cluster.start_referee("--keep 3s");
+    cluster.referee.as_mut().unwrap().wait_for("pruned");
+    let client = Client::connect(cluster.referee_address.as_slice()).await.unwrap();
+    let job = serde_json::from_slice(&fs::read(folder.join("job.json")).unwrap()).unwrap();
+    let opening = client.clients()[0].open(cluster.identity("me").sign(job));
+    let opened = tokio::time::timeout(TIME_LIMIT, opening).await.unwrap();
+    assert!(matches!(opened, Err(Error::Declined(reason)) if reason.contains("pruned")));
+
+    cluster.start_referee("");
+    let second = cluster.submit_batch("add-1").end().json(0);
+    assert_ne!(each(&first, "dispute"), each(&second, "dispute"));
 }
 
 #[test]

@@ -45,6 +45,9 @@ fn a_batch_writes_what_each_job_left_and_printed_and_a_node_fetches_the_program_
     }
     let flags = format!("{} --inputs one two three --out results", project.path("job").display());
     cluster.submit(&flags, &["node"]).end().json(0);
+    // A second call fetches what has been deleted since.
+    fs::remove_dir_all(cluster.path().join("results/one/output")).unwrap();
+    cluster.submit(&flags, &["node"]).end().json(0);
     for name in names {
         let read = |file| fs::read_to_string(cluster.path().join("results").join(name).join(file));
         let files = ["output/name", "stdout", "stderr"].map(|file| read(file).unwrap());

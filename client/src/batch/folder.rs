@@ -16,6 +16,8 @@ const JOB: &str = "job.json";
 const CERTIFICATE: &str = "certificate.json";
 /// Either of the two while it is written.
 const DRAFT: &str = ".draft";
+/// The latest result that no longer held.
+const PREVIOUS: &str = "previous";
 const OUTPUT: &str = "output";
 const STREAMS: [&str; 2] = ["stdout", "stderr"];
 
@@ -89,7 +91,33 @@ impl ResultFolder {
         self.0.join(OUTPUT)
     }
 
-    /// Deletes any earlier result, and notes that `job` is to give the next.
+    /// Whether it has the files that a result with these contents has.
+    pub fn has_files(&self, has_output: bool, has_streams: bool) -> bool {
+        (!has_output || self.output().is_dir())
+            && (!has_streams || STREAMS.iter().all(|name| self.0.join(name).is_file()))
+    }
+
+    /// Moves a result that no longer holds to where nobody takes it for the input's, and deletes a part of one.
+    pub fn clear(&self) -> Result<(), BatchError> {
+        if self.job().is_none() {
+            return Ok(());
+        }
+        let previous = self.0.join(PREVIOUS);
+        let is_whole = self.0.join(CERTIFICATE).exists();
+        if is_whole {
+            remove(&previous).and_then(|()| fs::create_dir(&previous)).map_err(at(&previous))?;
+        }
+        for name in [OUTPUT].into_iter().chain(STREAMS).chain([CERTIFICATE]) {
+            let path = self.0.join(name);
+            let is_kept = is_whole && path.exists();
+            let cleared =
+                if is_kept { fs::rename(&path, previous.join(name)) } else { remove(&path) };
+            cleared.map_err(at(&path))?;
+        }
+        Ok(())
+    }
+
+    /// Notes that `job` is to give the next result.
     pub fn begin(&self, job: &Challenge) -> Result<(), BatchError> {
         let is_empty = || {
             let entries = fs::read_dir(&self.0);
@@ -99,14 +127,7 @@ impl ResultFolder {
             return Err(BatchError::NotAResult(self.0.clone()));
         }
         fs::create_dir_all(&self.0).map_err(at(&self.0))?;
-        for name in [CERTIFICATE, OUTPUT].into_iter().chain(STREAMS) {
-            let path = self.0.join(name);
-            match path.symlink_metadata() {
-                Ok(there) if there.is_dir() => fs::remove_dir_all(&path).map_err(at(&path))?,
-                Ok(_) => fs::remove_file(&path).map_err(at(&path))?,
-                Err(_) => {}
-            }
-        }
+        self.clear()?;
         self.write_whole(JOB, &serde_json::to_vec(job).expect("a challenge is plain data"))
     }
 
@@ -134,6 +155,15 @@ impl ResultFolder {
             fs::rename(&draft, &path)
         };
         write().map_err(at(&path))
+    }
+}
+
+/// Deletes a file, a link or a whole folder, if it is there.
+fn remove(path: &Path) -> io::Result<()> {
+    match path.symlink_metadata() {
+        Ok(there) if there.is_dir() => fs::remove_dir_all(path),
+        Ok(_) => fs::remove_file(path),
+        Err(_) => Ok(()),
     }
 }
 

@@ -2,14 +2,20 @@
 
 use super::{BatchError, BatchItem, BatchProgress, folder::ResultFolder};
 use crate::{
-    Client, Error, JobResult, OutcomeFault, OutputError, PanelReport, RefereeState, Terms,
+    Client, Error, JobResult, OutcomeFault, OutputError, PanelReport, Progress, RefereeState,
+    Terms, result::has_drive,
 };
 use prt_certificate::{Certificate, Certified};
 use prt_emulator_core::Snapshot;
-use prt_linux::{BuildEvent, Input};
-use prt_protocol::Challenge;
+use prt_linux::{BuildEvent, Input, OUTPUT_DRIVE, STREAMS_DRIVE};
+use prt_network::wire::TRY_AGAIN_LATER;
+use prt_protocol::{Challenge, PartyId};
 use prt_records::Identity;
-use std::path::Path;
+use std::{path::Path, time::Duration};
+
+/// The pauses between two tries at a referee that has no room.
+const FIRST_PAUSE: Duration = Duration::from_millis(250);
+const MAX_PAUSE: Duration = Duration::from_secs(4);
 
 pub(super) struct BatchJob<'a> {
     pub client: &'a Client,
@@ -19,39 +25,22 @@ pub(super) struct BatchJob<'a> {
     pub folder: ResultFolder,
 }
 
-/// Why a job has given no result.
-struct Failure {
-    error: BatchError,
-    /// Whether a referee has not taken it.
-    is_declined: bool,
-}
-
-impl<E: Into<BatchError>> From<E> for Failure {
-    fn from(error: E) -> Self {
-        let error = error.into();
-        Self { is_declined: matches!(error, BatchError::Job(Error::Declined(_))), error }
-    }
-}
-
-fn is_declined(report: &PanelReport) -> bool {
-    let mut states = report.referees.iter().map(|one| &one.state);
-    report.accepted().is_none()
-        && states.any(|state| matches!(state, RefereeState::Failed(Error::Declined(_))))
+/// The referee of `report` that has no room for its job, and what it has said.
+fn full_referee(report: &PanelReport) -> Option<(PartyId, &str)> {
+    report.referees.iter().find_map(|one| match &one.state {
+        RefereeState::Failed(Error::Declined(reason)) if reason.ends_with(TRY_AGAIN_LATER) => {
+            Some((one.referee, &**reason))
+        }
+        _ => None,
+    })
 }
 
 impl BatchJob<'_> {
-    /// Also returns whether it has failed because a referee declined it.
-    pub async fn run(
-        self,
-        program: &Snapshot,
-        tell: &impl Fn(BatchProgress<'_>),
-    ) -> (BatchItem, bool) {
-        let (result, was_there, is_declined) = match self.get_result(program, tell).await {
-            Ok((shown, was_there)) => (Ok(shown), was_there, false),
-            Err(Failure { error, is_declined }) => (Err(error), false, is_declined),
-        };
-        let item = BatchItem { input: self.input.into(), folder: self.folder.0, result, was_there };
-        (item, is_declined)
+    pub async fn run(self, program: &Snapshot, tell: &impl Fn(BatchProgress<'_>)) -> BatchItem {
+        let result = self.get_result(program, tell).await;
+        let was_there = matches!(result, Ok((_, true)));
+        let result = result.map(|(shown, _)| shown);
+        BatchItem { input: self.input.into(), folder: self.folder.0, result, was_there }
     }
 
     /// Also returns whether the result was there already.
@@ -59,8 +48,11 @@ impl BatchJob<'_> {
         &self,
         program: &Snapshot,
         tell: &impl Fn(BatchProgress<'_>),
-    ) -> Result<(Certified, bool), Failure> {
-        let machine = self.machine(program, tell).await?;
+    ) -> Result<(Certified, bool), BatchError> {
+        let machine = match self.machine(program, tell).await {
+            Ok(machine) => machine,
+            Err(error) => return self.in_folder(|own| own.clear()).await.and(Err(error)),
+        };
         let (hash, image_bytes) = (machine.state_hash(), machine.image_bytes());
         let job = self.client.new_job(hash, image_bytes, self.submitter, self.terms)?;
         let (certificate, earlier) = self.in_folder(|own| (own.certificate(), own.job())).await;
@@ -71,6 +63,7 @@ impl BatchJob<'_> {
         };
         if let Some(shown) = certificate.and_then(|old| self.judge(&old, &job).ok())
             && is_wanted(&shown)
+            && self.has_files_of(&shown).await
         {
             return Ok((shown, true));
         }
@@ -81,8 +74,8 @@ impl BatchJob<'_> {
         };
         if let Some(earlier) = earlier.filter(is_same_job) {
             match self.settle(&machine, earlier, tell).await {
-                // It may have failed in the earlier call, or its winners may have deleted the result since.
-                Err(Failure { error: BatchError::Job(_), is_declined: false }) => {}
+                // It may have failed in the earlier call, or have been deleted since by a referee or its winners.
+                Err(BatchError::Job(_)) => {}
                 settled => return Ok((settled?, false)),
             }
         }
@@ -99,6 +92,13 @@ impl BatchJob<'_> {
     ) -> T {
         let folder = self.folder.clone();
         self.blocking(move || work(folder)).await
+    }
+
+    async fn has_files_of(&self, shown: &Certified) -> bool {
+        let last = &shown.final_state;
+        let has_output = last.exit_code.is_some() && has_drive(last, OUTPUT_DRIVE);
+        let has_streams = has_drive(last, STREAMS_DRIVE);
+        self.in_folder(move |own| own.has_files(has_output, has_streams)).await
     }
 
     /// `program` with this input.
@@ -138,16 +138,27 @@ impl BatchJob<'_> {
         machine: &Snapshot,
         job: Challenge,
         tell: &impl Fn(BatchProgress<'_>),
-    ) -> Result<Certified, Failure> {
+    ) -> Result<Certified, BatchError> {
         let submission =
             self.client.prepare_challenge(machine.clone(), self.submitter, job).await?;
         let job = submission.job().clone();
         self.in_folder(move |own| own.begin(&job)).await?;
-        let report = submission.settle(|news| tell(BatchProgress::Job(self.input, news))).await?;
+        let mut pause = FIRST_PAUSE;
+        let report = loop {
+            let report = submission
+                .follow(|news| tell(BatchProgress::Job(self.input, news)), |_| false)
+                .await;
+            match full_referee(&report).filter(|_| report.decision().is_none()) {
+                Some((referee, reason)) => {
+                    tell(BatchProgress::Job(self.input, Progress::WaitingFor(referee, reason)));
+                }
+                None => break report.or_sole_failure()?,
+            }
+            tokio::time::sleep(pause).await;
+            pause = MAX_PAUSE.min(2 * pause);
+        };
         tell(BatchProgress::Report(self.input, &report));
-        let result = self.client.collect(&report).await;
-        let result = result
-            .map_err(|error| Failure { error: error.into(), is_declined: is_declined(&report) })?;
+        let result = self.client.collect(&report).await?;
         let shown = self.judge(&result.certificate, submission.job())?;
         self.write(result, tell).await?;
         Ok(shown)

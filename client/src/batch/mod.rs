@@ -15,7 +15,6 @@ use prt_certificate::Certified;
 use prt_emulator_core::Snapshot;
 use prt_records::{Details, Identity};
 use std::{
-    collections::BTreeSet,
     num::NonZeroUsize,
     path::{Path, PathBuf},
 };
@@ -115,7 +114,8 @@ impl Client {
     /// returns an item for each input, in their order. One that fails does not stop the rest.
     ///
     /// Call it again to go on. An input whose result is there, and is accepted for this program and this input, costs
-    /// only that check. A job that is still under way is collected, and any other is submitted anew.
+    /// only that check. A job that is still under way is collected, and any other is submitted anew, once its
+    /// old result has moved to the folder `previous` within its own. A job waits while a referee has no room for it.
     ///
     /// # Errors
     ///
@@ -148,40 +148,30 @@ impl Client {
         };
 
         let mut counts = BatchCounts { total: batch.inputs.len(), ..BatchCounts::default() };
-        let mut waiting: BTreeSet<_> = (0..counts.total).collect();
+        let mut waiting = 0..counts.total;
         let mut running = FuturesUnordered::new();
         let mut items = Vec::new();
         // The first job goes alone. Otherwise a node would fetch the program once for each.
         let mut at_once = 1;
-        let mut is_first = true;
         let most = batch.at_once.get().min(Batch::MAX_AT_ONCE);
         loop {
-            while running.len() < at_once
-                && let Some(index) = waiting.pop_first()
-            {
-                running.push(run(index));
-            }
+            running.extend(waiting.by_ref().take(at_once - running.len()).map(run));
             counts.under_way = running.len();
             tell(BatchProgress::Counts(counts));
-            let (index, (item, is_declined)) = tokio::select! {
+            let (index, item) = tokio::select! {
                 biased;
                 ended = running.next() => match ended {
                     Some(ended) => ended,
                     None => break,
                 },
-                () = fetched.notified(), if is_first => {
-                    (at_once, is_first) = (most, false);
+                () = fetched.notified(), if at_once < most => {
+                    at_once = most;
                     continue;
                 }
             };
-            // A referee that is full has room again once one of our jobs has ended.
-            if is_declined && !running.is_empty() {
-                at_once = running.len();
-                waiting.insert(index);
-                continue;
-            }
+            // A job may end before the client sees that it was fetched.
             if item.result.is_ok() && !item.was_there {
-                at_once = most.min(at_once + 1);
+                at_once = most;
             }
             *(if item.has_succeeded() { &mut counts.succeeded } else { &mut counts.failed }) += 1;
             tell(BatchProgress::Ended(&item));

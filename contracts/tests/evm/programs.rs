@@ -22,7 +22,7 @@ const LONG_GUESTS: [&str; 10] = [
     "spin",
     "visits",
 ];
-const STRESS_LOOPS: u64 = 22;
+const STRESS_LOOPS: u64 = 21;
 
 fn guest(name: &str) -> Snapshot {
     load(format!("{}/../examples/guests/{name}.elf", env!("CARGO_MANIFEST_DIR"))).unwrap()

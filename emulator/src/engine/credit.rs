@@ -28,6 +28,8 @@ pub(super) mod cost {
     /// Entering generated code or the interpreter, and leaving again.
     pub const DISPATCH: u64 = 20;
     pub const FETCH_MISS: u64 = 20;
+    /// A jump to another page in the interpreter, whose decoded code may be in no cache of the host.
+    pub const PAGE_CHANGE: u64 = 20;
     pub const CODE_PAGE: u64 = 1500;
     pub const DECODE: u64 = 20;
     pub const FLUSH: u64 = 20;

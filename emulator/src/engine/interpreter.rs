@@ -17,6 +17,9 @@ use crate::isa::{
 };
 use hart::{Flow, Hart, after};
 
+/// [`run_blocks`] returns after this many jumps to another page, so that the credit is checked.
+const MAX_PAGE_CHANGES: u64 = 1024;
+
 /// Runs plain instructions until `budget` or the credit is spent, or one needs the reference step,
 /// and returns what is left of the budget.
 pub(super) fn run(memory: &mut Memory, code: &mut DecodeCache, mut budget: u64) -> u64 {
@@ -70,6 +73,7 @@ pub(super) fn run_blocks(
     let mut page = code.page(fetched);
     let mut base = pc & !(PAGE - 1);
     let mut left = *budget;
+    let mut page_changes = 0;
     let plain = 'blocks: loop {
         let block = page.block(pc);
         let block = &block[..block.len().min(left as usize)];
@@ -101,6 +105,10 @@ pub(super) fn run_blocks(
             };
             page = code.page(FetchTarget(target));
             base = pc - offset;
+            page_changes += 1;
+            if page_changes == MAX_PAGE_CHANGES {
+                break true;
+            }
         }
         if hot_threshold.is_some_and(|hot_threshold| page.count_visit(pc) >= hot_threshold) {
             break true;
@@ -108,5 +116,6 @@ pub(super) fn run_blocks(
     };
     hot.set(Word::PC, pc);
     *budget = left;
+    memory.credit.spend(page_changes * cost::PAGE_CHANGE);
     plain
 }

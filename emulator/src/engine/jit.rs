@@ -1,12 +1,12 @@
 //! The JIT: hot regions of guest code become x86-64, and the interpreter runs the rest.
 //!
-//! - A *region* is the unit of compilation: the hot code of one page that an entry point reaches.
+//! - A *region* is the unit of compilation: the hot code of one page that an entry point reaches
+//!   without a call.
 //! - A *view* is what a region is compiled for: one decoded physical page, at one virtual address,
 //!   in one space. The fetch TLB holds each slot's view, and generated code checks it on every jump
 //!   between pages. So when a page is rewritten or remapped, its code is unreachable at once, with
 //!   nothing to unlink.
 //! - A region's *checked entry* starts with that check. Jumps within a view enter just after it.
-//!   The code after a call is a checked entry too.
 //! - A *straddler* is an instruction that lies in two pages. Its code checks the second one's view.
 //! - A *window* is a range of addresses that is checked once for several loads and stores.
 //! - A *fallback* hands the rest of a block to the interpreter, after which generated code resumes.
@@ -16,7 +16,7 @@
 //! | modules | their job |
 //! |---|---|
 //! | `compile`, `execute` | Compile a region's blocks, and run generated code. |
-//! | `jumps` | Compiles jumps, calls and returns. |
+//! | `jumps` | Compiles jumps, and the links between regions. |
 //! | `float` | Compiles float instructions. |
 //! | `access` | Compiles loads, stores and atomics. |
 //! | `integer`, `csr` | Compile integer and CSR instructions. |
@@ -25,13 +25,12 @@
 //! | `region`, `miss` | Choose what to compile, and handle TLB misses. |
 //! | `operation` | What to emit for each of the decoder's operations. |
 //! | `abi` | The registers and memory layout of generated code. |
-//! | `x86`, `buffer`, `call_stack`, `exit`, `host_floats` | The assembler, executable memory, the stack, exits and `mxcsr`. |
+//! | `x86`, `buffer`, `exit`, `host_floats` | The assembler, executable memory, exits and `mxcsr`. |
 
 mod abi;
 mod access;
 mod buffer;
 mod cache;
-mod call_stack;
 mod compile;
 mod csr;
 mod emitter;
@@ -48,7 +47,7 @@ mod x86;
 
 use super::{
     credit::cost,
-    decode_cache::{DecodeCache, FetchTarget, MAX_BLOCK},
+    decode_cache::{DecodeCache, FetchTarget},
     interpreter::{self, Spaces},
     jit_state::Jump,
     memory::Memory,
@@ -163,14 +162,11 @@ impl Jit {
             cache.link(memory, link, view, pc, entry)?;
             let exit = cache.execute(memory, code, spaces, entry + VIEW_CHECK_BYTES, budget);
             match exit.kind {
-                ExitKind::OutOfBudget if *budget <= MARGIN + MAX_BLOCK as u64 => break true,
+                ExitKind::OutOfBudget => break true,
                 ExitKind::Step | ExitKind::Fallback { .. } => break false,
-                ExitKind::OutOfBudget
-                | ExitKind::Indirect
-                | ExitKind::Dispatch
-                | ExitKind::Link
-                | ExitKind::FarLink
-                | ExitKind::FarCall => arrived_by = Some(exit),
+                ExitKind::Indirect | ExitKind::Dispatch | ExitKind::Link | ExitKind::FarLink => {
+                    arrived_by = Some(exit)
+                }
             }
         };
         memory.credit.earn(credited - *budget, spaces.fetch);

@@ -22,12 +22,6 @@ pub(super) struct JitState {
     pub budget: i64,
     /// The `MissContext` pointer that generated code was entered with.
     pub context: usize,
-    /// The thread's stack pointer, while generated code runs on its call stack.
-    pub host_stack: usize,
-    /// The address at which that call stack starts.
-    pub call_stack: usize,
-    /// The code to return to when the call stack is empty.
-    pub empty_return: usize,
     /// Nonzero if `mstatus.FS` is dirty and `frm` rounds to nearest even.
     pub host_floats: u32,
     /// The bits of `sstatus` that generated code must not set: all but `SIE`, and `SIE` too if an

@@ -35,7 +35,7 @@ fn a_core_serves_only_its_own_layout_of_memory() {
 #[test]
 fn no_loop_spends_more_than_its_steps_have_earned() {
     for (case, engine) in
-        (0..22).flat_map(|case| [(case, Engine::Interpreter), (case, Engine::Jit)])
+        (0..21).flat_map(|case| [(case, Engine::Interpreter), (case, Engine::Jit)])
     {
         let mut core = stress(case, engine);
         for _ in 0..16 {

@@ -121,6 +121,14 @@ impl Snapshot {
         bytes
     }
 
+    /// Not a stable interface: the size in bytes of the pages that `other` does not have in the same place.
+    #[doc(hidden)]
+    pub fn differing_bytes(&self, other: &Self) -> u64 {
+        let mut bytes = 0;
+        self.state.memory.differences(&other.state.memory, |_, _| bytes += PAGE);
+        bytes
+    }
+
     /// The processor state, laid out as `docs/machine.md` says.
     pub fn processor(&self) -> [u8; PROCESSOR_BYTES] {
         self.state.processor.to_bytes()

@@ -206,11 +206,11 @@ fn engine_names_round_trip() {
 
 #[test]
 fn the_loops_that_work_against_the_caches_agree() {
-    for case in 0..22 {
+    for case in 0..21 {
         let start = edit(&example("stress"), |words| (words[10], words[12]) = (case, 8 << 20));
         let hashes = Engine::ALL.iter().map(|engine| {
             let mut machine = Machine::new(&start, *engine);
-            machine.run_to(Step(if [4, 16, 18].contains(&case) { 4_000_000 } else { 400_000 }));
+            machine.run_to(Step(if [4, 16, 18, 19].contains(&case) { 4_000_000 } else { 400_000 }));
             assert!(!machine.is_halted());
             machine.state_hash()
         });

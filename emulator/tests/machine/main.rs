@@ -2,7 +2,6 @@
 
 mod access_logs;
 mod caches;
-mod calls;
 mod differential;
 mod drives;
 mod engines;

@@ -7,7 +7,7 @@ use super::{
 use prt_audit::internal::{Ledger, NotRecorded};
 use prt_network::{
     Event, PeerId, Verdict,
-    wire::{Gossip, Notice, Request, Response},
+    wire::{Gossip, Notice, Request, Response, TRY_AGAIN_LATER},
 };
 use prt_protocol::{self as protocol, Answer, Challenge, Hash, Millis, Move, Update, UpdateKind};
 use prt_records::{
@@ -116,16 +116,19 @@ impl Service {
         if let Some(first) = self.archive.records(id, 0, 1)?.pop() {
             return Ok(Response::Opened(first.receipt));
         }
-        if self.disputes.contains_key(&id) {
-            return Ok(Response::Busy);
-        }
         // A challenge is public, so anybody could send it again.
         if self.archive.sender(id)?.is_some() {
             return declined("this challenge was played and pruned; give it another nonce".into());
         }
+        // It has come twice before its first record is stored.
+        if self.disputes.contains_key(&id) {
+            return Ok(Response::Busy);
+        }
         if self.live().count() >= self.settings.max_disputes {
             let most = self.settings.max_disputes;
-            return declined(format!("the referee has {most} disputes under way; try again later"));
+            return declined(format!(
+                "the referee has {most} disputes under way; {TRY_AGAIN_LATER}"
+            ));
         }
         if challenge.entry_limit > Challenge::ENTRY_LIMIT {
             return declined(format!(

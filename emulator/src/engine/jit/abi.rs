@@ -1,9 +1,7 @@
 //! The conventions of generated code: which host register holds what, where the state lies, and how
 //! the code is entered and left.
 
-use super::x86::{
-    Alu, Assembler, Cond, RAX, RBP, RCX, RDI, RDX, RSI, RSP, Reg, Rm, Size, at, indexed,
-};
+use super::x86::{Assembler, RAX, RBP, RDI, RDX, RSI, Reg, Rm, Size, at, indexed};
 use crate::{
     engine::{
         arena::{HOT_BYTES, HotState},
@@ -58,10 +56,6 @@ pub(super) fn context() -> Rm {
     at(RBP, offset(offset_of!(HotState, jit.context)))
 }
 
-pub(super) fn host_stack() -> Rm {
-    at(RBP, offset(offset_of!(HotState, jit.host_stack)))
-}
-
 pub(super) fn sstatus_deny_mask() -> Rm {
     at(RBP, offset(offset_of!(HotState, jit.sstatus_deny_mask)))
 }
@@ -85,20 +79,11 @@ pub(super) fn fetched_view(space: Space, pc: u64) -> Rm {
     at(RBP, offset(entry + offset_of!(Entry, target) + 4))
 }
 
-/// Looks up the guest address in `rax` in the jump cache, and returns the operand that holds its
-/// code. A miss goes to `leave_indirect`.
-pub(super) fn look_up_jump(asm: &mut Assembler, space: Space, leave_indirect: u32) -> Rm {
+/// The tag and the code of a jump cache entry. The register `twice` holds twice its index.
+pub(super) fn jump_entry(space: Space, twice: Reg) -> [Rm; 2] {
     let table = offset_of!(HotState, jit.jumps) + space as usize * JUMP_SLOTS * size_of::<Jump>();
-    // `rcx` gets twice the entry's index.
-    let [tag, code] = [offset_of!(Jump, tag), offset_of!(Jump, code)]
-        .map(|field| indexed(RBP, RCX, 3, offset(table + field)));
-    asm.mov(Size::Dword, RCX, RAX);
-    asm.alu_constant(Size::Dword, Alu::And, RCX, 2 * (JUMP_SLOTS as i32 - 1));
-    asm.alu_constant(Size::Qword, Alu::Or, RAX, 1);
-    asm.alu(Size::Qword, Alu::Cmp, RAX, tag);
-    let miss = asm.label_at(leave_indirect);
-    asm.jump(Some(Cond::NotEqual), miss);
-    code
+    let fields = [offset_of!(Jump, tag), offset_of!(Jump, code)];
+    fields.map(|field| indexed(RBP, twice, 3, offset(table + field)))
 }
 
 /// What the handler of a TLB miss needs. Generated code only passes the pointer on.
@@ -117,25 +102,14 @@ pub(super) struct Trampolines {
     pub leave: u32,
     /// Leaves by exit 0 after a miss in the jump cache. `rax` holds the guest address plus one.
     pub leave_indirect: u32,
-    /// For each space, jumps to the guest address in `rax` through the jump cache.
-    pub jump: [u32; 3],
-    /// The same after a return that has emptied the call stack.
-    pub empty_return: [u32; 3],
 }
 
 pub(super) fn trampolines(asm: &mut Assembler) -> Trampolines {
     let host = |index: usize| at(RBP, offset(offset_of!(HotState, jit.host_regs) + 8 * index));
     let budget = at(RBP, offset(offset_of!(HotState, jit.budget)));
-    let refill_call_stack = |asm: &mut Assembler| {
-        asm.mov(Size::Qword, RCX, at(RBP, offset(offset_of!(HotState, jit.empty_return))));
-        asm.push(RCX);
-    };
     CALLEE_SAVED.into_iter().for_each(|reg| asm.push(reg));
     asm.lea(Size::Qword, RBP, at(RDI, BIAS as i32));
     asm.store(8, context(), RDX);
-    asm.store(8, host_stack(), RSP);
-    asm.mov(Size::Qword, RSP, at(RBP, offset(offset_of!(HotState, jit.call_stack))));
-    refill_call_stack(asm);
     asm.mov(Size::Qword, RAX, RSI);
     HOST_REGS
         .into_iter()
@@ -151,17 +125,7 @@ pub(super) fn trampolines(asm: &mut Assembler) -> Trampolines {
     let leave = asm.position();
     HOST_REGS.into_iter().enumerate().for_each(|(index, reg)| asm.store(8, host(index), reg));
     asm.store(8, budget, BUDGET);
-    asm.mov(Size::Qword, RSP, host_stack());
     CALLEE_SAVED.into_iter().rev().for_each(|reg| asm.pop(reg));
     asm.ret();
-
-    let (mut jump, mut empty_return) = ([0; 3], [0; 3]);
-    for space in [Space::Bare, Space::User, Space::Supervisor] {
-        empty_return[space as usize] = asm.position();
-        refill_call_stack(asm);
-        jump[space as usize] = asm.position();
-        let code = look_up_jump(asm, space, leave_indirect);
-        asm.jump_to(code);
-    }
-    Trampolines { leave, leave_indirect, jump, empty_return }
+    Trampolines { leave, leave_indirect }
 }

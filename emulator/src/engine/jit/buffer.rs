@@ -39,11 +39,11 @@ impl Buffer {
         self.start + position as usize
     }
 
-    pub fn read(&self, position: u32, length: usize) -> &[u8] {
-        assert!(position as usize + length <= CAPACITY, "the code cache is bounded");
+    pub fn holds(&self, position: u32, bytes: &[u8]) -> bool {
+        assert!(position as usize + bytes.len() <= CAPACITY, "the code cache is bounded");
         let start = std::ptr::with_exposed_provenance::<u8>(self.address(position));
         // SAFETY: the range is mapped and readable, and only `self` writes to the file.
-        unsafe { std::slice::from_raw_parts(start, length) }
+        bytes == unsafe { std::slice::from_raw_parts(start, bytes.len()) }
     }
 
     pub fn write(&mut self, position: u32, bytes: &[u8]) -> io::Result<()> {

@@ -3,7 +3,6 @@
 use super::{
     abi::{self, DEFAULT_MAP, RegisterMap, Trampolines},
     buffer::{Buffer, CAPACITY},
-    call_stack::CallStack,
     exit::{Exit, ExitKind},
     miss::MissRoutines,
     x86,
@@ -49,7 +48,6 @@ pub(super) struct View {
 /// Generated code and its metadata. It is valid for one generation of the [`DecodeCache`].
 pub(super) struct CodeCache {
     pub buffer: Buffer,
-    pub call_stack: CallStack,
     pub trampolines: Trampolines,
     pub misses: MissRoutines,
     /// Where the next region goes.
@@ -82,7 +80,6 @@ impl CodeCache {
         buffer.write(0, &asm.finish())?;
         Ok(Self {
             buffer,
-            call_stack: CallStack::new(),
             trampolines,
             misses,
             end,
@@ -170,32 +167,29 @@ impl CodeCache {
         entry: u32,
     ) -> io::Result<()> {
         let Some(Exit { kind, site, .. }) = exit else { return Ok(()) };
-        // The bytes that end at `site`, which begin with a view's number if the jump checks that.
-        let mut bytes = [0; 15];
-        let bytes = match kind {
-            ExitKind::Link => &mut bytes[..4],
-            ExitKind::FarLink => &mut bytes[..10],
-            ExitKind::FarCall => &mut bytes[..],
+        let distance = (entry + VIEW_CHECK_BYTES).wrapping_sub(site).to_le_bytes();
+        let mut patch = |bytes: &[u8]| {
+            let start = site - bytes.len() as u32;
+            // The jump is already patched if it failed only because the TLB was flushed.
+            if self.buffer.holds(start, bytes) || !memory.credit.allows_compiling() {
+                return Ok(());
+            }
+            memory.credit.spend(cost::LINK);
+            self.buffer.write(start, bytes)
+        };
+        let [a, b, c, d] = view.number.to_le_bytes();
+        let [e, f, g, h] = distance;
+        match kind {
+            ExitKind::Link => patch(&distance),
+            ExitKind::FarLink => patch(&[a, b, c, d, 0x0f, 0x84, e, f, g, h]),
             ExitKind::Indirect | ExitKind::Dispatch => {
                 let jumps = &mut memory.arena.hot_mut().jit.jumps[view.space as usize];
                 jumps[pc as usize / 2 % JUMP_SLOTS] =
                     Jump { tag: pc + 1, code: self.buffer.address(entry) };
-                return Ok(());
+                Ok(())
             }
-            // These lead to no particular region.
-            ExitKind::OutOfBudget | ExitKind::Step | ExitKind::Fallback { .. } => return Ok(()),
-        };
-        let start = site - bytes.len() as u32;
-        let old = self.buffer.read(start, bytes.len());
-        bytes.copy_from_slice(old);
-        let distance = (entry + VIEW_CHECK_BYTES).wrapping_sub(site);
-        bytes[..4].copy_from_slice(&view.number.to_le_bytes());
-        bytes[old.len() - 4..].copy_from_slice(&distance.to_le_bytes());
-        // The jump is already patched if it failed only because the TLB was flushed.
-        if bytes == old || !memory.credit.allows_compiling() {
-            return Ok(());
+            // The dispatcher returns after these, so they lead to no region.
+            ExitKind::OutOfBudget | ExitKind::Step | ExitKind::Fallback { .. } => Ok(()),
         }
-        memory.credit.spend(cost::LINK);
-        self.buffer.write(start, bytes)
     }
 }

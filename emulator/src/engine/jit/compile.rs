@@ -13,7 +13,7 @@ use super::{
     exit::ExitKind,
     integer::upper_halves_needed,
     operation::{Jump, Operation},
-    region::{Region, end_of, is_call, local_target},
+    region::{Region, end_of, local_target},
     x86::{Alu, Assembler, Cond, Label, RAX, Rm, Size::*},
 };
 use crate::{
@@ -117,7 +117,8 @@ impl Compiler<'_> {
         let region = self.region;
         let loop_heads = self.find_blocks();
         let entry = self.pc(region.entry);
-        self.checked_entry(entry);
+        let stale = self.exit(entry, ExitKind::Dispatch, 0, 0);
+        self.check_view(entry, self.view.number, Cond::NotEqual, stale);
         debug_assert_eq!(self.asm.position(), self.cache.end + VIEW_CHECK_BYTES);
         self.switch_map(&DEFAULT_MAP, &region.register_map);
         if region.entry != 0 {
@@ -171,13 +172,6 @@ impl Compiler<'_> {
             for to in target.into_iter().chain(next.filter(|next| *next != index + 1)) {
                 starts[to] = true;
                 loop_heads[to] |= to <= index;
-            }
-            // The code after a call is an entry.
-            if is_call(&decoded.instruction)
-                && let Some(after) = region.index_of(end_of(decoded))
-            {
-                starts[after] = true;
-                loop_heads[after] = true;
             }
             starts[index] |= end_of(decoded) > PAGE;
             // A CSR write may invalidate the checks that a block shares.

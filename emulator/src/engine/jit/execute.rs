@@ -3,7 +3,6 @@
 use super::{
     abi::{Enter, MissContext},
     cache::CodeCache,
-    call_stack,
     exit::{Exit, ExitKind},
     host_floats::HostFloats,
     region::MAX_REGION,
@@ -39,12 +38,7 @@ impl CodeCache {
         mut position: u32,
         budget: &mut u64,
     ) -> Exit {
-        let granted = (*budget - MARGIN).min(call_stack::MAX_STEPS);
-        let jit = &mut memory.arena.hot_mut().jit;
-        jit.budget = granted as i64;
-        jit.call_stack = self.call_stack.start();
-        jit.empty_return =
-            self.buffer.address(self.trampolines.empty_return[spaces.fetch as usize]);
+        memory.arena.hot_mut().jit.budget = (*budget - MARGIN) as i64;
         let mut map_index = 0;
         loop {
             let mut exit = self.enter(memory, code, position, map_index);
@@ -67,7 +61,7 @@ impl CodeCache {
                     exit.kind = ExitKind::Dispatch;
                 }
             }
-            *budget = (*budget - granted + refund).strict_add_signed(memory.arena.hot().jit.budget);
+            *budget = (MARGIN + refund).strict_add_signed(memory.arena.hot().jit.budget);
             return exit;
         }
     }
@@ -97,7 +91,7 @@ impl CodeCache {
         // SAFETY: the buffer starts with the trampoline of this type, and `position` is an entry or
         // a place to resume in code that is current. That code touches only the hot state and guest
         // memory (see `access`), both of which the arena's pointer reaches and nothing else
-        // borrows, and the call stack, which has room for its budget. It passes the context on to `miss` alone.
+        // borrows. It passes the context on to `miss` alone.
         let exit = unsafe {
             let start = std::ptr::with_exposed_provenance::<()>(self.buffer.address(0));
             std::mem::transmute::<*const (), Enter>(start)(

@@ -7,12 +7,10 @@ pub(super) enum ExitKind {
     Indirect,
     /// The dispatcher must look `pc` up again, usually because its view is not in the fetch TLB.
     Dispatch,
-    /// A jump or a call within the view, ending at `site`, has no region to go to yet.
+    /// A jump within the view, ending at `site`, has no region to go to yet.
     Link,
     /// A jump to another page has no region to go to yet, or that page's view has changed.
     FarLink,
-    /// The same for a call.
-    FarCall,
     /// The budget of steps ran out.
     OutOfBudget,
     /// The instruction needs the reference step.

@@ -1,4 +1,4 @@
-//! Jumps, calls and returns, within a region and between regions.
+//! Jumps, within a region and between regions.
 
 use super::{
     abi::{self, DEFAULT_MAP, HOST_REGS, RegisterMap},
@@ -6,20 +6,22 @@ use super::{
     emitter::Compiler,
     exit::ExitKind,
     operation::Jump,
-    region::{RETURN_ADDRESS, is_call},
     x86::{Alu, Cond, Label, RAX, RCX, Reg, Size::*},
 };
-use crate::isa::{
-    decode::{Instruction, Op},
-    mmu::Space,
-    processor::{PAGE, Word, status},
+use crate::{
+    engine::jit_state::JUMP_SLOTS,
+    isa::{
+        decode::{Instruction, Op},
+        mmu::Space,
+        processor::{PAGE, Word, status},
+    },
 };
 
 impl Compiler<'_> {
     /// Compiles the jump at `index`, which ends the block that begins at `start`.
     pub fn jump(&mut self, jump: Jump, index: usize, start: usize, next: u64) {
         let instruction = &self.region.instructions[index].instruction;
-        let &Instruction { rd, rs1, rs2, .. } = instruction;
+        let &Instruction { rd, rs1, rs2, imm, .. } = instruction;
         let pc = self.pc(index);
         let before =
             self.region.instructions[start..index].last().map(|decoded| decoded.instruction);
@@ -28,7 +30,11 @@ impl Compiler<'_> {
             (Jump::Indirect, Some(before)) if before.op == Op::Auipc && before.rd == rs1 => {
                 self.pc(index - 1).wrapping_add(before.offset())
             }
-            (Jump::Indirect, _) => return self.jump_indirect(index, next),
+            (Jump::Indirect, _) => {
+                self.add_constant(RAX, rs1, imm);
+                self.set_constant(rd, next);
+                return self.jump_indirect();
+            }
             (Jump::Direct, _) => pc,
             (Jump::Branch(cond), _) => {
                 self.compare(rs1, rs2);
@@ -38,10 +44,7 @@ impl Compiler<'_> {
         };
         let target = base.wrapping_add(instruction.offset()) & !1;
         self.set_constant(rd, next);
-        if is_call(instruction) {
-            self.call(target);
-            self.after_call(index, next);
-        } else if jump == Jump::Direct && rd == 0 {
+        if jump == Jump::Direct && rd == 0 {
             self.go_to(None, target)
         } else {
             self.leave_for(target)
@@ -59,80 +62,26 @@ impl Compiler<'_> {
         self.leave_for(next);
     }
 
-    /// Compiles the `jalr` at `index`. Its target is in `rax` when it leaves.
-    fn jump_indirect(&mut self, index: usize, next: u64) {
-        let instruction = &self.region.instructions[index].instruction;
-        let &Instruction { rd, rs1, imm, .. } = instruction;
-        self.add_constant(RAX, rs1, imm);
-        self.set_constant(rd, next);
+    /// Jumps to the address in `rax`, through the jump cache.
+    fn jump_indirect(&mut self) {
         self.switch_map(&self.region.register_map, &DEFAULT_MAP);
-        if rd == 0 && rs1 == RETURN_ADDRESS {
-            return self.asm.ret();
-        }
-        let leave = self.cache.trampolines.leave_indirect;
-        let code = abi::look_up_jump(&mut self.asm, self.view.space, leave);
-        if is_call(instruction) {
-            self.asm.call_to(code);
-            self.after_call(index, next);
-        } else {
-            self.asm.jump_to(code);
-        }
-    }
-
-    /// Calls the entry of a region.
-    fn call(&mut self, target: u64) {
-        self.switch_map(&self.region.register_map, &DEFAULT_MAP);
-        if self.is_in_page(target) {
-            return self.link(target, |this, entry| this.asm.call(entry));
-        }
-        let unlinked = self.exit(target, ExitKind::FarCall, 0, 0);
-        self.check_view(target, u32::MAX, Cond::NotEqual, unlinked);
-        self.asm.call(unlinked);
-        self.note_site();
-    }
-
-    /// The code that the host returns to after the call at `index`. The guest returns to the address
-    /// in `rax`, which is most often `next`.
-    fn after_call(&mut self, index: usize, next: u64) {
-        let elsewhere = self.asm.label_at(self.cache.trampolines.jump[self.view.space as usize]);
-        if let Ok(small) = i32::try_from(next as i64) {
-            self.asm.alu_constant(Qword, Alu::Cmp, RAX, small);
-        } else {
-            self.asm.constant(RCX, next);
-            self.asm.alu(Qword, Alu::Cmp, RAX, RCX);
-        }
-        self.asm.jump(Some(Cond::NotEqual), elsewhere);
-        if !self.is_in_page(next) {
-            return self.far_link(next);
-        }
-        let entry = self.asm.position();
-        self.checked_entry(next);
-        let Some(after) = self.region.index_of(next % PAGE) else {
-            return self.link(next, |this, entry| this.asm.jump(None, entry));
-        };
-        self.cache.entries.entry((self.view.number, (next % PAGE) as u16)).or_insert(entry);
-        self.switch_map(&DEFAULT_MAP, &self.region.register_map);
-        if after != index + 1 {
-            self.go_to(None, next);
-        }
-    }
-
-    /// Emits the view check of an entry at `pc`.
-    pub fn checked_entry(&mut self, pc: u64) {
-        let stale = self.exit(pc, ExitKind::Dispatch, 0, 0);
-        self.check_view(pc, self.view.number, Cond::NotEqual, stale);
-    }
-
-    fn is_in_page(&self, address: u64) -> bool {
-        address.wrapping_sub(self.view.base) < PAGE
+        let [tag, code] = abi::jump_entry(self.view.space, RCX);
+        self.asm.mov(Dword, RCX, RAX);
+        self.asm.alu_constant(Dword, Alu::And, RCX, 2 * (JUMP_SLOTS as i32 - 1));
+        self.asm.alu_constant(Qword, Alu::Or, RAX, 1);
+        self.asm.alu(Qword, Alu::Cmp, RAX, tag);
+        let miss = self.asm.label_at(self.cache.trampolines.leave_indirect);
+        self.asm.jump(Some(Cond::NotEqual), miss);
+        self.asm.jump_to(code);
     }
 
     /// Follows an edge whose target starts a block, if it is in the region.
     pub fn go_to(&mut self, cond: Option<Cond>, target: u64) {
-        if let Some(index) = self.region.index_of(target.wrapping_sub(self.view.base)) {
+        let offset = target.wrapping_sub(self.view.base);
+        if let Some(index) = self.region.index_of(offset) {
             self.asm.jump(cond, self.labels[index].expect("a jump's target starts a block"));
-        } else if self.is_in_page(target) && self.map_index == 0 {
-            self.link(target, |this, entry| this.asm.jump(cond, entry));
+        } else if offset < PAGE && self.map_index == 0 {
+            self.link(cond, target);
         } else if cond.is_some() {
             let side_exit = self.asm.label();
             self.asm.jump(cond, side_exit);
@@ -145,30 +94,25 @@ impl Compiler<'_> {
     /// Jumps to the entry of another region.
     pub fn leave_for(&mut self, target: u64) {
         self.switch_map(&self.region.register_map, &DEFAULT_MAP);
-        if self.is_in_page(target) {
-            self.link(target, |this, entry| this.asm.jump(None, entry));
-        } else {
-            self.far_link(target);
+        if target.wrapping_sub(self.view.base) < PAGE {
+            return self.link(None, target);
         }
-    }
-
-    /// Jumps to another page. Linking fills in the view that it must have, and the region's address.
-    fn far_link(&mut self, target: u64) {
+        // Linking fills in the view that the other page must have, and the region's address.
         let unlinked = self.exit(target, ExitKind::FarLink, 0, 0);
         self.check_view(target, u32::MAX, Cond::Equal, unlinked);
         self.note_site();
         self.asm.jump(None, unlinked);
     }
 
-    /// Has `emit` jump to another region of this view, or call it. That needs no view check, since all
-    /// regions of a view are invalidated together.
-    fn link(&mut self, target: u64, emit: impl FnOnce(&mut Self, Label)) {
+    /// Jumps to another region of this view. That needs no view check, since all regions of a view
+    /// are invalidated together.
+    fn link(&mut self, cond: Option<Cond>, target: u64) {
         if let Some(entry) = self.cache.entry(self.view.number, target) {
             let entry = self.asm.label_at(entry + VIEW_CHECK_BYTES);
-            return emit(self, entry);
+            return self.asm.jump(cond, entry);
         }
         let unlinked = self.exit(target, ExitKind::Link, 0, 0);
-        emit(self, unlinked);
+        self.asm.jump(cond, unlinked);
         self.note_site();
     }
 

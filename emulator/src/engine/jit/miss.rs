@@ -1,9 +1,9 @@
 //! TLB misses in generated code. They are too common to exit for, so generated code calls a handler
-//! in Rust. That is the only call that leaves it.
+//! in Rust. That is the only call that it makes.
 
 use super::{
     abi::{self, CALLEE_SAVED, HOST_REGS, MissContext},
-    x86::{Alu, Assembler, Cond, Label, RAX, RCX, RDI, RDX, RSI, RSP, Reg, Size::*, at},
+    x86::{Alu, Assembler, Cond, Label, RAX, RCX, RDI, RDX, RSI, Reg, Size::*, at},
 };
 use crate::isa::{
     mmu::{Intent, Space},
@@ -82,18 +82,14 @@ pub(super) struct MissRoutines {
 impl MissRoutines {
     pub fn new(asm: &mut Assembler) -> Self {
         let common = asm.label_at(asm.position());
+        // The stack is aligned for the call: it holds two return addresses and twelve registers.
         let saved = || HOST_REGS.into_iter().filter(|host| !CALLEE_SAVED.contains(host));
+        const { assert!(HOST_REGS.len() == 10 && CALLEE_SAVED.len() == 6) };
         saved().for_each(|host| asm.push(host));
         asm.mov(Qword, RDI, abi::context());
         asm.mov(Qword, RSI, RAX);
-        // The thread's stack is aligned for the call: it gets a return address and seven registers.
-        const { assert!(CALLEE_SAVED.len() == 6) };
-        asm.mov(Qword, RAX, RSP);
-        asm.mov(Qword, RSP, abi::host_stack());
-        asm.push(RAX);
         asm.constant(RAX, (resolve as *const ()).expose_provenance() as u64);
         asm.call_to(RAX);
-        asm.pop(RSP);
         saved().rev().for_each(|host| asm.pop(host));
         asm.mov(Qword, RDX, RAX);
         asm.test(Qword, RAX, RAX);

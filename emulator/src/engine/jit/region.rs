@@ -1,5 +1,5 @@
 //! Region selection and register allocation. A region is the hot code of one page that an entry
-//! point reaches.
+//! point reaches without a call.
 
 use super::{
     abi::{DEFAULT_MAP, RegisterMap},
@@ -15,7 +15,6 @@ use crate::{
         processor::PAGE,
     },
 };
-use std::collections::VecDeque;
 
 /// The most instructions in a region, and so the most that run between two checks of the budget.
 pub(super) const MAX_REGION: usize = 256;
@@ -27,13 +26,6 @@ pub(super) struct Region {
     indices: [u16; HALFWORDS],
     pub entry: usize,
     pub register_map: RegisterMap,
-}
-
-/// The register in which a call leaves the address to return to.
-pub(super) const RETURN_ADDRESS: u8 = 1;
-
-pub(super) fn is_call(instruction: &Instruction) -> bool {
-    matches!(instruction.op, Op::Jal | Op::Jalr) && instruction.rd == RETURN_ADDRESS
 }
 
 /// The offset of the instruction after this one, from the page's start.
@@ -85,58 +77,46 @@ impl Region {
         straddler: Option<Decoded>,
         compiled: impl Fn(u64) -> bool,
     ) -> Self {
-        let instructions = Vec::with_capacity(MAX_REGION);
-        let mut region =
-            Self { instructions, indices: [0; HALFWORDS], entry: 0, register_map: DEFAULT_MAP };
-        let mut grow = |region: &mut Self, mut starts: VecDeque<u64>| {
-            let mut returns = VecDeque::new();
-            while let Some(mut offset) = starts.pop_front() {
-                while offset < PAGE
-                    && region.indices[offset as usize / 2] == 0
-                    && region.instructions.len() < MAX_REGION
-                    && !(offset != entry && page.visits(offset) > 0 && compiled(offset))
-                {
-                    let decoded = straddler
-                        .filter(|straddler| u64::from(straddler.offset) == offset)
-                        .unwrap_or_else(|| page.decode(memory, offset));
-                    region.instructions.push(decoded);
-                    region.indices[offset as usize / 2] = 1;
-                    let has_run = |to: &u64| *to < PAGE && page.visits(*to) > 0;
-                    starts.extend(local_target(&decoded).filter(has_run));
-                    offset = end_of(&decoded);
-                    if is_call(&decoded.instruction) && has_run(&offset) {
-                        returns.push_back(offset);
-                    }
-                    if ends_block(decoded.instruction.op) {
-                        break;
-                    }
+        let mut instructions = Vec::with_capacity(MAX_REGION);
+        let mut indices = [0; HALFWORDS];
+        let mut starts = vec![entry];
+        let mut next = 0;
+        while let Some(&(mut offset)) = starts.get(next) {
+            next += 1;
+            while offset < PAGE
+                && indices[offset as usize / 2] == 0
+                && instructions.len() < MAX_REGION
+            {
+                if offset != entry && page.visits(offset) > 0 && compiled(offset) {
+                    break;
                 }
+                let decoded = straddler
+                    .filter(|straddler| u64::from(straddler.offset) == offset)
+                    .unwrap_or_else(|| page.decode(memory, offset));
+                instructions.push(decoded);
+                indices[offset as usize / 2] = 1;
+                starts
+                    .extend(local_target(&decoded).filter(|to| *to < PAGE && page.visits(*to) > 0));
+                if ends_block(decoded.instruction.op) {
+                    break;
+                }
+                offset += u64::from(decoded.instruction.length);
             }
-            returns
-        };
-        let mut returns = grow(&mut region, [entry].into());
-        region.sort(entry);
-        let depths = region.loop_depths();
-        if depths[region.entry] > 0 {
-            // A loop gets registers of its own, which each call would have to switch.
-            region.allocate_registers(&depths);
-            return region;
         }
-        while !returns.is_empty() {
-            returns = grow(&mut region, returns);
-        }
-        region.sort(entry);
-        // With no loop around the entry, the best order is the one that starts there.
-        region.instructions.rotate_left(region.entry);
-        region.entry = 0;
+        instructions.sort_unstable_by_key(|decoded| decoded.offset);
+        let entry = instructions.partition_point(|decoded| u64::from(decoded.offset) < entry);
+        let mut region = Self { instructions, indices, entry, register_map: DEFAULT_MAP };
         region.number();
+        let depths = region.loop_depths();
+        if depths[entry] > 0 {
+            region.allocate_registers(&depths);
+        } else {
+            // With no loop around the entry, the best order is the one that starts there.
+            region.instructions.rotate_left(entry);
+            region.entry = 0;
+            region.number();
+        }
         region
-    }
-
-    fn sort(&mut self, entry: u64) {
-        self.instructions.sort_by_key(|decoded| decoded.offset);
-        self.entry = self.instructions.partition_point(|decoded| u64::from(decoded.offset) < entry);
-        self.number();
     }
 
     fn number(&mut self) {

@@ -8,7 +8,6 @@ pub(super) struct Reg(pub u8);
 pub(super) const RAX: Reg = Reg(0);
 pub(super) const RCX: Reg = Reg(1);
 pub(super) const RDX: Reg = Reg(2);
-pub(super) const RSP: Reg = Reg(4);
 pub(super) const RBP: Reg = Reg(5);
 pub(super) const RSI: Reg = Reg(6);
 pub(super) const RDI: Reg = Reg(7);
@@ -370,7 +369,7 @@ impl Assembler {
         self.fixups.push((self.position(), to));
     }
 
-    pub fn call_to(&mut self, target: impl Into<Rm>) {
+    pub fn call_to(&mut self, target: Reg) {
         self.op(Size::Dword, &[0xff], Reg(2), target);
     }
 
