@@ -113,7 +113,7 @@ fn what_a_failed_job_printed_comes_back_on_its_own_streams() {
     }
     let json = cluster.run(&format!("{result} --json")).json(1);
     assert_eq!([&json["stdout"], &json["stderr"]], ["out\n/\n", "err\n"]);
-    assert!(cluster.run("run job --verbose").stderr.contains("OpenSBI"));
+    assert!(cluster.run("run job/power-on.toml --verbose").stderr.contains("OpenSBI"));
 
     build(cluster.path(), "", "echo last words; echo c > /proc/sysrq-trigger");
     let ended = cluster.run("run job");
