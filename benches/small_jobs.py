@@ -15,7 +15,7 @@ from roles import MIB, bytes_on_disk, prt, role, seconds_of
 BUILD = "linux build --run 'wc -c <number >/output/bytes' --input inputs/0"
 JOBS = 100
 KEPT = 500
-SAMPLE = 10
+SAMPLE = 30
 IDLE_SECONDS = 60
 
 

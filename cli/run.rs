@@ -48,7 +48,7 @@ pub struct Args {
     store: Option<PathBuf>,
     #[command(flatten)]
     stream_files: stream_files::Flags,
-    /// Also show the messages of a Linux job's firmware and kernel
+    /// Also show the messages of a Linux job's kernel, and of its firmware if it has yet to boot
     #[arg(long, short)]
     verbose: bool,
     #[command(flatten)]

@@ -37,6 +37,16 @@ pub(crate) enum Share {
     Of(PartyId),
 }
 
+impl Share {
+    /// Those for whom it keeps `store`.
+    fn referees(self, store: &JobStore) -> Vec<PartyId> {
+        match self {
+            Self::Whole => store.referees(),
+            Self::Of(referee) => vec![referee],
+        }
+    }
+}
+
 /// All of a node's job stores. It opens, finds and prunes them.
 #[derive(Debug)]
 pub(crate) struct StoreDir {
@@ -153,17 +163,13 @@ impl StoreDir {
         finished.split_off(finished.len().saturating_sub(MAX_FINISHED))
     }
 
-    /// The finished jobs that count against `share`, oldest first.
+    /// The finished jobs that count against `share`.
     fn finished(&self, share: Share, keep: Duration) -> Vec<Arc<JobStore>> {
         if let Share::Of(referee) = share {
             return self.kept_for(referee, keep);
         }
         let mut finished = self.stores();
         finished.retain(|store| store.is_finished());
-        finished.sort_by_cached_key(|store| {
-            let last_end = store.referees().iter().filter_map(|one| store.ended(one)).max();
-            (last_end, store.retention().ended)
-        });
         finished
     }
 
@@ -186,6 +192,10 @@ impl StoreDir {
     pub fn evict(&self, share: Share, keep: Duration, most: u64) -> Vec<Hash> {
         let mut gone = Vec::new();
         let mut finished = self.finished(share, keep);
+        finished.sort_by_cached_key(|store| {
+            let ends = share.referees(store).into_iter().filter_map(|one| store.ended(&one));
+            (ends.max(), store.retention().ended)
+        });
         let in_use = finished.iter().position(|store| store.retention().is_in_use());
         finished.truncate(in_use.unwrap_or(finished.len()));
         for stores in finished.chunks(finished.len().div_ceil(MAX_EVICTION_ROUNDS).max(1)) {
@@ -194,11 +204,7 @@ impl StoreDir {
                 break;
             }
             for store in stores {
-                let referees = match share {
-                    Share::Whole => store.referees(),
-                    Share::Of(referee) => vec![referee],
-                };
-                store.retention().evicted_for.extend(referees);
+                store.retention().evicted_for.extend(share.referees(store));
             }
             gone.extend(self.prune(keep));
         }

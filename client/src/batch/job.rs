@@ -148,7 +148,8 @@ impl BatchJob<'_> {
             let report = submission
                 .follow(|news| tell(BatchProgress::Job(self.input, news)), |_| false)
                 .await;
-            match full_referee(&report).filter(|_| report.decision().is_none()) {
+            let may_get_result = report.decision().is_none() && report.required_gone().is_empty();
+            match full_referee(&report).filter(|_| may_get_result) {
                 Some((referee, reason)) => {
                     tell(BatchProgress::Job(self.input, Progress::WaitingFor(referee, reason)));
                 }
