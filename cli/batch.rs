@@ -142,7 +142,7 @@ impl Shown<'_> {
                 for doubt in
                     shown.verdict.doubts.iter().filter(|doubt| doubt.kind != DoubtKind::Failed)
                 {
-                    self.warn_once(&item.input, format!("{} [{}]", doubt.text, doubt.kind));
+                    self.warn_once(&item.input, verdict::doubt_line(doubt));
                 }
             }
             Err(error) => {

@@ -2,7 +2,7 @@
 
 use crate::{details::peers, output::Output, values};
 use anyhow::bail;
-use prt_certificate::{Demands, DoubtKind, Verdict};
+use prt_certificate::{Demands, Doubt, DoubtKind, Verdict};
 use prt_protocol::PartyId;
 use serde_json::{Value, json};
 
@@ -84,10 +84,14 @@ pub fn ways_on(verdict: &Verdict) -> Option<String> {
     Some(format!("to go on, {}", ways.join("; or ")))
 }
 
+pub fn doubt_line(doubt: &Doubt) -> String {
+    format!("{} [{}]", doubt.text, doubt.kind)
+}
+
 /// Prints a warning for each doubt, and the ways on if they refuse the result.
 pub fn show_doubts(verdict: &Verdict, out: &Output) {
     for doubt in &verdict.doubts {
-        out.warn(&format!("{} [{}]", doubt.text, doubt.kind));
+        out.warn(&doubt_line(doubt));
     }
     if let Some(ways) = ways_on(verdict) {
         out.note(&ways);

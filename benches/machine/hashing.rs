@@ -2,7 +2,7 @@
 
 use crate::{
     race::{header, race, row, timed},
-    workloads::Workload,
+    workloads::{STRIDE, Workload},
 };
 use anyhow::{Result, ensure};
 use prt_emulator_core::{Engine, Machine, Snapshot, Verifier};
@@ -15,13 +15,13 @@ pub fn measure(python: &Workload, rounds: u32) -> Result<()> {
     let commands = [
         Some(python.prt("run", "")),
         commit("--stride 24 --threads 2"),
-        commit("--stride 22 --threads 2"),
+        commit(&format!("--stride {STRIDE} --threads 2")),
     ];
     let [Some(plain), Some(sparse), Some(dense)] = race(commands, rounds)? else {
         unreachable!("all run")
     };
     row("plain run, s", [Some(plain.seconds)]);
-    for (stride, best) in [(24, sparse), (22, dense)] {
+    for (stride, best) in [(24, sparse), (STRIDE, dense)] {
         ensure!(
             best.get("final_state_hash")? == plain.get("state_hash")?,
             "the final states differ"

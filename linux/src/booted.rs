@@ -20,7 +20,7 @@ const IMAGE_FILE: &str = "booted.image";
 const POWER_ON_FILE: &str = "power-on.toml";
 /// The exit code with which `init.sh` halts when it has booted and finds no command.
 const WAITS_FOR_DRIVES: u64 = 0xb007;
-/// A boot with the largest RAM and drives takes about a tenth of this.
+/// A boot with the largest RAM takes about a tenth of this.
 const STEP_LIMIT: Step = Step(1 << 33);
 
 /// Boots the machine in `folder`, which has this `layout`, and makes its machine file start from there.

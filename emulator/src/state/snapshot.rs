@@ -1,7 +1,7 @@
 //! Immutable states that share what they have in common.
 
 use super::{State, tree::Tree};
-use crate::isa::processor::{Drive, PAGE, PROCESSOR_BYTES, Privilege, Processor, Word};
+use crate::isa::processor::{Drive, PROCESSOR_BYTES, Privilege, Processor, Word};
 use prt_protocol::{Hash, Step};
 use std::{fmt, sync::Arc};
 
@@ -116,17 +116,13 @@ impl Snapshot {
 
     /// The size in bytes of the pages that are not all zeros, which is about the size of its image.
     pub fn image_bytes(&self) -> u64 {
-        let mut bytes = 0;
-        self.state.memory.differences(&Tree::Zero, |_, _| bytes += PAGE);
-        bytes
+        self.state.memory.differing_bytes(&Tree::Zero)
     }
 
     /// Not a stable interface: the size in bytes of the pages that `other` does not have in the same place.
     #[doc(hidden)]
     pub fn differing_bytes(&self, other: &Self) -> u64 {
-        let mut bytes = 0;
-        self.state.memory.differences(&other.state.memory, |_, _| bytes += PAGE);
-        bytes
+        self.state.memory.differing_bytes(&other.state.memory)
     }
 
     /// The processor state, laid out as `docs/machine.md` says.

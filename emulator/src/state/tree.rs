@@ -172,6 +172,13 @@ impl Tree {
             });
     }
 
+    /// The size of the pages of this root that differ from `other`'s.
+    pub fn differing_bytes(&self, other: &Self) -> u64 {
+        let mut bytes = 0;
+        self.differences(other, |_, _| bytes += PAGE_BYTES as u64);
+        bytes
+    }
+
     fn differences_under<'a, E>(
         &'a self,
         other: &Self,
